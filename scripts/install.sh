@@ -1,0 +1,154 @@
+#!/usr/bin/env bash
+# Build Firedrake and the project's tools in PREFIX from Debian's and PyPI's packages alone.
+# Each finished step leaves a stamp in PREFIX/done, so an interrupted install resumes.
+set -euo pipefail
+
+FIREDRAKE=2026.10.0
+PETSC=3.26.0  # what Firedrake pins for petsc4py; a later patch release warns at every import
+GMSH=4.13.1   # gives the paper's meshes, triangle for triangle
+GUIDE=https://www.firedrakeproject.org/install.html
+# No hypre: Debian 12's version breaks PETSc's build, and GAMG does its job.
+PACKAGES=(build-essential cmake gfortran pkg-config zlib1g-dev python3-dev python3-venv
+    libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev libmumps-dev libscalapack-openmpi-dev
+    libptscotch-dev libmetis-dev libsuitesparse-dev libhwloc-dev
+    libglu1-mesa libgl1 libxcursor1 libxinerama1 libxft2)
+
+say() { echo "with-firedrake: $*"; }
+
+give_up() {
+    say "$1"
+    say "Install Firedrake as $GUIDE describes, activate it, and run this command again."
+    exit 2
+}
+
+missing_packages() {
+    for package in "${PACKAGES[@]}"; do
+        dpkg-query -W -f '${Status}\n' "$package" 2>/dev/null | grep -q 'ok installed' || echo "$package"
+    done
+}
+
+step() { # name, what it does
+    [ ! -e "$prefix/done/$1" ] || return 0
+    say "$2"
+    local start=$SECONDS status
+    set +e
+    (set -ex; "install_${1%%-*}") >>"$log" 2>&1 </dev/null
+    status=$?
+    set -e
+    if [ "$status" -ne 0 ]; then
+        tail -n 25 "$log"
+        say "That step failed; the whole log is $log. Run the command again to resume, or see $GUIDE."
+        exit 1
+    fi
+    touch "$prefix/done/$1"
+    say "  done in $((SECONDS - start)) s"
+}
+
+install_debian() {
+    $sudo apt-get update
+    $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends $(missing_packages)
+}
+
+install_venv() {
+    python3 -m venv --clear "$prefix/venv"
+    "$pip" install --upgrade pip setuptools wheel cython numpy mpi4py pkgconfig pybind11 petsctools \
+        firedrake-rtree hatchling
+}
+
+folder_of() { dirname "$(dpkg -L "$1" | grep -m 1 "$2")"; }
+
+install_configure() {
+    rm -rf "$prefix/build" && mkdir "$prefix/build" && cd "$prefix/build"
+    env -u PETSC_DIR "$pip" download --no-deps --no-build-isolation --no-binary petsc "petsc==$PETSC"
+    tar -xf petsc-*.tar.gz && cd "petsc-$PETSC"
+    PETSC_DIR=$PWD "$prefix/venv/bin/python" ./configure PETSC_ARCH=build --prefix="$prefix/petsc" \
+        --with-cc=mpicc --with-cxx=mpicxx --with-fc=mpif90 COPTFLAGS=-O2 CXXOPTFLAGS=-O2 FOPTFLAGS=-O2 \
+        --with-debugging=0 --with-fortran-bindings=0 --with-shared-libraries=1 --with-c2html=0 --with-x=0 \
+        --with-cudac=0 --with-zlib=1 --with-blaslapack-lib=-lopenblas \
+        --with-hdf5-include="$(folder_of libhdf5-openmpi-dev '/hdf5\.h$')" \
+        --with-hdf5-lib="-L$(folder_of libhdf5-openmpi-dev '/libhdf5\.so$') -lhdf5_hl -lhdf5" \
+        --with-scalapack-lib=-lscalapack-openmpi \
+        --with-mumps-include=/usr/include \
+        --with-mumps-lib="-ldmumps -lzmumps -lsmumps -lcmumps -lmumps_common -lpord" \
+        --with-ptscotch-include="$(folder_of libptscotch-dev '/scotch/ptscotch\.h$')" \
+        --with-ptscotch-lib="-lptesmumps -lptscotch -lptscotcherr -lscotch -lscotcherr" \
+        --with-metis-include=/usr/include --with-metis-lib=-lmetis \
+        --with-suitesparse-include="$(folder_of libsuitesparse-dev '/cholmod\.h$')" \
+        --with-suitesparse-lib="-lspqr -lumfpack -lklu -lcholmod -lbtf -lccolamd -lcolamd -lcamd -lamd -lsuitesparseconfig"
+}
+
+install_petsc() {
+    cd "$prefix/build/petsc-$PETSC"
+    make PETSC_DIR="$PWD" PETSC_ARCH=build MAKE_NP="$(nproc)" all
+    make PETSC_DIR="$PWD" PETSC_ARCH=build install
+}
+
+install_bindings() {
+    # Generated glue gains nothing from Python's default -O3 -g, which takes minutes longer to compile.
+    export CFLAGS="-O1 -g0"
+    # pip's wheel cache would hand back builds made against another PETSc or a serial HDF5.
+    "$pip" install --no-cache-dir --no-build-isolation --no-deps "petsc4py==$PETSC" &
+    local petsc4py=$!
+    "$pip" install --no-cache-dir --no-binary h5py h5py
+    wait "$petsc4py"
+}
+
+install_firedrake() {
+    "$pip" install libsupermesh loopy
+    "$pip" install --no-cache-dir --no-build-isolation "firedrake[check,vtk]==$FIREDRAKE"
+    rm -rf "$prefix/build"
+}
+
+install_project() {
+    "$prefix/venv/bin/python" "$checkout/scripts/requirements.py" >"$prefix/requirements.txt"
+    if [ "$(uname -m)" = x86_64 ]; then
+        echo "gmsh==$GMSH" >>"$prefix/requirements.txt"
+    else # PyPI has no gmsh wheel here, so borrow Debian's module
+        ln -sf "$(dpkg -L python3-gmsh | grep -m 1 '/gmsh\.py$')" "$(echo "$prefix"/venv/lib/python*/site-packages)"
+    fi
+    "$pip" install -r "$prefix/requirements.txt"
+    "$prefix/venv/bin/python" -c 'import firedrake, gmsh'
+}
+
+main() {
+    prefix=$1
+    checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+    log=$prefix/install.log pip=$prefix/venv/bin/pip sudo=
+    command -v apt-get >/dev/null && command -v dpkg-query >/dev/null ||
+        give_up "I can only install Firedrake on Debian and its relatives, and this system has no apt-get."
+    [ "$(uname -m)" = x86_64 ] || PACKAGES+=(python3-gmsh)
+    mkdir -p "$prefix/done"
+    exec 9>"$prefix/lock"
+    flock -n 9 || { say "Waiting for another install in $prefix."; flock 9; }
+    # The Python that the environment was made from may have been removed since.
+    [ -x "$prefix/venv/bin/python" ] || rm -f "$prefix"/done/{venv,bindings,firedrake,project-*}
+
+    say "Installing into $prefix; the log is $log."
+    [ -e "$prefix/done/firedrake" ] ||
+        say "This takes about 20 minutes on two cores, once. If it is interrupted, the same command resumes it."
+    if [ -n "$(missing_packages)" ]; then
+        if [ "$(id -u)" -ne 0 ]; then
+            command -v sudo >/dev/null || give_up "I need root or sudo to install: $(missing_packages | xargs)."
+            say "I will use sudo, only to apt-get install: $(missing_packages | xargs)."
+            sudo -v || give_up "sudo refused."
+            sudo=sudo
+        fi
+        rm -f "$prefix/done/debian"
+        step debian "[1/7] Debian packages (1 min)"
+    fi
+    python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' || give_up "Firedrake needs Python 3.11 or later."
+
+    unset PETSC_ARCH PYTHONPATH PYTHONDONTWRITEBYTECODE
+    export PETSC_DIR=$prefix/petsc HDF5_MPI=ON OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+    step venv "[2/7] Python environment (1 min)"
+    step configure "[3/7] Configuring PETSc $PETSC (1 min)"
+    step petsc "[4/7] Compiling PETSc (6 min)"
+    HDF5_DIR=$(folder_of libhdf5-openmpi-dev '/libhdf5\.so$')
+    export HDF5_DIR CC=mpicc CXX=mpicxx
+    step bindings "[5/7] Compiling petsc4py and h5py (4 min)"
+    step firedrake "[6/7] Firedrake $FIREDRAKE (3 min)"
+    step "project-$2" "[7/7] The project's dependencies and tools (1 min)"
+    say "Ready after $((SECONDS / 60)) min $((SECONDS % 60)) s."
+}
+
+main "$@"; exit
