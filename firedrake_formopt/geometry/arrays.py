@@ -1,0 +1,94 @@
+"""A simplex mesh as plain arrays, and the geometry of such arrays."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..errors import InputError
+
+
+@dataclass
+class MeshArrays:
+    points: np.ndarray
+    cells: np.ndarray
+    facets: dict[int, np.ndarray] = field(default_factory=dict)  # boundary tag: the vertices of its facets
+    names: dict[str, int] = field(default_factory=dict)  # boundary name: tag
+    regions: dict[int, np.ndarray] = field(default_factory=dict)  # cell tag: indices of its cells
+
+    @property
+    def dim(self) -> int:
+        return self.cells.shape[1] - 1
+
+    def signed_volumes(self) -> np.ndarray:
+        return signed_volumes(self.points, self.cells)
+
+    def cleaned(self) -> "MeshArrays":
+        """The same mesh without unused nodes, inverted cells or a constant third coordinate."""
+        used = np.flatnonzero(np.bincount(self.cells.ravel(), minlength=len(self.points)))
+        renumber = np.full(len(self.points), -1)
+        renumber[used] = np.arange(len(used))
+        points = np.asarray(self.points[used], dtype=float)
+        if not np.isfinite(points).all():
+            raise InputError("the mesh has coordinates that are not finite")
+        if points.shape[1] > self.dim and np.ptp(points[:, 2]) > 1e-9 * np.ptp(points, axis=0).max():
+            raise InputError(
+                "the mesh is a surface in space. Mesh the volume with tetrahedra, or lay a flat part in the x-y plane."
+            )
+        facets = {tag: renumber[rows] for tag, rows in self.facets.items()}
+        mesh = MeshArrays(
+            points[:, : self.dim],
+            renumber[self.cells],
+            {tag: rows[(rows >= 0).all(axis=1)] for tag, rows in facets.items()},
+            self.names,
+            self.regions,
+        )
+        volumes = mesh.signed_volumes()
+        if len(flat := np.flatnonzero(np.abs(volumes) <= 1e-16 * np.abs(volumes).max())):
+            where = mesh.points[mesh.cells[flat[0]]].mean(axis=0)
+            raise InputError(f"{len(flat)} cell(s) of the mesh have no volume, the first at {where.tolist()}")
+        mesh.cells[volumes < 0, :2] = mesh.cells[volumes < 0, 1::-1]
+        return mesh
+
+    def skin(self) -> np.ndarray:
+        """The facets that belong to one cell only. They face outwards if the cells' volumes are positive."""
+        sides = np.array([(0, 1), (1, 2), (2, 0)] if self.dim == 2 else [(1, 2, 3), (0, 3, 2), (0, 1, 3), (0, 2, 1)])
+        facets = self.cells[:, sides].reshape(-1, self.dim)
+        ids = row_ids(facets)
+        return facets[np.bincount(ids)[ids] == 1]
+
+    def sample(self, values: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """Interpolate nodal values linearly at the points `at`; outside the mesh, take those of its edge."""
+        tree = cKDTree(self.points[self.cells].mean(axis=1))
+        result = np.empty((len(at), *values.shape[1:]))
+        depth = np.full(len(at), -np.inf)
+        for rank in range(1, min(48, len(self.cells)) + 1):
+            if not len(open_ := np.flatnonzero(depth < -1e-12)):
+                break
+            nodes = self.cells[tree.query(at[open_], k=[rank])[1][:, 0]]
+            corners = self.points[nodes]
+            edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+            rest = np.linalg.solve(edges, (at[open_] - corners[:, 0])[..., None])[..., 0]
+            weights = np.column_stack([1 - rest.sum(axis=1), rest])
+            better = weights.min(axis=1) > depth[open_]
+            depth[open_[better]] = weights.min(axis=1)[better]
+            weights = weights[better].clip(0)
+            weights /= weights.sum(axis=1, keepdims=True)
+            result[open_[better]] = np.einsum("nk,nk...->n...", weights, values[nodes[better]])
+        return result
+
+
+def signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    a, b, *c = (points[cells[:, k]] - points[cells[:, 0]] for k in range(1, cells.shape[1]))
+    determinant = np.einsum("ij,ij->i", np.cross(a, b), c[0]) if c else a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
+    return determinant / math.factorial(cells.shape[1] - 1)
+
+
+def row_ids(rows: np.ndarray) -> np.ndarray:
+    """A number for each row, equal for rows that hold the same vertices in any order."""
+    rows = np.sort(rows, axis=1)
+    order = np.lexsort(rows.T)
+    ids = np.zeros(len(rows), dtype=np.int64)
+    ids[order[1:]] = np.cumsum((rows[order[1:]] != rows[order[:-1]]).any(axis=1))
+    return ids

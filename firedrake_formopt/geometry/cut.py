@@ -1,0 +1,91 @@
+"""Cut a mesh along the zero level of a piecewise linear function."""
+
+import itertools
+
+import numpy as np
+
+from .arrays import MeshArrays, row_ids
+
+INTERFACE = "interface"
+_NUDGE = 1e-4  # no cut comes closer to a vertex than this share of the edge, so that no cell is flat
+
+
+def solid_part(mesh: MeshArrays, phi: np.ndarray) -> MeshArrays:
+    """A conforming mesh of {φ < 0}, with the tags of `mesh` and a new boundary "interface".
+
+    Every cell bisects its cut edges in one global order, so that neighbours split their common side alike.
+    """
+    mesh = MeshArrays(mesh.points, mesh.cells.astype(np.int64), mesh.facets, mesh.names, mesh.regions)
+    size, sign = len(phi), np.where(phi < 0, -1, 1)
+    keys = _cut_edges(mesh.cells[np.ptp(sign[mesh.cells], axis=1) > 0], sign, size)
+    keys = np.unique(keys[keys < size**2])
+    a, b = np.divmod(keys, size)
+    t = (phi[a] / (phi[a] - phi[b])).clip(_NUDGE, 1 - _NUDGE)[:, None]
+    points = np.concatenate([mesh.points, (1 - t) * mesh.points[a] + t * mesh.points[b]])
+    sign = np.concatenate([sign, np.zeros(len(keys), dtype=int)])
+
+    def inside(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pieces in the solid, and the simplex that each came from."""
+        pairs = np.array(list(itertools.combinations(range(simplices.shape[1]), 2)))
+        origin, pieces, origins = np.arange(len(simplices)), [], []
+        while True:
+            low, high = sign[simplices].min(axis=1), sign[simplices].max(axis=1)
+            pieces.append(simplices[(low < 0) & (high <= 0)])
+            origins.append(origin[(low < 0) & (high <= 0)])
+            simplices, origin = simplices[low * high < 0], origin[low * high < 0]
+            if not len(simplices):
+                return np.concatenate(pieces), np.concatenate(origins)
+            edges = _cut_edges(simplices, sign, size)
+            ends, middle = pairs[edges.argmin(axis=1)], size + np.searchsorted(keys, edges.min(axis=1))
+            simplices, origin = np.tile(simplices, (2, 1)), np.tile(origin, 2)
+            simplices[np.arange(len(simplices)), ends.T.ravel()] = np.tile(middle, 2)
+
+    cells, origin = inside(mesh.cells)
+    part = MeshArrays(
+        points,
+        cells,
+        {tag: inside(rows.astype(np.int64))[0] for tag, rows in mesh.facets.items()},
+        dict(mesh.names),
+        {tag: np.flatnonzero(np.isin(origin, c)) for tag, c in mesh.regions.items()},
+    )
+    near = MeshArrays(points, cells[(cells >= size).sum(axis=1) == mesh.dim]).skin()
+    name = next(n for n in (INTERFACE + "_" * k for k in itertools.count()) if n not in part.names)
+    part.names[name] = max([*mesh.facets, *mesh.names.values()], default=0) + 1
+    part.facets[part.names[name]] = near[(near >= size).all(axis=1)]
+    return part.cleaned()
+
+
+def _cut_edges(simplices: np.ndarray, sign: np.ndarray, size: int) -> np.ndarray:
+    """A key for each edge of each simplex; size² for the edges that are not cut."""
+    ends = simplices[:, list(itertools.combinations(range(simplices.shape[1]), 2))]
+    return np.where(sign[ends].prod(axis=2) < 0, ends.min(axis=2) * size + ends.max(axis=2), size**2)
+
+
+def extruded_skin(part: MeshArrays, thickness: float) -> tuple[np.ndarray, np.ndarray]:
+    """The points and outward triangles of a flat part, drawn out along z."""
+    n = len(part.points)
+    a, b = part.skin().T
+    points = np.column_stack([np.tile(part.points, (2, 1)), np.repeat([0.0, thickness], n)])
+    walls = [np.column_stack([a, b, b + n]), np.column_stack([a, b + n, a + n])]
+    return points, np.concatenate([part.cells[:, ::-1], part.cells + n, *walls])
+
+
+def outlines(part: MeshArrays) -> list[np.ndarray]:
+    """The closed boundary curves of a flat part: anticlockwise around material, clockwise around holes."""
+    following: dict[int, list[int]] = {}
+    for a, b in part.skin().tolist():
+        following.setdefault(a, []).append(b)
+    loops = []
+    for start in following:
+        while following[start]:
+            loop = [following[start].pop()]
+            while loop[-1] != start:
+                loop.append(following[loop[-1]].pop())
+            loops.append(part.points[loop])
+    return loops
+
+
+def lies_on(facets: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Which of `facets` are among `others`."""
+    ids = row_ids(np.concatenate([facets, others]))
+    return np.isin(ids[: len(facets)], ids[len(facets) :])

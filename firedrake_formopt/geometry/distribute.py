@@ -1,0 +1,93 @@
+"""From arrays on rank 0 to a distributed Firedrake mesh, and back."""
+
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..parallel.collective import on_root
+from . import boundaries
+from .arrays import MeshArrays
+
+
+def bisect(centres: np.ndarray, parts: int) -> list[np.ndarray]:
+    """Recursive coordinate bisection. Unlike PT-Scotch, it gives every group of ranks the same partition."""
+    if parts == 1 or not len(centres):
+        return [np.arange(len(centres))] * parts
+    order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable")
+    halves = np.split(order, [len(order) * (parts // 2) // parts])
+    return [
+        np.sort(half[piece])
+        for half, n in zip(halves, (parts // 2, parts - parts // 2), strict=True)
+        for piece in bisect(centres[half], n)
+    ]
+
+
+def distribute(make: Callable[[], MeshArrays], comm: MPI.Comm) -> fd.MeshGeometry:
+    """The mesh that `make` gives on rank 0, spread over `comm`."""
+    arrays = on_root(comm, lambda: make().cleaned(), share=False)
+    root = comm.rank == 0
+    dim, names, cells = comm.bcast((arrays.dim, arrays.names, len(arrays.cells)) if root else None)
+    if cells < comm.size:
+        raise InputError(f"the mesh has {cells} cells, too few for {comm.size} ranks")
+    # DMPlex takes tetrahedra in the opposite orientation.
+    order = [0, 1, 2] if dim == 2 else [1, 0, 2, 3]
+    plex = plex_from_cell_list(dim, arrays.cells[:, order] if root else None, arrays.points if root else None, comm)
+    plex.createLabel(boundaries.LABEL)
+    plex.createLabel("Cell Sets")
+    on_root(comm, lambda: _label(plex, arrays))
+    pieces = bisect(arrays.points[arrays.cells].mean(axis=1), comm.size) if root else [np.arange(0)] * comm.size
+    partition = (
+        np.array([len(p) for p in pieces], dtype=fd.PETSc.IntType),
+        np.concatenate(pieces).astype(fd.PETSc.IntType),
+    )
+    mesh = fd.Mesh(plex, comm=comm, distribution_parameters={"partition": partition} if comm.size > 1 else None)
+    boundaries.names_of(mesh).update(names)
+    return mesh
+
+
+def _label(plex: fd.PETSc.DMPlex, arrays: MeshArrays) -> None:
+    first_vertex = plex.getDepthStratum(0)[0]
+    for tag, facets in arrays.facets.items():
+        for vertices in facets + first_vertex:
+            if not len(facet := plex.getFullJoin(vertices.tolist())):
+                raise InputError(
+                    f"boundary {tag} has a facet that is no side of any cell, "
+                    f"at {arrays.points[vertices[0] - first_vertex].tolist()}"
+                )
+            plex.setLabelValue(boundaries.LABEL, facet[0], tag)
+    for tag, cells in arrays.regions.items():
+        plex.getLabel("Cell Sets").setStratumIS(
+            tag, fd.PETSc.IS().createGeneral(np.sort(cells).astype(fd.PETSc.IntType), comm=MPI.COMM_SELF)
+        )
+
+
+def gather_values(field: fd.Function) -> np.ndarray:
+    """All nodal values on rank 0, in the order of `gather_mesh`; none on other ranks."""
+    values = field.dat.data_ro
+    return np.concatenate(field.comm.gather(values) or [values[:0]])
+
+
+def gather_mesh(mesh: fd.MeshGeometry) -> MeshArrays:
+    """The whole mesh on rank 0; an empty one on other ranks."""
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    numbers = space.dof_dset.lgmap.indices
+
+    def collect(nodes: np.ndarray) -> np.ndarray:
+        return np.concatenate(mesh.comm.gather(numbers[nodes]) or [nodes[:0]])
+
+    cells = collect(space.cell_node_map().values)
+    sides, owned = boundaries.facet_nodes(mesh), mesh.exterior_facets.set.size
+    facets = {}
+    for tag in boundaries.tags_of(mesh):
+        chosen = boundaries.facets_with(mesh, tag)
+        facets[tag] = collect(sides[chosen[chosen < owned]])
+    regions = {}
+    first = mesh.comm.exscan(mesh.cell_set.size) or 0
+    for tag in boundaries.region_tags_of(mesh):
+        chosen = mesh.cell_subset(tag).indices
+        regions[tag] = np.concatenate(mesh.comm.gather(first + chosen[chosen < mesh.cell_set.size]) or [chosen[:0]])
+    return MeshArrays(gather_values(mesh.coordinates), cells, facets, dict(boundaries.names_of(mesh)), regions)

@@ -1,0 +1,20 @@
+"""The directions in which a vertex can move without changing the domain."""
+
+import firedrake as fd
+import numpy as np
+
+
+def tangent_projectors(mesh: fd.MeshGeometry, kink: float) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's own boundary vertices, and for each the projector onto the directions along the boundary.
+
+    Those are the null space of ∫ n⊗n around the vertex: a plane on a face, a line on an edge, nothing at a corner.
+    Facets whose normals differ by less than about `kink` radians count as one face.
+    """
+    n = fd.FacetNormal(mesh)
+    tensors = fd.TestFunction(fd.TensorFunctionSpace(mesh, "CG", 1))
+    moments = fd.assemble(fd.inner(fd.outer(n, n), tensors) * fd.ds(degree=1)).dat.data_ro
+    sizes = np.einsum("nii->n", moments)
+    vertices = np.flatnonzero(sizes > 1e-9 * sizes.max(initial=0))
+    values, vectors = np.linalg.eigh(moments[vertices] / sizes[vertices, None, None])
+    free = vectors * (values < kink**2 / 4)[:, None, :]
+    return vertices, free @ free.transpose(0, 2, 1)
