@@ -1,0 +1,1 @@
+"""The level set and the equations that move it."""

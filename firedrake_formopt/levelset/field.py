@@ -1,0 +1,125 @@
+"""The level set φ as models see it. The design is Ω = {φ < 0}."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..errors import InputError
+from ..geometry.boundaries import at_points
+from ..geometry.domain import Scales, cell_volumes, scales
+from ..parallel.collective import anywhere, total
+from .fractions import densities, fractions
+
+
+class LevelSet(fd.Function):
+    """A piecewise linear function that keeps the cell-wise fields derived from it up to date."""
+
+    def __init__(self, space: Any, val: Any = None, name: str = "phi", **options: Any) -> None:
+        super().__init__(space, val, name, **options)
+        self.cut_cells = False
+        self.derived: dict[Callable[[np.ndarray], np.ndarray], fd.Function] = {}
+
+    @classmethod
+    def on(cls, mesh: fd.MeshGeometry, *, cut_cells: bool = False) -> "LevelSet":
+        phi = cls(fd.FunctionSpace(mesh, "CG", 1))
+        phi.cut_cells = cut_cells
+        return phi
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        return self.function_space().mesh()
+
+    @cached_property
+    def scales(self) -> Scales:
+        return scales(self.mesh)
+
+    @cached_property
+    def cell_volumes(self) -> np.ndarray:
+        return cell_volumes(self.mesh)
+
+    def cell_values(self) -> np.ndarray:
+        return self.dat.data_ro_with_halos[self.cell_node_map().values]
+
+    def volume(self) -> float:
+        """The exact volume of Ω."""
+        return total(self.comm, fractions(self.cell_values()) * self.cell_volumes)
+
+    def per_cell(self, rule: Callable[[np.ndarray], np.ndarray]) -> fd.Function:
+        if rule not in self.derived:
+            self.derived[rule] = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0), name=rule.__name__)
+            self.refresh()
+        return self.derived[rule]
+
+    def refresh(self) -> None:
+        """Call after changing the values."""
+        for rule, field in self.derived.items():
+            field.dat.data_wo[field.cell_node_map().values[:, 0]] = rule(self.cell_values())
+
+    def load(self, source: Any) -> None:
+        """Take the values of a function of x, a UFL expression or a Firedrake function on the same mesh."""
+        if isinstance(source, ufl.core.expr.Expr):
+            if source.ufl_shape or any(mesh is not self.mesh for mesh in ufl.domain.extract_domains(source)):
+                raise InputError(
+                    "the level set must be a scalar on the model's mesh; "
+                    "use fo.load_design to bring a design from another mesh"
+                )
+            self.interpolate(source)
+        elif callable(source):
+            values = at_points(source, self.mesh.coordinates.dat.data_ro)
+            if values.ndim != 1 or (len(values) and values.dtype.kind not in "fiu"):
+                raise InputError("the level set must give one number for each point, negative in the material")
+            self.dat.data_wo[:] = values
+        else:
+            raise InputError(f"a level set is a function of x or a UFL expression, not {type(source).__name__}")
+        if anywhere(self.comm, not np.isfinite(self.dat.data_ro).all()):
+            raise InputError("the level set has values that are not finite")
+        self.refresh()
+
+    def uniform(self) -> str | None:
+        """ "solid" or "void" if there is no interface."""
+        values = self.dat.data_ro
+        if not anywhere(self.comm, (values < 0).any()):
+            return "void"
+        return None if anywhere(self.comm, (values >= 0).any()) else "solid"
+
+    def to_vertices(self, cells: np.ndarray | slice, amounts: np.ndarray) -> np.ndarray:
+        """For each of this rank's own vertices, the sum of `amounts` over the listed cells around it, on all ranks."""
+        sums = self._scratch.dat
+        nodes = self.cell_node_map().values[cells]
+        data = sums.data_wo_with_halos
+        data[:] = np.bincount(nodes.ravel(), np.repeat(amounts, nodes.shape[1]), len(data))
+        sums.local_to_global_begin(fd.op2.INC)
+        sums.local_to_global_end(fd.op2.INC)
+        return sums.data_ro.copy()
+
+    @cached_property
+    def _scratch(self) -> fd.Function:
+        return fd.Function(self.function_space())
+
+
+def indicator(phi: fd.Function) -> ufl.core.expr.Expr:
+    """χ_Ω for a model's forms: 1 in the material and 0 outside.
+
+    The null-space method gets each cell's exact volume fraction, so that costs vary continuously with φ.
+    The paper's method gets the test φ < 0 at the quadrature points.
+    """
+    if isinstance(phi, LevelSet) and phi.cut_cells:
+        return phi.per_cell(fractions)
+    return fd.conditional(phi < 0, 1.0, 0.0)
+
+
+def slope(phi: fd.Function) -> ufl.core.expr.Expr:
+    """|∇φ|, kept off zero so that ∇φ/|∇φ| is zero where φ is flat."""
+    return fd.sqrt(fd.inner(fd.grad(phi), fd.grad(phi)) + 1e-60)
+
+
+def surface_density(phi: fd.Function) -> ufl.core.expr.Expr:
+    """δ(φ)|∇φ|, whose integral over D is exactly the length or area of the interface."""
+    if not isinstance(phi, LevelSet):
+        plain, phi = phi, LevelSet.on(phi.function_space().mesh())
+        phi.load(plain)
+    return phi.per_cell(densities) * slope(phi)

@@ -1,0 +1,1 @@
+"""Assemblers and solvers, built once and reused."""

@@ -1,0 +1,114 @@
+"""Linear solvers, chosen by the matrix and checked after every solve."""
+
+import math
+
+import numpy as np
+import petsctools
+from firedrake import PETSc
+
+from ..errors import InputError, SolveError
+from .strategies import Options, Strategy, mass_like
+from .threads import one_thread
+
+
+class LinearSolver:
+    """Solves with one matrix whose values change. Orderings and symbolic factorizations are kept.
+
+    PETSc options with the prefix `formopt_<name>_` override the strategy's.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, name: str, strategy: Strategy, advice: str = "") -> None:
+        self.matrix, self.name, self._strategy, self._advice = matrix, name, strategy, advice
+        self._work, self._probe = matrix.createVecs()
+        self._probe.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, self._probe.local_size)
+        self._ksp: PETSc.KSP | None = None
+        self._fewest, self._worn = 0, False
+        self._choices: list[Options] = []
+        self._stale, self._symmetric, self._scale = True, strategy is not mass_like, 0.0
+
+    def matrix_changed(self) -> None:
+        self._stale = True
+
+    def acts_like(self, other: PETSc.Mat, transposed: bool = False) -> bool:
+        """Whether `other`, or its transpose, is this matrix up to rounding, judged on a random vector."""
+        self.matrix.mult(self._probe, self._work)
+        size = self._work.norm()
+        self._work.scale(-1)
+        (other.multTransposeAdd if transposed else other.multAdd)(self._probe, self._work, self._work)
+        return bool(self._work.norm() <= 1e-14 * size)
+
+    def solve(self, load: PETSc.Vec, solution: PETSc.Vec, transposed: bool = False) -> None:
+        """Iterative methods start from `solution`."""
+        size = load.norm()
+        if not math.isfinite(size):
+            raise SolveError(f"the {self.name} equation has a right-hand side that is not finite")
+        if size == 0:
+            solution.zeroEntries()
+            return
+        while cause := self._attempt(load, solution, transposed, size):
+            self._drop_solver()
+            self._choices = self._choices[1:]
+            solution.zeroEntries()
+            if not self._choices:
+                raise SolveError(f"the {self.name} solver did not converge: {cause}. {self._advice}".strip())
+
+    def _drop_solver(self) -> None:
+        if self._ksp:
+            self._ksp.destroy()
+        self._ksp, self._stale, self._fewest, self._worn = None, True, 0, False
+
+    def _set_up(self) -> PETSc.KSP:
+        if self._symmetric and not self.acts_like(self.matrix, transposed=True):
+            self._symmetric, self._choices = False, []
+            self._drop_solver()
+        if self._worn:
+            self._drop_solver()
+        self._choices = self._choices or self._strategy(self.matrix, self._symmetric)
+        if self._ksp is None:
+            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+            self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, self._symmetric)
+            self._ksp = PETSc.KSP().create(self.matrix.comm)
+            self._ksp.setOperators(self.matrix)
+            self._options = petsctools.OptionsManager(dict(self._choices[0]), f"formopt_{self.name}_")
+            try:
+                self._options.set_from_options(self._ksp)
+            except PETSc.Error as error:
+                raise InputError(f"PETSc refuses the {self.name} solver's options: {_last_line(error)}") from None
+            self._direct = self._ksp.getType() == "preonly"
+            self._ksp.setInitialGuessNonzero(not self._direct)
+        with self._options.inserted_options(), one_thread():
+            self._ksp.setUp()
+            self._ksp.getPC().setUpOnBlocks()
+        if self._direct:
+            self.matrix.getDiagonal(self._work)
+            self._scale = self._work.norm(PETSc.NormType.INFINITY)
+        self._stale = False
+        return self._ksp
+
+    def _attempt(self, load: PETSc.Vec, solution: PETSc.Vec, transposed: bool, size: float) -> str | None:
+        """Why the current choice failed, if it did."""
+        try:
+            ksp = self._set_up() if self._stale or not self._ksp else self._ksp
+            transposed &= not self._symmetric
+            (ksp.solveTranspose if transposed else ksp.solve)(load, solution)
+        except PETSc.Error as error:
+            return _last_line(error)
+        if (reason := ksp.getConvergedReason()) < 0:
+            name = next(key for key, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
+            return f"{name} after {ksp.getIterationNumber()} iterations"
+        if not self._direct:
+            # Aggregates made for an earlier design serve until they cost much more than they did at first.
+            self._fewest = self._fewest or ksp.getIterationNumber()
+            self._worn = ksp.getIterationNumber() > 1.3 * self._fewest + 3 and ksp.getPC().getType() == "gamg"
+            return None
+        # A factorization of a singular or indefinite matrix can return nonsense without complaint.
+        (self.matrix.multTranspose if transposed else self.matrix.mult)(solution, self._work)
+        self._work.axpy(-1, load)
+        residual = self._work.norm()
+        if residual <= 1e-3 * size and residual <= 1e-10 * (self._scale * solution.norm() + size):
+            return None
+        return f"the relative residual is {residual / size:.1e}, so the matrix is singular or nearly so"
+
+
+def _last_line(error: PETSc.Error) -> str:
+    return str(error).strip().splitlines()[-1].split("] ", 1)[-1].rstrip(".")

@@ -1,0 +1,146 @@
+"""Matrix assembly straight into PETSc's arrays.
+
+Most of Firedrake's assembly time goes into finding each entry's place in the matrix, again for every cell and every
+design. Here the places are found once, and Firedrake's own kernels add to them as to a vector.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake import PETSc, op2
+from firedrake.assemble import ParloopBuilder, get_assembler
+from mpi4py import MPI
+
+Int = PETSc.IntType
+
+
+def suits(form: ufl.Form) -> bool:
+    space = form.arguments()[0].function_space()
+    return (
+        len(space) == 1
+        and space.ufl_element().family() == "Lagrange"
+        and not space.boundary_set
+        and all(i.integral_type() == "cell" for i in form.integrals())
+    )
+
+
+class Pattern:
+    """The places of a space's matrix entries, in slots of one node's columns.
+
+    The values lie in one array: this rank's diagonal block, its off-diagonal block, and what it owes to other ranks.
+    """
+
+    def __init__(self, space: fd.FunctionSpace) -> None:
+        comm, b = space.mesh().comm, space.block_size
+        starts = np.cumsum([0, *comm.allgather(space.node_set.size)])
+        first, last, size = starts[comm.rank], starts[comm.rank + 1], starts[-1]
+        nodes = space.dof_dset.lgmap.block_indices.astype(np.int64)[space.cell_node_map().values]
+        keys, entries = np.unique((nodes[:, :, None] * size + nodes[:, None, :]).ravel(), return_inverse=True)
+        by_owner = np.split(keys, np.searchsorted(keys, starts[1:-1] * size))
+        own, by_owner[comm.rank] = by_owner[comm.rank], keys[:0]
+        received = comm.alltoall(by_owner)
+        owned = np.unique(np.concatenate([own, *received])) if comm.size > 1 else own
+        rows, columns = np.divmod(owned, size)
+        slots = np.empty((len(owned), b), dtype=Int)
+        self.blocks: list[tuple[np.ndarray, np.ndarray, slice]] = []
+        used, diagonal = 0, (columns >= first) & (columns < last)
+        for chosen, offset in ((diagonal, first), (~diagonal, 0)):
+            row = rows[chosen] - first
+            lengths = np.bincount(row, minlength=last - first)
+            before = (np.cumsum(lengths) - lengths)[row]
+            places = (np.arange(len(row)) + (b - 1) * before)[:, None] + np.outer(lengths[row], np.arange(b))
+            slots[chosen] = used + places
+            indices = np.empty((places.size, b), dtype=Int)
+            indices[places] = ((columns[chosen] - offset)[:, None] * b + np.arange(b))[:, None, :]
+            pointers = np.cumsum([0, *np.repeat(lengths * b, b)]).astype(Int)
+            self.blocks.append((pointers, indices.ravel(), slice(used * b, (used + places.size) * b)))
+            used += places.size
+        self.owed_from, self.block_size = used, b
+        self.counts = [[len(part) * b * b for part in parts] for parts in (by_owner, received)]
+        self.received = slots[np.searchsorted(owned, np.concatenate(received))].ravel()
+        mine = np.isin(keys, own)
+        local = np.empty((len(keys), b), dtype=Int)
+        local[mine] = slots[np.searchsorted(owned, own)]
+        local[~mine] = used + np.arange((~mine).sum() * b).reshape(-1, b)
+        self.slots = op2.Set(int(used + (~mine).sum() * b), comm=comm)
+        cells, n = space.mesh().cell_set, nodes.shape[1]
+        table = np.zeros((cells.total_size, n, b, n), dtype=Int)
+        for component in range(b):
+            table[: cells.size, :, component] = local[entries, component].reshape(-1, n, n)
+        self.map = op2.Map(cells, self.slots, n * b * n, table.reshape(-1, n * b * n))
+
+    @classmethod
+    def of(cls, space: fd.FunctionSpace) -> "Pattern":
+        known = vars(space.mesh().topology).setdefault("_formopt_patterns", {})
+        if space.ufl_element() not in known:
+            known[space.ufl_element()] = cls(space)
+        return known[space.ufl_element()]
+
+
+class SparseMatrix:
+    """The matrix of a form that `suits`, with the rows and columns of `bcs` those of the identity."""
+
+    def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> None:
+        space = form.arguments()[0].function_space()
+        self._comm, self._pattern = space.mesh().comm, Pattern.of(space)
+        b = self._pattern.block_size
+        self._dat = op2.Dat(self._pattern.slots**b)
+        self._values = self._dat.data.reshape(-1)
+        # PETSc renumbers the off-diagonal columns in place.
+        (i, j, diagonal), (oi, oj, off) = self._pattern.blocks
+        arrays: Any = (i, j, self._values[diagonal])
+        if self._comm.size > 1:
+            arrays = (arrays, (oi, oj.copy(), self._values[off]))
+        size = (space.node_set.size * b, space.dim())
+        self.petscmat = PETSc.Mat().createAIJWithArrays((size, size), arrays, bsize=b, comm=self._comm)
+        self.petscmat.setBlockSize(b)
+        self._zeros, self._ones = self._find_held(space, bcs)
+        self._loops = self._build_loops(form)
+
+    def _find_held(self, space: fd.FunctionSpace, bcs: Sequence[fd.DirichletBC]) -> list[np.ndarray]:
+        """Let PETSc apply the conditions once, and see which values it touches."""
+        if not bcs:
+            return [np.arange(0)] * 2
+        held = fd.Function(space)
+        for bc in bcs:
+            bc.set(held, 1.0)
+        self._values[:] = 2
+        self.petscmat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        rows = self.petscmat.getOwnershipRange()[0] + np.flatnonzero(held.dat.data_ro)
+        self.petscmat.zeroRowsColumns(rows.astype(Int), 1.0)
+        return [np.flatnonzero(self._values == value) for value in (0, 1)]
+
+    def _build_loops(self, form: ufl.Form) -> list[op2.Parloop]:
+        assembler, loops = get_assembler(form, mat_type="aij"), []
+        for kernel, subdomain in assembler.local_kernels:
+            subdomains = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
+            builder = ParloopBuilder(assembler._form, (), kernel, subdomain, subdomains, diagonal=False)
+            inputs = [builder._as_parloop_arg(argument) for argument in kernel.kinfo.arguments[1:]]
+            loops.append(
+                op2.ParLoop(
+                    kernel.kinfo.kernel,
+                    builder._iterset,
+                    self._dat(op2.INC, self._pattern.map),
+                    *(item.data(op2.READ, getattr(item, "map_", None)) for item in inputs),
+                )
+            )
+        return loops
+
+    def assemble(self) -> None:
+        self._values[:] = 0
+        for loop in self._loops:
+            loop()
+        if self._comm.size > 1:
+            pattern, b = self._pattern, self._pattern.block_size
+            incoming = np.empty((len(pattern.received), b))
+            self._comm.Alltoallv(
+                [self._values[pattern.owed_from * b :], pattern.counts[0], MPI.DOUBLE],
+                [incoming, pattern.counts[1], MPI.DOUBLE],
+            )
+            np.add.at(self._values.reshape(-1, b), pattern.received, incoming)
+        self._values[self._zeros] = 0
+        self._values[self._ones] = 1
+        self.petscmat.assemble()

@@ -1,0 +1,90 @@
+"""Which solver suits which matrix. A strategy lists PETSc options to try in turn."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from firedrake import PETSc
+
+Options = Mapping[str, Any]
+Strategy = Callable[[PETSc.Mat, bool], list[Options]]  # given the matrix, and whether it is symmetric
+
+ITERATIVE_FROM = {2: 3_000_000, 3: 25_000}  # unknowns above which multigrid beats a factorization
+PARALLEL_FROM = 15_000  # unknowns below which dividing a factorization among ranks costs more than it saves
+
+_CG = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 500, "ksp_norm_type": "unpreconditioned"}
+# Chebyshev smoothing breaks down on the eigenvalue bounds of an earlier design.
+_MULTIGRID = {**_CG, "pc_type": "gamg", "pc_gamg_reuse_interpolation": True, "pc_gamg_recompute_esteig": True}
+# The coarse matrices are formed again for every design, so few large aggregates pay. The threshold keeps an
+# aggregate from spanning material and void.
+_LEAN = {
+    "pc_gamg_aggressive_square_graph": False,
+    "pc_gamg_aggressive_mis_k": 3,
+    "pc_gamg_threshold": 0.003,
+    "pc_gamg_threshold_scale": 0.0,
+    "pc_gamg_coarse_eq_limit": 1000,
+}
+
+
+def _factor(kind: str, package: str, parallel: bool, **options: Any) -> Options:
+    """A package that cannot work in parallel factors a copy of the whole matrix on every rank."""
+    options = {"pc_type": kind, "pc_factor_mat_solver_type": package, **options}
+    if parallel and package not in ("mumps", "superlu_dist"):
+        options = {"pc_type": "redundant", **{f"redundant_{key}": value for key, value in options.items()}}
+    return {"ksp_type": "preonly", **options}
+
+
+def factorizations(parallel: bool, size: int, symmetric: bool) -> list[Options]:
+    """Cholesky where it may work, then LU with pivoting, from the best packages that PETSc has."""
+    has = PETSc.Sys.hasExternalPackage
+    if has("mumps"):
+        mumps = {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_7": 5 if has("metis") else 7}
+        cholesky, lu = (_factor(kind, "mumps", parallel, **mumps) for kind in ("cholesky", "lu"))
+    else:
+        cholesky = _factor("cholesky", "petsc", parallel)
+        lu = _factor("lu", "superlu_dist" if has("superlu_dist") else "petsc", parallel)
+    if has("cholmod") and (not parallel or size < PARALLEL_FROM):
+        # Nested dissection, and larger supernodes than CHOLMOD's default, which drowns in small BLAS calls.
+        tuning = {"print": 0, "nmethods": 3, "nrelax": "8,32,64", "zrelax": "0.9,0.3,0.1"}
+        cholesky = _factor("cholesky", "cholmod", parallel, **{f"mat_cholmod_{k}": v for k, v in tuning.items()})
+    return [cholesky, lu] if symmetric else [lu]
+
+
+def direct(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
+    return factorizations(matrix.comm.size > 1, matrix.getSize()[0], symmetric)
+
+
+def by_size(dim: int, first: Options = _MULTIGRID | _LEAN) -> Strategy:
+    """Factorizations for small matrices and those with zeros on the diagonal; otherwise `first`, then multigrid."""
+
+    def strategy(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
+        size = matrix.getSize()[0]
+        if size < ITERATIVE_FROM[dim] or matrix.getDiagonal().min()[1] <= 0:
+            return direct(matrix, symmetric)
+        krylov = {} if symmetric else {"ksp_type": "gmres", "ksp_gmres_restart": 100}
+        # A factorization that is far too large would end in the out-of-memory killer, not in an error.
+        last = direct(matrix, symmetric) if size < 20 * ITERATIVE_FROM[dim] else []
+        return [{**first, **krylov}, {**_MULTIGRID, **krylov}, *last]
+
+    return strategy
+
+
+def constant(dim: int, *, local: bool = False) -> Strategy:
+    """For a matrix that never changes only the speed of a solve counts. A `local` one couples a few cells only."""
+    iterative = (
+        {**_CG, "pc_type": "bjacobi", "sub_pc_type": "icc"} if local else {**_MULTIGRID, "pc_gamg_threshold": 0.01}
+    )
+
+    def strategy(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
+        choices = by_size(dim, iterative)(matrix, symmetric)
+        if symmetric and dim == 2 and matrix.getSize()[0] < 400_000:  # PETSc's own Cholesky substitutes fastest
+            ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+            return [_factor("cholesky", "petsc", matrix.comm.size > 1, pc_factor_mat_ordering_type=ordering), *choices]
+        return choices
+
+    return strategy
+
+
+def mass_like(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
+    """For the level set's equations. Jacobi suffices, and gives the same iterates on any number of ranks."""
+    krylov = {"ksp_type": "bcgs", "pc_type": "jacobi", "ksp_rtol": 1e-7, "ksp_atol": 1e-300, "ksp_max_it": 300}
+    return [krylov, *direct(matrix, False)]
