@@ -1,0 +1,1 @@
+"""Shape derivatives, from a model's tensors or from its Lagrangian."""

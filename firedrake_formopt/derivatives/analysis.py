@@ -1,0 +1,115 @@
+"""One design, solved and differentiated, for checking and for teaching."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+
+from ..errors import InputError
+from ..formulation import Formulation, Tensors, defines, mesh_of
+from ..levelset.field import LevelSet
+from ..model import Model
+from ..parallel.collective import total
+from ..parallel.groups import Groups
+from ..solvers.system import System
+from .gradients import FromLagrangian, derived_adjoints, model_adjoints, tensor_form, velocity_space
+from .hadamard import Hadamard, hadamard
+from .lagrangian import Lagrangian
+from .tensors import derive_tensors
+
+
+class Analysis:
+    """All forms share one quadrature rule. With different rules, right tensors would be off by the quadrature error."""
+
+    def __init__(self, model: Model, phi: Any, cut_cells: bool = False, ensemble: fd.Ensemble | None = None) -> None:
+        self.mesh = mesh_of(model)
+        self.phi = LevelSet.on(self.mesh, cut_cells=cut_cells)
+        self.phi.load(phi)
+        self.degree = 2 * model.space.ufl_element().embedded_superdegree + 2
+        self.formulation = Formulation(model, self.phi, self.degree)
+        self.groups = Groups(self.mesh, ensemble)
+
+    def system_of(self, formulation: Formulation) -> System:
+        return System(formulation, self.groups, exact=True)
+
+    def solve(self) -> None:
+        self.system = self.system_of(self.formulation)
+        self.values = self.system.evaluate()
+        self.lagrangians = [Lagrangian(self.formulation, k) for k in range(len(self.values))]
+        for lagrangian in self.lagrangians:
+            derived_adjoints(self.system, lagrangian).solve()
+        self.P: list[fd.Function] = []
+        self.tensors: list[Tensors | None] = [None] * len(self.values)
+        if defines(self.formulation.model, "derivative"):
+            batch, self.P = model_adjoints(self.system)
+            self.tensors = self.formulation.tensors(self.P)
+            batch.solve()
+
+    def vector(self, *forms: ufl.Form) -> np.ndarray:
+        """The sum of 1-forms on the velocities, at this rank's vertices."""
+        result = np.zeros_like(self.mesh.coordinates.dat.data_ro)
+        for form in forms:
+            result += fd.assemble(form).dat.data_ro if form.arguments() else 0
+        return result
+
+    def assembled(self, S0: Any = None, S1: Any = None) -> np.ndarray:
+        dim = self.formulation.dim
+        tensors = ufl.zero(dim) if S0 is None else S0, ufl.zero(dim, dim) if S1 is None else S1
+        return self.vector(tensor_form(tensors, self.mesh, self.degree))
+
+    def automatic(self, index: int) -> np.ndarray:
+        """The derivative as the optimizer's automatic mode assembles it."""
+        gradient = fd.Cofunction(velocity_space(self.mesh).dual())
+        FromLagrangian(self.system, self.lagrangians[index]).add_to(gradient)
+        self.groups.add_up(gradient)
+        return gradient.dat.data_ro.copy()
+
+
+class ShapeDerivative:
+    """The derivative of a model's cost, or of its constraint number `constraint` (from 0), at the design `phi`.
+
+    `S0` and `S1` are the model's tensors, or are derived from the Lagrangian if it has none or `automatic` is set.
+    """
+
+    @no_annotations
+    def __init__(
+        self, model: Model, phi: Any, *, constraint: int | None = None, automatic: bool = False, cut_cells: bool = False
+    ) -> None:
+        self._analysis = analysis = Analysis(model, phi, cut_cells)
+        if constraint is not None and constraint not in range(len(analysis.formulation.senses)):
+            raise InputError(f"there is no constraint {constraint}: the model has {len(analysis.formulation.senses)}")
+        self._index = 0 if constraint is None else constraint + 1
+        analysis.solve()
+        self._own = None if automatic else analysis.tensors[self._index]
+        self.value = float(analysis.values[self._index])
+        self.phi, self.states = analysis.phi, analysis.formulation.U
+        self.adjoints = analysis.P if self._own else analysis.lagrangians[self._index].P
+
+    @cached_property
+    def _tensors(self) -> Tensors:
+        analysis = self._analysis
+        return self._own or derive_tensors(analysis.lagrangians[self._index].form, analysis.formulation.fixed_fields)
+
+    @property
+    def S0(self) -> ufl.core.expr.Expr:
+        return self._tensors[0]
+
+    @property
+    def S1(self) -> ufl.core.expr.Expr:
+        return self._tensors[1]
+
+    @no_annotations
+    def __call__(self, theta: ufl.core.expr.Expr) -> float:
+        """dJ(θ) for the piecewise linear interpolant of a UFL vector."""
+        analysis = self._analysis
+        vector = analysis.assembled(*self._own) if self._own else analysis.automatic(self._index)
+        return total(
+            analysis.mesh.comm, vector * fd.Function(velocity_space(analysis.mesh)).interpolate(theta).dat.data_ro
+        )
+
+    @no_annotations
+    def hadamard(self) -> Hadamard:
+        return hadamard(self.S1, self.phi)

@@ -1,0 +1,57 @@
+"""The boundary form of a shape derivative."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from scipy.spatial import cKDTree
+
+from ..errors import InputError
+from ..geometry.boundaries import at_points
+from ..levelset.field import LevelSet
+from ..levelset.fractions import interface
+
+
+@dataclass(frozen=True)
+class Hadamard:
+    """The density G of dJ(θ) = ∫_∂Ω G θ·n. Each array has a row for each piece of the interface, on every rank."""
+
+    points: np.ndarray
+    normals: np.ndarray
+    sizes: np.ndarray
+    density: np.ndarray
+
+    def __call__(self, theta: Callable[[np.ndarray], Any]) -> float:
+        """The integral by the midpoint rule, for a velocity given as a function of x."""
+        return float((self.density * self.sizes) @ (at_points(theta, self.points) * self.normals).sum(axis=1))
+
+
+def hadamard(S1: ufl.core.expr.Expr, phi: LevelSet) -> Hadamard:
+    """G = (S1⁺ − S1⁻) n·n, with the traces from inside (+) and outside (−) taken in the nearest uncut cells."""
+    mesh, dim = phi.mesh, phi.scales.dim
+    values = phi.cell_values()
+    values = np.where(np.abs(values) < 1e-9 * np.abs(values).max(axis=1, keepdims=True), 0, values)
+    corners = mesh.coordinates.dat.data_ro_with_halos[phi.cell_node_map().values]
+
+    def per_cell(expr: ufl.core.expr.Expr) -> np.ndarray:
+        space = fd.TensorFunctionSpace(mesh, "DG", 0, shape=expr.ufl_shape)
+        return fd.Function(space).interpolate(expr).dat.data_ro[space.cell_node_map().values[:, 0]]
+
+    def everywhere(rows: np.ndarray) -> np.ndarray:
+        return np.concatenate(mesh.comm.allgather(rows))
+
+    facets, cells = interface(values, corners)
+    facets, normals, tensors = everywhere(facets), everywhere(per_cell(fd.grad(phi))[cells]), per_cell(S1)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    edges = facets[:, 1:] - facets[:, :1]
+    sizes = np.linalg.norm(edges[:, 0] if dim == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2, axis=1)
+    points, normals, sizes = facets.mean(axis=1)[sizes > 0], normals[sizes > 0], sizes[sizes > 0]
+    traces = []
+    for side in (values.max(axis=1) <= 0, values.min(axis=1) >= 0):
+        if not len(centres := everywhere(corners[side].mean(axis=1))):
+            raise InputError("the Hadamard form needs uncut cells on both sides of the interface; refine the mesh")
+        traces.append(everywhere(tensors[side])[cKDTree(centres).query(points)[1]])
+    return Hadamard(points, normals, sizes, np.einsum("ni,nij,nj->n", normals, traces[0] - traces[1], normals))

@@ -1,0 +1,1 @@
+"""The optimization loop and the methods that steer it."""

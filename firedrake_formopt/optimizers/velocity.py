@@ -1,0 +1,63 @@
+"""The velocity equation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from .. import forms
+from ..derivatives.gradients import velocity_space
+from ..equations import describe, rank
+from ..errors import InputError
+from ..formulation import Formulation, defines
+from ..geometry.boundaries import vertices_on
+from ..solvers.linear import LinearSolver
+from ..solvers.strategies import constant
+from .metric import BilinearForm
+
+
+def read_form(formulation: Formulation, form: BilinearForm | None = None) -> tuple[ufl.Form, np.ndarray]:
+    """B, and which of this rank's vertices are held. The default form holds the boundary wherever it has data."""
+    model, mesh = formulation.model, formulation.mesh
+    space = velocity_space(mesh)
+    given = (form or model.bilinear_form)(fd.TrialFunction(space), fd.TestFunction(space))
+    if not isinstance(given, Sequence) or len(given) != 2 or rank(given[0]) != 2:
+        raise InputError(
+            f"{type(model).__name__}.bilinear_form must return (B, held): a form in th and xi, and True if "
+            f"the velocity vanishes on the boundary; got {describe(given)}"
+        )
+    B, held = given
+    parts: list[Any] = [["on_boundary"] if held else []] if isinstance(held, bool | np.bool_) else [held]
+    if not form and not defines(model, "bilinear_form"):
+        parts.append(formulation.parts_with_data)
+    return forms.pin(B), vertices_on(mesh, parts)
+
+
+class Riesz:
+    """Solves B(θ, ξ) = g(ξ) for fields that vanish at the `held` vertices. B is factored once."""
+
+    def __init__(self, B: ufl.Form, held: np.ndarray, *, local: bool = False) -> None:
+        self.space, self.held = B.arguments()[0].function_space(), held
+        full = fd.assemble(B, mat_type="aij").petscmat
+        size = self.space.block_size
+        rows = full.getOwnershipRange()[0] + np.flatnonzero(np.repeat(held, size))
+        full.zeroRowsColumns(rows.astype(fd.PETSc.IntType), full.getDiagonal().max()[1])
+        # The components hardly couple, and without the stored zeros they are factored one by one.
+        starts, columns, values = full.getValuesCSR()
+        kept = values != 0
+        starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(starts.dtype)
+        matrix = fd.PETSc.Mat().createAIJ(full.getSizes(), csr=(starts, columns[kept], values[kept]), comm=full.comm)
+        full.destroy()
+        strategy = constant(self.space.mesh().geometric_dimension, local=local)
+        self._solver = LinearSolver(matrix, "velocity", strategy, "Is the bilinear form positive definite?")
+        self._load, self._solution = matrix.createVecs()
+
+    def solve(self, load: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+        """Both are arrays over this rank's vertices."""
+        self._load.array[:] = load.ravel()
+        self._load.array.reshape(len(load), self.space.block_size)[self.held] = 0
+        self._solution.array[:] = 0 if guess is None else guess.ravel()
+        self._solver.solve(self._load, self._solution)
+        return self._solution.array_r.reshape(load.shape).copy()
