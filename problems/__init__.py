@@ -1,0 +1,1 @@
+"""The cases of the FormOpt paper, each a problem file."""

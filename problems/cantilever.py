@@ -1,0 +1,25 @@
+"""A 2 x 1 cantilever with a load at the middle of its tip."""
+
+from itertools import product
+
+from firedrake import SpatialCoordinate
+
+import firedrake_formopt as fo
+
+
+def problem(comm, mesh_size=0.015):
+    corners = [(0, 0), (2, 0), (2, 0.45), (2, 0.55), (2, 1), (0, 1)]
+    mesh = fo.polygon_mesh(corners, {"wall": [6], "tip": [3]}, mesh_size, comm=comm)
+    model = fo.Compliance(mesh, clamped="wall", loads=[("tip", (0, -2))], volume=1.0)
+    centers = [
+        *product([2], [0, 0.35, 0.65, 1]),
+        *product([0], [0.25, 0.5, 0.75]),
+        *product([0.3, 1, 1.7], [0, 0.5, 1]),
+        *product([0.65, 1.35], [0.25, 0.75]),
+    ]
+
+    # The published settings. Only --method ppl reads them.
+    x, y = SpatialCoordinate(mesh)
+    velocity = fo.velocity_form(mass=0.1, frozen=[fo.region(x > 1.9, y > 0.42, y < 0.58)])
+    ppl = fo.PPL(velocity=velocity, dfactor=0.1, smooth=True, reinit_step=4, reinit_pars=(20, 0.1), ctrn_tol=1e-3)
+    return fo.Problem(model, fo.holes(centers, 0.1), ppl=ppl)

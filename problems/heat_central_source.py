@@ -1,0 +1,24 @@
+"""A square heated at its centre and cooled all around."""
+
+from itertools import product
+
+import firedrake_formopt as fo
+
+
+def problem(comm, mesh_size=0.01):
+    mesh = fo.polygon_mesh([(0, 0), (1, 0), (1, 1), (0, 1)], {"sink": [1, 2, 3, 4]}, mesh_size, comm=comm)
+    model = fo.Heat(mesh, cases=[("sink", fo.bump(mesh, (0.5, 0.5), 0.1))], volume=0.5)
+    centers = list(product([0, 1 / 3, 2 / 3, 1], repeat=2))
+
+    # The published settings. Only --method ppl reads them.
+    ppl = fo.PPL(
+        velocity=fo.velocity_form(),
+        max_iterations=250,
+        dfactor=1,
+        smooth=True,
+        reinit_step=6,
+        reinit_pars=(8, 0.01),
+        ctrn_tol=1e-3,
+        lgrn_tol=1e-3,
+    )
+    return fo.Problem(model, fo.holes(centers, 0.08), ppl=ppl)

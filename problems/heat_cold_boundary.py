@@ -1,0 +1,19 @@
+"""A uniformly heated square, cooled all around."""
+
+from itertools import product
+
+from firedrake import SpatialCoordinate
+
+import firedrake_formopt as fo
+
+
+def problem(comm, mesh_size=0.004):
+    mesh = fo.polygon_mesh([(0, 0), (1, 0), (1, 1), (0, 1)], {"sink": [1, 2, 3, 4]}, mesh_size, comm=comm)
+    model = fo.Heat(mesh, cases=[("sink", 1.0)], volume=0.6)
+    centers = [*product([0.3, 0.5, 0.7], repeat=2), *product([0.2, 0.4, 0.6, 0.8], repeat=2)]
+
+    # The published settings. Only --method ppl reads them.
+    x, y = SpatialCoordinate(mesh)
+    strips = [fo.region(side) for side in (y < 0.1, x > 0.9, y > 0.9, x < 0.1)]
+    ppl = fo.PPL(velocity=fo.velocity_form(wall=None, frozen=strips), max_iterations=200, dfactor=0.1, ctrn_tol=1e-3)
+    return fo.Problem(model, fo.holes(centers, 0.05), ppl=ppl)

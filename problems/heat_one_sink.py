@@ -1,0 +1,28 @@
+"""A uniformly heated square, cooled through a short sink on its lower side."""
+
+from itertools import product
+
+import numpy as np
+from firedrake import SpatialCoordinate
+
+import firedrake_formopt as fo
+
+
+def problem(comm, mesh_size=0.005):
+    corners = [(0, 0), (0.4, 0), (0.6, 0), (1, 0), (1, 1), (0, 1)]
+    mesh = fo.polygon_mesh(corners, {"sink": [2]}, mesh_size, comm=comm)
+    model = fo.Heat(mesh, cases=[("sink", 1.0)], volume=0.25)
+    tenths = np.linspace(0, 1, 11)
+    centers = [
+        *product([0.1, 0.2, 0.3, 0.7, 0.8, 0.9], [0]),
+        *product([0, 1], tenths[:-1]),
+        *product(tenths, [1]),
+        *product([0.25, 0.75], [0.2, 0.4, 0.6, 0.8]),
+        *product([0.5], [0.3, 0.5, 0.7, 0.9]),
+    ]
+
+    # The published settings. Only --method ppl reads them.
+    x, y = SpatialCoordinate(mesh)
+    velocity = fo.velocity_form(wall=None, frozen=[fo.region(x > 0.3, x < 0.7, y < 0.05)])
+    ppl = fo.PPL(velocity=velocity, max_iterations=250, ctrn_tol=1e-3)
+    return fo.Problem(model, fo.holes(centers, 0.08), ppl=ppl)

@@ -1,0 +1,37 @@
+"""A stiff, bean-shaped inclusion, found from three boundary measurements."""
+
+import numpy as np
+
+import firedrake_formopt as fo
+
+TURN = np.array([[np.sqrt(3), -1], [1, np.sqrt(3)]]) / 2  # by 30 degrees
+
+
+def truth(x):
+    X, Y = TURN.T @ x
+    Y = Y - 0.2
+    return np.log(1 + 25 * ((X**2 + Y**2) ** 2 - (X**3 + Y**3) / 2))
+
+
+def outlines():
+    t = np.pi * np.arange(60) / 60
+    r = (np.cos(t) ** 3 + np.sin(t) ** 3) / 2
+    return [np.column_stack([r * np.cos(t), 0.2 + r * np.sin(t)]) @ TURN.T]
+
+
+def problem(comm, mesh_size=0.015, noise=0.0):
+    # An ellipse of 80 corners, cut off by its base, which is edge 80.
+    t = np.linspace(-np.arcsin(0.3 / 0.5), np.pi + np.arcsin(0.3 / 0.5), 80)
+    corners = np.column_stack([0.75 * np.cos(t), 0.3 + 0.5 * np.sin(t)])
+    parts = {"base": [80], "arc": range(1, 80), "right": range(11, 31), "top": range(31, 51), "left": range(51, 71)}
+    loads = [("right", (-1, -1)), ("top", (0, -1)), ("left", (1, -1))]
+    mesh = fo.polygon_mesh(corners, parts, mesh_size, comm=comm)
+    fine = fo.polygon_mesh(corners, parts, 0.6 * mesh_size, curves=outlines(), comm=comm)
+    data = fo.synthetic_displacements(mesh, fine, truth, "base", loads, noise=noise)
+    model = fo.InverseElasticity(mesh, clamped="base", loads=loads, measured="arc", displacements=data)
+
+    # The published settings. Only --method ppl reads them.
+    ppl = fo.PPL(
+        velocity=fo.velocity_form(mass=0.1, wall=None), max_iterations=200, dfactor=0.1, lv_time=(1e-3, 1), cost_tol=0.1
+    )
+    return fo.Problem(model, fo.balls([(0, 0.4)], 0.15), ppl=ppl, outlines=outlines())

@@ -1,0 +1,41 @@
+"""Two stiff inclusions, found from eight boundary measurements."""
+
+import numpy as np
+
+import firedrake_formopt as fo
+
+TURN = np.array([[np.sqrt(3), -1], [1, np.sqrt(3)]]) / 2  # by 30 degrees
+
+
+def truth(x):
+    X, Y = (x[0] + 0.3) / 0.22, (x[1] - 0.3) / 0.22
+    triangle = np.log(1 + 0.1 * ((X**2 + 2 * Y - 1) ** 2 + 4 * X**2 - 4))
+    X, Y = TURN.T @ x
+    ellipse = np.log(1 + 0.4 * (((X - 0.5) / 0.12) ** 2 + ((Y - 0.2) / 0.28) ** 2 - 1))
+    return np.minimum(triangle, ellipse)
+
+
+def outlines():
+    t = 2 * np.pi * np.arange(60) / 60
+    triangle = np.column_stack([-0.3 + 0.22 * np.cos(t), 0.3 + 0.22 * (np.sin(t) + np.sin(t) ** 2 / 2)])
+    return [triangle, np.column_stack([0.5 + 0.12 * np.cos(t), 0.2 + 0.28 * np.sin(t)]) @ TURN.T]
+
+
+def problem(comm, mesh_size=0.015, noise=0.0):
+    # An ellipse of 80 corners, cut off by its base, which is edge 80.
+    t = np.linspace(-np.arcsin(0.35 / 0.5), np.pi + np.arcsin(0.35 / 0.5), 80)
+    corners = np.column_stack([0.75 * np.cos(t), 0.35 + 0.5 * np.sin(t)])
+    parts = {"base": [80], "arc": range(1, 80)}
+    parts |= {f"load {k}": range(10 * k - 9, min(10 * k + 1, 80)) for k in range(1, 9)}
+    angles = (2 * np.arange(1, 9) - 1) * np.pi / 16
+    loads = [(f"load {k}", (np.cos(a), np.sin(a))) for k, a in enumerate(angles, 1)]
+    mesh = fo.polygon_mesh(corners, parts, mesh_size, comm=comm)
+    fine = fo.polygon_mesh(corners, parts, 0.6 * mesh_size, curves=outlines(), comm=comm)
+    data = fo.synthetic_displacements(mesh, fine, truth, "base", loads, noise=noise)
+    model = fo.InverseElasticity(mesh, clamped="base", loads=loads, measured="arc", displacements=data)
+
+    # The published settings. Only --method ppl reads them.
+    ppl = fo.PPL(
+        velocity=fo.velocity_form(mass=0.1, wall=None), max_iterations=200, dfactor=0.1, lv_time=(1e-3, 1), cost_tol=0.1
+    )
+    return fo.Problem(model, fo.balls([(-0.3, 0.4), (0.3, 0.4)], 0.15), ppl=ppl, outlines=outlines())

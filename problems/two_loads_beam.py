@@ -1,0 +1,34 @@
+"""A 2 x 1 cantilever with two load cases, under its middle and at its tip."""
+
+from itertools import product
+
+from firedrake import SpatialCoordinate
+
+import firedrake_formopt as fo
+
+
+def problem(comm, mesh_size=0.0095):
+    corners = [(0, 0), (0.95, 0), (1.05, 0), (2, 0), (2, 0.45), (2, 0.55), (2, 1), (0, 1)]
+    mesh = fo.polygon_mesh(corners, {"wall": [8], "middle": [2], "tip": [5]}, mesh_size, comm=comm)
+    model = fo.Compliance(mesh, clamped="wall", loads=[("middle", (0, -2)), ("tip", (0, 2))], volume=1.1)
+    centers = [
+        *product([2], [0, 0.35, 0.65, 1]),
+        *product([0], [0.25, 0.5, 0.75]),
+        *product([0.3, 0.65, 1.15, 1.2, 1.35, 1.7], [0]),
+        *product([0.3, 0.65, 1, 1.35, 1.7], [0.5, 1]),
+        *product([0.475, 0.825, 1.175, 1.525], [0.25, 0.75]),
+    ]
+
+    # The published settings. Only --method ppl reads them.
+    x, y = SpatialCoordinate(mesh)
+    frozen = [fo.region(x > 1.95, y > 0.42, y < 0.58), fo.region(x > 0.94, x < 1.06, y < 0.05)]
+    ppl = fo.PPL(
+        velocity=fo.velocity_form(mass=0.1, frozen=frozen, penalty=1e5),
+        dfactor=0.1,
+        smooth=True,
+        reinit_step=4,
+        reinit_pars=(20, 0.01),
+        ctrn_tol=1e-3,
+        lgrn_tol=1e-3,
+    )
+    return fo.Problem(model, fo.holes(centers, 0.1), ppl=ppl)
