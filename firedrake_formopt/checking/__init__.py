@@ -1,0 +1,1 @@
+"""Cross-checks of hand-derived tensors."""

@@ -1,0 +1,66 @@
+"""The problem on a mesh that really moves."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..derivatives.analysis import Analysis
+from ..derivatives.gradients import velocity_space
+from ..formulation import Formulation
+from ..solvers import equations
+
+
+@contextmanager
+def preserved(fields: Sequence[fd.Function]) -> Iterator[None]:
+    """Put the fields' values back afterwards, whatever happens."""
+    saved = [field.copy(deepcopy=True) for field in fields]
+    try:
+        yield
+    finally:
+        for values, field in zip(saved, fields, strict=True):
+            equations.copy(values, field)
+
+
+def displaced(formulation: Formulation, displacement: fd.Function) -> Formulation:
+    """The forms for a mesh moved by `displacement`, under which fixed data g becomes g + Dg·displacement."""
+    stays = {}
+    for g in formulation.fixed_fields:
+        degree = max(g.ufl_element().embedded_superdegree - 1, 0)
+        slope = fd.Function(fd.TensorFunctionSpace(formulation.mesh, "DG", degree, shape=fd.grad(g).ufl_shape))
+        stays[g] = g + fd.dot(slope.interpolate(fd.grad(g)), displacement)
+
+    def change(form: ufl.Form) -> ufl.Form:
+        return ufl.replace(form, stays) if stays and form and not form.empty() else form
+
+    moved = copy.copy(formulation)
+    moved.functionals = [change(form) for form in formulation.functionals]
+    moved.states = [
+        replace(e, residual=change(e.residual), matrix=change(e.matrix), load=change(e.load))
+        for e in formulation.states
+    ]
+    return moved
+
+
+class FiniteDifferences:
+    def __init__(self, analysis: Analysis) -> None:
+        self._x = analysis.mesh.coordinates
+        self._displacement = fd.Function(velocity_space(analysis.mesh))
+        self._system = analysis.system_of(displaced(analysis.formulation, self._displacement))
+        self._system.start_warm()
+
+    def value(self, index: int, displacement: np.ndarray) -> float:
+        with preserved([self._x, *self._system.formulation.U]):
+            self._displacement.dat.data_wo[:] = displacement
+            self._x.dat.data[:] += displacement
+            self._system.states.solve()
+            return float(self._system.values([index])[0])
+
+    def slopes(self, index: int, direction: np.ndarray) -> Iterator[float]:
+        """Central differences. Long steps may cross a kink in the data, and short ones drown in rounding."""
+        for step in (1e-3, 1e-4, 1e-2, 1e-5, 1e-6):
+            yield (self.value(index, step * direction) - self.value(index, -step * direction)) / (2 * step)
