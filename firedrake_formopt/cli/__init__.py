@@ -1,0 +1,65 @@
+"""The `formopt` command."""
+
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import InputError, SolveError
+from . import catalog
+from .arguments import parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0 done, 1 a failed check or solve, 2 bad input, 128 + n stopped by signal n."""
+    path = None
+    try:
+        options = parser().parse_args(arguments)
+        if options.command == "list":
+            return _list()
+        path = None if options.command == "export" else catalog.locate(options.problem)
+        del sys.argv[1:]  # PETSc would take them for its own
+        from . import commands
+
+        return getattr(commands, options.command)(path, options) if path else commands.export(options)
+    except SystemExit:
+        raise
+    except BaseException as error:  # some of UFL's errors are no Exceptions
+        message, status = _explain(error, path)
+    from ..parallel.failure import report_once
+
+    report_once(message, status)
+    return status
+
+
+def _list() -> int:
+    if os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", "0")) == "0":
+        for name, path in catalog.shipped().items():
+            print(f"{name:28}{catalog.summary(path)}")
+    return 0
+
+
+def _explain(error: BaseException, path: Path | None) -> tuple[str, int]:
+    """One message and a status. Only a fault of the library itself gets a traceback."""
+    if isinstance(error, KeyboardInterrupt):
+        return f"formopt: {str(error) or 'interrupted'}", 128 + getattr(error, "signal_number", 2)
+    place = _users_line(error, path)
+    if isinstance(error, InputError | SolveError):
+        return f"formopt: error: {error}{place}", 2 if isinstance(error, InputError) else 1
+    if isinstance(error, MemoryError):
+        return "formopt: error: out of memory; choose a larger --mesh-size", 1
+    if place:
+        return f"formopt: error: {type(error).__name__}: {getattr(error, 'msg', None) or error}{place}", 2
+    return "".join(traceback.format_exception(error)).rstrip(), 1
+
+
+def _users_line(error: BaseException, path: Path | None) -> str:
+    """The innermost line of the traceback in the user's file, or in a module beside it."""
+    if path is None or path.parent == catalog.SHIPPED:
+        return ""
+    places = [(frame.filename, frame.lineno, frame.line) for frame in traceback.extract_tb(error.__traceback__)]
+    if isinstance(error, SyntaxError):
+        places.append((error.filename or str(path), error.lineno, error.text))
+    own = [place for place in places if Path(place[0]).parent == path.parent]
+    return '\n  File "{}", line {}\n    {}'.format(*own[-1][:2], (own[-1][2] or "").strip()) if own else ""

@@ -1,0 +1,103 @@
+"""The command line's grammar."""
+
+import argparse
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from pathlib import Path
+from typing import NoReturn
+
+from ..errors import InputError
+from ..version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def _positive(text: str) -> float:
+    try:
+        value = float(Fraction(text))
+    except (ValueError, ZeroDivisionError, OverflowError):
+        value = math.nan
+    if not value > 0:
+        raise argparse.ArgumentTypeError(f"must be a finite number above 0, as 0.02 or 1/30, not {text!r}")
+    return value
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be a whole number, at least {least}, not {text!r}")
+        return int(text)
+
+    return convert
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="formopt",
+        description="Level-set shape and topology optimization on Firedrake.",
+        epilog="Exit status: 0 done, 1 a failed check or solve, 2 bad input.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"formopt {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    command("list", "show the shipped problems")
+    run, verify = command("run", "optimize a problem"), command("verify", "cross-check a problem's shape derivatives")
+    for each in (run, verify):
+        each.add_argument(
+            "problem", metavar="NAME|FILE.py", help="a shipped problem, or a file that defines problem(comm)"
+        )
+        each.add_argument("--mesh-size", type=_positive, metavar="S", help="the cell size, in the problem's units")
+        each.add_argument(
+            "--method",
+            choices=["nullspace", "ppl"],
+            default="nullspace",
+            help="nullspace (the default) needs no settings; ppl is the paper's algorithm",
+        )
+        each.add_argument(
+            "--groups",
+            type=_whole(1),
+            default=1,
+            metavar="G",
+            help="groups of MPI ranks that solve different states (default: 1)",
+        )
+    run.add_argument("--out", type=Path, metavar="DIR", help="the run folder (default: runs/NAME, numbered if taken)")
+    run.add_argument("--max-iterations", type=_whole(0), metavar="N", help="stop after iteration N")
+    run.add_argument("--resume", action="store_true", help="continue from the run folder's checkpoint")
+    run.add_argument("--overwrite", action="store_true", help="replace an earlier run in the folder")
+    run.add_argument("--start-from", type=Path, metavar="DIR", help="start from another run's design, on any mesh")
+    run.add_argument(
+        "--automatic", action="store_true", help="derive the shape derivative, ignoring the model's tensors"
+    )
+    run.add_argument(
+        "--save-every",
+        type=_whole(1),
+        metavar="N",
+        help="iterations between ParaView frames (default: 5 in 2D, 10 in 3D)",
+    )
+    run.add_argument(
+        "--checkpoint-every", type=_whole(1), metavar="N", help="iterations between checkpoints (default: by the clock)"
+    )
+    verify.add_argument(
+        "--plot",
+        type=Path,
+        metavar="FILE.png",
+        help="draw where the derivatives differ (default: NAME-mismatch.png, if the check fails)",
+    )
+    export = command("export", "write a run's design in the format of FILE's extension")
+    export.add_argument("folder", type=Path, metavar="DIR", help="a run folder")
+    export.add_argument("file", type=Path, metavar="FILE", help="ending in .stl, .svg, .msh, .png or .gif")
+    export.add_argument(
+        "--thickness",
+        type=_positive,
+        metavar="T",
+        help="of a 2D design's STL (default: a tenth of the domain's shorter side)",
+    )
+    return top

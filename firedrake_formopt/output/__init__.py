@@ -1,0 +1,1 @@
+"""Run folders, pictures and exported designs."""

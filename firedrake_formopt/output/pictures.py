@@ -1,0 +1,121 @@
+"""Figures. They need no display, and leave pyplot's state alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import LogNorm, to_rgb
+from matplotlib.figure import Figure
+
+from ..geometry.arrays import MeshArrays
+from ..geometry.cut import lies_on, solid_part
+from ..optimizers.loop import Record
+
+COLOURS = {"material": "#1c1f26", "supports": "#d62728", "loads": "#1f77e4", "outlines": "#2ca02c"}
+_VIEW = np.array([[0.82, 0.57, 0], [-0.24, 0.35, 0.905], [0.516, -0.742, 0.424]])  # right, up, towards the eye
+
+
+def _axes(points: np.ndarray, ax: Any = None) -> Any:
+    if ax is None:
+        width, height = np.ptp(points, axis=0)
+        ax = Figure(figsize=(7, float(np.clip(7 * height / width, 1.5, 8))), dpi=130, layout="constrained").subplots()
+    low, high = points.min(axis=0), points.max(axis=0)
+    margin = 0.02 * (high - low).max()
+    ax.set(aspect="equal", xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
+    ax.set_axis_off()
+    return ax
+
+
+def _marked(mesh: MeshArrays, marks: dict[str, Any], kind: str) -> np.ndarray:
+    return np.concatenate(
+        [
+            np.empty((0, mesh.dim), int),
+            *(mesh.facets.get(tag, np.empty((0, mesh.dim), int)) for tag in marks.get(kind, ())),
+        ]
+    )
+
+
+def design_figure(mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], ax: Any = None) -> Figure:
+    """Material in black, supports in red, loads in blue and given outlines in green."""
+    if mesh.dim == 3:
+        return _render(mesh, phi, marks, ax)
+    ax = _axes(mesh.points, ax)
+    if phi.min() < 0:
+        ax.tricontourf(
+            *mesh.points.T, mesh.cells, phi, levels=[2 * phi.min(), 0], colors=[COLOURS["material"]], antialiased=True
+        )
+    ax.add_collection(LineCollection(mesh.points[mesh.skin()], colors="#9aa0a6", linewidths=0.6))
+    for kind in ("supports", "loads"):
+        ax.add_collection(
+            LineCollection(
+                mesh.points[_marked(mesh, marks, kind)], colors=COLOURS[kind], linewidths=3.5, capstyle="round"
+            )
+        )
+    for outline in marks.get("outlines", ()):
+        ax.fill(*np.transpose(outline), fill=False, edgecolor=COLOURS["outlines"], linewidth=1.8)
+    return ax.figure
+
+
+def _render(mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], ax: Any) -> Figure:
+    """The shaded surface, painted from back to front. Supports on the far side show as a wall behind the part."""
+    ax = _axes(mesh.points @ _VIEW[:2].T, ax)
+    if phi.min() >= 0:
+        return ax.figure
+    part = solid_part(mesh, phi)
+    skin = part.skin()
+    corners = part.points[skin] @ _VIEW.T
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+    colours = np.tile(to_rgb("#b4bcc8"), (len(skin), 1))
+    for kind in ("supports", "loads"):
+        colours[lies_on(skin, _marked(part, marks, kind))] = to_rgb(COLOURS[kind])
+    colours *= (0.3 + 0.7 * (normals @ [-0.35, 0.6, 0.72]).clip(0, 1))[:, None]
+    depth = corners[:, :, 2].mean(axis=1)
+    colours *= np.interp(depth, [depth.min(), depth.max()], [0.75, 1])[:, None]
+    front = np.flatnonzero(normals[:, 2] > 0)
+    front = front[np.argsort(depth[front])]
+    wall = mesh.points[_marked(mesh, marks, "supports")] @ _VIEW[:2].T
+    ax.add_collection(PolyCollection(wall, facecolors="#f0b0b0", edgecolors="face", linewidths=0.3))
+    ax.add_collection(
+        PolyCollection(corners[front, :, :2], facecolors=colours[front], edgecolors="face", linewidths=0.3)
+    )
+    return ax.figure
+
+
+def history_figure(history: Sequence[Record]) -> Figure:
+    constrained = bool(history[0].constraints)
+    figure = Figure(figsize=(7, 2.6 * (1 + constrained)), dpi=130, layout="constrained")
+    axes = figure.subplots(1 + constrained, sharex=True, squeeze=False)[:, 0]
+    costs = np.array([record.cost for record in history])
+    axes[0].plot(costs, ".-", color=COLOURS["material"])
+    axes[0].set(ylabel="cost J", yscale="log" if 0 < costs.min() < costs.max() / 30 else "linear")
+    if constrained:
+        axes[1].axhline(1, color="#9aa0a6", linewidth=1)
+        axes[1].plot([record.constraints for record in history], ".-")
+        axes[1].set(ylabel="constraint C")
+        if len(history[0].constraints) > 1:
+            axes[1].legend(axes[1].lines[1:], range(1, len(history[0].constraints) + 1))
+    axes[-1].set(xlabel="iteration")
+    axes[-1].xaxis.get_major_locator().set_params(integer=True)
+    return figure
+
+
+def mismatch_figure(mesh: MeshArrays, phi: np.ndarray, mismatches: dict[str, np.ndarray]) -> Figure:
+    """A panel for each functional. In 3D the vertices are drawn with the worst on top."""
+    figure = Figure(figsize=(5.5 * len(mismatches), 4), dpi=130, layout="constrained")
+    flat = mesh.points if mesh.dim == 2 else mesh.points @ _VIEW[:2].T
+    top = max(1e-4, *(values.max() for values in mismatches.values()))
+    style = {"norm": LogNorm(top / 1e3, top, clip=True), "cmap": "OrRd"}
+    for ax, (name, values) in zip(
+        figure.subplots(1, len(mismatches), squeeze=False)[0], mismatches.items(), strict=True
+    ):
+        _axes(flat, ax).set_title(name)
+        values = values.clip(top / 1e3)
+        if mesh.dim == 2:
+            image = ax.tripcolor(*flat.T, mesh.cells, values, shading="gouraud", **style)
+            ax.tricontour(*flat.T, mesh.cells, phi, levels=[0], colors="k", linewidths=0.7)
+        else:
+            image = ax.scatter(*flat[np.argsort(values)].T, c=np.sort(values), s=14, **style)
+    figure.colorbar(image, ax=figure.axes, shrink=0.7, label="difference from UFL's derivative, relative")
+    return figure

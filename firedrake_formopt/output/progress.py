@@ -1,0 +1,37 @@
+"""What a run prints."""
+
+import os
+import shutil
+import sys
+
+from ..optimizers.loop import Record
+
+
+class Progress:
+    """One live line on a terminal, and a line for each design anywhere else."""
+
+    def __init__(self, enabled: bool, limit: int) -> None:
+        self._enabled, self._limit, self._open = enabled, limit, False
+        # mpiexec hands its ranks a terminal even when its own output goes into a file.
+        launched = any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
+        self._live = sys.stdout.isatty() and not launched and os.environ.get("TERM") != "dumb"
+
+    def say(self, text: str) -> None:
+        self.close()
+        if self._enabled:
+            print(text, flush=True)
+
+    def show(self, record: Record) -> None:
+        constraints = "".join(f"  C = {value:.4f}" for value in record.constraints)
+        line = f"iteration {record.iteration:3d}  J = {record.cost:<#11.6g}{constraints}  {record.seconds:6.1f} s"
+        if not self._live:
+            self.say(line)
+        elif self._enabled:
+            line = f"{line}  (at most {self._limit})"[: shutil.get_terminal_size().columns - 1]
+            print(f"\r{line}\x1b[K", end="", flush=True)
+            self._open = True
+
+    def close(self) -> None:
+        if self._open:
+            print(flush=True)
+        self._open = False
