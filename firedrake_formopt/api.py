@@ -4,6 +4,7 @@ from .checking.check import check_derivative
 from .checking.report import Report
 from .derivatives.analysis import ShapeDerivative
 from .errors import InputError, SolveError
+from .evaluation import evaluate
 from .geometry.boundaries import boundary
 from .geometry.box import box_mesh
 from .geometry.files import load_mesh
@@ -55,6 +56,7 @@ __all__ = [
     "bump",
     "check_derivative",
     "ensemble",
+    "evaluate",
     "export",
     "holes",
     "indicator",

@@ -101,7 +101,9 @@ class NullSpaceStepper(Stepper):
             # An infeasible design has to move on, however little the merit likes it.
             if worse and (control.costs or control.step > 8 * SHORTEST):
                 return self._refuse()
-            growth = 1.25 if fall > 0.2 * self._predicted else 0.8
+            # Only a new best counts, or steps that swing to and fro would stay long for ever.
+            gain = fall - (control.costs[-1] - min(control.costs) if control.costs else 0)
+            growth = 1.25 if gain > 0.2 * self._predicted else 0.9 if gain > 0 else 0.7
             control.step = min(max(control.step * growth, SHORTEST), self._settings.max_step)
             control.approach = min(1.3 * control.approach, APPROACH)
             self._momentum.dat.data_wo[:] = self._descent

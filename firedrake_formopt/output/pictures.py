@@ -67,10 +67,10 @@ def _render(mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], ax: Any) -
     corners = part.points[skin] @ _VIEW.T
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
-    colours = np.tile(to_rgb("#b4bcc8"), (len(skin), 1))
+    colours = np.tile(to_rgb("#ccd3de"), (len(skin), 1))
     for kind in ("supports", "loads"):
         colours[lies_on(skin, _marked(part, marks, kind))] = to_rgb(COLOURS[kind])
-    colours *= (0.3 + 0.7 * (normals @ [-0.35, 0.6, 0.72]).clip(0, 1))[:, None]
+    colours *= (0.3 + 0.7 * (normals @ [0.1, 0.55, 0.83]).clip(0, 1))[:, None]
     depth = corners[:, :, 2].mean(axis=1)
     colours *= np.interp(depth, [depth.min(), depth.max()], [0.75, 1])[:, None]
     front = np.flatnonzero(normals[:, 2] > 0)

@@ -46,8 +46,9 @@ class LinearSolver:
             solution.zeroEntries()
             return
         while cause := self._attempt(load, solution, transposed, size):
+            if not self._fewest:  # an iterative solver that has worked gets a second chance, set up anew
+                self._choices = self._choices[1:]
             self._drop_solver()
-            self._choices = self._choices[1:]
             solution.zeroEntries()
             if not self._choices:
                 raise SolveError(f"the {self.name} solver did not converge: {cause}. {self._advice}".strip())

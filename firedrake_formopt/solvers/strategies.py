@@ -12,8 +12,16 @@ ITERATIVE_FROM = {2: 3_000_000, 3: 25_000}  # unknowns above which multigrid bea
 PARALLEL_FROM = 15_000  # unknowns below which dividing a factorization among ranks costs more than it saves
 
 _CG = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 500, "ksp_norm_type": "unpreconditioned"}
-# Chebyshev smoothing breaks down on the eigenvalue bounds of an earlier design.
-_MULTIGRID = {**_CG, "pc_type": "gamg", "pc_gamg_reuse_interpolation": True, "pc_gamg_recompute_esteig": True}
+_MULTIGRID = {
+    **_CG,
+    "pc_type": "gamg",
+    "pc_gamg_reuse_interpolation": True,
+    # Chebyshev smoothing breaks down on an eigenvalue bound that is too low. An earlier design's is, and so is an
+    # estimate with the usual margin of 1.1, since the top modes sit on single cells of material.
+    "pc_gamg_recompute_esteig": True,
+    "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.3",
+}
+_SYMMETRIC = {"mg_levels_esteig_ksp_type": "cg", "pc_gamg_esteig_ksp_type": "cg"}  # GMRES underestimates the bounds
 # The coarse matrices are formed again for every design, so few large aggregates pay. The threshold keeps an
 # aggregate from spanning material and void.
 _LEAN = {
@@ -60,7 +68,7 @@ def by_size(dim: int, first: Options = _MULTIGRID | _LEAN) -> Strategy:
         size = matrix.getSize()[0]
         if size < ITERATIVE_FROM[dim] or matrix.getDiagonal().min()[1] <= 0:
             return direct(matrix, symmetric)
-        krylov = {} if symmetric else {"ksp_type": "gmres", "ksp_gmres_restart": 100}
+        krylov = _SYMMETRIC if symmetric else {"ksp_type": "gmres", "ksp_gmres_restart": 100}
         # A factorization that is far too large would end in the out-of-memory killer, not in an error.
         last = direct(matrix, symmetric) if size < 20 * ITERATIVE_FROM[dim] else []
         return [{**first, **krylov}, {**_MULTIGRID, **krylov}, *last]
