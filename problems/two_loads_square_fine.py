@@ -1,7 +1,8 @@
 """The square with two load cases on a finer mesh, from smaller holes.
 
-The paper gives a triangle count and pictures only. The mesh size and the radius are read from those, and the
-other settings are those of two_loads_square.
+The paper gives a triangle count and pictures only. The mesh size and the radius are read from those. The other
+settings are those of two_loads_square, whose reinitialization, however, tears the design apart on this mesh;
+that is taken from cantilever_fine.
 """
 
 from itertools import product
@@ -15,13 +16,13 @@ def problem(comm, mesh_size=0.008):
     model = fo.Compliance(mesh, clamped="wall", loads=[("bottom", (0, -2)), ("top", (0, -2))], volume=0.5)
     centers = [*product([0, 0.2, 0.4, 0.6, 0.8], [0.25, 0.75]), *product([0.1, 0.3, 0.5, 0.7, 0.9], [0.5])]
 
-    # The published settings. Only --method ppl reads them.
+    # The likely settings. Only --method ppl reads them.
     ppl = fo.PPL(
         velocity=fo.velocity_form(mass=0.1),
         dfactor=0.1,
         smooth=True,
         reinit_step=4,
-        reinit_pars=(16, 0.05),
+        reinit_pars=(15, 0.01),
         ctrn_tol=1e-3,
     )
     return fo.Problem(model, fo.holes(centers, 0.06), ppl=ppl)

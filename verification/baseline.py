@@ -1,4 +1,4 @@
-"""The paper's iteration in plain `solve` and `assemble` calls with Firedrake's defaults: what the benchmark compares with.
+"""The paper's iteration in plain `solve` and `assemble` calls with Firedrake's defaults: the benchmark's baseline.
 
 It covers the iterations before the first reinitialization, and writes no output.
 """
@@ -44,7 +44,9 @@ def seconds_per_iteration(problem: fo.Problem, iterations: int) -> tuple[float, 
         (S0, S0_C), (S1, S1_C) = model.derivative(phi, U, solve_all(model.adjoint(phi, U)))
         density = dot(sum((lam * S for S in S0_C), S0), xi) + inner(sum((lam * S for S in S1_C), S1), grad(xi))
         B, held = settings.velocity(fd.TrialFunction(space), xi)
-        fd.solve(B == -density * dx(degree=model.derivative_degree), theta, [fd.DirichletBC(space, 0, "on_boundary")] * held)
+        fd.solve(
+            -density * dx(degree=model.derivative_degree) == B, theta, [fd.DirichletBC(space, 0, "on_boundary")] * held
+        )
         (low, high), (fewest, most) = settings.lv_time, settings.lv_iter
         t = np.clip(settings.dfactor / fd.assemble(B(theta, theta)) ** 0.5 * random.uniform(0.95, 1.05), low, high)
         mean = fewest + (most - fewest) * ((t - low) / (high - low)) ** (1 / 6)
@@ -53,6 +55,8 @@ def seconds_per_iteration(problem: fo.Problem, iterations: int) -> tuple[float, 
         for _ in range(steps):
             old = fd.Function(phi.function_space()).assign(phi)
             middle = grad(u + old) / 2
-            step = (u - old + dt * dot(theta, middle)) * tilted + int(settings.smooth) * dt * h2 * dot(middle, grad(psi))
+            step = (u - old + dt * dot(theta, middle)) * tilted + int(settings.smooth) * dt * h2 * dot(
+                middle, grad(psi)
+            )
             fd.solve(fd.lhs(step * dx(degree=2)) == fd.rhs(step * dx(degree=2)), phi)
     return time.perf_counter() - start, cost

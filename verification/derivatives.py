@@ -18,17 +18,32 @@ METHODS = ("UFL", "pyadjoint", "finite differences")
 def row(label: str, report: fo.Report) -> list[str]:
     errors = [[check.value for check in report.checks if check.method == method] for method in METHODS]
     rate = min(check.value for check in report.checks if check.method == "Taylor test")
-    return [label, *(f"{max(each):.0e}" if each else "–" for each in errors), f"{rate:.2f}", "passed" if report.passed else "failed"]
+    return [
+        label,
+        *(f"{max(each):.0e}" if each else "–" for each in errors),
+        f"{rate:.2f}",
+        "passed" if report.passed else "failed",
+    ]
 
 
 def rows() -> list[list[str]]:
     table = []
-    for name, size in [("two_loads_square", 0.07), ("heat_four_sources_multiple", 0.06), ("inverse_one_inclusion", 0.09),
-                       ("logistic_r40", 0.07)]:
+    for name, size in [
+        ("two_loads_square", 0.07),
+        ("heat_four_sources_multiple", 0.06),
+        ("inverse_one_inclusion", 0.09),
+        ("logistic_r40", 0.07),
+    ]:
         problem = cases.build(name, size)
-        table.append(row(f"`{name}`", fo.check_derivative(problem.model, problem.start, cut_cells="logistic" not in name)))
-    for label, model in [("advection-diffusion", physics.Drift()), ("the same in 3D", physics.Drift(3)),
-                         ("nonlinear, two coupled states", physics.Coupled()), ("Stokes flow, automatic", physics.Brinkman())]:
+        table.append(
+            row(f"`{name}`", fo.check_derivative(problem.model, problem.start, cut_cells="logistic" not in name))
+        )
+    for label, model in [
+        ("advection-diffusion", physics.Drift()),
+        ("the same in 3D", physics.Drift(3)),
+        ("nonlinear, two coupled states", physics.Coupled()),
+        ("Stokes flow, automatic", physics.Brinkman()),
+    ]:
         table.append(row(label, fo.check_derivative(model, physics.blob(model.space.mesh().geometric_dimension))))
     for label, (knobs, *_) in physics.MUTANTS.items():
         table.append(row(f"planted: {label}", fo.check_derivative(physics.Drift(**knobs), physics.blob())))

@@ -20,8 +20,11 @@ problem = cases.build("cantilever_3d", 1 / 60)
 if sys.argv[1:] == ["ppl"]:
     for record, (cost, constraint) in zip(fo.Optimizer(problem, "ppl", max_iterations=5), PUBLISHED, strict=True):
         if world.rank == 0:
-            print(f"iteration {record.iteration}: J = {record.cost:.4f} ({100 * (record.cost / cost - 1):+.2f} %), "
-                  f"C = {record.constraints[0]:.4f} ({100 * (record.constraints[0] / constraint - 1):+.2f} %)", flush=True)
+            print(
+                f"iteration {record.iteration}: J = {record.cost:.4f} ({100 * (record.cost / cost - 1):+.2f} %), "
+                f"C = {record.constraints[0]:.4f} ({100 * (record.constraints[0] / constraint - 1):+.2f} %)",
+                flush=True,
+            )
 else:
     fo.optimize(problem, out=cases.RESULTS / "full_3d", overwrite=True)
     if world.rank == 0:

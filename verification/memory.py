@@ -32,7 +32,7 @@ with tempfile.TemporaryDirectory() as folder:
     fo.optimize(problem, endless, out=world.bcast(folder), checkpoint_every=5, progress=False)
 traces = np.array(world.allgather(megabytes))
 if world.rank == 0:
-    print(f"{traces.shape[1] - 1} iterations; MB at iteration 100: {traces[:, 100].round(1)}, at the end: {traces[:, -1].round(1)}")
+    print(f"{traces.shape[1] - 1} iterations; MB at 100 and at the end: {traces[:, [100, -1]].round(1).tolist()}")
     figure = Figure(figsize=(6, 2.6), dpi=110, layout="constrained")
     ax = figure.subplots()
     ax.plot(traces.T)

@@ -57,15 +57,27 @@ def main(names: list[str]) -> None:
         ratios.append((costs["nullspace"] / costs["ppl"]) ** np.sign(costs["ppl"]))
         # Fractions flatter the cost, so the whole history is scaled as the judge scaled its last design.
         scale = costs["nullspace"] / new[-1]["cost"]
-        reached = next((row for row in new if abs(row.get("constraint", 1) - 1) < 1e-3
-                        and scale * row["cost"] <= costs["ppl"]), None)
+        reached = next(
+            (row for row in new if abs(row.get("constraint", 1) - 1) < 1e-3 and scale * row["cost"] <= costs["ppl"]),
+            None,
+        )
         shares.append(reached["solves"] / old[-1]["solves"] if reached else np.inf)
         errors.append(abs(new[-1].get("constraint", 1) - 1))
         converged = cases.summary(cases.run(name, "nullspace"))["converged"]
-        table.append([f"`{name}`", f"{costs['ppl']:.5g}", f"{costs['nullspace']:.5g}", f"{ratios[-1]:.3f}",
-                      f"{old[-1]['solves']:.0f}", f"{new[-1]['solves']:.0f}" + " (limit)" * (not converged),
-                      f"{reached['solves']:.0f} (iteration {reached['iteration']:.0f})" if reached else "never"])
-    cases.print_table(["case", "J, ppl", "J, nullspace", "ratio", "solves, ppl", "solves, nullspace", "to reach ppl's J"], table)
+        table.append(
+            [
+                f"`{name}`",
+                f"{costs['ppl']:.5g}",
+                f"{costs['nullspace']:.5g}",
+                f"{ratios[-1]:.3f}",
+                f"{old[-1]['solves']:.0f}",
+                f"{new[-1]['solves']:.0f}" + " (limit)" * (not converged),
+                f"{reached['solves']:.0f} (iteration {reached['iteration']:.0f})" if reached else "never",
+            ]
+        )
+    cases.print_table(
+        ["case", "J, ppl", "J, nullspace", "ratio", "solves, ppl", "solves, nullspace", "to reach ppl's J"], table
+    )
     print(f"no worse, with 0.5 % slack: {sum(ratio <= 1.005 for ratio in ratios)} of {len(names)}")
     print(f"geometric mean of the ratios: {statistics.geometric_mean(ratios):.3f}")
     print(f"median share of ppl's solves to reach its cost: {100 * statistics.median(shares):.0f} %")

@@ -64,8 +64,16 @@ def main(names: list[str]) -> None:
         first, last, iterations = (value or "–" for value in PUBLISHED.get(name, (None,) * 3))
         constraint = f"{rows[-1]['constraint']:.4f}" if "constraint" in rows[-1] else "–"
         end = rows[-1]["cost"]
-        table.append([f"`{name}`", f"{rows[0]['cost']:.5g} / {first}", f"{end:.5g} / {last}", constraint,
-                      f"{rows[-1]['iteration']:.0f} / {iterations}", ", ".join(misses(name, rows)) or "–"])
+        table.append(
+            [
+                f"`{name}`",
+                f"{rows[0]['cost']:.5g} / {first}",
+                f"{end:.5g} / {last}",
+                constraint,
+                f"{rows[-1]['iteration']:.0f} / {iterations}",
+                ", ".join(misses(name, rows)) or "–",
+            ]
+        )
     cases.print_table(["case", "first J, ours / published", "last J", "last C", "last iteration", "misses"], table)
     for name in (name for name in names if "inverse" in name):
         area, true = symmetric_difference(name, fo.load_design(cases.run(name, "ppl")))

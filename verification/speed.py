@@ -55,8 +55,9 @@ def yardstick() -> Callable[[], float]:
     return once
 
 
-def worker(name: str, iterations: int, size: float | None = None, groups: int = 1, automatic: bool = False,
-           plain: bool = False) -> None:
+def worker(
+    name: str, iterations: int, size: float | None = None, groups: int = 1, automatic: bool = False, plain: bool = False
+) -> None:
     """Iterations 1 to `iterations` with the default output. Iteration 0 loads kernels and orders matrices."""
     import baseline
     import cases
@@ -79,13 +80,18 @@ def worker(name: str, iterations: int, size: float | None = None, groups: int = 
     fo.Optimizer.__iter__ = timed  # type: ignore[method-assign]
     with tempfile.TemporaryDirectory() as folder:
         out = ensemble.global_comm.bcast(folder)
-        result = fo.optimize(problem, "ppl", out=out, max_iterations=iterations, ensemble=ensemble,
-                             automatic=automatic, progress=False)
+        result = fo.optimize(
+            problem, "ppl", out=out, max_iterations=iterations, ensemble=ensemble, automatic=automatic, progress=False
+        )
     count = len(phases) - 1
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     found = {phase: (phases[-1].get(phase, 0) - phases[0].get(phase, 0)) / count for phase in PHASES}
-    found |= {"seconds": sum(row["all"] for row in phases[1:]) / count, "yardstick": statistics.median(sticks),
-              "peak": peak * 1024 / 1e9, "cells": len(result.design.cells)}
+    found |= {
+        "seconds": sum(row["all"] for row in phases[1:]) / count,
+        "yardstick": statistics.median(sticks),
+        "peak": peak * 1024 / 1e9,
+        "cells": len(result.design.cells),
+    }
     if plain:
         found["plain"], cost = baseline.seconds_per_iteration(problem, 2)
         assert abs(cost / result.history[2].cost - 1) < 1e-3, "the baseline is not the same algorithm"
@@ -95,8 +101,9 @@ def worker(name: str, iterations: int, size: float | None = None, groups: int = 
 
 def measure(*arguments: Any, ranks: int = 1, **options: Any) -> dict[str, float]:
     command = [*(["mpiexec", "-n", str(ranks)] * (ranks > 1)), sys.executable, __file__, "worker"]
-    done = subprocess.run(command, env={**os.environ, "JOB": json.dumps([arguments, options])}, check=True,
-                          stdout=subprocess.PIPE)
+    done = subprocess.run(
+        command, env={**os.environ, "JOB": json.dumps([arguments, options])}, check=True, stdout=subprocess.PIPE
+    )
     found = json.loads(done.stdout.splitlines()[-1])
     return {**found, "sticks": found["seconds"] / found["yardstick"]}
 
@@ -110,19 +117,38 @@ def main(parts: list[str]) -> None:
         row("case", "ms", "yardstick, ms", "yardsticks", "target", "original", "plain calls", "GB", *PHASES)
         for name, (iterations, original, target) in CASES.items():
             m = measure(name, iterations, plain="3d" not in name)
-            row(f"`{name}`", f"{1e3 * m['seconds']:.0f}", f"{1e3 * m['yardstick']:.0f}", f"{m['sticks']:.2f}", target,
-                original, f"{m['plain'] / m['seconds']:.0f}×" if "plain" in m else "–", f"{m['peak']:.2f}",
-                *(f"{1e3 * m[phase]:.0f}" for phase in PHASES))
+            row(
+                f"`{name}`",
+                f"{1e3 * m['seconds']:.0f}",
+                f"{1e3 * m['yardstick']:.0f}",
+                f"{m['sticks']:.2f}",
+                target,
+                original,
+                f"{m['plain'] / m['seconds']:.0f}×" if "plain" in m else "–",
+                f"{m['peak']:.2f}",
+                *(f"{1e3 * m[phase]:.0f}" for phase in PHASES),
+            )
     if "ranks" in parts:
         row("case", "one rank, ms", "two ranks, ms", "speed-up", "two groups, ms", "speed-up")
-        for name, iterations, groups in [("cantilever_3d", 3, 0), ("heat_one_sink", 20, 0), ("inverse_two_inclusions", 10, 2),
-                                         ("heat_two_sinks_multiple", 10, 2), ("two_loads_square", 20, 2)]:
-            one, *others = (measure(name, iterations, ranks=r, groups=g)["seconds"] for r, g in [(1, 1), (2, 1), (2, groups)] if g)
-            row(f"`{name}`", f"{1e3 * one:.0f}", *(cell for t in others for cell in (f"{1e3 * t:.0f}", f"{one / t:.2f}")))
+        for name, iterations, groups in [
+            ("cantilever_3d", 3, 0),
+            ("heat_one_sink", 20, 0),
+            ("inverse_two_inclusions", 10, 2),
+            ("heat_two_sinks_multiple", 10, 2),
+            ("two_loads_square", 20, 2),
+        ]:
+            one, *others = (
+                measure(name, iterations, ranks=r, groups=g)["seconds"] for r, g in [(1, 1), (2, 1), (2, groups)] if g
+            )
+            row(
+                f"`{name}`",
+                f"{1e3 * one:.0f}",
+                *(cell for t in others for cell in (f"{1e3 * t:.0f}", f"{one / t:.2f}")),
+            )
     if "growth" in parts:
         small, large = (measure("cantilever", 10, size) for size in (0.015, 0.015 / 10**0.5))
-        print(f"cantilever, {large['cells'] / small['cells']:.1f} times the cells: {large['sticks'] / small['sticks']:.1f} times "
-              f"the time, {large['peak'] / small['peak']:.1f} times the memory")
+        cells, sticks, peak = (large[key] / small[key] for key in ("cells", "sticks", "peak"))
+        print(f"cantilever, {cells:.1f} times the cells: {sticks:.1f} times the time, {peak:.1f} times the memory")
     if "automatic" in parts:
         for name in ("cantilever", "inverse_one_inclusion", "logistic_r10"):
             hand, automatic = (measure(name, 20, automatic=automatic)["sticks"] for automatic in (False, True))

@@ -67,8 +67,8 @@ report.plot()
 
 # %% [markdown]
 # Under the motion, $Du$ becomes $Du - t\,Du\,D\theta$. So the energy changes by
-# $-2\,\sigma : (Du\,D\theta) = -2\,(Du^\top\sigma) : D\theta$, and the product must be $Du^\top\sigma$, not $\sigma\,Du$.
-# In heat conduction the two are equal, which makes the slip easy to carry over.
+# $-2\,\sigma : (Du\,D\theta) = -2\,(Du^\top\sigma) : D\theta$, and the product must be $Du^\top\sigma$,
+# not $\sigma\,Du$. In heat conduction the two are equal, which makes the slip easy to carry over.
 
 
 # %%

@@ -39,7 +39,8 @@ result.design.plot(plt.gca())
 result
 
 # %% [markdown]
-# The constraint is $C = |\Omega|/V = 1$. The cost first rises, as material is taken away, and then falls at fixed volume.
+# The constraint is $C = |\Omega|/V = 1$.
+# The cost rises while material is taken away, and then falls at fixed volume.
 
 # %%
 _, (top, bottom) = plt.subplots(2, sharex=True)

@@ -13,7 +13,8 @@
 #
 # For a smooth interface, the divergence theorem turns the distributed derivative into an integral over the interface:
 #
-# $$\int_D S_0\cdot\theta + S_1 : D\theta = \int_{\partial\Omega} G\,\theta\cdot n, \qquad G = (S_1^+ - S_1^-)\,n\cdot n.$$
+# $$\int_D S_0\cdot\theta + S_1 : D\theta = \int_{\partial\Omega} G\,\theta\cdot n,
+# \qquad G = (S_1^+ - S_1^-)\,n\cdot n.$$
 #
 # With finite elements the two differ, since $G$ needs gradients exactly where they are least accurate.
 #

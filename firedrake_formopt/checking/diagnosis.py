@@ -66,7 +66,7 @@ class Diagnosis:
         self._parts = [analysis.assembled(S0=self._S0), analysis.assembled(S1=self._S1)]
 
     def hint(self) -> str:
-        found = self._adjoint() or self._factors() or self._transpose() or self._fixed_data() or self._pointwise()
+        found = self._adjoint() or self._fixed_data() or self._factors() or self._transpose() or self._pointwise()
         return f"{found}. {self._place()}"
 
     def _adjoint(self) -> str | None:
@@ -133,7 +133,7 @@ class Diagnosis:
         except InputError as error:
             return f"no simple repair helps, and {error}"
         if self._agrees(analysis.assembled(S0=S0) + self._parts[1]):
-            return f"S0 is {'missing' if isinstance(self._S0, ufl.classes.Zero) else 'wrong'}, and S1 is right"
+            return f"S0 is {'wrong' if self._directions.norm(self._parts[0]) else 'missing'}, and S1 is right"
         blamed = (
             "S1 is wrong, and S0 is right"
             if self._agrees(self._parts[0] + analysis.assembled(S1=S1))

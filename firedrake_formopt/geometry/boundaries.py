@@ -11,6 +11,7 @@ from ..errors import InputError, suggestion
 from ..parallel.collective import anywhere
 
 LABEL = "Face Sets"
+WHOLE = 999_999_999  # the tag of the whole boundary, which users do not see
 Where: TypeAlias = "str | int | Callable[[np.ndarray], Any] | Iterable[Where]"
 
 
@@ -28,12 +29,23 @@ def boundary(mesh: fd.MeshGeometry, where: Where) -> int:
     if not anywhere(mesh.comm, len(chosen)):
         cause = "no boundary facet has all its vertices where the predicate holds" if callable(where) else "none given"
         raise InputError(f"the boundary part is empty: {cause}. {_choices(mesh)}")
+    taken = {*mesh.exterior_facets.unique_markers, *names_of(mesh).values()} - {WHOLE}
+    return _add_tag(mesh, chosen, int(max(taken, default=0)) + 1)
+
+
+def whole_boundary(mesh: fd.MeshGeometry) -> int:
+    if WHOLE in mesh.exterior_facets.unique_markers:
+        return WHOLE
+    return _add_tag(mesh, _select(mesh, "on_boundary"), WHOLE)
+
+
+def _add_tag(mesh: fd.MeshGeometry, chosen: np.ndarray, tag: int) -> int:
     facets = mesh.exterior_facets
-    tag = int(max([*facets.unique_markers, *names_of(mesh).values()], default=0)) + 1
     if not mesh.topology_dm.hasLabel(LABEL):
         mesh.topology_dm.createLabel(LABEL)
     for point in facets.facets[chosen]:
         mesh.topology_dm.setLabelValue(LABEL, point, tag)
+    mesh.topology_dm.labelComplete(mesh.topology_dm.getLabel(LABEL))  # a DirichletBC looks for the vertices
     # Firedrake lists the valid tags once, when it first looks at the facets.
     facets.unique_markers = np.array([*facets.unique_markers, tag], dtype=fd.PETSc.IntType)
     return tag
@@ -90,7 +102,8 @@ def names_of(mesh: fd.MeshGeometry) -> dict[str, int]:
 
 def tags_of(mesh: fd.MeshGeometry) -> list[int]:
     """The tags that have facets on the boundary."""
-    return [int(tag) for tag in mesh.exterior_facets.unique_markers if anywhere(mesh.comm, len(facets_with(mesh, tag)))]
+    tags = sorted(set(mesh.exterior_facets.unique_markers) - {WHOLE})
+    return [int(tag) for tag in tags if anywhere(mesh.comm, len(facets_with(mesh, tag)))]
 
 
 def region_tags_of(mesh: fd.MeshGeometry) -> list[int]:

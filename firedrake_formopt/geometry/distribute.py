@@ -44,7 +44,9 @@ def distribute(make: Callable[[], MeshArrays], comm: MPI.Comm) -> fd.MeshGeometr
         np.array([len(p) for p in pieces], dtype=fd.PETSc.IntType),
         np.concatenate(pieces).astype(fd.PETSc.IntType),
     )
-    mesh = fd.Mesh(plex, comm=comm, distribution_parameters={"partition": partition} if comm.size > 1 else None)
+    # The default name spells out the partition, which differs between ranks and would hang a checkpoint.
+    layout = {"distribution_parameters": {"partition": partition}, "distribution_name": f"bisection_{comm.size}"}
+    mesh = fd.Mesh(plex, comm=comm, **(layout if comm.size > 1 else {}))
     boundaries.names_of(mesh).update(names)
     return mesh
 

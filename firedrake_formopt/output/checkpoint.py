@@ -52,6 +52,7 @@ def write(path: Path, fields: Sequence[fd.Function], record: dict[str, Any]) -> 
     text = json.dumps(
         {"format": FORMAT, "mesh": mesh.name, "boundaries": names_of(mesh), "fields": len(fields), **record}
     ).encode()
+    text = mesh.comm.bcast(text)  # the ranks' clocks differ, and HDF5 hangs unless they agree on every size
     size = mesh.comm.allreduce(200 * mesh.cell_set.size + sum(2 * field.dat.nbytes for field in fields))
     try:
         on_root(mesh.comm, lambda: _reserve(partial(path), size + len(text) + 200_000))

@@ -1,0 +1,66 @@
+"""The demos, the notebooks and the code in the manual all run."""
+
+import json
+import re
+
+import jupytext
+import nbclient
+import pytest
+import trimesh
+from support import ROOT, history, shell
+
+DEMOS = ROOT / "demos"
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("source", sorted((DEMOS / "notebooks").glob("*.py")), ids=lambda path: path.stem)
+def test_notebooks_run_with_their_assertions(source, tmp_path):
+    notebook = jupytext.read(source)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=800)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert not [output for output in outputs if output.get("name") == "stderr" and "font" not in output.text]
+
+
+@pytest.mark.parametrize(
+    ("script", "ranks", "folder", "best"),
+    [("cantilever", 1, "cantilever", 2.2), ("task_parallel", 2, "task", 1.6), ("mixed_parallel", 4, "mixed", 1.45)],
+)
+def test_scripts(script, ranks, folder, best, tmp_path):
+    done = shell("python", DEMOS / f"{script}.py", ranks=ranks, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    last = history(tmp_path / "runs" / f"{folder}-demo")[-1]
+    assert abs(last["constraint"] - 1) < 1e-3 and 0.7 * best < last["cost"] < best
+
+
+@pytest.mark.parametrize(("name", "size", "volume"), [("l_bracket", 2, 2880 * 10), ("cad_bracket", 6, 90e3)])
+def test_brackets_go_from_geometry_to_a_printable_part(name, size, volume, tmp_path):
+    for arguments in (
+        ["run", DEMOS / f"{name}.py", "--mesh-size", size, "--max-iterations", 25],
+        ["export", f"runs/{name}", "part.stl"],
+    ):
+        done = shell("formopt", *arguments, cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    part = trimesh.load(tmp_path / "part.stl")
+    assert part.is_watertight and part.volume == pytest.approx(volume, rel=2e-3)
+    assert json.loads((tmp_path / "runs" / name / "summary.json").read_text())["constraints"][0] < 1.001
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "demos").symlink_to(DEMOS)
+    names = {}
+    exec(compile("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), str(page), "exec"), names)
+    assert "fo" in names or "dib" in names
+
+
+def test_the_manual_lists_exactly_the_public_names_and_its_links_hold():
+    import firedrake_formopt as fo
+
+    assert set(re.findall(r"^\| `(\w+)", (ROOT / "docs" / "api.md").read_text(), re.M)) == set(fo.__all__)
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"

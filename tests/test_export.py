@@ -1,0 +1,99 @@
+import re
+from xml.etree import ElementTree
+
+import firedrake as fd
+import numpy as np
+import pytest
+import trimesh
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+from support import SQUARE, square
+
+import firedrake_formopt as fo
+from firedrake_formopt.geometry.cut import extruded_skin, solid_part
+from firedrake_formopt.geometry.distribute import gather_mesh
+
+WALL = "<wall> & $\\côté$"
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def run(request, tmp_path_factory):
+    if request.param == 2:
+        mesh, wall = fo.polygon_mesh(SQUARE, {WALL: [4], "tip": [2]}, 0.04), WALL
+        model = fo.Compliance(mesh, wall, [("tip", (0, -1))], 0.6)
+    else:
+        mesh, wall = fo.box_mesh((1, 1, 1), 0.1), "xmin"
+        model = fo.Compliance(mesh, wall, [("xmax", (0, 0, -1))], 0.6)
+    folder = tmp_path_factory.mktemp("run")
+    return folder, fo.optimize(fo.Problem(model), out=folder, max_iterations=7, progress=False), wall
+
+
+def test_the_stl_is_a_closed_solid_of_the_runs_volume(run, tmp_path):
+    folder, result, wall = run
+    thickness = 0.25 if wall == WALL else None
+    fo.export(folder, tmp_path / "a part.stl", thickness=thickness)
+    solid = trimesh.load(tmp_path / "a part.stl")
+    assert solid.is_watertight and solid.is_winding_consistent
+    assert solid.volume == pytest.approx(0.6 * result.constraints[0] * (thickness or 1), rel=1e-3)
+
+
+def test_firedrake_solves_again_on_the_body_fitted_mesh(run, tmp_path):
+    folder, result, wall = run
+    fo.export(folder, tmp_path / "part.msh")
+    mesh = fo.load_mesh(tmp_path / "part.msh")
+    for each in (mesh, fd.Mesh(str(tmp_path / "part.msh"))):
+        assert fd.assemble(1 * fd.dx(each)) == pytest.approx(result.design.volume, rel=1e-3)
+    load = ("tip", (0, -1)) if wall == WALL else ("xmax", (0, 0, -1))
+    cost = fo.evaluate(fo.Compliance(mesh, wall, [load], None), lambda x: 0 * x[0] - 1).cost
+    assert result.cost < cost < 1.25 * result.cost  # the cut cells of a coarse mesh are too stiff
+    assert fd.assemble(1 * fd.ds(fo.boundary(mesh, "interface"), domain=mesh)) > 1
+
+
+def test_the_svg_outlines_enclose_the_area_and_keep_names_as_text(run, tmp_path):
+    folder, result, wall = run
+    if wall != WALL:
+        with pytest.raises(fo.InputError, match="is 3D"):
+            fo.export(folder, tmp_path / "part.svg")
+        return
+    fo.export(folder, tmp_path / "part.svg")
+    root = ElementTree.parse(tmp_path / "part.svg").getroot()
+    loops = [np.array(re.findall(r"([-+\de.]+),([-+\de.]+)", loop), float) for loop in root[0].get("d").split("Z")[:-1]]
+    area = sum(np.sum(p[:, 1] * np.roll(p[:, 0], -1) - p[:, 0] * np.roll(p[:, 1], -1)) / 2 for p in loops)
+    assert area == pytest.approx(result.design.volume, rel=1e-3)
+    assert WALL in [path[0].text for path in root[1:]]
+
+
+def test_pictures_show_material_support_and_load(run, tmp_path):
+    fo.export(run[0], tmp_path / "run.gif")
+    assert Image.open(tmp_path / "run.gif").n_frames == (3 if run[2] == WALL else 2)
+    r, g, b = np.asarray(Image.open(run[0] / "design.png").convert("RGB"), int).transpose(2, 0, 1)
+    assert (r > b + 50).sum() > 200 and (b > r + 50).sum() > 200 and (r + g + b < 600).mean() > 0.2
+
+
+def test_bad_exports(run, tmp_path):
+    for folder, file, cause in [
+        (run[0], tmp_path / "part.dxf", "end it in one of .stl"),
+        (tmp_path, tmp_path / "part.stl", "no checkpoint"),
+        (run[0], run[0] / "history.csv" / "part.stl", "cannot write"),
+    ]:
+        with pytest.raises(fo.InputError, match=cause):
+            fo.export(folder, file)
+
+
+@pytest.fixture(scope="module")
+def grids():
+    return [gather_mesh(mesh) for mesh in (square(0.25), fo.box_mesh((1, 1, 1), 1 / 3))]
+
+
+@settings(max_examples=40)
+@given(seed=st.integers(0, 10**6), dim=st.sampled_from([2, 3]), zeros=st.booleans())
+def test_any_level_set_is_cut_into_a_conforming_closed_part(grids, seed, dim, zeros):
+    mesh = grids[dim - 2]
+    phi = np.random.default_rng(seed).normal(size=len(mesh.points))
+    phi = np.round(phi) if zeros else phi
+    part = solid_part(mesh, phi)
+    surface = trimesh.Trimesh(*(extruded_skin(part, 1) if dim == 2 else (part.points, part.skin())), process=False)
+    assert surface.is_watertight and surface.is_winding_consistent
+    assert surface.volume == pytest.approx(fo.Design(mesh, phi).volume, rel=1e-3)
+    assert sum(map(len, part.facets.values())) == len(part.skin())
