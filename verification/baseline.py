@@ -1,6 +1,7 @@
 """The paper's iteration in plain `solve` and `assemble` calls with Firedrake's defaults: the benchmark's baseline.
 
-It covers the iterations before the first reinitialization, and writes no output.
+It covers the iterations before the first reinitialization, and writes no output. In 3D, where the default LU would
+be an unfair opponent, it takes untuned Krylov methods.
 """
 
 import time
@@ -12,7 +13,11 @@ from firedrake import dot, dx, grad, inner
 import firedrake_formopt as fo
 
 
-def solve_all(equations: list) -> list[fd.Function]:
+ELLIPTIC = {2: None, 3: {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-6}}
+TRANSPORT = {2: None, 3: {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-7}}
+
+
+def solve_all(equations: list, dim: int) -> list[fd.Function]:
     solutions = []
     for form, bcs, *nonlinear in equations:
         if nonlinear:
@@ -21,7 +26,7 @@ def solve_all(equations: list) -> list[fd.Function]:
             fd.solve(form == 0, u, bcs, J=jacobian)
         else:
             u = fd.Function(form.arguments()[0].function_space())
-            fd.solve(fd.lhs(form) == fd.rhs(form), u, bcs)
+            fd.solve(fd.lhs(form) == fd.rhs(form), u, bcs, solver_parameters=ELLIPTIC[dim])
         solutions.append(u)
     return solutions
 
@@ -33,20 +38,20 @@ def seconds_per_iteration(problem: fo.Problem, iterations: int) -> tuple[float, 
     theta, xi = fd.Function(space), fd.TestFunction(space)
     u, psi = fd.TrialFunction(phi.function_space()), fd.TestFunction(phi.function_space())
     h2, dt, lam, mu = fd.Constant(phi.scales.h**2), fd.Constant(1), fd.Constant(0), 0.0
+    dim = space.mesh().geometric_dimension
     random = np.random.RandomState(settings.random_pars[0])
     for i in range(iterations + 1):
         start = time.perf_counter()
-        U = solve_all(model.pde(phi))
+        U = solve_all(model.pde(phi), dim)
         cost, offsets = fd.assemble(model.cost(phi, U)), [fd.assemble(c) - 1 for c in model.constraint(phi, U)]
         if i and offsets:
             mu += 0.5 * 0.999 ** (i - 1) * (float(lam) - mu) / ((float(lam) - mu) ** 2 + 1)
             lam.assign(mu + 2000 / 1001 * offsets[0])
-        (S0, S0_C), (S1, S1_C) = model.derivative(phi, U, solve_all(model.adjoint(phi, U)))
+        (S0, S0_C), (S1, S1_C) = model.derivative(phi, U, solve_all(model.adjoint(phi, U), dim))
         density = dot(sum((lam * S for S in S0_C), S0), xi) + inner(sum((lam * S for S in S1_C), S1), grad(xi))
         B, held = settings.velocity(fd.TrialFunction(space), xi)
-        fd.solve(
-            -density * dx(degree=model.derivative_degree) == B, theta, [fd.DirichletBC(space, 0, "on_boundary")] * held
-        )
+        bcs = [fd.DirichletBC(space, 0, "on_boundary")] * held
+        fd.solve(B == -density * dx(degree=model.derivative_degree), theta, bcs, solver_parameters=ELLIPTIC[dim])
         (low, high), (fewest, most) = settings.lv_time, settings.lv_iter
         t = np.clip(settings.dfactor / fd.assemble(B(theta, theta)) ** 0.5 * random.uniform(0.95, 1.05), low, high)
         mean = fewest + (most - fewest) * ((t - low) / (high - low)) ** (1 / 6)
@@ -58,5 +63,5 @@ def seconds_per_iteration(problem: fo.Problem, iterations: int) -> tuple[float, 
             step = (u - old + dt * dot(theta, middle)) * tilted + int(settings.smooth) * dt * h2 * dot(
                 middle, grad(psi)
             )
-            fd.solve(fd.lhs(step * dx(degree=2)) == fd.rhs(step * dx(degree=2)), phi)
+            fd.solve(fd.lhs(step * dx(degree=2)) == fd.rhs(step * dx(degree=2)), phi, solver_parameters=TRANSPORT[dim])
     return time.perf_counter() - start, cost

@@ -116,7 +116,7 @@ def main(parts: list[str]) -> None:
     if "cases" in parts:
         row("case", "ms", "yardstick, ms", "yardsticks", "target", "original", "plain calls", "GB", *PHASES)
         for name, (iterations, original, target) in CASES.items():
-            m = measure(name, iterations, plain="3d" not in name)
+            m = measure(name, iterations, plain=True)
             row(
                 f"`{name}`",
                 f"{1e3 * m['seconds']:.0f}",
@@ -124,7 +124,7 @@ def main(parts: list[str]) -> None:
                 f"{m['sticks']:.2f}",
                 target,
                 original,
-                f"{m['plain'] / m['seconds']:.0f}×" if "plain" in m else "–",
+                f"{m['plain'] / m['seconds']:.0f}×",
                 f"{m['peak']:.2f}",
                 *(f"{1e3 * m[phase]:.0f}" for phase in PHASES),
             )
