@@ -12,7 +12,9 @@ from firedrake_formopt.levelset.fractions import densities, fractions, interface
 from firedrake_formopt.levelset.islands import pieces, specks
 from firedrake_formopt.levelset.redistance import redistance
 from firedrake_formopt.levelset.reinitialization import Reinitialization
+from firedrake_formopt.levelset.stepping import repeat
 from firedrake_formopt.levelset.transport import Transport
+from firedrake_formopt.solvers.strategies import MASS_TOLERANCE
 
 vertex_values = st.lists(st.integers(-40, 40).map(lambda k: k / 7), min_size=3, max_size=4).map(np.array)
 
@@ -150,3 +152,21 @@ def test_pieces_are_counted_across_ranks():
     x = phi.mesh.coordinates.dat.data_ro.T
     assert pieces(phi)[1] == 3
     assert np.array_equal(specks(phi, x[1] > 0.8), (phi.dat.data_ro < 0) & (x[1] < 0.2))
+
+
+@given(st.integers(1, 16), st.sampled_from([0.0, 1e-3, 0.05, 1.0]), st.integers(0, 99))
+def test_repeated_steps_equal_those_taken_one_by_one(steps, size, seed):
+    random = np.random.default_rng(seed)
+    G, start = size * random.normal(size=(40, 40)) / 10, random.normal(size=40)
+    calls = []
+
+    def change(vector, slack):
+        calls.append(slack)
+        result = vector.duplicate()
+        result.array[:] = G @ vector.array_r * (1 + MASS_TOLERANCE * slack * random.uniform(-1, 1, 40))
+        return result
+
+    repeat(change, x := fd.PETSc.Vec().createWithArray(start.copy(), comm=fd.COMM_SELF), steps)
+    expected = np.linalg.matrix_power(np.eye(40) + G, steps) @ start
+    assert np.linalg.norm(x.array_r - expected) <= 10 * MASS_TOLERANCE * np.linalg.norm(expected - start)
+    assert len(calls) <= (5 if size <= 1e-3 else steps)

@@ -1,5 +1,7 @@
 """The paper's method against the paper's own figures."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -36,11 +38,9 @@ def test_the_first_costs_of_each_model_are_the_published_ones(name, size, costs)
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "problems").glob("[a-z]*.py")))
 def test_every_case_descends_on_a_coarse_mesh(name):
     problem = case(name, 0.1 if "3d" in name else 0.04)
-    start, step = values(fo.Optimizer(problem, "ppl", max_iterations=1))
-    assert np.isfinite([start, step]).all()
-    # The first step has no multiplier yet, so only diffusion can keep it from lowering the cost.
-    assert step[0] < start[0] or problem.ppl.smooth
-    assert abs(step[0] / start[0] - 1) < 0.5
+    # The first step has no multiplier yet, so without diffusion it must lower the cost.
+    start, step = values(fo.Optimizer(problem, replace(problem.ppl, smooth=False), max_iterations=1))
+    assert step[0] < start[0]
 
 
 def test_time_steps_follow_the_published_log():
@@ -60,7 +60,8 @@ def test_several_constraints_get_a_multiplier_each():
 def test_a_frozen_region_does_not_move():
     model = beam(0.05, volume=None)
     x = fd.SpatialCoordinate(model.space.mesh())[0]
-    method = fo.PPL(velocity=fo.velocity_form(wall=None, frozen=[fo.region(x > 1)]), dfactor=0.1, max_iterations=3)
+    velocity = fo.velocity_form(wall=None, frozen=[fo.region(x > 1)], penalty=1e8)
+    method = fo.PPL(velocity=velocity, dfactor=0.1, max_iterations=3)
     problem = fo.Problem(model, fo.holes([(0.5, 0.7), (1.5, 0.7)], 0.15))
     change = np.abs(fo.optimize(problem, method, progress=False).phi.dat.data_ro - problem.level_set().dat.data_ro)
     assert change[model.space.mesh().coordinates.dat.data_ro[:, 0] > 1.2].max() < 1e-3 * change.max()

@@ -29,15 +29,19 @@ class Given(fo.Model):
 
 
 def test_elasticity_converges_on_a_manufactured_solution():
-    """The displacement is the gradient of a harmonic function, so it needs no body force; it is given on one side."""
+    """Papkovich and Neuber's u = 4(1 − ν)ψ e₁ − ∇(xψ) needs no body force if ψ is harmonic.
+
+    The clamped side meets the loaded ones at 45°: right angles are singular, and lower the order in L².
+    """
     sizes, errors = [0.1, 0.05, 0.025], []
     for size in sizes:
-        mesh = square(size)
+        mesh = fo.polygon_mesh([(0, 0), (2, 0), (1, 1)], {"base": [1], "sides": [2, 3]}, size)
         x, y = fd.SpatialCoordinate(mesh)
-        exact = grad(fd.exp(x) * fd.sin(y))
-        traction = 2 * (3 / 2.5) * fd.dot(grad(exact), fd.FacetNormal(mesh))
-        model = fo.Compliance(mesh, "left", [(["bottom", "right", "top"], traction)], None, young=3, poisson=0.25)
-        model._bcs = [fd.DirichletBC(model.space, exact, 4)]
+        psi = fd.exp(x) * fd.sin(y + 0.3)
+        exact = fd.as_vector([3 * psi, 0]) - grad(x * psi)
+        stress = 1.2 * (fd.div(exact) * fd.Identity(2) + grad(exact) + grad(exact).T)
+        model = fo.Compliance(mesh, "base", [("sides", stress * fd.FacetNormal(mesh))], None, young=3, poisson=0.25)
+        model._bcs = [fd.DirichletBC(model.space, exact, 1)]
         error = fo.evaluate(model, everywhere).states[0] - exact
         errors.append([fd.assemble(inner(e, e) * dx(degree=4)) ** 0.5 for e in (error, grad(error))])
     assert slope(sizes, errors) == pytest.approx([2, 1], abs=0.15)

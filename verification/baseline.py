@@ -12,7 +12,6 @@ from firedrake import dot, dx, grad, inner
 
 import firedrake_formopt as fo
 
-
 ELLIPTIC = {2: None, 3: {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-6}}
 TRANSPORT = {2: None, 3: {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-7}}
 
@@ -51,7 +50,7 @@ def seconds_per_iteration(problem: fo.Problem, iterations: int) -> tuple[float, 
         density = dot(sum((lam * S for S in S0_C), S0), xi) + inner(sum((lam * S for S in S1_C), S1), grad(xi))
         B, held = settings.velocity(fd.TrialFunction(space), xi)
         bcs = [fd.DirichletBC(space, 0, "on_boundary")] * held
-        fd.solve(B == -density * dx(degree=model.derivative_degree), theta, bcs, solver_parameters=ELLIPTIC[dim])
+        fd.solve(-density * dx(degree=model.derivative_degree) == B, theta, bcs, solver_parameters=ELLIPTIC[dim])
         (low, high), (fewest, most) = settings.lv_time, settings.lv_iter
         t = np.clip(settings.dfactor / fd.assemble(B(theta, theta)) ** 0.5 * random.uniform(0.95, 1.05), low, high)
         mean = fewest + (most - fewest) * ((t - low) / (high - low)) ** (1 / 6)

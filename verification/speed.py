@@ -88,7 +88,7 @@ def worker(
     found = {phase: (phases[-1].get(phase, 0) - phases[0].get(phase, 0)) / count for phase in PHASES}
     found |= {
         "seconds": sum(row["all"] for row in phases[1:]) / count,
-        "yardstick": statistics.median(sticks),
+        "yardstick": statistics.mean(sticks),
         "peak": peak * 1024 / 1e9,
         "cells": len(result.design.cells),
     }

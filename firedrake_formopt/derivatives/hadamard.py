@@ -7,9 +7,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from scipy.spatial import cKDTree
 
 from ..errors import InputError
+from ..geometry.arrays import search_tree
 from ..geometry.boundaries import at_points
 from ..levelset.field import LevelSet
 from ..levelset.fractions import interface
@@ -53,5 +53,5 @@ def hadamard(S1: ufl.core.expr.Expr, phi: LevelSet) -> Hadamard:
     for side in (values.max(axis=1) <= 0, values.min(axis=1) >= 0):
         if not len(centres := everywhere(corners[side].mean(axis=1))):
             raise InputError("the Hadamard form needs uncut cells on both sides of the interface; refine the mesh")
-        traces.append(everywhere(tensors[side])[cKDTree(centres).query(points)[1]])
+        traces.append(everywhere(tensors[side])[search_tree(centres).query(points)[1]])
     return Hadamard(points, normals, sizes, np.einsum("ni,nij,nj->n", normals, traces[0] - traces[1], normals))

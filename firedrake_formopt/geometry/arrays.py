@@ -60,7 +60,7 @@ class MeshArrays:
 
     def sample(self, values: np.ndarray, at: np.ndarray) -> np.ndarray:
         """Interpolate nodal values linearly at the points `at`; outside the mesh, take those of its edge."""
-        tree = cKDTree(self.points[self.cells].mean(axis=1))
+        tree = search_tree(self.points[self.cells].mean(axis=1))
         result = np.empty((len(at), *values.shape[1:]))
         depth = np.full(len(at), -np.inf)
         for rank in range(1, min(48, len(self.cells)) + 1):
@@ -77,6 +77,12 @@ class MeshArrays:
             weights /= weights.sum(axis=1, keepdims=True)
             result[open_[better]] = np.einsum("nk,nk...->n...", weights, values[nodes[better]])
         return result
+
+
+def search_tree(points: np.ndarray) -> cKDTree:
+    """For nearest neighbours. Firedrake's kernels flush subnormal numbers to zero, and SciPy's default tree then
+    never ends where a median is exactly 0, as on a side of the domain."""
+    return cKDTree(points, balanced_tree=False)
 
 
 def signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:

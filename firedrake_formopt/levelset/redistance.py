@@ -1,8 +1,8 @@
 """Reinitialization that leaves the interface where it is."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from ..geometry.arrays import search_tree
 from ..parallel.collective import total
 from .field import LevelSet
 from .fractions import densities, fractions, interface, is_cut
@@ -56,7 +56,7 @@ def shift_to_volume(phi: LevelSet, wanted: float) -> None:
 
 def distance(points: np.ndarray, facets: np.ndarray, reach: float, close: float) -> np.ndarray:
     """From each point to the nearest segment or triangle, at most `reach`. Within `close` more are tried."""
-    tree = cKDTree(facets.mean(axis=1), balanced_tree=False, compact_nodes=False)
+    tree = search_tree(facets.mean(axis=1))
     rough, nearest = tree.query(points, distance_upper_bound=reach)
     result = np.full(len(points), reach)
     within = np.flatnonzero(np.isfinite(rough))

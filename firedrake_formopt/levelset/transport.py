@@ -6,6 +6,7 @@ from firedrake import dot, grad, inner
 from ..solvers.assembly import Assembler
 from ..solvers.linear import LinearSolver
 from ..solvers.strategies import mass_like
+from .stepping import repeat
 
 DEGREE = 2
 
@@ -32,6 +33,7 @@ class Transport:
         self._left = Assembler((u * tilted + self._dt / 2 * flow) * dx)
         self._flow = Assembler(-self._dt * flow * dx)
         self._solver = LinearSolver(self._left.matrix, "transport", mass_like)
+        self._load = self._left.matrix.createVecLeft()
 
     def advance(self, time: float, steps: int, diffusion: float = 0.0) -> None:
         """Move φ for `time` in equal steps. `diffusion` is ν."""
@@ -40,15 +42,11 @@ class Transport:
         self._left.update()
         self._flow.update()
         self._solver.matrix_changed()
-        load, change, last = (self._left.matrix.createVecLeft() for _ in range(3))
         with self.phi.dat.vec as phi:
-            for step in range(steps):
-                self._flow.matrix.mult(phi, load)
-                self._solver.solve(load, change)
-                phi.axpy(1, change)
-                # The next change is guessed by extrapolating the last two.
-                last.aypx(-1 if step else 0, change)
-                last.axpy(1 if step else 0, change)
-                last.swap(change)
-        for vector in (load, change, last):
-            vector.destroy()
+            repeat(self._change, phi, steps)
+
+    def _change(self, level: fd.PETSc.Vec, slack: float) -> fd.PETSc.Vec:
+        change = self._left.matrix.createVecRight()
+        self._flow.matrix.mult(level, self._load)
+        self._solver.solve(self._load, change, slack=slack)
+        return change

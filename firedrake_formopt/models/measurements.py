@@ -5,10 +5,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..equations import read_equations
 from ..errors import InputError, count, number
+from ..geometry.arrays import search_tree
 from ..geometry.boundaries import Where, at_points, vertices_on
 from ..geometry.distribute import gather_mesh, gather_values
 from ..levelset.field import LevelSet
@@ -22,8 +22,7 @@ from .terms import Material, blend
 def solve_linear(entries: Sequence[tuple[Any, ...]], name: str) -> list[fd.Function]:
     """Solve equations written as for `Model.pde`, with one factorization for those that share a matrix."""
     operators, equations = Operators(), read_equations(name, entries, None, "g")
-    for equation in equations:
-        LinearEquation(equation, operators, name).solve()
+    LinearEquation.solve_together([LinearEquation(equation, operators, name) for equation in equations])
     return [equation.unknown for equation in equations]
 
 
@@ -81,7 +80,7 @@ def synthetic_displacements(
         x = fine_mesh.coordinates.dat.data_ro[free]
         everywhere = np.concatenate(fine_mesh.comm.allgather(x))
         # Drawn in the order of the coordinates, so that the noise is the same on any number of ranks.
-        place = cKDTree(everywhere[np.lexsort(everywhere.T)]).query(x)[1]
+        place = search_tree(everywhere[np.lexsort(everywhere.T)]).query(x)[1]
         for field in fields:
             size = np.sqrt(fine_mesh.comm.allreduce((field.dat.data_ro[free] ** 2).sum()) / everywhere.size)
             field.dat.data[free] += noise * size * random.standard_normal(everywhere.shape)[place]
@@ -118,6 +117,6 @@ def _between_samples(given: Any, x: np.ndarray) -> np.ndarray:
             "a measured displacement is a Function, a function of x, or a pair (points, values) "
             f"of finite arrays with {x.shape[1]} columns and a row for each sample"
         )
-    gaps, nearest = cKDTree(points).query(x, k=x.shape[1])
+    gaps, nearest = search_tree(points).query(x, k=x.shape[1])
     weights = 1 / (gaps + 1e-14 * np.ptp(points))
     return np.einsum("nk,nkd->nd", weights / weights.sum(axis=1, keepdims=True), values[nearest])

@@ -169,14 +169,14 @@ def _write_msh(part: MeshArrays, path: Path) -> None:
 def _animate(folder: Path, saved: checkpoint.Checkpoint, path: Path) -> None:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
-    from scipy.spatial import cKDTree
 
+    from ..geometry.arrays import search_tree
     from .pictures import design_figure
 
     images, mesh = [], saved.mesh
     for iteration, file in series.frames(folder):
         points, phi = series.read_frame(file, mesh.dim)
-        figure = design_figure(mesh, phi[cKDTree(points).query(mesh.points)[1]], saved.record["marks"])
+        figure = design_figure(mesh, phi[search_tree(points).query(mesh.points)[1]], saved.record["marks"])
         figure.suptitle(f"iteration {iteration}")
         canvas = FigureCanvasAgg(figure)
         canvas.draw()

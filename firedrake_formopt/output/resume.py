@@ -6,9 +6,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..errors import InputError
+from ..geometry.arrays import search_tree
 from ..optimizers.loop import Optimizer, Record
 from ..parallel.collective import anywhere, on_root
 from ..solvers.operators import node_positions
@@ -87,6 +87,6 @@ def _fill(field: fd.Function, positions: np.ndarray, values: np.ndarray) -> bool
     mine = node_positions(field.function_space())
     if mine is None or mine.shape[1:] != positions.shape[1:] or values.shape[1:] != field.dat.data_ro.shape[1:]:
         return False
-    gaps, nearest = cKDTree(positions).query(mine)
+    gaps, nearest = search_tree(positions).query(mine)
     field.dat.data_wo[...] = values[nearest]
     return bool((gaps <= 1e-10 * np.ptp(positions)).all())

@@ -1,7 +1,7 @@
 """Solvers for one equation: direct substitution for a linear one, Newton's method otherwise."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +12,7 @@ from ..equations import Equation
 from ..errors import SolveError
 from ..geometry.boundaries import at_points
 from .assembly import Assembler, Watch
-from .operators import Operators, node_positions
+from .operators import Operator, Operators, node_positions
 
 
 def norm(field: fd.Function) -> float:
@@ -46,7 +46,8 @@ class LinearEquation:
         self._lifted = False
         self._load = None if forms.is_zero(equation.load) else Assembler(equation.load, equation.bcs)
 
-    def solve(self) -> None:
+    def _prepare(self) -> tuple[Operator, bool] | None:
+        """Bring the data and the matrix up to date. Without a load, the solution is zero and no operator is needed."""
         equation, u = self._equation, self._equation.unknown
         if self._data.changed():
             for bc in equation.bcs:
@@ -56,14 +57,26 @@ class LinearEquation:
                 self._load = Assembler(-ufl.replace(equation.residual, {u: self._lift}), equation.bcs)
         if self._load is None:
             u.dat.zero()
-            return
+            return None
         self._operator.update()
-        operator, transposed = self._operators.equivalent(self._operator, self._transposed)
+        return self._operators.equivalent(self._operator, self._transposed)
+
+    def _add_lift(self, factor: float) -> None:
         if self._lifted:
-            add(u, -1, self._lift)
-        operator.solve(self._load(), u, transposed)
-        if self._lifted:
-            add(u, 1, self._lift)
+            add(self._equation.unknown, factor, self._lift)
+
+    @staticmethod
+    def solve_together(equations: Sequence["LinearEquation"]) -> None:
+        """Solve equations that do not use each other's unknowns, those with one matrix in one call."""
+        by_matrix: dict[tuple[Operator, bool], list[LinearEquation]] = {}
+        for equation in equations:
+            if key := equation._prepare():
+                by_matrix.setdefault(key, []).append(equation)
+                equation._add_lift(-1)
+        for (operator, transposed), alike in by_matrix.items():
+            operator.solve([e._load() for e in alike if e._load], [e._equation.unknown for e in alike], transposed)
+            for equation in alike:
+                equation._add_lift(1)
 
 
 class NonlinearEquation:
@@ -133,7 +146,7 @@ class NonlinearEquation:
             if fresh:
                 self._operator.update()
             self._step.dat.zero()
-            self._operator.solve(self._residual(), self._step, self._transposed)
+            self._operator.solve([self._residual()], [self._step], self._transposed)
             step = norm(self._step) / (max(scale, norm(u)) or 1e-300)
             copy(u, self._base)
             add(u, -1, self._step)

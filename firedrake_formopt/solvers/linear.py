@@ -1,6 +1,7 @@
 """Linear solvers, chosen by the matrix and checked after every solve."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import petsctools
@@ -37,15 +38,15 @@ class LinearSolver:
         (other.multTransposeAdd if transposed else other.multAdd)(self._probe, self._work, self._work)
         return bool(self._work.norm() <= 1e-14 * size)
 
-    def solve(self, load: PETSc.Vec, solution: PETSc.Vec, transposed: bool = False) -> None:
-        """Iterative methods start from `solution`."""
+    def solve(self, load: PETSc.Vec, solution: PETSc.Vec, transposed: bool = False, slack: float = 1.0) -> None:
+        """Iterative methods start from `solution`, and stop at `slack` times their tolerance."""
         size = load.norm()
         if not math.isfinite(size):
             raise SolveError(f"the {self.name} equation has a right-hand side that is not finite")
         if size == 0:
             solution.zeroEntries()
             return
-        while cause := self._attempt(load, solution, transposed, size):
+        while cause := self._attempt(load, solution, transposed, size, slack):
             if not self._fewest:  # an iterative solver that has worked gets a second chance, set up anew
                 self._choices = self._choices[1:]
             self._drop_solver()
@@ -53,12 +54,39 @@ class LinearSolver:
             if not self._choices:
                 raise SolveError(f"the {self.name} solver did not converge: {cause}. {self._advice}".strip())
 
+    def solve_all(self, loads: Sequence[PETSc.Vec], solutions: Sequence[PETSc.Vec], transposed: bool = False) -> None:
+        """A symmetric factorization substitutes several loads faster together than one by one."""
+        if len(loads) > 2 and self._substitutes(loads, solutions):
+            return
+        for load, solution in zip(loads, solutions, strict=True):
+            self.solve(load, solution, transposed)
+
+    def _substitutes(self, loads: Sequence[PETSc.Vec], solutions: Sequence[PETSc.Vec]) -> bool:
+        """Any failure is left to `solve`, which has the remedies and the messages."""
+        try:
+            ksp = self._set_up()
+            if not (self._direct and self._symmetric) or ksp.getPC().getFailedReason():
+                return False
+            block = PETSc.Mat().createDense((loads[0].getSizes(), (None, len(loads))), comm=self.matrix.comm).setUp()
+            block.getDenseArray().T[:] = [load.array_r for load in loads]
+            block.assemble()
+            ksp.matSolve(block, answers := block.duplicate())
+        except PETSc.Error:
+            return False
+        for solution, column in zip(solutions, answers.getDenseArray().T, strict=True):
+            solution.array[:] = column
+        block.destroy()
+        answers.destroy()
+        return not any(self._doubt(b, x, False, b.norm()) for b, x in zip(loads, solutions, strict=True))
+
     def _drop_solver(self) -> None:
         if self._ksp:
             self._ksp.destroy()
         self._ksp, self._stale, self._fewest, self._worn = None, True, 0, False
 
     def _set_up(self) -> PETSc.KSP:
+        if self._ksp and not self._stale:
+            return self._ksp
         if self._symmetric and not self.acts_like(self.matrix, transposed=True):
             self._symmetric, self._choices = False, []
             self._drop_solver()
@@ -75,7 +103,7 @@ class LinearSolver:
                 self._options.set_from_options(self._ksp)
             except PETSc.Error as error:
                 raise InputError(f"PETSc refuses the {self.name} solver's options: {_last_line(error)}") from None
-            self._direct = self._ksp.getType() == "preonly"
+            self._direct, self._tolerance = self._ksp.getType() == "preonly", self._ksp.rtol
             self._ksp.setInitialGuessNonzero(not self._direct)
         with self._options.inserted_options(), one_thread():
             self._ksp.setUp()
@@ -86,10 +114,11 @@ class LinearSolver:
         self._stale = False
         return self._ksp
 
-    def _attempt(self, load: PETSc.Vec, solution: PETSc.Vec, transposed: bool, size: float) -> str | None:
+    def _attempt(self, load: PETSc.Vec, solution: PETSc.Vec, transposed: bool, size: float, slack: float) -> str | None:
         """Why the current choice failed, if it did."""
         try:
-            ksp = self._set_up() if self._stale or not self._ksp else self._ksp
+            ksp = self._set_up()
+            ksp.setTolerances(rtol=min(slack * self._tolerance, max(self._tolerance, 0.1)))
             transposed &= not self._symmetric
             (ksp.solveTranspose if transposed else ksp.solve)(load, solution)
         except PETSc.Error as error:
@@ -102,13 +131,16 @@ class LinearSolver:
             self._fewest = self._fewest or ksp.getIterationNumber()
             self._worn = ksp.getIterationNumber() > 1.3 * self._fewest + 3 and ksp.getPC().getType() == "gamg"
             return None
-        # A factorization of a singular or indefinite matrix can return nonsense without complaint.
+        return self._doubt(load, solution, transposed, size)
+
+    def _doubt(self, load: PETSc.Vec, solution: PETSc.Vec, transposed: bool, size: float) -> str | None:
+        """A factorization of a singular or indefinite matrix can return nonsense without complaint."""
         (self.matrix.multTranspose if transposed else self.matrix.mult)(solution, self._work)
         self._work.axpy(-1, load)
         residual = self._work.norm()
         if residual <= 1e-3 * size and residual <= 1e-10 * (self._scale * solution.norm() + size):
             return None
-        return f"the relative residual is {residual / size:.1e}, so the matrix is singular or nearly so"
+        return f"the relative residual is {residual / (size or 1):.1e}, so the matrix is singular or nearly so"
 
 
 def _last_line(error: PETSc.Error) -> str:

@@ -1,6 +1,7 @@
 """Matrices with their solvers, one for all equations that share it."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import ExitStack
 
 import firedrake as fd
 import numpy as np
@@ -63,10 +64,12 @@ class Operator:
             self.solver.matrix_changed()
         self.assembled = True
 
-    def solve(self, load: fd.Cofunction, solution: fd.Function, transposed: bool = False) -> None:
+    def solve(self, loads: Sequence[fd.Cofunction], solutions: Sequence[fd.Function], transposed: bool = False) -> None:
         """Solve with the matrix as last assembled."""
-        with load.dat.vec_ro as b, solution.dat.vec as x:
-            self.solver.solve(b, x, transposed)
+        with ExitStack() as stack:
+            b = [stack.enter_context(load.dat.vec_ro) for load in loads]
+            x = [stack.enter_context(solution.dat.vec) for solution in solutions]
+            self.solver.solve_all(b, x, transposed)
 
 
 class Operators:

@@ -10,6 +10,7 @@ Strategy = Callable[[PETSc.Mat, bool], list[Options]]  # given the matrix, and w
 
 ITERATIVE_FROM = {2: 3_000_000, 3: 25_000}  # unknowns above which multigrid beats a factorization
 PARALLEL_FROM = 15_000  # unknowns below which dividing a factorization among ranks costs more than it saves
+MASS_TOLERANCE = 1e-5  # of the level set's change in a step, which is tighter than FormOpt's 1e-6 of the level set
 
 _CG = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 500, "ksp_norm_type": "unpreconditioned"}
 _MULTIGRID = {
@@ -94,5 +95,5 @@ def constant(dim: int, *, local: bool = False) -> Strategy:
 
 def mass_like(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
     """For the level set's equations. Jacobi suffices, and gives the same iterates on any number of ranks."""
-    krylov = {"ksp_type": "bcgs", "pc_type": "jacobi", "ksp_rtol": 1e-7, "ksp_atol": 1e-300, "ksp_max_it": 300}
-    return [krylov, *direct(matrix, False)]
+    krylov = {"ksp_type": "bcgs", "pc_type": "jacobi", "ksp_atol": 1e-300, "ksp_max_it": 300}
+    return [{**krylov, "ksp_rtol": MASS_TOLERANCE}, *direct(matrix, False)]

@@ -33,17 +33,26 @@ class Batch:
 
     def __init__(self, system: "System", equations: Sequence[Equation], owners: Sequence[int], name: str) -> None:
         self._groups, self.equations, self.owners = system.groups, equations, owners
+        mine = [e for e, owner in zip(equations, owners, strict=True) if owner == system.groups.index]
         self.solvers = [
             LinearEquation(e, system.operators, name)
             if e.load is not None
             else NonlinearEquation(e, system.operators, name, system.tolerance, system.formulation.admissible)
-            for e, owner in zip(equations, owners, strict=True)
-            if owner == system.groups.index
+            for e in mine
         ]
+        self._coupled = [any(forms.uses(e.residual, other.unknown) for other in mine[:k]) for k, e in enumerate(mine)]
 
     def solve(self) -> None:
-        for solver in self.solvers:
-            solver.solve()
+        waiting: list[LinearEquation] = []
+        for solver, coupled in zip(self.solvers, self._coupled, strict=True):
+            if coupled:
+                LinearEquation.solve_together(waiting)
+                waiting = []
+            if isinstance(solver, LinearEquation):
+                waiting.append(solver)
+            else:
+                solver.solve()
+        LinearEquation.solve_together(waiting)
         for equation, owner in zip(self.equations, self.owners, strict=True):
             self._groups.broadcast(equation.unknown, owner)
 
