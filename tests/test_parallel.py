@@ -40,7 +40,7 @@ def test_every_layout_gives_the_serial_history(groups):
             optimizer = assert_same_as_serial(lambda comm, name=name, size=size: case(name, size, comm), groups, method)
         states = optimizer._system.states
         assert len(states.solvers) == states.owners.count(optimizer._groups.index)
-        assert len(set(states.owners)) == min(groups, len(states.owners))
+        assert len(set(states.owners)) == min(groups, 2)  # here a third would not relieve the busiest
 
 
 @pytest.mark.parallel(2)

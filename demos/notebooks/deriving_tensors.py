@@ -108,7 +108,7 @@ steps, rest = 0.02 / 2 ** np.arange(9), mesh.coordinates.copy(deepcopy=True)
 velocity, slope = fd.Function(rest.function_space()).interpolate(theta), by_hand(theta)
 changes = []
 for t in steps:
-    mesh.coordinates.assign(rest + t * velocity)
+    mesh.coordinates.assign(rest + fd.Constant(t) * velocity)
     changes.append(fo.evaluate(model, by_hand.phi).cost - by_hand.value)  # φ, a Function, moves with the mesh
 mesh.coordinates.assign(rest)
 

@@ -40,4 +40,4 @@ def shape_derivative(form: ufl.Form, fixed_fields: list[fd.Function], xi: ufl.Ar
             change = fd.Function(g.function_space())
             varied = expand_derivatives(ufl.derivative(form, g, change))
             corrections.append(ufl.replace(varied, {change: fd.dot(fd.grad(g), xi)}))
-    return [part for part in (*parts, forms.add(corrections)) if not forms.is_zero(part)]
+    return [part for part in (*parts, ufl.Form(forms.merged(forms.add(corrections)))) if not forms.is_zero(part)]

@@ -51,6 +51,20 @@ class MeshArrays:
         mesh.cells[volumes < 0, :2] = mesh.cells[volumes < 0, 1::-1]
         return mesh
 
+    def sorted(self) -> "MeshArrays":
+        """The same mesh, numbered in a way that depends on its coordinates alone."""
+        by_place = np.lexsort(self.points.T)
+        renumber = np.argsort(by_place)
+        cells = np.sort(renumber[self.cells], axis=1)
+        order = np.lexsort(cells.T)
+        return MeshArrays(
+            self.points[by_place],
+            cells[order],
+            {tag: renumber[rows] for tag, rows in self.facets.items()},
+            self.names,
+            {tag: np.argsort(order)[members] for tag, members in self.regions.items()},
+        )
+
     def skin(self) -> np.ndarray:
         """The facets that belong to one cell only. They face outwards if the cells' volumes are positive."""
         sides = np.array([(0, 1), (1, 2), (2, 0)] if self.dim == 2 else [(1, 2, 3), (0, 3, 2), (0, 1, 3), (0, 2, 1)])

@@ -39,8 +39,7 @@ def load_mesh(
             or source.coordinates.ufl_element().family() != "Lagrange"
         ):
             require_simplices(source)
-        arrays = gather_mesh(source)
-        return distribute(lambda: arrays, source.comm if comm is None else comm)
+        return distribute(gather_mesh(source).sorted, source.comm if comm is None else comm)
     return distribute(lambda: read_arrays(Path(source), mesh_size), MPI.COMM_WORLD if comm is None else comm)
 
 

@@ -1,12 +1,13 @@
 """Figures. They need no display, and leave pyplot's state alone."""
 
+import io
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib.figure
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LogNorm, to_rgb
-from matplotlib.figure import Figure
 
 from ..geometry.arrays import MeshArrays
 from ..geometry.cut import lies_on, solid_part
@@ -14,6 +15,13 @@ from ..optimizers.loop import Record
 
 COLOURS = {"material": "#1c1f26", "supports": "#d62728", "loads": "#1f77e4", "outlines": "#2ca02c"}
 _VIEW = np.array([[0.82, 0.57, 0], [-0.24, 0.35, 0.905], [0.516, -0.742, 0.424]])  # right, up, towards the eye
+
+
+class Figure(matplotlib.figure.Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain figure only once pyplot has been used."""
+        self.savefig(buffer := io.BytesIO(), format="png")
+        return buffer.getvalue()
 
 
 def _axes(points: np.ndarray, ax: Any = None) -> Any:

@@ -26,6 +26,8 @@ _SYMMETRIC = {"mg_levels_esteig_ksp_type": "cg", "pc_gamg_esteig_ksp_type": "cg"
 # The coarse matrices are formed again for every design, so few large aggregates pay. The threshold keeps an
 # aggregate from spanning material and void.
 _LEAN = {
+    "ksp_norm_type": "natural",  # the error's energy, which leaves J right to about 1e-6
+    "ksp_rtol": 1e-5,
     "pc_gamg_aggressive_square_graph": False,
     "pc_gamg_aggressive_mis_k": 3,
     "pc_gamg_threshold": 0.003,
@@ -69,7 +71,7 @@ def by_size(dim: int, first: Options = _MULTIGRID | _LEAN) -> Strategy:
         size = matrix.getSize()[0]
         if size < ITERATIVE_FROM[dim] or matrix.getDiagonal().min()[1] <= 0:
             return direct(matrix, symmetric)
-        krylov = _SYMMETRIC if symmetric else {"ksp_type": "gmres", "ksp_gmres_restart": 100}
+        krylov = _SYMMETRIC if symmetric else {**_CG, "ksp_type": "gmres", "ksp_gmres_restart": 100}
         # A factorization that is far too large would end in the out-of-memory killer, not in an error.
         last = direct(matrix, symmetric) if size < 20 * ITERATIVE_FROM[dim] else []
         return [{**first, **krylov}, {**_MULTIGRID, **krylov}, *last]
