@@ -142,6 +142,16 @@ def test_multigrid_is_chosen_in_3d_and_agrees_with_a_factorization():
     assert history == pytest.approx(values(fo.Optimizer(problem, "ppl")), rel=1e-4)
 
 
+@pytest.mark.parallel(2)
+def test_a_large_scalar_problem_takes_multigrid_in_parallel_unless_it_has_many_loads():
+    mesh, costs = fd.UnitSquareMesh(180, 180), []
+    for loads, kind in [(1, "gamg"), (3, "cholesky")]:
+        optimizer = fo.Optimizer(fo.Problem(fo.Heat(mesh, [(1, 1.0)] * loads, None)), "ppl", max_iterations=0)
+        costs.append(values(optimizer)[0, 0] / loads)
+        assert next(iter(optimizer._system.operators.known.values())).solver._ksp.getPC().getType() == kind
+    assert costs[0] == pytest.approx(costs[1], rel=1e-6)
+
+
 def test_a_solver_that_does_not_converge_is_an_error():
     problem = fo.Problem(beam(0.1), solver_parameters={"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 3})
     with pytest.raises(fo.SolveError, match="state solver did not converge: DIVERGED_(MAX_IT|ITS)"):

@@ -48,11 +48,11 @@ def seconds_per_iteration(problem: fo.Problem, iterations: int) -> tuple[float, 
             lam.assign(mu + 2000 / 1001 * offsets[0])
         (S0, S0_C), (S1, S1_C) = model.derivative(phi, U, solve_all(model.adjoint(phi, U), dim))
         density = dot(sum((lam * S for S in S0_C), S0), xi) + inner(sum((lam * S for S in S1_C), S1), grad(xi))
-        B, held = settings.velocity(fd.TrialFunction(space), xi)
+        metric, held = settings.velocity(fd.TrialFunction(space), xi)
         bcs = [fd.DirichletBC(space, 0, "on_boundary")] * held
-        fd.solve(-density * dx(degree=model.derivative_degree) == B, theta, bcs, solver_parameters=ELLIPTIC[dim])
+        fd.solve(metric == -density * dx(degree=model.derivative_degree), theta, bcs, solver_parameters=ELLIPTIC[dim])
         (low, high), (fewest, most) = settings.lv_time, settings.lv_iter
-        t = np.clip(settings.dfactor / fd.assemble(B(theta, theta)) ** 0.5 * random.uniform(0.95, 1.05), low, high)
+        t = np.clip(settings.dfactor / fd.assemble(metric(theta, theta)) ** 0.5 * random.uniform(0.95, 1.05), low, high)
         mean = fewest + (most - fewest) * ((t - low) / (high - low)) ** (1 / 6)
         dt.assign(t / (steps := int(np.clip(round(random.normal(mean, 0.05 * mean)), fewest, most))))
         tilted = psi + dot(theta, grad(psi)) / (2 * fd.sqrt(1 / dt**2 + dot(theta, theta) / h2))

@@ -18,6 +18,7 @@ from ..solvers.assembly import Assembler
 from .velocity import Riesz
 
 THINNEST = 1.5  # cells
+CLOSE = 1.1  # cells over which thickness is measured; more would hide the neck of a thin member beside a thick one
 
 
 class Features:
@@ -28,8 +29,11 @@ class Features:
         self._width = width * self._h
         u, v = fd.TrialFunction(phi.function_space()), fd.TestFunction(phi.function_space())
         dx = fd.dx(domain=phi.mesh, degree=2)
-        form = (u * v + fd.Constant(self._width**2) * inner(grad(u), grad(v))) * dx
-        self.blur = Riesz(form, vertices_on(phi.mesh, []), local=True).solve
+        free = vertices_on(phi.mesh, [])
+        self.blur, self._blur_close = (
+            Riesz((u * v + fd.Constant(length**2) * inner(grad(u), grad(v))) * dx, free, local=True).solve
+            for length in (self._width, CLOSE * self._h)
+        )
         self._laplace = Assembler(inner(grad(u), grad(v)) * dx(degree=1))
         self._laplace.update()
         matrix = self._laplace.matrix
@@ -55,16 +59,17 @@ class Features:
 
         Blurred over the width ℓ, a slab of thickness t has the ratio ℓ tanh(t/2ℓ) of material to interface.
         """
-        phi, width = self._phi, self._width
+        phi, width = self._phi, CLOSE * self._h
         values = phi.cell_values()
         cut = np.flatnonzero(is_cut(values))
         self.near = phi.to_vertices(cut, np.ones(len(cut))) > 0
         self.share = phi.to_vertices(cut, densities(values[cut]) * phi.cell_volumes[cut]) / values.shape[1]
         faint = 1e-4 / width
-        self.spread = np.abs(self.blur(self.share)) + faint
+        self.spread = np.abs(self.blur(self.share)) + 1e-4 / self._width
+        self._spread_close = np.abs(self._blur_close(self.share)) + faint
         self._before = self._material()
-        ratio = (self.blur(self._before) / (width * self.spread)).clip(0, 1.2)
-        ratio = (self.blur(ratio * self.share) + faint) / self.spread
+        ratio = (self._blur_close(self._before) / (width * self._spread_close)).clip(0, 1.2)
+        ratio = (self._blur_close(ratio * self.share) + faint) / self._spread_close
         self.thickness = 2 * width * np.arctanh(ratio.clip(0, 0.99))
 
     def smooth(self, amount: float, useful: np.ndarray) -> None:
@@ -74,7 +79,7 @@ class Features:
             phi.dat.data[:] -= amount / sweeps * self._times(self._laplace.matrix, phi.dat.data_ro) / self._diagonal
         guarded = useful * (2 - self.thickness / (THINNEST * self._h)).clip(0, 1)
         for _ in range(2 * anywhere(phi.comm, guarded[self.near].any())):
-            phi.dat.data[:] -= guarded * self.blur(self._before - self._material()) / self.spread
+            phi.dat.data[:] -= guarded * self._blur_close(self._before - self._material()) / self._spread_close
 
     def limit(self, shift: np.ndarray, useful: np.ndarray, growth: float) -> np.ndarray:
         """An outward shift that leaves useful members no thinner than allowed, or thickens them by up to `growth`."""
@@ -91,4 +96,4 @@ class Features:
         joined = np.flatnonzero(sum((column < 0).view(np.int8) for column in phi.cell_values().T) >= 2)
         links = phi.to_vertices(joined, np.full(len(joined), 1 / (phi.scales.dim - 1)))
         gaps = (self._times(self._neighbours, solid) - links > 1.5) & ~solid & self._inner
-        phi.dat.data[gaps & (useful > 0) & (self.thickness < 4 * self._h)] = -0.5 * self._h
+        phi.dat.data[gaps & (useful > 0) & (self.thickness < 2.5 * self._h)] = -0.5 * self._h

@@ -97,7 +97,7 @@ class NonlinearEquation:
         admissible: Callable[[fd.Function], bool],
     ) -> None:
         self._equation, self._name, self._tolerance, self._admissible = equation, name, tolerance, admissible
-        self._operator, self._transposed = operators.get(equation.matrix, equation.bcs, name)
+        self._operator, self._transposed = operators.get(equation.matrix, equation.bcs, name, solves=4)
         self._residual = Assembler(equation.residual, equation.bcs)
         self._step, self._start, self._base = (fd.Function(equation.unknown.function_space()) for _ in range(3))
         self.warm = False

@@ -1,5 +1,6 @@
 """Matrices with their solvers, one for all equations that share it."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from contextlib import ExitStack
 
@@ -10,7 +11,7 @@ import ufl
 from .. import forms
 from .assembly import Assembler
 from .linear import LinearSolver
-from .strategies import Options, Strategy, by_size, direct
+from .strategies import Options, Strategy, direct, for_states
 
 
 def held_nodes(bcs: Sequence[fd.DirichletBC]) -> Hashable:
@@ -33,10 +34,10 @@ def node_positions(space: fd.FunctionSpace) -> np.ndarray | None:
     return fd.Function(nodes).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
 
 
-def strategy_for(space: fd.FunctionSpace, options: Options | None = None) -> Strategy:
+def strategy_for(space: fd.FunctionSpace, options: Options | None, solves: int) -> Strategy:
     """A user's options replace the choice if they name a preconditioner, and amend it otherwise."""
     lagrange = len(space) == 1 and space.ufl_element().family() == "Lagrange"
-    automatic = by_size(space.mesh().geometric_dimension) if lagrange else direct
+    automatic = for_states(space.mesh().geometric_dimension, solves) if lagrange else direct
     if not options:
         return automatic
     if "pc_type" in options:
@@ -78,16 +79,21 @@ class Operators:
     def __init__(self, options: Options | None = None, exact: bool = False) -> None:
         self._options, self._exact = options, exact
         self.known: dict[Hashable, Operator] = {}
+        self._solves: Counter[Hashable] = Counter()
 
-    def get(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC], name: str) -> tuple[Operator, bool]:
-        """The operator for a form, and whether it is the form's transpose."""
+    def get(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC], name: str, solves: int = 1) -> tuple[Operator, bool]:
+        """The operator for a form, and whether it is the form's transpose. `solves` is the caller's for each design."""
         key = matrix_key(form, bcs)
-        if key not in self.known and (twin := self.known.get(matrix_key(fd.adjoint(form), bcs))):
-            return twin, True
+        flipped = key not in self.known and (twin := matrix_key(fd.adjoint(form), bcs)) in self.known
+        key = twin if flipped else key
+        self._solves[key] += solves
+
+        def strategy(matrix: fd.PETSc.Mat, symmetric: bool) -> list[Options]:  # called once all equations are known
+            return strategy_for(self.known[key].space, self._options, self._solves[key])(matrix, symmetric)
+
         if key not in self.known:
-            strategy = direct if self._exact else strategy_for(form.arguments()[0].function_space(), self._options)
-            self.known[key] = Operator(form, bcs, name, strategy)
-        return self.known[key], False
+            self.known[key] = Operator(form, bcs, name, direct if self._exact else strategy)
+        return self.known[key], flipped
 
     def equivalent(self, operator: Operator, transposed: bool) -> tuple[Operator, bool]:
         """An earlier operator with the same values though its form is written otherwise, or else `operator`."""

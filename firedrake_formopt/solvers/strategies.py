@@ -34,6 +34,7 @@ _LEAN = {
     "pc_gamg_threshold_scale": 0.0,
     "pc_gamg_coarse_eq_limit": 1000,
 }
+_SCALAR = {"ksp_norm_type": "natural", "pc_gamg_threshold": 0.02, "pc_gamg_coarse_eq_limit": 2000}
 
 
 def _factor(kind: str, package: str, parallel: bool, **options: Any) -> Options:
@@ -75,6 +76,22 @@ def by_size(dim: int, first: Options = _MULTIGRID | _LEAN) -> Strategy:
         # A factorization that is far too large would end in the out-of-memory killer, not in an error.
         last = direct(matrix, symmetric) if size < 20 * ITERATIVE_FROM[dim] else []
         return [{**first, **krylov}, {**_MULTIGRID, **krylov}, *last]
+
+    return strategy
+
+
+def for_states(dim: int, solves: int) -> Strategy:
+    """For a matrix that changes with the design, and is solved with `solves` times for each.
+
+    A 2D factorization gains nothing from more ranks. Multigrid does, and wins for a scalar equation with few solves.
+    """
+
+    def strategy(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
+        choices = by_size(dim)(matrix, symmetric)
+        scalar = dim == 2 and symmetric and matrix.getBlockSize() == 1 and matrix.getDiagonal().min()[1] > 0
+        if scalar and solves <= 2 and matrix.comm.size > 1 and matrix.getSize()[0] >= 2 * PARALLEL_FROM:
+            return [_MULTIGRID | _SYMMETRIC | _SCALAR, *choices]
+        return choices
 
     return strategy
 
