@@ -9,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 from support import SQUARE, square
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import firedrake_formopt as fo
 from firedrake_formopt.geometry.cut import extruded_skin, solid_part
@@ -97,3 +99,16 @@ def test_any_level_set_is_cut_into_a_conforming_closed_part(grids, seed, dim, ze
     assert surface.is_watertight and surface.is_winding_consistent
     assert surface.volume == pytest.approx(fo.Design(mesh, phi).volume, rel=1e-3)
     assert sum(map(len, part.facets.values())) == len(part.skin())
+
+
+def test_vtk_reads_the_series(run):
+    folder, result, _ = run
+    entries = ElementTree.parse(folder / "design.pvd").findall(".//DataSet")
+    assert [entries[k].get("timestep") for k in (0, -1)] == ["0", "7"]
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(folder / entries[-1].get("file")))
+    reader.Update()
+    grid, u = reader.GetOutput(), result.states[0].dat.data_ro
+    assert grid.GetNumberOfCells() == len(result.design.cells)
+    assert np.array_equal(vtk_to_numpy(grid.GetPointData().GetArray("phi")), result.phi.dat.data_ro)
+    assert np.array_equal(vtk_to_numpy(grid.GetPointData().GetArray("u0")), np.pad(u, [(0, 0), (0, 3 - u.shape[1])]))

@@ -34,14 +34,18 @@ class Transport:
         self._flow = Assembler(-self._dt * flow * dx)
         self._solver = LinearSolver(self._left.matrix, "transport", mass_like)
         self._load = self._left.matrix.createVecLeft()
+        self._assemble()  # compiling belongs to the set-up, not to the first iteration's time
+
+    def _assemble(self) -> None:
+        self._left.update()
+        self._flow.update()
+        self._solver.matrix_changed()
 
     def advance(self, time: float, steps: int, diffusion: float = 0.0) -> None:
         """Move φ for `time` in equal steps. `diffusion` is ν."""
         self._dt.assign(time / steps)
         self._diffusion.assign(diffusion * self._h2)
-        self._left.update()
-        self._flow.update()
-        self._solver.matrix_changed()
+        self._assemble()
         with self.phi.dat.vec as phi:
             repeat(self._change, phi, steps)
 

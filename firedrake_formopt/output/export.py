@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError, number
-from ..geometry.arrays import MeshArrays
+from ..geometry.arrays import MeshArrays, search_tree
 from ..geometry.cut import extruded_skin, outlines, solid_part
 from ..parallel.collective import on_root
 from . import checkpoint, series
@@ -170,7 +170,6 @@ def _animate(folder: Path, saved: checkpoint.Checkpoint, path: Path) -> None:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
-    from ..geometry.arrays import search_tree
     from .pictures import design_figure
 
     images, mesh = [], saved.mesh

@@ -45,6 +45,8 @@ class Assembler:
             return
         assembler = get_assembler(form, bcs=list(bcs), **({"mat_type": "aij"} if rank == 2 else {}))
         self._result = assembler.allocate() if rank else None
+        if rank == 1:  # Firedrake's check of a given vector costs as much as a small assembly
+            assembler._check_tensor = lambda tensor: None
         self._assemble = functools.partial(assembler.assemble, tensor=self._result)
 
     @property

@@ -56,7 +56,8 @@ def factorizations(parallel: bool, size: int, symmetric: bool) -> list[Options]:
         lu = _factor("lu", "superlu_dist" if has("superlu_dist") else "petsc", parallel)
     if has("cholmod") and (not parallel or size < PARALLEL_FROM):
         # Nested dissection, and larger supernodes than CHOLMOD's default, which drowns in small BLAS calls.
-        tuning = {"print": 0, "nmethods": 3, "nrelax": "8,32,64", "zrelax": "0.9,0.3,0.1"}
+        orderings = 4 if size < 200_000 else 3  # CHOLMOD's own dissection is the best, and slow to find
+        tuning = {"print": 0, "nmethods": orderings, "nrelax": "8,32,64", "zrelax": "0.9,0.3,0.1"}
         cholesky = _factor("cholesky", "cholmod", parallel, **{f"mat_cholmod_{k}": v for k, v in tuning.items()})
     return [cholesky, lu] if symmetric else [lu]
 
