@@ -144,14 +144,24 @@ def test_a_perimeter_bound_or_price_shortens_the_interface():
     assert perimeter(priced.design) < 0.9 * perimeter(free.design)
 
 
+class Lightest(fo.Compliance):
+    bound = 2.2
+
+    def cost(self, phi, U):
+        return fo.indicator(phi) * fd.dx
+
+    def constraint(self, phi, U):
+        return [fo.AtMost(fd.Constant(1 / self.bound) * super().cost(phi, U))]
+
+
+def test_a_bound_that_does_not_bind_at_first_is_not_overrun():
+    model = Lightest(beam_mesh(0.03), "wall", [("tip", (0, -2))], None)
+    model.bound = 3
+    costs, constraints = values(optimize(fo.Problem(model), automatic=True, max_iterations=15).history).T
+    assert constraints[0] < 0.97 and constraints.max() < 1.02 and costs[-1] < 0.65 * costs[0]
+
+
 def test_a_state_dependent_constraint_is_met():
-    class Lightest(fo.Compliance):
-        def cost(self, phi, U):
-            return fo.indicator(phi) * fd.dx
-
-        def constraint(self, phi, U):
-            return [fo.AtMost(fd.Constant(1 / 2.2) * super().cost(phi, U))]
-
     model = Lightest(beam_mesh(0.04), "wall", [("tip", (0, -2))], None)
     result = optimize(fo.Problem(model, case("cantilever", 0.04).start), automatic=True)
     assert result.converged

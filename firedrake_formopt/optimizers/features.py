@@ -89,7 +89,8 @@ class Features:
     def mend(self, useful: np.ndarray) -> None:
         """Make material of each void vertex whose material neighbours fall into separate groups.
 
-        Their number is the Euler characteristic of the material part of the vertex's link.
+        Their number is the Euler characteristic of the material part of the vertex's link. In a sharp corner that
+        pinches off a pinhole, so void that is nowhere wider than one vertex is filled.
         """
         phi = self._phi
         solid = phi.dat.data_ro < 0
@@ -97,3 +98,6 @@ class Features:
         links = phi.to_vertices(joined, np.full(len(joined), 1 / (phi.scales.dim - 1)))
         gaps = (self._times(self._neighbours, solid) - links > 1.5) & ~solid & self._inner
         phi.dat.data[gaps & (useful > 0) & (self.thickness < 2.5 * self._h)] = -0.5 * self._h
+        void = phi.dat.data_ro >= 0
+        roomy = void & (self._times(self._neighbours, void) > 3)
+        phi.dat.data[void & (self._times(self._neighbours, roomy) == 0) & (useful > 0)] = -0.5 * self._h

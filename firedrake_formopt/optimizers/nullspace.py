@@ -23,11 +23,15 @@ from .stopwatch import Stopwatch
 
 FEASIBLE = 1e-3  # |C − 1| at which a constraint counts as met
 APPROACH = 0.07  # the share by which a step moves a constraint towards its target, at most
+STRAY = 0.01  # by how much a step may move away from a constraint, which the merit cannot see until that binds
 SHORTEST = 0.02  # cells
 WINDOW = 8  # designs over which progress is judged
 MOMENTUM = 0.5
-SMOOTHING = 0.5  # Jacobi weight per cell of step
-SLACK = 3e-3  # the rise of the merit per cell of step, relative to the cost, that is put down to smoothing
+SMOOTHING = 0.65  # Jacobi weight per cell of step
+USEFUL = 0.3  # what speaks for a member's material over what speaks against it, below which it may vanish
+# The rise of the merit, relative to the cost, that a step may bring. Losing a member costs something at any length
+# of step, and the merit underrates what it costs to approach a constraint. Missing that approach is judged strictly.
+SLACK_FEASIBLE, SLACK_APPROACHING, SLACK_PER_CELL = 0.02, 0.05, 3e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,19 +96,29 @@ class NullSpaceStepper(Stepper):
         offsets = values[1:] - 1
         return values[0] + self._lam @ offsets + np.abs(self._lam) @ np.abs(violations(offsets, self._senses))
 
+    def _error(self, constraints: Sequence[float] | np.ndarray) -> float:
+        return float(np.abs(violations(np.subtract(constraints, 1), self._senses)).max(initial=0))
+
     def accept(self, iteration: int, values: np.ndarray) -> bool:
         control, scale = self._control, abs(values[0])
         if iteration:
             scale = min(abs(control.values[0]), self._leverage)
             fall = self._merit(np.array(control.values)) - self._merit(values)
-            worse = fall < -SLACK * control.step * scale or self.phi.uniform()
+            before, after = self._error(control.values[1:]), self._error(values[1:])
+            on_course = after < max((before + self._error(self._target)) / 2, FEASIBLE)
+            slack = SLACK_FEASIBLE if control.costs else SLACK_APPROACHING
+            worse = fall < -(slack if on_course else SLACK_PER_CELL * control.step) * scale
             # An infeasible design has to move on, however little the merit likes it.
-            if worse and (control.costs or control.step > 8 * SHORTEST):
+            if (worse or after > before + STRAY or self.phi.uniform()) and (
+                control.costs or control.step > 8 * SHORTEST
+            ):
                 return self._refuse()
             # Only a new best counts, or steps that swing to and fro would stay long for ever.
             gain = fall - (control.costs[-1] - min(control.costs) if control.costs else 0)
-            growth = 1.25 if gain > 0.2 * self._predicted else 0.9 if gain > 0 else 0.7
-            control.step = min(max(control.step * growth, SHORTEST), self._settings.max_step)
+            growth = 0.7 if gain <= 0 or not on_course else 1.25 if gain > 0.2 * self._predicted else 0.9
+            # With short steps, the approach to a constraint would thin all members alike.
+            shortest = 1 if on_course and before > STRAY else SHORTEST
+            control.step = min(max(control.step * growth, shortest), self._settings.max_step)
             control.approach = min(1.3 * control.approach, APPROACH)
             self._momentum.dat.data_wo[:] = self._descent
         self._retry = False
@@ -123,7 +137,7 @@ class NullSpaceStepper(Stepper):
 
     def _judge_progress(self, values: np.ndarray, scale: float) -> None:
         control, tolerance = self._control, self._settings.tolerance
-        error = float(np.abs(violations(values[1:] - 1, self._senses)).max(initial=0))
+        error = self._error(values[1:])
         control.costs = [*control.costs[-WINDOW:], float(values[0])] if error < FEASIBLE else []
         control.errors = [] if error < FEASIBLE else [*control.errors[-3 * WINDOW :], error]
         if len(control.costs) > WINDOW and np.ptp(control.costs) < tolerance * scale:
@@ -139,10 +153,9 @@ class NullSpaceStepper(Stepper):
         self._lam, self._binding = multipliers(self._gram, offsets, self._senses, FEASIBLE)
         # What moving the interface across the domain would do: a scale that a constant in the cost does not inflate.
         self._leverage = total(comm, np.abs(directions.slopes[0])) * self.phi.scales.length
-        # A member is useful unless ten times more speaks against its material than for it.
         prices = np.array([1, *self._lam])[:, None] * directions.densities
         gain, loss = (-prices).clip(0).sum(axis=0), prices.clip(0).sum(axis=0)
-        self._useful = (gain / (0.1 * loss + 1e-12 * gain + 1e-300) - 1).clip(0, 1)
+        self._useful = (gain / (USEFUL * loss + 1e-12 * gain + 1e-300) - 1).clip(0, 1)
         return {"step": self._control.step, **numbered("lambda", self._lam)}
 
     def _cells(self, shift: np.ndarray) -> float:
@@ -157,7 +170,7 @@ class NullSpaceStepper(Stepper):
             descent += MOMENTUM * self._momentum.dat.data_ro
         descent = descent.clip(-self._settings.max_step * h, self._settings.max_step * h)
         target = now - (now - 1).clip(-control.approach * np.maximum(now, 1), control.approach * np.abs(now))
-        target = np.where(self._binding | (self._senses * (now - 1) > 0), target, 1)
+        self._target = target = np.where(self._binding | (self._senses * (now - 1) > 0), target, 1)
 
         def limit(shift: np.ndarray) -> np.ndarray:
             return features.limit(shift, self._useful, control.step * h / 4)

@@ -15,9 +15,7 @@ from .files import partial
 
 NAME, FOLDER = "design.pvd", "design"
 _ENTRY = re.compile(r'<DataSet timestep="([^"]+)" file="([^"]+)" />')
-_INDEX = (
-    '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n{}</Collection>\n</VTKFile>\n'
-)
+_INDEX = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n{}</Collection>\n</VTKFile>\n'
 
 
 class Series:

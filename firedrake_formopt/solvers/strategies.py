@@ -10,7 +10,7 @@ Strategy = Callable[[PETSc.Mat, bool], list[Options]]  # given the matrix, and w
 
 ITERATIVE_FROM = {2: 3_000_000, 3: 25_000}  # unknowns above which multigrid beats a factorization
 PARALLEL_FROM = 15_000  # unknowns below which dividing a factorization among ranks costs more than it saves
-MASS_TOLERANCE = 1e-5  # of the level set's change in a step, which is tighter than FormOpt's 1e-6 of the level set
+MASS_TOLERANCE = 1e-6  # of the level set's change; at 1e-5 cells flip, and long runs end elsewhere
 
 _CG = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 500, "ksp_norm_type": "unpreconditioned"}
 _MULTIGRID = {
