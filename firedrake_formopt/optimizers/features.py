@@ -27,6 +27,8 @@ class Features:
     def __init__(self, phi: LevelSet, width: float) -> None:
         self._phi, self._h = phi, phi.scales.h
         self._width = width * self._h
+        # A rod or a plate's rim measures half its thickness, and guarding it as a slab would roughen it.
+        self._thinnest = THINNEST * self._h / (phi.scales.dim - 1)
         u, v = fd.TrialFunction(phi.function_space()), fd.TestFunction(phi.function_space())
         dx = fd.dx(domain=phi.mesh, degree=2)
         free = vertices_on(phi.mesh, [])
@@ -77,13 +79,13 @@ class Features:
         phi, sweeps = self._phi, math.ceil(2 * amount)
         for _ in range(sweeps):
             phi.dat.data[:] -= amount / sweeps * self._times(self._laplace.matrix, phi.dat.data_ro) / self._diagonal
-        guarded = useful * (2 - self.thickness / (THINNEST * self._h)).clip(0, 1)
+        guarded = useful * (2 - self.thickness / self._thinnest).clip(0, 1)
         for _ in range(2 * anywhere(phi.comm, guarded[self.near].any())):
             phi.dat.data[:] -= guarded * self._blur_close(self._before - self._material()) / self._spread_close
 
     def limit(self, shift: np.ndarray, useful: np.ndarray, growth: float) -> np.ndarray:
         """An outward shift that leaves useful members no thinner than allowed, or thickens them by up to `growth`."""
-        least = ((THINNEST * self._h - self.thickness) / 2).clip(max=growth)
+        least = ((self._thinnest - self.thickness) / 2).clip(max=growth)
         return shift + useful * (least - shift).clip(0)
 
     def mend(self, useful: np.ndarray) -> None:
