@@ -93,11 +93,14 @@ class Features:
 
         Their number is the Euler characteristic of the material part of the vertex's link. In a sharp corner that
         pinches off a pinhole, so void that is nowhere wider than one vertex is filled.
+        In 3D nothing is done: among irregular tetrahedra a smooth surface parts neighbours too, and would turn to foam.
         """
         phi = self._phi
+        if phi.scales.dim == 3:
+            return
         solid = phi.dat.data_ro < 0
         joined = np.flatnonzero(sum((column < 0).view(np.int8) for column in phi.cell_values().T) >= 2)
-        links = phi.to_vertices(joined, np.full(len(joined), 1 / (phi.scales.dim - 1)))
+        links = phi.to_vertices(joined, np.ones(len(joined)))
         gaps = (self._times(self._neighbours, solid) - links > 1.5) & ~solid & self._inner
         phi.dat.data[gaps & (useful > 0) & (self.thickness < 2.5 * self._h)] = -0.5 * self._h
         void = phi.dat.data_ro >= 0

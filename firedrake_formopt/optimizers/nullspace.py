@@ -142,6 +142,8 @@ class NullSpaceStepper(Stepper):
         control.errors = [] if error < FEASIBLE else [*control.errors[-3 * WINDOW :], error]
         if len(control.costs) > WINDOW and np.ptp(control.costs) < tolerance * scale:
             self.converged = f"the cost changed by less than {100 * tolerance:g} % in {WINDOW} iterations"
+        elif len(control.costs) > WINDOW and (np.diff(control.costs) > 0).all():
+            self.converged = f"{WINDOW} ever shorter steps did not lower the cost"
         if len(control.errors) > 3 * WINDOW and min(control.errors) > 0.99 * control.errors[0]:
             self.stuck = f"the constraints cannot be met; one is still off by {error:.2g}"
 
