@@ -13,7 +13,7 @@ from ..errors import InputError, number
 from ..parallel.collective import largest, total
 from .arrays import signed_volumes
 
-_BYTES_PER_CELL = {2: 2500, 3: 3500}  # peak memory of an elasticity run, all ranks together
+_BYTES_PER_CELL = {2: 2500, 3: 4300}  # peak memory of an elasticity run, all ranks together
 
 
 def require_simplices(mesh: Any) -> None:
