@@ -119,6 +119,7 @@ class Optimizer:
     def _next_design(self) -> Record | None:
         iteration, stepper = len(self.history), self._stepper
         self._began = self._began or time.perf_counter()
+        fd.PETSc.garbage_cleanup(self.phi.comm)  # parallel objects, as a checkpoint leaves, are freed only together
         for field, kept in self._kept:
             copy(field, kept)
         while True:
