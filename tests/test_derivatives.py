@@ -8,7 +8,7 @@ import firedrake_formopt as fo
 
 
 @pytest.mark.parametrize(
-    ("name", "size"), [("cantilever", 0.04), ("inverse_one_inclusion", 0.09), ("logistic_r40", 0.07)]
+    ("name", "size"), [("cantilever", 0.04), ("inverse_one_inclusion", 0.09), ("logistic_r40", 0.04)]
 )
 def test_automatic_and_hand_derivatives_give_one_history(name, size):
     problem = case(name, size)
@@ -21,8 +21,8 @@ def test_automatic_and_hand_derivatives_give_one_history(name, size):
 
 def test_a_model_without_adjoint_and_derivative_optimizes():
     history = values(fo.Optimizer(fo.Problem(Brinkman(), blob()), max_iterations=12))
-    feasible = history[np.abs(history[:, 1] - 1) < 1e-3]
-    assert feasible[-1, 0] < 0.8 * feasible[0, 0]
+    disc = fo.evaluate(Brinkman(), fo.balls([(0.5, 0.5)], np.sqrt(0.25 / np.pi)), cut_cells=True)
+    assert abs(history[-1, 1] - 1) < 1e-3 and history[-1, 0] < 0.5 * disc.cost
 
 
 def test_one_functional_can_be_left_to_automatic_differentiation():

@@ -77,8 +77,12 @@ def test_the_population_fills_a_uniform_capacity_and_zero_is_refused():
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize(("degree", "vector"), [(1, False), (1, True), (2, True)])
-def test_direct_assembly_gives_firedrakes_matrix(degree, vector):
+def test_direct_assembly_gives_firedrakes_matrix():
+    for degree, vector in [(1, False), (1, True), (2, True)]:  # in one job, since starting the ranks takes longest
+        assert_firedrakes_matrix(degree, vector)
+
+
+def assert_firedrakes_matrix(degree, vector):
     mesh = square(0.15)
     space = (fd.VectorFunctionSpace if vector else fd.FunctionSpace)(mesh, "CG", degree)
     u, v, x = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(mesh)
@@ -95,20 +99,21 @@ def test_direct_assembly_gives_firedrakes_matrix(degree, vector):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("kind", ["indefinite", "non-symmetric"])
-def test_operators_need_not_be_symmetric_or_definite(kind):
+def test_operators_need_not_be_symmetric_or_definite():
+    assert error_with(lambda u: -60 * u) < 2e-3
+    assert error_with(lambda u: 30 * u.dx(0)) < 2e-3
+
+
+def error_with(lower):
     space = fd.FunctionSpace(square(0.03), "CG", 1)
     x, y = fd.SpatialCoordinate(space.mesh())
     exact = fd.sin(2 * x) * fd.exp(y)
-
-    def lower(u):
-        return -60 * u if kind == "indefinite" else 30 * u.dx(0)
 
     def equations(phi, u, v):
         form = (inner(grad(u), grad(v)) + (lower(u) - lower(exact) + fd.div(grad(exact))) * v) * dx
         return [(form, [fd.DirichletBC(space, exact, "on_boundary")])]
 
-    assert fd.errornorm(exact, fo.evaluate(Given(space, equations), everywhere).states[0]) < 2e-3
+    return fd.errornorm(exact, fo.evaluate(Given(space, equations), everywhere).states[0])
 
 
 def factorizations(problem):
