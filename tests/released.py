@@ -12,6 +12,7 @@ from pathlib import Path
 
 import firedrake_formopt as fo
 from firedrake_formopt import paper
+from firedrake_formopt.cli import catalog
 from firedrake_formopt.cli.arguments import parser
 
 
@@ -53,31 +54,47 @@ def flags():
 def keys(record, prefix=""):
     for key, value in record.items():
         yield prefix + key
-        if key in ("settings", "versions"):
+        if key in ("settings", "versions", "fitted"):
             yield from keys(value, f"{key}.")
 
 
-def run_folders():
-    """The files, columns and summary of a short run under each method, and the attributes of its objects."""
-    mesh = fo.polygon_mesh([(0, 0), (1, 0), (1, 1), (0, 1)], {"sink": [1]}, 0.1)
+def run_folder(label, problem, method="nullspace"):
+    """The files, columns and summary of a short run."""
+    with tempfile.TemporaryDirectory() as folder:
+        fo.optimize(problem, method, out=folder, max_iterations=1, progress=False)
+        columns = Path(folder, "history.csv").read_text().splitlines()[0].split(",")
+        summary = json.loads(Path(folder, "summary.json").read_text())
+        yield from (f"{label} file {path.name}" for path in sorted(Path(folder).iterdir()))
+        yield from (f"{label} column {place} {name}" for place, name in enumerate(columns))
+        yield from (f"{label} summary {key}" for key in keys(summary))
+
+
+def attributes(*things):
+    for thing in things:
+        yield from (f"{type(thing).__name__}.{name}" for name in dir(thing) if not name.startswith("_"))
+
+
+def runs_and_objects():
+    """What a model's run under each method and a part's run leave, and the attributes of the objects on the way."""
+    mesh = fo.polygon_mesh([(0, 0), (1, 0), (1, 1), (0, 1)], {"sink": [1], "top": [3]}, 0.1)
     problem = fo.Problem(fo.Heat(mesh, [("sink", 1.0)], 0.5))
     for method in ("nullspace", "ppl"):
-        with tempfile.TemporaryDirectory() as folder:
-            fo.optimize(problem, method, out=folder, max_iterations=1, progress=False)
-            columns = Path(folder, "history.csv").read_text().splitlines()[0].split(",")
-            summary = json.loads(Path(folder, "summary.json").read_text())
-            yield from (f"{method} file {path.name}" for path in sorted(Path(folder).iterdir()))
-            yield from (f"{method} column {place} {name}" for place, name in enumerate(columns))
-            yield from (f"{method} summary {key}" for key in keys(summary))
-    for thing in (fo.Optimizer(problem), fo.evaluate(problem.model, lambda x: x[0] - 0.5)):
-        yield from (f"{type(thing).__name__}.{name}" for name in dir(thing) if not name.startswith("_"))
+        yield from run_folder(method, problem, method)
+    yield from attributes(fo.Optimizer(problem), fo.evaluate(problem.model, lambda x: x[0] - 0.5))
+    part = fo.Structure(mesh, [fo.Clamp("sink")], [fo.Force("top", (1, 0))], density=1.0)
+    yield from run_folder("part", fo.Problem(part.minimize(part.mass, part.stress <= 100)))
+    yield from attributes(part, part.case("load"))
+
+
+def shipped_problems():
+    return [f"problem {name}" for problems in catalog.collections().values() for name in problems]
 
 
 def present():
     names = [(f"{m.__name__}.{name}", getattr(m, name)) for m in (fo, paper) for name in m.__all__]
     return {
         "signatures": dict(entry for name, thing in names for entry in members(name, thing)),
-        "facts": [*flags(), *run_folders()],
+        "facts": [*flags(), *runs_and_objects(), *shipped_problems()],
     }
 
 
