@@ -1,48 +1,19 @@
 #!/usr/bin/env bash
-# Build Firedrake and the project's tools in PREFIX from Debian's and PyPI's packages alone.
-# Each finished step leaves a stamp in PREFIX/done, so an interrupted install resumes.
+# Build PETSc, SLEPc, Firedrake and the project's tools in PREFIX from Debian's and PyPI's packages alone.
+# usage: debian.sh PREFIX CHECKSUM_OF_SETUP_CFG
 set -euo pipefail
+source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
-FIREDRAKE=2026.10.0
-PETSC=3.26.0  # what Firedrake pins for petsc4py; a later patch release warns at every import
-SLEPC=3.26.0
-GMSH=4.13.1   # gives the paper's meshes, triangle for triangle
-GUIDE=https://www.firedrakeproject.org/install.html
 # No hypre: Debian 12's version breaks PETSc's build, and GAMG does its job.
 PACKAGES=(build-essential cmake gfortran pkg-config zlib1g-dev python3-dev python3-venv
     libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev libmumps-dev libscalapack-openmpi-dev
     libptscotch-dev libmetis-dev libsuitesparse-dev libhwloc-dev
     libglu1-mesa libgl1 libxcursor1 libxinerama1 libxft2)
 
-say() { echo "with-firedrake: $*"; }
-
-give_up() {
-    say "$1"
-    say "Install Firedrake as $GUIDE describes, activate it, and run this command again."
-    exit 2
-}
-
 missing_packages() {
     for package in "${PACKAGES[@]}"; do
         dpkg-query -W -f '${Status}\n' "$package" 2>/dev/null | grep -q 'ok installed' || echo "$package"
     done
-}
-
-step() { # name, what it does
-    [ ! -e "$prefix/done/$1" ] || return 0
-    say "$2"
-    local start=$SECONDS status
-    set +e
-    (set -ex; "install_${1%%-*}") >>"$log" 2>&1 </dev/null
-    status=$?
-    set -e
-    if [ "$status" -ne 0 ]; then
-        tail -n 25 "$log"
-        say "That step failed; the whole log is $log. Run the command again to resume, or see $GUIDE."
-        exit 1
-    fi
-    touch "$prefix/done/$1"
-    say "  done in $((SECONDS - start)) s"
 }
 
 install_debian() {
@@ -126,21 +97,20 @@ install_project() {
 }
 
 main() {
-    prefix=$1
-    checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-    log=$prefix/install.log pip=$prefix/venv/bin/pip sudo=
+    pip=$prefix/venv/bin/pip
+    sudo=
     command -v apt-get >/dev/null && command -v dpkg-query >/dev/null ||
-        give_up "I can only install Firedrake on Debian and its relatives, and this system has no apt-get."
+        give_up "I need micromamba, mamba or conda on the PATH, or else Debian's apt-get, and this system has none."
     [ "$(uname -m)" = x86_64 ] || PACKAGES+=(python3-gmsh)
-    mkdir -p "$prefix/done"
-    exec 9>"$prefix/lock"
-    flock -n 9 || { say "Waiting for another install in $prefix."; flock 9; }
+    take_lock
     # The Python that the environment was made from may have been removed since.
     [ -x "$prefix/venv/bin/python" ] || rm -f "$prefix"/done/{venv,bindings,firedrake,slepc,project-*}
 
     say "Installing into $prefix; the log is $log."
-    [ -e "$prefix/done/firedrake" ] ||
+    if [ ! -e "$prefix/done/firedrake" ]; then
         say "This takes 14 to 22 minutes on two cores, once. If it is interrupted, the same command resumes it."
+        say "With micromamba, mamba or conda on the PATH, it would take under 5 minutes and need no root."
+    fi
     if [ -n "$(missing_packages)" ]; then
         if [ "$(id -u)" -ne 0 ]; then
             command -v sudo >/dev/null || give_up "I need root or sudo to install: $(missing_packages | xargs)."
@@ -163,8 +133,8 @@ main() {
     step bindings "[5/8] Compiling petsc4py and h5py (4 min)"
     step firedrake "[6/8] Firedrake $FIREDRAKE (3 min)"
     step slepc "[7/8] SLEPc $SLEPC, for eigenproblems (2 min)"
-    step "project-$2" "[8/8] The project's dependencies and tools (1 min)"
+    step "project-$checksum" "[8/8] The project's dependencies and tools (1 min)"
     say "Ready after $((SECONDS / 60)) min $((SECONDS % 60)) s."
 }
 
-main "$@"; exit
+main; exit
