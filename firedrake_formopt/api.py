@@ -1,6 +1,7 @@
 """The public names. Each is a promise to keep."""
 
 from .checking.check import check_derivative
+from .checking.moving import check_moving_mesh
 from .checking.report import Report
 from .derivatives.analysis import ShapeDerivative
 from .derivatives.topological import TopologicalDerivative
@@ -17,10 +18,12 @@ from .levelset.rules.given import Cast, Extrude, Mirror
 from .meshes.box import box_mesh
 from .meshes.files import load_mesh
 from .meshes.polygon import polygon_mesh
-from .optimizers.loop import Optimizer, Record
+from .optimizers.loop import Optimizer
+from .optimizers.moving.settings import MovingMesh
 from .optimizers.nullspace.method import NullSpace
 from .optimizers.ppl.method import PPL
 from .optimizers.problem import Problem
+from .optimizers.stage import Record
 from .parallel.failure import report_uncaught_once
 from .parallel.groups import ensemble
 from .physics.compliance import Compliance
@@ -35,9 +38,10 @@ from .physics.structure.places import point
 from .physics.structure.structure import Structure
 from .physics.structure.supports import Clamp, Roller, Spring
 from .runs.checkpoint import load_design
+from .runs.evaluation import evaluate
 from .runs.export import export
-from .runs.run import Result, optimize
-from .states.evaluation import evaluate
+from .runs.result import Result
+from .runs.run import optimize
 
 __all__ = [
     "PPL",
@@ -57,6 +61,7 @@ __all__ = [
     "Logistic",
     "Mirror",
     "Model",
+    "MovingMesh",
     "NullSpace",
     "Optimizer",
     "Pressure",
@@ -78,6 +83,7 @@ __all__ = [
     "box_mesh",
     "bump",
     "check_derivative",
+    "check_moving_mesh",
     "eigenvalue",
     "ensemble",
     "evaluate",

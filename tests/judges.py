@@ -120,3 +120,22 @@ def step_contents(path):
         return amount, [gmsh.model.getType(*each) for each in gmsh.model.getEntities(1)]
     finally:
         gmsh.finalize()
+
+
+def calculix_stresses(deck):
+    """After `calculix`: the nodes' coordinates, and their von Mises stresses in each static step."""
+    nodes, steps, block, is_mode = {}, [], None, False
+    for line in deck.with_suffix(".frd").read_text().splitlines():
+        if line.startswith("    2C"):
+            block = nodes
+        elif line.startswith("  100C"):
+            is_mode = "MODAL" in line
+        elif line.startswith(" -4") and line.split()[1] == "STRESS" and not is_mode:
+            steps.append(block := {})
+        elif line.startswith(" -3"):
+            block = None
+        elif line.startswith(" -1") and block is not None:
+            block[int(line[3:13])] = [float(line[start : start + 12]) for start in range(13, len(line.rstrip()), 12)]
+    xx, yy, zz, xy, yz, zx = np.array([list(step.values()) for step in steps]).transpose(2, 0, 1)
+    normal = (xx - yy) ** 2 + (yy - zz) ** 2 + (zz - xx) ** 2
+    return np.array([nodes[number] for number in steps[0]]), np.sqrt(normal / 2 + 3 * (xy**2 + yz**2 + zx**2))

@@ -4,6 +4,8 @@ import pytest
 from released import breaks, parameters, present
 from support import ROOT
 
+from firedrake_formopt import __version__
+
 # Defaults that gave a wrong result. `evaluate` judged a run's level set otherwise than the run had.
 CORRECTED = {("firedrake_formopt.evaluate", "cut_cells"): ("False", "None")}
 
@@ -21,6 +23,14 @@ def test_nothing_that_was_released_has_broken():
     assert records
     for record in records:
         assert list(breaks(corrected(json.loads(record.read_text())), now)) == []
+
+
+def test_the_version_is_later_than_every_recorded_one():
+    def numbers(version):
+        return tuple(map(int, version.split(".")))
+
+    recorded = [path.stem.removeprefix("released-") for path in (ROOT / "tests" / "data").glob("released-*.json")]
+    assert numbers(__version__) > max(map(numbers, recorded))
 
 
 @pytest.mark.parametrize(

@@ -37,12 +37,12 @@ def test_a_late_attribute_is_found():
 
 
 def test_every_attribute_is_born_in_init():
-    # Each file is read after the two that hold base classes.
-    base = (ROOT / "firedrake_formopt" / "formulation" / "model.py").read_text()
-    methods = (ROOT / "firedrake_formopt" / "optimizers" / "method.py").read_text()
+    # Each file is read after those that hold base classes.
+    files = ("formulation/model.py", "optimizers/method.py", "optimizers/stage.py")
+    bases = [(ROOT / "firedrake_formopt" / name).read_text() for name in files]
     late = {
         str(path.relative_to(ROOT)): found
         for path in (ROOT / "firedrake_formopt").rglob("*.py")
-        if (found := late_attributes("\n".join([base, methods, path.read_text()])))
+        if (found := late_attributes("\n".join([*bases, path.read_text()])))
     }
     assert late == {}

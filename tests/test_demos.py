@@ -18,6 +18,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", sorted((DEMOS / "notebooks").glob("*.py")), ids=lambda path: path.stem)
 def test_notebooks_run_with_their_assertions(source, tmp_path):
     notebook = jupytext.read(source)
@@ -27,6 +28,7 @@ def test_notebooks_run_with_their_assertions(source, tmp_path):
     assert not [output for output in outputs if output.get("name") == "stderr" and "font" not in output.text]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "ranks", "folder", "best"),
     [("cantilever", 1, "cantilever", 2.2), ("task_parallel", 2, "task", 1.6), ("mixed_parallel", 4, "mixed", 1.45)],
@@ -38,6 +40,7 @@ def test_scripts(script, ranks, folder, best, tmp_path):
     assert abs(last["constraint"] - 1) < 1e-3 and 0.7 * best < last["cost"] < best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "size", "volume"), [("l_bracket", 2, 2880 * 10), ("cad_bracket", 6, 90e3)])
 def test_brackets_go_from_geometry_to_a_printable_part(name, size, volume, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -53,6 +56,7 @@ def test_brackets_go_from_geometry_to_a_printable_part(name, size, volume, tmp_p
     assert json.loads((tmp_path / "runs" / name / "summary.json").read_text())["constraints"][0] < 1.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -21,12 +21,15 @@ def one_thread() -> Iterator[None]:
     """CHOLMOD asks OpenMP for four threads whatever OMP_NUM_THREADS says, and is several times slower for it.
 
     OMP_THREAD_LIMIT stops that only if set before PETSc is loaded; allowing no active parallel region always does.
+    An OpenBLAS that is built on OpenMP must then be told of it, or it waits for ever for its other threads.
     """
-    levels = [(runtime, runtime.omp_get_max_active_levels()) for runtime in _openmp_runtimes()]
-    for runtime, _ in levels:
+    before = [(each, each.omp_get_max_active_levels(), each.omp_get_max_threads()) for each in _openmp_runtimes()]
+    for runtime, _, _ in before:
         runtime.omp_set_max_active_levels(0)
+        runtime.omp_set_num_threads(1)
     try:
         yield
     finally:
-        for runtime, level in levels:
-            runtime.omp_set_max_active_levels(level)
+        for runtime, levels, threads in before:
+            runtime.omp_set_max_active_levels(levels)
+            runtime.omp_set_num_threads(threads)

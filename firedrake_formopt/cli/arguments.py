@@ -110,7 +110,12 @@ def parser() -> argparse.ArgumentParser:
         help="meshes from coarse to fine (default: several for a large problem)",
     )
     run.add_argument("--thinnest", type=_positive, metavar="T", help="the least thickness of a member")
-    run.add_argument("--no-fitted", action="store_true", help="do not end by analysing a body-fitted mesh")
+    run.add_argument(
+        "--finish",
+        action=argparse.BooleanOptionalAction,
+        help="end by moving the boundary of a body-fitted mesh, so that the limits hold there (default: for a part)",
+    )
+    run.add_argument("--no-fitted", action="store_true", help="end with the level set, without any body-fitted mesh")
     run.add_argument("--resume", action="store_true", help="continue from the run folder's checkpoint")
     run.add_argument("--overwrite", action="store_true", help="replace an earlier run in the folder")
     run.add_argument("--start-from", type=Path, metavar="DIR", help="start from another run's design, on any mesh")

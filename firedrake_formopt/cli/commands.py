@@ -13,11 +13,12 @@ from ..errors import InputError, SolveError
 from ..formulation.formulation import defines, mesh_of
 from ..geometry.domain import scales
 from ..levelset.initial import lattice_of_holes
-from ..optimizers.levels import Levels, by_coarseness
+from ..optimizers.levels import by_coarseness
+from ..optimizers.stages import Stages
 from ..parallel.collective import on_root
 from ..runs.claim import claim
 from ..runs.ownership import for_picture
-from ..runs.run import complete, prepare
+from ..runs.run import Output, complete
 from ..sized import default_mesh_size
 from . import catalog
 from .decks import DeckProblem
@@ -34,6 +35,8 @@ def _load(path: Path, options: Namespace) -> Callable[..., Any]:
 
 
 def run(path: Path, options: Namespace) -> int:
+    if options.finish and options.no_fitted:
+        raise InputError("--finish ends a run on a fitted mesh, which --no-fitted rules out")
     ensemble, folder = api.ensemble(options.groups), options.out or Path("runs", path.stem)
     flags = {"resume": options.resume, "overwrite": options.overwrite, "numbered": options.out is None}
     with claim(folder, MPI.COMM_WORLD, **flags) as place:
@@ -42,19 +45,26 @@ def run(path: Path, options: Namespace) -> int:
         given = by_coarseness(function := _load(path, options), ensemble.comm, options.mesh_size)
         if isinstance(function, DeckProblem) and not options.mesh_size:
             given = function.by_coarseness(ensemble.comm)
-        changes: dict[str, Any] = {
-            name: value for name, value in (("start", start), ("thinnest", options.thinnest)) if value
-        }
-        levels = Levels(
-            lambda coarseness: replace(given(coarseness), **changes) if changes else given(coarseness),
+        wishes = {"start": start, "thinnest": options.thinnest, "finish": options.finish}
+
+        def build(coarseness: int) -> api.Problem:
+            problem = given(coarseness)
+            changes: dict[str, Any] = {name: wish for name, wish in wishes.items() if wish is not None}
+            if options.finish and problem.finish:  # it may hold settings
+                del changes["finish"]
+            return replace(problem, **changes) if changes else problem
+
+        stages = Stages(
+            build,
             options.levels,
             options.method,
             max_iterations=options.max_iterations,
             automatic=options.automatic,
             ensemble=ensemble,
+            fitted=not options.no_fitted,
         )
-        output = place, options.save_every, options.checkpoint_every, True, not options.no_fitted
-        result, gave_up = complete(levels, prepare(levels, place, MPI.COMM_WORLD), *output)
+        output = Output(place, options.save_every, options.checkpoint_every, progress=True)
+        result, gave_up = complete(stages, MPI.COMM_WORLD, output)
         if isinstance(function, DeckProblem) and not gave_up:
             name = function.write_stl(result.design, place.path).name
             if MPI.COMM_WORLD.rank == 0:
@@ -82,12 +92,15 @@ def verify(path: Path, options: Namespace) -> int:
     problem = _build(function, ensemble.comm, options.mesh_size or _size_for_checking(function, ensemble.comm))
     phi, root = problem.level_set(), MPI.COMM_WORLD.rank == 0
     cells, design = phi.scales.cells, "at its start"
-    if kind := phi.uniform():
+    if problem.moving is None and (kind := phi.uniform()):
         phi.load(lattice_of_holes(phi.scales))
         design = f"at a lattice of holes, since its start is all {kind} and has no interface"
     if root:
         print(f"Checking {type(problem.model).__name__} {design}, on {cells} cells.\n", flush=True)
-    report = api.check_derivative(problem.model, phi, cut_cells=options.method == "nullspace", ensemble=ensemble)
+    if problem.moving is None:
+        report = api.check_derivative(problem.model, phi, cut_cells=options.method == "nullspace", ensemble=ensemble)
+    else:
+        report = api.check_moving_mesh(problem, ensemble)
     if root:
         print(report, flush=True)
     failed = any(check.status == "FAILED" for check in report.checks)

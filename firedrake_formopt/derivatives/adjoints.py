@@ -6,7 +6,7 @@ from typing import Protocol
 
 import firedrake as fd
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, strip_variables
 
 from ..algebra import forms
 from ..algebra.assembly import Assembler
@@ -14,7 +14,7 @@ from ..algebra.internals import dirichlet_data, held_part
 from ..formulation.formulas import by_constant, set_value, value_of
 from ..states.fields import add, copy
 from ..states.system import Batch, System
-from .lagrangian import Lagrangian, Reaction, Weight
+from .lagrangian import Lagrangian, Reaction, Weight, depends_on_x
 
 
 class Step(Protocol):
@@ -33,6 +33,10 @@ class Adjoints:
                 equation.source.dat.zero()
         for step in self._steps:
             step.solve()
+
+    def by_dirichlet_data(self, xi: ufl.Argument) -> list[fd.Cofunction]:
+        """Once they are solved: what the shape derivative gains as held nodes move through their data."""
+        return [part for step in self._steps if isinstance(step, _PassOn) for part in step.by_position(xi)]
 
 
 def derived_adjoints(system: System, lagrangian: Lagrangian) -> Adjoints:
@@ -96,6 +100,17 @@ class _PassOn:
             rest.dat.data[nodes] = 0
         for source, load in self._loads:
             add(source, -1, fd.assemble(load))
+
+    def by_position(self, xi: ufl.Argument) -> list[fd.Cofunction]:
+        """(I ∂g/∂x ξ)ᵀ r for each condition. Functions in g move with the mesh."""
+        x = fd.SpatialCoordinate(xi.function_space().mesh())
+        position = ufl.variable(x)
+        parts = []
+        for data, forces in zip(map(dirichlet_data, self._bcs), self._forces, strict=True):
+            if depends_on_x(data):
+                slope = strip_variables(expand_derivatives(ufl.diff(ufl.replace(data, {x: position}), position)))
+                parts.append(fd.assemble(fd.interpolate(ufl.dot(slope, xi), forces)))
+        return parts
 
     def by_scalar(self, symbol: fd.Constant) -> float:
         slopes = (by_constant(dirichlet_data(bc), symbol) for bc in self._bcs)

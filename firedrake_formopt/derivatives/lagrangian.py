@@ -47,8 +47,12 @@ class Lagrangian:
     The form is the sum of `points`, the values at points, and `spread`, the rest.
     """
 
-    def __init__(self, formulation: Formulation, index: int | ufl.Form) -> None:
-        """`index` is the number of one of the formulation's functionals, or a form in its states."""
+    def __init__(self, formulation: Formulation, index: int | ufl.Form, moving: bool = False) -> None:
+        """`index` is the number of one of the formulation's functionals, or a form in its states.
+
+        On a `moving` boundary, Dirichlet data that depend on x have a reaction too.
+        """
+        self._moving = moving
         given = isinstance(index, ufl.Form)
         self.formulation, self._formula = formulation, None if given else formulation.formulas[index]
         form: Any = index if given else formulation.functionals[index]
@@ -124,9 +128,14 @@ class Lagrangian:
             adjoint.of_mode = state.unknown, (multiplier := fd.Constant(0.0))
             self._add(f"the norm of state {k}", multiplier / 2 * on_mode(state.spectrum.m, state.unknown))
         data = [dirichlet_data(bc) for bc in state.bcs]
-        if any(_within(item, *data) for item in (*self.formulation.U, *self.formulation.scalars.constants())):
+        earlier = (*self.formulation.U, *self.formulation.scalars.constants())
+        if any(_within(item, *data) for item in earlier) or (self._moving and any(map(depends_on_x, data))):
             self.steps.append(Reaction(state, adjoint))
             self._data += data
+
+
+def depends_on_x(expression: ufl.core.expr.Expr) -> bool:
+    return ufl.algorithms.analysis.has_type(expression, ufl.SpatialCoordinate)
 
 
 def _within(item: Any, *given: Any) -> bool:

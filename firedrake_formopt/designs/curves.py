@@ -14,6 +14,7 @@ from ..meshes.fitting.features import creases
 from ..meshes.gmsh_process import in_gmsh
 
 _TOLERANCE = 0.01  # of an edge's length, by which a spline may miss a vertex
+_FINISHED_TOLERANCE = 0.002
 _ROUND = 0.03  # and by which an arc may
 _SPANS = 6  # of a spline in STEP. OpenCASCADE integrates along a longer one with too few points, and misses the area.
 _CORNER = 40  # degrees
@@ -31,13 +32,18 @@ class Curve:
 Face = list[list[Curve]]  # the outer loop, anticlockwise, and then the holes
 
 
-def faces_of(part: MeshArrays, interface: np.ndarray) -> list[Face]:
-    """One for each piece. `interface` has the edges of the cut."""
+def faces_of(part: MeshArrays, interface: np.ndarray, finished: bool = False) -> list[Face]:
+    """One for each piece. `interface` has the free edges.
+
+    A `finished` design's stress depends on each of its vertices, so its splines keep closer to them. They also run on
+    through its straight stretches, since every joint between two curves is a small kink.
+    """
+    tolerance = _FINISHED_TOLERANCE if finished else _TOLERANCE
     x, skin = part.points, part.skin()
     free = find(skin, interface) >= 0
     corners = np.zeros(len(x), dtype=bool)
     corners[creases(x, skin[~free], np.zeros(len(skin)), _CORNER)] = True
-    corners[creases(x, skin[free], np.zeros(len(skin)), _CORNER, flat=1e-8)] = True
+    corners[creases(x, skin[free], np.zeros(len(skin)), _CORNER, flat=0 if finished else 1e-8)] = True
     leaving, piece = np.full(len(x), -1), components(part.sides(), len(x))
     leaving[skin[:, 0]] = np.arange(len(skin))
     found: dict[int, list[tuple[float, list[Curve]]]] = {}
@@ -50,19 +56,20 @@ def faces_of(part: MeshArrays, interface: np.ndarray) -> list[Face]:
             area = ((x[skin[edges, 0]] - x[start]) * normals(x, skin[edges])).sum()
             runs = np.split(edges, np.flatnonzero(corners[skin[edges, 0]])[1:])
             loop = [
-                _curve(x[np.append(skin[run, 0], skin[run[-1], 1])], free[run[0]], not corners[start]) for run in runs
+                _curve(x[np.append(skin[run, 0], skin[run[-1], 1])], free[run[0]], not corners[start], tolerance)
+                for run in runs
             ]
             found.setdefault(piece[start], []).append((area, loop))
     return [[loop for _, loop in sorted(loops, key=lambda each: -each[0])] for loops in found.values()]
 
 
-def _curve(x: np.ndarray, free: bool, closed: bool) -> Curve:
+def _curve(x: np.ndarray, free: bool, closed: bool, tolerance: float) -> Curve:
     lengths, (dx, dy) = np.linalg.norm(np.diff(x, axis=0), axis=1), x[-1] - x[0]
     if (dx or dy) and np.abs((x - x[0]) @ unit(np.array([dy, -dx]))).max() < 1e-3 * lengths.mean():
         return Curve(x[[0, -1]])
     if not free and (centre := _centre(x, _ROUND * lengths.mean())) is not None:
         return Curve(x, centre)
-    return _spline(x, lengths, free, closed)
+    return _spline(x, lengths, free, closed, tolerance)
 
 
 def _centre(x: np.ndarray, tolerance: float) -> np.ndarray | None:
@@ -73,7 +80,7 @@ def _centre(x: np.ndarray, tolerance: float) -> np.ndarray | None:
     return x[0] + centre if np.ptp(np.linalg.norm(x - x[0] - centre, axis=1)) < tolerance else None
 
 
-def _spline(x: np.ndarray, lengths: np.ndarray, free: bool, closed: bool) -> Curve:
+def _spline(x: np.ndarray, lengths: np.ndarray, free: bool, closed: bool, tolerance: float) -> Curve:
     """Through as few of the vertices as keep it near all."""
     s, x = np.append(0, np.cumsum(lengths)) / lengths.sum(), x.copy()
     if free:  # a curve through the vertices would bulge beyond the edges, and change the area
@@ -81,7 +88,7 @@ def _spline(x: np.ndarray, lengths: np.ndarray, free: bool, closed: bool) -> Cur
         a, b, turns = lengths[:, None], np.roll(lengths, 1)[:, None], turns - np.roll(turns, 1, axis=0)
         x[1 - closed : -1] += (turns * (a**3 + b**3) / (6 * (a + b) ** 2))[1 - closed :]
         x[-1] = x[0] if closed else x[-1]
-    allowed = _TOLERANCE * np.interp(s, (s[1:] + s[:-1]) / 2, lengths)
+    allowed = tolerance * np.interp(s, (s[1:] + s[:-1]) / 2, lengths)
     chosen = np.unique(np.linspace(0, len(x) - 1, 5).round().astype(int))
     while True:
         ends = None

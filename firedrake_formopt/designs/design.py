@@ -12,8 +12,10 @@ from mpi4py import MPI
 from ..errors import InputError, number
 from ..geometry.arrays import MeshArrays
 from ..geometry.distribute import distribute
+from ..geometry.surfaces import Surface
 from ..levelset.fractions import fractions
 from ..meshes.fitting.fitted import fit
+from ..meshes.fitting.shapes import Shape
 from ..physics.structure.solution import Solution
 
 
@@ -28,11 +30,15 @@ class Shown:
 
 @dataclass
 class Fitting:
-    """The body-fitted mesh of the level set `phi`, and a part's solution on it."""
+    """The body-fitted mesh of the level set `phi`, and a part's solution on it.
+
+    If the design was finished, the mesh is that of its `shape`, and the level set only approximates that.
+    """
 
     phi: np.ndarray
     mesh: MeshArrays
     solution: Solution | None = None
+    shape: Shape | None = None
 
 
 @dataclass
@@ -45,6 +51,12 @@ class Design:
     cut_cells: bool = False  # whether its run counted them exactly, as `evaluate` then does
     _fitting: Fitting | None = None
 
+    @classmethod
+    def of_shape(cls, shape: Shape, marks: dict[str, Any], solution: Solution | None = None) -> "Design":
+        """One that has no design space, so that its own mesh is all material."""
+        phi = np.full(len(shape.points), -1.0)
+        return cls(shape.mesh, phi, marks, True, Fitting(phi.copy(), shape.mesh, solution, shape))
+
     @property
     def points(self) -> np.ndarray:
         return self._mesh.points
@@ -55,13 +67,18 @@ class Design:
 
     @property
     def volume(self) -> float:
-        """The exact volume of {φ < 0}."""
+        """The exact volume of {φ < 0}, or of the finished shape."""
+        if shape := self._shape():
+            return shape.labelled.volume
         return float(fractions(self.phi[self.cells]) @ np.abs(self._mesh.signed_volumes()))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if len(x) != self._mesh.dim:
             raise InputError(f"the design is {self._mesh.dim}D, but the mesh is {len(x)}D")
-        return self._mesh.sample(self.phi, np.reshape(x, (len(x), -1)).T).reshape(np.shape(x)[1:])
+        points = np.reshape(x, (len(x), -1)).T
+        if self._is_own_shape():
+            return Surface(self.points, self._mesh.skin()).nearest(points).distances.reshape(np.shape(x)[1:])
+        return self._mesh.sample(self.phi, points).reshape(np.shape(x)[1:])
 
     def __repr__(self) -> str:
         return f"<Design of volume {self.volume:.6g} on {len(self.cells)} cells>"
@@ -69,10 +86,23 @@ class Design:
     def _known_fitting(self) -> Fitting | None:
         return self._fitting if self._fitting and np.array_equal(self._fitting.phi, self.phi) else None
 
+    def _shape(self) -> Shape | None:
+        known = self._known_fitting()
+        return known.shape if known else None
+
+    def _is_own_shape(self) -> bool:
+        """Whether the design's mesh is the finished shape itself. Its level set then does not tell the boundary."""
+        shape = self._shape()
+        return shape is not None and shape.mesh is self._mesh
+
     def _fitted(self, scale: float = 1.0) -> Fitting:
         if scale == 1 and (known := self._known_fitting()):
             return known
-        found = fit(self._mesh, self.phi, scale=scale)
+        if shape := self._shape():
+            found = fit(shape.mesh, np.full(len(shape.points), -1.0), scale=scale)
+            found.mesh.names = dict(shape.mesh.names)
+        else:
+            found = fit(self._mesh, self.phi, scale=scale)
         if found.doubt:
             warnings.warn(found.doubt, stacklevel=3)
         fitting = Fitting(self.phi.copy(), found.mesh)
@@ -91,7 +121,7 @@ class Design:
         """Draw on matplotlib axes, or on a new figure. Returns the figure."""
         from .pictures import design_figure
 
-        if self._mesh.dim == 3 and (known := self._known_fitting()):
+        if (known := self._known_fitting()) and (self._mesh.dim == 3 or known.shape):
             return design_figure(known.mesh, np.full(len(known.mesh.points), -1.0), self._marks, ax)
         return design_figure(self._mesh, self.phi, self._marks, ax)
 

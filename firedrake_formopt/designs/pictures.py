@@ -56,11 +56,17 @@ def _marked(mesh: MeshArrays, marks: dict[str, Any], kind: str) -> np.ndarray:
     )
 
 
-def design_figure(mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], ax: Any = None) -> Figure:
-    """Material in black, its periodic copies in grey, supports in red, loads in blue and given outlines in green."""
+def design_figure(
+    mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], ax: Any = None, extent: np.ndarray | None = None
+) -> Figure:
+    """Material in black, its periodic copies in grey, supports in red, loads in blue and given outlines in green.
+
+    The picture shows all points of `extent`, by default those of the mesh.
+    """
+    extent = mesh.points if extent is None else extent
     if mesh.dim == 3:
-        return _render(mesh, phi, marks, ax)
-    shifts, low, high = mesh.shifts(), mesh.points.min(axis=0), mesh.points.max(axis=0)
+        return _render(mesh, phi, marks, _axes(extent @ _VIEW[:2].T, ax))
+    shifts, low, high = mesh.shifts(), extent.min(axis=0), extent.max(axis=0)
     around = 0.4 * (high - low) * (np.ptp(shifts, axis=0) > 1e-6 * (high - low))
     ax = _axes(np.array([low - around, high + around]), ax)
     for shift in shifts if phi.min() < 0 else ():
@@ -88,7 +94,6 @@ def _mark_points(ax: Any, marks: dict[str, Any], view: np.ndarray) -> None:
 
 def _render(mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], ax: Any) -> Figure:
     """Supports on the far side show as a wall behind the part."""
-    ax = _axes(mesh.points @ _VIEW[:2].T, ax)
     if phi.min() < 0:
         wall = mesh.points[_marked(mesh, marks, "supports")] @ _VIEW[:2].T
         ax.add_collection(PolyCollection(wall, facecolors="#f0b0b0", edgecolors="face", linewidths=0.3, zorder=-1))
@@ -223,7 +228,8 @@ def mismatch_figure(mesh: MeshArrays, phi: np.ndarray, mismatches: dict[str, np.
         values = values.clip(top / 1e3)
         if mesh.dim == 2:
             image = ax.tripcolor(*flat.T, mesh.cells, values, shading="gouraud", **style)
-            ax.tricontour(*flat.T, mesh.cells, phi, levels=[0], colors="k", linewidths=0.7)
+            if phi.max() > 0:
+                ax.tricontour(*flat.T, mesh.cells, phi, levels=[0], colors="k", linewidths=0.7)
         else:
             image = ax.scatter(*flat[np.argsort(values)].T, c=np.sort(values), s=14, **style)
     figure.colorbar(image, ax=figure.axes, shrink=0.7, label="difference from the automatic derivative, relative")

@@ -14,6 +14,7 @@ from ..errors import InputError, number
 from ..geometry.arrays import MeshArrays
 from ..geometry.cut import extruded_skin, facing_outwards, interface_name, outlines, solid_part
 from ..geometry.simplices import unpinched
+from ..meshes.fitting.labelled import FREE
 from .atomic import SIGNATURE, replacing
 from .curves import faces_of, write_dxf, write_step
 from .deck import write_deck
@@ -60,6 +61,9 @@ def write_design(
         thickness = number("thickness", thickness, above=0)
     if suffix in (".svg", ".dxf", *_STEP) and mesh.dim == 3:
         raise InputError(f"we write a 2D outline as {suffix}, and this design is 3D; export .stl, .msh, .inp or .vtu")
+    shape = known.shape if known else None
+    if shape:
+        mesh, phi = shape.mesh, np.full(len(shape.points), -1.0)
     if phi.min() >= 0:
         raise InputError("the design has no material")
     if suffix == ".inp" and not solution:
@@ -87,7 +91,10 @@ def write_design(
             write_deck(solution, scratch)
         else:
             part = fitted().mesh
-            faces = faces_of(part, part.facets.get(part.names[interface_name(mesh)[0]], part.cells[:0, :2]))
+            if shape:
+                faces = faces_of(part, shape.labelled.of(FREE, 1), finished=True)
+            else:
+                faces = faces_of(part, part.facets.get(part.names[interface_name(mesh)[0]], part.cells[:0, :2]))
             write_dxf(faces, scratch) if suffix == ".dxf" else write_step(faces, scratch, thickness)
 
 

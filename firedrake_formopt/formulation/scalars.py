@@ -16,6 +16,7 @@ from ..errors import InputError
 from . import quantities
 from .clusters import smooth_level
 from .eigenproblems import Spectrum, on_mode
+from .peaks import Peak, SampledField
 from .points import is_outer, point_form, shares_of
 
 
@@ -39,6 +40,13 @@ class AtPoint(Scalar):
     expression: ufl.core.expr.Expr
     point: tuple[float, ...]
     shares: fd.Function  # of the cells that hold the point
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled(Scalar):
+    """The peak of a field, which gives the value itself. The form gives only its derivatives."""
+
+    field: SampledField
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +149,8 @@ class Scalars:
     def _resolve(self, quantity: quantities.Quantity) -> ufl.core.expr.Expr:
         if isinstance(quantity, quantities.Integral):
             return self._add(Scalar(fd.Constant(0.0), self._read(quantity.form), quantity.name))
+        if isinstance(quantity, Peak):
+            return self._add(Sampled(fd.Constant(0.0), self._read(quantity.field.form), "the peak", quantity.field))
         if isinstance(quantity, quantities.PointValue):
             return self._at(self._rewrite(quantity.expression), quantity.point)
         if isinstance(quantity, quantities.Eigenvalue):

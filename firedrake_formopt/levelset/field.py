@@ -29,6 +29,7 @@ class LevelSet(fd.Function):
         super().__init__(space, val, name, **options)
         self.cut_cells = False
         self.thinnest = 0.0
+        self.boundary_marker: fd.Function | None = None  # on a body-fitted mesh, it stands for the interface's density
         self.derived: dict[Callable[[np.ndarray], np.ndarray], fd.Function] = {}
 
     @classmethod
@@ -239,6 +240,8 @@ def surface_density(phi: fd.Function) -> ufl.core.expr.Expr:
     if not isinstance(phi, LevelSet):
         plain, phi = phi, LevelSet.on(phi.function_space().mesh())
         phi.load(plain)
+    if phi.boundary_marker is not None:
+        return phi.boundary_marker
     return phi.per_cell(densities) * slope(phi)
 
 
@@ -247,5 +250,6 @@ def interface(phi: fd.Function) -> ufl.core.expr.Expr:
 
     Each cut cell counts with its exact piece of the interface and its mean of g, which is of second order for a
     smooth g. Where g jumps across the interface, as a strain does, that mean mixes its two sides.
+    On a body-fitted mesh the integral is that over the free boundary.
     """
     return surface_density(phi)

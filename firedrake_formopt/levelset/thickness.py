@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.arrays import search_tree
+from ..geometry.arrays import regular_volume, search_tree
+from ..geometry.simplices import measures
 from ..parallel.collective import largest, total
 from .distance import from_nearby
 from .field import GRAINS, LevelSet
@@ -28,6 +29,15 @@ def require_resolved(phi: LevelSet, held: np.ndarray) -> None:
         )
     if least > (width := float(np.subtract(scales.high, scales.low).min())):
         raise InputError(f"thinnest={least:g} is more than the domain's own thickness of {width:g}")
+
+
+def mean_thickness(phi: LevelSet) -> float:
+    """Twice the volume over the interface's area, in cells: the thickness of a plate, or the radius of a rod."""
+    cells, values = phi.cut()
+    facets, owners = interface(values, phi.corners(cells))
+    areas = measures(facets.reshape(-1, phi.scales.dim), np.arange(facets[..., 0].size).reshape(-1, phi.scales.dim))
+    sizes = (phi.cell_volumes[cells[owners]] / regular_volume(phi.scales.dim)) ** (1 / phi.scales.dim)
+    return 2 * phi.volume() / (total(phi.comm, areas * sizes) or 1e-300)
 
 
 class Thickness:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import firedrake as fd
 from mpi4py import MPI
 
 from ..designs.design import Design
@@ -13,7 +14,7 @@ from ..geometry.domain import scales
 from ..parallel.failure import all_failed
 from ..parallel.notices import warn
 from ..sized import called, default_mesh_size
-from .loop import Level, Optimizer, choose
+from .loop import Level, Optimizer
 from .method import Method
 from .problem import Problem
 
@@ -39,15 +40,16 @@ def by_coarseness(function: Callable[..., Any], comm: MPI.Comm, mesh_size: float
 
 
 class Levels:
-    """`build(k)` gives the problem with cells k times as large. `settings` are those of an `Optimizer`.
+    """`build(k)` gives the problem with cells k times as large, and `stage` makes a problem's optimizer.
 
     `wanted` is the number of levels. By default a large problem gets as many as leave the coarsest enough cells.
     """
 
     def __init__(
-        self, build: Callable[[int], Problem], wanted: int | None, method: Method | str, **settings: Any
+        self, build: Callable[[int], Problem], wanted: int | None, stage: Callable[[Problem], Optimizer]
     ) -> None:
-        self._build, self._method, self._settings = build, method, settings
+        self._build = build
+        self._stage = stage
         self.wanted = None if wanted is None else count("levels", wanted, 1)
 
     @cached_property
@@ -58,13 +60,13 @@ class Levels:
         return self.finest if level.is_last else self._build(level.coarseness)
 
     def optimizer(self, problem: Problem, level: Level) -> Optimizer:
-        optimizer = Optimizer(problem, self._method, **self._settings)
+        optimizer = self._stage(problem)
         optimizer.place_at(level)
         return optimizer
 
-    def _count(self) -> int:
+    def _count(self, method: Method) -> int:
         problem = self.finest
-        if not (method := choose(self._method, problem)).refines:
+        if not method.refines:
             if (self.wanted or 1) > 1:
                 raise InputError(f"the method {method.name} runs on one level only; use the default one")
             return 1
@@ -73,15 +75,14 @@ class Levels:
         size = scales(mesh_of(problem.model))
         return 1 + sum(size.cells >= FEWEST[size.dim] * 2 ** (size.dim * k + k - 1) for k in range(1, 8))
 
-    def first(self) -> Optimizer:
+    def first(self, method: Method, ensemble: fd.Ensemble | None) -> Optimizer:
         """That of the coarsest level on which the problem can be set up and solved."""
-        mesh, cause, wanted = mesh_of(self.finest.model), "", self._count()
+        mesh, cause, wanted = mesh_of(self.finest.model), "", self._count(method)
         for levels in range(wanted, 1, -1):
             try:
                 optimizer = self._coarse(Level(1, levels))
                 break
             except Exception as error:  # the user's function may do anything at a size that it was not meant for
-                ensemble = self._settings.get("ensemble")
                 if not all_failed(ensemble.global_comm if ensemble else mesh.comm):
                     raise
                 cause = f"with cells {2 ** (levels - 1)} times as large, {error}"

@@ -1,57 +1,39 @@
-"""The optimization loop."""
+"""A level-set stage of a run."""
 
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from copy import deepcopy
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
 
-from ..errors import InputError, SolveError, count, suggestion
+from ..algebra import forms
+from ..errors import InputError, SolveError, suggestion
 from ..formulation.formulation import Formulation
 from ..geometry.boundaries import vertices_on
 from ..geometry.probes import transferred
 from ..levelset.regions import Regions
 from ..levelset.rules.space import DesignSpace
+from ..levelset.thickness import mean_thickness
 from ..parallel.groups import Groups
 from ..states.system import System
-from .method import FEASIBLE, THIN_SHARE, Method, numbered
+from .method import FEASIBLE, Method
+from .moving.settings import MovingMesh
+from .moving.start import moving_alone
 from .nullspace.method import NullSpace
 from .problem import Problem
 from .snapshot import Snapshot
-from .stopwatch import Stopwatch
+from .stage import Budget, Record, Stage
 
 METHODS: dict[str, Callable[[Problem], Method]] = {"nullspace": lambda _: NullSpace(), "ppl": lambda p: p.ppl}
 COARSE_ITERATIONS = 80  # after which a coarse level hands over its best design, converged or not
+# The mean thickness in cells, below which a design is handed over to be finished. At 1.7 the true stress of the engine
+# bracket is 1.2 times its limit, and at the end of the level-set stage it is 3.2 times.
+RESOLVED = 1.7
 OWN = "method_"  # before the names of a stepper's fields
-
-
-@dataclass(frozen=True)
-class Record:
-    """One accepted design. `details` holds the further columns of the history: the limits' values, and the method's."""
-
-    iteration: int
-    cost: float
-    constraints: tuple[float, ...]
-    seconds: float
-    details: dict[str, float]
-
-    @property
-    def values(self) -> tuple[float, ...]:
-        """The constraints, with each limit's quantity in the model's own units."""
-        return tuple(self.details.get(name, c) for name, c in numbered("value", self.constraints).items())
-
-    def row(self) -> dict[str, float]:
-        return {
-            "iteration": self.iteration,
-            "cost": self.cost,
-            **numbered("constraint", self.constraints),
-            "seconds": self.seconds,
-            **self.details,
-        }
 
 
 @dataclass(frozen=True)
@@ -86,7 +68,11 @@ def require_problem(problem: Any) -> Problem:
     return problem
 
 
-def choose(method: Method | str, problem: Problem) -> Method:
+def choose(method: Method | MovingMesh | str, problem: Problem) -> Method:
+    if isinstance(method, MovingMesh):
+        raise InputError(
+            "fo.MovingMesh is the method of a problem with `moving`. To end a run with it, give it as `finish`."
+        )
     if isinstance(method, Method):
         return method.plain()
     if method not in METHODS:
@@ -94,38 +80,45 @@ def choose(method: Method | str, problem: Problem) -> Method:
     return METHODS[method](problem).plain()
 
 
-class Optimizer:
+class Optimizer(Stage):
     """Iterating yields a `Record` for each design, from the start until `stopped` says why it ended.
 
     While the loop's body runs, `phi` and `states` belong to that design. Once the loop has ended, or has raised
     a SolveError, they belong to the record `best`. `automatic` ignores the model's tensors.
     With an `ensemble`, every group builds the problem on `ensemble.comm` and solves some of the states.
+
+    It is one stage of a run: that of the level set, or for a problem with `moving` that of the moving mesh.
     """
+
+    def __new__(  # type: ignore[misc]
+        cls,
+        problem: Problem,
+        method: Method | MovingMesh | str = "nullspace",
+        *,
+        max_iterations: int | None = None,
+        automatic: bool = False,
+        ensemble: fd.Ensemble | None = None,
+    ) -> Stage:
+        if require_problem(problem).moving is None:
+            return super().__new__(cls)
+        return moving_alone(problem, method, max_iterations, automatic, ensemble)
 
     def __init__(
         self,
         problem: Problem,
-        method: Method | str = "nullspace",
+        method: Method | MovingMesh | str = "nullspace",
         *,
         max_iterations: int | None = None,
         automatic: bool = False,
         ensemble: fd.Ensemble | None = None,
     ) -> None:
-        self.problem, self.automatic = require_problem(problem), automatic
         self.method = choose(method, problem)
-        self.max_iterations = count(
-            "max_iterations", self.method.max_iterations if max_iterations is None else max_iterations
-        )
+        super().__init__(problem, Budget.of(max_iterations, self.method.max_iterations), automatic)
         if (problem.thinnest or problem.rules) and not self.method.keeps_rules:
             raise InputError(f"the method {self.method.name} cannot keep to `thinnest` or `rules`; use the default one")
-        self.history: list[Record] = []
-        self.best: Record | None = None
-        self.stopped: str | None = None
-        self.converged = False
-        self.level, self.hands_over = Level(), False  # whether the run goes on at the next level
-        self.stopwatch = Stopwatch()
+        self.level = Level()
+        self.is_finished_later = False  # whether a moving-mesh stage follows the last level
         self._solves = 0
-        self.began: float | None = None  # by `time.perf_counter`
         self._numbers: dict[str, Any] = {}
         self._holds_last = True
         with stop_annotating():
@@ -168,32 +161,17 @@ class Optimizer:
         return self._groups
 
     @property
-    def seconds_by_phase(self) -> dict[str, float]:
-        return dict(self.stopwatch.seconds)
-
-    @property
     def gave_up(self) -> bool:
         """Whether the method came to a dead end, before the iteration limit, without a feasible design."""
-        dead_end = (
-            self.level.is_last and not self.converged and bool(self._stepper.stuck or self._numbers.get("uniform"))
-        )
-        return dead_end and self.best is not None and self._violation(self.best) > FEASIBLE
-
-    def __iter__(self) -> Iterator[Record]:
-        try:
-            while not self.stopped:
-                with stop_annotating():
-                    record = self._next_design()
-                if record:
-                    yield record
-        except SolveError:
-            self.hold_best()
-            raise
-        self.hold_best()
+        is_stuck = bool(self._stepper.stuck or self._numbers.get("uniform"))
+        dead_end = self.level.is_last and not self.converged and is_stuck
+        return dead_end and self.best is not None and self.violation(self.best) > FEASIBLE
 
     def place_at(self, level: Level) -> None:
         """Before the first design: this is one of a run's several meshes."""
-        self.level, self._stepper.coarseness = level, level.coarseness
+        self.level = level
+        self.budget = replace(self.budget, first=level.first)
+        self._stepper.coarseness = level.coarseness
 
     def try_start(self) -> None:
         """Raise now what the first design would."""
@@ -210,9 +188,8 @@ class Optimizer:
         self._stepper.regions.enforce()
         self._stepper.follow(state["method"])
         self.recall_dials(state)
-        self.history, self._solves = list(coarser.history), int(last.details["solves"])
-        self.stopwatch.seconds |= coarser.stopwatch.seconds
-        self.began = coarser.began
+        self.continue_history(coarser)
+        self._solves = int(last.details["solves"])
 
     def hold_last(self) -> None:
         """Have `phi` and `states` belong to the last record."""
@@ -230,10 +207,15 @@ class Optimizer:
             self.phi.refresh()
             self._holds_last = False
 
+    def show(self, values: np.ndarray) -> None:
+        """Have `phi` take these values at this rank's vertices, and `states` belong to it."""
+        self._holds_last = False
+        self.phi.dat.data_wo[:] = values
+        with stop_annotating():
+            self._system.evaluate()
+
     def _next_design(self) -> Record | None:
         iteration, stepper = len(self.history), self._stepper
-        self.began = self.began or time.perf_counter()
-        fd.PETSc.garbage_cleanup(self.phi.comm)  # parallel objects are freed only together
         self.hold_last()
         self._last.take()  # the loop's body may have changed φ
         while (values := self._trial(iteration - self.level.first)) is None:
@@ -243,15 +225,14 @@ class Optimizer:
                 return None
         if self._system.adjust():
             stepper.revalue(values := self._system.values())
-        own = numbered("value", self._system.in_own_units(values)).items() if self.formulation.limits else ()
-        limited = {name: value for k, (name, value) in enumerate(own, 1) if k in self.formulation.limits}
+        limited = self._limit_columns(self._system.in_own_units(values)) if self.formulation.limits else {}
         details = {"solves": self._solves, **limited, **self._plan()}
-        details |= {"level": self.level.number} if self.method.refines else {}
-        seconds = time.perf_counter() - self.began
-        self.history.append(record := Record(iteration, float(values[0]), tuple(values[1:].tolist()), seconds, details))
+        if self.method.refines or self.is_finished_later:
+            details |= {"level": self.level.number, "stage": self.level.number}
+        record = self._recorded(values, details)
         self._last.take()
         self._holds_last = True
-        if not self.best or not self.method.keeps_best or self._standing(record) <= self._standing(self.best):
+        if not self.method.keeps_best or self._is_best(record) or self._is_unresolved():
             self.best = record
             self._best.take()
         self._decide_stop()
@@ -271,15 +252,6 @@ class Optimizer:
                 return None
             raise
         return values if stepper.accept(iteration, values) else None
-
-    def _violation(self, record: Record) -> float:
-        offsets, senses = np.subtract(record.constraints, 1), self.formulation.senses
-        thin = record.details.get("too_thin", 0) * FEASIBLE / THIN_SHARE
-        return float(np.where(senses, senses * offsets, np.abs(offsets)).max(initial=thin))
-
-    def _standing(self, record: Record) -> tuple[float, float]:
-        """Lower is better: feasible designs by their cost, and after them the others by their violation."""
-        return max(self._violation(record), FEASIBLE), record.cost
 
     def _evaluate(self) -> np.ndarray:
         self._solves += 1
@@ -306,30 +278,45 @@ class Optimizer:
     def _decide_stop(self) -> None:
         converged, stuck, kind = self._stepper.converged, self._stepper.stuck, self._dead_end()
         self._numbers |= {"converged": converged, "stuck": stuck, "uniform": kind}
-        self.converged = bool(converged) and self.level.is_last
-        if not self.level.is_last:
-            self._decide_coarse_stop(bool(converged or stuck or kind))
+        level, is_spent = self.level, self.budget.left(len(self.history)) < 0
+        limit = f"not converged: reached the iteration limit of {self.max_iterations}"
+        if not level.is_last or (self.is_finished_later and kind != "void"):
+            where = f"level {level.number} of {level.count}"
+            where += "" if level.is_last else f", whose cells are {level.coarseness} times as large"
+            if is_spent and self.budget.counts_all_stages:
+                self.stopped = limit if level.is_last else f"{limit} at {where}"
+            elif converged or stuck or kind or is_spent or self._has_done_its_part():
+                self.stopped = f"not converged: stopped after {where}"
+                self.hands_over = True
         elif converged:
             self.stopped = f"converged: {converged}"
+            self.converged = True
         elif stuck:
             self.stopped = f"not converged: {stuck}"
         elif kind:
             self.stopped = f"not converged: the design has become all {kind}"
-        elif len(self.history) > self.max_iterations:
-            self.stopped = f"not converged: reached the iteration limit of {self.max_iterations}"
+        elif is_spent:
+            self.stopped = limit
 
-    def _decide_coarse_stop(self, ended: bool) -> None:
-        level = self.level
-        where = f"level {level.number} of {level.count}, whose cells are {level.coarseness} times as large"
-        if len(self.history) > self.max_iterations:
-            self.stopped = f"not converged: reached the iteration limit of {self.max_iterations} at {where}"
-        elif ended or len(self.history) > level.first + COARSE_ITERATIONS:
-            self.stopped, self.hands_over = f"not converged: stopped after {where}", True
+    def _has_done_its_part(self) -> bool:
+        """Whether the next stage would do better from here on."""
+        if not self.level.is_last:
+            return len(self.history) > self.level.first + COARSE_ITERATIONS
+        return self._is_unresolved()
+
+    def _is_unresolved(self) -> bool:
+        """Whether a design that is free to shrink has members too thin for the mesh, which then flatters them."""
+        formulation = self.formulation
+        shrinks = not any(forms.uses(formulation.functionals[0], u) for u in formulation.U)
+        if not (self.is_finished_later and self.level.is_last and shrinks) or self.problem.thinnest:
+            return False
+        return self.groups.world.bcast(mean_thickness(self.phi) < RESOLVED)
 
     def saved_state(self) -> SavedState:
         """As it was at the last record, whatever has been tried since."""
+        level = {"number": self.level.number, "count": self.level.count, "first": self.level.first}
         return SavedState(
-            {**self._numbers, "best": self.best.iteration if self.best else None, "level": asdict(self.level)},
+            {**self._numbers, "best": self.best.iteration if self.best else None, "level": level},
             {**self._last.fields, **self._memory.fields, **self._start.fields},
             self._best.fields,
         )

@@ -20,6 +20,10 @@ FEASIBLE = 1e-3  # |C − 1| at which a constraint counts as met
 THIN_SHARE = 3e-3  # of the material, that may be in members thinner than a problem's least thickness
 
 
+class DefaultBudget(int):
+    """A number of iterations that the user has not set. Each stage then has one of its own."""
+
+
 class Stepper(ABC):
     """One run of a method. The loop calls `accept`, `plan` and `move` in turn; after a refusal, `move` again."""
 

@@ -7,10 +7,13 @@ from typing import Any
 from ..errors import InputError, number
 from ..formulation.formulation import mesh_of
 from ..formulation.model import Model
+from ..geometry.boundaries import Where
 from ..levelset.field import LevelSet
 from ..levelset.initial import lattice_of_holes
 from ..levelset.regions import Region
 from ..levelset.rules.given import Rule, checked
+from ..physics.fitting import require_fitting
+from .moving.settings import MovingMesh
 from .ppl.method import PPL
 
 APART = 8  # least thicknesses between the default holes, so that the members between them start thick enough
@@ -38,10 +41,21 @@ class Problem:
     outlines: Sequence[Any] = ()
     """Closed polygons to draw over a 2D design, such as a true inclusion."""
 
+    moving: "Where | None" = None
+    """A part of the boundary. The model's mesh is then the shape itself, and that part of it moves."""
+    finish: bool | MovingMesh | None = None
+    """Whether the run ends on a moving body-fitted mesh, or the settings for that. By default a Structure's does."""
+
     def __post_init__(self) -> None:
         self.rules = checked(self.rules, mesh_of(self.model).geometric_dimension)
         if self.thinnest is not None:
             self.thinnest = number("thinnest", self.thinnest, above=0)
+        if not isinstance(self.finish, bool | MovingMesh | None):
+            raise InputError(f"finish must be True, False or a fo.MovingMesh(...), not {self.finish!r}")
+        if self.moving is not None and self.start is not None:
+            raise InputError("a problem with `moving` starts from the shape of its mesh, and so takes no `start`")
+        if self.finish and self.moving is None:
+            require_fitting(self.model)
         if not isinstance(self.ppl, PPL):
             raise InputError(f"ppl must be a fo.PPL(...), not {self.ppl!r}")
 
@@ -49,7 +63,9 @@ class Problem:
         """The start, as a Firedrake function."""
         phi = LevelSet.on(mesh_of(self.model), cut_cells=cut_cells)
         phi.thinnest = self.thinnest or 0.0
-        if self.start is not None:
+        if self.moving is not None:
+            phi.load(lambda x: -phi.scales.length)
+        elif self.start is not None:
             phi.load(self.start)
         elif not cut_cells:
             phi.load(lattice_of_holes(phi.scales))

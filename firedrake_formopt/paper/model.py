@@ -15,7 +15,8 @@ from ..levelset.initial import holes
 from ..optimizers.ppl.method import PPL
 from ..optimizers.problem import Problem
 from ..parallel.groups import ensemble
-from ..runs.run import Result, optimize
+from ..runs.result import Result
+from ..runs.run import optimize
 
 
 class Model(model.Model):

@@ -1,5 +1,6 @@
 """The stiffest structure of a given volume."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,11 +8,11 @@ import firedrake as fd
 import ufl
 
 from ..errors import InputError, number
-from ..formulation.model import Model
 from ..geometry.boundaries import Where, boundary, outer_boundary
 from ..geometry.domain import require_simplices
 from ..parallel.notices import warn
-from .terms import Expr, Material, Target, Volume, blend, data, pairs
+from .fitting import FittedOnRequest
+from .terms import Expr, Material, Target, Volume, blend, data, moved_condition, on_mesh, pairs
 
 Traction = tuple[Expr, ufl.Measure]
 
@@ -30,7 +31,7 @@ def tractions(mesh: fd.MeshGeometry, loads: Any) -> list[Traction]:
     ]
 
 
-class Compliance(Model):
+class Compliance(FittedOnRequest):
     """J = Σ_k ∫ A σ(u_k):ε(u_k), where −div A σ(u_k) = 0 with the k-th load, and A is 1 in Ω and `void` outside.
 
     `loads` lists the load cases. Each is (where, traction), in force per length or area, or a list of such pairs
@@ -70,9 +71,22 @@ class Compliance(Model):
     ) -> None:
         self.space, self._bcs, self._cases, self._material = space, bcs, cases, material
         self._void = fd.Constant(number("void", void, above=0, below=1))
+        self._target = volume
         self._volume = Volume(space.mesh(), volume)
         self.derivative_degree = max(1, 2 * space.ufl_element().degree() - 2)
         self._dx = fd.dx(domain=space.mesh(), degree=self.derivative_degree)
+
+    def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "Compliance":
+        """With quadratic elements."""
+        space = fd.VectorFunctionSpace(mesh, "CG", 2)
+        bcs = [moved_condition(bc, space) for bc in self._bcs]
+        cases = [
+            [(on_mesh(g, mesh), fd.ds(ds.subdomain_id(), domain=mesh, degree=4)) for g, ds in case]
+            for case in self._cases
+        ]
+        twin = copy.copy(self)
+        Compliance._define(twin, space, bcs, cases, self._target, self._material, float(self._void))
+        return twin
 
     def pde(self, phi: fd.Function) -> list[tuple[Any, ...]]:
         u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)

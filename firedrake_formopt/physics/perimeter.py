@@ -10,10 +10,11 @@ from ..errors import InputError, number
 from ..formulation.formulation import defines, mesh_of
 from ..formulation.model import Model
 from ..levelset.field import slope, surface_density
+from .fitting import FittedOnRequest
 from .terms import Bound, Target
 
 
-class WithPerimeter(Model):
+class WithPerimeter(FittedOnRequest):
     """`model` with the constraint |∂Ω| = `target` (or `AtMost` that), or with `weight` · |∂Ω| added to its cost.
 
     |∂Ω| is the length or area of the interface inside D. Its tensors are S0 = 0 and S1 = δ(φ)|∇φ| (I − n⊗n).
@@ -25,11 +26,18 @@ class WithPerimeter(Model):
             raise InputError("WithPerimeter needs a target, a weight or both")
         self._model, self._weight = model, fd.Constant(number("weight", weight, least=0))
         self._bounds = [] if target is None else [Bound.of("the perimeter target", target)]
+        self._target = target
         passed_on = ("space", "fixed_fields", "derivative_degree", "pde", "adjoint", "bilinear_form", "admissible")
         for_runs = ("starts_solid", "notches", "solid_vertices", "marked_points", "opening_text", "closing_text")
         vars(self).update({name: getattr(model, name) for name in (*passed_on, *for_runs)})
         if defines(model, "topological_derivative"):  # or else the check would measure holes for every model
             vars(self)["topological_derivative"] = self._with_flips
+
+    def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "WithPerimeter":
+        model = self._model.on_fitted_mesh(mesh)
+        if model is None:
+            raise InputError(f"{type(self._model).__name__} within WithPerimeter has no on_fitted_mesh")
+        return WithPerimeter(model, self._target, weight=float(self._weight))
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
         return self._model.cost(phi, U) + self._weight * surface_density(phi) * self._dx

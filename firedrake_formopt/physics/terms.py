@@ -7,8 +7,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..algebra.internals import dirichlet_data
 from ..errors import InputError, number
 from ..formulation.model import AtLeast, AtMost
+from ..formulation.spelling import respelled
 from ..geometry.boundaries import names_of
 from ..geometry.cut import INTERFACE
 from ..geometry.domain import scales
@@ -56,6 +58,23 @@ def data(name: str, value: Any, shape: tuple[int, ...]) -> Expr:
     if value.ufl_shape != shape:
         raise InputError(f"{name} must be {kind}; it has the shape {value.ufl_shape}")
     return value
+
+
+def on_mesh(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
+    """A user's data, as a formula in the coordinates and the normal of another mesh."""
+    for old in ufl.domain.extract_domains(expression):
+        places = {fd.SpatialCoordinate(old): fd.SpatialCoordinate(mesh), fd.FacetNormal(old): fd.FacetNormal(mesh)}
+        expression = ufl.replace(respelled(expression, old), places)
+    if any(domain is not mesh for domain in ufl.domain.extract_domains(expression)):
+        raise InputError("data in a Function cannot be put on a fitted mesh. Write them as formulas in x.")
+    return expression
+
+
+def moved_condition(bc: fd.DirichletBC, space: fd.FunctionSpace) -> fd.DirichletBC:
+    """The same condition in a space on another mesh with the same tags."""
+    data = on_mesh(dirichlet_data(bc), space.mesh())
+    component = bc.function_space().component
+    return fd.DirichletBC(space if component is None else space.sub(component), data, bc.sub_domain)
 
 
 def pairs(name: str, items: Any, example: str) -> list[tuple[Any, Any]]:

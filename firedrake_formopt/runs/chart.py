@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..designs.pictures import COLOURS, Figure
-from ..optimizers.loop import Record
+from ..optimizers.stage import Record
 
 
 def history_figure(history: Sequence[Record]) -> Figure:

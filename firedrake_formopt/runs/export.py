@@ -45,8 +45,10 @@ def _animate(folder: Path, saved: checkpoint.Checkpoint, path: Path) -> None:
     from ..designs.pictures import design_figure
 
     images, mesh = [], saved.mesh
+    extent = np.concatenate([mesh.points, saved.moving.last.points]) if saved.moving else mesh.points
     for iteration, file in series.frames(folder):
-        figure = design_figure(mesh, series.read_frame(file, mesh), saved.record["marks"])
+        shown, phi = series.read_frame(file, mesh)
+        figure = design_figure(shown, phi, saved.record["marks"], extent=extent)
         figure.suptitle(f"iteration {iteration}")
         canvas = FigureCanvasAgg(figure)
         canvas.draw()

@@ -1,32 +1,38 @@
-"""The end of a run: its design is analysed on a body-fitted mesh, for figures that the void does not flatter."""
+"""The end of a run: the figures of its design on a body-fitted mesh, which the void does not flatter."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..designs.design import Design, Fitting
+from ..designs.design import Fitting
 from ..errors import InputError, SolveError
-from ..formulation.formulation import defines, mesh_of
-from ..formulation.model import Model
-from ..geometry.arrays import MeshArrays
-from ..geometry.distribute import distribute
-from ..meshes.fitting.fitted import VOLUME_ERROR, fit
+from ..meshes.fitting.fitted import VOLUME_ERROR
+from ..meshes.fitting.shapes import Shape
 from ..optimizers.loop import Optimizer
-from ..optimizers.method import FEASIBLE, numbered
-from ..parallel.collective import on_root
-from ..physics.structure.figures import true_figures
-from ..physics.structure.model import StructureModel
+from ..optimizers.method import FEASIBLE
+from ..optimizers.moving.analysis import MeshAnalysis
+from ..optimizers.moving.meshes import FittedMeshes
+from ..optimizers.moving.stage import MovingMeshStage
+from ..physics.fitting import Evaluated, Figures
 from ..physics.structure.places import written
-from ..states.evaluation import evaluate
+
+FINER = {2: 0.5, 3: 0.7}  # the size of the cells on which a stress is checked: four and three times as many
+STRESS_DOUBT = 1.15  # times its limit, from which the stress on the finer mesh gets a warning
 
 
 @dataclass
 class Analysis:
-    """`summary` is what summary.json has under `fitted`, and `optimized` has the same figures of the design space."""
+    """`summary` is what summary.json has under `fitted`. `names` are its figures, and `faults` the limits they miss.
+
+    Unless the design was finished, `estimates` has the same figures as the level set gave them.
+    """
 
     summary: dict[str, Any]
-    optimized: dict[str, float] = field(default_factory=dict)
+    names: Sequence[str] = ()
+    estimates: dict[str, float] = field(default_factory=dict)
+    faults: Sequence[str] = ()
     fitting: Fitting | None = None
 
     @property
@@ -37,80 +43,96 @@ class Analysis:
         warnings = [f"warning: {text}" for text in self.warnings]
         if not self.fitting:
             return warnings
-        width = max(11, *(len(name) + 2 for name in self.optimized))
-        lines = [f"{'':{width}}{'optimizer':>12}{'fitted':>13}   (on {self.summary['cells']} cells, without void)"]
-        for name, before in self.optimized.items():
-            after = self.summary[name]
-            change = f"{round(after / before - 1, 3) + 0.0:+10.1%}" if before else ""
-            lines.append(f"{name:{width}}{before:12.6g}{after:13.6g}{change}" + self._place(name))
+        width = max(11, *(len(name) + 2 for name in self.names))
+        columns = f"{'optimizer':>12}{'fitted':>13}" if self.estimates else f"{'finished':>13}"
+        lines = [f"{'':{width}}{columns}   (on {self.summary['cells']} cells, without void)"]
+        for name in self.names:
+            value, before = self.summary[name], self.estimates.get(name)
+            figures = f"{value:13.6g}"
+            if before is not None:
+                change = f"{round(value / before - 1, 3) + 0.0:+10.1%}" if before else ""
+                figures = f"{before:12.6g}{figures}{change}"
+            lines.append(f"{name:{width}}{figures}{self._place(name)}")
+        if finer := self.summary.get("finer"):
+            place = written(np.array(finer["stress_at"]))
+            lines.append(f"on a finer mesh of {finer['cells']} cells, the stress is {finer['stress']:.6g} at {place}")
         return lines + warnings
 
     def _place(self, name: str) -> str:
         cases = self.summary.get("cases", {}).values() if name.startswith("stress") else ()
-        return next(
-            (f"  at {written(np.array(c['stress_at']))}" for c in cases if c["stress"] == self.summary[name]), ""
-        )
+        places = (case["stress_at"] for case in cases if case["stress"] == self.summary[name])
+        return next((f"  at {written(np.array(place))}" for place in places), "")
 
 
-def can_be_fitted(model: Model) -> bool:
-    return isinstance(model, StructureModel) or defines(model, "on_fitted_mesh")
+def _summary(figures: Figures, shape: Shape, warnings: list[str]) -> dict[str, Any]:
+    summary: dict[str, Any] = dict(figures.values)
+    displacements = [value for name, value in figures.values.items() if name.startswith("displacement")]
+    if len(displacements) == 1:
+        summary["displacement"] = displacements[0]
+    if figures.solution:
+        summary["cases"] = figures.cases
+    return summary | {"cells": len(shape.mesh.cells), "warnings": warnings}
 
 
-def analysed(optimizer: Optimizer, design: Design, mesh: MeshArrays) -> Analysis:
-    """The first group does it. Whatever goes wrong costs the run these figures, and no more."""
-    world, analysis = optimizer.groups.world, None
-    if optimizer.groups.index == 0:
-        try:
-            analysis = (_of_a_part if isinstance(optimizer.problem.model, StructureModel) else _of_a_model)(
-                optimizer, design, mesh
-            )
-        except Exception as error:
-            shared = isinstance(error, InputError | SolveError)
-            if not shared and optimizer.phi.comm.size > 1:  # the other ranks may know nothing of it
-                raise
-            analysis = Analysis({"error": str(error) if shared else f"{type(error).__name__}: {error}"})
-    return world.bcast(analysis)
+def of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
+    """Of the design that `optimizer` holds, whose values `phi` are. Whatever goes wrong costs the run only these."""
+    try:
+        return _of_level_set(optimizer, phi)
+    except Exception as error:
+        shared = isinstance(error, InputError | SolveError)
+        if not shared and optimizer.groups.world.size > 1:  # the other ranks may know nothing of it
+            raise
+        return Analysis({"error": str(error) if shared else f"{type(error).__name__}: {error}"})
 
 
-def _exceeded(text: str, sense: int, value: float, bound: float, size: float) -> list[str]:
-    excess = sense * (value - bound) if sense else abs(value - bound)
-    if excess <= (FEASIBLE if sense else VOLUME_ERROR) * size:
-        return []
-    by = f", by {excess / abs(bound):.1%}" if bound else ""
-    return [
-        f"on the fitted mesh, the limit {text} is {'exceeded' if sense else 'missed'}{by}: the value is {value:.6g}"
-    ]
-
-
-def _of_a_part(optimizer: Optimizer, design: Design, mesh: MeshArrays) -> Analysis:
-    assert isinstance(model := optimizer.problem.model, StructureModel)
-    figures = true_figures(model, optimizer.phi, optimizer.states, mesh, design.phi)
-    warnings = [text for limit in figures.limits for text in _exceeded(*limit, abs(limit[-1]))]
-    moved = [value for name, value in figures.fitted.items() if name.startswith("displacement")]
-    summary = {
-        **figures.fitted,
-        **({"displacement": moved[0]} if len(moved) == 1 else {}),
-        "cases": figures.cases,
-        "cells": len(figures.solution.mesh.cells),
-        "warnings": figures.doubts + warnings,
-    }
-    return Analysis(summary, figures.optimized, Fitting(design.phi.copy(), figures.solution.mesh, figures.solution))
-
-
-def _of_a_model(optimizer: Optimizer, design: Design, mesh: MeshArrays) -> Analysis:
-    comm, best = optimizer.phi.comm, optimizer.best
+def _of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
+    best, model = optimizer.best, optimizer.problem.model
     assert best
-    fitted = on_root(comm, lambda: fit(mesh, design.phi))
-    model = optimizer.problem.model.on_fitted_mesh(own := distribute(lambda: fitted.mesh, comm))
-    if not isinstance(model, Model) or mesh_of(model) is not own:
-        raise InputError("on_fitted_mesh must return a model on the mesh that it is given")
-    found, warnings = evaluate(model, lambda x: -1.0, cut_cells=True), [fitted.doubt] * bool(fitted.doubt)
-    optimized, figures = {"cost": best.cost}, {"cost": found.cost}
-    if len(found.values) == len(best.values):
-        optimized |= numbered("value", best.values)
-        figures |= numbered("value", found.values)
-        for name, sense, C in zip(list(figures)[1:], optimizer.formulation.senses, found.constraints, strict=True):
-            if (sense * (C - 1) if sense else abs(C - 1)) > (FEASIBLE if sense else VOLUME_ERROR):
-                warnings.append(f"on the fitted mesh, {name} = {figures[name]:.6g} breaks its limit: C = {C:.4f}")
-    summary = {**figures, "volume": fitted.part.volume, "cells": len(fitted.mesh.cells), "warnings": warnings}
-    return Analysis(summary, optimized | {"volume": design.volume}, Fitting(design.phi.copy(), fitted.mesh))
+    meshes = FittedMeshes(optimizer.problem, optimizer.formulation, optimizer.groups.ensemble)
+    shape, doubts = meshes.as_it_is(phi)
+    analysis = meshes.analysis(shape)
+    constraints = analysis.exact_values(shape.points)[1:]
+    evaluated = analysis.evaluated()
+    figures = meshes.fitter.figures(evaluated)
+    estimates = meshes.fitter.figures(Evaluated(model, optimizer.phi, optimizer.states, [best.cost, *best.values]))
+    faults = []
+    for k, (sense, normalized) in enumerate(zip(analysis.formulation.senses, constraints, strict=True)):
+        # An equation on the volume cannot hold better than the fitted mesh keeps the volume.
+        if sense * (normalized - 1) > FEASIBLE if sense else abs(normalized - 1) > VOLUME_ERROR:
+            faults.append(meshes.fitter.broken_limit(k, sense, normalized, evaluated.values[k + 1]))
+    summary = _summary(figures, shape, doubts + [f"on the fitted mesh, {fault}" for fault in faults])
+    return Analysis(
+        summary, list(figures.values), estimates.values, faults, Fitting(phi.copy(), shape.mesh, figures.solution)
+    )
+
+
+def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
+    """Of the stage's best design, whose level set `phi` is. A stress is checked on a mesh that it has not seen."""
+    assert stage.best
+    shape, faults = stage.best_shape, stage.faults(stage.best)
+    with stage.at_best() as analysis:
+        figures = stage.meshes.fitter.figures(analysis.evaluated())
+        has_stress = bool(analysis.fields)
+    summary = _summary(figures, shape, list(faults))
+    if has_stress and figures.cases:
+        try:
+            finer = stage.meshes.finer(shape, FINER[shape.mesh.dim])
+            _add_check(summary, stage, finer, stage.meshes.analysis(finer))
+        except SolveError as error:
+            summary["warnings"].append(f"the stress could not be checked on a finer mesh: {error}")
+    return Analysis(summary, list(figures.values), {}, faults, Fitting(phi.copy(), shape.mesh, figures.solution, shape))
+
+
+def _add_check(summary: dict[str, Any], stage: MovingMeshStage, finer: Shape, analysis: MeshAnalysis) -> None:
+    analysis.exact_values(finer.points)
+    cases = stage.meshes.fitter.figures(analysis.evaluated()).cases.values()
+    worst = max(cases, key=lambda case: case["stress"])
+    summary["finer"] = {"stress": worst["stress"], "stress_at": worst["stress_at"], "cells": len(finer.mesh.cells)}
+    for sampled in analysis.fields:
+        peak, place = sampled.peak()
+        limit = sampled.bound or summary["stress"]
+        if peak > STRESS_DOUBT * limit:
+            compared = "its limit" if sampled.bound else "that of the design's own mesh"
+            summary["warnings"].append(
+                f"on a finer mesh the stress is {peak:.6g} at {written(place)}, {peak / limit:.2f} times {compared}"
+            )

@@ -13,39 +13,48 @@ import firedrake as fd
 
 from ..designs.atomic import replacing
 from ..errors import SolveError
-from ..optimizers.loop import Optimizer, Record
+from ..optimizers.loop import Optimizer
+from ..optimizers.moving.stage import MovingMeshStage
+from ..optimizers.stage import Record, Stage
+from ..optimizers.stages import Stages
 from ..parallel.collective import on_root
 from ..parallel.notices import warn
 from ..version import __version__
 from . import checkpoint, ownership, series
-from .fields import Gatherer
 from .fitted import Analysis
-from .resume import Saver, marks_of
-from .shown import named_states, shown_states
+from .stored import Json
+from .views import LevelSetView, MovingMeshView, Portrait, View
 
 
 class RunFolder:
-    """Writes a run as it goes. Every rank calls each method; the first group gathers, and its first rank writes.
+    """Writes a run as it goes. Every rank calls each method, and the first one writes.
 
     Nothing in the folder changes until there is a design to write.
     A checkpoint is due every five seconds, or so rarely that checkpoints take 5 % of the time.
     """
 
-    def __init__(self, path: Path, optimizer: Optimizer, save_every: int | None, checkpoint_every: int | None) -> None:
-        self.path, self._checkpoint_every = path, checkpoint_every
-        self._save_every = save_every or (5 if optimizer.phi.scales.dim == 2 else 10)
-        self._world, self._gathers = optimizer.groups.world, optimizer.groups.index == 0
-        self._optimizer, self._gather = optimizer, Gatherer(optimizer.phi.mesh)
-        self._saver = Saver(optimizer, self._gather)
-        self._resumed_after = len(optimizer.history) - 1
-        self._due, self._cleared = 0.0, False
+    def __init__(
+        self, path: Path, stages: Stages, stage: Stage, save_every: int | None, checkpoint_every: int | None
+    ) -> None:
+        self.path = path
+        self._checkpoint_every = checkpoint_every
+        self._save_every = save_every or (5 if stage.phi.scales.dim == 2 else 10)
+        self._world = stage.groups.world
+        self._stages = stages
+        self._stage = stage
+        self._view = self._view_of(stage)
+        self._resumed_after = len(stage.history) - 1
+        self._due = 0.0
+        self._cleared = False
         self._columns: list[str] = []
-        self._summed_up: dict[str, Any] = {}
+        self._summed_up: Json = {}
+        self._marks: Json = {}
 
-    def follow(self, optimizer: Optimizer) -> None:
-        """Go on with the next level, once that has a design."""
-        self._optimizer, self._gather = optimizer, Gatherer(optimizer.phi.mesh)
-        self._saver = Saver(optimizer, self._gather)
+    def _view_of(self, stage: Stage) -> View:
+        if isinstance(stage, MovingMeshStage):
+            return MovingMeshView(stage, self._stages.level_set)
+        assert isinstance(stage, Optimizer)
+        return LevelSetView(stage)
 
     def _on_root(self, task: Callable[[], Any]) -> None:
         try:
@@ -62,7 +71,10 @@ class RunFolder:
             series.drop_after(self.path, self._resumed_after)
             self._cleared = True
 
-    def add(self, record: Record) -> None:
+    def add(self, stage: Stage, record: Record) -> None:
+        if stage is not self._stage:
+            self._stage = stage
+            self._view = self._view_of(stage)
         every = self._checkpoint_every
         if self._world.bcast(record.iteration % every == 0 if every else time.monotonic() >= self._due):
             self._checkpoint()
@@ -73,7 +85,7 @@ class RunFolder:
     def _write_history(self, new: Sequence[Record]) -> None:
         """The whole file at first, and again if a resumed run has a column that its earlier release did not."""
         self._clear()
-        history, path = self._optimizer.history, self.path / ownership.HISTORY
+        history, path = self._stage.history, self.path / ownership.HISTORY
         if self._columns and all(record.row().keys() <= set(self._columns) for record in new) and path.exists():
             _write_rows(path, self._columns, new, header=False)
             return
@@ -82,17 +94,14 @@ class RunFolder:
             _write_rows(scratch, self._columns, history, header=True)
 
     def _frame(self) -> None:
-        optimizer, values = self._optimizer, {}
-        if self._gathers:
-            states = {name: equation.unknown for name, equation in named_states(optimizer.formulation).items()}
-            values = series.at_vertices({"phi": optimizer.phi, **states})
-        self._on_root(lambda: series.write(self.path, len(optimizer.history) - 1, self._gather.mesh, values))
+        frame = self._view.frame()
+        self._on_root(lambda: series.write(self.path, len(self._stage.history) - 1, frame.mesh, frame.values))
 
     def _checkpoint(self) -> None:
-        start, saved = time.monotonic(), self._saver() if self._gathers else None
+        start = time.monotonic()
+        saved = self._view.save()
 
         def write() -> None:
-            assert saved
             ownership.remove_scratch(self.path)
             with replacing(self.path / checkpoint.NAME) as scratch:
                 scratch.write_bytes(checkpoint.encode(saved).getbuffer())
@@ -103,24 +112,20 @@ class RunFolder:
         self._due = now + max(5.0, 20 * (now - start))
 
     def finish(self, stopped: str) -> None:
-        """Save the last design to go on from, and describe the best, which the optimizer then holds."""
-        optimizer = self._optimizer
-        optimizer.hold_last()
+        """Save the last design to go on from, and describe the best."""
         self._checkpoint()
         self._on_root(lambda: self._write_history([]))
         self._frame()
-        optimizer.hold_best()
-        self._summed_up = self._summary(stopped)
-        phi, marks = self._gather({"phi": optimizer.phi})["phi"].values, marks_of(optimizer)
-        optimizer.refresh()
-        states = shown_states(optimizer.formulation) if self._gathers else []
+        best = self._view.portrait()
+        self._summed_up = self._summary(stopped, best)
+        self._marks = best.marks
 
         def write() -> None:
             from ..designs.pictures import result_figure
             from .chart import history_figure
 
             self._write_summary()
-            figures = result_figure(self._gather.mesh, phi, marks, states), history_figure(optimizer.history)
+            figures = result_figure(best.mesh, best.phi, best.marks, best.states), history_figure(self._stage.history)
             for name, figure in zip(ownership.PICTURES, figures, strict=True):
                 with replacing(path := ownership.for_picture(self.path / name)) as scratch:
                     figure.savefig(scratch)
@@ -135,9 +140,10 @@ class RunFolder:
             text = checkpoint.as_json(self._summed_up, indent=2, ensure_ascii=False)
             scratch.write_text(text + "\n", encoding="utf-8")
 
-    def add_fitted(self, analysis: Analysis) -> None:
+    def add_fitted(self, analysis: Analysis, stopped: str, converged: bool) -> None:
         """After `finish`, so that the folder is complete even if the analysis never ends."""
-        self._summed_up["fitted"], fitting, marks = analysis.summary, analysis.fitting, marks_of(self._optimizer)
+        self._summed_up |= {"stopped": stopped, "converged": converged, "fitted": analysis.summary}
+        fitting = analysis.fitting
 
         def write() -> None:
             from ..designs.pictures import fitted_figure
@@ -147,38 +153,36 @@ class RunFolder:
                 with replacing(self.path / checkpoint.NAME) as scratch:
                     scratch.write_bytes(checkpoint.encode(saved).getbuffer())
             self._write_summary()
-            if fitting and fitting.solution and fitting.mesh.dim == 3:
+            if fitting and fitting.solution and (fitting.mesh.dim == 3 or fitting.shape):
                 with replacing(ownership.for_picture(self.path / ownership.PICTURES[0])) as scratch:
-                    fitted_figure(fitting.solution, marks).savefig(scratch)
+                    fitted_figure(fitting.solution, self._marks).savefig(scratch)
 
         self._on_root(write)
 
-    def _summary(self, stopped: str) -> dict[str, Any]:
-        optimizer, last = self._optimizer, self._optimizer.history[-1]
-        best = optimizer.best or last
+    def _summary(self, stopped: str, portrait: Portrait) -> Json:
+        stage, last = self._stage, self._stage.history[-1]
+        best = stage.best or last
         packages = {name: metadata.version(name) for name in ("firedrake", "fenics-ufl", "pyadjoint-ad", "numpy")}
         return {
             "format": checkpoint.FORMAT,
             "stopped": stopped,
-            "converged": optimizer.converged,
+            "converged": stage.converged,
             "iterations": last.iteration,
             "best_iteration": best.iteration,
             "cost": best.cost,
             "constraints": best.constraints,
-            **({"values": best.values} if optimizer.formulation.limits else {}),
-            "volume": optimizer.phi.volume(),
+            **({"values": best.values} if stage.formulation.limits else {}),
+            "volume": portrait.volume,
             "seconds": last.seconds,
-            "seconds_by_phase": optimizer.seconds_by_phase,
-            "model": type(optimizer.problem.model).__name__,
-            "cells": optimizer.phi.scales.cells,
+            "seconds_by_phase": stage.seconds_by_phase,
+            "model": type(stage.problem.model).__name__,
+            "cells": self._view.cells,
             "settings": {
-                "method": optimizer.method.name,
-                **optimizer.method.settings(),
-                "max_iterations": optimizer.max_iterations,
-                "automatic": optimizer.automatic,
-                "levels": optimizer.level.count,
+                **self._view.settings,
+                "max_iterations": (self._stages.level_set or stage).max_iterations,
+                "automatic": stage.automatic,
                 "ranks": self._world.size,
-                "groups": optimizer.groups.size,
+                "groups": stage.groups.size,
             },
             "versions": {
                 "firedrake_formopt": __version__,

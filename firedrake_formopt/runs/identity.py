@@ -1,17 +1,37 @@
 """How to tell whether a checkpoint belongs to a problem, without trusting a solver to repeat itself."""
 
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from ..algebra.assembly import Assembler
-from ..formulation.formulation import defines
+from ..formulation.formulation import Formulation, defines
+from ..levelset.rules.given import Extrude, Mirror, Rule
 from ..optimizers.loop import Optimizer
+from ..optimizers.problem import Problem
 from ..optimizers.velocity import read_form
+from ..physics.fitting import SelfFitting
 from ..states.fields import add, copy, norm
+from .stored import Json
+
+
+def problem_facts(problem: Problem, formulation: Formulation) -> Json:
+    """Those that any stage can tell."""
+    model = problem.model
+    return {
+        "model": model.stored_name if isinstance(model, SelfFitting) else type(model).__name__,
+        "least thickness": problem.thinnest,
+        "list of rules": [_stored_rule(rule) for rule in problem.rules],
+        "kind of constraints": formulation.senses.tolist(),
+    }
+
+
+def _stored_rule(rule: Rule) -> Json:
+    if isinstance(rule, Mirror):
+        return {"rule": "mirror", "normal": list(rule.normal), "through": rule.through and list(rule.through)}
+    return {"rule": "extrude" if isinstance(rule, Extrude) else "cast", "direction": list(rule.direction)}
 
 
 class Identity:
@@ -24,21 +44,20 @@ class Identity:
             for equation, u in zip(self._equations, self._copies, strict=True)
         ]
 
-    def facts(self) -> dict[str, Any]:
+    def facts(self) -> Json:
         """What must not differ between a run and its continuation, in JSON's types."""
         optimizer = self._optimizer
         settings = {name: value for name, value in optimizer.method.settings().items() if name != "max_iterations"}
         settings.pop("velocity", None)  # `velocity_energy` speaks for it
+        facts = problem_facts(optimizer.problem, optimizer.formulation)
         return {
-            "model": type(optimizer.problem.model).__name__,
+            "model": facts.pop("model"),
             "number of cells": optimizer.phi.scales.cells,
             "number of states": len(optimizer.formulation.U),
             **{f"space of state {k}": _space_in_words(u) for k, u in enumerate(optimizer.formulation.U)},
             "method": optimizer.method.name,
             **settings,
-            "least thickness": optimizer.problem.thinnest,
-            "list of rules": [repr(rule) for rule in optimizer.problem.rules],
-            "kind of constraints": optimizer.formulation.senses.tolist(),
+            **facts,
         }
 
     @cached_property

@@ -4,8 +4,8 @@ import os
 import shutil
 import sys
 
-from ..optimizers.loop import Record
 from ..optimizers.method import numbered
+from ..optimizers.stage import Record
 
 
 def constraints_in_words(record: Record) -> list[str]:
@@ -19,8 +19,9 @@ def constraints_in_words(record: Record) -> list[str]:
 class Progress:
     """One live line on a terminal, and a line for each design anywhere else."""
 
-    def __init__(self, enabled: bool, limit: int) -> None:
-        self._enabled, self._limit, self._open = enabled, limit, False
+    def __init__(self, enabled: bool) -> None:
+        self._enabled = enabled
+        self._open = False
         # mpiexec hands its ranks a terminal even when its own output goes into a file.
         launched = any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
         self._live = sys.stdout.isatty() and not launched and os.environ.get("TERM") != "dumb"
@@ -30,13 +31,13 @@ class Progress:
         if self._enabled:
             print(text, flush=True)
 
-    def show(self, record: Record) -> None:
+    def show(self, record: Record, limit: int) -> None:
         constraints = "".join(f"  {text}" for text in constraints_in_words(record))
         line = f"iteration {record.iteration:3d}  J = {record.cost:<#11.6g}{constraints}  {record.seconds:6.1f} s"
         if not self._live:
             self.say(line)
         elif self._enabled:
-            line = f"{line}  (at most {self._limit})"[: shutil.get_terminal_size().columns - 1]
+            line = f"{line}  (at most {limit})"[: shutil.get_terminal_size().columns - 1]
             print(f"\r{line}\x1b[K", end="", flush=True)
             self._open = True
 

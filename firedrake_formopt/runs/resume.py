@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,28 +12,29 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..formulation.formulation import Formulation, mesh_of
-from ..optimizers.levels import Levels
-from ..optimizers.loop import Level, Optimizer, Record
+from ..optimizers.loop import Level, Optimizer
+from ..optimizers.stage import Record, Stage
+from ..optimizers.stages import Stages
 from ..parallel.collective import anywhere, on_root
 from ..states.fields import add, norm
 from ..states.system import System
 from . import checkpoint
 from .fields import Filler, Gatherer, parts_of
 from .identity import Identity
-from .stored import Checkpoint, Field
+from .stored import Checkpoint, Field, Json, stored_history
 
 SAME_SOLVED = 1e-5  # the share by which a cost may differ when its design is solved again
 SAME_STATE = 1e-2  # and a state, to which the cost may be blind
 
 
-def marks_of(optimizer: Optimizer) -> dict[str, Any]:
+def marks_of(stage: Stage) -> dict[str, Any]:
     """What a picture shows beside the material."""
-    formulation = optimizer.formulation
+    formulation = stage.formulation
     tags = {"supports": formulation.supported_parts(), "loads": formulation.loaded_parts()}
     return {
         **{kind: [part for part in parts if isinstance(part, int)] for kind, parts in tags.items()},
-        "outlines": [np.asarray(outline, dtype=float).tolist() for outline in optimizer.problem.outlines],
-        "points": {kind: np.asarray(x).tolist() for kind, x in optimizer.problem.model.marked_points.items()},
+        "outlines": [np.asarray(outline, dtype=float).tolist() for outline in stage.problem.outlines],
+        "points": {kind: np.asarray(x).tolist() for kind, x in stage.problem.model.marked_points.items()},
     }
 
 
@@ -64,7 +64,7 @@ class Saver:
             "velocity_energy": self._identity.velocity_energy,
             "state": state.numbers,
             "marks": marks_of(optimizer),
-            "history": [asdict(record) for record in optimizer.history],
+            "history": stored_history(optimizer.history),
         }
         last = self._gather(state.fields)
         if optimizer.best is optimizer.history[-1]:
@@ -76,71 +76,86 @@ class Saver:
 
 
 class Resumption:
-    """A checkpoint on its way into an optimizer. It refuses another problem, and says what is different."""
+    """A checkpoint on its way into a stage. It refuses another problem, and says what is different."""
 
-    def __init__(self, path: Path, levels: Levels, world: MPI.Comm) -> None:
-        self._path, self._world = path, world
-        self._saved = saved = on_root(world, lambda: checkpoint.read(path))
-        self.level = self._level(saved.record["state"].get("level", {}), len(saved.record["history"]))
-        if levels.wanted and levels.wanted < self.level.count:
-            raise self._refusal(f"its number of levels is {self.level.count}, not {levels.wanted}")
-        problem = levels.problem(self.level)
+    def __init__(self, path: Path, world: MPI.Comm) -> None:
+        self._path = path
+        self._world = world
+        self.checkpoint = on_root(world, lambda: checkpoint.read(path))
+
+    def history(self) -> list[Record]:
+        return [
+            Record(row["iteration"], row["cost"], tuple(row["constraints"]), row["seconds"], row["details"])
+            for row in self.checkpoint.record["history"]
+        ]
+
+    def level_set(self, stages: Stages) -> Optimizer:
+        """The last level-set stage, where it had got to."""
+        saved, levels = self.checkpoint, stages.levels
+        history = self.history()[: saved.moving.first if saved.moving else None]
+        level = self._level(saved.record["state"].get("level", {}), len(history))
+        if levels.wanted and levels.wanted < level.count:
+            raise self.refusal(f"its number of levels is {level.count}, not {levels.wanted}")
+        problem = copy.copy(levels.problem(level))
         mesh = mesh_of(problem.model)
-        self._fill = Filler(mesh, saved.mesh)
+        fill = Filler(mesh, saved.mesh)
         if (cells := mesh.comm.allreduce(mesh.cell_set.size)) != len(saved.mesh.cells):
-            raise self._refusal(f"its number of cells is {len(saved.mesh.cells)}, not {cells}")
-        if not self._fill.fits:
-            raise self._refusal("its mesh is different")
+            raise self.refusal(f"its number of cells is {len(saved.mesh.cells)}, not {cells}")
+        if not fill.fits:
+            raise self.refusal("its mesh is different")
         # What a method keeps solid depends on the start, so the optimizer is built on the run's own.
-        self.problem = copy.copy(problem)
         start = saved.last.get("start", saved.last["phi"])
         if start.values.min() < 0 <= start.values.max():
-            self.problem.start = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
-            self._fill({"start": self.problem.start}, {"start": start})
+            problem.start = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+            fill({"start": problem.start}, {"start": start})
+        stages.level_set = levels.optimizer(problem, level)
+        self._restore(stages.level_set, fill, history)
+        return stages.level_set
+
+    def require_same(self, facts: Json) -> None:
+        for name, now in facts.items():
+            if (then := self.checkpoint.record["identity"].get(name, now)) != now:
+                raise self.refusal(f"its {name} is {then}, not {now}")
 
     def _level(self, saved: Any, designs: int) -> Level:
-        with suppress(TypeError):
-            level = Level(**saved)
+        with suppress(TypeError, AttributeError):
+            level = Level(saved.get("number", 1), saved.get("count", 1), saved.get("first", 0))
             if level.number in range(1, level.count + 1) and level.count < 20 and level.first in range(designs):
                 return level
         raise InputError(f"the checkpoint {self._path} has a level that cannot be used: {saved!r}")
 
-    def _refusal(self, cause: str) -> InputError:
+    def refusal(self, cause: str) -> InputError:
         return InputError(
             f"cannot resume from {self._path}, which belongs to a different problem: {cause}. "
             "To begin a new run from its design, use --start-from."
         )
 
-    def into(self, optimizer: Optimizer) -> None:
-        """`optimizer` is a new one for `self.problem`."""
-        saved, state, identity = self._saved, optimizer.saved_state(), Identity(optimizer)
+    def _restore(self, optimizer: Optimizer, fill: Filler, history: list[Record]) -> None:
+        saved, state, identity = self.checkpoint, optimizer.saved_state(), Identity(optimizer)
         record = saved.record
-        for name, now in identity.facts().items():
-            if (then := record["identity"].get(name, now)) != now:
-                raise self._refusal(f"its {name} is {then}, not {now}")
-        found = self._fill(state.fields, saved.last | _nonlinear_parts(optimizer, saved.last))
-        if found is None or self._fill(state.best, saved.best) is None:
-            raise self._refusal("its function spaces are different")
-        self._require_same_regions(optimizer, state.fields["phi"])
+        self.require_same(identity.facts())
+        found = fill(state.fields, saved.last | _nonlinear_parts(optimizer, saved.last))
+        if found is None or fill(state.best, saved.best) is None:
+            raise self.refusal("its function spaces are different")
+        self._require_same_regions(optimizer, fill, state.fields["phi"])
         if not optimizer.recall_dials(record["state"]):
-            raise self._refusal("its quantities or limits are different")
+            raise self.refusal("its quantities or limits are different")
         if not np.isclose(record.get("velocity_energy", identity.velocity_energy), identity.velocity_energy, 1e-9, 0):
-            raise self._refusal("its velocity form is different")
+            raise self.refusal("its velocity form is different")
         try:
-            history = [Record(**{**row, "constraints": tuple(row["constraints"])}) for row in record["history"]]
             solve = self._check_equations(optimizer, identity, history, found)
             optimizer.restore(history, record["state"], found, solve)
         except (LookupError, TypeError) as error:
             raise InputError(f"the checkpoint {self._path} has a record that cannot be used: {error!r}") from error
 
-    def _require_same_regions(self, optimizer: Optimizer, phi: fd.Function) -> None:
+    def _require_same_regions(self, optimizer: Optimizer, fill: Filler, phi: fd.Function) -> None:
         """Format 1 does not have the regions, but its design must keep to them."""
         then = _region_fields(optimizer)
-        self._fill(then, self._saved.last)
+        fill(then, self.checkpoint.last)
         for kind, chosen in optimizer.given_regions.items():
             broken = chosen & ((phi.dat.data_ro < 0) != (kind == "solid"))
             if anywhere(self._world, (broken | (then[kind].dat.data_ro != chosen)).any()):
-                raise self._refusal(f"its {kind} region is different")
+                raise self.refusal(f"its {kind} region is different")
 
     def _check_equations(
         self, optimizer: Optimizer, identity: Identity, history: list[Record], found: Collection[str]
@@ -152,30 +167,34 @@ class Resumption:
         """
         then = np.array([history[-1].cost, *history[-1].constraints])
         floor = 1e-12 * np.array([abs(history[0].cost), *[1] * (len(then) - 1)])
-        whole = "residuals" in self._saved.record and all(
+        whole = "residuals" in self.checkpoint.record and all(
             f"state_{k}" in found for k in range(len(optimizer.formulation.U))
         )
         changed = None
         if whole:
             same = np.abs(optimizer.recall(solve=False) - then) <= 1e-9 * np.abs(then) + floor
-            changed = self._world.bcast(identity.changed_equation(self._saved.record["residuals"]))
+            changed = self._world.bcast(identity.changed_equation(self.checkpoint.record["residuals"]))
             if same.all() and changed is None:
                 return False
         now, allowed = optimizer.recall(solve=True), SAME_SOLVED * np.abs(then) + floor
         if not whole and (np.abs(now - then) > allowed).any():
             allowed += _solver_error(optimizer, now)
-        if "residuals" not in self._saved.record and optimizer.phi.cut_cells and (np.abs(now - then) > allowed).any():
+        if (
+            "residuals" not in self.checkpoint.record
+            and optimizer.phi.cut_cells
+            and (np.abs(now - then) > allowed).any()
+        ):
             now = _with_sharp_conditionals(optimizer)
         equation = "" if changed is None else f"the equation or the boundary conditions of state {changed} differ"
         for name, a, b, most in zip(optimizer.formulation.names, then, now, allowed, strict=True):
             if abs(a - b) > most:
                 values = f"its last design had the {name} {a:.6g}, and has {b:.6g} under this problem"
-                raise self._refusal(f"{equation}; {values}" if equation else values)
+                raise self.refusal(f"{equation}; {values}" if equation else values)
         if changed is not None:
             u, before = optimizer.formulation.U[changed], optimizer.saved_state().fields[f"state_{changed}"]
             add(before, -1, u)
             if anywhere(self._world, norm(before) > SAME_STATE * norm(u)):
-                raise self._refusal(equation)
+                raise self.refusal(equation)
         return True
 
 

@@ -7,64 +7,41 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from ..designs.design import Design
 from ..errors import InputError, SolveError, count
 from ..formulation.formulation import mesh_of
-from ..geometry.cut import oriented
-from ..geometry.distribute import gather_mesh, gather_values
-from ..optimizers.levels import Levels, by_coarseness
-from ..optimizers.loop import Optimizer, Record, require_problem
+from ..optimizers.levels import by_coarseness
+from ..optimizers.loop import Optimizer, require_problem
 from ..optimizers.method import Method
+from ..optimizers.moving.settings import MovingMesh
+from ..optimizers.moving.stage import MovingMeshStage
 from ..optimizers.problem import Problem
+from ..optimizers.stage import Stage
+from ..optimizers.stages import Stages
 from ..parallel.notices import warn
+from ..physics.fitting import is_fitted_by_default
 from . import checkpoint
 from .claim import Claim, claim
-from .fitted import analysed, can_be_fitted
+from .fitted import Analysis, of_finished, of_level_set
 from .folder import RunFolder
-from .progress import Progress, constraints_in_words
-from .resume import Resumption, marks_of
+from .moving import resumed_stage
+from .progress import Progress
+from .result import Result, result_of
+from .resume import Resumption
 
 
-@dataclass(frozen=True, repr=False)
-class Result:
-    """The design of `iteration`: the best under the default method, and the last under `ppl`.
+@dataclass(frozen=True)
+class Output:
+    """Where a run writes, if anywhere, how often, and whether it prints."""
 
-    It is in `phi` and `states` as Firedrake functions, and in `design` as arrays on every rank.
-    `fitted` has its figures on a body-fitted mesh, as summary.json does.
-    """
-
-    history: list[Record]
-    stopped: str
-    converged: bool
-    phi: fd.Function
-    states: list[Any]
-    design: Design
-    iteration: int = -1
-    fitted: dict[str, Any] | None = None
-
-    @property
-    def cost(self) -> float:
-        return self.history[self.iteration].cost
-
-    @property
-    def constraints(self) -> tuple[float, ...]:
-        return self.history[self.iteration].constraints
-
-    @property
-    def values(self) -> tuple[float, ...]:
-        return self.history[self.iteration].values
-
-    def __repr__(self) -> str:
-        constraints = "".join(f", {text}" for text in constraints_in_words(self.history[self.iteration]))
-        own, last = self.history[self.iteration].iteration, self.history[-1].iteration
-        among = f", the best up to {last}" * (own != last)
-        return f"J = {self.cost:.6g}{constraints} at iteration {own}{among}; {self.stopped}"
+    place: Claim | None
+    save_every: int | None
+    checkpoint_every: int | None
+    progress: bool
 
 
 class Interrupted(KeyboardInterrupt):
@@ -78,7 +55,7 @@ class Interrupted(KeyboardInterrupt):
 @no_annotations
 def optimize(
     problem: Problem | Callable[..., Problem],
-    method: Method | str = "nullspace",
+    method: Method | MovingMesh | str = "nullspace",
     *,
     out: str | os.PathLike[str] | None = None,
     max_iterations: int | None = None,
@@ -93,13 +70,14 @@ def optimize(
     mesh_size: float | None = None,
     levels: int | None = None,
 ) -> Result:
-    """Run an `Optimizer` to its end. Files are written only if `out` names a run folder.
+    """Run the stages of a problem to their end. Files are written only if `out` names a run folder.
 
     `problem` may be a function `problem(comm, mesh_size=...)`, as in a problem file. It is then solved on `levels`
     meshes from coarse to fine, by default on several if it is large.
 
     `save_every` and `checkpoint_every` count the iterations between ParaView frames and between checkpoints.
-    Unless `fitted` is False, the run of a `Structure` ends by analysing a body-fitted mesh of its design.
+    A `max_iterations` counts all stages together. With `fitted=False`, a run ends with its level set: it is neither
+    finished nor analysed on a body-fitted mesh.
     With a run folder, Ctrl-C and SIGTERM finish the iteration, save a checkpoint and raise KeyboardInterrupt.
     A run that fails after its first design completes its folder too, and then raises the SolveError.
     """
@@ -113,121 +91,139 @@ def optimize(
     else:
         world = ensemble.global_comm if ensemble else mesh_of(require_problem(problem).model).comm
         build, levels = {1: require_problem(problem)}.__getitem__, 1
-    ladder = Levels(build, levels, method, max_iterations=max_iterations, automatic=automatic, ensemble=ensemble)
+    stages = Stages(
+        build, levels, method, max_iterations=max_iterations, automatic=automatic, ensemble=ensemble, fitted=fitted
+    )
     if resume and out is None:
         out = "."
     with nullcontext() if out is None else claim(Path(out), world, resume=resume, overwrite=overwrite) as place:
-        return complete(ladder, prepare(ladder, place, world), place, save_every, checkpoint_every, progress, fitted)[0]
+        return complete(stages, world, Output(place, save_every, checkpoint_every, progress))[0]
 
 
-@no_annotations
-def prepare(levels: Levels, place: Claim | None, world: MPI.Comm) -> Optimizer:
-    """An optimizer at the start, or where its run had got to."""
+def _first_stage(stages: Stages, place: Claim | None, world: MPI.Comm) -> Stage:
+    """At the start, or where the run had got to."""
     if not (place and place.resuming):
-        return levels.first()
-    saved = Resumption(place.path / checkpoint.NAME, levels, world)
-    saved.into(optimizer := levels.optimizer(saved.problem, saved.level))
-    return optimizer
+        return stages.first()
+    saved = Resumption(place.path / checkpoint.NAME, world)
+    if saved.checkpoint.moving or stages.problem.moving is not None:
+        return resumed_stage(saved, stages)
+    return saved.level_set(stages)
 
 
 @no_annotations
-def complete(
-    levels: Levels,
-    optimizer: Optimizer,
-    place: Claim | None,
-    save_every: int | None,
-    checkpoint_every: int | None,
-    progress: bool,
-    fitted: bool = True,
-) -> tuple[Result, bool]:
-    """The result, and whether the method gave up without a feasible design."""
-    world, out = optimizer.groups.world, place.given if place else None
-    folder = RunFolder(place.path, optimizer, save_every, checkpoint_every) if place else None
-    screen = Progress(progress and world.rank == 0, optimizer.max_iterations)
-    screen.say(_heading(optimizer, world, out))
-    if text := levels.finest.model.opening_text():
+def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, bool]:
+    """The result, and whether the run gave up without a feasible design."""
+    place = output.place
+    stage = _first_stage(stages, place, world)
+    folder = RunFolder(place.path, stages, stage, output.save_every, output.checkpoint_every) if place else None
+    screen = Progress(output.progress and world.rank == 0)
+    screen.say(_heading(stage, place))
+    if text := stages.problem.model.opening_text():
         screen.say(text)
-    stop = 0
     try:
-        with _deferred_signals(folder is not None) as caught:
-            for optimizer, record in _records(levels, optimizer, folder, out, screen):  # noqa: B020
-                if folder:
-                    with optimizer.stopwatch("output"):
-                        folder.add(record)
-                screen.show(record)
-                if stop := world.allreduce(max(caught, default=0), MPI.MAX):
-                    break
-            ended = optimizer.stopped if not (stop and optimizer.hands_over) else None
-            stopped = ended or f"interrupted by {signal.Signals(stop).name}"
-            if folder:
-                folder.finish(stopped)
+        last = _iterate(stages, stage, folder, screen, place)
     finally:
         screen.close()
+    result = result_of(stages, last)
+    if (
+        output.progress
+        and isinstance(last, Optimizer)
+        and (text := last.problem.model.closing_text(last.phi, last.states))
+    ):
+        screen.say(text)
+    analysis = _analysis(stages, last, result, screen)
+    if analysis:
+        design = replace(result.design, _fitting=analysis.fitting)
+        result = replace(result, design=design, fitted=analysis.summary)
+        if result.converged and analysis.faults:
+            stopped = "; ".join(
+                ["not converged: the level set has settled, but not on its fitted mesh", *analysis.faults]
+            )
+            result = replace(result, converged=False, stopped=stopped)
+    screen.say(repr(result))
+    if analysis:
+        screen.say("\n".join(analysis.lines()))
+        for text in () if output.progress else analysis.warnings:
+            warn(world, text)
+        if folder:
+            folder.add_fitted(analysis, result.stopped, result.converged)
+    return result, last.gave_up or stages.unfinished is not None
+
+
+def _iterate(stages: Stages, stage: Stage, folder: RunFolder | None, screen: Progress, place: Claim | None) -> Stage:
+    """The last stage, once it has stopped. If one fails, which all ranks see, the folder gets its designs."""
+    world, out, stop = stage.groups.world, place.given if place else None, 0
+    with _deferred_signals(folder is not None) as caught:
+        try:
+            for current, record in stages.records(stage):
+                if current is not stage:
+                    screen.say(_announcement(current))
+                stage = current
+                if folder:
+                    with stage.stopwatch("output"):
+                        folder.add(stage, record)
+                screen.show(record, stage.budget.last)
+                if stop := world.allreduce(max(caught, default=0), MPI.MAX):
+                    break
+        except SolveError as error:
+            if folder and stage.best:
+                try:
+                    folder.finish(f"failed in iteration {len(stage.history)}: {error}")
+                    error.add_note(f"{out} has the design of iteration {stage.best.iteration}.")
+                except (SolveError, InputError) as second:
+                    error.add_note(str(second))
+            raise
+        ended = stage.stopped if not (stop and stage.hands_over) else None
+        stopped = ended or f"interrupted by {signal.Signals(stop).name}"
+        if folder:
+            folder.finish(stopped)
     if not ended:
         raise Interrupted(
-            f"{stopped} after iteration {len(optimizer.history) - 1}. The checkpoint in {out} is up to "
+            f"{stopped} after iteration {len(stage.history) - 1}. The checkpoint in {out} is up to "
             "date; continue with --resume.",
             stop,
         )
-    assert optimizer.best
-    phi = optimizer.phi
-    mesh, values = world.bcast((oriented(gather_mesh(phi.mesh)), gather_values(phi)))
-    design = Design(mesh, values, marks_of(optimizer), phi.cut_cells)
-    result = Result(
-        optimizer.history, stopped, optimizer.converged, phi, optimizer.states, design, optimizer.best.iteration
-    )
-    if progress and (text := optimizer.problem.model.closing_text(phi, optimizer.states)):
-        screen.say(text)
-    screen.say(repr(result))
-    if not (fitted and can_be_fitted(optimizer.problem.model)):
-        return result, optimizer.gave_up
+    stage.hold_best()
+    return stage
+
+
+def _analysis(stages: Stages, last: Stage, result: Result, screen: Progress) -> Analysis | None:
+    """The figures on a fitted mesh, if the run is to have them."""
+    if isinstance(last, MovingMeshStage):
+        return of_finished(last, result.design.phi)
+    if stages.unfinished:
+        return Analysis({"error": str(stages.unfinished)})
+    assert isinstance(last, Optimizer)
+    if not (stages.finish or (stages.fitted and is_fitted_by_default(last.problem.model))):
+        return None
     screen.say("Analysing a body-fitted mesh of this design.")
-    analysis = analysed(optimizer, design, mesh)
-    screen.say("\n".join(analysis.lines()))
-    for text in () if progress else analysis.warnings:
-        warn(world, text)
-    if folder:
-        folder.add_fitted(analysis)
-    return replace(
-        result, design=replace(design, _fitting=analysis.fitting), fitted=analysis.summary
-    ), optimizer.gave_up
+    return of_level_set(last, result.design.phi)
 
 
-def _records(
-    levels: Levels, optimizer: Optimizer, folder: RunFolder | None, out: Path | None, screen: Progress
-) -> Iterator[tuple[Optimizer, Record]]:
-    """The records of all levels. If one fails, on all ranks as a solve does, the folder gets the designs so far."""
-    try:
-        yield from ((optimizer, record) for record in optimizer)
-        while optimizer.hands_over:
-            finer = levels.after(optimizer)
-            screen.say(f"level {finer.level.number} of {finer.level.count}, on {finer.phi.scales.cells} cells")
-            for record in finer:
-                if folder and optimizer is not finer:
-                    folder.follow(finer)
-                yield (optimizer := finer), record
-    except SolveError as error:
-        if folder and optimizer.best:
-            try:
-                folder.finish(f"failed in iteration {len(optimizer.history)}: {error}")
-                error.add_note(f"{out} has the design of iteration {optimizer.best.iteration}.")
-            except (SolveError, InputError) as second:
-                error.add_note(str(second))
-        raise
+def _announcement(stage: Stage) -> str:
+    cells = stage.phi.scales.cells
+    if isinstance(stage, Optimizer):
+        return f"level {stage.level.number} of {stage.level.count}, on {cells} cells"
+    return f"finishing on a moving body-fitted mesh of {cells} cells"
 
 
-def _heading(optimizer: Optimizer, world: MPI.Comm, out: object) -> str:
-    groups = optimizer.groups.size
-    parts = [
-        f"{type(optimizer.problem.model).__name__} on {optimizer.phi.scales.cells} cells",
-        f"level {optimizer.level.number} of {optimizer.level.count}" * (optimizer.level.count > 1),
-        f"method {optimizer.method.name}",
-        f"{world.size} ranks" * (world.size > 1),
-        f"{groups} groups" * (groups > 1),
-        f"writing to {out}" * (out is not None),
-        f"resuming after iteration {len(optimizer.history) - 1}" * bool(optimizer.history),
-    ]
-    return ", ".join(filter(None, parts))
+def _heading(stage: Stage, place: Claim | None) -> str:
+    parts = [f"{type(stage.problem.model).__name__} on {stage.phi.scales.cells} cells"]
+    if isinstance(stage, Optimizer):
+        if stage.level.count > 1:
+            parts.append(f"level {stage.level.number} of {stage.level.count}")
+        parts.append(f"method {stage.method.name}")
+    else:
+        parts.append("moving mesh")
+    if stage.groups.world.size > 1:
+        parts.append(f"{stage.groups.world.size} ranks")
+    if stage.groups.size > 1:
+        parts.append(f"{stage.groups.size} groups")
+    if place:
+        parts.append(f"writing to {place.given}")
+    if stage.history:
+        parts.append(f"resuming after iteration {len(stage.history) - 1}")
+    return ", ".join(parts)
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from ..geometry.distribute import gather_values
 from .fields import has_values_in_cells, in_space, parts_of, space_of
 
 NAME, FOLDER = "design.pvd", "design"
+FITTED = "fitted"  # an array that only the frames of a moving mesh have
 _HEAD = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
 _ENTRY = re.compile(r'<DataSet timestep="([^"]+)" file="([^"]+)" />')
 _FRAME = re.compile(rf"{FOLDER}/design_(\d+)(-\d+)?\.vtu")
@@ -37,7 +38,7 @@ def _padded(values: np.ndarray) -> np.ndarray:
     if values.ndim == 1:
         return values
     padded = np.pad(values, [(0, 0), *((0, int(size == 2)) for size in values.shape[1:])])
-    return padded.reshape(len(values), np.prod(padded.shape[1:]))
+    return padded.reshape(len(values), int(np.prod(padded.shape[1:])))
 
 
 def write(folder: Path, iteration: int, mesh: MeshArrays, values: dict[str, np.ndarray]) -> None:
@@ -105,14 +106,18 @@ def frames(folder: Path) -> list[tuple[int, Path]]:
     return [(time, folder / file) for time, file in entries]
 
 
-def read_frame(path: Path, mesh: MeshArrays) -> np.ndarray:
-    """One entry's φ at the vertices of `mesh`. The entry may be of a coarser level."""
+def read_frame(path: Path, mesh: MeshArrays) -> tuple[MeshArrays, np.ndarray]:
+    """One entry's φ at the vertices of `mesh`, though it be of a coarser level, or else its own moving mesh with φ."""
     try:
-        if _is_frame(path) and len((frame := meshio.vtu.read(path)).points) <= len(mesh.points):
+        if _is_frame(path):
+            frame = meshio.vtu.read(path)
             own, phi = MeshArrays(frame.points[:, : mesh.dim], frame.cells[0].data), frame.point_data["phi"]
+            if FITTED in frame.point_data:
+                return own, phi
             if len(own.points) < len(mesh.points):
-                return own.sample(phi, mesh.points)
-            return phi[search_tree(own.points).query(mesh.points)[1]]
+                return mesh, own.sample(phi, mesh.points)
+            if len(own.points) == len(mesh.points):
+                return mesh, phi[search_tree(own.points).query(mesh.points)[1]]
     except Exception:  # meshio's readers raise what they like
         pass
     raise InputError(f"the frame {path} is missing or damaged, or is a link")

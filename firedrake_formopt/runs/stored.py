@@ -1,5 +1,6 @@
 """What a checkpoint holds, whatever its format, and the care with which its file is read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,11 @@ import numpy as np
 
 from ..designs.design import Design, Fitting
 from ..geometry.arrays import MeshArrays
+from ..meshes.fitting.shapes import Shape, level_set_of
+from ..optimizers.moving.memory import Memory
+from ..optimizers.stage import Record
+
+Json = dict[str, Any]  # an object of JSON
 
 _DEFLATE_AT_MOST = 1100  # times smaller than its data
 
@@ -29,16 +35,49 @@ class Field:
 
 
 @dataclass
+class MovingState:
+    """A moving-mesh stage, whose `first` design has that iteration."""
+
+    first: int
+    best_iteration: int
+    last: Shape
+    best: Shape
+    memory: Memory
+
+
+@dataclass
 class Checkpoint:
-    record: dict[str, Any]
+    """With `moving`, the fields and the record's `state` are those with which the level-set stage ended."""
+
+    record: Json
     mesh: MeshArrays
     last: dict[str, Field]
     best: dict[str, Field]
     fitting: Fitting | None = None
+    moving: MovingState | None = None
 
     def design(self) -> Design:
-        cut_cells = self.record["identity"].get("method") != "ppl"
-        return Design(self.mesh, self.best["phi"].values, self.record["marks"], cut_cells, self.fitting)
+        cut_cells, marks = self.record["identity"].get("method") != "ppl", self.record["marks"]
+        if not self.moving:
+            return Design(self.mesh, self.best["phi"].values, marks, cut_cells, self.fitting)
+        shape, solution = self.moving.best, self.fitting.solution if self.fitting else None
+        if self.moving.first == 0:
+            return Design.of_shape(shape, marks, solution)
+        phi = level_set_of(shape, self.mesh)
+        return Design(self.mesh, phi, marks, cut_cells, Fitting(phi.copy(), shape.mesh, solution, shape))
+
+
+def stored_history(history: Sequence[Record]) -> list[Json]:
+    return [
+        {
+            "iteration": record.iteration,
+            "cost": record.cost,
+            "constraints": record.constraints,
+            "seconds": record.seconds,
+            "details": record.details,
+        }
+        for record in history
+    ]
 
 
 def require(condition: Any, otherwise: str) -> None:
@@ -92,6 +131,8 @@ def require_consistent(saved: Checkpoint) -> None:
             require(len(field.values) in (1, len((field.nodes or mesh).points)), f"{name} does not fit its mesh")
     if saved.fitting:
         _require_whole(saved.fitting, mesh.dim)
+    if saved.moving:
+        _require_whole_stage(saved.moving, mesh.dim, len(saved.record["history"]))
     marks, history = saved.record["marks"], saved.record["history"]
     require(all(isinstance(tag, int) for tag in (*marks["supports"], *marks["loads"])), "a tag is wrong")
     require(all(np.asarray(line, dtype=float).ndim == 2 for line in marks["outlines"]), "an outline is no polygon")
@@ -104,6 +145,22 @@ def require_consistent(saved: Checkpoint) -> None:
         require(all(map(str.isidentifier, row["details"])), "its history has a column without a name")
     require(saved.record["state"].get("best", 0) in range(len(history)), "its best design is not in its history")
     require(isinstance(saved.record["identity"], dict), "it does not say what its problem is")
+
+
+def _require_whole_stage(moving: MovingState, dim: int, designs: int) -> None:
+    require(moving.first in range(designs), "its moving mesh is not in its history")
+    require(moving.best_iteration in range(moving.first, designs), "its best design is not in its history")
+    for shape in (moving.last, moving.best):
+        part = shape.labelled
+        _require_whole(Fitting(np.zeros(0), shape.mesh), dim)
+        whole = np.isfinite(part.points).all() and np.array_equal(part.cells, shape.mesh.cells)
+        for k, (rows, labels) in enumerate(zip(part.rows, part.labels, strict=True)):
+            whole &= rows.shape == (len(labels), k + 1) and np.isin(labels, range(len(part.kinds))).all()
+            whole &= ((rows >= 0) & (rows < len(part.points))).all()
+        require(
+            whole and (shape.origin is None or shape.origin.shape == part.points.shape), "its moving mesh is not whole"
+        )
+    require(moving.memory.remeshed_points.shape == moving.last.points.shape, "its moving mesh is not whole")
 
 
 def _require_whole(fitting: Fitting, dim: int) -> None:

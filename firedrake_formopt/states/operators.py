@@ -127,10 +127,11 @@ class Operator:
 
 
 class Operators:
-    """The matrices that one group of ranks holds."""
+    """The matrices that one group of ranks holds. Those with fewer than `factored_below` rows are factored."""
 
-    def __init__(self, options: Options | None = None, exact: bool = False) -> None:
-        self._options, self._exact = options, exact
+    def __init__(self, options: Options | None = None, factored_below: float = 0) -> None:
+        self._options = options
+        self._factored_below = factored_below
         self.known: dict[Hashable, Operator] = {}
         self._solves: Counter[Hashable] = Counter()
 
@@ -145,7 +146,8 @@ class Operators:
             return strategy_for(self.known[key].space, self._options, self._solves[key])(matrix, symmetric)
 
         if key not in self.known:
-            self.known[key] = Operator(form, bcs, name, direct if self._exact else strategy)
+            factored = form.arguments()[0].function_space().dim() < self._factored_below
+            self.known[key] = Operator(form, bcs, name, direct if factored else strategy)
         return self.known[key], flipped
 
     def equivalent(self, operator: Operator, transposed: bool) -> tuple[Operator, bool]:

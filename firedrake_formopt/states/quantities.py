@@ -11,7 +11,7 @@ from ..algebra.assembly import Assembler
 from ..errors import SolveError
 from ..formulation.formulas import by_constant, set_value, value_of
 from ..formulation.formulation import Formulation
-from ..formulation.scalars import AtPoint, Level, Scalar
+from ..formulation.scalars import AtPoint, Level, Sampled, Scalar
 
 CLUSTER = 0.05  # eigenvalues within this share of each other move together
 
@@ -30,6 +30,8 @@ class Quantities:
         for scalar in self._scalars.all if scalars is None else scalars:
             if isinstance(scalar, Level):
                 set_value(scalar.symbol, scalar.smooth()[0] + float(scalar.offset))
+            elif isinstance(scalar, Sampled):
+                set_value(scalar.symbol, scalar.field.value())
             elif not forms.is_zero(scalar.form):
                 if scalar not in self._assemblers:
                     self._assemblers[scalar] = Assembler(scalar.form)

@@ -83,10 +83,16 @@ class System:
     """Whether whoever differentiates the system is to ignore the model's own adjoints and tensors."""
 
     def __init__(
-        self, formulation: Formulation, groups: Groups, options: Options | None = None, exact: bool = False
+        self,
+        formulation: Formulation,
+        groups: Groups,
+        options: Options | None = None,
+        exact: bool = False,
+        factored_below: float = 0,
     ) -> None:
         self.formulation, self.groups, self.tolerance = formulation, groups, 1e-13 if exact else 1e-9
-        self.operators, self.quantities = Operators(options, exact), Quantities(formulation)
+        self.operators = Operators(options, np.inf if exact else factored_below)
+        self.quantities = Quantities(formulation)
         self._exact = exact
         self._modes: dict[fd.Function, Modes] = {}
         owners = owners_of(formulation.states, formulation.scalars, groups)

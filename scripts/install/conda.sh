@@ -10,7 +10,8 @@ wheels=$prefix/wheels
 
 SOLVERS=(python=3.12 "petsc=$PETSC=*real*" "petsc4py=$PETSC" "slepc4py=$SLEPC" openmpi mpi4py numpy scipy)
 # libsupermesh has Fortran sources, and the system's gfortran cannot read the modules of conda-forge's MPI.
-BUILD_TOOLS=(c-compiler cxx-compiler fortran-compiler cmake make pkg-config
+# GCC 15 miscompiles some of Firedrake's kernels: an interpolation from RT elements came out wrong by 100 %.
+BUILD_TOOLS=(gcc=14 gxx=14 gfortran=14 cmake make pkg-config
     pip setuptools wheel cython pkgconfig pybind11 scikit-build-core)
 # gmsh's wheel links to these. conda-forge's own gmsh is far larger, so it serves only where PyPI has no wheel.
 GMSH_LIBRARIES=(libgl libglu xorg-libxcursor xorg-libxfixes xorg-libxft xorg-libxinerama xorg-libxrender)

@@ -69,6 +69,7 @@ def test_a_laminate_across_the_seam_has_the_exact_stiffness():
     assert found == pytest.approx(2 / (1 + 1 / bulk_cell.VOID) / (1 - 0.3**2), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_a_cell_nears_its_bound_resumes_and_is_exported_periodic(shared_path):
     def problem():

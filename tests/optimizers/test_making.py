@@ -34,6 +34,7 @@ def test_the_judges_find_what_was_planted():
     assert voxels.holes(Design(mesh, 0.2 - np.hypot(x - 0.5, y - 0.5)), 0.01) == 1
 
 
+@pytest.mark.slow
 def test_no_member_is_thinner_and_a_finer_mesh_gives_the_same_design():
     coarse, fine = (optimize(making.cantilever_2d(WORLD, size, thinnest=0.12)) for size in (0.04, 0.025))
     assert coarse.converged and fine.converged
@@ -44,6 +45,7 @@ def test_no_member_is_thinner_and_a_finer_mesh_gives_the_same_design():
     assert fo.evaluate(judge, coarse.design).cost == pytest.approx(fo.evaluate(judge, fine.design).cost, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_a_design_is_mirrored_under_an_unsymmetric_load():
     result = optimize(making.low_load(WORLD, 0.025, thinnest=0.08, rules=[fo.Mirror((0, 1))]))
@@ -51,6 +53,7 @@ def test_a_design_is_mirrored_under_an_unsymmetric_load():
     assert voxels.asymmetry(result.design, (0, 1), (0, 0.5), 0.004) < 0.005
 
 
+@pytest.mark.slow
 def test_a_cast_cantilever_has_the_profile_of_beam_theory():
     """The stiffest height is proportional to the root of the moment."""
     design = optimize(making.low_load(WORLD, 0.03, rules=[fo.Cast((0, 1))])).design
@@ -103,11 +106,13 @@ def test_the_edges_of_named_regions_are_exact(tmp_path):
     assert (solid(0.851, 0.21, 0.49), solid(0.848, 0.21, 0.49)) == (0, 1)
 
 
+@pytest.mark.slow
 def test_long_steps_leave_no_ripples_where_a_grain_has_many_cells():
     result = optimize(making.cantilever_2d(WORLD, 1 / 60, thinnest=0.2), max_iterations=12)
     assert voxels.holes(result.design, 0.004) <= 3
 
 
+@pytest.mark.slow
 def test_long_steps_into_a_casting_leave_no_specks_above_it():
     result = optimize(making.low_load(WORLD, rules=[fo.Cast((0, 1))]))
     assert result.converged and voxels.undercuts(result.design, (0, 1), 0.004) < 1e-4

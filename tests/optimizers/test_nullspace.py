@@ -74,6 +74,7 @@ def test_contradictory_constraints_are_not_called_converged():
     assert "cannot be met" in result.stopped
 
 
+@pytest.mark.slow
 def test_beats_the_published_cantilever_within_twenty_iterations():
     problem = case("cantilever", 0.015)
     result = optimize(problem, max_iterations=20)
@@ -119,6 +120,7 @@ def test_solid_and_void_regions_hold():
         assert (phi[void(x)] > 0).all()
 
 
+@pytest.mark.slow
 def test_a_perimeter_bound_or_price_shortens_the_interface():
     start = case("cantilever", 0.04).start
     free = optimize(fo.Problem(beam(0.04), start))
@@ -149,6 +151,7 @@ def test_a_bound_that_does_not_bind_at_first_is_not_overrun():
     assert constraints[0] < 0.97 and constraints.max() < 1.02 and costs[-1] < 0.65 * costs[0]
 
 
+@pytest.mark.slow
 def test_a_state_dependent_constraint_is_met():
     model = Lightest(beam_mesh(0.04), "wall", [("tip", (0, -2))], None)
     result = optimize(fo.Problem(model, case("cantilever", 0.04).start), automatic=True)
@@ -157,6 +160,7 @@ def test_a_state_dependent_constraint_is_met():
     assert result.cost == pytest.approx(1, abs=0.05)  # the stiffest design of volume 1 has a compliance near 2.2
 
 
+@pytest.mark.slow
 def test_a_plain_conditional_and_an_own_bilinear_form_work():
     space = fd.FunctionSpace(square(0.02), "CG", 1)
 
@@ -224,6 +228,7 @@ def test_data_that_the_loops_body_changes_do_not_stall_the_run():
     assert optimizer.converged and optimizer.history[4].cost > 6 * optimizer.history[3].cost
 
 
+@pytest.mark.slow
 def test_a_run_does_not_end_on_the_plateau_where_it_starts():
     result = optimize(case("logistic_r10", 0.012), max_iterations=14)
     assert result.cost < 2 * result.history[0].cost < 0

@@ -11,6 +11,7 @@ import firedrake_formopt as fo
 from firedrake_formopt.optimizers.ppl.method import draw_time
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_the_cantilever_ends_as_published():
     result = fo.optimize(case("cantilever", 0.015), "ppl", progress=False)
@@ -35,6 +36,7 @@ def test_the_first_costs_of_each_model_are_the_published_ones(name, size, costs)
     assert values(fo.Optimizer(case(name, size), "ppl", max_iterations=2))[:, 0] == pytest.approx(costs, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "problems").glob("[a-z]*.py")))
 def test_every_case_descends_on_a_coarse_mesh(name):
     problem = case(name, 0.1 if "3d" in name else 0.04)

@@ -35,6 +35,7 @@ def test_a_slack_limit_does_not_end_the_run_at_the_solid():
     assert result.cost < 0.9 * result.history[0].cost
 
 
+@pytest.mark.slow
 def test_a_solid_that_misses_a_limit_on_the_state_is_brought_to_it():
     plate, beam = plate_with_a_bore(), cantilever()
     stress, frequency = 0.85 * of_the_solid(plate, plate.stress), 1.25 * of_the_solid(beam, beam.frequency)

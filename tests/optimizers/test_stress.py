@@ -16,6 +16,7 @@ def bracket():
     return PROBLEMS["stress_limited_bracket"](fd.COMM_WORLD, 0.025)
 
 
+@pytest.mark.slow
 def test_the_lightest_bracket_converges_within_its_limit_and_resumes_while_it_is_led(tmp_path):
     whole = fo.optimize(bracket(), progress=False)
     assert whole.converged and whole.constraints[0] < 1.001 and whole.cost < 0.3

@@ -53,6 +53,7 @@ def test_a_solid_that_is_best_is_left_alone():
     assert result.converged and result.design.volume == pytest.approx(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_a_solid_beam_ends_as_stiff_as_one_with_the_default_holes():
     default, result = (optimize(fo.Problem(beam(0.035), start)) for start in (None, solid))
@@ -61,6 +62,7 @@ def test_a_solid_beam_ends_as_stiff_as_one_with_the_default_holes():
     assert pieces(result.phi)[1] == 1
 
 
+@pytest.mark.slow
 def test_a_solid_conductor_becomes_a_tree_that_beats_a_comb():
     model = fo.Heat(square(0.025), [("bottom", 1.0)], 0.4)
     result = optimize(fo.Problem(model, solid))
@@ -69,6 +71,7 @@ def test_a_solid_conductor_becomes_a_tree_that_beats_a_comb():
     assert result.cost < 0.8 * comb.cost
 
 
+@pytest.mark.slow
 def test_a_second_inclusion_is_found():
     problem = replace(case("inverse_two_inclusions", 0.035), start=fo.balls([(-0.3, 0.4)], 0.15))
     result = optimize(problem, max_iterations=60)

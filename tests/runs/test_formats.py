@@ -115,7 +115,7 @@ def test_h5py_alone_reads_a_checkpoint_whose_every_name_is_documented(runs):
     areas = np.linalg.det(corners[:, 1:] - corners[:, :1]) / 2
     assert areas.min() > 0 and areas.sum() == pytest.approx(2)
     assert areas @ inside == pytest.approx(summary["volume"], rel=0.05)
-    assert (record["format"], record["history"][record["state"]["best"]]["cost"]) == (2, summary["cost"])
+    assert (record["format"], record["history"][record["state"]["best"]]["cost"]) == (3, summary["cost"])
     assert [name for name in names if f"`{name}`" not in docs and f"/{name}" not in docs] == []
 
 

@@ -29,6 +29,7 @@ def whole(tmp_path_factory):
     return fo.optimize(beam, levels=2, progress=False, out=(out := tmp_path_factory.mktemp("levels"))), out
 
 
+@pytest.mark.slow
 def test_two_levels_find_the_design_of_one_in_fewer_fine_solves(whole):
     (result, out), single = whole, fo.optimize(beam, progress=False)
     assert set(levels_of(single)) == {1}

@@ -179,6 +179,7 @@ def test_a_smooth_level_has_the_slopes_that_it_says_and_stays_near_the_true_one(
         assert level == pytest.approx(exact[index], rel=1e-14)
 
 
+@pytest.mark.slow
 def test_a_run_ends_on_a_double_eigenvalue_without_stalling_and_resumes(tmp_path):
     class TwoDrums(Membrane):
         def constraint(self, phi, U):

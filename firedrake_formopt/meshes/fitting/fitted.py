@@ -43,8 +43,13 @@ def fit(
     """
     if not (phi < 0).any():
         raise InputError("the design has no material")
-    bare = _labelled(mesh, marks or {})
-    seconds, good, cause = math.ceil(60 + len(mesh.cells) / min(scale, 1) ** mesh.dim / 300), list[Labelled](), ""
+    part, doubt = cut_out(labelled(mesh, marks or {}), phi, scale)
+    return Fitted(arrays_of(part, mesh), part, doubt)
+
+
+def cut_out(bare: Labelled, phi: np.ndarray, scale: float = 1.0) -> tuple[Labelled, str]:
+    """The material with its labels, and how its mesh falls short, if it does."""
+    seconds, good, cause = math.ceil(60 + len(bare.cells) / min(scale, 1) ** bare.dim / 300), list[Labelled](), ""
     for reach, crease in _TRIES:
         try:
             good.append(in_process(_attempt, bare, phi, reach, crease, scale, seconds=seconds))
@@ -57,16 +62,17 @@ def fit(
                 break
     if good:
         part = min(good, key=poor_share)
-        part, doubt = replace(part, points=_tidied(part.points, mesh.points)), _shortfall(part)
+        part, doubt = replace(part, points=_tidied(part.points, bare.points)), _shortfall(part)
     else:
         part = carved(with_features(bare, CREASE), phi, EXACT)
         doubt = (
             f"the remesher failed ({cause}), so the mesh consists of the cut cells, with slivers and a rough surface"
         )
-    return Fitted(arrays_of(part, mesh), part, doubt)
+    return part, doubt
 
 
-def _labelled(mesh: MeshArrays, marks: Mapping[tuple[str, int], list[np.ndarray]]) -> Labelled:
+def labelled(mesh: MeshArrays, marks: Mapping[tuple[str, int], list[np.ndarray]]) -> Labelled:
+    """The mesh with its tags, its regions and the marks as labels."""
     space = Labelled.bare(mesh.points, oriented(mesh).cells)
     space = space.marked(-1, {("region", tag): cells for tag, cells in mesh.regions.items()})
     for facets in (mesh.facets, mesh.inner_facets):
@@ -87,11 +93,11 @@ def _attempt(bare: Labelled, phi: np.ndarray, reach: float, crease: float, scale
     return part
 
 
-def require_alike(part: Labelled, cut: Labelled, volume: float) -> None:
+def require_alike(part: Labelled, cut: Labelled, volume: float, error: float = VOLUME_ERROR) -> None:
     """mmg may report success with a mesh that is not the one it was given."""
     if not (signed_volumes(part.points, part.cells) > 0).all():
         raise RuntimeError("a cell is inverted")
-    if not abs(part.volume / volume - 1) < VOLUME_ERROR:
+    if not abs(part.volume / volume - 1) < error:
         raise RuntimeError(f"the volume changed by {part.volume / volume - 1:.1%}")
     if pieces(part.cells).max() != pieces(cut.cells).max():
         raise RuntimeError("the number of pieces changed")

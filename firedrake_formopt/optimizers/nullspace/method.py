@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import firedrake as fd
@@ -18,7 +18,7 @@ from ...levelset.regions import Regions
 from ...levelset.thickness import Thickness, require_resolved
 from ...parallel.collective import anywhere
 from ...states.system import System
-from ..method import FEASIBLE, THIN_SHARE, Method, Stepper, numbered
+from ..method import FEASIBLE, THIN_SHARE, DefaultBudget, Method, Stepper, numbered
 from ..stopwatch import Stopwatch
 from ..velocity import frozen_vertices
 from . import stiffening
@@ -30,6 +30,7 @@ from .motions import Filters
 from .openings import Openings
 from .removals import loose_specks, small_holes, thin_members
 from .search import Control, first_memory, violations
+from .stored import arguments, stored
 
 ROUND = 6  # members whose removal is tried one by one; a slope tells little of what is lost with a whole member
 FIRMEST = 5.0  # the factor on the force for the least thickness, beyond which it would ruin the design
@@ -46,7 +47,7 @@ class NullSpace(Method):
     keeps_rules: ClassVar[bool] = True
     refines: ClassVar[bool] = True
 
-    max_iterations: int = 200
+    max_iterations: int = DefaultBudget(200)
     max_step: float = 3.0
     """The farthest that a step thickens or thins a member on one side, in cells."""
     width: float = 2.5
@@ -128,8 +129,9 @@ class NullSpaceStepper(Stepper):
     def follow(self, coarser: dict[str, Any]) -> None:
         """The design has found its members, so the guard is up at once. What was refused there is not owed again."""
         self.regions.space.from_lattice = False
-        self._course = replace(Course(**coarser["course"]), calm=CULLING + CALM, led=False, may_go_back=False, began=0)
-        known = Control(**coarser["control"])
+        course = Course(**arguments("course", coarser["course"]))
+        self._course = replace(course, calm=CULLING + CALM, led=False, may_go_back=False, began=0)
+        known = Control(**arguments("control", coarser["control"]))
         self._control = replace(known, bias=[], pulls=[], credit=0.0, trust=1.0, most_trust=Control.most_trust)
         for kind, schedule in self._schedules.items():
             schedule.failures = coarser["schedules"][kind]["failures"] * (kind != "balls")
@@ -353,13 +355,15 @@ class NullSpaceStepper(Stepper):
 
     def state(self) -> dict[str, Any]:
         parts = {"control": self._control, "progress": self._progress, "course": self._course, "lead": self._lead}
-        schedules = {kind: asdict(schedule) for kind, schedule in self._schedules.items()}
-        return {"schedules": schedules, **{name: asdict(part) for name, part in parts.items()}}  # type: ignore[call-overload]
+        schedules = {kind: stored("schedule", schedule) for kind, schedule in self._schedules.items()}
+        return {"schedules": schedules, **{name: stored(name, part) for name, part in parts.items()}}
 
     def restore(self, state: dict[str, Any], found: Collection[str]) -> None:
         if "course" not in state:  # format 1, whose step control this method has no use for
             self._course.values, self._course.calm = self.system.values().tolist(), CALM * bool(state["costs"])
             return
-        self._control, self._progress = Control(**state["control"]), Progress(**state["progress"])
-        self._course, self._lead = Course(**state["course"]), stiffening.Lead(**state.get("lead", {}))
-        self._schedules = {kind: Schedule(**each) for kind, each in state["schedules"].items()}
+        self._control = Control(**arguments("control", state["control"]))
+        self._progress = Progress(**arguments("progress", state["progress"]))
+        self._course = Course(**arguments("course", state["course"]))
+        self._lead = stiffening.Lead(**arguments("lead", state.get("lead", {})))
+        self._schedules = {kind: Schedule(**arguments("schedule", each)) for kind, each in state["schedules"].items()}

@@ -15,7 +15,7 @@ from ...formulation.velocity_form import BilinearForm
 from ...levelset.regions import Regions
 from ...parallel.collective import total
 from ...states.system import System
-from ..method import Method, Stepper, numbered
+from ..method import DefaultBudget, Method, Stepper, numbered
 from ..stopwatch import Stopwatch
 from ..velocity import Riesz, read_form
 from .reinitialization import Reinitialization
@@ -32,7 +32,7 @@ class PPL(Method):
     name: ClassVar[str] = "ppl"
     cut_cells: ClassVar[bool] = False
 
-    max_iterations: int = 100
+    max_iterations: int = DefaultBudget(100)
     dfactor: float = 1e-2
     lv_time: tuple[float, float] = (1e-3, 1e-1)
     lv_iter: tuple[int, int] = (8, 16)

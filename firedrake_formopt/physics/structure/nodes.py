@@ -137,15 +137,12 @@ class Nodes:
         field.dat.data_wo[field.cell_node_map().values[:, 0]] = values
         return field
 
-    def at_vertices(self, weights: np.ndarray) -> list[tuple[ufl.core.expr.Expr, fd.Function]]:
+    def at_vertices(self, weights: np.ndarray) -> list[tuple[ufl.core.expr.Expr, ufl.core.expr.Expr]]:
         """Pairs (w, d) with Σ_pairs ∫ w f(x + d) dx = Σ_i weights_i f(x_i), the sum being over the vertices."""
-        space, each = fd.VectorFunctionSpace(self.mesh, "DG", 1), weights / self.summed(self.cells, 1.0)
-        x, pairs = fd.Function(space).interpolate(self.mesh.coordinates), []
-        rows = space.cell_node_map().values
+        each, pairs = weights / self.summed(self.cells, 1.0), []
         for corner in self.cells.T[self._closures[0].ravel()]:
             if self.any(each[corner]):
-                way = fd.Function(space)
-                way.dat.data_wo[rows] = self.x[corner][:, None] - x.dat.data_ro[rows]
+                way = self.per_cell(self.x[corner]) - fd.SpatialCoordinate(self.mesh)
                 density = self.per_cell(each[corner] * math.factorial(self.dim))
                 pairs.append((density / abs(fd.JacobianDeterminant(self.mesh)), way))
         return pairs

@@ -11,14 +11,16 @@ import numpy as np
 
 from ...errors import InputError, number
 from .loads import Applied
+from .setup import Setup
 
 _SENSES = {"<=": 1, ">=": -1, "==": 0}
 
 
 @dataclass
 class Solved:
-    """What a model's `cost` and `constraint` are given. `known` lets them share their quantities."""
+    """What a model's `cost` and `constraint` are given, on the mesh of `setup`. `known` lets them share quantities."""
 
+    setup: Setup
     phi: fd.Function
     states: Sequence[Any]
     displacements: dict[str, fd.Function]
@@ -29,7 +31,7 @@ class Solved:
 class Term:
     """One quantity of a `part`. It needs so many `modes`, and material at the nodes that are `kept`.
 
-    A displacement is the work of a `probe`, a unit force in a load case.
+    A displacement is the work of a `probe`, a unit force in a load case. A stress is that of the `stressed` cases.
     """
 
     part: object
@@ -38,7 +40,7 @@ class Term:
     modes: int = 0
     kept: np.ndarray | None = None
     probe: tuple[str, Applied] | None = None
-    rounds_corners: bool = False
+    stressed: tuple[str, ...] = ()
 
     def __call__(self, solved: Solved) -> Any:
         if self not in solved.known:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...geometry.arrays import MeshArrays
 from ...geometry.quadratic import Numbering, edges_of
-from ...geometry.simplices import measures, slopes, summed
+from ...geometry.simplices import slopes, summed
 
 
 @dataclass
@@ -50,7 +50,7 @@ class Solution:
         return Numbering(self.mesh.points, self.mesh.cells)
 
     def stress(self, u: np.ndarray) -> np.ndarray:
-        """A 3 x 3 tensor at each node: the mean of those of its cells, by their volumes."""
+        """A 3 x 3 tensor at each node: the mean of those of its cells."""
         points, cells, dim = self.mesh.points, self.mesh.cells, self.mesh.dim
         nodes, gradients, edges = self.numbering.on(cells), slopes(points, cells), edges_of(dim + 1)
         # At corner k, u changes along the edge to corner j by 4 u_kj − 3 u_k − u_j.
@@ -63,8 +63,8 @@ class Solution:
         swelling = np.einsum("ckii->ck", slope)[..., None, None] * np.diag([1, 1, self.plane != "stress"])
         stress = lam * swelling + E / (2 + 2 * nu) * (slope + slope.swapaxes(2, 3))
         stress = np.concatenate([stress, stress[:, edges].mean(axis=2)], axis=1)
-        volumes, size = measures(points, cells)[:, None, None, None], len(self.numbering.points)
-        return summed(nodes, volumes * stress, size) / summed(nodes, volumes, size)
+        size = len(self.numbering.points)
+        return summed(nodes, stress, size) / np.bincount(nodes.ravel(), minlength=size)[:, None, None]
 
 
 def von_mises(stress: np.ndarray) -> np.ndarray:

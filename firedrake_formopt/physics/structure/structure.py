@@ -1,7 +1,7 @@
 """A part with its supports, loads and material, and the quantities that can be asked of it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +11,20 @@ import numpy as np
 from ...errors import InputError, count, number, suggestion
 from ...formulation.eigenproblems import eigenvalue
 from ...formulation.model import Model
-from ...formulation.quantities import integral
+from ...formulation.quantities import Quantity, integral
 from ...geometry.cut import oriented
 from ...geometry.distribute import gather_mesh
 from ...levelset.field import indicator
+from ...meshes.fitting.fitted import fit
+from ...meshes.fitting.shapes import Shape
+from ...parallel.collective import on_root
 from ...parallel.notices import warn
+from ..terms import Expr
 from .fitted import FittedPart
 from .loads import Force
+from .material import Material
 from .model import StructureModel
+from .part import Part
 from .places import unit, written
 from .responses import Limit, Response, Solved, Term
 from .setup import Setup
@@ -42,7 +48,8 @@ class Case:
         self._require_loads("compliance")
 
         def build(solved: Solved) -> Any:
-            first, *others = (c.work(indicator(solved.phi), solved.displacements[n]) for n, c in self._loadings.items())
+            chi, cases = indicator(solved.phi), solved.setup.cases
+            first, *others = (cases[name].work(chi, solved.displacements[name]) for name in self._loadings)
             return integral(sum(others, first))
 
         return Response.of(Term(self._setup, "compliance" + self._of, build))
@@ -54,7 +61,7 @@ class Case:
         setup = self._setup
         pads = setup.nodes.around(np.any([case.pads for case in self._loadings.values()], axis=0))
         build = Stress(setup.nodes, setup.material, self._loadings).quantity
-        return Response.of(Term(setup, "stress" + self._of, build, kept=pads, rounds_corners=True))
+        return Response.of(Term(setup, "stress" + self._of, build, kept=pads, stressed=tuple(self._loadings)))
 
     def displacement(self, where: Any, direction: Any) -> Response:
         """Its mean over a place, along a direction. Material stays there."""
@@ -106,23 +113,28 @@ class Structure(Case):
             raise InputError(f"there is no load case {name!r}.{suggestion(str(name), self.cases)} Valid: {self.cases}.")
         return self._each[name]
 
-    def _amount(self, name: str, density: Any) -> Response:
-        dx, per_area = fd.dx(domain=self.mesh, degree=0), density * self._setup.material.thickness
-        return Response.of(Term(self._setup, name, lambda solved: integral(per_area * indicator(solved.phi) * dx)))
+    def _amount(self, name: str, density: Callable[[Material], Expr | int]) -> Response:
+        def build(solved: Solved) -> Quantity:
+            material = solved.setup.material
+            dx = fd.dx(domain=solved.setup.nodes.mesh, degree=0)
+            return integral(density(material) * material.thickness * indicator(solved.phi) * dx)
+
+        return Response.of(Term(self._setup, name, build))
 
     @cached_property
     def volume(self) -> Response:
         """In 2D, the area times the thickness."""
-        return self._amount("volume", 1)
+        return self._amount("volume", lambda _: 1)
 
     @cached_property
     def fraction(self) -> Response:
         """The share of the mesh's volume that is material."""
-        return self._amount("fraction", fd.Constant(1 / self._setup.volume))
+        return self._amount("fraction", lambda _: fd.Constant(1 / self._setup.volume))
 
     @cached_property
     def mass(self) -> Response:
-        return self._amount("mass", self._setup.material.density("the mass"))
+        self._setup.material.density("the mass")  # raises now if there is none
+        return self._amount("mass", lambda material: material.density("the mass"))
 
     @cached_property
     def frequency(self) -> Response:
@@ -143,9 +155,11 @@ class Structure(Case):
 
     def coarsened(self, factor: float) -> "Structure":
         """The same part with the same named regions, meshed anew with cells about `factor` times as large."""
-        mesh = self.mesh.comm.bcast(oriented(gather_mesh(self.mesh)))
-        solid, scale = np.full(len(mesh.points), -1.0), number("the factor", factor, above=0)
-        return Structure(FittedPart(self._setup, [], mesh, solid, self.degree, scale).setup, ())
+        comm, scale = self.mesh.comm, number("the factor", factor, above=0)
+        space = comm.bcast(oriented(gather_mesh(self.mesh)))
+        part = Part(self._setup, [], space)
+        coarse = on_root(comm, lambda: fit(space, np.full(len(space.points), -1.0), part.marks(), scale))
+        return Structure(FittedPart(part, Shape(coarse.part, coarse.mesh), comm, self.degree).setup, ())
 
     def minimize(self, quantity: Response, *limits: Limit) -> Model:
         """The model with this cost. A limit is `q <= b`, `q >= b` or `q == b`."""

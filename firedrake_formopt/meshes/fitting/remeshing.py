@@ -1,0 +1,106 @@
+"""A new mesh for a shape whose boundary has moved, and the cell sizes that it should have."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import SolveError
+from ...geometry.cut import facing_outwards
+from ...geometry.simplices import faces, measures, radius_ratios, summed
+from ...geometry.surfaces import Surface
+from ..processes import Stopped, in_process
+from .features import CREASE, creases
+from .fitted import require_alike
+from .labelled import FREE, SHARP, WALL, Labelled
+from .mending import mended
+from .mmg import remeshed
+from .shapes import with_keys
+
+THINNEST = 0.35  # cells: the least thickness of a member and the least gap, which a mesh can still follow
+RIDGE = math.radians(50)  # the free boundary stays sharp where it is convex and turns by more
+VOLUME_ERROR = 0.03  # mmg rounds the facets, which adds a few per cent to a rod of six sides
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """How fine a mesh is. Lengths are in cells of the design space."""
+
+    largest: float
+    smallest: float
+    per_thickness: float  # a cell's size over the thickness of its member
+    turn: float  # radians between neighbouring facets, where the boundary is concave and the stress at its limit
+    rings: int  # of vertices, within which a high stress counts
+    deviation: float  # of a facet from the surface
+
+
+RESOLUTIONS = {2: Resolution(1.0, 0.15, 0.6, 0.11, 4, 0.02), 3: Resolution(0.75, 0.33, 1.5, 0.25, 1, 0.08)}
+
+
+def utilization_nearby(skin: Surface, utilization: np.ndarray) -> np.ndarray:
+    """The root of a notch may have no stress at all, between two flanks that are at the limit."""
+    return skin.dilated(utilization.clip(max=1), RESOLUTIONS[skin.dim].rings)
+
+
+def cell_sizes(skin: Surface, given: np.ndarray, thickness: np.ndarray, utilization: np.ndarray) -> np.ndarray:
+    """For each vertex, from the design space's size there, the thickness, and the stress over its limit.
+
+    A concave kink is a singularity of the stress, and its strength grows with the angle. So the angle between facets
+    is kept small where the stress counts.
+    """
+    resolution = RESOLUTIONS[skin.dim]
+    first, second = skin.edges.T
+    along = skin.points[second] - skin.points[first]
+    turning = ((skin.vertex_normals[first] - skin.vertex_normals[second]) * along).sum(axis=1) / (along**2).sum(axis=1)
+    concavity = np.zeros(len(given))
+    for end in (first, second):
+        np.maximum.at(concavity, end, turning)
+    demand = skin.smoothed(concavity * utilization_nearby(skin, utilization) ** 2, passes=2) / resolution.turn
+    sizes = np.minimum(
+        resolution.per_thickness * np.maximum(thickness, THINNEST * given), 1 / np.maximum(demand, 1e-300)
+    )
+    return sizes.clip(resolution.smallest * given, resolution.largest * given)
+
+
+def remesh(part: Labelled, sizes: np.ndarray, deviation: float) -> Labelled:
+    """mmg works in a process of its own. Raises SolveError if it fails, or if its mesh is of another shape."""
+    seconds = math.ceil(60 + part.volume / np.median(sizes) ** part.dim / 30)
+    try:
+        return in_process(_remesh, part, sizes, deviation, seconds=seconds)
+    except Stopped as error:
+        raise SolveError(f"remeshing failed: {error}") from None
+
+
+def _remesh(part: Labelled, sizes: np.ndarray, deviation: float) -> Labelled:
+    new = remeshed(with_creases(part), sizes, deviation)
+    require_alike(new, part, part.volume, VOLUME_ERROR)
+    new = mended(new)
+    if radius_ratios(new.points, new.cells).min() <= 0:
+        raise RuntimeError("a cell is inverted")
+    return with_keys(new, lambda key: key != SHARP)
+
+
+def with_creases(part: Labelled) -> Labelled:
+    """Marks what mmg is not to round: borders between labels, the walls' creases, and the free boundary's ridges."""
+    walls = part.keeping(-2, part.has(WALL, -2))
+    free = part.keeping(-2, part.has(FREE, -2))
+    hinges = Surface(part.points, facing_outwards(free.rows[-2], part.skin())).hinges
+    found = [
+        creases(part.points, walls.rows[-2], walls.labels[-2], CREASE),
+        creases(part.points, free.rows[-2], free.labels[-2], crease=180, flat=0),
+        hinges.rows[hinges.angles > RIDGE],
+        part.rows[-3],
+    ]
+    part = part.marked(-3, {SHARP: np.concatenate(found)})
+    if part.dim == 2:
+        return part
+    corners = creases(part.points, part.rows[1], part.labels[1], math.degrees(RIDGE), flat=0)
+    return part.marked(0, {SHARP: np.concatenate([corners, part.rows[0]])})
+
+
+def finer(part: Labelled, share: float) -> Labelled:
+    """The same shape, with every cell `share` times as large."""
+    edges = faces(part.cells, 2)
+    lengths = summed(edges, measures(part.points, edges)[:, None], len(part.points))
+    sizes = share * lengths / np.bincount(edges.ravel())
+    return remesh(part, sizes, RESOLUTIONS[part.dim].deviation * float(np.median(sizes)))

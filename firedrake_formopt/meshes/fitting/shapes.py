@@ -1,0 +1,122 @@
+"""A body-fitted mesh whose free boundary moves.
+
+Its facets are FREE, and may move, or are WALLs, which have a support, a load or another material beside them. A label
+that remeshing must keep costs a line of fixed vertices, so the mesh has only those that its model needs. Other names of
+the design space are found again by position.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...geometry.arrays import MeshArrays, locate, search_tree
+from ...geometry.cut import interface_name
+from ...geometry.simplices import faces, find, measures, neighbours
+from ...geometry.surfaces import Surface
+from .fitted import arrays_of
+from .labelled import CUT, FREE, WALL, Labelled
+
+ON_WALL = 0.01  # of its own size: a facet that is so near to the design space's boundary lies on it
+
+
+@dataclass(frozen=True)
+class Shape:
+    """`mesh` has the points and cells of `labelled`, with the design space's tags and those of the interface.
+
+    A model that cannot be put on another mesh moves its own. `origin` then says where the vertices are in that.
+    """
+
+    labelled: Labelled
+    mesh: MeshArrays
+    interface_tags: tuple[int, ...] = ()
+    origin: np.ndarray | None = None
+
+    @classmethod
+    def named(cls, part: Labelled, with_tags: Labelled, space: MeshArrays) -> "Shape":
+        mesh, tag = arrays_of(with_tags, space), interface_name(space)[1]
+        return cls(part, mesh, (tag,) if tag in mesh.facets else ())
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.labelled.points
+
+    def moved(self, points: np.ndarray) -> "Shape":
+        return replace(self, labelled=replace(self.labelled, points=points), mesh=replace(self.mesh, points=points))
+
+
+def with_keys(part: Labelled, kept: Callable[[Hashable], bool]) -> Labelled:
+    """Without all other keys, and without the vertices, edges and facets that had only those."""
+    reduced = [frozenset(filter(kept, kind)) for kind in part.kinds]
+    kinds = tuple(dict.fromkeys([frozenset(), *reduced]))
+    numbers = np.array([kinds.index(kind) for kind in reduced])
+    part = replace(part, kinds=kinds, labels=tuple(numbers[labels] for labels in part.labels))
+    for k in range(part.dim):
+        part = part.keeping(k, part.labels[k] > 0)
+    return part
+
+
+def with_labels_continued(part: Labelled, key: Hashable) -> Labelled:
+    """Boundary facets without a label get those of the nearest facet that has this key."""
+    skin, known = part.skin(), np.flatnonzero(part.has(key, -2))
+    new = skin[find(skin, part.rows[-2]) < 0]
+    tree = search_tree(part.points[part.rows[-2][known]].mean(axis=1))
+    labels = part.labels[-2][known[tree.query(part.points[new].mean(axis=1))[1]]]
+    return part.with_rows(-2, np.concatenate([part.rows[-2], new]), np.concatenate([part.labels[-2], labels]))
+
+
+def with_free_boundary(part: Labelled, free: np.ndarray | None = None) -> Labelled:
+    """The `free` facets, by default those on the boundary without a label, and as walls all others that bound cells."""
+    skin = part.skin()
+    if free is None:
+        free = skin[find(skin, part.rows[-2]) < 0]
+    sides = faces(part.cells, part.dim)
+    pairs = neighbours(sides)[0]
+    left, right = part.labels[-1][pairs // (part.dim + 1)].T
+    walls = np.concatenate([skin, part.rows[-2], sides[pairs[left != right, 0]]])
+    return part.marked(-2, {FREE: free, WALL: walls[find(walls, free) < 0]})
+
+
+def _against_walls(part: Labelled, space: MeshArrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The boundary's facets, whether each lies on the design space's boundary, and that one's nearest facet."""
+    skin, walls = part.skin(), Surface(space.points, space.skin())
+    vertices, corners = np.unique(skin, return_inverse=True)
+    gaps = np.abs(walls.nearest(part.points[vertices]).distances)[corners.reshape(skin.shape)].max(axis=1)
+    at_centres = walls.nearest(part.points[skin].mean(axis=1))
+    sizes = measures(part.points, skin) ** (1 / (part.dim - 1))
+    # On a curved wall, the centre of a facet is farther off than its vertices.
+    near = np.maximum(gaps, np.abs(at_centres.distances) / 5) < ON_WALL * sizes
+    return skin, near | (find(skin, part.of(FREE, -2)) < 0), walls.facets[at_centres.facets]
+
+
+def level_set_of(shape: Shape, space: MeshArrays) -> np.ndarray:
+    """At the design space's vertices, the signed distance to the part of the boundary that lies within it."""
+    skin, on_wall, _ = _against_walls(shape.labelled, space)
+    size = float(np.median(measures(shape.points, skin))) ** (1 / (space.dim - 1))
+    if on_wall.all():
+        return np.full(len(space.points), -np.ptp(space.points, axis=0).max())
+    distances = np.abs(Surface(shape.points, skin[~on_wall]).nearest(space.points).distances)
+    nearest = Surface(shape.points, skin).nearest(space.points)
+    inside = nearest.distances < np.where(on_wall[nearest.facets], 5 * ON_WALL * size, 0)
+    return np.where(inside, -distances, distances)
+
+
+def shape_in(part: Labelled, space: MeshArrays) -> Shape:
+    """With the tags of the design space that it lies in. Free facets on that one's boundary are no interface."""
+    skin, on_wall, nearest = _against_walls(part, space)
+    tags = {("tag", tag): skin[on_wall & (find(nearest, rows) >= 0)] for tag, rows in space.facets.items()}
+    known = [key for key in tags if part.has(key, -2).any()]
+    named = part.marked(-2, {CUT: skin[~on_wall], **{key: rows for key, rows in tags.items() if key not in known}})
+    lost = [tag for tag in space.regions if not part.has(("region", tag), -1).any()]
+    if lost:
+        tree = search_tree(space.points[space.cells].mean(axis=1))
+        centres = part.points[part.cells].mean(axis=1)
+        origins = locate(tree, lambda cells: space.points[space.cells[cells]], centres)[0]
+        for tag in lost:
+            named = named.marked(-1, {("region", tag): np.flatnonzero(np.isin(origins, space.regions[tag]))})
+    return Shape.named(part, named, space)
+
+
+def shape_alone(part: Labelled, first: MeshArrays) -> Shape:
+    """One that has no design space, and has kept all tags of its `first` mesh. All free facets are the interface."""
+    return Shape.named(part, part.marked(-2, {CUT: part.of(FREE, -2)}), first)

@@ -1,0 +1,1 @@
+"""The design variables of a stage, and the geometric conditions on them."""

@@ -1,0 +1,108 @@
+"""The free boundary of a fitted mesh, with the direction in which each of its vertices moves."""
+
+from collections.abc import Collection, Hashable
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array, diags_array
+
+from ...geometry.simplices import find, normals, summed, unit
+from ...geometry.surfaces import Contacts, Surface
+from ...meshes.fitting.labelled import FREE, WALL, Labelled
+
+SMOOTHING = 3  # passes over the directions, so that neighbours do not run into each other at a corner
+OPPOSITE = 0.5  # the cosine by which a facet must face a ray, to be the other side of a member or of a gap
+ONE_FACE = 0.03  # walls are one face if their normals spread by less, in square radians
+SMOOTH = 0.99  # the cosine between the normals of a vertex and its facets, below which it is on an edge
+LEAST_SLANT = 0.3  # the cosine to the normal, below which a vertex would only slide along the boundary
+
+
+class Boundary:
+    """The variables d move each of `vertices` along its direction, so that its facets move outwards by d.
+
+    A vertex on a wall moves within that wall. It stays put, with the direction zero, if the wall has a `fixed` key.
+    Arrays have a row for each of `vertices`, unless they say otherwise.
+    """
+
+    def __init__(self, part: Labelled, fixed: Collection[Hashable]) -> None:
+        self.part = part
+        skin = part.skin()
+        self.is_free = find(skin, part.of(FREE, -2)) >= 0
+        self.skin = Surface(part.points, skin)
+        self.free = Surface(part.points, skin[self.is_free])
+        self.vertices = np.unique(self.free.facets)
+        self.points = part.points[self.vertices]
+        self.normals = self.free.vertex_normals[self.vertices]
+        self.areas = self.free.vertex_areas[self.vertices]
+        self.spacing = self.free.vertex_spacing[self.vertices]
+        self.on_wall = np.isin(self.vertices, part.of(WALL, -2))
+        self.is_smooth = self._mean_cosines(self.normals) > SMOOTH
+        self.directions = self._directions(fixed)
+        self.depth = part.volume / self.skin.areas.sum()  # half the thickness of a plate
+        self.reach = 4 * self.depth  # the diameter of a disc or a rod; no thickness is measured beyond it
+
+    def _directions(self, fixed: Collection[Hashable]) -> np.ndarray:
+        part = self.part
+        wanted = unit(self.free.smoothed(self.free.vertex_normals, SMOOTHING))[self.vertices]
+        folded = (wanted * self.normals).sum(axis=1) < LEAST_SLANT
+        wanted[folded] = self.normals[folded]
+        walls = part.of(WALL, -2)
+        across = unit(normals(part.points, walls))
+        moments = summed(walls, (across[:, :, None] * across[:, None, :])[:, None], len(part.points))[self.vertices]
+        spreads, axes = np.linalg.eigh(moments)
+        along = axes * (spreads <= ONE_FACE * spreads[:, -1:])[:, None, :]
+        directions = unit(np.einsum("nik,njk,nj->ni", along, along, wanted))
+        held = [part.rows[k].ravel() for k in range(part.dim - 1)]
+        held += [part.of(key, k).ravel() for key in fixed for k in (-2, -1)]
+        slanted = (directions * self.normals).sum(axis=1) < LEAST_SLANT
+        directions[np.isin(self.vertices, np.concatenate(held)) | slanted] = 0
+        # With unit vectors, an even retreat would sharpen each corner into a spike.
+        return directions / self._mean_cosines(directions).clip(LEAST_SLANT)[:, None]
+
+    def _mean_cosines(self, vectors: np.ndarray) -> np.ndarray:
+        """Between each vertex's unit vector and the normals of its facets."""
+        free = self.free
+        cosines = np.einsum("fki,fi->fk", self.on_all_points(vectors)[free.facets], free.normals)
+        return (
+            summed(free.facets, cosines * free.areas[:, None] / free.dim, len(free.points))[self.vertices] / self.areas
+        )
+
+    def on_all_points(self, values: np.ndarray, elsewhere: float = 0.0) -> np.ndarray:
+        result = np.full((len(self.part.points), *values.shape[1:]), elsewhere)
+        result[self.vertices] = values
+        return result
+
+    def smoothed(self, values: np.ndarray, passes: int) -> np.ndarray:
+        return self.free.smoothed(self.on_all_points(values), passes)[self.vertices]
+
+    @cached_property
+    def behind(self) -> Contacts:
+        """The other side of the material."""
+        return self.skin.cast(self.points, -self.normals, self.reach, OPPOSITE)
+
+    @cached_property
+    def ahead(self) -> Contacts:
+        """The other side of the void."""
+        return self.skin.cast(self.points, self.normals, self.reach, -OPPOSITE)
+
+    @cached_property
+    def thickness(self) -> np.ndarray:
+        """A harmonic mean over the neighbours, so that a ray that misses does not hide a thin place."""
+        return 1 / self.smoothed(1 / self.behind.distances, passes=2)
+
+    def motion_along(self, vectors: np.ndarray) -> csr_array:
+        """The matrix that takes d to each vertex's displacement along its vector."""
+        return csr_array(diags_array((self.directions * vectors).sum(axis=1)))
+
+    def combination(self, simplices: np.ndarray, weights: np.ndarray, vectors: np.ndarray) -> csr_array:
+        """The matrix that takes d to Σ_k weights_k (vector · displacement of vertex k), with a row for each simplex."""
+        entries = weights * np.einsum("nki,ni->nk", self.on_all_points(self.directions)[simplices], vectors)
+        rows = np.repeat(np.arange(len(simplices)), simplices.shape[1])
+        columns = np.searchsorted(self.vertices, simplices.ravel()).clip(max=len(self.vertices) - 1)
+        matrix = csr_array(coo_array((entries.ravel(), (rows, columns)), (len(simplices), len(self.vertices))))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def outward_motion(self, contacts: Contacts) -> csr_array:
+        """The matrix that takes d to the normal displacement of the skin at each contact."""
+        return self.combination(self.skin.facets[contacts.facets], contacts.weights, self.skin.normals[contacts.facets])

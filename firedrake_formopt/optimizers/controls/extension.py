@@ -1,0 +1,80 @@
+"""From the normal displacements of a boundary to those of all vertices of its mesh."""
+
+import numpy as np
+from scipy.sparse import bsr_array, coo_array, csr_array, diags_array, eye_array, kron
+from scipy.sparse.linalg import splu
+
+from ...geometry.simplices import slopes
+from .boundary import Boundary
+
+
+def stiffness_matrix(gradients: np.ndarray, weights: np.ndarray, simplices: np.ndarray, size: int) -> csr_array:
+    """Σ weight ∇φ_i·∇φ_j over the simplices, for linear elements."""
+    local = weights[:, None, None] * gradients @ gradients.transpose(0, 2, 1)
+    rows, columns = np.broadcast_arrays(simplices[:, :, None], simplices[:, None, :])
+    return csr_array(coo_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=(size, size)))
+
+
+def surface_laplacian(boundary: Boundary, weights: np.ndarray | None = None) -> csr_array:
+    """On the boundary's vertices, with a weight at each."""
+    free = boundary.free
+    numbers = np.searchsorted(boundary.vertices, free.facets)
+    areas = free.areas if weights is None else free.areas * weights[numbers].mean(axis=1)
+    return stiffness_matrix(free.hat_gradients, areas, numbers, len(boundary.vertices))
+
+
+class Harmonic:
+    """The linear map x ↦ G x + F z, with the z that minimizes the energy under a symmetric matrix K."""
+
+    def __init__(self, energy: csr_array, given: csr_array, free: csr_array) -> None:
+        self._given = given
+        self._free = free
+        self._coupling = csr_array(free.T @ energy @ given)
+        reduced = (free.T @ energy @ free).tocsc()
+        self._factors = splu(reduced, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}) if free.shape[1] else None
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        if not self._factors:
+            return self._given @ x
+        return self._given @ x - self._free @ self._factors.solve(self._coupling @ x)
+
+    def transposed(self, y: np.ndarray) -> np.ndarray:
+        if not self._factors:
+            return self._given.T @ y
+        return self._given.T @ y - self._coupling.T @ self._factors.solve(self._free.T @ y)
+
+
+class Extension:
+    """Vertices of the boundary that may `slip` also move along it, as smoothly as they can.
+
+    That keeps them from crowding where a corner retreats or a notch fills. Inner vertices follow harmonically, with
+    small and flat cells the stiffest.
+    """
+
+    def __init__(self, boundary: Boundary, slip: np.ndarray) -> None:
+        part = boundary.part
+        self._dim = dim = part.dim
+        axes = np.linalg.eigh(boundary.normals[:, :, None] * boundary.normals[:, None, :])[1]
+        normal, tangential = (_block_diagonal(blocks) for blocks in (boundary.directions[:, :, None], axes[:, :, :-1]))
+        # A slip fades out over about the thickness of a member.
+        fading = diags_array(boundary.areas / np.maximum(boundary.thickness / 2, 2 * boundary.spacing) ** 2)
+        energy = csr_array(kron(surface_laplacian(boundary) + fading, eye_array(dim)))
+        self._along = Harmonic(energy, normal, tangential[:, np.repeat(slip, dim - 1)])
+
+        size = len(part.points)
+        inner = np.setdiff1d(np.arange(size), np.concatenate([rows.ravel() for rows in part.rows[:-1]]))
+        laplacian = stiffness_matrix(slopes(part.points, part.cells), np.ones(len(part.cells)), part.cells, size)
+        identity = csr_array(eye_array(size))
+        self._inwards = Harmonic(laplacian, identity[:, boundary.vertices], identity[:, inner])
+
+    def __call__(self, d: np.ndarray) -> np.ndarray:
+        """A displacement for each vertex."""
+        return self._inwards(self._along(d).reshape(-1, self._dim))
+
+    def transposed(self, gradient: np.ndarray) -> np.ndarray:
+        return self._along.transposed(self._inwards.transposed(gradient).ravel())
+
+
+def _block_diagonal(blocks: np.ndarray) -> csr_array:
+    count = len(blocks)
+    return csr_array(bsr_array((blocks, np.arange(count), np.arange(count + 1))))

@@ -1,0 +1,79 @@
+"""Penalties on the angles between the facets of a moving boundary."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ...geometry.simplices import measures, summed
+from ...geometry.surfaces import Surface
+from ...meshes.fitting.remeshing import RESOLUTIONS
+from ..sqp.penalties import Penalty
+from .boundary import Boundary
+
+BENDING_LENGTH = {2: 0.3, 3: 0.25}  # cells: the radius to which an edge is rounded, against the cost alone
+SHARP = np.radians(30)  # a convex edge of `solid` that turns by more stays as it is
+NOTCH_ANGLE = 1.5  # times the angle between facets that remeshing aims at
+NOTCH_LENGTH = 2.0  # cells; as a bending length, it withstands the pull of a hot spot
+
+
+def _angle_slopes(surface: Surface, side: int) -> np.ndarray:
+    """By how much each hinge's angle grows as each vertex of one of its facets moves along that facet's normal."""
+    hinges = surface.hinges
+    return -np.einsum("nki,ni->nk", surface.hat_gradients[hinges.facets[:, side]], hinges.conormals[:, side])
+
+
+def _angle_changes(boundary: Boundary) -> csr_array:
+    """The matrix that takes d to the change of the angle at each hinge of the free boundary."""
+    free = boundary.free
+    first, second = (
+        boundary.combination(free.facets[facets], _angle_slopes(free, side), free.normals[facets])
+        for side, facets in enumerate(free.hinges.facets.T)
+    )
+    return csr_array(first + second)
+
+
+def _bending_weights(boundary: Boundary, radii: np.ndarray) -> np.ndarray:
+    """Those with which ½ Σ w angle² over the hinges is 1/(2V) ∫ r³ κ², for a radius r at each vertex."""
+    free, hinges = boundary.free, boundary.free.hinges
+    lengths = measures(free.points, hinges.rows)
+    widths = free.areas[hinges.facets].sum(axis=1) / (2 * lengths)
+    return boundary.on_all_points(radii)[hinges.rows].mean(axis=1) ** 3 * lengths / widths / boundary.part.volume
+
+
+class Bending:
+    """The bending energy of the boundary. It removes kinks, and rounds knife edges.
+
+    It is stronger while the boundary moves by a large `pace`, in cells for each iteration: a corner that retreats by
+    more than its radius would leave a spike. A sharp convex edge is left out if all its vertices are `spared`.
+    """
+
+    def __init__(self, boundary: Boundary, cell_sizes: np.ndarray, spared: np.ndarray, pace: float) -> None:
+        self._free = boundary.free
+        hinges = self._free.hinges
+        self._weights = _bending_weights(boundary, max(BENDING_LENGTH[boundary.part.dim], pace) * cell_sizes)
+        self._weights[boundary.on_all_points(spared)[hinges.rows].all(axis=1) & (hinges.angles > SHARP)] = 0
+        self.linearized = Penalty(
+            _angle_changes(boundary), hinges.angles, self._weights, np.zeros(len(hinges.angles), bool)
+        )
+
+    def value(self, points: np.ndarray) -> float:
+        return float(self._weights @ self._free.moved(points).hinges.angles ** 2) / 2
+
+    def gradient(self, points: np.ndarray) -> np.ndarray:
+        surface = self._free.moved(points)
+        moments = self._weights * surface.hinges.angles
+        gradient = np.zeros(points.shape)
+        for side, facets in enumerate(surface.hinges.facets.T):
+            forces = (moments[:, None] * _angle_slopes(surface, side))[:, :, None] * surface.normals[facets, None]
+            gradient += summed(surface.facets[facets], forces, len(points))
+        return gradient
+
+
+def resolved_notches(boundary: Boundary, cell_sizes: np.ndarray, activity: np.ndarray) -> Penalty:
+    """Where a pointwise limit is active, no concave angle is much larger than remeshing aims at.
+
+    A sharper notch has a stress that its mesh does not show.
+    """
+    sharpest = NOTCH_ANGLE * RESOLUTIONS[boundary.part.dim].turn
+    weights = _bending_weights(boundary, NOTCH_LENGTH * cell_sizes * activity ** (1 / 3))
+    excess = (-boundary.free.hinges.angles - sharpest).clip(max=sharpest)
+    return Penalty.of(-_angle_changes(boundary), excess, weights, one_sided=True)

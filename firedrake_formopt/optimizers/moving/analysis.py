@@ -1,0 +1,127 @@
+"""A model on one body-fitted mesh, solved and differentiated as the mesh's vertices move."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+
+from ...derivatives.moving import MovingMeshGradients
+from ...errors import InputError
+from ...formulation.formulation import Formulation, mesh_of
+from ...formulation.free_boundary import on_free_boundary
+from ...formulation.model import Model
+from ...formulation.peaks import SampledField
+from ...formulation.scalars import Sampled
+from ...geometry.arrays import MeshArrays, search_tree
+from ...geometry.numbering import original_numbers
+from ...levelset.field import LevelSet
+from ...parallel.groups import Groups
+from ...physics.fitting import Evaluated
+from ...states.system import System
+
+# Unknowns. The members of a design are thin, which makes their factors small and multigrid slow.
+FACTORED_BELOW = 1_000_000
+
+
+class MeshAnalysis:
+    """`arrays` are those of the model's mesh, whole on every rank, and `free` the tags of its free boundary.
+
+    `degree` forces one quadrature rule on every form, for a check of the derivative.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        arrays: MeshArrays,
+        free: tuple[int, ...],
+        ensemble: fd.Ensemble | None = None,
+        solver_parameters: Mapping[str, object] | None = None,
+        degree: int | None = None,
+    ) -> None:
+        self.model = model
+        self.mesh = mesh_of(model)
+        self.phi = phi = LevelSet.on(self.mesh, cut_cells=True)
+        phi.load(lambda x: -phi.scales.length)
+        phi.boundary_marker = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0), name="free boundary")
+        self.formulation = Formulation(
+            model, phi, degree, lambda form: on_free_boundary(form, phi, free), raw=bool(degree)
+        )
+        self.groups = Groups(self.mesh, ensemble)
+        factored_below = 0 if solver_parameters else FACTORED_BELOW
+        self.system = System(self.formulation, self.groups, solver_parameters, bool(degree), factored_below)
+        owned = self.mesh.coordinates.node_set.size
+        self._numbers = original_numbers(self.mesh, arrays.points, arrays.cells)[1][:owned]
+        self._size = len(arrays.points)
+        self._points = arrays.points
+        self._is_solved = False
+        self.solves = 0
+        self.automatic = False
+        self.fields: list[SampledField] = [s.field for s in self.formulation.scalars.all if isinstance(s, Sampled)]
+
+    def move_to(self, points: np.ndarray) -> None:
+        if not np.array_equal(points, self._points):
+            self.mesh.coordinates.dat.data_wo[:] = points[self._numbers]
+            self._points = points
+            self._is_solved = False
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """The cost and the constraints. All groups get the first one's, so that rounding cannot part their ways."""
+        self.move_to(points)
+        if not self._is_solved:
+            self.solves += 1
+            self.system.evaluate()
+            self._is_solved = True
+        return self.groups.world.bcast(self.system.values())
+
+    def exact_values(self, points: np.ndarray) -> np.ndarray:
+        """With peaks, eigenvalues and tracked quantities as they are, and not smoothed."""
+        for field in self.fields:
+            field.aggregate = None
+        self.values(points)
+        self.system.adjust()
+        return self.values(points)
+
+    def evaluated(self) -> Evaluated:
+        """After `exact_values`."""
+        values = self.system.values()
+        states = self.formulation.by_entry(self.formulation.U)
+        return Evaluated(self.model, self.phi, states, [float(values[0]), *self.system.in_own_units(values).tolist()])
+
+    @cached_property
+    def derivatives(self) -> MovingMeshGradients:
+        if self.formulation.fixed_fields:
+            raise InputError(
+                f"{type(self.model).__name__} has fixed_fields, which cannot stay put while their mesh moves. "
+                "Write those data as formulas in x."
+            )
+        return MovingMeshGradients(self.system, self.automatic)
+
+    def gradients(self) -> np.ndarray:
+        """Of the cost and each constraint by all vertices' coordinates, for the last `values`."""
+        return self.groups.across.bcast(np.array([self.gathered(v.dat.data_ro) for v in self.derivatives.assemble()]))
+
+    def gathered(self, own: np.ndarray) -> np.ndarray:
+        """Rows for this rank's own vertices, as rows for all."""
+        whole = np.zeros((self._size, *own.shape[1:]))
+        whole[self._numbers] = own
+        return self.mesh.comm.allreduce(whole)
+
+    def pointwise_limits(self) -> dict[int, SampledField]:
+        """The limits that hold at every sample of a field, by their indices among the cost and the constraints."""
+        formulation = self.formulation
+        return {
+            index: scalar.field
+            for index, limit in formulation.limits.items()
+            for scalar in formulation.scalars.within(limit.value)
+            if isinstance(scalar, Sampled) and scalar.field.bound is not None
+        }
+
+    def utilization(self) -> np.ndarray | None:
+        """At each vertex, the highest sampled value over its bound or else its peak. None if no field is sampled."""
+        ratios = []
+        for field in self.fields:
+            where, samples = field.where(), field.samples()
+            highest = field.bound or (samples * where.counted).max()
+            ratios.append(samples.max(axis=0)[search_tree(where.points).query(self._points)[1]] / highest)
+        return self.groups.world.bcast(np.max(ratios, axis=0)) if ratios else None

@@ -1,0 +1,22 @@
+"""All that the moving-mesh stage carries from one iteration to the next, beside its shape."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..sqp.pointwise import MultiplierField
+from ..sqp.quasi_newton import Secants
+from .schedule import FIRST_WEIGHT, Schedule
+
+
+@dataclass
+class Memory:
+    remeshed_points: np.ndarray  # the vertices as they were when the mesh was made
+    spared: np.ndarray  # points of members whose removal has been tried and refused
+    removals: int = 64  # the most that are tried at once
+    pace: float | None = None  # the mean motion of the last iterations, in cells
+    scales: np.ndarray | None = None  # of the cost and each constraint
+    multipliers: np.ndarray | None = None  # of the constraints that are no pointwise limits
+    fields: list[MultiplierField] = field(default_factory=list)  # those of each sampled field
+    secants: Secants = field(default_factory=lambda: Secants(FIRST_WEIGHT))
+    schedule: Schedule = field(default_factory=Schedule)

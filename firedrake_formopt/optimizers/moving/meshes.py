@@ -1,0 +1,171 @@
+"""The fitted meshes of one problem: the first, and each that follows from remeshing."""
+
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from ...errors import InputError, SolveError
+from ...formulation.formulation import Formulation, mesh_of
+from ...geometry.boundaries import outer_boundary
+from ...geometry.cut import oriented
+from ...geometry.distribute import gather_mesh, gather_values
+from ...geometry.simplices import find
+from ...geometry.surfaces import Surface
+from ...meshes.fitting import remeshing
+from ...meshes.fitting.fitted import cut_out, fit, labelled
+from ...meshes.fitting.labelled import FREE, WALL, Labelled
+from ...meshes.fitting.shapes import Shape, shape_alone, shape_in, with_free_boundary, with_keys, with_labels_continued
+from ...parallel.collective import on_root
+from ...physics.fitting import can_be_fitted, fitter_of, require_movable
+from ..controls.boundary import OPPOSITE, Boundary
+from ..controls.envelope import Envelope, Zone
+from ..controls.mesh import MeshControl
+from ..controls.rules import anchored_facets
+from ..problem import Problem
+from .analysis import MeshAnalysis
+from .own_mesh import analysis_on_own_mesh
+
+MOST_CELLS = 40_000  # of the largest size in a fitted mesh. With 3D refinement, a factorization then takes seconds.
+OFFSETS = (0.0, 0.25, 0.5, 1.0)  # cells by which a level set is thickened in turn, until its pieces hold together
+
+
+class FittedMeshes:
+    """`formulation` is that of the level-set stage, if there is one. Otherwise the problem's own mesh is the shape.
+
+    The first rank of the world makes the meshes, and all get them whole.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        formulation: Formulation | None,
+        ensemble: fd.Ensemble | None = None,
+        automatic: bool = False,
+        volume: float = 0.0,
+    ) -> None:
+        """`volume` is that of the level set's design, which tells how many cells its meshes would have."""
+        model, mesh = problem.model, mesh_of(problem.model)
+        self.problem = problem
+        self.automatic = automatic
+        self._ensemble = ensemble
+        self.world: MPI.Comm = ensemble.global_comm if ensemble else mesh.comm
+        if problem.moving is not None:
+            require_movable(mesh)
+        self._moving = None if problem.moving is None else outer_boundary(mesh, problem.moving)
+        self.space = space = mesh.comm.bcast(oriented(gather_mesh(mesh)))
+        self.moving_facets = 0 if self._moving is None else len(space.facets[self._moving])
+        self.can_remesh = can_be_fitted(model)
+        self.fitter = fitter = fitter_of(model, space, formulation)
+        solid, void = Zone.of(problem.solid, mesh, space), Zone.of(problem.void, mesh, space)
+        if model.solid_vertices is not None:
+            flags = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+            flags.dat.data_wo[:] = model.solid_vertices
+            solid.cells |= (mesh.comm.bcast(gather_values(flags)) > 0)[space.cells].all(axis=1) & ~void.cells
+        bounded = self._moving is None
+        largest = remeshing.RESOLUTIONS[space.dim].largest
+        cells = len(space.cells) * volume / space.signed_volumes().sum() / largest**space.dim
+        # A shape of its own keeps the size of its cells, and a large design gets larger ones than its level set had.
+        scale = max(1, cells / MOST_CELLS) ** (1 / space.dim) if bounded else 1 / largest
+        self.envelope = Envelope(space, solid, void, bounded, scale, problem.thinnest or 0.0, problem.rules)
+        if bounded:
+            fitter.mark_facets(("solid", 0), self.envelope.solid_walls(), sliding=False)
+            for k, rule in enumerate(problem.rules):
+                fitter.mark_facets(("rule", k), anchored_facets(rule, self.envelope), sliding=True)
+        else:
+            fitter.fixed.add(WALL)
+
+    def _keeps(self, key: object) -> bool:
+        if self._moving is not None:
+            return isinstance(key, tuple)
+        return key in self.fitter.fixed or key in self.fitter.sliding
+
+    def _shape(self, part: Labelled) -> Shape:
+        return shape_in(part, self.space) if self._moving is None else shape_alone(part, self.space)
+
+    def own_shape(self) -> Shape:
+        """That of the problem's mesh, for a problem with `moving`."""
+        assert self._moving is not None
+        part = labelled(self.space, self.fitter.marks)
+        free = self.space.facets[self._moving]
+        if any((find(free, part.of(key, -2)) >= 0).any() for key in self.fitter.marks):
+            raise InputError("a Structure's supports and loads stay where they are, so `moving` must not include them")
+        shape = self._shape(with_free_boundary(part, free))
+        return shape if self.can_remesh else replace(shape, origin=shape.points)
+
+    def as_it_is(self, phi: np.ndarray) -> tuple[Shape, list[str]]:
+        """A level set's design with all tags of its mesh, not to be moved, and sentences on what is lost or poor."""
+
+        def cut() -> tuple[Shape, list[str]]:
+            fitted = fit(self.space, phi, self.fitter.marks)
+            part, doubts = self.fitter.usable(fitted.part)
+            return Shape.named(part, part, self.space), [fitted.doubt, *doubts] if fitted.doubt else doubts
+
+        return on_root(self.world, cut)
+
+    def _cut(self, mesh: Labelled, phi: np.ndarray, scale: float = 1.0) -> Shape:
+        """Where φ is negative, with the labels that must be kept."""
+
+        def cut() -> Shape:
+            part, free = with_keys(cut_out(mesh, phi, scale)[0], self._keeps), None
+            if self._moving is not None:
+                part = with_labels_continued(part, ("tag", self._moving))
+                free = part.of(("tag", self._moving), -2)
+            return self._shape(self.fitter.usable(with_free_boundary(part, free))[0])
+
+        return on_root(self.world, cut)
+
+    def first_analysis(self, phi: np.ndarray) -> tuple[Shape, MeshAnalysis]:
+        """A level set may hang together by necks that only its void held, so it is thickened until it can be solved."""
+        sizes = self.envelope.cell_size(self.space.points) / self.envelope.scale
+        errors = []
+        for offset in OFFSETS:
+            try:
+                shape = self._cut(labelled(self.space, self.fitter.marks), phi - offset * sizes, self.envelope.scale)
+                if not shape.labelled.has(FREE, -2).any():
+                    raise SolveError("all of its boundary is loaded, supported or kept, so that nothing can move")
+                analysis = self.analysis(shape)
+                analysis.exact_values(shape.points)
+                return shape, analysis
+            except SolveError as error:
+                errors.append(error)
+        raise errors[0]
+
+    def analysis(self, shape: Shape, degree: int | None = None) -> MeshAnalysis:
+        settings = self._ensemble, self.problem.solver_parameters, degree
+        if shape.origin is None:
+            analysis = MeshAnalysis(self.fitter.model_on(shape), shape.mesh, shape.interface_tags, *settings)
+        else:
+            analysis = analysis_on_own_mesh(self.problem.model, shape, *settings)
+        analysis.automatic = self.automatic
+        return analysis
+
+    def control(self, shape: Shape, utilization: np.ndarray | None, pace: float | None = None) -> MeshControl:
+        boundary = Boundary(shape.labelled, self.fitter.fixed)
+        return MeshControl(boundary, self.envelope, self.fitter.sliding_facets, utilization, pace)
+
+    def cell_sizes(self, part: Labelled, utilization: np.ndarray | None) -> np.ndarray:
+        """Those that a new mesh should have, at the vertices of this one."""
+        skin = Surface(part.points, part.skin())
+        given = self.envelope.cell_size(part.points)
+        resolution = remeshing.RESOLUTIONS[part.dim]
+        reach = float(given.max()) * resolution.largest / resolution.per_thickness
+        vertices = np.unique(skin.facets)
+        thinness = np.full(len(given), 1 / reach)
+        thinness[vertices] = (
+            1 / skin.cast(part.points[vertices], -skin.vertex_normals[vertices], reach, OPPOSITE).distances
+        )
+        thickness = 1 / skin.smoothed(thinness, passes=1)
+        return remeshing.cell_sizes(skin, given, thickness, 0 * given if utilization is None else utilization)
+
+    def remeshed(self, part: Labelled, sizes: np.ndarray) -> Shape:
+        deviation = remeshing.RESOLUTIONS[part.dim].deviation * float(np.median(self.envelope.cell_size(part.points)))
+        return on_root(self.world, lambda: self._shape(remeshing.remesh(part, sizes, deviation)))
+
+    def finer(self, shape: Shape, share: float) -> Shape:
+        return on_root(self.world, lambda: self._shape(remeshing.finer(shape.labelled, share)))
+
+    def without(self, part: Labelled, removed: np.ndarray) -> Shape:
+        """Less the material where `removed`, a value at each vertex, is positive."""
+        return self._cut(with_keys(part, self._keeps), removed)

@@ -1,0 +1,112 @@
+"""The augmented Lagrangian of a model on a moving mesh."""
+
+import numpy as np
+
+from ..controls.mesh import MeshControl
+from ..sqp.descent import Multipliers
+from ..sqp.pointwise import PointwiseLimit
+from ..stopwatch import Stopwatch
+from .analysis import MeshAnalysis
+from .memory import Memory
+from .schedule import FIRST_WEIGHT, MARGIN
+
+# The subproblem has the exact curvature of a single constraint's penalty, so that can be stiffer than a field's.
+DENSE_WEIGHT = 10.0
+
+
+def scales_of(analysis: MeshAnalysis, control: MeshControl) -> np.ndarray:
+    """How much the cost and each constraint change if every vertex moves by half a thickness, the way that suits it.
+
+    That is the mass itself if the cost is the mass. A constraint's scale is relative to its value, which may still be
+    far from 1.
+    """
+    values = analysis.exact_values(control.boundary.part.points)
+    gradients = np.array([control.pulled_back(gradient) for gradient in analysis.gradients()])
+    scales = control.boundary.depth * np.abs(gradients).sum(axis=1)
+    scales[0] = scales[0] or abs(values[0]) or 1
+    scales[1:] = (scales[1:] / np.abs(values[1:]).clip(0.1)).clip(0.01, 100)
+    return scales
+
+
+class Lagrangian:
+    """f is the scaled cost, plus the penalties of the pointwise limits. The other constraints become c ≤ 0 or c = 0.
+
+    Making one replaces the peaks of `analysis` by their smooth forms, until its next `exact_values`.
+    """
+
+    def __init__(self, analysis: MeshAnalysis, memory: Memory, *, fresh: bool = False) -> None:
+        """A `fresh` one has the first weight, and no multipliers at samples, to compare designs on two meshes."""
+        assert memory.scales is not None
+        self.analysis = analysis
+        self._scales = memory.scales
+        weight = FIRST_WEIGHT if fresh else memory.schedule.weight
+        self._signs = np.where(analysis.formulation.senses, analysis.formulation.senses, 1)
+        self._pointwise = analysis.pointwise_limits()
+        self._dense = [k for k in range(1, len(memory.scales)) if k not in self._pointwise]
+        # The rows of f and of each c, as combinations of the cost and of each C − 1.
+        self._combinations = np.diag(np.append(1, self._signs) / memory.scales)[[0, *self._dense]]
+        self._combinations[0, list(self._pointwise)] = 1
+        is_inequality = np.append(0, analysis.formulation.senses)[self._dense] != 0
+        values = np.zeros(len(self._dense)) if memory.multipliers is None else memory.multipliers
+        self.multipliers = Multipliers(values, is_inequality, DENSE_WEIGHT * weight)
+        self._limits = []
+        for k, field in enumerate(analysis.fields):
+            where = field.where()
+            known = memory.fields[k].at(where) if memory.fields and not fresh else np.zeros(where.counted.shape)
+            field.aggregate = limit = PointwiseLimit(where, known, weight, field.bound, MARGIN)
+            self._limits.append(limit)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        values = self.analysis.values(points)
+        return self._combinations @ np.append(values[0], values[1:] - 1)
+
+    def gradients(self) -> np.ndarray:
+        return np.tensordot(self._combinations, self.analysis.gradients(), axes=1)
+
+    def merit(self, values: np.ndarray) -> float:
+        return float(values[0] + self.multipliers.term(values[1:]))
+
+    def peaks_hold(self) -> bool:
+        """Whether there are pointwise limits, and the last design meets them all."""
+        fields = self._pointwise.values()
+        holds = bool(fields) and all(field.peak()[0] <= (field.bound or 0) for field in fields)
+        return self.analysis.groups.world.bcast(holds)
+
+    def update(self, values: np.ndarray, memory: Memory) -> np.ndarray:
+        """Give `memory` the next multipliers, and return each constraint's λ in J + Σ λ (C − 1)."""
+        fields = self.analysis.fields
+        memory.multipliers = self.multipliers.updated(values[1:])
+        memory.fields = [
+            limit.updated(f.samples(), f.where().points) for limit, f in zip(self._limits, fields, strict=True)
+        ]
+        totals = np.zeros(len(self._scales))
+        totals[self._dense] = memory.multipliers / self._scales[self._dense]
+        for index, field in self._pointwise.items():
+            totals[index] = (memory.fields[fields.index(field)].values * field.where().weights).sum()
+        return self._scales[0] * self._signs * totals[1:]
+
+
+class MeshObjective:
+    """The Lagrangian's f and c as functions of the control's variables."""
+
+    def __init__(self, lagrangian: Lagrangian, control: MeshControl, stopwatch: Stopwatch) -> None:
+        self._lagrangian = lagrangian
+        self._control = control
+        self._stopwatch = stopwatch
+        self._x = np.zeros(len(control.cell_sizes))
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        with self._stopwatch("states"):
+            values = self._lagrangian.values(self._control.points(x))
+        self._x = x
+        values[0] += self._control.remainder(x)
+        return values
+
+    def gradients(self) -> np.ndarray:
+        with self._stopwatch("derivative"):
+            gradients = np.array([self._control.pulled_back(gradient) for gradient in self._lagrangian.gradients()])
+        gradients[0] += self._control.remainder_gradient(self._x)
+        return gradients
+
+    def blocked(self, x: np.ndarray) -> np.ndarray:
+        return self._control.blocked(x)

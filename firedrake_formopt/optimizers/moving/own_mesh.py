@@ -1,0 +1,41 @@
+"""The mesh of a model that cannot be put on another, and so moves its own."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import firedrake as fd
+
+from ...formulation.formulation import mesh_of
+from ...formulation.model import Model
+from ...geometry.arrays import search_tree
+from ...geometry.boundaries import facet_nodes, tag_facets
+from ...geometry.numbering import original_numbers
+from ...geometry.simplices import find
+from ...meshes.fitting.labelled import FREE
+from ...meshes.fitting.shapes import Shape
+from ...parallel.collective import anywhere
+from .analysis import MeshAnalysis
+
+
+def is_origin_of(mesh: fd.MeshGeometry, shape: Shape) -> bool:
+    """Whether the shape was made by moving this mesh."""
+    x = mesh.coordinates.dat.data_ro
+    if shape.origin is None or shape.origin.shape != (mesh.comm.allreduce(len(x)), x.shape[1]):
+        return False
+    return not anywhere(mesh.comm, search_tree(shape.origin).query(x)[0].any())
+
+
+def analysis_on_own_mesh(
+    model: Model,
+    shape: Shape,
+    ensemble: fd.Ensemble | None = None,
+    solver_parameters: Mapping[str, object] | None = None,
+    degree: int | None = None,
+) -> MeshAnalysis:
+    """The model's mesh must be at the shape's `origin`, and whoever moves it must put it back there."""
+    assert shape.origin is not None
+    mesh = mesh_of(model)
+    vertices = original_numbers(mesh, shape.origin, shape.mesh.cells)[1]
+    facets = vertices[facet_nodes(mesh)[: mesh.exterior_facets.set.size]]
+    free = tag_facets(mesh, find(facets, shape.labelled.of(FREE, -2)) >= 0)
+    return MeshAnalysis(model, replace(shape.mesh, points=shape.origin), (free,), ensemble, solver_parameters, degree)

@@ -1,0 +1,43 @@
+"""The continuation of the penalty weight, and when the stage ends.
+
+While the design still gains, the weight ρ rises to a moderate value and the mesh is renewed freely. Once the merit has
+settled, the stage closes in on the limits: it keeps its mesh, and ρ rises until the design is feasible.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+# The cost has the scale 1. With these weights the hook, the tee and the beam of `verification/finished.py` close in
+# within 5 to 7 iterations. With at most 300, the first two were still 1 to 5 % over their limits after 20.
+FIRST_WEIGHT = 10.0
+SHAPING_WEIGHT = 60.0
+LAST_WEIGHT = 3000.0
+SHAPING_GROWTH = 1.3
+CLOSING_GROWTH = 1.5
+MARGIN = 0.015  # below its bound, at which a pointwise limit aims
+WINDOW = 3  # iterations over which the merit is averaged, since each remeshing changes it a little
+RESERVE = 10  # iterations of a budget that are kept for closing in
+PATIENCE = 20  # iterations of closing in, after which the limits are taken to be out of reach
+
+
+@dataclass
+class Schedule:
+    weight: float = FIRST_WEIGHT
+    merits: list[float] = field(default_factory=list)  # at the end of each iteration
+    closing: int = 0  # the iterations since the stage began to close in
+    has_settled: bool = False  # or else it closes in only because its budget is nearly spent
+
+    def advance(self, merit: float, tolerance: float, iterations_left: int) -> None:
+        self.merits.append(merit)
+        if not self.has_settled and len(self.merits) >= 2 * WINDOW:
+            earlier, later = np.reshape(self.merits[-2 * WINDOW :], (2, WINDOW)).mean(axis=1)
+            self.has_settled = bool((earlier - later) / WINDOW < tolerance and self.weight >= SHAPING_WEIGHT)
+        if self.closing or self.has_settled or (iterations_left < RESERVE and len(self.merits) >= iterations_left):
+            self.closing += 1
+            self.weight = min(CLOSING_GROWTH * self.weight, LAST_WEIGHT)
+        else:
+            self.weight = min(SHAPING_GROWTH * self.weight, SHAPING_WEIGHT)
+
+    def is_steady(self, tolerance: float) -> bool:
+        return self.has_settled and self.closing > 1 and abs(self.merits[-1] - self.merits[-2]) < tolerance

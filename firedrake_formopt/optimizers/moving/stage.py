@@ -1,0 +1,319 @@
+"""The last stage of a run: the boundary of a body-fitted mesh moves, by the distributed shape derivative.
+
+An iteration removes idle material and renews the mesh if that is due, minimizes the augmented Lagrangian over the
+boundary's displacements, and updates the multipliers. docs/optimizers.md has the equations.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+
+from ...errors import SolveError
+from ...formulation.formulation import Formulation
+from ...geometry.arrays import search_tree
+from ...geometry.simplices import radius_ratios
+from ...levelset.field import LevelSet
+from ...meshes.fitting.shapes import Shape
+from ...parallel.groups import Groups
+from ..controls.boundary import Boundary
+from ..controls.mesh import FAIR_QUALITY, MeshControl
+from ..method import FEASIBLE, numbered
+from ..sqp.descent import Descent
+from ..sqp.quasi_newton import Hessian, Secants
+from ..stage import GEOMETRIC_TOLERANCES, Budget, Record, Stage
+from . import removal
+from .analysis import MeshAnalysis
+from .memory import Memory
+from .meshes import FittedMeshes
+from .objective import Lagrangian, MeshObjective, scales_of
+from .schedule import PATIENCE
+from .settings import MovingMesh
+
+EVALUATIONS = {2: 25, 3: 12}  # in one iteration, by dimension
+PACE_DECAY = 0.6  # a short step after a long one does not show that the shape has come to rest
+REMOVAL_ALLOWANCE = 0.05  # by which a removal may raise the merit, before the boundary has adapted to it
+TOO_COARSE = 1.6  # an edge over the size that it should have
+# The shares of the boundary that may be too coarse, and of the cells that may be spoilt, without a new mesh.
+COARSE_SHARE = 0.03
+SPOILT_SHARE = {2: 0.0, 3: 0.001}
+SPOILT_SHARE_WHILE_CLOSING = 0.005
+GEOMETRIC_FAULTS = {
+    "too_thin": "{:.1%} of the material is in members that are too thin",
+    "intrusion": "the boundary is {:.2g} cells beyond where it may be",
+    "rule_error": "the rules are missed by {:.1%} of the volume",
+}
+
+
+class MovingMeshStage(Stage):
+    """`shape` is the last design, and `best_shape` that of the record `best`. `number` counts the run's stages."""
+
+    def __init__(
+        self, meshes: FittedMeshes, shape: Shape, analysis: MeshAnalysis, settings: MovingMesh, budget: Budget
+    ) -> None:
+        super().__init__(meshes.problem, budget, meshes.automatic)
+        self.meshes = meshes
+        self.settings = settings
+        self.number = 1
+        self.shape = self.best_shape = shape
+        self.memory = Memory(shape.points, spared=shape.points[:0])
+        self.solves = 0
+        self._analysis = analysis
+        self._best_analysis: MeshAnalysis | None = None
+        self._counted = 0  # of the analysis's solves
+        self._dead_end = False
+        self._show(analysis)
+
+    @property
+    def formulation(self) -> Formulation:
+        return self._analysis.formulation
+
+    @property
+    def groups(self) -> Groups:
+        return self._analysis.groups
+
+    @property
+    def gave_up(self) -> bool:
+        return self._dead_end and self.best is not None and self.violation(self.best) > FEASIBLE
+
+    def __iter__(self) -> Iterator[Record]:
+        try:
+            yield from super().__iter__()
+        finally:
+            self.put_back()
+
+    def put_back(self) -> None:
+        """A user's own mesh is left as it was."""
+        if self.shape.origin is not None:
+            self._analysis.move_to(self.shape.origin)
+
+    def _show(self, analysis: MeshAnalysis) -> None:
+        self.phi = analysis.phi
+        self.states = analysis.formulation.by_entry(analysis.formulation.U)
+
+    @contextmanager
+    def at_last(self) -> Iterator[MeshAnalysis]:
+        """The last design, solved."""
+        try:
+            self._analysis.exact_values(self.shape.points)
+            yield self._analysis
+        finally:
+            if self.stopped:
+                self.put_back()
+
+    @contextmanager
+    def at_best(self) -> Iterator[MeshAnalysis]:
+        """The best design, solved. A model that can be is set up anew, as `evaluate` would do it."""
+        if self.meshes.can_remesh and not self._best_analysis:
+            self._best_analysis = self.meshes.analysis(self.best_shape)
+        analysis = self._best_analysis or self._analysis
+        try:
+            analysis.exact_values(self.best_shape.points)
+            yield analysis
+        finally:
+            self.put_back()
+
+    def hold_best(self) -> None:
+        with self.at_best() as analysis:
+            self._show(analysis)
+            if self.shape.origin is not None:
+                self._show_copy(analysis)
+
+    def _show_copy(self, analysis: MeshAnalysis) -> None:
+        """The states on a mesh of their own, which stays where it is when the user's is put back."""
+        mesh = fd.Mesh(analysis.mesh.coordinates.copy(deepcopy=True))
+        self.phi = LevelSet.on(mesh, cut_cells=True)
+        self.phi.dat.data_wo[:] = analysis.phi.dat.data_ro
+        copies = []
+        for state in analysis.formulation.U:
+            copies.append(fd.Function(state.function_space().reconstruct(mesh=mesh), name=state.name()))
+            for target, source in zip(copies[-1].dat, state.dat, strict=True):
+                target.data_wo[...] = source.data_ro
+        self.states = analysis.formulation.by_entry(copies)
+
+    def continue_history(self, earlier: Stage) -> None:
+        super().continue_history(earlier)
+        self.solves = int(self.history[-1].details["solves"])
+
+    def restore(self, history: list[Record], best: int, best_shape: Shape, memory: Memory) -> None:
+        """Go on after the last record, whose shape this stage was made with."""
+        self.history = history
+        self.best = history[best]
+        self.best_shape = best_shape
+        self.memory = memory
+        self.solves = int(history[-1].details["solves"])
+        self._counted = self._analysis.solves
+        self.began = time.perf_counter() - history[-1].seconds
+        self._decide_stop()
+
+    def _next_design(self) -> Record:
+        if self.best is None:
+            control = self._control()
+            return self._record(control, np.zeros(len(control.cell_sizes)), np.zeros(len(self.formulation.senses)), 0.0)
+        if self.meshes.can_remesh:
+            with self.stopwatch("remeshing"):
+                self._renew_mesh()
+        control = self._control()
+        memory = self.memory
+        if memory.scales is None:
+            memory.scales = scales_of(self._analysis, control)
+        lagrangian = Lagrangian(self._analysis, memory)
+        objective = MeshObjective(lagrangian, control, self.stopwatch)
+        hessian = Hessian(control.metric(), memory.secants)
+        descent = Descent(objective, lagrangian.multipliers, control.penalty, control.move_limits, hessian)
+        start = descent.merit
+        closing = bool(memory.schedule.closing)
+        descent.run(EVALUATIONS[self.shape.mesh.dim], lambda: closing and lagrangian.peaks_hold())
+        self.shape = self.shape.moved(control.points(descent.x))
+        memory.pace = max(control.pace(descent.x), PACE_DECAY * control.assumed_pace)
+        multipliers = lagrangian.update(descent.values, memory)
+        left = self.budget.left(len(self.history) + 1)
+        memory.schedule.advance(
+            lagrangian.merit(descent.values) - control.remainder(descent.x), self.settings.tolerance, left
+        )
+        return self._record(control, descent.x, multipliers, start - descent.merit)
+
+    def _control(self) -> MeshControl:
+        self._analysis.exact_values(self.shape.points)
+        with self.stopwatch("velocity"):
+            return self.meshes.control(self.shape, self._analysis.utilization(), self.memory.pace)
+
+    def _record(self, control: MeshControl, d: np.ndarray, multipliers: np.ndarray, decrease: float) -> Record:
+        values = self._analysis.exact_values(self.shape.points)
+        self._count_solves()
+        details = {
+            "solves": self.solves,
+            **self._limit_columns(self._analysis.system.in_own_units(values)),
+            "step": control.pace(d),
+            **numbered("lambda", multipliers),
+            "stationarity": decrease,
+            **({"too_thin": control.too_thin(d)} if self.problem.thinnest else {}),
+            "level": max(self.number - 1, 1),
+            "stage": self.number,
+            "intrusion": control.intrusion(d),
+            **({"rule_error": control.rule_error(d)} if self.problem.rules else {}),
+        }
+        record = self._recorded(values, self.groups.world.bcast(details))
+        if self._is_best(record):
+            self._keep_as_best()
+        self._decide_stop()
+        return record
+
+    def _keep_as_best(self) -> None:
+        self.best = self.history[-1]
+        self.best_shape = self.shape
+        self._best_analysis = None
+
+    def _count_solves(self) -> None:
+        self.solves += self._analysis.solves - self._counted
+        self._counted = self._analysis.solves
+
+    def _decide_stop(self) -> None:
+        assert self.best
+        schedule, part = self.memory.schedule, self.shape.labelled
+        is_feasible = self.violation(self.history[-1]) <= FEASIBLE
+        worst_cell = radius_ratios(part.points, part.cells) / radius_ratios(self.memory.remeshed_points, part.cells)
+        if is_feasible and schedule.is_steady(self.settings.tolerance):
+            self.converged = not self._is_jammed(worst_cell.min())
+            reason = "the model has no on_fitted_mesh, and the cells of its own mesh have become too poor"
+            self.stopped = "converged: every limit holds on the fitted mesh, and the cost has settled"
+            if self.converged:
+                self._keep_as_best()  # an earlier design can be lower only by using up the tolerance of a limit
+                return
+        elif self.budget.left(len(self.history)) < 0:
+            reason = f"reached the iteration limit of {self.budget.iterations}"
+        elif schedule.closing > PATIENCE and self.violation(self.best) > FEASIBLE:
+            reason = "the limits cannot be met from here"
+        else:
+            return
+        self._dead_end = not (self.budget.counts_all_stages and self.budget.left(len(self.history)) < 0)
+        self.stopped = "; ".join([f"not converged: {reason}", *self.faults(self.best)])
+
+    def _is_jammed(self, worst_cell: float) -> bool:
+        """Whether the shape has stopped only because a cell would turn over. `worst_cell` is the quality it kept."""
+        return not self.meshes.can_remesh and worst_cell < FAIR_QUALITY[self.shape.mesh.dim]
+
+    def faults(self, record: Record) -> list[str]:
+        """A phrase for each limit that the design misses."""
+        senses = self.formulation.senses
+        faults = [
+            self.meshes.fitter.broken_limit(int(k), senses[k], record.constraints[k], record.values[k])
+            for k in np.flatnonzero(self.excesses(record) > FEASIBLE)
+        ]
+        for name, most in GEOMETRIC_TOLERANCES.items():
+            if record.details.get(name, 0) > most:
+                faults.append(GEOMETRIC_FAULTS[name].format(record.details[name]))
+        return faults
+
+    def _renew_mesh(self) -> None:
+        """A remeshing or a solve that fails leaves the mesh as it is."""
+        self._analysis.exact_values(self.shape.points)
+        schedule = self.memory.schedule
+        if len(schedule.merits) % 2 == 1 and not schedule.closing:
+            self._remove_idle_material()
+        sizes = self.meshes.cell_sizes(self.shape.labelled, self._analysis.utilization())
+        if self.groups.world.bcast(self._is_worn(sizes)):
+            with suppress(SolveError):
+                shape = self.meshes.remeshed(self.shape.labelled, sizes)
+                self._take(shape, self._solved(shape))
+
+    def _is_worn(self, sizes: np.ndarray) -> bool:
+        part, schedule = self.shape.labelled, self.memory.schedule
+        quality = radius_ratios(part.points, part.cells)
+        at_first = radius_ratios(self.memory.remeshed_points, part.cells)
+        # A step stops where a cell has lost half of its quality, or has come down to a fair one.
+        spoilt = ((quality < 1.2 * FAIR_QUALITY[part.dim]) & (quality < 0.6 * at_first)).mean()
+        if schedule.closing:
+            # The mesh on which the limits are to hold starts out as fine as the stress asks for, everywhere.
+            return schedule.closing == 1 or spoilt > SPOILT_SHARE_WHILE_CLOSING
+        boundary = Boundary(part, ())
+        coarse = (boundary.spacing > TOO_COARSE * sizes[boundary.vertices]).mean()
+        return not schedule.merits or coarse > COARSE_SHARE or spoilt > SPOILT_SHARE[part.dim]
+
+    def _solved(self, shape: Shape) -> MeshAnalysis:
+        analysis = self.meshes.analysis(shape)
+        analysis.exact_values(shape.points)
+        return analysis
+
+    def _take(self, shape: Shape, analysis: MeshAnalysis) -> None:
+        self._count_solves()
+        self.shape = shape
+        self._analysis = analysis
+        self._counted = 0
+        self._show(analysis)
+        self.memory = replace(self.memory, remeshed_points=shape.points, secants=Secants(self.memory.secants.scale))
+
+    def _remove_idle_material(self) -> None:
+        """Several removals are tried at once. After a refusal half as many are, and a single one is spared for good."""
+        memory = self.memory
+        boundary = Boundary(self.shape.labelled, self.meshes.fitter.fixed)
+        found = removal.candidates(boundary, self.meshes.envelope, self._analysis.utilization(), memory.spared)
+        tried = found[: memory.removals]
+        if not tried:
+            return
+        with suppress(SolveError):
+            shape = self.meshes.without(self.shape.labelled, np.max([each.values for each in tried], axis=0))
+            # The cut has smaller cells than the design needs, all over.
+            shape = self.meshes.remeshed(shape.labelled, self._carried_sizes(shape))
+            analysis = self._solved(shape)
+            if self._fresh_merit(analysis, shape) < self._fresh_merit(self._analysis, self.shape) + REMOVAL_ALLOWANCE:
+                memory.removals *= 2
+                self._take(shape, analysis)
+                return
+        if len(tried) == 1:
+            memory.spared = np.concatenate([memory.spared, tried[0].points])
+        memory.removals = max(len(tried) // 2, 1)
+
+    def _carried_sizes(self, shape: Shape) -> np.ndarray:
+        """For a shape that has not been solved, with the stress of the present one."""
+        utilization = self._analysis.utilization()
+        if utilization is not None:
+            utilization = utilization[search_tree(self.shape.points).query(shape.points)[1]]
+        return self.meshes.cell_sizes(shape.labelled, utilization)
+
+    def _fresh_merit(self, analysis: MeshAnalysis, shape: Shape) -> float:
+        lagrangian = Lagrangian(analysis, self.memory, fresh=True)
+        return lagrangian.merit(lagrangian.values(shape.points))

@@ -1,0 +1,124 @@
+"""The convex, piecewise quadratic problem that gives one step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import splu
+
+from .penalties import Penalty
+from .quasi_newton import Hessian
+
+MOST_ITERATIONS = 100
+ACCURACY = 0.2  # of the decrease, which is all that a step needs
+FEASIBILITY = 0.01  # the share of the first residuals from which the duality gap tells that accuracy
+TO_BOUNDARY = 0.99  # of the way, which keeps the multipliers and slacks positive
+
+
+class LowRankSystem:
+    """Solves with S + U diag(signs) Uᵀ for a sparse S, by the Sherman-Morrison-Woodbury formula."""
+
+    def __init__(self, sparse: csr_array, columns: np.ndarray, signs: np.ndarray) -> None:
+        self._factors = splu(sparse.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        self._columns = columns
+        self._solved = self._factors.solve(columns) if columns.size else columns
+        self._capacitance = np.diag(signs) + columns.T @ self._solved
+
+    def solve(self, right_side: np.ndarray) -> np.ndarray:
+        plain = self._factors.solve(right_side)
+        return plain - self._solved @ np.linalg.solve(self._capacitance, self._columns.T @ plain)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    step: np.ndarray
+    multipliers: np.ndarray
+    slacks: np.ndarray
+
+    def moved(self, change: "Iterate", share: float) -> "Iterate":
+        return Iterate(
+            self.step + share * change.step,
+            self.multipliers + share * change.multipliers,
+            self.slacks + share * change.slacks,
+        )
+
+    def reach(self, change: "Iterate") -> float:
+        """The largest share of the change, up to 1, that leaves the multipliers and slacks positive."""
+        rates = np.append(-change.multipliers / self.multipliers, -change.slacks / self.slacks)
+        return 1 / rates.max(initial=1)
+
+    @property
+    def gap(self) -> float:
+        return float(self.multipliers @ self.slacks)
+
+
+class Subproblem:
+    """Minimize m(s) = g·s + ½ s·Bs + P(s) + Q(s), where P has many sparse rows and Q a few dense ones.
+
+    With multipliers y and slacks z for the one-sided rows r = G s + o, and H and g₀ for all the rest, the minimum has
+
+        H s + g₀ + Gᵀy = 0,    r + z = y / w,    y z = 0,    y ≥ 0,    z ≥ 0.
+
+    These are solved by a primal-dual interior point method with Mehrotra's predictor and corrector. The penalties
+    are so stiff that an active set method takes several times as many factorizations.
+    """
+
+    def __init__(self, gradient: np.ndarray, hessian: Hessian, sparse: Penalty, dense: Penalty) -> None:
+        self._gradient = gradient
+        self._hessian = hessian
+        self._sparse = sparse
+        self._dense = dense
+        self._both = Penalty.stacked([sparse, dense])
+        self._equations = self._both.rows(~self._both.one_sided)
+        self._bounds = self._both.rows(self._both.one_sided)
+        self._constant = hessian.sparse + sparse.hessian(sparse.weights * ~sparse.one_sided)
+
+    def value(self, step: np.ndarray) -> float:
+        return float(self._gradient @ step + step @ (self._hessian @ step) / 2 + self._both.value(step))
+
+    def solve(self, extent: np.ndarray, expected: float) -> np.ndarray:
+        """`extent` is how far each variable may move, and `expected` about the decrease; they only set the start."""
+        bounds, best = self._bounds, np.zeros(len(self._gradient))
+        start = least = self.value(best)
+        slacks = (-bounds.offsets).clip(0) + min(np.sqrt(expected), 0.5) * (abs(bounds.matrix) @ extent) + 1e-12
+        iterate = Iterate(best, expected / len(slacks) / slacks, slacks)
+        infeasibility = 1.0  # the share that is left of the first two equations' residuals
+        for _ in range(MOST_ITERATIONS):
+            change = self._mehrotra(iterate)
+            share = TO_BOUNDARY * iterate.reach(change)
+            iterate = iterate.moved(change, share)
+            infeasibility *= 1 - share
+            value = self.value(iterate.step)
+            if value < least:
+                best, least = iterate.step, value
+            if infeasibility < FEASIBILITY and iterate.gap < max(ACCURACY * (start - value), 1e-10):
+                break
+        return best
+
+    def _mehrotra(self, iterate: Iterate) -> Iterate:
+        bounds, y, z = self._bounds, iterate.multipliers, iterate.slacks
+        stiffness = 1 / (1 / bounds.weights + z / y)
+        system = self._system(stiffness)
+        dual = self._gradient + self._hessian @ iterate.step + self._equations.gradient(iterate.step)
+        dual += bounds.matrix.T @ y
+        primal = bounds.matrix @ iterate.step + bounds.offsets + z - y / bounds.weights
+
+        def newton(complementarity: np.ndarray) -> Iterate:
+            shift = primal - complementarity / y
+            step = system.solve(-dual - bounds.matrix.T @ (stiffness * shift))
+            multipliers = stiffness * (bounds.matrix @ step + shift)
+            return Iterate(step, multipliers, -(complementarity + z * multipliers) / y)
+
+        predictor = newton(y * z)
+        centring = (iterate.moved(predictor, iterate.reach(predictor)).gap / iterate.gap) ** 3
+        second_order = iterate.reach(predictor) * predictor.multipliers * predictor.slacks
+        return newton(y * z + second_order - centring * iterate.gap / len(y))
+
+    def _system(self, stiffness: np.ndarray) -> LowRankSystem:
+        """H + Gᵀ diag(stiffness) G."""
+        weights = self._both.weights.copy()
+        weights[self._both.one_sided] = stiffness
+        of_sparse, of_dense = np.split(weights, [len(self._sparse.weights)])
+        sparse = self._constant + self._sparse.hessian(of_sparse * self._sparse.one_sided)
+        columns = np.column_stack([self._hessian.columns, self._dense.matrix.toarray().T * np.sqrt(of_dense)])
+        return LowRankSystem(sparse, columns, np.append(self._hessian.signs, np.ones(len(of_dense))))

@@ -1,0 +1,126 @@
+"""The stages of a run, and the hand-over from each to the next.
+
+coarse level sets  →  level set  →  moving mesh
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import firedrake as fd
+from pyadjoint import stop_annotating
+
+from ..errors import InputError, SolveError
+from ..geometry.distribute import gather_values
+from ..meshes.fitting.shapes import Shape
+from ..physics.fitting import SelfFitting
+from .levels import Levels
+from .loop import Optimizer, choose
+from .method import Method
+from .moving.meshes import FittedMeshes
+from .moving.settings import MovingMesh
+from .moving.stage import MovingMeshStage
+from .moving.start import moving_alone
+from .problem import Problem
+from .stage import Budget, Record, Stage
+
+
+class Stages:
+    """`build(k)` gives the problem with cells k times as large. Without `fitted`, no run is finished.
+
+    `level_set` is the last level-set stage so far, and `unfinished` says why its design could not be handed over.
+    """
+
+    def __init__(
+        self,
+        build: Callable[[int], Problem],
+        levels: int | None,
+        method: Method | MovingMesh | str,
+        *,
+        max_iterations: int | None = None,
+        automatic: bool = False,
+        ensemble: fd.Ensemble | None = None,
+        fitted: bool = True,
+    ) -> None:
+        self._method = method
+        self._max_iterations = max_iterations
+        self._automatic = automatic
+        self._ensemble = ensemble
+        self.fitted = fitted
+        self.levels = Levels(build, levels, self._optimizer)
+        self.level_set: Optimizer | None = None
+        self.unfinished: SolveError | None = None
+
+    @property
+    def problem(self) -> Problem:
+        return self.levels.finest
+
+    @cached_property
+    def finish(self) -> MovingMesh | None:
+        """The settings of the moving-mesh stage, if it follows the level sets."""
+        wish = self.problem.finish
+        if wish is None:
+            wish = isinstance(self.problem.model, SelfFitting) and choose(self._method, self.problem).keeps_best
+        if not wish or not self.fitted:
+            return None
+        return wish if isinstance(wish, MovingMesh) else MovingMesh()
+
+    def _optimizer(self, problem: Problem) -> Optimizer:
+        optimizer = Optimizer(
+            problem,
+            self._method,
+            max_iterations=self._max_iterations,
+            automatic=self._automatic,
+            ensemble=self._ensemble,
+        )
+        optimizer.is_finished_later = self.finish is not None
+        return optimizer
+
+    def first(self) -> Stage:
+        if self.problem.moving is None:
+            self.level_set = self.levels.first(choose(self._method, self.problem), self._ensemble)
+            return self.level_set
+        return self.alone()
+
+    def alone(self, shape: Shape | None = None) -> MovingMeshStage:
+        """The only stage of a problem with `moving`, at its start or at a stored shape."""
+        if (self.levels.wanted or 1) > 1:
+            raise InputError("a problem with `moving` has one level, since it meshes its shape anew by itself")
+        return moving_alone(self.problem, self._method, self._max_iterations, self._automatic, self._ensemble, shape)
+
+    def finishing(self, level_set: Optimizer, shape: Shape | None = None) -> MovingMeshStage:
+        """The stage after the last level set, at that one's best design or at a stored shape."""
+        assert self.finish
+        level_set.hold_best()
+        phi = level_set.phi
+        meshes = FittedMeshes(level_set.problem, level_set.formulation, self._ensemble, self._automatic, phi.volume())
+        if shape:
+            analysis = meshes.analysis(shape)
+        else:
+            shape, analysis = meshes.first_analysis(phi.comm.bcast(gather_values(phi)))
+        budget = level_set.budget
+        if not budget.counts_all_stages:
+            budget = Budget(self.finish.max_iterations, first=len(level_set.history))
+        stage = MovingMeshStage(meshes, shape, analysis, self.finish, budget)
+        stage.number = level_set.level.count + 1
+        stage.continue_history(level_set)
+        return stage
+
+    def records(self, stage: Stage) -> Iterator[tuple[Stage, Record]]:
+        """Those of `stage` and of all later ones."""
+        while True:
+            for record in stage:
+                yield stage, record
+            if not stage.hands_over:
+                return
+            assert isinstance(stage, Optimizer)
+            if not stage.level.is_last:
+                stage = self.level_set = self.levels.after(stage)
+                continue
+            try:
+                with stop_annotating():
+                    stage = self.finishing(stage)
+            except SolveError as error:
+                self.unfinished = error
+                stage.stopped = f"not converged: the design cannot be solved on a fitted mesh: {error}"
+                stage.hands_over = False
+                return

@@ -1,0 +1,175 @@
+"""How a model is put on the body-fitted meshes of its designs."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..formulation.formulation import Formulation, defines, mesh_of
+from ..formulation.model import Model
+from ..geometry.arrays import MeshArrays, signed_volumes
+from ..geometry.cut import lies_on
+from ..geometry.distribute import distribute
+from ..geometry.domain import cell_volumes
+from ..geometry.periodic import is_periodic
+from ..geometry.simplices import pieces
+from ..levelset.field import LevelSet
+from ..levelset.fractions import fractions
+from ..meshes.fitting.labelled import WALL, Labelled
+from ..meshes.fitting.shapes import Shape
+from ..parallel.collective import total
+from .structure.solution import Solution
+
+Marks = dict[tuple[str, int], list[np.ndarray]]  # for each key: vertices, edges, ..., and the indices of cells
+States = Sequence[fd.Function | list[fd.Function]]
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """A model with its solved states. `values` are the cost, and then each constraint in its own units."""
+
+    model: Model
+    phi: LevelSet
+    states: States
+    values: Sequence[float]
+
+
+@dataclass
+class Figures:
+    """By name. A part also has each load case's figures in `cases`, and on a fitted mesh its `solution`."""
+
+    values: dict[str, float]
+    cases: dict[str, dict[str, float | list[float]]] = field(default_factory=dict)
+    solution: Solution | None = None
+
+
+class Fitter:
+    """For a model with `on_fitted_mesh`. `space` is its design space, whole on every rank.
+
+    A fitted mesh follows the `marks`, and keeps the labels in `fixed` and `sliding`. Facets with the first do not move
+    at all. Those with the second stay on the design space's `sliding_facets`, but may use more or less of them.
+    """
+
+    def __init__(self, model: Model, space: MeshArrays) -> None:
+        self.model = model
+        self.space = space
+        self.comm: MPI.Comm = mesh_of(model).comm
+        self.marks: Marks = {}
+        self.fixed: set[Hashable] = set()
+        self.sliding: set[Hashable] = set()
+        self.sliding_facets = space.cells[:0, 1:]
+
+    def anchor(self, formulation: Formulation) -> None:
+        """Keep the regions, and the parts of the boundary that the model's forms and conditions use."""
+        facets = {**self.space.inner_facets, **self.space.facets}
+        loaded, supported = formulation.parts_with_data, formulation.supported_parts()
+        if "on_boundary" in (*loaded, *supported):
+            self.mark_facets(("walls", 0), self.space.skin(), sliding="on_boundary" not in loaded)
+        self.fixed |= {("tag", tag) for tag in loaded}
+        self.sliding |= {("tag", tag) for tag in supported} | {("region", tag) for tag in self.space.regions}
+        borders = [
+            MeshArrays(self.space.points, self.space.cells[cells]).skin() for cells in self.space.regions.values()
+        ]
+        held = [facets[tag] for tag in supported if tag in facets]
+        self.sliding_facets = np.concatenate([self.sliding_facets, *held, *map(self.inside, borders)])
+
+    def inside(self, facets: np.ndarray) -> np.ndarray:
+        """Those that are not on the design space's boundary."""
+        return facets[~lies_on(facets, self.space.skin())]
+
+    def mark_facets(self, key: tuple[str, int], facets: np.ndarray, *, sliding: bool) -> None:
+        lower = [np.empty((0, corners), dtype=int) for corners in range(1, self.space.dim)]
+        if not len(facets):
+            return
+        self.marks[key] = [*lower, facets, np.empty(0, dtype=int)]
+        (self.sliding if sliding else self.fixed).add(key)
+        if sliding:
+            self.sliding_facets = np.concatenate([self.sliding_facets, facets])
+
+    def suits(self, part: Labelled) -> bool:
+        """Whether the model can be put on this fitted mesh, which may be of another run."""
+        return part.dim == self.space.dim
+
+    def usable(self, part: Labelled) -> tuple[Labelled, list[str]]:
+        """Without the pieces that the model could not be solved on, and a sentence on those. May raise SolveError.
+
+        Those are the pieces without a wall, if others have one. A shape with no wall at all keeps its largest piece.
+        """
+        piece = pieces(part.cells)
+        touches = np.isin(part.cells, part.of(WALL, -2)).any(axis=1)
+        largest = np.bincount(piece, signed_volumes(part.points, part.cells)).argmax()
+        kept = np.isin(piece, piece[touches]) if touches.any() else piece == largest
+        return (part, []) if kept.all() else (part.keeping(-1, kept).pruned(), ["loose pieces are left out"])
+
+    def model_on(self, shape: Shape) -> Model:
+        mesh = distribute(lambda: shape.mesh, self.comm)
+        model = self.model.on_fitted_mesh(mesh)
+        if not isinstance(model, Model) or mesh_of(model) is not mesh:
+            raise InputError("on_fitted_mesh must return a model on the mesh that it is given")
+        return model
+
+    def figures(self, evaluated: Evaluated) -> Figures:
+        """Of the model itself, or of one from `model_on`."""
+        cost, *constraints = evaluated.values
+        values = {self.limit_name(k): value for k, value in enumerate(constraints)}
+        phi = evaluated.phi
+        volume = total(phi.comm, fractions(phi.cell_values()) * cell_volumes(phi.mesh))
+        return Figures({"cost": cost, **values, "volume": volume})
+
+    def limit_name(self, index: int) -> str:
+        return "value" if index == 0 else f"value_{index + 1}"
+
+    def broken_limit(self, index: int, sense: int, normalized: float, value: float) -> str:
+        excess = abs(normalized - 1)
+        return f"{self.limit_name(index)} = {value:.6g} breaks its limit by {excess:.1%}: C = {normalized:.4f}"
+
+
+class SelfFitting(Model):
+    """A model that is put on fitted meshes from a description of its own. By default its runs are finished."""
+
+    stored_name: str  # by which a checkpoint knows it, since its class is not public
+
+    def fitter(self, space: MeshArrays) -> Fitter:
+        raise NotImplementedError
+
+
+class FittedOnRequest(Model):
+    """A shipped model. It has `on_fitted_mesh`, but its runs end on a fitted mesh only if they are to be finished."""
+
+
+def can_be_fitted(model: Model) -> bool:
+    return isinstance(model, SelfFitting) or defines(model, "on_fitted_mesh")
+
+
+def require_fitting(model: Model) -> None:
+    """That the model's runs can be finished."""
+    if not can_be_fitted(model):
+        raise InputError(f"to be finished, {type(model).__name__} must define the method on_fitted_mesh")
+    require_movable(mesh_of(model))
+
+
+def require_movable(mesh: fd.MeshGeometry) -> None:
+    if is_periodic(mesh):
+        raise InputError("the boundary of a periodic mesh cannot move, since its sides would no longer match")
+
+
+def is_fitted_by_default(model: Model) -> bool:
+    """Whether a run that is not finished still ends with the figures of a fitted mesh."""
+    if isinstance(model, SelfFitting):
+        return True
+    owner = next(cls for cls in type(model).__mro__ if "on_fitted_mesh" in vars(cls))
+    shipped = FittedOnRequest in owner.__bases__ and "on_fitted_mesh" not in vars(model)
+    return defines(model, "on_fitted_mesh") and not shipped
+
+
+def fitter_of(model: Model, space: MeshArrays, formulation: Formulation | None) -> Fitter:
+    """`formulation` is the model's in its design space, and tells which parts of that must be kept."""
+    if isinstance(model, SelfFitting):
+        return model.fitter(space)
+    fitter = Fitter(model, space)
+    if formulation:
+        fitter.anchor(formulation)
+    return fitter

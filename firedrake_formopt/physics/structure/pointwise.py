@@ -1,0 +1,139 @@
+"""The von Mises stress at every node of a fitted mesh."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from scipy.sparse import coo_array, csr_array, diags_array
+
+from ...algebra.assembly import Assembler, Watch
+from ...formulation.peaks import SampledField, SamplePoints
+from ...geometry.arrays import search_tree
+from ...geometry.quadratic import edges_of
+from ...meshes.fitting.labelled import FREE, WALL
+from .fitted import FittedPart
+
+INSIDE, BOUNDARY_VERTEX, BOUNDARY_EDGE = range(3)  # the kinds of sample
+
+
+class Sampling:
+    """A sample is the mean, at one node, of the stresses of its cells. A node has one for each material that it is in.
+
+    The stress does not count in the cells that spread a point force, nor within one cell of the design space from a
+    node at which a support makes it singular.
+    """
+
+    def __init__(self, fitted: FittedPart) -> None:
+        self._fitted = fitted
+        labelled, whole = fitted.shape.labelled, fitted.whole
+        material = np.zeros(len(labelled.cells), dtype=np.int64)
+        for k in range(len(fitted.part.kinds)):
+            material[labelled.has(("kind", k), -1)] = k
+        node_count = len(whole.numbering.points)
+        keys, of_cells = np.unique(
+            whole.numbering.on(labelled.cells) + node_count * material[:, None], return_inverse=True
+        )
+        self._nodes = keys % node_count
+        self._of_cells = of_cells.reshape(len(labelled.cells), -1)
+        self._singular = {name: whole.at_nodes(case.restraint.singular()) for name, case in fitted.setup.cases.items()}
+        self._moves = Watch(fitted.setup.nodes.mesh, [])
+        self._where: dict[tuple[str, ...], SamplePoints] = {}
+
+    @cached_property
+    def means(self) -> csr_array:
+        """From a field that is linear in each of this rank's cells, given at their corners, to the rank's samples."""
+        labelled, whole = self._fitted.shape.labelled, self._fitted.whole
+        corners = labelled.dim + 1
+        own = whole.vertices[self._fitted.setup.nodes.mesh.coordinates.cell_node_map().values]
+        # The column of each corner of these cells, in the order that the whole mesh's arrays have.
+        columns = (labelled.cells[whole.cells][:, :, None] == own[:, None, :]).argmax(axis=2)
+        columns += corners * np.arange(len(own))[:, None]
+        ends = np.concatenate([np.tile(np.arange(corners)[:, None], 2), edges_of(corners)])
+        rows = np.repeat(self._of_cells[whole.cells], 2)
+        sums = coo_array((np.full(len(rows), 0.5), (rows, columns[:, ends].ravel())), (len(self._nodes), own.size))
+        return csr_array(diags_array(1 / np.bincount(self._of_cells.ravel())) @ sums)
+
+    def _on(self, key: str) -> np.ndarray:
+        """Whether each sample lies on a facet with this label."""
+        return np.isin(self._nodes, self._fitted.whole.numbering.on(self._fitted.shape.labelled.of(key, -2)))
+
+    def where(self, cases: tuple[str, ...]) -> SamplePoints:
+        if self._moves.changed():
+            self._where = {}
+        if cases not in self._where:
+            self._where[cases] = self._located(cases)
+        return self._where[cases]
+
+    def _located(self, cases: tuple[str, ...]) -> SamplePoints:
+        labelled, positions = self._fitted.shape.labelled, self._fitted.whole.node_positions()
+        on_free, on_wall = self._on(FREE), self._on(WALL)
+        is_vertex = self._nodes < len(labelled.points)
+        kinds = np.where(on_free | on_wall, np.where(is_vertex, BOUNDARY_VERTEX, BOUNDARY_EDGE), INSIDE)
+        # All samples weigh the same. By their areas, the small cells of a notch would make its peak too cheap.
+        weights = np.full(len(kinds), 1 / (kinds != INSIDE).sum())
+        counted = np.array([self._counted(name, positions) for name in cases])
+        return SamplePoints(positions[self._nodes], weights, kinds, counted, guarded=~counted & on_free)
+
+    def _counted(self, case: str, positions: np.ndarray) -> np.ndarray:
+        part, x = self._fitted.part, positions[self._nodes]
+        counted = np.ones(len(x), dtype=bool)
+        if part.cases[case].pads.any():
+            counted &= ~part.cases[case].pads[part.cells_near(x)]
+        sources = positions[self._singular[case]]
+        if len(sources):
+            radii = part.cell_sizes[part.cells_near(sources)]
+            distances, nearest = search_tree(sources).query(x, distance_upper_bound=radii.max())
+            counted &= distances >= np.append(radii, 0)[nearest]
+        return counted if counted.any() else ~counted  # a mesh of a few cells may be singular everywhere
+
+
+class NodalStress(SampledField):
+    """With s the vector whose length is the von Mises stress, the form is Σ_cases ∫ W·s(u) / |det J| dx.
+
+    That is a sum over the cells' corners, whatever the cells' volumes. `weigh` sets the fields W.
+    """
+
+    def __init__(
+        self,
+        fitted: FittedPart,
+        sampling: Sampling,
+        displacements: Mapping[str, fd.Function],
+        bound: float | None = None,
+    ) -> None:
+        mesh, dim = fitted.setup.nodes.mesh, fitted.setup.nodes.dim
+        self._comm = mesh.comm
+        self._sampling = sampling
+        self._cases = tuple(displacements)
+        deviators = [fitted.setup.material.deviator(u) for u in displacements.values()]
+        space = fd.VectorFunctionSpace(mesh, "DG", 1, dim=len(deviators[0]), variant="equispaced")
+        self._corners = space.cell_node_map().values
+        per_cell = 1 / abs(fd.JacobianDeterminant(mesh))
+        dx = fd.dx(domain=mesh, degree=2)
+        self._moments = [Assembler(per_cell * fd.dot(fd.TestFunction(space), s) * dx) for s in deviators]
+        self._weights = [fd.Function(space, name="weights") for _ in deviators]
+        # The inverse of the reference cell's mass matrix takes moments to values at the corners.
+        self._inverse_mass = math.factorial(dim + 2) * (np.eye(dim + 1) - 1 / (dim + 2))
+        self._vectors = np.zeros(0)
+        self._lengths = np.zeros(0)
+        first, *others = (per_cell * fd.dot(W, s) * dx for W, s in zip(self._weights, deviators, strict=True))
+        super().__init__(sum(others, first), bound)
+
+    def where(self) -> SamplePoints:
+        return self._sampling.where(self._cases)
+
+    def samples(self) -> np.ndarray:
+        if any([moments.update() for moments in self._moments]):  # noqa: C419
+            at_corners = [self._inverse_mass @ moments().dat.data_ro[self._corners] for moments in self._moments]
+            own = np.array([self._sampling.means @ values.reshape(-1, values.shape[2]) for values in at_corners])
+            self._vectors = self._comm.allreduce(own)
+            self._lengths = np.linalg.norm(self._vectors, axis=2)
+        return self._lengths
+
+    def weigh(self, weights: np.ndarray) -> None:
+        for k, field in enumerate(self._weights):
+            active = np.flatnonzero(weights[k] * self._lengths[k])
+            by_sample = (weights[k, active] / self._lengths[k, active])[:, None] * self._vectors[k, active]
+            by_corner = (self._sampling.means[active].T @ by_sample).reshape(*self._corners.shape, by_sample.shape[1])
+            field.dat.data_wo[self._corners] = self._inverse_mass @ by_corner

@@ -1,0 +1,80 @@
+"""Arrays, meshes and fields in an HDF5 file, as the formats 2 and 3 both have them."""
+
+import h5py
+import numpy as np
+
+from ..geometry.arrays import MeshArrays
+from .stored import Field, Json, Nodes
+
+
+class Writer:
+    """An array that is given twice is stored once, under both names."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self._file = file
+        self._written: dict[int, tuple[np.ndarray, h5py.Dataset]] = {}  # with the array, so that its id stays taken
+        self._node_groups: dict[int, str] = {}
+
+    def array(self, path: str, array: np.ndarray | None) -> None:
+        if array is None:
+            return
+        if id(array) in self._written:
+            self._file[path] = self._written[id(array)][1]
+            return
+        data = array.astype(np.int32) if array.dtype.kind == "i" else array
+        # Columns are smooth where rows are not. Higher levels of gzip take longer and gain little.
+        chunks = (min(len(data), 2**17), *[1] * (data.ndim - 1)) if data.ndim < 3 else True
+        packing = {"chunks": chunks, "compression": "gzip", "compression_opts": 1, "shuffle": True}
+        self._written[id(array)] = array, self._file.create_dataset(path, data=data, **(packing if data.size else {}))
+
+    def mesh(self, path: str, mesh: MeshArrays) -> Json:
+        """Returns the names of its tags, for the record."""
+        self.array(f"{path}/points", mesh.points)
+        self.array(f"{path}/cells", mesh.cells)
+        self.array(f"{path}/twins", mesh.twins)
+        for kind, tagged in (("facets", mesh.facets), ("inner_facets", mesh.inner_facets), ("regions", mesh.regions)):
+            self._file.create_group(f"{path}/{kind}")
+            for tag, rows in tagged.items():
+                self.array(f"{path}/{kind}/{tag}", rows)
+        return {"boundaries": mesh.names, "regions": mesh.region_names}
+
+    def fields(self, group: str, fields: dict[str, Field]) -> None:
+        for name, field in fields.items():
+            if field.nodes and id(field.nodes) not in self._node_groups:
+                place = self._node_groups[id(field.nodes)] = f"nodes/{len(self._node_groups)}"
+                self.array(f"{place}/points", field.nodes.points)
+                self.array(f"{place}/cells", field.nodes.cells)
+            self.array(f"{group}/{name}", field.values)
+            self._file[f"{group}/{name}"].attrs["nodes"] = np.bytes_(self._node_groups.get(id(field.nodes), "mesh"))
+
+
+def optional(group: h5py.Group, name: str) -> np.ndarray | None:
+    return group[name][()] if name in group else None
+
+
+def read_mesh(group: h5py.Group, names: Json) -> MeshArrays:
+    def tagged(kind: str) -> dict[int, np.ndarray]:
+        return {int(tag): rows[()] for tag, rows in group[kind].items()}
+
+    return MeshArrays(
+        points=group["points"][()],
+        cells=group["cells"][()],
+        facets=tagged("facets"),
+        names=names["boundaries"],
+        regions=tagged("regions"),
+        inner_facets=tagged("inner_facets"),
+        region_names=names["regions"],
+        twins=optional(group, "twins"),
+    )
+
+
+def read_fields(file: h5py.File) -> tuple[dict[str, Field], dict[str, Field]]:
+    """Those of the last design, and those of the best."""
+    places: dict[str, Nodes | None] = {"mesh": None}
+    for key, group in file.get("nodes", {}).items():
+        places[f"nodes/{key}"] = Nodes(group["points"][()], group["cells"][()])
+
+    def fields(group: str) -> dict[str, Field]:
+        return {name: Field(data[()], places[data.attrs["nodes"].decode()]) for name, data in file[group].items()}
+
+    return fields("last"), fields("best")

@@ -1,0 +1,51 @@
+"""One design's cost, without optimizing."""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+
+from ..designs.design import Design
+from ..formulation.formulation import mesh_of
+from ..formulation.model import Model
+from ..geometry.cut import oriented
+from ..geometry.distribute import gather_mesh
+from ..meshes.fitting.shapes import Shape
+from ..optimizers.moving.analysis import MeshAnalysis
+from ..optimizers.moving.own_mesh import analysis_on_own_mesh, is_origin_of
+from ..physics.fitting import can_be_fitted, fitter_of
+from ..states import evaluation
+from ..states.evaluation import Evaluation
+
+
+@no_annotations
+def evaluate(
+    model: Model, phi: ufl.core.expr.Expr | Callable[[np.ndarray], np.ndarray], *, cut_cells: bool | None = None
+) -> Evaluation:
+    """Solve the model for one level set, with the test φ < 0 at quadrature points or with exact `cut_cells`.
+
+    By default a run's level set or design is evaluated as its run did, and any other with the test. So a finished
+    design is solved on its fitted mesh, if the model can be put on that.
+    """
+    shape = phi._shape() if isinstance(phi, Design) and cut_cells is None else None  # noqa: SLF001
+    analysis = shape and _analysis_on(shape, model)
+    if not shape or not analysis:
+        return evaluation.evaluate(model, phi, cut_cells=cut_cells)
+    try:
+        cost, *constraints = analysis.exact_values(shape.points).tolist()
+        solved = analysis.evaluated()
+        return Evaluation(cost, tuple(constraints), list(solved.states), tuple(solved.values[1:]))
+    finally:
+        if shape.origin is not None:
+            analysis.move_to(shape.origin)
+
+
+def _analysis_on(shape: Shape, model: Model) -> MeshAnalysis | None:
+    mesh = mesh_of(model)
+    if not can_be_fitted(model):
+        return analysis_on_own_mesh(model, shape) if is_origin_of(mesh, shape) else None
+    fitter = fitter_of(model, mesh.comm.bcast(oriented(gather_mesh(mesh))), None)
+    if not fitter.suits(shape.labelled):
+        return None
+    return MeshAnalysis(fitter.model_on(shape), shape.mesh, shape.interface_tags)

@@ -1,0 +1,145 @@
+"""Format 3 of the checkpoint. docs/files.md has its schema, and every name in it is written out here."""
+
+import h5py
+import numpy as np
+
+from ..designs.design import Fitting
+from ..meshes.fitting.labelled import FREE, WALL, Labelled
+from ..meshes.fitting.shapes import Shape
+from ..optimizers.moving.memory import Memory
+from ..optimizers.moving.schedule import Schedule
+from ..optimizers.sqp.pointwise import MultiplierField
+from ..optimizers.sqp.quasi_newton import Secants
+from ..physics.structure.solution import Hold, Solution, Step
+from .datasets import Writer, optional, read_fields, read_mesh
+from .stored import Checkpoint, Json, MovingState
+
+_LABELS = {FREE: "free", WALL: "wall"}  # the other labels are pairs of a word and a number
+
+
+def encode(writer: Writer, saved: Checkpoint) -> Json:
+    """Writes the arrays, and returns the record."""
+    record = {**saved.record, **writer.mesh("mesh", saved.mesh)}
+    writer.fields("last", saved.last)
+    writer.fields("best", saved.best)
+    if saved.fitting:
+        record["fitted"] = writer.mesh("fitted/mesh", saved.fitting.mesh)
+        if saved.fitting.solution:
+            record["fitted"] |= _write_solution(writer, saved.fitting.solution)
+    if saved.moving:
+        record["moving"] = {
+            "first": saved.moving.first,
+            "best_iteration": saved.moving.best_iteration,
+            "last": _write_shape(writer, "moving/last", saved.moving.last),
+            "best": _write_shape(writer, "moving/best", saved.moving.best),
+            **_write_memory(writer, saved.moving.memory),
+        }
+    return record
+
+
+def decode(file: h5py.File, record: Json) -> Checkpoint:
+    saved = Checkpoint(record, read_mesh(file["mesh"], record), *read_fields(file))
+    if fitted := record.pop("fitted", None):
+        saved.fitting = Fitting(saved.best["phi"].values.copy(), read_mesh(file["fitted/mesh"], fitted))
+        if "steps" in fitted:
+            saved.fitting.solution = _read_solution(file["fitted"], fitted, saved.fitting)
+    if moving := record.pop("moving", None):
+        last, best = (_read_shape(file[f"moving/{name}"], moving[name]) for name in ("last", "best"))
+        memory = _read_memory(file["moving"], moving)
+        saved.moving = MovingState(moving["first"], moving["best_iteration"], last, best, memory)
+    return saved
+
+
+def _write_solution(writer: Writer, solution: Solution) -> Json:
+    writer.array("fitted/properties", solution.properties)
+    for k, hold in enumerate(solution.holds):
+        writer.array(f"fitted/supports/{k}/nodes", hold.nodes)
+        writer.array(f"fitted/supports/{k}/directions", hold.directions)
+        writer.array(f"fitted/supports/{k}/stiffness", hold.stiffness)
+        writer.array(f"fitted/supports/{k}/stops", hold.stops)
+    for k, step in enumerate(solution.steps):
+        writer.array(f"fitted/steps/{k}/displacements", step.displacements)
+        writer.array(f"fitted/steps/{k}/forces", step.forces)
+        writer.array(f"fitted/steps/{k}/accelerations", step.accelerations)
+    return {
+        "plane": solution.plane,
+        "supports": [hold.text for hold in solution.holds],
+        "steps": [{"name": step.name, "supports": step.holds} for step in solution.steps],
+    }
+
+
+def _read_solution(group: h5py.Group, record: Json, fitting: Fitting) -> Solution:
+    holds, steps = [], []
+    for k, text in enumerate(record["supports"]):
+        own = group[f"supports/{k}"]
+        holds.append(
+            Hold(text, own["nodes"][()], own["directions"][()], optional(own, "stiffness"), optional(own, "stops"))
+        )
+    for k, step in enumerate(record["steps"]):
+        own = group[f"steps/{k}"]
+        loads = optional(own, "forces"), optional(own, "accelerations")
+        steps.append(Step(step["name"], step["supports"], own["displacements"][()], *loads))
+    return Solution(fitting.mesh, record["plane"], group["properties"][()], holds, steps)
+
+
+def _write_shape(writer: Writer, path: str, shape: Shape) -> Json:
+    part = shape.labelled
+    for k in range(part.dim + 1):
+        writer.array(f"{path}/simplices/{k}", part.rows[k])
+        writer.array(f"{path}/labels/{k}", part.labels[k])
+    writer.array(f"{path}/origin", shape.origin)
+    labels = [sorted((_LABELS.get(key, key) for key in kind), key=str) for kind in part.kinds]  # type: ignore[call-overload]
+    return {**writer.mesh(f"{path}/mesh", shape.mesh), "interface": shape.interface_tags, "labels": labels}
+
+
+def _read_shape(group: h5py.Group, record: Json) -> Shape:
+    mesh, keys = read_mesh(group["mesh"], record), {word: key for key, word in _LABELS.items()}
+    rows, labels = (
+        tuple(group[f"{name}/{k}"][()].astype(np.int64) for k in range(mesh.dim + 1))
+        for name in ("simplices", "labels")
+    )
+    kinds = tuple(
+        frozenset(keys[key] if isinstance(key, str) else tuple(key) for key in kind) for kind in record["labels"]
+    )
+    mesh.cells = mesh.cells.astype(np.int64)
+    return Shape(
+        Labelled(mesh.points, rows, labels, kinds), mesh, tuple(record["interface"]), optional(group, "origin")
+    )
+
+
+def _write_memory(writer: Writer, memory: Memory) -> Json:
+    writer.array("moving/remeshed_points", memory.remeshed_points)
+    writer.array("moving/spared_points", memory.spared)
+    writer.array("moving/scales", memory.scales)
+    writer.array("moving/multipliers", memory.multipliers)
+    writer.array("moving/secant_steps", np.array(memory.secants.steps))
+    writer.array("moving/secant_changes", np.array(memory.secants.changes))
+    for k, field in enumerate(memory.fields):
+        writer.array(f"moving/multiplier_fields/{k}/points", field.points)
+        writer.array(f"moving/multiplier_fields/{k}/kinds", field.kinds)
+        writer.array(f"moving/multiplier_fields/{k}/values", field.values)
+    return {
+        "multiplier_fields": len(memory.fields),
+        "removals": memory.removals,
+        "pace": memory.pace,
+        "hessian_scale": memory.secants.scale,
+        "penalty_weight": memory.schedule.weight,
+        "merits": memory.schedule.merits,
+        "closing_iterations": memory.schedule.closing,
+        "settled": memory.schedule.has_settled,
+    }
+
+
+def _read_memory(group: h5py.Group, record: Json) -> Memory:
+    fields = [group[f"multiplier_fields/{k}"] for k in range(record["multiplier_fields"])]
+    return Memory(
+        remeshed_points=group["remeshed_points"][()],
+        spared=group["spared_points"][()],
+        removals=record["removals"],
+        pace=record["pace"],
+        scales=optional(group, "scales"),
+        multipliers=optional(group, "multipliers"),
+        fields=[MultiplierField(own["points"][()], own["kinds"][()], own["values"][()]) for own in fields],
+        secants=Secants(record["hessian_scale"], list(group["secant_steps"][()]), list(group["secant_changes"][()])),
+        schedule=Schedule(record["penalty_weight"], record["merits"], record["closing_iterations"], record["settled"]),
+    )

@@ -1,0 +1,101 @@
+"""What a run folder takes from each kind of stage: checkpoints, frames, pictures and settings."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..designs.design import Shown
+from ..formulation.formulation import Formulation
+from ..geometry.arrays import MeshArrays
+from ..geometry.cut import oriented
+from ..geometry.distribute import gather_mesh
+from ..optimizers.loop import Optimizer
+from ..optimizers.moving.stage import MovingMeshStage
+from . import series
+from .fields import Gatherer
+from .moving import MovingSaver
+from .resume import Saver, marks_of
+from .shown import named_states, shown_states
+from .stored import Checkpoint, Json
+
+
+@dataclass(frozen=True)
+class Frame:
+    mesh: MeshArrays
+    values: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Portrait:
+    """The best design, for its picture and the summary."""
+
+    mesh: MeshArrays
+    phi: np.ndarray
+    states: list[Shown]
+    marks: Json
+    volume: float
+
+
+class View(Protocol):
+    """All ranks call each method. Arrays are whole on the first rank only."""
+
+    save: Callable[[], Checkpoint]
+    cells: int  # of the problem's mesh
+    settings: Json
+
+    def frame(self) -> Frame: ...
+
+    def portrait(self) -> Portrait: ...
+
+
+def _frame_values(formulation: Formulation) -> dict[str, np.ndarray]:
+    states = {name: equation.unknown for name, equation in named_states(formulation).items()}
+    return series.at_vertices({"phi": formulation.phi, **states})
+
+
+class LevelSetView:
+    def __init__(self, optimizer: Optimizer) -> None:
+        self._optimizer = optimizer
+        self._gather = Gatherer(optimizer.phi.mesh)
+        self.save: Callable[[], Checkpoint] = Saver(optimizer, self._gather)
+        self.cells = optimizer.phi.scales.cells
+        self.settings: Json = {"method": optimizer.method.name, **optimizer.method.settings()}
+        self.settings["levels"] = optimizer.level.count
+
+    def frame(self) -> Frame:
+        self._optimizer.hold_last()
+        return Frame(self._gather.mesh, _frame_values(self._optimizer.formulation))
+
+    def portrait(self) -> Portrait:
+        optimizer = self._optimizer
+        optimizer.hold_best()
+        phi = self._gather({"phi": optimizer.phi})["phi"].values
+        optimizer.refresh()
+        states = shown_states(optimizer.formulation)
+        return Portrait(self._gather.mesh, phi, states, marks_of(optimizer), optimizer.phi.volume())
+
+
+class MovingMeshView:
+    """`earlier` is the last level-set stage, if there was one."""
+
+    def __init__(self, stage: MovingMeshStage, earlier: Optimizer | None) -> None:
+        self._stage = stage
+        before = LevelSetView(earlier) if earlier else None
+        self.save: Callable[[], Checkpoint] = MovingSaver(stage, before.save() if before else None)
+        self.cells = len(stage.meshes.space.cells)
+        self._marks = marks_of(earlier or stage)
+        own = {"max_iterations": stage.settings.max_iterations, "tolerance": stage.settings.tolerance}
+        self.settings: Json = before.settings | {"finish": own} if before else {"method": "moving", **own, "levels": 1}
+
+    def frame(self) -> Frame:
+        with self._stage.at_last() as analysis:
+            mesh = oriented(gather_mesh(analysis.mesh))
+            return Frame(mesh, _frame_values(analysis.formulation) | {series.FITTED: np.ones(len(mesh.points))})
+
+    def portrait(self) -> Portrait:
+        shape = self._stage.best_shape
+        with self._stage.at_best() as analysis:
+            mesh, states = oriented(gather_mesh(analysis.mesh)), shown_states(analysis.formulation)
+        return Portrait(mesh, np.full(len(mesh.points), -1.0), states, self._marks, shape.labelled.volume)

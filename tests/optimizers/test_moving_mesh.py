@@ -1,0 +1,111 @@
+"""A problem with `moving`: its gradient, its known optima, and its files."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import dx, grad, inner
+from moving_models import Drum, OnOwnMesh, Torsion, rectangle
+from support import values
+
+import firedrake_formopt as fo
+
+RADIUS = np.pi**-0.5
+BEST_TORSION = -(RADIUS**2 + RADIUS) / 8
+BEST_DRUM = np.pi * 2.404825557695773**2
+
+
+def moving(model, size=0.15):
+    return fo.Problem(model(rectangle(size)), moving="rim")
+
+
+class WithTensors(Torsion):
+    """The Lagrangian is ∫ −u + ∇u·∇p − p over the cells, and the Robin term on the boundary."""
+
+    factor = 1
+
+    def adjoint(self, phi, U):
+        p, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        return [((inner(grad(p), grad(v)) - v) * dx + 4 * p * v * fd.ds, [])]
+
+    def derivative(self, phi, U, P):
+        u, p = U[0], P[0]
+        density = -u + inner(grad(u), grad(p)) - p
+        tensor = density * fd.Identity(2) - self.factor * (fd.outer(grad(u), grad(p)) + fd.outer(grad(p), grad(u)))
+        zero = fd.as_vector([0, 0])
+        return (zero, [zero]), (tensor, [fd.Identity(2)])
+
+
+class WithWrongTensors(WithTensors):
+    factor = 1.001
+
+
+class WithDataInX(Torsion):
+    """Dirichlet data and a source that depend on x, and a cost on the moving boundary."""
+
+    def pde(self, phi):
+        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        x, y = fd.SpatialCoordinate(self.space.mesh())
+        rim = fd.DirichletBC(self.space, fd.sin(x) + x * y, "on_boundary")
+        return [((inner(grad(u), grad(v)) - (1 + x**2) * v) * dx, [rim])]
+
+    def cost(self, phi, U):
+        return U[0] ** 2 * dx + inner(grad(U[0]), grad(U[0])) * fd.ds
+
+
+@pytest.mark.parametrize("model", [WithTensors, WithDataInX, Drum])
+def test_the_gradient_agrees_with_ufl_and_with_finite_differences(model):
+    report = fo.check_moving_mesh(moving(model, 0.25))
+    assert report.passed, report
+    assert "finite differences" in {check.method for check in report.checks}
+
+
+def test_a_wrong_tensor_fails_and_is_named():
+    report = fo.check_moving_mesh(moving(WithWrongTensors, 0.25))
+    assert not report.passed
+    assert "S0 or S1 is wrong" in str(report)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "optimum"), [(Torsion, BEST_TORSION), (Drum, BEST_DRUM)])
+def test_a_rectangle_becomes_the_disc(model, optimum):
+    result = fo.optimize(moving(model, 0.06), progress=False)
+    assert result.converged
+    assert result.cost == pytest.approx(optimum, rel=3e-3)
+
+
+def test_a_users_own_mesh_is_put_back_and_the_design_is_evaluated_on_its_shape():
+    problem = moving(OnOwnMesh)
+    mesh = problem.model.space.mesh()
+    before = mesh.coordinates.dat.data_ro.copy()
+    result = fo.optimize(problem, max_iterations=2, progress=False)
+    assert np.array_equal(mesh.coordinates.dat.data_ro, before)
+    assert result.history[-1].cost < result.history[0].cost
+    assert fo.evaluate(problem.model, result.design).cost == pytest.approx(result.cost, rel=1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_run_resumes_with_the_history_of_an_uninterrupted_one(shared_path):
+    """With a budget this far away, no iteration depends on it."""
+    whole = []
+    for record in fo.Optimizer(moving(Torsion)):
+        whole.append(record)
+        if record.iteration == 2:
+            break
+    fo.optimize(moving(Torsion), out=shared_path / "run", max_iterations=0, progress=False)
+    resumed = fo.optimize(moving(Torsion), out=shared_path / "run", resume=True, max_iterations=14, progress=False)
+    assert values(resumed.history[:3]) == pytest.approx(values(whole), rel=1e-5)
+    assert fo.load_design(shared_path / "run").volume == pytest.approx(1, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"moving": "edge"}, "edge"),
+        ({"moving": "rim", "start": lambda x: -1.0}, "takes no `start`"),
+        ({"finish": "yes"}, "finish must be"),
+        ({"finish": True}, "on_fitted_mesh"),
+    ],
+)
+def test_bad_settings_are_refused(arguments, message):
+    with pytest.raises(fo.InputError, match=message):
+        fo.optimize(fo.Problem(OnOwnMesh(rectangle(0.25)), **arguments), progress=False)
