@@ -61,11 +61,19 @@ class MovingMeshGradients:
             if degree is None:
                 degree = forms.estimated_degree([fd.dot(tensors[0], self.xi), fd.inner(tensors[1], fd.grad(self.xi))])
             terms.append(distributed_form(tensors, fd.dx(domain=formulation.mesh, degree=degree), self.xi))
-            integrals = [*forms.on_boundary(lagrangian.spread).integrals(), *lagrangian.points.integrals()]
+            on_facets = filter(self._is_on_a_boundary, lagrangian.spread.integrals())
+            integrals = [*on_facets, *lagrangian.points.integrals()]
         for integral in integrals:
             terms += derivative_of_integral(integral, self.xi)
         groups = self._system.groups
         return [Assembler(term) for term in terms[groups.index :: groups.size] if not forms.is_zero(term)]
+
+    def _is_on_a_boundary(self, integral: ufl.Integral) -> bool:
+        """On the mesh's, or on the interface of two phases. Terms on all inner facets belong to the tensors."""
+        two_phases = self._system.formulation.phi.first_phase is not None
+        if integral.integral_type() == "interior_facet":
+            return two_phases and integral.subdomain_id() != "everywhere"
+        return integral.integral_type() == "exterior_facet"
 
     def assemble(self) -> list[fd.Cofunction]:
         """For the present states. It solves the adjoints."""

@@ -69,7 +69,7 @@ class Design:
     def volume(self) -> float:
         """The exact volume of {φ < 0}, or of the finished shape."""
         if shape := self._shape():
-            return shape.labelled.volume
+            return shape.material.labelled.volume
         return float(fractions(self.phi[self.cells]) @ np.abs(self._mesh.signed_volumes()))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -99,8 +99,9 @@ class Design:
         if scale == 1 and (known := self._known_fitting()):
             return known
         if shape := self._shape():
-            found = fit(shape.mesh, np.full(len(shape.points), -1.0), scale=scale)
-            found.mesh.names = dict(shape.mesh.names)
+            material = shape.material.mesh
+            found = fit(material, np.full(len(material.points), -1.0), scale=scale)
+            found.mesh.names = dict(material.names)
         else:
             found = fit(self._mesh, self.phi, scale=scale)
         if found.doubt:

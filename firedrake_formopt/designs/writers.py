@@ -92,7 +92,7 @@ def write_design(
         else:
             part = fitted().mesh
             if shape:
-                faces = faces_of(part, shape.labelled.of(FREE, 1), finished=True)
+                faces = faces_of(part, shape.material.labelled.of(FREE, 1), finished=True)
             else:
                 faces = faces_of(part, part.facets.get(part.names[interface_name(mesh)[0]], part.cells[:0, :2]))
             write_dxf(faces, scratch) if suffix == ".dxf" else write_step(faces, scratch, thickness)

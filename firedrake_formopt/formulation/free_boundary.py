@@ -15,6 +15,7 @@ Given = TypeVar("Given", ufl.Form, ufl.core.expr.Expr)
 def on_free_boundary(given: Given, phi: LevelSet, tags: tuple[int, ...]) -> Given:
     """With (f + g δ) dx written as f dx + g ds(tags), where δ is φ's `boundary_marker`, and ∇φ on ds the normal.
 
+    Between two phases it is the mean of g on both sides.
     The marker is zero in all cells, so an expression stays as it is.
     """
     marker = phi.boundary_marker
@@ -29,7 +30,12 @@ def on_free_boundary(given: Given, phi: LevelSet, tags: tuple[int, ...]) -> Give
             continue
         integrals.append(integral.reconstruct(ufl.replace(integrand, {marker: ufl.zero()})))
         factor = strip_variables(expand_derivatives(ufl.diff(ufl.replace(integrand, {marker: density}), density)))
-        factor = ufl.replace(factor, {ufl.grad(phi): fd.FacetNormal(phi.mesh)})
+        normal = fd.FacetNormal(phi.mesh)
+        if phi.first_phase is None:
+            factor, kind = ufl.replace(factor, {ufl.grad(phi): normal}), "exterior_facet"
+        else:
+            outwards = (2 * phi.first_phase - 1) * normal
+            factor, kind = ufl.avg(ufl.replace(factor, {ufl.grad(phi): outwards})), "interior_facet"
         if tags:
-            integrals.append(integral.reconstruct(factor, integral_type="exterior_facet", subdomain_id=tags))
+            integrals.append(integral.reconstruct(factor, integral_type=kind, subdomain_id=tags))
     return ufl.Form([integral for integral in integrals if not isinstance(integral.integrand(), ufl.classes.Zero)])

@@ -39,6 +39,8 @@ class Model:
     """The quadrature degree for S0 and S1; by default UFL's estimate."""
     starts_solid: bool = False
     """Whether a problem without a start begins solid, if its method can open holes."""
+    two_phases: bool = False
+    """Whether φ > 0 is a real material and no void. A fitted mesh then has both, with the interface as inner facets."""
     notches: Any = None
     """A function of x, positive in holes that open with the first ones of a solid start, as at sharp inner corners."""
     solid_vertices: Any = None
@@ -106,7 +108,7 @@ class Model:
         return ""
 
     def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "Model | None":
-        """The same model on a body-fitted mesh of the material. If there is one, a run ends with its figures."""
+        """The same model on a body-fitted mesh of a design. If there is one, a run ends with its figures."""
         return None
 
     def admissible(self, u: fd.Function) -> bool:

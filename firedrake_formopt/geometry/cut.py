@@ -45,12 +45,20 @@ class Cutter:
 
     def inside(self, simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pieces without a positive vertex, and the simplex that each came from."""
+        return self._pieces(simplices, highest=0)
+
+    def split(self, simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pieces on both sides, and the simplex that each came from."""
+        return self._pieces(simplices, highest=1)
+
+    def _pieces(self, simplices: np.ndarray, highest: int) -> tuple[np.ndarray, np.ndarray]:
         pairs = np.array(list(itertools.combinations(range(simplices.shape[1]), 2)))
         origin, pieces, origins, sign = np.arange(len(simplices)), [], [], self.sign
         while True:
             low, high = sign[simplices].min(axis=1), sign[simplices].max(axis=1)
-            pieces.append(simplices[high <= 0])
-            origins.append(origin[high <= 0])
+            done = (low * high >= 0) & (high <= highest)
+            pieces.append(simplices[done])
+            origins.append(origin[done])
             simplices, origin = simplices[low * high < 0], origin[low * high < 0]
             if not len(simplices):
                 return np.concatenate(pieces), np.concatenate(origins)

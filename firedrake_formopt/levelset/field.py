@@ -30,6 +30,8 @@ class LevelSet(fd.Function):
         self.cut_cells = False
         self.thinnest = 0.0
         self.boundary_marker: fd.Function | None = None  # on a body-fitted mesh, it stands for the interface's density
+        # On one with two phases, the indicator. A cell may have all its vertices on the interface, where φ is 0.
+        self.first_phase: fd.Function | None = None
         self.derived: dict[Callable[[np.ndarray], np.ndarray], fd.Function] = {}
 
     @classmethod
@@ -225,6 +227,8 @@ def indicator(phi: fd.Function) -> ufl.core.expr.Expr:
     The null-space method gets each cell's exact volume fraction, so that costs vary continuously with φ.
     The paper's method gets the test φ < 0 at the quadrature points.
     """
+    if isinstance(phi, LevelSet) and phi.first_phase is not None:
+        return phi.first_phase
     if isinstance(phi, LevelSet) and phi.cut_cells:
         return phi.per_cell(fractions)
     return fd.conditional(phi < 0, 1.0, 0.0)

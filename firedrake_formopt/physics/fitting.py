@@ -18,7 +18,7 @@ from ..geometry.periodic import is_periodic
 from ..geometry.simplices import pieces
 from ..levelset.field import LevelSet
 from ..levelset.fractions import fractions
-from ..meshes.fitting.labelled import WALL, Labelled
+from ..meshes.fitting.labelled import SECOND, WALL, Labelled
 from ..meshes.fitting.shapes import Shape
 from ..parallel.collective import total
 from .structure.solution import Solution
@@ -66,6 +66,8 @@ class Fitter:
         """Keep the regions, and the parts of the boundary that the model's forms and conditions use."""
         facets = {**self.space.inner_facets, **self.space.facets}
         loaded, supported = formulation.parts_with_data, formulation.supported_parts()
+        if has_two_phases(self.model):  # every wall stays whole, whichever phase lies behind it
+            loaded, supported = [], ["on_boundary", *facets]
         if "on_boundary" in (*loaded, *supported):
             self.mark_facets(("walls", 0), self.space.skin(), sliding="on_boundary" not in loaded)
         self.fixed |= {("tag", tag) for tag in loaded}
@@ -91,7 +93,7 @@ class Fitter:
 
     def suits(self, part: Labelled) -> bool:
         """Whether the model can be put on this fitted mesh, which may be of another run."""
-        return part.dim == self.space.dim
+        return part.dim == self.space.dim and part.has(SECOND, -1).any() == has_two_phases(self.model)
 
     def usable(self, part: Labelled) -> tuple[Labelled, list[str]]:
         """Without the pieces that the model could not be solved on, and a sentence on those. May raise SolveError.
@@ -116,7 +118,10 @@ class Fitter:
         cost, *constraints = evaluated.values
         values = {self.limit_name(k): value for k, value in enumerate(constraints)}
         phi = evaluated.phi
-        volume = total(phi.comm, fractions(phi.cell_values()) * cell_volumes(phi.mesh))
+        shares = fractions(phi.cell_values())
+        if phi.first_phase is not None:
+            shares = phi.first_phase.dat.data_ro[phi.first_phase.cell_node_map().values[:, 0]]
+        volume = total(phi.comm, shares * cell_volumes(phi.mesh))
         return Figures({"cost": cost, **values, "volume": volume})
 
     def limit_name(self, index: int) -> str:
@@ -156,13 +161,22 @@ def require_movable(mesh: fd.MeshGeometry) -> None:
         raise InputError("the boundary of a periodic mesh cannot move, since its sides would no longer match")
 
 
+def _is_shipped(model: Model, name: str) -> bool:
+    """Whether the model has this attribute from one of the library's models."""
+    owner = next(cls for cls in type(model).__mro__ if name in vars(cls))
+    return FittedOnRequest in owner.__bases__ and name not in vars(model)
+
+
 def is_fitted_by_default(model: Model) -> bool:
     """Whether a run that is not finished still ends with the figures of a fitted mesh."""
     if isinstance(model, SelfFitting):
         return True
-    owner = next(cls for cls in type(model).__mro__ if "on_fitted_mesh" in vars(cls))
-    shipped = FittedOnRequest in owner.__bases__ and "on_fitted_mesh" not in vars(model)
-    return defines(model, "on_fitted_mesh") and not shipped
+    return defines(model, "on_fitted_mesh") and not _is_shipped(model, "on_fitted_mesh")
+
+
+def has_two_phases(model: Model) -> bool:
+    """A shipped model's `two_phases` speaks for its own `on_fitted_mesh`, and not for one that a subclass brings."""
+    return bool(model.two_phases) and (_is_shipped(model, "on_fitted_mesh") or not _is_shipped(model, "two_phases"))
 
 
 def fitter_of(model: Model, space: MeshArrays, formulation: Formulation | None) -> Fitter:

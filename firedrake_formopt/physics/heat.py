@@ -1,5 +1,6 @@
 """The best conductor of a given volume."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,12 +9,12 @@ import ufl
 from firedrake import grad, inner
 
 from ..errors import InputError, number
-from ..formulation.model import Model
 from ..formulation.spelling import respelled
 from ..geometry.boundaries import Where
 from ..geometry.domain import require_simplices
 from .compliance import clamp
-from .terms import Expr, Target, Volume, blend, data, pairs
+from .fitting import FittedOnRequest
+from .terms import Expr, Target, Volume, blend, data, moved_condition, on_mesh, pairs
 
 
 def bump(mesh: fd.MeshGeometry, center: Sequence[float], radius: float, height: float = 50.0) -> Expr:
@@ -23,11 +24,13 @@ def bump(mesh: fd.MeshGeometry, center: Sequence[float], radius: float, height: 
     return fd.conditional(r < 1, data("height", height, ()) / 2 * (1 + fd.cos(fd.pi * r)), 0.0)
 
 
-class Heat(Model):
+class Heat(FittedOnRequest):
     """J = Σ_k w_k ∫ A |∇u_k|², where −div A∇u_k = f_k and u_k = 0 on the k-th sink.
 
     `cases` lists pairs (sink, source). A is `conductivity` in Ω and `void` times that outside.
     """
+
+    two_phases = True
 
     def __init__(
         self,
@@ -66,6 +69,7 @@ class Heat(Model):
         self._weights = [fd.Constant(number("a weight", w, above=0)) for w in weights]
         self._inside = fd.Constant(number("conductivity", conductivity, above=0))
         self._outside = fd.Constant(conductivity * number("void", void, above=0, below=1))
+        self._target = volume
         self._volume = Volume(mesh, volume)
         self.fixed_fields = list(
             dict.fromkeys(g for f in self._sources for g in ufl.algorithms.extract_coefficients(f))
@@ -74,6 +78,16 @@ class Heat(Model):
         self._dx = fd.dx(domain=mesh, degree=max(1, 2 * degree - 2))
         uniform = not any(ufl.domain.extract_domains(f) for f in self._sources)
         self.derivative_degree = max(1, 2 * degree - 2) if uniform else 2 * degree + 2
+
+    def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "Heat":
+        """With quadratic elements."""
+        twin = copy.copy(self)
+        twin.space = fd.FunctionSpace(mesh, "CG", 2)
+        sinks = [[moved_condition(bc, twin.space) for bc in bcs] for bcs in self._bcs]
+        sources = [on_mesh(source, mesh) for source in self._sources]
+        weights, inside = [float(weight) for weight in self._weights], float(self._inside)
+        Heat._define(twin, sinks, sources, weights, self._target, inside, float(self._outside) / inside)
+        return twin
 
     def pde(self, phi: fd.Function) -> list[tuple[Any, ...]]:
         u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)

@@ -1,5 +1,6 @@
 """The placing of a resource that feeds the largest population."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,18 +9,20 @@ import ufl
 from firedrake import grad, inner
 
 from ..errors import number
-from ..formulation.model import Model
 from ..geometry.domain import require_simplices
+from .fitting import FittedOnRequest
 from .terms import Expr, Target, Volume, blend
 
 
-class Logistic(Model):
+class Logistic(FittedOnRequest):
     """J = −∫u, where −d Δu = r u (1 − u/K) with no flux through ∂D.
 
     K is `capacity` in Ω, and `void` times that outside.
     u = 0 solves the equation too, and is refused. From the default guess u = `capacity`, which lies above the positive
     solution, Newton's method falls to it monotonically.
     """
+
+    two_phases = True
 
     def __init__(
         self,
@@ -50,9 +53,18 @@ class Logistic(Model):
         self._diffusivity = fd.Constant(number("diffusivity", diffusivity, above=0))
         self._least = number("capacity", capacity, above=0) * number("void", void, above=0, below=1)
         self._crowding = fd.Constant(1 / capacity), fd.Constant(1 / self._least)
+        self._target = volume
         self._volume = Volume(space.mesh(), volume)
         self.derivative_degree = 3 * space.ufl_element().degree()
         self._dx = fd.dx(domain=space.mesh(), degree=self.derivative_degree)
+
+    def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "Logistic":
+        """With quadratic elements, and the default guess."""
+        twin = copy.copy(self)
+        space, capacity = fd.FunctionSpace(mesh, "CG", 2), 1 / float(self._crowding[0])
+        rate, diffusivity = float(self._rate), float(self._diffusivity)
+        Logistic._define(twin, space, rate, self._target, None, diffusivity, capacity, self._least / capacity)
+        return twin
 
     def _weak(self, phi: fd.Function, u: Expr, v: Expr) -> Expr:
         """d ∇u·∇v − r u (1 − u/K) v. Blending 1/K, not K, is what integrates a cut cell rightly."""

@@ -10,7 +10,7 @@ from ..errors import InputError, number
 from ..formulation.formulation import defines, mesh_of
 from ..formulation.model import Model
 from ..levelset.field import slope, surface_density
-from .fitting import FittedOnRequest
+from .fitting import FittedOnRequest, has_two_phases
 from .terms import Bound, Target
 
 
@@ -27,6 +27,7 @@ class WithPerimeter(FittedOnRequest):
         self._model, self._weight = model, fd.Constant(number("weight", weight, least=0))
         self._bounds = [] if target is None else [Bound.of("the perimeter target", target)]
         self._target = target
+        self.two_phases = has_two_phases(model)
         passed_on = ("space", "fixed_fields", "derivative_degree", "pde", "adjoint", "bilinear_form", "admissible")
         for_runs = ("starts_solid", "notches", "solid_vertices", "marked_points", "opening_text", "closing_text")
         vars(self).update({name: getattr(model, name) for name in (*passed_on, *for_runs)})

@@ -48,4 +48,4 @@ def _analysis_on(shape: Shape, model: Model) -> MeshAnalysis | None:
     fitter = fitter_of(model, mesh.comm.bcast(oriented(gather_mesh(mesh))), None)
     if not fitter.suits(shape.labelled):
         return None
-    return MeshAnalysis(fitter.model_on(shape), shape.mesh, shape.interface_tags)
+    return MeshAnalysis(fitter.model_on(shape), shape)

@@ -101,9 +101,8 @@ def _of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
         if sense * (normalized - 1) > FEASIBLE if sense else abs(normalized - 1) > VOLUME_ERROR:
             faults.append(meshes.fitter.broken_limit(k, sense, normalized, evaluated.values[k + 1]))
     summary = _summary(figures, shape, doubts + [f"on the fitted mesh, {fault}" for fault in faults])
-    return Analysis(
-        summary, list(figures.values), estimates.values, faults, Fitting(phi.copy(), shape.mesh, figures.solution)
-    )
+    fitting = Fitting(phi.copy(), shape.material.mesh, figures.solution)
+    return Analysis(summary, list(figures.values), estimates.values, faults, fitting)
 
 
 def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
@@ -120,7 +119,8 @@ def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
             _add_check(summary, stage, finer, stage.meshes.analysis(finer))
         except SolveError as error:
             summary["warnings"].append(f"the stress could not be checked on a finer mesh: {error}")
-    return Analysis(summary, list(figures.values), {}, faults, Fitting(phi.copy(), shape.mesh, figures.solution, shape))
+    fitting = Fitting(phi.copy(), shape.material.mesh, figures.solution, shape)
+    return Analysis(summary, list(figures.values), {}, faults, fitting)
 
 
 def _add_check(summary: dict[str, Any], stage: MovingMeshStage, finer: Shape, analysis: MeshAnalysis) -> None:

@@ -69,5 +69,5 @@ def result_of(stages: Stages, last: Stage) -> Result:
             values = on_root(world, lambda: level_set_of(shape, mesh))
             first = phi.comm.exscan(phi.node_set.size) or 0
             stages.level_set.show(values[first : first + phi.node_set.size])
-            design = replace(design, phi=values, _fitting=Fitting(values.copy(), shape.mesh, shape=shape))
+            design = replace(design, phi=values, _fitting=Fitting(values.copy(), shape.material.mesh, shape=shape))
     return Result(last.history, last.stopped, last.converged, shown.phi, shown.states, design, last.best.iteration)

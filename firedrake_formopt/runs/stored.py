@@ -64,7 +64,7 @@ class Checkpoint:
         if self.moving.first == 0:
             return Design.of_shape(shape, marks, solution)
         phi = level_set_of(shape, self.mesh)
-        return Design(self.mesh, phi, marks, cut_cells, Fitting(phi.copy(), shape.mesh, solution, shape))
+        return Design(self.mesh, phi, marks, cut_cells, Fitting(phi.copy(), shape.material.mesh, solution, shape))
 
 
 def stored_history(history: Sequence[Record]) -> list[Json]:

@@ -10,7 +10,7 @@ from ..designs.design import Shown
 from ..formulation.formulation import Formulation
 from ..geometry.arrays import MeshArrays
 from ..geometry.cut import oriented
-from ..geometry.distribute import gather_mesh
+from ..geometry.distribute import gather_mesh, gather_values
 from ..optimizers.loop import Optimizer
 from ..optimizers.moving.stage import MovingMeshStage
 from . import series
@@ -98,4 +98,5 @@ class MovingMeshView:
         shape = self._stage.best_shape
         with self._stage.at_best() as analysis:
             mesh, states = oriented(gather_mesh(analysis.mesh)), shown_states(analysis.formulation)
-        return Portrait(mesh, np.full(len(mesh.points), -1.0), states, self._marks, shape.labelled.volume)
+            phi = gather_values(analysis.phi)
+        return Portrait(mesh, phi, states, self._marks, shape.material.labelled.volume)

@@ -41,7 +41,7 @@ def test_a_run_folder_and_what_is_printed(formopt, tmp_path):
     folder = tmp_path / "runs" / "cantilever"
     rows, summary = history(folder), json.loads((folder / "summary.json").read_text())
     assert list(rows[0])[:4] == ["iteration", "cost", "constraint", "seconds"] and len(rows) == 3
-    assert (summary["cost"], summary["format"], summary["settings"]["dfactor"]) == (rows[-1]["cost"], 2, 0.1)
+    assert (summary["cost"], summary["format"], summary["settings"]["dfactor"]) == (rows[-1]["cost"], 3, 0.1)
     assert {"design.png", "history.png", "design.pvd", "checkpoint.h5"} < {path.name for path in folder.iterdir()}
 
 

@@ -23,7 +23,7 @@ from firedrake_formopt.meshes.processes import Stopped, in_process
 
 def fit_here(mesh, phi):
     """The first try, without a process of its own."""
-    return fitted.arrays_of(fitted._attempt(fitted._labelled(mesh, {}), phi, *fitted._TRIES[0], 1.0), mesh)
+    return fitted.arrays_of(fitted._attempt(fitted.labelled(mesh, {}), phi, *fitted._TRIES[0], 1.0), mesh)
 
 
 def waves(x, seed):
@@ -136,7 +136,7 @@ def test_without_a_working_remesher_the_cut_cells_are_exported(plate, tmp_path, 
 
 
 def test_a_wrong_mesh_is_not_accepted(plate):
-    cut = fitted.carved(fitted.with_features(fitted._labelled(plate, {}), 30), plate.points[:, 1] - 0.7, 0.1)
+    cut = fitted.carved(fitted.with_features(fitted.labelled(plate, {}), 30), plate.points[:, 1] - 0.7, 0.1)
     fitted.require_alike(cut, cut, 0.7)
     untagged = np.where(cut.has(("tag", 1), 1), 0, cut.labels[1])
     for wrong, cause in [

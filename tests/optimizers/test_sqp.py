@@ -45,16 +45,39 @@ class NearestInDisc:
     def gradients(self):
         return np.array([(self.x - (3, 4)) / 5, 2 * self.x])
 
-    def blocked(self, x):
-        return np.zeros(2, dtype=bool)
+    def admits(self, x):
+        return True
+
+
+class BehindALine(NearestInDisc):
+    """It cannot be evaluated beyond x = 0.3, where the way to the optimum leads."""
+
+    def values(self, x):
+        assert self.admits(x)
+        return super().values(x)
+
+    def admits(self, x):
+        return x[0] <= 0.3
+
+    def cutting_planes(self, x, start):
+        return Penalty.of(csr_array([[1.0, 0.0]]), np.array([-0.28]), np.array([1e5]), one_sided=True)
+
+
+NOTHING = Penalty.of(csr_array((1, 2)), np.zeros(1), np.ones(1), one_sided=True)
+
+
+def test_a_step_that_is_not_admitted_slides_along_a_cutting_plane():
+    multipliers, limits = Multipliers(np.zeros(1), np.ones(1, dtype=bool), 1e3), MoveLimits(np.ones(2), np.full(2, 1e4))
+    descent = Descent(BehindALine(np.zeros(2)), multipliers, NOTHING, limits, identity(2))
+    descent.run(30, lambda: False)
+    assert descent.x == pytest.approx((0.28, 0.96), abs=0.01)
 
 
 def test_the_multiplier_and_the_optimum_of_a_small_problem_are_found():
     x, multipliers = np.zeros(2), Multipliers(np.zeros(1), np.ones(1, dtype=bool), 10.0)
-    nothing = Penalty.of(csr_array((1, 2)), np.zeros(1), np.ones(1), one_sided=True)
     for _ in range(8):
-        limits = MoveLimits(np.full(2, 0.4), np.full(2, 0.8), np.full(2, 1e4), lambda steps: steps)
-        descent = Descent(NearestInDisc(x), multipliers, nothing, limits, identity(2))
+        limits = MoveLimits(np.full(2, 0.4), np.full(2, 1e4))
+        descent = Descent(NearestInDisc(x), multipliers, NOTHING, limits, identity(2))
         descent.run(20, lambda: False)
         assert np.abs(descent.x).max() <= 0.4
         x = x + descent.x

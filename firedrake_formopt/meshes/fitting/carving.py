@@ -7,7 +7,7 @@ import numpy as np
 from ...geometry.arrays import MeshArrays
 from ...geometry.cut import Cutter
 from ...geometry.simplices import angles, components, distinct, faces, find, neighbours, pieces
-from .labelled import CUT, FREE, RIM, SEAM, SHARP, WALL, Labelled
+from .labelled import CUT, FREE, RIM, SEAM, SECOND, SHARP, WALL, Labelled
 
 _CLOSE = 0.02  # of an edge: a cut that is nearer than this to any vertex goes through it
 _WEDGE = 20  # degrees
@@ -18,24 +18,9 @@ def carved(space: Labelled, phi: np.ndarray, reach: float) -> Labelled:
 
     No piece falls apart by that, and none comes to touch itself or another.
     """
-    sign, (phi, near) = np.where(phi < 0, -1, 1), _clear_of_features(space, phi, reach)
-    edges = faces(space.cells[(phi[space.cells] < 0).sum(axis=1) > 1], 2)
-    whole = components(edges[(phi[edges] < 0).all(axis=1)], len(phi))
-    while True:
-        cutter = Cutter(space.cells, phi, sign * ~near, max(min(reach, _CLOSE), 1e-4))
-        cells, origin = cutter.inside(space.cells)
-        kept = (cutter.sign[cells] < 0).any(axis=1) | (phi[space.cells[origin]].mean(axis=1) < 0)
-        cells, origin = cells[kept], origin[kept]
-        skin = MeshArrays(space.points, cells).skin()
-        wrong = np.zeros(len(cutter.sign), dtype=bool)
-        wrong[_pinched(skin)] = True
-        if not (wrong[: len(phi)] & near).any():
-            parents = space.cells[origin]
-            before = whole[parents[np.arange(len(parents)), phi[parents].argmin(axis=1)]]
-            wrong[parents[_broken_off(pieces(cells), before)]] = True
-        if not (wrong := wrong[: len(phi)] & near).any():
-            break
-        near &= ~_with_twins(space, wrong)
+    cutter, phi = _cutter(space, phi, reach)
+    cells, origin = _material(cutter, space, phi)
+    skin = MeshArrays(space.points, cells).skin()
     part = replace(space, points=cutter.extended(space.points), twins=None).with_rows(
         -1, cells, space.labels[-1][origin]
     )
@@ -45,6 +30,47 @@ def carved(space: Labelled, phi: np.ndarray, reach: float) -> Labelled:
     part = part.marked(0, {SHARP: part.of(SEAM, -2).reshape(-1, 1)})
     outer = cutter.inside(space.skin())[0]
     return _with_free_facets(part.marked(-2, {CUT: skin[find(skin, outer) < 0]}), skin).pruned()
+
+
+def divided(space: Labelled, phi: np.ndarray, reach: float) -> Labelled:
+    """The same cut, with all that it would take away as the second phase."""
+    cutter, phi = _cutter(space, phi, reach)
+    part = replace(space, points=cutter.extended(space.points), twins=None)
+    for k in range(space.dim + 1):
+        rows, parent = cutter.split(space.rows[k])
+        part = part.with_rows(k, rows, space.labels[k][parent])
+    material = _material(cutter, space, phi)[0]
+    skin = MeshArrays(space.points, material).skin()
+    part = part.marked(-1, {SECOND: np.flatnonzero(find(part.cells, material) < 0)})
+    return part.marked(-2, {CUT: skin[find(skin, part.skin()) < 0]})
+
+
+def _material(cutter: Cutter, space: Labelled, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Its cells, and the cell of the design space that each came from."""
+    cells, origin = cutter.inside(space.cells)
+    kept = (cutter.sign[cells] < 0).any(axis=1) | (phi[space.cells[origin]].mean(axis=1) < 0)
+    return cells[kept], origin[kept]
+
+
+def _cutter(space: Labelled, phi: np.ndarray, reach: float) -> tuple[Cutter, np.ndarray]:
+    """One that goes through as many nearby vertices as the material's topology allows, and the φ that it cuts by."""
+    sign = np.where(phi < 0, -1, 1)
+    phi, near = _clear_of_features(space, phi, reach)
+    edges = faces(space.cells[(phi[space.cells] < 0).sum(axis=1) > 1], 2)
+    whole = components(edges[(phi[edges] < 0).all(axis=1)], len(phi))
+    while True:
+        cutter = Cutter(space.cells, phi, sign * ~near, max(min(reach, _CLOSE), 1e-4))
+        cells, origin = _material(cutter, space, phi)
+        wrong = np.zeros(len(cutter.sign), dtype=bool)
+        wrong[_pinched(MeshArrays(space.points, cells).skin())] = True
+        if not (wrong[: len(phi)] & near).any():
+            parents = space.cells[origin]
+            before = whole[parents[np.arange(len(parents)), phi[parents].argmin(axis=1)]]
+            wrong[parents[_broken_off(pieces(cells), before)]] = True
+        wrong = wrong[: len(phi)] & near
+        if not wrong.any():
+            return cutter, phi
+        near &= ~_with_twins(space, wrong)
 
 
 def _with_twins(space: Labelled, values: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ FREE = "free"  # those of them that are no wall, and may be smoothed
 SHARP = "sharp"  # the design space's creases and corners, and the outlines of its tags
 SEAM = "seam"  # walls on the sides of a periodic mesh, which stay as they are cut, so that they still match
 RIM = "rim"  # where free facets meet walls
+SECOND = ("phase", 2)  # the cells where φ is positive, in a mesh that has both phases
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,10 @@ class Labelled:
 
     def keeping(self, k: int, chosen: np.ndarray) -> "Labelled":
         return self.with_rows(k, self.rows[k][chosen], self.labels[k][chosen])
+
+    def first_phase(self) -> "Labelled":
+        """Without the cells of a second phase, but with all points, so that these keep their numbers."""
+        return self.keeping(-1, ~self.has(SECOND, -1))
 
     def pruned(self) -> "Labelled":
         """Without the simplices and points that belong to no cell."""

@@ -12,7 +12,7 @@ from ...geometry.surfaces import Surface
 from ..processes import Stopped, in_process
 from .features import CREASE, creases
 from .fitted import require_alike
-from .labelled import FREE, SHARP, WALL, Labelled
+from .labelled import CUT, FREE, SHARP, WALL, Labelled
 from .mending import mended
 from .mmg import remeshed
 from .shapes import with_keys
@@ -81,14 +81,19 @@ def _remesh(part: Labelled, sizes: np.ndarray, deviation: float) -> Labelled:
 
 
 def with_creases(part: Labelled) -> Labelled:
-    """Marks what mmg is not to round: borders between labels, the walls' creases, and the free boundary's ridges."""
+    """Marks what mmg is not to round: borders between labels, the walls' creases, and the free boundary's ridges.
+
+    Facets with the key CUT are as rough as a level set has left them, so none of their edges counts as a ridge.
+    """
+    rough = part.of(CUT, -2)
+    part = with_keys(part, lambda key: key != CUT)
     walls = part.keeping(-2, part.has(WALL, -2))
     free = part.keeping(-2, part.has(FREE, -2))
-    hinges = Surface(part.points, facing_outwards(free.rows[-2], part.skin())).hinges
+    hinges = Surface(part.points, facing_outwards(free.rows[-2], part.first_phase().skin())).hinges
     found = [
         creases(part.points, walls.rows[-2], walls.labels[-2], CREASE),
         creases(part.points, free.rows[-2], free.labels[-2], crease=180, flat=0),
-        hinges.rows[hinges.angles > RIDGE],
+        hinges.rows[(hinges.angles > RIDGE) & ~np.isin(hinges.rows, rough).any(axis=1)],
         part.rows[-3],
     ]
     part = part.marked(-3, {SHARP: np.concatenate(found)})

@@ -2,11 +2,13 @@
 
 Its facets are FREE, and may move, or are WALLs, which have a support, a load or another material beside them. A label
 that remeshing must keep costs a line of fixed vertices, so the mesh has only those that its model needs. Other names of
-the design space are found again by position.
+the design space are found again by position. If the mesh has both phases, its FREE facets are the inner ones between
+them.
 """
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,8 +16,8 @@ from ...geometry.arrays import MeshArrays, locate, search_tree
 from ...geometry.cut import interface_name
 from ...geometry.simplices import faces, find, measures, neighbours
 from ...geometry.surfaces import Surface
-from .fitted import arrays_of
-from .labelled import CUT, FREE, WALL, Labelled
+from .fitted import arrays_of, labelled
+from .labelled import CUT, FREE, SECOND, WALL, Labelled
 
 ON_WALL = 0.01  # of its own size: a facet that is so near to the design space's boundary lies on it
 
@@ -35,11 +37,28 @@ class Shape:
     @classmethod
     def named(cls, part: Labelled, with_tags: Labelled, space: MeshArrays) -> "Shape":
         mesh, tag = arrays_of(with_tags, space), interface_name(space)[1]
-        return cls(part, mesh, (tag,) if tag in mesh.facets else ())
+        return cls(part, mesh, (tag,) if tag in mesh.facets or tag in mesh.inner_facets else ())
 
     @property
     def points(self) -> np.ndarray:
         return self.labelled.points
+
+    @cached_property
+    def material(self) -> "Shape":
+        """The shape without its second phase, if it has one."""
+        first = ~self.labelled.has(SECOND, -1)
+        if first.all():
+            return self
+        mesh = arrays_of(labelled(self.mesh, {}).keeping(-1, first).pruned(), self.mesh)
+        return Shape(self.labelled.first_phase().pruned(), replace(mesh, names=self.mesh.names), self.interface_tags)
+
+    def signs(self) -> np.ndarray:
+        """Those of φ at the vertices: -1 in the material, 1 in a second phase, and 0 between the two."""
+        part = self.labelled
+        signs = np.zeros(len(part.points))
+        signs[np.unique(part.of(SECOND, -1))] += 1
+        signs[np.unique(part.first_phase().cells)] -= 1
+        return signs
 
     def moved(self, points: np.ndarray) -> "Shape":
         return replace(self, labelled=replace(self.labelled, points=points), mesh=replace(self.mesh, points=points))
@@ -77,6 +96,17 @@ def with_free_boundary(part: Labelled, free: np.ndarray | None = None) -> Labell
     return part.marked(-2, {FREE: free, WALL: walls[find(walls, free) < 0]})
 
 
+def between_phases(part: Labelled) -> np.ndarray:
+    """The facets at which the phase changes, and nothing else does."""
+    sides = faces(part.cells, part.dim)
+    pairs = neighbours(sides)[0]
+    cells = pairs // (part.dim + 1)
+    phases = part.has(SECOND, -1)[cells]
+    others = with_keys(part, lambda key: key != SECOND).labels[-1][cells]
+    found = sides[pairs[(phases[:, 0] != phases[:, 1]) & (others[:, 0] == others[:, 1]), 0]]
+    return found[find(found, part.rows[-2]) < 0]
+
+
 def _against_walls(part: Labelled, space: MeshArrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The boundary's facets, whether each lies on the design space's boundary, and that one's nearest facet."""
     skin, walls = part.skin(), Surface(space.points, space.skin())
@@ -91,6 +121,7 @@ def _against_walls(part: Labelled, space: MeshArrays) -> tuple[np.ndarray, np.nd
 
 def level_set_of(shape: Shape, space: MeshArrays) -> np.ndarray:
     """At the design space's vertices, the signed distance to the part of the boundary that lies within it."""
+    shape = shape.material
     skin, on_wall, _ = _against_walls(shape.labelled, space)
     size = float(np.median(measures(shape.points, skin))) ** (1 / (space.dim - 1))
     if on_wall.all():
@@ -106,7 +137,9 @@ def shape_in(part: Labelled, space: MeshArrays) -> Shape:
     skin, on_wall, nearest = _against_walls(part, space)
     tags = {("tag", tag): skin[on_wall & (find(nearest, rows) >= 0)] for tag, rows in space.facets.items()}
     known = [key for key in tags if part.has(key, -2).any()]
-    named = part.marked(-2, {CUT: skin[~on_wall], **{key: rows for key, rows in tags.items() if key not in known}})
+    free = part.of(FREE, -2)
+    named = part.marked(-2, {CUT: free[find(free, skin[on_wall]) < 0]})
+    named = named.marked(-2, {key: rows for key, rows in tags.items() if key not in known})
     lost = [tag for tag in space.regions if not part.has(("region", tag), -1).any()]
     if lost:
         tree = search_tree(space.points[space.cells].mean(axis=1))

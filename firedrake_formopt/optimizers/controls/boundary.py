@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 
-from ...geometry.simplices import find, normals, summed, unit
+from ...geometry.simplices import faces, find, measures, neighbours, normals, summed, unit
 from ...geometry.surfaces import Contacts, Surface
 from ...meshes.fitting.labelled import FREE, WALL, Labelled
 
@@ -15,6 +15,15 @@ OPPOSITE = 0.5  # the cosine by which a facet must face a ray, to be the other s
 ONE_FACE = 0.03  # walls are one face if their normals spread by less, in square radians
 SMOOTH = 0.99  # the cosine between the normals of a vertex and its facets, below which it is on an edge
 LEAST_SLANT = 0.3  # the cosine to the normal, below which a vertex would only slide along the boundary
+
+
+def _label_borders(part: Labelled) -> np.ndarray:
+    """Where two walls with different labels meet. One would grow at the other's cost if a vertex slid there."""
+    walls = part.keeping(-2, part.has(WALL, -2))
+    sides = faces(walls.rows[-2], part.dim - 1)
+    pairs = neighbours(sides)[0]
+    left, right = walls.labels[-2][pairs // part.dim].T
+    return sides[pairs[left != right, 0]]
 
 
 class Boundary:
@@ -26,7 +35,13 @@ class Boundary:
 
     def __init__(self, part: Labelled, fixed: Collection[Hashable]) -> None:
         self.part = part
-        skin = part.skin()
+        material = part.first_phase()
+        self.volume = material.volume
+        skin, outer = material.skin(), part.skin()
+        self.depth = self.volume / measures(part.points, skin).sum()  # half the thickness of a plate
+        self.reach = 4 * self.depth  # the diameter of a disc or a rod; no thickness is measured beyond it
+        # Across a second phase, the walls are the other side of a gap.
+        skin = np.concatenate([skin, outer[find(outer, skin) < 0, ::-1]])
         self.is_free = find(skin, part.of(FREE, -2)) >= 0
         self.skin = Surface(part.points, skin)
         self.free = Surface(part.points, skin[self.is_free])
@@ -38,8 +53,6 @@ class Boundary:
         self.on_wall = np.isin(self.vertices, part.of(WALL, -2))
         self.is_smooth = self._mean_cosines(self.normals) > SMOOTH
         self.directions = self._directions(fixed)
-        self.depth = part.volume / self.skin.areas.sum()  # half the thickness of a plate
-        self.reach = 4 * self.depth  # the diameter of a disc or a rod; no thickness is measured beyond it
 
     def _directions(self, fixed: Collection[Hashable]) -> np.ndarray:
         part = self.part
@@ -54,6 +67,7 @@ class Boundary:
         directions = unit(np.einsum("nik,njk,nj->ni", along, along, wanted))
         held = [part.rows[k].ravel() for k in range(part.dim - 1)]
         held += [part.of(key, k).ravel() for key in fixed for k in (-2, -1)]
+        held.append(_label_borders(part).ravel())
         slanted = (directions * self.normals).sum(axis=1) < LEAST_SLANT
         directions[np.isin(self.vertices, np.concatenate(held)) | slanted] = 0
         # With unit vectors, an even retreat would sharpen each corner into a spike.

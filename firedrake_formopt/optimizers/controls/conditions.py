@@ -32,7 +32,7 @@ class Condition:
     def penalty(self, boundary: Boundary, cell_sizes: np.ndarray, move_limits: np.ndarray) -> Penalty:
         most = CORRECTED * move_limits[self.owners]
         offsets = self.offsets.clip(-np.inf if self.one_sided else -most, most)
-        weights = self.stiffness * (boundary.areas / cell_sizes)[self.owners] / boundary.part.volume
+        weights = self.stiffness * (boundary.areas / cell_sizes)[self.owners] / boundary.volume
         return Penalty.of(self.matrix, offsets, weights, one_sided=self.one_sided)
 
     def violations(self, d: np.ndarray) -> np.ndarray:

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from ...geometry.arrays import search_tree
-from ...geometry.simplices import measures, radius_ratios
+from ...geometry.simplices import measures
 from ...meshes.fitting.remeshing import THINNEST, utilization_nearby
 from ..sqp.descent import MoveLimits
 from ..sqp.penalties import Penalty
@@ -13,11 +12,11 @@ from .boundary import Boundary
 from .conditions import Condition
 from .envelope import Envelope
 from .extension import Extension, surface_laplacian
+from .quality import CellQuality
 from .smoothness import Bending, resolved_notches
 
 MOVE_LIMIT = 0.25  # of the local thickness or else of a cell, in one iteration
 LIMIT_SLOPE = 0.2  # the most that a move limit changes by, along the boundary
-FAIR_QUALITY = {2: 0.3, 3: 0.15}  # the radius ratio below which a cell may lose only half of what it has
 SMOOTHING_LENGTH = 0.7  # edges; shorter waves are damped in the inner product
 ACTIVE = (0.6, 0.9)  # shares of a pointwise limit between which it comes to count
 IDLE_STIFFNESS = 0.1  # of the inner product where it does not, so that idle material moves in long steps
@@ -43,16 +42,13 @@ class MeshControl:
         part = boundary.part
         self.cell_sizes = envelope.cell_size(boundary.points)
         self._thinnest = envelope.thinnest
-        quality, fair = radius_ratios(part.points, part.cells), FAIR_QUALITY[part.dim]
-        self._least_quality = np.clip(quality / 2, np.minimum(fair / 2, 0.9 * quality), fair)
         self._activity = None
         if utilization is not None:
             self._activity = boundary.smoothed(np.interp(utilization[boundary.vertices], ACTIVE, (0, 1)), passes=2)
-        self._tree = search_tree(boundary.points)
 
-        bounds = self.graded(MOVE_LIMIT * np.maximum(boundary.thickness, self.cell_sizes))
-        stiffness = 100 * conditions.STIFFNESS * boundary.areas / self.cell_sizes / part.volume
-        self.move_limits = MoveLimits(bounds, 2 * bounds, stiffness, self.graded)
+        bounds = self._graded(MOVE_LIMIT * np.maximum(boundary.thickness, self.cell_sizes))
+        stiffness = 100 * conditions.STIFFNESS * boundary.areas / self.cell_sizes / boundary.volume
+        self.move_limits = MoveLimits(bounds, stiffness)
         outside = [c for each in envelope.outside for c in conditions.clear_of(each, boundary, 1, bounds)]
         inside = [c for each in envelope.inside for c in conditions.clear_of(each, boundary, -1, bounds)]
         self._obstacles = [*outside, *inside]
@@ -60,6 +56,7 @@ class MeshControl:
         for each in self._obstacles:
             slip[each.owners] &= boundary.is_smooth[each.owners]
         self._extension = Extension(boundary, slip)
+        self.quality = CellQuality(part, self._extension)
         self._rules = [rules.condition_of(rule, envelope, boundary, self.cell_sizes) for rule in envelope.rules]
         self._thickness = conditions.distance_at_least(boundary, self._least_thickness(), side=-1)
         gaps = np.minimum(THINNEST * self.cell_sizes, boundary.ahead.distances)
@@ -122,7 +119,7 @@ class MeshControl:
     def remainder_gradient(self, d: np.ndarray) -> np.ndarray:
         return self.pulled_back(self._bending.gradient(self.points(d))) - self._bending.linearized.gradient(d)
 
-    def graded(self, bounds: np.ndarray) -> np.ndarray:
+    def _graded(self, bounds: np.ndarray) -> np.ndarray:
         """The largest move limits within `bounds` that change slowly along the boundary, and so leave no steps."""
         free = self.boundary.free
         first, second = np.searchsorted(self.boundary.vertices, free.edges).T
@@ -136,15 +133,6 @@ class MeshControl:
                 return np.where(self.boundary.directions.any(axis=1), bounds, 0)
             bounds = lower
 
-    def blocked(self, d: np.ndarray) -> np.ndarray:
-        """The variables next to the cells that d would spoil."""
-        points, cells = self.points(d), self.boundary.part.cells
-        spoilt = cells[~(radius_ratios(points, cells) >= self._least_quality)]
-        blocked = np.isin(self.boundary.vertices, spoilt)
-        neighbours = min(2 * cells.shape[1], len(d))
-        blocked[self._tree.query(self.boundary.part.points[spoilt].mean(axis=1), k=neighbours)[1]] = True
-        return blocked
-
     def pace(self, d: np.ndarray) -> float:
         """The mean of |d| over the boundary, in cells."""
         return float(np.average(np.abs(d) / self.cell_sizes, weights=self.boundary.areas))
@@ -157,11 +145,11 @@ class MeshControl:
     def rule_error(self, d: np.ndarray) -> float:
         """The largest volume by which the shape misses a rule, over its own volume."""
         volumes = [each.violations(d) @ self.boundary.areas[each.owners] for each in self._rules]
-        return float(max(volumes, default=0) / self.boundary.part.volume)
+        return float(max(volumes, default=0) / self.boundary.volume)
 
     def too_thin(self, d: np.ndarray) -> float:
         """The share of the material that is in members thinner than the problem allows."""
         lacking = self._thickness.violations(d)
         thin = lacking > (1 - TOO_THIN) * self._thinnest
         volumes = self.boundary.areas[self._thickness.owners] * (self._thinnest - lacking) / self.boundary.part.dim
-        return float(volumes[thin].sum() / self.boundary.part.volume)
+        return float(volumes[thin].sum() / self.boundary.volume)

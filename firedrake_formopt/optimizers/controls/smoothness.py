@@ -12,7 +12,7 @@ from .boundary import Boundary
 BENDING_LENGTH = {2: 0.3, 3: 0.25}  # cells: the radius to which an edge is rounded, against the cost alone
 SHARP = np.radians(30)  # a convex edge of `solid` that turns by more stays as it is
 NOTCH_ANGLE = 1.5  # times the angle between facets that remeshing aims at
-NOTCH_LENGTH = 2.0  # cells; as a bending length, it withstands the pull of a hot spot
+NOTCH_LENGTH = {2: 2.0, 3: 1.0}  # cells; as a bending length, it withstands the pull of a hot spot
 
 
 def _angle_slopes(surface: Surface, side: int) -> np.ndarray:
@@ -36,7 +36,7 @@ def _bending_weights(boundary: Boundary, radii: np.ndarray) -> np.ndarray:
     free, hinges = boundary.free, boundary.free.hinges
     lengths = measures(free.points, hinges.rows)
     widths = free.areas[hinges.facets].sum(axis=1) / (2 * lengths)
-    return boundary.on_all_points(radii)[hinges.rows].mean(axis=1) ** 3 * lengths / widths / boundary.part.volume
+    return boundary.on_all_points(radii)[hinges.rows].mean(axis=1) ** 3 * lengths / widths / boundary.volume
 
 
 class Bending:
@@ -74,6 +74,6 @@ def resolved_notches(boundary: Boundary, cell_sizes: np.ndarray, activity: np.nd
     A sharper notch has a stress that its mesh does not show.
     """
     sharpest = NOTCH_ANGLE * RESOLUTIONS[boundary.part.dim].turn
-    weights = _bending_weights(boundary, NOTCH_LENGTH * cell_sizes * activity ** (1 / 3))
+    weights = _bending_weights(boundary, NOTCH_LENGTH[boundary.part.dim] * cell_sizes * activity ** (1 / 3))
     excess = (-boundary.free.hinges.angles - sharpest).clip(max=sharpest)
     return Penalty.of(-_angle_changes(boundary), excess, weights, one_sided=True)

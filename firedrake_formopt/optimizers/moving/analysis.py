@@ -13,9 +13,11 @@ from ...formulation.free_boundary import on_free_boundary
 from ...formulation.model import Model
 from ...formulation.peaks import SampledField
 from ...formulation.scalars import Sampled
-from ...geometry.arrays import MeshArrays, search_tree
+from ...geometry.arrays import search_tree
 from ...geometry.numbering import original_numbers
 from ...levelset.field import LevelSet
+from ...meshes.fitting.labelled import SECOND
+from ...meshes.fitting.shapes import Shape
 from ...parallel.groups import Groups
 from ...physics.fitting import Evaluated
 from ...states.system import System
@@ -25,7 +27,7 @@ FACTORED_BELOW = 1_000_000
 
 
 class MeshAnalysis:
-    """`arrays` are those of the model's mesh, whole on every rank, and `free` the tags of its free boundary.
+    """`shape` is that of the model's mesh, whole on every rank.
 
     `degree` forces one quadrature rule on every form, for a check of the derivative.
     """
@@ -33,27 +35,31 @@ class MeshAnalysis:
     def __init__(
         self,
         model: Model,
-        arrays: MeshArrays,
-        free: tuple[int, ...],
+        shape: Shape,
         ensemble: fd.Ensemble | None = None,
         solver_parameters: Mapping[str, object] | None = None,
         degree: int | None = None,
     ) -> None:
         self.model = model
         self.mesh = mesh_of(model)
+        cells, vertices = original_numbers(self.mesh, shape.points, shape.mesh.cells)
+        self._numbers = vertices[: self.mesh.coordinates.node_set.size]
         self.phi = phi = LevelSet.on(self.mesh, cut_cells=True)
-        phi.load(lambda x: -phi.scales.length)
-        phi.boundary_marker = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0), name="free boundary")
+        phi.dat.data_wo[:] = phi.scales.length * shape.signs()[self._numbers]
+        per_cell = fd.FunctionSpace(self.mesh, "DG", 0)
+        phi.boundary_marker = fd.Function(per_cell, name="free boundary")
+        if (second := shape.labelled.has(SECOND, -1)).any():
+            rows = per_cell.cell_node_map().values[:, 0]
+            phi.first_phase = fd.Function(per_cell, name="first phase")
+            phi.first_phase.dat.data_wo[rows] = ~second[cells[: len(rows)]]
         self.formulation = Formulation(
-            model, phi, degree, lambda form: on_free_boundary(form, phi, free), raw=bool(degree)
+            model, phi, degree, lambda form: on_free_boundary(form, phi, shape.interface_tags), raw=bool(degree)
         )
         self.groups = Groups(self.mesh, ensemble)
         factored_below = 0 if solver_parameters else FACTORED_BELOW
         self.system = System(self.formulation, self.groups, solver_parameters, bool(degree), factored_below)
-        owned = self.mesh.coordinates.node_set.size
-        self._numbers = original_numbers(self.mesh, arrays.points, arrays.cells)[1][:owned]
-        self._size = len(arrays.points)
-        self._points = arrays.points
+        self._size = len(shape.points)
+        self._points = shape.points
         self._is_solved = False
         self.solves = 0
         self.automatic = False

@@ -8,17 +8,28 @@ from mpi4py import MPI
 
 from ...errors import InputError, SolveError
 from ...formulation.formulation import Formulation, mesh_of
+from ...geometry.arrays import search_tree
 from ...geometry.boundaries import outer_boundary
 from ...geometry.cut import oriented
 from ...geometry.distribute import gather_mesh, gather_values
 from ...geometry.simplices import find
 from ...geometry.surfaces import Surface
 from ...meshes.fitting import remeshing
+from ...meshes.fitting.carving import carved, divided
+from ...meshes.fitting.features import CREASE, with_features
 from ...meshes.fitting.fitted import cut_out, fit, labelled
-from ...meshes.fitting.labelled import FREE, WALL, Labelled
-from ...meshes.fitting.shapes import Shape, shape_alone, shape_in, with_free_boundary, with_keys, with_labels_continued
+from ...meshes.fitting.labelled import CUT, FREE, WALL, Labelled
+from ...meshes.fitting.shapes import (
+    Shape,
+    between_phases,
+    shape_alone,
+    shape_in,
+    with_free_boundary,
+    with_keys,
+    with_labels_continued,
+)
 from ...parallel.collective import on_root
-from ...physics.fitting import can_be_fitted, fitter_of, require_movable
+from ...physics.fitting import can_be_fitted, fitter_of, has_two_phases, require_movable
 from ..controls.boundary import OPPOSITE, Boundary
 from ..controls.envelope import Envelope, Zone
 from ..controls.mesh import MeshControl
@@ -28,6 +39,7 @@ from .analysis import MeshAnalysis
 from .own_mesh import analysis_on_own_mesh
 
 MOST_CELLS = 40_000  # of the largest size in a fitted mesh. With 3D refinement, a factorization then takes seconds.
+REACH = 0.15  # of an edge: the nearest that a cut comes to a wall
 OFFSETS = (0.0, 0.25, 0.5, 1.0)  # cells by which a level set is thickened in turn, until its pieces hold together
 
 
@@ -57,6 +69,7 @@ class FittedMeshes:
         self.space = space = mesh.comm.bcast(oriented(gather_mesh(mesh)))
         self.moving_facets = 0 if self._moving is None else len(space.facets[self._moving])
         self.can_remesh = can_be_fitted(model)
+        self._two_phases = self._moving is None and has_two_phases(model)
         self.fitter = fitter = fitter_of(model, space, formulation)
         solid, void = Zone.of(problem.solid, mesh, space), Zone.of(problem.void, mesh, space)
         if model.solid_vertices is not None:
@@ -77,7 +90,7 @@ class FittedMeshes:
             fitter.fixed.add(WALL)
 
     def _keeps(self, key: object) -> bool:
-        if self._moving is not None:
+        if self._moving is not None or self._two_phases:
             return isinstance(key, tuple)
         return key in self.fitter.fixed or key in self.fitter.sliding
 
@@ -96,6 +109,9 @@ class FittedMeshes:
 
     def as_it_is(self, phi: np.ndarray) -> tuple[Shape, list[str]]:
         """A level set's design with all tags of its mesh, not to be moved, and sentences on what is lost or poor."""
+        if self._two_phases:
+            require_movable(mesh_of(self.problem.model))
+            return self._first_shape(phi), []
 
         def cut() -> tuple[Shape, list[str]]:
             fitted = fit(self.space, phi, self.fitter.marks)
@@ -104,15 +120,24 @@ class FittedMeshes:
 
         return on_root(self.world, cut)
 
-    def _cut(self, mesh: Labelled, phi: np.ndarray, scale: float = 1.0) -> Shape:
-        """Where φ is negative, with the labels that must be kept."""
+    def _with_kept_labels(self, cut: Labelled) -> Labelled:
+        """A mesh that has just been cut, with only the labels that must be kept, and with its free facets and walls."""
+        part, free = with_keys(cut, self._keeps), None
+        if self._moving is not None:
+            part = with_labels_continued(part, ("tag", self._moving))
+            free = part.of(("tag", self._moving), -2)
+        elif self._two_phases:
+            free = between_phases(part)
+        return with_free_boundary(part, free)
+
+    def _first_shape(self, phi: np.ndarray) -> Shape:
+        space = labelled(self.space, self.fitter.marks)
+        if self._two_phases:
+            return self.without(space, phi, None)
 
         def cut() -> Shape:
-            part, free = with_keys(cut_out(mesh, phi, scale)[0], self._keeps), None
-            if self._moving is not None:
-                part = with_labels_continued(part, ("tag", self._moving))
-                free = part.of(("tag", self._moving), -2)
-            return self._shape(self.fitter.usable(with_free_boundary(part, free))[0])
+            part = self._with_kept_labels(cut_out(space, phi, self.envelope.scale)[0])
+            return self._shape(self.fitter.usable(part)[0])
 
         return on_root(self.world, cut)
 
@@ -122,7 +147,7 @@ class FittedMeshes:
         errors = []
         for offset in OFFSETS:
             try:
-                shape = self._cut(labelled(self.space, self.fitter.marks), phi - offset * sizes, self.envelope.scale)
+                shape = self._first_shape(phi - offset * sizes)
                 if not shape.labelled.has(FREE, -2).any():
                     raise SolveError("all of its boundary is loaded, supported or kept, so that nothing can move")
                 analysis = self.analysis(shape)
@@ -135,7 +160,7 @@ class FittedMeshes:
     def analysis(self, shape: Shape, degree: int | None = None) -> MeshAnalysis:
         settings = self._ensemble, self.problem.solver_parameters, degree
         if shape.origin is None:
-            analysis = MeshAnalysis(self.fitter.model_on(shape), shape.mesh, shape.interface_tags, *settings)
+            analysis = MeshAnalysis(self.fitter.model_on(shape), shape, *settings)
         else:
             analysis = analysis_on_own_mesh(self.problem.model, shape, *settings)
         analysis.automatic = self.automatic
@@ -147,7 +172,7 @@ class FittedMeshes:
 
     def cell_sizes(self, part: Labelled, utilization: np.ndarray | None) -> np.ndarray:
         """Those that a new mesh should have, at the vertices of this one."""
-        skin = Surface(part.points, part.skin())
+        skin = Surface(part.points, part.first_phase().skin())
         given = self.envelope.cell_size(part.points)
         resolution = remeshing.RESOLUTIONS[part.dim]
         reach = float(given.max()) * resolution.largest / resolution.per_thickness
@@ -159,13 +184,29 @@ class FittedMeshes:
         thickness = 1 / skin.smoothed(thinness, passes=1)
         return remeshing.cell_sizes(skin, given, thickness, 0 * given if utilization is None else utilization)
 
-    def remeshed(self, part: Labelled, sizes: np.ndarray) -> Shape:
+    def _remeshed(self, part: Labelled, sizes: np.ndarray) -> Labelled:
         deviation = remeshing.RESOLUTIONS[part.dim].deviation * float(np.median(self.envelope.cell_size(part.points)))
-        return on_root(self.world, lambda: self._shape(remeshing.remesh(part, sizes, deviation)))
+        return remeshing.remesh(part, sizes, deviation)
+
+    def remeshed(self, part: Labelled, sizes: np.ndarray) -> Shape:
+        return on_root(self.world, lambda: self._shape(self._remeshed(part, sizes)))
 
     def finer(self, shape: Shape, share: float) -> Shape:
         return on_root(self.world, lambda: self._shape(remeshing.finer(shape.labelled, share)))
 
-    def without(self, part: Labelled, removed: np.ndarray) -> Shape:
-        """Less the material where `removed`, a value at each vertex, is positive."""
-        return self._cut(with_keys(part, self._keeps), removed)
+    def without(self, old: Labelled, removed: np.ndarray, utilization: np.ndarray | None) -> Shape:
+        """Less the material where `removed` is positive. That and `utilization` have a value at each vertex."""
+
+        def cut() -> Shape:
+            features = with_features(with_keys(old, self._keeps), CREASE)
+            rough = (divided if self._two_phases else carved)(features, removed, REACH)
+            part = self._with_kept_labels(rough)
+            facets = rough.of(CUT, -2)
+            part = self.fitter.usable(part.marked(-2, {CUT: facets[find(facets, part.of(FREE, -2)) >= 0]}))[0]
+            for _ in range(2):  # the first pass leaves some of the cut's slivers
+                nearest = search_tree(old.points).query(part.points)[1]
+                carried = None if utilization is None else utilization[nearest]
+                part = self._remeshed(part, self.cell_sizes(part, carried))
+            return self._shape(part)
+
+        return on_root(self.world, cut)

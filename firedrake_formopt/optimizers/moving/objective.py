@@ -4,6 +4,7 @@ import numpy as np
 
 from ..controls.mesh import MeshControl
 from ..sqp.descent import Multipliers
+from ..sqp.penalties import Penalty
 from ..sqp.pointwise import PointwiseLimit
 from ..stopwatch import Stopwatch
 from .analysis import MeshAnalysis
@@ -108,5 +109,8 @@ class MeshObjective:
         gradients[0] += self._control.remainder_gradient(self._x)
         return gradients
 
-    def blocked(self, x: np.ndarray) -> np.ndarray:
-        return self._control.blocked(x)
+    def admits(self, x: np.ndarray) -> bool:
+        return self._control.quality.admits(x)
+
+    def cutting_planes(self, x: np.ndarray, start: np.ndarray) -> Penalty:
+        return self._control.quality.conditions(x, start, self._control.move_limits.stiffness)

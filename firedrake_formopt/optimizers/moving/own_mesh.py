@@ -38,4 +38,5 @@ def analysis_on_own_mesh(
     vertices = original_numbers(mesh, shape.origin, shape.mesh.cells)[1]
     facets = vertices[facet_nodes(mesh)[: mesh.exterior_facets.set.size]]
     free = tag_facets(mesh, find(facets, shape.labelled.of(FREE, -2)) >= 0)
-    return MeshAnalysis(model, replace(shape.mesh, points=shape.origin), (free,), ensemble, solver_parameters, degree)
+    at_origin = replace(shape.moved(shape.origin), interface_tags=(free,))
+    return MeshAnalysis(model, at_origin, ensemble, solver_parameters, degree)

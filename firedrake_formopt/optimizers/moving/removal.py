@@ -19,7 +19,10 @@ CORE_DEPTH = 4.0  # cells below the boundary, from which a hole of half that rad
 
 @dataclass(frozen=True)
 class Removal:
-    """`values` at the mesh's vertices are positive in what would go. `usage` is low if that carries little."""
+    """`values` at the mesh's vertices are positive in what would go. `usage` is low if that carries little.
+
+    If the removal is refused, its `points` are spared from then on.
+    """
 
     values: np.ndarray
     points: np.ndarray
@@ -58,12 +61,16 @@ def _thin_members(boundary: Boundary, sizes: np.ndarray, allowed: np.ndarray, us
     distances, nearest = search_tree(boundary.points).query(points)
     thickness = np.maximum(boundary.thickness[nearest], 2 * distances)
     lacking = 1 - thickness / (AT_THE_LIMIT * THINNEST * sizes)
+    thin, idle = allowed & (lacking > 0), usage < IDLE
+    # An idle wire may hang on a thin member that is needed, so it is also tried on its own.
+    clusters = _clusters(boundary, thin & idle) + [each for each in _clusters(boundary, thin) if not idle[each].all()]
     found = []
-    for cluster in _clusters(boundary, allowed & (lacking > 0)):
+    for cluster in clusters:
         if np.linalg.norm(np.ptp(points[cluster], axis=0)) > SHORTEST * sizes[cluster].mean():
             values = -np.abs(lacking).clip(0.1, 1)
             values[cluster] *= -1
-            found.append(Removal(values, points[cluster], float(np.median(usage[cluster]))))
+            needed = cluster if idle[cluster].all() else cluster[~idle[cluster]]
+            found.append(Removal(values, points[needed], float(np.median(usage[needed]))))
     return found
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-# The cost has the scale 1. With these weights the hook, the tee and the beam of `verification/finished.py` close in
-# within 5 to 7 iterations. With at most 300, the first two were still 1 to 5 % over their limits after 20.
+# The cost has the scale 1. With these weights, plane parts such as the README's hook close in within 5 to 7
+# iterations. With at most 300, the hook was still over 1 % above its limit after 20.
 FIRST_WEIGHT = 10.0
 SHAPING_WEIGHT = 60.0
 LAST_WEIGHT = 3000.0

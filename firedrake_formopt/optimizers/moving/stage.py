@@ -14,13 +14,12 @@ import numpy as np
 
 from ...errors import SolveError
 from ...formulation.formulation import Formulation
-from ...geometry.arrays import search_tree
-from ...geometry.simplices import radius_ratios
 from ...levelset.field import LevelSet
 from ...meshes.fitting.shapes import Shape
 from ...parallel.groups import Groups
 from ..controls.boundary import Boundary
-from ..controls.mesh import FAIR_QUALITY, MeshControl
+from ..controls.mesh import MeshControl
+from ..controls.quality import FAIR_QUALITY, volume_length_ratios
 from ..method import FEASIBLE, numbered
 from ..sqp.descent import Descent
 from ..sqp.quasi_newton import Hessian, Secants
@@ -213,11 +212,10 @@ class MovingMeshStage(Stage):
 
     def _decide_stop(self) -> None:
         assert self.best
-        schedule, part = self.memory.schedule, self.shape.labelled
+        schedule = self.memory.schedule
         is_feasible = self.violation(self.history[-1]) <= FEASIBLE
-        worst_cell = radius_ratios(part.points, part.cells) / radius_ratios(self.memory.remeshed_points, part.cells)
         if is_feasible and schedule.is_steady(self.settings.tolerance):
-            self.converged = not self._is_jammed(worst_cell.min())
+            self.converged = not self._is_jammed()
             reason = "the model has no on_fitted_mesh, and the cells of its own mesh have become too poor"
             self.stopped = "converged: every limit holds on the fitted mesh, and the cost has settled"
             if self.converged:
@@ -232,9 +230,16 @@ class MovingMeshStage(Stage):
         self._dead_end = not (self.budget.counts_all_stages and self.budget.left(len(self.history)) < 0)
         self.stopped = "; ".join([f"not converged: {reason}", *self.faults(self.best)])
 
-    def _is_jammed(self, worst_cell: float) -> bool:
-        """Whether the shape has stopped only because a cell would turn over. `worst_cell` is the quality it kept."""
-        return not self.meshes.can_remesh and worst_cell < FAIR_QUALITY[self.shape.mesh.dim]
+    def _is_jammed(self) -> bool:
+        """Whether the shape has stopped only because a cell would turn over."""
+        return not self.meshes.can_remesh and self._spoilt_share() > 0
+
+    def _spoilt_share(self) -> float:
+        """That of the cells which hold the steps back, since they have lost much of their quality."""
+        part = self.shape.labelled
+        quality = volume_length_ratios(part.points, part.cells)
+        at_first = volume_length_ratios(self.memory.remeshed_points, part.cells)
+        return float(((quality < 1.2 * FAIR_QUALITY[part.dim]) & (quality < 0.6 * at_first)).mean())
 
     def faults(self, record: Record) -> list[str]:
         """A phrase for each limit that the design misses."""
@@ -252,7 +257,7 @@ class MovingMeshStage(Stage):
         """A remeshing or a solve that fails leaves the mesh as it is."""
         self._analysis.exact_values(self.shape.points)
         schedule = self.memory.schedule
-        if len(schedule.merits) % 2 == 1 and not schedule.closing:
+        if schedule.closing == 1 or (len(schedule.merits) % 2 == 1 and not schedule.closing):
             self._remove_idle_material()
         sizes = self.meshes.cell_sizes(self.shape.labelled, self._analysis.utilization())
         if self.groups.world.bcast(self._is_worn(sizes)):
@@ -262,10 +267,7 @@ class MovingMeshStage(Stage):
 
     def _is_worn(self, sizes: np.ndarray) -> bool:
         part, schedule = self.shape.labelled, self.memory.schedule
-        quality = radius_ratios(part.points, part.cells)
-        at_first = radius_ratios(self.memory.remeshed_points, part.cells)
-        # A step stops where a cell has lost half of its quality, or has come down to a fair one.
-        spoilt = ((quality < 1.2 * FAIR_QUALITY[part.dim]) & (quality < 0.6 * at_first)).mean()
+        spoilt = self._spoilt_share()
         if schedule.closing:
             # The mesh on which the limits are to hold starts out as fine as the stress asks for, everywhere.
             return schedule.closing == 1 or spoilt > SPOILT_SHARE_WHILE_CLOSING
@@ -295,9 +297,8 @@ class MovingMeshStage(Stage):
         if not tried:
             return
         with suppress(SolveError):
-            shape = self.meshes.without(self.shape.labelled, np.max([each.values for each in tried], axis=0))
-            # The cut has smaller cells than the design needs, all over.
-            shape = self.meshes.remeshed(shape.labelled, self._carried_sizes(shape))
+            removed = np.max([each.values for each in tried], axis=0)
+            shape = self.meshes.without(self.shape.labelled, removed, self._analysis.utilization())
             analysis = self._solved(shape)
             if self._fresh_merit(analysis, shape) < self._fresh_merit(self._analysis, self.shape) + REMOVAL_ALLOWANCE:
                 memory.removals *= 2
@@ -306,13 +307,6 @@ class MovingMeshStage(Stage):
         if len(tried) == 1:
             memory.spared = np.concatenate([memory.spared, tried[0].points])
         memory.removals = max(len(tried) // 2, 1)
-
-    def _carried_sizes(self, shape: Shape) -> np.ndarray:
-        """For a shape that has not been solved, with the stress of the present one."""
-        utilization = self._analysis.utilization()
-        if utilization is not None:
-            utilization = utilization[search_tree(self.shape.points).query(shape.points)[1]]
-        return self.meshes.cell_sizes(shape.labelled, utilization)
 
     def _fresh_merit(self, analysis: MeshAnalysis, shape: Shape) -> float:
         lagrangian = Lagrangian(analysis, self.memory, fresh=True)

@@ -22,8 +22,7 @@ from .subproblem import Subproblem
 SUFFICIENT_DECREASE = 1e-4  # Armijo's share of the predicted decrease
 NEGLIGIBLE = 1e-8  # a predicted decrease that rounding in the solves would hide; f has the scale 1
 BACKTRACKS = 4
-TIGHTENINGS = 5  # of the move limits, for one step
-TIGHTENING = 0.3  # the share of a blocked step that is left
+CORRECTIONS = 4  # of a step that is not admitted, by cutting planes
 
 
 class Objective(Protocol):
@@ -33,8 +32,11 @@ class Objective(Protocol):
     def gradients(self) -> np.ndarray:
         """Their rows, at the x of the last call of `values`."""
 
-    def blocked(self, x: np.ndarray) -> np.ndarray:
-        """The variables that have moved too far for x to be worth evaluating."""
+    def admits(self, x: np.ndarray) -> bool:
+        """Whether x is worth evaluating."""
+
+    def cutting_planes(self, x: np.ndarray, start: np.ndarray) -> Penalty:
+        """Linear conditions that part an x which is not admitted from a `start` which is."""
 
 
 @dataclass
@@ -59,26 +61,15 @@ class Multipliers:
 
 @dataclass
 class MoveLimits:
-    """Bounds on |x| and on a single step, which the subproblem sees as a penalty with this `stiffness`."""
+    """Bounds on |x|, which the subproblem sees as a penalty with this `stiffness`."""
 
     bounds: np.ndarray
-    steps: np.ndarray
     stiffness: np.ndarray
-    graded: Callable[[np.ndarray], np.ndarray]  # lowers the limits that are far above their neighbours'
 
-    def tighten(self, step: np.ndarray, blocked: np.ndarray) -> None:
-        self.steps = self.graded(np.where(blocked, TIGHTENING * np.abs(step), self.steps))
-
-    def box(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest step from x."""
-        return np.maximum(-self.bounds - x, -self.steps), np.minimum(self.bounds - x, self.steps)
-
-    def penalty(self, x: np.ndarray) -> Penalty:
-        """As a function of the step."""
+    def penalty(self) -> Penalty:
         identity = eye_array(len(self.bounds))
         matrix = csr_array(vstack([identity, -identity]))
-        least, greatest = self.box(x)
-        return Penalty.of(matrix, np.append(-greatest, least), np.tile(self.stiffness, 2), one_sided=True)
+        return Penalty.of(matrix, -np.tile(self.bounds, 2), np.tile(self.stiffness, 2), one_sided=True)
 
 
 class Descent:
@@ -92,6 +83,7 @@ class Descent:
         self._penalty = penalty.within(limits.bounds)
         self._limits = limits
         self._hessian = hessian
+        self._planes: list[Penalty] = []
         self.x = np.zeros(len(limits.bounds))
         self.values = objective.values(self.x)
         self.gradients = objective.gradients()
@@ -122,22 +114,19 @@ class Descent:
             self._objective.values(self.x)
 
     def _step(self) -> tuple[np.ndarray, float]:
-        """The step, and the decrease that the model predicts for it. Blocked variables get tighter move limits."""
-        limits = self._limits
+        """The step, and the decrease of L that the model predicts for it. Its cutting planes serve later steps too."""
+        bounds = self._limits.bounds
         constraints = self._multipliers.linearized(self.values[1:], self.gradients[1:])
-        earlier = np.inf
-        for _ in range(TIGHTENINGS):
-            penalty = Penalty.stacked([self._penalty.about(self.x), limits.penalty(self.x)])
+        for corrections in range(CORRECTIONS + 1):
+            penalty = Penalty.stacked([self._penalty, self._limits.penalty(), *self._planes]).about(self.x)
             model = Subproblem(self.gradients[0], self._hessian, penalty, constraints)
-            step = model.solve(limits.bounds, self._expected).clip(*limits.box(self.x))
-            predicted = model.value(0 * step) - model.value(step)
-            blocked = self._objective.blocked(self.x + step)
-            # If tighter limits have changed nothing, the cause lies elsewhere, and only a shorter step can help.
-            if not blocked.any() or abs(predicted - earlier) < 1e-3 * abs(predicted):
+            x = (self.x + model.solve(bounds, self._expected)).clip(-bounds, bounds)
+            if corrections == CORRECTIONS or self._objective.admits(x):
                 break
-            limits.tighten(step, blocked)
-            earlier = predicted
-        return step, predicted
+            self._planes.append(self._objective.cutting_planes(x, self.x))
+        step = x - self.x
+        relieved = sum(planes.value(self.x) - planes.value(x) for planes in self._planes)  # which is no part of L
+        return step, model.value(0 * step) - model.value(step) - relieved
 
     def _search(self, step: np.ndarray, predicted: float) -> bool:
         """Whether some share of the step was taken."""
@@ -156,7 +145,7 @@ class Descent:
         return False
 
     def _evaluated(self, x: np.ndarray) -> np.ndarray | None:
-        if self._objective.blocked(x).any():
+        if not self._objective.admits(x):
             return None
         self._evaluations += 1
         self._holds_x = False
