@@ -222,14 +222,18 @@ def test_a_decks_sets_serve_models_and_problems(tmp_path):
             fo.Optimizer(fo.Problem(model, **regions))
 
 
-def test_one_command_takes_a_deck_to_an_stl(tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize(("flag", "figure"), [("--no-finish", "singular cells"), ("--finish", "finished")])
+def test_one_command_takes_a_deck_to_an_stl(tmp_path, flag, figure):
     block = Block("CPS4", (40, 20), (40.0, 20.0))
     sets = "*ELSET, ELSET=Keep, GENERATE\n781, 800\n*BOUNDARY\nX0, 1, 2\n"
     written(tmp_path, block.model() + sets + step("*CLOAD\nTIP, 2, -10\n"))
-    done = shell("formopt", "run", "part.inp", "--fraction", 0.4, "--solid", "keep", ranks=2, cwd=tmp_path, timeout=300)
+    arguments = ("part.inp", "--fraction", 0.4, "--solid", "keep", flag)
+    done = shell("formopt", "run", *arguments, ranks=2, cwd=tmp_path, timeout=300)
     assert done.returncode == 0, done.stderr
-    for said in ("size 40 x 20", "'X0' held along x, y", "resultant force (0, -10)", "E = 70000", "singular cells"):
-        assert said in done.stdout.partition("iteration")[0] + done.stdout.rpartition("design ")[2]
+    for said in ("size 40 x 20", "'X0' held along x, y", "resultant force (0, -10)", "E = 70000"):
+        assert said in done.stdout.partition("iteration")[0]
+    assert figure in done.stdout
     solid, design = trimesh.load(tmp_path / "runs/part/design.stl"), fo.load_design(tmp_path / "runs/part")
     assert solid.is_watertight and solid.volume == pytest.approx(0.4 * block.volume, rel=2e-3)
     assert (design.phi[design.points[:, 0] > 38.7] < 0).all()

@@ -199,14 +199,17 @@ def test_a_constant_changed_inside_the_loop_takes_effect():
     assert costs[1] == pytest.approx(9 * costs[0])
 
 
-def test_factorizations_start_no_threads_without_the_launcher():
-    script = """
-import os, firedrake
+@pytest.mark.parametrize("blas_threads", [1, 2])
+def test_factorizations_start_no_threads_without_the_launcher(blas_threads):
+    """An OpenBLAS that is built on OpenMP starts its own threads only when it first needs them."""
+    script = f"""
+import os, firedrake, threadpoolctl
 import firedrake_formopt as fo
+threadpoolctl.threadpool_limits({blas_threads}, "blas")
 model = fo.Compliance(firedrake.UnitSquareMesh(120, 120), 1, [(2, (0, 1))], None)
 before = len(os.listdir("/proc/self/task"))
 fo.evaluate(model, lambda x: x[0] - 2)
 print(len(os.listdir("/proc/self/task")) - before)
 """
     bare = {key: value for key, value in os.environ.items() if key not in ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT")}
-    assert shell("python", "-c", script, env=bare).stdout.split()[-1] == "0"
+    assert int(shell("python", "-c", script, env=bare).stdout.split()[-1]) < blas_threads

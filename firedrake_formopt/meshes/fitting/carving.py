@@ -40,9 +40,7 @@ def divided(space: Labelled, phi: np.ndarray, reach: float) -> Labelled:
         rows, parent = cutter.split(space.rows[k])
         part = part.with_rows(k, rows, space.labels[k][parent])
     material = _material(cutter, space, phi)[0]
-    skin = MeshArrays(space.points, material).skin()
-    part = part.marked(-1, {SECOND: np.flatnonzero(find(part.cells, material) < 0)})
-    return part.marked(-2, {CUT: skin[find(skin, part.skin()) < 0]})
+    return part.marked(-1, {SECOND: np.flatnonzero(find(part.cells, material) < 0)})
 
 
 def _material(cutter: Cutter, space: Labelled, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

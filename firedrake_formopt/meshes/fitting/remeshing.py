@@ -12,13 +12,12 @@ from ...geometry.surfaces import Surface
 from ..processes import Stopped, in_process
 from .features import CREASE, creases
 from .fitted import require_alike
-from .labelled import CUT, FREE, SHARP, WALL, Labelled
+from .labelled import FREE, SHARP, WALL, Labelled
 from .mending import mended
 from .mmg import remeshed
 from .shapes import with_keys
 
-THINNEST = 0.35  # cells: the least thickness of a member and the least gap, which a mesh can still follow
-RIDGE = math.radians(50)  # the free boundary stays sharp where it is convex and turns by more
+RIDGE = math.radians(50)  # an edge of the free boundary may be kept sharp if it is convex and turns by more
 VOLUME_ERROR = 0.03  # mmg rounds the facets, which adds a few per cent to a rod of six sides
 
 
@@ -26,6 +25,7 @@ VOLUME_ERROR = 0.03  # mmg rounds the facets, which adds a few per cent to a rod
 class Resolution:
     """How fine a mesh is. Lengths are in cells of the design space."""
 
+    thinnest: float  # the least thickness of a member and the least gap, which the mesh can still follow
     largest: float
     smallest: float
     per_thickness: float  # a cell's size over the thickness of its member
@@ -34,7 +34,10 @@ class Resolution:
     deviation: float  # of a facet from the surface
 
 
-RESOLUTIONS = {2: Resolution(1.0, 0.15, 0.6, 0.11, 4, 0.02), 3: Resolution(0.75, 0.33, 1.5, 0.25, 1, 0.08)}
+RESOLUTIONS = {
+    2: Resolution(thinnest=0.35, largest=1.0, smallest=0.15, per_thickness=0.6, turn=0.11, rings=4, deviation=0.02),
+    3: Resolution(thinnest=0.5, largest=0.75, smallest=0.33, per_thickness=1.5, turn=0.25, rings=1, deviation=0.08),
+}
 
 
 def utilization_nearby(skin: Surface, utilization: np.ndarray) -> np.ndarray:
@@ -57,22 +60,26 @@ def cell_sizes(skin: Surface, given: np.ndarray, thickness: np.ndarray, utilizat
         np.maximum.at(concavity, end, turning)
     demand = skin.smoothed(concavity * utilization_nearby(skin, utilization) ** 2, passes=2) / resolution.turn
     sizes = np.minimum(
-        resolution.per_thickness * np.maximum(thickness, THINNEST * given), 1 / np.maximum(demand, 1e-300)
+        resolution.per_thickness * np.maximum(thickness, resolution.thinnest * given), 1 / np.maximum(demand, 1e-300)
     )
     return sizes.clip(resolution.smallest * given, resolution.largest * given)
 
 
-def remesh(part: Labelled, sizes: np.ndarray, deviation: float) -> Labelled:
-    """mmg works in a process of its own. Raises SolveError if it fails, or if its mesh is of another shape."""
+def remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarray) -> Labelled:
+    """mmg works in a process of its own. Raises SolveError if it fails, or if its mesh is of another shape.
+
+    The free boundary keeps its ridges only between `sharp` vertices. Any other kink would stay through all later
+    meshes, with ever smaller cells around it.
+    """
     seconds = math.ceil(60 + part.volume / np.median(sizes) ** part.dim / 30)
     try:
-        return in_process(_remesh, part, sizes, deviation, seconds=seconds)
+        return in_process(_remesh, part, sizes, deviation, sharp, seconds=seconds)
     except Stopped as error:
         raise SolveError(f"remeshing failed: {error}") from None
 
 
-def _remesh(part: Labelled, sizes: np.ndarray, deviation: float) -> Labelled:
-    new = remeshed(with_creases(part), sizes, deviation)
+def _remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarray) -> Labelled:
+    new = remeshed(with_creases(part, sharp), sizes, deviation)
     require_alike(new, part, part.volume, VOLUME_ERROR)
     new = mended(new)
     if radius_ratios(new.points, new.cells).min() <= 0:
@@ -80,20 +87,15 @@ def _remesh(part: Labelled, sizes: np.ndarray, deviation: float) -> Labelled:
     return with_keys(new, lambda key: key != SHARP)
 
 
-def with_creases(part: Labelled) -> Labelled:
-    """Marks what mmg is not to round: borders between labels, the walls' creases, and the free boundary's ridges.
-
-    Facets with the key CUT are as rough as a level set has left them, so none of their edges counts as a ridge.
-    """
-    rough = part.of(CUT, -2)
-    part = with_keys(part, lambda key: key != CUT)
+def with_creases(part: Labelled, sharp: np.ndarray) -> Labelled:
+    """Marks what mmg is not to round: borders between labels, the walls' creases, and the free boundary's ridges."""
     walls = part.keeping(-2, part.has(WALL, -2))
     free = part.keeping(-2, part.has(FREE, -2))
     hinges = Surface(part.points, facing_outwards(free.rows[-2], part.first_phase().skin())).hinges
     found = [
         creases(part.points, walls.rows[-2], walls.labels[-2], CREASE),
         creases(part.points, free.rows[-2], free.labels[-2], crease=180, flat=0),
-        hinges.rows[(hinges.angles > RIDGE) & ~np.isin(hinges.rows, rough).any(axis=1)],
+        hinges.rows[(hinges.angles > RIDGE) & sharp[hinges.rows].all(axis=1)],
         part.rows[-3],
     ]
     part = part.marked(-3, {SHARP: np.concatenate(found)})
@@ -103,9 +105,9 @@ def with_creases(part: Labelled) -> Labelled:
     return part.marked(0, {SHARP: np.concatenate([corners, part.rows[0]])})
 
 
-def finer(part: Labelled, share: float) -> Labelled:
+def finer(part: Labelled, share: float, sharp: np.ndarray) -> Labelled:
     """The same shape, with every cell `share` times as large."""
     edges = faces(part.cells, 2)
     lengths = summed(edges, measures(part.points, edges)[:, None], len(part.points))
     sizes = share * lengths / np.bincount(edges.ravel())
-    return remesh(part, sizes, RESOLUTIONS[part.dim].deviation * float(np.median(sizes)))
+    return remesh(part, sizes, RESOLUTIONS[part.dim].deviation * float(np.median(sizes)), sharp)

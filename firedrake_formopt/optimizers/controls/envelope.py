@@ -87,6 +87,9 @@ class Envelope:
         """That of the design space near each point."""
         return self.scale * self._sizes[self._tree.query(x, k=self.space.dim + 1)[1]].mean(axis=1)
 
+    def is_solid(self, x: np.ndarray) -> np.ndarray:
+        return np.any([np.zeros(len(x), dtype=bool), *(obstacle.contains(x) for obstacle in self.inside)], axis=0)
+
     def off_walls(self, facets: np.ndarray) -> Obstacle:
         """All that is not on these facets of the design space."""
         return Obstacle.away_from(self.space.points, facets, SLIDING * self._unit)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from ...geometry.simplices import measures
-from ...meshes.fitting.remeshing import THINNEST, utilization_nearby
+from ...meshes.fitting.remeshing import RESOLUTIONS, utilization_nearby
 from ..sqp.descent import MoveLimits
 from ..sqp.penalties import Penalty
 from . import conditions, rules
@@ -42,6 +42,7 @@ class MeshControl:
         part = boundary.part
         self.cell_sizes = envelope.cell_size(boundary.points)
         self._thinnest = envelope.thinnest
+        self._resolved = RESOLUTIONS[part.dim].thinnest * self.cell_sizes
         self._activity = None
         if utilization is not None:
             self._activity = boundary.smoothed(np.interp(utilization[boundary.vertices], ACTIVE, (0, 1)), passes=2)
@@ -59,7 +60,7 @@ class MeshControl:
         self.quality = CellQuality(part, self._extension)
         self._rules = [rules.condition_of(rule, envelope, boundary, self.cell_sizes) for rule in envelope.rules]
         self._thickness = conditions.distance_at_least(boundary, self._least_thickness(), side=-1)
-        gaps = np.minimum(THINNEST * self.cell_sizes, boundary.ahead.distances)
+        gaps = np.minimum(self._resolved, boundary.ahead.distances)
         every = [
             *self._obstacles,
             *self._rules,
@@ -77,7 +78,7 @@ class MeshControl:
 
     def _least_thickness(self) -> np.ndarray:
         """What is thinner than the mesh can follow only stays so. What is thinner than the problem allows must grow."""
-        resolved = np.minimum(THINNEST * self.cell_sizes, self.boundary.behind.distances)
+        resolved = np.minimum(self._resolved, self.boundary.behind.distances)
         return np.maximum(resolved, self._thinnest)
 
     def _touching(self, obstacles: list[Condition]) -> np.ndarray:

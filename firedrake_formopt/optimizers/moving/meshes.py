@@ -18,7 +18,7 @@ from ...meshes.fitting import remeshing
 from ...meshes.fitting.carving import carved, divided
 from ...meshes.fitting.features import CREASE, with_features
 from ...meshes.fitting.fitted import cut_out, fit, labelled
-from ...meshes.fitting.labelled import CUT, FREE, WALL, Labelled
+from ...meshes.fitting.labelled import FREE, WALL, Labelled
 from ...meshes.fitting.shapes import (
     Shape,
     between_phases,
@@ -39,6 +39,7 @@ from .analysis import MeshAnalysis
 from .own_mesh import analysis_on_own_mesh
 
 MOST_CELLS = 40_000  # of the largest size in a fitted mesh. With 3D refinement, a factorization then takes seconds.
+ON_SOLID = 0.1  # cells
 REACH = 0.15  # of an edge: the nearest that a cut comes to a wall
 OFFSETS = (0.0, 0.25, 0.5, 1.0)  # cells by which a level set is thickened in turn, until its pieces hold together
 
@@ -186,13 +187,19 @@ class FittedMeshes:
 
     def _remeshed(self, part: Labelled, sizes: np.ndarray) -> Labelled:
         deviation = remeshing.RESOLUTIONS[part.dim].deviation * float(np.median(self.envelope.cell_size(part.points)))
-        return remeshing.remesh(part, sizes, deviation)
+        return remeshing.remesh(part, sizes, deviation, self._on_solid(part))
+
+    def _on_solid(self, part: Labelled) -> np.ndarray:
+        """The vertices that have a `solid` region just behind them."""
+        normals = Surface(part.points, part.first_phase().skin()).vertex_normals
+        return self.envelope.is_solid(part.points - ON_SOLID * self.envelope.cell_size(part.points)[:, None] * normals)
 
     def remeshed(self, part: Labelled, sizes: np.ndarray) -> Shape:
         return on_root(self.world, lambda: self._shape(self._remeshed(part, sizes)))
 
     def finer(self, shape: Shape, share: float) -> Shape:
-        return on_root(self.world, lambda: self._shape(remeshing.finer(shape.labelled, share)))
+        part = shape.labelled
+        return on_root(self.world, lambda: self._shape(remeshing.finer(part, share, self._on_solid(part))))
 
     def without(self, old: Labelled, removed: np.ndarray, utilization: np.ndarray | None) -> Shape:
         """Less the material where `removed` is positive. That and `utilization` have a value at each vertex."""
@@ -200,9 +207,7 @@ class FittedMeshes:
         def cut() -> Shape:
             features = with_features(with_keys(old, self._keeps), CREASE)
             rough = (divided if self._two_phases else carved)(features, removed, REACH)
-            part = self._with_kept_labels(rough)
-            facets = rough.of(CUT, -2)
-            part = self.fitter.usable(part.marked(-2, {CUT: facets[find(facets, part.of(FREE, -2)) >= 0]}))[0]
+            part = self.fitter.usable(self._with_kept_labels(rough))[0]
             for _ in range(2):  # the first pass leaves some of the cut's slivers
                 nearest = search_tree(old.points).query(part.points)[1]
                 carried = None if utilization is None else utilization[nearest]

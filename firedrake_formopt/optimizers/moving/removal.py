@@ -5,14 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...geometry.arrays import search_tree
-from ...geometry.simplices import components, faces
+from ...geometry.simplices import components, faces, unit
 from ...meshes.fitting.labelled import WALL
-from ...meshes.fitting.remeshing import THINNEST
+from ...meshes.fitting.remeshing import RESOLUTIONS
 from ..controls.boundary import Boundary
 from ..controls.envelope import Envelope
 
 AT_THE_LIMIT = 1.3  # times the least thickness that a mesh can follow
-SHORTEST = 1.5  # cells; a shorter thin place is the tip of a corner, and no member
+FITS = 0.9  # of a ball's radius: a facet cuts a little into a ball that touches its vertex
+CORNER = 1.8  # radii from a ball's centre, within which material stays; the corner of a cube is at √3
+MEMBER = 2.7  # and beyond which some of it must reach, to be a member and not the tip of a wedge
+UNLOADED = 0.1  # of the limit
 IDLE = 0.27  # of the limit; a round hole raises a stress three or four times
 CORE_DEPTH = 4.0  # cells below the boundary, from which a hole of half that radius is tried
 
@@ -32,20 +35,23 @@ class Removal:
 def candidates(
     boundary: Boundary, envelope: Envelope, utilization: np.ndarray | None, spared: np.ndarray
 ) -> list[Removal]:
-    """The least used first. None is at one of the points that an earlier trial has `spared`."""
+    """The least used first, and only the idle ones if there are any.
+
+    None is at one of the points that an earlier trial has `spared`.
+    """
     part = boundary.part
     sizes = envelope.cell_size(part.points)
-    labelled = [part.of(WALL, -2).ravel(), *(rows.ravel() for rows in part.rows[:-2])]
-    protected = np.concatenate([part.points[np.concatenate(labelled)], spared])
-    allowed = search_tree(protected).query(part.points)[0] > sizes
-    for obstacle in envelope.inside:
-        allowed &= ~obstacle.contains(part.points)
-    usage = np.zeros(len(sizes)) if utilization is None else utilization
-    found = _thin_members(boundary, sizes, allowed, usage)
+    kept = envelope.is_solid(part.points)
+    for rows in (part.of(WALL, -2), *part.rows[:-2]):
+        kept[rows] = True
+    protected = np.concatenate([part.points[kept], spared])
+    radii = AT_THE_LIMIT * RESOLUTIONS[part.dim].thinnest / 2 * sizes
+    found = _thin_members(boundary, radii, protected, np.zeros(len(sizes)) if utilization is None else utilization)
     # A single hole would break a rule, and a shape without a design space is to get no new holes.
     if utilization is not None and envelope.bounded and not envelope.rules:
-        found += _cores(boundary, np.maximum(CORE_DEPTH * sizes, 2 * envelope.thinnest), allowed, utilization)
-    return sorted(found, key=lambda removal: removal.usage)
+        found += _cores(boundary, np.maximum(CORE_DEPTH * sizes, 2 * envelope.thinnest), protected, utilization)
+    idle = [removal for removal in found if removal.usage < IDLE]
+    return sorted(idle or found, key=lambda removal: removal.usage)
 
 
 def _clusters(boundary: Boundary, chosen: np.ndarray) -> list[np.ndarray]:
@@ -56,29 +62,41 @@ def _clusters(boundary: Boundary, chosen: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(labels == label) for label in np.unique(labels[chosen])]
 
 
-def _thin_members(boundary: Boundary, sizes: np.ndarray, allowed: np.ndarray, usage: np.ndarray) -> list[Removal]:
+def _ball_centres(boundary: Boundary, radii: np.ndarray) -> np.ndarray:
+    """Of the balls that fit into the material, one near each vertex."""
+    skin, points = boundary.skin, boundary.part.points
+    feet = skin.nearest(points)
+    outwards = unit(np.einsum("nk,nki->ni", feet.weights, skin.vertex_normals[skin.facets[feet.facets]]))
+    centres = points - (radii + feet.distances).clip(0)[:, None] * outwards
+    return centres[-skin.nearest(centres).distances > FITS * radii]
+
+
+def _thin_members(boundary: Boundary, radii: np.ndarray, protected: np.ndarray, usage: np.ndarray) -> list[Removal]:
+    """What a morphological opening with balls of these radii takes away."""
     points = boundary.part.points
-    distances, nearest = search_tree(boundary.points).query(points)
-    thickness = np.maximum(boundary.thickness[nearest], 2 * distances)
-    lacking = 1 - thickness / (AT_THE_LIMIT * THINNEST * sizes)
-    thin, idle = allowed & (lacking > 0), usage < IDLE
-    # An idle wire may hang on a thin member that is needed, so it is also tried on its own.
-    clusters = _clusters(boundary, thin & idle) + [each for each in _clusters(boundary, thin) if not idle[each].all()]
+    staying = np.concatenate([_ball_centres(boundary, radii), protected])
+    in_material = np.isin(np.arange(len(points)), boundary.part.first_phase().cells)
+    is_loaded = usage > UNLOADED
     found = []
-    for cluster in clusters:
-        if np.linalg.norm(np.ptp(points[cluster], axis=0)) > SHORTEST * sizes[cluster].mean():
-            values = -np.abs(lacking).clip(0.1, 1)
-            values[cluster] *= -1
-            needed = cluster if idle[cluster].all() else cluster[~idle[cluster]]
-            found.append(Removal(values, points[needed], float(np.median(usage[needed]))))
+    # An unloaded wire may hang on a thin member that is needed, so it is also tried on its own.
+    for sources in (staying, np.concatenate([staying, points[is_loaded]])):
+        reach = (search_tree(sources).query(points)[0] / radii).clip(max=2 * MEMBER)
+        for cluster in _clusters(boundary, in_material & (reach > CORNER)):
+            loaded = cluster[is_loaded[cluster]]
+            if reach[cluster].max() > MEMBER and (len(loaded) or sources is not staying):
+                values = -np.abs(reach - CORNER)
+                values[cluster] *= -1
+                needed = loaded if len(loaded) else cluster
+                found.append(Removal(values, points[needed], float(np.median(usage[needed]))))
     return found
 
 
-def _cores(boundary: Boundary, least_depths: np.ndarray, allowed: np.ndarray, utilization: np.ndarray) -> list[Removal]:
+def _cores(
+    boundary: Boundary, least_depths: np.ndarray, protected: np.ndarray, utilization: np.ndarray
+) -> list[Removal]:
     """A ball in each deep, idle region. The motion of its boundary finds the hole's shape."""
     points = boundary.part.points
-    depths = search_tree(points[np.unique(boundary.skin.facets)]).query(points)[0]
-    room = np.minimum(depths, search_tree(points[~allowed]).query(points)[0])
+    room = search_tree(np.concatenate([points[np.unique(boundary.skin.facets)], protected])).query(points)[0]
     found = []
     for cluster in _clusters(boundary, (room > least_depths) & (utilization < IDLE)):
         centre = cluster[(room * (IDLE - utilization))[cluster].argmax()]
