@@ -101,8 +101,8 @@ def press_frame() -> Case:
     corners = [(0, 0), (90, 0), (90, 30), (76, 30), (35, 30), (35, 60), (80, 60), (90, 60), (90, 90), (0, 90)]
     mesh = fo.polygon_mesh(corners, {"anvil": [3], "ram": [7]}, 1.3)
     part = fo.Structure(mesh, [fo.Clamp("anvil")], [fo.Force("ram", (0, 4000))], thickness=10, **STEEL)
-    problem = fo.Problem(part.minimize(part.mass, part.stress <= 200), thinnest=3.5)
-    return Case(problem, 200, lambda x: (np.abs(x[1] - 30) < 1e-6) & (x[0] > 75.999), 1.6)
+    problem = fo.Problem(part.minimize(part.mass, part.stress <= 230), thinnest=3.5)
+    return Case(problem, 230, lambda x: (np.abs(x[1] - 30) < 1e-6) & (x[0] > 75.999), 1.6)
 
 
 def half_beam() -> Case:
@@ -122,7 +122,7 @@ def shelf() -> Case:
     mesh = fo.polygon_mesh(corners, {"wall": [5], "end": [2]}, 1.6)
     loads = [fo.Force("end", (0, -2000)), fo.Gravity((0, -2e6))]
     part = fo.Structure(mesh, [fo.Clamp("wall")], loads, thickness=4, **STEEL)
-    model = part.minimize(part.mass, part.stress <= 220, part.frequency >= 1500)
+    model = part.minimize(part.mass, part.stress <= 220, part.frequency >= 2300)
     return Case(fo.Problem(model, solid=lambda x: (x[0] > 130) & (x[1] < 14)), 220, lambda x: x[0] < 1e-6, 2)
 
 

@@ -62,7 +62,7 @@ def test_both_phases_fill_the_domain_and_the_gradient_has_the_interfaces_terms()
     shape = stage.shape
     assert shape.labelled.volume == pytest.approx(1)
     assert shape.material.labelled.volume == pytest.approx(0.4, rel=0.02)
-    control = stage.meshes.control(shape, None)
+    control = stage.meshes.control(shape, None, stage.memory)
     direction = np.random.default_rng(0).uniform(0, 1e-6, len(control.cell_sizes))
     with stage.at_last() as analysis:
         heat = fo.evaluate(stage.problem.model._model, fo.Design.of_shape(shape, {})).cost

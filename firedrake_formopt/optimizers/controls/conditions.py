@@ -15,7 +15,10 @@ from .boundary import Boundary
 from .envelope import Envelope
 from .obstacles import Obstacle
 
-STIFFNESS = 1e4  # per cell size. A hot spot pulls about 30 times as hard as the cost, and so gets 0.003 cells too far.
+STIFFNESS = 1e4  # per cell size
+USUAL_PULL = (
+    30.0  # of a hot spot, over that of the cost; it gets 0.003 cells too far. A harder one meets more stiffness.
+)
 CORRECTED = 0.5  # of a vertex's move limit: the most of a violation that is taken back in one iteration
 
 
@@ -29,10 +32,11 @@ class Condition:
     one_sided: bool = True
     stiffness: float = STIFFNESS
 
-    def penalty(self, boundary: Boundary, cell_sizes: np.ndarray, move_limits: np.ndarray) -> Penalty:
+    def penalty(self, boundary: Boundary, cell_sizes: np.ndarray, move_limits: np.ndarray, pull: float) -> Penalty:
         most = CORRECTED * move_limits[self.owners]
         offsets = self.offsets.clip(-np.inf if self.one_sided else -most, most)
-        weights = self.stiffness * (boundary.areas / cell_sizes)[self.owners] / boundary.volume
+        stiffness = self.stiffness * max(1, pull / USUAL_PULL)
+        weights = stiffness * (boundary.areas / cell_sizes)[self.owners] / boundary.volume
         return Penalty.of(self.matrix, offsets, weights, one_sided=self.one_sided)
 
     def violations(self, d: np.ndarray) -> np.ndarray:

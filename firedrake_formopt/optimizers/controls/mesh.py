@@ -16,6 +16,7 @@ from .quality import CellQuality
 from .smoothness import Bending, resolved_notches
 
 MOVE_LIMIT = 0.25  # of the local thickness or else of a cell, in one iteration
+LONGEST_MOVE = 1.5  # cells. In a bulky part, longer moves leave spikes at its corners.
 LIMIT_SLOPE = 0.2  # the most that a move limit changes by, along the boundary
 SMOOTHING_LENGTH = 0.7  # edges; shorter waves are damped in the inner product
 ACTIVE = (0.6, 0.9)  # shares of a pointwise limit between which it comes to count
@@ -27,7 +28,8 @@ class MeshControl:
     """Everything is linearized about the mesh of `boundary`, and serves for one iteration.
 
     `walls` are the design space's facets along which vertices may slide. `utilization` is the value over its limit
-    at each vertex, if the model has a pointwise limit. `pace` is that of the last iteration.
+    at each vertex, if the model has a pointwise limit. `pace` is that of the last iteration, and `pull` its largest
+    multiplier.
     """
 
     def __init__(
@@ -37,6 +39,7 @@ class MeshControl:
         walls: np.ndarray,
         utilization: np.ndarray | None,
         pace: float | None,
+        pull: float,
     ) -> None:
         self.boundary = boundary
         part = boundary.part
@@ -47,7 +50,8 @@ class MeshControl:
         if utilization is not None:
             self._activity = boundary.smoothed(np.interp(utilization[boundary.vertices], ACTIVE, (0, 1)), passes=2)
 
-        bounds = self._graded(MOVE_LIMIT * np.maximum(boundary.thickness, self.cell_sizes))
+        cells = (MOVE_LIMIT * boundary.thickness / self.cell_sizes).clip(MOVE_LIMIT, LONGEST_MOVE)
+        bounds = self._graded(cells * self.cell_sizes)
         stiffness = 100 * conditions.STIFFNESS * boundary.areas / self.cell_sizes / boundary.volume
         self.move_limits = MoveLimits(bounds, stiffness)
         outside = [c for each in envelope.outside for c in conditions.clear_of(each, boundary, 1, bounds)]
@@ -70,7 +74,7 @@ class MeshControl:
         ]
         self.assumed_pace = self.pace(bounds / 2) if pace is None else pace
         self._bending = Bending(boundary, self.cell_sizes, self._touching(inside), self.assumed_pace)
-        penalties = [self._bending.linearized, *(c.penalty(boundary, self.cell_sizes, bounds) for c in every)]
+        penalties = [self._bending.linearized, *(c.penalty(boundary, self.cell_sizes, bounds, pull) for c in every)]
         if utilization is not None:
             nearby = utilization_nearby(boundary.skin, utilization)[boundary.vertices]
             penalties.append(resolved_notches(boundary, self.cell_sizes, np.interp(nearby, ACTIVE, (0, 1))))

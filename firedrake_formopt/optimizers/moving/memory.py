@@ -20,3 +20,8 @@ class Memory:
     fields: list[MultiplierField] = field(default_factory=list)  # those of each sampled field
     secants: Secants = field(default_factory=lambda: Secants(FIRST_WEIGHT))
     schedule: Schedule = field(default_factory=Schedule)
+
+    @property
+    def largest_multiplier(self) -> float:
+        dense = [] if self.multipliers is None else np.abs(self.multipliers)
+        return float(max([0, *dense, *(each.values.max() for each in self.fields)]))

@@ -36,6 +36,7 @@ from ..controls.mesh import MeshControl
 from ..controls.rules import anchored_facets
 from ..problem import Problem
 from .analysis import MeshAnalysis
+from .memory import Memory
 from .own_mesh import analysis_on_own_mesh
 
 MOST_CELLS = 40_000  # of the largest size in a fitted mesh. With 3D refinement, a factorization then takes seconds.
@@ -167,9 +168,10 @@ class FittedMeshes:
         analysis.automatic = self.automatic
         return analysis
 
-    def control(self, shape: Shape, utilization: np.ndarray | None, pace: float | None = None) -> MeshControl:
+    def control(self, shape: Shape, utilization: np.ndarray | None, memory: Memory) -> MeshControl:
         boundary = Boundary(shape.labelled, self.fitter.fixed)
-        return MeshControl(boundary, self.envelope, self.fitter.sliding_facets, utilization, pace)
+        walls = self.fitter.sliding_facets
+        return MeshControl(boundary, self.envelope, walls, utilization, memory.pace, memory.largest_multiplier)
 
     def cell_sizes(self, part: Labelled, utilization: np.ndarray | None) -> np.ndarray:
         """Those that a new mesh should have, at the vertices of this one."""

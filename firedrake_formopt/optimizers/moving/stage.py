@@ -178,7 +178,7 @@ class MovingMeshStage(Stage):
     def _control(self) -> MeshControl:
         self._analysis.exact_values(self.shape.points)
         with self.stopwatch("velocity"):
-            return self.meshes.control(self.shape, self._analysis.utilization(), self.memory.pace)
+            return self.meshes.control(self.shape, self._analysis.utilization(), self.memory)
 
     def _record(self, control: MeshControl, d: np.ndarray, multipliers: np.ndarray, decrease: float) -> Record:
         values = self._analysis.exact_values(self.shape.points)
