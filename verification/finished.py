@@ -30,15 +30,13 @@ ALUMINIUM = {"young": 70e3, "poisson": 0.33, "density": 2.7e-9}
 STEEL = {"young": 210e3, "poisson": 0.3, "density": 7.85e-9}
 MOTOR_MOUNT = """
 SetFactory("OpenCASCADE");
-Box(1) = {0, -25, 0, 70, 50, 36};
-Box(2) = {70, -12, 6, 24, 24, 24};
-Box(3) = {64, -12, 6, 6, 24, 24};
-BooleanFragments{Volume{1:3}; Delete;}{}
+Box(1) = {0, 0, 0, 48, 20, 20};
+Box(2) = {48, 0, 0, 9, 20, 20};
+BooleanFragments{Volume{1:2}; Delete;}{}
+Physical Volume("room") = {1};
 Physical Volume("motor") = {2};
-Physical Volume("flange") = {3};
-Physical Volume("room") = {4};
-Physical Surface("wall") = Surface In BoundingBox{-1, -26, -1, 1, 26, 37};
-Physical Surface("shaft") = Surface In BoundingBox{93, -13, 5, 95, 13, 31};
+Physical Surface("wall") = Surface In BoundingBox{-1, -1, -1, 1, 21, 21};
+Physical Surface("shaft") = Surface In BoundingBox{56, -1, -1, 58, 21, 21};
 """
 ELBOW = """
 SetFactory("OpenCASCADE");
@@ -127,13 +125,12 @@ def shelf() -> Case:
 
 
 def motor_mount() -> Case:
-    """A motor of 0.5 kg, as a dense block, under limits on the frequency and the stress."""
-    mesh = from_script(MOTOR_MOUNT, 4.0)
-    density = {"motor": 3.6e-8, "flange": 2.7e-9, "room": 2.7e-9}
-    loads = {"down": [fo.Force("shaft", (0, 0, -2500))], "sideways": [fo.Force("shaft", (0, 1500, 0))]}
+    """A motor of 0.11 kg, as a dense block, under limits on the frequency and the stress."""
+    mesh = from_script(MOTOR_MOUNT, 2.5)
+    loads, density = [fo.Force("shaft", (0, 0, -1800))], {"motor": 3e-8, "room": 2.7e-9}
     part = fo.Structure(mesh, [fo.Clamp("wall")], loads, young=70e3, poisson=0.33, density=density)
-    model = part.minimize(part.mass, part.stress <= 110, part.frequency >= 700)
-    return Case(fo.Problem(model, solid=["motor", "flange"]), 110, lambda x: x[0] < 1e-6, 5.5)
+    model = part.minimize(part.mass, part.stress <= 150, part.frequency >= 1200)
+    return Case(fo.Problem(model, solid="motor"), 150, lambda x: x[0] < 1e-6, 3.5)
 
 
 def elbow() -> Case:

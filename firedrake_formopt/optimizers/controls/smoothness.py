@@ -21,21 +21,20 @@ def _angle_slopes(surface: Surface, side: int) -> np.ndarray:
     return -np.einsum("nki,ni->nk", surface.hat_gradients[hinges.facets[:, side]], hinges.conormals[:, side])
 
 
-def _angle_changes(boundary: Boundary) -> csr_array:
-    """The matrix that takes d to the change of the angle at each hinge of the free boundary."""
-    free = boundary.free
+def _angle_changes(boundary: Boundary, surface: Surface) -> csr_array:
+    """The matrix that takes d to the change of the angle at each of the surface's hinges."""
     first, second = (
-        boundary.combination(free.facets[facets], _angle_slopes(free, side), free.normals[facets])
-        for side, facets in enumerate(free.hinges.facets.T)
+        boundary.combination(surface.facets[facets], _angle_slopes(surface, side), surface.normals[facets])
+        for side, facets in enumerate(surface.hinges.facets.T)
     )
     return csr_array(first + second)
 
 
-def _bending_weights(boundary: Boundary, radii: np.ndarray) -> np.ndarray:
+def _bending_weights(boundary: Boundary, surface: Surface, radii: np.ndarray) -> np.ndarray:
     """Those with which ½ Σ w angle² over the hinges is 1/(2V) ∫ r³ κ², for a radius r at each vertex."""
-    free, hinges = boundary.free, boundary.free.hinges
-    lengths = measures(free.points, hinges.rows)
-    widths = free.areas[hinges.facets].sum(axis=1) / (2 * lengths)
+    hinges = surface.hinges
+    lengths = measures(surface.points, hinges.rows)
+    widths = surface.areas[hinges.facets].sum(axis=1) / (2 * lengths)
     return boundary.on_all_points(radii)[hinges.rows].mean(axis=1) ** 3 * lengths / widths / boundary.volume
 
 
@@ -49,10 +48,11 @@ class Bending:
     def __init__(self, boundary: Boundary, cell_sizes: np.ndarray, spared: np.ndarray, pace: float) -> None:
         self._free = boundary.free
         hinges = self._free.hinges
-        self._weights = _bending_weights(boundary, max(BENDING_LENGTH[boundary.part.dim], pace) * cell_sizes)
+        radii = max(BENDING_LENGTH[boundary.part.dim], pace) * cell_sizes
+        self._weights = _bending_weights(boundary, self._free, radii)
         self._weights[boundary.on_all_points(spared)[hinges.rows].all(axis=1) & (hinges.angles > SHARP)] = 0
         self.linearized = Penalty(
-            _angle_changes(boundary), hinges.angles, self._weights, np.zeros(len(hinges.angles), bool)
+            _angle_changes(boundary, self._free), hinges.angles, self._weights, np.zeros(len(hinges.angles), bool)
         )
 
     def value(self, points: np.ndarray) -> float:
@@ -71,9 +71,11 @@ class Bending:
 def resolved_notches(boundary: Boundary, cell_sizes: np.ndarray, activity: np.ndarray) -> Penalty:
     """Where a pointwise limit is active, no concave angle is much larger than remeshing aims at.
 
-    A sharper notch has a stress that its mesh does not show.
+    A sharper notch has a stress that its mesh does not show. That goes for the rim too, where a wall begins.
     """
-    sharpest = NOTCH_ANGLE * RESOLUTIONS[boundary.part.dim].turn
-    weights = _bending_weights(boundary, NOTCH_LENGTH[boundary.part.dim] * cell_sizes * activity ** (1 / 3))
-    excess = (-boundary.free.hinges.angles - sharpest).clip(max=sharpest)
-    return Penalty.of(-_angle_changes(boundary), excess, weights, one_sided=True)
+    skin, dim = boundary.skin, boundary.part.dim
+    sharpest = NOTCH_ANGLE * RESOLUTIONS[dim].turn
+    weights = _bending_weights(boundary, skin, NOTCH_LENGTH[dim] * cell_sizes * activity ** (1 / 3))
+    weights *= boundary.is_free[skin.hinges.facets].any(axis=1)
+    excess = (-skin.hinges.angles - sharpest).clip(max=sharpest)
+    return Penalty.of(-_angle_changes(boundary, skin), excess, weights, one_sided=True)
