@@ -77,7 +77,8 @@ class Modes(EquationSolver):
     def _pencil(self) -> Pencil:
         self._operator.update(may_be_loose=True)
         K = self._operator.assembler.matrix
-        return Pencil(self._operator.solver, K, self._mass.matrix, self._free, self._tolerance)
+        solver = self._operators.equivalent(self._operator, False)[0].solver  # that of a load case, if it has K too
+        return Pencil(solver, K, self._mass.matrix, self._free, self._tolerance)
 
     def _is_indefinite(self, pencil: Pencil) -> bool:
         """A large matrix is not factored for this: conjugate gradients fail on it."""

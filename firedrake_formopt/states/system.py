@@ -65,7 +65,7 @@ class Batch:
     def _solve_mine(self) -> None:
         waiting: list[LinearEquation] = []
         for k, solver in enumerate(self.solvers):
-            if k in self._coupled:
+            if k in self._coupled or isinstance(solver, Modes):
                 LinearEquation.solve_together(waiting)
                 waiting = []
             self._quantities.update(self._needs[k])
