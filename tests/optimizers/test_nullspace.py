@@ -1,3 +1,5 @@
+import itertools
+
 import firedrake as fd
 import numpy as np
 import plain
@@ -182,6 +184,8 @@ def test_a_plain_conditional_and_an_own_bilinear_form_work():
 def test_a_refused_step_leaves_no_trace():
     problem = case("inverse_one_inclusion", 0.06)
     optimizer, designs = fo.Optimizer(problem, max_iterations=40), []
+    evaluate, solves = optimizer._evaluate, itertools.count()
+    optimizer._evaluate = lambda: evaluate() * (1e3 if next(solves) == 5 else 1)  # a step that is sure to be refused
     for _ in optimizer:
         designs.append((optimizer.phi.dat.data_ro.copy(), optimizer.states[0].dat.data_ro.copy()))
     record = optimizer.history[-1]
