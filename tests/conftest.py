@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")  # the tests have more ranks than cores
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or else each of the many child processes compiles for seconds
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
@@ -26,13 +27,27 @@ def pytest_configure(config):
         sys.argv[0] = shutil.which("pytest") or sys.argv[0]
 
 
+def has_several_ranks(item):
+    return bool(item.get_closest_marker("parallel")) and "nprocs=1" not in item.name
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Starting MPI takes seconds. So a repeat of a serial test on several ranks is slow, and all such tests go last."""
+    serial = {(item.path, item.originalname) for item in items if not has_several_ranks(item)}
+    for item in filter(has_several_ranks, items):
+        if (item.path, item.originalname) in serial:
+            item.add_marker("slow")
+    items.sort(key=has_several_ranks)
+
+
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_runtest_protocol(item):
     """Under `-n`, a test on several ranks has the machine to itself: beside a busy process, they crawl."""
     if not hasattr(item.config, "workerinput"):
         return (yield)
-    folder, marker = Path(item.config.option.basetemp).parent, item.get_closest_marker("parallel")
-    alone = marker and "nprocs=1]" not in item.name
+    folder = Path(item.config.option.basetemp).parent
+    alone = has_several_ranks(item)
     with (folder / "queue.lock").open("w") as queue, (folder / "cores.lock").open("w") as cores:
         fcntl.flock(queue, fcntl.LOCK_EX)
         fcntl.flock(cores, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)

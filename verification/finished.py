@@ -106,7 +106,8 @@ def press_frame() -> Case:
 def half_beam() -> Case:
     """A point force, a point support and a plane of symmetry, with a limit on the deflection too."""
     mesh = fo.polygon_mesh([(0, 0), (120, 0), (120, 40), (0, 40)], {"middle": [4]}, 1.25)
-    supports, top = [fo.Roller("middle"), fo.Roller(fo.point((120, 0)), (0, 1))], fo.point((0, 40))
+    supports = [fo.Roller("middle"), fo.Roller(fo.point((120, 0)), (0, 1))]
+    top = fo.point((0, 40))
     part = fo.Structure(mesh, supports, [fo.Force(top, (0, -1500))], thickness=6, **ALUMINIUM)
     model = part.minimize(part.mass, part.stress <= 160, part.displacement(top, (0, -1)) <= 1.1)
     return Case(
@@ -127,7 +128,8 @@ def shelf() -> Case:
 def motor_mount() -> Case:
     """A motor of 0.11 kg, as a dense block, under limits on the frequency and the stress."""
     mesh = from_script(MOTOR_MOUNT, 2.5)
-    loads, density = [fo.Force("shaft", (0, 0, -1800))], {"motor": 3e-8, "room": 2.7e-9}
+    loads = [fo.Force("shaft", (0, 0, -1800))]
+    density = {"motor": 3e-8, "room": 2.7e-9}
     part = fo.Structure(mesh, [fo.Clamp("wall")], loads, young=70e3, poisson=0.33, density=density)
     model = part.minimize(part.mass, part.stress <= 150, part.frequency >= 1200)
     return Case(fo.Problem(model, solid="motor"), 150, lambda x: x[0] < 1e-6, 3.5)
@@ -151,7 +153,9 @@ def row(*cells: object) -> None:
 
 
 def judged(name: str) -> None:
-    start, case, folder = time.perf_counter(), PARTS[name](), RESULTS / name
+    start = time.perf_counter()
+    case = PARTS[name]()
+    folder = RESULTS / name
     result = fo.optimize(case.problem, out=folder, overwrite=True, progress=False)
     minutes = (time.perf_counter() - start) / 60
     deck = folder / "calculix" / "part.inp"
@@ -171,7 +175,8 @@ def judged(name: str) -> None:
 
 
 def exact() -> None:
-    radius, bessel_zero = np.pi**-0.5, 2.404825557695773
+    radius = np.pi**-0.5
+    bessel_zero = 2.404825557695773
     brick = fo.box_mesh((1.6, 1, 0.625), 0.125)
     optima = {
         "torsion with a Robin condition": (Torsion(rectangle(0.04)), -(radius**2 + radius) / 8),

@@ -5,6 +5,7 @@ Usage: python verification/parts.py [mbb] [stress] [frequency]
 
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 
 import cases
 import firedrake as fd
@@ -23,7 +24,7 @@ SHOWN: dict[str, fo.Design] = {}
 
 
 def run(label: str, problem: fo.Problem) -> fo.Result:
-    result = fo.optimize(problem, progress=False)
+    result = fo.optimize(replace(problem, finish=False), progress=False)
     SHOWN[label] = result.design
     return result
 

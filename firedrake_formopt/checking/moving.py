@@ -15,7 +15,8 @@ from ..optimizers.problem import Problem
 from .check import DIFFERENCE_TOLERANCE, LEAST_RATE, VECTOR_TOLERANCE
 from .report import FAILED, NOT_CHECKED, OK, Check, Report
 
-MOVING, INTERIOR = "moving boundary", "interior"
+MOVING = "moving boundary"
+INTERIOR = "interior"
 
 
 @no_annotations
@@ -43,7 +44,8 @@ class _Comparison:
         self.checks: list[Check] = []
         self.hints: list[str] = []
         self.mismatches: dict[str, np.ndarray] = {}
-        part, numbers = shape.labelled, np.arange(len(shape.points))
+        part = shape.labelled
+        numbers = np.arange(len(shape.points))
         held = np.isin(numbers, np.concatenate([part.of(WALL, -2).ravel(), *(rows.ravel() for rows in part.rows[:-2])]))
         on_boundary = np.isin(numbers, part.skin())
         self._vertices = {MOVING: on_boundary & ~held, INTERIOR: ~on_boundary & ~held}
@@ -97,7 +99,8 @@ class _Comparison:
 
     def _compare_with_differences(self, index: int, name: str, gradient: np.ndarray, reference: np.ndarray) -> None:
         direction = self._direction(reference)
-        slope, start = float((gradient * direction).sum()), self._values[index]
+        slope = float((gradient * direction).sum())
+        start = self._values[index]
 
         def value(step: float) -> float:
             return float(self._analysis.values(self._shape.points + step * direction)[index])

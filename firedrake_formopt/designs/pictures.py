@@ -66,7 +66,9 @@ def design_figure(
     extent = mesh.points if extent is None else extent
     if mesh.dim == 3:
         return _render(mesh, phi, marks, _axes(extent @ _VIEW[:2].T, ax))
-    shifts, low, high = mesh.shifts(), extent.min(axis=0), extent.max(axis=0)
+    shifts = mesh.shifts()
+    low = extent.min(axis=0)
+    high = extent.max(axis=0)
     around = 0.4 * (high - low) * (np.ptp(shifts, axis=0) > 1e-6 * (high - low))
     ax = _axes(np.array([low - around, high + around]), ax)
     for shift in shifts if phi.min() < 0 else ():

@@ -63,7 +63,8 @@ def write_design(
         raise InputError(f"we write a 2D outline as {suffix}, and this design is 3D; export .stl, .msh, .inp or .vtu")
     shape = known.shape if known else None
     if shape:
-        mesh, phi = shape.mesh, np.full(len(shape.points), -1.0)
+        mesh = shape.mesh
+        phi = np.full(len(shape.points), -1.0)
     if phi.min() >= 0:
         raise InputError("the design has no material")
     if suffix == ".inp" and not solution:

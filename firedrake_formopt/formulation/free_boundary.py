@@ -32,10 +32,12 @@ def on_free_boundary(given: Given, phi: LevelSet, tags: tuple[int, ...]) -> Give
         factor = strip_variables(expand_derivatives(ufl.diff(ufl.replace(integrand, {marker: density}), density)))
         normal = fd.FacetNormal(phi.mesh)
         if phi.first_phase is None:
-            factor, kind = ufl.replace(factor, {ufl.grad(phi): normal}), "exterior_facet"
+            factor = ufl.replace(factor, {ufl.grad(phi): normal})
+            kind = "exterior_facet"
         else:
             outwards = (2 * phi.first_phase - 1) * normal
-            factor, kind = ufl.avg(ufl.replace(factor, {ufl.grad(phi): outwards})), "interior_facet"
+            factor = ufl.avg(ufl.replace(factor, {ufl.grad(phi): outwards}))
+            kind = "interior_facet"
         if tags:
             integrals.append(integral.reconstruct(factor, integral_type=kind, subdomain_id=tags))
     return ufl.Form([integral for integral in integrals if not isinstance(integral.integrand(), ufl.classes.Zero)])

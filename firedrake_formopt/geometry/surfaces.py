@@ -94,7 +94,8 @@ class Surface:
         """Each pass gives a vertex the largest value among its own and its neighbours'."""
         first, second = self.edges.T
         for _ in range(passes):
-            before, values = values, values.copy()
+            before = values
+            values = values.copy()
             np.maximum.at(values, first, before[second])
             np.maximum.at(values, second, before[first])
         return values
@@ -141,7 +142,9 @@ class Surface:
         rays, facets = self._near_rays(origins, directions, reach)
         cosines = (self.normals[facets] * directions[rays]).sum(axis=1)
         faces_right = cosines / facing > 1
-        rays, facets, cosines = rays[faces_right], facets[faces_right], cosines[faces_right]
+        rays = rays[faces_right]
+        facets = facets[faces_right]
+        cosines = cosines[faces_right]
         arms = self.points[self.facets[facets, 0]] - origins[rays]
         distances = (arms * self.normals[facets]).sum(axis=1) / cosines
         weights = np.einsum("nki,ni->nk", self.hat_gradients[facets], distances[:, None] * directions[rays] - arms)
@@ -173,7 +176,8 @@ def _nearest_in_simplex(corners: np.ndarray, gradients: np.ndarray, x: np.ndarra
     weights = np.einsum("nki,ni->nk", gradients, x - corners[:, 0])
     weights[:, 0] += 1
     beside = np.flatnonzero(weights.min(axis=1) < 0)
-    corners, x = corners[beside], x[beside]
+    corners = corners[beside]
+    x = x[beside]
     least = np.full(len(beside), np.inf)
     for first, second in itertools.combinations(range(corners.shape[1]), 2):
         edge = corners[:, second] - corners[:, first]

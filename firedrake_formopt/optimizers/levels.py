@@ -77,7 +77,9 @@ class Levels:
 
     def first(self, method: Method, ensemble: fd.Ensemble | None) -> Optimizer:
         """That of the coarsest level on which the problem can be set up and solved."""
-        mesh, cause, wanted = mesh_of(self.finest.model), "", self._count(method)
+        mesh = mesh_of(self.finest.model)
+        cause = ""
+        wanted = self._count(method)
         for levels in range(wanted, 1, -1):
             try:
                 optimizer = self._coarse(Level(1, levels))

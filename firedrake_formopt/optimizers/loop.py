@@ -278,7 +278,8 @@ class Optimizer(Stage):
     def _decide_stop(self) -> None:
         converged, stuck, kind = self._stepper.converged, self._stepper.stuck, self._dead_end()
         self._numbers |= {"converged": converged, "stuck": stuck, "uniform": kind}
-        level, is_spent = self.level, self.budget.left(len(self.history)) < 0
+        level = self.level
+        is_spent = self.budget.left(len(self.history)) < 0
         limit = f"not converged: reached the iteration limit of {self.max_iterations}"
         if not level.is_last or (self.is_finished_later and kind != "void"):
             where = f"level {level.number} of {level.count}"

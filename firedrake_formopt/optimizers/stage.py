@@ -158,7 +158,8 @@ class Stage(ABC):
 
     def excesses(self, record: Record) -> np.ndarray:
         """By how much each constraint's C is on the wrong side of 1."""
-        offsets, senses = np.subtract(record.constraints, 1), self.formulation.senses
+        offsets = np.subtract(record.constraints, 1)
+        senses = self.formulation.senses
         return np.where(senses, senses * offsets, np.abs(offsets))
 
     def violation(self, record: Record) -> float:

@@ -65,9 +65,11 @@ class Fitter:
     def anchor(self, formulation: Formulation) -> None:
         """Keep the regions, and the parts of the boundary that the model's forms and conditions use."""
         facets = {**self.space.inner_facets, **self.space.facets}
-        loaded, supported = formulation.parts_with_data, formulation.supported_parts()
+        loaded = formulation.parts_with_data
+        supported = formulation.supported_parts()
         if has_two_phases(self.model):  # every wall stays whole, whichever phase lies behind it
-            loaded, supported = [], ["on_boundary", *facets]
+            loaded = []
+            supported = ["on_boundary", *facets]
         if "on_boundary" in (*loaded, *supported):
             self.mark_facets(("walls", 0), self.space.skin(), sliding="on_boundary" not in loaded)
         self.fixed |= {("tag", tag) for tag in loaded}

@@ -85,7 +85,8 @@ class Heat(FittedOnRequest):
         twin.space = fd.FunctionSpace(mesh, "CG", 2)
         sinks = [[moved_condition(bc, twin.space) for bc in bcs] for bcs in self._bcs]
         sources = [on_mesh(source, mesh) for source in self._sources]
-        weights, inside = [float(weight) for weight in self._weights], float(self._inside)
+        weights = [float(weight) for weight in self._weights]
+        inside = float(self._inside)
         Heat._define(twin, sinks, sources, weights, self._target, inside, float(self._outside) / inside)
         return twin
 

@@ -61,8 +61,10 @@ class Logistic(FittedOnRequest):
     def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "Logistic":
         """With quadratic elements, and the default guess."""
         twin = copy.copy(self)
-        space, capacity = fd.FunctionSpace(mesh, "CG", 2), 1 / float(self._crowding[0])
-        rate, diffusivity = float(self._rate), float(self._diffusivity)
+        space = fd.FunctionSpace(mesh, "CG", 2)
+        capacity = 1 / float(self._crowding[0])
+        rate = float(self._rate)
+        diffusivity = float(self._diffusivity)
         Logistic._define(twin, space, rate, self._target, None, diffusivity, capacity, self._least / capacity)
         return twin
 

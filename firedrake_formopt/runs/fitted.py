@@ -47,7 +47,8 @@ class Analysis:
         columns = f"{'optimizer':>12}{'fitted':>13}" if self.estimates else f"{'finished':>13}"
         lines = [f"{'':{width}}{columns}   (on {self.summary['cells']} cells, without void)"]
         for name in self.names:
-            value, before = self.summary[name], self.estimates.get(name)
+            value = self.summary[name]
+            before = self.estimates.get(name)
             figures = f"{value:13.6g}"
             if before is not None:
                 change = f"{round(value / before - 1, 3) + 0.0:+10.1%}" if before else ""
@@ -86,7 +87,8 @@ def of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
 
 
 def _of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
-    best, model = optimizer.best, optimizer.problem.model
+    best = optimizer.best
+    model = optimizer.problem.model
     assert best
     meshes = FittedMeshes(optimizer.problem, optimizer.formulation, optimizer.groups.ensemble)
     shape, doubts = meshes.as_it_is(phi)
@@ -108,7 +110,8 @@ def _of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
 def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
     """Of the stage's best design, whose level set `phi` is. A stress is checked on a mesh that it has not seen."""
     assert stage.best
-    shape, faults = stage.best_shape, stage.faults(stage.best)
+    shape = stage.best_shape
+    faults = stage.faults(stage.best)
     with stage.at_best() as analysis:
         figures = stage.meshes.fitter.figures(analysis.evaluated())
         has_stress = bool(analysis.fields)

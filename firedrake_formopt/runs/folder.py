@@ -85,7 +85,8 @@ class RunFolder:
     def _write_history(self, new: Sequence[Record]) -> None:
         """The whole file at first, and again if a resumed run has a column that its earlier release did not."""
         self._clear()
-        history, path = self._stage.history, self.path / ownership.HISTORY
+        history = self._stage.history
+        path = self.path / ownership.HISTORY
         if self._columns and all(record.row().keys() <= set(self._columns) for record in new) and path.exists():
             _write_rows(path, self._columns, new, header=False)
             return
@@ -160,7 +161,8 @@ class RunFolder:
         self._on_root(write)
 
     def _summary(self, stopped: str, portrait: Portrait) -> Json:
-        stage, last = self._stage, self._stage.history[-1]
+        stage = self._stage
+        last = self._stage.history[-1]
         best = stage.best or last
         packages = {name: metadata.version(name) for name in ("firedrake", "fenics-ufl", "pyadjoint-ad", "numpy")}
         return {

@@ -69,7 +69,8 @@ def _write_solution(writer: Writer, solution: Solution) -> Json:
 
 
 def _read_solution(group: h5py.Group, record: Json, fitting: Fitting) -> Solution:
-    holds, steps = [], []
+    holds = []
+    steps = []
     for k, text in enumerate(record["supports"]):
         own = group[f"supports/{k}"]
         holds.append(
@@ -93,7 +94,8 @@ def _write_shape(writer: Writer, path: str, shape: Shape) -> Json:
 
 
 def _read_shape(group: h5py.Group, record: Json) -> Shape:
-    mesh, keys = read_mesh(group["mesh"], record), {word: key for key, word in _LABELS.items()}
+    mesh = read_mesh(group["mesh"], record)
+    keys = {word: key for key, word in _LABELS.items()}
     rows, labels = (
         tuple(group[f"{name}/{k}"][()].astype(np.int64) for k in range(mesh.dim + 1))
         for name in ("simplices", "labels")

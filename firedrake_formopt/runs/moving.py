@@ -47,7 +47,8 @@ class MovingSaver:
 
 def resumed_stage(saved: Resumption, stages: Stages) -> MovingMeshStage:
     """At the last design of a checkpoint that has this stage, or of a problem that has no other."""
-    moving, problem = saved.checkpoint.moving, stages.problem
+    moving = saved.checkpoint.moving
+    problem = stages.problem
     was_alone = moving is not None and moving.first == 0
     if was_alone != (problem.moving is not None):
         raise saved.refusal(f"its boundary {'moved' if was_alone else 'was a level set'} from the start")

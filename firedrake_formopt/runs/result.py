@@ -48,7 +48,8 @@ class Result:
 
     def __repr__(self) -> str:
         constraints = "".join(f", {text}" for text in constraints_in_words(self.history[self.iteration]))
-        own, last = self.history[self.iteration].iteration, self.history[-1].iteration
+        own = self.history[self.iteration].iteration
+        last = self.history[-1].iteration
         among = "" if own == last else f", the best up to {last}"
         return f"J = {self.cost:.6g}{constraints} at iteration {own}{among}; {self.stopped}"
 
@@ -56,7 +57,8 @@ class Result:
 def result_of(stages: Stages, last: Stage) -> Result:
     """Without fitted figures. After a level set, `phi` is on the problem's mesh, whichever stage was the last."""
     assert last.best and last.stopped
-    world, shown = last.groups.world, stages.level_set or last
+    world = last.groups.world
+    shown = stages.level_set or last
     if not stages.level_set:
         assert isinstance(last, MovingMeshStage)
         design = Design.of_shape(last.best_shape, marks_of(last))

@@ -91,7 +91,8 @@ class Resumption:
 
     def level_set(self, stages: Stages) -> Optimizer:
         """The last level-set stage, where it had got to."""
-        saved, levels = self.checkpoint, stages.levels
+        saved = self.checkpoint
+        levels = stages.levels
         history = self.history()[: saved.moving.first if saved.moving else None]
         level = self._level(saved.record["state"].get("level", {}), len(history))
         if levels.wanted and levels.wanted < level.count:
@@ -131,7 +132,9 @@ class Resumption:
         )
 
     def _restore(self, optimizer: Optimizer, fill: Filler, history: list[Record]) -> None:
-        saved, state, identity = self.checkpoint, optimizer.saved_state(), Identity(optimizer)
+        saved = self.checkpoint
+        state = optimizer.saved_state()
+        identity = Identity(optimizer)
         record = saved.record
         self.require_same(identity.facts())
         found = fill(state.fields, saved.last | _nonlinear_parts(optimizer, saved.last))

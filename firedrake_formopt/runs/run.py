@@ -152,7 +152,9 @@ def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, b
 
 def _iterate(stages: Stages, stage: Stage, folder: RunFolder | None, screen: Progress, place: Claim | None) -> Stage:
     """The last stage, once it has stopped. If one fails, which all ranks see, the folder gets its designs."""
-    world, out, stop = stage.groups.world, place.given if place else None, 0
+    world = stage.groups.world
+    out = place.given if place else None
+    stop = 0
     with _deferred_signals(folder is not None) as caught:
         try:
             for current, record in stages.records(stage):

@@ -57,10 +57,12 @@ class Checkpoint:
     moving: MovingState | None = None
 
     def design(self) -> Design:
-        cut_cells, marks = self.record["identity"].get("method") != "ppl", self.record["marks"]
+        cut_cells = self.record["identity"].get("method") != "ppl"
+        marks = self.record["marks"]
         if not self.moving:
             return Design(self.mesh, self.best["phi"].values, marks, cut_cells, self.fitting)
-        shape, solution = self.moving.best, self.fitting.solution if self.fitting else None
+        shape = self.moving.best
+        solution = self.fitting.solution if self.fitting else None
         if self.moving.first == 0:
             return Design.of_shape(shape, marks, solution)
         phi = level_set_of(shape, self.mesh)

@@ -97,6 +97,7 @@ class MovingMeshView:
     def portrait(self) -> Portrait:
         shape = self._stage.best_shape
         with self._stage.at_best() as analysis:
-            mesh, states = oriented(gather_mesh(analysis.mesh)), shown_states(analysis.formulation)
+            mesh = oriented(gather_mesh(analysis.mesh))
+            states = shown_states(analysis.formulation)
             phi = gather_values(analysis.phi)
         return Portrait(mesh, phi, states, self._marks, shape.material.labelled.volume)

@@ -133,6 +133,7 @@ def test_the_launcher_runs_the_code_of_its_own_checkout(tmp_path):
     assert done.stdout.startswith(str(clone)) and not done.stderr
 
 
+@pytest.mark.slow
 def test_a_wheel_runs_outside_the_checkout_and_adds_one_package(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "results", "build"))

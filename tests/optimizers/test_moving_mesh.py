@@ -52,7 +52,18 @@ class WithDataInX(Torsion):
         return U[0] ** 2 * dx + inner(grad(U[0]), grad(U[0])) * fd.ds
 
 
-@pytest.mark.parametrize("model", [WithTensors, WithDataInX, Drum])
+class ByTheInterface(Torsion):
+    def pde(self, phi):
+        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        return [((inner(grad(u), grad(v)) - v + 4 * u * v * fo.interface(phi)) * dx, [])]
+
+
+def test_a_term_on_the_interface_is_one_on_the_moving_boundary():
+    first, second = (fo.optimize(moving(m, 0.25), max_iterations=0, progress=False) for m in (Torsion, ByTheInterface))
+    assert second.cost == pytest.approx(first.cost, rel=1e-10)
+
+
+@pytest.mark.parametrize("model", [WithTensors, WithDataInX, ByTheInterface, Drum])
 def test_the_gradient_agrees_with_ufl_and_with_finite_differences(model):
     report = fo.check_moving_mesh(moving(model, 0.25))
     assert report.passed, report

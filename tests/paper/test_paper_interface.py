@@ -98,6 +98,7 @@ def test_compliance_with_a_frozen_region():
     assert_same(md.runDP(niter=3, **SMOOTH), "cantilever", 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([2, 4])
 def test_task_and_mixed_runs_of_the_inverse_problem(shared_path):
     comm = MPI.COMM_WORLD

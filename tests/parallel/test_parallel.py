@@ -33,6 +33,7 @@ def assert_same_as_serial(make, groups, method, serial=None, **options):
     return optimizer
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([2, 3, 4])
 def test_every_layout_gives_the_serial_history():
     for (name, size), method in product(CASES.items(), ("ppl", "nullspace")):
@@ -54,6 +55,7 @@ def test_3d_gives_the_serial_history():
     assert_same_as_serial(make, 1, "ppl")
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(4)
 def test_nonlinear_states_automatic_derivatives_and_the_checker_work_in_groups():
     assert_same_as_serial(lambda comm: fo.Problem(Coupled(comm), blob()), 2, "ppl", automatic=True)
@@ -141,6 +143,7 @@ def test_an_error_on_some_ranks_ends_the_job_with_one_message(tmp_path, program,
     assert time.time() - float((tmp_path / "failed-at").read_text()) < 30
 
 
+@pytest.mark.slow
 def test_groups_can_fill_an_empty_compile_cache_together(tmp_path, monkeypatch):
     for name in ("FIREDRAKE_CACHE_DIR", "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR"):
         monkeypatch.setenv(name, str(tmp_path / name))

@@ -223,8 +223,11 @@ def test_a_decks_sets_serve_models_and_problems(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("flag", "figure"), [("--no-finish", "singular cells"), ("--finish", "finished")])
-def test_one_command_takes_a_deck_to_an_stl(tmp_path, flag, figure):
+@pytest.mark.parametrize(
+    ("flag", "figure", "intrusion"), [("--no-finish", "singular cells", 0), ("--finish", "finished", 0.01)]
+)
+def test_one_command_takes_a_deck_to_an_stl(tmp_path, flag, figure, intrusion):
+    """A finished boundary runs along the kept region's own, where φ is zero up to the penalty's accuracy."""
     block = Block("CPS4", (40, 20), (40.0, 20.0))
     sets = "*ELSET, ELSET=Keep, GENERATE\n781, 800\n*BOUNDARY\nX0, 1, 2\n"
     written(tmp_path, block.model() + sets + step("*CLOAD\nTIP, 2, -10\n"))
@@ -236,5 +239,5 @@ def test_one_command_takes_a_deck_to_an_stl(tmp_path, flag, figure):
     assert figure in done.stdout
     solid, design = trimesh.load(tmp_path / "runs/part/design.stl"), fo.load_design(tmp_path / "runs/part")
     assert solid.is_watertight and solid.volume == pytest.approx(0.4 * block.volume, rel=2e-3)
-    assert (design.phi[design.points[:, 0] > 38.7] < 0).all()
+    assert (design.phi[design.points[:, 0] > 38.7] < intrusion).all()
     assert history(tmp_path / "runs/part")[0]["constraint"] == pytest.approx(2.5)

@@ -45,6 +45,7 @@ def start_and_wait(folder, rows, *more, ranks=1):
     return process
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_other_ranks_with_the_same_history(tmp_path, uninterrupted):
     process = start_and_wait(tmp_path, 7, "--checkpoint-every", "3", "--save-every", "1", ranks=2)
     subprocess.run(["pkill", "-KILL", "-s", str(process.pid)], check=True)

@@ -2,12 +2,13 @@
 
 import json
 import shutil
+import sys
 
 import judges
 import numpy as np
 import pytest
 import trimesh
-from support import history
+from support import history, shell
 
 import firedrake_formopt as fo
 
@@ -52,10 +53,14 @@ def test_calculix_finds_the_stress_at_its_limit(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_limit_that_cannot_be_met_is_named_and_never_called_converged():
-    result = fo.optimize(lever(limit=20), progress=False)
-    assert not result.converged
-    assert "stress <= 20 is exceeded" in result.stopped
+def test_a_limit_that_cannot_be_met_is_named_and_ends_the_command_with_1(tmp_path):
+    script = f"import sys\nsys.path[:0] = {sys.path!r}\nfrom test_finished import lever\n"
+    (tmp_path / "weak.py").write_text(script + "def problem(comm):\n    return lever(limit=20)\n")
+    done = shell("formopt", "run", "weak.py", cwd=tmp_path)
+    assert done.returncode == 1, done.stderr
+    summary = json.loads((tmp_path / "runs" / "weak" / "summary.json").read_text())
+    assert not summary["converged"]
+    assert "stress <= 20 is exceeded" in summary["stopped"]
 
 
 @pytest.mark.slow
@@ -71,6 +76,7 @@ def test_a_finishing_run_resumes_in_groups(shared_path):
     assert np.isfinite(second.fitted["stress"])
 
 
+@pytest.mark.slow
 def test_without_finishing_a_run_has_one_stage():
     result = fo.optimize(lever(finish=False), progress=False)
     assert result.history[-1].details["stage"] == 1

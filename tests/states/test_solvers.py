@@ -164,6 +164,7 @@ def test_multigrid_is_chosen_in_3d_and_agrees_with_a_factorization():
     assert history == pytest.approx(values(fo.Optimizer(problem, "ppl")), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_a_large_scalar_problem_takes_multigrid_in_parallel_unless_it_has_many_loads():
     mesh, costs = fd.UnitSquareMesh(180, 180), []

@@ -49,7 +49,9 @@ def fit(
 
 def cut_out(bare: Labelled, phi: np.ndarray, scale: float = 1.0) -> tuple[Labelled, str]:
     """The material with its labels, and how its mesh falls short, if it does."""
-    seconds, good, cause = math.ceil(60 + len(bare.cells) / min(scale, 1) ** bare.dim / 300), list[Labelled](), ""
+    seconds = math.ceil(60 + len(bare.cells) / min(scale, 1) ** bare.dim / 300)
+    good = list[Labelled]()
+    cause = ""
     for reach, crease in _TRIES:
         try:
             good.append(in_process(_attempt, bare, phi, reach, crease, scale, seconds=seconds))

@@ -36,7 +36,8 @@ class Shape:
 
     @classmethod
     def named(cls, part: Labelled, with_tags: Labelled, space: MeshArrays) -> "Shape":
-        mesh, tag = arrays_of(with_tags, space), interface_name(space)[1]
+        mesh = arrays_of(with_tags, space)
+        tag = interface_name(space)[1]
         return cls(part, mesh, (tag,) if tag in mesh.facets or tag in mesh.inner_facets else ())
 
     @property
@@ -77,7 +78,8 @@ def with_keys(part: Labelled, kept: Callable[[Hashable], bool]) -> Labelled:
 
 def with_labels_continued(part: Labelled, key: Hashable) -> Labelled:
     """Boundary facets without a label get those of the nearest facet that has this key."""
-    skin, known = part.skin(), np.flatnonzero(part.has(key, -2))
+    skin = part.skin()
+    known = np.flatnonzero(part.has(key, -2))
     new = skin[find(skin, part.rows[-2]) < 0]
     tree = search_tree(part.points[part.rows[-2][known]].mean(axis=1))
     labels = part.labels[-2][known[tree.query(part.points[new].mean(axis=1))[1]]]
@@ -109,7 +111,8 @@ def between_phases(part: Labelled) -> np.ndarray:
 
 def _against_walls(part: Labelled, space: MeshArrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The boundary's facets, whether each lies on the design space's boundary, and that one's nearest facet."""
-    skin, walls = part.skin(), Surface(space.points, space.skin())
+    skin = part.skin()
+    walls = Surface(space.points, space.skin())
     vertices, corners = np.unique(skin, return_inverse=True)
     gaps = np.abs(walls.nearest(part.points[vertices]).distances)[corners.reshape(skin.shape)].max(axis=1)
     at_centres = walls.nearest(part.points[skin].mean(axis=1))

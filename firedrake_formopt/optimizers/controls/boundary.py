@@ -37,7 +37,8 @@ class Boundary:
         self.part = part
         material = part.first_phase()
         self.volume = material.volume
-        skin, outer = material.skin(), part.skin()
+        skin = material.skin()
+        outer = part.skin()
         self.depth = self.volume / measures(part.points, skin).sum()  # half the thickness of a plate
         self.reach = 4 * self.depth  # the diameter of a disc or a rod; no thickness is measured beyond it
         # Across a second phase, the walls are the other side of a gap.

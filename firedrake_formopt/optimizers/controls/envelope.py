@@ -96,7 +96,8 @@ class Envelope:
 
     def solid_walls(self) -> np.ndarray:
         """The facets of the design space's boundary that belong to `solid`, and so can move neither way."""
-        space, skin = self.space, self.space.skin()
+        space = self.space
+        skin = self.space.skin()
         chosen = find(skin, MeshArrays(space.points, space.cells[self._solid.cells]).sides()) >= 0
         for predicate in self._solid.predicates:
             chosen |= predicate(space.points)[skin].any(axis=1)

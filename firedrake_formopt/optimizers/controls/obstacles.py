@@ -36,7 +36,8 @@ class Obstacle:
         edges = faces(mesh.cells[np.ptp(inside[mesh.cells].astype(int), axis=1) > 0], 2)
         edges = distinct(edges[inside[edges[:, 0]] != inside[edges[:, 1]]])
         edges = np.where(inside[edges[:, :1]], edges[:, ::-1], edges)
-        starts, ends = mesh.points[edges[:, 0]], mesh.points[edges[:, 1]]
+        starts = mesh.points[edges[:, 0]]
+        ends = mesh.points[edges[:, 1]]
         shares = _bisected(predicate, starts, ends - starts, np.zeros(len(edges)), np.ones(len(edges)))
         return cls(predicate, starts + shares[:, None] * (ends - starts))
 
@@ -58,9 +59,11 @@ class Obstacle:
         for station in range(1, STATIONS + 1):
             far = signed_reach[sought] * station / STATIONS
             crossed = self.contains(x[sought] + far[:, None] * directions[sought]) != within[sought]
-            found, far = sought[crossed], far[crossed]
+            found = sought[crossed]
+            far = far[crossed]
             near = far * (station - 1) / station
-            free, taken = np.minimum(near, far), np.maximum(near, far)
+            free = np.minimum(near, far)
+            taken = np.maximum(near, far)
             room[found] = _bisected(self.contains, x[found], directions[found], free, taken)
             sought = sought[~crossed]
         return room

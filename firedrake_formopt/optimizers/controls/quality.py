@@ -44,7 +44,8 @@ class CellQuality:
     def __init__(self, part: Labelled, extension: Extension) -> None:
         self._part = part
         self._extension = extension
-        quality, fair = volume_length_ratios(part.points, part.cells), FAIR_QUALITY[part.dim]
+        quality = volume_length_ratios(part.points, part.cells)
+        fair = FAIR_QUALITY[part.dim]
         self._wanted = np.clip(quality / 2, np.minimum(fair / 2, 0.9 * quality), fair)
 
     def _shares(self, points: np.ndarray) -> np.ndarray:

@@ -73,7 +73,8 @@ def resolved_notches(boundary: Boundary, cell_sizes: np.ndarray, activity: np.nd
 
     A sharper notch has a stress that its mesh does not show. That goes for the rim too, where a wall begins.
     """
-    skin, dim = boundary.skin, boundary.part.dim
+    skin = boundary.skin
+    dim = boundary.part.dim
     sharpest = NOTCH_ANGLE * RESOLUTIONS[dim].turn
     weights = _bending_weights(boundary, skin, NOTCH_LENGTH[dim] * cell_sizes * activity ** (1 / 3))
     weights *= boundary.is_free[skin.hinges.facets].any(axis=1)

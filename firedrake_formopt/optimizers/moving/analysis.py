@@ -127,7 +127,8 @@ class MeshAnalysis:
         """At each vertex, the highest sampled value over its bound or else its peak. None if no field is sampled."""
         ratios = []
         for field in self.fields:
-            where, samples = field.where(), field.samples()
+            where = field.where()
+            samples = field.samples()
             highest = field.bound or (samples * where.counted).max()
             ratios.append(samples.max(axis=0)[search_tree(where.points).query(self._points)[1]] / highest)
         return self.groups.world.bcast(np.max(ratios, axis=0)) if ratios else None

@@ -60,7 +60,8 @@ class FittedMeshes:
         volume: float = 0.0,
     ) -> None:
         """`volume` is that of the level set's design, which tells how many cells its meshes would have."""
-        model, mesh = problem.model, mesh_of(problem.model)
+        model = problem.model
+        mesh = mesh_of(problem.model)
         self.problem = problem
         self.automatic = automatic
         self._ensemble = ensemble
@@ -73,7 +74,8 @@ class FittedMeshes:
         self.can_remesh = can_be_fitted(model)
         self._two_phases = self._moving is None and has_two_phases(model)
         self.fitter = fitter = fitter_of(model, space, formulation)
-        solid, void = Zone.of(problem.solid, mesh, space), Zone.of(problem.void, mesh, space)
+        solid = Zone.of(problem.solid, mesh, space)
+        void = Zone.of(problem.void, mesh, space)
         if model.solid_vertices is not None:
             flags = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
             flags.dat.data_wo[:] = model.solid_vertices
@@ -124,7 +126,8 @@ class FittedMeshes:
 
     def _with_kept_labels(self, cut: Labelled) -> Labelled:
         """A mesh that has just been cut, with only the labels that must be kept, and with its free facets and walls."""
-        part, free = with_keys(cut, self._keeps), None
+        part = with_keys(cut, self._keeps)
+        free = None
         if self._moving is not None:
             part = with_labels_continued(part, ("tag", self._moving))
             free = part.of(("tag", self._moving), -2)

@@ -64,7 +64,8 @@ def _clusters(boundary: Boundary, chosen: np.ndarray) -> list[np.ndarray]:
 
 def _ball_centres(boundary: Boundary, radii: np.ndarray) -> np.ndarray:
     """Of the balls that fit into the material, one near each vertex."""
-    skin, points = boundary.skin, boundary.part.points
+    skin = boundary.skin
+    points = boundary.part.points
     feet = skin.nearest(points)
     outwards = unit(np.einsum("nk,nki->ni", feet.weights, skin.vertex_normals[skin.facets[feet.facets]]))
     centres = points - (radii + feet.distances).clip(0)[:, None] * outwards

@@ -266,7 +266,8 @@ class MovingMeshStage(Stage):
                 self._take(shape, self._solved(shape))
 
     def _is_worn(self, sizes: np.ndarray) -> bool:
-        part, schedule = self.shape.labelled, self.memory.schedule
+        part = self.shape.labelled
+        schedule = self.memory.schedule
         spoilt = self._spoilt_share()
         if schedule.closing:
             # The mesh on which the limits are to hold starts out as fine as the stress asks for, everywhere.

@@ -44,7 +44,8 @@ class MultiplierField:
         """On the same mesh after it has moved, or on another, from the nearest sample of the same kind."""
         values = np.zeros(where.counted.shape)
         for kind in np.intersect1d(self.kinds, where.kinds):
-            old, new = self.kinds == kind, where.kinds == kind
+            old = self.kinds == kind
+            new = where.kinds == kind
             values[:, new] = self.values[:, old][:, search_tree(self.points[old]).query(where.points[new])[1]]
         return values * where.counted
 

@@ -78,7 +78,8 @@ class Subproblem:
 
     def solve(self, extent: np.ndarray, expected: float) -> np.ndarray:
         """`extent` is how far each variable may move, and `expected` about the decrease; they only set the start."""
-        bounds, best = self._bounds, np.zeros(len(self._gradient))
+        bounds = self._bounds
+        best = np.zeros(len(self._gradient))
         start = least = self.value(best)
         slacks = (-bounds.offsets).clip(0) + min(np.sqrt(expected), 0.5) * (abs(bounds.matrix) @ extent) + 1e-12
         iterate = Iterate(best, expected / len(slacks) / slacks, slacks)
@@ -90,13 +91,16 @@ class Subproblem:
             infeasibility *= 1 - share
             value = self.value(iterate.step)
             if value < least:
-                best, least = iterate.step, value
+                best = iterate.step
+                least = value
             if infeasibility < FEASIBILITY and iterate.gap < max(ACCURACY * (start - value), 1e-10):
                 break
         return best
 
     def _mehrotra(self, iterate: Iterate) -> Iterate:
-        bounds, y, z = self._bounds, iterate.multipliers, iterate.slacks
+        bounds = self._bounds
+        y = iterate.multipliers
+        z = iterate.slacks
         stiffness = 1 / (1 / bounds.weights + z / y)
         system = self._system(stiffness)
         dual = self._gradient + self._hessian @ iterate.step + self._equations.gradient(iterate.step)

@@ -41,8 +41,12 @@ class Elasticity(Model):
 
     def pde(self, phi: fd.Function) -> list[Any]:
         """∫ t A σ(u):ε(v) + springs = f(v) for each case, and = ω² ∫ t χ ρ u·v for the modes."""
-        setup, material, chi = self.setup, self.setup.material, indicator(phi)
-        u, v, degree = fd.TrialFunction(self.space), fd.TestFunction(self.space), setup.nodes.degree
+        setup = self.setup
+        material = self.setup.material
+        chi = indicator(phi)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
+        degree = setup.nodes.degree
         dx = fd.dx(domain=setup.nodes.mesh)
         body = (
             material.thickness

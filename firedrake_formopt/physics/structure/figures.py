@@ -18,10 +18,12 @@ from .stress import Peak
 
 def figures_of(model: Elasticity, solved: Solved, peak: Callable[[str], Peak], given: Setup) -> Figures:
     """`peak` finds that of a load case's stress, and `given` is the part in its design space."""
-    setup, phi = model.setup, solved.phi
+    setup = model.setup
+    phi = solved.phi
     assert isinstance(phi, LevelSet)
     figures = Figures({})
-    works, peaks = {}, {}
+    works = {}
+    peaks = {}
     for name, u in solved.displacements.items():
         highest = peak(name)
         works[name] = float(fd.assemble(setup.cases[name].work(indicator(phi), u)))

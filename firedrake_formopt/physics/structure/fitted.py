@@ -47,7 +47,8 @@ class FittedPart:
 
     def _placed(self, given: PartSupport) -> Support | None:
         """None if its place has no material."""
-        location, labelled = given.location, self.shape.labelled
+        location = given.location
+        labelled = self.shape.labelled
         nodes = np.concatenate([self.whole.numbering.on(rows).ravel() for rows in location.on(labelled)])
         if not len(nodes):
             return None
@@ -65,7 +66,9 @@ class FittedPart:
         return forces[self.whole.numbers]
 
     def solution(self, states: Sequence[fd.Function], modes: Sequence[fd.Function]) -> Solution:
-        setup, whole, holds = self.setup, self.whole, dict[tuple[int, int], Hold]()
+        setup = self.setup
+        whole = self.whole
+        holds = dict[tuple[int, int], Hold]()
 
         def step(name: str, restraint: Restraint, fields: Sequence[fd.Function]) -> Step:
             own = []
@@ -89,7 +92,9 @@ class FittedPart:
         return Solution(self.shape.mesh, setup.material.plane, properties, list(holds.values()), steps)
 
     def _hold(self, support: object, held: Held, restraint: Restraint) -> Hold:
-        nodes, whole, place = self.setup.nodes, self.whole, held.place
+        nodes = self.setup.nodes
+        whole = self.whole
+        place = held.place
         chosen = np.flatnonzero(whole.at_nodes(place.chosen))
         if held.directions is None:
             rolling = np.any([each.place.facets for each in restraint.held if each.directions is None], axis=0)

@@ -80,7 +80,8 @@ class PartFitter(Fitter):
 
     def _anchor_places(self) -> None:
         """Loads, springs and rigid bodies stay as they are. The design may use more or less of other supports."""
-        part, space = self._part, self.space
+        part = self._part
+        space = self.space
         self.fixed |= {load.location.key for load in part.loads}
         sliding = [self.inside(MeshArrays(space.points, space.cells[cells]).skin()) for cells in part.kinds]
         self.sliding |= {("kind", k) for k in range(len(part.kinds))}

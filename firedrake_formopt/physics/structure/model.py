@@ -48,7 +48,9 @@ class StructureModel(Elasticity, SelfFitting):
         return f"{self.setup.description}\n{'task':11}{self._task}"
 
     def closing_text(self, phi: fd.Function, U: Sequence[Any]) -> str:
-        setup, nodes, solved = self.setup, self.setup.nodes, self.solved(phi, U)
+        setup = self.setup
+        nodes = self.setup.nodes
+        solved = self.solved(phi, U)
         chi, material = fractions(phi.dat.data_ro_with_halos[phi.cell_node_map().values]), setup.material
         volume = total(nodes.comm, chi * material.volumes)
         mass = f", mass {total(nodes.comm, chi * material.masses):.6g}" if material.has_density() else ""

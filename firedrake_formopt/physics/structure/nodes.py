@@ -139,7 +139,8 @@ class Nodes:
 
     def at_vertices(self, weights: np.ndarray) -> list[tuple[ufl.core.expr.Expr, ufl.core.expr.Expr]]:
         """Pairs (w, d) with Σ_pairs ∫ w f(x + d) dx = Σ_i weights_i f(x_i), the sum being over the vertices."""
-        each, pairs = weights / self.summed(self.cells, 1.0), []
+        each = weights / self.summed(self.cells, 1.0)
+        pairs = []
         for corner in self.cells.T[self._closures[0].ravel()]:
             if self.any(each[corner]):
                 way = self.per_cell(self.x[corner]) - fd.SpatialCoordinate(self.mesh)

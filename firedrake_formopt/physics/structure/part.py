@@ -137,8 +137,10 @@ class Part:
 
     def share_kept(self, location: Location, part: Labelled) -> float:
         """By the simplices of the highest dimension. Edges inside a solid have become vertices, and count as those."""
-        old, new = self.space.points, part.points
-        before, after = location.extent, location.on(part)
+        old = self.space.points
+        new = part.points
+        before = location.extent
+        after = location.on(part)
         k = max(k for k, rows in enumerate(before) if len(rows))
         if k == 1 and len(after[0]) > len(before[0]):
             places = old[np.unique(np.concatenate([before[0].ravel(), before[1].ravel()]))]

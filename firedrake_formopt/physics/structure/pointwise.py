@@ -27,7 +27,8 @@ class Sampling:
 
     def __init__(self, fitted: FittedPart) -> None:
         self._fitted = fitted
-        labelled, whole = fitted.shape.labelled, fitted.whole
+        labelled = fitted.shape.labelled
+        whole = fitted.whole
         material = np.zeros(len(labelled.cells), dtype=np.int64)
         for k in range(len(fitted.part.kinds)):
             material[labelled.has(("kind", k), -1)] = k
@@ -44,7 +45,8 @@ class Sampling:
     @cached_property
     def means(self) -> csr_array:
         """From a field that is linear in each of this rank's cells, given at their corners, to the rank's samples."""
-        labelled, whole = self._fitted.shape.labelled, self._fitted.whole
+        labelled = self._fitted.shape.labelled
+        whole = self._fitted.whole
         corners = labelled.dim + 1
         own = whole.vertices[self._fitted.setup.nodes.mesh.coordinates.cell_node_map().values]
         # The column of each corner of these cells, in the order that the whole mesh's arrays have.
@@ -67,8 +69,10 @@ class Sampling:
         return self._where[cases]
 
     def _located(self, cases: tuple[str, ...]) -> SamplePoints:
-        labelled, positions = self._fitted.shape.labelled, self._fitted.whole.node_positions()
-        on_free, on_wall = self._on(FREE), self._on(WALL)
+        labelled = self._fitted.shape.labelled
+        positions = self._fitted.whole.node_positions()
+        on_free = self._on(FREE)
+        on_wall = self._on(WALL)
         is_vertex = self._nodes < len(labelled.points)
         kinds = np.where(on_free | on_wall, np.where(is_vertex, BOUNDARY_VERTEX, BOUNDARY_EDGE), INSIDE)
         # All samples weigh the same. By their areas, the small cells of a notch would make its peak too cheap.
@@ -77,7 +81,8 @@ class Sampling:
         return SamplePoints(positions[self._nodes], weights, kinds, counted, guarded=~counted & on_free)
 
     def _counted(self, case: str, positions: np.ndarray) -> np.ndarray:
-        part, x = self._fitted.part, positions[self._nodes]
+        part = self._fitted.part
+        x = positions[self._nodes]
         counted = np.ones(len(x), dtype=bool)
         if part.cases[case].pads.any():
             counted &= ~part.cases[case].pads[part.cells_near(x)]
@@ -102,7 +107,8 @@ class NodalStress(SampledField):
         displacements: Mapping[str, fd.Function],
         bound: float | None = None,
     ) -> None:
-        mesh, dim = fitted.setup.nodes.mesh, fitted.setup.nodes.dim
+        mesh = fitted.setup.nodes.mesh
+        dim = fitted.setup.nodes.dim
         self._comm = mesh.comm
         self._sampling = sampling
         self._cases = tuple(displacements)

@@ -48,7 +48,8 @@ class Case:
         self._require_loads("compliance")
 
         def build(solved: Solved) -> Any:
-            chi, cases = indicator(solved.phi), solved.setup.cases
+            chi = indicator(solved.phi)
+            cases = solved.setup.cases
             first, *others = (cases[name].work(chi, solved.displacements[name]) for name in self._loadings)
             return integral(sum(others, first))
 
@@ -155,7 +156,8 @@ class Structure(Case):
 
     def coarsened(self, factor: float) -> "Structure":
         """The same part with the same named regions, meshed anew with cells about `factor` times as large."""
-        comm, scale = self.mesh.comm, number("the factor", factor, above=0)
+        comm = self.mesh.comm
+        scale = number("the factor", factor, above=0)
         space = comm.bcast(oriented(gather_mesh(self.mesh)))
         part = Part(self._setup, [], space)
         coarse = on_root(comm, lambda: fit(space, np.full(len(space.points), -1.0), part.marks(), scale))
