@@ -76,6 +76,7 @@ def test_a_rank_may_own_no_material_and_no_load():
         assert any(MPI.COMM_WORLD.allgather((optimizer.phi.dat.data_ro > 0).all()))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(4)
 def test_a_users_mesh_is_checked_by_its_coordinates_and_can_be_laid_out_alike():
     ensemble = fo.ensemble(2)

@@ -70,6 +70,7 @@ def test_a_signal_leaves_a_checkpoint_of_the_last_iteration(tmp_path, uninterrup
     assert costs(tmp_path / "run") == pytest.approx(uninterrupted, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_the_default_method_resumes_in_other_groups(shared_path):
     ensemble = fo.ensemble(2)
