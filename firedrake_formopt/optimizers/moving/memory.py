@@ -23,5 +23,5 @@ class Memory:
 
     @property
     def largest_multiplier(self) -> float:
-        dense = [] if self.multipliers is None else np.abs(self.multipliers)
+        dense = np.zeros(0) if self.multipliers is None else np.abs(self.multipliers)
         return float(max([0, *dense, *(each.values.max() for each in self.fields)]))
