@@ -2,7 +2,7 @@
 
 Usage: python verification/finished.py [exact] [NAME...]
 
-A plane part takes one to three minutes on one core, and a solid one five to fifteen.
+A plane part takes one to three minutes on one core, and a solid one about half an hour.
 """
 
 import json
