@@ -5,14 +5,14 @@ from scipy.sparse import csr_array
 
 from ...geometry.simplices import measures, summed
 from ...geometry.surfaces import Surface
-from ...meshes.fitting.remeshing import RESOLUTIONS
 from ..sqp.penalties import Penalty
 from .boundary import Boundary
 
 BENDING_LENGTH = {2: 0.3, 3: 0.25}  # cells: the radius to which an edge is rounded, against the cost alone
 SHARP = np.radians(30)  # a convex edge of `solid` that turns by more stays as it is
-NOTCH_ANGLE = 1.5  # times the angle between facets that remeshing aims at
-NOTCH_LENGTH = {2: 2.0, 3: 1.0}  # cells; as a bending length, it withstands the pull of a hot spot
+# Radians. Halving the cells raises the stress at a kink of 0.37 by a fifth, and at one of 0.2 by about a tenth.
+SHARPEST_NOTCH = {2: 0.165, 3: 0.2}
+NOTCH_LENGTH = 2.0  # cells; as a bending length, it withstands the pull of a hot spot
 
 
 def _angle_slopes(surface: Surface, side: int) -> np.ndarray:
@@ -69,14 +69,13 @@ class Bending:
 
 
 def resolved_notches(boundary: Boundary, cell_sizes: np.ndarray, activity: np.ndarray) -> Penalty:
-    """Where a pointwise limit is active, no concave angle is much larger than remeshing aims at.
+    """Where a pointwise limit is active, no concave angle between two facets is much over SHARPEST_NOTCH.
 
     A sharper notch has a stress that its mesh does not show. That goes for the rim too, where a wall begins.
     """
     skin = boundary.skin
-    dim = boundary.part.dim
-    sharpest = NOTCH_ANGLE * RESOLUTIONS[dim].turn
-    weights = _bending_weights(boundary, skin, NOTCH_LENGTH[dim] * cell_sizes * activity ** (1 / 3))
+    sharpest = SHARPEST_NOTCH[boundary.part.dim]
+    weights = _bending_weights(boundary, skin, NOTCH_LENGTH * cell_sizes * activity ** (1 / 3))
     weights *= boundary.is_free[skin.hinges.facets].any(axis=1)
     excess = (-skin.hinges.angles - sharpest).clip(max=sharpest)
     return Penalty.of(-_angle_changes(boundary, skin), excess, weights, one_sided=True)

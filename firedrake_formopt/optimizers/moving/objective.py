@@ -54,7 +54,9 @@ class Lagrangian:
         for k, field in enumerate(analysis.fields):
             where = field.where()
             known = memory.fields[k].at(where) if memory.fields and not fresh else np.zeros(where.counted.shape)
-            field.aggregate = limit = PointwiseLimit(where, known, weight, field.bound, MARGIN)
+            field.aggregate = limit = PointwiseLimit(
+                where, known, weight, field.bound, MARGIN[analysis.formulation.dim]
+            )
             self._limits.append(limit)
 
     def values(self, points: np.ndarray) -> np.ndarray:

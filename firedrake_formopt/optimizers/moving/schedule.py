@@ -15,7 +15,8 @@ SHAPING_WEIGHT = 60.0
 LAST_WEIGHT = 3000.0
 SHAPING_GROWTH = 1.3
 CLOSING_GROWTH = 1.5
-MARGIN = 0.025  # below its bound, at which a pointwise limit aims: about what a finer mesh of a plane part adds
+# By dimension, how far below its bound a pointwise limit aims: about what a finer mesh adds away from kinks.
+MARGIN = {2: 0.025, 3: 0.04}
 WINDOW = 3  # iterations over which the merit is averaged, since each remeshing changes it a little
 RESERVE = 10  # iterations of a budget that are kept for closing in
 PATIENCE = 20  # iterations of closing in, after which the limits are taken to be out of reach
