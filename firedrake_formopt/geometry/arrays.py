@@ -9,6 +9,7 @@ import numpy as np
 
 from ..algebra.batches import batches
 from ..errors import InputError
+from .source import Source
 
 
 @dataclass
@@ -21,6 +22,7 @@ class MeshArrays:
     inner_facets: dict[int, np.ndarray] = field(default_factory=dict)  # as `facets`, for those between two cells
     region_names: dict[str, int] = field(default_factory=dict)  # name: cell tag
     twins: np.ndarray | None = None  # rows of two nodes on opposite sides of a periodic mesh, which are one vertex
+    source: Source = field(default_factory=Source)
 
     @property
     def dim(self) -> int:
@@ -64,6 +66,12 @@ class MeshArrays:
         order = np.lexsort(cells.T)
         place = np.argsort(order)
         return replace(mesh, cells=cells[order], regions={tag: place[members] for tag, members in self.regions.items()})
+
+    def with_sorted_facets(self) -> "MeshArrays":
+        facets = {tag: sorted_rows(rows) for tag, rows in sorted(self.facets.items())}
+        inner = {tag: sorted_rows(rows) for tag, rows in sorted(self.inner_facets.items())}
+        regions = {tag: np.sort(cells) for tag, cells in sorted(self.regions.items())}
+        return replace(self, facets=facets, inner_facets=inner, regions=regions)
 
     def renumbered(self, points: np.ndarray, numbers: np.ndarray) -> "MeshArrays":
         """The mesh on `points`, where node k is now `numbers[k]`. Facets go with a node that is now -1."""
@@ -144,6 +152,12 @@ def signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 def regular_volume(dim: int) -> float:
     """Of the regular simplex whose edges have length 1."""
     return math.sqrt(3) / 4 if dim == 2 else 1 / (6 * math.sqrt(2))
+
+
+def sorted_rows(rows: np.ndarray) -> np.ndarray:
+    """Each row in rising order, and then the rows."""
+    rows = np.sort(rows, axis=1)
+    return rows[np.lexsort(rows.T)]
 
 
 def row_ids(rows: np.ndarray) -> np.ndarray:

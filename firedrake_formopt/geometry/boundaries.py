@@ -1,5 +1,6 @@
 """Parts of the boundary, addressed by name, number or a predicate on x."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -105,18 +106,20 @@ def tag_named(name: str, names: dict[str, int]) -> int | None:
     return None
 
 
-def name_vertices(mesh: fd.MeshGeometry, sets: dict[str, np.ndarray]) -> None:
-    """Each set says which of this rank's vertices, ghosts included, belong to it. A name that is taken gains them."""
-    plex, names = mesh.topology_dm, names_of(mesh)
-    section, points = fd.FunctionSpace(mesh, "CG", 1).dm.getLocalSection(), np.arange(*plex.getDepthStratum(0))
-    vertices = np.array([section.getOffset(point) for point in points], dtype=int)
-    for name, chosen in sets.items():
-        tag = names.setdefault(name, int(max([0, *mesh.exterior_facets.unique_markers, *names.values()])) + 1)
-        for point in points[chosen[vertices]]:
-            plex.setLabelValue(LABEL, point, tag)
-        mesh.exterior_facets.unique_markers = np.union1d(mesh.exterior_facets.unique_markers, [tag]).astype(
-            fd.PETSc.IntType
-        )
+def name_vertices(mesh: fd.MeshGeometry, sets: dict[str, np.ndarray], numbers: np.ndarray) -> None:
+    """Each set lists vertices by the `numbers` of this rank's, ghosts included. A name that is taken gains them."""
+    plex = mesh.topology_dm
+    names = names_of(mesh)
+    section = fd.FunctionSpace(mesh, "CG", 1).dm.getLocalSection()
+    points = {int(numbers[section.getOffset(point)]): point for point in range(*plex.getDepthStratum(0))}
+    free = itertools.count(int(max([0, *mesh.exterior_facets.unique_markers, *names.values()])) + 1)
+    for name, members in sets.items():
+        if name not in names:
+            names[name] = next(free)
+        for point in sorted(points[member] for member in members.tolist() if member in points):
+            plex.setLabelValue(LABEL, point, names[name])
+    tags = np.union1d(mesh.exterior_facets.unique_markers, [names[name] for name in sets])
+    mesh.exterior_facets.unique_markers = tags.astype(fd.PETSc.IntType)
 
 
 def whole_boundary(mesh: fd.MeshGeometry) -> int:

@@ -102,15 +102,6 @@ def _cut_edges(simplices: np.ndarray, sign: np.ndarray, size: int) -> np.ndarray
     return np.where(sign[ends].prod(axis=2) < 0, ends.min(axis=2) * size + ends.max(axis=2), size**2)
 
 
-def extruded_skin(part: MeshArrays, thickness: float) -> tuple[np.ndarray, np.ndarray]:
-    """The points and outward triangles of a flat part, drawn out along z."""
-    n = len(part.points)
-    a, b = part.skin().T
-    points = np.column_stack([np.tile(part.points, (2, 1)), np.repeat([0.0, thickness], n)])
-    walls = [np.column_stack([a, b, b + n]), np.column_stack([a, b + n, a + n])]
-    return points, np.concatenate([part.cells[:, ::-1], part.cells + n, *walls])
-
-
 def outlines(part: MeshArrays) -> list[np.ndarray]:
     """The closed boundary curves of a flat part: anticlockwise around material, clockwise around holes."""
     following: dict[int, list[int]] = {}

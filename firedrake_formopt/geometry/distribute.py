@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
@@ -12,9 +13,10 @@ from ..errors import InputError
 from ..parallel.collective import on_root
 from . import boundaries
 from .arrays import MeshArrays
-from .domain import region_names_of
+from .domain import region_names_of, set_source, source_of
 from .periodic import is_periodic, survey
 from .seams import Seams, rolled, unrolled, with_seams
+from .source import Source
 
 
 def bisect(centres: np.ndarray, parts: int) -> list[np.ndarray]:
@@ -32,31 +34,42 @@ def bisect(centres: np.ndarray, parts: int) -> list[np.ndarray]:
 
 def distribute(make: Callable[[], MeshArrays], comm: MPI.Comm) -> fd.MeshGeometry:
     """The mesh that `make` gives on rank 0, spread over `comm`."""
-    plex, seams, names, region_names = _plex_of(make, comm)
+    plex, seams, described = _plex_of(make, comm)
     layout = {"distribution_parameters": {"partition": False}, "distribution_name": f"bisection_{comm.size}"}
     mesh = fd.Mesh(plex, comm=comm, **(layout if comm.size > 1 else {}))
     if seams is not None:
         mesh = with_seams(mesh, seams)
-    boundaries.names_of(mesh).update(names)
-    region_names_of(mesh).update(region_names)
+    boundaries.names_of(mesh).update(described.names)
+    region_names_of(mesh).update(described.region_names)
+    set_source(mesh, described.source)
     return mesh
 
 
-def _plex_of(
-    make: Callable[[], MeshArrays], comm: MPI.Comm
-) -> tuple[fd.PETSc.DMPlex, Seams | None, dict[str, int], dict[str, int]]:
-    """With the names of its boundaries and regions. The arrays are freed before Firedrake needs the room."""
+@dataclass(frozen=True)
+class _Description:
+    """What every rank knows of a mesh."""
+
+    dim: int
+    cells: int
+    names: dict[str, int]
+    region_names: dict[str, int]
+    source: Source
+
+
+def _plex_of(make: Callable[[], MeshArrays], comm: MPI.Comm) -> tuple[fd.PETSc.DMPlex, Seams | None, _Description]:
+    """The arrays are freed before Firedrake needs the room."""
     arrays = on_root(comm, lambda: make().cleaned(), share=False)
     root = comm.rank == 0
+    source = arrays.source if root else Source()
     pieces = bisect(np.mean([arrays.points[k] for k in arrays.cells.T], axis=0), comm.size) if root else []
     arrays, seams = on_root(comm, lambda: rolled(arrays), share=False) or (None, None)
-    summary = (arrays.dim, arrays.names, arrays.region_names, len(arrays.cells), seams) if root else None
-    dim, names, region_names, cells, seams = comm.bcast(summary)
-    if cells < comm.size:
-        raise InputError(f"the mesh has {cells} cells, too few for {comm.size} ranks")
-    plex, origin = _spread(arrays, pieces, dim, comm)
+    own = _Description(arrays.dim, len(arrays.cells), arrays.names, arrays.region_names, source) if root else None
+    described, seams = comm.bcast((own, seams))
+    if described.cells < comm.size:
+        raise InputError(f"the mesh has {described.cells} cells, too few for {comm.size} ranks")
+    plex, origin = _spread(arrays, pieces, described.dim, comm)
     _label(plex, origin, arrays, pieces, comm)
-    return plex, seams, names, region_names
+    return plex, seams, described
 
 
 def _spread(
@@ -156,7 +169,7 @@ def gather_mesh(mesh: fd.MeshGeometry) -> MeshArrays:
         regions[tag] = np.concatenate(mesh.comm.gather(first + chosen[chosen < mesh.cell_set.size]) or [chosen[:0]])
     inner = {tag: collect(rows) for tag, rows in _inner_facets(mesh).items()}
     names, region_names = dict(boundaries.names_of(mesh)), dict(region_names_of(mesh))
-    return MeshArrays(points, cells, facets, names, regions, inner, region_names, twins)
+    return MeshArrays(points, cells, facets, names, regions, inner, region_names, twins, source_of(mesh))
 
 
 def _inner_facets(mesh: fd.MeshGeometry) -> dict[int, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..parallel.collective import largest, total
 from .arrays import regular_volume, signed_volumes
+from .source import Source
 
 
 def require_simplices(mesh: Any) -> None:
@@ -71,3 +72,12 @@ def scales(mesh: fd.MeshGeometry) -> Scales:
 def region_names_of(mesh: fd.MeshGeometry) -> dict[str, int]:
     """The names of the mesh's cell tags, the same on every rank."""
     return vars(mesh.topology).setdefault("_formopt_region_names", {})
+
+
+def source_of(mesh: fd.MeshGeometry) -> Source:
+    """The same on every rank."""
+    return vars(mesh.topology).get("_formopt_source") or Source()
+
+
+def set_source(mesh: fd.MeshGeometry, source: Source) -> None:
+    vars(mesh.topology)["_formopt_source"] = source

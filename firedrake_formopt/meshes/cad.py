@@ -1,12 +1,12 @@
 """STEP, IGES and BREP files."""
 
 import re
-import tempfile
 from pathlib import Path
 
 from .contents import Contents, note
 from .gmsh_jobs import mesh_cad
 from .gmsh_process import in_gmsh
+from .temporary import temporary_folder
 from .text import mirror, mirrored, plain
 
 KINDS = {".step": "step", ".stp": "step", ".iges": "iges", ".igs": "iges", ".brep": "brep"}
@@ -33,7 +33,7 @@ def read_cad(path: Path, content: bytes, size: float | None) -> Contents:
     text = cad_text(content, kind)
     report_units(text, kind, "it")
     path = path.parent.resolve() / path.name
-    with tempfile.TemporaryDirectory() as root:
+    with temporary_folder() as root:
         if text != content:
             mirror({path: text}, Path(root))  # an assembly may refer to the files of its parts
             path = mirrored(path, Path(root))

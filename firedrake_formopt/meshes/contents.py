@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry.arrays import MeshArrays, row_ids, search_tree
+from ..geometry.source import Plane, Source
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Contents:
     nodes: list[Group] = field(default_factory=list)
     twins: np.ndarray | None = None  # of a periodic mesh: rows of two nodes that are one
     vertex_sets: dict[str, np.ndarray] = field(default_factory=dict)  # only where every point is a vertex
+    source: Source = field(default_factory=Source)
 
 
 @dataclass
@@ -72,7 +74,12 @@ def tagged_mesh(found: Contents) -> MeshArrays:
         raise InputError("the cells refer to nodes that the file does not have; it may be truncated")
     _, first, same = np.unique(row_ids(found.cells), return_index=True, return_inverse=True)
     kept = np.sort(first)
-    mesh = WithVertexSets(found.points, found.cells[kept], twins=found.twins, vertex_sets=found.vertex_sets)
+    mesh = WithVertexSets(
+        found.points, found.cells[kept], twins=found.twins, source=found.source, vertex_sets=found.vertex_sets
+    )
+    if found.points.shape[1] > mesh.dim:
+        height = found.points[found.cells[0, 0], 2]
+        mesh.source.plane = Plane.unless_plain(np.array([0, 0, height]), np.eye(3)[:2])
     place = np.searchsorted(kept, first[same])
     regions, mesh.region_names = _numbered(found.regions)
     mesh.regions = {tag: np.unique(place[group.members]) for tag, group in regions.items() if len(group.members)}

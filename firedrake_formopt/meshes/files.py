@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import firedrake as fd
-import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError, number
@@ -22,6 +21,7 @@ from .contents import Contents, tagged_mesh
 from .decks import nastran
 from .decks.assembly import Assembly
 from .decks.cards import read_cards
+from .inputs import read_input, recording_inputs
 from .msh import is_msh, read_msh
 from .other_formats import read_other
 from .scripts import SCRIPTS, read_script
@@ -56,22 +56,27 @@ def with_vertex_sets(arrays: MeshArrays, comm: MPI.Comm) -> fd.MeshGeometry:
     mesh = distribute(lambda: arrays, comm)
     if sets := comm.bcast(getattr(arrays, "vertex_sets", None)):
         vertices = original_numbers(mesh, *on_root(comm, lambda: (arrays.points, arrays.cells)))[1]
-        name_vertices(mesh, {name: np.isin(vertices, members) for name, members in sets.items()})
+        name_vertices(mesh, sets, vertices)
     return mesh
 
 
 def read_arrays(path: Path, mesh_size: float | None = None) -> MeshArrays:
-    with reading(path):
-        return tagged_mesh(_contents(path, mesh_size))
+    with reading(path) as files:
+        mesh = tagged_mesh(_contents(path, mesh_size))
+    mesh.source.files = files
+    return mesh
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Errors and warnings name the file. An error carries the warnings along, since one of them may be its cause."""
+def reading(path: Path) -> Iterator[dict[str, str]]:
+    """Yields the checksums of the files that are read, by their paths.
+
+    Errors and warnings name the file. An error carries the warnings along, since one of them may be its cause.
+    """
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, recording_inputs() as files:
             warnings.simplefilter("always", UserWarning)
-            yield
+            yield files
     except OSError as error:
         raise InputError(f"cannot read the mesh file {error.filename or path}: {error.strerror}") from None
     except InputError as error:
@@ -82,7 +87,8 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def _contents(path: Path, mesh_size: float | None) -> Contents:
-    content, suffix = path.read_bytes(), path.suffix.lower()
+    content = read_input(path)
+    suffix = path.suffix.lower()
     text = narrowed(content).lstrip()
     if not text:
         raise InputError("the file is empty")

@@ -2,13 +2,15 @@
 
 import math
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from .contents import Contents, note
-from .gmsh_model import EntityGroup, contents_of, mesh_of, physical_groups, side_groups, tags_in
+from .fidelity import cylinders_of, exact_volume, generate, longest_edge, meshed, report_volume
+from .gmsh_model import EntityGroup, contents_of, mesh_of, physical_groups, set_size, side_groups, tags_in
 from .memory import require_memory
 from .solids import extent_of, join, sew
 
@@ -41,7 +43,7 @@ def mesh_polygon(gmsh: Any, loops: list[np.ndarray], curves: list[np.ndarray], s
     embedded = [line for curve in curves for line in lines(curve)]
     geo.synchronize()
     gmsh.model.mesh.embed(1, embedded, 2, surface)
-    _set_size(gmsh, size)
+    set_size(gmsh, size)
     gmsh.model.mesh.generate(2)
     for _ in range(splits):
         gmsh.model.mesh.refine()
@@ -68,11 +70,15 @@ def mesh_cad(gmsh: Any, path: Path, kind: str, size: float | None) -> Contents:
         size = math.prod(extent_of(gmsh)[3 - dim :]) ** (1 / dim) / (100 if dim == 2 else 25)
     domain = join(gmsh, dim, domain, sides, regions) or domain
     require_memory(_measure(gmsh, dim, domain), size, dim)
-    _set_size(gmsh, size)
-    gmsh.model.mesh.generate(dim)
-    if empty := [tag for tag in domain if not len(gmsh.model.mesh.getElementTypes(dim, tag))]:
-        note(f"gmsh made no cells in the shape(s) {empty}, which are left out")
-    return mesh_of(gmsh, dim, domain, sides, regions)
+    set_size(gmsh, size)
+    generate(gmsh, dim, domain)
+    for tag in sorted(set(domain) - set(meshed(gmsh, dim, domain))):
+        place = ", ".join(f"{x:.6g}" for x in gmsh.model.occ.getCenterOfMass(dim, tag))
+        note(f"gmsh made no cells in the shape {_label(gmsh, dim, tag) or tag} around ({place}), which is left out")
+    found = mesh_of(gmsh, dim, domain, sides, regions)
+    found.source.cylinders = cylinders_of(gmsh, dim)
+    report_volume(gmsh, dim, domain)
+    return found
 
 
 def mesh_script(gmsh: Any, path: Path, size: float | None) -> Contents:
@@ -90,13 +96,29 @@ def mesh_script(gmsh: Any, path: Path, size: float | None) -> Contents:
         _overrule_sizes(gmsh, size / abs(scale))
     if joined or size is not None:
         _forget_mesh(gmsh, dim)
-    if not all(len(gmsh.model.mesh.getElementTypes(dim, tag)) for tag in domain):
-        gmsh.model.mesh.generate(dim)
+    if meshed(gmsh, dim, domain) != domain:
+        if size is None:
+            _require_memory_for_own_sizes(gmsh, dim, domain)
+        generate(gmsh, dim, domain, abs(scale))
     if not joined:  # the cells of a compound may be on an entity of their own
         domain, sides, regions = _to_save(gmsh, dim)
     found = mesh_of(gmsh, dim, domain, sides, regions)
     found.points = scale * found.points
+    found.source.cylinders = cylinders_of(gmsh, dim, scale)
+    report_volume(gmsh, dim, domain, abs(scale))
     return found
+
+
+def _require_memory_for_own_sizes(gmsh: ModuleType, dim: int, domain: list[int]) -> None:
+    """By the largest cells that the script allows, which on an unmeshed model its curves tell."""
+    size = gmsh.option.getNumber("Mesh.MeshSizeMax") * gmsh.option.getNumber("Mesh.MeshSizeFactor")
+    volume = _measure(gmsh, dim, domain)
+    require_memory(volume, size, dim)
+    spreads_inwards = gmsh.option.getNumber("Mesh.MeshSizeExtendFromBoundary") and not len(gmsh.model.mesh.field.list())
+    if spreads_inwards and not _element_count(gmsh, 1) and not _element_count(gmsh, 2):
+        gmsh.model.mesh.generate(1)
+        require_memory(volume, 2 * longest_edge(gmsh) or size, dim)
+        gmsh.model.mesh.clear()
 
 
 def _to_save(gmsh: Any, dim: int) -> tuple[list[int], list[EntityGroup], list[EntityGroup]]:
@@ -151,19 +173,12 @@ def _label(gmsh: Any, dim: int, tag: int) -> str:
 
 def _measure(gmsh: Any, dim: int, domain: list[int]) -> float:
     """The domain's volume, or that of a box around it."""
-    if {(dim, tag) for tag in domain} <= set(gmsh.model.occ.getEntities(dim)):
-        return sum(abs(gmsh.model.occ.getMass(dim, tag)) for tag in domain)
-    return math.prod(extent_of(gmsh)[3 - dim :])
-
-
-def _set_size(gmsh: Any, size: float) -> None:
-    gmsh.option.setNumber("Mesh.MeshSizeMin", size)
-    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+    return exact_volume(gmsh, dim, domain) or math.prod(extent_of(gmsh)[3 - dim :])
 
 
 def _overrule_sizes(gmsh: Any, size: float) -> None:
     """The bounds alone leave the factor, subdivision and boundary layers in force."""
-    _set_size(gmsh, size)
+    set_size(gmsh, size)
     gmsh.option.setNumber("Mesh.MeshSizeFactor", 1)
     gmsh.option.setNumber("Mesh.SubdivisionAlgorithm", 0)
     for field in gmsh.model.mesh.field.list():

@@ -1,6 +1,7 @@
 """The groups and the mesh of gmsh's current model."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,11 @@ class EntityGroup:
 
 def tags_in(gmsh: Any, dim: int) -> list[int]:
     return [tag for _, tag in gmsh.model.getEntities(dim)]
+
+
+def set_size(gmsh: ModuleType, size: float) -> None:
+    gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
 
 
 def physical_groups(gmsh: Any, dim: int) -> list[EntityGroup]:

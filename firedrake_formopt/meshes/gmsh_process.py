@@ -5,6 +5,7 @@ damaged file can crash it, and the user may have a session open. So each file is
 """
 
 import contextlib
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -43,7 +44,9 @@ def in_gmsh_here(subject: str, job: Job[T], *arguments: Any) -> T:
 def _run(subject: str, job: Job[T], arguments: tuple[Any, ...]) -> T:
     import gmsh
 
-    gmsh.initialize([], readConfigFiles=False, interruptible=False)
+    # Before version 4.12, gmsh has no such argument, and leaves Ctrl-C alone or takes it over in any case.
+    takes_signals = "interruptible" in inspect.signature(gmsh.initialize).parameters
+    gmsh.initialize([], readConfigFiles=False, **({"interruptible": False} if takes_signals else {}))
     try:
         gmsh.option.setNumber("General.Terminal", 0)
         gmsh.option.setNumber("General.NoPopup", 1)

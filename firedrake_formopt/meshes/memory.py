@@ -11,8 +11,16 @@ _BYTES_PER_CELL = {2: 2500, 3: 4300}  # peak memory of an elasticity run, all ra
 
 def require_memory(volume: float, size: float, dim: int) -> None:
     """Refuse a mesh size at which a run would not fit into this machine's memory."""
-    cells = volume / regular_volume(dim) / max(size, 1e-90) ** dim
-    needed, limit = cells * _BYTES_PER_CELL[dim] / 1e9, _memory_limit()
+    require_memory_for_cells(cells_in(volume, size, dim), dim)
+
+
+def cells_in(volume: float, size: float, dim: int) -> float:
+    return volume / regular_volume(dim) / max(size, 1e-90) ** dim
+
+
+def require_memory_for_cells(cells: float, dim: int) -> None:
+    needed = cells * _BYTES_PER_CELL[dim] / 1e9
+    limit = _memory_limit()
     if needed > limit:
         raise InputError(
             f"this mesh size gives about {cells:.2g} cells, which need about {needed:.3g} GB; the limit is "

@@ -1,7 +1,6 @@
 """gmsh's mesh files, in every version."""
 
 import re
-import tempfile
 from pathlib import Path
 
 from ..errors import InputError
@@ -10,11 +9,12 @@ from .gmsh_jobs import read_mesh
 from .gmsh_process import in_gmsh
 from .msh2 import read_msh2
 from .other_formats import read_msh_with_meshio
+from .temporary import temporary_folder
 from .text import decoded, narrowed, plain
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+)(\.\d+)?\s+([01])\s")
 _PIECE = re.compile(r"_part\{([\d,]+)\}_physical\{-?(\d+)\}_dim\{\d\}")
-_NAMES = re.compile(rb"\$PhysicalNames\s(.*?)\$EndPhysicalNames\s*", re.DOTALL)
+_NAMES = re.compile(rb"^\$PhysicalNames\s(.*?)^\$EndPhysicalNames\s*", re.DOTALL | re.MULTILINE)
 
 
 def is_msh(content: bytes) -> bool:
@@ -44,16 +44,17 @@ def read_msh(content: bytes) -> Contents:
         raise InputError("this is no gmsh mesh: no version follows $MeshFormat")
     # gmsh would cut a long name short, and drop one that two groups share.
     names = [name for section in _NAMES.findall(content) for name in _names(section)]
+    without_names = _NAMES.sub(b"", content)
     if header and int(header[1]) > 2:
-        found = _read_msh4(_NAMES.sub(b"", content), float(header[1] + (header[2] or b"")))
+        found = _read_msh4(without_names, float(header[1] + (header[2] or b"")))
     else:
-        found = read_msh2(content, bool(header and header[3] == b"1"), {(dim, tag) for dim, tag, _ in names})
+        found = read_msh2(without_names, bool(header and header[3] == b"1"), {(dim, tag) for dim, tag, _ in names})
     _add_names(found, names)
     return found
 
 
 def _read_msh4(content: bytes, version: float) -> Contents:
-    with tempfile.TemporaryDirectory() as folder:
+    with temporary_folder() as folder:
         copy = Path(folder, "mesh.msh")
         copy.write_bytes(content)
         try:

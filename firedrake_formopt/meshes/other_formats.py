@@ -3,7 +3,6 @@
 import contextlib
 import io
 import re
-import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from ..errors import InputError
 from .contents import Contents, Group, groups_by_value, wrong_cells
 from .gmsh_jobs import read_mesh
 from .gmsh_process import in_gmsh
+from .temporary import temporary_folder
 from .text import decoded, mirror, mirrored, narrowed, plain
 
 # Cell data that holds tags, the best first, and cell data that only looks so.
@@ -27,7 +27,7 @@ def read_other(path: Path, content: bytes) -> Contents:
         text = plain(text)
         if text.lstrip().startswith(b"<"):
             text = text.lstrip() if narrowed(content) == content else re.sub(rb"^\s*(<\?xml[^>]*>)?", b"", text)
-    with tempfile.TemporaryDirectory() as root:
+    with temporary_folder() as root:
         if suffix == ".unv":  # which meshio does not read
             return _with_gmsh(Path(root, "mesh.unv"), text)
         if text != content or suffix != path.suffix:

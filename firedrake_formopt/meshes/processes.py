@@ -5,42 +5,64 @@ import pickle
 import signal
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 T = TypeVar("T")
+_RESULT = b"\0formopt result\0"  # whatever Python's start prints comes before this
 
 
 class Stopped(Exception):
     """The process ended without a result: by itself, or since it was `late`. `said` is the end of its errors."""
 
     def __init__(self, status: int, said: str) -> None:
-        self.status, self.said, self.late = status, said, status == -signal.SIGALRM
+        self.status = status
+        self.said = said
+        self.late = status == -signal.SIGALRM
         super().__init__("it took too long" if self.late else said or f"it stopped with status {status}")
 
 
-def in_process(function: Callable[..., T], *arguments: Any, seconds: int = 0) -> T:
+def in_process(function: Callable[..., T], *arguments: object, seconds: int = 0) -> T:
     """The result of a module's function. The process keeps its own time, so that it ends even if this one is killed."""
     # A library that was built with MPI must not take itself for one of the ranks.
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_MCA", "OMPI_COMM", "PMI"))}
     environment["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, map(str, sys.path))])
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "job").write_bytes(pickle.dumps((function, arguments)))
-        command = [sys.executable, "-P", "-m", __name__, folder, str(seconds)]
-        done = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True)
-        if not Path(folder, "result").exists():
-            raise Stopped(done.returncode, done.stderr.decode(errors="replace").strip().rpartition("\n")[2])
-        return pickle.loads(Path(folder, "result").read_bytes())
+    command = [sys.executable, "-P", "-m", __name__, str(seconds)]
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, env=environment, stdin=pipe, stdout=pipe, stderr=pipe) as process:
+        try:
+            output, errors = _communicate(process, pickle.dumps((function, arguments)))
+        finally:
+            process.kill()
+    if process.returncode == -signal.SIGINT:  # the terminal's signal reached it first
+        raise KeyboardInterrupt
+    if process.returncode or _RESULT not in output:
+        raise Stopped(process.returncode, errors.decode(errors="replace").strip().rpartition("\n")[2])
+    return pickle.loads(output.partition(_RESULT)[2])
 
 
-def _serve(folder: Path, seconds: int) -> None:
+def _communicate(process: subprocess.Popen[bytes], job: bytes) -> tuple[bytes, bytes]:
+    """It wakes now and then, since a run blocks signals in this thread, and Python must still see a second Ctrl-C."""
+    assert process.stdin
+    with suppress(BrokenPipeError), process.stdin as stdin:
+        stdin.write(job)
+    process.stdin = None
+    while True:
+        with suppress(subprocess.TimeoutExpired):
+            return process.communicate(timeout=0.5)
+
+
+def _serve(seconds: int) -> None:
     signal.alarm(seconds)
-    function, arguments = pickle.loads((folder / "job").read_bytes())
-    (folder / "part").write_bytes(pickle.dumps(function(*arguments)))
-    (folder / "part").replace(folder / "result")
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    job = sys.stdin.buffer.read()
+    with os.fdopen(os.dup(1), "wb") as results:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # the libraries print their progress
+        function, arguments = pickle.loads(job)
+        results.write(_RESULT + pickle.dumps(function(*arguments)))
 
 
 if __name__ == "__main__":
-    _serve(Path(sys.argv[1]), int(sys.argv[2]))
+    _serve(int(sys.argv[1]))

@@ -2,7 +2,6 @@
 
 import os
 import re
-import tempfile
 from pathlib import Path
 
 from ..errors import InputError
@@ -10,7 +9,9 @@ from .cad import KINDS, cad_text, report_units
 from .contents import Contents
 from .gmsh_jobs import EXITED, mesh_script
 from .gmsh_process import in_gmsh
+from .inputs import read_input
 from .msh import msh_text
+from .temporary import temporary_folder
 from .text import mirror, mirrored, plain
 
 SCRIPTS = (".geo", ".geo_unrolled")
@@ -30,7 +31,7 @@ _EXIT = b'SyncModel; BoundingBox; General.AbortOnError = 2; Error("%s");' % EXIT
 
 
 def read_script(path: Path, size: float | None) -> Contents:
-    with tempfile.TemporaryDirectory() as folder:
+    with temporary_folder() as folder:
         copies = _Copies(Path(folder), resized=size is not None)
         path = copies.add(path.parent.resolve() / path.name, script=True)
         if copies.needed:
@@ -56,7 +57,7 @@ class _Copies:
         suffix = path.suffix.lower()
         copy = path if script or suffix == path.suffix else path.with_name(path.name + suffix)
         if copy not in self.files:
-            self.files[copy] = content = path.read_bytes()
+            self.files[copy] = content = read_input(path)
             if script:
                 self.files[copy] = self._script(plain(content), path.parent)
             elif suffix in KINDS:

@@ -1,6 +1,5 @@
 """Making one body of OpenCASCADE shapes."""
 
-import tempfile
 from collections import Counter
 from collections.abc import Callable, Container
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from .gmsh_model import EntityGroup, tags_in
+from .temporary import temporary_folder
 
 _GAPS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)  # that sewing closes, as shares of the part's size; the first that does is used
 
@@ -83,7 +83,7 @@ def sew(gmsh: Any, load: Callable[[], None]) -> list[EntityGroup]:
     """
     occ, size = gmsh.model.occ, extent_of(gmsh)[-1]
     before = _places(occ, 2)
-    with tempfile.TemporaryDirectory() as folder:
+    with temporary_folder() as folder:
         files: list[str] = []
         for faces in _batches(gmsh, size):
             for gap in _GAPS:

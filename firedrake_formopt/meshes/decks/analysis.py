@@ -7,8 +7,10 @@ import numpy as np
 
 from ...errors import InputError, suggestion
 from ..contents import note
-from .assembly import ELEMENTS, MESH_KEYWORDS, NODES, Assembly, Scope, shape_of
-from .cards import Card, fields, key
+from .assembly import MESH_KEYWORDS, Assembly, shape_of
+from .bodies import read_bodies
+from .cards import Card, fields, key, unquoted
+from .sets import ELEMENTS
 from .steps import STEP_KEYWORDS, Steps
 
 
@@ -46,19 +48,25 @@ class Material:
     card: Card
     cards: list[Card] = field(default_factory=list)
 
-    def constants(self, plane_stress: bool) -> tuple[float, float, float]:
-        """Young's modulus, Poisson's ratio, and the density or NaN."""
+    @property
+    def name(self) -> str:
+        return unquoted(self.card.need("NAME"))
+
+    def constants(self, family: str) -> tuple[float, float, float]:
+        """Young's modulus, Poisson's ratio, and the density or NaN, in elements of one of the `_FAMILIES`."""
         found = {"DENSITY": [np.nan]}
         for card in self.cards:
             if card.keyword in _OTHER_LAWS:
                 raise card.refusal()
-            if card.keyword == "ELASTIC" and plane_stress and (pair := _isotropic_in_plane(card)):
+            if card.keyword == "ELASTIC" and (pair := _isotropic_in_plane(card, family)):
                 found["ELASTIC"] = pair
             elif card.keyword in ("ELASTIC", "DENSITY"):
                 if card.choice("TYPE", "ISO") not in ("ISO", "ISOTROPIC"):
                     raise card.refusal(f"with TYPE={card.choice('TYPE')}")
                 card.allow("TYPE", "MODULI")
                 size = 1 + (card.keyword == "ELASTIC")
+                for line in card.data:
+                    card.check_commas(line, 0, size, may_go_on=True)
                 rows = {tuple(line.real(value, 0.0) for value in fields(line, 2)[:size]) for line in card.data}
                 if len(rows) != 1:
                     raise card.refusal("that depends on temperature") if rows else card.error("has no data")
@@ -68,35 +76,27 @@ class Material:
                 if values[0] < 0:
                     raise card.error("must not be negative")
         if "ELASTIC" not in found:
-            raise self.card.error(f"{self.card.need('NAME')!r} has no *ELASTIC")
+            raise self.card.error(f"{self.name!r} has no *ELASTIC")
         return found["ELASTIC"][0], found["ELASTIC"][1], found["DENSITY"][0]
 
 
-def _isotropic_in_plane(card: Card) -> list[float] | None:
-    """E and ν of engineering constants that differ only across the thickness, as in the decks that we export."""
-    if key(card.choice("TYPE", "ISO")) != "ENGINEERINGCONSTANTS" or len(card.data) != 2:
+def _isotropic_in_plane(card: Card, family: str) -> list[float] | None:
+    """E and ν of engineering constants that act on plane elements as isotropic ones, as in the decks that we export."""
+    if card.choice("TYPE") != "ENGINEERINGCONSTANTS" or len(card.data) != 2 or family not in ("stress", "strain"):
         return None
-    E, E2, _, nu, _, _, G = (card.data[0].real(value, 0.0) for value in fields(card.data[0], 7)[:7])
+    E, E2, E3, nu, nu13, nu23, G = (card.data[0].real(value, 0.0) for value in fields(card.data[0], 7)[:7])
+    if family == "strain" and (E3, nu13, nu23) != (E, nu, nu):
+        return None
     return [E, nu] if E == E2 > 0 and -1 < nu < 0.5 and abs(2 * G * (1 + nu) / E - 1) < 1e-9 else None
 
 
-@dataclass
+@dataclass(frozen=True)
 class Section:
     material: str
     young: float
     poisson: float
     density: float
     thickness: float
-
-
-@dataclass
-class Body:
-    """Nodes that move as one. The reference node has the translations, and the rotation node the rotations."""
-
-    card: Card
-    nodes: np.ndarray
-    reference: int | None
-    rotation: int | None
 
 
 class Analysis:
@@ -106,27 +106,55 @@ class Analysis:
         self._assembly = assembly
         self._materials: dict[str, Material] = {}
         self._sort_cards()
-        self.sections: list[Section] = []
+        self._require_sound_elements()
+        self._sections: dict[Section, int] = {}
+        self._constants: dict[tuple[str, str], tuple[float, float, float]] = {}
         self.section_of = np.full(sum(len(elements) for _, elements in assembly.kinds), -1)
-        for scope, card in assembly.cards(*_SECTIONS):
-            self._read_section(card, scope)
-        self.family = self._family()
-        self.bodies = [self._body(card, scope) for scope, card in assembly.cards("RIGIDBODY")]
+        covered = [
+            (card, assembly.members(ELEMENTS, card.need("ELSET"), scope, card.line))
+            for scope, card in assembly.cards(*_SECTIONS)
+        ]
+        self.family = self._family(np.concatenate([np.arange(0), *(elements for _, elements in covered)]))
+        for card, elements in covered:
+            self.section_of[elements] = self._sections.setdefault(self._section(card), len(self._sections))
+        self.bodies = read_bodies(assembly)
         self.steps = Steps(assembly).steps
         if not self.steps:
             raise InputError("the deck has no *STEP with *STATIC or *FREQUENCY. fo.load_mesh reads its mesh alone.")
-        if not self.sections and len(self._materials) == 1 and self.family != "shell":
+        if not self._sections and len(self._materials) == 1 and self.family != "shell":
             self._one_section(*self._materials.values())
+        self.sections = list(self._sections)
+        is_bare = np.zeros(len(self.section_of), dtype=bool)
+        is_bare[assembly.simplices.parent] = self.section_of[assembly.simplices.parent] < 0
         for card, elements in assembly.kinds:
-            if bare := np.isin(elements[self.section_of[elements] < 0], assembly.simplices.parent).sum():
+            if bare := is_bare[elements].sum():
                 raise card.error(f"has {bare} element(s) without a *SOLID SECTION or *SHELL SECTION")
+
+    def _require_sound_elements(self) -> None:
+        assembly = self._assembly
+        if len(pair := assembly.simplices.overlapping()):
+            first, second = map(assembly.element_name, pair)
+            raise assembly.element_card(pair[1]).error(
+                f"has the element {second}, which overlaps the element {first} on the same nodes. A solver adds the "
+                "stiffness of both; give one element their joint thickness, or delete the duplicate."
+            )
+        if (element := assembly.simplices.joined_at_a_middle()) is not None:
+            what = f"whose element {assembly.element_name(element)} has a mid-side node that is the corner of another"
+            raise assembly.element_card(element).refusal(what)
 
     def _sort_cards(self) -> None:
         """A law that is not supported matters only if a section uses its material."""
-        material, known = None, MESH_KEYWORDS | STEP_KEYWORDS | _SECTIONS | _OUTPUT | _IDLE | {"RIGIDBODY"}
+        material = None
+        known = MESH_KEYWORDS | STEP_KEYWORDS | _SECTIONS | _OUTPUT | _IDLE | {"RIGIDBODY"}
+        has_had_a_step = False
         for _, card in self._assembly.cards():
+            has_had_a_step |= card.keyword == "ENDSTEP"
+            if has_had_a_step and card.keyword in (*_SECTIONS, "RIGIDBODY"):
+                raise card.error("belongs to the model, and must come before the first *STEP")
             if card.keyword == "MATERIAL":
-                material = self._materials[key(card.need("NAME"))] = Material(card)
+                material = Material(card)
+                if self._materials.setdefault(key(card.need("NAME")), material) is not material:
+                    card.doubt(f"repeats the name {material.name!r}. As in CalculiX, the first of that name counts.")
             elif card.keyword in {"ELASTIC", "DENSITY"} | _OTHER_LAWS | _IDLE_IN_MATERIALS:
                 if material is None:
                     raise card.error("comes before any *MATERIAL")
@@ -139,7 +167,7 @@ class Analysis:
             ):
                 raise card.refusal()
 
-    def _read_section(self, card: Card, scope: Scope) -> None:
+    def _section(self, card: Card) -> Section:
         card.allow("ELSET", "MATERIAL", "ORIENTATION", "CONTROLS", "OFFSET", "SECTIONINTEGRATION", "STACKDIRECTION")
         if card.choice("OFFSET", "0").strip("+-0.E"):
             raise card.refusal("with OFFSET")
@@ -148,46 +176,32 @@ class Analysis:
         thickness = 1.0
         if self._assembly.simplices.dim == 2 and card.data:
             thickness = card.data[0].real(fields(card.data[0], 1)[0], 1.0)
+            card.check_commas(card.data[0], 0, 1, may_go_on=card.keyword == "SHELLSECTION")
         if thickness <= 0 or (card.keyword == "SHELLSECTION" and not card.data):
             raise card.error("needs a thickness above 0")
-        plane_stress = any(re.fullmatch(_FAMILIES["stress"], each.choice("TYPE")) for each, _ in self._assembly.kinds)
-        section = Section(material.card.need("NAME"), *material.constants(plane_stress), thickness)
-        if section not in self.sections:
-            self.sections.append(section)
-        self.section_of[self._assembly.find(ELEMENTS, card.need("ELSET"), scope, card.line)] = self.sections.index(
-            section
-        )
+        # An orientation could turn a material's odd direction into the plane.
+        family = "solid" if "ORIENTATION" in card.options else self.family
+        if (name, family) not in self._constants:
+            self._constants[name, family] = material.constants(family)
+        return Section(material.name, *self._constants[name, family], thickness)
 
     def _one_section(self, material: Material) -> None:
-        name, flat = material.card.need("NAME"), self._assembly.simplices.dim == 2
-        self.sections.append(Section(name, *material.constants(False), 1.0))
+        self._sections[Section(material.name, *material.constants(self.family), 1.0)] = 0
         self.section_of[:] = 0
-        note(f"the deck has no *SOLID SECTION, so all elements are of {name!r}" + ", and 1 thick" * flat)
+        thick = ", and 1 thick" if self._assembly.simplices.dim == 2 else ""
+        note(f"the deck has no *SOLID SECTION, so all elements are of {material.name!r}{thick}")
 
-    def _family(self) -> str:
+    def _family(self, with_section: np.ndarray) -> str:
         """Meshers also write the boundary's elements, which count for nothing without a section."""
         found: set[str] = set()
+        has_section = np.isin(np.arange(len(self.section_of)), with_section)
         for card, elements in self._assembly.kinds:
             shape = shape_of(kind := card.choice("TYPE"))[0]
             lower = shape is not None and shape.dim < self._assembly.simplices.dim
-            if not len(elements) or (lower and (self.section_of[elements] < 0).all()):
+            if not len(elements) or (lower and not has_section[elements].any()):
                 continue
             family = next((name for name, pattern in _FAMILIES.items() if re.fullmatch(pattern, kind)), None)
             if family is None or lower or found - {family}:
                 raise card.refusal(f"with TYPE={kind}" + " beside elements of another kind" * (family is not None))
             found.add(family)
         return found.pop()
-
-    def _body(self, card: Card, scope: Scope) -> Body:
-        card.allow("NSET", "ELSET", "TIENSET", "PINNSET", "REFNODE", "ROTNODE")
-        found = {
-            option: self._assembly.find(ELEMENTS if option == "ELSET" else NODES, name, scope, card.line)
-            for option, name in card.options.items()
-        }
-        pilots = [found.pop(option, None) for option in ("REFNODE", "ROTNODE")]
-        if "ELSET" in found:
-            found["ELSET"] = self._assembly.nodes_of(found["ELSET"])
-        if not sum(map(len, found.values())) or any(nodes is not None and len(nodes) != 1 for nodes in pilots):
-            raise card.error("needs a set that is not empty, and single nodes as REF NODE and ROT NODE")
-        reference, rotation = (None if nodes is None else int(nodes[0]) for nodes in pilots)
-        return Body(card, np.unique(np.concatenate(list(found.values()))), reference, rotation)

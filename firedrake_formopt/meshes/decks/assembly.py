@@ -1,7 +1,7 @@
 """The mesh of an Abaqus or CalculiX deck: nodes, elements, sets and surfaces, in parts and their instances."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,13 +9,15 @@ import numpy as np
 
 from ...errors import suggestion
 from ..contents import Contents, Group, note
-from .cards import Card, fields, key
+from .cards import Card, fields, key, unquoted
+from .elements import Block, face_ids, incidence
+from .groups import contents_of
+from .sets import ELEMENTS, NODE_SURFACES, NODES, SURFACES, Sets
 from .shapes import BY_NODES, LINE, Shape
-from .simplices import Block, Simplices, face_ids
+from .simplices import Simplices
 from .sources import Line
 
 MOST_GENERATED = 20_000_000  # members that GENERATE, and nodes that repeated instances, may add to a deck
-NODES, ELEMENTS, SURFACES = "node", "element", "surface"
 MESH_KEYWORDS = {"NODE", "ELEMENT", "NSET", "ELSET", "SURFACE", "SYSTEM"}
 _MAKE_A_MESH = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "PARAMETER"}
 _TYPES = (
@@ -39,15 +41,22 @@ class Scope:
 
 
 class Assembly:
-    """Nodes and elements are indexed through all instances. `sets` has the groups of each kind by their keys."""
+    """Nodes and elements are indexed through all instances. `sets` has the groups of each kind.
+
+    A deck is `for_abaqus` if it has keywords that CalculiX does not read. Otherwise it means what it means to CalculiX.
+    """
 
     def __init__(self, cards: list[Card]) -> None:
         self.scopes = _scopes(cards)
-        self.sets: dict[str, dict[str, Group]] = {NODES: {}, ELEMENTS: {}, SURFACES: {}}
+        self.for_abaqus = len(self.scopes) > 1 or any(self.cards("PREPRINT"))
+        self.sets = {kind: Sets(self.for_abaqus) for kind in (NODES, ELEMENTS, SURFACES, NODE_SURFACES)}
         self.blocks: list[Block] = []
         self.kinds: list[tuple[Card, np.ndarray]] = []  # each *ELEMENT card with its elements
         self._points: list[list[float]] = []
-        self._elements = self._generated = 0
+        self._elements = 0
+        self._generated = 0
+        self._highest: dict[str, int] = {}  # number of a node, and of an element
+        self._off_step: list[int] = []  # elements that end a GENERATE, and that its step passes by
         for card in cards:
             if card.keyword in _MAKE_A_MESH or (card.keyword == "SYSTEM" and card.data):
                 raise card.refusal()
@@ -61,6 +70,7 @@ class Assembly:
             self._read_elements(card, scope)
         self.points = np.reshape(self._points, (-1, 3))
         self.simplices = Simplices(self.points, self.blocks)
+        self._nodes_by_element = incidence(self.blocks, self._elements, len(self.points))
         for scope, card in self.cards("NSET", "ELSET"):
             self._read_set(card, scope)
         for scope, card in self.cards("SURFACE"):
@@ -74,21 +84,47 @@ class Assembly:
         """Without the sets that a preprocessor made for its own use."""
         self.simplices.report_curves()
         groups = {
-            kind: [group for group in sets.values() if not group.name.rpartition(".")[2].startswith("_")]
+            kind: [
+                Group(np.unique(each.listed), name=each.name)
+                for each in sets.by_key.values()
+                if not each.name.rpartition(".")[2].startswith("_")
+            ]
             for kind, sets in self.sets.items()
         }
-        return self.simplices.contents(groups[ELEMENTS], groups[SURFACES], groups[NODES])
+        nodes = groups[NODES] + [each for each in groups[NODE_SURFACES] if not self.sets[NODES].get(each.name)]
+        return contents_of(self.simplices, groups[ELEMENTS], groups[SURFACES], nodes)
+
+    def element_card(self, element: int) -> Card:
+        return next(card for card, elements in self.kinds if element in elements)
+
+    def element_name(self, element: int) -> str:
+        """Its number in the deck."""
+        numbered = ((scope, *pair) for scope in self.scopes.values() for pair in scope.numbers[ELEMENTS].items())
+        return next(scope.qualified(str(number)) for scope, number, index in numbered if index == element)
 
     def find(self, kind: str, name: str, scope: Scope, line: Line) -> np.ndarray:
-        """The members of a set, or the node or element of a number; either may follow an instance's name."""
-        if (index := self._numbered(kind, name, scope)) is not None:
-            return np.array([index])
-        if group := self.sets[kind].get(key(scope.qualified(name))):
-            return group.members
-        if kind != SURFACES and name.rpartition(".")[2].isdecimal():
+        """The node or element of a number, or else the members of a set; either may follow an instance's name."""
+        index = self._numbered(kind, name, scope)
+        if index is None and (kind == SURFACES or not name.isdecimal()):
+            return self.members(kind, name, scope, line)
+        if self.sets[kind].get(scope.qualified(name)):
+            note(f"{line.place}: a set's name is the number {name}, which in a line of data means the {kind} {name}")
+        if index is None:
             raise line.error(f"there is no {kind} {name}")
-        hint = suggestion(key(name), self.sets[kind])
-        raise line.error(f"there is no {kind}{' set' * (kind != SURFACES)} {name[:80]!r}.{hint}")
+        return np.array([index])
+
+    def members(self, kind: str, name: str, scope: Scope, line: Line) -> np.ndarray:
+        """Those of a set, whose name may be a number. CalculiX keeps a member that is listed twice."""
+        found = self.sets[kind].get(scope.qualified(name))
+        if found is None and kind == NODES:
+            found = self.sets[NODE_SURFACES].get(scope.qualified(name))
+        if found:
+            return np.unique(found.listed) if self.for_abaqus else found.listed
+        if kind != SURFACES and "." in name and name.rpartition(".")[2].isdecimal():
+            raise line.error(f"there is no {kind} {name}")
+        hint = suggestion(key(name), self.sets[kind].by_key)
+        what = kind if kind == SURFACES else f"{kind} set"
+        raise line.error(f"there is no {what} {unquoted(name)[:80]!r}.{hint}")
 
     def _numbered(self, kind: str, name: str, scope: Scope) -> int | None:
         instance, _, number = name.rpartition(".")
@@ -97,10 +133,8 @@ class Assembly:
             return None
         return owner.numbers[kind].get(int(number))
 
-    def _add(self, kind: str, name: str, scope: Scope, members: np.ndarray | list[int]) -> None:
-        name, members = scope.qualified(name), np.asarray(members, dtype=np.int64)
-        group = self.sets[kind].setdefault(key(name), Group(members[:0], name=name))
-        group.members = np.union1d(group.members, members)
+    def _add(self, kind: str, card: Card, option: str, scope: Scope, members: np.ndarray | list[int]) -> None:
+        self.sets[kind].add(scope.qualified(card.need(option)), members, card)
 
     def _read_nodes(self, card: Card, scope: Scope) -> None:
         if card.choice("SYSTEM", "R") != "R":
@@ -108,13 +142,15 @@ class Assembly:
         numbers, members = scope.numbers[NODES], []
         for line in card.data:
             if row := fields(line):
+                if len(row) > 4:  # Abaqus takes a normal from the next three fields
+                    card.check_commas(line, 1, 3, may_go_on=True)
                 x = [line.real(value, 0.0) for value in (*row, "", "", "")[1:4]]
                 members.append(index := numbers.setdefault(line.whole(row[0]), len(self._points)))
                 if index < len(self._points) and self._points[index] != x:
                     raise line.error(f"node {row[0]} is defined again, in another place")
                 self._points[index : index + 1] = [x]
         if "NSET" in card.options:
-            self._add(NODES, card.need("NSET"), scope, members)
+            self._add(NODES, card, "NSET", scope, members)
 
     def _read_elements(self, card: Card, scope: Scope) -> None:
         shape, size = shape_of(key(card.need("TYPE")))
@@ -135,59 +171,93 @@ class Assembly:
         elif len(elements):
             note(f"{card.line.place}: the elements of type {card.need('TYPE')} are no cells, and are left out")
         if "ELSET" in card.options:
-            self._add(ELEMENTS, card.need("ELSET"), scope, elements)
+            self._add(ELEMENTS, card, "ELSET", scope, elements)
 
     def _read_set(self, card: Card, scope: Scope) -> None:
-        kind, within = NODES if card.keyword == "NSET" else ELEMENTS, scope
+        kind = NODES if card.keyword == "NSET" else ELEMENTS
+        within = scope
         card.allow("NSET" if kind == NODES else "ELSET", "ELSET", "GENERATE", "INSTANCE", "INTERNAL", "UNSORTED")
         if "INSTANCE" in card.options:
             if card.choice("INSTANCE") not in self.scopes:
                 raise card.error(f"names the instance {card.need('INSTANCE')!r}, which the deck does not have")
             within = self.scopes[card.choice("INSTANCE")]
-        numbers, listed, sets = within.numbers[kind], list[int](), {}
+        numbers = within.numbers[kind]
+        listed: list[int] = []
+        included: list[np.ndarray] = []
         for line in card.data:
             if "GENERATE" in card.options:
-                listed += [numbers[number] for number in self._range(card, line) if number in numbers]
+                listed += [numbers[number] for number in self._range(card, line, within, kind) if number in numbers]
                 continue
             for name in filter(None, fields(line)):
                 if name.isdecimal():
                     listed.append(numbers.get(line.whole(name), -1))
-                elif name not in sets:
-                    sets[name] = self.find(kind, name, within, line)
+                else:
+                    included.append(self.find(kind, name, within, line))
+                    self._count_generated(len(included[-1]), card, line)
         if kind == NODES and "ELSET" in card.options:
-            sets[""] = self.nodes_of(self.find(ELEMENTS, card.need("ELSET"), within, card.line))
+            included.append(self.nodes_of(self.members(ELEMENTS, card.need("ELSET"), within, card.line)))
         if missing := listed.count(-1):
             note(f"{card.line.place}: {missing} {kind}(s) of the set {card.need(card.keyword)!r} do not exist")
-        members = np.concatenate([np.array(listed, dtype=np.int64), *sets.values()])
-        self._add(kind, card.need(card.keyword), scope, members[members >= 0])
+        members = np.concatenate([np.array(listed, dtype=np.int64), *included])
+        self._add(kind, card, card.keyword, scope, members[members >= 0])
 
-    def _range(self, card: Card, line: Line) -> range:
+    def _range(self, card: Card, line: Line, scope: Scope, kind: str) -> Iterable[int]:
         first, last, step = fields(line, 3)[:3]
         start, stop, stride = line.whole(first), line.whole(last), line.whole(step, 1)
         if stop < start or not stride:
             raise card.error("with GENERATE takes a first number, a last that is no smaller, and a step above 0", line)
-        self._generated += len(numbers := range(start, stop + 1, stride))
+        numbers = range(start, stop + 1, stride)
+        self._count_generated(len(numbers), card, line)
+        if self.for_abaqus or stride == 1:
+            return numbers
+        if kind not in self._highest:
+            self._highest[kind] = max(scope.numbers[kind], default=0)
+        stop = min(stop, self._highest[kind])
+        if stop in numbers or stop < start or stop not in scope.numbers[kind]:
+            return numbers
+        card.doubt(f"with GENERATE does not step onto its last {kind}, {stop}. As in CalculiX, the set has it.", line)
+        if kind == ELEMENTS:
+            self._off_step.append(scope.numbers[kind][stop])
+        return [*numbers, stop]
+
+    def _count_generated(self, members: int, card: Card, line: Line) -> None:
+        self._generated += members
         if self._generated > MOST_GENERATED:
-            raise card.error(f"with GENERATE is too large: the limit is {MOST_GENERATED} members in all", line)
-        return numbers
+            how = "with GENERATE" if "GENERATE" in card.options else "of other sets"
+            raise card.error(f"{how} is too large: the limit is {MOST_GENERATED} members in all", line)
 
     def nodes_of(self, elements: np.ndarray) -> np.ndarray:
-        return np.unique(np.concatenate([b.nodes[np.isin(b.elements, elements)].ravel() for b in self.blocks]))
+        return np.unique(self._nodes_by_element[elements].indices).astype(np.int64)
 
     def _read_surface(self, card: Card, scope: Scope) -> None:
-        kind, members = card.choice("TYPE", "ELEMENT"), [np.arange(0)]
+        kind = card.choice("TYPE", "ELEMENT")
         if kind not in ("ELEMENT", "NODE") or card.options.keys() & {"COMBINE", "CROP"}:
             return  # whatever uses it will miss it
+        members = [np.arange(0)]
         for line in card.data:
             name, label, *_ = fields(line, 2)
             found = self.find(NODES if kind == "NODE" else ELEMENTS, name, scope, line)
+            if kind == "ELEMENT" and len(found) > 1 and self._off_step and np.isin(found, self._off_step).any():
+                what = "on a set whose GENERATE does not step onto its last element,"
+                raise card.refusal(what, line)
             if kind == "NODE":
                 members.append(found)
             elif not label and self.simplices.dim == 3:
-                members += [faces.ids[np.isin(faces.ids // 6, found)] for faces in self.simplices.skin]
+                every = face_ids(found[:, None], np.arange(6)).ravel()
+                members.append(every[self._is_outer_face[every]])
             else:
                 members.append(self.faces(found, key(label), line))
-        self._add(NODES if kind == "NODE" else SURFACES, card.need("NAME"), scope, np.concatenate(members))
+        self._add(NODE_SURFACES if kind == "NODE" else SURFACES, card, "NAME", scope, np.concatenate(members))
+
+    @cached_property
+    def _is_outer_face(self) -> np.ndarray:
+        outer = np.zeros(6 * self._elements, dtype=bool)
+        for faces in self.simplices.skin:
+            outer[faces.ids] = True
+        return outer
+
+    def are_shells(self, elements: np.ndarray) -> np.ndarray:
+        return self._face_table[1][elements]
 
     def faces(self, elements: np.ndarray, label: str, line: Line) -> np.ndarray:
         """The ids of the faces that a label such as S2 means. Those that are no sides of the cells get −1."""

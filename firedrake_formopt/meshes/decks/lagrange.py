@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from ...geometry.motions import forces_for, resultant
-from .simplices import Faces, Simplices
+from .elements import Faces
+from .simplices import Simplices
 
 _CORNERS = {2: [(0, 0), (1, 0)], 3: [(0, 0), (1, 0), (0, 1)], 4: [(0, 0), (1, 0), (1, 1), (0, 1)]}
 _POWERS = {  # of x and y in the shape functions, by the number of corners and of nodes

@@ -3,15 +3,17 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ..contents import Contents, groups_by_value, note
+from .bulk import Entry, read_entries
+from .elements import Block
+from .groups import contents_of
 from .shapes import HEXAHEDRON, LINE, PYRAMID, QUADRILATERAL, TETRAHEDRON, TRIANGLE, WEDGE, Shape
-from .simplices import Block, Simplices
-from .sources import Line, Sources
+from .simplices import Simplices, report_curves
+from .sources import Line
 
 SUFFIXES = (".bdf", ".nas", ".fem", ".blk", ".bulk")
 _SHAPES = {
@@ -21,83 +23,53 @@ _SHAPES = {
     **dict.fromkeys(("CPLSTN4", "CPLSTN8", "CPLSTS4", "CPLSTS8"), QUADRILATERAL),
     **dict.fromkeys(("CBAR", "CBEAM", "CROD"), LINE),
 }
-_INCLUDE = re.compile(r"\s*INCLUDE\b\s*(.*)", re.IGNORECASE)
-
-
-@dataclass
-class Entry:
-    name: str
-    values: list[str]
-    line: Line
-
-    def whole(self, k: int, default: int | None = None) -> int:
-        return self.line.whole(self.values[k] if k < len(self.values) else "", default)
-
-    def point(self, k: int) -> list[float]:
-        return [self.line.real(value.replace(" ", ""), 0.0) for value in [*self.values[k : k + 3], "", "", ""][:3]]
+_QUADRATIC = {"CTRIA6", "CQUAD8", "CQUAD", "CPLSTN6", "CPLSTS6", "CPLSTN8", "CPLSTS8"}  # as are all solids
+# Nastran numbers the upright edges of these before the upper ones, and Abaqus after them.
+_EDGE_ORDER = {WEDGE: (0, 1, 2, 6, 7, 8, 3, 4, 5), HEXAHEDRON: (0, 1, 2, 3, 8, 9, 10, 11, 4, 5, 6, 7)}
 
 
 def read_nastran(path: Path) -> Contents:
-    sources = Sources(path)
-    entries = list(_entries(_bulk(list(_expanded(sources, sources.lines())))))
+    entries = read_entries(path)
+    for entry in entries:
+        _require_whole(entry)
     grids = _Grids(entries)
     rows: dict[Shape, list[list[int]]] = {}
     properties: list[int] = []
+    edges: list[list[int]] = []
     for entry in entries:
         if shape := _SHAPES.get(entry.name):
             corners = [grids.index(entry.whole(2 + k), entry.line) for k in range(shape.corners)]
             rows.setdefault(shape, []).append([len(properties), *corners])
             properties.append(entry.whole(1, 0))
+            if shape.dim == 3 or entry.name in _QUADRATIC:
+                edges += _quadratic_edges(entry, shape, corners, grids)
     blocks = [Block(shape, np.array(each)[:, 0], np.array(each)[:, 1:]) for shape, each in rows.items()]
-    simplices = Simplices(grids.points(), blocks)
+    points = grids.points()
+    simplices = Simplices(points, blocks)
+    report_curves(*points[np.array(edges, dtype=int).reshape(-1, 3).T])
     if joints := Counter(e.name for e in entries if re.fullmatch("RBE[123]|RBAR|MPC|CBUSH|CELAS[1-4]|CONM2", e.name)):
         note(f"only the mesh is read, without {', '.join(f'{count} {name}' for name, count in joints.items())}")
     groups = groups_by_value(np.array(properties), np.arange(len(properties)))
-    return simplices.contents([group for group in groups if group.tag])
+    return contents_of(simplices, [group for group in groups if group.tag])
 
 
-def _expanded(sources: Sources, lines: Iterator[Line]) -> Iterator[Line]:
-    for line in lines:
-        text = line.text.partition("$")[0].rstrip()
-        if found := _INCLUDE.fullmatch(text):
-            name = found[1]
-            while name.count("'") == 1 and (more := next(lines, None)):  # a long name runs over several lines
-                name += more.text.strip()
-            yield from _expanded(sources, sources.included(name.strip("'\" "), line))
-        elif text:
-            yield Line(text.upper(), line.number, line.file)
+def _require_whole(entry: Entry) -> None:
+    name = entry.name
+    if name.startswith(("=", "BEGIN")) or (" " in name and name.split()[0].rstrip("*") in (*_SHAPES, "GRID")):
+        raise entry.line.error(f"{name!r} is not supported: replicated entries, superelements, or fields out of column")
+    needed = 5 if name == "GRID" else 11 if name.startswith("CORD2") else 0
+    if name in _SHAPES:
+        needed = 2 + _SHAPES[name].corners
+    if entry.awaited and len(entry.values) < needed:
+        raise entry.line.error(f"{name} names the continuation {entry.awaited!r}, which the file does not have")
 
 
-def _bulk(lines: list[Line]) -> list[Line]:
-    first = next((k + 1 for k, line in enumerate(lines) if line.text.split()[:2] == ["BEGIN", "BULK"]), 0)
-    last = next((k for k, line in enumerate(lines) if k >= first and line.text.lstrip().startswith("ENDDATA")), None)
-    return lines[first:last]
-
-
-def _entries(lines: list[Line]) -> Iterator[Entry]:
-    """Fields are free, 8 wide or, after a star, 16 wide. A line without a name continues the one before."""
-    entry = None
-    for line in lines:
-        free, text = "," in line.text[:72], line.text.expandtabs(8)
-        head, *values = text.split(",") if free else [text[:8]]
-        head = head.strip()
-        count = 4 if "*" in head else 8
-        if not free:
-            values = [text[start : start + 64 // count] for start in range(8, 72, 64 // count)]
-        values = [value.strip() for value in values]
-        if len(values) <= count + 1:  # the last is a mark for the next line
-            values = [*values, *[""] * count][:count]
-        if head[:1] in ("", "+", "*"):
-            if entry:
-                entry.values += values
-            continue
-        if entry:
-            yield entry
-        entry = Entry(head.rstrip("* "), values, line)
-        if entry.name.startswith(("=", "BEGIN")) or entry.name.split()[0] in ({*_SHAPES, "GRID"} - {entry.name}):
-            raise line.error(f"{head!r} is not supported: replicated entries, superelements, or fields out of column")
-    if entry:
-        yield entry
+def _quadratic_edges(entry: Entry, shape: Shape, corners: list[int], grids: "_Grids") -> Iterator[list[int]]:
+    """The ends and the middle of each edge that has a grid point there."""
+    middles = entry.values[2 + shape.corners :]
+    for k, number in zip(_EDGE_ORDER.get(shape, range(len(shape.edges))), middles, strict=False):
+        if entry.line.whole(number, 0):
+            yield [*(corners[end] for end in shape.edges[k]), grids.index(int(number), entry.line)]
 
 
 class _Grids:

@@ -1,88 +1,36 @@
 """Elements of any shape, cut into triangles or tetrahedra between their corners."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ...errors import InputError
 from ...geometry.arrays import row_ids, signed_volumes
-from ..contents import Contents, Group, note
-from .shapes import Shape
-
-
-@dataclass
-class Block:
-    """Elements of one shape. Each has an index among all of the deck's, and a row of nodes."""
-
-    shape: Shape
-    elements: np.ndarray
-    nodes: np.ndarray
-
-    @property
-    def corners(self) -> np.ndarray:
-        return self.nodes[:, : self.shape.corners]
-
-    @property
-    def quadratic(self) -> bool:
-        return self.nodes.shape[1] > self.shape.corners
-
-
-@dataclass
-class Faces:
-    """Faces of one shape: their corners, then any mid-side nodes."""
-
-    corners: int
-    nodes: np.ndarray
-    ids: np.ndarray
-
-    def __getitem__(self, chosen: np.ndarray) -> "Faces":
-        return Faces(self.corners, self.nodes[chosen], self.ids[chosen])
-
-    def pieces(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each facet of the simplices, its face and which of that face's corners it has."""
-        local = fans(self.nodes[:, : self.corners])
-        faces, local = np.repeat(np.arange(len(local)), local.shape[1]), local.reshape(-1, local.shape[2])
-        proper = _distinct(self.nodes[faces[:, None], local])
-        return faces[proper], local[proper]
-
-    def facets(self) -> np.ndarray:
-        faces, local = self.pieces()
-        return self.nodes[faces[:, None], local]
-
-
-def face_ids(elements: np.ndarray, face: int | np.ndarray) -> np.ndarray:
-    return 6 * elements + face
-
-
-def fans(corners: np.ndarray) -> np.ndarray:
-    """[polygon, simplex, corner]. A quadrilateral is cut from its lowest node, so that its two elements agree."""
-    if corners.shape[1] < 4:
-        return np.broadcast_to(np.arange(corners.shape[1]), (len(corners), 1, corners.shape[1]))
-    return (corners.argmin(axis=1)[:, None, None] + np.array([(0, 1, 2), (0, 2, 3)])) % 4
-
-
-def _distinct(rows: np.ndarray) -> np.ndarray:
-    """An element may repeat nodes, as a hexahedron does that stands for a wedge."""
-    return np.all(np.diff(np.sort(rows, axis=1), axis=1), axis=1)
+from ...geometry.simplices import faces as faces_of
+from ..contents import note
+from .elements import Block, Faces, are_distinct, face_ids, fan, merged
 
 
 class Simplices:
     """`cells` cut from the blocks of the highest dimension, each with its `parent` element.
 
-    `points` has all nodes, in the plane's own coordinates if the mesh is flat; `axes` are those of `points` in space.
+    `points` has all nodes, in the plane's own coordinates if the mesh is flat. In space they are at
+    `origin + points @ axes`.
     """
 
     def __init__(self, points: np.ndarray, blocks: Sequence[Block]) -> None:
         self.dim = max((block.shape.dim for block in blocks), default=0)
         if self.dim < 2:
             raise InputError("the deck has no solid, plane or shell elements")
-        self.blocks = _merged([block for block in blocks if block.shape.dim == self.dim])
-        self.sides = [block for block in blocks if block.shape.dim == self.dim - 1]
+        self.blocks = merged([block for block in blocks if block.shape.dim == self.dim])
+        self.sides = merged([block for block in blocks if block.shape.dim == self.dim - 1])
         used = np.unique(np.concatenate([block.corners.ravel() for block in self.blocks]))
         self.axes = np.eye(3) if self.dim == 3 else _plane_of(points[used])
         self.points = points @ self.axes.T
+        self.origin = (points[used] - self.points[used] @ self.axes).mean(axis=0)
+        self._nodes = len(points)
+        self._triangles_edges = self._edges_of_triangles()
         self.count = 1 + max(int(block.elements.max()) for block in blocks)
         self.orientation = np.ones(self.count)
         cells, parents = zip(*(self._cut(block) for block in self.blocks), strict=True)
@@ -92,15 +40,47 @@ class Simplices:
         self.vertex_of = np.full(len(self.points), -1)
         self.vertex_of[self.vertices] = np.arange(len(self.vertices))
 
+    def _edge_keys(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        return np.minimum(first, last).astype(np.int64) * self._nodes + np.maximum(first, last)
+
+    def _edges_of_triangles(self) -> np.ndarray:
+        """The keys of those of the elements' triangular faces, if any face has a diagonal that could be among them."""
+        keys = [np.arange(0)]
+        if self.dim == 3 and any(block.shape.corners > 4 for block in self.blocks):
+            for rows in (block.corners[:, face] for block in self.blocks for face in block.shape.faces):
+                triangles = rows if rows.shape[1] == 3 else rows[~are_distinct(rows)]
+                keys.append(self._edge_keys(triangles, np.roll(triangles, 1, axis=1)).ravel())
+        return np.unique(np.concatenate(keys))
+
+    def diagonal_first(self, nodes: np.ndarray, corners: int) -> np.ndarray:
+        """The same faces, with each quadrilateral's nodes turned so that it is to be cut from its first corner.
+
+        Its two elements must agree on that. So it is cut from its lowest node, unless triangles lie against it.
+        """
+        if corners < 4:
+            return nodes
+        diagonals = self._edge_keys(nodes[:, :2], nodes[:, 2:4])
+        is_given = np.isin(diagonals, self._triangles_edges) & are_distinct(nodes[:, :4])[:, None]
+        first = nodes[:, :4].argmin(axis=1)
+        rows = np.arange(len(nodes))
+        first += is_given[rows, (first + 1) % 2] & ~is_given[rows, first % 2]
+        columns = np.arange(nodes.shape[1])
+        return nodes[rows[:, None], (first[:, None] + columns) % 4 + 4 * (columns // 4)]
+
     def _cut(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """Cones from each element's lowest node over its faces; from a new node inside, where those would fold."""
-        corners, rows = block.corners, np.arange(len(block.nodes))
+        """Cones from each element's lowest node over its faces; from a new node inside, where those would not do."""
+        corners = block.corners
+        rows = np.arange(len(block.nodes))
         if block.shape.corners == self.dim + 1:
             self.orientation[block.elements] = np.sign(signed_volumes(self.points, corners))
             return corners, block.elements
-        faces = [corners[:, face] for face in block.shape.faces]
-        bases = np.concatenate([face[rows[:, None, None], fans(face)] for face in faces], axis=1)
-        cones, proper, least = self._cones(block, bases, corners.min(axis=1))
+        faces = [self.diagonal_first(corners[:, face], len(face)) for face in block.shape.faces]
+        bases = np.concatenate([face[:, fan(face.shape[1])] for face in faces], axis=1)
+        tips = corners.min(axis=1)
+        cones, proper, least = self._cones(block, bases, tips)
+        for face in (face for face in faces if face.shape[1] == 4):
+            is_cut_across_tip = (face[:, 1::2] == tips[:, None]).any(axis=1) & (face[:, 0] != tips)
+            least[is_cut_across_tip] = 0
         if self.dim == 2:  # both diagonals fit the neighbours, so take the one that gives better triangles
             other = self._cones(block, bases, corners[rows, (corners.argmin(axis=1) + 1) % 4])
             better = other[2] > least + 1e-3
@@ -119,7 +99,7 @@ class Simplices:
         """The simplices, which of them count, and the smallest one's share of its element."""
         cones = np.concatenate([bases, np.broadcast_to(tips[:, None, None], (*bases.shape[:2], 1))], axis=2)
         flat = cones.reshape(-1, self.dim + 1)
-        proper = _distinct(flat).reshape(cones.shape[:2])
+        proper = are_distinct(flat).reshape(cones.shape[:2])
         volumes = signed_volumes(self.points, flat).reshape(proper.shape) * proper
         whole = volumes.sum(axis=1, keepdims=True)
         self.orientation[block.elements] = np.sign(whole[:, 0])
@@ -132,7 +112,7 @@ class Simplices:
         kinds: dict[tuple[int, bool], list[tuple[np.ndarray, np.ndarray]]] = {}
         for block in self.blocks:
             for k, face in enumerate(block.shape.faces):
-                nodes = block.nodes[:, block.shape.nodes_of(face, block.quadratic)]
+                nodes = self.diagonal_first(block.nodes[:, block.shape.nodes_of(face, block.quadratic)], len(face))
                 kinds.setdefault((len(face), block.quadratic), []).append((nodes, face_ids(block.elements, k)))
         return [Faces(size, *map(np.concatenate, zip(*parts, strict=True))) for (size, _), parts in kinds.items()]
 
@@ -147,52 +127,45 @@ class Simplices:
     def chosen(self, ids: np.ndarray) -> Iterator[Faces]:
         return (faces[np.isin(faces.ids, ids)] for faces in self.faces)
 
-    def contents(
-        self, elements: Sequence[Group], surfaces: Sequence[Group] = (), nodes: Sequence[Group] = ()
-    ) -> Contents:
-        """The mesh, with groups of elements, of face ids and of nodes. A set of nodes names the faces that it spans."""
-        found, taken = Contents(self.points[self.vertices], self.vertex_of[self.cells]), set()
-
-        def add(group: Group, faces: Sequence[Faces]) -> None:
-            rows = self.vertex_of[np.concatenate([self.cells[:0, 1:], *(each.facets() for each in faces)])]
-            if len(rows := rows[(rows >= 0).all(axis=1)]) and (group.name not in taken or not group.name):
-                found.facets.append(Group(rows, group.tag, group.name))
-                taken.add(group.name)
-
-        for group in surfaces:
-            add(group, list(self.chosen(group.members)))
-        for group in elements:
-            if len(cells := np.flatnonzero(np.isin(self.parent, group.members))):
-                found.regions.append(Group(cells, group.tag, group.name))
-            sides = [Faces(block.shape.corners, block.corners, block.elements) for block in self.sides]
-            add(group, [each[np.isin(each.ids, group.members)] for each in sides])
-        for group in (group for group in nodes if group.name not in taken):
-            inside = np.zeros(len(self.points), dtype=bool)
-            inside[group.members] = True
-            add(group, [faces[inside[faces.nodes[:, : faces.corners]].all(axis=1)] for faces in self.skin])
-            if len(vertices := np.flatnonzero(inside[self.vertices])):
-                found.vertex_sets[group.name] = vertices
-        return found
+    @cached_property
+    def _quadratic_edges(self) -> np.ndarray:
+        """Rows of the two ends, the mid-side node and the element."""
+        rows = [
+            np.column_stack([block.nodes[:, [*ends, block.shape.corners + k]], block.elements])
+            for block in self.blocks
+            if block.quadratic
+            for k, ends in enumerate(block.shape.edges)
+        ]
+        return np.concatenate([np.zeros((0, 4), dtype=int), *rows])
 
     def report_curves(self) -> None:
-        worst = 0.0
-        for block in (block for block in self.blocks if block.quadratic):
-            for k, (a, b) in enumerate(block.shape.edges):
-                first, last, middle = (self.points[block.nodes[:, j]] for j in (a, b, block.shape.corners + k))
-                bulge, length = (np.linalg.norm(v, axis=1) for v in (middle - (first + last) / 2, last - first))
-                worst = max(worst, float((bulge / np.where(length > 0, length, np.inf)).max()))
-        if worst > 0.01:
-            note(f"curved edges are made straight, which moves a mid-side node by up to {worst:.0%} of its edge")
+        report_curves(*self.points[self._quadratic_edges[:, :3].T])
+
+    def joined_at_a_middle(self) -> int | None:
+        """An element whose mid-side node is another's corner, where the simplices would not be joined."""
+        first, last, middle, elements = self._quadratic_edges.T
+        found = elements[(self.vertex_of[middle] >= 0) & (first != last)]
+        return int(found[0]) if len(found) else None
+
+    def overlapping(self) -> np.ndarray:
+        """Two elements that lie on the same side of a facet of both, or none."""
+        sides = faces_of(np.sort(self.cells, axis=1), self.dim)
+        opposite = np.sort(self.cells, axis=1)[:, ::-1].ravel()
+        is_behind = signed_volumes(self.points, np.column_stack([sides, opposite])) < 0
+        halves = 2 * row_ids(sides) + is_behind
+        counts = np.bincount(halves)
+        if counts.max() == 1:
+            return np.arange(0)
+        return self.parent[np.flatnonzero(halves == counts.argmax())[:2] // (self.dim + 1)]
 
 
-def _merged(blocks: list[Block]) -> list[Block]:
-    kinds: dict[tuple[Shape, int], list[Block]] = {}
-    for block in blocks:
-        kinds.setdefault((block.shape, block.nodes.shape[1]), []).append(block)
-    return [
-        Block(shape, np.concatenate([b.elements for b in alike]), np.concatenate([b.nodes for b in alike]))
-        for (shape, _), alike in kinds.items()
-    ]
+def report_curves(first: np.ndarray, last: np.ndarray, middle: np.ndarray) -> None:
+    """Warn if edges, given by the places of their three nodes, are curved."""
+    bulges = np.linalg.norm(middle - (first + last) / 2, axis=1)
+    lengths = np.linalg.norm(last - first, axis=1)
+    worst = (bulges / np.where(lengths > 0, lengths, np.inf)).max(initial=0)
+    if worst > 0.01:
+        note(f"curved edges are made straight, which moves a mid-side node by up to {worst:.0%} of its edge")
 
 
 def _plane_of(points: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import InputError
+from ..inputs import read_input
 from ..text import plain
 
 DEEPEST = 16  # files that include each other
@@ -62,7 +63,7 @@ class Sources:
         self._count = self._repeated = 0
 
     def lines(self) -> Iterator[Line]:
-        return _lines(self._deck.read_bytes(), "")
+        return _lines(read_input(self._deck), "")
 
     def included(self, name: str, line: Line) -> Iterator[Line]:
         """The file counts as open until its last line has been taken."""
@@ -77,7 +78,7 @@ class Sources:
         if self._count > MOST_FILES or self._repeated > MOST_REPEATED:
             raise line.error(f"too many include files: the limit is {MOST_FILES}, and {MOST_REPEATED} repeated bytes")
         self._open.append(path)
-        yield from _lines(path.read_bytes(), name)
+        yield from _lines(read_input(path), name)
         self._open.pop()
 
     def _find(self, name: str, line: Line) -> Path:

@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..contents import note
-from .assembly import ELEMENTS, NODES, SURFACES, Assembly, Scope
-from .cards import Card, fields, key
+from .assembly import Assembly, Scope
+from .cards import Card, fields, key, unquoted
+from .sets import ELEMENTS, NODES, SURFACES
 from .sources import Line
 
 STEP_KEYWORDS = {"STEP", "ENDSTEP", "STATIC", "FREQUENCY", "BOUNDARY", "CLOAD", "DLOAD", "DSLOAD"}
 FORCE, PRESSURE, EDGE_LOAD, TRACTION, GRAVITY = "force", "pressure", "edge load", "traction", "gravity"
+SAME_DIRECTION = 1e-10  # by which the cosine between two may miss 1, as in CalculiX
 _NAMED = {
     **{"ENCASTRE": "123456", "PINNED": "123", "XSYMM": "156", "YSYMM": "246", "ZSYMM": "345"},
     **{"XASYMM": "234", "YASYMM": "135", "ZASYMM": "126"},
@@ -55,13 +57,15 @@ class Steps:
 
     def __init__(self, assembly: Assembly) -> None:
         self._assembly = assembly
-        self._abaqus = len(assembly.scopes) > 1 or any(assembly.cards("PREPRINT"))
+        self._abaqus = assembly.for_abaqus
         self.steps: list[Step] = []
         self._holds: list[Hold] = []  # these two carry over from earlier steps
         self._loads: dict[Hashable, Load] = {}
         self._before: tuple[list[Hold], dict[Hashable, Load]] = ([], {})
         self._step: Step | None = None
         self._opened: set[str] = set()  # the kinds of card that the step has had
+        self._renewed: set[str] = set()  # and those among them with OP=NEW
+        self._directions: dict[str, list[tuple[float, ...]]] = {}  # of gravity, on each set
         for scope, card in _with_a_step(list(assembly.cards(*STEP_KEYWORDS))):
             self._read(card, scope)
         if self._step:
@@ -73,7 +77,9 @@ class Steps:
             card.allow("OP", "TYPE", "AMPLITUDE")
             if card.choice("TYPE", "DISPLACEMENT") != "DISPLACEMENT":
                 raise card.refusal(f"with TYPE={card.choice('TYPE')}")
-            if self._renews(card) and step:
+            if self.steps and not step:
+                card.doubt("stands between two steps, where Abaqus refuses it. As in CalculiX, it holds from the next.")
+            if self._renews(card) and (step or self.steps):
                 self._holds = []
             (step.holds if step else self._holds).extend(self._hold(card, line, scope) for line in card.data)
         elif card.keyword == "STEP":
@@ -81,10 +87,12 @@ class Steps:
                 raise step.card.error("has no *END STEP")
             if card.choice("NLGEOM", "NO") != "NO":
                 raise card.refusal("with NLGEOM")
-            name = card.options.get("NAME") or f"Step-{len(self.steps) + 1}"
+            name = unquoted(card.options.get("NAME", "")) or f"Step-{len(self.steps) + 1}"
             taken = any(earlier.name == name for earlier in self.steps)
             self._step = Step(name + f"-{len(self.steps) + 1}" * taken, card)
-            self._before, self._opened = (list(self._holds), dict(self._loads)), set()
+            self._before = list(self._holds), dict(self._loads)
+            self._opened = set()
+            self._renewed = set()
         elif step is None:
             raise card.error("stands outside a *STEP")
         elif card.keyword in ("STATIC", "FREQUENCY"):
@@ -107,19 +115,21 @@ class Steps:
         self._holds, self._loads = self._before if apart and self._abaqus else (list(step.holds), dict(step.loads))
         self.steps.append(step)
         self._step = None
+        self._opened = set()
+        self._renewed = set()
 
     def _hold(self, card: Card, line: Line, scope: Scope) -> Hold:
-        name, first, last, value = fields(line, 4)[:4]
+        name, first, last = fields(line, 3)[:3]
         if key(first) in _NAMED:
             freedoms = [int(digit) - 1 for digit in _NAMED[key(first)]]
         else:
             low, high = line.whole(first), line.whole(last, line.whole(first))
             if not 1 <= low <= high <= 6:
                 raise card.refusal(f"on the degrees of freedom {low} to {high}", line)
-            if line.real(value, 0.0):
+            if any(line.real(each, 0.0) for each in fields(line)[3:5]):  # a decimal comma may have split it
                 raise card.refusal("with a displacement other than zero", line)
             freedoms = list(range(low - 1, high))
-        return Hold(name, self._assembly.find(NODES, name, scope, line), freedoms, card)
+        return Hold(unquoted(name), self._assembly.find(NODES, name, scope, line), freedoms, card)
 
     def _family(self, card: Card) -> str:
         """CalculiX keeps *DLOAD and *DSLOAD in one list."""
@@ -131,12 +141,22 @@ class Steps:
             raise card.error("takes OP=MOD or OP=NEW")
         first = self._family(card) not in self._opened
         self._opened.add(self._family(card))
-        return card.choice("OP") == "NEW" and (first or self._abaqus)
+        if card.choice("OP") != "NEW":
+            return False
+        if not first and not self._abaqus and self.steps and self._family(card) not in self._renewed:
+            card.doubt("is not the first of its kind in the step, so CalculiX ignores its OP=NEW, and so do we")
+            return False
+        if first or self._abaqus:
+            self._renewed.add(self._family(card))
+        return first or self._abaqus
 
     def _read_loads(self, card: Card, scope: Scope, step: Step) -> None:
         card.allow("OP", "FOLLOWER", "CONSTANTRESULTANT")  # which mean nothing to a linear analysis
         family = self._family(card)
         if self._renews(card):
+            others = {load.card.title for load in self._loads.values() if self._family(load.card) == family}
+            if others := {title for title in others if key(title)[1:] != card.keyword}:
+                card.doubt(f"with OP=NEW also removes the earlier {min(others)}, as in CalculiX. Abaqus keeps those.")
             self._loads = {place: load for place, load in self._loads.items() if self._family(load.card) != family}
         for line in filter(fields, card.data):
             for where, load in (
@@ -146,11 +166,29 @@ class Steps:
                 load.value += step.loads[place].value if place in step.loads else 0
                 step.loads[place] = load
 
+    def _loaded(self, kind: str, name: str, card: Card, line: Line, scope: Scope) -> np.ndarray:
+        members = self._assembly.find(kind, name, scope, line)
+        if len(members) > 1 and (repeats := (members >= 0).sum() - len(np.unique(members[members >= 0]))):
+            what = f"acts on {unquoted(name)!r}, which lists {repeats} member(s) more than once"
+            card.doubt(f"{what}. As in CalculiX, the load acts on those as often; Abaqus counts each once.", line)
+        return members
+
+    def _known_direction(self, name: str, direction: tuple[float, ...]) -> tuple[float, ...]:
+        """That of an earlier gravity on the same set, if it is the same but for rounding."""
+        known = self._directions.setdefault(name, [])
+        for earlier in known:
+            if 1 - np.dot(earlier, direction) < SAME_DIRECTION:
+                return earlier
+        known.append(direction)
+        return direction
+
     def _forces(self, card: Card, line: Line, scope: Scope) -> list[tuple[Hashable, Load]]:
         name, freedom, value = fields(line, 3)[:3]
         if not 1 <= line.whole(freedom) <= 6:
             raise card.refusal(f"on the degree of freedom {freedom}", line)
-        nodes, size = self._assembly.find(NODES, name, scope, line).tolist(), line.real(value)
+        card.check_commas(line, 2, 1)
+        nodes = self._loaded(NODES, name, card, line, scope).tolist()
+        size = line.real(value)
         return [(node, Load(FORCE, node, size, card, line, int(freedom) - 1)) for node in nodes]
 
     def _spread(self, card: Card, line: Line, scope: Scope) -> list[tuple[Hashable, Load]]:
@@ -159,21 +197,33 @@ class Steps:
         if not found:
             raise card.refusal(f"of the kind {label[:20]!r}", line)
         kind = {"P": PRESSURE, "EDNOR": EDGE_LOAD, "TRVEC": TRACTION}.get(found[1], GRAVITY)
-        size, direction = line.real(value), tuple[float, ...]()
-        if kind in (TRACTION, GRAVITY):
+        size = line.real(value)
+        direction: tuple[float, ...] = ()
+        if kind not in (TRACTION, GRAVITY):
+            card.check_commas(line, 2, 1)
+        else:
             vector = np.array([line.real(entry, 0.0) for entry in rest[:3]])
+            is_unit_vector = np.abs(vector).max() <= 1  # or else its first entry may be the decimals of the size
+            card.check_commas(line, 2, 4 if is_unit_vector else 1, may_go_on=not is_unit_vector)
             if not vector.any():
                 raise card.error(f"of the kind {label} needs a direction", line)
             direction = tuple((vector / np.linalg.norm(vector)).round(12).tolist())
         if kind == GRAVITY:
-            elements = assembly.find(ELEMENTS, name, scope, line) if name else assembly.simplices.parent
+            # Unlike other loads, gravity acts once on an element that a set lists twice.
+            elements = np.unique(assembly.find(ELEMENTS, name, scope, line) if name else assembly.simplices.parent)
+            direction = self._known_direction(key(name), direction)
             return [(key(name), Load(kind, -1, size, card, line, direction=direction, elements=elements))]
         if found[2]:
             side = ("E" if kind == EDGE_LOAD else "S") + found[2]
-            faces = assembly.faces(assembly.find(ELEMENTS, name, scope, line), side, line)
+            elements = self._loaded(ELEMENTS, name, card, line, scope)
+            if kind == EDGE_LOAD and not assembly.are_shells(elements).all():
+                raise card.refusal(f"of the kind {label} on elements that are no shells", line)
+            # On a shell, CalculiX takes P1 to P6 for P.
+            is_across = kind == PRESSURE and assembly.are_shells(elements).any()
+            faces = np.array([-1]) if is_across else assembly.faces(elements, side, line)
         else:
-            on_surface = card.keyword == "DSLOAD" or key(name) in assembly.sets[SURFACES]
-            faces = assembly.find(SURFACES, name, scope, line) if on_surface else np.array([-1])
+            on_surface = card.keyword == "DSLOAD" or bool(assembly.sets[SURFACES].get(name))
+            faces = self._loaded(SURFACES, name, card, line, scope) if on_surface else np.array([-1])
         if (faces < 0).any():
             raise card.refusal("on the face of a shell, or on elements that are no cells,", line)
         return [(face, Load(kind, face, size, card, line, direction=direction)) for face in faces.tolist()]

@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...geometry.arrays import MeshArrays, search_tree, signed_volumes
 from ...geometry.cut import facing_outwards, interface_name, oriented
 from ...geometry.simplices import components, find, measures, pieces
+from ..memory import require_memory_for_cells
 from ..processes import Stopped, in_process
 from .carving import carved
 from .features import CREASE, with_features
@@ -49,6 +50,8 @@ def fit(
 
 def cut_out(bare: Labelled, phi: np.ndarray, scale: float = 1.0) -> tuple[Labelled, str]:
     """The material with its labels, and how its mesh falls short, if it does."""
+    if scale < 1:
+        require_memory_for_cells((phi[bare.cells] < 0).any(axis=1).sum() / scale**bare.dim, bare.dim)
     seconds = math.ceil(60 + len(bare.cells) / min(scale, 1) ** bare.dim / 300)
     good = list[Labelled]()
     cause = ""
@@ -148,6 +151,7 @@ def arrays_of(part: Labelled, space: MeshArrays) -> MeshArrays:
         {tag: rows[~outer[tag]] for tag, rows in tagged.items() if not outer[tag].all()},
         dict(space.region_names),
         None if space.twins is None else _twins(part, space.shifts()[1:]),
+        space.source,
     )
 
 

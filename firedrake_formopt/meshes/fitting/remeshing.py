@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import SolveError
+from ...errors import InputError, SolveError
+from ...geometry.arrays import regular_volume
 from ...geometry.cut import facing_outwards
 from ...geometry.simplices import faces, measures, radius_ratios, summed
 from ...geometry.surfaces import Surface
+from ..memory import require_memory_for_cells
 from ..processes import Stopped, in_process
 from .features import CREASE, creases
 from .fitted import require_alike
@@ -71,6 +73,12 @@ def remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarra
     The free boundary keeps its ridges only between `sharp` vertices. Any other kink would stay through all later
     meshes, with ever smaller cells around it.
     """
+    try:
+        cell_sizes = sizes[part.cells].mean(axis=1)
+        cells = (measures(part.points, part.cells) / cell_sizes**part.dim).sum() / regular_volume(part.dim)
+        require_memory_for_cells(cells, part.dim)
+    except InputError as error:
+        raise SolveError(f"remeshing was left out: {error}") from None
     seconds = math.ceil(60 + part.volume / np.median(sizes) ** part.dim / 30)
     try:
         return in_process(_remesh, part, sizes, deviation, sharp, seconds=seconds)

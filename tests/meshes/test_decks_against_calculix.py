@@ -1,0 +1,142 @@
+"""Random decks of linear simplices, on which CalculiX solves the same equations as we do."""
+
+import re
+import shutil
+import subprocess
+import warnings
+
+import numpy as np
+import pytest
+from decks import Block, listed, written
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+import firedrake_formopt as fo
+
+pytestmark = pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
+
+
+class RandomDeck:
+    """Every keyword that we read, with the repeats, overlaps and orders that real decks have."""
+
+    def __init__(self, kind, random):
+        self.block = Block(kind, (3, 2, 1), seed=random.randrange(100))
+        self.random = random
+        self.dim = self.block.dim
+        self.free = [node for node, x in self.block.nodes.items() if 0 < x[0] < 30]
+        self.has_body = self.dim == 3 and random.random() < 0.4
+
+    def some(self, things, most):
+        return self.random.choices(list(things), k=self.random.randint(1, most))
+
+    def maybe(self, text, chance=0.3):
+        return text if self.random.random() < chance else ""
+
+    def sets(self):
+        elements = self.block.elements
+        stride = self.random.randint(1, 4)
+        return [
+            f"*NSET, NSET=A\n{listed(self.some(self.free, 4))}",
+            f"*NSET, NSET=b\n{listed(self.some(self.free, 3))}" + self.maybe("A\n") + self.maybe("A\n"),
+            self.maybe(f"*NSET, NSET=A\n{listed(self.some(self.free, 2))}"),
+            self.maybe(f"*SURFACE, NAME=A, TYPE=NODE\n{self.random.choice(self.free)}\n"),
+            f"*ELSET, ELSET=2\n{listed(self.some(elements, 6))}",
+            f"*ELSET, ELSET=A, GENERATE\n1, {1 + stride * ((len(elements) - 1) // stride)}, {stride}\n",
+            f"*ELSET, ELSET=INTERNAL\n{listed(self.some(elements, 4))}" + self.maybe("A\n"),
+            "*SURFACE, NAME=WET,\nINTERNAL, S1\n" + self.maybe("A, S1\n") + self.maybe("A, S2\n"),
+        ]
+
+    def materials(self):
+        names = ["M", "N", *self.some("MN", 2)]
+        text = "".join(
+            f"*MATERIAL, NAME={name}\n*ELASTIC\n{self.random.randint(5, 20)}000., 0.{self.random.randint(1, 4)}\n"
+            f"*DENSITY\n{self.random.randint(1, 9)}.e-7\n"
+            for name in names
+        )
+        for name in ["EALL", *self.some(["2", "A", "INTERNAL"], 2)]:
+            text += f"*SOLID SECTION, ELSET={name}, MATERIAL={self.random.choice('MN')}\n"
+            text += "2.\n" if self.dim == 2 else ""
+        return text
+
+    def body(self):
+        if not self.has_body:
+            return ""
+        text = "*NODE\n900, 35., 5., 5.\n901, 0., 0., 0.\n"
+        nodes = self.block.at(0, 1)
+        cut = self.random.choice([0, 3])
+        for name, part in (("ONE", nodes[:cut]), ("TWO", nodes[cut:])):
+            if part:
+                text += f"*NSET, NSET={name}\n{listed(part)}*RIGID BODY, NSET={name}, REF NODE=900, ROT NODE=901\n"
+        return text
+
+    def places(self):
+        return ["A", "B", self.random.choice(self.free), *([900, 901] if self.has_body else [])]
+
+    def boundary(self):
+        renews = self.maybe(", OP=NEW")
+        first = self.random.randint(1, self.dim)
+        last = self.random.choice([first, self.dim, "", 6 if self.dim == 3 else ""])
+        clamp = f"X0, 1, {self.dim}\n" if renews else ""
+        return f"*BOUNDARY{renews}\n{clamp}{self.random.choice(self.places())}, {first}, {last}\n"
+
+    def load(self):
+        random = self.random
+        value = random.choice(["0.", "1.", "-2.5", "4.D0"])
+        direction = random.choice(["0., -1., 0.", "0.6, 0.8, 0.", "0.6000001, 0.8, 0.", "0., 2., 0."])
+        cards = [
+            ("CLOAD", f"{random.choice(self.places())}, {random.randint(1, self.dim)}, {value}"),
+            ("DLOAD", f"{random.choice(['A', 'INTERNAL', 1])}, P{random.randint(1, 3)}, {value}e-2".replace("D0", "")),
+            ("DSLOAD", f"{random.choice(['WET', 'SY'])}, P, {value}e-2".replace("D0", "")),
+            ("DLOAD", f"{random.choice(['EALL', 'A', 'INTERNAL', 3])}, GRAV, {random.randint(1, 9)}000., {direction}"),
+        ]
+        keyword, line = random.choice(cards)
+        return f"*{keyword}{self.maybe(', OP=NEW')}\n{line}\n"
+
+    def step(self):
+        cards = [self.random.choice([self.load, self.load, self.boundary])() for _ in range(self.random.randint(1, 4))]
+        if self.random.random() < 0.15:
+            return f"*STEP\n*FREQUENCY\n1\n{self.maybe(self.boundary(), 0.7)}*END STEP\n"
+        return f"*STEP\n*STATIC\n{''.join(cards)}*EL PRINT, ELSET=EALL, TOTALS=ONLY\nELSE\n*END STEP\n"
+
+    def text(self):
+        model = [self.block.mesh(), *self.sets(), self.materials(), self.body(), f"*BOUNDARY\nX0, 1, {self.dim}\n"]
+        steps = [self.maybe(self.boundary(), 0.2) + self.step() for _ in range(self.random.randint(1, 3))]
+        return "".join(model + steps)
+
+
+def works_in_calculix(path):
+    """Twice the strain energy of each static step, or None if it refuses the deck."""
+    done = subprocess.run(["ccx", path.stem], cwd=path.parent, capture_output=True, text=True, timeout=60)
+    if done.returncode or "*ERROR" in done.stdout:
+        return None
+    printed = path.with_suffix(".dat").read_text()
+    energies = re.findall(r"(E I G E N V A L U E +N U M B E R.*\s+)?total internal energy.*\s+(\S+)", printed)
+    return [2 * float(energy) for of_mode, energy in energies if not of_mode]
+
+
+def our_works(path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        part = fo.load_deck(path)
+        model = part.minimize(part.volume, *(part.case(name).compliance <= 1 for name in part.cases))
+        return fo.evaluate(model, lambda x: -1.0).values
+
+
+def agree(path):
+    theirs = works_in_calculix(path)
+    assume(theirs and np.isfinite(theirs).all())
+    assert our_works(path) == pytest.approx(theirs, rel=2e-5, abs=1e-9 * max(theirs) + 1e-15), path.read_text()
+
+
+@settings(suppress_health_check=["function_scoped_fixture", "too_slow"], max_examples=25)
+@given(st.sampled_from(["C3D4", "C3D4", "CPE3"]), st.randoms(use_true_random=True))
+def test_a_random_deck_means_what_it_means_to_calculix(tmp_path, kind, random):
+    agree(written(tmp_path, RandomDeck(kind, random).text()))
+
+
+def test_the_comparison_notices_a_lost_load(tmp_path):
+    block = Block("C3D4", (3, 2, 1))
+    step = "*STEP\n*STATIC\n*CLOAD\n{}*EL PRINT, ELSET=EALL, TOTALS=ONLY\nELSE\n*END STEP\n"
+    once, twice = (block.model() + block.rollers() + step.format("TIP, 1, 1.\n" * count) for count in (1, 2))
+    theirs = works_in_calculix(written(tmp_path, twice))
+    assert our_works(written(tmp_path, once)) == pytest.approx(np.divide(theirs, 4), rel=1e-5)
