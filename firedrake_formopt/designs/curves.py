@@ -1,22 +1,19 @@
 """The outline of a flat part as lines, arcs and cubic splines, and the files of CAD programs that hold those."""
 
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline, make_interp_spline
+from scipy.interpolate import make_interp_spline
 
 from ..geometry.arrays import MeshArrays
 from ..geometry.simplices import components, find, normals, unit
 from ..meshes.fitting.features import creases
-from ..meshes.gmsh_process import in_gmsh
+from .bores import cylinders_under, on_cylinders
 
 _TOLERANCE = 0.01  # of an edge's length, by which a spline may miss a vertex
 _FINISHED_TOLERANCE = 0.002
 _ROUND = 0.03  # and by which an arc may
-_SPANS = 6  # of a spline in STEP. OpenCASCADE integrates along a longer one with too few points, and misses the area.
 _CORNER = 40  # degrees
 
 
@@ -32,20 +29,24 @@ class Curve:
 Face = list[list[Curve]]  # the outer loop, anticlockwise, and then the holes
 
 
-def faces_of(part: MeshArrays, interface: np.ndarray, finished: bool = False) -> list[Face]:
-    """One for each piece. `interface` has the free edges.
+def faces_of(part: MeshArrays, space: MeshArrays, interface: np.ndarray, finished: bool = False) -> list[Face]:
+    """One for each piece. `interface` has the free edges. Those on the circles of the design `space` become its arcs.
 
     A `finished` design's stress depends on each of its vertices, so its splines keep closer to them. They also run on
     through its straight stretches, since every joint between two curves is a small kink.
     """
     tolerance = _FINISHED_TOLERANCE if finished else _TOLERANCE
-    x, skin = part.points, part.skin()
-    free = find(skin, interface) >= 0
+    skin = part.skin()
+    circles = space.source.cylinders
+    circle_of = cylinders_under(part, skin, space)
+    x = on_cylinders(part.points, skin, circle_of, circles)
+    free = (find(skin, interface) >= 0) & (circle_of < 0)
     corners = np.zeros(len(x), dtype=bool)
-    corners[creases(x, skin[~free], np.zeros(len(skin)), _CORNER)] = True
+    corners[creases(x, skin[~free & (circle_of < 0)], np.zeros(len(skin)), _CORNER)] = True
     corners[creases(x, skin[free], np.zeros(len(skin)), _CORNER, flat=0 if finished else 1e-8)] = True
     leaving, piece = np.full(len(x), -1), components(part.sides(), len(x))
     leaving[skin[:, 0]] = np.arange(len(skin))
+    corners[skin[circle_of != circle_of[leaving[skin[:, 1]]], 1]] = True
     found: dict[int, list[tuple[float, list[Curve]]]] = {}
     for start in skin[np.argsort(~corners[skin[:, 0]], kind="stable"), 0]:
         edges, vertex = [], start
@@ -55,10 +56,13 @@ def faces_of(part: MeshArrays, interface: np.ndarray, finished: bool = False) ->
         if edges:
             area = ((x[skin[edges, 0]] - x[start]) * normals(x, skin[edges])).sum()
             runs = np.split(edges, np.flatnonzero(corners[skin[edges, 0]])[1:])
-            loop = [
-                _curve(x[np.append(skin[run, 0], skin[run[-1], 1])], free[run[0]], not corners[start], tolerance)
-                for run in runs
-            ]
+            loop = []
+            for run in runs:
+                points = x[np.append(skin[run, 0], skin[run[-1], 1])]
+                if circle_of[run[0]] >= 0:
+                    loop.append(Curve(points, circles[circle_of[run[0]]].centre))
+                else:
+                    loop.append(_curve(points, free[run[0]], not corners[start], tolerance))
             found.setdefault(piece[start], []).append((area, loop))
     return [[loop for _, loop in sorted(loops, key=lambda each: -each[0])] for loops in found.values()]
 
@@ -121,64 +125,3 @@ def write_dxf(faces: list[Face], path: Path) -> None:
             else:
                 space.add_arc(*circle, *(np.sort(turned) % 360).tolist())
     drawing.saveas(path)
-
-
-def write_step(faces: list[Face], path: Path, thickness: float | None) -> None:
-    faces = [[[piece for curve in loop for piece in _short(curve)] for loop in face] for face in faces]
-    path.write_bytes(in_gmsh("the design's outline", _step, faces, thickness))
-
-
-def _short(curve: Curve) -> list[Curve]:
-    """The same spline in pieces of a few spans, none of which is closed."""
-    if curve.knots is None:
-        return [curve]
-    inner, closed = curve.knots[4:-4], (curve.points[0] == curve.points[-1]).all()
-    if len(inner) < _SPANS and not closed:
-        return [curve]
-    spline, middle = BSpline(curve.knots, curve.points, 3), inner[len(inner) // 2]
-    spline = spline.insert_knot(middle, 2)
-    t, c, k = spline.t, spline.c, np.searchsorted(spline.t, middle)
-    halves = (
-        Curve(c[:k], knots=np.append(t[: k + 3], middle)),
-        Curve(c[k - 1 : len(t) - 4], knots=np.append(middle, t[k:])),
-    )
-    return [piece for half in halves for piece in _short(half)]
-
-
-def _step(gmsh: Any, faces: list[Face], thickness: float | None) -> bytes:
-    occ, surfaces = gmsh.model.occ, []
-
-    def edges(curve: Curve, first: int, last: int) -> list[int]:
-        x = curve.points
-        if curve.knots is not None:
-            knots, counts = np.unique(curve.knots, return_counts=True)
-            poles = [first, *(occ.addPoint(*point, 0) for point in x[1:-1]), last]
-            return [occ.addBSpline(poles, degree=3, knots=knots, multiplicities=counts)]
-        if curve.centre is None:
-            return [occ.addLine(first, last)]
-        turned = np.unwrap(np.arctan2(*(x - curve.centre).T[::-1]))
-        between = np.linspace(turned[0], turned[-1], 2 + int(np.ptp(turned) / 2.5))[1:-1]  # each arc is under 180°
-        way = np.linalg.norm(x[0] - curve.centre) * np.column_stack([np.cos(between), np.sin(between)])
-        stops, centre = (
-            [first, *(occ.addPoint(*point, 0) for point in curve.centre + way), last],
-            occ.addPoint(*curve.centre, 0),
-        )
-        return [occ.addCircleArc(a, centre, b) for a, b in zip(stops, stops[1:], strict=False)]
-
-    def wire(loop: list[Curve]) -> int:
-        starts = [occ.addPoint(*curve.points[0], 0) for curve in loop]
-        ends = zip(loop, starts, np.roll(starts, -1).tolist(), strict=True)
-        return occ.addCurveLoop([edge for each in ends for edge in edges(*each)])
-
-    for face in faces:
-        surfaces.append((2, occ.addPlaneSurface([wire(loop) for loop in face])))
-    if thickness:
-        occ.extrude(surfaces, 0, 0, thickness)
-    occ.synchronize()
-    gmsh.model.occ.remove(
-        [point for point in gmsh.model.getEntities(0) if not len(gmsh.model.getAdjacencies(*point)[0])]
-    )
-    occ.synchronize()
-    with tempfile.TemporaryDirectory() as folder:
-        gmsh.write(str(file := Path(folder, "part.step")))
-        return file.read_bytes()

@@ -1,6 +1,8 @@
 """A part on its fitted mesh as a deck for CalculiX, with the material, the supports and the loads."""
 
+import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -9,13 +11,15 @@ import numpy as np
 import scipy.linalg
 
 from ..errors import InputError
-from ..geometry.arrays import regular_volume
+from ..geometry.arrays import MeshArrays, regular_volume
 from ..geometry.motions import rigid_motions
-from ..geometry.simplices import measures
+from ..geometry.simplices import find, measures
 from ..physics.structure.solution import Hold, Solution, Step
 from .atomic import SIGNATURE
+from .sets import all_facets, node_sets, report_lost
 
 Dof = tuple[int, int]  # a node and a component, from 0
+_FACES = {2: [(0, 1), (1, 2), (2, 0)], 3: [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)]}  # S1, S2, ...
 
 
 def _row(*values: Any) -> str:
@@ -24,7 +28,9 @@ def _row(*values: Any) -> str:
 
 
 def _comment(text: str) -> str:
-    return "** " + "".join(c if c.isprintable() else " " for c in text).encode("ascii", "replace").decode()[:120]
+    return (
+        "** " + "".join(c if c.isprintable() else " " for c in text).encode("ascii", "backslashreplace").decode()[:120]
+    )
 
 
 def _span(rows: np.ndarray) -> np.ndarray:
@@ -37,24 +43,38 @@ def _span(rows: np.ndarray) -> np.ndarray:
     return np.where(np.abs(reduced) < 1e-7, 0, reduced)
 
 
+class Names:
+    """Those of one kind of set, which both CalculiX and Abaqus take."""
+
+    def __init__(self) -> None:
+        self._taken: set[str] = set()
+
+    @staticmethod
+    def legal(text: str) -> str:
+        letters = (c for c in unicodedata.normalize("NFKD", text.upper()) if not unicodedata.combining(c))
+        stem = re.sub(r"[^A-Z0-9_-]", "_", "".join(letters))[:72]
+        return stem if stem[:1].isalpha() else f"S{stem}"
+
+    def new(self, text: str) -> str:
+        stem = self.legal(text)
+        names = itertools.chain([stem], (f"{stem}_{k}" for k in itertools.count(2)))
+        self._taken.add(name := next(name for name in names if name not in self._taken))
+        return name
+
+
 class _Deck:
-    def __init__(self, solution: Solution) -> None:
-        self._solution, self._dim, self._x = solution, solution.mesh.dim, solution.numbering.points
-        self._names: set[str] = set()
+    def __init__(self, solution: Solution, space: MeshArrays) -> None:
+        self._solution = solution
+        self._space = space
+        self._dim = solution.mesh.dim
+        self._x = solution.numbering.points
+        self._names = {kind: Names() for kind in ("NSET", "ELSET", "SURFACE")}
         self._extra: list[np.ndarray] = []  # nodes of no cell
         self._held: list[list[str]] = [[] for _ in solution.steps]
 
-    def _name(self, text: str) -> str:
-        stem = re.sub(r"[^A-Z0-9_-]", "_", text.upper())[:60]
-        stem = stem if stem[:1].isalpha() else "S" + stem
-        name = next(
-            name for k in range(len(self._names) + 1) if (name := stem + f"_{k + 1}" * (k > 0)) not in self._names
-        )
-        self._names.add(name)
-        return name
-
     def _set(self, kind: str, text: str, members: np.ndarray) -> tuple[str, list[str]]:
-        name, numbers = self._name(text), (members + 1).tolist()
+        name = self._names[kind].new(text)
+        numbers = (members + 1).tolist()
         return name, [f"*{kind}, {kind}={name}", *(_row(*numbers[k : k + 12]) for k in range(0, len(numbers), 12))]
 
     def _node(self, x: np.ndarray) -> int:
@@ -64,12 +84,17 @@ class _Deck:
     def lines(self) -> Iterator[str]:
         solution, mesh = self._solution, self._solution.mesh
         named = list(self._named_sets())
-        nodes, cells = self._name("NALL"), self._name("EALL")
+        nodes = self._names["NSET"].new("NALL")
+        cells = self._names["ELSET"].new("EALL")
         model = [*named, *self._materials(), *self._springs(), *self._supports()]
         steps = [
             line for k, step in enumerate(solution.steps) for line in self._step(step, self._held[k], cells, model)
         ]
-        yield from ("*HEADING", f"Written by {SIGNATURE}", f"*NODE, NSET={nodes}")
+        yield from ("*HEADING", f"Written by {SIGNATURE}")
+        if (plane := self._space.source.plane) and not plane.is_plain:
+            yield "** The point (x, y) lies at the first of these, plus x times the second, plus y times the third."
+            yield from (_comment(_row(*vector)) for vector in (plane.origin.tolist(), *plane.axes.tolist()))
+        yield f"*NODE, NSET={nodes}"
         yield from (_row(k, *x) for k, x in enumerate(self._x.tolist(), 1))
         yield from ["*NODE"] * bool(self._extra)
         yield from (_row(k, *x.tolist()) for k, x in enumerate(self._extra, len(self._x) + 1))
@@ -79,14 +104,26 @@ class _Deck:
         yield from (*model, *steps)
 
     def _named_sets(self) -> Iterator[str]:
+        """They choose their names first. NALL and EALL are left to the deck, if they have all that it has."""
         mesh = self._solution.mesh
-        for name, tag in mesh.names.items():
-            rows = [kind[tag] for kind in (mesh.facets, mesh.inner_facets) if tag in kind]
-            if rows and name.upper() != "NALL":
-                yield from self._set("NSET", name, np.unique(self._solution.numbering.on(np.concatenate(rows))))[1]
-        for name, tag in mesh.region_names.items():
-            if tag in mesh.regions and name.upper() != "EALL":
-                yield from self._set("ELSET", name, mesh.regions[tag])[1]
+        tagged = all_facets(mesh)
+        facets = {name: tagged[tag] for name, tag in mesh.names.items() if tag in tagged}
+        others = node_sets(self._space, mesh, self._x)
+        report_lost(self._space, mesh, others)
+        nodes = {name: np.unique(self._solution.numbering.on(rows)) for name, rows in facets.items()} | others
+        cells = {name: mesh.regions[tag] for name, tag in mesh.region_names.items() if tag in mesh.regions}
+        for kind, sets, whole in (("NSET", nodes, ("NALL", len(self._x))), ("ELSET", cells, ("EALL", len(mesh.cells)))):
+            for text in sorted(sets, key=lambda text: Names.legal(text) != text.upper()):
+                if len(sets[text]) and (text.upper(), len(sets[text])) != whole:
+                    name, lines = self._set(kind, text, sets[text])
+                    if name != text.upper():
+                        yield _comment(f"The set {text}")
+                    yield from lines
+        sides = mesh.cells[:, np.array(_FACES[self._dim])].reshape(-1, self._dim)
+        for text in (text for text in self._space.source.surfaces if text in facets):
+            yield f"*SURFACE, NAME={self._names['SURFACE'].new(text)}, TYPE=ELEMENT"
+            for side in np.sort(find(facets[text], sides)).tolist():
+                yield _row(side // (self._dim + 1) + 1, f"S{side % (self._dim + 1) + 1}")
 
     def _materials(self) -> Iterator[str]:
         solution, mesh = self._solution, self._solution.mesh
@@ -95,37 +132,43 @@ class _Deck:
         for k, (E, nu, rho, t) in enumerate(kinds.tolist()):
             name, members = self._set("ELSET", f"material_{k + 1}", np.flatnonzero(which == k))
             yield from (*members, f"*MATERIAL, NAME={name}")
+            G = E / (2 + 2 * nu)
             if solution.plane == "stress" and t > size / 4:
-                G = E / (2 + 2 * nu)
+                stiffer = max(1.0, (2 * t / size) ** 2)
                 yield "** CalculiX makes a plane element a solid, which is too stiff unless it is thin."
                 yield "** Without contraction across the thickness, the stress is plane for any thickness."
-                yield from ("*ELASTIC, TYPE=ENGINEERING CONSTANTS", _row(E, E, E, nu, 0.0, 0.0, G, G), _row(G))
+                yield "** The high moduli in that direction keep its modes above those in the plane."
+                yield "*ELASTIC, TYPE=ENGINEERING CONSTANTS"
+                yield _row(E, E, stiffer * E, nu, 0.0, 0.0, G, stiffer * G)
+                yield _row(stiffer * G)
             else:
                 yield from ("*ELASTIC", _row(E, nu))
             yield from ["*DENSITY", _row(rho)] * (rho >= 0)
             yield from (f"*SOLID SECTION, ELSET={name}, MATERIAL={name}", *[_row(t)] * (mesh.dim == 2))
 
     def _springs(self) -> Iterator[str]:
-        """Each leads from a node of the part to one of the ground, which is held in the steps that have the spring."""
-        number, length = len(self._solution.mesh.cells), np.ptp(self._x, axis=0).max() / 100
+        """SPRING1 keeps its direction. CalculiX would turn a SPRINGA by the displacements of the step before."""
+        number = len(self._solution.mesh.cells)
         for k, hold in enumerate(self._solution.holds):
             if hold.stiffness is None:
                 continue
+            if any(k not in step.holds for step in self._solution.steps):
+                raise InputError("a deck has the same springs in all steps, and this part's differ between cases")
             yield _comment(hold.text)
-            ways, ground = scipy.linalg.orth(hold.directions[0], rcond=1e-7).T, []
-            for node, stiffness in zip(hold.nodes.tolist(), hold.stiffness.tolist(), strict=True):
-                if stiffness:
-                    yield f"*ELEMENT, TYPE=SPRINGA, ELSET={(name := self._name(f'spring_{number + 1}'))}"
-                    for way in ways:
-                        ground.append(self._node(self._x[node] + length * way))
-                        yield _row(number := number + 1, node + 1, ground[-1] + 1)
-                    yield from (f"*SPRING, ELSET={name}", "", f"{stiffness:.12e}")
-            name, members = self._set("NSET", "ground", np.array(ground))
-            yield from members
-            for step, held in zip(self._solution.steps, self._held, strict=True):
-                if k not in step.holds:
-                    raise InputError("a deck has the same springs in all steps, and this part's differ between cases")
-                held.append(_row(name, 1, 3))
+            directions = hold.directions[0]
+            freedoms = (np.flatnonzero(directions.diagonal()) + 1).tolist()
+            orientation = ""
+            if np.count_nonzero(directions) > len(freedoms):  # one slanted direction
+                along = np.pad(scipy.linalg.orth(directions, rcond=1e-7)[:, 0], (0, 3 - self._dim))
+                across = scipy.linalg.null_space(along[None])[:, 0]
+                yield from (f"*ORIENTATION, NAME=SPRING_{k + 1}", _row(*along.tolist(), *across.tolist()))
+                freedoms = [1]
+                orientation = f", ORIENTATION=SPRING_{k + 1}"
+            for node, freedom in itertools.product(np.flatnonzero(hold.stiffness), freedoms):
+                number += 1
+                name = self._names["ELSET"].new(f"spring_{number}")
+                yield from (f"*ELEMENT, TYPE=SPRING1, ELSET={name}", _row(number, hold.nodes[node] + 1))
+                yield from (f"*SPRING, ELSET={name}{orientation}", str(freedom), f"{hold.stiffness[node]:.12e}")
 
     def _supports(self) -> Iterator[str]:
         solution, dim = self._solution, self._dim
@@ -220,6 +263,6 @@ def _equation(dofs: list[Dof], weights: list[float]) -> list[str]:
     return ["*EQUATION", str(len(terms)), *terms]
 
 
-def write_deck(solution: Solution, path: Path) -> None:
+def write_deck(solution: Solution, space: MeshArrays, path: Path) -> None:
     with path.open("w", encoding="ascii") as file:
-        file.writelines(line + "\n" for line in _Deck(solution).lines())
+        file.writelines(line + "\n" for line in _Deck(solution, space).lines())

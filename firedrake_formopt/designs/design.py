@@ -26,6 +26,7 @@ class Shown:
     label: str
     values: np.ndarray
     in_material: bool = False  # it means nothing in the void
+    peak: float | None = None  # as the run's figures have it, if that is not the largest of the values
 
 
 @dataclass
@@ -48,6 +49,7 @@ class Design:
     _mesh: MeshArrays
     phi: np.ndarray
     _marks: dict[str, Any] = field(default_factory=dict)  # "supports" and "loads": tags; "outlines": polygons
+    # For a flat part, `_marks` also has its "thickness": a number, or a list with one for each cell.
     cut_cells: bool = False  # whether its run counted them exactly, as `evaluate` then does
     _fitting: Fitting | None = None
 

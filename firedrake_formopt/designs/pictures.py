@@ -168,12 +168,12 @@ def result_figure(mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], stat
     return figure
 
 
-def fitted_figure(solution: Solution, marks: dict[str, Any]) -> Figure:
+def fitted_figure(solution: Solution, marks: dict[str, Any], peak: float | None) -> Figure:
     """As `result_figure`, with the stress of the worst load case at each vertex, and the first mode."""
     size, cases = len(solution.mesh.points), [step for step in solution.steps if step.forces is not None]
     values = [von_mises(solution.stress(step.displacements[0])) for step in cases]
     states = (
-        [Shown("von Mises stress on the fitted mesh, averaged at nodes", np.max(values, axis=0)[:size], True)]
+        [Shown("von Mises stress on the fitted mesh, averaged at nodes", np.max(values, axis=0)[:size], True, peak)]
         if cases
         else []
     )
@@ -188,7 +188,7 @@ def _state_panel(ax: Any, mesh: MeshArrays, phi: np.ndarray, state: Shown) -> No
     low, high = values.min(), (peak := values.max())
     if state.in_material:  # a stress is singular at supports and corners, where it would take up the whole scale
         low, high = 0, np.quantile(values[phi < 0], 0.99)
-        label += f"; peak {peak:.3g}"
+        label += f"; peak {state.peak or peak:.4g}"
     scale = ScalarMappable(Normalize(low, high if high > low else low + (abs(low) or 1), clip=True), "viridis")
     if state.in_material:
         shown, columns = cut(mesh, phi, np.column_stack([values, phi]))

@@ -1,31 +1,70 @@
-"""The fitted mesh for ParaView, with a part's displacements and stresses."""
+"""The fitted mesh for ParaView, with a part's displacements, stresses and thickness, and a deck's sets."""
 
-import re
 from pathlib import Path
+from xml.sax.saxutils import escape
 
 import meshio
 import numpy as np
 
 from ..geometry.arrays import MeshArrays
 from ..physics.structure.solution import Solution, von_mises
+from .sets import all_facets, node_sets
+
+MOST_SETS = 100  # of one kind; a deck with more has one for each element
 
 
-def write_vtu(mesh: MeshArrays, solution: Solution | None, path: Path) -> None:
+def write_vtu(mesh: MeshArrays, space: MeshArrays, solution: Solution | None, path: Path) -> None:
     """With several load cases, each array's name ends in that of its case."""
-    points, cells, kind, values = mesh.points, mesh.cells, "triangle" if mesh.dim == 2 else "tetra", {}
-    padding = ((0, 0), (0, 3 - mesh.dim))
+    source = space.source
+    points = solution.numbering.points if solution else mesh.points
+    cells = solution.numbering.on(mesh.cells) if solution else mesh.cells
+    kind = "triangle" if mesh.dim == 2 else "tetra"
+    at_nodes: list[tuple[str, np.ndarray]] = []
+    in_cells: list[tuple[str, np.ndarray]] = []
     if solution:
-        points, cells = solution.numbering.points, solution.numbering.on(cells)
         kind += str(cells.shape[1])
-        cases = [step for step in solution.steps if step.forces is not None]
-        # meshio writes a name into the XML as it is, and in the locale's encoding.
-        names = [re.sub(r"[^ !#-%'-;=?-~]", "_", step.name) for step in cases]
-        for k, (name, step) in enumerate(zip(names, cases, strict=True), 1):
-            end = f" {name}" * (len(cases) > 1) + f" ({k})" * (names.count(name) > 1)
-            stress = solution.stress(u := step.displacements[0])
-            values["displacement" + end] = np.pad(u, padding)
-            values["stress" + end] = stress[:, [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]]
-            values["von_mises" + end] = von_mises(stress)
-        for step in solution.steps[len(cases) :]:
-            values |= {f"mode {k}": np.pad(u, padding) for k, u in enumerate(step.displacements, 1)}
-    meshio.vtu.write(path, meshio.Mesh(np.pad(points, padding), [(kind, cells)], values))
+        at_nodes += _fields(solution, source.plane.frame if source.plane else np.eye(3))
+        if mesh.dim == 2:
+            in_cells.append(("thickness", solution.properties[:, 3]))
+    if source.node_sets or source.surfaces:
+        facets = all_facets(mesh)
+        nodes = {name: facets[tag] for name, tag in mesh.names.items() if tag in facets}
+        if solution:
+            nodes = {name: solution.numbering.on(rows) for name, rows in nodes.items()}
+        at_nodes += _marks(nodes | node_sets(space, mesh, points), len(points))
+        regions = {name: mesh.regions[tag] for name, tag in mesh.region_names.items() if tag in mesh.regions}
+        in_cells += _marks(regions, len(cells))
+    cell_data = {name: [values] for name, values in _by_xml_name(in_cells).items()}
+    meshio.vtu.write(path, meshio.Mesh(source.in_space(points), [(kind, cells)], _by_xml_name(at_nodes), cell_data))
+
+
+def _fields(solution: Solution, frame: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """The rows of `frame` are the mesh's axes in space."""
+    axes = frame[: solution.mesh.dim]
+    cases = [step for step in solution.steps if step.forces is not None]
+    fields = []
+    for step in cases:
+        end = f" {step.name}" if len(cases) > 1 else ""
+        u = step.displacements[0]
+        stress = frame.T @ solution.stress(u) @ frame
+        fields.append((f"displacement{end}", u @ axes))
+        fields.append((f"stress{end}", stress[:, [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]]))
+        fields.append((f"von_mises{end}", von_mises(stress)))
+    for step in solution.steps[len(cases) :]:
+        fields += [(f"mode {k}", u @ axes) for k, u in enumerate(step.displacements, 1)]
+    return fields
+
+
+def _marks(sets: dict[str, np.ndarray], size: int) -> list[tuple[str, np.ndarray]]:
+    largest = sorted(sets, key=lambda name: -sets[name].size)[:MOST_SETS]
+    return [(f"set {name}", np.isin(np.arange(size), sets[name]).astype(np.uint8)) for name in largest]
+
+
+def _by_xml_name(arrays: list[tuple[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """meshio writes a name into the XML as it is, and in the locale's encoding."""
+    named: dict[str, np.ndarray] = {}
+    for text, values in arrays:
+        printable = "".join(c if c.isprintable() else " " for c in text)
+        name = escape(printable, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
+        named[f"{name} ({len(named) + 1})" if name in named else name] = values
+    return named

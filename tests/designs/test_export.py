@@ -15,8 +15,9 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import firedrake_formopt as fo
-from firedrake_formopt.geometry.cut import extruded_skin, oriented, solid_part
+from firedrake_formopt.geometry.cut import oriented, solid_part
 from firedrake_formopt.geometry.distribute import gather_mesh
+from firedrake_formopt.geometry.extrusion import extruded_skin
 from firedrake_formopt.geometry.simplices import unpinched
 from firedrake_formopt.runs import checkpoint, series
 
@@ -99,7 +100,8 @@ def test_any_level_set_is_cut_into_a_conforming_closed_part(grids, seed, dim, ze
     phi = np.random.default_rng(seed).normal(size=len(mesh.points))
     phi = np.round(phi) if zeros else phi
     part = solid_part(mesh, phi)
-    surface = trimesh.Trimesh(*(extruded_skin(part, 1) if dim == 2 else (part.points, part.skin())), process=False)
+    skin = extruded_skin(part.points, part.cells, np.ones(len(part.cells))) if dim == 2 else (part.points, part.skin())
+    surface = trimesh.Trimesh(*skin, process=False)
     assert surface.is_watertight and surface.is_winding_consistent
     assert surface.volume == pytest.approx(fo.Design(mesh, phi).volume, rel=1e-3)
     assert sum(map(len, part.facets.values())) == len(part.skin())

@@ -1,0 +1,109 @@
+"""Bores and other round walls, which a mesh has as polygons and an exported shape as they are in the geometry."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry.arrays import MeshArrays
+from ..geometry.simplices import faces, normals, unit
+from ..geometry.source import Cylinder
+from ..geometry.surfaces import Surface
+
+ON_IT = 1e-5  # of the radius, within which a vertex of the design space lies on a cylinder
+SAGITTA = 1e-3  # of the radius: the most by which an exported edge may cut across the arc
+ALONG = np.cos(np.radians(35))  # a facet faces the way of its wall, of which gmsh makes at least seven to a circle
+SLACK = 0.25  # of a wall's own deviation from its cylinder, by which remeshing may move it farther
+
+
+@dataclass(frozen=True)
+class Triangulation:
+    """A flat mesh or a surface. `origins` has for each triangle the one of the given ones that it is part of."""
+
+    points: np.ndarray
+    triangles: np.ndarray
+    origins: np.ndarray
+
+
+def cylinders_under(part: MeshArrays, skin: np.ndarray, space: MeshArrays) -> np.ndarray:
+    """For each of a part's boundary facets, the index of the design space's cylinder that it lies on, or -1."""
+    found = np.full(len(skin), -1)
+    cylinders = space.source.cylinders
+    if not cylinders:
+        return found
+    walls = Surface(space.points, space.skin())
+    own = Surface(part.points, skin)
+    nearest = walls.nearest(own.centres).facets
+    for k, cylinder in enumerate(cylinders):
+        is_round = cylinder.holds(space.points, ON_IT)[walls.facets].all(axis=1) & _faces_along(cylinder, walls)
+        if not is_round.any():
+            continue
+        middles = space.points[faces(walls.facets[is_round], 2)].mean(axis=1)
+        depth = 1 - np.linalg.norm(cylinder.arms(middles), axis=1).min() / cylinder.radius
+        is_near = cylinder.holds(part.points, (1 + SLACK) * depth + SAGITTA)[skin].all(axis=1)
+        found[is_round[nearest] & is_near & _faces_along(cylinder, own)] = k
+    return found
+
+
+def _faces_along(cylinder: Cylinder, surface: Surface) -> np.ndarray:
+    return np.abs((unit(cylinder.arms(surface.centres)) * surface.normals).sum(axis=1)) > ALONG
+
+
+def on_cylinders(points: np.ndarray, facets: np.ndarray, which: np.ndarray, cylinders: list[Cylinder]) -> np.ndarray:
+    """The points, with the vertices of each facet moved onto the cylinder that `which` gives it."""
+    points = points.copy()
+    for k in np.unique(which[which >= 0]):
+        vertices = np.unique(facets[which == k])
+        points[vertices] = cylinders[k].nearest(points[vertices])
+    return points
+
+
+def rounded(part: MeshArrays, space: MeshArrays) -> Triangulation:
+    """A flat part's cells or a solid's skin, with the edges on cylinders bisected until they follow those."""
+    skin = part.skin()
+    cylinders = space.source.cylinders
+    which = cylinders_under(part, skin, space)
+    triangles = (part.cells if part.dim == 2 else skin).astype(np.int64)
+    mesh = Triangulation(on_cylinders(part.points, skin, which, cylinders), triangles, np.arange(len(triangles)))
+    for k in np.unique(which[which >= 0]):
+        mesh = _bisected(mesh, faces(skin[which == k], 2), cylinders[k])
+    return mesh
+
+
+def _bisected(mesh: Triangulation, edges: np.ndarray, cylinder: Cylinder) -> Triangulation:
+    """Each triangle splits its worst edge first, so that the edges which that makes are shorter across the axis."""
+    points = list(mesh.points)
+    is_near = np.isin(mesh.triangles, edges).sum(axis=1) >= 2
+    on_wall = {frozenset(edge) for edge in edges.tolist()}
+    middles: dict[frozenset[int], int] = {}
+
+    def sagitta(first: int, last: int) -> float:
+        if frozenset((first, last)) not in on_wall:
+            return 0.0
+        return 1 - float(np.linalg.norm(cylinder.arms((points[first] + points[last]) / 2))) / cylinder.radius
+
+    waiting = list(zip(mesh.triangles[is_near].tolist(), mesh.origins[is_near].tolist(), strict=True))
+    done = []
+    while waiting:
+        corners, origin = waiting.pop()
+        a, b, c = max(([*corners[k:], *corners[:k]] for k in range(3)), key=lambda row: sagitta(row[0], row[1]))
+        if sagitta(a, b) <= SAGITTA:
+            done.append([*corners, origin])
+            continue
+        middle = middles.setdefault(frozenset((a, b)), len(points))
+        if middle == len(points):
+            points.append(cylinder.nearest((points[a] + points[b]) / 2))
+        lies_on_wall = len(cylinder.axis) == 3 and {frozenset((a, c)), frozenset((b, c))} <= on_wall
+        on_wall.update(frozenset((middle, end)) for end in ((a, b, c) if lies_on_wall else (a, b)))
+        waiting += [([a, middle, c], origin), ([middle, b, c], origin)]
+    new = np.array(done, dtype=np.int64).reshape(-1, 4)
+    triangles = np.concatenate([mesh.triangles[~is_near], new[:, :3]])
+    return Triangulation(np.array(points), triangles, np.concatenate([mesh.origins[~is_near], new[:, 3]]))
+
+
+def is_folded(mesh: Triangulation, part: MeshArrays) -> bool:
+    """Whether rounding has turned a triangle over, as where the wall around a bore is thinner than its sagitta."""
+    before = part.cells if part.dim == 2 else part.skin()
+    padding = ((0, 0), (0, 3 - part.dim))
+    old = normals(np.pad(part.points, padding), before)[mesh.origins]
+    new = normals(np.pad(mesh.points, padding), mesh.triangles)
+    return bool(((old * new).sum(axis=1) < 0).any())

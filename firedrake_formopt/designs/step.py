@@ -1,0 +1,86 @@
+"""A flat part's outline as a STEP face or solid."""
+
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ..errors import InputError
+from ..geometry.source import Plane
+from ..meshes.gmsh_process import in_gmsh
+from ..meshes.temporary import temporary_folder
+from .curves import Curve, Face
+
+_SPANS = 6  # of a spline. OpenCASCADE integrates along a longer one with too few points, and misses the area.
+_SHORTEST = 1e-5  # millimetres: a hundred times the distance at which CAD programs take two points for one
+
+
+def write_step(faces: list[Face], path: Path, thickness: float | None, plane: Plane | None) -> None:
+    """A solid rises from z = 0, or lies on both sides of a `plane`."""
+    faces = [[[piece for curve in loop for piece in _short(curve)] for loop in face] for face in faces]
+    lengths = [np.ptp(curve.points, axis=0).max() for face in faces for loop in face for curve in loop]
+    if (smallest := min(float(np.median(lengths)), thickness or np.inf)) < _SHORTEST:
+        raise InputError(
+            f"the part is too small for STEP, which takes its lengths for millimetres and has a tolerance of 1e-07: "
+            f"some are {smallest:.2g}. Use a smaller unit of length, or export .dxf or .stl."
+        )
+    path.write_bytes(in_gmsh("the design's outline", _step, faces, thickness, plane))
+
+
+def _short(curve: Curve) -> list[Curve]:
+    """The same spline in pieces of a few spans, none of which is closed."""
+    if curve.knots is None:
+        return [curve]
+    inner, closed = curve.knots[4:-4], (curve.points[0] == curve.points[-1]).all()
+    if len(inner) < _SPANS and not closed:
+        return [curve]
+    spline, middle = BSpline(curve.knots, curve.points, 3), inner[len(inner) // 2]
+    spline = spline.insert_knot(middle, 2)
+    t, c, k = spline.t, spline.c, np.searchsorted(spline.t, middle)
+    halves = (
+        Curve(c[:k], knots=np.append(t[: k + 3], middle)),
+        Curve(c[k - 1 : len(t) - 4], knots=np.append(middle, t[k:])),
+    )
+    return [piece for half in halves for piece in _short(half)]
+
+
+def _step(gmsh: ModuleType, faces: list[Face], thickness: float | None, plane: Plane | None) -> bytes:
+    occ, surfaces = gmsh.model.occ, []
+
+    def edges(curve: Curve, first: int, last: int) -> list[int]:
+        x = curve.points
+        if curve.knots is not None:
+            knots, counts = np.unique(curve.knots, return_counts=True)
+            poles = [first, *(occ.addPoint(*point, 0) for point in x[1:-1]), last]
+            return [occ.addBSpline(poles, degree=3, knots=knots, multiplicities=counts)]
+        if curve.centre is None:
+            return [occ.addLine(first, last)]
+        turned = np.unwrap(np.arctan2(*(x - curve.centre).T[::-1]))
+        between = np.linspace(turned[0], turned[-1], 2 + int(np.ptp(turned) / 2.5))[1:-1]  # each arc is under 180°
+        way = np.linalg.norm(x[0] - curve.centre) * np.column_stack([np.cos(between), np.sin(between)])
+        stops, centre = (
+            [first, *(occ.addPoint(*point, 0) for point in curve.centre + way), last],
+            occ.addPoint(*curve.centre, 0),
+        )
+        return [occ.addCircleArc(a, centre, b) for a, b in zip(stops, stops[1:], strict=False)]
+
+    def wire(loop: list[Curve]) -> int:
+        starts = [occ.addPoint(*curve.points[0], 0) for curve in loop]
+        ends = zip(loop, starts, np.roll(starts, -1).tolist(), strict=True)
+        return occ.addCurveLoop([edge for each in ends for edge in edges(*each)])
+
+    for face in faces:
+        surfaces.append((2, occ.addPlaneSurface([wire(loop) for loop in face])))
+    shapes = [shape for shape in occ.extrude(surfaces, 0, 0, thickness) if shape[0] == 3] if thickness else surfaces
+    if plane:
+        corner = plane.placed(np.array([[0, 0, -(thickness or 0) / 2]]))[0]
+        occ.affineTransform(shapes, np.column_stack([plane.frame.T, corner]).ravel().tolist())
+    occ.synchronize()
+    gmsh.model.occ.remove(
+        [point for point in gmsh.model.getEntities(0) if not len(gmsh.model.getAdjacencies(*point)[0])]
+    )
+    occ.synchronize()
+    with temporary_folder() as folder:
+        gmsh.write(str(file := Path(folder, "part.step")))
+        return file.read_bytes()

@@ -1,0 +1,59 @@
+"""A design's surface as binary STL."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry.arrays import MeshArrays
+from ..geometry.extrusion import extruded_skin
+from ..geometry.simplices import unpinched
+from .atomic import SIGNATURE
+from .bores import Triangulation, is_folded, rounded
+
+VOLUME_ERROR = 0.01
+
+
+def write_stl(part: MeshArrays, space: MeshArrays, path: Path, thickness: np.ndarray) -> None:
+    """A flat part is extruded by the `thickness` of each cell: from z = 0, or to both sides of a plane of its own."""
+    part = part if part.dim == 2 else unpinched(part.points, part.cells)
+    mesh = rounded(part, space)
+    if is_folded(mesh, part):
+        warnings.warn("a wall is too thin beside a round face, so the STL has the mesh's polygons", stacklevel=4)
+        triangles = part.cells if part.dim == 2 else part.skin()
+        mesh = Triangulation(part.points, triangles, np.arange(len(triangles)))
+    if part.dim == 3:
+        _write(mesh.points, mesh.triangles, path)
+        return
+    points, triangles = extruded_skin(mesh.points, mesh.triangles, thickness[mesh.origins])
+    if plane := space.source.plane:
+        points = plane.placed(points)
+    elif not np.ptp(thickness):
+        points[:, 2] += thickness[0] / 2
+    _write(points, triangles, path)
+
+
+def _write(exact: np.ndarray, triangles: np.ndarray, path: Path) -> None:
+    """STL has single precision, which merges the corners of slivers, and far from the origin more than those."""
+    points, same = np.unique(exact.astype(np.float32), axis=0, return_inverse=True)
+    merged = same.ravel()[triangles]
+    kept = (merged != np.roll(merged, 1, axis=1)).all(axis=1)  # dropping what collapses keeps the surface closed
+    corners = points[merged[kept]].astype(float)
+    volume, stored = (np.linalg.det(x - exact[0]).sum() for x in (exact[triangles], corners))
+    if not abs(stored - volume) <= VOLUME_ERROR * volume:
+        raise InputError(
+            f"the part lies too far from the origin for the single precision of STL, which would change its volume by "
+            f"{abs(stored / volume - 1):.0%}. Export .msh, or move the mesh nearer to the origin."
+        )
+    normals = _normals(corners)
+    flat = ~normals.any(axis=1)  # rounded onto a line, and still needed to close the surface
+    normals[flat] = _normals(exact[triangles[kept][flat]])
+    normals[~normals.any(axis=1)] = (0, 0, 1)
+    facets = np.zeros(len(corners), [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attributes", "<u2")])
+    facets["normal"], facets["corners"] = normals / np.linalg.norm(normals, axis=1, keepdims=True), corners
+    path.write_bytes(SIGNATURE.encode().ljust(80) + len(facets).to_bytes(4, "little") + facets.tobytes())
+
+
+def _normals(corners: np.ndarray) -> np.ndarray:
+    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
