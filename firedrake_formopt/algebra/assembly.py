@@ -17,12 +17,11 @@ from .internals import trust_vectors
 class Watch:
     """Tells whether any of some functions and constants, or the mesh, was written to since it last looked."""
 
-    def __init__(self, mesh: fd.MeshGeometry, inputs: Sequence[Any]) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, inputs: Sequence[Any], *, with_mesh: bool = True) -> None:
         self._comm = mesh.comm
         self._constants = [item for item in inputs if isinstance(item, fd.Constant)]
-        self._dats = [
-            part for item in (mesh.coordinates, *inputs) if not isinstance(item, fd.Constant) for part in item.dat
-        ]
+        watched = [mesh.coordinates, *inputs] if with_mesh else inputs
+        self._dats = [part for item in watched if not isinstance(item, fd.Constant) for part in item.dat]
         self._seen: list[Any] | None = None
 
     def changed(self) -> bool:

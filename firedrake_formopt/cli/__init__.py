@@ -1,9 +1,12 @@
 """The `formopt` command."""
 
 import os
+import signal
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError, SolveError
@@ -22,17 +25,32 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if path:
             check_deck_options(options, catalog.is_deck(path))
         del sys.argv[1:]  # PETSc would take them for its own
+        from ..runs.signals import survive_closed_pipes
         from . import commands
 
-        return getattr(commands, options.command)(path, options) if path else commands.export(options)
+        survive_closed_pipes()
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return getattr(commands, options.command)(path, options) if path else commands.export(options)
     except SystemExit:
         raise
+    except BrokenPipeError:  # the reader of a list, or of what the user's problem prints, has left
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        message = "formopt: error: the output was closed"
+        status = 128 + signal.SIGPIPE
     except BaseException as error:  # some of UFL's errors are no Exceptions
         message, status = _explain(error, path)
     from ..parallel.failure import report_once
 
     report_once(message, status)
     return status
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+    """Without the line of our source that raised it."""
+    kind = "warning" if category is UserWarning else category.__name__
+    with suppress(OSError):
+        print(f"formopt: {kind}: {message}", file=sys.stderr, flush=True)
 
 
 def _list() -> int:
@@ -46,8 +64,11 @@ def _list() -> int:
 
 def _explain(error: BaseException, path: Path | None) -> tuple[str, int]:
     """One message and a status. Only a fault of the library itself gets a traceback."""
-    if isinstance(error, KeyboardInterrupt):
-        return f"formopt: {str(error) or 'interrupted'}", 128 + getattr(error, "signal_number", 2)
+    cause: BaseException | None = error
+    while cause and not isinstance(cause, KeyboardInterrupt):  # PETSc and UFL wrap what is raised within them
+        cause = cause.__cause__ or cause.__context__
+    if cause:
+        return f"formopt: {str(cause) or 'interrupted'}", 128 + getattr(cause, "signal_number", signal.SIGINT)
     place = _users_line(error, path)
     if isinstance(error, InputError | SolveError):
         notes = "".join(f"\n{note}" for note in getattr(error, "__notes__", ()))

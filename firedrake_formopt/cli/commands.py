@@ -16,6 +16,7 @@ from ..levelset.initial import lattice_of_holes
 from ..optimizers.levels import by_coarseness
 from ..optimizers.stages import Stages
 from ..parallel.collective import on_root
+from ..parallel.notices import show
 from ..runs.claim import claim
 from ..runs.ownership import for_picture
 from ..runs.run import Output, complete
@@ -68,7 +69,7 @@ def run(path: Path, options: Namespace) -> int:
         if isinstance(function, DeckProblem) and not gave_up:
             name = function.write_stl(result.design, place.path).name
             if MPI.COMM_WORLD.rank == 0:
-                print(f"wrote {place.given / name}")
+                show(f"wrote {place.given / name}")
     if gave_up:
         raise SolveError(f"no design met the constraints. {place.given} has that of iteration {result.iteration}.")
     return 0
@@ -96,13 +97,13 @@ def verify(path: Path, options: Namespace) -> int:
         phi.load(lattice_of_holes(phi.scales))
         design = f"at a lattice of holes, since its start is all {kind} and has no interface"
     if root:
-        print(f"Checking {type(problem.model).__name__} {design}, on {cells} cells.\n", flush=True)
+        show(f"Checking {type(problem.model).__name__} {design}, on {cells} cells.\n")
     if problem.moving is None:
         report = api.check_derivative(problem.model, phi, cut_cells=options.method == "nullspace", ensemble=ensemble)
     else:
         report = api.check_moving_mesh(problem, ensemble)
     if root:
-        print(report, flush=True)
+        show(str(report))
     failed = any(check.status == "FAILED" for check in report.checks)
     if picture := options.plot or (
         failed and on_root(MPI.COMM_WORLD, lambda: for_picture(Path(f"{path.stem}-mismatch.png")))
@@ -112,12 +113,12 @@ def verify(path: Path, options: Namespace) -> int:
         except (OSError, ValueError) as error:
             raise InputError(f"cannot write {picture}: {error}") from None
         if root:
-            print(f"{picture} shows where on the mesh the derivatives differ.")
+            show(f"{picture} shows where on the mesh the derivatives differ.")
     return 0 if report.passed else 1
 
 
 def export(options: Namespace) -> int:
     api.export(options.folder, options.file, thickness=options.thickness)
     if MPI.COMM_WORLD.rank == 0:
-        print(f"wrote {options.file}")
+        show(f"wrote {options.file}")
     return 0

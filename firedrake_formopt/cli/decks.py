@@ -41,9 +41,8 @@ class DeckProblem:
 
     def write_stl(self, design: api.Design, folder: Path) -> Path:
         def write() -> Path:
-            design.export(
-                path := for_picture(folder / SOLID), thickness=self._part.mean_thickness if self._part else None
-            )
+            path = for_picture(folder / SOLID)
+            design.export(path)
             return path
 
         return on_root(MPI.COMM_WORLD, write)

@@ -1,5 +1,6 @@
 """One problem on several meshes. The coarse ones find the design, and the last one only finishes it."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -57,7 +58,11 @@ class Levels:
         return self._build(1)
 
     def problem(self, level: Level) -> Problem:
-        return self.finest if level.is_last else self._build(level.coarseness)
+        if level.is_last:
+            return self.finest
+        with warnings.catch_warnings():  # the finest problem has those that concern the result
+            warnings.simplefilter("ignore", UserWarning)
+            return self._build(level.coarseness)
 
     def optimizer(self, problem: Problem, level: Level) -> Optimizer:
         optimizer = self._stage(problem)

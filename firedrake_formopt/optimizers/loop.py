@@ -11,6 +11,7 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from ..algebra import forms
+from ..algebra.assembly import Watch
 from ..errors import InputError, SolveError, suggestion
 from ..formulation.formulation import Formulation
 from ..geometry.boundaries import vertices_on
@@ -25,6 +26,7 @@ from .moving.settings import MovingMesh
 from .moving.start import moving_alone
 from .nullspace.method import NullSpace
 from .problem import Problem
+from .sanity import hint_at_units, require_a_task, require_reachable_limits
 from .snapshot import Snapshot
 from .stage import Budget, Record, Stage
 
@@ -138,6 +140,9 @@ class Optimizer(Stage):
             formulation = Formulation(problem.model, self.phi)
             if problem.start is None:  # the default holes must not cut the loads off
                 self.phi.dat.data[vertices_on(self.phi.mesh, formulation.loaded_parts())] = -self.phi.scales.h
+            require_a_task(problem.model)
+            require_reachable_limits(formulation, regions)
+            self._data = Watch(self.phi.mesh, formulation.data())
             self._start = Snapshot({"start": self.phi})
             self._system = System(formulation, self._groups, problem.solver_parameters)
             self._system.automatic = automatic
@@ -191,6 +196,12 @@ class Optimizer(Stage):
         self.continue_history(coarser)
         self._solves = int(last.details["solves"])
 
+    def take_history(self, history: list[Record]) -> None:
+        """The next design is to follow these."""
+        self.history = history
+        self._solves = int(history[-1].details["solves"])
+        self.began = time.perf_counter() - history[-1].seconds
+
     def hold_last(self) -> None:
         """Have `phi` and `states` belong to the last record."""
         if not self._holds_last:
@@ -218,6 +229,7 @@ class Optimizer(Stage):
         iteration, stepper = len(self.history), self._stepper
         self.hold_last()
         self._last.take()  # the loop's body may have changed φ
+        is_best_outdated = self._data.changed()  # or a load
         while (values := self._trial(iteration - self.level.first)) is None:
             self.hold_last()
             if stepper.converged or stepper.stuck:
@@ -232,7 +244,10 @@ class Optimizer(Stage):
         record = self._recorded(values, details)
         self._last.take()
         self._holds_last = True
-        if not self.method.keeps_best or self._is_best(record) or self._is_unresolved():
+        self._data.changed()
+        if iteration == 0 and self.problem.start is None and self.problem.model.starts_solid:
+            hint_at_units(self.formulation, record.constraints)
+        if not self.method.keeps_best or is_best_outdated or self._is_best(record) or self._is_unresolved():
             self.best = record
             self._best.take()
         self._decide_stop()
@@ -360,6 +375,6 @@ class Optimizer(Stage):
             self._stepper.converged, self._stepper.stuck = numbers["converged"], numbers["stuck"]
             self._stepper.restore(numbers["method"], {name for name in self._stepper.fields if OWN + name in found})
             self._plan()
-        self._solves = int(history[-1].details["solves"])
-        self.began = time.perf_counter() - history[-1].seconds
+        self._data.changed()
+        self.take_history(history)
         self._decide_stop()

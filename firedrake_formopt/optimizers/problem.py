@@ -4,19 +4,26 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+import numpy as np
+
+from ..designs.design import Design
 from ..errors import InputError, number
 from ..formulation.formulation import mesh_of
 from ..formulation.model import Model
 from ..geometry.boundaries import Where
+from ..geometry.periodic import is_periodic
 from ..levelset.field import LevelSet
 from ..levelset.initial import lattice_of_holes
 from ..levelset.regions import Region
 from ..levelset.rules.given import Rule, checked
+from ..parallel.notices import warn
 from ..physics.fitting import require_fitting
+from ..physics.structure.places import written
 from .moving.settings import MovingMesh
 from .ppl.method import PPL
 
 APART = 8  # least thicknesses between the default holes, so that the members between them start thick enough
+LEAST_OVERLAP = 1 / 8  # of the extent of a mesh and its start; a centimetre for a millimetre gives less
 
 
 @dataclass
@@ -66,6 +73,8 @@ class Problem:
         if self.moving is not None:
             phi.load(lambda x: -phi.scales.length)
         elif self.start is not None:
+            if isinstance(self.start, Design):
+                _require_overlap(self.start, phi)
             phi.load(self.start)
         elif not cut_cells:
             phi.load(lattice_of_holes(phi.scales))
@@ -74,3 +83,18 @@ class Problem:
         else:
             phi.load(lattice_of_holes(phi.scales, max(10 * phi.mean_grain, APART * phi.thinnest)))
         return phi
+
+
+def _require_overlap(start: Design, phi: LevelSet) -> None:
+    """A design in other units, or from another place, would give a start that has nothing of it."""
+    if start.points.shape[1] != phi.scales.dim:
+        return  # which the design reports
+    boxes = np.array([[start.points.min(axis=0), start.points.max(axis=0)], [phi.scales.low, phi.scales.high]])
+    sides = boxes[:, 1] - boxes[:, 0]
+    common = (boxes[:, 1].min(axis=0) - boxes[:, 0].max(axis=0)).clip(0)
+    theirs, ours = (f"{written(low)} to {written(high)}" for low, high in boxes)
+    said = f"the start's mesh spans {theirs}, and the problem's spans {ours}"
+    if not common.all() or (common / sides).max(axis=1).min() < LEAST_OVERLAP:
+        raise InputError(f"{said}, so little or nothing of the start would arrive. Are their units the same?")
+    if (common / sides[1]).prod() < 0.4 and not is_periodic(phi.mesh):
+        warn(phi.comm, f"{said}. Outside its mesh, the start has the values of its nearest edge.")

@@ -12,7 +12,7 @@ from pyadjoint import stop_annotating
 from ..errors import InputError, SolveError
 from ..geometry.distribute import gather_values
 from ..meshes.fitting.shapes import Shape
-from ..physics.fitting import SelfFitting
+from ..physics.fitting import core_of
 from .levels import Levels
 from .loop import Optimizer, choose
 from .method import Method
@@ -59,7 +59,7 @@ class Stages:
         """The settings of the moving-mesh stage, if it follows the level sets."""
         wish = self.problem.finish
         if wish is None:
-            wish = isinstance(self.problem.model, SelfFitting) and choose(self._method, self.problem).keeps_best
+            wish = core_of(self.problem.model) is not None and choose(self._method, self.problem).keeps_best
         if not wish or not self.fitted:
             return None
         return wish if isinstance(wish, MovingMesh) else MovingMesh()
@@ -89,7 +89,7 @@ class Stages:
 
     def finishing(self, level_set: Optimizer, shape: Shape | None = None) -> MovingMeshStage:
         """The stage after the last level set, at that one's best design or at a stored shape."""
-        assert self.finish
+        settings = self.finish or MovingMesh()  # a run that has got so far goes on, whatever it is resumed with
         level_set.hold_best()
         phi = level_set.phi
         meshes = FittedMeshes(level_set.problem, level_set.formulation, self._ensemble, self._automatic, phi.volume())
@@ -99,8 +99,8 @@ class Stages:
             shape, analysis = meshes.first_analysis(phi.comm.bcast(gather_values(phi)))
         budget = level_set.budget
         if not budget.counts_all_stages:
-            budget = Budget(self.finish.max_iterations, first=len(level_set.history))
-        stage = MovingMeshStage(meshes, shape, analysis, self.finish, budget)
+            budget = Budget(settings.max_iterations, first=len(level_set.history))
+        stage = MovingMeshStage(meshes, shape, analysis, settings, budget)
         stage.number = level_set.level.count + 1
         stage.continue_history(level_set)
         return stage

@@ -3,6 +3,7 @@
 import sys
 import time
 import traceback
+from contextlib import suppress
 from types import TracebackType
 
 from mpi4py import MPI
@@ -40,10 +41,11 @@ def report_once(message: str, status: int) -> None:
     failed, notices = _failing(world, _TAG, _GRACE)
     everyone = len(failed) == world.size
     if min(failed) == world.rank:
-        sys.stdout.flush()
-        print(
-            message if everyone else f"{message}\n(on rank {world.rank} of {world.size})", file=sys.stderr, flush=True
-        )
+        with suppress(BrokenPipeError):
+            sys.stdout.flush()
+        with suppress(BrokenPipeError):
+            where = "" if everyone else f"\n(on rank {world.rank} of {world.size})"
+            print(message + where, file=sys.stderr, flush=True)
     elif not everyone:
         time.sleep(2 * _GRACE)  # the speaker aborts first
     if not everyone:

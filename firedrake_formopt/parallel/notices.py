@@ -1,6 +1,8 @@
 """Warnings that appear once, however many ranks there are."""
 
 import inspect
+import os
+import sys
 import warnings
 from pathlib import Path
 
@@ -23,6 +25,14 @@ def warn(comm: MPI.Comm, message: str, *, every_group_knows: bool = True) -> Non
     while frame and frame.f_back and _is_library(Path(frame.f_code.co_filename)):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, stacklevel=level)
+
+
+def show(text: str, end: str = "\n") -> None:
+    """Print at once. If the reader has left, as `head` does, the work goes on in silence."""
+    try:
+        print(text, end=end, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _is_library(path: Path) -> bool:

@@ -1,7 +1,7 @@
 """How a model is put on the body-fitted meshes of its designs."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import firedrake as fd
 import numpy as np
@@ -138,9 +138,99 @@ class SelfFitting(Model):
     """A model that is put on fitted meshes from a description of its own. By default its runs are finished."""
 
     stored_name: str  # by which a checkpoint knows it, since its class is not public
+    limit_count: int
 
     def fitter(self, space: MeshArrays) -> Fitter:
         raise NotImplementedError
+
+    def why_trivial(self) -> str | None:
+        """A sentence, if the cost or a limit is zero for every design."""
+        raise NotImplementedError
+
+    def limit_in_words(self, index: int) -> str:
+        raise NotImplementedError
+
+    def loose_load(self, phi: LevelSet) -> str | None:
+        """A sentence, if material does not join a load to a support."""
+        raise NotImplementedError
+
+    def thickness(self) -> np.ndarray | None:
+        """Of this rank's own cells, if the part is flat."""
+        raise NotImplementedError
+
+    def stress_picture(self, phi: LevelSet, states: States) -> tuple[fd.Function, float] | None:
+        """The stress at the vertices, and its peak as the limits have it."""
+        raise NotImplementedError
+
+
+class Wrapper(Model):
+    """A model that adds terms to the `inner` one."""
+
+    inner: Model
+
+    def around(self, inner: Model) -> Model:
+        """The same terms, added to another model."""
+        raise NotImplementedError
+
+
+class WrapperFitter(Fitter):
+    """For a model around one that has a fitter of its own."""
+
+    def __init__(self, model: Wrapper, inner: Fitter, inner_limits: int) -> None:
+        super().__init__(model, inner.space)
+        self._wrapper = model
+        self._inner = inner
+        self._inner_limits = inner_limits
+        self.marks = inner.marks
+        self.fixed = inner.fixed
+        self.sliding = inner.sliding
+        self.sliding_facets = inner.sliding_facets
+
+    def suits(self, part: Labelled) -> bool:
+        return self._inner.suits(part)
+
+    def usable(self, part: Labelled) -> tuple[Labelled, list[str]]:
+        return self._inner.usable(part)
+
+    def model_on(self, shape: Shape) -> Model:
+        return self._wrapper.around(self._inner.model_on(shape))
+
+    def figures(self, evaluated: Evaluated) -> Figures:
+        assert isinstance(evaluated.model, Wrapper)
+        figures = self._inner.figures(replace(evaluated, model=evaluated.model.inner))
+        cost, *constraints = evaluated.values
+        added = {self.limit_name(k): value for k, value in enumerate(constraints) if k >= self._inner_limits}
+        figures.values |= {"cost": cost, **added}
+        return figures
+
+    def broken_limit(self, index: int, sense: int, normalized: float, value: float) -> str:
+        if index < self._inner_limits:
+            return self._inner.broken_limit(index, sense, normalized, value)
+        return super().broken_limit(index, sense, normalized, value)
+
+
+def core_of(model: Model) -> SelfFitting | None:
+    """The model itself or the one within its wrappers, if that describes itself."""
+    while isinstance(model, Wrapper):
+        model = model.inner
+    return model if isinstance(model, SelfFitting) else None
+
+
+def why_trivial(model: Model) -> str | None:
+    core = core_of(model)
+    return core.why_trivial() if core else None
+
+
+def limit_in_words(model: Model, index: int) -> str:
+    core = core_of(model)
+    if core and index < core.limit_count:
+        return f"the limit {core.limit_in_words(index)}"
+    return f"constraint {index + 1}"
+
+
+def loose_load(model: Model, phi: LevelSet) -> str | None:
+    core = core_of(model)
+    return core.loose_load(phi) if core else None
 
 
 class FittedOnRequest(Model):
@@ -171,7 +261,7 @@ def _is_shipped(model: Model, name: str) -> bool:
 
 def is_fitted_by_default(model: Model) -> bool:
     """Whether a run that is not finished still ends with the figures of a fitted mesh."""
-    if isinstance(model, SelfFitting):
+    if core_of(model):
         return True
     return defines(model, "on_fitted_mesh") and not _is_shipped(model, "on_fitted_mesh")
 
@@ -185,6 +275,8 @@ def fitter_of(model: Model, space: MeshArrays, formulation: Formulation | None) 
     """`formulation` is the model's in its design space, and tells which parts of that must be kept."""
     if isinstance(model, SelfFitting):
         return model.fitter(space)
+    if isinstance(model, Wrapper) and (core := core_of(model)):
+        return WrapperFitter(model, fitter_of(model.inner, space, formulation), core.limit_count)
     fitter = Fitter(model, space)
     if formulation:
         fitter.anchor(formulation)

@@ -10,11 +10,11 @@ from ..errors import InputError, number
 from ..formulation.formulation import defines, mesh_of
 from ..formulation.model import Model
 from ..levelset.field import slope, surface_density
-from .fitting import FittedOnRequest, has_two_phases
+from .fitting import FittedOnRequest, Wrapper, has_two_phases
 from .terms import Bound, Target
 
 
-class WithPerimeter(FittedOnRequest):
+class WithPerimeter(FittedOnRequest, Wrapper):
     """`model` with the constraint |∂Ω| = `target` (or `AtMost` that), or with `weight` · |∂Ω| added to its cost.
 
     |∂Ω| is the length or area of the interface inside D. Its tensors are S0 = 0 and S1 = δ(φ)|∇φ| (I − n⊗n).
@@ -24,7 +24,8 @@ class WithPerimeter(FittedOnRequest):
         self._dx = fd.dx(domain=mesh_of(model), degree=1)
         if target is None and not weight:
             raise InputError("WithPerimeter needs a target, a weight or both")
-        self._model, self._weight = model, fd.Constant(number("weight", weight, least=0))
+        self.inner = model
+        self._weight = fd.Constant(number("weight", weight, least=0))
         self._bounds = [] if target is None else [Bound.of("the perimeter target", target)]
         self._target = target
         self.two_phases = has_two_phases(model)
@@ -35,27 +36,30 @@ class WithPerimeter(FittedOnRequest):
             vars(self)["topological_derivative"] = self._with_flips
 
     def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "WithPerimeter":
-        model = self._model.on_fitted_mesh(mesh)
+        model = self.inner.on_fitted_mesh(mesh)
         if model is None:
-            raise InputError(f"{type(self._model).__name__} within WithPerimeter has no on_fitted_mesh")
-        return WithPerimeter(model, self._target, weight=float(self._weight))
+            raise InputError(f"{type(self.inner).__name__} within WithPerimeter has no on_fitted_mesh")
+        return self.around(model)
+
+    def around(self, inner: Model) -> "WithPerimeter":
+        return WithPerimeter(inner, self._target, weight=float(self._weight))
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
-        return self._model.cost(phi, U) + self._weight * surface_density(phi) * self._dx
+        return self.inner.cost(phi, U) + self._weight * surface_density(phi) * self._dx
 
     def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[Any]:
         own = [bound.constraint(surface_density(phi), self._dx) for bound in self._bounds]
-        return [*self._model.constraint(phi, U), *own]
+        return [*self.inner.constraint(phi, U), *own]
 
     def _with_flips(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
         """The model's own. A ball's surface does not scale with its volume, and is left out."""
-        given = self._model.topological_derivative(phi, U, P)
+        given = self.inner.topological_derivative(phi, U, P)
         if isinstance(given, list | tuple) and len(given) == 2 and isinstance(given[1], list | tuple):
             return given[0], [*given[1], *(None for _ in self._bounds)]
         return given
 
     def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
-        if (given := self._model.derivative(phi, U, P)) is None:
+        if (given := self.inner.derivative(phi, U, P)) is None:
             return None
         (S0, S0_C), (S1, S1_C) = given
         n = fd.grad(phi) / slope(phi)

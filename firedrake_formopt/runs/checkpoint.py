@@ -87,6 +87,7 @@ def read(path: Path) -> Checkpoint:
                 )
             require(record["format"] in _READERS, f"there is no format {record['format']}")
             saved = _READERS[record["format"]](file, record)
+        saved.mesh.source.is_unknown = record["format"] < 3
         require_consistent(saved)
     except InputError:
         raise

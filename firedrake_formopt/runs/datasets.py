@@ -27,15 +27,14 @@ class Writer:
         packing = {"chunks": chunks, "compression": "gzip", "compression_opts": 1, "shuffle": True}
         self._written[id(array)] = array, self._file.create_dataset(path, data=data, **(packing if data.size else {}))
 
-    def mesh(self, path: str, mesh: MeshArrays) -> Json:
-        """Returns the names of its tags, for the record."""
-        self.array(f"{path}/points", mesh.points)
-        self.array(f"{path}/cells", mesh.cells)
-        self.array(f"{path}/twins", mesh.twins)
+    def mesh(self, prefix: str, mesh: MeshArrays) -> Json:
+        """Returns the names of its tags, for the record. The `prefix` ends in what separates the parts of a name."""
+        self.array(f"{prefix}points", mesh.points)
+        self.array(f"{prefix}cells", mesh.cells)
+        self.array(f"{prefix}twins", mesh.twins)
         for kind, tagged in (("facets", mesh.facets), ("inner_facets", mesh.inner_facets), ("regions", mesh.regions)):
-            self._file.create_group(f"{path}/{kind}")
             for tag, rows in tagged.items():
-                self.array(f"{path}/{kind}/{tag}", rows)
+                self.array(f"{prefix}{kind}{prefix[-1]}{tag}", rows)
         return {"boundaries": mesh.names, "regions": mesh.region_names}
 
     def fields(self, group: str, fields: dict[str, Field]) -> None:
@@ -48,13 +47,25 @@ class Writer:
             self._file[f"{group}/{name}"].attrs["nodes"] = np.bytes_(self._node_groups.get(id(field.nodes), "mesh"))
 
 
+def nested(group: h5py.Group) -> Json:
+    """Its datasets, with the dots in their names taken for groups."""
+    tree: Json = {}
+    for name, dataset in group.items():
+        *branches, leaf = name.split(".")
+        place = tree
+        for branch in branches:
+            place = place.setdefault(branch, {})
+        place[leaf] = dataset
+    return tree
+
+
 def optional(group: h5py.Group, name: str) -> np.ndarray | None:
     return group[name][()] if name in group else None
 
 
 def read_mesh(group: h5py.Group, names: Json) -> MeshArrays:
     def tagged(kind: str) -> dict[int, np.ndarray]:
-        return {int(tag): rows[()] for tag, rows in group[kind].items()}
+        return {int(tag): rows[()] for tag, rows in group.get(kind, {}).items()}
 
     return MeshArrays(
         points=group["points"][()],

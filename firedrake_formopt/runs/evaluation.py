@@ -14,7 +14,8 @@ from ..geometry.distribute import gather_mesh
 from ..meshes.fitting.shapes import Shape
 from ..optimizers.moving.analysis import MeshAnalysis
 from ..optimizers.moving.own_mesh import analysis_on_own_mesh, is_origin_of
-from ..physics.fitting import can_be_fitted, fitter_of
+from ..parallel.notices import warn
+from ..physics.fitting import can_be_fitted, fitter_of, why_trivial
 from ..states import evaluation
 from ..states.evaluation import Evaluation
 
@@ -28,6 +29,8 @@ def evaluate(
     By default a run's level set or design is evaluated as its run did, and any other with the test. So a finished
     design is solved on its fitted mesh, if the model can be put on that.
     """
+    if cause := why_trivial(model):
+        warn(mesh_of(model).comm, cause)
     shape = phi._shape() if isinstance(phi, Design) and cut_cells is None else None  # noqa: SLF001
     analysis = shape and _analysis_on(shape, model)
     if not shape or not analysis:

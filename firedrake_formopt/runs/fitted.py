@@ -83,7 +83,8 @@ def of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
         shared = isinstance(error, InputError | SolveError)
         if not shared and optimizer.groups.world.size > 1:  # the other ranks may know nothing of it
             raise
-        return Analysis({"error": str(error) if shared else f"{type(error).__name__}: {error}"})
+        faults = [str(error)] if isinstance(error, SolveError) else []
+        return Analysis({"error": str(error) if shared else f"{type(error).__name__}: {error}"}, faults=faults)
 
 
 def _of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:

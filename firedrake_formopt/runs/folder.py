@@ -1,18 +1,22 @@
 """The run folder."""
 
 import csv
+import json
 import platform
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 
 from ..designs.atomic import replacing
+from ..designs.design import Fitting
 from ..errors import SolveError
+from ..formulation.formulation import mesh_of
+from ..geometry.domain import source_of
 from ..optimizers.loop import Optimizer
 from ..optimizers.moving.stage import MovingMeshStage
 from ..optimizers.stage import Record, Stage
@@ -24,6 +28,33 @@ from . import checkpoint, ownership, series
 from .fitted import Analysis
 from .stored import Json
 from .views import LevelSetView, MovingMeshView, Portrait, View
+
+if TYPE_CHECKING:
+    from ..designs.pictures import Figure
+
+
+@dataclass(frozen=True)
+class _Earlier:
+    """The results on a fitted mesh with which a run ended, before it was resumed."""
+
+    best_iteration: int
+    fitting: Fitting
+    summary: Json
+
+    @classmethod
+    def of(cls, folder: Path) -> "_Earlier | None":
+        saved = checkpoint.read(folder / checkpoint.NAME)
+        fitting = saved.design()._fitting if saved.fitting else None  # noqa: SLF001
+        if not fitting:
+            return None
+        path = folder / ownership.SUMMARY
+        summary = json.loads(path.read_bytes()) if ownership.is_ours(path) else {}
+        return cls(saved.moving.best_iteration if saved.moving else saved.record["state"]["best"], fitting, summary)
+
+    def kept_summary(self, iterations: int) -> Json:
+        """The fitted figures, and their verdict on a run that has not gone on."""
+        keys = ("fitted", "stopped", "converged") if self.summary.get("iterations") == iterations else ("fitted",)
+        return {key: self.summary[key] for key in keys if key in self.summary}
 
 
 class RunFolder:
@@ -49,6 +80,14 @@ class RunFolder:
         self._columns: list[str] = []
         self._summed_up: Json = {}
         self._marks: Json = {}
+        self._earlier = on_root(self._world, lambda: _Earlier.of(path)) if stage.history else None
+
+    @property
+    def earlier_fitting(self) -> Fitting | None:
+        """That with which a resumed run had ended, as long as its best design is the same."""
+        earlier = self._earlier
+        best = self._stage.best
+        return earlier.fitting if earlier and best and best.iteration == earlier.best_iteration else None
 
     def _view_of(self, stage: Stage) -> View:
         if isinstance(stage, MovingMeshStage):
@@ -67,7 +106,7 @@ class RunFolder:
         """Remove, once, what is out of date: an earlier run, or what this one wrote after its checkpoint."""
         if not self._cleared:
             ownership.require_room(self.path)
-            ownership.remove_results(self.path)
+            ownership.remove_results(self.path, source_of(mesh_of(self._stages.problem.model)))
             series.drop_after(self.path, self._resumed_after)
             self._cleared = True
 
@@ -100,7 +139,7 @@ class RunFolder:
 
     def _checkpoint(self) -> None:
         start = time.monotonic()
-        saved = self._view.save()
+        saved = replace(self._view.save(), fitting=self.earlier_fitting)
 
         def write() -> None:
             ownership.remove_scratch(self.path)
@@ -120,13 +159,17 @@ class RunFolder:
         best = self._view.portrait()
         self._summed_up = self._summary(stopped, best)
         self._marks = best.marks
+        fitting = self.earlier_fitting
+        if fitting and self._earlier:
+            self._summed_up |= self._earlier.kept_summary(self._summed_up["iterations"])
 
         def write() -> None:
             from ..designs.pictures import result_figure
             from .chart import history_figure
 
             self._write_summary()
-            figures = result_figure(best.mesh, best.phi, best.marks, best.states), history_figure(self._stage.history)
+            design = self._fitted_figure(fitting) or result_figure(best.mesh, best.phi, best.marks, best.states)
+            figures = design, history_figure(self._stage.history)
             for name, figure in zip(ownership.PICTURES, figures, strict=True):
                 with replacing(path := ownership.for_picture(self.path / name)) as scratch:
                     figure.savefig(scratch)
@@ -141,22 +184,29 @@ class RunFolder:
             text = checkpoint.as_json(self._summed_up, indent=2, ensure_ascii=False)
             scratch.write_text(text + "\n", encoding="utf-8")
 
-    def add_fitted(self, analysis: Analysis, stopped: str, converged: bool) -> None:
+    def _fitted_figure(self, fitting: Fitting | None) -> "Figure | None":
+        from ..designs.pictures import fitted_figure
+
+        if not (fitting and fitting.solution):
+            return None
+        return fitted_figure(fitting.solution, self._marks, self._summed_up.get("fitted", {}).get("stress"))
+
+    def conclude(self, analysis: Analysis | None, stopped: str, converged: bool) -> None:
         """After `finish`, so that the folder is complete even if the analysis never ends."""
-        self._summed_up |= {"stopped": stopped, "converged": converged, "fitted": analysis.summary}
-        fitting = analysis.fitting
+        self._summed_up |= {"stopped": stopped, "converged": converged}
+        if analysis:
+            self._summed_up["fitted"] = analysis.summary
+        fitting = analysis.fitting if analysis else None
 
         def write() -> None:
-            from ..designs.pictures import fitted_figure
-
             if fitting:
                 saved = replace(checkpoint.read(self.path / checkpoint.NAME), fitting=fitting)
                 with replacing(self.path / checkpoint.NAME) as scratch:
                     scratch.write_bytes(checkpoint.encode(saved).getbuffer())
             self._write_summary()
-            if fitting and fitting.solution and (fitting.mesh.dim == 3 or fitting.shape):
+            if figure := self._fitted_figure(fitting):
                 with replacing(ownership.for_picture(self.path / ownership.PICTURES[0])) as scratch:
-                    fitted_figure(fitting.solution, self._marks).savefig(scratch)
+                    figure.savefig(scratch)
 
         self._on_root(write)
 

@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 
 from ..designs.design import Fitting
+from ..geometry.source import Cylinder, Plane, Source
 from ..meshes.fitting.labelled import FREE, WALL, Labelled
 from ..meshes.fitting.shapes import Shape
 from ..optimizers.moving.memory import Memory
@@ -11,7 +12,7 @@ from ..optimizers.moving.schedule import Schedule
 from ..optimizers.sqp.pointwise import MultiplierField
 from ..optimizers.sqp.quasi_newton import Secants
 from ..physics.structure.solution import Hold, Solution, Step
-from .datasets import Writer, optional, read_fields, read_mesh
+from .datasets import Writer, nested, optional, read_fields, read_mesh
 from .stored import Checkpoint, Json, MovingState
 
 _LABELS = {FREE: "free", WALL: "wall"}  # the other labels are pairs of a word and a number
@@ -19,11 +20,11 @@ _LABELS = {FREE: "free", WALL: "wall"}  # the other labels are pairs of a word a
 
 def encode(writer: Writer, saved: Checkpoint) -> Json:
     """Writes the arrays, and returns the record."""
-    record = {**saved.record, **writer.mesh("mesh", saved.mesh)}
+    record = {**saved.record, **writer.mesh("mesh/", saved.mesh), "source": _write_source(writer, saved.mesh.source)}
     writer.fields("last", saved.last)
     writer.fields("best", saved.best)
     if saved.fitting:
-        record["fitted"] = writer.mesh("fitted/mesh", saved.fitting.mesh)
+        record["fitted"] = writer.mesh("fitted/mesh.", saved.fitting.mesh)
         if saved.fitting.solution:
             record["fitted"] |= _write_solution(writer, saved.fitting.solution)
     if saved.moving:
@@ -39,10 +40,12 @@ def encode(writer: Writer, saved: Checkpoint) -> Json:
 
 def decode(file: h5py.File, record: Json) -> Checkpoint:
     saved = Checkpoint(record, read_mesh(file["mesh"], record), *read_fields(file))
+    saved.mesh.source = _read_source(file, record.pop("source"))
     if fitted := record.pop("fitted", None):
-        saved.fitting = Fitting(saved.best["phi"].values.copy(), read_mesh(file["fitted/mesh"], fitted))
+        group = nested(file["fitted"])
+        saved.fitting = Fitting(saved.best["phi"].values.copy(), read_mesh(group["mesh"], fitted))
         if "steps" in fitted:
-            saved.fitting.solution = _read_solution(file["fitted"], fitted, saved.fitting)
+            saved.fitting.solution = _read_solution(group, fitted, saved.fitting)
     if moving := record.pop("moving", None):
         last, best = (_read_shape(file[f"moving/{name}"], moving[name]) for name in ("last", "best"))
         memory = _read_memory(file["moving"], moving)
@@ -50,17 +53,37 @@ def decode(file: h5py.File, record: Json) -> Checkpoint:
     return saved
 
 
+def _write_source(writer: Writer, source: Source) -> Json:
+    if source.node_sets:
+        writer.array("mesh/node_sets", np.concatenate(list(source.node_sets.values())))
+    return {
+        "files": source.files,
+        "plane": source.plane and {"origin": source.plane.origin, "axes": source.plane.axes},
+        "cylinders": [{"centre": each.centre, "axis": each.axis, "radius": each.radius} for each in source.cylinders],
+        "node_sets": {name: len(points) for name, points in source.node_sets.items()},
+        "surfaces": source.surfaces,
+    }
+
+
+def _read_source(file: h5py.File, record: Json) -> Source:
+    plane = record["plane"] and Plane(np.array(record["plane"]["origin"]), np.array(record["plane"]["axes"]))
+    cylinders = [Cylinder(np.array(c["centre"]), np.array(c["axis"]), float(c["radius"])) for c in record["cylinders"]]
+    sizes = record["node_sets"]
+    sets = np.split(file["mesh/node_sets"][()], np.cumsum(list(sizes.values()))[:-1]) if sizes else []
+    return Source(dict(record["files"]), plane, cylinders, dict(zip(sizes, sets, strict=True)), record["surfaces"])
+
+
 def _write_solution(writer: Writer, solution: Solution) -> Json:
     writer.array("fitted/properties", solution.properties)
     for k, hold in enumerate(solution.holds):
-        writer.array(f"fitted/supports/{k}/nodes", hold.nodes)
-        writer.array(f"fitted/supports/{k}/directions", hold.directions)
-        writer.array(f"fitted/supports/{k}/stiffness", hold.stiffness)
-        writer.array(f"fitted/supports/{k}/stops", hold.stops)
+        writer.array(f"fitted/supports.{k}.nodes", hold.nodes)
+        writer.array(f"fitted/supports.{k}.directions", hold.directions)
+        writer.array(f"fitted/supports.{k}.stiffness", hold.stiffness)
+        writer.array(f"fitted/supports.{k}.stops", hold.stops)
     for k, step in enumerate(solution.steps):
-        writer.array(f"fitted/steps/{k}/displacements", step.displacements)
-        writer.array(f"fitted/steps/{k}/forces", step.forces)
-        writer.array(f"fitted/steps/{k}/accelerations", step.accelerations)
+        writer.array(f"fitted/steps.{k}.displacements", step.displacements)
+        writer.array(f"fitted/steps.{k}.forces", step.forces)
+        writer.array(f"fitted/steps.{k}.accelerations", step.accelerations)
     return {
         "plane": solution.plane,
         "supports": [hold.text for hold in solution.holds],
@@ -72,12 +95,12 @@ def _read_solution(group: h5py.Group, record: Json, fitting: Fitting) -> Solutio
     holds = []
     steps = []
     for k, text in enumerate(record["supports"]):
-        own = group[f"supports/{k}"]
+        own = group["supports"][str(k)]
         holds.append(
             Hold(text, own["nodes"][()], own["directions"][()], optional(own, "stiffness"), optional(own, "stops"))
         )
     for k, step in enumerate(record["steps"]):
-        own = group[f"steps/{k}"]
+        own = group["steps"][str(k)]
         loads = optional(own, "forces"), optional(own, "accelerations")
         steps.append(Step(step["name"], step["supports"], own["displacements"][()], *loads))
     return Solution(fitting.mesh, record["plane"], group["properties"][()], holds, steps)
@@ -90,7 +113,7 @@ def _write_shape(writer: Writer, path: str, shape: Shape) -> Json:
         writer.array(f"{path}/labels/{k}", part.labels[k])
     writer.array(f"{path}/origin", shape.origin)
     labels = [sorted((_LABELS.get(key, key) for key in kind), key=str) for kind in part.kinds]  # type: ignore[call-overload]
-    return {**writer.mesh(f"{path}/mesh", shape.mesh), "interface": shape.interface_tags, "labels": labels}
+    return {**writer.mesh(f"{path}/mesh/", shape.mesh), "interface": shape.interface_tags, "labels": labels}
 
 
 def _read_shape(group: h5py.Group, record: Json) -> Shape:

@@ -16,6 +16,9 @@ from ..physics.fitting import SelfFitting
 from ..states.fields import add, copy, norm
 from .stored import Json
 
+CELLS = "number of cells"
+_SENSES = {1: "an upper limit", 0: "an equation", -1: "a lower limit"}
+
 
 def problem_facts(problem: Problem, formulation: Formulation) -> Json:
     """Those that any stage can tell."""
@@ -26,6 +29,19 @@ def problem_facts(problem: Problem, formulation: Formulation) -> Json:
         "list of rules": [_stored_rule(rule) for rule in problem.rules],
         "kind of constraints": formulation.senses.tolist(),
     }
+
+
+def fact_in_words(name: str, fact: object) -> str:
+    if name == "kind of constraints" and isinstance(fact, list):
+        return " and ".join(_SENSES.get(sense, "unknown") for sense in fact) or "none"
+    if name == "list of rules" and isinstance(fact, list):
+        return " and ".join(map(_rule_in_words, fact)) or "empty"
+    return "not set" if fact is None else str(fact)
+
+
+def _rule_in_words(rule: Json) -> str:
+    settings = (f"{key}={tuple(value)}" for key, value in rule.items() if isinstance(value, list))
+    return f"{str(rule.get('rule')).capitalize()}({', '.join(settings)})"
 
 
 def _stored_rule(rule: Rule) -> Json:
@@ -52,7 +68,7 @@ class Identity:
         facts = problem_facts(optimizer.problem, optimizer.formulation)
         return {
             "model": facts.pop("model"),
-            "number of cells": optimizer.phi.scales.cells,
+            CELLS: optimizer.phi.scales.cells,
             "number of states": len(optimizer.formulation.U),
             **{f"space of state {k}": _space_in_words(u) for k, u in enumerate(optimizer.formulation.U)},
             "method": optimizer.method.name,

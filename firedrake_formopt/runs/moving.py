@@ -54,12 +54,7 @@ def resumed_stage(saved: Resumption, stages: Stages) -> MovingMeshStage:
         raise saved.refusal(f"its boundary {'moved' if was_alone else 'was a level set'} from the start")
     assert moving
     try:
-        if was_alone:
-            stage = _alone(saved, stages, moving)
-        elif stages.finish:
-            stage = stages.finishing(saved.level_set(stages), moving.last)
-        else:
-            raise saved.refusal("it has gone on to a moving mesh, which this run would leave out")
+        stage = _alone(saved, stages, moving) if was_alone else stages.finishing(saved.level_set(stages), moving.last)
         with stage.at_last() as analysis:
             now = analysis.evaluated().values
     except SolveError as error:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..designs.atomic import SCRATCH, SIGNATURE
 from ..errors import InputError
+from ..geometry.source import Source
 from . import checkpoint, series
 
 HISTORY, SUMMARY, PICTURES = "history.csv", "summary.json", ("design.png", "history.png")
@@ -50,10 +51,13 @@ def has_run(folder: Path) -> bool:
     return any(is_ours(folder / name) for name in FILES)
 
 
-def for_picture(path: Path) -> Path:
-    """`path`, or if a file of the user's has that name, NAME-2.png and so on."""
+def for_picture(path: Path, source: Source | None = None) -> Path:
+    """`path`, or if a file of the user's or of the `source` has that name, NAME-2.png and so on."""
+    inputs = source.files if source else {}
     paths = (path.with_stem(path.stem + f"-{k}" * (k > 1)) for k in itertools.count(1))
-    return next(each for each in paths if not os.path.lexists(each) or is_ours(each))
+    return next(
+        each for each in paths if not os.path.lexists(each) or (is_ours(each) and str(each.resolve()) not in inputs)
+    )
 
 
 def in_the_way(folder: Path, among: tuple[str, ...] = FILES) -> list[str]:
@@ -71,9 +75,12 @@ def require_room(folder: Path, among: tuple[str, ...] = FILES) -> None:
         )
 
 
-def remove_results(folder: Path) -> None:
-    """What a run writes at its end. The summary goes last, since the pictures of format 1 are known by it."""
-    for path in (*(for_picture(folder / name) for name in (*PICTURES, SOLID)), folder / SUMMARY):
+def remove_results(folder: Path, source: Source) -> None:
+    """What a run writes at its end, unless the new run's mesh is made from it.
+
+    The summary goes last, since the pictures of format 1 are known by it.
+    """
+    for path in (*(for_picture(folder / name, source) for name in (*PICTURES, SOLID)), folder / SUMMARY):
         if is_ours(path):
             path.unlink()
 

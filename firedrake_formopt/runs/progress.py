@@ -6,6 +6,7 @@ import sys
 
 from ..optimizers.method import numbered
 from ..optimizers.stage import Record
+from ..parallel.notices import show
 
 
 def constraints_in_words(record: Record) -> list[str]:
@@ -29,7 +30,7 @@ class Progress:
     def say(self, text: str) -> None:
         self.close()
         if self._enabled:
-            print(text, flush=True)
+            show(text)
 
     def show(self, record: Record, limit: int) -> None:
         constraints = "".join(f"  {text}" for text in constraints_in_words(record))
@@ -38,10 +39,10 @@ class Progress:
             self.say(line)
         elif self._enabled:
             line = f"{line}  (at most {limit})"[: shutil.get_terminal_size().columns - 1]
-            print(f"\r{line}\x1b[K", end="", flush=True)
+            show(f"\r{line}\x1b[K", end="")
             self._open = True
 
     def close(self) -> None:
         if self._open:
-            print(flush=True)
+            show("")
         self._open = False

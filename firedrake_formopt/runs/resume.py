@@ -12,15 +12,20 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..formulation.formulation import Formulation, mesh_of
+from ..geometry.arrays import MeshArrays
+from ..geometry.domain import scales
+from ..optimizers.levels import Levels
 from ..optimizers.loop import Level, Optimizer
+from ..optimizers.problem import Problem
 from ..optimizers.stage import Record, Stage
 from ..optimizers.stages import Stages
 from ..parallel.collective import anywhere, on_root
+from ..physics.fitting import core_of
 from ..states.fields import add, norm
 from ..states.system import System
 from . import checkpoint
 from .fields import Filler, Gatherer, parts_of
-from .identity import Identity
+from .identity import CELLS, Identity, fact_in_words
 from .stored import Checkpoint, Field, Json, stored_history
 
 SAME_SOLVED = 1e-5  # the share by which a cost may differ when its design is solved again
@@ -35,7 +40,18 @@ def marks_of(stage: Stage) -> dict[str, Any]:
         **{kind: [part for part in parts if isinstance(part, int)] for kind, parts in tags.items()},
         "outlines": [np.asarray(outline, dtype=float).tolist() for outline in stage.problem.outlines],
         "points": {kind: np.asarray(x).tolist() for kind, x in stage.problem.model.marked_points.items()},
+        **_thickness_of(stage),
     }
+
+
+def _thickness_of(stage: Stage) -> Json:
+    """That of a flat part: a number, or a list over the cells of the problem's whole mesh."""
+    core = core_of(stage.problem.model)
+    own = core.thickness() if core else None
+    if own is None:
+        return {}
+    values = np.concatenate(mesh_of(stage.problem.model).comm.allgather(own))
+    return {"thickness": values.tolist() if np.ptp(values) else float(values[0])}
 
 
 def _region_fields(optimizer: Optimizer) -> dict[str, fd.Function]:
@@ -100,6 +116,9 @@ class Resumption:
         problem = copy.copy(levels.problem(level))
         mesh = mesh_of(problem.model)
         fill = Filler(mesh, saved.mesh)
+        if not fill.fits and not level.is_last and saved.record["format"] < 3 and _is_same_domain(mesh, saved.mesh):
+            stages.level_set = self._begin_level_anew(levels, problem, level, history)
+            return stages.level_set
         if (cells := mesh.comm.allreduce(mesh.cell_set.size)) != len(saved.mesh.cells):
             raise self.refusal(f"its number of cells is {len(saved.mesh.cells)}, not {cells}")
         if not fill.fits:
@@ -113,10 +132,18 @@ class Resumption:
         self._restore(stages.level_set, fill, history)
         return stages.level_set
 
+    def _begin_level_anew(self, levels: Levels, problem: Problem, level: Level, history: list[Record]) -> Optimizer:
+        """From the stored design. Release 0.2.0 made a deck's coarse meshes in a way that depended on the ranks."""
+        problem.start = self.checkpoint.design()
+        optimizer = levels.optimizer(problem, Level(level.number, level.count, len(history)))
+        self.require_same({name: fact for name, fact in Identity(optimizer).facts().items() if name != CELLS})
+        optimizer.take_history(history)
+        return optimizer
+
     def require_same(self, facts: Json) -> None:
         for name, now in facts.items():
             if (then := self.checkpoint.record["identity"].get(name, now)) != now:
-                raise self.refusal(f"its {name} is {then}, not {now}")
+                raise self.refusal(f"its {name} is {fact_in_words(name, then)}, not {fact_in_words(name, now)}")
 
     def _level(self, saved: Any, designs: int) -> Level:
         with suppress(TypeError, AttributeError):
@@ -199,6 +226,15 @@ class Resumption:
             if anywhere(self._world, norm(before) > SAME_STATE * norm(u)):
                 raise self.refusal(equation)
         return True
+
+
+def _is_same_domain(mesh: fd.MeshGeometry, stored: MeshArrays) -> bool:
+    """Whether two meshes have about the same extent and number of cells."""
+    own = scales(mesh)
+    if own.dim != stored.dim or not 0.8 < own.cells / len(stored.cells) < 1.25:
+        return False
+    box = stored.points.min(axis=0), stored.points.max(axis=0)
+    return np.allclose((own.low, own.high), box, rtol=0, atol=own.h / 2)
 
 
 def _with_sharp_conditionals(optimizer: Optimizer) -> np.ndarray:

@@ -2,9 +2,8 @@
 
 import os
 import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -23,7 +22,7 @@ from ..optimizers.problem import Problem
 from ..optimizers.stage import Stage
 from ..optimizers.stages import Stages
 from ..parallel.notices import warn
-from ..physics.fitting import is_fitted_by_default
+from ..physics.fitting import is_fitted_by_default, loose_load
 from . import checkpoint
 from .claim import Claim, claim
 from .fitted import Analysis, of_finished, of_level_set
@@ -32,6 +31,7 @@ from .moving import resumed_stage
 from .progress import Progress
 from .result import Result, result_of
 from .resume import Resumption
+from .signals import deferred_signals, survive_closed_pipes
 
 
 @dataclass(frozen=True)
@@ -114,6 +114,7 @@ def _first_stage(stages: Stages, place: Claim | None, world: MPI.Comm) -> Stage:
 def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, bool]:
     """The result, and whether the run gave up without a feasible design."""
     place = output.place
+    survive_closed_pipes()
     stage = _first_stage(stages, place, world)
     folder = RunFolder(place.path, stages, stage, output.save_every, output.checkpoint_every) if place else None
     screen = Progress(output.progress and world.rank == 0)
@@ -131,7 +132,17 @@ def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, b
         and (text := last.problem.model.closing_text(last.phi, last.states))
     ):
         screen.say(text)
-    analysis = _analysis(stages, last, result, screen)
+    try:
+        analysis = _analysis(stages, last, result, screen)
+    except KeyboardInterrupt:
+        if not place:
+            raise
+        what = f"interrupted in the analysis of the design. {place.given} has the whole run; --resume does the rest."
+        raise Interrupted(what, signal.SIGINT) from None
+    if not analysis and folder and folder.earlier_fitting:
+        result = replace(result, design=replace(result.design, _fitting=folder.earlier_fitting))
+    if result.converged and isinstance(last, Optimizer) and (loose := loose_load(last.problem.model, last.phi)):
+        result = replace(result, converged=False, stopped=f"not converged: {loose}")
     if analysis:
         design = replace(result.design, _fitting=analysis.fitting)
         result = replace(result, design=design, fitted=analysis.summary)
@@ -145,8 +156,8 @@ def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, b
         screen.say("\n".join(analysis.lines()))
         for text in () if output.progress else analysis.warnings:
             warn(world, text)
-        if folder:
-            folder.add_fitted(analysis, result.stopped, result.converged)
+    if folder and (analysis or result.converged != last.converged):
+        folder.conclude(analysis, result.stopped, result.converged)
     return result, last.gave_up or stages.unfinished is not None
 
 
@@ -155,7 +166,7 @@ def _iterate(stages: Stages, stage: Stage, folder: RunFolder | None, screen: Pro
     world = stage.groups.world
     out = place.given if place else None
     stop = 0
-    with _deferred_signals(folder is not None) as caught:
+    with deferred_signals(folder is not None) as caught:
         try:
             for current, record in stages.records(stage):
                 if current is not stage:
@@ -192,6 +203,8 @@ def _iterate(stages: Stages, stage: Stage, folder: RunFolder | None, screen: Pro
 def _analysis(stages: Stages, last: Stage, result: Result, screen: Progress) -> Analysis | None:
     """The figures on a fitted mesh, if the run is to have them."""
     if isinstance(last, MovingMeshStage):
+        if stages.level_set and not stages.fitted:  # a finished run has been resumed
+            return None
         return of_finished(last, result.design.phi)
     if stages.unfinished:
         return Analysis({"error": str(stages.unfinished)})
@@ -226,25 +239,3 @@ def _heading(stage: Stage, place: Claim | None) -> str:
     if stage.history:
         parts.append(f"resuming after iteration {len(stage.history) - 1}")
     return ", ".join(parts)
-
-
-@contextmanager
-def _deferred_signals(enabled: bool) -> Iterator[list[int]]:
-    """Collect SIGINT and SIGTERM, so that all ranks can stop at the same point. A second Ctrl-C stops at once."""
-    caught: list[int] = []
-
-    def note(number: int, _: object) -> None:
-        if number == signal.SIGINT and number in caught:
-            raise KeyboardInterrupt
-        caught.append(number)
-
-    numbers = (
-        (signal.SIGINT, signal.SIGTERM) if enabled and threading.current_thread() is threading.main_thread() else ()
-    )
-    earlier = {number: signal.signal(number, note) for number in numbers}
-    try:
-        yield caught
-    finally:
-        for number, handler in earlier.items():
-            with suppress(TypeError):  # a handler that was not set from Python cannot be put back
-                signal.signal(number, handler)

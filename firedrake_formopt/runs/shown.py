@@ -12,6 +12,7 @@ from ..geometry.distribute import gather_values
 from ..levelset.field import LevelSet
 from ..levelset.fractions import fractions
 from ..parallel.collective import largest
+from ..physics.fitting import core_of
 from .fields import has_values_in_cells, in_space, parts_of, space_of
 
 MOST = 3  # states in one picture
@@ -27,8 +28,16 @@ def named_states(formulation: Formulation) -> dict[str, Equation]:
 
 def shown_states(formulation: Formulation) -> list[Shown]:
     """The first states, under their names in the ParaView series. Their values are on rank 0."""
-    shown = (_shown(*named, formulation.phi) for named in list(named_states(formulation).items())[:MOST])
-    return [state for state in shown if state]
+    phi = formulation.phi
+    named = list(named_states(formulation).items())
+    shown = []
+    if core := core_of(formulation.model):
+        named = [(name, equation) for name, equation in named if equation.spectrum]
+        if stress := core.stress_picture(phi, formulation.by_entry(formulation.U)):
+            shown.append(
+                Shown("von Mises stress of the level set, nodal mean", gather_values(stress[0]), True, stress[1])
+            )
+    return [*shown, *filter(None, (_shown(name, equation, phi) for name, equation in named[: MOST - len(shown)]))]
 
 
 def _shown(name: str, equation: Equation, phi: LevelSet) -> Shown | None:

@@ -1,7 +1,7 @@
 """What a checkpoint holds, whatever its format, and the care with which its file is read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import h5py
@@ -64,6 +64,7 @@ class Checkpoint:
         shape = self.moving.best
         solution = self.fitting.solution if self.fitting else None
         if self.moving.first == 0:
+            shape = replace(shape, mesh=replace(shape.mesh, source=self.mesh.source))
             return Design.of_shape(shape, marks, solution)
         phi = level_set_of(shape, self.mesh)
         return Design(self.mesh, phi, marks, cut_cells, Fitting(phi.copy(), shape.material.mesh, solution, shape))

@@ -49,7 +49,7 @@ def test_a_bar_has_its_exact_figures_and_a_warning(shared_path, capsys):
         assert capsys.readouterr().out.endswith(f"warning: {exceeded}\n")
         shown = meshio.read(shared_path / "part.vtu")
         assert shown.point_data["displacement push"][:, 0] == pytest.approx(-0.01 * shown.points[:, 0], abs=1e-3)
-        assert np.median(shown.point_data["stress pull _1_"], axis=0) == pytest.approx([3, 0, 0, 0, 0, 0], abs=0.02)
+        assert np.median(shown.point_data["stress pull <1>"], axis=0) == pytest.approx([3, 0, 0, 0, 0, 0], abs=0.02)
 
 
 @needs_calculix

@@ -71,6 +71,10 @@ class MeshAnalysis:
             self._points = points
             self._is_solved = False
 
+    def forget(self) -> None:
+        """After the model's data have changed."""
+        self._is_solved = False
+
     def values(self, points: np.ndarray) -> np.ndarray:
         """The cost and the constraints. All groups get the first one's, so that rounding cannot part their ways."""
         self.move_to(points)

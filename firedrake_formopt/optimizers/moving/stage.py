@@ -12,6 +12,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 
+from ...algebra.assembly import Watch
 from ...errors import SolveError
 from ...formulation.formulation import Formulation
 from ...levelset.field import LevelSet
@@ -29,7 +30,7 @@ from .analysis import MeshAnalysis
 from .memory import Memory
 from .meshes import FittedMeshes
 from .objective import Lagrangian, MeshObjective, scales_of
-from .schedule import PATIENCE
+from .schedule import PATIENCE, Schedule
 from .settings import MovingMesh
 
 EVALUATIONS = {2: 25, 3: 12}  # in one iteration, by dimension
@@ -64,6 +65,8 @@ class MovingMeshStage(Stage):
         self._best_analysis: MeshAnalysis | None = None
         self._counted = 0  # of the analysis's solves
         self._dead_end = False
+        self._data = Watch(analysis.mesh, analysis.formulation.data(), with_mesh=False)
+        self._data.changed()
         self._show(analysis)
 
     @property
@@ -149,6 +152,10 @@ class MovingMeshStage(Stage):
         self._decide_stop()
 
     def _next_design(self) -> Record:
+        if self._data.changed() and self.best:  # the loop's body has changed a load, so the best design is outdated
+            self.best = None
+            self.memory.schedule = Schedule()
+            self._analysis.forget()
         if self.best is None:
             control = self._control()
             return self._record(control, np.zeros(len(control.cell_sizes)), np.zeros(len(self.formulation.senses)), 0.0)

@@ -7,6 +7,7 @@ from ...errors import InputError
 from ...meshes.fitting.shapes import Shape
 from ..method import DefaultBudget, Method
 from ..problem import Problem
+from ..sanity import require_a_task
 from ..stage import Budget
 from .meshes import FittedMeshes
 from .settings import MovingMesh
@@ -30,6 +31,7 @@ def moving_alone(
     default = settings.max_iterations
     if isinstance(method, Method) and not isinstance(method.max_iterations, DefaultBudget):
         default = method.max_iterations
+    require_a_task(problem.model)
     meshes = FittedMeshes(problem, None, ensemble, automatic)
     shape = shape or meshes.own_shape()
     return MovingMeshStage(meshes, shape, meshes.analysis(shape), settings, Budget.of(max_iterations, default))

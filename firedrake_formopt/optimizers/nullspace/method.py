@@ -125,6 +125,9 @@ class NullSpaceStepper(Stepper):
         settle_flat_cells(phi)
         phi.dat.data_wo[:] = space.clipped(phi.dat.data_ro + space.correction(phi.dat.data_ro))
         self.regions.enforce()
+        # A start that is a design already needs no lead. A resumed run no longer knows what kind its start was.
+        if not space.from_lattice and phi.volume() <= 0.9 * phi.scales.volume:
+            self._course.led = False
 
     def follow(self, coarser: dict[str, Any]) -> None:
         """The design has found its members, so the guard is up at once. What was refused there is not owed again."""
@@ -149,13 +152,12 @@ class NullSpaceStepper(Stepper):
     def _led(self, derivatives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values and derivatives that the step follows.
 
-        A start that is a design already needs no lead, nor a cost that may have all the material that it wants.
+        A cost that may have all the material that it wants needs no lead.
         """
         course, openings, phi = self._course, self._openings, self.phi
         missed = np.abs(violations(np.subtract(course.values[1:], 1), self.system.formulation.senses))
         if course.led is None:
-            plain = self.regions.space.from_lattice or phi.volume() > 0.9 * phi.scales.volume
-            suits = plain and stiffening.suits(self.system)
+            suits = stiffening.suits(self.system)
             course.led = bool(suits and (openings.steep[1:].any() or (openings.steep[0] and missed.any())))
             if course.led:
                 self.fields["first"].assign(phi)

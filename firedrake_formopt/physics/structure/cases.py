@@ -38,6 +38,16 @@ class Loading:
     @cached_property
     def forces(self) -> np.ndarray:
         """At the nodes of the solid part."""
+        return self._assembled()
+
+    def why_idle(self) -> str | None:
+        """Why the loads, as they are now, do no work on the solid part."""
+        forces = self._assembled()
+        if not (size := self._nodes.total(np.abs(forces)).sum()):
+            return "its loads are zero"
+        return "its loads act only on what is held" if self.restraint.unbalanced(forces) < 1e-9 * size else None
+
+    def _assembled(self) -> np.ndarray:
         with stop_annotating():
             own = fd.assemble(self.work(1, fd.TestFunction(self._nodes.space))).dat.data_ro
         return self._nodes.summed(np.arange(len(own)), own)

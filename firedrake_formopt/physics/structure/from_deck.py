@@ -34,8 +34,10 @@ def load_deck(path: str | os.PathLike[str], *, degree: int | None = None, comm: 
         raise InputError(f"degree must be 1 or 2, not {degree!r}")
 
     def read() -> tuple[MeshArrays, Deck]:
-        with reading(Path(path)):
-            return read_deck(Path(path), degree)
+        with reading(Path(path)) as files:
+            arrays, deck = read_deck(Path(path), degree)
+        arrays.source.files = files
+        return arrays, deck
 
     arrays, deck = on_root(comm, read)
     mesh = with_vertex_sets(arrays, comm)

@@ -40,7 +40,8 @@ class Material:
     def _by_cell(self, name: str, value: Any) -> np.ndarray:
         values = np.full(len(self._nodes.cells), np.nan)
         if isinstance(value, np.ndarray) and value.shape == values.shape:
-            return value
+            self._require_sound(name, value)
+            return value.astype(float)
         if isinstance(value, Mapping):
             for region, own in value.items():
                 values[region_cells(self._nodes.mesh, region)] = number(name, own, **_BOUNDS[name])
@@ -49,6 +50,13 @@ class Material:
         elif value is not None or name != "density":
             values[:] = number(name, value, **_BOUNDS[name])
         return values
+
+    def _require_sound(self, name: str, values: np.ndarray) -> None:
+        """A density may be unknown in some cells."""
+        known = values[~np.isnan(values)] if name == "density" else values
+        extremes = [known.min(), known.max()] if len(known) else []
+        for value in self._nodes.comm.allreduce(extremes):
+            number(f"{name} in every cell", float(value), **_BOUNDS[name])
 
     def _field(self, values: np.ndarray) -> Expr:
         different = np.unique(np.concatenate(self._nodes.comm.allgather(np.unique(values)[:2])))

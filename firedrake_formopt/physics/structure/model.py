@@ -8,9 +8,11 @@ import numpy as np
 
 from ...errors import InputError
 from ...geometry.arrays import MeshArrays
+from ...levelset.field import LevelSet
 from ...levelset.fractions import fractions
+from ...levelset.islands import pieces
 from ...parallel.collective import total
-from ..fitting import SelfFitting
+from ..fitting import SelfFitting, States
 from .corners import notched
 from .elasticity import Elasticity, Task
 from .fitter import PartFitter
@@ -36,13 +38,63 @@ class StructureModel(Elasticity, SelfFitting):
         super().__init__(setup, task)
         self._task = f"{'maximize' if maximize else 'minimize'} {goal}" + "".join(f", {limit}" for limit in limits)
         kept = [*(case.kept for case in setup.cases.values()), *(t.kept for t in task.terms if t.kept is not None)]
-        solid = np.any([np.zeros(setup.nodes.size), *kept], axis=0)
+        solid = np.any([setup.rigid_cells(), *kept], axis=0)
+        self.limit_count = len(limits)
         self.solid_vertices = setup.nodes.own_vertices(solid)
         if any(term.stressed for term in task.terms):
             self.notches = notched(setup.nodes, solid | setup.supported())
 
     def fitter(self, space: MeshArrays) -> PartFitter:
         return PartFitter(self, space)
+
+    def pde(self, phi: fd.Function) -> list[Any]:
+        self.setup.require_unmoved()
+        return super().pde(phi)
+
+    def why_trivial(self) -> str | None:
+        setup = self.setup
+        used = dict.fromkeys(name for term in self.task.terms for name in term.cases)
+        idle = {name: why for name in used if (why := setup.cases[name].why_idle())}
+        for term in self.task.terms:
+            if term.cases and idle.keys() >= set(term.cases):
+                name = term.cases[0]
+                return f"the {term.name} is 0 for every design: the load case {name!r} does no work, since {idle[name]}"
+            if term.name == "mass" and not total(setup.nodes.comm, setup.material.masses):
+                return "the mass is 0 for every design, since the density is 0 everywhere"
+        return None
+
+    def limit_in_words(self, index: int) -> str:
+        return str(self.task.limits[index])
+
+    def loose_load(self, phi: LevelSet) -> str | None:
+        nodes = self.setup.nodes
+        labels, count = pieces(phi)
+
+        def reached(chosen: np.ndarray) -> np.ndarray:
+            own = labels[nodes.own_vertices(chosen) & (labels >= 0)]
+            return nodes.comm.allreduce(np.bincount(own, minlength=count)) > 0
+
+        for name, case in self.setup.cases.items():
+            held = reached(np.any([each.place.chosen for each in case.restraint.held], axis=0))
+            if (reached(case.kept) & ~held).any():
+                return f"the design is in loose pieces: no material joins a load of {name!r} to a support"
+        return None
+
+    def thickness(self) -> np.ndarray | None:
+        return self.setup.material.table()[:, 3] if self.setup.nodes.dim == 2 else None
+
+    def stress_picture(self, phi: LevelSet, states: States) -> tuple[fd.Function, float] | None:
+        setup = self.setup
+        if not setup.cases:
+            return None
+        solved = self.solved(phi, states)
+        stress = Stress(setup.nodes, setup.material, setup.cases)
+        weights = fractions(phi.cell_values()) * phi.cell_volumes
+        highest = np.max([stress.in_cells(solved, name) for name in setup.cases], axis=0)
+        shares = phi.to_vertices(slice(None), weights)
+        field = fd.Function(phi.function_space())
+        field.dat.data_wo[:] = phi.to_vertices(slice(None), weights * highest) / np.where(shares > 0, shares, 1)
+        return field, max(stress.peak(solved, name, counted).value for name, counted in stress.counted.items())
 
     def opening_text(self) -> str:
         return f"{self.setup.description}\n{'task':11}{self._task}"

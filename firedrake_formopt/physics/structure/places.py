@@ -30,10 +30,15 @@ def unit(name: str, value: Any, dim: int) -> np.ndarray:
     return result / np.linalg.norm(result)
 
 
-def written(values: np.ndarray, scale: float = 0.0) -> str:
-    """Without the rounding errors of numbers as large as `scale`, or as the largest."""
-    least = 1e-9 * max(scale, np.abs(values).max())
-    return f"({', '.join(f'{value if abs(value) > least else 0:.6g}' for value in values)})"
+def written(values: np.ndarray, scale: float = 0.0, *, size: float = 0.0) -> str:
+    """Without the rounding errors of numbers as large as `scale`, or as the largest.
+
+    The place of a part of that `size` gets more digits if it is far from the origin.
+    """
+    largest = np.abs(values).max()
+    digits = 6 + int(np.log10(largest / size).clip(0, 9)) if size and largest else 6
+    least = 1e-9 * max(scale, largest) / 10 ** (digits - 6)
+    return f"({', '.join(f'{value if abs(value) > least else 0:.{digits}g}' for value in values)})"
 
 
 @dataclass(frozen=True)
@@ -87,10 +92,12 @@ class Place:
         return self.chosen & self._nodes.marked(self._nodes.facets[~self.facets])
 
     def _add(self, part: Any) -> str:
-        nodes, mesh = self._nodes, self._nodes.mesh
+        nodes = self._nodes
+        mesh = nodes.mesh
+        length = nodes.scales.length
         if isinstance(part, Point):
             self.chosen |= (found := self._nearest(part))
-            return written(nodes.gathered(nodes.x, found)[0], nodes.scales.length)
+            return written(nodes.gathered(nodes.x, found)[0], length, size=length)
         if isinstance(part, NodeSet):
             self.chosen |= part.chosen
             self.facets |= part.chosen[nodes.facets].all(axis=1)
@@ -108,7 +115,7 @@ class Place:
             return repr(part)
         if not len(x := nodes.gathered(nodes.x, self.chosen)):
             return "of a predicate"
-        low, high = (written(corner, nodes.scales.length) for corner in (x.min(axis=0), x.max(axis=0)))
+        low, high = (written(corner, length, size=length) for corner in (x.min(axis=0), x.max(axis=0)))
         return f"the nodes from {low} to {high}"
 
     def _without_facets(self, predicate: Any) -> np.ndarray | None:

@@ -31,7 +31,8 @@ class Solved:
 class Term:
     """One quantity of a `part`. It needs so many `modes`, and material at the nodes that are `kept`.
 
-    A displacement is the work of a `probe`, a unit force in a load case. A stress is that of the `stressed` cases.
+    A displacement is the work of a `probe`, a unit force in a load case. A stress is that of the `stressed` cases,
+    and a compliance that of the `loaded` ones.
     """
 
     part: object
@@ -41,6 +42,12 @@ class Term:
     kept: np.ndarray | None = None
     probe: tuple[str, Applied] | None = None
     stressed: tuple[str, ...] = ()
+    loaded: tuple[str, ...] = ()
+
+    @property
+    def cases(self) -> tuple[str, ...]:
+        """The load cases that it depends on."""
+        return (self.probe[0],) if self.probe else self.stressed or self.loaded
 
     def __call__(self, solved: Solved) -> Any:
         if self not in solved.known:

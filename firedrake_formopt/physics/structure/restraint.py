@@ -59,6 +59,22 @@ class Restraint:
                 result |= held.place.points()
         return result
 
+    def unbalanced(self, forces: np.ndarray) -> float:
+        """The size of what the supports do not take up directly, of forces at the nodes."""
+        nodes = self._nodes
+        free = forces - np.einsum("nij,nj->ni", self._projectors, forces)
+        size = nodes.total(np.abs(free) * ~self.rigid[:, None]).sum()
+        for chosen, stops in self._bodies:
+            size += np.abs(nodes.gathered(forces, chosen).ravel() @ self._ways_of(chosen, stops)).sum()
+        return float(size)
+
+    def _ways_of(self, body: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """A column for each way in which a rigid body's nodes can move."""
+        nodes = self._nodes
+        motions = rigid_motions(self.freedom.arms(nodes.gathered(nodes.x, body)))
+        held = (nodes.gathered(self._projectors, body) @ motions).reshape(-1, motions.shape[2])
+        return motions.reshape(-1, motions.shape[2]) @ null_space(np.concatenate([held, self.freedom.scaled(stops)]))
+
     def singular(self) -> np.ndarray:
         """Supports at points and edges, the rims of clamps and rigid bodies, and a roller's where its face goes on."""
         nodes, firm = self._nodes, [held for held in self.held if not held.energy]
@@ -95,10 +111,7 @@ class Restraint:
         # Groups of unknowns, each with the columns of the ways in which it can move.
         groups = [(unknowns[node], null_space(held[node])) for node in np.flatnonzero(slanted[: nodes.owned])]
         for chosen, stops in self._bodies:
-            motions = rigid_motions(self.freedom.arms(nodes.gathered(nodes.x, chosen)))
-            rows = [(nodes.gathered(held, chosen) @ motions).reshape(-1, motions.shape[2]), self.freedom.scaled(stops)]
-            ways = motions.reshape(-1, motions.shape[2]) @ null_space(np.concatenate(rows))
-            groups.append((nodes.gathered(unknowns, chosen).ravel(), ways))
+            groups.append((nodes.gathered(unknowns, chosen).ravel(), self._ways_of(chosen, stops)))
         first = dim * (nodes.comm.exscan(nodes.owned) or 0)
         followers, entries = [np.arange(0)], [(np.arange(0), np.arange(0), np.zeros(0))]
         for members, ways in groups:

@@ -1,6 +1,7 @@
 """What a part's description comes to on its mesh."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from ...errors import InputError
 from ...geometry.domain import require_simplices
 from ...geometry.periodic import is_periodic
-from ...parallel.collective import total
+from ...parallel.collective import anywhere, total
 from .cases import Loading
 from .loads import Load
 from .material import Material
@@ -19,7 +20,7 @@ from .places import written
 from .restraint import Restraint
 from .supports import Held, Support
 
-LISTED = 12  # supports that a description spells out
+LISTED = 12  # supports or materials that a description spells out
 MARKED = 200  # points of one kind in a picture
 
 
@@ -64,6 +65,10 @@ class Setup:
             self.vibration = shared or next(iter(self.cases.values())).restraint
         else:
             self.vibration = self._restraint([*common, *(deck.supports or ())], "")
+        if len({str(name) for name in self.cases}) < len(self.cases):
+            raise InputError(f"two load cases have names that read alike: {list(self.cases)}")
+        self._points = mesh.coordinates.dat.data_ro.copy()
+        self._quantities: dict[str, Hashable] = {}
         self.description = "\n".join(self._lines(common, deck.summary))
 
     def _restraint(self, supports: list[Support], context: str) -> Restraint:
@@ -77,6 +82,24 @@ class Setup:
                 raise InputError(context + restraint.freedom.sentence())
             self._restraints[key] = restraint
         return self._restraints[key]
+
+    def require_unmoved(self) -> None:
+        if anywhere(self.nodes.comm, not np.array_equal(self._points, self.nodes.mesh.coordinates.dat.data_ro)):
+            raise InputError(
+                "the mesh's coordinates have changed since the part was made, and its loads and supports are those of "
+                "the old ones. Move or scale the mesh first, and then make the Structure."
+            )
+
+    def unique_name(self, text: str, identity: Hashable) -> str:
+        """`text`, with a number if another quantity has it."""
+        names = (text if k == 1 else f"{text} ({k})" for k in itertools.count(1))
+        return next(name for name in names if self._quantities.setdefault(name, identity) == identity)
+
+    def rigid_cells(self) -> np.ndarray:
+        """The nodes of the cells that are part of a rigid body. They carry load, though they store no energy."""
+        nodes = self.nodes
+        rigid = np.any([restraint.rigid for restraint in self._restraints.values()], axis=0)
+        return nodes.marked(nodes.cells[rigid[nodes.cells].all(axis=1)])
 
     def supported(self) -> np.ndarray:
         return np.any([held.place.chosen for held in self._held.values()], axis=0)
@@ -101,18 +124,18 @@ class Setup:
             *[("deck", deck)] * bool(deck),
             ("part", f"size {size} from {written(np.array(scales.low))}, volume {self.volume:.6g}{mass}"),
             ("mesh", cells + stiff),
-            *(("material", line) for line in material.described()),
-            *(("support", line) for line in _some(shared)),
+            *(("material", line) for line in _some(material.described())),
+            *(("support", line) for line in _some([held.text for held in shared])),
         ]
         for name, case in self.cases.items():
             rows.append(("load case", f"{name}: {case.described()}"))
             own = [held for held in case.restraint.held if all(held is not other for other in shared)]
-            rows += [("", f"with the support: {line}") for line in _some(own)]
+            rows += [("", f"with the support: {line}") for line in _some([held.text for held in own])]
         return [f"{label:11}{text}" for label, text in rows]
 
 
-def _some(supports: list[Held]) -> list[str]:
-    return [held.text for held in supports[:LISTED]] + [f"and {len(supports) - LISTED} more"] * (len(supports) > LISTED)
+def _some(lines: list[str]) -> list[str]:
+    return lines if len(lines) <= LISTED else [*lines[:LISTED], f"and {len(lines) - LISTED} more"]
 
 
 def _listed(name: str, items: Any, kinds: Any, example: str) -> list[Any]:

@@ -55,17 +55,22 @@ class Stress:
             norm, lambda: max(self.peak(solved, name, own).value for name, own in self.counted.items()), slack=SLACK
         )
 
-    def peak(self, solved: Solved, case: str, cells: np.ndarray) -> Peak:
-        """Over those of the cells that are at least half full. Emptier ones fade out, so that the peak does not jump.
+    def in_cells(self, solved: Solved, case: str) -> np.ndarray:
+        """In this rank's own cells. One that is under half full fades out, so that the peak does not jump.
 
-        At degree 2 it is sought at the corners, which a cut cell draws in towards its centre as it empties.
+        At degree 2 it is the largest at the corners, which a cut cell draws in towards its centre as it empties.
         """
-        nodes, phi = self._nodes, solved.phi
+        phi = solved.phi
         chi = fractions(phi.dat.data_ro_with_halos[phi.cell_node_map().values])
         field = fd.Function(self._space).interpolate(self._material.deviator(solved.displacements[case]))
         corners = field.dat.data_ro[self._space.cell_node_map().values]
         centres = corners.mean(axis=1, keepdims=True)
         stress = np.linalg.norm(centres + chi[:, None, None] * (corners - centres), axis=2).max(axis=1)
-        stress *= (2 * chi).clip(VOID, 1) * cells
-        value, centres = largest(nodes.comm, stress), nodes.x[nodes.cells].mean(axis=1)
+        return stress * (2 * chi).clip(VOID, 1)
+
+    def peak(self, solved: Solved, case: str, cells: np.ndarray) -> Peak:
+        nodes = self._nodes
+        stress = self.in_cells(solved, case) * cells
+        value = largest(nodes.comm, stress)
+        centres = nodes.x[nodes.cells].mean(axis=1)
         return Peak(value, np.concatenate(nodes.comm.allgather(centres[stress == value][:1]))[0])

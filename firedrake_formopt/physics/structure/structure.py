@@ -12,12 +12,13 @@ from ...errors import InputError, count, number, suggestion
 from ...formulation.eigenproblems import eigenvalue
 from ...formulation.model import Model
 from ...formulation.quantities import Quantity, integral
+from ...geometry.arrays import sorted_rows
 from ...geometry.cut import oriented
 from ...geometry.distribute import gather_mesh
 from ...levelset.field import indicator
 from ...meshes.fitting.fitted import fit
 from ...meshes.fitting.shapes import Shape
-from ...parallel.collective import on_root
+from ...parallel.collective import on_root, total
 from ...parallel.notices import warn
 from ..terms import Expr
 from .fitted import FittedPart
@@ -53,7 +54,7 @@ class Case:
             first, *others = (cases[name].work(chi, solved.displacements[name]) for name in self._loadings)
             return integral(sum(others, first))
 
-        return Response.of(Term(self._setup, "compliance" + self._of, build))
+        return Response.of(Term(self._setup, "compliance" + self._of, build, loaded=tuple(self._loadings)))
 
     @cached_property
     def stress(self) -> Response:
@@ -73,7 +74,9 @@ class Case:
         way = unit("a displacement's direction", direction, setup.nodes.dim)
         probe = Force(where, way).applied(setup.nodes, setup.material)
         assert probe.place
+        nodes_of_place = np.sort(setup.nodes.gathered(setup.nodes.numbers, probe.place.chosen)).tolist()
         text = f"displacement{self._of} at {probe.place.name} along {written(way)}"
+        text = setup.unique_name(text, (name, *nodes_of_place, *way))
         kept = probe.place.chosen | setup.nodes.around(probe.place.points())
         return Response.of(
             Term(setup, text, lambda s: integral(probe.work(1, s.displacements[name])), 0, kept, (name, probe))
@@ -146,6 +149,8 @@ class Structure(Case):
         """The lowest is number 1."""
         setup, k = self._setup, count("the number of a frequency", number, 1)
         setup.material.density("a frequency")
+        if not total(self.mesh.comm, setup.material.masses):
+            raise InputError("a frequency needs mass, and the density is 0 everywhere")
         if setup.caveat:
             warn(self.mesh.comm, setup.caveat)
 
@@ -158,9 +163,12 @@ class Structure(Case):
         """The same part with the same named regions, meshed anew with cells about `factor` times as large."""
         comm = self.mesh.comm
         scale = number("the factor", factor, above=0)
-        space = comm.bcast(oriented(gather_mesh(self.mesh)))
+        # mmg's mesh depends on how the given one is numbered, which must not depend on the ranks.
+        given = gather_mesh(self.mesh)
+        space = on_root(comm, lambda: oriented(given.sorted().with_sorted_facets()))
         part = Part(self._setup, [], space)
-        coarse = on_root(comm, lambda: fit(space, np.full(len(space.points), -1.0), part.marks(), scale))
+        marks = {key: [*map(sorted_rows, rows[:-1]), np.sort(rows[-1])] for key, rows in part.marks().items()}
+        coarse = on_root(comm, lambda: fit(space, np.full(len(space.points), -1.0), dict(sorted(marks.items())), scale))
         return Structure(FittedPart(part, Shape(coarse.part, coarse.mesh), comm, self.degree).setup, ())
 
     def minimize(self, quantity: Response, *limits: Limit) -> Model:
