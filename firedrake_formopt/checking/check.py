@@ -6,14 +6,20 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
+from ..algebra import forms
 from ..derivatives.analysis import Analysis
 from ..derivatives.gradients import velocity_space
 from ..derivatives.lagrangian import shape_derivative
+from ..derivatives.symbolic.names import Names
+from ..derivatives.symbolic.printing import source_of
+from ..derivatives.symbolic.reading import Reader
 from ..errors import InputError
 from ..formulation.formulation import defines
 from ..formulation.model import Model
 from ..geometry.distribute import gather_mesh, gather_values
-from .diagnosis import Diagnosis, adjoint_gap, adjoint_pairs
+from ..physics.fitting import core_of
+from .adjoints import adjoint_pairs
+from .diagnosis import Diagnosis, moving_data
 from .directions import INTERIOR, Directions
 from .moved import FiniteDifferences, preserved
 from .report import FAILED, NOT_CHECKED, NOTE, OK, Check, Report
@@ -54,6 +60,7 @@ def check_derivative(
         checks = [check for comparison in comparisons for check in comparison.checks]
         hints = [hint for comparison in comparisons for hint in comparison.hints()]
     _add_adjoints(analysis, checks, hints)
+    hints += _moved_data(analysis)
     for part in directions.moving:
         checks.append(Check("all", "nothing", f"along {part}", None, NOT_CHECKED))
         hints.append(
@@ -71,13 +78,37 @@ def check_derivative(
 def _add_adjoints(analysis: Analysis, checks: list[Check], hints: list[str]) -> None:
     """An adjoint may be scaled otherwise than the derived one, so it fails only together with a derivative."""
     failed = any(check.status == FAILED for check in checks)
-    for k, own, derived in adjoint_pairs(analysis):
-        gap, factor = adjoint_gap(own, derived)
-        status = OK if gap < VECTOR_TOLERANCE else FAILED if failed else NOTE
-        checks.append(Check(f"adjoint P[{k}]", "derived adjoint", "", gap, status))
+    for pair in adjoint_pairs(analysis):
+        status = OK if pair.gap < VECTOR_TOLERANCE else FAILED if failed else NOTE
+        checks.append(Check(f"adjoint P[{pair.index}]", "derived adjoint", "", pair.gap, status))
         if status == NOTE:
-            how = f"is {factor:.6g} times" if factor else "differs from"
-            hints.append(f"P[{k}] {how} the derived adjoint, and the tensors make up for that.")
+            how = f"is {pair.factor:.6g} times" if pair.factor else "differs from"
+            hints.append(f"P[{pair.index}] {how} the derived adjoint, and the tensors make up for that.")
+
+
+def _moved_data(analysis: Analysis) -> list[str]:
+    """A hint for each Function that the check moves with the mesh, while a run leaves it where it is."""
+    formulation = analysis.formulation
+    if core_of(formulation.model):  # a part's Functions are its cell regions, and no data of the user's
+        return []
+    form = forms.in_bulk(forms.add(lagrangian.spread for lagrangian in analysis.lagrangians))
+    reader = Reader(Names(formulation, [], analysis.variables), formulation.dim)
+    return [
+        f"The Function {source_of(reader.read(g))} moves with the mesh in this check, and a run leaves it where it "
+        "is. If it is data in space, list it in the model's `fixed_fields`; S0 then has a term in its gradient."
+        for g in moving_data(analysis, form)
+        if _varies(g)
+    ]
+
+
+def _varies(field: fd.Function) -> bool:
+    for part in field.subfunctions:
+        if part.ufl_element().family() != "Real":
+            values = part.dat.data_ro
+            ends = [ends for ends in field.comm.allgather(len(values) and [values.min(0), values.max(0)]) if ends]
+            if np.ptp(np.concatenate(ends), axis=0).any():
+                return True
+    return False
 
 
 class Comparison:
@@ -170,12 +201,9 @@ class Comparison:
     def _verdict(self) -> list[str]:
         failed = self._failed()
         if "UFL" in failed:
-
-            def agrees(vector: np.ndarray) -> bool:
-                return self._error(vector + self._points, self._ufl) < VECTOR_TOLERANCE
-
-            right = self._ufl - self._points
-            return [f"{self.name}: {Diagnosis(self._analysis, self._directions, self._index, right, agrees).hint()}"]
+            tolerance = VECTOR_TOLERANCE * (max(self._directions.norm(self._ufl), self._floor) or 1)
+            diagnosis = Diagnosis(self._analysis, self._directions, self._index, self._ufl - self._points, tolerance)
+            return [f"{self.name}: {diagnosis.hint()}"]
         if failed:
             return [
                 f"{self.name}: the derivative is UFL's, but not that of {' or '.join(sorted(failed))}. The forms may "

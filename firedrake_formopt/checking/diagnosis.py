@@ -1,7 +1,5 @@
 """Where to look when tensors are wrong."""
 
-from collections.abc import Callable
-
 import firedrake as fd
 import numpy as np
 import ufl
@@ -13,35 +11,26 @@ from ..derivatives.lagrangian import shape_derivative
 from ..derivatives.tensors import derive_tensors
 from ..errors import InputError
 from ..formulation.scalars import Rayleigh
-from ..states.fields import add, copy, norm
+from ..states.fields import copy
+from .adjoints import SAME, AdjointPair, adjoint_pairs, pairings
 from .directions import Directions
 from .moved import preserved
 from .steady import AT_REST
+from .wrong_terms import WrongTerms
+
+MOST_LISTED = 8  # terms, beside a mistake in a whole tensor
 
 
-def adjoint_pairs(analysis: Analysis) -> list[tuple[int, fd.Function, fd.Function]]:
-    """(place in P, the model's adjoint, the derived one): first the cost's, then those of the constraints."""
-    if not analysis.formulation.adjoints:
-        return []
-    cost, *constraints = analysis.lagrangians
-    derived = [*cost.P, *(each.P[k] for each in constraints for k in sorted(each.adjoints))]
-    return [
-        (k, own, other)
-        for k, (own, other) in enumerate(zip(analysis.P, derived, strict=False))
-        if own.function_space() == other.function_space()
-    ]
-
-
-def adjoint_gap(own: fd.Function, derived: fd.Function) -> tuple[float, float | None]:
-    """The relative difference, and the factor between them if that is all."""
-    with own.dat.vec_ro as a, derived.dat.vec_ro as b:
-        size = b.norm()
-        factor = a.dot(b) / size**2 if size else 1.0
-    gaps = []
-    for scale in (1.0, factor):
-        add(difference := own.copy(deepcopy=True), -scale, derived)
-        gaps.append(norm(difference) / (size or norm(own) or 1))
-    return gaps[0], factor if gaps[1] < 1e-7 else None
+def moving_data(analysis: Analysis, form: ufl.Form) -> list[fd.Function]:
+    """The user's Functions in a form that move with the mesh."""
+    known = {
+        analysis.phi,
+        *analysis.phi.derived.values(),
+        *analysis.formulation.U,
+        *(adjoint for lagrangian in analysis.lagrangians for adjoint in lagrangian.P),
+        *analysis.formulation.fixed_fields,
+    }
+    return [g for g in form.coefficients() if g not in known and g.name() != AT_REST]
 
 
 def _off_by(subject: str, factor: float) -> str:
@@ -59,31 +48,55 @@ class Diagnosis:
         directions: Directions,
         index: int,
         right: np.ndarray,
-        agrees: Callable[[np.ndarray], bool],
+        tolerance: float,
     ) -> None:
         tensors = analysis.tensors[index]
         assert tensors
-        self._analysis, self._directions, self._right, self._agrees = analysis, directions, right, agrees
+        self._analysis = analysis
+        self._directions = directions
+        self._index = index
+        self._right = right
+        self._tolerance = tolerance
         self._lagrangian, (self._S0, self._S1) = analysis.lagrangians[index], tensors
         self._parts = [analysis.assembled(S0=self._S0), analysis.assembled(S1=self._S1)]
 
     def hint(self) -> str:
-        found = self._adjoint() or self._fixed_data() or self._factors() or self._transpose()
-        found = found or self._other_mode() or self._chain_rule() or self._pointwise()
+        found = self._adjoint() or self._fixed_data() or self._in_the_tensors()
         return f"{found}. {self._place()}"
 
+    def _in_the_tensors(self) -> str:
+        """What is wrong with a tensor as a whole, and with which terms."""
+        whole = self._factors() or self._transpose() or self._other_mode() or self._chain_rule()
+        error = self._parts[0] + self._parts[1] - self._right
+        terms = WrongTerms(self._analysis, self._directions, self._index).explain(error, self._tolerance)
+        sentence = "; ".join(terms)
+        if whole and 0 < sentence.count("the contribution of") <= MOST_LISTED:
+            return f"{whole}. That is, {sentence}"
+        if whole or terms:
+            return whole or sentence
+        return f"{self._pointwise()}. No term of the forms explains the difference"
+
     def _adjoint(self) -> str | None:
-        pairs = adjoint_pairs(self._analysis)
-        wrong = [(k, factor) for k, own, derived in pairs for gap, factor in [adjoint_gap(own, derived)] if gap > 1e-7]
-        if not wrong:
-            return None
+        for pairs in pairings(self._analysis):
+            wrong = [pair for pair in pairs if pair.gap > SAME]
+            if wrong and self._agrees_with(pairs):
+                faults = [
+                    _off_by(f"P[{pair.index}]", pair.factor)
+                    if pair.factor
+                    else f"P[{pair.index}] solves another equation"
+                    for pair in wrong
+                ]
+                return f"look at the adjoint, since the tensors are right with the derived one: {'; '.join(faults)}"
+        return None
+
+    def _agrees_with(self, pairs: list[AdjointPair]) -> bool:
         with preserved(self._analysis.P):
-            for _, own, derived in pairs:
-                copy(derived, own)
-            if not self._agrees(self._analysis.assembled(self._S0, self._S1)):
-                return None
-        faults = [_off_by(f"P[{k}]", factor) if factor else f"P[{k}] solves another equation" for k, factor in wrong]
-        return f"look at the adjoint, since the tensors are right with the derived one: {'; '.join(faults)}"
+            for pair in pairs:
+                copy(pair.derived, pair.own)
+            return self._agrees(self._analysis.assembled(self._S0, self._S1))
+
+    def _agrees(self, vector: np.ndarray) -> bool:
+        return self._directions.norm(vector - self._right) < self._tolerance
 
     def _weights(self, parts: list[np.ndarray]) -> np.ndarray | None:
         """The combination of the parts that is right, if one is."""
@@ -141,15 +154,7 @@ class Diagnosis:
 
     def _fixed_data(self) -> str | None:
         analysis, form = self._analysis, self._lagrangian.form
-        known = [
-            analysis.phi,
-            *analysis.phi.derived.values(),
-            *analysis.formulation.U,
-            *self._lagrangian.P,
-            *analysis.formulation.fixed_fields,
-        ]
-        others = [g for g in form.coefficients() if g not in known and g.ufl_element().embedded_superdegree > 0]
-        others = [g for g in others if g.name() != AT_REST]
+        others = [g for g in moving_data(analysis, form) if g.ufl_element().embedded_superdegree > 0]
         extra = shape_derivative(form, others, fd.TestFunction(velocity_space(analysis.mesh)))[1:]
         if extra and self._agrees(self._parts[0] + self._parts[1] - analysis.vector(*extra)):
             return (
@@ -174,7 +179,7 @@ class Diagnosis:
         )
         if self._squared(fd.dev(self._S1 - S1)) < 1e-14 * self._squared(self._S1 - S1):
             blamed += "; S1 differs by a multiple of the identity, so look at the terms that multiply I"
-        if any(adjoint_gap(own, derived)[0] > 1e-7 for _, own, derived in adjoint_pairs(analysis)):
+        if any(pair.gap > SAME for pair in adjoint_pairs(analysis)):
             blamed += "; the adjoint differs from the derived one too"
         return blamed
 

@@ -20,6 +20,8 @@ from ..states.system import System
 from .gradients import FromLagrangian, derived_adjoints, model_adjoints, tensor_form, velocity_space
 from .hadamard import Hadamard, hadamard
 from .lagrangian import Lagrangian, shape_derivative
+from .symbolic.names import Variables, recording
+from .symbolic.terms import Formulas, formulas_of
 from .tensors import derive_tensors
 
 
@@ -38,7 +40,9 @@ class Analysis:
         self.phi = LevelSet.on(self.mesh, cut_cells=cut_cells)
         self.phi.load(phi)
         self.degree = 2 * model.space.ufl_element().embedded_superdegree + 2
-        self.formulation = Formulation(model, self.phi, self.degree, rewrite, raw=True)
+        self.variables: Variables = []
+        with recording(self.variables):
+            self.formulation = Formulation(model, self.phi, self.degree, rewrite, raw=True)
         self.groups = Groups(self.mesh, ensemble)
         self.system = self.system_of(self.formulation)
         count = len(self.formulation.functionals)
@@ -56,7 +60,8 @@ class Analysis:
             derived_adjoints(self.system, lagrangian).solve()
         if defines(self.formulation.model, "derivative"):
             batch, self.P = model_adjoints(self.system)
-            self.tensors = self.formulation.tensors(self.P)
+            with recording(self.variables):
+                self.tensors = self.formulation.tensors(self.P)
             batch.solve()
             self.system.quantities.update()
 
@@ -122,16 +127,38 @@ class ShapeDerivative:
         return self._tensors[1]
 
     @no_annotations
-    def __call__(self, theta: ufl.core.expr.Expr) -> float:
-        """dJ(θ) for the piecewise linear interpolant of a UFL vector."""
+    def __call__(self, theta: ufl.core.expr.Expr) -> float | fd.Cofunction:
+        """dJ(θ) for the piecewise linear interpolant of a UFL vector; for a test function, the assembled gradient."""
         analysis = self._analysis
+        space = velocity_space(analysis.mesh)
+        if not isinstance(theta, ufl.core.expr.Expr) or theta.ufl_shape != space.value_shape:
+            raise InputError(f"the direction must be a UFL vector of {len(self._gradient.T)} components")
+        arguments = ufl.algorithms.extract_arguments(theta)
+        if not arguments:
+            return total(analysis.mesh.comm, self._gradient * fd.Function(space).interpolate(theta).dat.data_ro)
+        if [argument.number() for argument in arguments] != [0]:
+            raise InputError("the direction may have a test function, but no trial function")
+        gradient = fd.Cofunction(space.dual())
+        gradient.dat.data_wo[:] = self._gradient
+        return fd.assemble(fd.interpolate(theta, gradient))
+
+    @cached_property
+    def _gradient(self) -> np.ndarray:
         if self._own:
-            vector = analysis.assembled(*self._own) + analysis.at_points(self._index)
-        else:
-            vector = analysis.automatic(self._index)
-        return total(
-            analysis.mesh.comm, vector * fd.Function(velocity_space(analysis.mesh)).interpolate(theta).dat.data_ro
-        )
+            return self._analysis.assembled(*self._own) + self._analysis.at_points(self._index)
+        return self._analysis.automatic(self._index)
+
+    def latex(self) -> Formulas:
+        """The derived S0 and S1 as formulas, in the names of the model's fields. The adjoints are called p."""
+        lagrangian = self._analysis.lagrangians[self._index]
+        derive_tensors(lagrangian.spread, lagrangian.formulation.fixed_fields)  # raises if there are none
+        return formulas_of(lagrangian, self._analysis.variables)
+
+    def _repr_latex_(self) -> str | None:
+        try:
+            return f"$${self.latex()}$$"
+        except InputError:
+            return None
 
     @no_annotations
     def hadamard(self) -> Hadamard:

@@ -16,6 +16,7 @@ from ..formulation.formulas import by_constant
 from ..formulation.formulation import Formulation
 from ..formulation.scalars import AtPoint, Level, Rayleigh, Scalar
 
+ONE = ufl.as_ufl(1)
 REPEATED = 1e-7  # the relative gap below which no difference quotient stays on one branch
 
 
@@ -36,6 +37,19 @@ class Reaction:
 
     state: Equation
     adjoint: Equation
+
+
+@dataclass(frozen=True)
+class Written:
+    """A part of a Lagrangian in the model's own notation. `where` is "the cost" or "state 0"."""
+
+    where: str
+    given: ufl.Form
+    weight: ufl.core.expr.Expr
+    arguments: tuple[fd.Function, ...] = ()  # for the test function and the trial function
+
+    def form(self) -> ufl.Form:
+        return ufl.replace(self.given, dict(zip(self.given.arguments(), self.arguments, strict=False)))
 
 
 class Lagrangian:
@@ -59,6 +73,9 @@ class Lagrangian:
         self.form = self.spread = form if self._formula is None else ufl.Form([])
         self.points = ufl.Form([])
         self.terms: list[tuple[str, ufl.Form]] = []  # those that were added to `spread`, each with its name
+        self.written: list[Written] = []
+        if self._formula is None:
+            self.written.append(Written("the cost" if given or index == 0 else "the constraint", form, ONE))
         self.P = [fd.Function(u.function_space(), name=f"p{k}") for k, u in enumerate(formulation.U)]
         self.adjoints: dict[int, Equation] = {}  # by state, in the order of solution; the other adjoints are zero
         self.steps: list[Weight | Reaction | int] = []  # a number is a key of `adjoints`
@@ -107,8 +124,11 @@ class Lagrangian:
         elif isinstance(scalar, Rayleigh):
             self._stationary[scalar.mode] = weight.value * scalar.stationary
             self._add(scalar.name, self._stationary[scalar.mode])
+            self.written.append(Written(scalar.name, scalar.stationary, weight.value))
         else:
             self._add(scalar.name, weight.value * scalar.form, spread=not isinstance(scalar, AtPoint))
+            if not isinstance(scalar, AtPoint):
+                self.written.append(Written(scalar.name, scalar.form, weight.value))
 
     def _add_state(self, k: int) -> None:
         state, held = self.formulation.states[k], _within(self.formulation.U[k], *self._data)
@@ -124,9 +144,13 @@ class Lagrangian:
         self.adjoints[k] = adjoint
         self.steps.append(k)
         self._add(f"the equation of state {k}", ufl.replace(state.residual, {state.residual.arguments()[0]: self.P[k]}))
+        written = state.matrix if state.written is None else state.written
+        self.written.append(Written(f"state {k}", written, ONE, (self.P[k], state.unknown)))
         if state.spectrum:
             adjoint.of_mode = state.unknown, (multiplier := fd.Constant(0.0))
-            self._add(f"the norm of state {k}", multiplier / 2 * on_mode(state.spectrum.m, state.unknown))
+            squared_norm = on_mode(state.spectrum.m, state.unknown)
+            self._add(f"the norm of state {k}", multiplier / 2 * squared_norm)
+            self.written.append(Written(f"the norm of state {k}", squared_norm, multiplier / 2))
         data = [dirichlet_data(bc) for bc in state.bcs]
         earlier = (*self.formulation.U, *self.formulation.scalars.constants())
         if any(_within(item, *data) for item in earlier) or (self._moving and any(map(depends_on_x, data))):

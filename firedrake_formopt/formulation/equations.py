@@ -43,6 +43,7 @@ class Equation:
     source: fd.Cofunction | None = None  # a load that no form gives
     spectrum: Spectrum | None = None  # of which the unknown is a mode
     of_mode: tuple[fd.Function, fd.Constant] | None = None  # for a mode's adjoint: that, and its norm's multiplier
+    written: ufl.Form | None = None  # as the model gave it; splitting it into matrix and load loses its notation
 
     @classmethod
     def linear(
@@ -138,6 +139,7 @@ def read_equations(
             equations.append(_nonlinear(where, form, bcs, rest, degree))
         else:
             equations.append(_linear(where, form, bcs, degree, rest[0] if rest else f"{symbol}{k}"))
+        equations[-1].written = form
         equations[-1].bcs[:0] = _conditions(where, _restrictions(equations[-1].unknown.function_space()))
         if free:
             equations[-1].bcs.append(Kernel.of(equations[-1].unknown.function_space(), free, where))

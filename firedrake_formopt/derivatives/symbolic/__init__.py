@@ -1,0 +1,1 @@
+"""Integrands and tensors as formulas in vector notation, for people to read."""

@@ -1,0 +1,164 @@
+"""What a model's author calls its fields and constants."""
+
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from types import FrameType
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import extract_arguments, extract_coefficients, extract_type
+from ufl.core.expr import Expr
+
+from ...formulation.formulation import Formulation
+from ...formulation.model import Model
+from ...formulation.scalars import Rayleigh
+from ...levelset.field import indicator
+from .nodes import Node, Role, symbol
+
+Variables = list[tuple[str, Expr]]
+_METHODS = ("pde", "cost", "constraint", "derivative")
+_AUTOMATIC = re.compile(r"(function|constant)_\d+|[up]\d+")
+
+
+@contextmanager
+def recording(variables: Variables) -> Iterator[None]:
+    """Add the local variables of a model's methods as they return, unless a profiler is at work.
+
+    Trial and test functions have no names in UFL, so only those variables tell what their author calls them.
+    """
+
+    def note(frame: FrameType, event: str, _: object) -> None:
+        if event == "return" and frame.f_code.co_name in _METHODS and isinstance(frame.f_locals.get("self"), Model):
+            variables.extend((name, value) for name, value in frame.f_locals.items() if isinstance(value, Expr))
+
+    if sys.getprofile() is not None:
+        yield
+        return
+    sys.setprofile(note)
+    try:
+        yield
+    finally:
+        sys.setprofile(None)
+
+
+def parts_of(field: Expr) -> Sequence[Expr]:
+    """Those of a mixed function, or the function itself."""
+    return ufl.split(field) if len(field.ufl_function_space()) > 1 else [field]
+
+
+def _attributes(owner: object, depth: int = 2) -> Iterator[tuple[str, Expr]]:
+    """The expressions that a model keeps: by themselves, in a list, or in another of its objects."""
+    for name, value in getattr(owner, "__dict__", {}).items():
+        if isinstance(value, Expr):
+            yield name, value
+        elif isinstance(value, list | tuple):
+            items = (item for item in value if isinstance(item, Expr))
+            yield from ((name if len(value) == 1 else f"{name}_{k}", item) for k, item in enumerate(items))
+        elif depth and not type(value).__module__.startswith(("firedrake.", "ufl.", "pyop2.", "builtins")):
+            yield from _attributes(value, depth - 1)
+
+
+def _given_name(item: Expr) -> str | None:
+    if not isinstance(item, fd.Function | fd.Constant):
+        return None
+    name = item.name() if isinstance(item, fd.Function) else item.name
+    name = name.replace(" ", "_")
+    return name if name.isidentifier() and not _AUTOMATIC.fullmatch(name) else None
+
+
+class Names:
+    """A name comes from `name=`, else from a variable in the model's methods, else from its attribute.
+
+    The adjoints `P` are called p. With `as_test_functions` they have the names of the test functions that they replace.
+    """
+
+    def __init__(
+        self, formulation: Formulation, P: Sequence[fd.Function], variables: Variables, as_test_functions: bool = False
+    ) -> None:
+        self._formulation = formulation
+        self._adjoints = P
+        found = [*variables, *_attributes(formulation.model)]
+        self._variables = [(name.strip("_"), value) for name, value in found if name.strip("_").isidentifier()]
+        self._symbols: dict[Expr, Node] = {}
+        self._add(fd.SpatialCoordinate(formulation.mesh), "x", Role.COEFFICIENT)
+        self._add(formulation.phi, "phi", Role.COEFFICIENT)
+        self._add(indicator(formulation.phi), "chi", Role.COEFFICIENT)
+        for scalar in formulation.scalars.all:
+            if isinstance(scalar, Rayleigh):
+                self._add(scalar.symbol, "lam")
+        self._name_states()
+        for k, adjoint in enumerate(P):
+            self._name_adjoint(k, adjoint, as_test_functions)
+        for name, value in self._variables:
+            if value not in self._symbols and self._may_be_abbreviated(value):
+                self._add(value, _given_name(value) or name)
+
+    def symbol_of(self, expression: Expr) -> Node | None:
+        if expression not in self._symbols:
+            if isinstance(expression, fd.Constant) and not _given_name(expression):
+                values = np.ravel(expression.values())
+                text = ", ".join(f"{value:.6g}" for value in values)
+                text = f"({text})" if expression.ufl_shape or values[0] < 0 else text
+                self._symbols[expression] = symbol(text, expression, Role.CONSTANT)
+            elif isinstance(expression, fd.Constant | fd.Function):
+                self._add(expression, _given_name(expression) or "g")
+        return self._symbols.get(expression)
+
+    def _add(self, expression: Expr, name: str, role: Role | None = None) -> None:
+        """A name that is taken gets a number."""
+        if role is None:
+            role = Role.COEFFICIENT if ufl.domain.extract_domains(expression) else Role.CONSTANT
+        taken = {each.label for each in self._symbols.values()}
+        candidates = (name, *(f"{name}_{k}" for k in range(1, len(taken) + 2)))
+        self._symbols[expression] = symbol(next(each for each in candidates if each not in taken), expression, role)
+
+    def _variable(self, field: fd.Function, part: Expr, argument: int) -> str | None:
+        """One that holds the part itself, or else the same part of the trial function (1) or test function (0)."""
+        own = fd.Argument(field.function_space(), argument)
+        stand_in = next(given for given, ours in zip(parts_of(own), parts_of(field), strict=True) if ours == part)
+        for wanted in (part, stand_in):
+            for name, value in self._variables:
+                if type(value) is type(wanted) and value == wanted:
+                    return name
+        return None
+
+    def _name_states(self) -> None:
+        found: list[tuple[Expr, str, int]] = []
+        for k, state in enumerate(self._formulation.U):
+            parts = parts_of(state)
+            functions = state.subfunctions if len(parts) > 1 else [state]
+            for j, (part, function) in enumerate(zip(parts, functions, strict=True)):
+                default = "u" if len(parts) == 1 else f"u{j}"
+                found.append((part, _given_name(function) or self._variable(state, part, 1) or default, k))
+        names = [name for _, name, _ in found]
+        for part, name, k in found:
+            self._add(part, name if names.count(name) == 1 else f"{name}_{k}", Role.STATE)
+
+    def _name_adjoint(self, k: int, adjoint: fd.Function, as_test_function: bool) -> None:
+        states = self._formulation.U
+        for part, state in zip(parts_of(adjoint), parts_of(states[k]), strict=True):
+            own = self._symbols[state].label
+            if as_test_function:
+                name = self._variable(adjoint, part, 0) or f"test_{own}"
+                self._symbols[part] = symbol(name, part, Role.ADJOINT)
+            elif len(states) == 1 and part is adjoint and own != "p":
+                self._add(part, "p", Role.ADJOINT)
+            else:
+                self._add(part, f"p_{own.removeprefix('u_')}", Role.ADJOINT)
+
+    def _may_be_abbreviated(self, value: Expr) -> bool:
+        """A name must hide no state. Nor may it hide both what moves with the mesh and what does not."""
+        if isinstance(value, fd.Constant):
+            return True
+        if isinstance(value, ufl.classes.ConstantValue | ufl.classes.Condition | ufl.classes.MultiIndex):
+            return False
+        fields = extract_coefficients(value)
+        unknowns = {*self._formulation.U, *self._adjoints}
+        if value.ufl_free_indices or extract_arguments(value) or unknowns.intersection(fields):
+            return False
+        moving = set(fields) - set(self._formulation.fixed_fields)
+        has_geometry = extract_type(value, ufl.classes.GeometricQuantity) or extract_type(value, ufl.classes.Derivative)
+        return not moving or (len(moving) == len(fields) and not has_geometry)

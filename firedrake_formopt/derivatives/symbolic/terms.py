@@ -1,0 +1,113 @@
+"""A Lagrangian as the terms that its author wrote, and its tensors as two formulas."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+import ufl
+from ufl.core.expr import Expr
+
+from ...formulation.formulas import value_of
+from ..lagrangian import Lagrangian
+from ..tensors import summands_of as derived_summands
+from . import algebra, nodes
+from .differentiation import tensors_of
+from .names import Names, Variables
+from .nodes import Node, Role, applied, factored, identity, negative, number, product, total, zero
+from .printing import latex_of
+from .reading import Reader
+
+
+@dataclass(frozen=True)
+class Term:
+    """`weight` times `integrand`, over the cells with the tags `region`. `where` is "state 0" or "the cost"."""
+
+    integrand: Node
+    where: str
+    weight: Expr
+    region: str | int | tuple[int, ...]
+
+    def multiplied_out(self) -> list["Term"]:
+        """The same, with its outermost sum in the states or adjoints taken apart."""
+        return [replace(self, integrand=part) for part in _multiplied_out(self.integrand)]
+
+
+def terms_of(lagrangian: Lagrangian, reader: Reader) -> list[Term]:
+    """Those of its integrals over cells."""
+    return [
+        Term(summand, part.where, part.weight, integral.subdomain_id())
+        for part in lagrangian.written
+        for integral in part.form().integrals()
+        if integral.integral_type() == "cell"
+        for summand in nodes.summands_of(reader.read(integral.integrand()))
+    ]
+
+
+def _multiplied_out(node: Node) -> Sequence[Node]:
+    if node.role < Role.STATE:
+        return [node]
+    if node.operator == "sum":
+        return node.operands
+    rebuild = {
+        "product": lambda *factors: product(number(node.number), *factors),
+        "inner": algebra.inner,
+        "dot": algebra.dot,
+    }.get(node.operator)
+    for k, operand in enumerate(node.operands if rebuild else ()):
+        parts = _multiplied_out(operand)
+        if rebuild and len(parts) > 1:
+            return [rebuild(*node.operands[:k], part, *node.operands[k + 1 :]) for part in parts]
+    return [node]
+
+
+class Formulas(str):
+    """LaTeX, which a notebook shows typeset."""
+
+    __slots__ = ()
+
+    def _repr_latex_(self) -> str:
+        return f"$${self}$$"
+
+
+def simplified_tensors(lagrangian: Lagrangian, variables: Variables) -> tuple[Node, Node]:
+    formulation = lagrangian.formulation
+    dim = formulation.dim
+    reader = Reader(Names(formulation, lagrangian.P, variables), dim)
+    S0 = zero((dim,))
+    S1 = zero((dim, dim))
+    for term in terms_of(lagrangian, reader):
+        weight = number(1.0) if value_of(term.weight) == 1 else reader.read(term.weight)
+        integrand = product(weight, term.integrand)
+        try:
+            parts = list(tensors_of(integrand, formulation.fixed_fields, dim))
+        except algebra.NoRuleError:
+            parts = list(_with_partial_derivatives(integrand, reader, formulation.mesh, formulation.fixed_fields))
+        S0 = total(S0, *(part for part in parts if part.rank == 1))
+        S1 = total(S1, *(part for part in parts if part.rank == 2))
+    return factored(S0), factored(S1)
+
+
+def _with_partial_derivatives(
+    integrand: Node, reader: Reader, mesh: fd.MeshGeometry, fixed_fields: Sequence[fd.Function]
+) -> Iterator[Node]:
+    """The summands of S0 and S1, in which UFL's derivatives stand as ∂f/∂x and ∂f/∂Dw."""
+    dim = mesh.geometric_dimension
+    by_x = ufl.zero(dim)
+    for summand in derived_summands(integrand.expression, mesh, fixed_fields):
+        if summand.order == 0:
+            by_x += summand.tensor
+        elif summand.by is None:
+            is_plain = not ufl.algorithms.extract_type(integrand.expression, ufl.classes.JacobianDeterminant)
+            yield product(integrand, identity(dim)) if is_plain else reader.read(summand.tensor)
+        else:
+            gradient = algebra.gradient(reader.read(summand.by), dim)
+            partial = applied("partial", (integrand, gradient), gradient.expression)  # only its shape is used
+            first = gradient if gradient.rank != 2 else algebra.transposed(gradient)
+            yield negative(applied("outer" if gradient.rank == 1 else "dot", (first, partial), -summand.tensor))
+    if not isinstance(by_x, ufl.classes.Zero):
+        yield applied("partial", (integrand, reader.read(fd.SpatialCoordinate(mesh))), by_x)
+
+
+def formulas_of(lagrangian: Lagrangian, variables: Variables) -> Formulas:
+    S0, S1 = map(latex_of, simplified_tensors(lagrangian, variables))
+    return Formulas(f"\\begin{{aligned}} S_0 &= {S0} \\\\\nS_1 &= {S1} \\end{{aligned}}")
