@@ -10,6 +10,7 @@ from .errors import InputError, SolveError
 from .formulation.eigenproblems import Eigenproblem, eigenvalue
 from .formulation.model import AtLeast, AtMost, Model
 from .formulation.quantities import at, integral, tracked
+from .formulation.transient import Transient, over_time
 from .formulation.velocity_form import region, velocity_form
 from .geometry.boundaries import boundary
 from .levelset.field import indicator, interface
@@ -76,6 +77,7 @@ __all__ = [
     "Structure",
     "TopologicalDerivative",
     "Traction",
+    "Transient",
     "WithPerimeter",
     "at",
     "balls",
@@ -96,6 +98,7 @@ __all__ = [
     "load_design",
     "load_mesh",
     "optimize",
+    "over_time",
     "point",
     "polygon_mesh",
     "region",

@@ -13,7 +13,7 @@ import numpy as np
 import firedrake_formopt as fo
 from firedrake_formopt.checking.balls import measure, site
 from firedrake_formopt.checking.topological import AUTOMATIC, HOLES, TopologicalCheck
-from firedrake_formopt.derivatives.analysis import Analysis
+from firedrake_formopt.derivatives.analysis import analysis_of
 from firedrake_formopt.derivatives.topological import Flips
 
 sys.path.append(str(cases.ROOT / "tests"))
@@ -22,7 +22,7 @@ from unseen import unit_mesh  # noqa: E402
 
 
 def solved(model: fo.Model) -> Analysis:
-    analysis = Analysis(model, flipped.half, cut_cells=True)
+    analysis = analysis_of(model, flipped.half, cut_cells=True)
     analysis.solve()
     return analysis
 
@@ -37,7 +37,7 @@ def gap(model: fo.Model, formulas) -> str:
 def ratios(model: fo.Model, level: int = 0) -> list[str]:
     """Measured over automatic change, for three radii in each phase."""
     analysis, columns = solved(model), []
-    flips = Flips(analysis.lagrangians[0], rough=False)
+    flips = Flips(analysis.lagrangians[0], analysis.groups, rough=False)
     for solid in (True, False):
         balls = measure(analysis.formulation, *site(analysis.phi, solid, [flips()]), level)
         columns.append(", ".join(f"{ball.measured[0] / ball.automatic[0]:.3f}" for ball in balls))

@@ -36,6 +36,30 @@ def merged(form: ufl.Form) -> list[ufl.Integral]:
     return list(by_measure.values())
 
 
+def split_linear(form: ufl.Form, factor: ufl.core.terminal.Terminal) -> tuple[ufl.Form, ufl.Form]:
+    """The terms without a function or constant in which a form is affine, and those with it."""
+    without = []
+    within = []
+    for integral in form.integrals():
+        if not any(item is factor for item in inputs(integral.integrand())):
+            without.append(integral)
+            continue
+        for summand in _summands(integral.integrand()):
+            rest = summand
+            if any(item is factor for item in inputs(summand)):
+                rest = ufl.replace(summand, {factor: ufl.zero()})
+                within.append(integral.reconstruct(summand - rest))
+            if not isinstance(rest, ufl.classes.Zero):
+                without.append(integral.reconstruct(rest))
+    return ufl.Form(without), ufl.Form(within)
+
+
+def _summands(expression: ufl.core.expr.Expr) -> list[ufl.core.expr.Expr]:
+    if isinstance(expression, ufl.classes.Sum):
+        return [summand for operand in expression.ufl_operands for summand in _summands(operand)]
+    return [expression]
+
+
 def is_zero(form: Any) -> bool:
     """UFL gives a form without integrals in several ways."""
     return not isinstance(form, ufl.Form) or all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())

@@ -85,7 +85,7 @@ def measure(
     for index in range(len(values)):
         lagrangian = Lagrangian(formulation, index)
         derived_adjoints(system, lagrangian).solve()
-        automatic.append(Flips(lagrangian, rough=False)())
+        automatic.append(Flips(lagrangian, system.groups, rough=False)())
     if expressions:
         adjoints, carried = model_adjoints(system) if P else (None, [])
         if adjoints:

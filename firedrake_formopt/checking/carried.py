@@ -12,6 +12,7 @@ from ..algebra import forms
 from ..algebra.internals import dirichlet_data, held_components
 from ..algebra.kernels import Kernel
 from ..derivatives.densities import on_interface
+from ..errors import InputError
 from ..formulation.eigenproblems import Eigenproblem, Spectrum, eigenvalue
 from ..formulation.equations import Equation
 from ..formulation.formulation import Formulation
@@ -79,6 +80,8 @@ class Carried(Model):
         return self._source.model.admissible(u)
 
     def _equation(self, equation: Equation) -> tuple[Any, ...]:
+        if equation.steps:
+            raise InputError("a hand-derived topological derivative cannot be checked for a model with a Transient")
         space = self._space(equation.unknown.function_space())
         bcs = [self._condition(bc, space) for bc in equation.bcs]
         if equation.load is not None:

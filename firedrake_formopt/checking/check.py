@@ -7,9 +7,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..algebra import forms
-from ..derivatives.analysis import Analysis
-from ..derivatives.gradients import velocity_space
-from ..derivatives.lagrangian import shape_derivative
+from ..derivatives.analysis import Analysis, analysis_of
 from ..derivatives.symbolic.names import Names
 from ..derivatives.symbolic.printing import source_of
 from ..derivatives.symbolic.reading import Reader
@@ -19,16 +17,14 @@ from ..formulation.model import Model
 from ..geometry.distribute import gather_mesh, gather_values
 from ..physics.fitting import core_of
 from .adjoints import adjoint_pairs
-from .diagnosis import Diagnosis, moving_data
-from .directions import INTERIOR, Directions
+from .comparison import Comparison
+from .diagnosis import moving_data
+from .directions import Directions
 from .moved import FiniteDifferences, preserved
-from .report import FAILED, NOT_CHECKED, NOTE, OK, Check, Report
+from .report import FAILED, NOT_CHECKED, NOTE, OK, VECTOR_TOLERANCE, Check, Report
 from .steady import Steady
-from .taped import Taped, Untapable
+from .taped import Taped
 from .topological import TopologicalCheck
-
-# Right tensors give 1e-9 or less. The margins are for ill-conditioned problems, and still catch an error of 0.01 %.
-VECTOR_TOLERANCE, DIFFERENCE_TOLERANCE, LEAST_RATE = 1e-7, 1e-5, 1.9
 
 
 @no_annotations
@@ -41,7 +37,7 @@ def check_derivative(
     null-space method sees it. For a model without tensors, the automatic derivative is checked. A model's own
     `topological_derivative` is compared with the automatic one and with real small holes.
     """
-    analysis = Analysis(model, phi, cut_cells, ensemble, Steady(model).rewrite)
+    analysis = analysis_of(model, phi, cut_cells, ensemble, Steady(model).rewrite)
     if kind := analysis.phi.uniform():
         raise InputError(f"phi is all {kind}; a check without an interface would miss most mistakes")
     with preserved([analysis.mesh.coordinates, *analysis.formulation.U]):
@@ -61,6 +57,8 @@ def check_derivative(
         hints = [hint for comparison in comparisons for hint in comparison.hints()]
     _add_adjoints(analysis, checks, hints)
     hints += _moved_data(analysis)
+    if defines(model, "boundary_derivative"):
+        hints.append("boundary_derivative is used on a moving mesh alone; fo.check_moving_mesh checks it.")
     for part in directions.moving:
         checks.append(Check("all", "nothing", f"along {part}", None, NOT_CHECKED))
         hints.append(
@@ -109,127 +107,3 @@ def _varies(field: fd.Function) -> bool:
             if np.ptp(np.concatenate(ends), axis=0).any():
                 return True
     return False
-
-
-class Comparison:
-    """One functional's derivative against the three references."""
-
-    def __init__(self, analysis: Analysis, directions: Directions, index: int, seed: int) -> None:
-        self._analysis, self._directions, self._index = analysis, directions, index
-        self.name, self._tensors = analysis.formulation.names[index], analysis.tensors[index]
-        self.checks: list[Check] = []
-        xi = fd.TestFunction(velocity_space(analysis.mesh))
-        self._ufl = analysis.vector(
-            *shape_derivative(analysis.lagrangians[index].form, analysis.formulation.fixed_fields, xi)
-        )
-        self._points = analysis.at_points(index)
-        self._own = analysis.assembled(*self._tensors) + self._points if self._tensors else analysis.automatic(index)
-        self._notes: list[str] = []
-        self._repeated = analysis.lagrangians[index].repeated_eigenvalue()
-        # The entries that move the boundary outwards tell the size of the terms, where all that counts cancels.
-        self._floor = 1e-4 * max(directions.dot(v, v) for v in (self._ufl, self._own)) ** 0.5
-        self._samples = {name: directions.sample(self._ufl, name, seed) for name in directions.names}
-
-    def _error(self, vector: np.ndarray, reference: np.ndarray, *names: str) -> float:
-        return self._directions.norm(vector - reference, *names) / (
-            max(self._directions.norm(reference), self._floor) or 1
-        )
-
-    def _add(self, method: str, name: str, value: float, good: bool) -> None:
-        self.checks.append(Check(self.name, method, name, value, OK if good else FAILED))
-
-    def _compare(self, method: str, reference: np.ndarray) -> None:
-        for name in self._directions.names:
-            self._add(method, name, error := self._error(self._own, reference, name), error < VECTOR_TOLERANCE)
-
-    def with_ufl(self) -> None:
-        if self._tensors:
-            self._compare("UFL", self._ufl)
-
-    def with_differences(self, differences: FiniteDifferences) -> None:
-        if self._repeated:
-            self.checks.append(Check(self.name, "finite differences", "all", None, NOT_CHECKED))
-            return
-        for name, theta in self._samples.items():
-            slope, best = self._directions.dot(self._own, theta), np.inf
-            # A slope far below this is lost in the rounding of the functional itself.
-            least = max(1e-4 * abs(self._analysis.values[self._index]), self._floor * self._analysis.phi.scales.h)
-            for measured in differences.slopes(self._index, theta):
-                best = self._analysis.groups.world.bcast(
-                    min(best, abs(slope - measured) / (max(abs(measured), least) or 1))
-                )
-                if best < DIFFERENCE_TOLERANCE / 100:
-                    break
-            good = best < DIFFERENCE_TOLERANCE
-            if not good and not self._failed():  # the derivative is UFL's, but the functional may have none here
-                kink = differences.kink(self._index, theta)
-                if self._analysis.groups.world.bcast(kink > 0.1 * abs(slope - measured)):
-                    self.checks.append(Check(self.name, "finite differences", name, best, NOT_CHECKED))
-                    continue
-            self._add("finite differences", name, best, good)
-
-    def _on_a_kink(self) -> bool:
-        return any(check.status == NOT_CHECKED for check in self.checks)
-
-    def _failed(self) -> set[str]:
-        return {check.method for check in self.checks if check.status == FAILED}
-
-    def with_pyadjoint(self, taped: Taped) -> None:
-        if self._on_a_kink():  # rounding would choose the branches
-            return
-        try:
-            self._compare("pyadjoint", taped.gradient(self._index))
-        except Untapable as reason:
-            self.checks.append(Check(self.name, "pyadjoint", "all", None, NOTE))
-            self._notes.append(f"{self.name}: not compared with pyadjoint, which {reason}.")
-            return
-        theta = sum(self._samples.values(), 0 * self._samples[INTERIOR])
-        slope, rates = self._directions.dot(self._own, theta), []
-        for length in (1 / 4, 1 / 32, 2):
-            rates.append(taped.taylor_rate(self._index, length * theta, length * slope))
-            if rates[-1] > LEAST_RATE:
-                break
-        rate = max(np.nan_to_num(rates))
-        if rate > LEAST_RATE or self._failed():
-            self._add("Taylor test", "all", rate, rate > LEAST_RATE)
-        else:
-            self.checks.append(Check(self.name, "Taylor test", "all", rate, NOTE))
-
-    def hints(self) -> list[str]:
-        return [*self._verdict(), *self._notes]
-
-    def _verdict(self) -> list[str]:
-        failed = self._failed()
-        if "UFL" in failed:
-            tolerance = VECTOR_TOLERANCE * (max(self._directions.norm(self._ufl), self._floor) or 1)
-            diagnosis = Diagnosis(self._analysis, self._directions, self._index, self._ufl - self._points, tolerance)
-            return [f"{self.name}: {diagnosis.hint()}"]
-        if failed:
-            return [
-                f"{self.name}: the derivative is UFL's, but not that of {' or '.join(sorted(failed))}. The forms may "
-                "depend on the mesh in a way that one of them cannot see, or not be differentiable here."
-            ]
-        if self._repeated:
-            return [f"{self.name}: cannot be checked by finite differences or pyadjoint. {self._repeated}"]
-        if self._on_a_kink():
-            return [
-                f"{self.name}: cannot be checked by finite differences, since its slopes to either side differ. The "
-                "design sits on a jump or kink of a form, such as a condition on the state; try another design."
-            ]
-        if (self.checks[-1].method, self.checks[-1].status) == ("Taylor test", NOTE):
-            return [
-                f"{self.name}: the Taylor rate says nothing here, since the gradients agree: the functional is "
-                "linear along this direction, or its data have kinks."
-            ]
-        return (
-            []
-            if self._tensors
-            else [f"{self.name}: the model gives no tensors, so the automatic derivative was checked."]
-        )
-
-    def mismatch(self) -> np.ndarray:
-        """At each vertex, relative to the largest entry of UFL's derivative; on rank 0."""
-        field = fd.Function(self._analysis.phi.function_space())
-        field.dat.data_wo[:] = np.linalg.norm(self._directions.project(self._own - self._ufl), axis=1)
-        scale = max(field.comm.allgather(np.abs(self._directions.project(self._ufl)).max(initial=0)))
-        return gather_values(field) / (scale or 1)

@@ -3,18 +3,22 @@
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from ..algebra import forms
+from ..algebra.time_sums import time_sums_in
 from ..derivatives.analysis import Analysis
-from ..derivatives.gradients import velocity_space
-from ..derivatives.lagrangian import shape_derivative
-from ..derivatives.tensors import derive_tensors
+from ..derivatives.lagrangian import shape_derivative, without_coordinate_derivative
 from ..errors import InputError
 from ..formulation.scalars import Rayleigh
+from ..formulation.tensors import Tensors
 from ..states.fields import copy
 from .adjoints import SAME, AdjointPair, adjoint_pairs, pairings
-from .directions import Directions
+from .directions import Velocities
 from .moved import preserved
+from .places import Place
+from .report import off_by
+from .second_order import pulled_back
 from .steady import AT_REST
 from .wrong_terms import WrongTerms
 
@@ -27,48 +31,63 @@ def moving_data(analysis: Analysis, form: ufl.Form) -> list[fd.Function]:
         analysis.phi,
         *analysis.phi.derived.values(),
         *analysis.formulation.U,
+        *analysis.formulation.time_variables(),
         *(adjoint for lagrangian in analysis.lagrangians for adjoint in lagrangian.P),
         *analysis.formulation.fixed_fields,
     }
     return [g for g in form.coefficients() if g not in known and g.name() != AT_REST]
 
 
-def _off_by(subject: str, factor: float) -> str:
-    if abs(factor + 1) < 1e-6:
-        return f"{subject} has the wrong sign"
-    return f"{subject} is off by a constant factor: it is {factor:.6g} times what it should be"
+def reference_derivative(analysis: Analysis, form: ufl.Form) -> np.ndarray:
+    """UFL's, or for elements that UFL cannot move, that of the pulled-back integrals over the cells."""
+    if without_coordinate_derivative(form):
+        return analysis.vector(pulled_back(form, analysis.formulation.fixed_fields, analysis.xi))
+    return analysis.derivative_of(form)
 
 
 class Diagnosis:
-    """Tries the usual repairs on one functional's tensors, and names the first that makes them agree with UFL."""
+    """Tries the usual repairs on one functional's tensors at one place, and names the first that makes them `right`."""
 
     def __init__(
         self,
         analysis: Analysis,
-        directions: Directions,
+        directions: Velocities,
         index: int,
+        tensors: Tensors,
+        place: Place,
         right: np.ndarray,
         tolerance: float,
     ) -> None:
-        tensors = analysis.tensors[index]
-        assert tensors
         self._analysis = analysis
         self._directions = directions
         self._index = index
+        self._place = place
         self._right = right
         self._tolerance = tolerance
-        self._lagrangian, (self._S0, self._S1) = analysis.lagrangians[index], tensors
-        self._parts = [analysis.assembled(S0=self._S0), analysis.assembled(S1=self._S1)]
+        self._lagrangian = analysis.lagrangians[index]
+        self._S0 = tensors.S0
+        self._S1 = tensors.S1
+        self._parts = [self._assembled(S0=self._S0), self._assembled(S1=self._S1)]
+
+    def _assembled(self, S0: Expr | None = None, S1: Expr | None = None) -> np.ndarray:
+        return self._analysis.assembled(S0, S1, self._place.measure)
+
+    def _derivative_of(self, form: ufl.Form) -> np.ndarray:
+        return reference_derivative(self._analysis, self._place.own_terms(form))
+
+    @property
+    def is_right(self) -> bool:
+        return self._agrees(self._parts[0] + self._parts[1])
 
     def hint(self) -> str:
         found = self._adjoint() or self._fixed_data() or self._in_the_tensors()
-        return f"{found}. {self._place()}"
+        return f"{found}. {self._location()}"
 
     def _in_the_tensors(self) -> str:
         """What is wrong with a tensor as a whole, and with which terms."""
         whole = self._factors() or self._transpose() or self._other_mode() or self._chain_rule()
         error = self._parts[0] + self._parts[1] - self._right
-        terms = WrongTerms(self._analysis, self._directions, self._index).explain(error, self._tolerance)
+        terms = WrongTerms(self._analysis, self._directions, self._index, self._place).explain(error, self._tolerance)
         sentence = "; ".join(terms)
         if whole and 0 < sentence.count("the contribution of") <= MOST_LISTED:
             return f"{whole}. That is, {sentence}"
@@ -81,7 +100,7 @@ class Diagnosis:
             wrong = [pair for pair in pairs if pair.gap > SAME]
             if wrong and self._agrees_with(pairs):
                 faults = [
-                    _off_by(f"P[{pair.index}]", pair.factor)
+                    off_by(f"P[{pair.index}]", pair.factor)
                     if pair.factor
                     else f"P[{pair.index}] solves another equation"
                     for pair in wrong
@@ -93,7 +112,7 @@ class Diagnosis:
         with preserved(self._analysis.P):
             for pair in pairs:
                 copy(pair.derived, pair.own)
-            return self._agrees(self._analysis.assembled(self._S0, self._S1))
+            return self._agrees(self._assembled(self._S0, self._S1))
 
     def _agrees(self, vector: np.ndarray) -> bool:
         return self._directions.norm(vector - self._right) < self._tolerance
@@ -112,50 +131,51 @@ class Diagnosis:
     def _factors(self) -> str | None:
         if (weights := self._weights([self._parts[0] + self._parts[1]])) is not None and weights[0]:
             subject = "the whole derivative, S0 and S1 alike," if self._directions.norm(self._parts[0]) else "S1"
-            return _off_by(subject, 1 / weights[0])
+            return off_by(subject, 1 / weights[0])
         if (weights := self._weights(self._parts)) is None:
             return None
         return "; ".join(
-            _off_by(f"S{k}", 1 / w) if abs(w) > 1e-7 else f"S{k} should vanish"
+            off_by(f"S{k}", 1 / w) if abs(w) > 1e-7 else f"S{k} should vanish"
             for k, w in enumerate(weights)
             if abs(w - 1) > 1e-7 and self._directions.norm(self._parts[k])
         )
 
     def _transpose(self) -> str | None:
-        if self._agrees(self._parts[0] + self._analysis.assembled(S1=self._S1.T)):
+        if self._agrees(self._parts[0] + self._assembled(S1=self._S1.T)):
             return "S1 is transposed: it pairs with Dθ, whose entry (i, j) is ∂θ_i/∂x_j"
         return None
 
     def _other_mode(self) -> str | None:
-        analysis, xi = self._analysis, fd.TestFunction(velocity_space(self._analysis.mesh))
         own = self._parts[0] + self._parts[1]
-        for scalar in analysis.formulation.scalars.all:
+        for scalar in self._analysis.formulation.scalars.all:
             if isinstance(scalar, Rayleigh):
-                slope = analysis.vector(*shape_derivative(scalar.stationary, analysis.formulation.fixed_fields, xi))
+                slope = self._derivative_of(scalar.stationary)
                 if self._agrees(self._right + own - self._fitted([slope], own)[0] * slope):
                     return f"the derivative is, up to a factor, that of {scalar.name} alone"
         return None
 
     def _chain_rule(self) -> str | None:
         """Whether the tensors are those of the right integrals, combined with wrong factors."""
-        analysis, xi = self._analysis, fd.TestFunction(velocity_space(self._analysis.mesh))
         if len(terms := self._lagrangian.terms) < 2:
             return None
-        parts = [analysis.vector(*shape_derivative(term, analysis.formulation.fixed_fields, xi)) for _, term in terms]
+        parts = [self._derivative_of(term) for _, term in terms]
         weights = self._fitted(parts, own := self._parts[0] + self._parts[1])
         if not self._agrees(self._right + own - np.tensordot(weights, parts, 1)):
             return None
         faults = [
-            _off_by(f"the term of {name}", weight) if abs(weight) > 1e-7 else f"the term of {name} is missing"
+            off_by(f"the term of {name}", weight) if abs(weight) > 1e-7 else f"the term of {name} is missing"
             for (name, _), weight, part in zip(terms, weights, parts, strict=True)
             if abs(weight - 1) > 1e-6 and self._directions.norm(part)
         ]
         return f"look at the chain rule: {'; '.join(faults)}" if faults else None
 
     def _fixed_data(self) -> str | None:
-        analysis, form = self._analysis, self._lagrangian.form
+        analysis = self._analysis
+        form = self._place.own_terms(self._lagrangian.form)
+        if analysis.moving or without_coordinate_derivative(form):
+            return None
         others = [g for g in moving_data(analysis, form) if g.ufl_element().embedded_superdegree > 0]
-        extra = shape_derivative(form, others, fd.TestFunction(velocity_space(analysis.mesh)))[1:]
+        extra = shape_derivative(form, others, analysis.xi)[1:]
         if extra and self._agrees(self._parts[0] + self._parts[1] - analysis.vector(*extra)):
             return (
                 f"the tensors are right if {', '.join(g.name() for g in others)} stays put in space; "
@@ -167,27 +187,30 @@ class Diagnosis:
         """Tensors are not unique, so a difference from the derived ones is only a hint."""
         analysis = self._analysis
         try:
-            S0, S1 = derive_tensors(self._lagrangian.spread, analysis.formulation.fixed_fields)
+            derived = self._place.derived_tensors(self._lagrangian.spread, analysis.formulation.fixed_fields)
         except InputError as error:
             return f"no simple repair helps, and {error}"
-        if self._agrees(analysis.assembled(S0=S0) + self._parts[1]):
+        if self._agrees(self._assembled(S0=derived.S0) + self._parts[1]):
             return f"S0 is {'wrong' if self._directions.norm(self._parts[0]) else 'missing'}, and S1 is right"
         blamed = (
             "S1 is wrong, and S0 is right"
-            if self._agrees(self._parts[0] + analysis.assembled(S1=S1))
+            if self._agrees(self._parts[0] + self._assembled(S1=derived.S1))
             else "both S0 and S1 differ from the derived tensors"
         )
-        if self._squared(fd.dev(self._S1 - S1)) < 1e-14 * self._squared(self._S1 - S1):
+        if self._is_isotropic(self._S1 - derived.S1):
             blamed += "; S1 differs by a multiple of the identity, so look at the terms that multiply I"
         if any(pair.gap > SAME for pair in adjoint_pairs(analysis)):
             blamed += "; the adjoint differs from the derived one too"
         return blamed
 
-    def _squared(self, tensor: ufl.core.expr.Expr) -> float:
-        form = fd.inner(tensor, tensor) * fd.dx(domain=self._analysis.mesh, degree=self._analysis.degree)
+    def _is_isotropic(self, tensor: Expr) -> bool:
+        return not time_sums_in(tensor) and self._squared(fd.dev(tensor)) < 1e-14 * self._squared(tensor)
+
+    def _squared(self, tensor: Expr) -> float:
+        form = fd.inner(tensor, tensor) * self._place.measure(domain=self._analysis.mesh, degree=self._analysis.degree)
         return 0.0 if forms.is_zero(form) else fd.assemble(form)
 
-    def _place(self) -> str:
+    def _location(self) -> str:
         mesh = self._analysis.mesh
         gap = np.linalg.norm(self._directions.project(self._parts[0] + self._parts[1] - self._right), axis=1)
         worst = (gap.max(), self._analysis.phi.points[gap.argmax()].tolist()) if len(gap) else (0.0, [])

@@ -1,6 +1,9 @@
 """The velocities over which a derivative is compared."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
+from mpi4py import MPI
 
 from ..derivatives.analysis import Analysis
 from ..geometry.boundaries import describe, vertices_on
@@ -11,7 +14,35 @@ from ..parallel.collective import anywhere, largest, total
 INTERIOR, TANGENTIAL = "interior", "tangential"
 
 
-class Directions:
+class Velocities(ABC):
+    """A set of velocities. Vectors have a row for each of this rank's own vertices."""
+
+    _comm: MPI.Comm
+
+    @abstractmethod
+    def project(self, vector: np.ndarray, *names: str) -> np.ndarray:
+        """The part of a vector that the set can see, or that its named subsets can."""
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        return total(self._comm, a * b)
+
+    def norm(self, vector: np.ndarray, *names: str) -> float:
+        part = self.project(vector, *names)
+        return self.dot(part, part) ** 0.5
+
+
+class OfVertices(Velocities):
+    """Those that move some vertices, in any direction."""
+
+    def __init__(self, movable: np.ndarray, comm: MPI.Comm) -> None:
+        self._movable = movable
+        self._comm = comm
+
+    def project(self, vector: np.ndarray, *names: str) -> np.ndarray:
+        return vector * self._movable[:, None]
+
+
+class Directions(Velocities):
     """Velocities that vanish on the boundary, and those that slide along its flat parts where the model's may.
 
     Parts with a boundary integral or varying Dirichlet data are left out; `moving` names those that slide all the same.
@@ -42,20 +73,12 @@ class Directions:
             ]
 
     def project(self, vector: np.ndarray, *names: str) -> np.ndarray:
-        """The part of a vector over the vertices in the named sets; by default in all."""
         result = vector * (INTERIOR in (names or self.names))
         result[self._with_data] = 0  # tagged inner facets may have data too
         result[self._edge] = np.einsum("nij,nj->ni", self._along, vector[self._edge]) * (
             TANGENTIAL in (names or self.names)
         )
         return result
-
-    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        return total(self._comm, a * b)
-
-    def norm(self, vector: np.ndarray, *names: str) -> float:
-        part = self.project(vector, *names)
-        return self.dot(part, part) ** 0.5
 
     def _noise(self, seed: int) -> np.ndarray:
         """Rough values that depend on position alone, so that they are the same on any number of ranks."""

@@ -57,7 +57,7 @@ class FiniteDifferences:
         with preserved([self._x, *self._system.formulation.U]):
             self._displacement.dat.data_wo[:] = displacement
             move(self._x, self._displacement)
-            self._system.states.solve()
+            self._system.solve_states()
             return float(self._system.values([index])[0])
 
     def kink(self, index: int, direction: np.ndarray) -> float:

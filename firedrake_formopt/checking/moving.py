@@ -1,44 +1,59 @@
 """The check of the gradient by which the moving-mesh stage steps."""
 
+from collections.abc import Iterator
+
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..derivatives.lagrangian import shape_derivative
+from ..derivatives.analysis import Analysis
+from ..derivatives.moving import within_tensors
+from ..derivatives.symbolic.names import Variables, recording
 from ..geometry.arrays import regular_volume, signed_volumes
+from ..geometry.boundaries import describe
 from ..geometry.simplices import summed
 from ..meshes.fitting.labelled import WALL
 from ..meshes.fitting.shapes import Shape
 from ..optimizers.moving.analysis import MeshAnalysis
 from ..optimizers.moving.meshes import FittedMeshes
 from ..optimizers.problem import Problem
-from .check import DIFFERENCE_TOLERANCE, LEAST_RATE, VECTOR_TOLERANCE
-from .report import FAILED, NOT_CHECKED, OK, Check, Report
+from .comparison import tensors_to_check
+from .diagnosis import Diagnosis
+from .directions import INTERIOR, OfVertices
+from .places import Place
+from .report import DIFFERENCE_TOLERANCE, FAILED, LEAST_RATE, NOT_CHECKED, NOTE, OK, VECTOR_TOLERANCE, Check, Report
+from .second_order import SecondOrderComparison
+from .taped import Taped, Untapable
 
 MOVING = "moving boundary"
-INTERIOR = "interior"
 
 
 @no_annotations
 def check_moving_mesh(problem: Problem, ensemble: fd.Ensemble | None = None, seed: int = 1) -> Report:
-    """For a problem with `moving`: compare the gradient with UFL's coordinate derivative and with finite differences.
+    """For a problem with `moving`: compare the gradient with UFL's coordinate derivative, with pyadjoint and with
+    finite differences.
 
     Unlike that of a level set, it has the terms on the moving boundary.
     """
     meshes = FittedMeshes(problem, None, ensemble)
     shape = meshes.own_shape()
     degree = 2 * max(problem.model.space.ufl_element().embedded_superdegree, 2) + 2
-    analysis = meshes.analysis(shape, degree)
+    variables: Variables = []
+    with recording(variables):
+        analysis = meshes.analysis(shape, degree)
     try:
-        comparison = _Comparison(analysis, shape, seed)
+        comparison = _Comparison(analysis, shape, variables, seed)
     finally:
         analysis.move_to(shape.points)
     picture = shape.mesh, np.full(len(shape.points), -1.0), comparison.mismatches
-    return Report(comparison.checks, comparison.hints, meshes.world, picture)
+    checks, hints = meshes.world.bcast((comparison.checks, comparison.hints))
+    return Report(checks, hints, meshes.world, picture)
 
 
 class _Comparison:
-    def __init__(self, analysis: MeshAnalysis, shape: Shape, seed: int) -> None:
+    """`analysis` gives the gradients as a run does. The references come from adjoints of their own."""
+
+    def __init__(self, analysis: MeshAnalysis, shape: Shape, variables: Variables, seed: int) -> None:
         self._analysis = analysis
         self._shape = shape
         self.checks: list[Check] = []
@@ -49,51 +64,90 @@ class _Comparison:
         held = np.isin(numbers, np.concatenate([part.of(WALL, -2).ravel(), *(rows.ravel() for rows in part.rows[:-2])]))
         on_boundary = np.isin(numbers, part.skin())
         self._vertices = {MOVING: on_boundary & ~held, INTERIOR: ~on_boundary & ~held}
+        self._movable = ~held
         self._noise = np.random.default_rng(seed).uniform(-1, 1, shape.points.shape)
         self._values = analysis.exact_values(shape.points)
         gradients = analysis.gradients()
+        self._solved = Analysis(analysis.formulation, analysis.groups, variables, moving=True)
+        self._solved.solve()
         references = [self._by_ufl(index) for index in range(len(gradients))]
-        repeated = [lagrangian.repeated_eigenvalue() for lagrangian in analysis.derivatives.lagrangians]
-        for index, name in enumerate(analysis.formulation.names):
+        names = analysis.formulation.names
+        for index, name in enumerate(names):
             self._compare_with_ufl(index, name, gradients[index], references[index])
-            if sentence := repeated[index]:
+        with Taped(self._solved).recorded() as taped:
+            for index, name in enumerate(names):
+                self._compare_with_pyadjoint(index, name, gradients[index], taped)
+        for index, name in enumerate(names):
+            if sentence := self._solved.lagrangians[index].repeated_eigenvalue():
                 self.checks.append(Check(name, "finite differences", "all", None, NOT_CHECKED))
                 self.hints.append(f"{name}: cannot be checked by finite differences. {sentence}")
             else:
                 self._compare_with_differences(index, name, gradients[index], references[index])
+        self.checks.sort(key=lambda check: names.index(check.functional))
+
+    def _whole(self, own: np.ndarray) -> np.ndarray:
+        return self._analysis.groups.across.bcast(self._analysis.gathered(own))
 
     def _by_ufl(self, index: int) -> np.ndarray:
-        derivatives = self._analysis.derivatives
-        terms = shape_derivative(derivatives.lagrangians[index].form, [], derivatives.xi)
-        vectors = [*map(fd.assemble, terms), *derivatives.adjoints[index].by_dirichlet_data(derivatives.xi)]
-        total = np.sum([vector.dat.data_ro for vector in vectors], axis=0)
-        return self._analysis.groups.across.bcast(self._analysis.gathered(total))
+        at_nodes = [vector.dat.data_ro for vector in self._analysis.derivatives.by_nodal_data(index)]
+        return self._whole(sum(at_nodes, self._solved.derivative_of(self._solved.lagrangians[index].form)))
 
     def _add(self, name: str, method: str, directions: str, value: float, good: bool) -> None:
         self.checks.append(Check(name, method, directions, value, OK if good else FAILED))
 
+    def _compare(self, name: str, method: str, gradient: np.ndarray, reference: np.ndarray) -> bool:
+        size = np.linalg.norm(reference[self._movable]) or 1
+        errors = [float(np.linalg.norm((gradient - reference)[chosen]) / size) for chosen in self._vertices.values()]
+        for directions, error in zip(self._vertices, errors, strict=True):
+            self._add(name, method, directions, error, error < VECTOR_TOLERANCE)
+        return all(error < VECTOR_TOLERANCE for error in errors)
+
     def _compare_with_ufl(self, index: int, name: str, gradient: np.ndarray, reference: np.ndarray) -> None:
-        movable = self._vertices[MOVING] | self._vertices[INTERIOR]
-        size = np.linalg.norm(reference[movable]) or 1
-        differences = np.linalg.norm(gradient - reference, axis=1) * movable
-        self.mismatches[name] = differences / (np.abs(reference[movable]).max() or 1)
-        for directions, chosen in self._vertices.items():
-            error = float(np.linalg.norm(differences[chosen]) / size)
-            self._add(name, "UFL", directions, error, error < VECTOR_TOLERANCE)
-        if not self._analysis.derivatives.tensors[index]:
+        differences = np.linalg.norm(gradient - reference, axis=1) * self._movable
+        self.mismatches[name] = differences / (np.abs(reference[self._movable]).max() or 1)
+        if not self._compare(name, "UFL", gradient, reference):
+            tolerance = VECTOR_TOLERANCE * (float(np.linalg.norm(reference[self._movable])) or 1)
+            self.hints += [f"{name}: {fault}" for fault in self._faults(index, tolerance)]
+        tensors = tensors_to_check(self._solved, index)
+        if tensors and tensors.S2 is not None:
+            second_order = SecondOrderComparison(self._solved, index, tensors)
+            self.checks.append(second_order.check)
+            self.hints += second_order.hints()
+        if not tensors and not self._solved.boundary_tensors[index]:
             self.hints.append(f"{name}: the model gives no tensors, so the automatic derivative was checked.")
-        elif np.linalg.norm(differences) > VECTOR_TOLERANCE * size:
-            self.hints.append(
-                f"{name}: S0 or S1 is wrong. They are to hold the integrals over the cells alone, since the terms on "
-                "the boundary are added automatically."
-            )
+
+    def _faults(self, index: int, tolerance: float) -> Iterator[str]:
+        """Of the tensors in the cells, and then of those on each part of the boundary."""
+        solved = self._solved
+        lagrangian = solved.lagrangians[index]
+        velocities = OfVertices(self._analysis.own(self._movable), solved.mesh.comm)
+        if tensors := tensors_to_check(solved, index):
+            right = solved.derivative_of(within_tensors(lagrangian, tensors))
+            diagnosis = Diagnosis(solved, velocities, index, tensors, Place.cells_alone(), right, tolerance)
+            if not diagnosis.is_right:
+                yield f"in `derivative`, which is to hold the integrals over the cells alone, {diagnosis.hint()}"
+        for tag, on_part in solved.boundary_tensors[index].items():
+            place = Place.on_boundary(tag)
+            right = solved.derivative_of(place.own_terms(lagrangian.spread))
+            diagnosis = Diagnosis(solved, velocities, index, on_part, place, right, tolerance)
+            if not diagnosis.is_right:
+                yield f"in `boundary_derivative`, on boundary {describe(solved.mesh, tag)}, {diagnosis.hint()}"
+
+    def _compare_with_pyadjoint(self, index: int, name: str, gradient: np.ndarray, taped: Taped) -> None:
+        if self._solved.lagrangians[index].repeated_eigenvalue():
+            return
+        try:
+            self._compare(name, "pyadjoint", gradient, self._whole(taped.gradient(index)))
+        except Untapable as reason:
+            self.checks.append(Check(name, "pyadjoint", "all", None, NOTE))
+            self.hints.append(f"{name}: not compared with pyadjoint, which {reason}.")
 
     def _direction(self, gradient: np.ndarray) -> np.ndarray:
         """Rough, and about a cell long. It leans towards the gradient, so that the derivative is not small."""
         part = self._shape.labelled
         sizes = (signed_volumes(part.points, part.cells) / regular_volume(part.dim)) ** (1 / part.dim)
         at_vertices = summed(part.cells, sizes[:, None], len(part.points)) / np.bincount(part.cells.ravel())
-        movable = (self._vertices[MOVING] | self._vertices[INTERIOR])[:, None]
+        movable = self._movable[:, None]
         lean = np.tanh(10 * gradient / (np.abs(gradient * movable).max() or 1))
         return movable * at_vertices[:, None] * (lean + self._noise / 2)
 

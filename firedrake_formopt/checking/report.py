@@ -11,6 +11,16 @@ from ..geometry.arrays import MeshArrays
 from ..parallel.collective import on_root
 
 OK, FAILED, NOT_CHECKED, NOTE = "ok", "FAILED", "not checked", "note"
+# Right tensors give 1e-9 or less. The margins are for ill-conditioned problems, and still catch an error of 0.01 %.
+VECTOR_TOLERANCE = 1e-7
+DIFFERENCE_TOLERANCE = 1e-5
+LEAST_RATE = 1.9
+
+
+def off_by(subject: str, factor: float) -> str:
+    if abs(factor + 1) < 1e-6:
+        return f"{subject} has the wrong sign"
+    return f"{subject} is off by a constant factor: it is {factor:.6g} times what it should be"
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,10 @@ from ..algebra.strategies import factorizations
 from ..algebra.subspaces import Subspace
 from ..derivatives.analysis import Analysis
 from ..derivatives.gradients import velocity_space
+from ..derivatives.lagrangian import without_coordinate_derivative
+from ..derivatives.reactions import depends_on_x
 from ..formulation.equations import Equation
-from ..formulation.scalars import Rayleigh, Scalar
+from ..formulation.scalars import OverTime, Rayleigh, Sampled, Scalar
 from .moved import displaced, move, preserved
 from .preconditioner import solve_options
 
@@ -33,6 +35,7 @@ class Taped:
 
     Each state is its value on the unmoved mesh plus a taped correction, which keeps Dirichlet data off the tape
     unless they depend on other states. Each scalar within a quantity is a taped Function on a Real space.
+    A Transient is a plain loop of such solves.
     """
 
     def __init__(self, analysis: Analysis) -> None:
@@ -42,6 +45,9 @@ class Taped:
         self._functionals: list[pyadjoint.ReducedFunctional] = []
         self._taped: dict[Any, Any] = {}  # what stands on the tape for each state and scalar
         self._obstacle: str | None = None
+        self._time_totals: dict[fd.Constant, Any] = {}
+        # pyadjoint does not see x in an interpolation, so there it is written as a field.
+        self._position = fd.Function(self._space).interpolate(fd.SpatialCoordinate(analysis.mesh)) + self._displacement
 
     @contextlib.contextmanager
     def recorded(self) -> Iterator["Taped"]:
@@ -65,12 +71,19 @@ class Taped:
     def _record(self) -> None:
         formulation, x = self._formulation, self._analysis.mesh.coordinates
         needed = set(map(id, formulation.inputs()))
+        if any(isinstance(scalar, Sampled) for scalar in formulation.scalars.all):
+            raise Untapable("cannot tape the peak of a field")
+        if any(map(without_coordinate_derivative, formulation.all_forms())):
+            raise Untapable("needs UFL's coordinate derivative")
         bcs = [equation.homogeneous_bcs() for equation in formulation.states]
+        paths = {k: self._path(equation) for k, equation in enumerate(formulation.states) if equation.steps}
         with _annotating():
             move(x, self._displacement)
             for k, scalars in enumerate(formulation.scalars.by_stage(formulation.U)):
-                if k and not formulation.states[k - 1].spectrum:
-                    self._solve(formulation.states[k - 1], bcs[k - 1])
+                if k - 1 in paths:
+                    self._march(formulation.states[k - 1], bcs[k - 1], paths[k - 1])
+                elif k and not formulation.states[k - 1].spectrum:
+                    self._solve(formulation.states[k - 1], bcs[k - 1], formulation.U[k - 1])
                 for scalar in (scalar for scalar in scalars if id(scalar.symbol) in needed):
                     self._taped[scalar.symbol] = self._real(scalar)
             values = [
@@ -84,7 +97,7 @@ class Taped:
 
     def _real(self, scalar: Scalar) -> fd.Function:
         """An eigenvalue is the Rayleigh quotient of a mode that moves with the mesh, and has the same slope."""
-        value = self._assembled(scalar.form)
+        value = self._time_totals[scalar.symbol] if isinstance(scalar, OverTime) else self._assembled(scalar.form)
         value = value / self._assembled(scalar.mass) if isinstance(scalar, Rayleigh) else value
         return fd.Function(fd.FunctionSpace(self._analysis.mesh, "R", 0)).assign(value)
 
@@ -93,10 +106,46 @@ class Taped:
         dx = fd.dx(domain=self._analysis.mesh, degree=0)
         return self._assembled(form) if formula is None else self._assembled(formula * dx) / self._assembled(1 * dx)
 
-    def _solve(self, equation: Equation, bcs: list[fd.DirichletBC]) -> None:
+    def _path(self, equation: Equation) -> list[fd.Function]:
+        """A Transient's states on the unmoved mesh, from the initial one."""
+        assert equation.steps
+        system = self._analysis.system_of(self._formulation)
+        states = []
+        with preserved([equation.unknown, equation.steps.previous]):
+            for n in system.forward_sweep(equation).forwards():
+                if n == 0:
+                    states.append(equation.steps.previous.copy(deepcopy=True))
+                states.append(equation.unknown.copy(deepcopy=True))
+        return states
+
+    def _march(self, equation: Equation, bcs: list[fd.DirichletBC], path: list[fd.Function]) -> None:
+        steps = equation.steps
+        assert steps
+        sums = self._formulation.scalars.over_time(equation.unknown)
+        state = path[0]
+        if self._feels_the_tape(steps.initial_data, by_x=True):
+            state = fd.Function(state.function_space()).interpolate(self._on_the_tape(steps.initial_data))
+        for time, length, solved in zip(steps.times[1:], steps.lengths(), path[1:], strict=True):
+            self._taped |= {steps.previous: state, steps.t: fd.Constant(time), steps.dt: fd.Constant(length)}
+            self._solve(equation, bcs, solved)
+            state = self._taped[equation.unknown]
+            for each in sums:
+                term = float(length) * self._assembled(each.form)
+                self._time_totals[each.symbol] = self._time_totals.get(each.symbol, 0.0) + term
+        for variable in steps.variables:
+            del self._taped[variable]
+
+    def _feels_the_tape(self, data: ufl.core.expr.Expr, by_x: bool) -> bool:
+        taped = [item for item in forms.inputs(data) if item in self._taped]
+        return (by_x and depends_on_x(data)) or any(not isinstance(self._taped[item], fd.Constant) for item in taped)
+
+    def _on_the_tape(self, data: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        return ufl.replace(data, {**self._taped, fd.SpatialCoordinate(self._analysis.mesh): self._position})
+
+    def _solve(self, equation: Equation, bcs: list[fd.DirichletBC], solved: fd.Function) -> None:
         u = equation.unknown
         correction = fd.Function(u.function_space())
-        self._taped[u] = sum(self._lifts(equation), u + correction)
+        self._taped[u] = sum(self._lifts(equation), solved + correction)
         factor = factorizations(u.comm.size > 1, 0, symmetric=False)[0]
         newton: dict[str, Any] = (
             {"snes_type": "ksponly"}
@@ -114,7 +163,7 @@ class Taped:
         u = equation.unknown
         for number, bc in enumerate(equation.bcs, 1):
             data = dirichlet_data(bc)
-            if not any(item in self._taped for item in forms.inputs(data)):
+            if not self._feels_the_tape(data, by_x=self._analysis.moving):
                 continue
             with pyadjoint.stop_annotating():
                 last = fd.Function(u.function_space())
@@ -122,8 +171,9 @@ class Taped:
                     each.set(last, float(k))
                 held = fd.Function(space := bc.function_space().collapse())
                 held.dat.data_wo[:] = (held_part(last, bc).dat.data_ro == number).reshape(held.dat.data_ro.shape)
-                before = fd.Function(space).interpolate(data)
-            change = fd.Function(space).interpolate(ufl.elem_mult(held, ufl.replace(data, self._taped) - before))
+                times = {item: value for item, value in self._taped.items() if isinstance(value, fd.Constant)}
+                before = fd.Function(space).interpolate(ufl.replace(data, times))
+            change = fd.Function(space).interpolate(ufl.elem_mult(held, self._on_the_tape(data) - before))
             yield _embedded(change, u, bc)
 
     def gradient(self, index: int) -> np.ndarray:

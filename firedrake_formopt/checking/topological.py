@@ -31,7 +31,7 @@ class TopologicalCheck:
         self._given = given_derivatives(self._formulation, self._P)
         adjoints.solve()
         analysis.system.quantities.update()
-        self._flips = [Flips(lagrangian, rough=False) for lagrangian in analysis.lagrangians]
+        self._flips = [Flips(lagrangian, analysis.groups, rough=False) for lagrangian in analysis.lagrangians]
         self._fields = [flips() for flips in self._flips]
         self._notes = [flips.all_notes() for flips in self._flips]
         values = self._phi.cell_values()

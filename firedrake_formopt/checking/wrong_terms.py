@@ -15,7 +15,6 @@ import numpy as np
 import ufl
 
 from ..derivatives.analysis import Analysis
-from ..derivatives.gradients import velocity_space
 from ..derivatives.symbolic.names import Names
 from ..derivatives.symbolic.nodes import factors_of, product
 from ..derivatives.symbolic.nodes import number as numeral
@@ -24,7 +23,9 @@ from ..derivatives.symbolic.reading import Reader
 from ..derivatives.symbolic.terms import Term, terms_of
 from ..derivatives.tensors import Summand, summands_of
 from ..errors import InputError
-from .directions import Directions
+from ..formulation.tensors import ready_to_assemble
+from .directions import Velocities
+from .places import Place
 from .sparse_fit import compressed, parallel_groups, sparse_fit
 
 EXPANSIONS = 3  # rounds in which the sums within the terms are multiplied out, if the terms as written do not fit
@@ -58,13 +59,14 @@ class Mistake:
 
 
 class WrongTerms:
-    def __init__(self, analysis: Analysis, directions: Directions, index: int) -> None:
+    def __init__(self, analysis: Analysis, directions: Velocities, index: int, place: Place) -> None:
+        self._place = place
         self._analysis = analysis
         self._directions = directions
         lagrangian = analysis.lagrangians[index]
         names = Names(analysis.formulation, lagrangian.P, analysis.variables, as_test_functions=True)
         self._reader = Reader(names, analysis.formulation.dim)
-        self._terms = terms_of(lagrangian, self._reader)
+        self._terms = terms_of(lagrangian, self._reader, place.integral_type, place.own_terms)
         self._known: dict[int, tuple[Term, list[Piece]]] = {}
 
     def explain(self, error: np.ndarray, tolerance: float) -> list[str]:
@@ -95,20 +97,22 @@ class WrongTerms:
         analysis = self._analysis
         try:
             integrand = term.weight * term.integrand.expression
-            summands = summands_of(integrand, analysis.mesh, analysis.formulation.fixed_fields)
+            on_boundary = self._place.tag is not None
+            found = summands_of(integrand, analysis.mesh, analysis.formulation.fixed_fields, on_boundary)
         except InputError:  # a term without tensors cannot be the one that the user's tensors have wrong
             return []
+        summands = [summand for summand in found if summand.order < 2]
         if not summands:
             return []
         choice = fd.Constant(np.zeros((len(summands), 2)))
-        xi = fd.TestFunction(velocity_space(analysis.mesh))
+        xi = analysis.xi
         paired = ufl.zero()
         for k, summand in enumerate(summands):
             if summand.order == 0:
                 paired += choice[k, 0] * fd.dot(summand.tensor, xi)
             else:
                 paired += fd.inner(summand.tensor, choice[k, 0] * fd.grad(xi) + choice[k, 1] * fd.grad(xi).T)
-        form = paired * fd.dx(term.region, domain=analysis.mesh, degree=analysis.degree)
+        form = ready_to_assemble(paired * self._place.measure(term.region, domain=analysis.mesh, degree=analysis.degree))
 
         def vector(k: int, weights: tuple[float, float]) -> np.ndarray:
             values = np.zeros(choice.ufl_shape)
@@ -125,9 +129,11 @@ class WrongTerms:
 
     def _origin(self, summand: Summand) -> str:
         if summand.by is None:
-            return "that multiplies the identity I"
+            return "that multiplies the identity I" if self._place.tag is None else "that multiplies I − n ⊗ n"
         name = source_of(self._reader.read(summand.by))
-        return f"from {name}" if summand.order == 0 else f"from grad({name})"
+        if summand.order == 0 or isinstance(summand.by, fd.FacetNormal):
+            return f"from {name}"
+        return f"from grad({name})" if summand.derivatives == 1 else f"from grad(grad({name}))"
 
 
 class _Fit:

@@ -9,47 +9,64 @@ import numpy as np
 import ufl
 from pyadjoint import no_annotations
 
+from ..algebra import forms
+from ..algebra.time_sums import assemble_once
 from ..errors import InputError
-from ..formulation.formulation import Formulation, Tensors, defines, mesh_of
+from ..formulation.formulation import Formulation, mesh_of
 from ..formulation.model import Model
+from ..formulation.tensors import Tensors
 from ..levelset.field import LevelSet
 from ..parallel.collective import total
 from ..parallel.groups import Groups
 from ..parallel.notices import warn
 from ..states.system import System
-from .gradients import FromLagrangian, derived_adjoints, model_adjoints, tensor_form, velocity_space
+from .gradients import FromLagrangian, beside, derived_adjoints, model_adjoints, velocity_space
 from .hadamard import Hadamard, hadamard
-from .lagrangian import Lagrangian, shape_derivative
+from .lagrangian import Lagrangian, shape_derivative, without_coordinate_derivative
+from .moving import has_own_tensors
 from .symbolic.names import Variables, recording
 from .symbolic.terms import Formulas, formulas_of
-from .tensors import derive_tensors
+from .tensors import derive_tensors, is_fourth_order
+
+
+def analysis_of(
+    model: Model,
+    phi: Any,
+    cut_cells: bool = False,
+    ensemble: fd.Ensemble | None = None,
+    rewrite: Callable[[Any], Any] = lambda form: form,
+) -> "Analysis":
+    level_set = LevelSet.on(mesh_of(model), cut_cells=cut_cells)
+    level_set.load(phi)
+    degree = 2 * model.space.ufl_element().embedded_superdegree + 2
+    variables: Variables = []
+    with recording(variables):
+        formulation = Formulation(model, level_set, degree, rewrite, raw=True)
+    return Analysis(formulation, Groups(level_set.mesh, ensemble), variables)
 
 
 class Analysis:
-    """All forms share one quadrature rule. With different rules, right tensors would be off by the quadrature error."""
+    """All forms share one quadrature rule. With different rules, right tensors would be off by the quadrature error.
 
-    def __init__(
-        self,
-        model: Model,
-        phi: Any,
-        cut_cells: bool = False,
-        ensemble: fd.Ensemble | None = None,
-        rewrite: Callable[[Any], Any] = lambda form: form,
-    ) -> None:
-        self.mesh = mesh_of(model)
-        self.phi = LevelSet.on(self.mesh, cut_cells=cut_cells)
-        self.phi.load(phi)
-        self.degree = 2 * model.space.ufl_element().embedded_superdegree + 2
-        self.variables: Variables = []
-        with recording(self.variables):
-            self.formulation = Formulation(model, self.phi, self.degree, rewrite, raw=True)
-        self.groups = Groups(self.mesh, ensemble)
-        self.system = self.system_of(self.formulation)
-        count = len(self.formulation.functionals)
-        self.lagrangians = [Lagrangian(self.formulation, k) for k in range(count)]
+    `variables` are those of the model's methods, for formulas in its own names.
+    """
+
+    def __init__(self, formulation: Formulation, groups: Groups, variables: Variables, moving: bool = False) -> None:
+        self.formulation = formulation
+        self.mesh = formulation.mesh
+        self.phi = formulation.phi
+        self.degree = formulation.degree
+        self.groups = groups
+        self.variables = variables
+        self.moving = moving
+        self.xi = fd.TestFunction(velocity_space(self.mesh))
+        self.system = self.system_of(formulation)
+        count = len(formulation.functionals)
+        self.lagrangians = [Lagrangian(formulation, k) for k in range(count)]
         self.values = np.full(count, np.nan)
         self.P: list[fd.Function] = []
         self.tensors: list[Tensors | None] = [None] * count
+        self.boundary_tensors: list[dict[int, Tensors]] = [{} for _ in range(count)]
 
     def system_of(self, formulation: Formulation) -> System:
         return System(formulation, self.groups, exact=True)
@@ -58,34 +75,45 @@ class Analysis:
         self.values = self.system.evaluate()
         for lagrangian in self.lagrangians:
             derived_adjoints(self.system, lagrangian).solve()
-        if defines(self.formulation.model, "derivative"):
+        if has_own_tensors(self.formulation):
             batch, self.P = model_adjoints(self.system)
             with recording(self.variables):
                 self.tensors = self.formulation.tensors(self.P)
+                if self.moving:
+                    self.boundary_tensors = self.formulation.boundary_tensors(self.P)
             batch.solve()
             self.system.quantities.update()
 
-    def vector(self, *forms: ufl.Form) -> np.ndarray:
+    def vector(self, *parts: ufl.Form) -> np.ndarray:
         """The sum of 1-forms on the velocities, at this rank's vertices."""
         result = np.zeros_like(self.phi.points)
-        for form in forms:
-            result += fd.assemble(form).dat.data_ro if form.arguments() else 0
+        for form in parts:
+            if form.arguments():
+                result += assemble_once(form, self.groups).dat.data_ro
         return result
 
-    def assembled(self, S0: Any = None, S1: Any = None) -> np.ndarray:
-        dim = self.formulation.dim
-        tensors = ufl.zero(dim) if S0 is None else S0, ufl.zero(dim, dim) if S1 is None else S1
-        return self.vector(tensor_form(tensors, self.mesh, self.degree))
+    def derivative_of(self, form: ufl.Form) -> np.ndarray:
+        """UFL's, of a 0-form."""
+        return self.vector(*shape_derivative(form, self.formulation.fixed_fields, self.xi))
 
-    def at_points(self, index: int) -> np.ndarray:
-        """What a functional's values at points add to the derivative of its tensors."""
-        xi = fd.TestFunction(velocity_space(self.mesh))
-        return self.vector(*shape_derivative(self.lagrangians[index].points, self.formulation.fixed_fields, xi))
+    def assembled(self, S0: Any = None, S1: Any = None, measure: ufl.Measure = fd.dx) -> np.ndarray:
+        dim = self.formulation.dim
+        tensors = Tensors(ufl.zero(dim) if S0 is None else S0, ufl.zero(dim, dim) if S1 is None else S1)
+        return self.vector(tensors.form(self.xi, measure(domain=self.mesh, degree=self.degree)))
+
+    def by_initial_states(self, index: int) -> np.ndarray:
+        parts = self.lagrangians[index].by_initial_states(self.xi)
+        return sum((part.dat.data_ro for part in parts), np.zeros_like(self.phi.points))
+
+    def beside_tensors(self, index: int, tensors: Tensors) -> np.ndarray:
+        """What a run adds to the derivative of a functional's tensors."""
+        return self.derivative_of(beside(tensors, self.lagrangians[index])) + self.by_initial_states(index)
 
     def automatic(self, index: int) -> np.ndarray:
         """The derivative as the optimizer's automatic mode assembles it."""
         gradient = fd.Cofunction(velocity_space(self.mesh).dual())
-        FromLagrangian(self.system, self.lagrangians[index]).add_to(gradient)
+        lagrangian = self.lagrangians[index]
+        FromLagrangian(self.system, lagrangian, lagrangian.form).add_to(gradient)
         self.groups.add_up(gradient)
         return gradient.dat.data_ro.copy()
 
@@ -93,14 +121,15 @@ class Analysis:
 class ShapeDerivative:
     """The derivative of a model's cost, or of its constraint number `constraint` (from 0), at the design `phi`.
 
-    `S0` and `S1` are the model's tensors, or are derived from the Lagrangian if it has none or `automatic` is set.
+    `S0`, `S1` and `S2` are the model's tensors, or are derived from the Lagrangian if it has none or `automatic`
+    is set.
     """
 
     @no_annotations
     def __init__(
         self, model: Model, phi: Any, *, constraint: int | None = None, automatic: bool = False, cut_cells: bool = False
     ) -> None:
-        self._analysis = analysis = Analysis(model, phi, cut_cells)
+        self._analysis = analysis = analysis_of(model, phi, cut_cells)
         if constraint is not None and constraint not in range(len(analysis.formulation.senses)):
             raise InputError(f"there is no constraint {constraint}: the model has {len(analysis.formulation.senses)}")
         self._index = 0 if constraint is None else constraint + 1
@@ -120,20 +149,35 @@ class ShapeDerivative:
 
     @property
     def S0(self) -> ufl.core.expr.Expr:
-        return self._tensors[0]
+        return self._tensors.S0
 
     @property
     def S1(self) -> ufl.core.expr.Expr:
-        return self._tensors[1]
+        return self._tensors.S1
+
+    @property
+    def S2(self) -> ufl.core.expr.Expr:
+        """Zero, unless the forms have second derivatives."""
+        S2 = self._tensors.S2
+        return ufl.zero(*[self._analysis.formulation.dim] * 3) if S2 is None else S2
 
     @no_annotations
     def __call__(self, theta: ufl.core.expr.Expr) -> float | fd.Cofunction:
-        """dJ(θ) for the piecewise linear interpolant of a UFL vector; for a test function, the assembled gradient."""
+        """dJ(θ) for the piecewise linear interpolant of a UFL vector; for a test function, the assembled gradient.
+
+        The tensors of a fourth-order equation are integrated with θ itself, unless that is piecewise linear.
+        """
         analysis = self._analysis
         space = velocity_space(analysis.mesh)
         if not isinstance(theta, ufl.core.expr.Expr) or theta.ufl_shape != space.value_shape:
-            raise InputError(f"the direction must be a UFL vector of {len(self._gradient.T)} components")
+            raise InputError(f"the direction must be a UFL vector of {analysis.formulation.dim} components")
         arguments = ufl.algorithms.extract_arguments(theta)
+        if not arguments and self._takes_smooth_velocities(theta):
+            form = self._tensors.form(theta, fd.dx(domain=analysis.mesh, degree=analysis.degree))
+            beside_them = analysis.derivative_of(analysis.lagrangians[self._index].points)
+            beside_them += analysis.by_initial_states(self._index)
+            integral = 0.0 if forms.is_zero(form) else assemble_once(form, analysis.groups)
+            return integral + total(analysis.mesh.comm, beside_them * fd.Function(space).interpolate(theta).dat.data_ro)
         if not arguments:
             return total(analysis.mesh.comm, self._gradient * fd.Function(space).interpolate(theta).dat.data_ro)
         if [argument.number() for argument in arguments] != [0]:
@@ -142,14 +186,21 @@ class ShapeDerivative:
         gradient.dat.data_wo[:] = self._gradient
         return fd.assemble(fd.interpolate(theta, gradient))
 
+    def _takes_smooth_velocities(self, theta: ufl.core.expr.Expr) -> bool:
+        form = self._analysis.lagrangians[self._index].form
+        fields = ufl.algorithms.extract_coefficients(theta)
+        if not is_fourth_order(form) or any(field.ufl_element().embedded_superdegree == 1 for field in fields):
+            return False
+        return bool(self._own or without_coordinate_derivative(form))
+
     @cached_property
     def _gradient(self) -> np.ndarray:
         if self._own:
-            return self._analysis.assembled(*self._own) + self._analysis.at_points(self._index)
+            return self._analysis.assembled(self._own.S0, self._own.S1) + self._analysis.beside_tensors(self._index, self._own)
         return self._analysis.automatic(self._index)
 
     def latex(self) -> Formulas:
-        """The derived S0 and S1 as formulas, in the names of the model's fields. The adjoints are called p."""
+        """The derived tensors as formulas, in the names of the model's fields. The adjoints are called p."""
         lagrangian = self._analysis.lagrangians[self._index]
         derive_tensors(lagrangian.spread, lagrangian.formulation.fixed_fields)  # raises if there are none
         return formulas_of(lagrangian, self._analysis.variables)

@@ -69,7 +69,7 @@ class Densities:
 
     def _phase(self, level: float) -> dict[Any, float]:
         cell = np.full((1, self._phi.scales.dim + 1), level)
-        return {self._phi: level, **{field: float(rule(cell)[0]) for rule, field in self._phi.derived.items()}}
+        return {self._phi: level, **{field: float(rule(cell).flat[0]) for rule, field in self._phi.derived.items()}}
 
     def _region(self, subdomain: Any) -> Scalar:
         if isinstance(subdomain, str):

@@ -1,21 +1,26 @@
 """The derivatives of the discrete cost and constraints by the nodal values of φ."""
 
+from collections.abc import Callable
+
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
 from ..algebra import forms
-from ..algebra.assembly import Assembler, shared_out
+from ..algebra.time_sums import assembler_of, shares_of
 from ..formulation.formulation import defines
 from ..formulation.phases import jumps_in
 from ..geometry.boundaries import rim_of, vertices_on
 from ..geometry.tangents import tangent_projectors
 from ..levelset.cuts import Cuts, Normals
+from ..levelset.delta import DeltaRule
 from ..levelset.fractions import fractions, slopes_of
 from ..states.system import System
 from .gradients import Gradients, derived_adjoints
 from .lagrangian import Lagrangian
+
+Assembled = list[Callable[[], fd.Cofunction]]  # the parts of one functional's derivative
 
 
 class DiscreteGradients:
@@ -23,7 +28,7 @@ class DiscreteGradients:
 
     def __init__(self, system: System, lagrangians: list[Lagrangian] | None = None) -> None:
         formulation = system.formulation
-        self.phi, self._groups = formulation.phi, system.groups
+        self.phi, self.groups = formulation.phi, system.groups
         self._cells = self.phi.per_cell(fractions).cell_node_map().values[:, 0]
         self.lagrangians = lagrangians or [Lagrangian(formulation, k) for k in range(len(formulation.functionals))]
         self._adjoints = [derived_adjoints(system, lagrangian) for lagrangian in self.lagrangians]
@@ -32,10 +37,10 @@ class DiscreteGradients:
             rule: [self._by(each.form, field) for each in self.lagrangians] for rule, field in self.phi.derived.items()
         }
 
-    def _by(self, form: ufl.Form, field: fd.Function) -> list[Assembler]:
-        shares = shared_out(form, self._groups) if forms.uses(form, field) else []
+    def _by(self, form: ufl.Form, field: fd.Function) -> Assembled:
+        shares = shares_of(form, self.groups) if forms.uses(form, field) else []
         parts = [expand_derivatives(fd.derivative(share, field)) for share in shares]
-        return [Assembler(part) for part in parts if not forms.is_zero(part)]
+        return [assembler_of(part) for part in parts if not forms.is_zero(part)]
 
     def adjoints(self) -> list[fd.Function]:
         return [equation.unknown for batch in self._adjoints for equation in batch.equations]
@@ -44,9 +49,9 @@ class DiscreteGradients:
         for batch in self._adjoints:
             batch.solve()
 
-    def _added(self, functionals: list[list[Assembler]], nodes: np.ndarray) -> np.ndarray:
-        rows = [sum((part().dat.data_ro[nodes] for part in parts), np.zeros(len(nodes))) for parts in functionals]
-        return self._groups.across.allreduce(np.array(rows))
+    def _added(self, functionals: list[Assembled], nodes: np.ndarray) -> np.ndarray:
+        rows = [sum((part().dat.data_ro[nodes] for part in parts), np.zeros(nodes.shape)) for parts in functionals]
+        return self.groups.across.allreduce(np.array(rows))
 
     def by_fractions(self) -> np.ndarray:
         """∂L/∂χ per unit of volume: a row for each functional, a column for each of this rank's cells."""
@@ -55,10 +60,11 @@ class DiscreteGradients:
     def assemble(self) -> np.ndarray:
         """A row for each functional, a column for each of this rank's vertices."""
         cut, values = self.phi.cut()
-        by_corner = np.sum(
-            [self._added(by, self._cells[cut])[..., None] * slopes_of(r, values) for r, by in self._by_rule.items()],
-            axis=0,
-        )
+        by_corner = np.zeros((len(self.lagrangians), *values.shape))
+        for rule, functionals in self._by_rule.items():
+            by_node = self._added(functionals, self.phi.derived[rule].cell_node_map().values[cut])
+            slopes = rule.slopes(values) if isinstance(rule, DeltaRule) else slopes_of(rule, values)[:, None]
+            by_corner += (by_node[..., None] * slopes).sum(axis=2)
         direct = self._added(self._by_phi, np.arange(len(self.phi.dat.data_ro)))
         return direct + [self.phi.to_vertices(cut, amounts) for amounts in by_corner]
 

@@ -1,76 +1,80 @@
 """The assembled shape derivatives that an optimizer works with."""
 
-from typing import Protocol
+from collections.abc import Callable
 
 import firedrake as fd
 import ufl
 
 from ..algebra import forms
-from ..algebra.assembly import Assembler, shared_out
-from ..formulation.formulation import Tensors, defines
+from ..algebra.time_sums import assembler_of, shares_of, time_sums_in
+from ..formulation.formulation import defines
 from ..formulation.scalars import AtPoint
+from ..formulation.tensors import Tensors
 from ..geometry.boundaries import vertices_on
 from ..states.system import Batch, System, ties_of
 from .adjoints import Adjoints
 from .adjoints import derived_adjoints as derived_adjoints
 from .lagrangian import Lagrangian, shape_derivative
+from .lagrangian import velocity_space as velocity_space
+from .reactions import depends_on_x
 
 
-def velocity_space(mesh: fd.MeshGeometry) -> fd.FunctionSpace:
-    return fd.VectorFunctionSpace(mesh, "CG", 1)
+def beside(tensors: Tensors, lagrangian: Lagrangian) -> ufl.Form:
+    """The terms whose derivative is automatic although the model gives tensors.
 
-
-def tensor_form(tensors: Tensors, mesh: fd.MeshGeometry, degree: int) -> ufl.Form:
-    """∫ S0·ξ + S1:Dξ."""
-    xi = fd.TestFunction(velocity_space(mesh))
-    return (fd.dot(tensors[0], xi) + fd.inner(tensors[1], fd.grad(xi))) * fd.dx(domain=mesh, degree=degree)
-
-
-class Source(Protocol):
-    def add_to(self, gradient: fd.Cofunction) -> None:
-        """Add this group's share of one functional's derivative."""
+    No tensor can say how a value at a point changes as the mesh passes under it. And a piecewise linear velocity has
+    its second derivative on the facets, where the derivative of the interior-penalty terms takes the place of S2.
+    """
+    if tensors.S2 is None:
+        return lagrangian.points
+    on_facets = [integral for integral in lagrangian.spread.integrals() if integral.integral_type() != "cell"]
+    return forms.add([lagrangian.points, ufl.Form(on_facets)])
 
 
 class FromTensors:
-    """No tensor can say how a value at a point changes as the mesh passes under it, so `points` are derived."""
-
-    def __init__(self, system: System, tensors: Tensors, degree: int, points: ufl.Form | None = None) -> None:
-        form = tensor_form(tensors, system.formulation.mesh, degree)
-        self._parts = [Assembler(part) for part in shared_out(form, system.groups)]
-        if points is not None and system.groups.index == 0:
-            self._parts += map(
-                Assembler, shape_derivative(points, system.formulation.fixed_fields, form.arguments()[0])
-            )
+    def __init__(self, system: System, tensors: Tensors, degree: int) -> None:
+        mesh = system.formulation.mesh
+        form = tensors.form(fd.TestFunction(velocity_space(mesh)), fd.dx(domain=mesh, degree=degree))
+        self._parts = [assembler_of(part) for part in shares_of(form, system.groups)]
 
     def add_to(self, gradient: fd.Cofunction) -> None:
+        """Add this group's share."""
         for part in self._parts:
             gradient.dat.data[:] += part().dat.data_ro
 
 
 class FromLagrangian:
-    """Like the tensors, this takes boundary integrals as staying where they are."""
+    """The derivative of `form`, which is all or a part of the Lagrangian's, and that by the initial states.
 
-    def __init__(self, system: System, lagrangian: Lagrangian) -> None:
+    Like the tensors, this takes boundary integrals as staying where they are.
+    """
+
+    def __init__(self, system: System, lagrangian: Lagrangian, form: ufl.Form) -> None:
         formulation = system.formulation
-        xi = fd.TestFunction(velocity_space(formulation.mesh))
-
-        def assemblers(form: ufl.Form) -> list[Assembler]:
-            return [
-                Assembler(part)
-                for share in shared_out(form, system.groups)
-                for part in shape_derivative(share, formulation.fixed_fields, xi)
-            ]
-
+        self._lagrangian = lagrangian
+        self._groups = system.groups
+        self._xi = fd.TestFunction(velocity_space(formulation.mesh))
         # Through gradients and cell sizes, as in Nitsche's terms, a boundary integral feels inner vertices too.
-        reaching = ufl.Form([i for i in forms.on_boundary(lagrangian.form).integrals() if _reaches_inside(i)])
-        self._bulk, self._boundary = assemblers(forms.in_bulk(lagrangian.form)), assemblers(reaching)
+        reaching = ufl.Form([i for i in forms.on_boundary(form).integrals() if _reaches_inside(i)])
+        self._bulk = self._assemblers(forms.in_bulk(form))
+        self._boundary = self._assemblers(reaching)
         self._inner = ~vertices_on(formulation.mesh, formulation.boundary_terms(reaching))
 
+    def _assemblers(self, form: ufl.Form) -> list[Callable[[], fd.Cofunction]]:
+        return [
+            assembler_of(part)
+            for share in shares_of(form, self._groups)
+            for part in shape_derivative(share, self._lagrangian.formulation.fixed_fields, self._xi)
+        ]
+
     def add_to(self, gradient: fd.Cofunction) -> None:
+        """Add this group's share."""
         for part in self._bulk:
             gradient.dat.data[:] += part().dat.data_ro
         for part in self._boundary:
             gradient.dat.data[self._inner] += part().dat.data_ro[self._inner]
+        for vector in self._lagrangian.by_initial_states(self._xi) if self._groups.index == 0 else ():
+            gradient.dat.data[:] += vector.dat.data_ro
 
 
 def _reaches_inside(integral: ufl.Integral) -> bool:
@@ -104,25 +108,25 @@ class Gradients:
         if not automatic and defines(formulation.model, "derivative"):
             batch, P = model_adjoints(system)
             tensors = formulation.tensors(P)
-            used = set(map(id, formulation.scalars.inputs(*(S for pair in tensors if pair for S in pair))))
-            if any(id(p) in used for p in P):
+            given = [S for each in tensors if each for S in each.listed()]
+            used = set(map(id, formulation.scalars.inputs(*given)))
+            if any(id(p) in used for p in P) or any(map(time_sums_in, given)):
                 self._adjoints.append(batch)
         # One rule for all tensors, so that cost and constraints see the same interface.
         degree = formulation.model.derivative_degree
         if degree is None:
-            degree = forms.estimated_degree(
-                i.integrand() for pair in tensors if pair for i in tensor_form(pair, formulation.mesh, 0).integrals()
-            )
-        self._sources: list[Source] = []
-        for index, pair in enumerate(tensors):
-            if pair and not any(isinstance(scalar, AtPoint) for scalar in formulation.scalars.all):
-                self._sources.append(FromTensors(system, pair, degree))
-                continue
-            lagrangian = Lagrangian(formulation, index)
-            self._adjoints.append(derived_adjoints(system, lagrangian))
-            self._sources.append(
-                FromTensors(system, pair, degree, lagrangian.points) if pair else FromLagrangian(system, lagrangian)
-            )
+            xi = fd.TestFunction(velocity_space(formulation.mesh))
+            degree = max((each.estimated_degree(xi, formulation.mesh) for each in tensors if each), default=0)
+        has_points = any(isinstance(scalar, AtPoint) for scalar in formulation.scalars.all)
+        has_initial_data = any(depends_on_x(state.steps.initial_data) for state in formulation.states if state.steps)
+        self._sources: list[list[FromTensors | FromLagrangian]] = []
+        for index, own in enumerate(tensors):
+            self._sources.append([FromTensors(system, own, degree)] if own else [])
+            if not own or own.S2 is not None or has_points or has_initial_data:
+                lagrangian = Lagrangian(formulation, index)
+                self._adjoints.append(derived_adjoints(system, lagrangian))
+                form = beside(own, lagrangian) if own else lagrangian.form
+                self._sources[-1].append(FromLagrangian(system, lagrangian, form))
         self._vectors = [fd.Cofunction(velocity_space(formulation.mesh).dual()) for _ in tensors]
 
     def adjoints(self) -> list[fd.Function]:
@@ -134,8 +138,9 @@ class Gradients:
 
     def assemble(self) -> list[fd.Cofunction]:
         self._quantities.update()  # the tensors may have quantities of their own
-        for source, vector in zip(self._sources, self._vectors, strict=True):
+        for sources, vector in zip(self._sources, self._vectors, strict=True):
             vector.dat.data_wo[:] = 0
-            source.add_to(vector)
+            for source in sources:
+                source.add_to(vector)
             self._groups.add_up(vector)
         return self._vectors

@@ -6,15 +6,19 @@ from typing import Any
 
 import firedrake as fd
 import ufl
+from finat.physically_mapped import PhysicallyMappedElement
 from ufl.algorithms import expand_derivatives
 
 from ..algebra import forms
 from ..algebra.internals import dirichlet_data
+from ..algebra.time_sums import TimeSum, by_time_sum
+from ..errors import InputError
 from ..formulation.eigenproblems import on_mode
-from ..formulation.equations import Equation
+from ..formulation.equations import Backward, Equation
 from ..formulation.formulas import by_constant
 from ..formulation.formulation import Formulation
-from ..formulation.scalars import AtPoint, Level, Rayleigh, Scalar
+from ..formulation.scalars import AtPoint, Level, OverTime, Rayleigh, Scalar
+from .reactions import NodalData, depends_on_x
 
 ONE = ufl.as_ufl(1)
 REPEATED = 1e-7  # the relative gap below which no difference quotient stays on one branch
@@ -58,6 +62,7 @@ class Lagrangian:
     The weights w and the adjoints p make ∂L/∂s and ∂L/∂u vanish, and then df(θ) is the shape derivative of `form`,
     which is Σ w_i I_i + Σ F_k. `steps` find them, from the last state backwards, with one adjoint for each state.
     An eigenvalue adds w (a(u, u) − λ m(u, u)), which is stationary in its mode u, and so needs no adjoint.
+    The terms of a Transient, and those of the sums over its steps, have a `TimeSum` as a factor.
     The form is the sum of `points`, the values at points, and `spread`, the rest.
     """
 
@@ -66,7 +71,7 @@ class Lagrangian:
 
         On a `moving` boundary, Dirichlet data that depend on x have a reaction too.
         """
-        self._moving = moving
+        self.moving = moving
         given = isinstance(index, ufl.Form)
         self.formulation, self._formula = formulation, None if given else formulation.formulas[index]
         form: Any = index if given else formulation.functionals[index]
@@ -78,10 +83,12 @@ class Lagrangian:
             self.written.append(Written("the cost" if given or index == 0 else "the constraint", form, ONE))
         self.P = [fd.Function(u.function_space(), name=f"p{k}") for k, u in enumerate(formulation.U)]
         self.adjoints: dict[int, Equation] = {}  # by state, in the order of solution; the other adjoints are zero
-        self.steps: list[Weight | Reaction | int] = []  # a number is a key of `adjoints`
+        self.steps: list[Weight | Reaction | NodalData | int] = []  # a number is a key of `adjoints`
+        self.initial_states: list[NodalData] = []
+        self._time_sums = {state.unknown: TimeSum() for state in formulation.states if state.steps}
         self._levels: list[tuple[Level, fd.Constant]] = []
         self._stationary: dict[fd.Function, ufl.Form] = {}  # by mode
-        self._data: list[ufl.core.expr.Expr] = []  # the Dirichlet data of the reactions so far
+        self._data: list[ufl.core.expr.Expr] = []  # the Dirichlet data and initial states that have reactions
         for k, scalars in reversed(list(enumerate(formulation.scalars.by_stage(formulation.U)))):
             for scalar in reversed(scalars):
                 self._add_scalar(scalar)
@@ -118,48 +125,105 @@ class Lagrangian:
         if not levels and not _within(symbol, formula, self.form, *self._data):
             return
         form = by_constant(self.form, symbol) if _within(symbol, self.form) else ufl.Form([])
-        self.steps.append(weight := Weight(fd.Constant(0.0), symbol, by_constant(formula, symbol), form, levels))
+        weight = Weight(fd.Constant(0.0), symbol, by_constant(formula, symbol), form, levels)
+        # A weight that no adjoint enters comes first, so that it does not part sweeps that could run side by side.
+        is_known_at_once = self._time_sums and forms.is_zero(form) and not levels and not _within(symbol, *self._data)
+        self.steps.insert(0 if is_known_at_once else len(self.steps), weight)
         if isinstance(scalar, Level):
             self._levels.append((scalar, weight.value))
         elif isinstance(scalar, Rayleigh):
             self._stationary[scalar.mode] = weight.value * scalar.stationary
             self._add(scalar.name, self._stationary[scalar.mode])
             self.written.append(Written(scalar.name, scalar.stationary, weight.value))
+        elif isinstance(scalar, OverTime):
+            factor = self._time_sums[scalar.state] * weight.value
+            self._add(scalar.name, factor * scalar.form)
+            self.written.append(Written(scalar.name, scalar.form, factor))
         else:
             self._add(scalar.name, weight.value * scalar.form, spread=not isinstance(scalar, AtPoint))
             if not isinstance(scalar, AtPoint):
                 self.written.append(Written(scalar.name, scalar.form, weight.value))
 
     def _add_state(self, k: int) -> None:
-        state, held = self.formulation.states[k], _within(self.formulation.U[k], *self._data)
+        state = self.formulation.states[k]
+        is_held = _within(state.unknown, *self._data)
         form = self.form
         if own := self._stationary.get(state.unknown):
             form = ufl.Form([i for i in form.integrals() if not any(i is other for other in own.integrals())])
-        if not (used := forms.uses(form, state.unknown)) and not held:
+        time_sum = self._time_sums.get(state.unknown)
+        if not (is_held or forms.uses(form, state.unknown) or (time_sum is not None and _within(time_sum, form))):
             return
-        load = -expand_derivatives(fd.derivative(form, state.unknown)) if used else None
-        load = ufl.Form([]) if forms.is_zero(load) else load
-        adjoint = Equation.linear(state.exact_jacobian(), load, state.homogeneous_bcs(), self.P[k], transposed=True)
-        adjoint.source = fd.Cofunction(state.unknown.function_space().dual()) if held else None
+        steady, in_time = by_time_sum(form)
+        others = [part for each, part in in_time.items() if each is not time_sum]
+        adjoint = self._adjoint_of(k, forms.add([steady, *others]), is_held)
         self.adjoints[k] = adjoint
         self.steps.append(k)
-        self._add(f"the equation of state {k}", ufl.replace(state.residual, {state.residual.arguments()[0]: self.P[k]}))
+        term = ufl.replace(state.residual, {state.residual.arguments()[0]: self.P[k]})
+        self._add(f"state {k}", term if time_sum is None else time_sum * term)
         written = state.matrix if state.written is None else state.written
-        self.written.append(Written(f"state {k}", written, ONE, (self.P[k], state.unknown)))
+        factor = ONE if time_sum is None else time_sum
+        self.written.append(Written(f"state {k}", written, factor, (self.P[k], state.unknown)))
         if state.spectrum:
-            adjoint.of_mode = state.unknown, (multiplier := fd.Constant(0.0))
+            multiplier = fd.Constant(0.0)
+            adjoint.of_mode = state.unknown, multiplier
             squared_norm = on_mode(state.spectrum.m, state.unknown)
             self._add(f"the norm of state {k}", multiplier / 2 * squared_norm)
             self.written.append(Written(f"the norm of state {k}", squared_norm, multiplier / 2))
-        data = [dirichlet_data(bc) for bc in state.bcs]
+        if time_sum is not None:
+            sums = ufl.replace(in_time[time_sum], {time_sum: ONE}) if time_sum in in_time else ufl.Form([])
+            adjoint.backward = self._backward(k, sums, term)
+        self._add_reactions(state, adjoint)
+
+    def _adjoint_of(self, k: int, later_terms: ufl.Form, has_source: bool) -> Equation:
+        state = self.formulation.states[k]
+        load = -_derivative(later_terms, state.unknown)
+        adjoint = Equation.linear(state.exact_jacobian(), load, state.homogeneous_bcs(), self.P[k], transposed=True)
+        adjoint.source = fd.Cofunction(state.unknown.function_space().dual()) if has_source else None
+        return adjoint
+
+    def _backward(self, k: int, sums: ufl.Form, equation: ufl.Form) -> Backward:
+        """`sums` and `equation` are the two parts of one step's term."""
+        state = self.formulation.states[k]
+        assert state.steps
+        time_sum = state.steps.sums[self.P[k]] = self._time_sums[state.unknown]
+        by_previous = _derivative(forms.add([sums, equation]), state.steps.previous)
+        by_initial = fd.Cofunction(state.unknown.function_space().dual())
+        return Backward(state.unknown, self._adjoint_of(k, sums, True), by_previous, by_initial, time_sum)
+
+    def _add_reactions(self, state: Equation, adjoint: Equation) -> None:
         earlier = (*self.formulation.U, *self.formulation.scalars.constants())
-        if any(_within(item, *data) for item in earlier) or (self._moving and any(map(depends_on_x, data))):
+        data = [dirichlet_data(bc) for bc in state.bcs]
+        if any(_within(item, *data) for item in earlier) or (self.moving and any(map(depends_on_x, data))):
             self.steps.append(Reaction(state, adjoint))
             self._data += data
+        if state.steps and adjoint.backward:
+            initial = NodalData(state.steps.initial_data, adjoint.backward.by_initial)
+            self.initial_states.append(initial)
+            if any(_within(item, initial.data) for item in earlier):
+                self.steps.append(initial)
+                self._data.append(initial.data)
+
+    def by_initial_states(self, xi: ufl.Argument) -> list[fd.Cofunction]:
+        """Once the adjoints are solved: what the shape derivative gains as nodes move through the initial states."""
+        return [each.by_position(xi) for each in self.initial_states if depends_on_x(each.data)]
 
 
-def depends_on_x(expression: ufl.core.expr.Expr) -> bool:
-    return ufl.algorithms.analysis.has_type(expression, ufl.SpatialCoordinate)
+def _derivative(form: ufl.Form, field: fd.Function) -> ufl.Form:
+    return forms.add([expand_derivatives(fd.derivative(form, field))] if forms.uses(form, field) else [])
+
+
+def velocity_space(mesh: fd.MeshGeometry) -> fd.FunctionSpace:
+    return fd.VectorFunctionSpace(mesh, "CG", 1)
+
+
+def without_coordinate_derivative(form: ufl.Form) -> str | None:
+    """The family of an element in the form whose basis depends on the cell's shape in a way that UFL cannot see."""
+    for field in form.coefficients():
+        for part in field.function_space():
+            element = getattr(part.finat_element, "base_element", part.finat_element)
+            if isinstance(element, PhysicallyMappedElement):
+                return str(part.ufl_element().family())
+    return None
 
 
 def _within(item: Any, *given: Any) -> bool:
@@ -173,6 +237,11 @@ def shape_derivative(form: ufl.Form, fixed_fields: list[fd.Function], xi: ufl.Ar
     """
     if forms.is_zero(form):
         return []
+    if family := without_coordinate_derivative(form):
+        raise InputError(
+            f"UFL has no coordinate derivative for {family} elements, so their mesh cannot move. Use the default "
+            "method on a level set, or an interior-penalty form with Lagrange elements."
+        )
     parts = [fd.derivative(form, fd.SpatialCoordinate(form.ufl_domain()), xi)]
     corrections = []
     for g in fixed_fields:

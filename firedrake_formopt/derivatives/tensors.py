@@ -1,4 +1,4 @@
-"""S0 and S1 as UFL expressions, derived from a Lagrangian."""
+"""S0, S1 and S2 as UFL expressions, derived from a Lagrangian."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,67 +12,113 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..algebra import forms
 from ..errors import InputError
-from ..formulation.formulation import Tensors
+from ..formulation.tensors import Tensors
+from .lagrangian import without_coordinate_derivative
 
 
 @dataclass(frozen=True)
 class Summand:
-    """A part of S0 or S1. `by` is x, a fixed field, or the field whose gradient gives it; None for a multiple of I."""
+    """A part of a tensor. `by` is x, the normal, a fixed field, or the field whose derivatives give it.
+
+    It is None for the part that comes from the change of the measure.
+    """
 
     tensor: Expr
     by: Expr | None
+    derivatives: int = 1  # of that field
 
     @property
     def order(self) -> int:
-        """0 for S0, and 1 for S1."""
+        """0 for S0, 1 for S1, and 2 for S2."""
         return len(self.tensor.ufl_shape) - 1
 
 
+def is_fourth_order(lagrangian: ufl.Form) -> bool:
+    """Whether its second derivatives are those of a fourth-order equation, and no stabilization within the cells."""
+    if not (lagrangian.integrals_by_type("interior_facet") or without_coordinate_derivative(lagrangian)):
+        return False
+    cells = expand_derivatives(ufl.Form(lagrangian.integrals_by_type("cell")))
+    return any(_order_of(node) > 1 for node in ufl.algorithms.extract_type(cells, Grad))
+
+
 def derive_tensors(lagrangian: ufl.Form, fixed_fields: Sequence[fd.Function]) -> Tensors:
-    """The tensors of a form's integrals over the cells. Boundary integrals are taken as staying where they are."""
-    integrals = forms.in_bulk(lagrangian).integrals()
-    if any(i.integral_type() != "cell" or i.subdomain_id() != "everywhere" for i in integrals):
+    """The tensors of a form's integrals over the cells. Boundary integrals are taken as staying where they are.
+
+    The interior-penalty terms of a fourth-order equation vanish for its exact solution, and have no part in them.
+    """
+    cells = lagrangian.integrals_by_type("cell")
+    has_facet_terms = bool(lagrangian.integrals_by_type("interior_facet")) and not is_fourth_order(lagrangian)
+    if has_facet_terms or any(integral.subdomain_id() != "everywhere" for integral in cells):
         raise InputError("S0 and S1 cannot be derived from integrals over inner facets or over parts of the domain")
-    mesh = lagrangian.ufl_domain()
-    dim = mesh.geometric_dimension
-    tensors = [ufl.zero(dim), ufl.zero(dim, dim)]
-    for summand in summands_of(sum((i.integrand() for i in integrals), ufl.zero()), mesh, fixed_fields):
+    return tensors_of_integrand(sum((i.integrand() for i in cells), ufl.zero()), lagrangian.ufl_domain(), fixed_fields)
+
+
+def tensors_of_integrand(
+    integrand: Expr, mesh: fd.MeshGeometry, fixed_fields: Sequence[fd.Function], on_boundary: bool = False
+) -> Tensors:
+    summands = summands_of(integrand, mesh, fixed_fields, on_boundary)
+    orders = range(max([1, *(summand.order for summand in summands)]) + 1)
+    tensors = [ufl.zero(*[mesh.geometric_dimension] * (order + 1)) for order in orders]
+    for summand in summands:
         tensors[summand.order] += summand.tensor
-    return tensors[0], tensors[1]
+    return Tensors(*tensors)
 
 
-def summands_of(integrand: Expr, mesh: fd.MeshGeometry, fixed_fields: Sequence[fd.Function]) -> list[Summand]:
-    """For the integrand f(x, w, Dw, g, Dg), with fields w that move along and data g that stay put, those of
+def summands_of(
+    integrand: Expr, mesh: fd.MeshGeometry, fixed_fields: Sequence[fd.Function], on_boundary: bool = False
+) -> list[Summand]:
+    """For the integrand f(x, w, Dw, D²w, g, Dg), with fields w that move along and data g that stay put, those of
 
-        S0 = ∂f/∂x + ∂f/∂g · Dg + ∂f/∂Dg : D²g,    S1 = f I − Σ_w Dwᵀ ∂f/∂Dw.
+        S0 = ∂f/∂x + ∂f/∂g · Dg + ∂f/∂Dg : D²g,
+        S1 = f I − Σ_w (Dwᵀ ∂f/∂Dw + D²w (M + Mᵀ)),    with M = ∂f/∂D²w,
+        S2 = −Σ_w ∇w ⊗ M.
 
-    A cell's Jacobian determinant j in f adds j ∂f/∂j I to S1.
+    A cell's Jacobian determinant j in f adds j ∂f/∂j I to S1. On the boundary, f I becomes f P with P = I − n ⊗ n,
+    and the normal n in f adds −n ⊗ P ∂f/∂n.
     """
     x = fd.SpatialCoordinate(mesh)
+    normal = fd.FacetNormal(mesh)
     determinant = JacobianDeterminant(mesh)
     f = expand_derivatives(integrand)
     nodes = list(unique_pre_traversal(f))
-    _require_first_order(nodes, (x, determinant))
+    _require_derivable(nodes, (x, normal if on_boundary else determinant))
     gradients = [node for node in nodes if isinstance(node, Grad)]
     quantities = [x, *gradients, *(g for g in fixed_fields if forms.uses(f, g))]
+    projection = fd.Identity(len(x))
+    if on_boundary:
+        quantities.append(normal)
+        projection -= fd.outer(normal, normal)
     variables = {quantity: ufl.variable(quantity) for quantity in quantities}
     marked = ufl.replace(f, variables)
     volume_term = f
     if determinant in set(nodes):
         variable = ufl.variable(determinant)
         volume_term += determinant * ufl.diff(ufl.replace(f, {determinant: variable}), variable)
-    found = [Summand(volume_term * fd.Identity(len(x)), None)]
+    found = [Summand(volume_term * projection, None)]
     for quantity, variable in variables.items():
         partial = ufl.diff(marked, variable)
-        field = quantity.ufl_operands[0] if isinstance(quantity, Grad) else quantity
-        if field is x or any(field is g for g in fixed_fields):
+        field = _field_of(quantity)
+        if field is normal:
+            found.append(Summand(-fd.outer(normal, fd.dot(projection, partial)), normal))
+        elif field is x or any(field is g for g in fixed_fields):
             i = fd.indices(len(quantity.ufl_shape))
             j = fd.Index()
-            found.append(Summand(fd.as_tensor((partial[i] if i else partial) * fd.grad(quantity)[(*i, j)], (j,)), field))
-        else:
+            entry = (partial[i] if i else partial) * fd.grad(quantity)[(*i, j)]
+            found.append(Summand(fd.as_tensor(entry, (j,)), field))
+        elif _order_of(quantity) == 1:
             found += _by_gradient(field, partial)
+        else:
+            found += _by_hessian(field, partial)
     expanded = [Summand(strip_variables(expand_derivatives(each.tensor)), each.by) for each in found]
     return [each for each in expanded if not isinstance(each.tensor, ufl.classes.Zero)]
+
+
+def _field_of(node: Expr) -> Expr:
+    return _field_of(node.ufl_operands[0]) if isinstance(node, Grad) else node
+
+
+def _order_of(node: Expr) -> int:
+    return 1 + _order_of(node.ufl_operands[0]) if isinstance(node, Grad) else 0
 
 
 def _by_gradient(field: fd.Function, partial: Expr) -> Iterator[Summand]:
@@ -90,11 +136,19 @@ def _by_gradient(field: fd.Function, partial: Expr) -> Iterator[Summand]:
         yield Summand(-sum(fd.outer(gradient[row, :], partial[row, :]) for row in rows), part)
 
 
-def _require_first_order(nodes: Sequence[Expr], allowed: Sequence[GeometricQuantity]) -> None:
+def _by_hessian(field: fd.Function, partial: Expr) -> Iterator[Summand]:
+    gradient = Grad(field)
+    hessian = Grad(gradient)
+    *c, i, j, k = fd.indices(len(field.ufl_shape) + 3)
+    yield Summand(-fd.as_tensor(hessian[(*c, i, k)] * (partial[(*c, j, k)] + partial[(*c, k, j)]), (i, j)), field, 2)
+    yield Summand(-fd.as_tensor(gradient[(*c, i)] * partial[(*c, j, k)], (i, j, k)), field, 2)
+
+
+def _require_derivable(nodes: Sequence[Expr], allowed: Sequence[GeometricQuantity]) -> None:
     for node in nodes:
-        if isinstance(node, Grad) and not isinstance(node.ufl_operands[0], ufl.Coefficient):
-            raise InputError("S0 and S1 cannot be derived from second derivatives, which need a third tensor")
+        if _order_of(node) > 2 or (isinstance(node, Grad) and not isinstance(_field_of(node), ufl.Coefficient)):
+            raise InputError("S0 and S1 cannot be derived from third derivatives, which need a fourth tensor")
         if isinstance(node, GeometricQuantity) and not any(node == quantity for quantity in allowed):
             raise InputError(f"S0 and S1 cannot be derived from a form with {type(node).__name__}")
-        if isinstance(node, ufl.Coefficient) and node.ufl_element().mapping() != "identity":
+        if isinstance(node, ufl.Coefficient) and node.ufl_element().mapping() not in ("identity", "physical", "custom"):
             raise InputError("S0 and S1 cannot be derived for H(div) and H(curl) elements")

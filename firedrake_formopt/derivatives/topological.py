@@ -13,6 +13,7 @@ from ufl.algorithms import extract_arguments
 from ..algebra import forms
 from ..algebra.assembly import Assembler
 from ..algebra.batches import batches
+from ..algebra.time_sums import by_time_sum
 from ..errors import InputError
 from ..formulation.equations import describe
 from ..formulation.formulation import Formulation, mesh_of
@@ -40,6 +41,7 @@ HIGHER = "The forms have higher derivatives than the corrector of a second-order
 CELLS = "A flux depends on the cells' size or shape, which is taken as it is on this mesh."
 ANISOTROPIC = "The mean over directions did not converge: a material is extremely anisotropic, or not elliptic."
 NOT_FINITE = "The forms are not finite for some balls; those cells have the plain jump of the Lagrangian, or zero."
+PREVIOUS = "A step has the gradient of the previous state, which is taken as undisturbed by the ball."
 UNREAD = "The forms cannot be expanded ({}), so this is the derivative by the cells' volume fractions."
 
 
@@ -64,14 +66,14 @@ class TopologicalDerivative:
         lagrangian = Lagrangian(formulation, index)
         derived_adjoints(system, lagrangian).solve()
         self.states, self.adjoints = formulation.by_entry(formulation.U), formulation.by_entry(lagrangian.P)
-        self.field, self.notes = automatic_field(lagrangian)
+        self.field, self.notes = automatic_field(lagrangian, system.groups)
         self.notes += filter(None, [lagrangian.repeated_eigenvalue()])
         self.exact = not self.notes
 
 
-def automatic_field(lagrangian: Lagrangian) -> tuple[fd.Function, list[str]]:
+def automatic_field(lagrangian: Lagrangian, groups: Groups) -> tuple[fd.Function, list[str]]:
     """The derivative at the cells' centres, and the reasons why it is only an estimate, alike on all ranks."""
-    flips, mesh = Flips(lagrangian, rough=False), lagrangian.formulation.mesh
+    flips, mesh = Flips(lagrangian, groups, rough=False), lagrangian.formulation.mesh
     field = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="topological derivative")
     field.dat.data_wo[field.cell_node_map().values[:, 0]] = flips()
     return field, flips.all_notes()
@@ -103,27 +105,26 @@ def at_centres(mesh: fd.MeshGeometry, expression: ufl.core.expr.Expr) -> np.ndar
 class Flips:
     """The change of one functional per unit volume, if the phase is flipped in a small ball, at each cell's centre.
 
-        flips = Flips(lagrangian)  # once for each functional; it takes the formulation from the Lagrangian
-        ...                        # for each design: system.evaluate(), then solve the Lagrangian's adjoints
-        change = flips()           # over this rank's cells, in the order of phi.cell_values()
+        flips = Flips(lagrangian, groups)  # once for each functional
+        ...                                # for each design: system.evaluate(), then solve the Lagrangian's adjoints
+        change = flips()                   # over this rank's cells, in the order of phi.cell_values()
 
-    Both are collective over the mesh's ranks. Groups exchange nothing, and each gets the same array. A negative entry
+    Both are collective over the mesh's ranks. All groups must call it, and each gets the same array. A negative entry
     means that the flip lowers the functional. A cut cell counts as the phase at its centre, and its entry is finite
     but means little. No model is refused: `notes` lists the reasons, if any, for which the result is an estimate.
     `rough` saves time where materials are nonlinear, or anisotropic in a way that changes from cell to cell.
     """
 
-    def __init__(self, lagrangian: Lagrangian, rough: bool = True) -> None:
+    def __init__(self, lagrangian: Lagrangian, groups: Groups, rough: bool = True) -> None:
         self._phi = lagrangian.formulation.phi
-        self._source: _Expansion | _ByFraction
-        try:
-            self._source = _Expansion(lagrangian, rough)
-        except Exception as error:  # from UFL or the form compiler, and so alike on all ranks
-            self._source = _ByFraction(lagrangian, str(error) or type(error).__name__)
+        self._groups = groups
+        steady, in_time = by_time_sum(lagrangian.spread)
+        self._steady = _source_for(lagrangian.formulation, steady, rough)
+        self._in_time = {each: _source_for(lagrangian.formulation, form, rough) for each, form in in_time.items()}
 
     @property
     def notes(self) -> list[str]:
-        return list(self._source.notes)
+        return list(dict.fromkeys(note for each in (self._steady, *self._in_time.values()) for note in each.notes))
 
     def all_notes(self) -> list[str]:
         """Those of all ranks, since some arise from the values in a call."""
@@ -131,8 +132,23 @@ class Flips:
 
     def __call__(self, *, polarized: bool = True, opposite: bool = False) -> np.ndarray:
         """The options are for diagnosing mistakes: the plain jump, and each phase's formula used in the other."""
+        solid = (self._phi.cell_values().sum(axis=1) < 0) != opposite
         with np.errstate(all="ignore"):
-            return self._source((self._phi.cell_values().sum(axis=1) < 0) != opposite, polarized)
+            change = self._steady(solid, polarized)
+            if not self._in_time:
+                return change
+            summed = np.zeros(len(solid))
+            for time_sum, source in self._in_time.items():
+                for _ in time_sum.each_step():
+                    summed += source(solid, polarized)
+        return change + self._groups.across.allreduce(summed)
+
+
+def _source_for(formulation: Formulation, form: ufl.Form, rough: bool) -> "_Expansion | _ByFraction":
+    try:
+        return _Expansion(formulation, form, rough)
+    except Exception as error:  # from UFL or the form compiler, and so alike on all ranks
+        return _ByFraction(formulation.phi, form, str(error) or type(error).__name__)
 
 
 class _Expansion:
@@ -145,8 +161,7 @@ class _Expansion:
     Where l₀ has higher powers of e, `Corrector` adds their integral over the outside of the ball.
     """
 
-    def __init__(self, lagrangian: Lagrangian, rough: bool) -> None:
-        formulation, form = lagrangian.formulation, lagrangian.spread
+    def __init__(self, formulation: Formulation, form: ufl.Form, rough: bool) -> None:
         self._phi, self._rough = formulation.phi, rough
         densities, far = Densities(self._phi), self._phi.scales.length
         density = densities.of(form, (-far, far))
@@ -165,7 +180,9 @@ class _Expansion:
         fields = [densities.leaves[symbol].field for symbol in in_fluxes]
         facets = ufl.Form([i for i in form.integrals() if i.integral_type() == "interior_facet"])
         derived = self._phi.derived
+        earlier = [state.steps.previous for state in formulation.states if state.steps]
         reasons = {
+            PREVIOUS: any(leaf.order and leaf.field is u for leaf in densities.leaves.values() for u in earlier),
             INTERFACE: any(forms.uses(form, f) and on_interface(rule, formulation.dim) for rule, f in derived.items()),
             FACETS: any(forms.uses(facets, field) for field in (self._phi, *derived.values())),
             SMOOTH: forms.uses(form, self._phi) and densities.of(form, (-1e-9 * far, 1e-9 * far)) != density,
@@ -208,9 +225,10 @@ class _Expansion:
 class _ByFraction:
     """∓∂L/∂χ: right for terms without gradients, and without the polarization for the others."""
 
-    def __init__(self, lagrangian: Lagrangian, reason: str) -> None:
-        self._phi, self.notes = lagrangian.formulation.phi, [UNREAD.format(reason)]
-        chi, form = self._phi.per_cell(fractions), lagrangian.spread
+    def __init__(self, phi: LevelSet, form: ufl.Form, reason: str) -> None:
+        self._phi = phi
+        self.notes = [UNREAD.format(reason)]
+        chi = phi.per_cell(fractions)
         self._rows = chi.cell_node_map().values[:, 0]
         # A test of φ's sign has no derivative, so the two phases are blended.
         cells = ufl.Form([i for i in form.integrals() if i.integral_type() == "cell"])

@@ -14,6 +14,7 @@ from ..algebra.bordered import is_real
 from ..algebra.internals import dirichlet_data
 from ..algebra.kernels import Kernel, NullBasis
 from ..algebra.subspaces import Subspace
+from ..algebra.time_sums import TimeSum
 from ..errors import InputError
 from ..geometry.boundaries import boundary
 from ..parallel.collective import anywhere
@@ -22,11 +23,23 @@ from .eigenproblems import Eigenproblem, Spectrum
 from .measures import parts_of, pin, with_tags
 from .scalars import Scalars
 from .spelling import respelled
+from .transient import TimeSteps, Transient
 
 _EXPECTED = (
     "(form, bcs) with a residual in trial and test function, (form, bcs, u) to have its solution in the Function u, "
-    "(F, bcs, jacobian, u, initial_guess) for a nonlinear equation, or an Eigenproblem"
+    "(F, bcs, jacobian, u, initial_guess) for a nonlinear equation, an Eigenproblem or a Transient"
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Backward:
+    """What makes an equation the adjoint of a time-dependent state. ℓ is one step's term of the Lagrangian."""
+
+    state: fd.Function
+    step: "Equation"  # for one step's adjoint; the next step gives its source
+    by_previous: ufl.Form  # ∂ℓ/∂u_{n−1}
+    by_initial: fd.Cofunction  # after a sweep, the Lagrangian's derivative by the initial state
+    time_sum: TimeSum
 
 
 @dataclass
@@ -44,6 +57,8 @@ class Equation:
     spectrum: Spectrum | None = None  # of which the unknown is a mode
     of_mode: tuple[fd.Function, fd.Constant] | None = None  # for a mode's adjoint: that, and its norm's multiplier
     written: ufl.Form | None = None  # as the model gave it; splitting it into matrix and load loses its notation
+    steps: TimeSteps | None = None  # if this is one step of a Transient
+    backward: Backward | None = None
 
     @classmethod
     def linear(
@@ -53,10 +68,11 @@ class Equation:
         return cls(unknown, bcs, forms.add([action, -load]), matrix, load, transposed=transposed)
 
     def statements(self) -> list[Any]:
-        """The residual and the Dirichlet data: all that the solution depends on."""
+        """The residual, the Dirichlet data and the initial state: all that the solution depends on."""
         if self.spectrum:
             return [forms.add([self.spectrum.a, self.spectrum.m])]
-        return [self.residual, *map(dirichlet_data, self.bcs)]
+        initial = [self.steps.initial_data] if self.steps else []
+        return [self.residual, *map(dirichlet_data, self.bcs), *initial]
 
     def homogeneous_bcs(self) -> list[fd.DirichletBC]:
         """Firedrake's `homogenize` trips over data in arrays, and forgets nodes that a condition lists itself."""
@@ -78,6 +94,8 @@ def named_unknowns(entries: Any) -> list[Any]:
     for entry in entries if isinstance(entries, Sequence) else ():
         if isinstance(entry, Eigenproblem):
             found += entry.modes
+        elif isinstance(entry, Transient):
+            found.append(entry.u)
         elif isinstance(entry, Sequence) and len(entry) in (3, 5):
             found.append(entry[2 if len(entry) == 3 else 3])
     return found
@@ -96,7 +114,7 @@ def read_equations(
     if not isinstance(entries, Sequence) or any(isinstance(entry, ufl.Form) for entry in entries):
         raise InputError(f"{method} must return a list whose entries are {_EXPECTED}; got {describe(entries)}")
     for k, entry in enumerate(entries):
-        if isinstance(entry, Eigenproblem):
+        if isinstance(entry, Eigenproblem | Transient):
             continue
         if not isinstance(entry, Sequence) or len(entry) not in (2, 3, 5) or not isinstance(entry[0], ufl.Form):
             raise InputError(f"{method}: entry {k} must be {_EXPECTED}; got {describe(entry)}")
@@ -111,6 +129,7 @@ def read_equations(
         if isinstance(entry, Sequence) and len(entry) == 5 and not isinstance(entry[3], fd.Function)
     }
     unknowns = [stored.get(u, u) for u in named_unknowns(entries)]
+    unknowns += [entry.previous for entry in entries if isinstance(entry, Transient)]
     if len(set(map(id, unknowns))) < len(unknowns):
         raise InputError(f"{method}: two entries have the same Function as their unknown; give each its own")
 
@@ -128,7 +147,7 @@ def read_equations(
             a, m = (_bilinear(where, read(where, form), degree) for form in (entry.a, entry.m))
             equations += _modes(where, entry, a, m, scalars)
             continue
-        form, bcs, *rest = entry
+        form, bcs, *rest = (entry.residual, entry.bcs, entry.u) if isinstance(entry, Transient) else entry
         form = read(where, form)
         bcs, free = [_reread(bc, read_data) for bc in _conditions(where, bcs)], _null_bases(bcs)
         if len(rest) == 1 and rank(form) == 1:
@@ -140,12 +159,29 @@ def read_equations(
         else:
             equations.append(_linear(where, form, bcs, degree, rest[0] if rest else f"{symbol}{k}"))
         equations[-1].written = form
+        if isinstance(entry, Transient):
+            _add_steps(equations[-1], entry, read_data, scalars)
         equations[-1].bcs[:0] = _conditions(where, _restrictions(equations[-1].unknown.function_space()))
         if free:
             equations[-1].bcs.append(Kernel.of(equations[-1].unknown.function_space(), free, where))
         _check_conditions(where, equations[-1])
     _check_order(method, equations, scalars)
     return equations
+
+
+def _add_steps(equation: Equation, entry: Transient, read: Callable[[Any], Any], scalars: Scalars) -> None:
+    initial = entry.initial
+    if isinstance(initial, ufl.core.expr.Expr | list | tuple) and (given := forms.expression(initial)) is not None:
+        initial = read(_of_shape(given, entry.u.ufl_shape))
+    equation.steps = TimeSteps(entry.previous, entry.t, entry.dt, entry.times, initial, entry.memory)
+    if equation.load is None:
+        equation.guess = entry.previous
+    scalars.add_steps(equation.unknown, equation.steps)
+
+
+def _of_shape(given: ufl.core.expr.Expr, shape: tuple[int, ...]) -> ufl.core.expr.Expr:
+    """A scalar stands for all components."""
+    return given * forms.expression(np.ones(shape)) if shape and not given.ufl_shape else given
 
 
 def by_entry(equations: Sequence[Equation], items: Sequence[Any]) -> list[Any]:
@@ -202,6 +238,8 @@ def _check_order(method: str, equations: list[Equation], scalars: Scalars) -> No
         residual, *data = equation.statements()
         fixed = [equation.matrix, equation.load] if equation.load is not None else []
         fixed += [*data, *(scalar.symbol for scalar in scalars.within(residual))]
+        if equation.steps and any(item is equation.steps.previous for item in scalars.inputs(*data)):
+            raise InputError(f"{method}: entry {k} has its previous state in its Dirichlet data; impose them weakly")
         if any(item is equation.unknown for item in scalars.inputs(*fixed)):
             raise InputError(
                 f"{method}: entry {k} has its own unknown in its coefficients, its Dirichlet data or a quantity. Write "

@@ -2,9 +2,9 @@
 
 import copy
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -14,7 +14,7 @@ import ufl
 from ..algebra import forms
 from ..algebra.internals import dirichlet_data
 from ..errors import InputError
-from ..geometry.boundaries import inner_tags_of, tags_of
+from ..geometry.boundaries import inner_tags_of, outer_boundary, tags_of
 from ..geometry.domain import require_simplices
 from ..levelset.field import LevelSet
 from ..parallel.collective import anywhere
@@ -26,8 +26,8 @@ from .phases import blended
 from .quantities import integral, is_quantity, quantities_in
 from .scalars import Scalars
 from .spelling import respelled
-
-Tensors = tuple[ufl.core.expr.Expr, ufl.core.expr.Expr]
+from .tensors import Tensors, read_tensors
+from .transient import StepFactor, whose_steps
 
 # What UFL or Python says of a common slip in a model, and what helps.
 _SLIPS = {
@@ -87,6 +87,7 @@ class Formulation:
             if not defines(model, method):
                 raise InputError(f"{type(model).__name__} must define the method {method}")
         self.scalars = Scalars(self.mesh, self._expression, self._functional, clusters=not raw)
+        phi.delta_degree = 2 * model.space.ufl_element().embedded_superdegree + 1
         entries = self._ask("pde", phi)
         self.U = [u for u in named_unknowns(entries) if isinstance(u, fd.Function)]  # for quantities in the equations
         self.states = self._equations("pde", entries, "u")
@@ -109,6 +110,33 @@ class Formulation:
         self.fixed_fields = [field for field in model.fixed_fields if field is not self.mesh.coordinates]
         if not all(isinstance(field, fd.Function) for field in self.fixed_fields):
             raise self._wrong("fixed_fields", "a list of Functions", model.fixed_fields)
+        self._require_sums_in_order()
+
+    def _require_sums_in_order(self) -> None:
+        """A sum over time is found while its equation is solved, and only it may use the previous state."""
+        name = type(self.model).__name__
+        for k, state in enumerate(self.states):
+            if not state.steps:
+                continue
+            sums = self.scalars.over_time(state.unknown)
+            inner = [scalar.symbol for each in sums for scalar in self.scalars.within(each.form)]
+            later = [forms.uses(each.form, u) for each in sums for u in self.U[k + 1 :]]
+            if any(later) or any(item is u for item in self.scalars.inputs(*inner) for u in self.U[k:]):
+                raise InputError(
+                    f"{name}: a form in fo.over_time may use its Transient's state and earlier entries of `pde`, but "
+                    "no later entry, and no quantity of that state"
+                )
+            outside = [
+                *(each for other in self.states if other is not state for each in other.statements()),
+                *(form for form, formula in zip(self.functionals, self.formulas, strict=True) if formula is None),
+                *(scalar.form for scalar in self.scalars.all if scalar not in sums),
+            ]
+            if any(forms.uses(each, state.steps.previous) for each in outside):
+                raise InputError(f"{name}: a Transient's previous state may stand only in its step and in fo.over_time")
+
+    def time_variables(self) -> list[Any]:
+        """All that changes from one step of a Transient to the next."""
+        return [item for state in self.states if state.steps for item in (state.unknown, *state.steps.variables)]
 
     def by_entry(self, items: Sequence[Any]) -> list[Any]:
         """`states` and `U` have an item for each mode, and a model has a list for each Eigenproblem."""
@@ -170,7 +198,8 @@ class Formulation:
     def data(self) -> list[Any]:
         """The constants and functions in the forms that are the user's to change."""
         sizes = [limit.size for limit in self.limits.values() if limit.measured]
-        ours = set(map(id, (self.phi, *self.phi.derived.values(), *self.U, *self.scalars.constants(), *sizes)))
+        fields = (self.phi, *self.phi.derived.values(), *self.U, *self.time_variables())
+        ours = set(map(id, (*fields, *self.scalars.constants(), *sizes)))
         return [item for item in self.inputs() if id(item) not in ours]
 
     def inputs(self) -> list[Any]:
@@ -209,42 +238,53 @@ class Formulation:
     def adjoints(self) -> list[Equation] | None:
         """The model's own adjoint equations, if it has any."""
         entries = self._ask("adjoint", self.phi, self.by_entry(self.U))
+        if entries is not None and self.time_variables():
+            raise InputError(
+                f"{type(self.model).__name__} has a Transient, whose adjoint is always derived; remove its `adjoint`"
+            )
         return None if entries is None else self._equations("adjoint", entries, "p")
 
     def tensors(self, P: Sequence[fd.Function]) -> list[Tensors | None]:
-        """(S0, S1) for each functional; None where the model leaves it to automatic differentiation.
+        """Those of each functional; None where the model leaves it to automatic differentiation.
 
         For a limit the model gives those of its quantity.
         """
         given = self.model.derivative(*self.arguments(P))
-        if given is None:
-            return [None] * len(self.functionals)
-        expected = f"(S0_J, [S0_C, ...]), (S1_J, [S1_C, ...]) with {len(self.senses)} tensor(s) in each list"
-        try:
-            (S0, S0_C), (S1, S1_C) = given
-            pairs = list(zip(self.names, [S0, *S0_C], [S1, *S1_C], strict=True))
-        except (TypeError, ValueError, NotImplementedError):
-            raise self._wrong("derivative", expected, given) from None
-        tensors = [
-            None if a is None and b is None else (self._tensor(a, 0, name), self._tensor(b, 1, name))
-            for name, a, b in pairs
-        ]
-        for k, limit in self.limits.items():
-            if (pair := tensors[k]) and not self._raw:
-                tensors[k] = pair[0] / limit.size, pair[1] / limit.size
-        return tensors
+        return [None] * len(self.functionals) if given is None else self._tensors("derivative", given, P)
 
-    def _tensor(self, value: Any, order: int, name: str) -> ufl.core.expr.Expr:
-        shape = (self.dim,) * (order + 1)
-        if isinstance(value, int | float) and value == 0:
-            return ufl.zero(*shape)
-        if (
-            not isinstance(value, ufl.core.expr.Expr)
-            or value.ufl_shape != shape
-            or ufl.algorithms.extract_arguments(value)
-        ):
-            raise self._wrong("derivative", f"as S{order} of the {name} an expression of shape {shape}", value)
-        return self._rewrite(respelled(value, self.mesh))
+    def boundary_tensors(self, P: Sequence[fd.Function]) -> list[dict[int, Tensors]]:
+        """For each functional, the model's tensors on parts of the boundary, by tag."""
+        given = self.model.boundary_derivative(*self.arguments(P))
+        if not isinstance(given, Mapping | None):
+            raise self._wrong("boundary_derivative", "a dict from parts of the boundary to their tensors", given)
+        found: list[dict[int, Tensors]] = [{} for _ in self.functionals]
+        for part, entry in (given or {}).items():
+            tag = outer_boundary(self.mesh, part)
+            for own, tensors in zip(found, self._tensors(f"boundary_derivative, for {part!r},", entry, P), strict=True):
+                if tensors:
+                    own[tag] = tensors
+        return found
+
+    def _tensors(self, method: str, given: object, P: Sequence[fd.Function]) -> list[Tensors | None]:
+        read = read_tensors(f"{type(self.model).__name__}.{method}", given, self.names, self.dim)
+        return [tensors and tensors.mapped(partial(self._tensor, k, P)) for k, tensors in enumerate(read)]
+
+    def _tensor(self, index: int, P: Sequence[fd.Function], given: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        factors = [item for item in forms.inputs(given) if isinstance(item, StepFactor)]
+        if factors:
+            given = ufl.replace(given, {factor: self._time_sum(factor, P) for factor in factors})
+        tensor = self._rewrite(respelled(given, self.mesh))
+        return tensor / self.limits[index].size if index in self.limits and not self._raw else tensor
+
+    def _time_sum(self, factor: StepFactor, P: Sequence[fd.Function]) -> fd.Constant:
+        steps = {k: state.steps for k, state in enumerate(self.states) if state.steps}
+        k = whose_steps(factor.expression, {k: (self.U[k], P[k], *each.variables) for k, each in steps.items()})
+        if P[k] not in steps[k].sums:
+            raise InputError(
+                f"{type(self.model).__name__}.derivative sums over a Transient that the cost does not depend on. P has "
+                "the cost's adjoints, so give None for the tensors of a constraint that needs its own."
+            )
+        return steps[k].sums[P[k]]
 
     def boundary_terms(self, *forms_: ufl.Form) -> list[int | str]:
         """The boundary parts over which the forms integrate; by default, all of the model's."""

@@ -1,6 +1,6 @@
 """The measures of a model's integrals: their quadrature and their parts of the boundary."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from numbers import Integral
 from typing import Any
 
@@ -13,13 +13,16 @@ from ..errors import InputError
 from ..geometry.boundaries import (
     WHOLE,
     all_inner_facets,
+    facets_with,
     inner_tag,
     inner_tags_of,
     outer_boundary,
     region_tag,
     region_tags_of,
+    tag_facets,
     whole_boundary,
 )
+from ..levelset.delta import split_at_the_cut
 from ..parallel.collective import anywhere
 
 
@@ -87,19 +90,42 @@ def pin(form: ufl.Form, forced: int | None = None, like: ufl.Form | None = None)
     """Give every integral an explicit quadrature degree, which all forms derived from it then inherit.
 
     Otherwise a residual and its Jacobian would sample `conditional(phi < 0, ...)` at different points.
-    Integrals without a degree take that of the form `like`, or the estimate. `forced` overrules everything.
+    Integrals without a degree take that of the form `like`, or the estimate. `forced` overrules those.
+    Terms on the cut have the rule that they need.
     """
-    form = ufl.Form([_tagged(_masked(integral)) for integral in with_tags(form).integrals()])
+    plain, on_cut = split_at_the_cut(ufl.Form([_tagged(_masked(integral)) for integral in with_tags(form).integrals()]))
+    return ufl.Form([*_with_degrees(plain, forced, like).integrals(), *on_cut.integrals()])
+
+
+def _with_degrees(form: ufl.Form, forced: int | None, like: ufl.Form | None) -> ufl.Form:
     if forced is not None:
         return ufl.Form([i.reconstruct(metadata={"quadrature_degree": forced}) for i in form.integrals()])
     degrees = degrees_of(ufl.Form([i for i in form.integrals() if "quadrature_degree" not in i.metadata()]))
-    degrees.update(degrees_of(like) if like else {})
+    degrees.update(degrees_of(split_at_the_cut(like)[0]) if like else {})
     return ufl.Form(
         [
             i.reconstruct(metadata={"quadrature_degree": degrees.get(i.integral_type()), **i.metadata()})
             for i in form.integrals()
         ]
     )
+
+
+def on_facets_of(form: ufl.Form, tags: Collection[int], *, inside: bool = True) -> ufl.Form:
+    """A form's integrals over the boundary, cut down to the facets that have one of the tags, or that have none."""
+    integrals = []
+    for integral in form.integrals_by_type("exterior_facet"):
+        mesh = integral.ufl_domain()
+        chosen = np.concatenate([np.arange(0), *(facets_with(mesh, tag) for tag in tags)])
+        for part in parts_of(integral.subdomain_id()):
+            tag = whole_boundary(mesh) if part == "on_boundary" else int(part)
+            own = facets_with(mesh, tag)
+            kept = own[np.isin(own, chosen) == inside]
+            if not anywhere(mesh.comm, len(kept)):
+                continue
+            if anywhere(mesh.comm, len(kept) < len(own)):
+                tag = tag_facets(mesh, np.isin(np.arange(len(mesh.exterior_facets.facets)), kept))
+            integrals.append(integral.reconstruct(subdomain_id=tag))
+    return ufl.Form(integrals)
 
 
 def parts_of(subdomain: Any) -> list[int | str]:

@@ -53,7 +53,7 @@ class Model:
 
         `(form, bcs, u)` puts the solution into the Function `u`, which later entries may use, in Dirichlet data too.
         A nonlinear equation is `(F, bcs, jacobian, u, initial_guess)`; `None` as its Jacobian derives it.
-        An entry may also be an `Eigenproblem`.
+        An entry may also be an `Eigenproblem` or a `Transient`.
         """
         raise NotImplementedError
 
@@ -78,7 +78,15 @@ class Model:
     def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
         """`(S0_J, [S0_C, ...]), (S1_J, [S1_C, ...])`, with dJ(θ) = ∫ S0·θ + S1:Dθ.
 
-        Without this method, or where both tensors of a functional are `None`, the derivative is automatic.
+        A fourth-order equation adds `(S2_J, [S2_C, ...])`, for the term Σ S2_ijk ∂²θ_i/∂x_j∂x_k.
+        Without this method, or where all tensors of a functional are `None`, the derivative is automatic.
+        """
+        return None
+
+    def boundary_derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
+        """For a moving mesh: a dict from parts of the boundary to tensors as `derivative` returns them.
+
+        They are integrated over their part, and replace the automatic derivative of all integrals over it.
         """
         return None
 

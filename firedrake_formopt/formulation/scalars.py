@@ -18,6 +18,7 @@ from .clusters import smooth_level
 from .eigenproblems import Spectrum, on_mode
 from .peaks import Peak, SampledField
 from .points import is_outer, point_form, shares_of
+from .transient import StepFactor, TimeIntegral, TimeSteps, whose_steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,16 @@ class Sampled(Scalar):
     """The peak of a field, which gives the value itself. The form gives only its derivatives."""
 
     field: SampledField
+
+
+@dataclass(frozen=True, eq=False)
+class OverTime(Scalar):
+    """Σ_n Δt_n of the form, over the steps of the Transient whose unknown is `state`."""
+
+    state: fd.Function
+
+    def inputs(self) -> list[Any]:
+        return [*forms.inputs(self.form), self.state]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +130,12 @@ class Scalars:
         self._eigenvalues: dict[fd.Function, fd.Constant] = {}  # by mode
         self._levels: dict[fd.Constant, Level] = {}  # by eigenvalue
         self._shares: dict[tuple[float, ...], fd.Function] = {}
+        self._transients: list[tuple[fd.Function, TimeSteps]] = []
 
     def resolved(self, given: Any) -> Any:
         """A form or expression with our constants in place of the model's quantities."""
+        if isinstance(given, ufl.Form) and any(isinstance(item, StepFactor) for item in forms.inputs(given)):
+            raise InputError("outside `derivative`, fo.over_time takes a whole form: write fo.over_time(f*dx)")
         if not (found := quantities.quantities_in(given)):
             return given
         for quantity in found:
@@ -146,7 +160,19 @@ class Scalars:
             self._add(level)
         return values
 
+    def add_steps(self, state: fd.Function, steps: TimeSteps) -> None:
+        self._transients.append((state, steps))
+
+    def over_time(self, state: fd.Function) -> list[OverTime]:
+        """The sums over the steps of one Transient."""
+        return [scalar for scalar in self.all if isinstance(scalar, OverTime) and scalar.state is state]
+
     def _resolve(self, quantity: quantities.Quantity) -> ufl.core.expr.Expr:
+        if isinstance(quantity, TimeIntegral):
+            form = self._read(quantity.form)
+            variables = {k: (state, *steps.variables) for k, (state, steps) in enumerate(self._transients)}
+            state, _ = self._transients[whose_steps(form, variables)]
+            return self._add(OverTime(fd.Constant(0.0), form, "the sum over time", state))
         if isinstance(quantity, quantities.Integral):
             return self._add(Scalar(fd.Constant(0.0), self._read(quantity.form), quantity.name))
         if isinstance(quantity, Peak):

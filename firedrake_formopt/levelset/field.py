@@ -15,6 +15,7 @@ from ..geometry.domain import Scales, cell_volumes, scales
 from ..geometry.periodic import corners, is_periodic, positions, shifts, survey
 from ..geometry.pointwise import at_points
 from ..parallel.collective import anywhere, largest, total
+from .delta import DeltaRule
 from .fractions import densities, fractions
 from .initial import Balls
 
@@ -32,6 +33,7 @@ class LevelSet(fd.Function):
         self.boundary_marker: fd.Function | None = None  # on a body-fitted mesh, it stands for the interface's density
         # On one with two phases, the indicator. A cell may have all its vertices on the interface, where φ is 0.
         self.first_phase: fd.Function | None = None
+        self.delta_degree = 1  # up to which `interface` is exact. At 1, every quadrature rule gives its size.
         self.derived: dict[Callable[[np.ndarray], np.ndarray], fd.Function] = {}
 
     @classmethod
@@ -147,19 +149,22 @@ class LevelSet(fd.Function):
     def per_cell(self, rule: Callable[[np.ndarray], np.ndarray]) -> fd.Function:
         """`rule` takes rows of `cell_values`, and has one value for all the uncut cells of a phase."""
         if rule not in self.derived:
-            self.derived[rule] = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0), name=rule.__name__)
+            if isinstance(rule, DeltaRule):
+                self.derived[rule] = rule.field_on(self.mesh)
+            else:
+                self.derived[rule] = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0), name=rule.__name__)
             self.refresh()
         return self.derived[rule]
 
     def refresh(self) -> None:
         """Call after changing the values."""
         for rule, field in self.derived.items():
-            (cells, values), rows = self.cut(), field.cell_node_map().values[:, 0]
+            cells, values = self.cut()
             solid, void = rule(np.outer([-1.0, 1.0], np.ones(values.shape[1])))
             inside = self.dat.data_ro_with_halos[self.cell_node_map().values[:, 0]] < 0
             result = np.array([void, solid])[inside.view(np.int8)]
             result[cells] = rule(values)
-            field.dat.data_wo[rows] = result
+            field.dat.data_wo[field.cell_node_map().values.ravel()] = result.ravel()
 
     def load(self, source: Any) -> None:
         """Take the values of a function of x, a UFL expression or a Firedrake function on the same mesh."""
@@ -239,11 +244,17 @@ def slope(phi: fd.Function) -> ufl.core.expr.Expr:
     return fd.sqrt(fd.inner(fd.grad(phi), fd.grad(phi)) + 1e-60)
 
 
+def _as_level_set(phi: fd.Function) -> LevelSet:
+    if isinstance(phi, LevelSet):
+        return phi
+    level_set = LevelSet.on(phi.function_space().mesh())
+    level_set.load(phi)
+    return level_set
+
+
 def surface_density(phi: fd.Function) -> ufl.core.expr.Expr:
-    """δ(φ)|∇φ|, whose integral over D is exactly the length or area of the interface."""
-    if not isinstance(phi, LevelSet):
-        plain, phi = phi, LevelSet.on(phi.function_space().mesh())
-        phi.load(plain)
+    """Each cell's mean of δ(φ)|∇φ|, whose integral over D is exactly the length or area of the interface."""
+    phi = _as_level_set(phi)
     if phi.boundary_marker is not None:
         return phi.boundary_marker
     return phi.per_cell(densities) * slope(phi)
@@ -252,8 +263,11 @@ def surface_density(phi: fd.Function) -> ufl.core.expr.Expr:
 def interface(phi: fd.Function) -> ufl.core.expr.Expr:
     """The density of the interface: `g * interface(phi) * dx` is ∫ g over the part of ∂Ω inside the domain.
 
-    Each cut cell counts with its exact piece of the interface and its mean of g, which is of second order for a
-    smooth g. Where g jumps across the interface, as a strain does, that mean mixes its two sides.
+    In a model's forms that is the integral over the cut itself, exactly so if g is in each cell a polynomial of at
+    most one degree more than a product of two states. Outside a model it is exact for a linear g.
     On a body-fitted mesh the integral is that over the free boundary.
     """
-    return surface_density(phi)
+    phi = _as_level_set(phi)
+    if phi.boundary_marker is not None:
+        return phi.boundary_marker
+    return phi.per_cell(DeltaRule(phi.delta_degree)) * slope(phi)

@@ -95,7 +95,7 @@ def interface(values: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.n
     }[values.shape[1]]
     pieces, cells = [], []
     for negative, facets in edges.items():
-        chosen = (v < 0).sum(axis=1) == negative
+        chosen = _negative(v) == negative
         w, y = v[chosen], x[chosen]
         for facet in facets:
             i, j = np.transpose(facet)

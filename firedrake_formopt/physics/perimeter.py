@@ -61,7 +61,7 @@ class WithPerimeter(FittedOnRequest, Wrapper):
     def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
         if (given := self.inner.derivative(phi, U, P)) is None:
             return None
-        (S0, S0_C), (S1, S1_C) = given
+        (S0, S0_C), (S1, S1_C), *second_order = given
         n = fd.grad(phi) / slope(phi)
         tangential = surface_density(phi) * (fd.Identity(len(n)) - fd.outer(n, n))
         return (
@@ -70,4 +70,5 @@ class WithPerimeter(FittedOnRequest, Wrapper):
                 None if S1 is None else S1 + self._weight * tangential,
                 [*S1_C, *(tangential / bound.size for bound in self._bounds)],
             ),
+            *((S2, [*S2_C, *(0 for _ in self._bounds)]) for S2, S2_C in second_order),
         )

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from ..algebra.assembly import Assembler
+from ..formulation.equations import Equation
 from ..formulation.formulation import Formulation, defines
 from ..levelset.rules.given import Extrude, Mirror, Rule
 from ..optimizers.loop import Optimizer
@@ -50,13 +51,19 @@ def _stored_rule(rule: Rule) -> Json:
     return {"rule": "extrude" if isinstance(rule, Extrude) else "cast", "direction": list(rule.direction)}
 
 
+def _residual_at(equation: Equation, u: fd.Function) -> ufl.Form:
+    """A checkpoint has only a Transient's last state, which here stands for the previous one too."""
+    fields = [equation.unknown, equation.steps.previous] if equation.steps else [equation.unknown]
+    return ufl.replace(equation.residual, dict.fromkeys(fields, u))
+
+
 class Identity:
     def __init__(self, optimizer: Optimizer) -> None:
         self._optimizer = optimizer
         self._equations = optimizer.formulation.states
         self._copies = [fd.Function(equation.unknown.function_space()) for equation in self._equations]
         self._residuals = [
-            Assembler(ufl.replace(equation.residual, {equation.unknown: u}), equation.bcs)
+            Assembler(_residual_at(equation, u), equation.bcs)
             for equation, u in zip(self._equations, self._copies, strict=True)
         ]
 

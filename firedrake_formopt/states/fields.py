@@ -1,8 +1,11 @@
 """Arithmetic on the values of Functions and Cofunctions."""
 
 import firedrake as fd
+import numpy as np
 
 from ..parallel.collective import anywhere
+
+Values = list[np.ndarray]  # this rank's own, for each part of a mixed space
 
 
 def norm(field: fd.Function) -> float:
@@ -19,6 +22,15 @@ def add(field: fd.Function, factor: float, other: fd.Function) -> None:
     """field += factor · other, without the cost of Firedrake's symbolic assignment."""
     for part, more in zip(field.dat, other.dat, strict=True):
         part.data[...] += factor * more.data_ro
+
+
+def values_of(field: fd.Function) -> Values:
+    return [part.data_ro.copy() for part in field.dat]
+
+
+def restore(values: Values, field: fd.Function) -> None:
+    for part, own in zip(field.dat, values, strict=True):
+        part.data_wo[...] = own
 
 
 def copy(source: fd.Function, target: fd.Function) -> None:

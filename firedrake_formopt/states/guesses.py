@@ -13,7 +13,7 @@ from ..parallel.collective import anywhere
 from .nodes import node_positions
 
 
-def assign_guess(u: fd.Function, guess: Any) -> None:
+def assign_guess(u: fd.Function, guess: Any, name: str = "the initial guess") -> None:
     """From a number for all components, a tuple, a UFL expression, a Function or a function of x."""
     if isinstance(guess, fd.Function) and guess.function_space() == u.function_space():
         for old, new in zip(guess.dat, u.dat, strict=True):
@@ -21,14 +21,14 @@ def assign_guess(u: fd.Function, guess: Any) -> None:
         return
     if callable(guess) and not isinstance(guess, ufl.core.expr.Expr):
         if (x := node_positions(u.function_space())) is not None:
-            u.dat.data_wo[...] = _values(guess, x, u)
+            u.dat.data_wo[...] = _values(guess, x, u, name)
             return
         degree = max(u.ufl_element().embedded_superdegree, 1)
         mesh, shape = u.function_space().mesh().unique(), u.ufl_shape
         space = (
             fd.TensorFunctionSpace(mesh, "CG", degree, shape=shape) if shape else fd.FunctionSpace(mesh, "CG", degree)
         )
-        assign_guess(nodal := fd.Function(space), guess)
+        assign_guess(nodal := fd.Function(space), guess, name)
         guess = nodal
     if np.isscalar(guess) and not isinstance(guess, str):
         u.assign(guess)
@@ -36,7 +36,7 @@ def assign_guess(u: fd.Function, guess: Any) -> None:
     given = forms.expression(guess)
     if given is None or given.ufl_shape not in ((), u.ufl_shape):
         raise InputError(
-            f"the initial guess must be a number, a UFL expression or a function of x, of the shape {u.ufl_shape}"
+            f"{name} must be a number, a UFL expression or a function of x, of the shape {u.ufl_shape}"
         )
     if given.ufl_shape != u.ufl_shape:
         entries = np.empty(u.ufl_shape, dtype=object)
@@ -45,9 +45,9 @@ def assign_guess(u: fd.Function, guess: Any) -> None:
     u.interpolate(given)
 
 
-def _values(guess: FunctionOfX, x: np.ndarray, u: fd.Function) -> np.ndarray:
+def _values(guess: FunctionOfX, x: np.ndarray, u: fd.Function, name: str) -> np.ndarray:
     values = at_points(guess, x, u.comm)
     fits = values.shape[1:] in ((), u.ufl_shape) and values.dtype.kind in "fiub" and np.isfinite(values).all()
     if anywhere(u.comm, not fits):
-        raise InputError(f"the initial guess must give finite values of the shape {u.ufl_shape} at each point")
+        raise InputError(f"{name} must give finite values of the shape {u.ufl_shape} at each point")
     return values if values.ndim > 1 else values.reshape(-1, *[1] * len(u.ufl_shape))

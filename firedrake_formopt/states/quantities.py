@@ -11,7 +11,7 @@ from ..algebra.assembly import Assembler
 from ..errors import SolveError
 from ..formulation.formulas import by_constant, set_value, value_of
 from ..formulation.formulation import Formulation
-from ..formulation.scalars import AtPoint, Level, Sampled, Scalar
+from ..formulation.scalars import AtPoint, Level, OverTime, Sampled, Scalar
 
 CLUSTER = 0.05  # eigenvalues within this share of each other move together
 
@@ -24,6 +24,7 @@ class Quantities:
         self._assemblers: dict[Scalar, Assembler] = {}
         self._levels = [scalar for scalar in self._scalars.all if isinstance(scalar, Level)]
         self._adjusted = False
+        self.time_totals: dict[fd.Constant, float] = {}  # by symbol; the forward sweeps leave them here
 
     def update(self, scalars: Iterable[Scalar] | None = None) -> None:
         """Give the scalars, by default all, their values for the present φ and states."""
@@ -32,6 +33,8 @@ class Quantities:
                 set_value(scalar.symbol, scalar.smooth()[0] + float(scalar.offset))
             elif isinstance(scalar, Sampled):
                 set_value(scalar.symbol, scalar.field.value())
+            elif isinstance(scalar, OverTime):
+                set_value(scalar.symbol, self.time_totals.get(scalar.symbol, math.nan))
             elif not forms.is_zero(scalar.form):
                 if scalar not in self._assemblers:
                     self._assemblers[scalar] = Assembler(scalar.form)

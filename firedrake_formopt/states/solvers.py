@@ -12,6 +12,7 @@ from ..algebra import forms
 from ..algebra.assembly import Assembler, Watch
 from ..algebra.internals import applied_data, dirichlet_data
 from ..algebra.subspaces import subspace_in
+from ..algebra.time_sums import assembler_of
 from ..errors import SolveError
 from ..formulation.equations import Equation
 from .fields import add, copy, norm, vanishes
@@ -20,7 +21,7 @@ from .operators import Operator, Operators
 from .stepping import LoadSteps
 
 
-def right_side(equation: Equation, load: Assembler | None) -> fd.Cofunction:
+def right_side(equation: Equation, load: Callable[[], fd.Cofunction] | None) -> fd.Cofunction:
     """The load and the source, of which there is at least one."""
     if equation.source is None:
         assert load
@@ -54,18 +55,21 @@ class EquationSolver:
 class LinearEquation(EquationSolver):
     """The unknown is a lift of the Dirichlet data plus a part that vanishes there and keeps the matrix symmetric."""
 
-    def __init__(self, equation: Equation, operators: Operators, name: str) -> None:
+    def __init__(self, equation: Equation, operators: Operators, name: str, solves: int = 1) -> None:
         assert equation.load is not None
         super().__init__(equation.unknown)
         self._equation, self._operators = equation, operators
-        self._operator, flipped = operators.get(equation.matrix, equation.bcs, name)
+        self._operator, flipped = operators.get(equation.matrix, equation.bcs, name, solves)
         self._transposed = flipped != equation.transposed
         space = equation.unknown.function_space()
         self._lift = fd.Function(space)
         self._applied: list[Any] = []
         self._data = Watch(space.mesh().unique(), [])
         self._lifted, self._inspected = False, name != "state"
-        self.load = None if forms.is_zero(equation.load) else Assembler(equation.load, equation.bcs)
+        self.load = None if forms.is_zero(equation.load) else assembler_of(equation.load, equation.bcs)
+
+    def solve(self) -> None:
+        self.solve_together([self])
 
     def prepare(self) -> tuple[Operator, bool] | None:
         """Bring the data and the matrix up to date. Without a load, the solution is zero and no operator is needed."""
@@ -132,10 +136,11 @@ class NonlinearEquation(EquationSolver):
         name: str,
         tolerance: float,
         admissible: Callable[[fd.Function], bool],
+        solves: int = 1,
     ) -> None:
         super().__init__(equation.unknown)
         self._equation, self._name, self._tolerance, self._admissible = equation, name, tolerance, admissible
-        self._operator, self._transposed = operators.get(equation.matrix, equation.bcs, name, solves=4)
+        self._operator, self._transposed = operators.get(equation.matrix, equation.bcs, name, 4 * solves)
         self._residual = Assembler(equation.residual, equation.bcs)
         self._step, self._start, self._base = (fd.Function(equation.unknown.function_space()) for _ in range(3))
         self.warm = self._was_warm = self._spoilt = False

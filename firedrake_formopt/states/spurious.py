@@ -56,7 +56,7 @@ class VoidModes:
         """The form on the mode, over the cells where φ > 0; with `solid`, as if those were material."""
         phi, parts = self._phi, []
         depth = np.full((1, phi.scales.dim + 1), -phi.scales.length)
-        phase = {field: fd.Constant(rule(depth)[0]) for rule, field in phi.derived.items()}
+        phase = {field: fd.Constant(rule(depth).flat[0]) for rule, field in phi.derived.items()}
         phase |= {phi: fd.Constant(depth[0, 0]), ufl.grad(phi): ufl.zero(phi.scales.dim)}
         for i in on_mode(form, self._mode).integrals_by_type("cell"):
             f = ufl.replace(ufl.algorithms.expand_derivatives(i.integrand()), phase) if solid else i.integrand()

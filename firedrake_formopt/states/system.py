@@ -1,9 +1,11 @@
 """All equations of a problem, spread over the groups of ranks."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from ..algebra.assembly import Assembler, shared_out
 from ..algebra.strategies import ITERATIVE_FROM, Options
@@ -11,19 +13,27 @@ from ..errors import SolveError
 from ..formulation.equations import Equation
 from ..formulation.formulation import Formulation
 from ..formulation.scalars import Scalars
+from ..parallel.collective import anywhere
 from ..parallel.groups import Groups, assign
 from ..parallel.notices import warn
 from .fields import norm, vanishes
 from .guesses import assign_guess
+from .marching import BackwardSweep, ForwardSweep
 from .modes import ModeAdjoint, Modes
 from .operators import Operators, matrix_key
 from .quantities import Quantities
 from .solvers import EquationSolver, LinearEquation, NonlinearEquation
 
 
+def _given_to(equation: Equation, scalars: Scalars) -> list[ufl.Form | ufl.core.expr.Expr]:
+    """All that is evaluated while the equation is solved."""
+    sums = [each.form for each in scalars.over_time(equation.unknown)]
+    return [*equation.statements(), *sums]
+
+
 def ties_of(equations: Sequence[Equation], scalars: Scalars) -> list[tuple[int, int]]:
     """The pairs of an equation and an earlier one whose unknown it uses."""
-    used = [set(map(id, scalars.inputs(*equation.statements()))) for equation in equations]
+    used = [set(map(id, scalars.inputs(*_given_to(equation, scalars)))) for equation in equations]
     for mine, equation in zip(used, equations, strict=True):
         mine.update(map(id, equation.spectrum.modes if equation.spectrum else ()))
     return [(i, j) for i in range(len(used)) for j in range(i) if id(equations[j].unknown) in used[i]]
@@ -46,7 +56,8 @@ class Batch:
         self.solvers = [system.solver_for(equation, name) for equation in mine]
         self._quantities, scalars = system.quantities, system.formulation.scalars
         self._coupled = {later for later, _ in ties_of(mine, scalars)}
-        self._needs = [scalars.within(*equation.statements()) for equation in mine]
+        self._needs = [scalars.within(*_given_to(equation, scalars)) for equation in mine]
+        self._scalars = scalars
 
     def solve(self) -> None:
         """A failure in one group is raised in all, and leaves every unknown as it was."""
@@ -61,6 +72,12 @@ class Batch:
             raise
         for equation, owner in zip(self.equations, self.owners, strict=True):
             self._groups.broadcast(equation.unknown, owner)
+            totals = self._quantities.time_totals
+            for each in self._scalars.over_time(equation.unknown):
+                totals[each.symbol] = self._groups.across.bcast(totals.get(each.symbol), root=owner)
+            if equation.backward:
+                for part in equation.backward.by_initial.subfunctions:
+                    self._groups.across.Bcast(part.dat.data, root=owner)
 
     def _solve_mine(self) -> None:
         waiting: list[LinearEquation] = []
@@ -95,6 +112,8 @@ class System:
         self.quantities = Quantities(formulation)
         self._exact = exact
         self._modes: dict[fd.Function, Modes] = {}
+        self._sweeps: dict[fd.Function, ForwardSweep] = {}
+        self._marched_with: list[bytes] = []
         owners = owners_of(formulation.states, formulation.scalars, groups)
         self.states = Batch(self, formulation.states, owners, "state")
         self._functionals = [
@@ -110,12 +129,53 @@ class System:
             return solver
         if equation.of_mode:
             return ModeAdjoint(equation, self._modes[equation.of_mode[0]])
+        if equation.backward:
+            states = self._sweeps[equation.backward.state]
+            return BackwardSweep(equation, states, self.operators, states.step_count)
+        if equation.steps:
+            self._sweeps[equation.unknown] = self.forward_sweep(equation)
+            return self._sweeps[equation.unknown]
+        return self._plain_solver(equation, name)
+
+    def _plain_solver(self, equation: Equation, name: str, solves: int = 1) -> EquationSolver:
         if equation.load is not None:
-            return LinearEquation(equation, self.operators, name)
-        return NonlinearEquation(equation, self.operators, name, self.tolerance, self.formulation.admissible)
+            return LinearEquation(equation, self.operators, name, solves)
+        return NonlinearEquation(equation, self.operators, name, self.tolerance, self.formulation.admissible, solves)
+
+    def forward_sweep(self, equation: Equation) -> ForwardSweep:
+        assert equation.steps
+        one_step = self._plain_solver(equation, "state", len(equation.steps.times) - 1)
+        sums = self.formulation.scalars.over_time(equation.unknown)
+        return ForwardSweep(equation, one_step, sums, self.quantities.time_totals)
+
+    def solve_states(self) -> None:
+        self.states.solve()
+        self._marched_with = self._data_of_the_sweeps()
+
+    def catch_up(self) -> None:
+        """Solves again if a design has been put back with its states, since a Transient's last state is not all."""
+        if self._transients and anywhere(self.groups.world, self._marched_with != self._data_of_the_sweeps()):
+            self.formulation.phi.refresh()
+            self.solve_states()
+
+    @cached_property
+    def _transients(self) -> list[Equation]:
+        return [equation for equation in self.formulation.states if equation.steps]
+
+    @cached_property
+    def _inputs_of_the_sweeps(self) -> list[fd.Function | fd.Constant]:
+        formulation = self.formulation
+        given = [each for equation in self._transients for each in _given_to(equation, formulation.scalars)]
+        results = {*map(id, formulation.time_variables()), *map(id, formulation.scalars.constants())}
+        inputs = [item for item in formulation.scalars.inputs(*given) if id(item) not in results]
+        return [formulation.mesh.coordinates, formulation.phi, *inputs] if given else []
+
+    def _data_of_the_sweeps(self) -> list[bytes]:
+        return [part.data_ro.tobytes() for item in self._inputs_of_the_sweeps for part in item.dat]
 
     def values(self, which: Sequence[int] | None = None) -> np.ndarray:
         """The cost, then the constraints, for the present φ and states; or only those listed."""
+        self.catch_up()
         chosen = range(len(self._functionals)) if which is None else which
         values = self.groups.across.allreduce(np.array([self._share_of(k) for k in chosen]))
         if not np.isfinite(values).all():
@@ -141,12 +201,12 @@ class System:
         dials = set(map(id, self.quantities.dials))
         given = [each for equation in self.formulation.states for each in equation.statements()] if dials else []
         if any(id(item) in dials for item in self.formulation.scalars.inputs(*given)):
-            self.states.solve()
+            self.solve_states()
         return bool(dials)
 
     def evaluate(self) -> np.ndarray:
         self.formulation.phi.refresh()
-        self.states.solve()
+        self.solve_states()
         if not self._evaluated:
             self._evaluated = True
             self._report_zero_states()

@@ -8,12 +8,12 @@ from flipped import MUTANTS, Cooled, half
 import firedrake_formopt as fo
 from firedrake_formopt import cli
 from firedrake_formopt.checking.topological import TopologicalCheck
-from firedrake_formopt.derivatives.analysis import Analysis
+from firedrake_formopt.derivatives.analysis import analysis_of
 from firedrake_formopt.formulation.formulation import defines
 
 
 def checked(model, phi=half):
-    analysis = Analysis(model, phi, cut_cells=True)
+    analysis = analysis_of(model, phi, cut_cells=True)
     analysis.solve()
     return TopologicalCheck(analysis)
 

@@ -10,7 +10,7 @@ from unseen import Brinkman, blob, unit_mesh
 
 import firedrake_formopt as fo
 from firedrake_formopt.checking.topological import TopologicalCheck
-from firedrake_formopt.derivatives.analysis import Analysis
+from firedrake_formopt.derivatives.analysis import analysis_of
 from firedrake_formopt.derivatives.gradients import derived_adjoints
 from firedrake_formopt.derivatives.lagrangian import Lagrangian
 from firedrake_formopt.derivatives.scalars import Formula, Graph
@@ -149,7 +149,7 @@ def test_flips_and_measured_holes_are_the_same_on_two_ranks_and_in_groups():
         phi.load(lambda x: -1 + 0 * x[0])
         system = System(Formulation(model, phi), Groups(phi.mesh, ensemble))
         lagrangian = Lagrangian(system.formulation, 0)
-        flips = Flips(lagrangian)
+        flips = Flips(lagrangian, system.groups)
         phi.load(fo.holes([(0.2, 0.8)], 0.15))  # some rank has no void
         system.evaluate()
         derived_adjoints(system, lagrangian).solve()
@@ -162,7 +162,7 @@ def test_flips_and_measured_holes_are_the_same_on_two_ranks_and_in_groups():
 
     checks = []
     for comm in (fd.COMM_WORLD, fd.COMM_SELF):
-        analysis = Analysis(Cooled(comm=comm, dimension=3), half, cut_cells=True)
+        analysis = analysis_of(Cooled(comm=comm, dimension=3), half, cut_cells=True)
         analysis.solve()
         checks.append(TopologicalCheck(analysis).checks)
     for parallel, alone in zip(*checks, strict=True):

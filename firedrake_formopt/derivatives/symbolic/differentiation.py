@@ -2,7 +2,7 @@
 
 For the term f, with fields w that move with the mesh and data g that stay put:
 
-    S0 = Σ_g Dgᵀ ∂f/∂g,    S1 = f I − Σ_w Dwᵀ ∂f/∂Dw.
+    S0 = Σ_g Dgᵀ ∂f/∂g,    S1 = f I − Σ_w (Dwᵀ ∂f/∂Dw + 2 D²w sym ∂f/∂D²w),    S2 = −Σ_w ∇w ⊗ ∂f/∂D²w.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,28 +12,48 @@ import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
-from . import algebra
+from . import algebra, nodes
 from .algebra import NoRuleError, dot, inner, outer, transposed
 from .nodes import Node, applied, factored, identity, negative, number, power, product, total, zero
 
 
-def tensors_of(term: Node, fixed_fields: Sequence[fd.Function], dim: int) -> tuple[Node, Node]:
-    """S0 and S1. Raises NoRuleError for a term that vector notation cannot differentiate."""
+def tensors_of(term: Node, fixed_fields: Sequence[fd.Function], dim: int) -> list[Node]:
+    """S0, S1, and S2 if there is one. Raises NoRuleError for a term that vector notation cannot differentiate."""
     partials: dict[Node, Node] = {}
     for quantity, partial in _partials(term, number(1.0), fixed_fields):
         partials[quantity] = total(partials[quantity], partial) if quantity in partials else partial
     S0 = zero((dim,))
     S1 = product(term, identity(dim))
+    S2 = zero((dim, dim, dim))
     for quantity, partial in partials.items():
         if partial.is_zero:
             continue
         if _is_data(quantity, fixed_fields):
             S0 = total(S0, _contracted(factored(partial), algebra.gradient(quantity, dim)))
+        elif _is_hessian(quantity):
+            (gradient,) = quantity.operands
+            moment = factored(partial)
+            S1 = total(S1, product(number(-2.0), dot(quantity, _symmetric_part(moment))))
+            for summand in nodes.summands_of(moment):
+                scalar, matrix = nodes.split_scalar(summand)
+                expression = ufl.outer(gradient.expression, matrix.expression)
+                S2 = total(S2, negative(product(scalar, applied("outer", (gradient, matrix), expression))))
         elif quantity.rank == 1:
             S1 = total(S1, negative(outer(quantity, factored(partial))))
         else:
             S1 = total(S1, negative(dot(transposed(quantity), factored(partial))))
-    return S0, S1
+    return [S0, S1] if S2.is_zero else [S0, S1, S2]
+
+
+def _is_hessian(node: Node) -> bool:
+    """Of a scalar field."""
+    inner_node = node.operands[0] if node.operator == "grad" else node
+    return node.rank == 2 and inner_node is not node and inner_node.operator == "grad"
+
+
+def _symmetric_part(matrix: Node) -> Node:
+    parts = [nodes.split_scalar(summand) for summand in nodes.summands_of(matrix)]
+    return total(*(product(scalar, each if _is_hessian(each) else algebra.sym(each)) for scalar, each in parts))
 
 
 def _is_data(node: Node, fixed_fields: Sequence[fd.Function]) -> bool:
@@ -67,7 +87,8 @@ def _partials(node: Node, seed: Node, fixed_fields: Sequence[fd.Function]) -> It
     if seed.is_zero or not _feels_the_mesh(node, fixed_fields):
         return
     is_gradient = node.operator == "grad" and node.operands[0].operator == "symbol" and node.rank <= 2
-    if is_gradient or _is_data(node, fixed_fields):
+    is_hessian = _is_hessian(node) and node.operands[0].operands[0].operator == "symbol"
+    if is_gradient or is_hessian or _is_data(node, fixed_fields):
         yield node, seed
         return
     for operand, partial in _by_operands(node, seed):

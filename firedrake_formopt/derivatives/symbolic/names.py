@@ -12,15 +12,24 @@ import ufl
 from ufl.algorithms import extract_arguments, extract_coefficients, extract_type
 from ufl.core.expr import Expr
 
+from ...algebra.time_sums import TimeSum
 from ...formulation.formulation import Formulation
 from ...formulation.model import Model
 from ...formulation.scalars import Rayleigh
+from ...formulation.transient import Transient
 from ...levelset.field import indicator
-from .nodes import Node, Role, symbol
+from .nodes import OVER_TIME, Node, Role, symbol
 
 Variables = list[tuple[str, Expr]]
-_METHODS = ("pde", "cost", "constraint", "derivative")
+_METHODS = ("pde", "cost", "constraint", "derivative", "boundary_derivative")
 _AUTOMATIC = re.compile(r"(function|constant)_\d+|[up]\d+")
+
+
+def _is_of_a_model(frame: FrameType) -> bool:
+    """One of its methods, or the step of a Transient."""
+    if frame.f_back and frame.f_back.f_code is Transient.__init__.__code__:
+        return frame.f_code is getattr(frame.f_back.f_locals["step"], "__code__", None)
+    return frame.f_code.co_name in _METHODS and isinstance(frame.f_locals.get("self"), Model)
 
 
 @contextmanager
@@ -31,7 +40,7 @@ def recording(variables: Variables) -> Iterator[None]:
     """
 
     def note(frame: FrameType, event: str, _: object) -> None:
-        if event == "return" and frame.f_code.co_name in _METHODS and isinstance(frame.f_locals.get("self"), Model):
+        if event == "return" and _is_of_a_model(frame):
             variables.extend((name, value) for name, value in frame.f_locals.items() if isinstance(value, Expr))
 
     if sys.getprofile() is not None:
@@ -86,10 +95,15 @@ class Names:
         self._add(fd.SpatialCoordinate(formulation.mesh), "x", Role.COEFFICIENT)
         self._add(formulation.phi, "phi", Role.COEFFICIENT)
         self._add(indicator(formulation.phi), "chi", Role.COEFFICIENT)
+        self._add(fd.FacetNormal(formulation.mesh), "n", Role.COEFFICIENT)
         for scalar in formulation.scalars.all:
             if isinstance(scalar, Rayleigh):
                 self._add(scalar.symbol, "lam")
         self._name_states()
+        for state in formulation.states:
+            if state.steps:
+                for part, own in zip(parts_of(state.steps.previous), parts_of(state.unknown), strict=True):
+                    self._add(part, f"{self._symbols[own].label}_previous", Role.STATE)
         for k, adjoint in enumerate(P):
             self._name_adjoint(k, adjoint, as_test_functions)
         for name, value in self._variables:
@@ -98,7 +112,9 @@ class Names:
 
     def symbol_of(self, expression: Expr) -> Node | None:
         if expression not in self._symbols:
-            if isinstance(expression, fd.Constant) and not _given_name(expression):
+            if isinstance(expression, TimeSum):
+                self._symbols[expression] = symbol(OVER_TIME, expression, Role.CONSTANT)
+            elif isinstance(expression, fd.Constant) and not _given_name(expression):
                 values = np.ravel(expression.values())
                 text = ", ".join(f"{value:.6g}" for value in values)
                 text = f"({text})" if expression.ufl_shape or values[0] < 0 else text
@@ -156,7 +172,7 @@ class Names:
         if isinstance(value, ufl.classes.ConstantValue | ufl.classes.Condition | ufl.classes.MultiIndex):
             return False
         fields = extract_coefficients(value)
-        unknowns = {*self._formulation.U, *self._adjoints}
+        unknowns = {*self._formulation.U, *self._adjoints, *self._formulation.time_variables()}
         if value.ufl_free_indices or extract_arguments(value) or unknowns.intersection(fields):
             return False
         moving = set(fields) - set(self._formulation.fixed_fields)

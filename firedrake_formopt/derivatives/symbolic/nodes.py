@@ -12,6 +12,8 @@ from enum import IntEnum
 import ufl
 from ufl.core.expr import Expr
 
+OVER_TIME = "over_time"  # the symbol that stands for the sum over the steps of a Transient
+
 
 class Role(IntEnum):
     """What a node depends on. Factors are written in this order."""
@@ -72,7 +74,7 @@ def identity(dim: int) -> Node:
 
 
 def in_order(nodes: Iterable[Node]) -> list[Node]:
-    return sorted(nodes, key=lambda node: (node.rank, node.role, len(node.key), node.key))
+    return sorted(nodes, key=lambda node: (node.label != OVER_TIME, node.rank, node.role, len(node.key), node.key))
 
 
 def factors_of(node: Node) -> tuple[float, tuple[Node, ...]]:

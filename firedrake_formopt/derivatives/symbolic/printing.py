@@ -4,7 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from fractions import Fraction
 
-from .nodes import Node, negative, number, power
+from .nodes import OVER_TIME, Node, negative, number, power
 
 _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|kappa|lambda|mu|nu|xi|rho|sigma|tau|phi|chi|psi|omega"
@@ -164,6 +164,10 @@ class _Latex(_Printer):
     def _of_tensors(self, node: Node) -> str:
         operands = node.operands
         match node.operator:
+            case "grad" if operands[0].operator == "grad":
+                return "D^2" + self._base(operands[0].operands[0])
+            case "tr" if operands[0].operator == "grad" and operands[0].operands[0].operator == "grad":
+                return r"\Delta " + self._base(operands[0].operands[0].operands[0])
             case "grad":
                 return (r"\nabla " if node.rank == 1 else "D") + self._base(operands[0])
             case "tr" if operands[0].operator == "grad":
@@ -216,6 +220,8 @@ def _latex_number(text: str) -> str:
 
 def _latex_name(name: str) -> str:
     """`mu_0` and `mu0` have a subscript. A constant without a name goes by its value."""
+    if name == OVER_TIME:
+        return r"\int_0^T\! dt"
     if not name[0].isalpha():
         return _latex_number(name)
     found = re.fullmatch(r"(.+?)(?:_(.+)|(\d+))", name)

@@ -1,6 +1,6 @@
 """A Lagrangian as the terms that its author wrote, and its tensors as two formulas."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import firedrake as fd
@@ -20,7 +20,7 @@ from .reading import Reader
 
 @dataclass(frozen=True)
 class Term:
-    """`weight` times `integrand`, over the cells with the tags `region`. `where` is "state 0" or "the cost"."""
+    """`weight` times `integrand`, over the cells or facets with the tags `region`. `where` is "state 0" or "the cost"."""
 
     integrand: Node
     where: str
@@ -32,13 +32,16 @@ class Term:
         return [replace(self, integrand=part) for part in _multiplied_out(self.integrand)]
 
 
-def terms_of(lagrangian: Lagrangian, reader: Reader) -> list[Term]:
-    """Those of its integrals over cells."""
+def terms_of(
+    lagrangian: Lagrangian,
+    reader: Reader,
+    integral_type: str = "cell",
+    own_terms: Callable[[ufl.Form], ufl.Form] = lambda form: form,
+) -> list[Term]:
     return [
         Term(summand, part.where, part.weight, integral.subdomain_id())
         for part in lagrangian.written
-        for integral in part.form().integrals()
-        if integral.integral_type() == "cell"
+        for integral in own_terms(part.form()).integrals_by_type(integral_type)
         for summand in nodes.summands_of(reader.read(integral.integrand()))
     ]
 
@@ -69,28 +72,32 @@ class Formulas(str):
         return f"$${self}$$"
 
 
-def simplified_tensors(lagrangian: Lagrangian, variables: Variables) -> tuple[Node, Node]:
+def simplified_tensors(lagrangian: Lagrangian, variables: Variables) -> list[Node]:
+    """S0, S1, and S2 if there is one."""
     formulation = lagrangian.formulation
     dim = formulation.dim
     reader = Reader(Names(formulation, lagrangian.P, variables), dim)
-    S0 = zero((dim,))
-    S1 = zero((dim, dim))
+    tensors = [zero((dim,) * rank) for rank in (1, 2, 3)]
     for term in terms_of(lagrangian, reader):
-        weight = number(1.0) if value_of(term.weight) == 1 else reader.read(term.weight)
-        integrand = product(weight, term.integrand)
+        integrand = product(_weight_of(term, reader), term.integrand)
         try:
             parts = list(tensors_of(integrand, formulation.fixed_fields, dim))
         except algebra.NoRuleError:
             parts = list(_with_partial_derivatives(integrand, reader, formulation.mesh, formulation.fixed_fields))
-        S0 = total(S0, *(part for part in parts if part.rank == 1))
-        S1 = total(S1, *(part for part in parts if part.rank == 2))
-    return factored(S0), factored(S1)
+        for part in parts:
+            tensors[part.rank - 1] = total(tensors[part.rank - 1], part)
+    return [factored(tensor) for tensor in tensors if tensor.rank < 3 or not tensor.is_zero]
+
+
+def _weight_of(term: Term, reader: Reader) -> Node:
+    factors = term.weight.ufl_operands if isinstance(term.weight, ufl.classes.Product) else [term.weight]
+    return product(number(1.0), *(reader.read(factor) for factor in factors if value_of(factor) != 1))
 
 
 def _with_partial_derivatives(
     integrand: Node, reader: Reader, mesh: fd.MeshGeometry, fixed_fields: Sequence[fd.Function]
 ) -> Iterator[Node]:
-    """The summands of S0 and S1, in which UFL's derivatives stand as ∂f/∂x and ∂f/∂Dw."""
+    """The summands of the tensors, in which UFL's derivatives stand as ∂f/∂x, ∂f/∂Dw and ∂f/∂D²w."""
     dim = mesh.geometric_dimension
     by_x = ufl.zero(dim)
     for summand in derived_summands(integrand.expression, mesh, fixed_fields):
@@ -101,7 +108,12 @@ def _with_partial_derivatives(
             yield product(integrand, identity(dim)) if is_plain else reader.read(summand.tensor)
         else:
             gradient = algebra.gradient(reader.read(summand.by), dim)
-            partial = applied("partial", (integrand, gradient), gradient.expression)  # only its shape is used
+            by = gradient if summand.derivatives == 1 else algebra.gradient(gradient, dim)
+            partial = applied("partial", (integrand, by), by.expression)  # only its shape is used
+            if summand.derivatives == 2 and summand.order == 1:
+                symmetric = applied("sym", (partial,), by.expression)
+                yield product(number(-2.0), applied("dot", (by, symmetric), -summand.tensor / 2))
+                continue
             first = gradient if gradient.rank != 2 else algebra.transposed(gradient)
             yield negative(applied("outer" if gradient.rank == 1 else "dot", (first, partial), -summand.tensor))
     if not isinstance(by_x, ufl.classes.Zero):
@@ -109,5 +121,6 @@ def _with_partial_derivatives(
 
 
 def formulas_of(lagrangian: Lagrangian, variables: Variables) -> Formulas:
-    S0, S1 = map(latex_of, simplified_tensors(lagrangian, variables))
-    return Formulas(f"\\begin{{aligned}} S_0 &= {S0} \\\\\nS_1 &= {S1} \\end{{aligned}}")
+    tensors = simplified_tensors(lagrangian, variables)
+    lines = " \\\\\n".join(f"S_{order} &= {latex_of(tensor)}" for order, tensor in enumerate(tensors))
+    return Formulas(f"\\begin{{aligned}} {lines} \\end{{aligned}}")

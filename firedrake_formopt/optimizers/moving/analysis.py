@@ -117,6 +117,10 @@ class MeshAnalysis:
         whole[self._numbers] = own
         return self.mesh.comm.allreduce(whole)
 
+    def own(self, whole: np.ndarray) -> np.ndarray:
+        """Rows for all vertices, as rows for this rank's own."""
+        return whole[self._numbers]
+
     def pointwise_limits(self) -> dict[int, SampledField]:
         """The limits that hold at every sample of a field, by their indices among the cost and the constraints."""
         formulation = self.formulation

@@ -46,7 +46,7 @@ class Openings:
 
     @cached_property
     def _flips(self) -> list[Flips]:
-        return [Flips(lagrangian) for lagrangian in self._gradients.lagrangians]
+        return [Flips(lagrangian, self._gradients.groups) for lagrangian in self._gradients.lagrangians]
 
     @property
     def steep(self) -> np.ndarray:

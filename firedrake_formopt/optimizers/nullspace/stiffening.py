@@ -14,6 +14,7 @@ from ...algebra.assembly import Assembler
 from ...derivatives.discrete import DiscreteGradients
 from ...derivatives.lagrangian import Lagrangian
 from ...derivatives.topological import Flips
+from ...formulation.equations import Equation
 from ...states.system import System
 
 LEAD = 0.9  # the work's first share; the rest rounds the corners
@@ -27,8 +28,12 @@ def share(calm: int) -> float:
     return float(np.interp(calm, FADE, (LEAD, 0)))
 
 
+def _loaded(system: System) -> list[Equation]:
+    return [state for state in system.formulation.states if not state.steps and not forms.is_zero(state.load)]
+
+
 def suits(system: System) -> bool:
-    return any(not forms.is_zero(state.load) for state in system.formulation.states)
+    return bool(_loaded(system))
 
 
 @dataclass
@@ -49,10 +54,11 @@ class Stiffening:
 
     def __init__(self, system: System, steep: np.ndarray) -> None:
         formulation, self._steep = system.formulation, steep
-        loaded = [state for state in formulation.states if not forms.is_zero(state.load)]
+        loaded = _loaded(system)
         work = forms.add([fd.action(state.load, state.unknown) for state in loaded])
         self._work, self._gradients = Assembler(work), DiscreteGradients(system, [Lagrangian(formulation, work)])
-        self._flips, self._comm = Flips(self._gradients.lagrangians[0]), formulation.phi.comm
+        self._flips = Flips(self._gradients.lagrangians[0], system.groups)
+        self._comm = formulation.phi.comm
         self._values = self._shares = self._powers = self._lags = np.zeros(len(steep))
         self._first_work = self._spike = 1.0
 

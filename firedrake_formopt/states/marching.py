@@ -1,0 +1,195 @@
+"""A time-dependent equation, solved forwards, and its discrete adjoint, solved backwards.
+
+With the steps F_n(u_n, u_{n−1}) = 0 and the cost R(u_N) + Σ_n Δt_n G_n, the Lagrangian is R + Σ_n Δt_n ℓ_n, where
+ℓ_n = G_n + F_n(u_n, u_{n−1}; p_n). It is stationary in u_n if
+
+    (∂F_n/∂u_n)ᵀ p_n = −∂G_n/∂u_n − (Δt_{n+1}/Δt_n) ∂ℓ_{n+1}/∂u_n,
+
+with ∂R/∂u_N in place of Δt_{n+1} ∂ℓ_{n+1}/∂u_n in the last step. States that do not fit into the memory are recomputed
+by the binomial schedule of Griewank and Walther (ACM TOMS 26, 2000), as `checkpoint_schedules` gives it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import firedrake as fd
+from checkpoint_schedules import Copy, Forward, Move, MultistageCheckpointSchedule, Reverse
+
+from ..algebra import forms
+from ..algebra.assembly import Assembler
+from ..algebra.time_sums import assembler_of
+from ..errors import SolveError
+from ..formulation.equations import Equation
+from ..formulation.formulas import set_value
+from ..formulation.scalars import OverTime
+from .fields import Values, add, copy, restore, values_of
+from .guesses import assign_guess
+from .operators import Operators
+from .solvers import EquationSolver, LinearEquation
+
+
+class ForwardSweep(EquationSolver):
+    """`one_step` solves the equation for the present `previous`, `t` and `dt`. The values of the sums go to `totals`."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        one_step: EquationSolver,
+        sums: Sequence[OverTime],
+        totals: dict[fd.Constant, float],
+    ) -> None:
+        assert equation.steps
+        super().__init__(equation.unknown)
+        self._steps = equation.steps
+        self._lengths = equation.steps.lengths()
+        self._one_step = one_step
+        self._sums = {each.symbol: Assembler(each.form) for each in sums if not forms.is_zero(each.form)}
+        self._totals = totals
+        totals.update(dict.fromkeys((each.symbol for each in sums), 0.0))
+        space = equation.unknown.function_space()
+        size = max(space.comm.allgather(sum(part.nbytes for part in values_of(equation.unknown))))
+        self._capacity = max(int(equation.steps.memory // size), 1)  # in states
+        self._stored: dict[int, Values] = {}  # by the number of steps that lead to them
+        self._last: list[Values] = []  # of the unknown and of `previous`
+        self._unfinished: Iterator[int] | None = None  # a schedule whose forward run is done
+
+    @property
+    def step_count(self) -> int:
+        return len(self._lengths)
+
+    @property
+    def keeps_all_states(self) -> bool:
+        return self._capacity > len(self._lengths)
+
+    def solve(self) -> None:
+        totals = dict.fromkeys(self._sums, 0.0)
+
+        def after_step(n: int) -> None:
+            for symbol, assembler in self._sums.items():
+                totals[symbol] += self._lengths[n] * assembler()
+
+        self._unfinished = None
+        if self.keeps_all_states:
+            self._stored = {}
+            for n in self.forwards():
+                self._stored[n] = values_of(self._steps.previous)
+                after_step(n)
+        else:
+            schedule = self._scheduled(after_step)
+            next(schedule)
+            self._unfinished = schedule
+        self._last = [values_of(self.unknown), values_of(self._steps.previous)]
+        self._totals.update(totals)
+
+    def forwards(self) -> Iterator[int]:
+        """Solves each step in turn, and gives its number, from 0."""
+        self._start()
+        try:
+            for n in range(len(self._lengths)):
+                self._advance(n)
+                yield n
+        finally:
+            self._set_time(len(self._lengths) - 1)
+
+    def backwards(self) -> Iterator[float]:
+        """Puts the variables at each step of the last solve in turn, from the end, and gives the step's length."""
+        last = len(self._lengths) - 1
+        try:
+            if not self.keeps_all_states and self._unfinished is None:  # an earlier sweep has used up the checkpoints
+                self._unfinished = self._scheduled(lambda n: None)
+                next(self._unfinished)
+            schedule = self._unfinished
+            self._unfinished = None
+            self._go_to_the_end()
+            yield self._lengths[last]
+            for n in schedule or self._from_memory():
+                yield self._lengths[n]
+        finally:
+            self._go_to_the_end()
+
+    def _from_memory(self) -> Iterator[int]:
+        for n in reversed(range(len(self._lengths) - 1)):
+            restore(self._stored[n + 1], self.unknown)
+            restore(self._stored[n], self._steps.previous)
+            self._set_time(n)
+            yield n
+
+    def _scheduled(self, after_step: Callable[[int], None]) -> Iterator[int]:
+        """Gives the steps' numbers from the last. `after_step` sees each step of the first forward run."""
+        self._stored = {}
+        self._start()
+        is_first_run = True
+        for action in MultistageCheckpointSchedule(len(self._lengths), self._capacity, 0):
+            if isinstance(action, Forward):
+                if action.write_ics:
+                    self._stored[action.n0] = values_of(self.unknown)
+                for n in range(action.n0, action.n1):
+                    self._advance(n)
+                    if is_first_run:
+                        after_step(n)
+            elif isinstance(action, Copy):
+                restore(self._stored[action.n], self.unknown)
+            elif isinstance(action, Move):
+                restore(self._stored.pop(action.n), self.unknown)
+            elif isinstance(action, Reverse):
+                is_first_run = False
+                yield action.n0
+
+    def _start(self) -> None:
+        assign_guess(self.unknown, self._steps.initial, "a Transient's initial state")
+
+    def _advance(self, n: int) -> None:
+        copy(self.unknown, self._steps.previous)
+        self._set_time(n)
+        try:
+            self._one_step.solve()
+        except SolveError as error:
+            self._set_time(len(self._lengths) - 1)
+            raise type(error)(f"in the step to t = {self._steps.times[n + 1]:g}, {error}") from None
+
+    def _set_time(self, n: int) -> None:
+        set_value(self._steps.t, self._steps.times[n + 1])
+        set_value(self._steps.dt, self._lengths[n])
+
+    def _go_to_the_end(self) -> None:
+        restore(self._last[0], self.unknown)
+        restore(self._last[1], self._steps.previous)
+        self._set_time(len(self._lengths) - 1)
+
+
+class BackwardSweep(EquationSolver):
+    """The load and the source of `equation` are −∂R/∂u_N. Its unknown ends as the adjoint of the first step."""
+
+    def __init__(self, equation: Equation, states: ForwardSweep, operators: Operators, solves: int) -> None:
+        assert equation.backward
+        super().__init__(equation.unknown)
+        self._equation = equation
+        self._backward = backward = equation.backward
+        self._states = states
+        self._one_step = LinearEquation(backward.step, operators, "adjoint", solves)
+        self._load = None if forms.is_zero(equation.load) else assembler_of(equation.load)
+        self._by_previous = None if forms.is_zero(backward.by_previous) else Assembler(backward.by_previous)
+        self._at_the_end = fd.Cofunction(equation.unknown.function_space().dual())
+        backward.time_sum.steps = self._each_step
+
+    def solve(self) -> None:
+        self._at_the_end.dat.zero()
+        if self._load:
+            add(self._at_the_end, 1, self._load())
+        if self._equation.source is not None:
+            add(self._at_the_end, 1, self._equation.source)
+        self._backward.time_sum.sweep()
+
+    def _each_step(self) -> Iterator[float]:
+        source = self._backward.step.source
+        by_state = self._backward.by_initial  # the later terms' derivative by this step's state
+        assert source is not None
+        by_state.dat.zero()
+        add(by_state, -1, self._at_the_end)
+        for length in self._states.backwards():
+            source.dat.zero()
+            add(source, -1 / length, by_state)
+            self._one_step.solve()
+            by_state.dat.zero()
+            if self._by_previous:
+                add(by_state, length, self._by_previous())
+            yield length
