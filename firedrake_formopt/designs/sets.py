@@ -28,7 +28,9 @@ def node_sets(space: MeshArrays, part: MeshArrays, nodes: np.ndarray) -> dict[st
     members = {name: vertices.query(points)[1] for name, points in space.source.node_sets.items()}
     for name, tag in space.names.items():
         if name in members and tag in facets and np.array_equal(np.unique(facets[tag]), np.unique(members[name])):
-            del members[name]
+            spans_cells = np.isin(space.cells, members[name]).all(axis=1).any()
+            if not spans_cells:
+                del members[name]
     if not members:
         return {}
     centres = search_tree(space.points[space.cells].mean(axis=1))

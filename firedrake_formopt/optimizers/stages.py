@@ -89,7 +89,8 @@ class Stages:
 
     def finishing(self, level_set: Optimizer, shape: Shape | None = None) -> MovingMeshStage:
         """The stage after the last level set, at that one's best design or at a stored shape."""
-        settings = self.finish or MovingMesh()  # a run that has got so far goes on, whatever it is resumed with
+        # A run that has got so far goes on, whatever it is resumed with.
+        settings = self.problem.finish if isinstance(self.problem.finish, MovingMesh) else MovingMesh()
         level_set.hold_best()
         phi = level_set.phi
         meshes = FittedMeshes(level_set.problem, level_set.formulation, self._ensemble, self._automatic, phi.volume())

@@ -132,15 +132,16 @@ def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, b
         and (text := last.problem.model.closing_text(last.phi, last.states))
     ):
         screen.say(text)
+    kept = folder.earlier_fitting if folder and not stages.fitted else None
     try:
-        analysis = _analysis(stages, last, result, screen)
+        analysis = None if kept else _analysis(stages, last, result, screen)
     except KeyboardInterrupt:
         if not place:
             raise
         what = f"interrupted in the analysis of the design. {place.given} has the whole run; --resume does the rest."
         raise Interrupted(what, signal.SIGINT) from None
-    if not analysis and folder and folder.earlier_fitting:
-        result = replace(result, design=replace(result.design, _fitting=folder.earlier_fitting))
+    if kept:
+        result = replace(result, design=replace(result.design, _fitting=kept))
     if result.converged and isinstance(last, Optimizer) and (loose := loose_load(last.problem.model, last.phi)):
         result = replace(result, converged=False, stopped=f"not converged: {loose}")
     if analysis:
@@ -203,8 +204,6 @@ def _iterate(stages: Stages, stage: Stage, folder: RunFolder | None, screen: Pro
 def _analysis(stages: Stages, last: Stage, result: Result, screen: Progress) -> Analysis | None:
     """The figures on a fitted mesh, if the run is to have them."""
     if isinstance(last, MovingMeshStage):
-        if stages.level_set and not stages.fitted:  # a finished run has been resumed
-            return None
         return of_finished(last, result.design.phi)
     if stages.unfinished:
         return Analysis({"error": str(stages.unfinished)})

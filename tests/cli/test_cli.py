@@ -111,7 +111,14 @@ def test_text_in_an_unknown_code_page_is_not_guessed(formopt, tmp_path):
 
 
 def test_a_run_that_is_stuck_without_a_feasible_design_fails(formopt, tmp_path):
-    (tmp_path / "mine.py").write_text(USER.replace("0.5))", "0.5), solid=lambda x: x[1] < 0.75)"))
+    too_cool = """
+class Heat(fo.Heat):
+    derivative = fo.Model.derivative
+
+    def constraint(self, phi, U):
+        return [fo.integral(self.cost(phi, U)) <= 0.1]  # the solid plate has 1/3
+"""
+    (tmp_path / "mine.py").write_text(USER.replace("fo.Heat(", "Heat(") + too_cool)
     status, _, err = formopt("run mine.py")
     assert status == 1 and "no design met the constraints" in err and (tmp_path / "runs/mine/design.png").exists()
 

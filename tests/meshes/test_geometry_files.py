@@ -146,7 +146,7 @@ def test_cad_shapes_become_one_body(tmp_path, name, shapes, volume, skin):
 
 def test_curved_iges_faces_are_sewn_and_open_ones_refused(tmp_path):
     bore = "Cylinder(2) = {0.5, 0.5, -1, 0, 0, 3, 0.3}; BooleanDifference{Volume{1}; Delete;}{Volume{2}; Delete;}"
-    found = measures(exported(tmp_path / "a.iges", CUBE + bore), 0.15)
+    found = measures(exported(tmp_path / "a.iges", CUBE + bore), 0.12)
     assert found["volume"] == pytest.approx(1 - math.pi * 0.09, rel=0.02)
     with pytest.raises(fo.InputError, match="encloses no volume"):
         read_arrays(exported(tmp_path / "b.iges", CUBE + "Delete{Volume{1};} Delete{Surface{1};}"))

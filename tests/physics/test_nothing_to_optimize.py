@@ -92,7 +92,7 @@ def test_a_mesh_that_moves_after_its_part_is_refused():
 def test_the_best_design_is_one_of_the_present_load():
     load = fd.Constant((0, -1))
     loop = fo.Optimizer(
-        fo.Problem(fo.Compliance(beam_mesh(0.1), "wall", [("tip", load)], fo.AtMost(2.0))), max_iterations=4
+        fo.Problem(fo.Compliance(beam_mesh(0.1), "wall", [("tip", load)], fo.AtMost(1.9))), max_iterations=4
     )
     for record in loop:
         if record.iteration == 1:

@@ -65,7 +65,7 @@ def test_both_phases_fill_the_domain_and_the_gradient_has_the_interfaces_terms()
     control = stage.meshes.control(shape, None, stage.memory)
     direction = np.random.default_rng(0).uniform(0, 1e-6, len(control.cell_sizes))
     with stage.at_last() as analysis:
-        heat = fo.evaluate(stage.problem.model._model, fo.Design.of_shape(shape, {})).cost
+        heat = fo.evaluate(stage.problem.model.inner, fo.Design.of_shape(shape, {})).cost
         assert (analysis.values(shape.points)[0] - heat) / 0.01 == pytest.approx(2, rel=0.01)
         slopes = [control.pulled_back(gradient) @ direction for gradient in analysis.gradients()]
         differences = (analysis.values(control.points(direction)) - analysis.values(control.points(-direction))) / 2
