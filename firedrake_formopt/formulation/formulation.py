@@ -24,7 +24,7 @@ from .measures import parts_of, pin, with_tags
 from .model import Model
 from .phases import blended
 from .quantities import integral, is_quantity, quantities_in
-from .scalars import Scalars
+from .scalars import Sampled, Scalars
 from .spelling import respelled
 
 Tensors = tuple[ufl.core.expr.Expr, ufl.core.expr.Expr]
@@ -171,6 +171,7 @@ class Formulation:
         """The constants and functions in the forms that are the user's to change."""
         sizes = [limit.size for limit in self.limits.values() if limit.measured]
         ours = set(map(id, (self.phi, *self.phi.derived.values(), *self.U, *self.scalars.constants(), *sizes)))
+        ours.update(id(w) for scalar in self.scalars.all if isinstance(scalar, Sampled) for w in scalar.field.weights)
         return [item for item in self.inputs() if id(item) not in ours]
 
     def inputs(self) -> list[Any]:

@@ -1,9 +1,10 @@
 """The largest value of a field over many sample points, as a quantity."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import firedrake as fd
 import numpy as np
 import ufl
 
@@ -34,8 +35,9 @@ class SampledField(ABC):
     the field is used in nothing else. An optimizer may set `aggregate` to a smooth function in place of the peak.
     """
 
-    def __init__(self, form: ufl.Form, bound: float | None) -> None:
+    def __init__(self, form: ufl.Form, weights: Sequence[fd.Function], bound: float | None) -> None:
         self.form = form
+        self.weights = weights  # the fields of the form that `weigh` sets
         self.bound = bound
         self.aggregate: Aggregate | None = None
         self._value = 0.0

@@ -144,6 +144,7 @@ def test_a_wrong_mesh_is_not_accepted(plate):
         (cut.with_rows(2, cut.cells[:, ::-1], cut.labels[2]), "inverted"),
         (cut.keeping(1, np.arange(1, len(untagged))), "facets"),
         (cut.with_rows(1, cut.rows[1], untagged), "boundary"),
+        (cut.keeping(2, np.arange(-1, len(cut.cells))), "more than two cells"),
     ]:
         with pytest.raises(RuntimeError, match=cause):
             fitted.require_alike(wrong, cut, 0.7)

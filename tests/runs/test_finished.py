@@ -38,6 +38,14 @@ def test_the_finished_design_is_the_one_that_is_stored_evaluated_and_exported(sh
     assert 2.7e-9 * solid.volume == pytest.approx(result.cost, rel=1e-5)
 
 
+def test_a_resumed_run_goes_on_finishing_as_an_uninterrupted_one(tmp_path):
+    whole = fo.optimize(lever(finish=fo.MovingMesh(max_iterations=2)), progress=False)
+    fo.optimize(lever(finish=fo.MovingMesh(max_iterations=1)), out=tmp_path, progress=False)
+    resumed = fo.optimize(lever(finish=fo.MovingMesh(max_iterations=2)), out=tmp_path, resume=True, progress=False)
+    assert resumed.history[-1].details["step"] > 0
+    assert resumed.history[-1].cost == pytest.approx(whole.history[-1].cost, rel=0.03)
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
 def test_calculix_finds_the_stress_at_its_limit(tmp_path):
@@ -74,6 +82,7 @@ def test_a_finishing_run_resumes_in_groups(shared_path):
     assert [record.cost for record in second.history[: len(first.history)]] == [r.cost for r in first.history]
     assert len(history(shared_path / "run")) == len(first.history) + 2
     assert np.isfinite(second.fitted["stress"])
+    assert all(record.details["step"] > 0 for record in second.history[-2:])
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...geometry.arrays import MeshArrays, search_tree, signed_volumes
 from ...geometry.cut import facing_outwards, interface_name, oriented
-from ...geometry.simplices import components, find, measures, pieces
+from ...geometry.simplices import components, faces, find, measures, neighbours, pieces
 from ..memory import require_memory_for_cells
 from ..processes import Stopped, in_process
 from .carving import carved
@@ -102,6 +102,7 @@ def require_alike(part: Labelled, cut: Labelled, volume: float, error: float = V
     """mmg may report success with a mesh that is not the one it was given."""
     if not (signed_volumes(part.points, part.cells) > 0).all():
         raise RuntimeError("a cell is inverted")
+    require_conforming(part)
     if not abs(part.volume / volume - 1) < error:
         raise RuntimeError(f"the volume changed by {part.volume / volume - 1:.1%}")
     if pieces(part.cells).max() != pieces(cut.cells).max():
@@ -114,6 +115,12 @@ def require_alike(part: Labelled, cut: Labelled, volume: float, error: float = V
             # What borders on the free surface gains or loses a little with it.
             if abs(after - before) > 0.1 * before + 3 * measures(cut.points, cut.rows[k]).max() * (k > 0):
                 raise RuntimeError("a boundary or a region changed its size")
+
+
+def require_conforming(part: Labelled) -> None:
+    """Cells can overlap although all their volumes are positive. Firedrake would then fail on some of its ranks."""
+    if neighbours(faces(part.cells, part.dim))[1].max() > 2:
+        raise RuntimeError("more than two cells share a facet")
 
 
 def _shortfall(part: Labelled) -> str:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...geometry.simplices import angles, radius_ratios
+from ...geometry.simplices import angles, faces, neighbours, radius_ratios
 from .features import freedom
 from .labelled import Labelled
 
@@ -20,6 +20,14 @@ def grades(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     if points.shape[1] == 3:
         return ratios / LEAST_RATIO
     return np.sign(ratios) * angles(points, cells).min(axis=1) / LEAST_ANGLE
+
+
+def _may_merge(cells: np.ndarray, alive: np.ndarray, vertex: int, into: int) -> bool:
+    """Where the surface folds into itself, a merge can give a facet a third cell, though all volumes stay positive."""
+    corners = ((cells == vertex) | (cells == into)).sum(axis=1)
+    around = cells[alive & (corners == 1)]
+    merged = np.where(around == vertex, into, around)
+    return bool(neighbours(faces(merged, cells.shape[1] - 1))[1].max() <= 2)
 
 
 def mended(part: Labelled) -> Labelled:
@@ -54,7 +62,7 @@ def mended(part: Labelled) -> Labelled:
                 continue
             if best < len(steps):
                 x[v] = places[best]
-            elif inner[v]:
+            elif inner[v] and _may_merge(cells, alive, v, others[best - len(steps)]):
                 cells[star] = np.where(cells[star] == v, others[best - len(steps)], cells[star])
                 alive[star[gone[best - len(steps)]]] = False
     return replace(part, points=x).with_rows(-1, cells[alive], part.labels[-1][alive]).pruned()

@@ -13,7 +13,7 @@ from ...geometry.surfaces import Surface
 from ..memory import require_memory_for_cells
 from ..processes import Stopped, in_process
 from .features import CREASE, creases
-from .fitted import require_alike
+from .fitted import require_alike, require_conforming
 from .labelled import FREE, SHARP, WALL, Labelled
 from .mending import mended
 from .mmg import remeshed
@@ -90,6 +90,7 @@ def _remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarr
     new = remeshed(with_creases(part, sharp), sizes, deviation)
     require_alike(new, part, part.volume, VOLUME_ERROR)
     new = mended(new)
+    require_conforming(new)
     if radius_ratios(new.points, new.cells).min() <= 0:
         raise RuntimeError("a cell is inverted")
     return with_keys(new, lambda key: key != SHARP)

@@ -118,13 +118,13 @@ class NodalStress(SampledField):
         per_cell = 1 / abs(fd.JacobianDeterminant(mesh))
         dx = fd.dx(domain=mesh, degree=2)
         self._moments = [Assembler(per_cell * fd.dot(fd.TestFunction(space), s) * dx) for s in deviators]
-        self._weights = [fd.Function(space, name="weights") for _ in deviators]
+        weights = [fd.Function(space, name="weights") for _ in deviators]
         # The inverse of the reference cell's mass matrix takes moments to values at the corners.
         self._inverse_mass = math.factorial(dim + 2) * (np.eye(dim + 1) - 1 / (dim + 2))
         self._vectors = np.zeros(0)
         self._lengths = np.zeros(0)
-        first, *others = (per_cell * fd.dot(W, s) * dx for W, s in zip(self._weights, deviators, strict=True))
-        super().__init__(sum(others, first), bound)
+        first, *others = (per_cell * fd.dot(W, s) * dx for W, s in zip(weights, deviators, strict=True))
+        super().__init__(sum(others, first), weights, bound)
 
     def where(self) -> SamplePoints:
         return self._sampling.where(self._cases)
@@ -138,7 +138,7 @@ class NodalStress(SampledField):
         return self._lengths
 
     def weigh(self, weights: np.ndarray) -> None:
-        for k, field in enumerate(self._weights):
+        for k, field in enumerate(self.weights):
             active = np.flatnonzero(weights[k] * self._lengths[k])
             by_sample = (weights[k, active] / self._lengths[k, active])[:, None] * self._vectors[k, active]
             by_corner = (self._sampling.means[active].T @ by_sample).reshape(*self._corners.shape, by_sample.shape[1])
