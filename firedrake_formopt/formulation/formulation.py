@@ -24,7 +24,7 @@ from .measures import parts_of, pin, with_tags
 from .model import Model
 from .phases import blended
 from .quantities import integral, is_quantity, quantities_in
-from .scalars import Scalars
+from .scalars import Sampled, Scalars
 from .spelling import respelled
 from .tensors import Tensors, read_tensors
 from .transient import StepFactor, whose_steps
@@ -200,6 +200,7 @@ class Formulation:
         sizes = [limit.size for limit in self.limits.values() if limit.measured]
         fields = (self.phi, *self.phi.derived.values(), *self.U, *self.time_variables())
         ours = set(map(id, (*fields, *self.scalars.constants(), *sizes)))
+        ours.update(id(w) for scalar in self.scalars.all if isinstance(scalar, Sampled) for w in scalar.field.weights)
         return [item for item in self.inputs() if id(item) not in ours]
 
     def inputs(self) -> list[Any]:
