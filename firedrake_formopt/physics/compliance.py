@@ -12,7 +12,7 @@ from ..geometry.boundaries import Where, boundary, outer_boundary
 from ..geometry.domain import require_simplices
 from ..parallel.notices import warn
 from .fitting import FittedOnRequest
-from .terms import Expr, Material, Target, Volume, blend, data, moved_condition, on_mesh, pairs
+from .terms import Expr, Material, Target, TwoMaterials, Volume, data, moved_condition, on_mesh, pairs
 
 Traction = tuple[Expr, ufl.Measure]
 
@@ -31,7 +31,7 @@ def tractions(mesh: fd.MeshGeometry, loads: Any) -> list[Traction]:
     ]
 
 
-class Compliance(FittedOnRequest):
+class Compliance(FittedOnRequest, TwoMaterials):
     """J = Σ_k ∫ A σ(u_k):ε(u_k), where −div A σ(u_k) = 0 with the k-th load, and A is 1 in Ω and `void` outside.
 
     `loads` lists the load cases. Each is (where, traction), in force per length or area, or a list of such pairs
@@ -71,6 +71,7 @@ class Compliance(FittedOnRequest):
     ) -> None:
         self.space, self._bcs, self._cases, self._material = space, bcs, cases, material
         self._void = fd.Constant(number("void", void, above=0, below=1))
+        self._phases = (1, self._void)
         self._target = volume
         self._volume = Volume(space.mesh(), volume)
         self.derivative_degree = max(1, 2 * space.ufl_element().degree() - 2)
@@ -90,7 +91,7 @@ class Compliance(FittedOnRequest):
 
     def pde(self, phi: fd.Function) -> list[tuple[Any, ...]]:
         u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
-        stiffness = blend(phi, 1, self._void) * self._material.energy(u, v) * self._dx
+        stiffness = self._coefficient(phi) * self._material.energy(u, v) * self._dx
         return [(stiffness - sum(fd.dot(g, v) * ds for g, ds in case), self._bcs) for case in self._cases]
 
     def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[tuple[Any, ...]]:
@@ -98,7 +99,7 @@ class Compliance(FittedOnRequest):
         return []
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
-        return blend(phi, 1, self._void) * sum(self._material.energy(u, u) for u in U) * self._dx
+        return self._coefficient(phi) * sum(self._material.energy(u, u) for u in U) * self._dx
 
     def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[Any]:
         return self._volume.constraint(phi)
@@ -107,4 +108,4 @@ class Compliance(FittedOnRequest):
         """S0 = 0 and S1 = Σ_k A (2 Du_kᵀ σ(u_k) − σ(u_k):ε(u_k) I)."""
         material, dim = self._material, len(U[0])
         S1 = sum(2 * fd.grad(u).T * material.stress(u) - material.energy(u, u) * fd.Identity(dim) for u in U)
-        return self._volume.beside(phi, ufl.zero(dim), blend(phi, 1, self._void) * S1)
+        return self._volume.beside(phi, ufl.zero(dim), self._coefficient(phi) * S1)

@@ -14,7 +14,7 @@ from ..geometry.boundaries import Where
 from ..geometry.domain import require_simplices
 from .compliance import clamp
 from .fitting import FittedOnRequest
-from .terms import Expr, Target, Volume, blend, data, moved_condition, on_mesh, pairs
+from .terms import Expr, Target, TwoMaterials, Volume, data, moved_condition, on_mesh, pairs
 
 
 def bump(mesh: fd.MeshGeometry, center: Sequence[float], radius: float, height: float = 50.0) -> Expr:
@@ -24,13 +24,17 @@ def bump(mesh: fd.MeshGeometry, center: Sequence[float], radius: float, height: 
     return fd.conditional(r < 1, data("height", height, ()) / 2 * (1 + fd.cos(fd.pi * r)), 0.0)
 
 
-class Heat(FittedOnRequest):
+class Heat(FittedOnRequest, TwoMaterials):
     """J = Σ_k w_k ∫ A |∇u_k|², where −div A∇u_k = f_k and u_k = 0 on the k-th sink.
 
     `cases` lists pairs (sink, source). A is `conductivity` in Ω and `void` times that outside.
     """
 
     two_phases = True
+    fixed_fields: Sequence[fd.Function]
+    derivative_degree: int | None
+    _sources: list[Expr]
+    _weights: list[fd.Constant]
 
     def __init__(
         self,
@@ -65,17 +69,25 @@ class Heat(FittedOnRequest):
                 f"there are {len(bcs)} sinks, {len(sources)} sources and {len(weights)} weights; "
                 "each case needs one of each"
             )
-        self._bcs, self._sources = bcs, [respelled(data("a source", f, ()), mesh) for f in sources]
-        self._weights = [fd.Constant(number("a weight", w, above=0)) for w in weights]
+        self._bcs = bcs
+        self._set_sources(sources)
+        self._set_weights(weights)
         self._inside = fd.Constant(number("conductivity", conductivity, above=0))
         self._outside = fd.Constant(conductivity * number("void", void, above=0, below=1))
+        self._phases = (self._inside, self._outside)
         self._target = volume
         self._volume = Volume(mesh, volume)
+        self._dx = fd.dx(domain=mesh, degree=max(1, 2 * self.space.ufl_element().degree() - 2))
+
+    def _set_weights(self, weights: Sequence[float]) -> None:
+        self._weights = [fd.Constant(number("a weight", w, above=0)) for w in weights]
+
+    def _set_sources(self, sources: Sequence[Expr | float]) -> None:
+        self._sources = [respelled(data("a source", f, ()), self.space.mesh()) for f in sources]
         self.fixed_fields = list(
             dict.fromkeys(g for f in self._sources for g in ufl.algorithms.extract_coefficients(f))
         )
         degree = self.space.ufl_element().degree()
-        self._dx = fd.dx(domain=mesh, degree=max(1, 2 * degree - 2))
         uniform = not any(ufl.domain.extract_domains(f) for f in self._sources)
         self.derivative_degree = max(1, 2 * degree - 2) if uniform else 2 * degree + 2
 
@@ -92,7 +104,7 @@ class Heat(FittedOnRequest):
 
     def pde(self, phi: fd.Function) -> list[tuple[Any, ...]]:
         u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
-        conduction = blend(phi, self._inside, self._outside) * inner(grad(u), grad(v)) * self._dx
+        conduction = self._coefficient(phi) * inner(grad(u), grad(v)) * self._dx
         return [(conduction - f * v * self._dx(degree=7), bcs) for f, bcs in zip(self._sources, self._bcs, strict=True)]
 
     def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[tuple[Any, ...]]:
@@ -101,14 +113,15 @@ class Heat(FittedOnRequest):
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
         squares = sum(w * inner(grad(u), grad(u)) for w, u in zip(self._weights, U, strict=True))
-        return blend(phi, self._inside, self._outside) * squares * self._dx
+        return self._coefficient(phi) * squares * self._dx
 
     def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[Any]:
         return self._volume.constraint(phi)
 
     def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
         """S0 = Σ w_k 2u_k ∇f_k and S1 = Σ w_k [(2u_k f_k − A|∇u_k|²) I + 2A ∇u_k⊗∇u_k]: w_k weighs all of it."""
-        A, dim = blend(phi, self._inside, self._outside), phi.function_space().mesh().geometric_dimension
+        A = self._coefficient(phi)
+        dim = phi.function_space().mesh().geometric_dimension
         S0, S1 = ufl.zero(dim), ufl.zero(dim, dim)
         for w, u, f in zip(self._weights, U, self._sources, strict=True):
             if ufl.domain.extract_domains(f):

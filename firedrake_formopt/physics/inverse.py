@@ -13,10 +13,10 @@ from ..geometry.boundaries import Where, outer_boundary
 from ..geometry.domain import require_simplices
 from .compliance import Traction, clamp, tractions
 from .measurements import as_field
-from .terms import Expr, Material, blend, strain
+from .terms import Expr, Material, TwoMaterials, strain
 
 
-class InverseElasticity(Model):
+class InverseElasticity(Model, TwoMaterials):
     """The Kohn-Vogelius misfit J = Σ_k (α/2) ∫_D |u_k − y_k|² + (β/2) ∫_Γ₁ |u_k − g_k|².
 
     u_k answers the k-th of `loads`, and y_k = v_k + g_k takes the measured displacement g_k on the boundary. Ω is
@@ -69,7 +69,7 @@ class InverseElasticity(Model):
         beta: float,
     ) -> None:
         self._clamped, self._whole, self._loads, self._ds, self._material = clamped, whole, loads, measured, material
-        self._contrast = fd.Constant(number("contrast", contrast, above=0))
+        self._phases = (fd.Constant(number("contrast", contrast, above=0)), 1)
         self._alpha, self._beta = (
             fd.Constant(number("alpha", alpha, least=0)),
             fd.Constant(number("beta", beta, least=0)),
@@ -77,9 +77,7 @@ class InverseElasticity(Model):
         self._dx = fd.dx(domain=self.space.mesh())
 
     def _stiffness(self, phi: fd.Function, u: Expr) -> ufl.Form:
-        return (
-            blend(phi, self._contrast, 1) * self._material.energy(u, fd.TestFunction(self.space)) * self._dx(degree=1)
-        )
+        return self._coefficient(phi) * self._material.energy(u, fd.TestFunction(self.space)) * self._dx(degree=1)
 
     def _experiments(self, U: Sequence[fd.Function]) -> list[tuple[fd.Function, ...]]:
         n = len(self._loads)
@@ -115,7 +113,10 @@ class InverseElasticity(Model):
         S0 = −α Dgᵀ e + A σ(q)_ij ∇ε(g)_ij,
         S1 = (α|e|²/2 + A σ(u):ε(p) + A σ(v + g):ε(q)) I − A (Duᵀσ(p) + Dpᵀσ(u) + Dvᵀσ(q) + Dqᵀσ(v + g)).
         """
-        A, sigma, energy, dim = blend(phi, self._contrast, 1), self._material.stress, self._material.energy, len(U[0])
+        A = self._coefficient(phi)
+        sigma = self._material.stress
+        energy = self._material.energy
+        dim = len(U[0])
         S0, S1 = ufl.zero(dim), ufl.zero(dim, dim)
         for (u, v, g), (p, q, _) in zip(self._experiments(U), self._experiments(P), strict=True):
             e, (i, j, k) = u - v - g, fd.indices(3)

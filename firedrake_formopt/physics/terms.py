@@ -25,6 +25,15 @@ def blend(phi: fd.Function, inside: Any, outside: Any) -> Expr:
     return outside + (inside - outside) * indicator(phi)
 
 
+class TwoMaterials:
+    """A model whose coefficient A has one value in Ω and another outside."""
+
+    _phases: tuple[Expr | float, Expr | float]
+
+    def _coefficient(self, phi: fd.Function) -> Expr:
+        return blend(phi, *self._phases)
+
+
 def strain(u: Expr) -> Expr:
     """ε(u) = (Du + Duᵀ)/2."""
     return fd.sym(fd.grad(u))
