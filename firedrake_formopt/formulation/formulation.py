@@ -166,6 +166,12 @@ class Formulation:
     def _require_our_mesh(self, form: ufl.Form) -> None:
         if any(integral.ufl_domain() is not self.mesh for integral in form.integrals()):
             raise InputError(f"a form of {type(self.model).__name__} is on another mesh than its `space`")
+        for kind, instead in ((ufl.Constant, "Constant(value)"), (ufl.Coefficient, "Function(space)")):
+            if any(type(item) is kind for item in ufl.algorithms.extract_type(form, kind)):
+                raise InputError(
+                    f"a form of {type(self.model).__name__} has a bare ufl.{kind.__name__}, which holds no value. "
+                    f"Use Firedrake's {instead}."
+                )
 
     def data(self) -> list[Any]:
         """The constants and functions in the forms that are the user's to change."""
