@@ -1,37 +1,64 @@
 """FormOpt's own interface, so that its scripts run here once their imports are changed."""
 
 from .. import api as _api  # noqa: F401  (one message for an uncaught error under MPI)
-from .helpers import (
+from .domains import (
+    all_connectivities,
+    build_gmsh_model_2d,
     create_domain_2d_DP,
     create_domain_2d_MP,
     create_domain_2d_TP,
+    read_gmsh,
+)
+from .helpers import (
     create_space,
     dir_extension_from,
     dirichlet_extension,
+    fun_ds,
+    homogeneous_boundary,
     homogeneous_dirichlet,
+    homogeneous_dirichlet_fun,
     homogeneus_boundary,
     marked_ds,
     region_of,
 )
+from .hyperelastic import NHK, SVK
+from .interpolation import get_funcs_from, interpolate, space_interpolation
+from .mechanisms import Gripping, Mechanism
 from .model import Model
 from .models import Compliance, CompliancePlus, Heat, HeatPlus, InverseElasticity, Logistic
+from .saving import save_domain, save_functions
 
 __all__ = [
+    "NHK",
+    "SVK",
     "Compliance",
     "CompliancePlus",
+    "Gripping",
     "Heat",
     "HeatPlus",
     "InverseElasticity",
     "Logistic",
+    "Mechanism",
     "Model",
+    "all_connectivities",
+    "build_gmsh_model_2d",
     "create_domain_2d_DP",
     "create_domain_2d_MP",
     "create_domain_2d_TP",
     "create_space",
     "dir_extension_from",
     "dirichlet_extension",
+    "fun_ds",
+    "get_funcs_from",
+    "homogeneous_boundary",
     "homogeneous_dirichlet",
+    "homogeneous_dirichlet_fun",
     "homogeneus_boundary",
+    "interpolate",
     "marked_ds",
+    "read_gmsh",
     "region_of",
+    "save_domain",
+    "save_functions",
+    "space_interpolation",
 ]

@@ -1,61 +1,25 @@
-"""The paper's functions for domains, spaces and boundary conditions."""
+"""The paper's functions for spaces, boundary conditions and regions."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from mpi4py import MPI
 
-from ..errors import count
+from ..errors import InputError, count
 from ..formulation.velocity_form import region
-from ..geometry.boundaries import boundary, names_of
+from ..geometry.boundaries import boundary, vertices_on
+from ..geometry.periodic import positions
+from ..geometry.pointwise import FunctionOfX, at_points
 from ..levelset.field import LevelSet
-from ..meshes.polygon import polygon_mesh
+from ..parallel.collective import anywhere
 from ..physics.measurements import harmonic_extension, solve_linear
-
-Domain = tuple[fd.MeshGeometry, int, tuple[()]]
-
-
-def create_domain_2d_MP(
-    sub_comm: MPI.Comm,
-    color: int,
-    vertices: Any,
-    boundary_parts: Sequence[tuple[Any, int, str]],
-    mesh_size: float,
-    holes: Sequence[Any] | None = None,
-    curves: Sequence[Any] | None = None,
-    path: Any = None,
-    plot: bool = False,
-) -> Domain:
-    """(domain, number of triangles, boundary_tags). Each of `boundary_parts` is (edges, marker, name).
-
-    A Firedrake mesh carries its own markers, so `boundary_tags` is empty. No file is written and no window opened.
-    """
-    edges: dict[int, list[int]] = {}
-    for indices, marker, _ in boundary_parts:
-        edges.setdefault(marker, []).extend(indices)
-    mesh = polygon_mesh(
-        vertices,
-        edges,
-        mesh_size,
-        holes=() if holes is None else holes,
-        curves=() if curves is None else curves,
-        comm=sub_comm,
-    )
-    names_of(mesh).update({name: int(marker) for _, marker, name in boundary_parts})
-    return mesh, int(mesh.comm.allreduce(mesh.cell_set.size)), ()
-
-
-def create_domain_2d_DP(*args: Any, **kwargs: Any) -> Domain:
-    """One mesh spread over all ranks. The arguments are those of `create_domain_2d_MP` from `vertices` on."""
-    return create_domain_2d_MP(MPI.COMM_WORLD, 0, *args, **kwargs)
-
-
-def create_domain_2d_TP(*args: Any, **kwargs: Any) -> Domain:
-    """A whole mesh on every rank. The arguments are those of `create_domain_2d_MP` from `vertices` on."""
-    return create_domain_2d_MP(MPI.COMM_SELF, 0, *args, **kwargs)
+from ..states.nodes import node_positions
+from .saving import write_xdmf
 
 
 def create_space(domain: fd.MeshGeometry, family: str, rank: int, degree: int = 1) -> fd.FunctionSpace:
@@ -76,6 +40,62 @@ def homogeneus_boundary(
 ) -> list[fd.DirichletBC]:
     """Zero on the whole boundary. The spelling is the paper's."""
     return [fd.DirichletBC(space, 0, "on_boundary")]
+
+
+homogeneous_boundary = homogeneus_boundary
+
+
+def homogeneous_dirichlet_fun(
+    domain: fd.MeshGeometry, space: fd.FunctionSpace, funcs: Sequence[FunctionOfX], rank_dim: int
+) -> list[fd.DirichletBC]:
+    """For each predicate on x, zero at all the nodes where it holds, single and inner ones too."""
+    if rank_dim != space.value_size:
+        raise InputError(f"rank_dim is {rank_dim!r}, but the space has {space.value_size} component(s)")
+    return [_zero_where(domain, space, predicate) for predicate in _predicates(funcs)]
+
+
+def _zero_where(domain: fd.MeshGeometry, space: fd.FunctionSpace, predicate: FunctionOfX) -> fd.DirichletBC:
+    nodes = _nodes_where(space, predicate)
+    if _selects_whole_facets(domain, predicate):
+        tagged = fd.DirichletBC(space, 0, boundary(domain, predicate))
+        if not anywhere(domain.comm, not np.array_equal(np.sort(tagged.nodes), nodes)):
+            return tagged  # unlike a list of nodes, a tag shows in pictures and carries over to a fitted mesh
+    listed = fd.DirichletBC(space, 0, ())
+    listed.nodes = nodes
+    return listed
+
+
+def _selects_whole_facets(domain: fd.MeshGeometry, predicate: FunctionOfX) -> bool:
+    """Whether it holds at the vertices of some boundary facets, and at no others."""
+    on_facets = vertices_on(domain, [predicate])
+    holds = at_points(predicate, positions(domain).dat.data_ro, domain.comm)
+    return anywhere(domain.comm, on_facets.any()) and not anywhere(domain.comm, (holds != on_facets).any())
+
+
+def _nodes_where(space: fd.FunctionSpace, predicate: FunctionOfX) -> np.ndarray:
+    """This rank's, ghosts included."""
+    if (x := node_positions(space)) is None:
+        raise InputError("a predicate selects nodes of a continuous Lagrange space only")
+    holds = at_points(predicate, x, space.comm)
+    if anywhere(space.comm, holds.ndim != 1 or holds.dtype != bool):
+        raise InputError("a predicate must give one True or False for each point, as lambda x: x[0] < 0.1")
+    if not anywhere(space.comm, holds.any()):
+        raise InputError("the predicate of a Dirichlet condition holds at no node")
+    marks = fd.Function(space)
+    marks.dat.data_wo.T[...] = holds
+    rows = marks.dat.data_ro_with_halos.reshape(-1, space.value_size)
+    return np.flatnonzero(rows[:, 0]).astype(fd.PETSc.IntType)
+
+
+def _predicates(funcs: Sequence[FunctionOfX]) -> Sequence[FunctionOfX]:
+    if not isinstance(funcs, list | tuple) or not all(map(callable, funcs)):
+        raise InputError("funcs must be a list of predicates on x, as [lambda x: x[0] < 0.1]")
+    return funcs
+
+
+def fun_ds(domain: fd.MeshGeometry, funcs: Sequence[FunctionOfX]) -> list[ufl.Measure]:
+    """For each predicate on x, the measure of the boundary facets all of whose vertices satisfy it."""
+    return [fd.ds(boundary(domain, predicate), domain=domain) for predicate in _predicates(funcs)]
 
 
 def marked_ds(domain: fd.MeshGeometry, boundary_tags: Any, markers: Sequence[int]) -> list[ufl.Measure]:
@@ -109,7 +129,17 @@ def dir_extension_from(
     func: Any,
     path: Any = None,
 ) -> list[fd.Function]:
-    """Solve the linear equations `pde(phi)` for the level set `func`, and extend each solution's boundary values."""
+    """Solve the linear equations `pde(phi)` for the level set `func`, and extend each solution's boundary values.
+
+    With a `path`, the level set, the solutions and the extensions go into extensions.xdmf there.
+    """
     phi = LevelSet.on(domain)
     phi.load(func)
-    return dirichlet_extension(domain, space, solve_linear(pde(phi), "data"))
+    solutions = solve_linear(pde(phi), "data")
+    extensions = dirichlet_extension(domain, space, solutions)
+    if path is not None:
+        fields = {"phi": phi}
+        fields |= {f"u{k}": u for k, u in enumerate(solutions)}
+        fields |= {f"g{k}": g for k, g in enumerate(extensions)}
+        write_xdmf(domain, Path(path, "extensions.xdmf"), fields)
+    return extensions

@@ -4,37 +4,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 
-from ..formulation.velocity_form import velocity_form
+from ..errors import InputError, number, suggestion
 from ..physics import compliance, heat, inverse, logistic
-from ..physics.measurements import transfer
-from ..physics.terms import Material, data
-from .model import Model
+from ..physics.terms import Expr, Material
+from .interpolation import interpolate
+from .shipped import Setting, Shipped, WithCoefficient, WithVolume, on_measures, one_measure
+
+_SOURCE_TYPES = ("Uniform", "1Load", "4Loads")
 
 
-class _Shipped(Model):
-    """Set `sb` to the indicator of a region, or to a sum of them, to freeze it."""
-
-    sb: Any = 0
-    _mass: float = 0.0
-    _wall: float | None = 1e4
-
-    def __init__(self, dim: int, domain: fd.MeshGeometry, space: fd.FunctionSpace, path: Any) -> None:
-        self.dim, self.domain, self.space, self.path = dim, domain, space, path
-
-    def bilinear_form(self, th: ufl.Argument, xi: ufl.Argument) -> tuple[ufl.Form, Any]:
-        return velocity_form(mass=self._mass, wall=self._wall, frozen=[self.sb])(th, xi)
-
-
-def _tractions(dim: int, forces: Sequence[Any], measures: Sequence[ufl.Measure]) -> list[compliance.Traction]:
-    return [(data("a force", force, (dim,)), ds) for force, ds in zip(forces, measures, strict=True)]
-
-
-class CompliancePlus(_Shipped, compliance.Compliance):
+class CompliancePlus(WithVolume, WithCoefficient, compliance.Compliance):
     """One load case for each traction `g[k]` on the measure `ds_g[k]`."""
 
-    _mass = 0.1
+    Coef = 0.1
+    _sub_penalty = 1e5
 
     def __init__(
         self,
@@ -47,12 +33,15 @@ class CompliancePlus(_Shipped, compliance.Compliance):
         vol: float,
         path: Any,
     ) -> None:
-        _Shipped.__init__(self, dim, domain, space, path)
-        self._define(space, dir_bcs, [[load] for load in _tractions(dim, g, ds_g)], vol, Material(1.0, 0.3), 1e-4)
+        Shipped.__init__(self, dim, domain, space, path)
+        cases = [[load] for load in on_measures("g", dim, g, ds_g)]
+        self._define(space, dir_bcs, cases, vol, Material(1.0, 0.3), 1e-4)
 
 
 class Compliance(CompliancePlus):
     """The traction `g` on the measure `ds_g`."""
+
+    _sub_penalty = 1e4
 
     def __init__(
         self,
@@ -65,14 +54,13 @@ class Compliance(CompliancePlus):
         vol: float,
         path: Any,
     ) -> None:
-        measure = sum(ds_g[1:], start=ds_g[0]) if isinstance(ds_g, list) else ds_g
-        super().__init__(dim, domain, space, [g], [measure], dir_bcs, vol, path)
+        super().__init__(dim, domain, space, [g], [one_measure(ds_g)], dir_bcs, vol, path)
 
 
-class HeatPlus(_Shipped, heat.Heat):
-    """One state for each entry of `dir_bcs`. By default the sources are 1 and the weights add up to 1."""
+class HeatPlus(WithVolume, WithCoefficient, heat.Heat):
+    """One state for each entry of `dir_bcs`. By default the sources `f` are 1 and the weights `wt` add up to 1."""
 
-    _wall = None
+    _wall: float | None = None
 
     def __init__(
         self,
@@ -85,14 +73,39 @@ class HeatPlus(_Shipped, heat.Heat):
         sources: Sequence[Any] | None = None,
         weights: Sequence[float] | None = None,
     ) -> None:
-        _Shipped.__init__(self, dim, domain, space, path)
+        Shipped.__init__(self, dim, domain, space, path)
         n = len(dir_bcs)
         self._define(
             dir_bcs, [1.0] * n if sources is None else sources, [1 / n] * n if weights is None else weights, vol
         )
 
+    def source(self, x0: float, y0: float, max_value: float = 50.0, epsilon: float = 0.1) -> Expr:
+        """A round source of radius `epsilon` about (x0, y0), which is `max_value` there."""
+        return heat.bump(self.domain, (x0, y0), epsilon, max_value)
+
+    def _require_one_each(self, name: str, items: Sequence[object]) -> None:
+        if not isinstance(items, list | tuple | np.ndarray) or len(items) != len(self._bcs):
+            raise InputError(f"{name} must be a list of {len(self._bcs)}, one for each entry of dir_bcs")
+
+    def _change_sources(self, f: Sequence[Expr | float]) -> None:
+        self._require_one_each("f", f)
+        self._set_sources(f)
+
+    def _change_weights(self, wt: Sequence[float]) -> None:
+        self._require_one_each("wt", wt)
+        self._set_weights(wt)
+
+    # They read as tuples, so that assigning to one item fails and is not lost.
+    f: Setting[Sequence[Expr | float]] = Setting(lambda self: tuple(self._sources), _change_sources)
+    wt: Setting[Sequence[float]] = Setting(lambda self: tuple(map(float, self._weights)), _change_weights)
+
 
 class Heat(HeatPlus):
+    """`source` is a number, a UFL expression, or one of "Uniform", "1Load" and "4Loads". `sc_type` takes those too."""
+
+    _wall: float | None
+    f = Setting(lambda self: self._sources[0], lambda self, f: self._set_sources([f]))
+
     def __init__(
         self,
         dim: int,
@@ -101,23 +114,55 @@ class Heat(HeatPlus):
         dir_bcs: list[fd.DirichletBC],
         vol: float,
         path: Any,
-        source: Any = 1.0,
+        source: Expr | float | str = 1.0,
+        *,
+        sc_type: str | None = None,
     ) -> None:
+        if sc_type is not None and not (isinstance(source, float) and source == 1):
+            raise InputError("`sc_type` is another name for `source`; give one of them")
+        source = source if sc_type is None else sc_type
+        if isinstance(source, str):
+            if source == "1Load":  # the paper lets the velocity of this case slide along the walls
+                self._wall = 1e4
+            source = _named_source(domain, source)
         super().__init__(dim, domain, space, [dir_bcs], vol, path, [source])
 
 
-class Logistic(_Shipped, logistic.Logistic):
+def _named_source(domain: fd.MeshGeometry, name: str) -> Expr | float:
+    """The sources of the paper's examples on the unit square."""
+    if name == "Uniform":
+        return 1.0
+    if name == "1Load":
+        return heat.bump(domain, (0.5, 0.5), 0.1)
+    if name == "4Loads":
+        return sum(heat.bump(domain, center, 0.05) for center in [(0.5, 0.25), (0.75, 0.5), (0.5, 0.75), (0.25, 0.5)])
+    raise InputError(f"unknown source {name!r}.{suggestion(name, _SOURCE_TYPES)} Valid: {', '.join(_SOURCE_TYPES)}.")
+
+
+class Logistic(WithVolume, logistic.Logistic):
+    """`r` is the growth rate, and `u0` the initial guess for Newton's method."""
+
+    _guess: object
+
     def __init__(
         self, dim: int, domain: fd.MeshGeometry, space: fd.FunctionSpace, vol: float, r: float, u0: Any, path: Any
     ) -> None:
-        _Shipped.__init__(self, dim, domain, space, path)
+        Shipped.__init__(self, dim, domain, space, path)
         self._define(space, r, vol, u0)
 
+    def _set_guess(self, u0: object) -> None:
+        self._guess = 1.0 if u0 is None else u0
 
-class InverseElasticity(_Shipped, inverse.InverseElasticity):
+    r = Setting(lambda self: float(self._rate), lambda self, r: self._rate.assign(number("r", r, above=0)))
+    u0 = Setting(lambda self: self._guess, _set_guess)
+
+
+class InverseElasticity(WithCoefficient, inverse.InverseElasticity):
     """Set `gs` to the extended measurements. Those on another mesh are interpolated with quadratics."""
 
-    _mass, _wall = 0.1, None
+    Coef = 0.1
+    fixed_fields: Sequence[fd.Function]
+    _wall = None
 
     def __init__(
         self,
@@ -131,8 +176,12 @@ class InverseElasticity(_Shipped, inverse.InverseElasticity):
         dirbc_total: list[fd.DirichletBC],
         path: Any,
     ) -> None:
-        _Shipped.__init__(self, dim, domain, space, path)
-        self._define(dirbc_partial, dirbc_total, _tractions(dim, forces, ds_forces), ds1, Material(1.0, 0.3), 10, 1, 1)
+        Shipped.__init__(self, dim, domain, space, path)
+        loads = on_measures("forces", dim, forces, ds_forces)
+        self._define(dirbc_partial, dirbc_total, loads, ds1, Material(1.0, 0.3), 10, 1, 1)
+
+    alpha = Setting(lambda self: float(self._alpha), lambda self, a: self._alpha.assign(number("alpha", a, least=0)))
+    beta = Setting(lambda self: float(self._beta), lambda self, b: self._beta.assign(number("beta", b, least=0)))
 
     @property
     def gs(self) -> Sequence[fd.Function]:
@@ -141,9 +190,9 @@ class InverseElasticity(_Shipped, inverse.InverseElasticity):
     @gs.setter
     def gs(self, fields: Sequence[fd.Function]) -> None:
         elsewhere = any(field.function_space().mesh() is not self.domain for field in fields)
-        self.fixed_fields = (
-            transfer(fields, fd.VectorFunctionSpace(self.domain, "CG", 2)) if elsewhere else list(fields)
-        )
+        if elsewhere:
+            fields = interpolate(list(fields), fd.VectorFunctionSpace(self.domain, "CG", 2), "g")
+        self.fixed_fields = list(fields)
 
     def pde0(self, phi: fd.Function) -> list[tuple[Any, ...]]:
         """The traction problems alone, from which `dir_extension_from` makes data."""

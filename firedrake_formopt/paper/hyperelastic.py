@@ -1,0 +1,93 @@
+"""Stiff structures under large displacements. Their derivatives are automatic."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import ufl
+
+from ..errors import number
+from ..levelset.field import indicator
+from ..physics.terms import Expr, Material, data
+from .saving import FilePath
+from .shipped import Setting, Shipped, Vector, WithCoefficient, one_measure
+
+
+class _Hyperelastic(WithCoefficient):
+    """J = ∫ A S:E + α|Ω|, where −div A F S = 0 with the dead load `g` on `ds_g`. Young's modulus is 200.
+
+    F = I + Du, E = (FᵀF − I)/2, and S is the second Piola-Kirchhoff stress.
+    """
+
+    Coef = 1.0
+    u0: object = 0.0
+    """The initial guess for Newton's method."""
+
+    _plain_settings = (*WithCoefficient._plain_settings, "u0")  # noqa: SLF001
+    _gradient_weight = 0.1
+    _void: float
+
+    def __init__(
+        self,
+        dim: int,
+        domain: fd.MeshGeometry,
+        space: fd.FunctionSpace,
+        g: Vector,
+        ds_g: ufl.Measure | list[ufl.Measure],
+        dir_bcs: list[fd.DirichletBC],
+        alpha: float,
+        path: FilePath | None,
+    ) -> None:
+        Shipped.__init__(self, dim, domain, space, path)
+        self._traction = data("g", g, (dim,))
+        self._loaded = one_measure(ds_g)
+        self._bcs = dir_bcs
+        self._alpha = fd.Constant(number("alpha", alpha, least=0))
+        self._material = Material(200.0, 0.3)
+        self._phases = (1, fd.Constant(self._void))
+        self._dx = fd.dx(domain=domain, degree=max(1, 4 * space.ufl_element().degree() - 4))
+
+    alpha = Setting(lambda self: float(self._alpha), lambda self, a: self._alpha.assign(number("alpha", a, least=0)))
+
+    def _stress(self, F: Expr) -> Expr:
+        raise NotImplementedError
+
+    def pde(self, phi: fd.Function) -> list[tuple[object, ...]]:
+        u = fd.Function(self.space, name="u0")
+        v = fd.TestFunction(self.space)
+        F = _deformation(u)
+        inner_work = self._coefficient(phi) * fd.inner(F * self._stress(F), fd.grad(v)) * self._dx
+        return [(inner_work - fd.dot(self._traction, v) * self._loaded, self._bcs, None, u, self.u0)]
+
+    def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
+        F = _deformation(U[0])
+        work = self._coefficient(phi) * fd.inner(self._stress(F), _green_strain(F))
+        return (work + self._alpha * indicator(phi)) * self._dx
+
+
+class SVK(_Hyperelastic):
+    """A Saint Venant-Kirchhoff material: S = λ tr(E) I + 2μ E. A is 0.001 outside Ω."""
+
+    _void = 1e-3
+
+    def _stress(self, F: Expr) -> Expr:
+        E = _green_strain(F)
+        return self._material.lam * fd.tr(E) * fd.Identity(self.dim) + 2 * self._material.mu * E
+
+
+class NHK(_Hyperelastic):
+    """A neo-Hookean material: S = μ (I − C⁻¹) + (λ/2)(det C − 1) C⁻¹, with C = FᵀF. A is 0.01 outside Ω."""
+
+    _void = 1e-2
+
+    def _stress(self, F: Expr) -> Expr:
+        inverse = fd.inv(F.T * F)
+        shear = self._material.mu * (fd.Identity(self.dim) - inverse)
+        return shear + self._material.lam / 2 * (fd.det(F) ** 2 - 1) * inverse
+
+
+def _deformation(u: Expr) -> Expr:
+    return fd.Identity(len(u)) + fd.grad(u)
+
+
+def _green_strain(F: Expr) -> Expr:
+    return (F.T * F - fd.Identity(F.ufl_shape[0])) / 2

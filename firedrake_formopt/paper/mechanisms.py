@@ -1,0 +1,112 @@
+"""Compliant mechanisms in linear elasticity. Their derivatives are automatic."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import ufl
+
+from ..errors import InputError
+from ..formulation.model import AtLeast, AtMost
+from ..geometry.boundaries import Where
+from ..physics.terms import Expr, Material, data
+from .saving import FilePath
+from .shipped import Shipped, Vector, WithCoefficient, WithVolume, on_measures
+
+
+class _Compliant(WithVolume, WithCoefficient):
+    """J = Σ ∫ k·u over the `_outputs`, where u answers the `_loads`, and `_springs` press against it."""
+
+    _loads: Sequence[tuple[Expr, ufl.Measure]]
+    _outputs: Sequence[tuple[Expr, ufl.Measure]]
+    _springs: Sequence[tuple[float, ufl.Measure]] = ()
+    _young: float
+    _void: float
+
+    def __init__(
+        self,
+        dim: int,
+        domain: fd.MeshGeometry,
+        space: fd.FunctionSpace,
+        dir_bcs: list[fd.DirichletBC],
+        vol: float,
+        path: FilePath | None,
+    ) -> None:
+        Shipped.__init__(self, dim, domain, space, path)
+        self._bcs = dir_bcs
+        self._material = Material(self._young, 0.3)
+        self._phases = (1, fd.Constant(self._void))
+        self._dx = fd.dx(domain=domain, degree=max(1, 2 * space.ufl_element().degree() - 2))
+        self._set_volume(vol)
+
+    def pde(self, phi: fd.Function) -> list[tuple[ufl.Form, list[fd.DirichletBC]]]:
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
+        stiffness = self._coefficient(phi) * self._material.energy(u, v) * self._dx
+        stiffness += sum(k * fd.dot(u, v) * ds for k, ds in self._springs)
+        return [(stiffness - sum(fd.dot(g, v) * ds for g, ds in self._loads), self._bcs)]
+
+    def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
+        return sum(fd.dot(k, U[0]) * ds for k, ds in self._outputs)
+
+    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[ufl.Form | AtMost | AtLeast]:
+        return self._volume.constraint(phi)
+
+
+class Mechanism(_Compliant):
+    """A force inverter. `ds_g` is [output, input]: `g` acts on the input, and a spring of 0.01 on the output.
+
+    J = 2 ∫_input u_x + ∫_output u_x. Young's modulus is 20, and A is 0.01 outside Ω.
+    """
+
+    Coef = 0.1
+    _wall = 1e5
+    _young = 20.0
+    _void = 1e-2
+
+    def __init__(
+        self,
+        dim: int,
+        domain: fd.MeshGeometry,
+        space: fd.FunctionSpace,
+        g: Vector,
+        ds_g: Sequence[ufl.Measure],
+        dir_bcs: list[fd.DirichletBC],
+        vol: float,
+        path: FilePath | None,
+    ) -> None:
+        if not isinstance(ds_g, list | tuple) or len(ds_g) != 2:
+            raise InputError("ds_g must be a list of two measures: that of the output, and then that of the input")
+        super().__init__(dim, domain, space, dir_bcs, vol, path)
+        ds_output, ds_input = ds_g
+        along_x = ufl.unit_vector(0, dim)
+        self._loads = [(data("g", g, (dim,)), ds_input)]
+        self._outputs = [(2 * along_x, ds_input), (along_x, ds_output)]
+        self._springs = [(0.01, ds_output)]
+
+
+class Gripping(_Compliant):
+    """J = Σ_i ∫ k[i]·u over `ds_g[i]`, where the tractions `g[i]` act together on those measures.
+
+    Young's modulus is 200, and A is 0.001 outside Ω.
+    """
+
+    _young = 200.0
+    _void = 1e-3
+
+    def __init__(
+        self,
+        dim: int,
+        domain: fd.MeshGeometry,
+        space: fd.FunctionSpace,
+        g: Sequence[Vector],
+        ds_g: Sequence[ufl.Measure],
+        k: Sequence[Vector],
+        dir_bcs: list[fd.DirichletBC],
+        bc_theta: "Where | None",
+        vol: float,
+        path: FilePath | None,
+    ) -> None:
+        super().__init__(dim, domain, space, dir_bcs, vol, path)
+        self.bc_theta = bc_theta
+        self._loads = on_measures("g", dim, g, ds_g)
+        self._outputs = on_measures("k", dim, k, ds_g)
