@@ -14,7 +14,12 @@ from firedrake_formopt.physics.terms import blend
 
 ID = Identity(2)
 FACTORS = {"dropped": 0, "doubled": 2, "negated": -1, "transposed": 1}
-WORDS = {"dropped": "lacks", "doubled": "has the factor 2 ", "negated": "has the factor -1,", "transposed": "transposed"}
+WORDS = {
+    "dropped": "lacks",
+    "doubled": "has the factor 2 ",
+    "negated": "has the factor -1,",
+    "transposed": "transposed",
+}
 
 
 @dataclass
@@ -143,7 +148,9 @@ class WarmFlow(Planted, fo.Model):
             "pressure": Summand(p * grad(v).T, pressure, False),
             "continuity": Summand(r * (grad(u).T - div(u) * ID), continuity, False),
             "convection": Summand(q * (dot(u, grad(T)) * ID - outer(grad(T), u)), convection, False),
-            "conduction": Summand(self.kappa * (dot(grad(T), grad(q)) * ID - 2 * sym(outer(grad(T), grad(q)))), conduction),
+            "conduction": Summand(
+                self.kappa * (dot(grad(T), grad(q)) * ID - 2 * sym(outer(grad(T), grad(q)))), conduction
+            ),
             "source": Summand(-chi * q * ID, re.escape("`chi*q` in state 1")),
         }
 

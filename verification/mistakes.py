@@ -36,4 +36,7 @@ if __name__ == "__main__":
     print("| model | mistakes | term named | no term named | a wrong term named |")
     for make in MODELS:
         counts = verdicts(make())
-        print(f"| `{make.__name__}` | {counts.total()} | {counts['named']} | {counts['no']} | {counts['wrong']} |", flush=True)
+        print(
+            f"| `{make.__name__}` | {counts.total()} | {counts['named']} | {counts['no']} | {counts['wrong']} |",
+            flush=True,
+        )

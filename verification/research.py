@@ -120,7 +120,13 @@ def speed() -> None:
             if kept:
                 model.options["memory"] = 8 * kept * model.space.dim()
             forward, backward = sweeps(model)
-            row("nonlinear" if nonlinear else "linear", steps, kept or "all", f"{forward:.3f}", f"{backward / forward:.2f}")
+            row(
+                "nonlinear" if nonlinear else "linear",
+                steps,
+                kept or "all",
+                f"{forward:.3f}",
+                f"{backward / forward:.2f}",
+            )
     model = Glowing()
     x, y = fd.SpatialCoordinate(model.space.mesh())
     disc = (x - 0.45) ** 2 + (y - 0.55) ** 2 - 0.09

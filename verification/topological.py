@@ -13,7 +13,7 @@ import numpy as np
 import firedrake_formopt as fo
 from firedrake_formopt.checking.balls import measure, site
 from firedrake_formopt.checking.topological import AUTOMATIC, HOLES, TopologicalCheck
-from firedrake_formopt.derivatives.analysis import analysis_of
+from firedrake_formopt.derivatives.analysis import Analysis, analysis_of
 from firedrake_formopt.derivatives.topological import Flips
 
 sys.path.append(str(cases.ROOT / "tests"))

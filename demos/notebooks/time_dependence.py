@@ -31,8 +31,8 @@
 #
 # **3. The tensor** of a sum is the sum of the tensors, and each step has that of a stationary problem:
 #
-# $$S_1 = \sum_n \Delta t_n \Big[\Big(u_n^2 + \frac{u_n - u_{n-1}}{\Delta t_n}\,p_n + k\,\nabla u_n\cdot\nabla p_n\Big) I
-#   - k\,(\nabla u_n\otimes\nabla p_n + \nabla p_n\otimes\nabla u_n)\Big].$$
+# $$S_1 = \sum_n \Delta t_n \Big[\Big(u_n^2 + \frac{u_n - u_{n-1}}{\Delta t_n}\,p_n + k\,\nabla u_n\cdot\nabla p_n
+#   \Big) I - k\,(\nabla u_n\otimes\nabla p_n + \nabla p_n\otimes\nabla u_n)\Big].$$
 #
 # In the code, `fo.over_time` stands for $\sum_n \Delta t_n$.
 

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from ..derivatives.analysis import Analysis
+from ..derivatives.cell_sizes import with_differentiable_sizes
 from ..derivatives.gradients import velocity_space
 from ..formulation.formulation import Formulation
 from ..states.fields import copy
@@ -41,7 +42,9 @@ def displaced(formulation: Formulation, displacement: fd.Function) -> Formulatio
         stays[g] = g + fd.dot(slope.interpolate(fd.grad(g)), displacement)
 
     def change(form: ufl.Form) -> ufl.Form:
-        return ufl.replace(form, stays) if stays and form and not form.empty() else form
+        if not form or form.empty():
+            return form
+        return with_differentiable_sizes(ufl.replace(form, stays) if stays else form)
 
     return formulation.mapped(change)
 

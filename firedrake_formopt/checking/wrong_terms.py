@@ -112,7 +112,9 @@ class WrongTerms:
                 paired += choice[k, 0] * fd.dot(summand.tensor, xi)
             else:
                 paired += fd.inner(summand.tensor, choice[k, 0] * fd.grad(xi) + choice[k, 1] * fd.grad(xi).T)
-        form = ready_to_assemble(paired * self._place.measure(term.region, domain=analysis.mesh, degree=analysis.degree))
+        form = ready_to_assemble(
+            paired * self._place.measure(term.region, domain=analysis.mesh, degree=analysis.degree)
+        )
 
         def vector(k: int, weights: tuple[float, float]) -> np.ndarray:
             values = np.zeros(choice.ufl_shape)
@@ -131,7 +133,7 @@ class WrongTerms:
         if summand.by is None:
             return "that multiplies the identity I" if self._place.tag is None else "that multiplies I − n ⊗ n"
         name = source_of(self._reader.read(summand.by))
-        if summand.order == 0 or isinstance(summand.by, fd.FacetNormal):
+        if summand.order == 0 or isinstance(summand.by, ufl.FacetNormal):
             return f"from {name}"
         return f"from grad({name})" if summand.derivatives == 1 else f"from grad(grad({name}))"
 

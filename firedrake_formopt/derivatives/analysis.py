@@ -196,7 +196,9 @@ class ShapeDerivative:
     @cached_property
     def _gradient(self) -> np.ndarray:
         if self._own:
-            return self._analysis.assembled(self._own.S0, self._own.S1) + self._analysis.beside_tensors(self._index, self._own)
+            return self._analysis.assembled(self._own.S0, self._own.S1) + self._analysis.beside_tensors(
+                self._index, self._own
+            )
         return self._analysis.automatic(self._index)
 
     def latex(self) -> Formulas:

@@ -18,6 +18,7 @@ from ..formulation.equations import Backward, Equation
 from ..formulation.formulas import by_constant
 from ..formulation.formulation import Formulation
 from ..formulation.scalars import AtPoint, Level, OverTime, Rayleigh, Scalar
+from .cell_sizes import with_differentiable_sizes
 from .reactions import NodalData, depends_on_x
 
 ONE = ufl.as_ufl(1)
@@ -242,7 +243,7 @@ def shape_derivative(form: ufl.Form, fixed_fields: list[fd.Function], xi: ufl.Ar
             f"UFL has no coordinate derivative for {family} elements, so their mesh cannot move. Use the default "
             "method on a level set, or an interior-penalty form with Lagrange elements."
         )
-    parts = [fd.derivative(form, fd.SpatialCoordinate(form.ufl_domain()), xi)]
+    parts = [fd.derivative(with_differentiable_sizes(form), fd.SpatialCoordinate(form.ufl_domain()), xi)]
     corrections = []
     for g in fixed_fields:
         if forms.uses(form, g):

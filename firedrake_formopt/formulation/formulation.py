@@ -25,7 +25,7 @@ from .model import Model
 from .phases import blended
 from .quantities import integral, is_quantity, quantities_in
 from .scalars import Sampled, Scalars
-from .spelling import respelled
+from .spelling import require_values, respelled
 from .tensors import Tensors, read_tensors
 from .transient import StepFactor, whose_steps
 
@@ -194,12 +194,7 @@ class Formulation:
     def _require_our_mesh(self, form: ufl.Form) -> None:
         if any(integral.ufl_domain() is not self.mesh for integral in form.integrals()):
             raise InputError(f"a form of {type(self.model).__name__} is on another mesh than its `space`")
-        for kind, instead in ((ufl.Constant, "Constant(value)"), (ufl.Coefficient, "Function(space)")):
-            if any(type(item) is kind for item in ufl.algorithms.extract_type(form, kind)):
-                raise InputError(
-                    f"a form of {type(self.model).__name__} has a bare ufl.{kind.__name__}, which holds no value. "
-                    f"Use Firedrake's {instead}."
-                )
+        require_values(f"a form of {type(self.model).__name__}", form)
 
     def data(self) -> list[Any]:
         """The constants and functions in the forms that are the user's to change."""
@@ -277,6 +272,7 @@ class Formulation:
         return [tensors and tensors.mapped(partial(self._tensor, k, P)) for k, tensors in enumerate(read)]
 
     def _tensor(self, index: int, P: Sequence[fd.Function], given: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        require_values(f"a tensor of {type(self.model).__name__}", given)
         factors = [item for item in forms.inputs(given) if isinstance(item, StepFactor)]
         if factors:
             given = ufl.replace(given, {factor: self._time_sum(factor, P) for factor in factors})

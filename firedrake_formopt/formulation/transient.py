@@ -63,7 +63,9 @@ def _checked_times(times: ArrayLike) -> np.ndarray:
     except (TypeError, ValueError):
         values = np.array([])
     if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all() or (np.diff(values) <= 0).any():
-        raise InputError("a Transient's times must be two or more increasing numbers, the first being that of `initial`")
+        raise InputError(
+            "a Transient's times must be two or more increasing numbers, the first being that of `initial`"
+        )
     return values
 
 

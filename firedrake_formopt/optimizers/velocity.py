@@ -16,6 +16,7 @@ from ..formulation.equations import describe, rank
 from ..formulation.formulation import Formulation, defines
 from ..formulation.measures import pin
 from ..formulation.velocity_form import BilinearForm
+from ..formulation.spelling import require_values
 from ..geometry.boundaries import vertices_on
 from ..parallel.collective import largest
 
@@ -31,6 +32,7 @@ def read_form(formulation: Formulation, form: BilinearForm | None = None) -> tup
             f"the velocity vanishes on the boundary; got {describe(given)}"
         )
     B, held = given
+    require_values(f"{type(model).__name__}.bilinear_form", B)
     parts: list[Any] = [["on_boundary"] if held else []] if isinstance(held, bool | np.bool_) else [held]
     if not form and not defines(model, "bilinear_form"):
         parts.append(formulation.parts_with_data)

@@ -35,9 +35,7 @@ def assign_guess(u: fd.Function, guess: Any, name: str = "the initial guess") ->
         return
     given = forms.expression(guess)
     if given is None or given.ufl_shape not in ((), u.ufl_shape):
-        raise InputError(
-            f"{name} must be a number, a UFL expression or a function of x, of the shape {u.ufl_shape}"
-        )
+        raise InputError(f"{name} must be a number, a UFL expression or a function of x, of the shape {u.ufl_shape}")
     if given.ufl_shape != u.ufl_shape:
         entries = np.empty(u.ufl_shape, dtype=object)
         entries.fill(given)

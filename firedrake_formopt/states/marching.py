@@ -28,7 +28,7 @@ from .solvers import EquationSolver, LinearEquation
 
 
 class ForwardSweep(EquationSolver):
-    """`one_step` solves the equation for the present `previous`, `t` and `dt`. The values of the sums go to `totals`."""
+    """`one_step` solves the equation for the present `previous`, `t` and `dt`. The sums' values go to `totals`."""
 
     def __init__(
         self,

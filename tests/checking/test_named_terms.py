@@ -77,7 +77,9 @@ class Chain(fo.Model):
 
     def derivative(self, phi, U, P):
         (w, u), (q, p) = U, P
-        pairs = sum(inner(grad(a), grad(b)) * Identity(2) - 2 * sym(outer(grad(a), grad(b))) for a, b in [(w, p), (u, q)])
+        pairs = sum(
+            inner(grad(a), grad(b)) * Identity(2) - 2 * sym(outer(grad(a), grad(b))) for a, b in [(w, p), (u, q)]
+        )
         return (0, []), ((0.2 + 0.8 * fo.indicator(phi)) * pairs + (u**2 - p - w * q) * Identity(2), [])
 
 

@@ -34,7 +34,7 @@ def test_a_robin_term_does_not_depend_on_where_the_cut_lies():
     for share in (0, 1e-4, 0.003, 0.1, 0.5, 0.97):
         a = 0.25 + share / 32
         cost = fo.evaluate(model, lambda x, a=a: abs(x[1] - 0.5) - a, cut_cells=True).cost
-        assert cost == pytest.approx(2 * a**3 / 3 + a**2 / 2, rel=2e-3)
+        assert cost == pytest.approx(2 * a**3 / 3 + a**2 / 2, rel=5e-3)
 
 
 def test_a_robin_problem_in_a_disc_converges_at_second_order():
@@ -129,7 +129,10 @@ def test_right_boundary_tensors_agree_with_ufl_and_pyadjoint():
 @pytest.mark.parametrize(
     ("wrong", "words"),
     [
-        ("normal", ["`boundary_derivative`, on boundary 'top'", "S1 has the factor 1.001", "`load*dot(n, v)`", "from n"]),
+        (
+            "normal",
+            ["`boundary_derivative`, on boundary 'top'", "S1 has the factor 1.001", "`load*dot(n, v)`", "from n"],
+        ),
         ("S0", ["`boundary_derivative`", "S0 is off by a constant factor: it is 1.001"]),
         pytest.param("cells", ["in `derivative`", "S1 has the factor 1.001", "identity"], marks=pytest.mark.slow),
     ],

@@ -52,7 +52,9 @@ class Point:
 
     def __init__(self):
         mesh = ufl.Mesh(fd.VectorElement("CG", "triangle", 1))
-        scalars, vectors = (ufl.FunctionSpace(mesh, kind("CG", "triangle", 1)) for kind in (fd.FiniteElement, fd.VectorElement))
+        scalars, vectors = (
+            ufl.FunctionSpace(mesh, kind("CG", "triangle", 1)) for kind in (fd.FiniteElement, fd.VectorElement)
+        )
         self.fields = {"T": ufl.Coefficient(scalars), "u": ufl.Coefficient(vectors), "v": ufl.Coefficient(vectors)}
         self.fields["x"] = ufl.SpatialCoordinate(mesh)
         random = np.random.default_rng(0)
@@ -69,34 +71,42 @@ class Point:
 
         def field(name):
             gradient = self.gradients[name] @ np.linalg.inv(F)
-            return lambda _, derivatives: (gradient[..., derivatives[0]] if derivatives else self.values[name]).tolist()
+            return lambda _, derivatives=(): (gradient[..., derivatives[0]] if derivatives else self.values[name]).tolist()
 
         mapping = {self.fields[name]: field(name) for name in "Tuv"}
-        entries = [expression(tuple(F @ self.values["x"]), mapping, index) for index in np.ndindex(expression.ufl_shape)]
+        entries = [
+            expression(tuple(F @ self.values["x"]), mapping, index) for index in np.ndindex(expression.ufl_shape)
+        ]
         return np.reshape(entries, expression.ufl_shape) * np.linalg.det(F)
 
 
 POINT = Point()
 T, U, V, X = POINT.fields.values()
 SCALARS = st.deferred(
-    lambda: st.sampled_from([T, div(U), X[0], U[1], 2 + T])
-    | st.builds(inner, VECTORS, VECTORS)
-    | st.builds(inner, MATRICES, MATRICES)
-    | st.builds(lambda f, a: f(a), st.sampled_from([tr, ufl.det]), MATRICES)
-    | st.builds(lambda f, a: f(2 + a**2), st.sampled_from([ufl.sqrt, ufl.ln, ufl.cos, lambda a: 3 / a]), SCALARS)
-    | st.builds(lambda a, b: a * b - a / 2, SCALARS, SCALARS)
+    lambda: (
+        st.sampled_from([T, div(U), X[0], U[1], 2 + T])
+        | st.builds(inner, VECTORS, VECTORS)
+        | st.builds(inner, MATRICES, MATRICES)
+        | st.builds(lambda f, a: f(a), st.sampled_from([tr, ufl.det]), MATRICES)
+        | st.builds(lambda f, a: f(2 + a**2), st.sampled_from([ufl.sqrt, ufl.ln, ufl.cos, lambda a: 3 / a]), SCALARS)
+        | st.builds(lambda a, b: a * b - a / 2, SCALARS, SCALARS)
+    )
 )
 VECTORS = st.deferred(
-    lambda: st.sampled_from([U, V, grad(T), X])
-    | st.builds(lambda A, b: A * b, MATRICES, VECTORS)
-    | st.builds(dot, VECTORS, MATRICES)
-    | st.builds(lambda s, a, b: s * a - b, SCALARS, VECTORS, VECTORS)
+    lambda: (
+        st.sampled_from([U, V, grad(T), X])
+        | st.builds(lambda A, b: A * b, MATRICES, VECTORS)
+        | st.builds(dot, VECTORS, MATRICES)
+        | st.builds(lambda s, a, b: s * a - b, SCALARS, VECTORS, VECTORS)
+    )
 )
 MATRICES = st.deferred(
-    lambda: st.sampled_from([grad(U), ufl.nabla_grad(V), Identity(2), ufl.inv(Identity(2) + grad(U))])
-    | st.builds(lambda f, A: f(A), st.sampled_from([sym, ufl.dev, ufl.skew, ufl.transpose]), MATRICES)
-    | st.builds(outer, VECTORS, VECTORS)
-    | st.builds(lambda A, B: A * B + 2 * A, MATRICES, MATRICES)
+    lambda: (
+        st.sampled_from([grad(U), ufl.nabla_grad(V), Identity(2), ufl.inv(Identity(2) + grad(U))])
+        | st.builds(lambda f, A: f(A), st.sampled_from([sym, ufl.dev, ufl.skew, ufl.transpose]), MATRICES)
+        | st.builds(outer, VECTORS, VECTORS)
+        | st.builds(lambda A, B: A * B + 2 * A, MATRICES, MATRICES)
+    )
 )
 
 
@@ -106,7 +116,9 @@ def test_the_text_of_a_random_terms_tensors_gives_its_finite_difference(f):
     tensors = tensors_of(Reader(POINT, 2).read(f), [], 2)
     S0, S1 = (eval(source_of(factored(S)), vars(ufl) | POINT.fields) for S in tensors)
     slope = sum(
-        (POINT(S) * change).sum() for S, change in [(S0, POINT.B @ POINT.values["x"]), (S1, POINT.B)] if not isinstance(S, int)
+        (POINT(S) * change).sum()
+        for S, change in [(S0, POINT.B @ POINT.values["x"]), (S1, POINT.B)]
+        if not isinstance(S, int)
     )
     assert slope == pytest.approx((POINT(f, 1e-5) - POINT(f, -1e-5)) / 2e-5, rel=1e-5, abs=1e-7)
 

@@ -5,15 +5,31 @@ import numpy as np
 import pytest
 from plates import Plate, smooth_velocity
 from support import case, slope, square, values
-from unseen import blob
+from unseen import blob, unit_mesh
 
 import firedrake_formopt as fo
+from firedrake_formopt.derivatives.cell_sizes import with_differentiable_sizes
+from firedrake_formopt.derivatives.lagrangian import shape_derivative
 
 
 def test_right_tensors_pass_in_an_interior_penalty_form():
     report = fo.check_derivative(Plate(square(0.25)), blob())
     errors = {check.method: check.value for check in report.checks}
     assert report.passed and max(errors[name] for name in ("UFL", "pyadjoint", "pulled-back Lagrangian")) < 1e-10
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_sizes_of_cells_have_their_values_and_their_derivatives(dim):
+    mesh = unit_mesh(dim)
+    noise = np.random.default_rng(0).uniform(-1, 1, mesh.coordinates.dat.data_ro.shape)
+    mesh.coordinates.dat.data[:] += 0.01 * noise  # so that no two edges are equally long
+    form = (fd.CellDiameter(mesh) + 2 * fd.Circumradius(mesh) + 3 * fd.MinCellEdgeLength(mesh)) * fd.dx(degree=0)
+    assert fd.assemble(with_differentiable_sizes(form)) == pytest.approx(fd.assemble(form), rel=1e-12)
+    (derivative,) = shape_derivative(form, [], fd.TestFunction(mesh.coordinates.function_space()))
+    expected = (fd.assemble(derivative).dat.data_ro * noise).sum()
+    before = fd.assemble(form)
+    mesh.coordinates.dat.data[:] += 1e-8 * noise
+    assert (fd.assemble(form) - before) / 1e-8 == pytest.approx(expected, rel=1e-4)
 
 
 def turned(S2):

@@ -20,7 +20,7 @@ from .reading import Reader
 
 @dataclass(frozen=True)
 class Term:
-    """`weight` times `integrand`, over the cells or facets with the tags `region`. `where` is "state 0" or "the cost"."""
+    """`weight` times `integrand`, over the cells or facets with the tags `region`. `where` is as "state 0"."""
 
     integrand: Node
     where: str
