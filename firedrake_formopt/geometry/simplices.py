@@ -94,6 +94,17 @@ def pieces(cells: np.ndarray) -> np.ndarray:
     return components(neighbours(faces(cells, cells.shape[1] - 1))[0] // cells.shape[1], len(cells))
 
 
+def overlapping(points: np.ndarray, cells: np.ndarray, nearby: int = 16) -> np.ndarray:
+    """Whether each cell's centre lies in another cell too. A body can pass through itself with no cell inverted."""
+    centres = points[cells].mean(axis=1)
+    inverses = np.linalg.inv(points[cells[:, 1:]] - points[cells[:, :1]])
+    found = np.zeros(len(cells), dtype=bool)
+    for others in search_tree(centres).query(centres, k=range(1, min(nearby, len(cells)) + 1))[1].T:
+        coordinates = np.einsum("ni,nij->nj", centres - points[cells[others, 0]], inverses[others])
+        found |= (others != np.arange(len(cells))) & (coordinates > 0).all(axis=1) & (coordinates.sum(axis=1) < 1)
+    return found
+
+
 def unpinched(points: np.ndarray, cells: np.ndarray) -> MeshArrays:
     """Tetrahedra whose skin has two triangles at each edge. Wedges that meet along one are dented away from it."""
     edges = faces(MeshArrays(points, cells).skin(), 2)

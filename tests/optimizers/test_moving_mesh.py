@@ -8,6 +8,8 @@ from moving_models import Drum, OnOwnMesh, Torsion, rectangle
 from support import values
 
 import firedrake_formopt as fo
+from firedrake_formopt.optimizers.moving import removal
+from firedrake_formopt.optimizers.moving.meshes import FittedMeshes
 
 RADIUS = np.pi**-0.5
 BEST_TORSION = -(RADIUS**2 + RADIUS) / 8
@@ -120,3 +122,16 @@ def test_a_run_resumes_with_the_history_of_an_uninterrupted_one(shared_path):
 def test_bad_settings_are_refused(arguments, message):
     with pytest.raises(fo.InputError, match=message):
         fo.optimize(fo.Problem(OnOwnMesh(rectangle(0.25)), **arguments), progress=False)
+
+
+def test_a_tip_that_has_curled_into_the_body_is_cut_off():
+    problem = fo.Problem(Torsion(rectangle(0.05, width=4.0)), moving="rim")
+    meshes = FittedMeshes(problem, None)
+    straight = meshes.own_shape()
+    assert removal.overlaps(straight.labelled) is None
+    x, y = straight.points.T
+    angles = 1.04 * 2 * np.pi * x / 4  # a ring whose ends pass through each other
+    ring = straight.moved((0.8 - y)[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])).labelled
+    cut = meshes.without(ring, removal.overlaps(ring), None).labelled
+    assert removal.overlaps(cut) is None
+    assert 0.85 * ring.volume < cut.volume < ring.volume / 1.04

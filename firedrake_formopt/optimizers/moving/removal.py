@@ -1,12 +1,13 @@
-"""Material that the motion of the boundary cannot take away: members that have thinned to nothing, and idle cores."""
+"""Material that the motion of the boundary cannot take away: members that have thinned to nothing, idle cores, and
+tips that have curled into themselves."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...geometry.arrays import search_tree
-from ...geometry.simplices import components, faces, unit
-from ...meshes.fitting.labelled import WALL
+from ...geometry.simplices import components, faces, overlapping, unit
+from ...meshes.fitting.labelled import WALL, Labelled
 from ...meshes.fitting.remeshing import RESOLUTIONS
 from ..controls.boundary import Boundary
 from ..controls.envelope import Envelope
@@ -18,6 +19,8 @@ MEMBER = 2.7  # and beyond which some of it must reach, to be a member and not t
 UNLOADED = 0.1  # of the limit
 IDLE = 0.27  # of the limit; a round hole raises a stress three or four times
 CORE_DEPTH = 4.0  # cells below the boundary, from which a hole of half that radius is tried
+
+AROUND_OVERLAP = 1.5  # times an overlapping cell's own radius: so much goes with it
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,20 @@ def candidates(
         found += _cores(boundary, np.maximum(CORE_DEPTH * sizes, 2 * envelope.thinnest), protected, utilization)
     idle = [removal for removal in found if removal.usage < IDLE]
     return sorted(idle or found, key=lambda removal: removal.usage)
+
+
+def overlaps(part: Labelled) -> np.ndarray | None:
+    """Values that are positive around the cells which overlap others, but on no wall. None if there are none."""
+    cells = part.cells[overlapping(part.points, part.cells)]
+    if not len(cells):
+        return None
+    centres = part.points[cells].mean(axis=1)
+    radii = AROUND_OVERLAP * np.linalg.norm(part.points[cells] - centres[:, None], axis=2).max(axis=1)
+    distances, nearest = search_tree(centres).query(part.points)
+    values = radii[nearest] - distances
+    walls = part.of(WALL, -2)
+    values[walls] = -np.abs(values[walls])
+    return values
 
 
 def _clusters(boundary: Boundary, chosen: np.ndarray) -> list[np.ndarray]:

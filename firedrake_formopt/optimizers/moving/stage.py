@@ -221,7 +221,7 @@ class MovingMeshStage(Stage):
         assert self.best
         schedule = self.memory.schedule
         is_feasible = self.violation(self.history[-1]) <= FEASIBLE
-        if is_feasible and schedule.is_steady(self.settings.tolerance):
+        if is_feasible and schedule.is_steady(self.settings.tolerance) and self._overlaps() is None:
             self.converged = not self._is_jammed()
             reason = "the model has no on_fitted_mesh, and the cells of its own mesh have become too poor"
             self.stopped = "converged: every limit holds on the fitted mesh, and the cost has settled"
@@ -264,6 +264,7 @@ class MovingMeshStage(Stage):
         """A remeshing or a solve that fails leaves the mesh as it is."""
         self._analysis.exact_values(self.shape.points)
         schedule = self.memory.schedule
+        self._remove_overlaps()
         if schedule.closing == 1 or (len(schedule.merits) % 2 == 1 and not schedule.closing):
             self._remove_idle_material()
         sizes = self.meshes.cell_sizes(self.shape.labelled, self._analysis.utilization())
@@ -295,6 +296,17 @@ class MovingMeshStage(Stage):
         self._counted = 0
         self._show(analysis)
         self.memory = replace(self.memory, remeshed_points=shape.points, secants=Secants(self.memory.secants.scale))
+
+    def _overlaps(self) -> np.ndarray | None:
+        return removal.overlaps(self.shape.labelled) if self.meshes.can_remesh else None
+
+    def _remove_overlaps(self) -> None:
+        """Whatever it costs: such a mesh is no part, and mmg crashes on it."""
+        removed = self._overlaps()
+        if removed is not None:
+            with suppress(SolveError):
+                shape = self.meshes.without(self.shape.labelled, removed, self._analysis.utilization())
+                self._take(shape, self._solved(shape))
 
     def _remove_idle_material(self) -> None:
         """Several removals are tried at once. After a refusal half as many are, and a single one is spared for good."""
