@@ -7,7 +7,9 @@ import firedrake_formopt as fo
 
 
 class Plate(fo.Model):
-    """div div (A D²u) + u = f, with J = ∫ u². `rim` holds u by a penalty, which suits every element."""
+    """div div (A D²u) + u = f, with J = ∫ u². A spring holds the rim, which suits every element."""
+
+    derivative_degree = 6
 
     def __init__(self, mesh, family="CG", degree=2, contrast=0.5, spoil=lambda S2: S2):
         self.space = fd.FunctionSpace(mesh, family, degree)
@@ -22,7 +24,7 @@ class Plate(fo.Model):
 
     def pde(self, phi):
         u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
-        form = self.density(phi, u, v) * dx + u * v * ds
+        form = self.density(phi, u, v) * dx(degree=6) + u * v * ds
         if self.space.ufl_element().family() == "Lagrange":
             mesh = self.space.mesh()
             n, A = fd.FacetNormal(mesh), self.stiffness(phi)

@@ -1,7 +1,7 @@
 """Forms with terms that are summed over the steps of a time-dependent equation."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +11,7 @@ from ..parallel.groups import Groups
 from . import forms
 from .assembly import Assembler, shared_out
 
-Assembled = float | fd.Cofunction
+Assembled: TypeAlias = float | fd.Cofunction
 
 
 class Accumulator(Protocol):
@@ -100,7 +100,7 @@ def _plus(total: Assembled, more: Assembled) -> Assembled:
     """A vector is changed in place."""
     if not isinstance(total, fd.Cofunction):
         return total + more
-    for part, added in zip(total.dat, more.dat, strict=True):  # type: ignore[union-attr]
+    for part, added in zip(total.dat, more.dat, strict=True):
         part.data[...] += added.data_ro
     return total
 

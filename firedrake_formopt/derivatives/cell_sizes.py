@@ -6,12 +6,19 @@ import ufl
 from ufl import classes
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
-_BY_EDGES = (classes.CellDiameter, classes.MaxCellEdgeLength, classes.MinCellEdgeLength, classes.Circumradius)
+_SIZES = (
+    classes.CellVolume,
+    classes.FacetArea,
+    classes.CellDiameter,
+    classes.MaxCellEdgeLength,
+    classes.MinCellEdgeLength,
+    classes.Circumradius,
+)
 
 
 def with_differentiable_sizes(form: ufl.Form) -> ufl.Form:
-    """UFL computes these from the cell's edge vectors, and takes those for constants. Here they are the Jacobian's."""
-    sizes = [size for kind in _BY_EDGES for size in ufl.algorithms.extract_type(form, kind)]
+    """That takes volumes, areas and a cell's edge vectors for constants. Here they come from the Jacobian."""
+    sizes = [size for kind in _SIZES for size in ufl.algorithms.extract_type(form, kind)]
     if not sizes:
         return form
     mesh = form.ufl_domain()
@@ -19,4 +26,6 @@ def with_differentiable_sizes(form: ufl.Form) -> ufl.Form:
     corners = [ufl.zero(mesh.geometric_dimension), *(jacobian[:, k] for k in range(mesh.topological_dimension))]
     in_ufls_order = list(itertools.combinations(corners, 2))[::-1]
     edges = {classes.CellEdgeVectors(mesh): ufl.as_tensor([end - start for start, end in in_ufls_order])}
-    return ufl.replace(form, {size: ufl.replace(apply_geometry_lowering(size), edges) for size in sizes})
+    return ufl.replace(
+        form, {size: ufl.replace(apply_geometry_lowering(size, (classes.Jacobian,)), edges) for size in sizes}
+    )

@@ -14,7 +14,7 @@ from ..geometry.boundaries import vertices_on
 from ..states.system import Batch, System, ties_of
 from .adjoints import Adjoints
 from .adjoints import derived_adjoints as derived_adjoints
-from .lagrangian import Lagrangian, shape_derivative
+from .lagrangian import Lagrangian, require_coordinate_derivative, shape_derivative
 from .lagrangian import velocity_space as velocity_space
 from .reactions import depends_on_x
 
@@ -27,6 +27,7 @@ def beside(tensors: Tensors, lagrangian: Lagrangian) -> ufl.Form:
     """
     if tensors.S2 is None:
         return lagrangian.points
+    require_coordinate_derivative(lagrangian.spread)
     on_facets = [integral for integral in lagrangian.spread.integrals() if integral.integral_type() != "cell"]
     return forms.add([lagrangian.points, ufl.Form(on_facets)])
 

@@ -227,6 +227,14 @@ def without_coordinate_derivative(form: ufl.Form) -> str | None:
     return None
 
 
+def require_coordinate_derivative(form: ufl.Form) -> None:
+    if family := without_coordinate_derivative(form):
+        raise InputError(
+            f"UFL has no coordinate derivative for {family} elements, so their mesh cannot move. Use the default "
+            "method on a level set, or an interior-penalty form with Lagrange elements."
+        )
+
+
 def _within(item: Any, *given: Any) -> bool:
     return any(item is other for each in given for other in forms.inputs(each))
 
@@ -238,11 +246,7 @@ def shape_derivative(form: ufl.Form, fixed_fields: list[fd.Function], xi: ufl.Ar
     """
     if forms.is_zero(form):
         return []
-    if family := without_coordinate_derivative(form):
-        raise InputError(
-            f"UFL has no coordinate derivative for {family} elements, so their mesh cannot move. Use the default "
-            "method on a level set, or an interior-penalty form with Lagrange elements."
-        )
+    require_coordinate_derivative(form)
     parts = [fd.derivative(with_differentiable_sizes(form), fd.SpatialCoordinate(form.ufl_domain()), xi)]
     corrections = []
     for g in fixed_fields:

@@ -14,14 +14,14 @@ from ..formulation.tensors import Tensors
 from ..states.system import System
 from .adjoints import Adjoints, derived_adjoints
 from .gradients import model_adjoints
-from .lagrangian import Lagrangian, shape_derivative, velocity_space, without_coordinate_derivative
+from .lagrangian import Lagrangian, require_coordinate_derivative, shape_derivative, velocity_space
 from .tensors import derive_tensors
 
 
 def derivative_of_integral(integral: ufl.Integral, xi: ufl.Argument) -> list[ufl.Form]:
     """By its tensors under its own quadrature rule, which is exact, or else by UFL's coordinate derivative."""
     form = ufl.Form([integral])
-    if integral.integral_type() != "cell" or without_coordinate_derivative(form):
+    if integral.integral_type() != "cell":
         return shape_derivative(form, [], xi)
     try:
         tensors = derive_tensors(form, [])
@@ -76,6 +76,7 @@ class MovingMeshGradients:
     def _forms_of(self, index: int) -> list[ufl.Form]:
         """Each integral is a form of its own, so that like terms of several states share a kernel."""
         lagrangian = self.lagrangians[index]
+        require_coordinate_derivative(lagrangian.form)
         integrals = list(lagrangian.form.integrals())
         terms = []
         if tensors := self.tensors[index]:

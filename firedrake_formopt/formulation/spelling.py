@@ -14,7 +14,9 @@ def require_values(subject: str, given: ufl.Form | ufl.core.expr.Expr) -> None:
     """Refuse UFL's own constants and coefficients, which look like Firedrake's."""
     for kind, instead in ((ufl.Constant, "Constant(value)"), (ufl.Coefficient, "Function(space)")):
         if any(type(item) is kind for item in ufl.algorithms.extract_type(given, kind)):
-            raise InputError(f"{subject} has a bare ufl.{kind.__name__}, which holds no value. Use Firedrake's {instead}.")
+            raise InputError(
+                f"{subject} has a bare ufl.{kind.__name__}, which holds no value. Use Firedrake's {instead}."
+            )
 
 
 def aliases(field: fd.Function, symbol: ufl.core.expr.Expr) -> Iterator[tuple[fd.Function, ufl.core.expr.Expr]]:

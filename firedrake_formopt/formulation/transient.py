@@ -1,7 +1,8 @@
 """Time-dependent equations as a model writes them, and as a run holds them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +16,7 @@ from ..errors import InputError, number
 from .quantities import Quantity
 
 Step = Callable[[fd.Function, fd.Function, fd.Constant, fd.Constant], ufl.Form]
-Conditions = fd.DirichletBC | Sequence[fd.DirichletBC] | None
+Conditions: TypeAlias = fd.DirichletBC | Sequence[fd.DirichletBC] | None
 DEFAULT_MEMORY = 2**30
 
 
@@ -47,7 +48,7 @@ class Transient:
         self.u = u
         self.times = _checked_times(times)
         self.memory = number("memory", memory, least=0)
-        self.initial = u.copy(deepcopy=True) if initial is u else initial
+        self.initial = initial.copy(deepcopy=True) if isinstance(initial, fd.Function) and initial is u else initial
         self.previous = fd.Function(u.function_space(), name="previous")
         self.t = fd.Constant(self.times[-1], name="t")
         self.dt = fd.Constant(self.times[-1] - self.times[-2], name="dt")
@@ -128,7 +129,7 @@ class TimeSteps:
         return lengths
 
 
-def whose_steps(given: ufl.Form | Expr, candidates: dict[int, Sequence[Expr]]) -> int:
+def whose_steps(given: ufl.Form | Expr, candidates: Mapping[int, Sequence[Expr]]) -> int:
     """The key of the one Transient whose variables an argument of `over_time` uses, or of the only Transient."""
     used = set(map(id, forms.inputs(given)))
     keys = [key for key, variables in candidates.items() if used.intersection(map(id, variables))] or list(candidates)

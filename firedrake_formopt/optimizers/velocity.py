@@ -15,8 +15,8 @@ from ..errors import InputError
 from ..formulation.equations import describe, rank
 from ..formulation.formulation import Formulation, defines
 from ..formulation.measures import pin
-from ..formulation.velocity_form import BilinearForm
 from ..formulation.spelling import require_values
+from ..formulation.velocity_form import BilinearForm
 from ..geometry.boundaries import vertices_on
 from ..parallel.collective import largest
 

@@ -37,7 +37,7 @@ class HeatPulse(fo.Model):
         return fo.over_time(U[0] ** 2 * dx)
 
     def constraint(self, phi, U):
-        return [fo.integral(fo.indicator(phi) * dx) <= 0.3]
+        return [fo.integral(fo.indicator(phi) * dx) == 0.3]
 
     def derivative(self, phi, U, P):
         u, p, heating = U[0], P[0], self.heating

@@ -71,7 +71,9 @@ class Point:
 
         def field(name):
             gradient = self.gradients[name] @ np.linalg.inv(F)
-            return lambda _, derivatives=(): (gradient[..., derivatives[0]] if derivatives else self.values[name]).tolist()
+            return lambda _, derivatives=(): (
+                gradient[..., derivatives[0]] if derivatives else self.values[name]
+            ).tolist()
 
         mapping = {self.fields[name]: field(name) for name in "Tuv"}
         entries = [

@@ -24,6 +24,7 @@ def test_the_sizes_of_cells_have_their_values_and_their_derivatives(dim):
     noise = np.random.default_rng(0).uniform(-1, 1, mesh.coordinates.dat.data_ro.shape)
     mesh.coordinates.dat.data[:] += 0.01 * noise  # so that no two edges are equally long
     form = (fd.CellDiameter(mesh) + 2 * fd.Circumradius(mesh) + 3 * fd.MinCellEdgeLength(mesh)) * fd.dx(degree=0)
+    form += fd.avg(fd.CellVolume(mesh) / fd.FacetArea(mesh)) * fd.dS(degree=0)
     assert fd.assemble(with_differentiable_sizes(form)) == pytest.approx(fd.assemble(form), rel=1e-12)
     (derivative,) = shape_derivative(form, [], fd.TestFunction(mesh.coordinates.function_space()))
     expected = (fd.assemble(derivative).dat.data_ro * noise).sum()
@@ -53,7 +54,7 @@ def test_a_wrong_S2_fails_and_is_named(spoil, words):
 
 @pytest.mark.slow
 def test_the_tensors_converge_to_the_discrete_derivative():
-    counts, gaps = np.array([8, 16, 32]), []
+    counts, gaps = np.array([16, 32, 64]), []
     for count in counts:
         mesh = fd.UnitSquareMesh(count, count)
         own, discrete = (
@@ -89,7 +90,7 @@ def test_the_papers_method_takes_the_same_path_with_the_tensors_as_without():
         fo.optimize(fo.Problem(Plate(square(0.1)), blob()), "ppl", max_iterations=2, automatic=each, progress=False)
         for each in (False, True)
     )
-    assert values(own.history) == pytest.approx(values(automatic.history), rel=1e-4)
+    assert values(own.history) == pytest.approx(values(automatic.history), rel=1e-8)
 
 
 @pytest.mark.slow

@@ -51,11 +51,12 @@ def _multiplied_out(node: Node) -> Sequence[Node]:
         return [node]
     if node.operator == "sum":
         return node.operands
-    rebuild = {
+    builders: dict[str, Callable[..., Node]] = {
         "product": lambda *factors: product(number(node.number), *factors),
         "inner": algebra.inner,
         "dot": algebra.dot,
-    }.get(node.operator)
+    }
+    rebuild = builders.get(node.operator)
     for k, operand in enumerate(node.operands if rebuild else ()):
         parts = _multiplied_out(operand)
         if rebuild and len(parts) > 1:
