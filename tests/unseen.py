@@ -82,7 +82,7 @@ class Drift(fo.Model):
 # What is planted: the knobs, the functional that must fail, and words that the hint must contain.
 MUTANTS = {
     "dropped term with I": ({"identity": 0}, "cost", "multiple of the identity"),
-    "dropped drift term": ({"drift": 0}, "cost", "S1 is wrong, and S0 is right"),
+    "dropped drift term": ({"drift": 0}, "cost", "S1 lacks the contribution of `dot(b, grad(u))*v` in state 0"),
     "flipped sign": ({"S0": -1, "S1": -1}, "cost", "wrong sign"),
     "flipped sign of S0": ({"S0": -1}, "cost", "S0 has the wrong sign"),
     "transposed S1": ({"transpose": 0}, "cost", "S1 is transposed"),

@@ -98,7 +98,7 @@ def _zero_of(form: ufl.Form) -> Assembled:
 
 def _plus(total: Assembled, more: Assembled) -> Assembled:
     """A vector is changed in place."""
-    if not isinstance(total, fd.Cofunction):
+    if isinstance(total, float) or isinstance(more, float):
         return total + more
     for part, added in zip(total.dat, more.dat, strict=True):
         part.data[...] += added.data_ro

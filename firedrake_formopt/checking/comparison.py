@@ -122,7 +122,8 @@ class Comparison:
             self._notes.append(f"{self.name}: not compared with pyadjoint, which {reason}.")
             return
         theta = sum(self._samples.values(), 0 * self._samples[INTERIOR])
-        slope, rates = self._directions.dot(self._own, theta), []
+        slope = self._directions.dot(self._own, theta)
+        rates = []
         for length in (1 / 4, 1 / 32, 2):
             rates.append(taped.taylor_rate(self._index, length * theta, length * slope))
             if rates[-1] > LEAST_RATE:

@@ -1,5 +1,7 @@
 """Where to look when tensors are wrong."""
 
+from contextlib import suppress
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -85,7 +87,7 @@ class Diagnosis:
 
     def _in_the_tensors(self) -> str:
         """What is wrong with a tensor as a whole, and with which terms."""
-        whole = self._factors() or self._transpose() or self._other_mode() or self._chain_rule()
+        whole = self._factors() or self._transpose() or self._without_S0() or self._other_mode() or self._chain_rule()
         error = self._parts[0] + self._parts[1] - self._right
         terms = WrongTerms(self._analysis, self._directions, self._index, self._place).explain(error, self._tolerance)
         sentence = "; ".join(terms)
@@ -145,6 +147,17 @@ class Diagnosis:
             return "S1 is transposed: it pairs with Dθ, whose entry (i, j) is ∂θ_i/∂x_j"
         return None
 
+    def _without_S0(self) -> str | None:
+        if self._directions.norm(self._parts[0]):
+            return None
+        with suppress(InputError):
+            if self._agrees(self._assembled(S0=self._derived().S0) + self._parts[1]):
+                return "S0 is missing, and S1 is right"
+        return None
+
+    def _derived(self) -> Tensors:
+        return self._place.derived_tensors(self._lagrangian.spread, self._analysis.formulation.fixed_fields)
+
     def _other_mode(self) -> str | None:
         own = self._parts[0] + self._parts[1]
         for scalar in self._analysis.formulation.scalars.all:
@@ -187,11 +200,11 @@ class Diagnosis:
         """Tensors are not unique, so a difference from the derived ones is only a hint."""
         analysis = self._analysis
         try:
-            derived = self._place.derived_tensors(self._lagrangian.spread, analysis.formulation.fixed_fields)
+            derived = self._derived()
         except InputError as error:
             return f"no simple repair helps, and {error}"
         if self._agrees(self._assembled(S0=derived.S0) + self._parts[1]):
-            return f"S0 is {'wrong' if self._directions.norm(self._parts[0]) else 'missing'}, and S1 is right"
+            return "S0 is wrong, and S1 is right"
         blamed = (
             "S1 is wrong, and S0 is right"
             if self._agrees(self._parts[0] + self._assembled(S1=derived.S1))

@@ -131,7 +131,7 @@ class WrongTerms:
 
     def _origin(self, summand: Summand) -> str:
         if summand.by is None:
-            return "that multiplies the identity I" if self._place.tag is None else "that multiplies I − n ⊗ n"
+            return f"that is a multiple of {'the identity' if self._place.tag is None else 'I − n ⊗ n'}"
         name = source_of(self._reader.read(summand.by))
         if summand.order == 0 or isinstance(summand.by, ufl.FacetNormal):
             return f"from {name}"
@@ -209,7 +209,7 @@ def _sentences(mistakes: Sequence[Mistake], effective: Sequence[Piece]) -> list[
         elif factor == 0:
             sentences.append(f"S{order} lacks {what}")
         else:
-            sign = ", the wrong sign," * (factor == -1)
+            sign = ", the wrong sign," if factor == -1 else ""
             sentences.append(f"S{order} has the factor {factor:g}{sign} on {what}")
     return sentences
 

@@ -28,7 +28,8 @@ class DiscreteGradients:
 
     def __init__(self, system: System, lagrangians: list[Lagrangian] | None = None) -> None:
         formulation = system.formulation
-        self.phi, self.groups = formulation.phi, system.groups
+        self.phi = formulation.phi
+        self.groups = system.groups
         self._cells = self.phi.per_cell(fractions).cell_node_map().values[:, 0]
         self.lagrangians = lagrangians or [Lagrangian(formulation, k) for k in range(len(formulation.functionals))]
         self._adjoints = [derived_adjoints(system, lagrangian) for lagrangian in self.lagrangians]

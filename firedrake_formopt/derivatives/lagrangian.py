@@ -160,7 +160,7 @@ class Lagrangian:
         self.adjoints[k] = adjoint
         self.steps.append(k)
         term = ufl.replace(state.residual, {state.residual.arguments()[0]: self.P[k]})
-        self._add(f"state {k}", term if time_sum is None else time_sum * term)
+        self._add(f"the equation of state {k}", term if time_sum is None else time_sum * term)
         written = state.matrix if state.written is None else state.written
         factor = ONE if time_sum is None else time_sum
         self.written.append(Written(f"state {k}", written, factor, (self.P[k], state.unknown)))

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from ..geometry.arrays import MeshArrays, locate, search_tree
-from ..geometry.simplices import faces, measures
+from ..geometry.simplices import faces, measures, summed
 
 ON_SIMPLEX = 0.01  # a barycentric coordinate below which a point lies on the side opposite
 
@@ -21,7 +21,7 @@ def node_sets(space: MeshArrays, part: MeshArrays, nodes: np.ndarray) -> dict[st
     """A deck's node sets that are not just the vertices of some facets, as indices of the part's `nodes`.
 
     A set has the nodes on the simplices that its vertices span, and the nearest to each of its vertices that has
-    material within half an edge.
+    material within half a mean edge.
     """
     vertices = search_tree(space.points)
     facets = all_facets(space)
@@ -35,16 +35,30 @@ def node_sets(space: MeshArrays, part: MeshArrays, nodes: np.ndarray) -> dict[st
         return {}
     centres = search_tree(space.points[space.cells].mean(axis=1))
     cells, weights = locate(centres, lambda chosen: space.points[space.cells[chosen]], nodes)
-    edges = faces(space.cells, 2)
-    reach = np.zeros(len(space.points))
-    np.maximum.at(reach, edges, measures(space.points, edges)[:, None] / 2)
     gaps, nearest = search_tree(nodes).query(space.points)
+    has_material = _within(part, space.points, np.concatenate(list(members.values()))) | (gaps < _mean_edges(space) / 2)
     found = {}
     for name, own in members.items():
         spanned = (np.isin(space.cells[cells], own) | (weights < ON_SIMPLEX)).all(axis=1)
         # A single node stays a single one.
         within = np.flatnonzero(spanned) if len(own) > 1 else own[:0]
-        found[name] = np.union1d(within, nearest[own[gaps[own] < reach[own]]])
+        found[name] = np.union1d(within, nearest[own[has_material[own]]])
+    return found
+
+
+def _mean_edges(mesh: MeshArrays) -> np.ndarray:
+    """Their lengths around each vertex."""
+    edges = faces(mesh.cells, 2)
+    sums = summed(edges, measures(mesh.points, edges)[:, None], len(mesh.points))
+    return sums / np.bincount(edges.ravel(), minlength=len(mesh.points)).clip(1)
+
+
+def _within(part: MeshArrays, points: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """Whether each of the points lies in the part; False for those that are not `asked` for."""
+    centres = search_tree(part.points[part.cells].mean(axis=1))
+    _, weights = locate(centres, lambda chosen: part.points[part.cells[chosen]], points[asked])
+    found = np.zeros(len(points), dtype=bool)
+    found[asked] = weights.min(axis=1) > -ON_SIMPLEX
     return found
 
 

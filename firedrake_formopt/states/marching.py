@@ -60,6 +60,12 @@ class ForwardSweep(EquationSolver):
     def keeps_all_states(self) -> bool:
         return self._capacity > len(self._lengths)
 
+    def remember(self) -> None:
+        self._one_step.remember()
+
+    def go_back(self) -> None:
+        self._one_step.go_back()
+
     def solve(self) -> None:
         totals = dict.fromkeys(self._sums, 0.0)
 

@@ -149,6 +149,7 @@ class System:
         return ForwardSweep(equation, one_step, sums, self.quantities.time_totals)
 
     def solve_states(self) -> None:
+        self._marched_with = []  # a solve that fails leaves no sweep whole
         self.states.solve()
         self._marched_with = self._data_of_the_sweeps()
 

@@ -46,7 +46,10 @@ class Skin(fo.Model):
 
 @pytest.mark.parametrize(
     ("model", "shape", "words"),
-    [(Actuator, GAP, "the term of the equation of state 0 is missing"), (Skin, blob(), "S1 is wrong, and S0 is right")],
+    [
+        (Actuator, GAP, "the term of the equation of state 0 is missing"),
+        (Skin, blob(), "S1 lacks the contribution of `interface`"),
+    ],
 )
 def test_the_right_tensors_pass_at_rounding_level_and_a_dropped_term_is_named(model, shape, words):
     report = fo.check_derivative(model(), shape, cut_cells=True)

@@ -29,6 +29,11 @@ def test_the_heat_model_has_two_short_lines():
     assert formulas._repr_latex_() == f"$${formulas}$$"
 
 
+def cooled():
+    space = fd.FunctionSpace(unit_mesh(), "CG", 1)
+    return Written(space, lambda phi, u, v: [((inner(grad(u), grad(v)) + u * v * fo.interface(phi) - v) * dx, [])])
+
+
 def in_indices():
     space = fd.FunctionSpace(unit_mesh(), "CG", 1)
     x, i = fd.SpatialCoordinate(space.mesh()), fd.Index()
@@ -36,7 +41,7 @@ def in_indices():
     return Written(space, lambda phi, u, v: [(((1 + x[0]) * u.dx(i) * v.dx(i) + x[i] * x[i] * u * v - v) * dx, bc)])
 
 
-@pytest.mark.parametrize("make", [Drift, planted.WarmFlow, planted.Expansion, planted.Compliance, in_indices])
+@pytest.mark.parametrize("make", [Drift, planted.WarmFlow, planted.Expansion, planted.Compliance, in_indices, cooled])
 def test_the_simplified_tensors_are_the_derived_ones(make):
     derivative = fo.ShapeDerivative(make(), blob(), automatic=True)
     analysis = derivative._analysis

@@ -89,6 +89,28 @@ def test_the_derivatives_by_the_level_set_and_by_small_holes_sum_over_time():
     assert Flips(gradients.lagrangians[0], system.groups)(polarized=False) == pytest.approx(by_fractions, abs=0.05)
 
 
+def test_a_sweep_that_fails_halfway_leaves_no_wrong_derivative():
+    class Choosy(Glowing):
+        calls_left = np.inf
+
+        def admissible(self, u):
+            self.calls_left -= 1
+            return self.calls_left > 0
+
+    model = Choosy()
+    analysis = analysis_of(model, blob(), cut_cells=True)
+    gradients = DiscreteGradients(analysis.system)
+    analysis.system.evaluate()
+    gradients.solve_adjoints()
+    before = gradients.assemble()
+    model.calls_left = 3
+    with pytest.raises(fo.SolveError, match="in the step to t = "):
+        analysis.system.evaluate()
+    model.calls_left = np.inf
+    gradients.solve_adjoints()
+    assert gradients.assemble() == pytest.approx(before, rel=1e-8, abs=1e-12)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["nullspace", "ppl"])
 def test_a_run_lowers_the_cost_and_resumes(method, tmp_path):

@@ -75,7 +75,7 @@ def test_the_gradient_agrees_with_ufl_and_with_finite_differences(model):
 def test_a_wrong_tensor_fails_and_is_named():
     report = fo.check_moving_mesh(moving(WithWrongTensors, 0.25))
     assert not report.passed
-    assert "S0 or S1 is wrong" in str(report)
+    assert "S1 has the factor 1.001 on the contribution of `inner(grad(u), grad(v))`" in str(report)
 
 
 @pytest.mark.slow

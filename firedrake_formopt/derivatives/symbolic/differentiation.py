@@ -12,6 +12,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ...levelset.field import slope
 from . import algebra, nodes
 from .algebra import NoRuleError, dot, inner, outer, transposed
 from .nodes import Node, applied, factored, identity, negative, number, power, product, total, zero
@@ -30,6 +31,9 @@ def tensors_of(term: Node, fixed_fields: Sequence[fd.Function], dim: int) -> lis
             continue
         if _is_data(quantity, fixed_fields):
             S0 = total(S0, _contracted(factored(partial), algebra.gradient(quantity, dim)))
+        elif quantity.label == nodes.INTERFACE:
+            normal = _normal_within(quantity)
+            S1 = total(S1, negative(product(factored(partial), quantity, outer(normal, normal))))
         elif _is_hessian(quantity):
             (gradient,) = quantity.operands
             moment = factored(partial)
@@ -43,6 +47,12 @@ def tensors_of(term: Node, fixed_fields: Sequence[fd.Function], dim: int) -> lis
         else:
             S1 = total(S1, negative(dot(transposed(quantity), factored(partial))))
     return [S0, S1] if S2.is_zero else [S0, S1, S2]
+
+
+def _normal_within(density: Node) -> Node:
+    """The density of the interface is δ(φ)|∇φ|, and its normal is ∇φ/|∇φ|."""
+    (gradient,) = ufl.algorithms.extract_type(density.expression, ufl.classes.Grad)
+    return nodes.symbol("n", gradient / slope(gradient.ufl_operands[0]), nodes.Role.COEFFICIENT)
 
 
 def _is_hessian(node: Node) -> bool:
@@ -88,7 +98,7 @@ def _partials(node: Node, seed: Node, fixed_fields: Sequence[fd.Function]) -> It
         return
     is_gradient = node.operator == "grad" and node.operands[0].operator == "symbol" and node.rank <= 2
     is_hessian = _is_hessian(node) and node.operands[0].operands[0].operator == "symbol"
-    if is_gradient or is_hessian or _is_data(node, fixed_fields):
+    if is_gradient or is_hessian or node.label == nodes.INTERFACE or _is_data(node, fixed_fields):
         yield node, seed
         return
     for operand, partial in _by_operands(node, seed):

@@ -17,8 +17,9 @@ from ...formulation.formulation import Formulation
 from ...formulation.model import Model
 from ...formulation.scalars import Rayleigh
 from ...formulation.transient import Transient
-from ...levelset.field import indicator
-from .nodes import OVER_TIME, Node, Role, symbol
+from ...levelset.delta import DeltaRule
+from ...levelset.field import indicator, interface
+from .nodes import INTERFACE, OVER_TIME, Node, Role, symbol
 
 Variables = list[tuple[str, Expr]]
 _METHODS = ("pde", "cost", "constraint", "derivative", "boundary_derivative")
@@ -95,6 +96,8 @@ class Names:
         self._add(fd.SpatialCoordinate(formulation.mesh), "x", Role.COEFFICIENT)
         self._add(formulation.phi, "phi", Role.COEFFICIENT)
         self._add(indicator(formulation.phi), "chi", Role.COEFFICIENT)
+        if any(isinstance(rule, DeltaRule) for rule in formulation.phi.derived):
+            self._add(interface(formulation.phi), INTERFACE, Role.COEFFICIENT)
         self._add(fd.FacetNormal(formulation.mesh), "n", Role.COEFFICIENT)
         for scalar in formulation.scalars.all:
             if isinstance(scalar, Rayleigh):

@@ -12,6 +12,7 @@ from enum import IntEnum
 import ufl
 from ufl.core.expr import Expr
 
+INTERFACE = "interface"  # the symbol for `fo.interface(phi)`
 OVER_TIME = "over_time"  # the symbol that stands for the sum over the steps of a Transient
 
 

@@ -4,7 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from fractions import Fraction
 
-from .nodes import OVER_TIME, Node, negative, number, power
+from .nodes import INTERFACE, OVER_TIME, Node, negative, number, power
 
 _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|kappa|lambda|mu|nu|xi|rho|sigma|tau|phi|chi|psi|omega"
@@ -220,6 +220,8 @@ def _latex_number(text: str) -> str:
 
 def _latex_name(name: str) -> str:
     """`mu_0` and `mu0` have a subscript. A constant without a name goes by its value."""
+    if name == INTERFACE:
+        return r"\delta_\Gamma"
     if name == OVER_TIME:
         return r"\int_0^T\! dt"
     if not name[0].isalpha():
