@@ -1,5 +1,6 @@
 """The public names. Each is a promise to keep."""
 
+from .algebra.internals import sort_constants_by_age
 from .checking.check import check_derivative
 from .checking.moving import check_moving_mesh
 from .checking.report import Report
@@ -108,3 +109,4 @@ __all__ = [
 ]
 
 report_uncaught_once()
+sort_constants_by_age()

@@ -6,10 +6,12 @@ import sys
 
 import jupytext
 import nbclient
+import numpy as np
 import pytest
 import trimesh
 from support import ROOT, history, shell
 
+import firedrake_formopt as fo
 from firedrake_formopt.cli import main
 
 DEMOS = ROOT / "demos"
@@ -41,8 +43,11 @@ def test_scripts(script, ranks, folder, best, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "size", "volume"), [("l_bracket", 2, 2880 * 10), ("cad_bracket", 6, 90e3)])
-def test_brackets_go_from_geometry_to_a_printable_part(name, size, volume, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "size", "volume", "room"),
+    [("l_bracket", 2, 2880 * 10, None), ("cad_bracket", 6, 90e3, (120 * 60 - np.pi * 8**2) * 40)],
+)
+def test_brackets_go_from_geometry_to_a_printable_part(name, size, volume, room, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["formopt"])
     monkeypatch.setattr(sys, "path", list(sys.path))
@@ -52,6 +57,8 @@ def test_brackets_go_from_geometry_to_a_printable_part(name, size, volume, tmp_p
     ):
         assert main(list(map(str, arguments))) == 0
     part = trimesh.load(tmp_path / "part.stl")
+    if room:  # the STL has the round bore, which is larger than the mesh's polygon
+        volume -= fo.load_design(f"runs/{name}")._mesh.signed_volumes().sum() - room
     assert part.is_watertight and part.volume == pytest.approx(volume, rel=2e-3)
     assert json.loads((tmp_path / "runs" / name / "summary.json").read_text())["constraints"][0] < 1.001
 
@@ -67,8 +74,6 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_manual_lists_exactly_the_public_names_and_its_links_hold():
-    import firedrake_formopt as fo
-
     assert set(re.findall(r"^\| `(\w+)", (ROOT / "docs" / "api.md").read_text(), re.M)) == set(fo.__all__)
     for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):

@@ -4,6 +4,7 @@ from typing import Any
 
 import firedrake as fd
 import ufl
+import ufl.sorting
 from firedrake import op2
 from firedrake.assemble import ParloopBuilder, get_assembler
 
@@ -63,3 +64,12 @@ def loops_into(form: ufl.Form, values: op2.Dat, places: op2.Map) -> list[op2.Par
 def reconstructed(node: Any, operands: list[Any]) -> Any:
     """A UFL operator like `node`, on other operands."""
     return node._ufl_expr_reconstruct_(*operands)
+
+
+def sort_constants_by_age() -> None:
+    """Have UFL order the terms of a sum by when their constants were made, as it does for functions.
+
+    It would compare their reprs, in which "count=100" comes before "count=99". A rank that has made more constants
+    than the others, as in work of its own, could then generate other code than they do, which Firedrake refuses.
+    """
+    ufl.sorting._terminal_cmps[fd.Constant._ufl_typecode_] = lambda a, b: a.count() - b.count()

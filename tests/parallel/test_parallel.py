@@ -94,6 +94,17 @@ def test_a_users_mesh_is_checked_by_its_coordinates_and_can_be_laid_out_alike():
     assert len(list(optimizer(fo.load_mesh(mesh)))) == 3
 
 
+def test_a_forms_code_does_not_depend_on_how_many_constants_its_rank_has_made():
+    space = fd.FunctionSpace(fd.UnitSquareMesh(1, 1), "CG", 1)
+    u, v = fd.Function(space), fd.Function(space)
+
+    def signature(count):
+        first, second = (fd.Constant(0.25, count=count + k) for k in range(2))
+        return (((first + u) * u + (second + u) * u + v) * fd.dx + (first + second) * v * fd.ds).signature()
+
+    assert signature(10**7 - 1) == signature(10**7 + 1)
+
+
 @given(st.lists(st.integers(0, 3), min_size=1, max_size=12), st.integers(1, 5), st.sampled_from([0.15, 2.0]))
 def test_states_are_shared_out_evenly(matrices, groups, cost):
     owners = np.array(assign(matrices, [(0, len(matrices) - 1)], groups, cost))
