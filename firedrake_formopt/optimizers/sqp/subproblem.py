@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import splu
 
+from ...algebra.cholesky import Cholesky
+from ...errors import SolveError
 from .penalties import Penalty
 from .quasi_newton import Hessian
 
@@ -16,12 +16,12 @@ TO_BOUNDARY = 0.99  # of the way, which keeps the multipliers and slacks positiv
 
 
 class LowRankSystem:
-    """Solves with S + U diag(signs) Uᵀ for a sparse S, by the Sherman-Morrison-Woodbury formula."""
+    """Solves with S + U diag(signs) Uᵀ for the factors of a sparse S, by the Sherman-Morrison-Woodbury formula."""
 
-    def __init__(self, sparse: csr_array, columns: np.ndarray, signs: np.ndarray) -> None:
-        self._factors = splu(sparse.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    def __init__(self, factors: Cholesky, columns: np.ndarray, signs: np.ndarray) -> None:
+        self._factors = factors
         self._columns = columns
-        self._solved = self._factors.solve(columns) if columns.size else columns
+        self._solved = factors.solve(columns)
         self._capacitance = np.diag(signs) + columns.T @ self._solved
 
     def solve(self, right_side: np.ndarray) -> np.ndarray:
@@ -72,6 +72,8 @@ class Subproblem:
         self._equations = self._both.rows(~self._both.one_sided)
         self._bounds = self._both.rows(self._both.one_sided)
         self._constant = hessian.sparse + sparse.hessian(sparse.weights * ~sparse.one_sided)
+        self._constant.sort_indices()  # once, and not in each sum with it
+        self._factors = Cholesky("step")
 
     def value(self, step: np.ndarray) -> float:
         return float(self._gradient @ step + step @ (self._hessian @ step) / 2 + self._both.value(step))
@@ -85,7 +87,10 @@ class Subproblem:
         iterate = Iterate(best, expected / len(slacks) / slacks, slacks)
         infeasibility = 1.0  # the share that is left of the first two equations' residuals
         for _ in range(MOST_ITERATIONS):
-            change = self._mehrotra(iterate)
+            try:
+                change = self._mehrotra(iterate)
+            except SolveError:  # the barrier has become too stiff for the arithmetic
+                break
             share = TO_BOUNDARY * iterate.reach(change)
             iterate = iterate.moved(change, share)
             infeasibility *= 1 - share
@@ -123,6 +128,6 @@ class Subproblem:
         weights = self._both.weights.copy()
         weights[self._both.one_sided] = stiffness
         of_sparse, of_dense = np.split(weights, [len(self._sparse.weights)])
-        sparse = self._constant + self._sparse.hessian(of_sparse * self._sparse.one_sided)
+        self._factors.set_matrix(self._constant + self._sparse.hessian(of_sparse * self._sparse.one_sided))
         columns = np.column_stack([self._hessian.columns, self._dense.matrix.toarray().T * np.sqrt(of_dense)])
-        return LowRankSystem(sparse, columns, np.append(self._hessian.signs, np.ones(len(of_dense))))
+        return LowRankSystem(self._factors, columns, np.append(self._hessian.signs, np.ones(len(of_dense))))
