@@ -18,17 +18,18 @@ class Cholesky:
     def __init__(self, name: str) -> None:
         self._name = name
         self._last: csr_array | None = None
+        self._solver: LinearSolver | None = None
 
     def set_matrix(self, matrix: csr_array) -> None:
         matrix.sum_duplicates()  # which also sorts each row, as PETSc needs
         arrays = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
-        if self._has_pattern_of(matrix):
+        if self._solver and self._has_pattern_of(matrix):
             self._solver.matrix.setValuesCSR(*arrays)
             self._solver.matrix.assemble()
             self._solver.matrix_changed()
         else:
             copy = PETSc.Mat().createAIJ(matrix.shape, csr=arrays, comm=PETSc.COMM_SELF)
-            self._solver: LinearSolver = LinearSolver(copy, self._name, direct)
+            self._solver = LinearSolver(copy, self._name, direct)
         self._last = matrix
 
     def _has_pattern_of(self, matrix: csr_array) -> bool:
@@ -39,6 +40,7 @@ class Cholesky:
 
     def solve(self, right_sides: np.ndarray) -> np.ndarray:
         """For a vector, or for each column of a matrix. Raises SolveError if the matrix is singular."""
+        assert self._solver, "no matrix has been set"
         loads = np.array(right_sides.T, ndmin=2, order="C")
         solutions = np.zeros(loads.shape)
         self._solver.solve_all(_vectors(loads), _vectors(solutions))
