@@ -1,5 +1,6 @@
 import ctypes
 import fcntl
+import gc
 import itertools
 import os
 import shutil
@@ -25,6 +26,17 @@ def pytest_configure(config):
             os.unsetenv(name)
     if hasattr(config, "workerinput"):  # mpi-pytest starts its ranks as this process was started
         sys.argv[0] = shutil.which("pytest") or sys.argv[0]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Importing Firedrake makes many objects that are never freed. Not searching them saves a process a second."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def has_several_ranks(item):

@@ -26,7 +26,7 @@ def test_a_planted_mistake_gets_its_term_named(model, label, kind):
     assert verdict == "named", hint
 
 
-@pytest.mark.parallel(2)
+@pytest.mark.parallel([1, 2])
 def test_the_term_is_quoted_in_the_users_names():
     hint, _ = planted.WarmFlow().verdict("convection", "dropped", blob())
     assert hint.startswith("cost: S1 lacks the contribution of `dot(u, grad(T))*q` in state 1. The mismatch")

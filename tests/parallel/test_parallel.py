@@ -145,7 +145,12 @@ if __name__ == "__main__":
 
 
 @pytest.mark.parametrize(
-    ("program", "failing"), [("formopt run", "[1]"), ("formopt run", "[0, 1, 2]"), ("python", "[1, 2]")]
+    ("program", "failing"),
+    [
+        ("formopt run", "[1]"),
+        pytest.param("formopt run", "[0, 1, 2]", marks=pytest.mark.slow),
+        pytest.param("python", "[1, 2]", marks=pytest.mark.slow),
+    ],
 )
 def test_an_error_on_some_ranks_ends_the_job_with_one_message(tmp_path, program, failing):
     (tmp_path / "fragile.py").write_text(FAILING.replace("RANKS", failing))

@@ -174,7 +174,7 @@ def test_the_derivatives_pass_the_check(support):
     assert report.passed and "not compared with pyadjoint" not in str(report)
 
 
-@pytest.mark.parallel(2)
+@pytest.mark.parallel([1, 2])
 def test_decks_in_uniform_stress(shared_path):
     for kind, degree in (("C3D6", None), ("C3D20", 1), ("CPS8", None), ("S4", 2), ("CPE3", None)):
         block = Block(kind, wobble=0)

@@ -11,8 +11,10 @@ import trimesh
 from support import history, shell
 
 import firedrake_formopt as fo
+from firedrake_formopt.optimizers.method import DefaultBudget
 
 LIMIT = 150
+BRIEF = fo.NullSpace(max_iterations=DefaultBudget(30))  # a plain number would count the finishing too
 
 
 def lever(limit=LIMIT, comm=None, size=2.5, **options):
@@ -27,7 +29,7 @@ def lever(limit=LIMIT, comm=None, size=2.5, **options):
 @pytest.mark.parallel([1, 2])
 def test_the_finished_design_is_the_one_that_is_stored_evaluated_and_exported(shared_path):
     run, problem = shared_path / "run", lever(finish=fo.MovingMesh(max_iterations=2))
-    result = fo.optimize(problem, out=run, progress=False)
+    result = fo.optimize(problem, BRIEF, out=run, progress=False)
     assert result.history[-1].details["stage"] == 2
     assert not result.converged
     assert fo.evaluate(problem.model, fo.load_design(run)).cost == pytest.approx(result.cost, rel=1e-9)
@@ -38,10 +40,15 @@ def test_the_finished_design_is_the_one_that_is_stored_evaluated_and_exported(sh
     assert 2.7e-9 * solid.volume == pytest.approx(result.cost, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_goes_on_finishing_as_an_uninterrupted_one(tmp_path):
-    whole = fo.optimize(lever(finish=fo.MovingMesh(max_iterations=2)), progress=False)
-    fo.optimize(lever(finish=fo.MovingMesh(max_iterations=1)), out=tmp_path, progress=False)
-    resumed = fo.optimize(lever(finish=fo.MovingMesh(max_iterations=2)), out=tmp_path, resume=True, progress=False)
+    def finished(iterations, **options):
+        return fo.optimize(lever(finish=fo.MovingMesh(max_iterations=iterations)), BRIEF, progress=False, **options)
+
+    whole = finished(2)
+    finished(1, out=tmp_path)
+    resumed = finished(2, out=tmp_path, resume=True)
+    assert [record.details["stage"] for record in resumed.history[-4:]] == [1, 2, 2, 2]
     assert resumed.history[-1].details["step"] > 0
     assert resumed.history[-1].cost == pytest.approx(whole.history[-1].cost, rel=0.03)
 
@@ -74,7 +81,7 @@ def test_a_limit_that_cannot_be_met_is_named_and_ends_the_command_with_1(tmp_pat
 @pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_a_finishing_run_resumes_in_groups(shared_path):
-    settings = {"out": shared_path / "run", "progress": False}
+    settings = {"method": BRIEF, "out": shared_path / "run", "progress": False}
     first = fo.optimize(lever(finish=fo.MovingMesh(max_iterations=1)), **settings)
     ensemble = fo.ensemble(2)
     problem = lever(comm=ensemble.comm, finish=fo.MovingMesh(max_iterations=3))

@@ -56,7 +56,7 @@ def first_fitted_stage(problem):
     return stages.finishing(level_set)
 
 
-@pytest.mark.parallel(2)
+@pytest.mark.parallel([1, 2])
 def test_both_phases_fill_the_domain_and_the_gradient_has_the_interfaces_terms():
     stage = first_fitted_stage(plate(0.1))
     shape = stage.shape
