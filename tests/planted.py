@@ -70,8 +70,8 @@ class Heat(Planted, fo.Heat):
         A, (u,), (f,) = blend(phi, self._inside, self._outside), U, self._sources
         conduction = r"inner\(grad\(u\), grad\([uv]\)\)"
         return {
-            "moving source": Summand(2 * u * grad(f), r"f\*v` in state 0"),
-            "source": Summand(2 * u * f * ID, r"f\*v` in state 0"),
+            "moving source": Summand(2 * u * grad(f), r"`sources\*v` in state 0"),
+            "source": Summand(2 * u * f * ID, r"`sources\*v` in state 0"),
             "energy": Summand(-A * inner(grad(u), grad(u)) * ID, conduction),
             "flux": Summand(2 * A * outer(grad(u), grad(u)), conduction),
         }
@@ -102,6 +102,7 @@ class Logistic(Planted, fo.Logistic):
             "crowding": Summand(self._rate * blend(phi, *self._crowding) * u**2 * p * ID, r"crowding.*u\*\*2"),
             "diffusion": Summand(d * inner(grad(u), grad(p)) * ID, "`diffusivity"),
             "flux": Summand(-d * outer(grad(u), grad(p)), "`diffusivity", False),
+            "adjoint flux": Summand(-d * outer(grad(p), grad(u)), "`diffusivity", False),
         }
 
 
@@ -186,7 +187,7 @@ class Expansion(Planted, fo.Model):
             "source": Summand(-self.f * s * ID, r"`f\*s` in state 0"),
             "conduction": Summand(A * (dot(grad(T), grad(s)) * ID - 2 * sym(outer(grad(T), grad(s)))), r"grad\(T\)"),
             "energy": Summand(A * inner(sym(grad(u)), sym(grad(v))) * ID, elastic),
-            "by the state": Summand(-A * grad(u).T * sym(grad(v)), elastic, False),
+            "by the state": Summand(-A * grad(u).T * sym(grad(v)), r"sym\(grad\(u\)\).* in state 1", False),
             "by the adjoint": Summand(-A * grad(v).T * sym(grad(u)), elastic, False),
             "expansion": Summand(A * self.beta * T * (grad(v).T - div(v) * ID), r"`beta\*A\*T\*div\(v\)`", False),
         }

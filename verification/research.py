@@ -19,7 +19,7 @@ from firedrake_formopt.parallel.groups import Groups
 from firedrake_formopt.states.system import System
 
 ROOT = Path(__file__).resolve().parent.parent
-sys.path += [str(ROOT), str(ROOT / "tests"), str(ROOT / "tests" / "derivatives")]
+sys.path[:0] = [str(ROOT), str(ROOT / "tests"), str(ROOT / "tests" / "derivatives")]
 from plates import Plate, smooth_velocity  # noqa: E402
 from support import case, slope, square  # noqa: E402
 from test_boundary_terms import Pressed, robin  # noqa: E402

@@ -13,6 +13,7 @@ from ..derivatives.analysis import Analysis
 from ..derivatives.lagrangian import shape_derivative, without_coordinate_derivative
 from ..errors import InputError
 from ..formulation.scalars import Rayleigh
+from ..formulation.spelling import StandIn
 from ..formulation.tensors import Tensors
 from ..states.fields import copy
 from .adjoints import SAME, AdjointPair, adjoint_pairs, pairings
@@ -21,7 +22,6 @@ from .moved import preserved
 from .places import Place
 from .report import off_by
 from .second_order import pulled_back
-from .steady import AT_REST
 from .wrong_terms import WrongTerms
 
 MOST_LISTED = 8  # terms, beside a mistake in a whole tensor
@@ -37,7 +37,7 @@ def moving_data(analysis: Analysis, form: ufl.Form) -> list[fd.Function]:
         *(adjoint for lagrangian in analysis.lagrangians for adjoint in lagrangian.P),
         *analysis.formulation.fixed_fields,
     }
-    return [g for g in form.coefficients() if g not in known and g.name() != AT_REST]
+    return [g for g in form.coefficients() if g not in known and not isinstance(g, StandIn)]
 
 
 def reference_derivative(analysis: Analysis, form: ufl.Form) -> np.ndarray:

@@ -11,9 +11,8 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..formulation.formulation import mesh_of
 from ..formulation.model import Model
+from ..formulation.spelling import StandIn
 from ..geometry.domain import scales
-
-AT_REST = "copy at rest"
 
 
 class Steady(MultiFunction):
@@ -28,9 +27,9 @@ class Steady(MultiFunction):
         super().__init__()
         self._model, self._mesh = model, mesh_of(model)
         self._x = fd.SpatialCoordinate(self._mesh)
-        rest = fd.Function(self._mesh.coordinates.function_space(), name=AT_REST)
+        rest = StandIn.of(self._x, self._mesh.coordinates)
         offset = 1e-9 * scales(self._mesh).length / np.sqrt([2, 3, 5])[: len(self._x)]
-        rest.dat.data_wo[:] = self._mesh.coordinates.dat.data_ro + offset
+        rest.dat.data[:] += offset
         self._copies: dict[Any, fd.Function] = {self._x: rest}
 
     def rewrite(self, given: Any) -> Any:
@@ -43,7 +42,7 @@ class Steady(MultiFunction):
     def _branches(self, node: Any, operands: Any, condition: Any, first: Any, second: Any) -> ufl.core.expr.Expr:
         for g in self._model.fixed_fields:  # which a model may list as late as in `pde`
             if isinstance(g, fd.Function) and g not in self._copies and g is not self._mesh.coordinates:
-                self._copies[g] = fd.Function(g, name=AT_REST)
+                self._copies[g] = StandIn.of(g, g)
         if not any(terminal in self._copies for terminal in traverse_unique_terminals(condition)):
             return self.reuse_if_untouched(node, *operands)
         return ufl.conditional(ufl.replace(condition, self._copies), first, second)

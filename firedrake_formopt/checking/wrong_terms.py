@@ -234,4 +234,6 @@ def _quoted(term: Term) -> str:
     """Without its sign, which depends on the side of the equation."""
     value, factors = factors_of(term.integrand)
     text = source_of(product(numeral(abs(value)), *factors))
-    return f"`{text}`" if len(text) <= LONGEST_QUOTE else f"`{text[:LONGEST_QUOTE]}...`"
+    if len(text) > LONGEST_QUOTE:  # the data come first, and the states, which tell the term, come last
+        text = f"{text[: LONGEST_QUOTE // 2]} ... {text[-LONGEST_QUOTE // 2 :]}"
+    return f"`{text}`"

@@ -79,7 +79,7 @@ class Formulation:
         blend: bool = True,
         raw: bool = False,
     ) -> None:
-        self._own_rewrite = (lambda form: rewrite(blended(form, phi))) if blend and phi.cut_cells else rewrite
+        self.rewritten = (lambda form: rewrite(blended(form, phi))) if blend and phi.cut_cells else rewrite
         self._raw = raw
         self.model, self.phi, self.mesh, self.degree = model, phi, phi.mesh, degree
         self.dim = self.mesh.geometric_dimension
@@ -159,7 +159,7 @@ class Formulation:
         return form
 
     def _rewrite(self, given: Any) -> Any:
-        return self._own_rewrite(self.scalars.resolved(given))
+        return self.rewritten(self.scalars.resolved(given))
 
     def _expression(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         return self._rewrite(respelled(expression, self.mesh, self.U))

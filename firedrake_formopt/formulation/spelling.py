@@ -10,6 +10,19 @@ import ufl
 from ..errors import InputError
 
 
+class StandIn(fd.Function):
+    """A field that a rewritten form reads in place of `original`, and that messages call by the original's name."""
+
+    original: ufl.core.expr.Expr
+
+    @classmethod
+    def of(cls, original: ufl.core.expr.Expr, values: fd.Function) -> "StandIn":
+        """Firedrake itself calls the constructor of a Function's class, so that must keep its arguments."""
+        copy = cls(values)
+        copy.original = original
+        return copy
+
+
 def require_values(subject: str, given: ufl.Form | ufl.core.expr.Expr) -> None:
     """Refuse UFL's own constants and coefficients, which look like Firedrake's."""
     for kind, instead in ((ufl.Constant, "Constant(value)"), (ufl.Coefficient, "Function(space)")):

@@ -18,6 +18,8 @@ from firedrake_formopt.checking.sparse_fit import sparse_fit
     [
         (planted.WarmFlow, "pressure", "transposed"),
         (planted.Heat, "energy", "doubled"),
+        (planted.Heat, "source", "dropped"),
+        (planted.Expansion, "expansion", "dropped"),
         (planted.Compliance, "shear", "negated"),
     ],
 )
@@ -30,6 +32,18 @@ def test_a_planted_mistake_gets_its_term_named(model, label, kind):
 def test_the_term_is_quoted_in_the_users_names():
     hint, _ = planted.WarmFlow().verdict("convection", "dropped", blob())
     assert hint.startswith("cost: S1 lacks the contribution of `dot(u, grad(T))*q` in state 1. The mismatch")
+
+
+def test_a_forgotten_part_of_the_data_is_quoted_as_it_was_written():
+    class Switched(planted.Expansion):
+        def cost(self, phi, U):
+            return (1 + fd.conditional(fd.SpatialCoordinate(self.space.mesh())[0] < 0.6, 3, 0)) * U[0] * dx
+
+        def summands(self, phi, U, P):
+            return super().summands(phi, U, P) | {"cost": planted.Summand(U[0] * Identity(2), "")}
+
+    hint = fo.check_derivative(Switched(), blob()).hints[0]
+    assert "S1 lacks the contribution of `conditional(x[0] < 0.6, 3, 0)*T` in the cost" in hint
 
 
 def test_a_mistake_that_is_no_term_gets_none_named():

@@ -16,6 +16,7 @@ from ...algebra.time_sums import TimeSum
 from ...formulation.formulation import Formulation
 from ...formulation.model import Model
 from ...formulation.scalars import Rayleigh
+from ...formulation.spelling import StandIn
 from ...formulation.transient import Transient
 from ...levelset.delta import DeltaRule
 from ...levelset.field import indicator, interface
@@ -112,11 +113,14 @@ class Names:
         for name, value in self._variables:
             if value not in self._symbols and self._may_be_abbreviated(value):
                 self._add(value, _given_name(value) or name)
+                self._add_alias(formulation.rewritten(value), value)
 
     def symbol_of(self, expression: Expr) -> Node | None:
         if expression not in self._symbols:
             if isinstance(expression, TimeSum):
                 self._symbols[expression] = symbol(OVER_TIME, expression, Role.CONSTANT)
+            elif isinstance(expression, StandIn):
+                self._add_alias(expression, expression.original)
             elif isinstance(expression, fd.Constant) and not _given_name(expression):
                 values = np.ravel(expression.values())
                 text = ", ".join(f"{value:.6g}" for value in values)
@@ -133,6 +137,12 @@ class Names:
         taken = {each.label for each in self._symbols.values()}
         candidates = (name, *(f"{name}_{k}" for k in range(1, len(taken) + 2)))
         self._symbols[expression] = symbol(next(each for each in candidates if each not in taken), expression, role)
+
+    def _add_alias(self, expression: Expr, original: Expr) -> None:
+        """What the forms have in place of `original` gets the same name."""
+        named = self.symbol_of(original)
+        assert named
+        self._symbols.setdefault(expression, symbol(named.label, expression, named.role))
 
     def _variable(self, field: fd.Function, part: Expr, argument: int) -> str | None:
         """One that holds the part itself, or else the same part of the trial function (1) or test function (0)."""

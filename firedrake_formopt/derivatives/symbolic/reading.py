@@ -95,13 +95,15 @@ class Reader:
         raise algebra.NoRuleError
 
     def _tensor(self, scalar: Expr, indices: tuple[classes.Index, ...]) -> Node:
-        """The tensor with these entries, where they are what UFL makes of `*` and `/` between tensors."""
+        """The tensor with these entries, where they are what UFL makes of `+`, `*` and `/` between tensors."""
         operands = scalar.ufl_operands
         if isinstance(scalar, classes.Indexed) and not operands[0].ufl_free_indices:
             if tuple(operands[1]) == indices:
                 return self.read(operands[0])
             if len(indices) == 2 and tuple(operands[1]) == indices[::-1]:
                 return algebra.transposed(self.read(operands[0]))
+        if isinstance(scalar, classes.Sum):
+            return total(*(self._tensor(summand, indices) for summand in operands))
         if isinstance(scalar, classes.Division):
             return product(self._tensor(operands[0], indices), power(self.read(operands[1]), number(-1.0)))
         if isinstance(scalar, classes.Product):

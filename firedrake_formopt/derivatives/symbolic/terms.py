@@ -28,8 +28,11 @@ class Term:
     region: str | int | tuple[int, ...]
 
     def multiplied_out(self) -> list["Term"]:
-        """The same, with its outermost sum in the states or adjoints taken apart."""
-        return [replace(self, integrand=part) for part in _multiplied_out(self.integrand)]
+        """The same, with its outermost sum in the states or adjoints taken apart, or else one in the data."""
+        parts = _multiplied_out(self.integrand, Role.STATE)
+        if len(parts) == 1:
+            parts = _multiplied_out(self.integrand, Role.COEFFICIENT)
+        return [replace(self, integrand=part) for part in parts]
 
 
 def terms_of(
@@ -46,8 +49,8 @@ def terms_of(
     ]
 
 
-def _multiplied_out(node: Node) -> Sequence[Node]:
-    if node.role < Role.STATE:
+def _multiplied_out(node: Node, least: Role) -> Sequence[Node]:
+    if node.role < least:
         return [node]
     if node.operator == "sum":
         return node.operands
@@ -58,7 +61,7 @@ def _multiplied_out(node: Node) -> Sequence[Node]:
     }
     rebuild = builders.get(node.operator)
     for k, operand in enumerate(node.operands if rebuild else ()):
-        parts = _multiplied_out(operand)
+        parts = _multiplied_out(operand, least)
         if rebuild and len(parts) > 1:
             return [rebuild(*node.operands[:k], part, *node.operands[k + 1 :]) for part in parts]
     return [node]
