@@ -141,6 +141,7 @@ def test_symbolic_derivatives_match_differences(function):
         assert Formula(f)({x: at}) == pytest.approx(differences, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_flips_and_measured_holes_are_the_same_on_two_ranks_and_in_groups():
     def flipped(comm, ensemble):

@@ -84,6 +84,7 @@ def test_the_path_does_not_depend_on_the_costs_unit(factor):
     assert solve(lambda *x: factor * cost(*x), *rest)[0] == pytest.approx(solve(cost, *rest)[0], abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(3)
 def test_variables_may_be_spread_over_ranks_and_a_rank_may_have_none():
     for number in (14, 43):

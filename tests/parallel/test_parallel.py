@@ -65,6 +65,7 @@ def test_nonlinear_states_automatic_derivatives_and_the_checker_work_in_groups()
     assert not fo.check_derivative(Drift(comm=ensemble.comm, S0=0), blob(), ensemble=ensemble).passed
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(3)
 def test_a_rank_may_own_no_material_and_no_load():
     def make(comm):

@@ -102,6 +102,7 @@ def test_bad_levels_are_refused():
         fo.optimize(beam, levels=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 @pytest.mark.timeout(300)
 def test_the_design_passes_between_meshes_that_are_shared_out_differently(monkeypatch):

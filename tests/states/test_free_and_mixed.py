@@ -146,6 +146,7 @@ def test_stokes_flow_in_3d_is_solved_by_blocks_in_any_units(monkeypatch):
         assert found[1] == pytest.approx(slopes, abs=1e-4 * max(mesh.comm.allgather(np.abs(slopes).max())))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_null_spaces_real_spaces_and_blocks_on_two_ranks(monkeypatch):
     test_pure_neumann_problems_are_solved_and_checked()

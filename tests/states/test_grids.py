@@ -57,6 +57,7 @@ def test_aggregates_take_over_when_the_grids_are_slow(early, monkeypatch):
     assert cost == pytest.approx(first_solve(mesh, options=DIRECT)[0], rel=1e-5) and kind == "gamg"
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_the_rough_blur_is_symmetric_and_the_same_on_any_ranks(early):
     found = []

@@ -131,6 +131,7 @@ def test_a_restricted_space_changes_nothing():
         assert restricted == pytest.approx(plain, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_loose_pieces_failed_solves_and_restricted_spaces_on_two_ranks():
     test_a_restricted_space_changes_nothing()
