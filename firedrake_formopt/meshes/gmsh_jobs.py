@@ -118,7 +118,6 @@ def _require_memory_for_own_sizes(gmsh: ModuleType, dim: int, domain: list[int])
     if spreads_inwards and not _element_count(gmsh, 1) and not _element_count(gmsh, 2):
         gmsh.model.mesh.generate(1)
         require_memory(volume, 2 * longest_edge(gmsh) or size, dim)
-        gmsh.model.mesh.clear()
 
 
 def _to_save(gmsh: Any, dim: int) -> tuple[list[int], list[EntityGroup], list[EntityGroup]]:

@@ -82,6 +82,21 @@ def contents_of(gmsh: Any) -> Contents:
     return mesh_of(gmsh, dim, _own_entities(gmsh, dim), side_groups(gmsh, dim), physical_groups(gmsh, dim))
 
 
+def periodic_pairs(gmsh: ModuleType, dim: int) -> np.ndarray:
+    """The numbers of each periodic node and of its master.
+
+    Once a mesh has been cleared, gmsh's pairs for the geometry's points refer to freed memory, so those are looked up.
+    """
+    mesh = gmsh.model.mesh
+    links = [mesh.getPeriodicNodes(d, tag)[1:3] for d in range(1, dim) for tag in tags_in(gmsh, d)]
+    for point in tags_in(gmsh, 0):
+        (master,) = mesh.getPeriodic(0, [point])
+        if master != point:
+            links.append((mesh.getNodes(0, point)[0], mesh.getNodes(0, master)[0]))
+    pairs = (np.column_stack(link) for link in links if len(link[0]) and len(link[1]))
+    return np.concatenate([np.empty((0, 2), np.uint64), *pairs])
+
+
 def mesh_of(gmsh: Any, dim: int, domain: list[int], sides: list[EntityGroup], regions: list[EntityGroup]) -> Contents:
     """The mesh of the entities in `domain`."""
     mesh = gmsh.model.mesh
@@ -101,10 +116,7 @@ def mesh_of(gmsh: Any, dim: int, domain: list[int], sides: list[EntityGroup], re
         nodes = [mesh.getElementsByType(SIMPLEX[d], entity)[1] for entity in entities]
         return np.searchsorted(numbers, np.concatenate([numbers[:0], *nodes])).reshape(-1, d + 1)
 
-    links = [mesh.getPeriodicNodes(d, tag)[1:3] for d in range(dim) for tag in tags_in(gmsh, d)]
-    twins = np.concatenate(
-        [np.empty((0, 2), numbers.dtype), *(np.column_stack(link) for link in links if len(link[0]))]
-    )
+    twins = periodic_pairs(gmsh, dim)
     blocks = [elements(dim, [entity]) for entity in domain]
     owner = np.repeat(domain, [len(block) for block in blocks])
     return Contents(

@@ -15,6 +15,7 @@ from firedrake_formopt.geometry.periodic import shifts
 from firedrake_formopt.levelset.distance import redistance
 from firedrake_formopt.levelset.field import LevelSet
 from firedrake_formopt.meshes.files import read_arrays
+from firedrake_formopt.meshes.gmsh_model import periodic_pairs
 from problems.examples import auxetic_cell, bulk_cell
 
 SHEARED = """\
@@ -50,6 +51,17 @@ def test_a_script_may_be_periodic_in_one_direction_and_not_by_a_rotation(tmp_pat
     twisted = SHEARED.replace("{4} Translate{1, 0, 0}", "{-4} Rotate{{0, 0, 1}, {0.65, 0.5, 0}, Pi}")
     with pytest.raises(fo.InputError, match="not rotated or mirrored"):
         fo.load_mesh(written(tmp_path / "twisted.geo", twisted))
+
+
+def test_a_mesh_that_was_cleared_and_made_again_has_the_right_pairs(tmp_path):
+    with session():
+        gmsh.open(str(written(tmp_path / "strip.geo", SHEARED)))
+        gmsh.model.mesh.generate(1)
+        gmsh.model.mesh.clear()
+        gmsh.model.mesh.generate(2)
+        places = np.array([[gmsh.model.mesh.getNode(node)[0] for node in pair] for pair in periodic_pairs(gmsh, 2)])
+    assert len(places) >= 8
+    assert np.abs(places[:, 0] - places[:, 1] - (1, 0, 0)).max() < 1e-9
 
 
 @settings(max_examples=6)
