@@ -94,6 +94,11 @@ def pieces(cells: np.ndarray) -> np.ndarray:
     return components(neighbours(faces(cells, cells.shape[1] - 1))[0] // cells.shape[1], len(cells))
 
 
+def euler_characteristic(rows: np.ndarray) -> int:
+    """Vertices less edges plus triangles less tetrahedra: 1 for a disc or a ball, 0 for a ring, 2 for a sphere."""
+    return sum((-1) ** k * len(distinct(faces(rows, k + 1))) for k in range(rows.shape[1]))
+
+
 def overlapping(points: np.ndarray, cells: np.ndarray, nearby: int = 16) -> np.ndarray:
     """Whether each cell's centre lies in another cell too. A body can pass through itself with no cell inverted."""
     centres = points[cells].mean(axis=1)

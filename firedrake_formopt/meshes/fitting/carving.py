@@ -60,7 +60,7 @@ def _cutter(space: Labelled, phi: np.ndarray, reach: float) -> tuple[Cutter, np.
         cutter = Cutter(space.cells, phi, sign * ~near, max(min(reach, _CLOSE), 1e-4))
         cells, origin = _material(cutter, space, phi)
         wrong = np.zeros(len(cutter.sign), dtype=bool)
-        wrong[_pinched(MeshArrays(space.points, cells).skin())] = True
+        wrong[pinched(MeshArrays(space.points, cells).skin())] = True
         if not (wrong[: len(phi)] & near).any():
             parents = space.cells[origin]
             before = whole[parents[np.arange(len(parents)), phi[parents].argmin(axis=1)]]
@@ -102,7 +102,7 @@ def _clear_of_features(space: Labelled, phi: np.ndarray, reach: float) -> tuple[
     return np.where(solid, -sizes, sizes), on_it | nearer_than(sizes, reach * (leaves & ~solid[edges]))
 
 
-def _pinched(skin: np.ndarray) -> np.ndarray:
+def pinched(skin: np.ndarray) -> np.ndarray:
     """The vertices around which a surface is not a single sheet."""
     if skin.shape[1] == 2:
         return np.flatnonzero(np.bincount(skin.ravel()) > 2)

@@ -90,6 +90,9 @@ class Envelope:
     def is_solid(self, x: np.ndarray) -> np.ndarray:
         return np.any([np.zeros(len(x), dtype=bool), *(obstacle.contains(x) for obstacle in self.inside)], axis=0)
 
+    def is_forbidden(self, x: np.ndarray) -> np.ndarray:
+        return np.any([np.zeros(len(x), dtype=bool), *(obstacle.contains(x) for obstacle in self.outside)], axis=0)
+
     def off_walls(self, facets: np.ndarray) -> Obstacle:
         """All that is not on these facets of the design space."""
         return Obstacle.away_from(self.space.points, facets, SLIDING * self._unit)

@@ -19,6 +19,7 @@ from ...meshes.fitting.carving import carved, divided
 from ...meshes.fitting.features import CREASE, with_features
 from ...meshes.fitting.fitted import cut_out, fit, labelled
 from ...meshes.fitting.labelled import FREE, WALL, Labelled
+from ...meshes.fitting.plugging import plugged, plugs
 from ...meshes.fitting.shapes import (
     Shape,
     between_phases,
@@ -41,6 +42,7 @@ from .own_mesh import analysis_on_own_mesh
 
 MOST_CELLS = 40_000  # of the largest size in a fitted mesh. With 3D refinement, a factorization then takes seconds.
 ON_SOLID = 0.1  # cells
+PINHOLE = 0.4  # cells: a hole of this radius has about eight facets around it, and a smaller one hides its stress
 REACH = 0.15  # of an edge: the nearest that a cut comes to a wall
 OFFSETS = (0.0, 0.25, 0.5, 1.0)  # cells by which a level set is thickened in turn, until its pieces hold together
 
@@ -212,11 +214,28 @@ class FittedMeshes:
         def cut() -> Shape:
             features = with_features(with_keys(old, self._keeps), CREASE)
             rough = (divided if self._two_phases else carved)(features, removed, REACH)
-            part = self.fitter.usable(self._with_kept_labels(rough))[0]
-            for _ in range(2):  # the first pass leaves some of the cut's slivers
-                nearest = search_tree(old.points).query(part.points)[1]
-                carried = None if utilization is None else utilization[nearest]
-                part = self._remeshed(part, self.cell_sizes(part, carried))
-            return self._shape(part)
+            return self._after_change(old, rough, utilization)
 
         return on_root(self.world, cut)
+
+    def without_pinholes(self, old: Labelled, utilization: np.ndarray) -> Shape | None:
+        """With the holes filled that have shrunk to about a cell. None if there are none.
+
+        A shape without a design space keeps the holes that its user gave it.
+        """
+
+        def fill() -> Shape | None:
+            radii = PINHOLE * self.envelope.cell_size(old.points)
+            cells = plugs(old, radii, self.envelope.is_forbidden)
+            return self._after_change(old, plugged(old, cells), utilization) if len(cells) else None
+
+        return on_root(self.world, fill) if self.envelope.bounded and not self._two_phases else None
+
+    def _after_change(self, old: Labelled, rough: Labelled, utilization: np.ndarray | None) -> Shape:
+        """A good mesh for `rough`, in which cells of `old` have been cut away or added."""
+        part = self.fitter.usable(self._with_kept_labels(rough))[0]
+        for _ in range(2):  # the first pass leaves some slivers
+            nearest = search_tree(old.points).query(part.points)[1]
+            carried = None if utilization is None else utilization[nearest]
+            part = self._remeshed(part, self.cell_sizes(part, carried))
+        return self._shape(part)

@@ -266,9 +266,13 @@ class MovingMeshStage(Stage):
         """A remeshing or a solve that fails leaves the mesh as it is."""
         self._analysis.exact_values(self.shape.points)
         schedule = self.memory.schedule
+        before = self.shape
         self._remove_overlaps()
-        if schedule.closing == 1 or (len(schedule.merits) % 2 == 1 and not schedule.closing):
+        is_due = schedule.closing == 1 or (len(schedule.merits) % 2 == 1 and not schedule.closing)
+        if is_due:
             self._remove_idle_material()
+        if is_due or self.shape is not before:  # a cut can leave pinholes too
+            self._fill_pinholes()
         sizes = self.meshes.cell_sizes(self.shape.labelled, self._analysis.utilization())
         if self.groups.world.bcast(self._is_worn(sizes)):
             with suppress(SolveError):
@@ -309,6 +313,15 @@ class MovingMeshStage(Stage):
             with suppress(SolveError):
                 shape = self.meshes.without(self.shape.labelled, removed, self._analysis.utilization())
                 self._take(shape, self._solved(shape))
+
+    def _fill_pinholes(self) -> None:
+        """Only if a stress counts. The motion of the boundary can shrink a hole, but cannot close it."""
+        utilization = self._analysis.utilization()
+        if utilization is not None:
+            with suppress(SolveError):
+                shape = self.meshes.without_pinholes(self.shape.labelled, utilization)
+                if shape:
+                    self._take(shape, self._solved(shape))
 
     def _remove_idle_material(self) -> None:
         """Several removals are tried at once. After a refusal half as many are, and a single one is spared for good."""

@@ -1,0 +1,155 @@
+"""Cells that fill the holes of a mesh which are too narrow for it: pinholes, tunnels and cavities.
+
+A pinhole doubles or trebles the stress however small it is, and the cells around it do not show that. The void is
+triangulated between the boundary's vertices. Its cells with a small circumradius are where no ball fits, as in an alpha
+shape (Edelsbrunner and Mücke, 1994).
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+
+import numpy as np
+
+from ...errors import SolveError
+from ...geometry.arrays import MeshArrays, search_tree, signed_volumes
+from ...geometry.simplices import components, distinct, euler_characteristic, faces, find, neighbours, normals, pieces
+from ..gmsh_process import in_gmsh_here
+from ..processes import Stopped, in_process
+from .carving import pinched
+from .labelled import WALL, Labelled
+
+# In radii of the ball, how far a plug reaches beyond the narrow cells. The first that leaves a manifold is taken.
+PLUG_SIZES = (2.0, 2.4, 1.6, 2.8, 1.3)
+SECONDS = 120
+
+
+def plugs(part: Labelled, radii: np.ndarray, is_forbidden: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The cells that close each hole through which no ball passes. `radii` has the ball's at each vertex.
+
+    None lies on a wall, or has its centre where material `is_forbidden`. Raises SolveError if gmsh fails.
+    """
+    points = part.points
+    skin = part.skin()
+    void = void_cells(points, skin)
+    on_wall = (find(faces(void, part.dim), part.of(WALL, -2)) >= 0).reshape(void.shape).any(axis=1)
+    void = void[~on_wall]
+    void = void[~is_forbidden(points[void].mean(axis=1))]
+    narrow = void[_circumradii(points, void) < radii[void].mean(axis=1)]
+    found = void[:0]
+    clusters = pieces(narrow) if len(narrow) else np.zeros(0, dtype=int)
+    for cluster in np.unique(clusters):
+        throat = narrow[clusters == cluster]
+        if (find(throat, found) >= 0).any():
+            continue
+        radius = radii[throat].mean()
+        tree = search_tree(points[throat].mean(axis=1))
+        distances = tree.query(points, distance_upper_bound=max(PLUG_SIZES) * radius)[0] / radius
+        distances[throat] = 0
+        near = void[np.isfinite(distances)[void].all(axis=1)]
+        facets = skin[np.isfinite(distances)[skin].all(axis=1)]
+        for size in PLUG_SIZES:
+            plug = _piece_around(throat, near[(distances[near] < size).all(axis=1)])
+            if _closes_hole(plug, facets):
+                both = distinct(np.concatenate([found, plug]))
+                if _is_manifold(part, both, np.unique(plug)):
+                    found = both
+                    break
+    return found
+
+
+def plugged(part: Labelled, cells: np.ndarray) -> Labelled:
+    """With these cells, each in the regions of the nearest that the part has. The facets' labels are as they were."""
+    nearest = search_tree(part.points[part.cells].mean(axis=1)).query(part.points[cells].mean(axis=1))[1]
+    return part.with_rows(-1, np.concatenate([part.cells, cells]), np.append(part.labels[-1], part.labels[-1][nearest]))
+
+
+def _piece_around(throat: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """The throat's cells, and those near it that hang together with them."""
+    cells = np.concatenate([throat, near[find(near, throat) < 0]])
+    labels = pieces(cells)
+    return cells[labels == labels[0]]
+
+
+def _closes_hole(plug: np.ndarray, skin: np.ndarray) -> bool:
+    """Whether it is a ball, and the boundary that it covers is connected and no disc."""
+    sides = faces(plug, skin.shape[1])
+    covered = sides[find(sides, skin) >= 0]
+    if not len(covered) or pieces(covered).max() > 0:
+        return False
+    return euler_characteristic(plug) == 1 and euler_characteristic(covered) != 1
+
+
+def _is_manifold(part: Labelled, added: np.ndarray, vertices: np.ndarray) -> bool:
+    """Whether the boundary is a single sheet around these vertices, once the cells are added."""
+    cells = np.concatenate([part.cells, added])
+    around = cells[np.isin(cells, vertices).any(axis=1)]
+    return not np.isin(pinched(MeshArrays(part.points, around).skin()), vertices).any()
+
+
+def _circumradii(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    centres = np.linalg.pinv(edges, rcond=0) @ ((edges**2).sum(axis=2, keepdims=True) / 2)
+    return np.linalg.norm(centres[:, :, 0], axis=1)
+
+
+def void_cells(points: np.ndarray, skin: np.ndarray) -> np.ndarray:
+    """The cells outside a closed boundary that have all their vertices on it, in a constrained Delaunay triangulation.
+
+    They have positive volumes.
+    """
+    dim = points.shape[1]
+    try:
+        nodes, cells = in_process(in_gmsh_here, "a design's boundary", _triangulate, points, skin, seconds=SECONDS)
+    except Stopped as error:
+        raise SolveError(f"the void could not be meshed: {error}") from None
+    gaps, numbers = search_tree(points).query(nodes)
+    is_new = gaps > 1e-9 * np.ptp(points, axis=0).max()
+    numbers[is_new] = len(points) + np.arange(is_new.sum())
+    every = np.concatenate([points, nodes[is_new]])
+    cells = numbers[cells]
+
+    sides = faces(cells, dim)
+    facets = find(sides, skin)
+    pairs = neighbours(sides)[0]
+    regions = components(pairs[facets[pairs[:, 0]] < 0] // (dim + 1), len(cells))
+    on_skin = np.flatnonzero(facets >= 0)
+    if len(on_skin) != 2 * len(skin):
+        raise SolveError("the void could not be meshed without changing its boundary")
+    owners = on_skin // (dim + 1)
+    arms = every[cells[owners]].mean(axis=1) - every[sides[on_skin, 0]]
+    heights = (arms * normals(points, skin)[facets[on_skin]]).sum(axis=1)
+    is_void = np.bincount(regions[owners], heights, regions.max() + 1) > 0
+
+    cells = cells[is_void[regions] & (cells < len(points)).all(axis=1)]
+    volumes = signed_volumes(points, cells)
+    cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
+    return cells[volumes != 0]
+
+
+def _triangulate(gmsh: ModuleType, points: np.ndarray, skin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and cells of a box around the boundary, which is embedded in it. No other nodes are asked for."""
+    dim = points.shape[1]
+    width = float(np.ptp(points, axis=0).max())
+    padded = np.pad(points, ((0, 0), (0, 3 - dim)))
+    corner = points.min(axis=0) - width
+    if dim == 2:
+        box = gmsh.model.occ.addRectangle(*corner, 0, 3 * width, 3 * width)
+    else:
+        box = gmsh.model.occ.addBox(*corner, 3 * width, 3 * width, 3 * width)
+    gmsh.model.occ.synchronize()
+    boundary = gmsh.model.addDiscreteEntity(dim - 1)
+    vertices = np.unique(skin)
+    gmsh.model.mesh.addNodes(dim - 1, boundary, vertices + 1, padded[vertices].ravel())
+    gmsh.model.mesh.addElementsByType(boundary, dim - 1, [], skin.ravel() + 1)  # gmsh's types 1 and 2
+    gmsh.model.mesh.embed(dim - 1, [boundary], dim, box)
+    gmsh.option.setNumber("Mesh.MeshSizeMin", 3 * width)
+    for option in ("MeshSizeExtendFromBoundary", "Optimize", "Smoothing"):
+        gmsh.option.setNumber(f"Mesh.{option}", 0)
+    for option in ("Algorithm", "Algorithm3D"):
+        gmsh.option.setNumber(f"Mesh.{option}", 3)  # the first triangulation, without refinement
+    gmsh.model.mesh.generate(dim)
+    tags, coordinates, _ = gmsh.model.mesh.getNodes()
+    rows = np.zeros(int(tags.max()) + 1, dtype=np.int64)
+    rows[tags] = np.arange(len(tags))
+    cells = gmsh.model.mesh.getElements(dim)[2][0]
+    return coordinates.reshape(-1, 3)[:, :dim], rows[cells].reshape(-1, dim + 1)
