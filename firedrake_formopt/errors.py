@@ -4,6 +4,7 @@ import difflib
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
+from types import UnionType
 from typing import Any
 
 
@@ -35,6 +36,12 @@ def count(name: str, value: Any, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
     return int(value)
+
+
+def require_type(name: str, value: object, kind: type | UnionType, expected: str) -> None:
+    """`expected` says in words what a value of that kind is."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {expected}, not {value!r}")
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

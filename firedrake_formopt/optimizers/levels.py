@@ -13,6 +13,7 @@ from ..errors import InputError, count, number
 from ..formulation.formulation import mesh_of
 from ..geometry.domain import scales
 from ..parallel.failure import all_failed
+from ..parallel.groups import world_of
 from ..parallel.notices import warn
 from ..sized import called, default_mesh_size
 from .loop import Level, Optimizer
@@ -30,9 +31,12 @@ def by_coarseness(function: Callable[..., Any], comm: MPI.Comm, mesh_size: float
 
     def build(coarseness: int) -> Problem:
         size = mesh_size if mesh_size is None else number("mesh_size", mesh_size, above=0)
-        if coarseness > 1 and (size := size or default_mesh_size(function)) is None:
-            raise InputError("the problem has no mesh size to change")
-        problem = called(function, comm, size and coarseness * size)
+        if coarseness > 1:
+            size = size or default_mesh_size(function)
+            if size is None:
+                raise InputError("the problem has no mesh size to change")
+            size *= coarseness
+        problem = called(function, comm, size)
         if not isinstance(problem, Problem):
             raise InputError(f"problem() must return a fo.Problem(model, start), not {type(problem).__name__}")
         return problem
@@ -43,7 +47,8 @@ def by_coarseness(function: Callable[..., Any], comm: MPI.Comm, mesh_size: float
 class Levels:
     """`build(k)` gives the problem with cells k times as large, and `stage` makes a problem's optimizer.
 
-    `wanted` is the number of levels. By default a large problem gets as many as leave the coarsest enough cells.
+    `wanted` is the number of levels. By default it is 0, and a large problem gets as many as leave the coarsest enough
+    cells.
     """
 
     def __init__(
@@ -51,7 +56,7 @@ class Levels:
     ) -> None:
         self._build = build
         self._stage = stage
-        self.wanted = None if wanted is None else count("levels", wanted, 1)
+        self.wanted = 0 if wanted is None else count("levels", wanted, 1)
 
     @cached_property
     def finest(self) -> Problem:
@@ -72,11 +77,11 @@ class Levels:
     def _count(self, method: Method) -> int:
         problem = self.finest
         if not method.refines:
-            if (self.wanted or 1) > 1:
+            if self.wanted > 1:
                 raise InputError(f"the method {method.name} runs on one level only; use the default one")
             return 1
         if self.wanted or isinstance(problem.start, Design):  # a coarse mesh would lose what that design has
-            return self.wanted or 1
+            return max(self.wanted, 1)
         size = scales(mesh_of(problem.model))
         return 1 + sum(size.cells >= FEWEST[size.dim] * 2 ** (size.dim * k + k - 1) for k in range(1, 8))
 
@@ -90,7 +95,7 @@ class Levels:
                 optimizer = self._coarse(Level(1, levels))
                 break
             except Exception as error:  # the user's function may do anything at a size that it was not meant for
-                if not all_failed(ensemble.global_comm if ensemble else mesh.comm):
+                if not all_failed(world_of(mesh, ensemble)):
                     raise
                 cause = f"with cells {2 ** (levels - 1)} times as large, {error}"
         else:
@@ -101,8 +106,8 @@ class Levels:
 
     def _coarse(self, level: Level) -> Optimizer:
         problem = self.problem(level)
-        cells, fine = (scales(mesh_of(each.model)).cells for each in (problem, self.finest))
-        if cells > fine / level.coarseness:
+        cells = scales(mesh_of(problem.model)).cells
+        if cells > scales(mesh_of(self.finest.model)).cells / level.coarseness:
             raise InputError(f"the mesh still has {cells} cells")
         if cells < SMALLEST:
             raise InputError(f"the mesh has only {cells} cells")

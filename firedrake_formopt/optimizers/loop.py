@@ -1,7 +1,7 @@
 """A level-set stage of a run."""
 
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -81,6 +81,10 @@ def choose(method: Method | MovingMesh | str, problem: Problem) -> Method:
     return METHODS[method](problem).plain()
 
 
+def _named(kind: str, fields: Iterable[fd.Function]) -> dict[str, fd.Function]:
+    return {f"{kind}_{k}": field for k, field in enumerate(fields)}
+
+
 class Optimizer(Stage):
     """Iterating yields a `Record` for each design, from the start until `stopped` says why it ended.
 
@@ -146,10 +150,10 @@ class Optimizer(Stage):
             self._system.automatic = automatic
             self.stepper = self.method.stepper(self._system, regions, self.stopwatch)
         self.states = formulation.by_entry(formulation.U)
-        design = {"phi": self.phi, **{f"state_{k}": u for k, u in enumerate(formulation.U)}}
+        design = {"phi": self.phi, **_named("state", formulation.U)}
         self._last, self._best = Snapshot(design), Snapshot(design)
         memory = {
-            **{f"adjoint_{k}": p for k, p in enumerate(self.stepper.gradients.adjoints())},
+            **_named("adjoint", self.stepper.gradients.adjoints()),
             **{OWN + name: field for name, field in self.stepper.fields.items()},
         }
         # Each plan begins by taking the second, which becomes the first unless the plan fails.
@@ -167,8 +171,8 @@ class Optimizer(Stage):
     def gave_up(self) -> bool:
         """Whether the method came to a dead end, before the iteration limit, without a feasible design."""
         is_stuck = bool(self.stepper.stuck or self._numbers.get("uniform"))
-        dead_end = self.level.is_last and not self.converged and is_stuck
-        return dead_end and self.best is not None and self.violation(self.best) > FEASIBLE
+        best = self.best
+        return bool(best and is_stuck and self.level.is_last and not self.converged and self.violation(best) > FEASIBLE)
 
     def place_at(self, level: Level) -> None:
         """Before the first design: this is one of a run's several meshes."""
@@ -239,7 +243,7 @@ class Optimizer(Stage):
             return None
         if self._system.adjust():
             values = self._system.values()
-        limited = self._limit_columns(self._system.in_own_units(values)) if self.formulation.limits else {}
+        limited = self._limit_columns(self._system.in_own_units(values))
         details = {"solves": self._solves, **limited, **self._plan(values)}
         if self.method.refines or self.stepper.is_finished_later:
             details |= {"level": self.level.number, "stage": self.level.number}
@@ -260,10 +264,9 @@ class Optimizer(Stage):
 
     def _solve_candidate(self) -> np.ndarray:
         """The solvers start from the last design's states, and not from those of a refused candidate."""
-        if self._solves > self.history[-1].details["solves"]:
-            candidate = self.phi.dat.data_ro.copy()
-            self._last.put_back()
-            self.phi.dat.data_wo[:] = candidate
+        candidate = self.phi.dat.data_ro.copy()
+        self._last.put_back()
+        self.phi.dat.data_wo[:] = candidate
         return self._evaluate()
 
     def _evaluate(self) -> np.ndarray:
@@ -278,9 +281,8 @@ class Optimizer(Stage):
         with self.stopwatch("adjoints"):
             self.stepper.gradients.solve_adjoints()
         details = self.stepper.plan(values)
-        self._memory, self._pending, self._numbers = self._pending, self._memory, {"method": state}
-        if dials := self._system.quantities.dials:
-            self._numbers["dials"] = [float(dial) for dial in dials]
+        self._memory, self._pending = self._pending, self._memory
+        self._numbers = {"method": state, "dials": list(map(float, self._system.quantities.dials))}
         return details
 
     def _dead_end(self) -> str | None:
@@ -337,9 +339,10 @@ class Optimizer(Stage):
 
     def saved_state(self) -> SavedState:
         """As it was at the last record, whatever has been tried since."""
+        assert self.best
         level = {"number": self.level.number, "count": self.level.count, "first": self.level.first}
         return SavedState(
-            {**self._numbers, "best": self.best.iteration if self.best else None, "level": level},
+            {**self._numbers, "best": self.best.iteration, "level": level},
             {**self._last.fields, **self._memory.fields, **self._start.fields},
             self._best.fields,
         )

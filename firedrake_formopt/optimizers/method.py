@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import fields, replace
-from numbers import Integral, Real
+from dataclasses import replace
+from fractions import Fraction
 from typing import Any, ClassVar
 
 import firedrake as fd
@@ -89,23 +89,19 @@ class Method(ABC):
     def stepper(self, system: System, regions: Regions, stopwatch: Stopwatch) -> Stepper: ...
 
     def settings(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
-        return {name: np.asarray(value).tolist() for name, value in values.items() if not callable(value)}
+        return {name: np.asarray(value).tolist() for name, value in vars(self).items() if not callable(value)}
 
     def plain(self) -> "Method":
         """With Python's numbers in place of NumPy's, whose precision would not survive a checkpoint."""
-        given = {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
-        changes = {name: _plain(value) for name, value in given.items() if _plain(value) is not value}
-        return replace(self, **changes) if changes else self  # type: ignore[type-var]
+        return replace(self, **{name: _plain(value) for name, value in vars(self).items()})  # type: ignore[type-var]
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple | np.ndarray) and np.ndim(value):
-        items = tuple(map(_plain, value))
-        return value if all(new is old for new, old in zip(items, value, strict=True)) else items
+    if np.ndim(value):
+        return tuple(map(_plain, value))
     if isinstance(value, np.generic | np.ndarray):
         return value.item()
-    return float(value) if isinstance(value, Real) and not isinstance(value, Integral) else value
+    return float(value) if isinstance(value, Fraction) else value
 
 
 def numbered(name: str, values: Sequence[float] | np.ndarray) -> dict[str, float]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..designs.design import Design
-from ..errors import InputError, number
+from ..errors import InputError, number, require_type
 from ..formulation.formulation import mesh_of
 from ..formulation.model import Model
 from ..geometry.boundaries import Where
@@ -57,14 +57,12 @@ class Problem:
         self.rules = checked(self.rules, mesh_of(self.model).geometric_dimension)
         if self.thinnest is not None:
             self.thinnest = number("thinnest", self.thinnest, above=0)
-        if not isinstance(self.finish, bool | MovingMesh | None):
-            raise InputError(f"finish must be True, False or a fo.MovingMesh(...), not {self.finish!r}")
+        require_type("finish", self.finish, bool | MovingMesh | None, "True, False or a fo.MovingMesh(...)")
         if self.moving is not None and self.start is not None:
             raise InputError("a problem with `moving` starts from the shape of its mesh, and so takes no `start`")
         if self.finish and self.moving is None:
             require_fitting(self.model)
-        if not isinstance(self.ppl, PPL):
-            raise InputError(f"ppl must be a fo.PPL(...), not {self.ppl!r}")
+        require_type("ppl", self.ppl, PPL, "a fo.PPL(...)")
 
     def level_set(self, *, cut_cells: bool = False) -> LevelSet:
         """The start, as a Firedrake function."""
@@ -92,8 +90,8 @@ def _require_overlap(start: Design, phi: LevelSet) -> None:
     boxes = np.array([[start.points.min(axis=0), start.points.max(axis=0)], [phi.scales.low, phi.scales.high]])
     sides = boxes[:, 1] - boxes[:, 0]
     common = (boxes[:, 1].min(axis=0) - boxes[:, 0].max(axis=0)).clip(0)
-    theirs, ours = (f"{written(low)} to {written(high)}" for low, high in boxes)
-    said = f"the start's mesh spans {theirs}, and the problem's spans {ours}"
+    corners = map(written, boxes.reshape(-1, phi.scales.dim))
+    said = "the start's mesh spans {} to {}, and the problem's spans {} to {}".format(*corners)
     if not common.all() or (common / sides).max(axis=1).min() < LEAST_OVERLAP:
         raise InputError(f"{said}, so little or nothing of the start would arrive. Are their units the same?")
     if (common / sides[1]).prod() < 0.4 and not is_periodic(phi.mesh):

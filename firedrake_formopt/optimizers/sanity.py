@@ -16,7 +16,7 @@ from ..levelset.regions import Regions
 from ..parallel.collective import total
 from ..parallel.notices import warn
 from ..physics.fitting import limit_in_words, why_trivial
-from .method import FEASIBLE
+from .method import FEASIBLE, excesses
 
 FAR_OFF = 100  # the factor by which a limit is missed, from which its unit is in doubt
 
@@ -56,18 +56,19 @@ def _as_linear(formulation: Formulation, k: int) -> tuple[float, np.ndarray] | N
     chi = phi.derived.get(fractions)
     form = formulation.functionals[k]
     formula = formulation.formulas[k]
-    fields = (phi, *formulation.U, *(field for field in phi.derived.values() if field is not chi))
-    if chi is None or not forms.uses(form, chi) or any(forms.uses(form, field) for field in fields):
+    changing = {phi, *formulation.U, *phi.derived.values()}
+    if changing.intersection(form.coefficients()) != {chi}:
         return None
+    assert chi is not None
     slope = 1.0
     offset = 0.0
     if formula is not None:
-        symbol, *others = (scalar.symbol for scalar in formulation.scalars.within(formula))
-        ours = [*formulation.scalars.constants(), *(each.size for each in formulation.limits.values() if each.measured)]
-        derivative = by_constant(formula, symbol)
-        if others or any(item is own for item in forms.inputs(derivative) for own in ours):
+        integral, *others = formulation.scalars.within(formula)
+        measured = [each.size for each in formulation.limits.values() if each.measured]
+        derivative = by_constant(formula, integral.symbol)
+        if others or {*formulation.scalars.constants(), *measured}.intersection(forms.inputs(derivative)):
             return None
-        set_value(symbol, 0.0)
+        set_value(integral.symbol, 0.0)
         slope = value_of(derivative)
         offset = value_of(formula)
     gradient = ufl.algorithms.expand_derivatives(fd.derivative(form, chi))
@@ -86,12 +87,13 @@ def _has_conditions(form: ufl.Form) -> bool:
 
 def hint_at_units(formulation: Formulation, constraints: Sequence[float]) -> None:
     """`constraints` are those of the solid part."""
-    for k, (sense, value) in enumerate(zip(formulation.senses, constraints, strict=True)):
+    logarithms = np.log(np.where(np.greater(constraints, 0), constraints, 1))
+    factors = np.exp(excesses(1 + logarithms, formulation.senses))
+    for k in np.flatnonzero(factors >= FAR_OFF).tolist():
         limit = formulation.limits.get(k + 1)
-        is_far_off = (sense >= 0 and value >= FAR_OFF) or (sense <= 0 and 0 < value <= 1 / FAR_OFF)
-        if is_far_off and not (limit and limit.measured):
+        if not (limit and limit.measured):
             warn(
                 formulation.phi.comm,
-                f"the solid part misses {limit_in_words(formulation.model, k)} by a factor of "
-                f"{max(value, 1 / value):.3g}. Are the mesh, the material, the loads and the limit in the same units?",
+                f"the solid part misses {limit_in_words(formulation.model, k)} by a factor of {factors[k]:.3g}. "
+                "Are the mesh, the material, the loads and the limit in the same units?",
             )

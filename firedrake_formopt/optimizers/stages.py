@@ -55,14 +55,12 @@ class Stages:
         return self.levels.finest
 
     @cached_property
-    def finish(self) -> MovingMesh | None:
-        """The settings of the moving-mesh stage, if it follows the level sets."""
+    def finish(self) -> bool:
+        """Whether the moving-mesh stage follows the level sets."""
         wish = self.problem.finish
         if wish is None:
             wish = core_of(self.problem.model) is not None and choose(self._method, self.problem).keeps_best
-        if not wish or not self.fitted:
-            return None
-        return wish if isinstance(wish, MovingMesh) else MovingMesh()
+        return bool(wish) and self.fitted
 
     def _optimizer(self, problem: Problem) -> Optimizer:
         optimizer = Optimizer(
@@ -72,7 +70,7 @@ class Stages:
             automatic=self._automatic,
             ensemble=self._ensemble,
         )
-        optimizer.stepper.is_finished_later = self.finish is not None
+        optimizer.stepper.is_finished_later = self.finish
         return optimizer
 
     def first(self) -> Stage:
@@ -83,7 +81,7 @@ class Stages:
 
     def alone(self, shape: Shape | None = None) -> MovingMeshStage:
         """The only stage of a problem with `moving`, at its start or at a stored shape."""
-        if (self.levels.wanted or 1) > 1:
+        if self.levels.wanted > 1:
             raise InputError("a problem with `moving` has one level, since it meshes its shape anew by itself")
         return moving_alone(self.problem, self._method, self._max_iterations, self._automatic, self._ensemble, shape)
 

@@ -69,10 +69,10 @@ class Riesz:
         self._solver = LinearSolver(matrix, "velocity", strategy, "Is the bilinear form positive definite?")
         self._load, self._solution = matrix.createVecs()
 
-    def solve(self, load: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+    def solve(self, load: np.ndarray, guess: np.ndarray | float = 0.0) -> np.ndarray:
         """Both are arrays over this rank's vertices."""
         self._load.array[:] = load.ravel()
         self._load.array.reshape(len(load), self.space.block_size)[self.held] = 0
-        self._solution.array[:] = 0 if guess is None else guess.ravel()
+        self._solution.array[:] = np.ravel(guess)
         self._solver.solve(self._load, self._solution)
         return self._solution.array_r.reshape(load.shape).copy()

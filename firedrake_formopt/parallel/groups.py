@@ -27,13 +27,18 @@ def ensemble(groups: int, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.Ensemble:
     return result
 
 
+def world_of(mesh: fd.MeshGeometry, ensemble: fd.Ensemble | None) -> MPI.Comm:
+    """All ranks that work on a problem."""
+    return ensemble.global_comm if ensemble else mesh.comm
+
+
 class Groups:
     """One rank's view of the layout. Without an ensemble there is one group and nothing to exchange."""
 
     def __init__(self, mesh: fd.MeshGeometry, ensemble: fd.Ensemble | None = None) -> None:
         self.mesh = mesh
         self.ensemble = ensemble
-        self.world: MPI.Comm = ensemble.global_comm if ensemble else mesh.comm
+        self.world = world_of(mesh, ensemble)
         self.across: MPI.Comm = ensemble.ensemble_comm if ensemble else MPI.COMM_SELF
         self.index, self.size = self.across.rank, self.across.size
         anchor(mesh.comm)

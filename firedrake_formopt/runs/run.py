@@ -21,6 +21,7 @@ from ..optimizers.moving.stage import MovingMeshStage
 from ..optimizers.problem import Problem
 from ..optimizers.stage import Stage
 from ..optimizers.stages import Stages
+from ..parallel.groups import world_of
 from ..parallel.notices import warn
 from ..physics.fitting import is_fitted_by_default, loose_load
 from . import checkpoint
@@ -89,7 +90,7 @@ def optimize(
     elif mesh_size is not None or (levels or 1) != 1:
         raise InputError("`levels` and `mesh_size` need a function problem(comm, mesh_size=...), not a fo.Problem")
     else:
-        world = ensemble.global_comm if ensemble else mesh_of(require_problem(problem).model).comm
+        world = world_of(mesh_of(require_problem(problem).model), ensemble)
         build, levels = {1: require_problem(problem)}.__getitem__, 1
     stages = Stages(
         build, levels, method, max_iterations=max_iterations, automatic=automatic, ensemble=ensemble, fitted=fitted

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
 from ...errors import InputError, SolveError
 from ...formulation.formulation import Formulation, mesh_of
@@ -30,6 +29,7 @@ from ...meshes.fitting.shapes import (
     with_labels_continued,
 )
 from ...parallel.collective import on_root
+from ...parallel.groups import world_of
 from ...physics.fitting import can_be_fitted, fitter_of, has_two_phases, require_movable
 from ..controls.boundary import OPPOSITE, Boundary
 from ..controls.envelope import Envelope, Zone
@@ -67,7 +67,7 @@ class FittedMeshes:
         self.problem = problem
         self.automatic = automatic
         self._ensemble = ensemble
-        self.world: MPI.Comm = ensemble.global_comm if ensemble else mesh.comm
+        self.world = world_of(mesh, ensemble)
         if problem.moving is not None:
             require_movable(mesh)
         self._moving = None if problem.moving is None else outer_boundary(mesh, problem.moving)

@@ -1,7 +1,5 @@
 """All that the level-set stage carries from one design to the next, and the names that a checkpoint has for it."""
 
-from dataclasses import asdict
-
 import firedrake as fd
 import numpy as np
 
@@ -56,15 +54,30 @@ class Memory:
         self._errors = history.errors
 
     def numbers(self) -> Json:
-        """The keys are part of the checkpoint's format, those of the three dataclasses too."""
+        """The keys are part of the checkpoint's format."""
+        progress = self.progress
+        continuation = self.continuation
         return {
             "multipliers": self._multipliers.tolist(),
             "errors": self._errors.tolist(),
             "move": self.move,
             "has_stepped": self.has_stepped,
-            "progress": asdict(self.progress),
-            "continuation": asdict(self.continuation),
-            "schedule": asdict(self.schedule),
+            "progress": {
+                "tolerance": progress.tolerance,
+                "costs": progress.costs,
+                "largest_gradient": progress.largest_gradient,
+                "safe_steps": progress.safe_steps,
+                "least_violation": progress.least_violation,
+                "least_cost": progress.least_cost,
+                "idle": progress.idle,
+                "gains": progress.gains,
+            },
+            "continuation": {
+                "volume": continuation.volume,
+                "stagnation": continuation.stagnation,
+                "overdue": continuation.overdue,
+            },
+            "schedule": {"refusals": self.schedule.refusals, "waits": self.schedule.waits},
         }
 
     def restore(self, numbers: Json) -> None:
@@ -77,6 +90,17 @@ class Memory:
         self._errors = np.array(numbers["errors"])
         self.move = numbers["move"]
         self.has_stepped = numbers["has_stepped"]
-        self.progress = Progress(**numbers["progress"])
-        self.continuation = Continuation(**numbers["continuation"])
-        self.schedule = Schedule(**numbers["schedule"])
+        progress = numbers["progress"]
+        self.progress = Progress(
+            tolerance=progress["tolerance"],
+            costs=progress["costs"],
+            largest_gradient=progress["largest_gradient"],
+            safe_steps=progress["safe_steps"],
+            least_violation=progress["least_violation"],
+            least_cost=progress["least_cost"],
+            idle=progress["idle"],
+            gains=progress["gains"],
+        )
+        continuation = numbers["continuation"]
+        self.continuation = Continuation(continuation["volume"], continuation["stagnation"], continuation["overdue"])
+        self.schedule = Schedule(numbers["schedule"]["refusals"], numbers["schedule"]["waits"])

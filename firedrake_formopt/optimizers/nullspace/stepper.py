@@ -194,7 +194,8 @@ class LevelSetStepper(Stepper):
         is_edited = anywhere(self.phi.comm, not np.array_equal(self.phi.dat.data_ro, control.start))
         is_disturbed = self._data.changed() | is_edited
         control.start = self.phi.dat.data_ro.copy()
-        if plan.change and plan.kind == FIRST_HOLES:
+        if plan.kind == FIRST_HOLES:
+            assert plan.change
             self._open_first_holes(control, plan.change)
             return solve()
         descent = Descent(candidates, candidates.model, np.inf if is_disturbed else self._memory.progress.allowance)
@@ -222,15 +223,16 @@ class LevelSetStepper(Stepper):
     def _try_change(self, plan: Plan) -> Outcome | None:
         """The whole step with the change of topology. A small gain is taken, but scheduled as a refusal.
 
-        The change must lower the merit by itself, unless it only removes islands, which no design should keep.
+        The change must lower the merit by itself, unless it is required.
         """
+        assert plan.change
         candidates = plan.candidates
         candidates.change = plan.change
         step = replace(plan.step, predicted=max(plan.step.predicted, NEGLIGIBLE))
         progress = self._memory.progress
         scale = plan.optimality.cost_scale * candidates.objective.linearization.scales[0]
         notable = progress.tolerance / WINDOW * scale
-        least_gain = self.groups.across.bcast(-progress.allowance - notable if plan.kind == "islands" else notable)
+        least_gain = self.groups.across.bcast(-progress.allowance - notable if plan.change.is_required else notable)
         outcome = Descent(candidates, candidates.model, max(-least_gain, 0)).search(step, trials=1)
         self._memory.schedule.record(plan.kind, outcome is not None and outcome.decrease > least_gain)
         if not outcome:

@@ -24,10 +24,11 @@ LARGEST_MEMBER = 0.2  # of the design; a larger piece of thin material is many m
 
 @dataclass(frozen=True)
 class Change:
-    """φ is clipped to these bounds."""
+    """φ is clipped to these bounds. One that `is_required` need not gain anything."""
 
     lower: np.ndarray | float = -np.inf
     upper: np.ndarray | float = np.inf
+    is_required: bool = False
 
     def applied(self, values: np.ndarray, rules: DesignSpace) -> np.ndarray:
         return rules.repeated(values, values.clip(self.lower, self.upper))
@@ -64,7 +65,7 @@ class Schedule:
         self.waits[kind] = 2 ** self.refusals[kind] - 1
 
 
-def _removal(control: LevelSetControl, removed: np.ndarray) -> Change | None:
+def _removal(control: LevelSetControl, removed: np.ndarray, *, is_required: bool) -> Change | None:
     """With the void that is nearer to them than to other material, since the step may shift them there."""
     phi = control.phi
     if not anywhere(phi.comm, removed.any()):
@@ -73,12 +74,12 @@ def _removal(control: LevelSetControl, removed: np.ndarray) -> Change | None:
     own = control.domain.filters.close(removed * phi.masses)
     other = control.domain.filters.close((solid & ~removed) * phi.masses)
     around = ~solid & (own > np.maximum(other, NO_INTERFACE))
-    return Change(lower=np.where(removed | around, phi.length_scale / 2, -np.inf))
+    return Change(lower=np.where(removed | around, phi.length_scale / 2, -np.inf), is_required=is_required)
 
 
 def island_removal(control: LevelSetControl) -> Change | None:
-    """All small pieces that touch nothing."""
-    return _removal(control, islands(control.phi, control.domain.held))
+    """All small pieces that touch nothing, which no design should keep."""
+    return _removal(control, islands(control.phi, control.domain.held), is_required=True)
 
 
 def member_removal(control: LevelSetControl, ratios: np.ndarray, terms: np.ndarray, refusals: int) -> Change | None:
@@ -102,4 +103,4 @@ def member_removal(control: LevelSetControl, ratios: np.ndarray, terms: np.ndarr
     if not len(order):
         return None
     removed = np.isin(labels, order[to_try(len(order), refusals)])
-    return _removal(control, removed | islands(phi, held, solid=solid & ~removed))
+    return _removal(control, removed | islands(phi, held, solid=solid & ~removed), is_required=False)
