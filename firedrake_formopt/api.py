@@ -34,11 +34,14 @@ from .physics.inverse import InverseElasticity
 from .physics.logistic import Logistic
 from .physics.measurements import synthetic_displacements
 from .physics.perimeter import WithPerimeter
+from .physics.structure.distances import around
 from .physics.structure.from_deck import load_deck
-from .physics.structure.loads import Force, Gravity, Pressure, Traction
+from .physics.structure.loads import Bearing, Force, Gravity, Moment, Pressure, Rotation, Temperature, Traction
+from .physics.structure.masses import Mass
 from .physics.structure.places import point
+from .physics.structure.properties import Orthotropic
 from .physics.structure.structure import Structure
-from .physics.structure.supports import Clamp, Roller, Spring
+from .physics.structure.supports import Clamp, Displacement, Pin, Roller, Spring
 from .runs.checkpoint import load_design
 from .runs.evaluation import evaluate
 from .runs.export import export
@@ -49,10 +52,12 @@ __all__ = [
     "PPL",
     "AtLeast",
     "AtMost",
+    "Bearing",
     "Cast",
     "Clamp",
     "Compliance",
     "Design",
+    "Displacement",
     "Eigenproblem",
     "Extrude",
     "Force",
@@ -61,25 +66,32 @@ __all__ = [
     "InputError",
     "InverseElasticity",
     "Logistic",
+    "Mass",
     "Mirror",
     "Model",
+    "Moment",
     "MovingMesh",
     "NullSpace",
     "Optimizer",
+    "Orthotropic",
+    "Pin",
     "Pressure",
     "Problem",
     "Record",
     "Report",
     "Result",
     "Roller",
+    "Rotation",
     "ShapeDerivative",
     "SolveError",
     "Spring",
     "Structure",
+    "Temperature",
     "TopologicalDerivative",
     "Traction",
     "Transient",
     "WithPerimeter",
+    "around",
     "at",
     "balls",
     "boundary",

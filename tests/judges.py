@@ -68,8 +68,9 @@ def calculix(deck):
     """Runs a deck as it is. Each static step's f·u of nodal forces and twice its energy; the frequencies."""
     done = subprocess.run(["ccx", deck.stem], cwd=deck.parent, capture_output=True, text=True, timeout=3000)
     assert not done.returncode and not re.search(r"\*(ERROR|WARNING)", done.stdout), done.stdout[-2000:]
-    static, _, modal = deck.with_suffix(".dat").read_text().partition("E I G E N V A L U E   O U T P U T")
-    steps = re.findall(r"(\*CLOAD.*\n)((?:\d.*\n)*)", deck.read_text())
+    before_buckling = deck.with_suffix(".dat").read_text().partition("B U C K L I N G")[0]
+    static, _, modal = before_buckling.partition("E I G E N V A L U E   O U T P U T")
+    steps = re.findall(r"(\*CLOAD.*\n)((?:\d.*\n)*)", deck.read_text().partition("*BUCKLE")[0])
     printed = re.findall(r"(?s)(.*?)total internal energy.*?\n\s+(\S+)", static)
     works = []
     for (_, loads), (moved, _) in zip(steps, printed, strict=True):
@@ -79,6 +80,13 @@ def calculix(deck):
     rows = [row for row in map(str.split, modal.partition("P A R T")[0].splitlines()) if len(row) == 5]
     frequencies = [float(row[3]) for row in rows if row[0].isdigit()]
     return np.array(works), np.array([2 * float(energy) for _, energy in printed]), np.array(frequencies)
+
+
+def calculix_buckling(deck):
+    """After `calculix`: the lowest positive factor of each buckling step."""
+    tables = deck.with_suffix(".dat").read_text().split("B U C K L I N G   F A C T O R   O U T P U T")[1:]
+    factors = [[float(factor) for factor in re.findall(r"(?m)^ +\d+ +(\S+E\S+) *$", table)] for table in tables]
+    return [min(factor for factor in own if factor > 0) for own in factors]
 
 
 def dxf_loops(path, gap=1e-7):

@@ -52,6 +52,19 @@ def has_negative_part(matrix: PETSc.Mat) -> bool:
     return negative
 
 
+def with_outer_products(matrix: PETSc.Mat, vectors: Sequence[Vec]) -> PETSc.Mat:
+    """The matrix plus Σ v vᵀ, to be multiplied with. It follows later changes of the matrix."""
+    if not vectors:
+        return matrix
+
+    def product(x: Vec) -> Vec:
+        y = matrix * x
+        y.maxpy(x.mDot(vectors), vectors)
+        return y
+
+    return PETSc.Mat().createPython(matrix.getSizes(), _Shell(product, []), comm=matrix.comm).setUp()
+
+
 class _Shell:
     """A function of vectors as a matrix or a preconditioner. PETSc would report its SolveError as a crash."""
 
@@ -113,12 +126,17 @@ class Pencil:
         if self._errors:
             raise self._errors.pop()
 
-    def lowest(self, count: int, start: Sequence[Vec]) -> tuple[np.ndarray, list[Vec]]:
-        """Up to `count` positive eigenvalues, rising, and their M-normalized modes. `start` has guesses of those."""
+    def lowest(self, count: int, start: Sequence[Vec], thorough: bool = True) -> tuple[np.ndarray, list[Vec]]:
+        """Up to `count` positive eigenvalues, rising, and their M-normalized modes. `start` has guesses of those.
+
+        Only a `thorough` search goes on with a slower method if the first one stalls.
+        """
         if not self.is_saddle and 5 * (count + 1) < self._free.sum():
             with suppress(PETSc.Error, _Stalled):
                 return self._by_blocks(count, start)
             self._raise_held_error()
+            if not thorough:
+                raise SolveError("the eigenvalue solver did not converge")
         try:
             return self._by_krylov(count)
         except (PETSc.Error, _Stalled):

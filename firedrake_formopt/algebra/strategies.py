@@ -12,6 +12,8 @@ Options = Mapping[str, Any]
 Strategy = Callable[[PETSc.Mat, bool], list[Options]]  # given the matrix, and whether it is symmetric
 
 ITERATIVE_FROM = {2: 3_000_000, 3: 25_000}  # unknowns above which multigrid beats a factorization
+# Unknowns of a body-fitted mesh. The members of a design are thin, which makes their factors small and multigrid slow.
+FACTORED_BELOW = 1_000_000
 PARALLEL_FROM = 15_000  # unknowns below which dividing a factorization among ranks costs more than it saves
 BLUR_TOLERANCE = 1e-5
 MASS_TOLERANCE = 1e-6  # of the level set's change; at 1e-5 cells flip, and long runs end elsewhere

@@ -28,6 +28,10 @@ class Subspace(fd.DirichletBC):
     def solver(self, matrix: PETSc.Mat, name: str, strategy: Strategy, advice: str) -> LinearSolver:
         raise NotImplementedError
 
+    def homogeneous(self) -> "Subspace":
+        """The same condition for a difference of two solutions, as an adjoint needs it."""
+        return self
+
     def impose(self, field: fd.Function) -> None:
         """On the start of Newton's method, whose steps then keep it."""
 

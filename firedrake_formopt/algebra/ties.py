@@ -1,34 +1,68 @@
 """Unknowns that follow others, as on a slanted roller or in a rigid body. They are eliminated, which is exact."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 from scipy.sparse import coo_array
 
+from .elimination import Combination
 from .linear import LinearSolver
 from .strategies import Strategy
 from .subspaces import Subspace
 
 
 class Ties(Subspace):
-    """The condition u = T u, on the state and its test function.
+    """The condition u = T u + g on the state, and v = T v on its test function.
 
-    The row of each `follower` in T has the weights of its leaders, and the other rows are those of the identity.
-    `entries` are rows, columns and weights. Rows count this rank's own unknowns, and columns those of all ranks.
+    The row of each of the `followers` in T has the weights of its leaders, and the other rows are those of the
+    identity. `followers` count this rank's own unknowns, and `offsets` has g at those, unless it is zero on all ranks.
     """
 
-    def __init__(self, space: fd.FunctionSpace, followers: np.ndarray, entries: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self, space: fd.FunctionSpace, followers: np.ndarray, matrix: PETSc.Mat, offsets: np.ndarray | None = None
+    ) -> None:
         super().__init__(space)
-        comm, size, self.followers = space.mesh().comm, space.node_set.size * space.block_size, followers
-        own, (rows, columns, weights) = np.arange(size), entries
+        self.followers = followers
+        self.matrix = matrix
+        self._space = space
+        self._offsets = offsets
+
+    @classmethod
+    def of(cls, space: fd.FunctionSpace, followers: Mapping[int, Combination]) -> "Ties":
+        """All ranks give all followers, in the numbering of all ranks."""
+        comm = space.mesh().comm
+        size = space.node_set.size * space.block_size
+        first = comm.exscan(size) or 0
+        mine = {unknown - first: each for unknown, each in followers.items() if 0 <= unknown - first < size}
+        own = np.array(list(mine), dtype=int)
+        every = np.arange(size)
         # The zeros on the diagonal keep a place for that of the reduced matrix.
-        places = np.append(own, rows), np.append(own + (comm.exscan(size) or 0), columns)
-        T = coo_array((np.append(~np.isin(own, followers), weights), places), shape=(size, space.dim())).tocsr()
-        arrays = T.indptr.astype(PETSc.IntType), T.indices.astype(PETSc.IntType), T.data.astype(float)
-        self.matrix = PETSc.Mat().createAIJ(((size, space.dim()),) * 2, csr=arrays, comm=comm)
-        self.matrix.setBlockSize(space.block_size)
+        rows = np.append(every, np.repeat(own, [len(each.weights) for each in mine.values()]))
+        columns = np.concatenate([every + first, *(list(each.weights) for each in mine.values())]).astype(int)
+        weights = np.concatenate([~np.isin(every, own), *(list(each.weights.values()) for each in mine.values())])
+        T = coo_array((weights.astype(float), (rows, columns)), shape=(size, space.dim())).tocsr()
+        arrays = T.indptr.astype(PETSc.IntType), T.indices.astype(PETSc.IntType), T.data
+        matrix = PETSc.Mat().createAIJ(((size, space.dim()),) * 2, csr=arrays, comm=comm)
+        matrix.setBlockSize(space.block_size)
+        if not any(each.constant for each in followers.values()):
+            return cls(space, own, matrix)
+        return cls(space, own, matrix, np.array([each.constant for each in mine.values()]))
+
+    @property
+    def key(self) -> Hashable:
+        return id(self.matrix)
+
+    def homogeneous(self) -> "Ties":
+        return self if self._offsets is None else Ties(self._space, self.followers, self.matrix)
+
+    def apply(self, target: object, u: fd.Function | None = None) -> None:
+        """A function whose leaders are zero gets g, and so meets the condition."""
+        if self._offsets is not None and isinstance(target, fd.Function):
+            target.dat.data.reshape(-1)[self.followers] = self._offsets
+        else:
+            super().apply(target, u)
 
     def solver(self, matrix: PETSc.Mat, name: str, strategy: Strategy, advice: str) -> LinearSolver:
         return TiedSolver(matrix, self, name, strategy, advice)

@@ -98,7 +98,9 @@ class Taped:
     def _real(self, scalar: Scalar) -> fd.Function:
         """An eigenvalue is the Rayleigh quotient of a mode that moves with the mesh, and has the same slope."""
         value = self._time_totals[scalar.symbol] if isinstance(scalar, OverTime) else self._assembled(scalar.form)
-        value = value / self._assembled(scalar.mass) if isinstance(scalar, Rayleigh) else value
+        if isinstance(scalar, Rayleigh):
+            mass = self._assembled(scalar.mass)
+            value = value / (mass + (1 - float(mass)))  # what the form lacks of the norm does not move
         return fd.Function(fd.FunctionSpace(self._analysis.mesh, "R", 0)).assign(value)
 
     def _value(self, form: ufl.Form, formula: ufl.core.expr.Expr | None) -> Any:

@@ -169,16 +169,15 @@ def result_figure(mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], stat
 
 
 def fitted_figure(solution: Solution, marks: dict[str, Any], peak: float | None) -> Figure:
-    """As `result_figure`, with the stress of the worst load case at each vertex, and the first mode."""
-    size, cases = len(solution.mesh.points), [step for step in solution.steps if step.forces is not None]
-    values = [von_mises(solution.stress(step.displacements[0])) for step in cases]
-    states = (
-        [Shown("von Mises stress on the fitted mesh, averaged at nodes", np.max(values, axis=0)[:size], True, peak)]
-        if cases
-        else []
-    )
-    for step in solution.steps[len(cases) :]:
-        states.append(Shown("first mode, magnitude", np.linalg.norm(step.displacements[0, :size], axis=1), True))
+    """As `result_figure`, with the stress of the worst load case at each vertex, and the first modes."""
+    size = len(solution.mesh.points)
+    states = []
+    if solution.cases:
+        highest = np.max([von_mises(solution.stress(step)) for step in solution.cases], axis=0)
+        states.append(Shown("von Mises stress on the fitted mesh, averaged at nodes", highest[:size], True, peak))
+    modes = solution.modes()
+    for name in [name for name in modes if name == "mode 1" or name.startswith("buckling")][:2]:
+        states.append(Shown(f"{name}, magnitude", np.linalg.norm(modes[name][:size], axis=1), True))
     return result_figure(solution.mesh, np.full(size, -1.0), marks, states)
 
 

@@ -41,18 +41,16 @@ def write_vtu(mesh: MeshArrays, space: MeshArrays, solution: Solution | None, pa
 def _fields(solution: Solution, frame: np.ndarray) -> list[tuple[str, np.ndarray]]:
     """The rows of `frame` are the mesh's axes in space."""
     axes = frame[: solution.mesh.dim]
-    cases = [step for step in solution.steps if step.forces is not None]
+    cases = solution.cases
     fields = []
     for step in cases:
         end = f" {step.name}" if len(cases) > 1 else ""
         u = step.displacements[0]
-        stress = frame.T @ solution.stress(u) @ frame
+        stress = frame.T @ solution.stress(step) @ frame
         fields.append((f"displacement{end}", u @ axes))
         fields.append((f"stress{end}", stress[:, [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]]))
         fields.append((f"von_mises{end}", von_mises(stress)))
-    for step in solution.steps[len(cases) :]:
-        fields += [(f"mode {k}", u @ axes) for k, u in enumerate(step.displacements, 1)]
-    return fields
+    return fields + [(name, u @ axes) for name, u in solution.modes().items()]
 
 
 def _marks(sets: dict[str, np.ndarray], size: int) -> list[tuple[str, np.ndarray]]:

@@ -28,6 +28,8 @@ class Eigenproblem:
             raise InputError("an Eigenproblem's a and m must have their trial and test functions in one space")
         self.a, self.m, self.bcs = a, m, bcs
         self.modes = [fd.Function(spaces[0], name=f"mode {k}") for k in range(whole_number("count", count, 1))]
+        # Fixed vectors ℓ that add ℓ ℓᵀ to the matrix of m. No form can say how a remote mass couples its nodes.
+        self.outer_products: list[fd.Cofunction] = []
 
 
 def eigenvalue(mode: fd.Function) -> Quantity:
@@ -47,6 +49,7 @@ class Spectrum:
     bcs: list[fd.DirichletBC]
     modes: list[fd.Function]
     count: int
+    outer_products: list[fd.Cofunction]
 
     def mapped(self, change: Callable[[Any], Any]) -> "Spectrum":
         return replace(self, a=change(self.a), m=change(self.m))

@@ -79,7 +79,9 @@ class Equation:
         zeros = [fd.DirichletBC(bc.function_space(), 0, bc.sub_domain) for bc in self.bcs]
         for zero, bc in zip(zeros, self.bcs, strict=True):
             zero.nodes = bc.nodes
-        return [bc if isinstance(bc, Subspace) else zero for zero, bc in zip(zeros, self.bcs, strict=True)]
+        return [
+            bc.homogeneous() if isinstance(bc, Subspace) else zero for zero, bc in zip(zeros, self.bcs, strict=True)
+        ]
 
     def exact_jacobian(self) -> ufl.Form:
         """A model's own Jacobian may be an approximation, which Newton's method forgives and an adjoint does not."""
@@ -212,7 +214,7 @@ def _modes(where: str, problem: Eigenproblem, a: ufl.Form, m: ufl.Form, scalars:
     space = problem.modes[0].function_space()
     bcs = _conditions(where, [_restrictions(space), problem.bcs])
     more = [fd.Function(space) for _ in range(a.ufl_domain().geometric_dimension)]
-    spectrum = Spectrum(a, m, bcs, [*problem.modes, *more], len(problem.modes))
+    spectrum = Spectrum(a, m, bcs, [*problem.modes, *more], len(problem.modes), problem.outer_products)
     equations = []
     for mode, value in zip(spectrum.modes, scalars.add_spectrum(spectrum), strict=True):
         matrix = forms.add([a, -value * m])

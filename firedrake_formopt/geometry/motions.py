@@ -22,6 +22,13 @@ def forces_for(arms: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(motions.T, np.append(wanted[:dim], wanted[dim:] / size), rcond=1e-9)[0].reshape(arms.shape)
 
 
+def centrifugal(spins: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """b and A of the acceleration b + A x = −ω × (ω × (x − p)), for each row of ω and p, which are in space."""
+    velocities, points = np.split(spins, 2, axis=1)
+    slopes = np.multiply.outer((velocities**2).sum(axis=1), np.eye(3)) - velocities[:, :, None] * velocities[:, None]
+    return -np.einsum("nij,nj->ni", slopes, points)[:, :dim], slopes[:, :dim, :dim]
+
+
 def null_space(rows: np.ndarray, tolerance: float = 1e-7) -> np.ndarray:
     """Orthonormal columns that the rows, whose entries are about 1, map to zero."""
     _, values, axes = np.linalg.svd(np.concatenate([rows, np.zeros((rows.shape[1],) * 2)]), full_matrices=False)

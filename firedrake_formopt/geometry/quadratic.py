@@ -22,6 +22,14 @@ class Numbering:
         self._keys = np.unique(self._key(faces(cells if degree == 2 else cells[:0], 2)))
         self.points = np.concatenate([points, sum(points[end] for end in np.divmod(self._keys, self._count)) / 2])
 
+    @property
+    def ends(self) -> np.ndarray:
+        """The two vertices that each node lies midway between, which may be the same."""
+        vertices = np.arange(self._count)
+        return np.concatenate(
+            [np.column_stack([vertices, vertices]), np.column_stack(np.divmod(self._keys, self._count))]
+        )
+
     def _key(self, ends: np.ndarray) -> np.ndarray:
         return ends.min(axis=-1).astype(np.int64) * self._count + ends.max(axis=-1)
 

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 
-from .arrays import search_tree
-from .simplices import distinct, faces, measures, neighbours, normals, slopes, summed, unit
+from .arrays import MeshArrays, locate, search_tree
+from .simplices import distinct, faces, measures, neighbours, normals, pieces, slopes, summed, unit
 
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree
 
+TOUCHING = 0.05  # of a facet's size
 CANDIDATES = 10  # facets, by the distance of their centres, among which the nearest is sought
 
 
@@ -169,6 +170,16 @@ class Surface:
         counts = [len(near) for near in lists]
         rays = np.fromiter(itertools.chain.from_iterable(lists), dtype=np.int64, count=sum(counts)) // stations
         return rays, np.repeat(np.arange(len(self.facets)), counts)
+
+
+def is_contact(mesh: MeshArrays, skin: np.ndarray) -> np.ndarray:
+    """Whether each boundary facet lies against another body of the mesh, as at a tie. It then has no outside."""
+    if pieces(mesh.cells).max() == 0:
+        return np.zeros(len(skin), dtype=bool)
+    surface = Surface(mesh.points, skin)
+    beyond = surface.centres + TOUCHING * surface.areas[:, None] ** (1 / (mesh.dim - 1)) * surface.normals
+    centres = search_tree(mesh.points[mesh.cells].mean(axis=1))
+    return locate(centres, lambda cells: mesh.points[mesh.cells[cells]], beyond)[1].min(axis=1) > -1e-9
 
 
 def _nearest_in_simplex(corners: np.ndarray, gradients: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The connected pieces of a design."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -37,11 +39,17 @@ def _components(a: np.ndarray, b: np.ndarray, size: int) -> tuple[int, np.ndarra
     return connected_components(coo_array((np.ones(len(a), dtype=bool), (a, b)), shape=(size, size)), directed=False)
 
 
-def are_joined(phi: LevelSet, loaded: np.ndarray, supported: np.ndarray) -> bool:
-    """Whether each piece with a `loaded` vertex has a `supported` one. Necks of one vertex or edge part the pieces."""
+def are_joined(phi: LevelSet, loaded: np.ndarray, supported: np.ndarray, couplings: Sequence[np.ndarray] = ()) -> bool:
+    """Whether each piece with a `loaded` vertex has a `supported` one. Necks of one vertex or edge part the pieces.
+
+    Each of the `couplings` marks vertices whose pieces count as one.
+    """
     if not anywhere(phi.comm, loaded.any()):
         return True
     labels, count = pieces(phi, (phi.dat.data_ro < -NECK * phi.sizes) | (loaded & (phi.dat.data_ro < 0)))
+    for coupled in couplings:
+        joined = phi.comm.allreduce(np.unique(labels[coupled & (labels >= 0)]).tolist())
+        labels[np.isin(labels, joined)] = min(joined, default=-1)
     counts = [np.bincount(labels[chosen & (labels >= 0)], minlength=count) for chosen in (loaded, supported)]
     loads, supports = phi.comm.allreduce(np.array(counts))
     return bool((supports[loads > 0] > 0).all())

@@ -34,6 +34,7 @@ class Contents:
     twins: np.ndarray | None = None  # of a periodic mesh: rows of two nodes that are one
     vertex_sets: dict[str, np.ndarray] = field(default_factory=dict)  # only where every point is a vertex
     source: Source = field(default_factory=Source)
+    may_have_cracks: bool = False  # as where a deck ties two bodies together
 
 
 @dataclass
@@ -93,7 +94,8 @@ def tagged_mesh(found: Contents) -> MeshArrays:
     ]
     facets, mesh.names = _numbered([*found.facets, *(group for group in spanned if len(group.members))])
     _place_facets(mesh, sides, facets)
-    _look_for_cracks(mesh.points[np.unique(skin)])
+    if not found.may_have_cracks:
+        _look_for_cracks(mesh.points[np.unique(skin)])
     return mesh.cleaned()
 
 

@@ -62,6 +62,12 @@ class Levels:
     def finest(self) -> Problem:
         return self._build(1)
 
+    def change(self, changed: Callable[[Problem], Problem]) -> None:
+        """From now on, each problem that is built passes through this."""
+        build = self._build
+        self._build = lambda coarseness: changed(build(coarseness))
+        vars(self).pop("finest", None)
+
     def problem(self, level: Level) -> Problem:
         if level.is_last:
             return self.finest

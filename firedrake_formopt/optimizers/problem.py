@@ -18,6 +18,7 @@ from ..levelset.regions import Region
 from ..levelset.rules.given import Rule, checked
 from ..parallel.notices import warn
 from ..physics.fitting import require_fitting
+from ..physics.structure.distances import on_mesh
 from ..physics.structure.places import written
 from .moving.settings import MovingMesh
 from .ppl.method import PPL
@@ -34,7 +35,7 @@ class Problem:
     or for a model that `starts_solid` and the default method, none."""
     _: KW_ONLY
     solid: "Region | None" = None
-    """Where material must stay, as a predicate on x, the name or number of a cell region, or a list of them."""
+    """Where material must stay, as a predicate on x, the name or number of a cell region, `around`, or a list."""
     void: "Region | None" = None
     """Where no material may be."""
     thinnest: float | None = None
@@ -55,6 +56,8 @@ class Problem:
 
     def __post_init__(self) -> None:
         self.rules = checked(self.rules, mesh_of(self.model).geometric_dimension)
+        self.solid = on_mesh(self.solid, mesh_of(self.model))
+        self.void = on_mesh(self.void, mesh_of(self.model))
         if self.thinnest is not None:
             self.thinnest = number("thinnest", self.thinnest, above=0)
         require_type("finish", self.finish, bool | MovingMesh | None, "True, False or a fo.MovingMesh(...)")

@@ -1,12 +1,15 @@
 """How a model is put on the body-fitted meshes of its designs."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NotRequired, TypedDict
 
 import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py import MPI
 
+from ..algebra import forms
 from ..errors import InputError
 from ..formulation.formulation import Formulation, defines, mesh_of
 from ..formulation.model import Model
@@ -37,13 +40,34 @@ class Evaluated:
     values: Sequence[float]
 
 
+class Reaction(TypedDict):
+    """What a support exerts on the part. The moment is `about` the middle of its place."""
+
+    support: str
+    force: list[float]
+    moment: list[float]
+    about: list[float]
+
+
+class CaseFigures(TypedDict):
+    """Those of one load case, under the names that summary.json has for them."""
+
+    compliance: float
+    stress: float
+    stress_at: list[float]
+    buckling: NotRequired[float]
+    reactions: NotRequired[list[Reaction]]
+
+
 @dataclass
 class Figures:
-    """By name. A part also has each load case's figures in `cases`, and on a fitted mesh its `solution`."""
+    """By name. A part also has each load case's figures in `cases`, and at the end its `solution`."""
 
     values: dict[str, float]
-    cases: dict[str, dict[str, float | list[float]]] = field(default_factory=dict)
+    cases: dict[str, CaseFigures] = field(default_factory=dict)
     solution: Solution | None = None
+    remarks: dict[str, str] = field(default_factory=dict)  # on some of the values, by their names
+    warnings: list[str] = field(default_factory=list)
 
 
 class Fitter:
@@ -126,6 +150,10 @@ class Fitter:
         volume = total(phi.comm, shares * cell_volumes(phi.mesh))
         return Figures({"cost": cost, **values, "volume": volume})
 
+    def final_figures(self, evaluated: Evaluated) -> Figures:
+        """Of a model from `model_on`, with all that is worth finding only for the design that a run returns."""
+        return self.figures(evaluated)
+
     def limit_name(self, index: int) -> str:
         return "value" if index == 0 else f"value_{index + 1}"
 
@@ -141,6 +169,18 @@ class SelfFitting(Model):
     limit_count: int
 
     def fitter(self, space: MeshArrays) -> Fitter:
+        raise NotImplementedError
+
+    def at_degree_1(self) -> Model | None:
+        """The same task as release 0.2.0 set it up, if a default has raised its degree since."""
+        raise NotImplementedError
+
+    def facts(self) -> list[tuple[str, str]]:
+        """The task as it was understood, as pairs of a label and a text."""
+        raise NotImplementedError
+
+    def twice_the_energy(self, phi: LevelSet, states: States) -> ufl.Form:
+        """Of the elastic strain, over all load cases."""
         raise NotImplementedError
 
     def why_trivial(self) -> str | None:
@@ -200,8 +240,14 @@ class WrapperFitter(Fitter):
         return self._wrapper.around(self._inner.model_on(shape))
 
     def figures(self, evaluated: Evaluated) -> Figures:
+        return self._with_own(self._inner.figures, evaluated)
+
+    def final_figures(self, evaluated: Evaluated) -> Figures:
+        return self._with_own(self._inner.final_figures, evaluated)
+
+    def _with_own(self, inner_figures: Callable[[Evaluated], Figures], evaluated: Evaluated) -> Figures:
         assert isinstance(evaluated.model, Wrapper)
-        figures = self._inner.figures(replace(evaluated, model=evaluated.model.inner))
+        figures = inner_figures(replace(evaluated, model=evaluated.model.inner))
         cost, *constraints = evaluated.values
         added = {self.limit_name(k): value for k, value in enumerate(constraints) if k >= self._inner_limits}
         figures.values |= {"cost": cost, **added}
@@ -235,6 +281,22 @@ def limit_in_words(model: Model, index: int) -> str:
 def loose_load(model: Model, phi: LevelSet) -> str | None:
     core = core_of(model)
     return core.loose_load(phi) if core else None
+
+
+def twice_the_energy(formulation: Formulation) -> ufl.Form:
+    """A part's own, and for any other model the work ℓ(u) of the loads of its steady, linear states."""
+    if core := core_of(formulation.model):
+        return core.twice_the_energy(formulation.phi, formulation.by_entry(formulation.U))
+    loaded = [state for state in formulation.states if not state.steps and not forms.is_zero(state.load)]
+    return forms.add(fd.action(state.load, state.unknown) for state in loaded)
+
+
+def at_degree_1(model: Model) -> Model:
+    """As release 0.2.0 set it up. That is the model itself, unless a default has raised its degree since."""
+    if isinstance(model, Wrapper):
+        inner = at_degree_1(model.inner)
+        return model if inner is model.inner else model.around(inner)
+    return (model.at_degree_1() if isinstance(model, SelfFitting) else None) or model
 
 
 def mean_over_peak_stress(formulation: Formulation) -> np.ndarray:

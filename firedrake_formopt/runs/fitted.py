@@ -53,7 +53,11 @@ class Analysis:
             if before is not None:
                 change = f"{round(value / before - 1, 3) + 0.0:+10.1%}" if before else ""
                 figures = f"{before:12.6g}{figures}{change}"
+            elif self.estimates:
+                figures = f"{'':12}{figures}"
             lines.append(f"{name:{width}}{figures}{self._place(name)}")
+            if remark := self.summary.get("remarks", {}).get(name):
+                lines[-1] += f"  {remark}"
         if finer := self.summary.get("finer"):
             place = written(np.array(finer["stress_at"]))
             lines.append(f"on a finer mesh of {finer['cells']} cells, the stress is {finer['stress']:.6g} at {place}")
@@ -72,7 +76,9 @@ def _summary(figures: Figures, shape: Shape, warnings: list[str]) -> dict[str, A
         summary["displacement"] = displacements[0]
     if figures.solution:
         summary["cases"] = figures.cases
-    return summary | {"cells": len(shape.mesh.cells), "warnings": warnings}
+    if figures.remarks:
+        summary["remarks"] = figures.remarks
+    return summary | {"cells": len(shape.mesh.cells), "warnings": warnings + figures.warnings}
 
 
 def of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
@@ -96,7 +102,7 @@ def _of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
     analysis = meshes.analysis(shape)
     constraints = analysis.exact_values(shape.points)[1:]
     evaluated = analysis.evaluated()
-    figures = meshes.fitter.figures(evaluated)
+    figures = meshes.fitter.final_figures(evaluated)
     estimates = meshes.fitter.figures(Evaluated(model, optimizer.phi, optimizer.states, [best.cost, *best.values]))
     faults = []
     for k, (sense, normalized) in enumerate(zip(analysis.formulation.senses, constraints, strict=True)):
@@ -114,7 +120,7 @@ def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
     shape = stage.best_shape
     faults = stage.faults(stage.best)
     with stage.at_best() as analysis:
-        figures = stage.meshes.fitter.figures(analysis.evaluated())
+        figures = stage.meshes.fitter.final_figures(analysis.evaluated())
         has_stress = bool(analysis.fields)
     summary = _summary(figures, shape, list(faults))
     if has_stress and figures.cases:

@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 
+from ..algebra.elimination import Combination
 from ..designs.design import Fitting
 from ..geometry.source import Cylinder, Plane, Source
 from ..meshes.fitting.labelled import FREE, WALL, Labelled
@@ -12,6 +13,7 @@ from ..optimizers.moving.memory import Memory
 from ..optimizers.moving.schedule import Schedule
 from ..optimizers.sqp.pointwise import MultiplierField
 from ..optimizers.sqp.quasi_newton import Secants
+from ..physics.structure.masses import RemoteMass
 from ..physics.structure.solution import Hold, Solution, Step
 from .datasets import Writer, nested, optional, read_fields, read_mesh
 from .stored import Checkpoint, MovingState
@@ -81,15 +83,44 @@ def _write_solution(writer: Writer, solution: Solution) -> Json:
         writer.array(f"fitted/supports.{k}.directions", hold.directions)
         writer.array(f"fitted/supports.{k}.stiffness", hold.stiffness)
         writer.array(f"fitted/supports.{k}.stops", hold.stops)
+        writer.array(f"fitted/supports.{k}.values", hold.values)
+        if hold.conditions:
+            _write_conditions(writer, f"fitted/supports.{k}.conditions", hold.conditions)
     for k, step in enumerate(solution.steps):
         writer.array(f"fitted/steps.{k}.displacements", step.displacements)
         writer.array(f"fitted/steps.{k}.forces", step.forces)
         writer.array(f"fitted/steps.{k}.accelerations", step.accelerations)
+        writer.array(f"fitted/steps.{k}.spins", step.spins)
+        writer.array(f"fitted/steps.{k}.temperatures", step.temperatures)
+        writer.array(f"fitted/steps.{k}.buckling_mode", step.buckling_mode)
+    writer.array("fitted/masses", solution.masses)
+    for k, remote in enumerate(solution.remote_masses):
+        writer.array(f"fitted/remote_masses.{k}", remote.forces)
     return {
         "plane": solution.plane,
         "supports": [hold.text for hold in solution.holds],
-        "steps": [{"name": step.name, "supports": step.holds} for step in solution.steps],
+        "steps": [
+            {"name": step.name, "supports": step.holds, "static": step.is_static, "rigid_motions": step.rigid_motions}
+            for step in solution.steps
+        ],
+        "remote_masses": [{"mass": remote.mass, "at": remote.x} for remote in solution.remote_masses],
     }
+
+
+def _write_conditions(writer: Writer, path: str, conditions: list[Combination]) -> None:
+    writer.array(f"{path}.sizes", np.array([len(each.weights) for each in conditions]))
+    writer.array(f"{path}.unknowns", np.array([unknown for each in conditions for unknown in each.weights]))
+    writer.array(f"{path}.weights", np.array([weight for each in conditions for weight in each.weights.values()]))
+    writer.array(f"{path}.constants", np.array([each.constant for each in conditions]))
+
+
+def _read_conditions(group: h5py.Group) -> list[Combination]:
+    starts = np.cumsum(group["sizes"][()])[:-1]
+    rows = np.split(group["unknowns"][()], starts), np.split(group["weights"][()], starts), group["constants"][()]
+    return [
+        Combination(dict(zip(unknowns.tolist(), weights.tolist(), strict=True)), float(constant))
+        for unknowns, weights, constant in zip(*rows, strict=True)
+    ]
 
 
 def _read_solution(group: h5py.Group, record: Json, fitting: Fitting) -> Solution:
@@ -98,13 +129,38 @@ def _read_solution(group: h5py.Group, record: Json, fitting: Fitting) -> Solutio
     for k, text in enumerate(record["supports"]):
         own = group["supports"][str(k)]
         holds.append(
-            Hold(text, own["nodes"][()], own["directions"][()], optional(own, "stiffness"), optional(own, "stops"))
+            Hold(
+                text,
+                own["nodes"][()],
+                own["directions"][()],
+                stiffness=optional(own, "stiffness"),
+                stops=optional(own, "stops"),
+                values=optional(own, "values"),
+                conditions=_read_conditions(own["conditions"]) if "conditions" in own else [],
+            )
         )
     for k, step in enumerate(record["steps"]):
         own = group["steps"][str(k)]
-        loads = optional(own, "forces"), optional(own, "accelerations")
-        steps.append(Step(step["name"], step["supports"], own["displacements"][()], *loads))
-    return Solution(fitting.mesh, record["plane"], group["properties"][()], holds, steps)
+        steps.append(
+            Step(
+                step["name"],
+                step["supports"],
+                own["displacements"][()],
+                forces=optional(own, "forces"),
+                accelerations=optional(own, "accelerations"),
+                spins=optional(own, "spins"),
+                temperatures=optional(own, "temperatures"),
+                buckling_mode=optional(own, "buckling_mode"),
+                is_static=step.get("static", True),
+                rigid_motions=step.get("rigid_motions", 0),
+            )
+        )
+    remote = [
+        RemoteMass(float(each["mass"]), np.array(each["at"], dtype=float), group["remote_masses"][str(k)][()])
+        for k, each in enumerate(record.get("remote_masses", ()))
+    ]
+    properties = group["properties"][()]
+    return Solution(fitting.mesh, record["plane"], properties, holds, steps, optional(group, "masses"), remote)
 
 
 def _write_shape(writer: Writer, path: str, shape: Shape) -> Json:

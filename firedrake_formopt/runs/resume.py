@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from ..optimizers.problem import Problem
 from ..optimizers.stage import Record, Stage
 from ..optimizers.stages import Stages
 from ..parallel.collective import anywhere, on_root
-from ..physics.fitting import core_of
+from ..physics.fitting import at_degree_1, core_of
 from ..states.fields import add, norm
 from ..states.system import System
 from . import checkpoint
@@ -105,6 +106,11 @@ class Resumption:
             Record(row["iteration"], row["cost"], tuple(row["constraints"]), row["seconds"], row["details"])
             for row in self.checkpoint.record["history"]
         ]
+
+    def take_stored_defaults(self, stages: Stages) -> None:
+        """A deck of bricks has degree 2 by default, and had degree 1 in release 0.2.0."""
+        if str(self.checkpoint.record["identity"].get("space of state 0")).startswith("Lagrange 1 "):
+            stages.levels.change(lambda problem: replace(problem, model=at_degree_1(problem.model)))
 
     def level_set(self, stages: Stages) -> Optimizer:
         """The last level-set stage, where it had got to."""

@@ -106,6 +106,7 @@ def _first_stage(stages: Stages, place: Claim | None, world: MPI.Comm) -> Stage:
     if not (place and place.resuming):
         return stages.first()
     saved = Resumption(place.path / checkpoint.NAME, world)
+    saved.take_stored_defaults(stages)
     if saved.checkpoint.moving or stages.problem.moving is not None:
         return resumed_stage(saved, stages)
     return saved.level_set(stages)

@@ -175,6 +175,12 @@ def _require_whole(fitting: Fitting, dim: int) -> None:
         nodes = solution.numbering.points
         lists += [(hold.nodes, len(nodes)) for hold in solution.holds]
         lists += [(np.array(step.holds, dtype=int), len(solution.holds)) for step in solution.steps]
+        unknowns = [unknown for hold in solution.holds for each in hold.conditions for unknown in each.weights]
+        lists.append((np.array(unknowns, dtype=int), nodes.size))
+        fits &= all(remote.forces.shape == (dim, *nodes.shape) for remote in solution.remote_masses)
+        for step in solution.steps:
+            arrays = (step.spins, (cells, 6)), (step.temperatures, (size,)), (step.buckling_mode, nodes.shape)
+            fits &= all(array is None or array.shape == shape for array, shape in arrays)
         fits &= len(solution.properties) == cells and all(
             s.displacements.shape[1:] == nodes.shape for s in solution.steps
         )

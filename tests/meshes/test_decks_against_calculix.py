@@ -104,6 +104,110 @@ class RandomDeck:
         return "".join(model + steps)
 
 
+class CoupledDeck(RandomDeck):
+    """With transforms, couplings, equations, springs, heat, rotation, amplitudes and supports that move."""
+
+    def __init__(self, random):
+        super().__init__("C3D4", random)
+        self.has_body = False
+        self.coupling = random.choice(["", "*KINEMATIC\n1, 3\n", "*KINEMATIC\n1, 3\n", "DCOUP3D"])
+        self.random.shuffle(self.free)
+        self.dependent = self.free.pop()
+
+    def materials(self):
+        law = self.random.choice(
+            [
+                "*ELASTIC\n9000., 0.3\n*EXPANSION\n1.e-5\n",
+                "*ELASTIC, TYPE=ENGINEERING CONSTANTS\n9000., 4000., 3000., .2, .3, .35, 2000., 1500.\n900.\n"
+                "*EXPANSION, TYPE=ORTHO\n1.e-5, 3.e-5, 0.\n",
+                "*ELASTIC\n9000., 0.3\n*EXPANSION, TYPE=ANISO\n1.e-5, 3.e-5, 0., 1.e-5, 0., -2.e-5\n",
+            ]
+        )
+        turn = self.maybe(f"{self.random.randint(1, 3)}, 25.\n", 0.6)
+        orientation = f"*ORIENTATION, NAME=O\n3., 1., 0.5, -1., 3., 1.\n{turn}"
+        section = "*SOLID SECTION, ELSET=EALL, MATERIAL=M" + self.maybe(", ORIENTATION=O", 0.7)
+        return f"{orientation}*MATERIAL, NAME=M\n{law}*DENSITY\n3.e-7\n{section}\n"
+
+    def body(self):
+        random = self.random
+        text = "*NODE\n900, 35., 5., 5.\n902, 9., 30., 4.\n903, 1., 2., 3.\n"
+        text += (
+            "*AMPLITUDE, NAME=STEPWISE\n0., 0.3, 2., 1.5\n*AMPLITUDE, NAME=OVERALL, TIME=TOTAL TIME\n0., 1., 5., -2.\n"
+        )
+        text += "*INITIAL CONDITIONS, TYPE=TEMPERATURE\nNALL, 20.\n" + self.maybe("A, 35.\n")
+        text += self.maybe(f"*TRANSFORM, NSET=B, TYPE={random.choice('RC')}\n1., 2., 0.5, -1., 1., 3.\n", 0.5)
+        if self.coupling == "DCOUP3D":
+            text += "*ELEMENT, TYPE=DCOUP3D, ELSET=LINK\n800, 900\n*DISTRIBUTING COUPLING, ELSET=LINK\nX1, 1.\n"
+        elif self.coupling:
+            text += f"*COUPLING, REF NODE=900, SURFACE=SX, CONSTRAINT NAME=C\n{self.coupling}"
+        text += f"*EQUATION\n3\n{self.dependent}, {random.randint(1, 3)}, 2., {self.free[0]}, 2, -1., 903, 1, 0.7\n"
+        text += self.maybe(f"*ELEMENT, TYPE=SPRING1, ELSET=S\n801, {self.free[1]}\n*SPRING, ELSET=S\n2\n5000.\n", 0.5)
+        spring = f"*ELEMENT, TYPE=SPRING2, ELSET=T\n802, {self.free[2]}, 902\n*SPRING, ELSET=T\n3, 1\n7000.\n"
+        return text + self.maybe(spring, 0.5) + "*BOUNDARY\n902, 1, 3\n"
+
+    def places(self):
+        return ["A", "B", self.random.choice(self.free), *([900] if "KIN" in self.coupling else [])]
+
+    def timed(self):
+        return self.maybe(self.random.choice([", AMPLITUDE=STEPWISE", ", AMPLITUDE=OVERALL"]), 0.4)
+
+    def boundary(self):
+        place, freedom = self.random.choice([*((each, self.random.randint(1, 3)) for each in self.places()), (903, 1)])
+        return (
+            f"*BOUNDARY{self.timed()}\n{place}, {freedom}, {freedom}, {self.random.choice(['0.', '0.01', '-0.004'])}\n"
+        )
+
+    def load(self):
+        random = self.random
+        cards = [
+            ("CLOAD", f"{random.choice(self.places())}, {random.randint(1, 3)}, 30."),
+            (
+                "CLOAD",
+                f"900, {random.randint(1, 6 if 'KIN' in self.coupling else 3)}, 20." if self.coupling else "A, 1, 2.",
+            ),
+            ("CLOAD", "903, 1, -25."),
+            ("DSLOAD", "SY, P, 0.3"),
+            (
+                "DLOAD",
+                f"{random.choice(['EALL', 'A'])}, CENTRIF, {random.randint(1, 9)}000., -4., 1., 0., 0., 0.6, 0.8",
+            ),
+            ("TEMPERATURE", f"{random.choice(['NALL', 'A', 'X1'])}, {random.randint(3, 9)}0."),
+        ]
+        keyword, line = random.choice(cards)
+        return f"*{keyword}{self.maybe(', OP=NEW', 0.2)}{self.timed()}\n{line}\n"
+
+    def step(self):
+        cards = "".join(self.random.choice([self.load, self.load, self.boundary])() for _ in range(3))
+        period = self.maybe("0.7, 0.7\n")
+        return f"*STEP\n*STATIC\n{period}{cards}*NODE PRINT, NSET=TIP, GLOBAL=YES\nU\n*END STEP\n"
+
+    def text(self):
+        model = [self.block.mesh(), *self.sets()[:2], "*ELSET, ELSET=A\n1, 2, 7\n", self.materials(), self.body()]
+        return "".join([*model, "*BOUNDARY\nX0, 1, 3\n", *(self.step() for _ in range(self.random.randint(1, 3)))])
+
+
+def tips_agree(path):
+    done = subprocess.run(["ccx", path.stem], cwd=path.parent, capture_output=True, text=True, timeout=60)
+    assume(not done.returncode and "*ERROR" not in done.stdout)
+    printed = re.findall(r"displacements.*\s+\d+ +(\S+) +(\S+) +(\S+)", path.with_suffix(".dat").read_text())
+    theirs = np.array(printed, dtype=float) @ (2, 3, 6) / 7
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        part = fo.load_deck(path)
+        limits = (part.case(name).displacement("TIP", (2, 3, 6)) <= 1 for name in part.cases)
+        ours = fo.evaluate(part.minimize(part.volume, *limits), lambda x: -1.0).values
+    assert ours == pytest.approx(theirs, abs=2e-5 * np.abs(np.array(printed, dtype=float)).max() + 1e-12), (
+        path.read_text()
+    )
+
+
+@pytest.mark.slow
+@settings(suppress_health_check=["function_scoped_fixture", "too_slow"], max_examples=15)
+@given(st.randoms(use_true_random=True))
+def test_a_random_deck_with_couplings_and_heat_means_the_same_too(tmp_path, random):
+    tips_agree(written(tmp_path, CoupledDeck(random).text()))
+
+
 def works_in_calculix(path):
     """Twice the strain energy of each static step, or None if it refuses the deck."""
     done = subprocess.run(["ccx", path.stem], cwd=path.parent, capture_output=True, text=True, timeout=60)

@@ -183,7 +183,7 @@ def test_decks_in_uniform_stress(shared_path):
             written(shared_path, block.model() + block.rollers() + steps)
         part = fo.load_deck(shared_path / "part.inp", degree=degree)
         energy = block.volume / E * (1 - NU**2 if kind == "CPE3" else 1)
-        assert (part.cases, part.degree) == (["Step-1", "Step-2"], degree or 1 + (kind == "CPS8"))
+        assert (part.cases, part.degree) == (["Step-1", "Step-2"], degree or 1 + (kind in ("C3D6", "CPS8")))
         found = measured(part, *(part.case(name).compliance for name in part.cases), part.volume)
         assert found == pytest.approx([16 * energy, 9 * energy, block.volume], rel=1e-9)
 

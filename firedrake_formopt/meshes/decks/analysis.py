@@ -1,38 +1,38 @@
-"""What an Abaqus or CalculiX deck asks for: materials, sections, rigid bodies and steps, or else a refusal."""
+"""What an Abaqus or CalculiX deck asks for: materials, sections, couplings and steps, or else a refusal."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...errors import InputError, suggestion
 from ..contents import note
-from .assembly import MESH_KEYWORDS, Assembly, shape_of
+from .assembly import DISCRETE_NODES, MESH_KEYWORDS, Assembly, shape_of
 from .bodies import read_bodies
-from .cards import Card, fields, key, unquoted
+from .cards import Card, fields, key, keywords
+from .discrete import read_discrete
+from .frames import GLOBAL, Frame
+from .joints import read_distributing, read_equations, read_ties
+from .laws import OTHER_LAWS, Law, Material
+from .scopes import Scope
 from .sets import ELEMENTS
 from .steps import STEP_KEYWORDS, Steps
 
-
-def _keywords(text: str) -> set[str]:
-    return set(map(key, text.split(",")))
-
-
-_OUTPUT = _keywords(
+_OUTPUT = keywords(
     "node print, node file, node output, el print, el file, element output, output, restart, monitor, print, "
     "contact print, contact file, contact output, energy print, energy file, energy output, section print, "
     "section file, face print, file format, integrated output, integrated output section, modal print, modal file, "
     "modal output, time points"
 )
 # These act only through keywords or options that are refused, or not on the result of a linear analysis.
-_IDLE = _keywords(
-    "heading, preprint, assembly, end assembly, amplitude, controls, solver controls, section controls, orientation, "
+_IDLE = keywords(
+    "heading, preprint, assembly, end assembly, amplitude, controls, solver controls, section controls, "
     "physical constants, surface interaction, surface behavior, friction, gap conductance, unit system"
 )
-_IDLE_IN_MATERIALS = _keywords("expansion, conductivity, specific heat, damping, latent heat, electrical conductivity")
-_OTHER_LAWS = _keywords(
-    "plastic, cyclic hardening, deformation plasticity, hyperelastic, hyperfoam, creep, viscoelastic, user material, "
-    "depvar, damage initiation, damage evolution, rate dependent"
+_IDLE_IN_MATERIALS = keywords("conductivity, specific heat, damping, latent heat, electrical conductivity")
+_JOINTS = keywords(
+    "rigid body, coupling, kinematic, distributing, kinematic coupling, distributing coupling, equation, tie, mass, "
+    "spring"
 )
 _SECTIONS = {"SOLIDSECTION", "SHELLSECTION", "MEMBRANESECTION"}
 _FAMILIES = {
@@ -43,59 +43,12 @@ _FAMILIES = {
 }
 
 
-@dataclass
-class Material:
-    card: Card
-    cards: list[Card] = field(default_factory=list)
-
-    @property
-    def name(self) -> str:
-        return unquoted(self.card.need("NAME"))
-
-    def constants(self, family: str) -> tuple[float, float, float]:
-        """Young's modulus, Poisson's ratio, and the density or NaN, in elements of one of the `_FAMILIES`."""
-        found = {"DENSITY": [np.nan]}
-        for card in self.cards:
-            if card.keyword in _OTHER_LAWS:
-                raise card.refusal()
-            if card.keyword == "ELASTIC" and (pair := _isotropic_in_plane(card, family)):
-                found["ELASTIC"] = pair
-            elif card.keyword in ("ELASTIC", "DENSITY"):
-                if card.choice("TYPE", "ISO") not in ("ISO", "ISOTROPIC"):
-                    raise card.refusal(f"with TYPE={card.choice('TYPE')}")
-                card.allow("TYPE", "MODULI")
-                size = 1 + (card.keyword == "ELASTIC")
-                for line in card.data:
-                    card.check_commas(line, 0, size, may_go_on=True)
-                rows = {tuple(line.real(value, 0.0) for value in fields(line, 2)[:size]) for line in card.data}
-                if len(rows) != 1:
-                    raise card.refusal("that depends on temperature") if rows else card.error("has no data")
-                found[card.keyword] = values = list(min(rows))
-                if size == 2 and not (values[0] > 0 and -1 < values[1] < 0.5):
-                    raise card.error("needs a modulus above 0, and a Poisson ratio between -1 and 0.5")
-                if values[0] < 0:
-                    raise card.error("must not be negative")
-        if "ELASTIC" not in found:
-            raise self.card.error(f"{self.name!r} has no *ELASTIC")
-        return found["ELASTIC"][0], found["ELASTIC"][1], found["DENSITY"][0]
-
-
-def _isotropic_in_plane(card: Card, family: str) -> list[float] | None:
-    """E and ν of engineering constants that act on plane elements as isotropic ones, as in the decks that we export."""
-    if card.choice("TYPE") != "ENGINEERINGCONSTANTS" or len(card.data) != 2 or family not in ("stress", "strain"):
-        return None
-    E, E2, E3, nu, nu13, nu23, G = (card.data[0].real(value, 0.0) for value in fields(card.data[0], 7)[:7])
-    if family == "strain" and (E3, nu13, nu23) != (E, nu, nu):
-        return None
-    return [E, nu] if E == E2 > 0 and -1 < nu < 0.5 and abs(2 * G * (1 + nu) / E - 1) < 1e-9 else None
-
-
 @dataclass(frozen=True)
 class Section:
-    material: str
-    young: float
-    poisson: float
-    density: float
+    card: Card
+    material: Material
+    law: Law
+    frame: Frame  # the material's own axes
     thickness: float
 
 
@@ -107,23 +60,29 @@ class Analysis:
         self._materials: dict[str, Material] = {}
         self._sort_cards()
         self._require_sound_elements()
-        self._sections: dict[Section, int] = {}
-        self._constants: dict[tuple[str, str], tuple[float, float, float]] = {}
+        self.sections: list[Section] = []
+        self._laws: dict[tuple[str, str], Law] = {}
         self.section_of = np.full(sum(len(elements) for _, elements in assembly.kinds), -1)
         covered = [
-            (card, assembly.members(ELEMENTS, card.need("ELSET"), scope, card.line))
+            (scope, card, assembly.members(ELEMENTS, card.need("ELSET"), scope, card.line))
             for scope, card in assembly.cards(*_SECTIONS)
         ]
-        self.family = self._family(np.concatenate([np.arange(0), *(elements for _, elements in covered)]))
-        for card, elements in covered:
-            self.section_of[elements] = self._sections.setdefault(self._section(card), len(self._sections))
+        self.family = self._family(np.concatenate([np.arange(0), *(elements for _, _, elements in covered)]))
+        for scope, card, elements in covered:
+            self.section_of[elements] = len(self.sections)
+            self.sections.append(self._section(card, scope))
         self.bodies = read_bodies(assembly)
+        self.distributing = read_distributing(assembly)
+        self.equations = read_equations(assembly)
+        self.ties = read_ties(assembly)
+        self.masses, self.springs = read_discrete(assembly)
         self.steps = Steps(assembly).steps
         if not self.steps:
-            raise InputError("the deck has no *STEP with *STATIC or *FREQUENCY. fo.load_mesh reads its mesh alone.")
-        if not self._sections and len(self._materials) == 1 and self.family != "shell":
+            raise InputError(
+                "the deck has no *STEP with *STATIC, *FREQUENCY or *BUCKLE. fo.load_mesh reads its mesh alone."
+            )
+        if not self.sections and len(self._materials) == 1 and self.family != "shell":
             self._one_section(*self._materials.values())
-        self.sections = list(self._sections)
         is_bare = np.zeros(len(self.section_of), dtype=bool)
         is_bare[assembly.simplices.parent] = self.section_of[assembly.simplices.parent] < 0
         for card, elements in assembly.kinds:
@@ -145,17 +104,17 @@ class Analysis:
     def _sort_cards(self) -> None:
         """A law that is not supported matters only if a section uses its material."""
         material = None
-        known = MESH_KEYWORDS | STEP_KEYWORDS | _SECTIONS | _OUTPUT | _IDLE | {"RIGIDBODY"}
+        known = MESH_KEYWORDS | STEP_KEYWORDS | _SECTIONS | _OUTPUT | _IDLE | _JOINTS
         has_had_a_step = False
         for _, card in self._assembly.cards():
             has_had_a_step |= card.keyword == "ENDSTEP"
-            if has_had_a_step and card.keyword in (*_SECTIONS, "RIGIDBODY"):
+            if has_had_a_step and card.keyword in _SECTIONS | _JOINTS | {"TRANSFORM"}:
                 raise card.error("belongs to the model, and must come before the first *STEP")
             if card.keyword == "MATERIAL":
                 material = Material(card)
                 if self._materials.setdefault(key(card.need("NAME")), material) is not material:
                     card.doubt(f"repeats the name {material.name!r}. As in CalculiX, the first of that name counts.")
-            elif card.keyword in {"ELASTIC", "DENSITY"} | _OTHER_LAWS | _IDLE_IN_MATERIALS:
+            elif card.keyword in {"ELASTIC", "DENSITY", "EXPANSION"} | OTHER_LAWS | _IDLE_IN_MATERIALS:
                 if material is None:
                     raise card.error("comes before any *MATERIAL")
                 material.cards.append(card)
@@ -167,7 +126,7 @@ class Analysis:
             ):
                 raise card.refusal()
 
-    def _section(self, card: Card) -> Section:
+    def _section(self, card: Card, scope: Scope) -> Section:
         card.allow("ELSET", "MATERIAL", "ORIENTATION", "CONTROLS", "OFFSET", "SECTIONINTEGRATION", "STACKDIRECTION")
         if card.choice("OFFSET", "0").strip("+-0.E"):
             raise card.refusal("with OFFSET")
@@ -181,13 +140,18 @@ class Analysis:
             raise card.error("needs a thickness above 0")
         # An orientation could turn a material's odd direction into the plane.
         family = "solid" if "ORIENTATION" in card.options else self.family
-        if (name, family) not in self._constants:
-            self._constants[name, family] = material.constants(family)
-        return Section(material.name, *self._constants[name, family], thickness)
+        if (name, family) not in self._laws:
+            self._laws[name, family] = material.law(family)
+        law = self._laws[name, family]
+        has_directions = law.stiffness is not None or any(
+            each.choice("TYPE")[:3] in ("ORT", "ANI") for each in material.cards
+        )
+        frame = self._assembly.orientation(card, scope) if has_directions else GLOBAL
+        return Section(card, material, law, frame, thickness)
 
     def _one_section(self, material: Material) -> None:
-        self._sections[Section(material.name, *material.constants(self.family), 1.0)] = 0
-        self.section_of[:] = 0
+        self.sections.append(Section(material.card, material, material.law(self.family), GLOBAL, 1.0))
+        self.section_of[self._assembly.simplices.parent] = 0
         thick = ", and 1 thick" if self._assembly.simplices.dim == 2 else ""
         note(f"the deck has no *SOLID SECTION, so all elements are of {material.name!r}{thick}")
 
@@ -198,7 +162,7 @@ class Analysis:
         for card, elements in self._assembly.kinds:
             shape = shape_of(kind := card.choice("TYPE"))[0]
             lower = shape is not None and shape.dim < self._assembly.simplices.dim
-            if not len(elements) or (lower and not has_section[elements].any()):
+            if not len(elements) or kind in DISCRETE_NODES or (lower and not has_section[elements].any()):
                 continue
             family = next((name for name, pattern in _FAMILIES.items() if re.fullmatch(pattern, kind)), None)
             if family is None or lower or found - {family}:

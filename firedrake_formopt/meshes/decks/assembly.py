@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,14 +11,16 @@ from ...errors import suggestion
 from ..contents import Contents, Group, note
 from .cards import Card, fields, key, unquoted
 from .elements import Block, face_ids, incidence
+from .frames import GLOBAL, Frame, NodalSystem, cartesian, placed, read_frame
 from .groups import contents_of
+from .scopes import MOST_GENERATED, Scope, scopes_of
 from .sets import ELEMENTS, NODE_SURFACES, NODES, SURFACES, Sets
 from .shapes import BY_NODES, LINE, Shape
 from .simplices import Simplices
 from .sources import Line
 
-MOST_GENERATED = 20_000_000  # members that GENERATE, and nodes that repeated instances, may add to a deck
-MESH_KEYWORDS = {"NODE", "ELEMENT", "NSET", "ELSET", "SURFACE", "SYSTEM"}
+DISCRETE_NODES = {"MASS": 1, "SPRING1": 1, "SPRING2": 2, "SPRINGA": 2, "DCOUP3D": 1, "DCOUP2D": 1}
+MESH_KEYWORDS = {"NODE", "ELEMENT", "NSET", "ELSET", "SURFACE", "SYSTEM", "TRANSFORM", "ORIENTATION"}
 _MAKE_A_MESH = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "PARAMETER"}
 _TYPES = (
     (3, re.compile(r"(?:[DA]?C3D|F3D)(\d+)[A-Z]*")),
@@ -27,17 +29,12 @@ _TYPES = (
 _LINES = re.compile(r"[TR][23]D([23])[A-Z]*|B[23]([123])[A-Z]*")
 
 
-@dataclass
-class Scope:
-    """Where numbers and names mean something: the deck as a whole, or one instance of a part."""
+@dataclass(frozen=True)
+class Discrete:
+    """An element that is no cell: a mass, a spring, or the reference node of a coupling."""
 
-    name: str = ""
-    cards: list[Card] = field(default_factory=list)
-    placing: list[Line] = field(default_factory=list)
-    numbers: dict[str, dict[int, int]] = field(default_factory=lambda: {NODES: {}, ELEMENTS: {}})
-
-    def qualified(self, name: str) -> str:
-        return f"{self.name}.{name}" if self.name else name
+    kind: str
+    nodes: tuple[int, ...]
 
 
 class Assembly:
@@ -47,25 +44,30 @@ class Assembly:
     """
 
     def __init__(self, cards: list[Card]) -> None:
-        self.scopes = _scopes(cards)
-        self.for_abaqus = len(self.scopes) > 1 or any(self.cards("PREPRINT"))
+        self.scopes = scopes_of(cards)
+        self.for_abaqus = len(self.scopes) > 1 or any(self.cards("PREPRINT", "LOADCASE"))
         self.sets = {kind: Sets(self.for_abaqus) for kind in (NODES, ELEMENTS, SURFACES, NODE_SURFACES)}
         self.blocks: list[Block] = []
         self.kinds: list[tuple[Card, np.ndarray]] = []  # each *ELEMENT card with its elements
+        self.discrete: dict[int, Discrete] = {}
         self._points: list[list[float]] = []
         self._elements = 0
         self._generated = 0
         self._highest: dict[str, int] = {}  # number of a node, and of an element
         self._off_step: list[int] = []  # elements that end a GENERATE, and that its step passes by
         for card in cards:
-            if card.keyword in _MAKE_A_MESH or (card.keyword == "SYSTEM" and card.data):
+            if card.keyword in _MAKE_A_MESH:
                 raise card.refusal()
         for scope in self.scopes.values():
             first = len(self._points)
-            for card in (card for card in scope.cards if card.keyword == "NODE"):
-                self._read_nodes(card, scope)
+            system = None
+            for card in scope.cards:
+                if card.keyword == "SYSTEM":
+                    system = NodalSystem.of(card)
+                elif card.keyword == "NODE":
+                    self._read_nodes(card, scope, system)
             if scope.placing:
-                self._points[first:] = _placed(np.reshape(self._points[first:], (-1, 3)), scope.placing).tolist()
+                self._points[first:] = placed(np.reshape(self._points[first:], (-1, 3)), scope.placing).tolist()
         for scope, card in self.cards("ELEMENT"):
             self._read_elements(card, scope)
         self.points = np.reshape(self._points, (-1, 3))
@@ -136,15 +138,16 @@ class Assembly:
     def _add(self, kind: str, card: Card, option: str, scope: Scope, members: np.ndarray | list[int]) -> None:
         self.sets[kind].add(scope.qualified(card.need(option)), members, card)
 
-    def _read_nodes(self, card: Card, scope: Scope) -> None:
-        if card.choice("SYSTEM", "R") != "R":
-            raise card.refusal("with SYSTEM")
+    def _read_nodes(self, card: Card, scope: Scope, system: NodalSystem | None) -> None:
+        kind = card.choice("SYSTEM", "R")
+        if kind not in ("R", "C", "S"):
+            raise card.refusal(f"with SYSTEM={kind}")
         numbers, members = scope.numbers[NODES], []
         for line in card.data:
             if row := fields(line):
                 if len(row) > 4:  # Abaqus takes a normal from the next three fields
                     card.check_commas(line, 1, 3, may_go_on=True)
-                x = [line.real(value, 0.0) for value in (*row, "", "", "")[1:4]]
+                x = cartesian([line.real(value, 0.0) for value in (*row, "", "", "")[1:4]], kind, system)
                 members.append(index := numbers.setdefault(line.whole(row[0]), len(self._points)))
                 if index < len(self._points) and self._points[index] != x:
                     raise line.error(f"node {row[0]} is defined again, in another place")
@@ -153,13 +156,14 @@ class Assembly:
             self._add(NODES, card, "NSET", scope, members)
 
     def _read_elements(self, card: Card, scope: Scope) -> None:
-        shape, size = shape_of(key(card.need("TYPE")))
+        kind = key(card.need("TYPE"))
+        shape, size = shape_of(kind)
         numbers, nodes, rows, first = scope.numbers[ELEMENTS], scope.numbers[NODES], [], self._elements
         for line, (number, *row) in _element_rows(card, size):
             if numbers.setdefault(line.whole(number), self._elements) != self._elements:
                 raise line.error(f"element {number} is defined twice")
             self._elements += 1
-            if shape:
+            if size:
                 try:
                     rows.append([nodes[int(node)] for node in row])
                 except (KeyError, ValueError):
@@ -168,6 +172,8 @@ class Assembly:
         self.kinds.append((card, elements))
         if shape and rows:
             self.blocks.append(Block(shape, elements, np.array(rows)[:, [0, -1] if shape is LINE else slice(None)]))
+        elif size:
+            self.discrete |= {element: Discrete(kind, tuple(row)) for element, row in enumerate(rows, first)}
         elif len(elements):
             note(f"{card.line.place}: the elements of type {card.need('TYPE')} are no cells, and are left out")
         if "ELSET" in card.options:
@@ -229,6 +235,40 @@ class Assembly:
     def nodes_of(self, elements: np.ndarray) -> np.ndarray:
         return np.unique(self._nodes_by_element[elements].indices).astype(np.int64)
 
+    def nodes_on(self, faces: np.ndarray) -> np.ndarray:
+        return np.unique(np.concatenate([each.nodes.ravel() for each in self.simplices.chosen(faces)]))
+
+    def discrete_kind(self, element: int) -> str:
+        return self.discrete[element].kind if element in self.discrete else ""
+
+    @cached_property
+    def frames(self) -> list[Frame]:
+        """The global one, and then that of each *TRANSFORM."""
+        return [GLOBAL, *(read_frame(card, scope.placing) for scope, card in self.cards("TRANSFORM"))]
+
+    @cached_property
+    def frame_of(self) -> np.ndarray:
+        """For each node, an index of `frames`."""
+        indices = np.zeros(len(self.points), dtype=int)
+        for index, (scope, card) in enumerate(self.cards("TRANSFORM"), 1):
+            indices[self.members(NODES, card.need("NSET"), scope, card.line)] = index
+        return indices
+
+    def frame_at(self, node: int) -> Frame:
+        return self.frames[self.frame_of[node]]
+
+    def orientation(self, user: Card, scope: Scope) -> Frame:
+        """The one that a card names, or else the global axes, as they are placed with its instance."""
+        if "ORIENTATION" not in user.options:
+            origin, *ends = placed(np.eye(4, 3, -1), scope.placing)
+            return Frame(np.array(ends) - origin) if scope.placing else GLOBAL
+        name = key(user.need("ORIENTATION"))
+        for owner in (scope, self.scopes[""]):
+            for card in owner.cards:
+                if card.keyword == "ORIENTATION" and card.choice("NAME") == name:
+                    return read_frame(card, owner.placing)
+        raise user.error(f"names the orientation {name!r}, which is missing")
+
     def _read_surface(self, card: Card, scope: Scope) -> None:
         kind = card.choice("TYPE", "ELEMENT")
         if kind not in ("ELEMENT", "NODE") or card.options.keys() & {"COMBINE", "CROP"}:
@@ -289,7 +329,7 @@ def shape_of(kind: str) -> tuple[Shape | None, int]:
             return BY_NODES[dim][int(found[1])], int(found[1])
     if found := _LINES.fullmatch(kind):
         return LINE, int(found[1]) if found[1] else 2 + (found[2] == "2")
-    return None, 0
+    return None, DISCRETE_NODES.get(kind, 0)
 
 
 def _element_rows(card: Card, size: int) -> Iterator[tuple[Line, list[str]]]:
@@ -304,46 +344,3 @@ def _element_rows(card: Card, size: int) -> Iterator[tuple[Line, list[str]]]:
             row = []
     if row and size:
         raise card.data[-1].error(f"element {row[0]} has {len(row) - 1} of its {size} nodes; is the file truncated?")
-
-
-def _scopes(cards: list[Card]) -> dict[str, Scope]:
-    """The instances by their keys, and last the deck itself. Without any instance, each part stands once."""
-    top, parts, instances = Scope(), dict[str, Scope](), list[tuple[Card, Scope]]()
-    current = top
-    for card in cards:
-        if card.keyword == "PART":
-            current = parts[key(card.need("NAME"))] = Scope(card.need("NAME"))
-        elif card.keyword == "INSTANCE":
-            instances.append((card, current := Scope(card.need("NAME"), placing=card.data)))
-        elif card.keyword in ("ENDPART", "ENDINSTANCE"):
-            current = top
-        else:
-            current.cards.append(card)
-    scopes, used, repeated = {} if instances else parts, set(), 0
-    for card, scope in instances:
-        if (name := key(card.need("PART"))) not in parts:
-            raise card.error(f"names the part {card.need('PART')!r}, which the deck does not have")
-        if key(scope.name) in scopes:
-            raise card.error(f"repeats the name {scope.name!r}")
-        repeated += sum(len(each.data) + 1 for each in parts[name].cards) * (name in used)
-        if repeated > MOST_GENERATED:
-            raise card.error(f"makes the mesh too large: the limit is {MOST_GENERATED} repeated lines")
-        used.add(name)
-        scope.cards[:0] = parts[name].cards
-        scopes[key(scope.name)] = scope
-    return scopes | {"": top}
-
-
-def _placed(points: np.ndarray, lines: list[Line]) -> np.ndarray:
-    """Moved by the first line, then turned about the axis through the second's two points, by its angle."""
-    from scipy.spatial.transform import Rotation
-
-    points = points + [lines[0].real(value, 0.0) for value in fields(lines[0], 3)[:3]]
-    for line in lines[1:2]:
-        *ends, degrees = (line.real(value, 0.0) for value in fields(line, 7)[:7])
-        origin, axis = np.array(ends[:3]), np.subtract(ends[3:], ends[:3])
-        if not axis.any():
-            raise line.error("the two points of an instance's axis coincide")
-        turn = Rotation.from_rotvec(axis / np.linalg.norm(axis) * degrees, degrees=True).as_matrix()
-        points = origin + (points - origin) @ np.where(np.abs(turn - turn.round()) < 1e-14, turn.round(), turn).T
-    return points

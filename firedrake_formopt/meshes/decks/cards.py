@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from ...errors import InputError
 from ..contents import note
 from .sources import Line, Sources
@@ -18,6 +20,8 @@ _FLAGS = {
     "STEP": {"NLGEOM", "PERTURBATION"},
     "STATIC": {"DIRECT"},
     "BOUNDARY": {"FIXED"},
+    "SPRING": {"NONLINEAR"},
+    "TIE": {"NOROTATION", "NOTHICKNESS", "CYCLICSYMMETRY", "MULTISTAGE"},
     "SOLIDSECTION": {"COMPOSITE"},
     "SHELLSECTION": {"COMPOSITE"},
 }
@@ -31,6 +35,11 @@ def key(name: str) -> str:
     return "".join(piece if k % 2 else "".join(piece.split()) for k, piece in enumerate(pieces))
 
 
+def keywords(text: str) -> set[str]:
+    """The keys of a list with commas."""
+    return set(map(key, text.split(",")))
+
+
 def unquoted(name: str) -> str:
     return name.replace('"', "")
 
@@ -41,6 +50,11 @@ def fields(line: Line, least: int = 0) -> list[str]:
     while found and not found[-1]:
         found.pop()
     return found + [""] * (least - len(found))
+
+
+def reals(line: Line, count: int) -> np.ndarray:
+    """Its first fields as numbers, with zero for those that are missing."""
+    return np.array([line.real(entry, 0.0) for entry in fields(line, count)[:count]])
 
 
 def _outside_quotes(text: str) -> list[str]:
@@ -103,6 +117,10 @@ class Card:
 
     def choice(self, option: str, default: str = "") -> str:
         return key(self.options.get(option, default))
+
+    def number(self, option: str) -> float:
+        """Zero if it is not given."""
+        return self.line.real(self.options.get(option, ""), 0.0)
 
     def allow(self, *options: str) -> None:
         for option in self.options:

@@ -76,6 +76,37 @@ class LagrangeNodes:
         middles = self._middles(facets, np.roll(facets, -1, axis=1))
         return np.column_stack([vertices, middles[:, : 1 if facets.shape[1] == 2 else None]])
 
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """The two vertices that each of our nodes lies midway between, which may be the same."""
+        vertices = np.arange(self._count)
+        return np.concatenate(
+            [np.column_stack([vertices, vertices]), np.column_stack(np.divmod(self.edges, self._count))]
+        )
+
+    @cached_property
+    def centre_of_a_cell(self) -> np.ndarray:
+        """For each vertex, that of one of its cells."""
+        cells = self._simplices.vertex_of[self._simplices.cells]
+        centres = np.zeros_like(self.points[: self._count])
+        centres[cells] = self.points[cells].mean(axis=1, keepdims=True)
+        return centres
+
+    def middle_of(self, first: int, last: int) -> int | None:
+        """Our node between two of the deck's, if they are the ends of one of our edges."""
+        ends = self._simplices.vertex_of[[first, last]]
+        key = edge_keys(ends[0], ends[1], self._count)
+        index = int(np.searchsorted(self.edges, key))
+        return self._count + index if ends.min() >= 0 and key in self.edges[index : index + 1] else None
+
+    def on_faces(self, ids: np.ndarray) -> np.ndarray:
+        return np.unique(np.concatenate([self._on(faces.facets()).ravel() for faces in self._simplices.chosen(ids)]))
+
+    def areas(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes that take a part of a uniform load on some faces, and the area that each stands for."""
+        areas = self.face_forces(ids, np.zeros(len(ids)), np.ones((len(ids), self._simplices.dim)))[:, 0]
+        return np.flatnonzero(areas), areas[areas != 0]
+
     def held(self, nodes: np.ndarray) -> np.ndarray:
         """Ours for a set of the deck's: also those new ones that lie on its edges, faces and elements."""
         simplices, given = self._simplices, np.zeros(len(self.between), dtype=bool)
@@ -127,8 +158,14 @@ class LagrangeNodes:
                 patches.append(faces[loaded[telling].all(axis=1)])
         if patches := [faces for faces in patches if len(faces.ids)]:
             rest[self._share_out(patches, given, forces)] = 0
+        return forces + self.point_forces(rest)
+
+    def point_forces(self, given: np.ndarray) -> np.ndarray:
+        """Ours for forces that act at the very nodes of the deck."""
+        forces = np.zeros_like(self.points)
+        loaded = np.any(given, axis=1)
         for ends in self.between[loaded].T:
-            np.add.at(forces, ends, rest[loaded] / 2)
+            np.add.at(forces, ends, given[loaded] / 2)
         return forces
 
     def _share_out(self, patches: list[Faces], given: np.ndarray, forces: np.ndarray) -> np.ndarray:

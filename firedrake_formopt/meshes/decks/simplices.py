@@ -40,6 +40,19 @@ class Simplices:
         self.vertex_of = np.full(len(self.points), -1)
         self.vertex_of[self.vertices] = np.arange(len(self.vertices))
 
+    @property
+    def frame(self) -> np.ndarray:
+        """The mesh's axes in space, and for a flat one also its normal, as the rows of a rotation."""
+        return self.axes if self.dim == 3 else np.vstack([self.axes, np.cross(*self.axes)])
+
+    def at_vertices(self, values: np.ndarray) -> np.ndarray:
+        """Values of the deck's nodes. A vertex that was added within an element gets the mean of those around it."""
+        given = self.cells < self._nodes
+        corners = np.where(given, values[self.cells.clip(max=self._nodes - 1)], 0)
+        means = np.broadcast_to((corners.sum(axis=1) / given.sum(axis=1))[:, None], given.shape)
+        added = np.bincount(self.cells.ravel(), means.ravel()) / np.bincount(self.cells.ravel()).clip(1)
+        return np.append(values, added[self._nodes :])[self.vertices]
+
     def _edge_keys(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         return np.minimum(first, last).astype(np.int64) * self._nodes + np.maximum(first, last)
 

@@ -15,7 +15,7 @@ import numpy as np
 from ...geometry.arrays import MeshArrays, locate, search_tree
 from ...geometry.cut import interface_name
 from ...geometry.simplices import faces, find, measures, neighbours
-from ...geometry.surfaces import Surface
+from ...geometry.surfaces import Surface, is_contact
 from .fitted import arrays_of, labelled
 from .labelled import CUT, FREE, SECOND, WALL, Labelled
 
@@ -127,6 +127,9 @@ def level_set_of(shape: Shape, space: MeshArrays) -> np.ndarray:
     shape = shape.material
     skin, on_wall, _ = _against_walls(shape.labelled, space)
     size = float(np.median(measures(shape.points, skin))) ** (1 / (space.dim - 1))
+    is_outer = ~is_contact(shape.mesh, skin)
+    skin = skin[is_outer]
+    on_wall = on_wall[is_outer]
     if on_wall.all():
         return np.full(len(space.points), -np.ptp(space.points, axis=0).max())
     distances = np.abs(Surface(shape.points, skin[~on_wall]).nearest(space.points).distances)

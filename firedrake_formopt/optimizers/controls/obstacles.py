@@ -7,7 +7,7 @@ import numpy as np
 
 from ...geometry.arrays import MeshArrays
 from ...geometry.simplices import distinct, faces
-from ...geometry.surfaces import Surface
+from ...geometry.surfaces import Surface, is_contact
 
 Predicate = Callable[[np.ndarray], np.ndarray]  # on rows of coordinates
 
@@ -25,7 +25,9 @@ class Obstacle:
     @classmethod
     def of_cells(cls, mesh: MeshArrays, cells: np.ndarray, tolerance: float, *, outside: bool = False) -> "Obstacle":
         """Those cells, or all that is `outside` them. Points within `tolerance` of their surface are free."""
-        surface = Surface(mesh.points, MeshArrays(mesh.points, mesh.cells[cells]).skin())
+        body = MeshArrays(mesh.points, mesh.cells[cells])
+        skin = body.skin()
+        surface = Surface(mesh.points, skin[~is_contact(body, skin)])
         sign = 1 if outside else -1
         return cls(lambda x: sign * surface.nearest(x).distances > tolerance, mesh.points[np.unique(surface.facets)])
 

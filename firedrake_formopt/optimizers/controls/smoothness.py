@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
+from ...geometry.arrays import search_tree
 from ...geometry.simplices import measures, summed
 from ...geometry.surfaces import Surface
 from ..sqp.penalties import Penalty
@@ -10,8 +11,9 @@ from .boundary import Boundary
 
 BENDING_LENGTH = {2: 0.3, 3: 0.25}  # cells: the radius to which an edge is rounded, against the cost alone
 SHARP = np.radians(30)  # a convex edge of `solid` that turns by more stays as it is
-# Radians. Halving the cells raises the stress at a kink of 0.37 by a fifth, and at one of 0.2 by about a tenth.
-SHARPEST_NOTCH = {2: 0.165, 3: 0.2}
+# Halving the cells raises the stress at a kink of 0.37 radians by a fifth, and at one of 0.2 by about a tenth.
+GROWTH_PER_RADIAN = 0.55
+SHARPEST_NOTCH = {2: 0.165, 3: 0.2}  # radians
 NOTCH_LENGTH = 2.0  # cells; as a bending length, it withstands the pull of a hot spot
 
 
@@ -66,6 +68,19 @@ class Bending:
             forces = (moments[:, None] * _angle_slopes(surface, side))[:, :, None] * surface.normals[facets, None]
             gradient += summed(surface.facets[facets], forces, len(points))
         return gradient
+
+
+def growth_at_notches(boundary: Boundary, x: np.ndarray) -> np.ndarray:
+    """The factor by which cells half as large would raise a stress at each of the nodes x, by the kink there."""
+    skin = boundary.skin
+    hinges = skin.hinges
+    angles = (-hinges.angles).clip(0, np.pi / 2) * boundary.is_free[hinges.facets].any(axis=1)
+    at_vertices = np.zeros(len(skin.points))
+    np.maximum.at(at_vertices, hinges.rows, angles[:, None])
+    nodes = np.concatenate([skin.points, skin.points[hinges.rows].mean(axis=1)])
+    distances, nearest = search_tree(nodes).query(x)
+    is_at_node = distances < 1e-6 * boundary.depth
+    return 1 + GROWTH_PER_RADIAN * np.append(at_vertices, angles)[nearest] * is_at_node
 
 
 def resolved_notches(boundary: Boundary, cell_sizes: np.ndarray, activity: np.ndarray) -> Penalty:

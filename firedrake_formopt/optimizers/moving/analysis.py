@@ -6,6 +6,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
+from ...algebra.strategies import FACTORED_BELOW
 from ...derivatives.moving import MovingMeshGradients
 from ...errors import InputError
 from ...formulation.formulation import Formulation, mesh_of
@@ -21,9 +22,6 @@ from ...meshes.fitting.shapes import Shape
 from ...parallel.groups import Groups
 from ...physics.fitting import Evaluated
 from ...states.system import System
-
-# Unknowns. The members of a design are thin, which makes their factors small and multigrid slow.
-FACTORED_BELOW = 1_000_000
 
 
 class MeshAnalysis:

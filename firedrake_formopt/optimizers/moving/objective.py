@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from ..controls.boundary import Boundary
 from ..controls.mesh import MeshControl
+from ..controls.smoothness import growth_at_notches
 from ..sqp.descent import Multipliers
 from ..sqp.penalties import Penalty
 from ..sqp.pointwise import PointwiseLimit
 from ..stopwatch import Stopwatch
 from .analysis import MeshAnalysis
 from .memory import Memory
-from .schedule import FIRST_WEIGHT, MARGIN
+from .schedule import AT_KINKS, FIRST_WEIGHT, MARGIN
 
 # The subproblem has the exact curvature of a single constraint's penalty, so that can be stiffer than a field's.
 DENSE_WEIGHT = 10.0
@@ -35,12 +37,12 @@ class Lagrangian:
     Making one replaces the peaks of `analysis` by their smooth forms, until its next `exact_values`.
     """
 
-    def __init__(self, analysis: MeshAnalysis, memory: Memory, *, fresh: bool = False) -> None:
-        """A `fresh` one has the first weight, and no multipliers at samples, to compare designs on two meshes."""
+    def __init__(self, analysis: MeshAnalysis, memory: Memory, boundary: Boundary | None) -> None:
+        """Without a `boundary` it has the first weight and no multipliers at samples, to compare two meshes."""
         assert memory.scales is not None
         self.analysis = analysis
         self._scales = memory.scales
-        weight = FIRST_WEIGHT if fresh else memory.schedule.weight
+        weight = memory.schedule.weight if boundary else FIRST_WEIGHT
         self._signs = np.where(analysis.formulation.senses, analysis.formulation.senses, 1)
         self._pointwise = analysis.pointwise_limits()
         self._dense = [k for k in range(1, len(memory.scales)) if k not in self._pointwise]
@@ -53,10 +55,12 @@ class Lagrangian:
         self._limits = []
         for k, field in enumerate(analysis.fields):
             where = field.where()
-            known = memory.fields[k].at(where) if memory.fields and not fresh else np.zeros(where.counted.shape)
-            field.aggregate = limit = PointwiseLimit(
-                where, known, weight, field.bound, MARGIN[analysis.formulation.dim]
-            )
+            known = memory.fields[k].at(where) if memory.fields and boundary else np.zeros(where.counted.shape)
+            aims = np.full(where.counted.shape, 1 - MARGIN[analysis.formulation.dim])
+            if boundary:
+                at_kinks = AT_KINKS / growth_at_notches(boundary, where.points)
+                aims = np.minimum(aims, at_kinks, out=aims, where=where.counted)
+            field.aggregate = limit = PointwiseLimit(where, known, weight, field.bound, aims)
             self._limits.append(limit)
 
     def values(self, points: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ SHAPING_GROWTH = 1.3
 CLOSING_GROWTH = 1.5
 # By dimension, how far below its bound a pointwise limit aims: about what a finer mesh adds away from kinks.
 MARGIN = {2: 0.025, 3: 0.04}
+AT_KINKS = 1.1  # times the bound: the most that a finer mesh is to find at a kink, which therefore aims lower
 WINDOW = 3  # iterations over which the merit is averaged, since each remeshing changes it a little
 RESERVE = 10  # iterations of a budget that are kept for closing in
 PATIENCE = 20  # iterations of closing in, after which the limits are taken to be out of reach

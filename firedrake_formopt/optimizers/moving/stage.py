@@ -167,7 +167,7 @@ class MovingMeshStage(Stage):
         memory = self.memory
         if memory.scales is None:
             memory.scales = scales_of(self._analysis, control)
-        lagrangian = Lagrangian(self._analysis, memory)
+        lagrangian = Lagrangian(self._analysis, memory, control.boundary)
         objective = MeshObjective(lagrangian, control, self.stopwatch)
         hessian = Hessian(control.metric(), memory.secants)
         model = SparseModel(objective, lagrangian.multipliers, control.penalty, control.move_limits, hessian)
@@ -344,5 +344,5 @@ class MovingMeshStage(Stage):
         memory.removals = max(len(tried) // 2, 1)
 
     def _fresh_merit(self, analysis: MeshAnalysis, shape: Shape) -> float:
-        lagrangian = Lagrangian(analysis, self.memory, fresh=True)
+        lagrangian = Lagrangian(analysis, self.memory, None)
         return lagrangian.merit(lagrangian.values(shape.points))

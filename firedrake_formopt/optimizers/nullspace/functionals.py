@@ -15,7 +15,6 @@ stress limit is 12 to 19 % heavier.
 
 from dataclasses import dataclass
 
-import firedrake as fd
 import numpy as np
 
 from ...algebra import forms
@@ -23,7 +22,7 @@ from ...algebra.assembly import Assembler
 from ...derivatives.discrete import DiscreteGradients, gradients_by_phi
 from ...derivatives.lagrangian import Lagrangian
 from ...derivatives.topological import POWERS, Flips
-from ...physics.fitting import mean_over_peak_stress
+from ...physics.fitting import mean_over_peak_stress, twice_the_energy
 from ...states.system import System
 from ..method import NEAR, excesses
 
@@ -51,15 +50,14 @@ class Functionals:
         self._derivatives = [self.gradients]
         self._topological = [Flips(lagrangian, system.groups) for lagrangian in self.gradients.lagrangians]
         has_powers = np.array([POWERS in each.notes for each in self._topological])
-        loaded = [state for state in formulation.states if not state.steps and not forms.is_zero(state.load)]
+        work = twice_the_energy(formulation)
         self.own = len(formulation.senses)
         self.senses = formulation.senses
         self.is_geometric = ~formulation.needs_states[1:]
         self.is_stress = np.zeros(self.own, dtype=bool)
         self._minimizes_stress = has_powers[0]
         self._compliance: Assembler | None = None
-        if loaded and has_powers.any():
-            work = forms.add([fd.action(state.load, state.unknown) for state in loaded])
+        if has_powers.any() and not forms.is_zero(work):
             lagrangian = Lagrangian(formulation, work)
             self._compliance = Assembler(work)
             self._derivatives.append(DiscreteGradients(system, [lagrangian]))

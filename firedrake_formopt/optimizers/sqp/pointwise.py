@@ -53,22 +53,23 @@ class MultiplierField:
 class PointwiseLimit:
     """Called with the samples, it gives bound · (1 + P), or the smooth peak, and the derivative by the samples.
 
-    It aims at `margin` below the bound, so that what the multipliers have not yet settled stays within the limit.
+    Each sample aims at its share in `aims` of the bound, so that what the multipliers have not yet settled stays
+    within the limit.
     """
 
     def __init__(
-        self, where: SamplePoints, multipliers: np.ndarray, weight: float, bound: float | None, margin: float
+        self, where: SamplePoints, multipliers: np.ndarray, weight: float, bound: float | None, aims: np.ndarray
     ) -> None:
         self._where = where
         self._multipliers = multipliers
         self._weight = weight
         self._shares = where.weights * (where.counted | where.guarded)
         self._bound = bound
-        self._margin = margin
+        self._offsets = ALLOWANCE * where.guarded + (0 if bound is None else np.log(aims))
 
     def _level(self, logarithms: np.ndarray) -> float:
         if self._bound is not None:
-            return float(np.log(self._bound * (1 - self._margin)))
+            return float(np.log(self._bound))
         highest = (logarithms + self._multipliers / self._weight)[self._shares > 0].max()
 
         def descent(level: float) -> float:
@@ -79,7 +80,7 @@ class PointwiseLimit:
 
     def _estimates(self, logarithms: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """t, and the derivative of g by ln σ."""
-        excesses, slopes = _excesses(logarithms - level - ALLOWANCE * self._where.guarded)
+        excesses, slopes = _excesses(logarithms - level - self._offsets)
         return (self._multipliers + self._weight * excesses).clip(0), slopes
 
     def __call__(self, samples: np.ndarray) -> tuple[float, np.ndarray]:

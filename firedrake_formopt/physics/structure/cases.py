@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import stop_annotating
 
+from ...errors import InputError
 from ...geometry.arrays import search_tree
 from ...geometry.motions import resultant
 from ..terms import Expr
-from .loads import Applied
+from .loads import Applied, Share
 from .nodes import Nodes
 from .places import written
 from .restraint import Restraint
@@ -21,13 +21,29 @@ PAD = 3  # layers of cells around a point force, as far as they lie within a ten
 
 
 class Loading:
-    def __init__(self, nodes: Nodes, restraint: Restraint, loads: Sequence[Applied]) -> None:
-        self._nodes, self.restraint, self.loads = nodes, restraint, loads
+    """One that is not `is_static` is there only to be buckled. `temperature` is the rise of that, if it has any."""
+
+    def __init__(self, nodes: Nodes, restraint: Restraint, loads: Sequence[Applied], is_static: bool) -> None:
+        self._nodes = nodes
+        self.restraint = restraint
+        self.loads = loads
+        self.is_static = is_static
         self._places = [load.place for load in loads if load.place]
         v = fd.TestFunction(nodes.space)
         self._surfaces = [load.place for load in loads if load.work(1, v).integrals_by_type("exterior_facet")]
+        changes = [load.temperature for load in loads if load.temperature is not None]
+        self.temperature: Expr | None = sum(changes[1:], changes[0]) if changes else None
+        spins = [load.spins for load in loads if load.spins is not None]
+        if len(spins) > 1:
+            raise InputError("a load case can have only one Rotation")
+        self.spins = spins[0] if spins else None
 
-    def work(self, chi: Any, v: Expr) -> ufl.Form:
+    @property
+    def has_only_forces(self) -> bool:
+        """Then the work of the loads is twice the strain energy."""
+        return self.temperature is None and not self.restraint.moves
+
+    def work(self, chi: Share, v: Expr) -> ufl.Form:
         return sum((load.work(chi, v) for load in self.loads[1:]), self.loads[0].work(chi, v))
 
     def accelerations(self) -> np.ndarray:
@@ -35,22 +51,27 @@ class Loading:
         weights = (load.accelerations for load in self.loads if load.accelerations is not None)
         return sum(weights, np.zeros((len(self._nodes.cells), self._nodes.dim)))
 
+    def temperatures(self) -> np.ndarray:
+        """At this rank's own vertices."""
+        with stop_annotating():
+            return fd.Function(fd.FunctionSpace(self._nodes.mesh, "CG", 1)).interpolate(self.temperature).dat.data_ro
+
     @cached_property
     def forces(self) -> np.ndarray:
         """At the nodes of the solid part."""
-        return self._assembled()
+        return self._nodes.assembled(self.work(1, fd.TestFunction(self._nodes.space)))
 
     def why_idle(self) -> str | None:
         """Why the loads, as they are now, do no work on the solid part."""
-        forces = self._assembled()
-        if not (size := self._nodes.total(np.abs(forces)).sum()):
+        if self.restraint.moves:
+            return None
+        forces = self._nodes.assembled(self.work(1, fd.TestFunction(self._nodes.space)))
+        size = self._nodes.total(np.abs(forces)).sum()
+        if not size:
             return "its loads are zero"
-        return "its loads act only on what is held" if self.restraint.unbalanced(forces) < 1e-9 * size else None
-
-    def _assembled(self) -> np.ndarray:
-        with stop_annotating():
-            own = fd.assemble(self.work(1, fd.TestFunction(self._nodes.space))).dat.data_ro
-        return self._nodes.summed(np.arange(len(own)), own)
+        if self.temperature is None and self.restraint.unbalanced(forces) < 1e-9 * size:
+            return "its loads act only on what is held"
+        return None
 
     @cached_property
     def point_forces(self) -> np.ndarray:
@@ -61,19 +82,21 @@ class Loading:
     @cached_property
     def untagged(self) -> np.ndarray:
         """The nodes of the loads that are no integrals over the boundary."""
-        return np.any(
-            [np.zeros(self._nodes.size), *(p.chosen for p in self._places if p not in self._surfaces)], axis=0
-        )
+        places = (place.chosen for place in self._places if place not in self._surfaces)
+        return np.any([np.zeros(self._nodes.size), *places], axis=0)
 
     @cached_property
     def kept(self) -> np.ndarray:
-        return np.any([self._nodes.around(self.point_forces), *(place.chosen for place in self._places)], axis=0)
+        places = (place.chosen for place in self._places)
+        return np.any([self._nodes.around(self.point_forces), self.restraint.kept, *places], axis=0)
 
     @cached_property
     def pads(self) -> np.ndarray:
         """The cells at these nodes spread the point forces."""
-        nodes, pads = self._nodes, self.point_forces
-        if len(centres := nodes.gathered(nodes.x, pads)):
+        nodes = self._nodes
+        pads = self.point_forces
+        centres = nodes.gathered(nodes.x, pads)
+        if len(centres):
             near = search_tree(centres).query(nodes.x)[0] < nodes.scales.length / 10
             for _ in range(PAD - 1):
                 pads = nodes.around(pads) & near
@@ -85,8 +108,16 @@ class Loading:
         return (self.pads | self.restraint.singular())[self._nodes.cells].any(axis=1)
 
     def described(self) -> str:
-        nodes, dim = self._nodes, self._nodes.dim
-        size, reach = nodes.total(np.abs(self.forces)).max(), np.abs([nodes.scales.low, nodes.scales.high]).max()
-        total = nodes.comm.allreduce(resultant(nodes.x, self.forces * (np.arange(nodes.size) < nodes.owned)[:, None]))
-        force, moment = written(total[:dim], 100 * size), written(total[dim:], 100 * size * reach)
-        return f"resultant force {force}, moment about the origin {moment.strip('()') if dim == 2 else moment}"
+        nodes = self._nodes
+        dim = nodes.dim
+        size = 100 * nodes.total(np.abs(self.forces)).max()
+        reach = np.abs([nodes.scales.low, nodes.scales.high]).max()
+        total = nodes.comm.allreduce(resultant(nodes.x[: nodes.owned], self.forces[: nodes.owned]))
+        moment = written(total[dim:], size * reach)
+        text = f"resultant force {written(total[:dim], size)}, moment about the origin "
+        text += moment.strip("()") if dim == 2 else moment
+        if self.temperature is not None:
+            changes = np.concatenate(nodes.comm.allgather(self.temperatures()))
+            extremes = dict.fromkeys(f"{change:.6g}" for change in (changes.min(), changes.max()))
+            text += f"; temperature change {' to '.join(extremes)}"
+        return text if self.is_static else f"{text}; for buckling alone"

@@ -1,21 +1,24 @@
-"""A part's equations and its task, on any of its meshes: one state for each load case, and then the modes."""
+"""A part's equations and its task, on any of its meshes.
+
+The states are the displacement of each load case, then any modes of vibration, and then any buckling modes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
-import ufl
 
 from ...formulation.eigenproblems import Eigenproblem
 from ...formulation.model import Model
 from ...levelset.field import indicator
-from ..terms import Expr, blend, strain
+from ..terms import Expr
+from . import mechanics
 from .responses import Limit, Response, Solved, Term
-from .restraint import Restraint
 from .setup import Setup
 
-VOID = 1e-4  # of the material's stiffness. The void has no mass and no weight.
+# Of each case, beside those that every eigenproblem adds. The members of a good design all buckle at about one load.
+BUCKLING_MODES = 4
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Task:
 
     cost: Response
     limits: Sequence[Limit]
+    text: str
 
     @property
     def terms(self) -> list[Term]:
@@ -37,40 +41,36 @@ class Elasticity(Model):
         self.space = setup.nodes.space
         self.marked_points = setup.marked_points()
         self._modes = max(term.modes for term in task.terms)
+        self._buckled = [name for name in setup.cases if any(name in term.buckled for term in task.terms)]
         self._solved: Solved | None = None
 
     def pde(self, phi: fd.Function) -> list[Any]:
-        """∫ t A σ(u):ε(v) + springs = f(v) for each case, and = ω² ∫ t χ ρ u·v for the modes."""
         setup = self.setup
-        material = self.setup.material
         chi = indicator(phi)
-        u = fd.TrialFunction(self.space)
         v = fd.TestFunction(self.space)
-        degree = setup.nodes.degree
-        dx = fd.dx(domain=setup.nodes.mesh)
-        body = (
-            material.thickness
-            * blend(phi, 1, VOID)
-            * fd.inner(material.stress(u), strain(v))
-            * dx(degree=2 * degree - 2)
-        )
-
-        def stiffness(restraint: Restraint) -> ufl.Form:
-            return sum((spring(u, v) for spring in restraint.springs), body)
-
-        equations: list[Any] = [
-            (stiffness(c.restraint) - c.work(chi, v), c.restraint.bcs) for c in setup.cases.values()
+        displacements = {name: fd.Function(self.space, name=f"u{k}") for k, name in enumerate(setup.cases)}
+        statics = [
+            (
+                mechanics.stiffness(setup, chi, case.restraint) - case.work(chi, v),
+                case.restraint.bcs,
+                displacements[name],
+            )
+            for name, case in setup.cases.items()
         ]
-        if self._modes:
-            mass = material.thickness * material.density("a frequency") * chi * fd.dot(u, v) * dx(degree=2 * degree)
-            equations.append(Eigenproblem(stiffness(setup.vibration), mass, setup.vibration.bcs, self._modes))
-        return equations
+        modes: list[Eigenproblem] = [mechanics.vibration(setup, chi, self._modes)] if self._modes else []
+        for name in self._buckled:
+            modes.append(mechanics.buckling(setup, chi, setup.cases[name], displacements[name], BUCKLING_MODES))
+        return [*statics, *modes]
 
-    def solved(self, phi: fd.Function, U: Sequence[fd.Function]) -> Solved:
+    def solved(self, phi: fd.Function, U: Sequence[Any]) -> Solved:
         """The cost and the constraints of one run share theirs."""
         solved = self._solved
         if not (solved and solved.phi is phi and solved.states is U):
-            solved = self._solved = Solved(self.setup, phi, U, dict(zip(self.setup.cases, U, strict=False)))
+            states = iter(U)
+            displacements = dict(zip(self.setup.cases, states, strict=False))
+            modes = next(states)[self.setup.vibration.freedom.count :] if self._modes else []
+            buckling_modes = {name: modes[0] for name, modes in zip(self._buckled, states, strict=True)}
+            solved = self._solved = Solved(self.setup, phi, U, displacements, modes, buckling_modes)
             self.add_own_terms(solved)
         return solved
 

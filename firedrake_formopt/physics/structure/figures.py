@@ -4,44 +4,95 @@ import math
 from collections.abc import Callable
 
 import firedrake as fd
+import numpy as np
 
 from ...formulation.eigenproblems import on_mode
+from ...geometry.motions import resultant
 from ...levelset.field import LevelSet, indicator
 from ...levelset.fractions import fractions
 from ...parallel.collective import total
-from ..fitting import Figures
-from .elasticity import Elasticity
+from ..fitting import CaseFigures, Figures, Reaction
+from . import buckling, mechanics
 from .responses import Solved
 from .setup import Setup
 from .stress import Peak
 
+IN_THE_PLANE = "in the plane only; a thin part may buckle out of it much sooner"
 
-def figures_of(model: Elasticity, solved: Solved, peak: Callable[[str], Peak], given: Setup) -> Figures:
+
+def _add(figures: Figures, kind: str, by_case: dict[str, float], combined: float) -> None:
+    figures.values[kind] = combined
+    if len(by_case) > 1:
+        figures.values |= {f"{kind} of {name}": value for name, value in by_case.items()}
+
+
+def figures_of(solved: Solved, peak: Callable[[str], Peak], given: Setup) -> Figures:
     """`peak` finds that of a load case's stress, and `given` is the part in its design space."""
-    setup = model.setup
+    setup = solved.setup
     phi = solved.phi
     assert isinstance(phi, LevelSet)
     figures = Figures({})
-    works = {}
-    peaks = {}
-    for name, u in solved.displacements.items():
-        highest = peak(name)
-        works[name] = float(fd.assemble(setup.cases[name].work(indicator(phi), u)))
-        peaks[name] = highest.value
-        figures.cases[str(name)] = {"compliance": works[name], "stress": highest.value, "stress_at": highest.x.tolist()}
-    for kind, by_case, combined in (("compliance", works, sum), ("stress", peaks, max)):
-        if by_case:
-            figures.values[kind] = combined(by_case.values())
-        if len(by_case) > 1:
-            figures.values |= {f"{kind} of {name}": value for name, value in by_case.items()}
+    for name, case in setup.cases.items():
+        if case.is_static:
+            highest = peak(name)
+            work = float(fd.assemble(mechanics.compliance(setup, indicator(phi), case, solved.displacements[name])))
+            figures.cases[str(name)] = CaseFigures(compliance=work, stress=highest.value, stress_at=highest.x.tolist())
+    if figures.cases:
+        works = {name: case["compliance"] for name, case in figures.cases.items()}
+        peaks = {name: case["stress"] for name, case in figures.cases.items()}
+        _add(figures, "compliance", works, sum(works.values()))
+        _add(figures, "stress", peaks, max(peaks.values()))
     chi = fractions(phi.cell_values())
     volume = total(phi.comm, chi * setup.material.volumes)
     figures.values |= {"volume": volume, "fraction": volume / given.volume}
     if given.material.has_density():
         figures.values["mass"] = total(phi.comm, chi * setup.material.masses)
-    if len(solved.states) > len(setup.cases):
-        ringing = model.pde(phi)[-1]
-        squares = [fd.assemble(on_mode(ringing.a, u)) / fd.assemble(on_mode(ringing.m, u)) for u in solved.states[-1]]
-        for k, square in enumerate(sorted(squares), 1):
-            figures.values["frequency" if k == 1 else f"frequency {k}"] = math.sqrt(square) / (2 * math.pi)
+    stiffness = mechanics.stiffness(setup, indicator(phi), setup.vibration)
+    squares = sorted(fd.assemble(on_mode(stiffness, mode)) for mode in solved.modes)  # each has the modal mass 1
+    for k, square in enumerate(squares, 1):
+        figures.values["frequency" if k == 1 else f"frequency {k}"] = math.sqrt(square) / (2 * math.pi)
     return figures
+
+
+def add_buckling(figures: Figures, solved: Solved) -> None:
+    """Of a fitted mesh, with a warning if the part buckles under its loads."""
+    factors = {str(name): each.factor for name, each in buckling.of_solved_design(solved).items()}
+    if not factors:
+        return
+    lowest = min(factors, key=factors.__getitem__)
+    _add(figures, "buckling", factors, factors[lowest])
+    for name, case in figures.cases.items():
+        case["buckling"] = factors[name]
+    if solved.setup.nodes.dim == 2:
+        figures.remarks["buckling"] = IN_THE_PLANE
+    if factors[lowest] < 1:
+        loads = f"the load case {lowest!r}" if len(factors) > 1 else "its loads"
+        figures.warnings.append(
+            f"the design buckles at {factors[lowest]:.3g} times {loads}. "
+            "Add a limit such as part.buckling >= 2, or --min-buckling 2."
+        )
+
+
+def add_reactions(figures: Figures, solved: Solved) -> None:
+    """What each support exerts on the part, on a fitted mesh."""
+    setup = solved.setup
+    nodes = setup.nodes
+    v = fd.TestFunction(nodes.space)
+    for name, case in setup.cases.items():
+        if not case.is_static:
+            continue
+        u = solved.displacements[name]
+        restraint = case.restraint
+        residual = nodes.assembled(fd.action(mechanics.stiffness(setup, 1.0, restraint), u)) - case.forces
+        forces = restraint.reactions(residual)
+        forces |= {k: -nodes.assembled(held.energy(u, v)) for k, held in enumerate(restraint.held) if held.energy}
+        reactions = figures.cases[str(name)]["reactions"] = []
+        for k in sorted(forces):
+            place = restraint.held[k].place
+            x = nodes.gathered(nodes.x, place.chosen)
+            centre = (x.min(axis=0) + x.max(axis=0)) / 2
+            force, moment = np.split(resultant(x - centre, nodes.gathered(forces[k], place.chosen)), [nodes.dim])
+            text = restraint.held[k].text
+            reactions.append(
+                Reaction(support=text, force=force.tolist(), moment=moment.tolist(), about=centre.tolist())
+            )

@@ -1,106 +1,180 @@
 """A part on a body-fitted mesh of one of its designs: without void, and with quadratic elements."""
 
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ...algebra.elimination import Combination
 from ...errors import InputError, SolveError
-from ...geometry.distribute import distribute
+from ...geometry.arrays import sorted_rows
+from ...geometry.cut import oriented
+from ...geometry.distribute import distribute, gather_mesh
+from ...meshes.fitting.fitted import fit
 from ...meshes.fitting.shapes import Shape
-from .loads import CellGravity, Load, NodalForces
+from ...parallel.collective import on_root
+from .cases import Loading
+from .couplings import Rigid
+from .loads import CellGravity, CellRotation, Load, NodalForces, VertexTemperatures
 from .nodes import Nodes
-from .part import Part, PartLoad, PartSupport
+from .part import Location, Part, PartCase, PartLoad, PartSupport
 from .places import NodeSet
+from .properties import Properties
+from .responses import Solved
 from .restraint import Restraint
-from .setup import FromDeck, Setup
+from .setup import FromDeck, Loads, Setup
 from .solution import Hold, Solution, Step
-from .supports import Held, Rigid, Spring, Support, normal_directions
+from .supports import Fixed, Held, Spring, Support
 from .whole import Whole
 
 
 class FittedPart:
-    """`setup` describes it. Loads keep their distribution, and supports hold what is left of their places."""
+    """`setup` describes it. Loads keep their distribution, and supports hold what is left of their places.
+
+    `origins` has a cell of the design space for each of its cells, with the same material and weight.
+    """
 
     def __init__(self, part: Part, shape: Shape, comm: MPI.Comm, degree: int = 2) -> None:
         self.part = part
         self.shape = shape
         mesh = distribute(lambda: shape.mesh, comm)
         self.whole = Whole(Nodes(mesh, degree), shape.mesh)
-        self._origins = part.origins(shape.labelled)
+        self.origins = part.origins(shape.labelled)
         self._supports = {support: self._placed(support) for support in part.supports}
-        cases = {}
-        for name, case in part.cases.items():
-            loads: list[Load] = [NodalForces(self.forces_of(load)) for load in case.loads]
-            if case.accelerations.any() or not loads:
-                loads.append(CellGravity(case.accelerations[self._origins[self.whole.cells]]))
-            cases[name] = [*self._holding(case.supports), *loads]
-        columns = part.properties[self._origins[self.whole.cells]].T
-        properties = dict(zip(("young", "poisson", "density", "thickness"), columns, strict=True))
-        supports = [FromDeck(self._holding(part.vibration))]
+        cases: Loads = {name: [*self._holding(case.supports), *self._loads(case)] for name, case in part.cases.items()}
+        properties = Properties(part.properties[self.origins[self.whole.cells]])
+        masses = [replace(mass, where=self._nodes_at(location)) for location, mass in part.masses]  # type: ignore[type-var]
+        buckled = [name for name, case in part.cases.items() if not case.is_static]
+        deck = FromDeck(self._holding(part.vibration), buckled)
         try:
-            self.setup = Setup(mesh, supports, cases, part.plane or "stress", degree, properties)
+            self.setup = Setup(mesh, [], cases, part.plane or "stress", degree, properties, masses, deck)
         except InputError as error:
             raise SolveError(f"without the void, {str(error).removesuffix(' Add a support.')}") from None
+        freedom = self.setup.vibration.freedom
+        if freedom.count > part.rigid_motions:
+            raise SolveError(f"without the void, {freedom.sentence().removesuffix(' Add a support.')}")
+
+    def _nodes_at(self, location: Location) -> NodeSet:
+        nodes = [self.whole.numbering.on(rows).ravel() for rows in location.on(self.shape.labelled)]
+        return NodeSet(location.name, np.isin(self.whole.numbers, np.concatenate(nodes)))
 
     def _placed(self, given: PartSupport) -> Support | None:
         """None if its place has no material."""
-        location = given.location
         labelled = self.shape.labelled
-        nodes = np.concatenate([self.whole.numbering.on(rows).ravel() for rows in location.on(labelled)])
-        if not len(nodes):
+        if not all(len(location.vertices_on(labelled)) for location in given.locations.values()):
             return None
-        support = replace(given.support, where=NodeSet(location.name, np.isin(self.whole.numbers, nodes)))  # type: ignore[type-var]
+        places = {name: self._nodes_at(location) for name, location in given.locations.items()}
+        support = replace(given.support, **places)  # type: ignore[type-var]
         if isinstance(support, Spring):  # it holds nothing in the void
-            return replace(support, stiffness=support.stiffness * self.part.share_kept(location, labelled))
+            share = self.part.share_kept(given.locations["where"], labelled)
+            return replace(support, stiffness=support.stiffness * share)
+        if isinstance(support, Fixed) and support.values is not None:
+            chosen = places["where"].chosen
+            values = np.zeros((len(chosen), labelled.dim))
+            values[chosen] = self.part.displacements(given, self.whole.numbering.points[self.whole.numbers[chosen]])
+            return replace(support, values=values)
         return support
 
     def _holding(self, supports: list[PartSupport]) -> list[Support]:
         return [placed for placed in map(self._supports.__getitem__, supports) if placed]
+
+    def _loads(self, case: PartCase) -> list[Load]:
+        origins = self.origins[self.whole.cells]
+        loads: list[Load] = [NodalForces(self.forces_of(load)) for load in case.loads]
+        if case.spins is not None:
+            loads.append(CellRotation(case.spins[origins]))
+        if case.temperatures is not None:
+            changes = self.part.space.sample(case.temperatures, self.shape.points)
+            loads.append(VertexTemperatures(changes[self.whole.vertices]))
+        if case.accelerations.any() or not loads:
+            loads.append(CellGravity(case.accelerations[origins]))
+        return loads
 
     def forces_of(self, load: PartLoad) -> np.ndarray:
         """At this rank's nodes."""
         forces = load.density.onto(self.shape.mesh, self.whole.numbering, load.location.on(self.shape.labelled))
         return forces[self.whole.numbers]
 
-    def solution(self, states: Sequence[fd.Function], modes: Sequence[fd.Function]) -> Solution:
+    def solution(self, solved: Solved) -> Solution:
         setup = self.setup
         whole = self.whole
-        holds = dict[tuple[int, int], Hold]()
+        holds: dict[tuple[int, int], Hold] = {}
 
-        def step(name: str, restraint: Restraint, fields: Sequence[fd.Function]) -> Step:
+        def indices(restraint: Restraint) -> list[int]:
             own = []
             for support, held in zip(restraint.supports, restraint.held, strict=True):
-                # A roller's normals depend on the rollers beside it.
-                if (key := (id(held), id(restraint) * (held.directions is None))) not in holds:
+                key = id(held), id(restraint) if held.directions is None else 0  # normals depend on the other rollers
+                if key not in holds:
                     holds[key] = self._hold(support, held, restraint)
                 own.append(list(holds).index(key))
-            return Step(name, own, np.array([whole.at_nodes(field.dat.data_ro) for field in fields]))
+            return own
 
-        steps = []
-        for (name, case), u in zip(setup.cases.items(), states, strict=False):
-            placed = [load.forces for load in case.loads if load.forces is not None]
-            forces, weight = whole.at_nodes(sum(placed, np.zeros_like(setup.nodes.x))), case.accelerations()
-            steps.append(
-                replace(step(str(name), case.restraint, [u]), forces=forces, accelerations=whole.in_cells(weight))
-            )
-        if modes:
-            steps.append(step("modes", setup.vibration, modes))
-        properties = self.part.properties[self._origins]
-        return Solution(self.shape.mesh, setup.material.plane, properties, list(holds.values()), steps)
+        steps = [self._step(name, case, indices(case.restraint), solved) for name, case in setup.cases.items()]
+        if solved.modes:
+            modes = np.array(list(map(self._whole_field, solved.modes)))
+            steps.append(Step("modes", indices(setup.vibration), modes, rigid_motions=setup.vibration.freedom.count))
+        properties = self.part.properties[self.origins]
+        solution = Solution(self.shape.mesh, setup.material.plane, properties, list(holds.values()), steps)
+        if lumps := [mass.lumps for mass in setup.masses if mass.lumps is not None]:
+            solution.masses = whole.at_nodes(np.sum(lumps, axis=0))
+        for remote in (remote for mass in setup.masses for remote in mass.remote):
+            solution.remote_masses.append(replace(remote, forces=np.array(list(map(whole.at_nodes, remote.forces)))))
+        return solution
 
-    def _hold(self, support: object, held: Held, restraint: Restraint) -> Hold:
-        nodes = self.setup.nodes
+    def _whole_field(self, field: fd.Function) -> np.ndarray:
+        return self.whole.at_nodes(field.dat.data_ro)
+
+    def _step(self, name: str, case: Loading, holds: list[int], solved: Solved) -> Step:
         whole = self.whole
-        place = held.place
-        chosen = np.flatnonzero(whole.at_nodes(place.chosen))
-        if held.directions is None:
-            rolling = np.any([each.place.facets for each in restraint.held if each.directions is None], axis=0)
-            return Hold(held.text, chosen, whole.at_nodes(normal_directions(nodes, rolling)[0])[chosen])
-        hold = Hold(held.text, chosen, np.tile(held.directions, (len(chosen), 1, 1)))
-        if isinstance(support, Spring):
-            shares = nodes.shares(place.chosen & (nodes.is_vertex | place.is_surface))
-            return replace(hold, stiffness=support.stiffness * whole.at_nodes(shares)[chosen])
-        return replace(hold, stops=support.stops) if isinstance(support, Rigid) else hold
+        placed = [load.forces for load in case.loads if load.forces is not None]
+        mode = solved.buckling_modes.get(name)
+        return Step(
+            str(name),
+            holds,
+            self._whole_field(solved.displacements[name])[None],
+            forces=whole.at_nodes(sum(placed, np.zeros_like(self.setup.nodes.x))),
+            accelerations=whole.in_cells(case.accelerations()),
+            spins=None if case.spins is None else whole.in_cells(case.spins),
+            temperatures=None if case.temperature is None else whole.at_vertices(case.temperatures()),
+            buckling_mode=None if mode is None else self._whole_field(mode),
+            is_static=case.is_static,
+        )
+
+    @cached_property
+    def _whole_numbers(self) -> np.ndarray:
+        """For each node in the numbering of all ranks, its number in the whole mesh's arrays."""
+        return np.argsort(self.whole.at_nodes(self.setup.nodes.numbers))
+
+    def _hold(self, support: Support, held: Held, restraint: Restraint) -> Hold:
+        dim = self.setup.nodes.dim
+        nodes, directions = self.whole.at_chosen(held.place.chosen, restraint.directions_of(held))
+        hold = Hold(held.text, nodes, directions)
+        if held.stiffness is not None:
+            hold.stiffness = self.whole.at_chosen(held.place.chosen, held.stiffness)[1]
+        if held.values is not None:
+            hold.values = self.whole.at_chosen(held.place.chosen, held.values)[1]
+        if isinstance(support, Rigid) and held.is_rigid:
+            return replace(hold, stops=support.stops, values=support.values)
+        for condition in held.conditions:
+            numbers, components = np.divmod(np.array(list(condition.weights), dtype=int), dim)
+            unknowns = (dim * self._whole_numbers[numbers] + components).tolist()
+            weights = dict(zip(unknowns, condition.weights.values(), strict=True))
+            hold.conditions.append(Combination(weights, condition.constant))
+        return hold
+
+
+def remeshed(setup: Setup, scale: float) -> Setup:
+    """The whole part on a new mesh, with cells about `scale` times as large."""
+    comm = setup.nodes.comm
+    # mmg's mesh depends on how the given one is numbered, which must not depend on the ranks.
+    given = gather_mesh(setup.nodes.mesh)
+    space = on_root(comm, lambda: oriented(given.sorted().with_sorted_facets()))
+    part = Part(setup, [], [], space)
+    marks = {key: [*map(sorted_rows, rows[:-1]), np.sort(rows[-1])] for key, rows in part.marks().items()}
+    mesh = on_root(comm, lambda: fit(space, np.full(len(space.points), -1.0), dict(sorted(marks.items())), scale))
+    new = FittedPart(part, Shape(mesh.part, mesh.mesh), comm, setup.nodes.degree).setup
+    if linear := setup.at_degree_1:
+        new.at_degree_1 = lambda: remeshed(linear(), scale)
+    return new

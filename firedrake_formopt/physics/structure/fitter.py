@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 
+from ...errors import SolveError
 from ...formulation.peaks import Peak
 from ...formulation.quantities import integral
 from ...geometry.arrays import MeshArrays
@@ -14,13 +15,12 @@ from ..fitting import Evaluated, Figures, Fitter
 from ..terms import Expr
 from . import stress
 from .elasticity import Elasticity, Task
-from .figures import figures_of
+from .figures import add_buckling, add_reactions, figures_of
 from .fitted import FittedPart
 from .loads import NodalForces
 from .part import Part
 from .pointwise import NodalStress, Sampling
 from .responses import Limit, Solved, Term
-from .supports import Rigid, Spring
 
 
 class FittedModel(Elasticity):
@@ -31,23 +31,26 @@ class FittedModel(Elasticity):
         self.fitted = fitted
         self._sampling = Sampling(fitted)
         self.probes = {
-            term: NodalForces(fitted.forces_of(fitted.part.probes[id(term.probe[1])])).applied(
+            term: NodalForces(fitted.forces_of(fitted.part.probes[id(term.probe.force)])).applied(
                 self.setup.nodes, self.setup.material
             )
             for term in task.terms
             if term.probe
         }
 
-    def stress(self, solved: Solved, cases: Sequence[str], bound: float | None = None) -> NodalStress:
-        return NodalStress(self.fitted, self._sampling, {name: solved.displacements[name] for name in cases}, bound)
+    def stress(
+        self, solved: Solved, cases: Sequence[str], region: str | int | None = None, bound: float | None = None
+    ) -> NodalStress:
+        displacements = {name: solved.displacements[name] for name in cases}
+        return NodalStress(self.fitted, self._sampling, displacements, region, bound)
 
     def add_own_terms(self, solved: Solved) -> None:
         for term in self.task.terms:
             if term.probe:
-                solved.known[term] = integral(self.probes[term].work(1, solved.displacements[term.probe[0]]))
+                solved.known[term] = integral(self.probes[term].work(1, solved.displacements[term.probe.case]))
         in_formulas = [self.task.cost, *(limit for limit in self.task.limits if _stress_bound(limit) is None)]
-        for term in {term for formula in in_formulas for term in formula.terms if term.stressed}:
-            solved.known[term] = Peak(self.stress(solved, term.stressed))
+        for term in dict.fromkeys(term for formula in in_formulas for term in formula.terms if term.stressed):
+            solved.known[term] = Peak(self.stress(solved, term.stressed, term.region))
 
     def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[Expr]:
         solved = self.solved(phi, U)
@@ -57,7 +60,8 @@ class FittedModel(Elasticity):
             if bound is None:
                 constraints.append(limit.build(solved))
             else:
-                constraints.append(Peak(self.stress(solved, limit.terms[0].stressed, bound)) <= bound)
+                (term,) = limit.terms
+                constraints.append(Peak(self.stress(solved, term.stressed, term.region, bound)) <= bound)
         return constraints
 
 
@@ -74,30 +78,33 @@ class PartFitter(Fitter):
     def __init__(self, model: Elasticity, space: MeshArrays) -> None:
         super().__init__(model, space)
         self._given = model
-        self._part = Part(model.setup, [term.probe[1] for term in model.task.terms if term.probe], space)
+        probes = [term.probe.force for term in model.task.terms if term.probe]
+        regions = [term.region for term in model.task.terms if term.region is not None]
+        self._part = Part(model.setup, probes, regions, space)
         self.marks = self._part.marks()
         self._anchor_places()
 
     def _anchor_places(self) -> None:
-        """Loads, springs and rigid bodies stay as they are. The design may use more or less of other supports."""
+        """The design may use more or less of a clamp or a roller. All other places stay as they are."""
         part = self._part
         space = self.space
-        self.fixed |= {load.location.key for load in part.loads}
+        self.fixed |= {location.key for location in part.loaded}
         sliding = [self.inside(MeshArrays(space.points, space.cells[cells]).skin()) for cells in part.kinds]
         self.sliding |= {("kind", k) for k in range(len(part.kinds))}
         for each in part.supports:
-            if isinstance(each.support, Spring | Rigid):
-                self.fixed.add(each.location.key)
-            else:
-                self.sliding.add(each.location.key)
-                sliding.append(each.location.extent[-2])
+            for location in each.locations.values():
+                if each.slides:
+                    self.sliding.add(location.key)
+                    sliding.append(location.extent[-2])
+                else:
+                    self.fixed.add(location.key)
         self.sliding_facets = np.concatenate([self.sliding_facets, *sliding])
 
     def suits(self, part: Labelled) -> bool:
         """The labels tell the design space, since they depend on the coordinates of its places."""
         known = {key for kind in part.kinds for key in kind}
-        is_held = any(support.location.key in known for support in self._part.supports)
-        return is_held and all(load.location.key in known for load in self._part.loads)
+        held = [support.locations["where"].key in known for support in self._part.supports]
+        return (any(held) or not held) and all(location.key in known for location in self._part.loaded)
 
     def usable(self, part: Labelled) -> tuple[Labelled, list[str]]:
         return self._part.without_loose_pieces(part)
@@ -110,20 +117,34 @@ class PartFitter(Fitter):
         assert isinstance(model, Elasticity)
         solved = model.solved(evaluated.phi, evaluated.states)
         setup = model.setup
+        terms = model.task.terms
         if isinstance(model, FittedModel):
             figures = figures_of(
-                model, solved, lambda name: stress.Peak(*model.stress(solved, [name]).peak()), self._given.setup
+                solved, lambda name: stress.Peak(*model.stress(solved, [name]).peak()), self._given.setup
             )
-            modes = solved.states[-1] if len(solved.states) > len(setup.cases) else []
-            figures.solution = model.fitted.solution(solved.states, modes)
             probes = model.probes
+            for term in (term for term in terms if term.region is not None):
+                figures.values[term.name] = model.stress(solved, term.stressed, term.region).peak()[0]
         else:
-            blended = stress.Stress(setup.nodes, setup.material, setup.cases)
-            figures = figures_of(model, solved, lambda name: blended.peak(solved, name, blended.counted[name]), setup)
-            probes = {term: term.probe[1] for term in model.task.terms if term.probe}
+            blended = stress.Stress(setup, list(setup.cases))
+            figures = figures_of(solved, lambda name: blended.peak(solved, name, blended.counted[name]), setup)
+            probes = {term: setup.probe(term.probe.force) for term in terms if term.probe}
         for term, probe in probes.items():
             assert term.probe
-            figures.values[term.name] = float(fd.assemble(probe.work(1, solved.displacements[term.probe[0]])))
+            figures.values[term.name] = float(fd.assemble(probe.work(1, solved.displacements[term.probe.case])))
+        return figures
+
+    def final_figures(self, evaluated: Evaluated) -> Figures:
+        model = evaluated.model
+        assert isinstance(model, FittedModel)
+        figures = self.figures(evaluated)
+        solved = model.solved(evaluated.phi, evaluated.states)
+        figures.solution = model.fitted.solution(solved)
+        add_reactions(figures, solved)
+        try:
+            add_buckling(figures, solved)
+        except SolveError as error:
+            figures.warnings.append(f"the buckling factor could not be found: {error}")
         return figures
 
     def broken_limit(self, index: int, sense: int, normalized: float, value: float) -> str:

@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -10,16 +9,30 @@ from mpi4py import MPI
 from ...errors import InputError
 from ...geometry.arrays import MeshArrays
 from ...geometry.numbering import original_numbers
-from ...meshes.decks.deck import Deck, Fixing, read_deck
+from ...meshes.decks.deck import read_deck
 from ...meshes.decks.lagrange import edge_keys
+from ...meshes.decks.model import (
+    AtPoints,
+    Deck,
+    DeckCase,
+    Fixing,
+    GroundedSprings,
+    HeldDirections,
+    RigidMotion,
+    TiedSurface,
+)
 from ...meshes.files import reading, with_vertex_sets
 from ...parallel.collective import on_root
-from .loads import CellGravity, NodalForces
+from .couplings import Equations, Rigid, Tie
+from .interpolation import Points
+from .loads import CellGravity, CellRotation, Load, NodalForces, VertexTemperatures
+from .masses import Carried, CoupledMass, PointMasses
 from .nodes import Nodes
 from .places import NodeSet
-from .setup import FromDeck
+from .properties import Properties
+from .setup import FromDeck, Loads, Setup
 from .structure import Structure
-from .supports import Fixed, Rigid, Support
+from .supports import Fixed, PointSprings, Support
 
 _SHELLS = "the deck's shells are taken as plane stress, so these frequencies leave out their bending"
 
@@ -27,56 +40,113 @@ _SHELLS = "the deck's shells are taken as plane stress, so these frequencies lea
 def load_deck(path: str | os.PathLike[str], *, degree: int | None = None, comm: MPI.Comm | None = None) -> Structure:
     """The `Structure` of an .inp file, with a load case for each static step.
 
-    `degree` is by default that of the deck's elements. The deck's sets name the boundaries and regions of `mesh`.
+    `degree` is by default that of the deck's elements, and 2 for bricks. The deck's sets name the boundaries and
+    regions of `mesh`.
     """
-    comm = MPI.COMM_WORLD if comm is None else comm
     if degree not in (None, 1, 2):
         raise InputError(f"degree must be 1 or 2, not {degree!r}")
+    return Structure(_setup_of(Path(path), degree, MPI.COMM_WORLD if comm is None else comm), ())
 
+
+def _setup_of(path: Path, degree: int | None, comm: MPI.Comm) -> Setup:
     def read() -> tuple[MeshArrays, Deck]:
-        with reading(Path(path)) as files:
-            arrays, deck = read_deck(Path(path), degree)
+        with reading(path) as files:
+            arrays, deck = read_deck(path, degree)
         arrays.source.files = files
         return arrays, deck
 
     arrays, deck = on_root(comm, read)
-    mesh = with_vertex_sets(arrays, comm)
-    cells, vertices = original_numbers(mesh, deck.points, deck.cells)
-    cells, (a, b) = cells[: mesh.cell_set.size], vertices[Nodes(mesh, deck.degree).ends].T
-    numbers = np.where(a == b, a, len(deck.points) + np.searchsorted(deck.edges, edge_keys(a, b, len(deck.points))))
-    common, own, vibrating = _supports(deck, numbers)
-    loads: dict[str, list[Any]] = {}
-    for name, case in deck.cases.items():
-        weight = [] if case.accelerations is None else [CellGravity(case.accelerations[cells])]
-        loads[name] = [
-            *own[name],
-            *weight,
-            *[NodalForces(case.forces[numbers])] * bool(case.forces.any() or not weight),
-        ]
-    properties = {name: values[cells] for name, values in deck.properties.items()}
-    supports = [*common, FromDeck(vibrating, _SHELLS * (deck.family == "shell"), deck.summary)]
-    plane = "strain" if deck.family == "strain" else "stress"
     try:
-        return Structure(mesh, supports, loads, plane=plane, degree=deck.degree, **properties)
+        setup = _OnRanks(deck, Nodes(with_vertex_sets(arrays, comm), deck.degree)).setup()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if deck.is_degree_raised:
+        absolute = path.absolute()
+        setup.at_degree_1 = lambda: _setup_of(absolute, 1, comm)
+    return setup
 
 
-def _supports(deck: Deck, numbers: np.ndarray) -> tuple[list[Support], dict[str, list[Support]], list[Support] | None]:
-    """Those of all steps, each case's own, and the frequency step's own."""
-    steps = [*(case.fixings for case in deck.cases.values()), *([] if deck.vibration is None else [deck.vibration])]
-    known = {fixing.identity(): fixing for step in steps for fixing in step}
-    made = {identity: _support(fixing, numbers) for identity, fixing in known.items()}
-    listed = [{fixing.identity() for fixing in step} for step in steps]
-    common = set.intersection(*listed)
-    own = [[support for identity, support in made.items() if identity in step - common] for step in listed]
-    shared = [support for identity, support in made.items() if identity in common]
-    return shared, dict(zip(deck.cases, own, strict=False)), None if deck.vibration is None else own[-1]
+class _OnRanks:
+    """A deck's arrays at this rank's cells, vertices and nodes."""
 
+    def __init__(self, deck: Deck, nodes: Nodes) -> None:
+        self._deck = deck
+        self._mesh = nodes.mesh
+        cells, self._vertices = original_numbers(nodes.mesh, deck.points, deck.cells)
+        self._cells = cells[: len(nodes.cells)]
+        first, last = self._vertices[nodes.ends].T
+        middles = len(deck.points) + np.searchsorted(deck.edges, edge_keys(first, last, len(deck.points)))
+        self._numbers = np.where(first == last, first, middles)
 
-def _support(fixing: Fixing, numbers: np.ndarray) -> Support:
-    where = NodeSet(fixing.name, np.isin(numbers, fixing.nodes))
-    if fixing.stops is not None:
-        return Rigid(where, fixing.stops)
-    assert fixing.directions is not None
-    return Fixed(where, fixing.directions, fixing.words)
+    def setup(self) -> Setup:
+        deck = self._deck
+        steps = [case.fixings for case in deck.cases.values()]
+        if deck.vibration is not None:
+            steps.append(deck.vibration)
+        common, *own = self._supports(steps)
+        loads: Loads = {name: [*own[k], *self._loads(case)] for k, (name, case) in enumerate(deck.cases.items())}
+        materials = deck.materials
+        properties = Properties(
+            Properties.of(materials.plain, materials.expansion, materials.stiffness).table[self._cells]
+        )
+        extras = FromDeck(
+            vibration=None if deck.vibration is None else own[-1],
+            buckled=[name for name, case in deck.cases.items() if not case.is_static],
+            caveat=_SHELLS if deck.family == "shell" else "",
+            summary=deck.summary,
+        )
+        plane = "strain" if deck.family == "strain" else "stress"
+        return Setup(self._mesh, common, loads, plane, deck.degree, properties, self._masses(), extras)
+
+    def _place(self, name: str, nodes: np.ndarray) -> NodeSet:
+        return NodeSet(name, np.isin(self._numbers, nodes))
+
+    def _loads(self, case: DeckCase) -> list[Load]:
+        loads: list[Load] = []
+        if case.accelerations is not None:
+            loads.append(CellGravity(case.accelerations[self._cells]))
+        if case.spins is not None:
+            loads.append(CellRotation(case.spins[self._cells]))
+        if case.temperatures is not None:
+            loads.append(VertexTemperatures(case.temperatures[self._vertices]))
+        if case.forces.any() or not loads:
+            loads.append(NodalForces(case.forces[self._numbers]))
+        return loads
+
+    def _masses(self) -> list[Carried]:
+        masses: list[Carried] = []
+        if lumps := self._deck.lumps:
+            masses.append(PointMasses(self._place("the deck's nodes", lumps.nodes), lumps.x, lumps.masses))
+        for each in self._deck.outer_masses:
+            motion = each.motion
+            points = Points(motion.x, motion.inside)
+            masses.append(
+                CoupledMass(self._place(motion.name, motion.nodes), each.mass, each.x, points, motion.combinations)
+            )
+        return masses
+
+    def _supports(self, steps: list[list[Fixing]]) -> list[list[Support]]:
+        """Those of all steps, and then each step's own."""
+        known = {fixing.identity(): fixing for step in steps for fixing in step}
+        made = {identity: self._support(fixing) for identity, fixing in known.items()}
+        listed = [{fixing.identity() for fixing in step} for step in steps]
+        common = set.intersection(*listed)
+        groups = [common, *(step - common for step in listed)]
+        return [[support for identity, support in made.items() if identity in group] for group in groups]
+
+    def _support(self, fixing: Fixing) -> Support:
+        where = self._place(fixing.name, fixing.nodes)
+        if isinstance(fixing, RigidMotion):
+            return Rigid(where, fixing.stops, fixing.values, fixing.coupled)
+        if isinstance(fixing, TiedSurface):
+            return Tie(where, self._place(fixing.opposite_name, fixing.opposite), fixing.tolerance)
+        if isinstance(fixing, GroundedSprings):
+            return PointSprings(where, fixing.x, fixing.matrices)
+        if isinstance(fixing, AtPoints):
+            return Equations(where, Points(fixing.x, fixing.inside), fixing.combinations)
+        assert isinstance(fixing, HeldDirections)
+        if fixing.values is None:
+            return Fixed(where, fixing.directions, fixing.words)
+        values = np.zeros((len(self._numbers), fixing.values.shape[1]))
+        values[where.chosen] = fixing.values[np.searchsorted(fixing.nodes, self._numbers[where.chosen])]
+        return Fixed(where, fixing.directions, fixing.words, values)

@@ -1,69 +1,49 @@
-"""A part's material: linear, isotropic, and the same in each region."""
+"""A part's linear elastic material, as UFL."""
 
-from collections.abc import Mapping
-from typing import Any
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+import ufl
 
-from ...errors import InputError, number
-from ...geometry.boundaries import region_cells
+from ...algebra import voigt
+from ...errors import InputError
 from ...geometry.domain import cell_volumes
 from ...parallel.collective import anywhere
 from ..terms import Expr, strain
 from .nodes import Nodes
+from .properties import Properties
 
-_BOUNDS: dict[str, dict[str, float]] = {
-    "young": {"above": 0},
-    "poisson": {"above": -1, "below": 0.5},
-    "density": {"least": 0},
-    "thickness": {"above": 0},
-}
+VOID = 1e-4  # of the material's stiffness. The void has no mass and no weight.
 
 
 class Material:
-    """Each property is a number, a dict of numbers by region, or an array over this rank's own cells."""
+    """`properties` are those of this rank's own cells. A `temperature` is the rise above the state without stress."""
 
-    def __init__(self, nodes: Nodes, plane: str, **properties: Any) -> None:
+    def __init__(self, nodes: Nodes, plane: str, properties: Properties) -> None:
         if plane not in ("stress", "strain"):
             raise InputError(f'plane must be "stress" or "strain", not {plane!r}')
-        self._nodes, self.plane = nodes, plane if nodes.dim == 2 else None
-        self._values = {name: self._by_cell(name, value) for name, value in properties.items()}
-        E, nu, rho, t = (self._values[name] for name in _BOUNDS)
-        if nodes.dim == 3 and anywhere(nodes.comm, (t != 1).any()):
+        if nodes.dim == 3 and anywhere(nodes.comm, (properties.thickness != 1).any()):
             raise InputError("thickness is for 2D parts, and this mesh is 3D")
-        lam = E * nu / (1 - nu**2 if self.plane == "stress" else (1 + nu) * (1 - 2 * nu))
-        self._lam, self._mu, self.thickness = self._field(lam), self._field(E / (2 * (1 + nu))), self._field(t)
-        self._density = self._field(np.nan_to_num(rho))
-        self.volumes = t * cell_volumes(nodes.mesh)
-
-    def _by_cell(self, name: str, value: Any) -> np.ndarray:
-        values = np.full(len(self._nodes.cells), np.nan)
-        if isinstance(value, np.ndarray) and value.shape == values.shape:
-            self._require_sound(name, value)
-            return value.astype(float)
-        if isinstance(value, Mapping):
-            for region, own in value.items():
-                values[region_cells(self._nodes.mesh, region)] = number(name, own, **_BOUNDS[name])
-            if missing := self._nodes.comm.allreduce(int(np.isnan(values).sum())):
-                raise InputError(f"{missing} cells are in none of the regions for which {name} is given")
-        elif value is not None or name != "density":
-            values[:] = number(name, value, **_BOUNDS[name])
-        return values
-
-    def _require_sound(self, name: str, values: np.ndarray) -> None:
-        """A density may be unknown in some cells."""
-        known = values[~np.isnan(values)] if name == "density" else values
-        extremes = [known.min(), known.max()] if len(known) else []
-        for value in self._nodes.comm.allreduce(extremes):
-            number(f"{name} in every cell", float(value), **_BOUNDS[name])
-
-    def _field(self, values: np.ndarray) -> Expr:
-        different = np.unique(np.concatenate(self._nodes.comm.allgather(np.unique(values)[:2])))
-        return fd.Constant(different[0]) if len(different) == 1 else self._nodes.per_cell(values)
+        self._nodes = nodes
+        self.plane = plane if nodes.dim == 2 else None
+        self.properties = properties
+        self.thickness = nodes.field(properties.thickness)
+        self.volumes = properties.thickness * cell_volumes(nodes.mesh)
+        self._density = nodes.field(np.nan_to_num(properties.density))
+        self._strained = voigt.IN_PLANE if self.plane else list(range(6))
+        if properties.is_anisotropic:
+            self._hooke = nodes.field(
+                properties.hooke(self.plane)[:, :, self._strained].reshape(-1, 6 * len(self._strained))
+            )
+        else:
+            E = properties.young
+            nu = properties.poisson
+            self._lam = nodes.field(E * nu / (1 - nu**2 if self.plane == "stress" else (1 + nu) * (1 - 2 * nu)))
+            self._mu = nodes.field(E / (2 * (1 + nu)))
 
     def has_density(self, cells: np.ndarray | slice = slice(None)) -> bool:
-        return not anywhere(self._nodes.comm, np.isnan(self._values["density"][cells]).any())
+        return not anywhere(self._nodes.comm, np.isnan(self.properties.density[cells]).any())
 
     def density(self, user: str, cells: np.ndarray | slice = slice(None)) -> Expr:
         if not self.has_density(cells):
@@ -72,36 +52,78 @@ class Material:
 
     @property
     def masses(self) -> np.ndarray:
-        return self.volumes * self._values["density"]
+        return self.volumes * self.properties.density
 
-    def stress(self, u: Expr) -> Expr:
-        """σ = λ div(u) I + 2μ ε(u), with λ = Eν/(1 − ν²) in plane stress."""
-        return self._lam * fd.div(u) * fd.Identity(len(u)) + 2 * self._mu * strain(u)
+    @cached_property
+    def _heated(self) -> Expr:
+        """Per degree, the six components of C α, and then α·C α."""
+        kinds, which = self.properties.distinct()
+        stresses = np.einsum("nij,nj->ni", kinds.hooke(self.plane), kinds.expansion)
+        return self._nodes.field(np.column_stack([stresses, (stresses * kinds.expansion).sum(axis=1)])[which])
 
-    def deviator(self, u: Expr) -> Expr:
-        """A vector whose length is the von Mises stress. In plane strain, σ_zz = λ div u."""
-        s, dim = self.stress(u), len(u)
-        a, b, c = s[0, 0], s[1, 1], s[2, 2] if dim == 3 else self._lam * fd.div(u) if self.plane == "strain" else 0
-        shears = [3**0.5 * s[i, j] for i in range(dim) for j in range(i)]
-        return fd.as_vector([(a + b) / 2 - c, 3**0.5 / 2 * (a - b), *shears])
+    def _tensor(self, components: Expr | list[Expr]) -> Expr:
+        dim = self._nodes.dim
+        return fd.as_matrix([[components[k] for k in row] for row in voigt.INDEX[:dim, :dim].tolist()])
 
-    def table(self) -> np.ndarray:
-        """E, ν, the density or NaN, and the thickness of this rank's own cells."""
-        return np.column_stack([self._values[name] for name in _BOUNDS])
+    def _anisotropic_stress(self, u: Expr) -> list[Expr]:
+        e = strain(u)
+        strains = [int(voigt.ENGINEERING[k]) * e[tuple(voigt.PAIRS[k].tolist())] for k in self._strained]
+        return [sum(self._hooke[len(strains) * i + j] * each for j, each in enumerate(strains)) for i in range(6)]
+
+    def thermal_stress(self, temperature: Expr) -> Expr:
+        """C α T, which is what presses on a body that cannot expand."""
+        return temperature * self._tensor(self._heated)
+
+    def stress(self, u: Expr, temperature: Expr | None = None) -> Expr:
+        """σ = C (ε(u) − α T). An isotropic C ε is λ div(u) I + 2μ ε, with λ = Eν/(1 − ν²) in plane stress."""
+        if self.properties.is_anisotropic:
+            stress = self._tensor(self._anisotropic_stress(u))
+        else:
+            stress = self._lam * fd.div(u) * fd.Identity(len(u)) + 2 * self._mu * strain(u)
+        return stress if temperature is None else stress - self.thermal_stress(temperature)
+
+    def _stress_across(self, u: Expr, temperature: Expr | None) -> Expr:
+        """σ_zz of a plane part."""
+        if self.plane == "stress":
+            return ufl.as_ufl(0)
+        stress = self._anisotropic_stress(u)[2] if self.properties.is_anisotropic else self._lam * fd.div(u)
+        return stress if temperature is None else stress - temperature * self._heated[2]
+
+    def deviator(self, u: Expr, temperature: Expr | None = None) -> Expr:
+        """A vector whose length is the von Mises stress."""
+        s = self.stress(u, temperature)
+        across = self._stress_across(u, temperature) if self.plane else s[2, 2]
+        shears = [3**0.5 * s[i, j] for i in range(len(u)) for j in range(i)]
+        return fd.as_vector([(s[0, 0] + s[1, 1]) / 2 - across, 3**0.5 / 2 * (s[0, 0] - s[1, 1]), *shears])
+
+    def energy(self, u: Expr, temperature: Expr | None) -> Expr:
+        """(ε − α T)·C (ε − α T), which is twice the strain energy per volume."""
+        energy = fd.inner(self.stress(u), strain(u))
+        if temperature is None:
+            return energy
+        return energy - 2 * fd.inner(self.thermal_stress(temperature), strain(u)) + temperature**2 * self._heated[6]
 
     def described(self) -> list[str]:
         """A line for each different material."""
-        table = np.nan_to_num(self.table(), nan=-1)
-        kinds, which = np.unique(table, axis=0, return_inverse=True)
-        volumes: dict[tuple[float, ...], float] = {}
-        for kind, volume in self._nodes.comm.allreduce(
-            list(zip(map(tuple, kinds), np.bincount(which.ravel(), self.volumes), strict=True))
-        ):
-            volumes[kind] = volumes.get(kind, 0) + volume
-        return [
-            f"E = {E:.6g}, Poisson ratio {nu:.6g}, "
-            + ("no density" if rho < 0 else f"density {rho:.6g}")
-            + f", plane {self.plane}, thickness {t:.6g}" * bool(self.plane)
-            + f", in a volume of {volume:.6g}" * (len(volumes) > 1)
-            for (E, nu, rho, t), volume in sorted(volumes.items())
-        ]
+        kinds, which = self.properties.distinct()
+        pieces = self._nodes.comm.allgather((kinds.table, np.bincount(which, self.volumes)))
+        kinds, which = Properties(np.concatenate([table for table, _ in pieces])).distinct()
+        volumes = np.bincount(which, np.concatenate([own for _, own in pieces]))
+        lines = [self._in_words(Properties(row[None])) for row in kinds.table]
+        if len(lines) == 1:
+            return lines
+        return [f"{line}, in a volume of {volume:.6g}" for line, volume in zip(lines, volumes, strict=True)]
+
+    def _in_words(self, kind: Properties) -> str:
+        if np.isnan(kind.poisson[0]):
+            moduli = 1 / np.linalg.inv(kind.stiffness[0]).diagonal()[:3]
+            words = ["anisotropic, with E = {:.6g}, {:.6g} and {:.6g} along x, y and z".format(*moduli)]
+        else:
+            words = [f"E = {kind.young[0]:.6g}, Poisson ratio {kind.poisson[0]:.6g}"]
+        words.append("no density" if np.isnan(kind.density[0]) else f"density {kind.density[0]:.6g}")
+        if kind.expansion.any():
+            along_axes = dict.fromkeys(f"{value:.6g}" for value in kind.expansion[0, :3])
+            words.append(f"expansion {' / '.join(along_axes)}")
+        if self.plane:
+            words.append(f"plane {self.plane}, thickness {kind.thickness[0]:.6g}")
+        return ", ".join(words)

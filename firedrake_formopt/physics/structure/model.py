@@ -5,44 +5,62 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
+from ...algebra import forms
 from ...errors import InputError
 from ...geometry.arrays import MeshArrays
-from ...levelset.field import LevelSet
+from ...levelset.field import LevelSet, indicator
 from ...levelset.fractions import fractions
 from ...levelset.islands import are_joined
 from ...parallel.collective import total
 from ..fitting import SelfFitting, States
+from . import mechanics
 from .elasticity import Elasticity, Task
 from .fitter import PartFitter
 from .places import written
-from .responses import Limit, Response
+from .responses import Limit, Response, Term
 from .setup import Setup
 from .stress import Stress
+
+
+def task_of(setup: Setup, goal: Response, limits: Sequence[Limit], maximize: bool) -> Task:
+    if not isinstance(goal, Response):
+        raise InputError(f"the goal must be a quantity of the part, such as part.mass, not {goal!r}")
+    for limit in limits:
+        if not isinstance(limit, Limit):
+            raise InputError(f"a limit is written as part.fraction <= 0.3, with <=, >= or ==; got {limit!r}")
+    text = ", ".join([f"{'maximize' if maximize else 'minimize'} {goal}", *map(str, limits)])
+    task = Task(-goal if maximize else goal, limits, text)
+    if foreign := [term.name for term in task.terms if term.part is not setup]:
+        raise InputError(f"the {foreign[0]} belongs to another part")
+    return task
 
 
 class StructureModel(Elasticity, SelfFitting):
     starts_solid = True
     stored_name = "Structure"
 
-    def __init__(self, setup: Setup, goal: Response, limits: Sequence[Limit], maximize: bool) -> None:
-        if not isinstance(goal, Response):
-            raise InputError(f"the goal must be a quantity of the part, such as part.mass, not {goal!r}")
-        for limit in limits:
-            if not isinstance(limit, Limit):
-                raise InputError(f"a limit is written as part.fraction <= 0.3, with <=, >= or ==; got {limit!r}")
-        task = Task(-goal if maximize else goal, limits)
-        if foreign := [term.name for term in task.terms if term.part is not setup]:
-            raise InputError(f"the {foreign[0]} belongs to another part")
+    def __init__(self, setup: Setup, task: Task) -> None:
         super().__init__(setup, task)
-        self._task = f"{'maximize' if maximize else 'minimize'} {goal}" + "".join(f", {limit}" for limit in limits)
-        kept = [*(case.kept for case in setup.cases.values()), *(t.kept for t in task.terms if t.kept is not None)]
-        solid = np.any([setup.rigid_cells(), *kept], axis=0)
-        self.limit_count = len(limits)
-        self.solid_vertices = setup.nodes.own_vertices(solid)
+        self.limit_count = len(task.limits)
+        self.solid_vertices = setup.nodes.own_vertices(np.any([setup.kept(), *map(self._kept_for, task.terms)], axis=0))
+
+    def _kept_for(self, term: Term) -> np.ndarray:
+        """The nodes at which a displacement is measured, and those around the point forces of a stress."""
+        setup = self.setup
+        if term.probe:
+            place = setup.probe(term.probe.force).place
+            assert place
+            return place.with_cells_at_points()
+        pads = [setup.cases[name].pads for name in term.stressed]
+        return setup.nodes.around(np.any(pads, axis=0)) if pads else np.zeros(setup.nodes.size, dtype=bool)
 
     def fitter(self, space: MeshArrays) -> PartFitter:
         return PartFitter(self, space)
+
+    def at_degree_1(self) -> "StructureModel | None":
+        return StructureModel(self.setup.at_degree_1(), self.task) if self.setup.at_degree_1 else None
 
     def pde(self, phi: fd.Function) -> list[Any]:
         self.setup.require_unmoved()
@@ -55,7 +73,9 @@ class StructureModel(Elasticity, SelfFitting):
         for term in self.task.terms:
             if term.cases and idle.keys() >= set(term.cases):
                 name = term.cases[0]
-                return f"the {term.name} is 0 for every design: the load case {name!r} does no work, since {idle[name]}"
+                value = "infinite" if term.buckled else "0"
+                cause = f"the load case {name!r} does no work, since {idle[name]}"
+                return f"the {term.name} is {value} for every design: {cause}"
             if term.name == "mass" and not total(setup.nodes.comm, setup.material.masses):
                 return "the mass is 0 for every design, since the density is 0 everywhere"
         return None
@@ -66,53 +86,70 @@ class StructureModel(Elasticity, SelfFitting):
     def loose_load(self, phi: LevelSet) -> str | None:
         nodes = self.setup.nodes
         for name, case in self.setup.cases.items():
-            held = np.any([each.place.chosen for each in case.restraint.held], axis=0)
-            if not are_joined(phi, nodes.own_vertices(case.kept), nodes.own_vertices(held)):
+            supports = case.restraint.held
+            held = np.any([each.place.chosen for each in supports if each.is_grounded], axis=0)
+            couplings = [nodes.own_vertices(each.place.chosen) for each in supports if each.conditions]
+            if not are_joined(phi, nodes.own_vertices(case.kept), nodes.own_vertices(held), couplings):
                 return f"the design is in loose pieces: no material joins a load of {name!r} to a support"
         return None
 
-    def mean_over_peak_stress(self, phi: LevelSet, states: States) -> list[float]:
+    def twice_the_energy(self, phi: LevelSet, states: States) -> ufl.Form:
         setup = self.setup
+        displacements = self.solved(phi, states).displacements
+        return forms.add(
+            mechanics.twice_the_energy(setup, indicator(phi), case, displacements[name])
+            for name, case in setup.cases.items()
+        )
+
+    def mean_over_peak_stress(self, phi: LevelSet, states: States) -> list[float]:
         solved = self.solved(phi, states)
-        stress = Stress(setup.nodes, setup.material, setup.cases)
         ratios = []
         for limit in self.task.limits:
             cases = list(dict.fromkeys(name for term in limit.terms for name in term.stressed))
-            ratios.append(stress.mean_over_peak(solved, cases) if cases else 0.0)
+            regions = {term.region for term in limit.terms if term.stressed}
+            region = regions.pop() if len(regions) == 1 else None
+            ratios.append(self._stress(cases, region).mean_over_peak(solved) if cases else 0.0)
         return ratios
 
+    def _stress(self, cases: Sequence[str] = (), region: str | int | None = None) -> Stress:
+        """By default of all static cases."""
+        return Stress(self.setup, cases or [name for name, case in self.setup.cases.items() if case.is_static], region)
+
     def thickness(self) -> np.ndarray | None:
-        return self.setup.material.table()[:, 3] if self.setup.nodes.dim == 2 else None
+        return self.setup.material.properties.thickness if self.setup.nodes.dim == 2 else None
 
     def stress_picture(self, phi: LevelSet, states: States) -> tuple[fd.Function, float] | None:
-        setup = self.setup
-        if not setup.cases:
+        stress = self._stress()
+        if not stress.counted:
             return None
         solved = self.solved(phi, states)
-        stress = Stress(setup.nodes, setup.material, setup.cases)
         weights = fractions(phi.cell_values()) * phi.cell_volumes
-        highest = np.max([stress.in_cells(solved, name) for name in setup.cases], axis=0)
+        highest = np.max([stress.in_cells(solved, name) for name in stress.counted], axis=0)
         shares = phi.to_vertices(slice(None), weights)
         field = fd.Function(phi.function_space())
         field.dat.data_wo[:] = phi.to_vertices(slice(None), weights * highest) / np.where(shares > 0, shares, 1)
-        return field, max(stress.peak(solved, name, counted).value for name, counted in stress.counted.items())
+        return field, stress.highest(solved)
+
+    def facts(self) -> list[tuple[str, str]]:
+        return [*self.setup.facts, ("task", self.task.text)]
 
     def opening_text(self) -> str:
-        return f"{self.setup.description}\n{'task':11}{self._task}"
+        return "\n".join(f"{label:11}{text}" for label, text in self.facts())
 
     def closing_text(self, phi: fd.Function, U: Sequence[Any]) -> str:
         setup = self.setup
-        nodes = self.setup.nodes
+        comm = setup.nodes.comm
         solved = self.solved(phi, U)
-        chi, material = fractions(phi.dat.data_ro_with_halos[phi.cell_node_map().values]), setup.material
-        volume = total(nodes.comm, chi * material.volumes)
-        mass = f", mass {total(nodes.comm, chi * material.masses):.6g}" if material.has_density() else ""
-        lines = [f"{'design':11}volume {volume:.6g}, fraction {volume / setup.volume:.4g}{mass}"]
-        stress = Stress(nodes, material, setup.cases)
+        chi = fractions(phi.dat.data_ro_with_halos[phi.cell_node_map().values])
+        volume = total(comm, chi * setup.material.volumes)
+        lines = [f"{'design':11}volume {volume:.6g}, fraction {volume / setup.volume:.4g}"]
+        if setup.material.has_density():
+            lines[-1] += f", mass {total(comm, chi * setup.material.masses):.6g}"
+        stress = self._stress()
         for name, counted in stress.counted.items():
-            peak, singular = (stress.peak(solved, name, cells) for cells in (counted, ~counted))
-            lines.append(
-                f"{'load case':11}{name}: peak stress {peak.value:.6g} at {written(peak.x)}"
-                + f"; in the singular cells {singular.value:.6g} at {written(singular.x)}" * bool(singular.value)
-            )
+            peak = stress.peak(solved, name, counted)
+            singular = stress.peak(solved, name, ~counted)
+            lines.append(f"{'load case':11}{name}: peak stress {peak.value:.6g} at {written(peak.x)}")
+            if singular.value:
+                lines[-1] += f"; in the singular cells {singular.value:.6g} at {written(singular.x)}"
         return "\n".join(lines)

@@ -1,12 +1,14 @@
 """The nodes of the displacement, as arrays. An array over nodes includes the ghosts, and agrees between ranks."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
 from FIAT import create_quadrature
+from pyadjoint import stop_annotating
 
 from ...geometry.boundaries import facet_nodes
 from ...geometry.domain import scales
@@ -52,6 +54,12 @@ class Nodes:
             column[:] = self.shared(column)
         return result.reshape(self.size, *amounts.shape[nodes.ndim :])
 
+    def assembled(self, work: ufl.Form) -> np.ndarray:
+        """The forces of a linear form."""
+        with stop_annotating():
+            own = fd.assemble(work).dat.data_ro
+        return self.summed(np.arange(len(own)), own)
+
     def shared(self, values: np.ndarray) -> np.ndarray:
         """One number for each own node, and for each ghost its owner's."""
         told = fd.Function(self._scalars).dat
@@ -70,6 +78,21 @@ class Nodes:
     def gathered(self, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """The values at the chosen nodes of all ranks."""
         return np.concatenate(self.comm.allgather(values[: self.owned][chosen[: self.owned]]))
+
+    def looked_up(self, values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """The values at the nodes that have these numbers among those of all ranks."""
+        indices = numbers - (self.comm.exscan(self.owned) or 0)
+        is_own = (indices >= 0) & (indices < self.owned)
+        found = np.zeros((len(numbers), *values.shape[1:]), dtype=values.dtype)
+        found[is_own] = values[indices[is_own]]
+        return self.comm.allreduce(found)
+
+    def scattered(self, numbers: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """At each node, the sum of the amounts that are listed for its number. All ranks give the same lists."""
+        distinct, which = np.unique(numbers, return_inverse=True)
+        sums = np.zeros((len(distinct) + 1, *amounts.shape[1:]))
+        np.add.at(sums, which, amounts)
+        return sums[np.where(np.isin(self.numbers, distinct), np.searchsorted(distinct, self.numbers), -1)]
 
     def around(self, chosen: np.ndarray) -> np.ndarray:
         """The nodes of the cells that have a chosen one."""
@@ -91,14 +114,19 @@ class Nodes:
         return np.take_along_axis(cells, table[self.mesh.exterior_facets.local_facet_dat.data_ro.ravel()], axis=1)
 
     @cached_property
+    def behind_facets(self) -> np.ndarray:
+        """The centre of each one's cell."""
+        coordinates = self.mesh.coordinates
+        return coordinates.dat.data_ro_with_halos[coordinates.exterior_facet_node_map().values].mean(axis=1)
+
+    @cached_property
     def normals(self) -> np.ndarray:
         """Of those facets: outwards, and as long as the facet is large."""
         x = self.mesh.coordinates.dat.data_ro_with_halos
         corners = x[facet_nodes(self.mesh)[: len(self.facets)]]
         first = corners[:, 1] - corners[:, 0]
         normals = np.cross(first, corners[:, 2] - corners[:, 0]) / 2 if self.dim == 3 else first[:, ::-1] * (1, -1)
-        centres = x[self.mesh.coordinates.exterior_facet_node_map().values].mean(axis=1)
-        return normals * np.sign(((corners[:, 0] - centres) * normals).sum(axis=1, keepdims=True))
+        return normals * np.sign(((corners[:, 0] - self.behind_facets) * normals).sum(axis=1, keepdims=True))
 
     def shares(self, chosen: np.ndarray) -> np.ndarray:
         """Weights with the sum 1, as of a uniform load on the chosen nodes' cells, or else faces, edges or vertices."""
@@ -132,18 +160,40 @@ class Nodes:
 
     def per_cell(self, values: np.ndarray) -> fd.Function:
         """A number or a vector for each of this rank's own cells."""
-        make = fd.VectorFunctionSpace if values.ndim > 1 else fd.FunctionSpace
-        field = fd.Function(make(self.mesh, "DG", 0))
+        if values.ndim > 1:
+            field = fd.Function(fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=values.shape[1]))
+        else:
+            field = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
         field.dat.data_wo[field.cell_node_map().values[:, 0]] = values
         return field
 
-    def at_vertices(self, weights: np.ndarray) -> list[tuple[ufl.core.expr.Expr, ufl.core.expr.Expr]]:
-        """Pairs (w, d) with Σ_pairs ∫ w f(x + d) dx = Σ_i weights_i f(x_i), the sum being over the vertices."""
-        each = weights / self.summed(self.cells, 1.0)
-        pairs = []
-        for corner in self.cells.T[self._closures[0].ravel()]:
-            if self.any(each[corner]):
-                way = self.per_cell(self.x[corner]) - fd.SpatialCoordinate(self.mesh)
-                density = self.per_cell(each[corner] * math.factorial(self.dim))
-                pairs.append((density / abs(fd.JacobianDeterminant(self.mesh)), way))
-        return pairs
+    def field(self, values: np.ndarray) -> ufl.core.expr.Expr:
+        """As `per_cell`, but a Constant if all cells have the same."""
+        firsts = np.concatenate(self.comm.allgather(values[:1]))
+        return self.per_cell(values) if self.any(values != firsts[0]) else fd.Constant(firsts[0])
+
+    def product_at_nodes(self, matrices: np.ndarray) -> Callable[[ufl.core.expr.Expr, ufl.core.expr.Expr], ufl.Form]:
+        """The form Σ v(x_i)·K_i u(x_i), for a matrix K_i at each node.
+
+        Each cell at a node takes a share, and has the value there by a Taylor series that is exact within the cell.
+        """
+        dim = self.dim
+        shares = matrices.reshape(-1, dim * dim) * math.factorial(dim) / self.summed(self.cells, 1.0)[:, None]
+        is_used = shares.any(axis=1)[self.cells]
+        # With each cell's used nodes first, there are only as many terms as any one cell has of them.
+        in_order = np.take_along_axis(self.cells, np.argsort(~is_used, axis=1, kind="stable"), axis=1)
+        terms = []
+        for own in in_order.T[: max(self.comm.allgather(is_used.sum(axis=1).max(initial=0)))]:
+            flat = self.per_cell(shares[own])
+            matrix = fd.as_matrix([[flat[dim * i + j] for j in range(dim)] for i in range(dim)])
+            terms.append((matrix, self.per_cell(self.x[own]) - fd.SpatialCoordinate(self.mesh)))
+
+        def at(u: ufl.core.expr.Expr, way: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+            slope = fd.grad(u) if self.degree == 1 else fd.grad(u) + fd.dot(fd.grad(fd.grad(u)), way) / 2
+            return u + fd.dot(slope, way)
+
+        def product(u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
+            integrand = sum(fd.dot(matrix * at(u, way), at(v, way)) for matrix, way in terms)
+            return integrand / abs(fd.JacobianDeterminant(self.mesh)) * fd.dx(domain=self.mesh, degree=0)
+
+        return product

@@ -11,15 +11,18 @@ import numpy as np
 from ...errors import SolveError
 from ...geometry.arrays import MeshArrays, regular_volume, search_tree
 from ...geometry.motions import null_space, rigid_motions
-from ...geometry.quadratic import Numbering
-from ...geometry.simplices import find, measures, normals, pieces, unit
+from ...geometry.quadratic import Numbering, basis
+from ...geometry.simplices import components, find, locate, measures, pieces
 from ...meshes.fitting.labelled import Labelled
 from ..fitting import Marks
-from .loads import Applied
+from .cases import Loading
+from .loads import Applied, Force
+from .masses import Carried
 from .places import Place
 from .restraint import Restraint
 from .setup import Setup
-from .supports import Support
+from .stress import cells_in
+from .supports import Held, Support
 from .transfer import Extent, Spread, extent_of
 from .whole import Whole
 
@@ -44,9 +47,18 @@ class Location:
 
 @dataclass(frozen=True, eq=False)
 class PartSupport:
-    location: Location
+    """`locations` are for the fields of the `support` that have their names. The arrays have a row for each node."""
+
     support: Support
-    directions: np.ndarray | None  # that it holds: None for the normal, and zero for a rigid body
+    locations: dict[str, Location]
+    nodes: np.ndarray
+    directions: np.ndarray  # that it holds. A coupling that reaches the ground counts as a clamp.
+    values: np.ndarray | None
+    slides: bool
+    joins: bool  # its nodes to each other
+
+    def vertices_on(self, part: Labelled) -> np.ndarray:
+        return np.concatenate([location.vertices_on(part) for location in self.locations.values()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,66 +72,118 @@ class PartCase:
     supports: list[PartSupport]
     loads: list[PartLoad]
     accelerations: np.ndarray  # of each cell of the design space
-    pads: np.ndarray  # whether each of those cells spreads a point force
+    spins: np.ndarray | None  # of each of those
+    pads: np.ndarray  # whether each of those spreads a point force
+    temperatures: np.ndarray | None  # at its vertices
+    is_static: bool
 
 
 class Part:
-    """Every rank has all of it. `probes` are unit forces, whose work is a displacement."""
+    """Every rank has all of it. `probes` are unit forces, whose work is a displacement.
 
-    def __init__(self, setup: Setup, probes: Sequence[Applied], space: MeshArrays) -> None:
+    `regions` has the cells of those that a stress is asked of, and `loaded` all places that must keep their material.
+    """
+
+    def __init__(self, setup: Setup, probes: Sequence[Force], regions: Sequence[str | int], space: MeshArrays) -> None:
         self.space = space
         self.plane = setup.material.plane
         self._nodes = setup.nodes
         self._whole = Whole(setup.nodes, space)
         self._numbering = Numbering(space.points, space.cells, setup.nodes.degree)
         self._supports: dict[int, PartSupport] = {}
-        self.properties = self._whole.in_cells(setup.material.table())
-        self.cases = {
-            name: PartCase(
-                self._supports_of(case.restraint),
-                [self._load(load, load.place) for load in case.loads if load.place],
-                self._whole.in_cells(case.accelerations()),
-                self._whole.in_cells(case.pads[setup.nodes.cells].any(axis=1)),
-            )
-            for name, case in setup.cases.items()
-        }
+        self.properties = self._whole.in_cells(setup.material.properties.table)
+        self.regions = {region: self._whole.in_cells(cells_in(setup, region)) for region in regions}
+        self.cases = {name: self._case(case) for name, case in setup.cases.items()}
         self.vibration = self._supports_of(setup.vibration)
-        self.probes = {id(probe): self._load(probe, probe.place) for probe in probes if probe.place}
+        self.rigid_motions = setup.vibration.freedom.count
+        self.probes = {id(force): self._load(setup.probe(force)) for force in probes}
+        self.masses: list[tuple[Location, Carried]] = [
+            (self._location(attached.place), mass) for attached, mass in zip(setup.masses, setup.carried, strict=True)
+        ]
         self.supports = list(self._supports.values())
-        self.loads = [*(load for case in self.cases.values() for load in case.loads), *self.probes.values()]
+        loads = [*(load for case in self.cases.values() for load in case.loads), *self.probes.values()]
+        self.loaded = [load.location for load in loads] + [location for location, _ in self.masses]
         self.cell_sizes = (np.abs(space.signed_volumes()) / regular_volume(space.dim)) ** (1 / space.dim)
         self._centres = search_tree(space.points[space.cells].mean(axis=1))
 
-    def _location(self, place: Place) -> Location:
+    def _case(self, case: Loading) -> PartCase:
+        whole = self._whole
+        return PartCase(
+            supports=self._supports_of(case.restraint),
+            loads=[self._load(load) for load in case.loads if load.place],
+            accelerations=whole.in_cells(case.accelerations()),
+            spins=None if case.spins is None else whole.in_cells(case.spins),
+            pads=whole.in_cells(case.pads[self._nodes.cells].any(axis=1)),
+            temperatures=None if case.temperature is None else whole.at_vertices(case.temperatures()),
+            is_static=case.is_static,
+        )
+
+    def _location(self, place: Place, side: int = 0) -> Location:
+        """The two sides of a tie may have the same coordinates, and so each has a number."""
         extent = extent_of(
             self.space, self._numbering, self._whole.facets_of(place), self._whole.at_nodes(place.chosen)
         )
         centres = np.concatenate([np.sort(self.space.points[rows], axis=1).sum(axis=1) for rows in extent])
-        return Location(place.name, extent, ("place", zlib.crc32((centres[np.lexsort(centres.T)] + 0.0).tobytes())))
+        checksum = zlib.crc32((centres[np.lexsort(centres.T)] + 0.0).tobytes(), side)
+        return Location(place.name, extent, ("place", checksum))
 
     def _supports_of(self, restraint: Restraint) -> list[PartSupport]:
         """Cases that share a support get the same object, and so go on to share a matrix."""
         for support, held in zip(restraint.supports, restraint.held, strict=True):
             if id(held) not in self._supports:
-                self._supports[id(held)] = PartSupport(self._location(held.place), support, held.directions)
+                self._supports[id(held)] = self._support(support, held, restraint.directions_of(held))
         return [self._supports[id(held)] for held in restraint.held]
 
-    def _load(self, load: Applied, place: Place) -> PartLoad:
-        forces = fd.assemble(load.work(1, fd.TestFunction(self._nodes.space))).dat.data_ro
-        location = self._location(place)
-        return PartLoad(location, Spread(self.space, self._numbering, location.extent, self._whole.at_nodes(forces)))
+    def _support(self, support: Support, held: Held, directions: np.ndarray) -> PartSupport:
+        places = held.places or {"where": held.place}
+        if held.conditions and held.is_grounded:
+            directions = directions + np.eye(self.space.dim)
+        nodes, directions = self._whole.at_chosen(held.place.chosen, directions)
+        return PartSupport(
+            support=held.portable or support,
+            locations={name: self._location(place, side) for side, (name, place) in enumerate(places.items())},
+            nodes=nodes,
+            directions=directions,
+            values=None if held.values is None else self._whole.at_chosen(held.place.chosen, held.values)[1],
+            slides=held.slides,
+            joins=bool(held.conditions),
+        )
+
+    def _load(self, load: Applied) -> PartLoad:
+        assert load.place
+        forces = self._whole.at_nodes(self._nodes.assembled(load.work(1, fd.TestFunction(self._nodes.space))))
+        location = self._location(load.place)
+        return PartLoad(location, Spread(self.space, self._numbering, location.extent, forces))
+
+    def displacements(self, support: PartSupport, x: np.ndarray) -> np.ndarray:
+        """Those that a support prescribes, interpolated at points of its place."""
+        assert support.values is not None
+        at_nodes = np.zeros_like(self._numbering.points)
+        at_nodes[support.nodes] = support.values
+        found = np.zeros_like(x)
+        least = np.full(len(x), np.inf)
+        for rows in (rows for rows in support.locations["where"].extent if len(rows) and len(x)):
+            owners, weights = locate(self.space.points, rows, x)
+            gaps = np.linalg.norm(np.einsum("nk,nki->ni", weights, self.space.points[rows[owners]]) - x, axis=1)
+            values = at_nodes[self._numbering.on(rows[owners])]
+            found[gaps < least] = np.einsum("nk,nki->ni", basis(weights, self._numbering.degree), values)[gaps < least]
+            least = np.minimum(gaps, least)
+        return found
 
     @cached_property
     def kinds(self) -> list[np.ndarray]:
         """The cells of each different material and weight; none if there are too many."""
-        table = np.column_stack([self.properties, *(case.accelerations for case in self.cases.values())])
+        weights = [
+            each for case in self.cases.values() for each in (case.accelerations, case.spins) if each is not None
+        ]
+        table = np.column_stack([self.properties, *weights, *self.regions.values()])
         distinct, kind = np.unique(np.nan_to_num(table, nan=-1), axis=0, return_inverse=True)
         return [] if len(distinct) > KINDS else [np.flatnonzero(kind.ravel() == k) for k in range(len(distinct))]
 
     def marks(self) -> Marks:
         """The places and materials, which another mesh must follow."""
         marks: Marks = {}
-        for location in [each.location for each in self.supports] + [each.location for each in self.loads]:
+        for location in [*(each for support in self.supports for each in support.locations.values()), *self.loaded]:
             marks[location.key] = [*location.extent[:-1], find(location.extent[-1], self.space.cells)]
         nothing = Labelled.bare(self.space.points, self.space.cells).rows[:-1]
         return marks | {("kind", k): [*nothing, cells] for k, cells in enumerate(self.kinds)}
@@ -154,12 +218,10 @@ class Part:
         if loose.all():
             raise SolveError("the material does not reach its supports")
         held = part.keeping(-1, ~loose).pruned() if loose.any() else part
-        for load in self.loads:
-            share = self.share_kept(load.location, held)
+        for location in self.loaded:
+            share = self.share_kept(location, held)
             if share < REACHED:
-                raise SolveError(
-                    f"only {share:.0%} of the place {load.location.name} is material, so its load cannot act"
-                )
+                raise SolveError(f"only {share:.0%} of the place {location.name} is material, so its load cannot act")
         if not loose.any():
             return part, []
         return held, [f"loose pieces, {1 - held.volume / part.volume:.2%} of the material, are left out"]
@@ -169,28 +231,30 @@ class Part:
         piece = pieces(part.cells)
         owner = np.zeros(len(part.points), dtype=int)
         owner[part.cells] = piece[:, None]
-        loaded = np.zeros(piece.max() + 1, dtype=bool)
-        for load in self.loads:
-            loaded[owner[load.location.vertices_on(part)]] = True
+        coupled = [owner[support.vertices_on(part)] for support in self.supports if support.joins]
+        pairs = [np.column_stack([each, np.roll(each, 1)]) for each in coupled]
+        groups = components(np.concatenate([np.zeros((0, 2), dtype=int), *pairs]), piece.max() + 1)
+        piece = groups[piece]
+        owner = groups[owner]
+        needed = np.zeros(piece.max() + 1, dtype=bool)
+        for location in self.loaded:
+            needed[owner[location.vertices_on(part)]] = True
+        if self.rigid_motions:
+            needed[np.bincount(piece, measures(part.points, part.cells)).argmax()] = True
         motions = rigid_motions((part.points - part.points.mean(axis=0)) / np.ptp(part.points, axis=0).max())
-        stops = {support: _stops(support, part, motions) for support in self.supports}
+        stops = {support: self._stops(support, part, motions) for support in self.supports}
 
         def is_held(candidate: int, supports: list[PartSupport]) -> bool:
             rows = [rows[owner[vertices] == candidate] for vertices, rows in map(stops.__getitem__, supports)]
-            return not null_space(np.concatenate(rows)).size
+            return bool(rows) and not null_space(np.concatenate(rows)).size
 
         restraints = [*(case.supports for case in self.cases.values()), self.vibration]
-        loose = [k for k in np.flatnonzero(~loaded).tolist() if not all(is_held(k, each) for each in restraints)]
+        loose = [k for k in np.flatnonzero(~needed).tolist() if not all(is_held(k, each) for each in restraints)]
         return np.isin(piece, loose)
 
-
-def _stops(support: PartSupport, part: Labelled, motions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Vertices, each with a row that is zero for the rigid motions that the support allows there."""
-    if support.directions is None:
-        facets = support.location.on(part)[-2]
-        across = np.einsum("fi,fkim->fkm", unit(normals(part.points, facets)), motions[facets])
-        return facets.ravel(), across.reshape(-1, motions.shape[2])
-    vertices = support.location.vertices_on(part)
-    # A rigid body holds a piece as a clamp does.
-    held = (support.directions if support.directions.any() else np.eye(part.dim)) @ motions[vertices]
-    return np.repeat(vertices, part.dim), held.reshape(-1, motions.shape[2])
+    def _stops(self, support: PartSupport, part: Labelled, motions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Vertices, each with a row that is zero for the rigid motions that the support allows there."""
+        vertices = support.vertices_on(part)
+        nearest = search_tree(self._numbering.points[support.nodes]).query(part.points[vertices])[1]
+        held = support.directions[nearest] @ motions[vertices]
+        return np.repeat(vertices, part.dim), held.reshape(-1, motions.shape[2])

@@ -1,16 +1,22 @@
 """Where on a part a support or a load acts."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
+import firedrake as fd
 import numpy as np
+import ufl
 
 from ...errors import InputError
 from ...geometry.boundaries import boundary, facets_with, names_of, region_cells, tag_facets, tag_named
-from ...geometry.domain import region_names_of
+from ...geometry.domain import region_names_of, source_of
 from ...geometry.pointwise import at_points
+from ...geometry.quadratic import quadrature
 from ...parallel.collective import anywhere, total
 from ...parallel.notices import warn
+from ..terms import Expr
+from .interpolation import nearest_nodes
 from .nodes import Nodes
 
 
@@ -59,6 +65,9 @@ class NodeSet:
     chosen: np.ndarray
 
 
+Where: TypeAlias = "str | int | Point | NodeSet | Callable[[np.ndarray], np.ndarray] | Sequence[Where]"
+
+
 class Place:
     """The `chosen` nodes. `facets` says which of the own boundary facets belong to it, and `tag` is theirs, if any."""
 
@@ -87,9 +96,37 @@ class Place:
         cells = self._nodes.cells
         return self.loose & ~self._nodes.marked(cells[self.chosen[cells].all(axis=1)])
 
+    def with_cells_at_points(self) -> np.ndarray:
+        """Its nodes, and those of the cells around its `points`. That much material is needed for it to act."""
+        return self.chosen | self._nodes.around(self.points())
+
     def rim(self) -> np.ndarray:
         """Where the place meets the rest of the boundary."""
         return self.chosen & self._nodes.marked(self._nodes.facets[~self.facets])
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's points and weights for the mean over the place, as `spread` loads share it out."""
+        nodes = self._nodes
+        if not self.is_surface:
+            own = np.flatnonzero(self.chosen[: nodes.owned])
+            return nodes.x[own], nodes.shares(self.chosen)[own]
+        points, weights = quadrature(nodes.dim)
+        x = points @ nodes.x[nodes.facets[self.facets, : nodes.dim]]
+        shares = np.linalg.norm(nodes.normals[self.facets], axis=1) / self.area
+        return x.reshape(-1, nodes.dim), np.outer(shares, weights).ravel()
+
+    def lumps(self) -> np.ndarray:
+        """Each node's share of something that is spread evenly over the place. None is negative."""
+        return self._nodes.shares(self.chosen & (self._nodes.is_vertex | self.is_surface))
+
+    def mean_product(self, matrix: np.ndarray) -> Callable[[Expr, Expr], ufl.Form]:
+        """The form that is the mean of v·matrix u over the place."""
+        nodes = self._nodes
+        if not self.is_surface:
+            return nodes.product_at_nodes(np.multiply.outer(self.lumps(), matrix))
+        per_area = fd.Constant(matrix / self.area)
+        ds = fd.ds(self.tag, domain=nodes.mesh, degree=2 * nodes.degree)
+        return lambda u, v: fd.dot(per_area * u, v) * ds
 
     def _add(self, part: Any) -> str:
         nodes = self._nodes
@@ -106,6 +143,8 @@ class Place:
             self.chosen |= sparse
         elif isinstance(part, str) and tag_named(part, names_of(mesh)) is None and _is_region(mesh, part):
             self.chosen |= nodes.marked(nodes.cells[region_cells(mesh, part)])
+        elif isinstance(part, str) and (x := _lost_node_set(mesh, part)) is not None:
+            self.chosen |= np.isin(nodes.numbers, nearest_nodes(nodes, x))
         else:
             own = facets_with(mesh, tag := boundary(mesh, part))
             self.facets[own[own < len(self.facets)]] = True
@@ -146,6 +185,13 @@ class Place:
                 raise InputError(f"{said}, which spans {box}. Are the units the same?")
             warn(nodes.comm, said)
         return found
+
+
+def _lost_node_set(mesh: fd.MeshGeometry, name: str) -> np.ndarray | None:
+    """The points of a deck's node set, if the mesh was made anew and has no tag for it."""
+    sets = source_of(mesh).node_sets
+    index = tag_named(name, {known: k for k, known in enumerate(sets)})
+    return None if index is None or tag_named(name, names_of(mesh)) is not None else list(sets.values())[index]
 
 
 def _is_region(mesh: Any, name: str) -> bool:

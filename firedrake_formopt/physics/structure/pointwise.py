@@ -40,7 +40,7 @@ class Sampling:
         self._of_cells = of_cells.reshape(len(labelled.cells), -1)
         self._singular = {name: whole.at_nodes(case.restraint.singular()) for name, case in fitted.setup.cases.items()}
         self._moves = Watch(fitted.setup.nodes.mesh, [])
-        self._where: dict[tuple[str, ...], SamplePoints] = {}
+        self._where: dict[tuple[tuple[str, ...], str | int | None], SamplePoints] = {}
 
     @cached_property
     def means(self) -> csr_array:
@@ -61,14 +61,14 @@ class Sampling:
         """Whether each sample lies on a facet with this label."""
         return np.isin(self._nodes, self._fitted.whole.numbering.on(self._fitted.shape.labelled.of(key, -2)))
 
-    def where(self, cases: tuple[str, ...]) -> SamplePoints:
+    def where(self, cases: tuple[str, ...], region: str | int | None) -> SamplePoints:
         if self._moves.changed():
             self._where = {}
-        if cases not in self._where:
-            self._where[cases] = self._located(cases)
-        return self._where[cases]
+        if (cases, region) not in self._where:
+            self._where[cases, region] = self._located(cases, region)
+        return self._where[cases, region]
 
-    def _located(self, cases: tuple[str, ...]) -> SamplePoints:
+    def _located(self, cases: tuple[str, ...], region: str | int | None) -> SamplePoints:
         labelled = self._fitted.shape.labelled
         positions = self._fitted.whole.node_positions()
         on_free = self._on(FREE)
@@ -77,8 +77,11 @@ class Sampling:
         kinds = np.where(on_free | on_wall, np.where(is_vertex, BOUNDARY_VERTEX, BOUNDARY_EDGE), INSIDE)
         # All samples weigh the same. By their areas, the small cells of a notch would make its peak too cheap.
         weights = np.full(len(kinds), 1 / (kinds != INSIDE).sum())
-        counted = np.array([self._counted(name, positions) for name in cases])
-        return SamplePoints(positions[self._nodes], weights, kinds, counted, guarded=~counted & on_free)
+        within = np.full(len(kinds), region is None)
+        if region is not None:
+            within[self._of_cells[self._fitted.part.regions[region][self._fitted.origins]]] = True
+        regular = np.array([self._counted(name, positions) for name in cases])
+        return SamplePoints(positions[self._nodes], weights, kinds, regular & within, ~regular & within & on_free)
 
     def _counted(self, case: str, positions: np.ndarray) -> np.ndarray:
         part = self._fitted.part
@@ -105,14 +108,17 @@ class NodalStress(SampledField):
         fitted: FittedPart,
         sampling: Sampling,
         displacements: Mapping[str, fd.Function],
-        bound: float | None = None,
+        region: str | int | None,
+        bound: float | None,
     ) -> None:
         mesh = fitted.setup.nodes.mesh
         dim = fitted.setup.nodes.dim
         self._comm = mesh.comm
         self._sampling = sampling
         self._cases = tuple(displacements)
-        deviators = [fitted.setup.material.deviator(u) for u in displacements.values()]
+        self._region = region
+        setup = fitted.setup
+        deviators = [setup.material.deviator(u, setup.cases[name].temperature) for name, u in displacements.items()]
         space = fd.VectorFunctionSpace(mesh, "DG", 1, dim=len(deviators[0]), variant="equispaced")
         self._corners = space.cell_node_map().values
         per_cell = 1 / abs(fd.JacobianDeterminant(mesh))
@@ -127,7 +133,7 @@ class NodalStress(SampledField):
         super().__init__(sum(others, first), weights, bound)
 
     def where(self) -> SamplePoints:
-        return self._sampling.where(self._cases)
+        return self._sampling.where(self._cases, self._region)
 
     def samples(self) -> np.ndarray:
         if any([moments.update() for moments in self._moments]):  # noqa: C419

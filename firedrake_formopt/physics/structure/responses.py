@@ -7,10 +7,9 @@ from numbers import Real
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 
 from ...errors import InputError, number
-from .loads import Applied
+from .loads import Force
 from .setup import Setup
 
 _SENSES = {"<=": 1, ">=": -1, "==": 0}
@@ -24,30 +23,41 @@ class Solved:
     phi: fd.Function
     states: Sequence[Any]
     displacements: dict[str, fd.Function]
+    modes: list[fd.Function]  # of vibration, without the rigid motions
+    buckling_modes: dict[str, fd.Function]  # the lowest of each case that the task needs it of
     known: dict[Hashable, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
-    """One quantity of a `part`. It needs so many `modes`, and material at the nodes that are `kept`.
+class Probe:
+    """A unit force, whose work in a load case is a displacement."""
 
-    A displacement is the work of a `probe`, a unit force in a load case. A stress is that of the `stressed` cases,
-    and a compliance that of the `loaded` ones.
+    case: str
+    force: Force
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One quantity of a `part`, which needs so many `modes` of vibration.
+
+    A stress is that of the `stressed` cases, within a `region` if it has one. A compliance is that of the `loaded`
+    cases, and a buckling factor that of the `buckled` ones.
     """
 
     part: object
     name: str
     build: Callable[[Solved], Any]
     modes: int = 0
-    kept: np.ndarray | None = None
-    probe: tuple[str, Applied] | None = None
+    probe: Probe | None = None
     stressed: tuple[str, ...] = ()
+    region: str | int | None = None
     loaded: tuple[str, ...] = ()
+    buckled: tuple[str, ...] = ()
 
     @property
     def cases(self) -> tuple[str, ...]:
         """The load cases that it depends on."""
-        return (self.probe[0],) if self.probe else self.stressed or self.loaded
+        return (self.probe.case,) if self.probe else self.stressed or self.loaded or self.buckled
 
     def __call__(self, solved: Solved) -> Any:
         if self not in solved.known:

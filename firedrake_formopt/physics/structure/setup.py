@@ -1,8 +1,9 @@
 """What a part's description comes to on its mesh."""
 
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from types import UnionType
 from typing import Any
 
 import firedrake as fd
@@ -13,75 +14,124 @@ from ...geometry.domain import require_simplices
 from ...geometry.periodic import is_periodic
 from ...parallel.collective import anywhere, total
 from .cases import Loading
-from .loads import Load
+from .couplings import Rigid
+from .loads import Applied, Force, Load, NodalForces
+from .masses import Carried
 from .material import Material
 from .nodes import Nodes
-from .places import written
+from .places import Place, written
+from .properties import Properties, Property, read_properties
 from .restraint import Restraint
-from .supports import Held, Support
+from .supports import Displacement, Held, Support
 
 LISTED = 12  # supports or materials that a description spells out
 MARKED = 200  # points of one kind in a picture
 
+Loads = Sequence[Load | Support] | Mapping[str, Sequence[Load | Support]]
+
 
 @dataclass(frozen=True, eq=False)
 class FromDeck:
-    """Among the supports, what only a deck has: those of the natural frequencies, a warning about these, a summary."""
+    """What only a deck can say."""
 
-    supports: Sequence[Support] | None = None
-    caveat: str = ""
+    vibration: Sequence[Support] | None = None  # the supports of the natural frequencies, beside the common ones
+    buckled: Collection[str] = ()  # the load cases that are there for buckling alone
+    caveat: str = ""  # about the frequencies
     summary: str = ""
 
 
 class Setup:
-    """`vibration` has the supports of the natural frequencies: the common ones, or else the first case's."""
+    """`vibration` has the supports of the natural frequencies: the common ones, or else the first case's.
+
+    If its degree is only a default, `at_degree_1` gives the same part as earlier releases had it.
+    """
 
     def __init__(
-        self, mesh: fd.MeshGeometry, supports: Any, loads: Any, plane: str, degree: int, properties: dict[str, Any]
+        self,
+        mesh: fd.MeshGeometry,
+        supports: Sequence[Support],
+        loads: Loads,
+        plane: str,
+        degree: int,
+        properties: Mapping[str, Property] | Properties,
+        masses: Sequence[Carried] = (),
+        deck: FromDeck | None = None,
     ) -> None:
         require_simplices(mesh)
         if is_periodic(mesh):
             raise InputError("a Structure needs a mesh that is not periodic. For a periodic cell, write a fo.Model.")
         if degree not in (1, 2):
             raise InputError(f"degree must be 1 or 2, not {degree!r}")
+        deck = deck or FromDeck()
         self.nodes = nodes = Nodes(mesh, int(degree))
-        self.material = Material(nodes, plane, **properties)
+        if not isinstance(properties, Properties):
+            properties = read_properties(nodes, properties)
+        self.material = Material(nodes, plane, properties)
         self.volume = float(f"{total(mesh.comm, self.material.volumes):.13e}")
+        self.caveat = deck.caveat
+        self.at_degree_1: Callable[[], Setup] | None = None
+        self.carried: list[Carried] = _listed("masses", masses, Carried, "[fo.Mass('motor', 2e-3)]")
+        self.masses = [mass.attached(nodes) for mass in self.carried]
         self._held: dict[int, Held] = {}
         self._restraints: dict[tuple[int, ...], Restraint] = {}
-        given = _listed("supports", supports, Support | FromDeck, "[fo.Clamp('wall')]")
-        common = [item for item in given if isinstance(item, Support)]
-        deck = next((item for item in given if isinstance(item, FromDeck)), FromDeck())
-        self.caveat, self.cases = deck.caveat, dict[str, Loading]()
-        for name, items in (loads if isinstance(loads, Mapping) else {"load": loads} if loads else {}).items():
-            items = _listed("loads", items, Load | Support, "[fo.Force('tip', (0, -1))], or a dict of such lists")
-            if not (applied := [item.applied(nodes, self.material) for item in items if isinstance(item, Load)]):
-                raise InputError(f"the load case {name!r} has no load")
-            own = [item for item in items if isinstance(item, Support)]
-            restraint = self._restraint(common + own, f"in load case {name!r}, " * bool(own))
-            self.cases[name] = Loading(nodes, restraint, applied)
-        if deck.supports is None and self.cases:
+        self._probes: dict[int, tuple[Force, Applied]] = {}
+
+        common = _listed("supports", supports, Support, "[fo.Clamp('wall')]")
+        cases = _cases(loads, common)
+        common += self._rigid_places([item for items in cases.values() for item in items])
+        self.cases = {name: self._loading(name, items, common, deck) for name, items in cases.items()}
+        if deck.vibration is None and self.cases:
             shared = self._restraints.get(tuple(map(id, common)))
             self.vibration = shared or next(iter(self.cases.values())).restraint
         else:
-            self.vibration = self._restraint([*common, *(deck.supports or ())], "")
-        if len({str(name) for name in self.cases}) < len(self.cases):
-            raise InputError(f"two load cases have names that read alike: {list(self.cases)}")
+            self.vibration = self._restraint([*common, *(deck.vibration or ())])
         self._points = mesh.coordinates.dat.data_ro.copy()
         self._quantities: dict[str, Hashable] = {}
-        self.description = "\n".join(self._lines(common, deck.summary))
+        self.facts = self._facts(common, deck.summary)
 
-    def _restraint(self, supports: list[Support], context: str) -> Restraint:
+    @property
+    def description(self) -> str:
+        return "\n".join(f"{label:11}{text}" for label, text in self.facts)
+
+    def _rigid_places(self, loads: list[Load | Support]) -> list[Support]:
+        """A place that is rigid under one force belongs to the part, and so is rigid in all cases."""
+        bodies: list[tuple[Rigid, np.ndarray]] = []
+        for load in loads:
+            if isinstance(load, Force) and load.rigid:
+                chosen = Place(self.nodes, load.where).chosen
+                if all(self.nodes.any(chosen != other) for _, other in bodies):
+                    bodies.append((Rigid(load.where), chosen))
+        return [body for body, _ in bodies]
+
+    def _loading(self, name: str, items: list[Load | Support], common: list[Support], deck: FromDeck) -> Loading:
+        nodes = self.nodes
+        own = [item for item in items if isinstance(item, Support)]
+        restraint = self._restraint(common + own)
+        applied = [item.applied(nodes, self.material) for item in items if isinstance(item, Load)]
+        if not applied and not restraint.moves:
+            raise InputError(f"the load case {name!r} has no load")
+        if restraint.freedom.free:
+            raise InputError((f"in load case {name!r}, " if own else "") + restraint.freedom.sentence())
+        accelerations = [load.on_masses for load in applied if load.on_masses]
+        applied += [mass.weight(field) for field in accelerations for mass in self.masses if mass.weight]
+        applied = applied or [NodalForces(np.zeros_like(nodes.x)).applied(nodes, self.material)]
+        return Loading(nodes, restraint, applied, is_static=name not in deck.buckled)
+
+    def _restraint(self, supports: list[Support]) -> Restraint:
         """One for all cases with the same supports, so that they share a matrix."""
-        if (key := tuple(map(id, supports))) not in self._restraints:
+        key = tuple(map(id, supports))
+        if key not in self._restraints:
             for support in supports:
                 if id(support) not in self._held:
                     self._held[id(support)] = support.held(self.nodes)
-            restraint = Restraint(self.nodes, [(support, self._held[id(support)]) for support in supports])
-            if restraint.freedom.free:
-                raise InputError(context + restraint.freedom.sentence())
-            self._restraints[key] = restraint
+            self._restraints[key] = Restraint(self.nodes, [(support, self._held[id(support)]) for support in supports])
         return self._restraints[key]
+
+    def probe(self, force: Force) -> Applied:
+        """A unit force, whose work is a displacement."""
+        if id(force) not in self._probes:
+            self._probes[id(force)] = force, force.applied(self.nodes, self.material)
+        return self._probes[id(force)][1]
 
     def require_unmoved(self) -> None:
         if anywhere(self.nodes.comm, not np.array_equal(self._points, self.nodes.mesh.coordinates.dat.data_ro)):
@@ -95,47 +145,68 @@ class Setup:
         names = (text if k == 1 else f"{text} ({k})" for k in itertools.count(1))
         return next(name for name in names if self._quantities.setdefault(name, identity) == identity)
 
-    def rigid_cells(self) -> np.ndarray:
-        """The nodes of the cells that are part of a rigid body. They carry load, though they store no energy."""
+    def kept(self) -> np.ndarray:
+        """The nodes that need material: at loads, masses and couplings, and in the cells of a rigid body."""
         nodes = self.nodes
         rigid = np.any([restraint.rigid for restraint in self._restraints.values()], axis=0)
-        return nodes.marked(nodes.cells[rigid[nodes.cells].all(axis=1)])
+        kept = [nodes.marked(nodes.cells[rigid[nodes.cells].all(axis=1)]), self.vibration.kept]
+        kept += [case.kept for case in self.cases.values()]
+        kept += [mass.place.with_cells_at_points() for mass in self.masses]
+        return np.any(kept, axis=0)
 
     def marked_points(self) -> dict[str, np.ndarray]:
         """Some vertices of the supports and loads that the forms do not tell by a tag."""
-        nodes, marked = self.nodes, {}
-        supports = [held.place.chosen if held.energy else held.place.loose for held in self._held.values()]
+        nodes = self.nodes
+        grounded = [held for held in self._held.values() if held.is_grounded]
+        supports = [held.place.chosen if held.energy else held.place.loose for held in grounded]
+        marked = {}
         for kind, sets in {"supports": supports, "loads": [case.untagged for case in self.cases.values()]}.items():
             x = nodes.gathered(nodes.x, np.any([np.zeros(nodes.size), *sets], axis=0) & nodes.is_vertex)
             marked[kind] = x[np.lexsort(x.T)][:: 1 + len(x) // MARKED]
         return marked
 
-    def _lines(self, common: list[Support], deck: str) -> list[str]:
-        nodes, material, scales = self.nodes, self.material, self.nodes.scales
+    def _facts(self, common: list[Support], deck: str) -> list[tuple[str, str]]:
+        """What was understood, as pairs of a label and a text."""
+        nodes = self.nodes
+        scales = nodes.scales
         size = " x ".join(f"{extent:.6g}" for extent in np.subtract(scales.high, scales.low))
-        mass = f", mass {total(nodes.comm, material.masses):.6g}" if material.has_density() else ""
-        cells = f"{scales.cells} {'triangles' if nodes.dim == 2 else 'tetrahedra'} of degree {nodes.degree}"
+        part = f"size {size} from {written(np.array(scales.low))}, volume {self.volume:.6g}"
+        if self.material.has_density():
+            part += f", mass {total(nodes.comm, self.material.masses):.6g}"
+        mesh = f"{scales.cells} {'triangles' if nodes.dim == 2 else 'tetrahedra'} of degree {nodes.degree}"
+        if nodes.dim == 3 and nodes.degree == 1:
+            mesh += ", which are too stiff in bending; degree 2 is truer"
         shared = [self._held[id(support)] for support in common]
-        stiff = ", which are too stiff in bending; degree 2 is truer" * (nodes.dim == 3 and nodes.degree == 1)
-        rows = [
-            *[("deck", deck)] * bool(deck),
-            ("part", f"size {size} from {written(np.array(scales.low))}, volume {self.volume:.6g}{mass}"),
-            ("mesh", cells + stiff),
-            *(("material", line) for line in _some(material.described())),
-            *(("support", line) for line in _some([held.text for held in shared])),
-        ]
+        rows = [("deck", deck)] if deck else []
+        rows += [("part", part), ("mesh", mesh)]
+        rows += [("material", line) for line in _some(self.material.described())]
+        rows += [("mass", line) for line in _some([mass.text for mass in self.masses])]
+        rows += [("support", line) for line in _some([held.text for held in shared])]
         for name, case in self.cases.items():
             rows.append(("load case", f"{name}: {case.described()}"))
             own = [held for held in case.restraint.held if all(held is not other for other in shared)]
             rows += [("", f"with the support: {line}") for line in _some([held.text for held in own])]
-        return [f"{label:11}{text}" for label, text in rows]
+        if free := self.vibration.freedom.count:
+            rows.append(("free", f"{free} rigid motion(s), which do not count among the frequencies"))
+        return rows
+
+
+def _cases(loads: Loads, common: list[Support]) -> dict[str, list[Load | Support]]:
+    """Without loads there is no case, unless a support moves."""
+    if not isinstance(loads, Mapping):
+        has_case = loads or any(isinstance(support, Displacement) for support in common)
+        loads = {"load": loads} if has_case else {}
+    if len({str(name) for name in loads}) < len(loads):
+        raise InputError(f"two load cases have names that read alike: {list(loads)}")
+    example = "[fo.Force('tip', (0, -1))], or a dict of such lists"
+    return {name: _listed("loads", items, Load | Support, example) for name, items in loads.items()}
 
 
 def _some(lines: list[str]) -> list[str]:
     return lines if len(lines) <= LISTED else [*lines[:LISTED], f"and {len(lines) - LISTED} more"]
 
 
-def _listed(name: str, items: Any, kinds: Any, example: str) -> list[Any]:
+def _listed(name: str, items: object, kinds: type | UnionType, example: str) -> list[Any]:
     items = [items] if isinstance(items, kinds) else items
     if not isinstance(items, list | tuple) or not all(isinstance(item, kinds) for item in items):
         raise InputError(f"{name} must be a list, as {example}; got {items!r}")

@@ -1,21 +1,19 @@
 """The peak von Mises stress in the material, and the smooth norm that stands in for it while a step is sought."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from ...formulation.quantities import integral, tracked
+from ...formulation.quantities import Quantity, integral, tracked
+from ...geometry.boundaries import region_cells
 from ...geometry.domain import cell_volumes
 from ...levelset.field import indicator
 from ...levelset.fractions import fractions
 from ...parallel.collective import largest, total
-from .cases import Loading
-from .material import Material
-from .nodes import Nodes
 from .responses import Solved
+from .setup import Setup
 
 POWER = 12  # lower ones leave the corners to the rescaling, and higher ones settle slowly
 SLACK = 0.018  # by which the norm may lie above the peak before it is rescaled; a run settles only with a fixed scale
@@ -28,16 +26,31 @@ class Peak:
     x: np.ndarray
 
 
+def cells_in(setup: Setup, region: str | int | None) -> np.ndarray:
+    """Whether each of this rank's own cells is in a region. None stands for all."""
+    chosen = np.full(len(setup.nodes.cells), region is None)
+    if region is not None:
+        chosen[region_cells(setup.nodes.mesh, region)] = True
+    return chosen
+
+
 class Stress:
-    def __init__(self, nodes: Nodes, material: Material, cases: Mapping[str, Loading]) -> None:
-        self._nodes, self._material, self._cases = nodes, material, cases
-        # In a mesh of a few cells, all may be singular.
-        self.counted = {name: ~case.singular | ~np.bool_(nodes.any(~case.singular)) for name, case in cases.items()}
+    """That of some load cases. `counted` has the cells of each that are in the region and not singular."""
+
+    def __init__(self, setup: Setup, names: Sequence[str], region: str | int | None = None) -> None:
+        self._nodes = nodes = setup.nodes
+        self._material = setup.material
+        self._cases = {name: setup.cases[name] for name in names}
+        within = cells_in(setup, region)
+        self.counted = {}
+        for name, case in self._cases.items():
+            regular = within & ~case.singular
+            self.counted[name] = regular if nodes.any(regular) else within  # a few cells may all be singular
         self._space = fd.VectorFunctionSpace(
             nodes.mesh, "DG", nodes.degree - 1, dim=3 if nodes.dim == 2 else 5, variant="equispaced"
         )
 
-    def quantity(self, solved: Solved) -> Any:
+    def quantity(self, solved: Solved) -> Quantity:
         """(Σ_cells ⨍ (w σ)^p)^(1/p), rescaled to the peak at each accepted design.
 
         w is a smooth step in the cell's volume fraction, like that of `peak`.
@@ -48,12 +61,13 @@ class Stress:
         weight = (1 - (1 - VOID) * (1 - indicator(solved.phi)) ** 3) / fd.Constant(100 * float(f"{typical:.3g}"))
         powers = 0
         for name, counted in self.counted.items():
-            s = weight * material.deviator(solved.displacements[name])
+            s = weight * material.deviator(solved.displacements[name], self._cases[name].temperature)
             powers += nodes.per_cell(counted / cell_volumes(nodes.mesh)) * fd.dot(s, s) ** (POWER // 2)
         norm = integral(powers * fd.dx(domain=nodes.mesh, degree=4 * (nodes.degree - 1))) ** (1 / POWER)
-        return tracked(
-            norm, lambda: max(self.peak(solved, name, own).value for name, own in self.counted.items()), slack=SLACK
-        )
+        return tracked(norm, lambda: self.highest(solved), slack=SLACK)
+
+    def highest(self, solved: Solved) -> float:
+        return max(self.peak(solved, name, counted).value for name, counted in self.counted.items())
 
     def in_cells(self, solved: Solved, case: str) -> np.ndarray:
         """In this rank's own cells. One that is under half full fades out, so that the peak does not jump.
@@ -62,18 +76,19 @@ class Stress:
         """
         phi = solved.phi
         chi = fractions(phi.dat.data_ro_with_halos[phi.cell_node_map().values])
-        field = fd.Function(self._space).interpolate(self._material.deviator(solved.displacements[case]))
+        deviator = self._material.deviator(solved.displacements[case], self._cases[case].temperature)
+        field = fd.Function(self._space).interpolate(deviator)
         corners = field.dat.data_ro[self._space.cell_node_map().values]
         centres = corners.mean(axis=1, keepdims=True)
         stress = np.linalg.norm(centres + chi[:, None, None] * (corners - centres), axis=2).max(axis=1)
         return stress * (2 * chi).clip(VOID, 1)
 
-    def mean_over_peak(self, solved: Solved, cases: Sequence[str]) -> float:
-        """∫σ² / ∫σ over the largest σ, for the worst of these cases in each cell. Idle material hardly counts."""
+    def mean_over_peak(self, solved: Solved) -> float:
+        """∫σ² / ∫σ over the largest σ, for the worst case in each cell. Idle material hardly counts."""
         phi = solved.phi
         comm = self._nodes.comm
         volumes = fractions(phi.dat.data_ro_with_halos[phi.cell_node_map().values]) * self._material.volumes
-        stress = np.max([self.in_cells(solved, name) * self.counted[name] for name in cases], axis=0)
+        stress = np.max([self.in_cells(solved, name) * counted for name, counted in self.counted.items()], axis=0)
         return total(comm, volumes * stress**2) / (total(comm, volumes * stress) * largest(comm, stress) or 1)
 
     def peak(self, solved: Solved, case: str, cells: np.ndarray) -> Peak:

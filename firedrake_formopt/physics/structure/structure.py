@@ -1,9 +1,8 @@
 """A part with its supports, loads and material, and the quantities that can be asked of it."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,35 +11,36 @@ from ...errors import InputError, count, number, suggestion
 from ...formulation.eigenproblems import eigenvalue
 from ...formulation.model import Model
 from ...formulation.quantities import Quantity, integral
-from ...geometry.arrays import sorted_rows
-from ...geometry.cut import oriented
-from ...geometry.distribute import gather_mesh
+from ...geometry.boundaries import region_cells
 from ...levelset.field import indicator
-from ...meshes.fitting.fitted import fit
-from ...meshes.fitting.shapes import Shape
-from ...parallel.collective import on_root, total
+from ...parallel.collective import total
 from ...parallel.notices import warn
 from ..terms import Expr
-from .fitted import FittedPart
+from . import buckling, mechanics
+from .fitted import remeshed
 from .loads import Force
+from .masses import Carried
 from .material import Material
-from .model import StructureModel
-from .part import Part
-from .places import unit, written
-from .responses import Limit, Response, Solved, Term
-from .setup import Setup
+from .model import StructureModel, task_of
+from .places import Where, unit, written
+from .properties import Property
+from .responses import Limit, Probe, Response, Solved, Term
+from .setup import Loads, Setup
 from .stress import Stress
+from .supports import Support, Vector
 
 
 class Case:
     """The quantities that depend on the loads, for one case or for several."""
 
-    def __init__(self, setup: Setup, names: Sequence[str]) -> None:
-        self._setup, self._loadings = setup, {name: setup.cases[name] for name in names}
-        self._of = f" of {names[0]}" if len(names) < len(setup.cases) else ""
+    def __init__(self, setup: Setup, names: Sequence[str], of: str = "") -> None:
+        self._setup = setup
+        self._names = tuple(names)
+        self._buckled = self._names
+        self._of = of
 
     def _require_loads(self, quantity: str) -> None:
-        if not self._loadings:
+        if not self._names:
             raise InputError(f"the part has no loads, and so no {quantity}")
 
     @cached_property
@@ -48,73 +48,102 @@ class Case:
         """The work f·u of the loads, summed over the cases."""
         self._require_loads("compliance")
 
-        def build(solved: Solved) -> Any:
+        def build(solved: Solved) -> Quantity:
+            setup = solved.setup
             chi = indicator(solved.phi)
-            cases = solved.setup.cases
-            first, *others = (cases[name].work(chi, solved.displacements[name]) for name in self._loadings)
-            return integral(sum(others, first))
+            works = [mechanics.compliance(setup, chi, setup.cases[n], solved.displacements[n]) for n in self._names]
+            return integral(sum(works[1:], works[0]))
 
-        return Response.of(Term(self._setup, "compliance" + self._of, build, loaded=tuple(self._loadings)))
+        return Response.of(Term(self._setup, "compliance" + self._of, build, loaded=self._names))
 
     @cached_property
     def stress(self) -> Response:
         """The peak von Mises stress in the material, over all cases, but for the singular cells."""
-        self._require_loads("stress")
-        setup = self._setup
-        pads = setup.nodes.around(np.any([case.pads for case in self._loadings.values()], axis=0))
-        build = Stress(setup.nodes, setup.material, self._loadings).quantity
-        return Response.of(Term(setup, "stress" + self._of, build, kept=pads, stressed=tuple(self._loadings)))
+        return self._stress("stress" + self._of, None)
 
-    def displacement(self, where: Any, direction: Any) -> Response:
+    def stress_in(self, region: str | int) -> Response:
+        """The same within one cell region, as for a limit on each material."""
+        region_cells(self._setup.nodes.mesh, region)  # raises now if there is none
+        return self._stress(f"stress{self._of} in {region}", region)
+
+    def _stress(self, name: str, region: str | int | None) -> Response:
+        self._require_loads("stress")
+
+        def build(solved: Solved) -> Quantity:
+            return Stress(solved.setup, self._names, region).quantity(solved)
+
+        return Response.of(Term(self._setup, name, build, stressed=self._names, region=region))
+
+    @cached_property
+    def buckling(self) -> Response:
+        """The lowest positive factor on the loads at which the part buckles. In 2D it covers the plane only."""
+        if not self._buckled:
+            raise InputError("the part has no loads, and so no buckling factor")
+
+        def build(solved: Solved) -> Quantity:
+            return buckling.lowest_factor(solved, self._buckled)
+
+        return Response.of(Term(self._setup, "buckling" + self._of, build, buckled=self._buckled))
+
+    def displacement(self, where: Where, direction: Vector) -> Response:
         """Its mean over a place, along a direction. Material stays there."""
         self._require_loads("displacement")
-        if len(self._loadings) > 1:
+        if len(self._names) > 1:
             raise InputError("the part has several load cases; write part.case(name).displacement(where, direction)")
-        setup, (name,) = self._setup, self._loadings
+        setup = self._setup
+        (name,) = self._names
         way = unit("a displacement's direction", direction, setup.nodes.dim)
-        probe = Force(where, way).applied(setup.nodes, setup.material)
-        assert probe.place
-        nodes_of_place = np.sort(setup.nodes.gathered(setup.nodes.numbers, probe.place.chosen)).tolist()
-        text = f"displacement{self._of} at {probe.place.name} along {written(way)}"
+        force = Force(where, way)
+        place = setup.probe(force).place
+        assert place
+        nodes_of_place = np.sort(setup.nodes.gathered(setup.nodes.numbers, place.chosen)).tolist()
+        text = f"displacement{self._of} at {place.name} along {written(way)}"
         text = setup.unique_name(text, (name, *nodes_of_place, *way))
-        kept = probe.place.chosen | setup.nodes.around(probe.place.points())
-        return Response.of(
-            Term(setup, text, lambda s: integral(probe.work(1, s.displacements[name])), 0, kept, (name, probe))
-        )
+
+        def build(solved: Solved) -> Quantity:
+            return integral(solved.setup.probe(force).work(1, solved.displacements[name]))
+
+        return Response.of(Term(setup, text, build, probe=Probe(name, force)))
 
 
 class Structure(Case):
     """A linear elastic part. `loads` is a list that acts together, or a dict of such lists, one for each case.
 
-    A support among a case's loads holds in that case alone. `young`, `poisson`, `density` and `thickness` may be
-    dicts by cell region. `plane`, "stress" or "strain", and `thickness` are for 2D. `degree` is 1 or 2.
+    A support among a case's loads holds in that case alone. `young`, `poisson`, `density`, `expansion` and `thickness`
+    may be dicts by cell region. `plane`, "stress" or "strain", and `thickness` are for 2D. `degree` is 1 or 2.
     """
 
     def __init__(
         self,
         mesh: fd.MeshGeometry,
-        supports: Sequence[Any],
-        loads: Sequence[Any] | Mapping[str, Sequence[Any]] = (),
+        supports: Sequence[Support],
+        loads: Loads = (),
         *,
-        young: Any = 1.0,
-        poisson: Any = 0.3,
-        density: Any = None,
+        young: Property = 1.0,
+        poisson: Property = 0.3,
+        density: Property = None,
         plane: str = "stress",
-        thickness: Any = 1,
+        thickness: Property = 1,
         degree: int = 1,
+        expansion: Property = None,
+        masses: Sequence[Carried] = (),
     ) -> None:
-        properties = {"young": young, "poisson": poisson, "density": density, "thickness": thickness}
-        setup = mesh if isinstance(mesh, Setup) else Setup(mesh, supports, loads, plane, degree, properties)
-        super().__init__(setup, list(setup.cases))
-        self.mesh, self.degree, self.cases = setup.nodes.mesh, setup.nodes.degree, list(setup.cases)
+        given = {"young": young, "poisson": poisson, "density": density, "thickness": thickness, "expansion": expansion}
+        setup = mesh if isinstance(mesh, Setup) else Setup(mesh, supports, loads, plane, degree, given, masses)
+        self.cases = [name for name, case in setup.cases.items() if case.is_static]
+        super().__init__(setup, self.cases)
+        self._buckled = tuple(name for name in setup.cases if name not in self.cases) or self._names
+        self.mesh = setup.nodes.mesh
+        self.degree = setup.nodes.degree
         self.has_density = setup.material.has_density()
         self.mean_thickness = setup.volume / setup.nodes.scales.volume if setup.nodes.dim == 2 else None
-        self._each = {name: Case(setup, [name]) for name in self.cases}
+        self._each = {name: Case(setup, [name], f" of {name}" if len(setup.cases) > 1 else "") for name in setup.cases}
 
     def case(self, name: str) -> Case:
-        """One load case's `compliance`, `stress` and `displacement`."""
+        """One load case's `compliance`, `stress`, `buckling` and `displacement`."""
         if name not in self._each:
-            raise InputError(f"there is no load case {name!r}.{suggestion(str(name), self.cases)} Valid: {self.cases}.")
+            names = list(self._each)
+            raise InputError(f"there is no load case {name!r}.{suggestion(str(name), map(str, names))} Valid: {names}.")
         return self._each[name]
 
     def _amount(self, name: str, density: Callable[[Material], Expr | int]) -> Response:
@@ -137,6 +166,7 @@ class Structure(Case):
 
     @cached_property
     def mass(self) -> Response:
+        """Without the attached masses."""
         self._setup.material.density("the mass")  # raises now if there is none
         return self._amount("mass", lambda material: material.density("the mass"))
 
@@ -146,38 +176,31 @@ class Structure(Case):
         return self.natural_frequency(1)
 
     def natural_frequency(self, number: int) -> Response:
-        """The lowest is number 1."""
-        setup, k = self._setup, count("the number of a frequency", number, 1)
+        """The lowest is number 1. The rigid motions of a part without supports do not count."""
+        setup = self._setup
+        k = count("the number of a frequency", number, 1)
         setup.material.density("a frequency")
-        if not total(self.mesh.comm, setup.material.masses):
+        if not total(self.mesh.comm, setup.material.masses) and not setup.masses:
             raise InputError("a frequency needs mass, and the density is 0 everywhere")
         if setup.caveat:
             warn(self.mesh.comm, setup.caveat)
 
-        def build(solved: Solved) -> Any:
-            return eigenvalue(solved.states[-1][k - 1]) ** 0.5 / (2 * math.pi)
+        def build(solved: Solved) -> Expr:
+            return eigenvalue(solved.modes[k - 1]) ** 0.5 / (2 * math.pi)
 
-        return Response.of(Term(setup, "frequency" + f" {k}" * (k > 1), build, modes=k))
+        return Response.of(Term(setup, "frequency" if k == 1 else f"frequency {k}", build, modes=k))
 
     def coarsened(self, factor: float) -> "Structure":
         """The same part with the same named regions, meshed anew with cells about `factor` times as large."""
-        comm = self.mesh.comm
-        scale = number("the factor", factor, above=0)
-        # mmg's mesh depends on how the given one is numbered, which must not depend on the ranks.
-        given = gather_mesh(self.mesh)
-        space = on_root(comm, lambda: oriented(given.sorted().with_sorted_facets()))
-        part = Part(self._setup, [], space)
-        marks = {key: [*map(sorted_rows, rows[:-1]), np.sort(rows[-1])] for key, rows in part.marks().items()}
-        coarse = on_root(comm, lambda: fit(space, np.full(len(space.points), -1.0), dict(sorted(marks.items())), scale))
-        return Structure(FittedPart(part, Shape(coarse.part, coarse.mesh), comm, self.degree).setup, ())
+        return Structure(remeshed(self._setup, number("the factor", factor, above=0)), ())
 
     def minimize(self, quantity: Response, *limits: Limit) -> Model:
         """The model with this cost. A limit is `q <= b`, `q >= b` or `q == b`."""
-        return StructureModel(self._setup, quantity, limits, maximize=False)
+        return StructureModel(self._setup, task_of(self._setup, quantity, limits, maximize=False))
 
     def maximize(self, quantity: Response, *limits: Limit) -> Model:
         """The model whose cost is the negative of the quantity."""
-        return StructureModel(self._setup, quantity, limits, maximize=True)
+        return StructureModel(self._setup, task_of(self._setup, quantity, limits, maximize=True))
 
     def __str__(self) -> str:
         """What was understood. All ranks may ask, or only one."""

@@ -1,32 +1,46 @@
 """Supports, and the directions in which each holds its nodes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-import firedrake as fd
 import numpy as np
 import ufl
 
+from ...algebra.elimination import Combination
 from ...errors import InputError, number
+from ...geometry.source import Cylinder
 from ..terms import Expr
+from .bores import bore_of
+from .interpolation import nearest_nodes
 from .nodes import Nodes
-from .places import Place, unit, written
+from .places import NodeSet, Place, Where, unit, vector, written
 
 CREASE = np.tan(np.radians(40) / 2) ** 2  # facets that meet at a larger angle are two faces of a roller
+
+Vector = Sequence[float] | np.ndarray
+Projectors = np.ndarray | Callable[[np.ndarray], np.ndarray]  # one for all nodes, or a function of their coordinates
 
 
 @dataclass
 class Held:
-    """`directions` projects on those that are held, at all its nodes or at each; None means its facets' normals.
+    """A support on one mesh.
 
-    A spring has its `energy(u, v)`.
+    `directions` projects on those that are held, at all its nodes or at each; None means its facets' normals.
     """
 
     place: Place
     directions: np.ndarray | None
     text: str
-    energy: Callable[[Expr, Expr], ufl.Form] | None = None
+    energy: Callable[[Expr, Expr], ufl.Form] | None = None  # of a spring
+    stiffness: np.ndarray | None = None  # of a spring: at each of its nodes, the factor on `directions`
+    values: np.ndarray | None = None  # of a support that moves: the displacement of each of its nodes
+    conditions: list[Combination] = field(default_factory=list)  # among the unknowns of all ranks
+    is_rigid: bool = False
+    is_grounded: bool = True  # or else it only joins nodes to each other
+    slides: bool = False  # whether a moving mesh may change how much of the place it covers
+    needs_material: bool = False
+    portable: "Support | None" = None  # what stands for the support on other meshes, if that is not the support itself
+    places: dict[str, Place] = field(default_factory=dict)  # by the fields of that support, if it has several
 
 
 class Support:
@@ -38,85 +52,136 @@ class Support:
 class Clamp(Support):
     """Holds every direction; at a single point, that makes a pin."""
 
-    where: Any
+    where: Where
 
     def held(self, nodes: Nodes) -> Held:
-        return Held(place := Place(nodes, self.where), np.eye(nodes.dim), f"clamp at {place.name}")
+        place = Place(nodes, self.where)
+        return Held(place, np.eye(nodes.dim), f"clamp at {place.name}", slides=True)
 
 
 @dataclass(frozen=True)
 class Roller(Support):
     """Holds one `direction`: by default the normal, also of slanted and curved faces."""
 
-    where: Any
-    direction: Any = None
+    where: Where
+    direction: Vector | None = None
 
     def held(self, nodes: Nodes) -> Held:
         place = Place(nodes, self.where)
         if self.direction is None:
             normals = None if place.is_surface else _normals_around(nodes, place)
-            return Held(place, normals, f"roller at {place.name}, holding the normal")
+            return Held(place, normals, f"roller at {place.name}, holding the normal", slides=True)
         d = unit("a Roller's direction", self.direction, nodes.dim)
-        return Held(place, np.outer(d, d), f"roller at {place.name}, holding {written(d)}")
+        return Held(place, np.outer(d, d), f"roller at {place.name}, holding {written(d)}", slides=True)
+
+
+@dataclass(frozen=True)
+class Pin(Support):
+    """A round bore that may turn about its axis. It is held radially and along that axis, and stays material."""
+
+    where: Where
+    _bore: Cylinder | None = field(default=None, repr=False, kw_only=True)
+
+    def held(self, nodes: Nodes) -> Held:
+        place = Place(nodes, self.where)
+        bore = self._bore or bore_of(nodes, place, "a Pin")
+        arms = bore.arms(nodes.x[place.chosen])
+        around = np.cross(bore.axis, arms) if nodes.dim == 3 else arms[:, ::-1] * (-1, 1)
+        around /= np.linalg.norm(around, axis=1, keepdims=True)
+        directions = np.eye(nodes.dim) - around[:, :, None] * around[:, None]
+        axis = f"{written(bore.axis.round(6))} through " if nodes.dim == 3 else ""
+        centre = written(bore.centre, 1e3 * bore.radius)
+        text = f"pin of radius {bore.radius:.4g} at {place.name}, turning about {axis}{centre}"
+        return Held(place, directions, text, needs_material=True, portable=Pin(self.where, _bore=bore))
+
+
+@dataclass(frozen=True)
+class Displacement(Support):
+    """A support that moves: by a vector, or by a number along a `direction`, which leaves the others free."""
+
+    where: Where
+    value: float | Vector
+    direction: Vector | None = None
+
+    def held(self, nodes: Nodes) -> Held:
+        place = Place(nodes, self.where)
+        if self.direction is None:
+            moved = vector("without a direction, a Displacement's value", self.value, nodes.dim)
+            directions = np.eye(nodes.dim)
+            words = written(moved)
+        else:
+            d = unit("a Displacement's direction", self.direction, nodes.dim)
+            length = number("with a direction, a Displacement's value", self.value)
+            moved = length * d
+            directions = np.outer(d, d)
+            words = f"{length:.6g} along {written(d)}"
+        values = np.tile(moved, (place.chosen.sum(), 1)) if moved.any() else None
+        return Held(place, directions, f"{place.name} moved by {words}", values=values, needs_material=True)
 
 
 @dataclass(frozen=True)
 class Spring(Support):
     """A spring to the ground, along a `direction` or else along all. `stiffness` is that of the whole place."""
 
-    where: Any
+    where: Where
     stiffness: float
-    direction: Any = None
+    direction: Vector | None = None
 
     def held(self, nodes: Nodes) -> Held:
-        place, stiffness = Place(nodes, self.where), number("a Spring's stiffness", self.stiffness, above=0)
-        d = None if self.direction is None else unit("a Spring's direction", self.direction, nodes.dim)
-        directions = np.eye(nodes.dim) if d is None else np.outer(d, d)
-        K, measure = fd.Constant(stiffness * directions), {"domain": nodes.mesh, "degree": 2 * nodes.degree}
-        text = f"spring of {stiffness:.6g} at {place.name}" + ("" if d is None else f", along {written(d)}")
-        if place.is_surface:
-            per_area, ds = K / fd.Constant(place.area), fd.ds(place.tag, **measure)
-            return Held(place, directions, text, lambda u, v: fd.dot(per_area * u, v) * ds)
-        corners = place.chosen & nodes.is_vertex
-        pairs = nodes.at_vertices(nodes.shares(corners))
+        place = Place(nodes, self.where)
+        stiffness = number("a Spring's stiffness", self.stiffness, above=0)
+        directions = np.eye(nodes.dim)
+        text = f"spring of {stiffness:.6g} at {place.name}"
+        if self.direction is not None:
+            d = unit("a Spring's direction", self.direction, nodes.dim)
+            directions = np.outer(d, d)
+            text += f", along {written(d)}"
+        energy = place.mean_product(stiffness * directions)
+        return Held(place, directions, text, energy, stiffness * place.lumps()[place.chosen])
 
-        def at(u: Expr, way: Expr) -> Expr:
-            """u(x + way), by a Taylor series that is exact within the cell."""
-            slope = fd.grad(u) if nodes.degree == 1 else fd.grad(u) + fd.dot(fd.grad(fd.grad(u)), way) / 2
-            return u + fd.dot(slope, way)
 
+@dataclass(frozen=True, eq=False)
+class PointSprings(Support):
+    """Springs to the ground, at the nodes nearest to the points x. Each has a matrix as its stiffness."""
+
+    where: Where
+    x: np.ndarray
+    matrices: np.ndarray
+
+    def held(self, nodes: Nodes) -> Held:
+        matrices = nodes.scattered(nearest_nodes(nodes, self.x), self.matrices)
+        stiffness = np.trace(matrices, axis1=1, axis2=2)
+        chosen = stiffness > 0
+        given = Place(nodes, self.where)
         return Held(
-            place,
-            directions,
-            text,
-            lambda u, v: sum(w * fd.dot(K * at(u, way), at(v, way)) for w, way in pairs) * fd.dx(**measure),
+            Place(nodes, NodeSet(given.name, chosen)),
+            matrices[chosen] / stiffness[chosen, None, None],
+            f"{len(self.x)} spring(s) at {given.name}",
+            nodes.product_at_nodes(matrices),
+            stiffness[chosen],
+            needs_material=True,
+            places={"where": given},
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Fixed(Support):
-    """Holds the directions that a matrix projects on."""
+    """Holds the directions that a matrix projects on. If it moves, `values` has a row for each of this rank's nodes."""
 
-    where: Any
-    directions: np.ndarray
+    where: Where
+    directions: Projectors
     words: str
+    values: np.ndarray | None = None
 
     def held(self, nodes: Nodes) -> Held:
-        return Held(place := Place(nodes, self.where), self.directions, f"{place.name} held along {self.words}")
-
-
-@dataclass(frozen=True, eq=False)
-class Rigid(Support):
-    """Nodes that move as one body. Each row of `stops` is zero for its translation and rotation about the origin."""
-
-    where: Any
-    stops: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-
-    def held(self, nodes: Nodes) -> Held:
-        place, count = Place(nodes, self.where), len(self.stops)
-        return Held(
-            place, np.zeros((nodes.dim,) * 2), f"rigid body {place.name}" + f", held in {count} way(s)" * (count > 0)
-        )
+        place = Place(nodes, self.where)
+        directions = self.directions(nodes.x[place.chosen]) if callable(self.directions) else self.directions
+        if self.values is None:
+            return Held(place, directions, f"{place.name} held along {self.words}", slides=True)
+        values = (directions @ self.values[place.chosen, :, None])[..., 0]
+        most = max(nodes.comm.allgather(np.linalg.norm(values, axis=1).max(initial=0)))
+        text = f"{place.name} moved along {self.words}, by up to {most:.6g}"
+        return Held(place, directions, text, values=values, needs_material=True)
 
 
 def _normals_around(nodes: Nodes, place: Place) -> np.ndarray:

@@ -30,6 +30,15 @@ class Whole:
     def at_nodes(self, values: np.ndarray) -> np.ndarray:
         return self._gathered(self.numbers[: self._nodes.owned], values[: self._nodes.owned])
 
+    def at_chosen(self, chosen: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the chosen nodes in rising order, and their values, of which this rank has a row for each."""
+        owned = self._nodes.owned
+        numbers = self.numbers[:owned][chosen[:owned]]
+        return self._gathered(numbers, numbers), self._gathered(numbers, values[: len(numbers)])
+
+    def at_vertices(self, values: np.ndarray) -> np.ndarray:
+        return self._gathered(self.vertices[: len(values)], values)
+
     def in_cells(self, values: np.ndarray) -> np.ndarray:
         return self._gathered(self.cells, values)
 

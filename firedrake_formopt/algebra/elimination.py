@@ -1,0 +1,88 @@
+"""Sparse linear conditions, solved for as many unknowns as they determine.
+
+This is Gauss-Jordan elimination with Markowitz's choice of pivots. SciPy has no sparse factorization that reveals the
+rank, and conditions from supports, ties and rigid bodies often repeat each other.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+REDUNDANT = 1e-4  # of a condition's largest weight. If no more is left of it, that is the rounding of coordinates.
+ROUNDING = 1e-12  # of the same; a smaller weight is dropped
+LEAST_PIVOT = 0.1  # of the largest weight that is left
+
+
+@dataclass(frozen=True)
+class Combination:
+    """constant + Σ weight · unknown. As a condition, it is zero."""
+
+    weights: dict[int, float]
+    constant: float = 0.0
+
+    @classmethod
+    def sum_of(cls, parts: Iterable[tuple[float, "Combination"]]) -> "Combination":
+        """Of combinations, each with a factor."""
+        weights: dict[int, float] = defaultdict(float)
+        constant = 0.0
+        for factor, part in parts:
+            constant += factor * part.constant
+            for unknown, weight in part.weights.items():
+                weights[unknown] += factor * weight
+        return cls(dict(weights), constant)
+
+    @property
+    def largest(self) -> float:
+        return max(map(abs, self.weights.values()), default=0.0)
+
+    def substituted(self, followers: Mapping[int, "Combination"]) -> "Combination":
+        weights = {unknown: weight for unknown, weight in self.weights.items() if unknown not in followers}
+        parts = [(weight, followers[unknown]) for unknown, weight in self.weights.items() if unknown in followers]
+        return Combination.sum_of([(1.0, Combination(weights, self.constant)), *parts])
+
+    def above(self, least: float) -> "Combination":
+        """Without the weights that are no larger."""
+        return Combination({k: weight for k, weight in self.weights.items() if abs(weight) > least}, self.constant)
+
+    def solved_for(self, unknown: int) -> "Combination":
+        pivot = self.weights[unknown]
+        weights = {other: -weight / pivot for other, weight in self.weights.items() if other != unknown}
+        return Combination(weights, -self.constant / pivot)
+
+
+@dataclass
+class Elimination:
+    """Each of the `followers` is a combination of unknowns that follow none.
+
+    `left` has the conditions that determined nothing, by their indices, in the unknowns that may not follow.
+    """
+
+    followers: dict[int, Combination]
+    left: dict[int, Combination] = field(default_factory=dict)
+
+
+def eliminate(
+    conditions: list[Combination], known: Mapping[int, float], may_follow: Callable[[int], bool] = lambda _: True
+) -> Elimination:
+    """The `known` unknowns are followers from the start."""
+    uses = Counter(unknown for condition in conditions for unknown in condition.weights)
+    result = Elimination({unknown: Combination({}, value) for unknown, value in known.items()})
+    followers = result.followers
+    followers_of: dict[int, set[int]] = defaultdict(set)
+    for index, given in enumerate(conditions):
+        condition = given.substituted(followers).above(ROUNDING * given.largest)
+        sizes = {unknown: abs(weight) for unknown, weight in condition.weights.items() if may_follow(unknown)}
+        largest = max(sizes.values(), default=0.0)
+        if largest <= REDUNDANT * given.largest:
+            weights = {unknown: weight for unknown, weight in condition.weights.items() if unknown not in sizes}
+            result.left[index] = Combination(weights, condition.constant)
+            continue
+        pivots = [unknown for unknown, size in sizes.items() if size >= LEAST_PIVOT * largest]
+        pivot = min(pivots, key=lambda unknown: (uses[unknown], -sizes[unknown], unknown))
+        followers[pivot] = solved = condition.solved_for(pivot)
+        changed = followers_of.pop(pivot, set())
+        for follower in changed:
+            followers[follower] = followers[follower].substituted({pivot: solved})
+        for leader in solved.weights:
+            followers_of[leader] |= {pivot, *changed}
+    return result

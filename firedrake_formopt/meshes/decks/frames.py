@@ -1,0 +1,147 @@
+"""A deck's coordinate systems: *SYSTEM for the nodes' places, *TRANSFORM for their freedoms, and *ORIENTATION."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...geometry.simplices import unit
+from .cards import Card, fields, reals
+from .sources import Line
+
+
+def rotation(axis: np.ndarray, degrees: float) -> np.ndarray:
+    """Its matrix, which is exact for right angles."""
+    from scipy.spatial.transform import Rotation
+
+    turn = Rotation.from_rotvec(unit(axis) * degrees, degrees=True).as_matrix()
+    return np.where(np.abs(turn - turn.round()) < 1e-14, turn.round(), turn)
+
+
+def placed(points: np.ndarray, lines: list[Line]) -> np.ndarray:
+    """As an instance's: moved by the first line, then turned about the axis through the second's two points."""
+    for line in lines[:1]:
+        points = points + reals(line, 3)
+    for line in lines[1:2]:
+        origin, end, (degrees,) = np.split(reals(line, 7), [3, 6])
+        if not (end - origin).any():
+            raise line.error("the two points of an instance's axis coincide")
+        points = origin + (points - origin) @ rotation(end - origin, degrees).T
+    return points
+
+
+def _axes_through(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Rows of unit vectors: along `first`, in its plane with `second`, and across both."""
+    third = np.cross(first, second)
+    return unit(np.stack([first, np.cross(third, first), third], axis=-2))
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Rectangular axes, or with a `centre` cylindrical ones about the last of them. `turn` then rotates either."""
+
+    rows: np.ndarray
+    centre: np.ndarray | None = None
+    turn: np.ndarray | None = None
+
+    def axes(self, x: np.ndarray) -> np.ndarray:
+        """At each of some points in space, as rows."""
+        axes = np.broadcast_to(self.rows, (len(x), 3, 3))
+        if self.centre is not None:
+            along = self.rows[2]
+            arms = x - self.centre
+            arms -= np.outer(arms @ along, along)
+            arms[np.linalg.norm(arms, axis=1) <= 1e-12 * np.abs(x).max(initial=0)] = self.rows[0]
+            axes = _axes_through(arms, np.cross(along, arms))
+        return axes if self.turn is None else self.turn.T @ axes
+
+
+GLOBAL = Frame(np.eye(3))
+
+
+def read_frame(card: Card, placing: list[Line]) -> Frame:
+    """Of a *TRANSFORM or an *ORIENTATION, within an instance that is placed so."""
+    card.allow("NSET", "TYPE", "NAME", "SYSTEM", "DEFINITION")
+    kind = card.choice("TYPE", card.choice("SYSTEM", "R"))
+    if kind not in ("R", "RECTANGULAR", "C", "CYLINDRICAL"):
+        raise card.refusal(f"of the kind {kind}")
+    if card.choice("DEFINITION", "COORDINATES") != "COORDINATES":
+        raise card.refusal(f"with DEFINITION={card.choice('DEFINITION')}")
+    if not card.data:
+        raise card.error("needs a line with two points")
+    first, second, origin = placed(reals(card.data[0], 9).reshape(3, 3), placing)
+    turn = None
+    for line in card.data[1:2]:
+        about, degrees = reals(line, 2)
+        if degrees and about not in (1, 2, 3):
+            raise card.error("turns about its axis 1, 2 or 3", line)
+        turn = rotation(np.eye(3)[int(about) - 1], degrees) if degrees else None
+    if kind.startswith("R"):
+        if not np.cross(first - origin, second - origin).any():
+            raise card.error("needs two directions that are not parallel")
+        return Frame(_axes_through(first - origin, second - origin), None, turn)
+    along = second - first
+    if not along.any():
+        raise card.error("needs two different points on its axis")
+    return Frame(np.roll(_axes_through(along, np.eye(3)[np.abs(along).argmin()]), -1, axis=0), first, turn)
+
+
+@dataclass(frozen=True)
+class NodalSystem:
+    """That in which *NODE gives coordinates."""
+
+    origin: np.ndarray
+    axes: np.ndarray
+
+    @classmethod
+    def of(cls, card: Card) -> "NodalSystem | None":
+        """None for the global one. With two points alone, the third axis stays the global z."""
+        lines = [line for line in card.data if fields(line)]
+        if not lines:
+            return None
+        origin, on_axis = reals(lines[0], 6).reshape(2, 3)
+        if len(fields(lines[0])) <= 3:
+            return cls(origin, np.eye(3))
+        first = on_axis - origin
+        if len(lines) > 1:
+            second = reals(lines[1], 3) - origin
+        else:
+            first[2] = 0
+            second = np.cross((0, 0, 1), first)
+        if not np.cross(first, second).any():
+            raise card.error("needs three points that do not lie on one line")
+        return cls(origin, _axes_through(first, second))
+
+
+def cartesian(x: list[float], kind: str, system: NodalSystem | None) -> list[float]:
+    """A node's global coordinates, from rectangular, cylindrical or spherical ones, whose angles are in degrees."""
+    if kind == "S":
+        x = [x[0] * np.cos(np.radians(x[2])), x[1], x[0] * np.sin(np.radians(x[2]))]
+    if kind != "R":
+        x = [x[0] * np.cos(np.radians(x[1])), x[0] * np.sin(np.radians(x[1])), x[2]]
+    return x if system is None else (system.origin + x @ system.axes).tolist()
+
+
+@dataclass(frozen=True, eq=False)
+class LocalAxes:
+    """Some of a frame's axes, as a mesh sees them whose point x lies at `origin + x @ plane` in space."""
+
+    frame: Frame
+    chosen: tuple[int, ...]
+    origin: np.ndarray
+    plane: np.ndarray
+
+    def vectors(self, x: np.ndarray) -> np.ndarray:
+        """[point, axis, component]."""
+        return self.frame.axes(self.origin + x @ self.plane)[:, list(self.chosen)] @ self.plane.T
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """At each point, the projector on them."""
+        vectors = self.vectors(x)
+        shares, axes = np.linalg.eigh(vectors.swapaxes(1, 2) @ vectors)
+        return np.einsum("nik,nk,njk->nij", axes, shares > 1 / 2, axes)
+
+    def are_slanted(self, x: np.ndarray) -> bool:
+        """Whether they are neither in the plane nor across it."""
+        vectors = self.vectors(x)
+        products = vectors.swapaxes(1, 2) @ vectors
+        return not np.allclose(products @ products, products, atol=1e-5)

@@ -1,0 +1,184 @@
+"""The loads of a deck's steps, on our nodes and cells."""
+
+import numpy as np
+
+from ...algebra.elimination import REDUNDANT, Combination
+from ...geometry.motions import centrifugal
+from .analysis import Analysis
+from .assembly import Assembly
+from .cards import Card
+from .discrete import MassElement
+from .fixings import Fixings
+from .freedoms import Freedoms
+from .lagrange import LagrangeNodes
+from .load_lines import CENTRIFUGAL, EDGE_LOAD, FORCE, GRAVITY, TRACTION, Load
+from .model import DeckCase, Lumps, OuterMass
+from .sources import Line
+from .steps import Step
+
+OUT_OF_PLANE = "out of the plane of the elements"
+
+
+class Loading:
+    def __init__(self, assembly: Assembly, analysis: Analysis, nodes: LagrangeNodes) -> None:
+        self._assembly = assembly
+        self._analysis = analysis
+        self._nodes = nodes
+        self._simplices = assembly.simplices
+        self._axes = assembly.simplices.axes
+        self._freedoms = Freedoms(assembly, analysis, nodes)
+        self.fixings = Fixings(assembly, analysis, nodes, self._freedoms)
+
+    def case(self, step: Step) -> DeckCase:
+        loads = [load for load in step.loads.values() if load.value]
+        accelerations, spins = self._body_forces([load for load in loads if load.elements is not None])
+        forces = self._concentrated([load for load in loads if load.kind == FORCE], step)
+        forces += self._on_faces([load for load in loads if load.kind != FORCE and load.elements is None])
+        forces += self._on_masses(accelerations, spins, step)
+        parents = self._simplices.parent
+        return DeckCase(
+            self.fixings.of(step),
+            forces,
+            accelerations[parents] if accelerations[parents].any() else None,
+            spins[parents] if spins[parents].any() else None,
+            self._temperatures(step),
+            is_static=step.procedure == "STATIC",
+        )
+
+    def _in_plane(self, load: Load, direction: np.ndarray | tuple[float, ...]) -> np.ndarray:
+        ours = self._axes @ direction
+        if np.linalg.norm(ours) < 1 - 1e-9:
+            raise load.card.refusal(OUT_OF_PLANE, load.line)
+        return load.value * ours
+
+    def _on_faces(self, loads: list[Load]) -> np.ndarray:
+        if not loads:
+            return np.zeros_like(self._nodes.points)
+        ids, rows = np.unique([load.target for load in loads], return_inverse=True)
+        pressures = np.zeros(len(ids))
+        tractions = np.zeros((len(ids), self._simplices.dim))
+        for load, row in zip(loads, rows, strict=True):
+            thickness = self._analysis.sections[self._analysis.section_of[load.target // 6]].thickness
+            if load.kind == TRACTION:
+                tractions[row] += self._in_plane(load, load.direction) * thickness
+            else:
+                pressures[row] += load.value * (1 if load.kind == EDGE_LOAD else thickness)
+        return self._nodes.face_forces(ids, pressures, tractions)
+
+    def _body_forces(self, loads: list[Load]) -> tuple[np.ndarray, np.ndarray]:
+        """Each element's acceleration, and its angular velocity with a point on the axis."""
+        analysis = self._analysis
+        accelerations = np.zeros((len(analysis.section_of), self._simplices.dim))
+        spins = np.zeros((len(accelerations), 6))
+        lacks_density = np.append([np.isnan(section.law.density) for section in analysis.sections], False)
+        for load in loads:
+            sections = analysis.section_of[load.elements]
+            if len(lacking := sections[lacks_density[sections]]):
+                material = analysis.sections[lacking[0]].material.name
+                kind = "GRAV" if load.kind == GRAVITY else "CENTRIF"
+                raise load.card.error(f"with {kind} needs a *DENSITY in the material {material!r}", load.line)
+            if load.kind == CENTRIFUGAL:
+                spins[load.elements] = self._with_spin(spins[load.elements], load)
+            else:
+                accelerations[load.elements] += self._in_plane(load, load.direction)
+        return accelerations, spins
+
+    def _with_spin(self, spins: np.ndarray, load: Load) -> np.ndarray:
+        """The squares of two speeds about one axis add up."""
+        frame = self._simplices.frame
+        axis = frame @ load.direction
+        through = frame @ (load.through - self._simplices.origin)
+        through -= (through @ axis) * axis
+        axis *= np.sign(axis[np.abs(axis).argmax()])
+        is_across = np.abs(axis[:2]).max() < 1e-9
+        if self._simplices.dim == 2 and not is_across and max(abs(axis[2]), abs(through[2])) > 1e-9:
+            raise load.card.refusal(OUT_OF_PLANE, load.line)
+        squares = (spins[:, :3] ** 2).sum(axis=1, keepdims=True)
+        is_same = np.isclose(spins, np.column_stack([np.sqrt(squares) * axis, np.tile(through, (len(spins), 1))]))
+        if (spins[:, :3].any(axis=1) & ~is_same.all(axis=1)).any() or (squares + load.value < 0).any():
+            raise load.card.refusal("with CENTRIF that is negative, or about a second axis,", load.line)
+        return np.column_stack([np.sqrt(squares + load.value) * axis, np.tile(through, (len(spins), 1))])
+
+    def _temperatures(self, step: Step) -> np.ndarray | None:
+        if step.temperatures is None or not step.temperatures.any():
+            return None
+        return self._simplices.at_vertices(step.temperatures)
+
+    def _on_masses(self, accelerations: np.ndarray, spins: np.ndarray, step: Step) -> np.ndarray:
+        weights = []
+        for each in self._analysis.masses:
+            (value,), (slope,) = centrifugal(spins[[each.element]], self._simplices.dim)
+            acceleration = accelerations[each.element] + value + slope @ self._simplices.points[each.node]
+            if size := np.linalg.norm(acceleration):
+                motion = self._freedoms.translation(each.node, acceleration / size @ self._axes, each.card)
+                weights.append((each.mass * size, self._in_the_mesh(motion, step, each.card, None)))
+        ours, theirs = self._freedoms.forces_of(Combination.sum_of(weights))
+        return ours + self._nodes.point_forces(theirs)
+
+    def _in_the_mesh(self, motion: Combination, step: Step, card: Card, line: Line | None) -> Combination:
+        """A node's motion, without the nodes that only equations use."""
+        motion = motion.substituted(self._freedoms.elimination(step).followers)
+        weights = {unknown: w for unknown, w in motion.weights.items() if not self._freedoms.is_extra(unknown)}
+        if any(abs(w) > REDUNDANT * motion.largest for unknown, w in motion.weights.items() if unknown not in weights):
+            raise card.error("acts on a node that belongs to no element and no *RIGID BODY, coupling or equation", line)
+        return Combination(weights)
+
+    def _concentrated(self, loads: list[Load], step: Step) -> np.ndarray:
+        freedoms = self._freedoms
+        given = np.zeros((len(freedoms.in_mesh), 3))
+        totals: dict[int, np.ndarray] = {}
+        through_others = []
+        for load in loads:
+            node = load.target
+            if freedoms.in_mesh[node] and load.freedom < 3:
+                given[node] += load.value * freedoms.axis(node, load.freedom)
+                continue
+            if load.freedom >= 3 and not freedoms.has_rotations(node):
+                owners = "a *COUPLING, or of a *RIGID BODY without a ROT NODE,"
+                raise load.card.refusal(f"with a moment on a node that is not the REF NODE of {owners}", load.line)
+            if node in freedoms.outer:
+                row = freedoms.of_body(node, load.freedom, load.card, load.line)
+                force, moment = np.split(row, [self._simplices.dim])
+                if np.linalg.norm(force if force.any() else moment) < 1 - 1e-9:
+                    raise load.card.refusal(OUT_OF_PLANE, load.line)
+                owner = id(freedoms.outer[node])
+                totals[owner] = totals.get(owner, 0) + load.value * row
+                continue
+            motion = freedoms.motion(node, load.freedom, load.card, load.line)
+            if not motion.weights:
+                raise load.card.refusal(OUT_OF_PLANE, load.line)
+            through_others.append((load.value, self._in_the_mesh(motion, step, load.card, load.line)))
+        across = np.linalg.norm(given - given @ self._axes.T @ self._axes, axis=1)
+        if across.max() > 1e-6 * np.abs(given).max():
+            load = max((load for load in loads if load.target == across.argmax()), key=lambda load: abs(load.value))
+            raise load.card.refusal(OUT_OF_PLANE, load.line)
+        forces, theirs = freedoms.forces_of(Combination.sum_of(through_others))
+        forces += self._nodes.nodal_forces(given @ self._axes.T + theirs)
+        for body in (body for body in self._analysis.bodies if id(body) in totals):
+            motion_of_body = self.fixings.rigid_motion(body, step)
+            forces[motion_of_body.nodes] += freedoms.equivalent_forces(body, totals[id(body)], motion_of_body.stops)
+        return forces
+
+    def lumps(self) -> Lumps | None:
+        """The masses at nodes of the mesh."""
+        masses = [each for each in self._analysis.masses if self._freedoms.in_mesh[each.node]]
+        if not masses:
+            return None
+        at = self._nodes.between[[each.node for each in masses]]
+        place = np.union1d(at, self._nodes.ends[at])
+        return Lumps(place, self._nodes.points[at].mean(axis=1), np.array([each.mass for each in masses]))
+
+    def outer_masses(self, step: Step) -> list[OuterMass]:
+        """The others, as they move in a step. Those that it holds are left out."""
+        masses = [
+            self._outer_mass(each, step) for each in self._analysis.masses if not self._freedoms.in_mesh[each.node]
+        ]
+        return [mass for mass in masses if mass]
+
+    def _outer_mass(self, mass: MassElement, step: Step) -> OuterMass | None:
+        motions = [self._freedoms.translation(mass.node, axis, mass.card) for axis in self._axes]
+        motions = [self._in_the_mesh(motion, step, mass.card, None) for motion in motions]
+        if not any(motion.weights for motion in motions):
+            return None
+        motion = self._freedoms.at_points(f"the nodes under the mass of {mass.card.line.place}", motions)
+        return OuterMass(mass.mass, self._simplices.points[mass.node], motion)

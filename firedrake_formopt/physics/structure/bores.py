@@ -1,0 +1,47 @@
+"""The circle or cylinder on which a place lies."""
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import least_squares
+
+from ...errors import InputError
+from ...geometry.source import Cylinder
+from .nodes import Nodes
+from .places import Place
+
+ROUND = 0.03  # of the radius: the most that a vertex may lie off the bore
+LEAST_SPREAD = 0.05  # of the normals across the axis, which is that of an arc of about 45°
+
+
+def bore_of(nodes: Nodes, place: Place, user: str) -> Cylinder:
+    """By least squares over its vertices. The facets' normals give the first guess of the axis."""
+    place.require_surface(user, "Name the bore's face.")
+    normals = nodes.normals[place.facets]
+    spreads, axes = np.linalg.eigh(nodes.comm.allreduce(normals.T / np.linalg.norm(normals, axis=1) @ normals))
+    x = nodes.gathered(nodes.x, place.chosen & nodes.is_vertex)
+    x = x[np.lexsort(x.T)]
+    if spreads[-2] > LEAST_SPREAD * spreads[-1]:
+        axis = np.zeros(2)
+        if nodes.dim == 3:
+            tilts = axes[:, 1:]
+            fit = least_squares(lambda tilt: _gaps(_about(axes[:, 0] + tilts @ tilt, x), x), np.zeros(2))
+            axis = axes[:, 0] + tilts @ fit.x
+        bore = _about(axis, x)
+        if np.abs(_gaps(bore, x)).max() < ROUND:
+            return bore
+    raise InputError(f"{user} needs one round bore, or several on one axis with one radius, and {place.name} is none")
+
+
+def _about(axis: np.ndarray, x: np.ndarray) -> Cylinder:
+    """The best with this direction, which is zero in 2D. |y − c|² = r² is linear in c and r² − |c|²."""
+    if axis.any():
+        axis = axis / np.linalg.norm(axis) * np.sign(axis[np.abs(axis).argmax()])
+    across = null_space(axis[None])
+    mean = x.mean(axis=0)
+    y = (x - mean) @ across
+    *centre, rest = np.linalg.lstsq(np.column_stack([2 * y, np.ones(len(y))]), (y**2).sum(axis=1), rcond=None)[0]
+    return Cylinder(mean + across @ centre, axis, float(np.sqrt(rest + np.dot(centre, centre))))
+
+
+def _gaps(bore: Cylinder, x: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(bore.arms(x), axis=1) / bore.radius - 1

@@ -1,0 +1,118 @@
+"""Masses that a part carries. They have weight and inertia, and no stiffness."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ...algebra.elimination import Combination
+from ...errors import number
+from ..terms import Expr
+from .interpolation import Points, at_points, nearest_nodes
+from .loads import Affine, Applied, no_moment, remote, spread
+from .nodes import Nodes
+from .places import Place, Where, vector, written
+from .supports import Vector
+
+
+@dataclass(frozen=True)
+class RemoteMass:
+    """A mass at the point x, which moves along each axis by the work of one row of `forces` at the nodes."""
+
+    mass: float
+    x: np.ndarray
+    forces: np.ndarray
+
+
+@dataclass
+class Attached:
+    """A mass on one mesh. What lies on the place has the form `inertia(u, v)`, and `lumps` of mass at the nodes."""
+
+    place: Place
+    text: str
+    inertia: Callable[[Expr, Expr], ufl.Form] | None = None
+    lumps: np.ndarray | None = None
+    remote: list[RemoteMass] = field(default_factory=list)
+    weight: Callable[[Affine], Applied] | None = None  # under an acceleration. A deck lists that among its forces.
+
+
+class Carried:
+    def attached(self, nodes: Nodes) -> Attached:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Mass(Carried):
+    """A `mass` that is spread evenly over a place, or lies `at` a point that follows the place's mean motion.
+
+    It is no part of `part.mass`, and does not stiffen the place, which stays material.
+    """
+
+    where: Where
+    mass: float
+    _: KW_ONLY
+    at: Vector | None = None
+
+    def attached(self, nodes: Nodes) -> Attached:
+        place = Place(nodes, self.where)
+        mass = number("a Mass's mass", self.mass, above=0)
+        text = f"{mass:.6g} on {place.name}"
+        if self.at is None:
+            return Attached(
+                place,
+                text,
+                inertia=place.mean_product(mass * np.eye(nodes.dim)),
+                lumps=mass * place.lumps(),
+                weight=lambda field: spread(nodes, place, Affine(mass * field.value, mass * field.slope)),
+            )
+        at = vector("a Mass's at", self.at, nodes.dim)
+
+        def pulled(force: np.ndarray) -> Applied:
+            return remote(nodes, place, force, no_moment(nodes.dim), at)
+
+        v = fd.TestFunction(nodes.space)
+        forces = np.array([nodes.assembled(pulled(axis).work(1, v))[: nodes.owned] for axis in np.eye(nodes.dim)])
+        return Attached(
+            place,
+            f"{text}, at {written(at)}",
+            remote=[RemoteMass(mass, at, forces)],
+            weight=lambda field: pulled(mass * field.at(at)),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PointMasses(Carried):
+    """At the nodes nearest to the points x."""
+
+    where: Where
+    x: np.ndarray
+    masses: np.ndarray
+
+    def attached(self, nodes: Nodes) -> Attached:
+        place = Place(nodes, self.where)
+        lumps = nodes.scattered(nearest_nodes(nodes, self.x), self.masses)
+        inertia = nodes.product_at_nodes(np.multiply.outer(lumps, np.eye(nodes.dim)))
+        return Attached(place, f"{self.masses.sum():.6g} in all on {place.name}", inertia, lumps)
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledMass(Carried):
+    """At the point x, which moves along each axis by a combination of the displacements at some `points`."""
+
+    where: Where
+    mass: float
+    x: np.ndarray
+    points: Points
+    motion: list[Combination]
+
+    def attached(self, nodes: Nodes) -> Attached:
+        place = Place(nodes, self.where)
+        forces = []
+        for axis in at_points(nodes, self.points, self.motion):
+            numbers, components = np.divmod(np.array(list(axis.weights), dtype=int), nodes.dim)
+            vectors = np.eye(nodes.dim)[components] * np.array(list(axis.weights.values()))[:, None]
+            forces.append(nodes.scattered(numbers, vectors)[: nodes.owned])
+        text = f"{self.mass:.6g} on {place.name}, at {written(self.x)}"
+        return Attached(place, text, remote=[RemoteMass(self.mass, self.x, np.array(forces))])

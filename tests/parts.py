@@ -1,0 +1,26 @@
+"""Small meshes, and the quantities of a solid part."""
+
+import numpy as np
+from support import SIDES, SQUARE
+
+import firedrake_formopt as fo
+
+E, NU, RHO, ALPHA = 70e3, 0.25, 2.7e-9, 2e-5
+ALU = {"young": E, "poisson": NU, "density": RHO}
+
+
+def plate(length=8, height=2, size=0.5):
+    return fo.polygon_mesh(np.array(SQUARE) * (length, height), SIDES, size)
+
+
+def circle(radius, centre=(0, 0), corners=48):
+    angles = np.linspace(0, 2 * np.pi, corners, endpoint=False)
+    return centre + radius * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def within(radius, centre=(0, 0)):
+    return lambda x: np.hypot(x[0] - centre[0], x[1] - centre[1]) < 1.01 * radius
+
+
+def measured(part, *quantities, phi=lambda x: -1.0):
+    return fo.evaluate(part.minimize(part.volume, *(q <= 1 for q in quantities)), phi, cut_cells=True).values
