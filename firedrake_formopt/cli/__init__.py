@@ -19,6 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     path = None
     try:
         options = parser().parse_args(arguments)
+        options.words = list(sys.argv[1:] if arguments is None else arguments)
         if options.command == "list":
             return _list()
         path = None if options.command == "export" else catalog.locate(options.problem)

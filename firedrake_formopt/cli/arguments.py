@@ -1,11 +1,10 @@
 """The command line's grammar."""
 
 import argparse
-import math
 from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from ..errors import InputError
 from ..version import __version__
@@ -16,12 +15,17 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
 
-def _positive(text: str) -> float:
+def positive_or_none(text: str) -> float | None:
     try:
         value = float(Fraction(text))
     except (ValueError, ZeroDivisionError, OverflowError):
-        value = math.nan
-    if not value > 0:
+        return None
+    return value if value > 0 else None
+
+
+def _positive(text: str) -> float:
+    value = positive_or_none(text)
+    if value is None:
         raise argparse.ArgumentTypeError(f"must be a finite number above 0, as 0.02 or 1/30, not {text!r}")
     return value
 
@@ -30,6 +34,22 @@ def _share(text: str) -> float:
     if (value := _positive(text)) >= 1:
         raise argparse.ArgumentTypeError(f"must lie between 0 and 1, as 0.3, not {text!r}")
     return value
+
+
+class Named(NamedTuple):
+    name: str
+    value: float
+
+
+def _maybe_named(text: str) -> Named:
+    name, _, value = text.rpartition("=")
+    return Named(name, _positive(value))
+
+
+def _named(text: str) -> Named:
+    if not text.rpartition("=")[0]:
+        raise argparse.ArgumentTypeError(f"must be a name, = and a number, as TIP=0.5, not {text!r}")
+    return _maybe_named(text)
 
 
 def _whole(least: int) -> Callable[[str], int]:
@@ -41,28 +61,48 @@ def _whole(least: int) -> Callable[[str], int]:
     return convert
 
 
-DECK_TASKS = ("fraction", "max_stress", "min_frequency")
-DECK_OPTIONS = (*DECK_TASKS, "solid", "void", "degree")
+DECK_TASKS = ("fraction", "max_stress", "min_frequency", "min_buckling", "max_displacement")
+DECK_OPTIONS = (*DECK_TASKS, "weight", "solid", "void", "degree")
 
 
 def _deck_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("for a deck", "the stiffest part of a fraction, or else the lightest").add_argument
+    purpose = "the stiffest part of a fraction, or else the lightest. An option that takes a name may be repeated."
+    add = command.add_argument_group("for a deck", purpose).add_argument
     add("--fraction", type=_share, metavar="F", help="the share of the volume to keep")
-    add("--max-stress", type=_positive, metavar="S", help="a limit on the peak von Mises stress")
+    add("--weight", type=_named, action="append", metavar="CASE=W", help="of a load case's compliance (default: 1)")
+    add(
+        "--max-stress",
+        type=_maybe_named,
+        action="append",
+        metavar="[MATERIAL=]S",
+        help="a limit on the peak von Mises stress: everywhere, or in one material or element set",
+    )
+    add(
+        "--max-displacement",
+        type=_named,
+        action="append",
+        metavar="SET[:x|y|z]=D",
+        help="a limit on the size of a set's mean displacement, or on one component, in every load case",
+    )
     add("--min-frequency", type=_positive, metavar="F", help="a limit on the lowest natural frequency")
-    add("--solid", action="append", metavar="ELSET", help="an element set that stays material; may be repeated")
-    add("--void", action="append", metavar="ELSET", help="an element set that stays empty; may be repeated")
-    add("--degree", type=int, choices=[1, 2], help="of the displacement (default: that of the deck's elements)")
+    add("--min-buckling", type=_positive, metavar="F", help="a limit on the lowest positive buckling factor")
+    region = "ELSET|NAME:DISTANCE"
+    add("--solid", action="append", metavar=region, help="an element set, or a wall around a surface, that stays")
+    add("--void", action="append", metavar=region, help="the same, to stay empty")
+    add("--degree", type=int, choices=[1, 2], help="of the displacement (default: that of the elements; 2 for bricks)")
 
 
 def check_deck_options(options: argparse.Namespace, is_deck: bool) -> None:
     given = [name for name in DECK_OPTIONS if getattr(options, name) is not None]
     if given and not is_deck:
         raise InputError(f"--{given[0].replace('_', '-')} is for a deck (.inp); a problem file states its own task")
-    if is_deck and options.mesh_size:
-        raise InputError("a deck is a mesh already, so --mesh-size cannot change it")
+    if options.weight and not options.fraction and options.command == "run":
+        raise InputError("--weight needs --fraction: the lightest part meets its limits in every load case alike")
     if is_deck and options.command == "run" and not set(given) & set(DECK_TASKS):
-        raise InputError("a deck needs a task: --fraction 0.3, --max-stress S or --min-frequency F")
+        raise InputError(
+            "a deck needs a task: --fraction 0.3, --max-stress S, --max-displacement SET=D, --min-frequency F or "
+            "--min-buckling F"
+        )
 
 
 def parser() -> argparse.ArgumentParser:

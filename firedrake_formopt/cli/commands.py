@@ -28,7 +28,15 @@ CHECKED_CELLS = 50_000  # `verify` factors its matrices and tapes them, and is a
 
 
 def _build(function: Callable[..., Any], comm: MPI.Comm, mesh_size: float | None) -> api.Problem:
-    return by_coarseness(function, comm, mesh_size)(1)
+    return _by_coarseness(function, comm, mesh_size)(1)
+
+
+def _by_coarseness(
+    function: Callable[..., Any], comm: MPI.Comm, mesh_size: float | None
+) -> Callable[[int], api.Problem]:
+    if isinstance(function, DeckProblem):
+        return function.by_coarseness(comm)
+    return by_coarseness(function, comm, mesh_size)
 
 
 def _load(path: Path, options: Namespace) -> Callable[..., Any]:
@@ -43,9 +51,8 @@ def run(path: Path, options: Namespace) -> int:
     with claim(folder, MPI.COMM_WORLD, **flags) as place:
         # A resumed run has its start in its checkpoint.
         start = api.load_design(options.start_from) if options.start_from and not options.resume else None
-        given = by_coarseness(function := _load(path, options), ensemble.comm, options.mesh_size)
-        if isinstance(function, DeckProblem) and not options.mesh_size:
-            given = function.by_coarseness(ensemble.comm)
+        function = _load(path, options)
+        given = _by_coarseness(function, ensemble.comm, options.mesh_size)
         wishes = {"start": start, "thinnest": options.thinnest, "finish": options.finish}
 
         def build(coarseness: int) -> api.Problem:
@@ -64,7 +71,8 @@ def run(path: Path, options: Namespace) -> int:
             ensemble=ensemble,
             fitted=not options.no_fitted,
         )
-        output = Output(place, options.save_every, options.checkpoint_every, progress=True)
+        command = ["formopt", *(word for word in options.words if word != "--resume")]
+        output = Output(place, options.save_every, options.checkpoint_every, progress=True, command=command)
         result, gave_up = complete(stages, MPI.COMM_WORLD, output)
         if isinstance(function, DeckProblem) and not gave_up:
             name = function.write_stl(result.design, place.path).name

@@ -4,39 +4,72 @@ from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 
 from .. import api
+from ..errors import InputError, suggestion
+from ..geometry.boundaries import tag_named
+from ..geometry.domain import region_names_of, scales, source_of
+from ..meshes.decks.deck import MATERIAL
 from ..parallel.collective import on_root
+from ..physics.structure.distances import Around
+from ..physics.structure.responses import Limit, Response
 from ..runs.ownership import SOLID, for_picture
+from .arguments import Named, positive_or_none
 
 
 class DeckProblem:
     """Stands in for a problem file's function."""
 
     def __init__(self, path: Path, options: Namespace) -> None:
-        self._path, self._options = path, options
+        self._path = path
+        self._options = options
         self._part: api.Structure | None = None
 
     def __call__(self, comm: MPI.Comm, *, coarseness: int = 1) -> api.Problem:
-        """With a fraction, the stiffest part; without one, the lightest. A deck without loads is made to ring high."""
         options = self._options
-        self._part = self._part or api.load_deck(self._path, degree=options.degree, comm=comm)
-        part = self._part if coarseness == 1 else self._part.coarsened(coarseness)
-        limits = [
-            *([part.stress <= options.max_stress] if options.max_stress else []),
-            *([part.frequency >= options.min_frequency] if options.min_frequency else []),
-        ]
+        part = self._part = self._part or api.load_deck(self._path, degree=options.degree, comm=comm)
+        if options.mesh_size:
+            part = part.coarsened(coarseness * options.mesh_size / scales(part.mesh).h)
+        elif coarseness > 1:
+            part = part.coarsened(coarseness)
+        solid = options.solid and [_region(part, text) for text in options.solid]
+        void = options.void and [_region(part, text) for text in options.void]
+        return api.Problem(self._model(part), solid=solid, void=void)
+
+    def _model(self, part: api.Structure) -> api.Model:
+        """With a fraction, the stiffest part, and without one the lightest.
+
+        A deck without a static step is made to buckle late if it has a buckling step, and else to ring high.
+        """
+        options = self._options
+        limits = self._limits(part)
         if limits and not options.fraction:
-            model = part.minimize(part.mass if part.has_density else part.volume, *limits)
-        else:
-            share = options.fraction or 0.5  # only `verify` may leave the task out
-            limits.insert(0, part.fraction <= share if limits else part.fraction == share)
-            model = part.minimize(part.compliance, *limits) if part.cases else part.maximize(part.frequency, *limits)
-        return api.Problem(model, solid=options.solid, void=options.void)
+            return part.minimize(part.mass if part.has_density else part.volume, *limits)
+        share = options.fraction or 0.5  # only `verify` may leave the task out
+        limits.insert(0, part.fraction <= share if limits else part.fraction == share)
+        if part.cases or options.weight:
+            return part.minimize(_weighted_compliance(part, options.weight), *limits)
+        return part.maximize(part.buckling if part.buckling_cases else part.frequency, *limits)
+
+    def _limits(self, part: api.Structure) -> list[Limit]:
+        options = self._options
+        limits = []
+        for name, bound in dict(options.max_stress or ()).items():
+            limits.append((part.stress_in(_material(part, name)) if name else part.stress) <= bound)
+        if options.min_frequency:
+            limits.append(part.frequency >= options.min_frequency)
+        if options.min_buckling:
+            limits.append(part.buckling >= options.min_buckling)
+        for name, bound in options.max_displacement or ():
+            if not part.cases:
+                raise InputError("--max-displacement needs a deck with a static step")
+            limits += [_displacement(part, case, name) <= bound for case in part.cases]
+        return limits
 
     def by_coarseness(self, comm: MPI.Comm) -> Callable[[int], api.Problem]:
-        """A deck has no mesh size, so its coarse levels are meshed from its own mesh."""
+        """A deck has no geometry, so all its other meshes are made from its own."""
         return lambda coarseness: self(comm, coarseness=coarseness)
 
     def write_stl(self, design: api.Design, folder: Path) -> Path:
@@ -46,3 +79,50 @@ class DeckProblem:
             return path
 
         return on_root(MPI.COMM_WORLD, write)
+
+
+def _region(part: api.Structure, text: str) -> str | Around:
+    """ELSET, or NAME:DISTANCE."""
+    name, colon, distance = text.rpartition(":")
+    if not colon or tag_named(text, region_names_of(part.mesh)) is not None:
+        return text
+    length = positive_or_none(distance)
+    if length is None:
+        raise InputError(f"in {text!r}, the distance after the colon must be a finite number above 0")
+    return api.around(name, length)
+
+
+def _material(part: api.Structure, name: str) -> str:
+    """The cell region of a material, or else of an element set."""
+    region = MATERIAL.format(name)
+    return region if tag_named(region, region_names_of(part.mesh)) is not None else name
+
+
+def _displacement(part: api.Structure, case: str, text: str) -> Response:
+    """Its size at SET, or along an axis at SET:x."""
+    name, _, axis = text.rpartition(":")
+    if not name or axis.lower() not in ("x", "y", "z"):
+        return part.case(case).displacement(text)
+    direction = np.eye(3)["xyz".index(axis.lower())]
+    if plane := source_of(part.mesh).plane:
+        direction = plane.axes @ direction
+    direction = direction[: part.mesh.geometric_dimension]
+    if np.linalg.norm(direction) < 1 - 1e-9:
+        raise InputError(f"--max-displacement {text}: that axis is not in the plane of the part")
+    return abs(part.case(case).displacement(name, direction))
+
+
+def _weighted_compliance(part: api.Structure, given: list[Named] | None) -> Response:
+    """A load case without a weight has 1."""
+    if not given:
+        return part.compliance
+    weights = dict.fromkeys(part.cases, 1.0)
+    for name, weight in given:
+        index = tag_named(name, {case: k for k, case in enumerate(part.cases)})
+        if index is None:
+            raise InputError(
+                f"--weight: there is no load case {name!r}.{suggestion(name, part.cases)} Valid: {part.cases}."
+            )
+        weights[part.cases[index]] = weight
+    first, *others = (weight * part.case(name).compliance for name, weight in weights.items())
+    return sum(others, first)

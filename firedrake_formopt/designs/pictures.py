@@ -36,7 +36,7 @@ class Figure(matplotlib.figure.Figure):
         return buffer.getvalue()
 
 
-def _axes(points: np.ndarray, ax: Any = None) -> Any:
+def plain_axes(points: np.ndarray, ax: Any = None) -> Any:
     if ax is None:
         width, height = np.ptp(points, axis=0)
         ax = Figure(figsize=(7, float(np.clip(7 * height / width, 1.5, 8))), dpi=130, layout="constrained").subplots()
@@ -65,12 +65,12 @@ def design_figure(
     """
     extent = mesh.points if extent is None else extent
     if mesh.dim == 3:
-        return _render(mesh, phi, marks, _axes(extent @ _VIEW[:2].T, ax))
+        return _render(mesh, phi, marks, plain_axes(extent @ _VIEW[:2].T, ax))
     shifts = mesh.shifts()
     low = extent.min(axis=0)
     high = extent.max(axis=0)
     around = 0.4 * (high - low) * (np.ptp(shifts, axis=0) > 1e-6 * (high - low))
-    ax = _axes(np.array([low - around, high + around]), ax)
+    ax = plain_axes(np.array([low - around, high + around]), ax)
     for shift in shifts if phi.min() < 0 else ():
         colours = [COLOURS["copies" if shift.any() else "material"]]
         ax.tricontourf(*(mesh.points + shift).T, mesh.cells, phi, [2 * phi.min(), 0], colors=colours, antialiased=True)
@@ -115,7 +115,7 @@ def sides_figure(part: MeshArrays, marks: dict[str, Any]) -> Figure:
     figure = Figure(figsize=(10, 6), dpi=130, layout="constrained")
     grid = figure.add_gridspec(3, 2, width_ratios=(5, 2))
     for place, (title, view) in zip([grid[:, 0], *(grid[k, 1] for k in range(3))], views.items(), strict=True):
-        ax = _axes(part.points @ view[:2].T, figure.add_subplot(place))
+        ax = plain_axes(part.points @ view[:2].T, figure.add_subplot(place))
         ax.set_title(title, fontsize=9, color="#5f6368")
         _paint(ax, part, marks, view, pixels=420 if title else 950)
     return figure
@@ -161,7 +161,7 @@ def result_figure(mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], stat
     figure = Figure(figsize=size, dpi=130, layout="constrained")
     design_figure(mesh, phi, marks, figure.add_subplot(rows, columns, 1))
     for k, state in enumerate(states):
-        _state_panel(_axes(flat, figure.add_subplot(rows, columns, k + 2)), mesh, phi, state)
+        _state_panel(plain_axes(flat, figure.add_subplot(rows, columns, k + 2)), mesh, phi, state)
     for ax in figure.axes:
         if not ax.axison:  # not the colour bars
             ax.set_anchor("S")
@@ -225,7 +225,7 @@ def mismatch_figure(mesh: MeshArrays, phi: np.ndarray, mismatches: dict[str, np.
     for ax, (name, values) in zip(
         figure.subplots(1, len(mismatches), squeeze=False)[0], mismatches.items(), strict=True
     ):
-        _axes(flat, ax).set_title(name)
+        plain_axes(flat, ax).set_title(name)
         values = values.clip(top / 1e3)
         if mesh.dim == 2:
             image = ax.tripcolor(*flat.T, mesh.cells, values, shading="gouraud", **style)

@@ -40,6 +40,18 @@ class Evaluated:
     values: Sequence[float]
 
 
+@dataclass
+class Symbol:
+    """A "support", "coupling", "mass" or "load" in a drawing. A load's `text` is the name of its case."""
+
+    kind: str
+    text: str
+    facets: np.ndarray  # [facet, corner, coordinate]
+    points: np.ndarray  # of its place, beside the facets
+    feet: np.ndarray  # of its arrows
+    forces: np.ndarray  # of the same
+
+
 class Reaction(TypedDict):
     """What a support exerts on the part. The moment is `about` the middle of its place."""
 
@@ -177,6 +189,9 @@ class SelfFitting(Model):
 
     def facts(self) -> list[tuple[str, str]]:
         """The task as it was understood, as pairs of a label and a text."""
+        raise NotImplementedError
+
+    def symbols(self) -> list[Symbol]:
         raise NotImplementedError
 
     def twice_the_energy(self, phi: LevelSet, states: States) -> ufl.Form:

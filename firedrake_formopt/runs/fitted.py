@@ -2,24 +2,45 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from ..designs.design import Fitting
 from ..errors import InputError, SolveError
+from ..formulation.model import Model
 from ..meshes.fitting.fitted import VOLUME_ERROR
 from ..meshes.fitting.shapes import Shape
 from ..optimizers.loop import Optimizer
-from ..optimizers.method import FEASIBLE
+from ..optimizers.method import FEASIBLE, excesses
 from ..optimizers.moving.analysis import MeshAnalysis
 from ..optimizers.moving.meshes import FittedMeshes
 from ..optimizers.moving.stage import MovingMeshStage
-from ..physics.fitting import Evaluated, Figures
+from ..optimizers.stage import Stage
+from ..physics.fitting import Evaluated, Figures, limit_in_words
 from ..physics.structure.places import written
 
 FINER = {2: 0.5, 3: 0.7}  # the size of the cells on which a stress is checked: four and three times as many
 STRESS_DOUBT = 1.15  # times its limit, from which the stress on the finer mesh gets a warning
+
+
+class LimitFigure(TypedDict):
+    limit: str
+    value: float
+    holds: bool
+
+
+def _limit_figures(model: Model, values: Sequence[float], holds: np.ndarray) -> list[LimitFigure]:
+    return [
+        LimitFigure(limit=limit_in_words(model, k).removeprefix("the limit "), value=float(value), holds=bool(holds[k]))
+        for k, value in enumerate(values)
+    ]
+
+
+def limits_of(stage: Stage) -> list[LimitFigure]:
+    """Those of its best design."""
+    best = stage.best or stage.history[-1]
+    return _limit_figures(stage.problem.model, best.values, stage.excesses(best) <= FEASIBLE)
 
 
 @dataclass
@@ -104,12 +125,15 @@ def _of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
     evaluated = analysis.evaluated()
     figures = meshes.fitter.final_figures(evaluated)
     estimates = meshes.fitter.figures(Evaluated(model, optimizer.phi, optimizer.states, [best.cost, *best.values]))
-    faults = []
-    for k, (sense, normalized) in enumerate(zip(analysis.formulation.senses, constraints, strict=True)):
-        # An equation on the volume cannot hold better than the fitted mesh keeps the volume.
-        if sense * (normalized - 1) > FEASIBLE if sense else abs(normalized - 1) > VOLUME_ERROR:
-            faults.append(meshes.fitter.broken_limit(k, sense, normalized, evaluated.values[k + 1]))
+    senses = analysis.formulation.senses
+    # An equation on the volume cannot hold better than the fitted mesh keeps the volume.
+    holds = excesses(constraints, senses) <= np.where(senses, FEASIBLE, VOLUME_ERROR)
+    faults = [
+        meshes.fitter.broken_limit(k, senses[k], constraints[k], evaluated.values[k + 1])
+        for k in np.flatnonzero(~holds).tolist()
+    ]
     summary = _summary(figures, shape, doubts + [f"on the fitted mesh, {fault}" for fault in faults])
+    summary["limits"] = _limit_figures(model, evaluated.values[1:], holds)
     fitting = Fitting(phi.copy(), shape.material.mesh, figures.solution)
     return Analysis(summary, list(figures.values), estimates.values, faults, fitting)
 
@@ -122,7 +146,7 @@ def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
     with stage.at_best() as analysis:
         figures = stage.meshes.fitter.final_figures(analysis.evaluated())
         has_stress = bool(analysis.fields)
-    summary = _summary(figures, shape, list(faults))
+    summary = _summary(figures, shape, list(faults)) | {"limits": limits_of(stage)}
     if has_stress and figures.cases:
         try:
             finer = stage.meshes.finer(shape, FINER[shape.mesh.dim])

@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import platform
+import shlex
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -25,13 +26,15 @@ from ..optimizers.stage import Record, Stage
 from ..optimizers.stages import Stages
 from ..parallel.collective import on_root
 from ..parallel.notices import warn
+from ..physics.fitting import core_of
 from ..version import __version__
 from . import checkpoint, ownership, series
-from .fitted import Analysis
+from .fitted import Analysis, limits_of
 from .views import LevelSetView, MovingMeshView, Portrait, View
 
 if TYPE_CHECKING:
     from ..designs.pictures import Figure
+    from .report import Contents
 
 
 @dataclass(frozen=True)
@@ -66,9 +69,17 @@ class RunFolder:
     """
 
     def __init__(
-        self, path: Path, stages: Stages, stage: Stage, save_every: int | None, checkpoint_every: int | None
+        self,
+        path: Path,
+        stages: Stages,
+        stage: Stage,
+        save_every: int | None,
+        checkpoint_every: int | None,
+        command: Sequence[str],
     ) -> None:
         self.path = path
+        self._command = command
+        self._contents: Contents | None = None
         self._checkpoint_every = checkpoint_every
         self._save_every = save_every or (5 if stage.phi.scales.dim == 2 else 10)
         self._world = stage.groups.world
@@ -163,6 +174,7 @@ class RunFolder:
         fitting = self.earlier_fitting
         if fitting and self._earlier:
             self._summed_up |= self._earlier.kept_summary(self._summed_up["iterations"])
+        self._contents = self._contents_of(best)
 
         def write() -> None:
             from ..designs.pictures import result_figure
@@ -176,8 +188,35 @@ class RunFolder:
                     figure.savefig(scratch)
                 if path.name != name:
                     warn(self._world, f"no run wrote {self.path / name}, so the picture is in {path.name}")
+            self._write_report(fitting)
 
         self._on_root(write)
+
+    def _contents_of(self, best: Portrait) -> "Contents":
+        from .report import Contents
+
+        model = self._stage.problem.model
+        core = core_of(model)
+        launcher = ["mpiexec", "-n", str(self._world.size)] if self._world.size > 1 else []
+        return Contents(
+            title=self.path.resolve().name,
+            command=shlex.join([*launcher, *self._command]),
+            files=source_of(mesh_of(model)).files,
+            facts=core.facts() if core else [("model", type(model).__name__), ("mesh", f"{self._view.cells} cells")],
+            symbols=core.symbols() if core else [],
+            space=self._view.space,
+            best=best,
+            limits=limits_of(self._stage),
+        )
+
+    def _write_report(self, fitting: Fitting | None) -> None:
+        from .report import Report
+
+        assert self._contents
+        pictures = [ownership.for_picture(self.path / name).read_bytes() for name in ownership.PICTURES]
+        text = Report(self._contents, self._summed_up, fitting, pictures).html()
+        with replacing(ownership.for_picture(self.path / ownership.REPORT)) as scratch:
+            scratch.write_text(text, encoding="utf-8", errors="replace")
 
     def _write_summary(self) -> None:
         ownership.require_room(self.path, (ownership.SUMMARY,))
@@ -208,6 +247,7 @@ class RunFolder:
             if figure := self._fitted_figure(fitting):
                 with replacing(ownership.for_picture(self.path / ownership.PICTURES[0])) as scratch:
                     figure.savefig(scratch)
+            self._write_report(fitting or self.earlier_fitting)
 
         self._on_root(write)
 

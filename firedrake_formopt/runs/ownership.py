@@ -12,6 +12,7 @@ from . import checkpoint, series
 
 HISTORY, SUMMARY, PICTURES = "history.csv", "summary.json", ("design.png", "history.png")
 SOLID = "design.stl"  # of a deck's run
+REPORT = "report.html"
 FILES = (SUMMARY, checkpoint.NAME, HISTORY, series.NAME)  # which programs read by name, so they can take no other
 
 
@@ -38,6 +39,8 @@ def is_ours(path: Path) -> bool:
         return SIGNATURE.encode() in head or unsigned
     if path.suffix == ".stl":
         return head.startswith(SIGNATURE.encode())
+    if path.suffix == ".html":
+        return f'name="generator" content="{SIGNATURE}"'.encode() in head
     if path.name == SUMMARY:
         return _summary_format(path.parent) is not None
     if path.name == HISTORY:
@@ -80,7 +83,7 @@ def remove_results(folder: Path, source: Source) -> None:
 
     The summary goes last, since the pictures of format 1 are known by it.
     """
-    for path in (*(for_picture(folder / name, source) for name in (*PICTURES, SOLID)), folder / SUMMARY):
+    for path in (*(for_picture(folder / name, source) for name in (*PICTURES, SOLID, REPORT)), folder / SUMMARY):
         if is_ours(path):
             path.unlink()
 
@@ -89,6 +92,6 @@ def remove_scratch(folder: Path) -> None:
     """What a killed run was writing."""
     for path in (*folder.glob(".formopt-*"), *(folder / series.FOLDER).glob(".formopt-*")):
         if (match := SCRATCH.fullmatch(path.name)) and (
-            match[1] in (*FILES, *PICTURES, SOLID) or match[1].endswith(".vtu")
+            match[1] in (*FILES, *PICTURES, SOLID, REPORT) or match[1].endswith(".vtu")
         ):
             path.unlink()

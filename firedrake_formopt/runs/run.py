@@ -2,7 +2,8 @@
 
 import os
 import signal
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -43,6 +44,7 @@ class Output:
     save_every: int | None
     checkpoint_every: int | None
     progress: bool
+    command: Sequence[str] = ()  # that began the run; by default Python's own
 
 
 class Interrupted(KeyboardInterrupt):
@@ -118,7 +120,10 @@ def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, b
     place = output.place
     survive_closed_pipes()
     stage = _first_stage(stages, place, world)
-    folder = RunFolder(place.path, stages, stage, output.save_every, output.checkpoint_every) if place else None
+    folder = None
+    if place:
+        command = output.command or ["python", *sys.orig_argv[1:]]
+        folder = RunFolder(place.path, stages, stage, output.save_every, output.checkpoint_every, command)
     screen = Progress(output.progress and world.rank == 0)
     screen.say(_heading(stage, place))
     if text := stages.problem.model.opening_text():

@@ -43,7 +43,8 @@ class View(Protocol):
     """All ranks call each method. Arrays are whole on the first rank only."""
 
     save: Callable[[], Checkpoint]
-    cells: int  # of the problem's mesh
+    space: MeshArrays  # the problem's mesh
+    cells: int  # of that
     settings: Json
 
     def frame(self) -> Frame: ...
@@ -61,6 +62,7 @@ class LevelSetView:
         self._optimizer = optimizer
         self._gather = Gatherer(optimizer.phi.mesh)
         self.save: Callable[[], Checkpoint] = Saver(optimizer, self._gather)
+        self.space = self._gather.mesh
         self.cells = optimizer.phi.scales.cells
         self.settings: Json = {"method": optimizer.method.name, **optimizer.method.settings()}
         self.settings["levels"] = optimizer.level.count
@@ -85,6 +87,7 @@ class MovingMeshView:
         self._stage = stage
         before = LevelSetView(earlier) if earlier else None
         self.save: Callable[[], Checkpoint] = MovingSaver(stage, before.save() if before else None)
+        self.space = stage.meshes.space
         self.cells = len(stage.meshes.space.cells)
         self._marks = marks_of(earlier or stage)
         own = {"max_iterations": stage.settings.max_iterations, "tolerance": stage.settings.tolerance}

@@ -5,7 +5,7 @@ triangulated between the boundary's vertices. Its cells with a small circumradiu
 shape (Edelsbrunner and Mücke, 1994).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 
 import numpy as np
@@ -34,11 +34,8 @@ def plugs(part: Labelled, radii: np.ndarray, is_forbidden: Callable[[np.ndarray]
     on_wall = (find(faces(void, part.dim), part.of(WALL, -2)) >= 0).reshape(void.shape).any(axis=1)
     void = void[~on_wall]
     void = void[~is_forbidden(points[void].mean(axis=1))]
-    narrow = void[_circumradii(points, void) < radii[void].mean(axis=1)]
     found = void[:0]
-    clusters = pieces(narrow) if len(narrow) else np.zeros(0, dtype=int)
-    for cluster in np.unique(clusters):
-        throat = narrow[clusters == cluster]
+    for throat, is_closed in _throats(points, skin, void, radii):
         if (find(throat, found) >= 0).any():
             continue
         radius = radii[throat].mean()
@@ -48,13 +45,31 @@ def plugs(part: Labelled, radii: np.ndarray, is_forbidden: Callable[[np.ndarray]
         near = void[np.isfinite(distances)[void].all(axis=1)]
         facets = skin[np.isfinite(distances)[skin].all(axis=1)]
         for size in PLUG_SIZES:
-            plug = _piece_around(throat, near[(distances[near] < size).all(axis=1)])
-            if _closes_hole(plug, facets):
+            plug = _pieces_around(throat, near[(distances[near] < size).all(axis=1)])
+            if is_closed or _closes_hole(plug, facets):
                 both = distinct(np.concatenate([found, plug]))
                 if _is_manifold(part, both, np.unique(plug)):
                     found = both
                     break
     return found
+
+
+def _throats(
+    points: np.ndarray, skin: np.ndarray, void: np.ndarray, radii: np.ndarray
+) -> Iterator[tuple[np.ndarray, bool]]:
+    """The cells of each narrow place of the void, and whether that has already closed to a crack.
+
+    There the boundary touches itself, as a remesher leaves it when it coarsens a pinhole away.
+    """
+    for vertex in pinched(skin):
+        around = void[(void == vertex).any(axis=1)]
+        reach = np.linalg.norm(points[around] - points[vertex], axis=2).max(axis=1)
+        if len(near := around[reach < max(PLUG_SIZES) * radii[vertex]]):
+            yield near, True
+    narrow = void[_circumradii(points, void) < radii[void].mean(axis=1)]
+    clusters = pieces(narrow) if len(narrow) else np.zeros(0, dtype=int)
+    for cluster in np.unique(clusters):
+        yield narrow[clusters == cluster], False
 
 
 def plugged(part: Labelled, cells: np.ndarray) -> Labelled:
@@ -63,11 +78,11 @@ def plugged(part: Labelled, cells: np.ndarray) -> Labelled:
     return part.with_rows(-1, np.concatenate([part.cells, cells]), np.append(part.labels[-1], part.labels[-1][nearest]))
 
 
-def _piece_around(throat: np.ndarray, near: np.ndarray) -> np.ndarray:
+def _pieces_around(throat: np.ndarray, near: np.ndarray) -> np.ndarray:
     """The throat's cells, and those near it that hang together with them."""
     cells = np.concatenate([throat, near[find(near, throat) < 0]])
     labels = pieces(cells)
-    return cells[labels == labels[0]]
+    return cells[np.isin(labels, labels[: len(throat)])]
 
 
 def _closes_hole(plug: np.ndarray, skin: np.ndarray) -> bool:

@@ -271,13 +271,13 @@ class MovingMeshStage(Stage):
         is_due = schedule.closing == 1 or (len(schedule.merits) % 2 == 1 and not schedule.closing)
         if is_due:
             self._remove_idle_material()
-        if is_due or self.shape is not before:  # a cut can leave pinholes too
-            self._fill_pinholes()
         sizes = self.meshes.cell_sizes(self.shape.labelled, self._analysis.utilization())
         if self.groups.world.bcast(self._is_worn(sizes)):
             with suppress(SolveError):
                 shape = self.meshes.remeshed(self.shape.labelled, sizes)
                 self._take(shape, self._solved(shape))
+        if is_due or self.shape is not before:  # a cut or a new mesh can leave pinholes too
+            self._fill_pinholes()
 
     def _is_worn(self, sizes: np.ndarray) -> bool:
         part = self.shape.labelled

@@ -59,13 +59,13 @@ class Loading:
     @cached_property
     def forces(self) -> np.ndarray:
         """At the nodes of the solid part."""
-        return self._nodes.assembled(self.work(1, fd.TestFunction(self._nodes.space)))
+        return self._nodes.forces_of(self.work)
 
     def why_idle(self) -> str | None:
         """Why the loads, as they are now, do no work on the solid part."""
         if self.restraint.moves:
             return None
-        forces = self._nodes.assembled(self.work(1, fd.TestFunction(self._nodes.space)))
+        forces = self._nodes.forces_of(self.work)
         size = self._nodes.total(np.abs(forces)).sum()
         if not size:
             return "its loads are zero"

@@ -65,7 +65,8 @@ def spread(nodes: Nodes, place: Place, force: Affine) -> Applied:
         return on_nodes(nodes, place, nodes.shares(place.chosen)[:, None] * force.at(nodes.x))
     traction = fd.Constant(force.value / place.area)
     if force.slope.any():
-        traction += fd.dot(fd.Constant(force.slope / place.area), fd.SpatialCoordinate(nodes.mesh))
+        slope = fd.Constant(force.slope / place.area)
+        traction = traction + fd.dot(slope, fd.SpatialCoordinate(nodes.mesh))
     return _on_surface(nodes, place, traction)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 
-import firedrake as fd
 import numpy as np
 import ufl
 
@@ -72,8 +71,7 @@ class Mass(Carried):
         def pulled(force: np.ndarray) -> Applied:
             return remote(nodes, place, force, no_moment(nodes.dim), at)
 
-        v = fd.TestFunction(nodes.space)
-        forces = np.array([nodes.assembled(pulled(axis).work(1, v))[: nodes.owned] for axis in np.eye(nodes.dim)])
+        forces = np.array([nodes.forces_of(pulled(axis).work)[: nodes.owned] for axis in np.eye(nodes.dim)])
         return Attached(
             place,
             f"{text}, at {written(at)}",

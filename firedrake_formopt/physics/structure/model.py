@@ -14,7 +14,7 @@ from ...levelset.field import LevelSet, indicator
 from ...levelset.fractions import fractions
 from ...levelset.islands import are_joined
 from ...parallel.collective import total
-from ..fitting import SelfFitting, States
+from ..fitting import SelfFitting, States, Symbol
 from . import mechanics
 from .elasticity import Elasticity, Task
 from .fitter import PartFitter
@@ -22,6 +22,7 @@ from .places import written
 from .responses import Limit, Response, Term
 from .setup import Setup
 from .stress import Stress
+from .symbols import symbols_of
 
 
 def task_of(setup: Setup, goal: Response, limits: Sequence[Limit], maximize: bool) -> Task:
@@ -132,6 +133,9 @@ class StructureModel(Elasticity, SelfFitting):
 
     def facts(self) -> list[tuple[str, str]]:
         return [*self.setup.facts, ("task", self.task.text)]
+
+    def symbols(self) -> list[Symbol]:
+        return symbols_of(self.setup)
 
     def opening_text(self) -> str:
         return "\n".join(f"{label:11}{text}" for label, text in self.facts())

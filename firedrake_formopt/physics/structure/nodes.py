@@ -60,6 +60,10 @@ class Nodes:
             own = fd.assemble(work).dat.data_ro
         return self.summed(np.arange(len(own)), own)
 
+    def forces_of(self, work: Callable[[float, ufl.core.expr.Expr], ufl.Form]) -> np.ndarray:
+        """Those of a load on the solid part."""
+        return self.assembled(work(1, fd.TestFunction(self.space)))
+
     def shared(self, values: np.ndarray) -> np.ndarray:
         """One number for each own node, and for each ghost its owner's."""
         told = fd.Function(self._scalars).dat

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 
 from ...errors import SolveError
@@ -151,7 +150,7 @@ class Part:
 
     def _load(self, load: Applied) -> PartLoad:
         assert load.place
-        forces = self._whole.at_nodes(self._nodes.assembled(load.work(1, fd.TestFunction(self._nodes.space))))
+        forces = self._whole.at_nodes(self._nodes.forces_of(load.work))
         location = self._location(load.place)
         return PartLoad(location, Spread(self.space, self._numbering, location.extent, forces))
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import firedrake as fd
@@ -85,13 +86,17 @@ class Case:
 
         return Response.of(Term(self._setup, "buckling" + self._of, build, buckled=self._buckled))
 
-    def displacement(self, where: Where, direction: Vector) -> Response:
-        """Its mean over a place, along a direction. Material stays there."""
+    def displacement(self, where: Where, direction: Vector | None = None) -> Response:
+        """Its mean over a place: along a direction, or else that mean's size. Material stays there."""
         self._require_loads("displacement")
         if len(self._names) > 1:
             raise InputError("the part has several load cases; write part.case(name).displacement(where, direction)")
         setup = self._setup
         (name,) = self._names
+        if direction is None:
+            first, *others = (self.displacement(where, axis) ** 2 for axis in np.eye(setup.nodes.dim))
+            size = sum(others, first) ** 0.5
+            return replace(size, text=f"the size of the {size.terms[0].name.rpartition(' along ')[0]}")
         way = unit("a displacement's direction", direction, setup.nodes.dim)
         force = Force(where, way)
         place = setup.probe(force).place
@@ -132,7 +137,8 @@ class Structure(Case):
         setup = mesh if isinstance(mesh, Setup) else Setup(mesh, supports, loads, plane, degree, given, masses)
         self.cases = [name for name, case in setup.cases.items() if case.is_static]
         super().__init__(setup, self.cases)
-        self._buckled = tuple(name for name in setup.cases if name not in self.cases) or self._names
+        self.buckling_cases = [name for name in setup.cases if name not in self.cases]  # a deck's *BUCKLE steps
+        self._buckled = tuple(self.buckling_cases) or self._names
         self.mesh = setup.nodes.mesh
         self.degree = setup.nodes.degree
         self.has_density = setup.material.has_density()
