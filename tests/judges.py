@@ -67,7 +67,8 @@ def material(design):
 def calculix(deck):
     """Runs a deck as it is. Each static step's f·u of nodal forces and twice its energy; the frequencies."""
     done = subprocess.run(["ccx", deck.stem], cwd=deck.parent, capture_output=True, text=True, timeout=3000)
-    assert not done.returncode and not re.search(r"\*(ERROR|WARNING)", done.stdout), done.stdout[-2000:]
+    said = re.sub(r"\*WARNING.*\s+were assigned to material MASS", "", done.stdout)  # as it does of every *MASS
+    assert not done.returncode and not re.search(r"\*(ERROR|WARNING)", said), said[-2000:]
     before_buckling = deck.with_suffix(".dat").read_text().partition("B U C K L I N G")[0]
     static, _, modal = before_buckling.partition("E I G E N V A L U E   O U T P U T")
     steps = re.findall(r"(\*CLOAD.*\n)((?:\d.*\n)*)", deck.read_text().partition("*BUCKLE")[0])

@@ -126,12 +126,15 @@ class Pencil:
         if self._errors:
             raise self._errors.pop()
 
-    def lowest(self, count: int, start: Sequence[Vec], thorough: bool = True) -> tuple[np.ndarray, list[Vec]]:
+    def lowest(
+        self, count: int, start: Sequence[Vec], thorough: bool = True, both_signs: bool = False
+    ) -> tuple[np.ndarray, list[Vec]]:
         """Up to `count` positive eigenvalues, rising, and their M-normalized modes. `start` has guesses of those.
 
-        Only a `thorough` search goes on with a slower method if the first one stalls.
+        Only a `thorough` search goes on with a slower method if the first one stalls. If the eigenvalues have
+        `both_signs`, good guesses save LOBPCG no solves, and with a factored K Krylov-Schur is three times as fast.
         """
-        if not self.is_saddle and 5 * (count + 1) < self._free.sum():
+        if not (self.is_saddle or (both_signs and self._solver.has_factors)) and 5 * (count + 1) < self._free.sum():
             with suppress(PETSc.Error, _Stalled):
                 return self._by_blocks(count, start)
             self._raise_held_error()

@@ -39,6 +39,10 @@ class LinearSolver:
         self._stale = True
 
     @property
+    def has_factors(self) -> bool:
+        return self._ksp is not None and self._direct
+
+    @property
     def iterates_symmetrically(self) -> bool:
         return self._ksp is not None and self._symmetric and not self._direct
 

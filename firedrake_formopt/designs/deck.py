@@ -43,6 +43,7 @@ class _Deck:
         held = Supports(solution, draft).held
         if self._is_heated:
             draft.lines += ["*INITIAL CONDITIONS, TYPE=TEMPERATURE", row(self._nodes, 0.0)]
+            draft.lines += [row(len(self._x) + k + 1, 0.0) for k in range(len(draft.extra_nodes))]
         steps = []
         for step, boundary in zip(solution.steps, held, strict=True):
             if step.is_static:
@@ -99,11 +100,14 @@ class _Deck:
         for k, table in enumerate(kinds.table):
             kind = Properties(table[None])
             name = self._draft.add_set("ELSET", f"material_{k + 1}", np.flatnonzero(which == k))
-            lines += [f"*MATERIAL, NAME={name}", *self._elasticity(kind, size)]
+            expansion = kind.expansion[0] / voigt.ENGINEERING
+            expands_unevenly = self._is_heated and bool(np.ptp(expansion[:3]) or expansion[3:].any())
+            # CalculiX reads an anisotropic expansion rightly only beside an anisotropic elasticity.
+            is_anisotropic = expands_unevenly or np.isnan(kind.poisson[0])
+            lines += [f"*MATERIAL, NAME={name}", *self._elasticity(kind, is_anisotropic, size)]
             if not np.isnan(kind.density[0]):
                 lines += ["*DENSITY", *rows(kind.density)]
-            expansion = kind.expansion[0] / voigt.ENGINEERING
-            if self._is_heated and (np.ptp(expansion[:3]) or expansion[3:].any()):
+            if expands_unevenly:
                 lines += ["*EXPANSION, TYPE=ANISO", *rows(expansion)]
             elif self._is_heated:
                 lines += ["*EXPANSION", *rows(expansion[:1])]
@@ -111,7 +115,7 @@ class _Deck:
             if mesh.dim == 2:
                 lines += rows(kind.thickness)
 
-    def _elasticity(self, kind: Properties, cell_size: float) -> Iterator[str]:
+    def _elasticity(self, kind: Properties, is_anisotropic: bool, cell_size: float) -> Iterator[str]:
         E, nu, _, thickness = kind.table[0, :4].tolist()
         is_thick = self._solution.plane == "stress" and thickness > cell_size / 4
         stiffer = max(1.0, (2 * thickness / cell_size) ** 2)
@@ -119,7 +123,7 @@ class _Deck:
             yield "** CalculiX makes a plane element a solid, which is too stiff unless it is thin."
             yield "** Without contraction across the thickness, the stress is plane for any thickness."
             yield "** The high moduli in that direction keep its modes above those in the plane."
-        if np.isnan(nu):
+        if is_anisotropic:
             stiffness = kind.stiffness[0]
             if is_thick:
                 stiffness = voigt.in_plane_stress(stiffness)
@@ -164,7 +168,11 @@ class _Deck:
         return known[key]
 
     def _add_masses(self) -> None:
-        """Their weight is among the steps' forces. A remote one follows the mesh by equations."""
+        """Their weight is among the steps' forces. A remote one follows the mesh by equations.
+
+        CalculiX reserves no entries of its matrices for a MASS whose node follows others, as all of a plane part's do.
+        A spring without stiffness at that node makes it reserve them.
+        """
         solution = self._solution
         draft = self._draft
         masses = [] if solution.masses is None else [(n, m) for n, m in enumerate(solution.masses.tolist()) if m]
@@ -177,6 +185,8 @@ class _Deck:
         for node, mass in masses:
             name = draft.add_element("MASS", "mass", node)
             draft.lines += [f"*MASS, ELSET={name}", f"{mass:.12e}"]
+            name = draft.add_element("SPRING1", "beside_mass", node)
+            draft.lines += [f"*SPRING, ELSET={name}", "1", "0.0"]
 
     def _frequency_step(self, step: Step, held: list[str]) -> list[str]:
         count = step.rigid_motions + len(step.displacements)
@@ -186,6 +196,8 @@ class _Deck:
     def _static_step(self, step: Step, held: list[str]) -> list[str]:
         assert step.forces is not None
         lines = [comment(step.name), "*STEP", "*STATIC", "*BOUNDARY, OP=NEW", *held, *self._loads(step)]
+        if self._is_heated:
+            lines += ["*TEMPERATURE", *self._temperatures(step)]
         if step.forces.any():
             name = self._draft.add_set("NSET", "loaded", np.flatnonzero(step.forces.any(axis=1)))
             lines += [f"*NODE PRINT, NSET={name}", "U"]
@@ -194,16 +206,13 @@ class _Deck:
 
     def _buckling_step(self, step: Step, held: list[str]) -> list[str]:
         """A mode's stress means nothing, so it is not written."""
+        if step.temperatures is not None:
+            return [comment(step.name), "** It has no *BUCKLE step, since CalculiX takes no *TEMPERATURE in one."]
         lines = [comment(step.name), "*STEP", "*BUCKLE", row(BUCKLING_FACTORS, 1e-6), "*BOUNDARY, OP=NEW", *held]
-        return [
-            *lines,
-            *self._loads(step),
-            "*NODE FILE",
-            "U",
-            "*EL FILE",
-            "*EL PRINT, ELSET=" + self._cells,
-            "*END STEP",
-        ]
+        if any(hold.stiffness is not None for hold in self._solution.holds):
+            lines.insert(1, "** In this step CalculiX counts each spring twice, so its factors may be too high.")
+        lines += self._loads(step)
+        return [*lines, "*NODE FILE", "U", "*EL FILE", f"*EL PRINT, ELSET={self._cells}", "*END STEP"]
 
     def _loads(self, step: Step) -> Iterator[str]:
         assert step.forces is not None and step.accelerations is not None
@@ -216,9 +225,6 @@ class _Deck:
         for name, spin in self._sets_by_value("spinning", step.spins) if step.spins is not None else ():
             if speed := float(np.linalg.norm(spin[:3])):
                 yield row(name, "CENTRIF", speed**2, *spin[3:].tolist(), *(spin[:3] / speed).tolist())
-        if self._is_heated:
-            yield "*TEMPERATURE"
-            yield from self._temperatures(step)
 
     def _sets_by_value(self, text: str, values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         """A new set for the cells of each row that is not zero."""

@@ -339,10 +339,9 @@ class Optimizer(Stage):
 
     def saved_state(self) -> SavedState:
         """As it was at the last record, whatever has been tried since."""
-        assert self.best
         level = {"number": self.level.number, "count": self.level.count, "first": self.level.first}
         return SavedState(
-            {**self._numbers, "best": self.best.iteration, "level": level},
+            {**self._numbers, "best": self.best.iteration if self.best else None, "level": level},
             {**self._last.fields, **self._memory.fields, **self._start.fields},
             self._best.fields,
         )

@@ -1,6 +1,7 @@
 """The end of a run: the figures of its design on a body-fitted mesh, which the void does not flatter."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
@@ -12,7 +13,7 @@ from ..formulation.model import Model
 from ..meshes.fitting.fitted import VOLUME_ERROR
 from ..meshes.fitting.shapes import Shape
 from ..optimizers.loop import Optimizer
-from ..optimizers.method import FEASIBLE, excesses
+from ..optimizers.method import FEASIBLE, Json, excesses
 from ..optimizers.moving.analysis import MeshAnalysis
 from ..optimizers.moving.meshes import FittedMeshes
 from ..optimizers.moving.stage import MovingMeshStage
@@ -50,7 +51,7 @@ class Analysis:
     Unless the design was finished, `estimates` has the same figures as the level set gave them.
     """
 
-    summary: dict[str, Any]
+    summary: Json
     names: Sequence[str] = ()
     estimates: dict[str, float] = field(default_factory=dict)
     faults: Sequence[str] = ()
@@ -70,8 +71,8 @@ class Analysis:
         for name in self.names:
             value = self.summary[name]
             before = self.estimates.get(name)
-            figures = f"{value:13.6g}"
-            if before is not None:
+            figures = f"{'none':>13}" if value is None else f"{value:13.6g}"
+            if before is not None and value is not None:
                 change = f"{round(value / before - 1, 3) + 0.0:+10.1%}" if before else ""
                 figures = f"{before:12.6g}{figures}{change}"
             elif self.estimates:
@@ -90,13 +91,18 @@ class Analysis:
         return next((f"  at {written(np.array(place))}" for place in places), "")
 
 
-def _summary(figures: Figures, shape: Shape, warnings: list[str]) -> dict[str, Any]:
-    summary: dict[str, Any] = dict(figures.values)
+def _finite(figures: Mapping[str, object]) -> Json:
+    """JSON has no infinity, so a buckling factor that does not exist is None."""
+    return {name: None if value == math.inf else value for name, value in figures.items()}
+
+
+def _summary(figures: Figures, shape: Shape, warnings: list[str]) -> Json:
+    summary = _finite(figures.values)
     displacements = [value for name, value in figures.values.items() if name.startswith("displacement")]
     if len(displacements) == 1:
         summary["displacement"] = displacements[0]
     if figures.solution:
-        summary["cases"] = figures.cases
+        summary["cases"] = {name: _finite(case) for name, case in figures.cases.items()}
     if figures.remarks:
         summary["remarks"] = figures.remarks
     return summary | {"cells": len(shape.mesh.cells), "warnings": warnings + figures.warnings}

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import math
 import platform
 import shlex
 import time
@@ -221,7 +220,7 @@ class RunFolder:
     def _write_summary(self) -> None:
         ownership.require_room(self.path, (ownership.SUMMARY,))
         with replacing(self.path / ownership.SUMMARY) as scratch:
-            text = checkpoint.as_json(_without_infinities(self._summed_up), indent=2, ensure_ascii=False)
+            text = checkpoint.as_json(self._summed_up, indent=2, ensure_ascii=False)
             scratch.write_text(text + "\n", encoding="utf-8")
 
     def _fitted_figure(self, fitting: Fitting | None) -> "Figure | None":
@@ -284,13 +283,6 @@ class RunFolder:
                 "petsc": ".".join(map(str, fd.PETSc.Sys.getVersion())),
             },
         }
-
-
-def _without_infinities(value: object) -> object:
-    """JSON has none, so a buckling factor that does not exist is null."""
-    if isinstance(value, dict):
-        return {key: _without_infinities(each) for key, each in value.items()}
-    return None if isinstance(value, float) and math.isinf(value) else value
 
 
 def _write_rows(path: Path, columns: list[str], records: Sequence[Record], header: bool) -> None:

@@ -8,7 +8,6 @@ import html
 import importlib.util
 import io
 import json
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,7 +60,7 @@ class Contents:
 
 def _text(value: object) -> str:
     if isinstance(value, float):
-        return "none" if math.isinf(value) else f"{value:.6g}"
+        return f"{value:.6g}"
     return "none" if value is None else html.escape(str(value))
 
 

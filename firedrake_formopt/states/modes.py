@@ -46,6 +46,7 @@ class Modes(EquationSolver):
         self._free = _vector(free)
         self._shift, self._least_shift, self._doubtful = fd.Constant(0.0), 0.0, True
         self._next_shift = 0.0
+        self._changes_sign = False  # of m
         self._spurious: list[Vec] = []
         self._mass_matrix = with_outer_products(self._mass.matrix, list(map(_vector, spectrum.outer_products)))
 
@@ -54,8 +55,8 @@ class Modes(EquationSolver):
         self._mass.update()
         set_value(self._shift, self._next_shift)
         start = [x for x in (*map(_vector, spectrum.modes), *self._spurious) if x.norm()]
-        changes_sign = self._mass.matrix.getDiagonal().min()[1] < 0 and not self._least_shift
-        values, modes = self._search_from_below(start) if changes_sign else self._shifted_search(start)
+        self._changes_sign = self._mass.matrix.getDiagonal().min()[1] < 0 and not self._least_shift
+        values, modes = self._search_from_below(start) if self._changes_sign else self._shifted_search(start)
         for u, x in zip(spectrum.modes, modes, strict=True):
             with u.dat.vec as old:
                 overlap = old.dot(x) if abs(old.dot(x)) > 0.1 * old.norm() * x.norm() else x.max()[1] + x.min()[1]
@@ -163,7 +164,7 @@ class Modes(EquationSolver):
         wanted, needed = len(self._spectrum.modes), self._spectrum.count
         count = wanted + len(self._spurious)
         while True:
-            values, start = pencil.lowest(count, start, thorough)
+            values, start = pencil.lowest(count, start, thorough, self._changes_sign)
             if len(values) < wanted:
                 raise _Refused(
                     f"the Eigenproblem has only {len(values)} positive eigenvalue(s), and {wanted} are needed to tell "

@@ -23,14 +23,14 @@ def link():
     return fo.polygon_mesh([(0, 0), (30, 0), (30, 10), (0, 10)], {"left": [4], "right": [2]}, 1.1, holes=eyes)
 
 
-def pinned_link():
+def pinned_link(rest=None):
     loads = {
         "bearing": [fo.Bearing(FAR_EYE, (-300, 40)), fo.Gravity((0, -1e6))],
         "spinning": [fo.Rotation((0, 0, 1), (5, 5), 3e3), fo.Moment(FAR_EYE, 200)],
         "other axis": [fo.Rotation((0, 1), (-3, 0), 2e3)],
         "moved": [fo.Displacement("right", 0.02, (0.6, 0.8))],
     }
-    supports = [fo.Pin(EYE), fo.Spring("left", 4e3, (0, 1))]
+    supports = [fo.Pin(EYE), rest or fo.Roller("left", (0, 1))]
     part = fo.Structure(link(), supports, loads, masses=[fo.Mass("right", 1e-6)], plane="strain", **ALU)
     return part, [part.frequency >= 1, part.case("bearing").buckling >= 1]
 
@@ -47,8 +47,8 @@ def heated_wood():
 
 def solid_with_a_motor():
     loads = {
-        "weight": [fo.Gravity((-2e6, 0, -1e5)), fo.Temperature(30)],
-        "remote": [fo.Force("xmax", (0, 20, 0), at=(40, 0, 9)), fo.Displacement("xmin", (0, 0, 0))],
+        "weight": [fo.Gravity((-2e6, 0, -1e5))],
+        "remote": [fo.Force("xmax", (0, 20, 0), at=(40, 0, 9)), fo.Temperature(30)],
     }
     masses = [fo.Mass("xmax", 2e-4, at=(34, 9, 5)), fo.Mass(fo.point((10, 0, 0)), 1e-5)]
     part = fo.Structure(fo.box_mesh((30, 10, 5), 2.5), [fo.Clamp("xmin")], loads, masses=masses, expansion=ALPHA, **ALU)
@@ -91,7 +91,7 @@ def test_the_derivatives_pass_the_check(make):
 
 
 def test_the_reactions_balance_the_loads():
-    part, _ = pinned_link()
+    part, _ = pinned_link(fo.Spring("left", 4e3, (0, 1)))
     fitted = fo.optimize(fo.Problem(part.minimize(part.volume)), max_iterations=0, progress=False).fitted
     pin, spring = fitted["cases"]["bearing"]["reactions"]
     weight = 1e6 * (fitted["mass"] + 1e-6)

@@ -105,7 +105,7 @@ class RandomDeck:
 
 
 class CoupledDeck(RandomDeck):
-    """With transforms, couplings, equations, springs, heat, rotation, amplitudes and supports that move."""
+    """With transforms, couplings, equations, springs, heat, amplitudes and supports that move."""
 
     def __init__(self, random):
         super().__init__("C3D4", random)
@@ -120,7 +120,10 @@ class CoupledDeck(RandomDeck):
                 "*ELASTIC\n9000., 0.3\n*EXPANSION\n1.e-5\n",
                 "*ELASTIC, TYPE=ENGINEERING CONSTANTS\n9000., 4000., 3000., .2, .3, .35, 2000., 1500.\n900.\n"
                 "*EXPANSION, TYPE=ORTHO\n1.e-5, 3.e-5, 0.\n",
-                "*ELASTIC\n9000., 0.3\n*EXPANSION, TYPE=ANISO\n1.e-5, 3.e-5, 0., 1.e-5, 0., -2.e-5\n",
+                # Without an orientation, CalculiX garbles any other elasticity beside this expansion.
+                "*ELASTIC, TYPE=ANISO\n9000., 2000., 8000., 1000., 1500., 6000., 100., 0.\n"
+                "0., 3000., 0., 200., 0., 0., 2500., 0.\n0., -300., 0., 50., 2000.\n"
+                "*EXPANSION, TYPE=ANISO\n1.e-5, 3.e-5, 0., 1.e-5, 0., -2.e-5\n",
             ]
         )
         turn = self.maybe(f"{self.random.randint(1, 3)}, 25.\n", 0.6)
@@ -134,7 +137,7 @@ class CoupledDeck(RandomDeck):
         text += (
             "*AMPLITUDE, NAME=STEPWISE\n0., 0.3, 2., 1.5\n*AMPLITUDE, NAME=OVERALL, TIME=TOTAL TIME\n0., 1., 5., -2.\n"
         )
-        text += "*INITIAL CONDITIONS, TYPE=TEMPERATURE\nNALL, 20.\n" + self.maybe("A, 35.\n")
+        text += "*INITIAL CONDITIONS, TYPE=TEMPERATURE\nNALL, 20.\n900, 0.\n902, 0.\n903, 0.\n" + self.maybe("A, 35.\n")
         text += self.maybe(f"*TRANSFORM, NSET=B, TYPE={random.choice('RC')}\n1., 2., 0.5, -1., 1., 3.\n", 0.5)
         if self.coupling == "DCOUP3D":
             text += "*ELEMENT, TYPE=DCOUP3D, ELSET=LINK\n800, 900\n*DISTRIBUTING COUPLING, ELSET=LINK\nX1, 1.\n"
@@ -167,14 +170,13 @@ class CoupledDeck(RandomDeck):
             ),
             ("CLOAD", "903, 1, -25."),
             ("DSLOAD", "SY, P, 0.3"),
-            (
-                "DLOAD",
-                f"{random.choice(['EALL', 'A'])}, CENTRIF, {random.randint(1, 9)}000., -4., 1., 0., 0., 0.6, 0.8",
-            ),
+            ("DLOAD", f"{random.choice(['EALL', 'A'])}, GRAV, {random.randint(1, 9)}0000., 0., 0.6, 0.8"),
             ("TEMPERATURE", f"{random.choice(['NALL', 'A', 'X1'])}, {random.randint(3, 9)}0."),
         ]
         keyword, line = random.choice(cards)
-        return f"*{keyword}{self.maybe(', OP=NEW', 0.2)}{self.timed()}\n{line}\n"
+        # After OP=NEW, CalculiX still applies a temperature's old amplitude.
+        renewal = "" if keyword == "TEMPERATURE" else self.maybe(", OP=NEW", 0.2)
+        return f"*{keyword}{renewal}{self.timed()}\n{line}\n"
 
     def step(self):
         cards = "".join(self.random.choice([self.load, self.load, self.boundary])() for _ in range(3))

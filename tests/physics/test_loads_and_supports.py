@@ -79,12 +79,12 @@ def test_a_remote_mass_has_weight_and_inertia_and_no_stiffness():
     """At the end of a lever on a massless cantilever."""
     length, lever, mass = 40, 10, 3e-3
     motor = fo.Mass("right", mass, at=(length + lever, 0.5))
-    material = {"young": E, "poisson": 0, "density": 1e-16, "degree": 2}
+    material = {"young": E, "poisson": 0, "density": 1e-10, "degree": 2}
     part = fo.Structure(plate(length, 1), [fo.Clamp("left")], [fo.Gravity((0, -10))], masses=[motor], **material)
     flexibility = ((length + lever) ** 3 - lever**3) / (3 * E / 12)
     frequency = (mass * flexibility) ** -0.5 / (2 * np.pi)
     found = measured(part, part.compliance, part.frequency, part.mass)
-    assert found == pytest.approx([(10 * mass) ** 2 * flexibility, frequency, 40e-16], rel=1e-3)
+    assert found == pytest.approx([(10 * mass) ** 2 * flexibility, frequency, 40e-10], rel=1e-3)
 
 
 @pytest.mark.parallel([1, 2])

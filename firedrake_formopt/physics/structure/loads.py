@@ -65,7 +65,7 @@ def spread(nodes: Nodes, place: Place, force: Affine) -> Applied:
         return on_nodes(nodes, place, nodes.shares(place.chosen)[:, None] * force.at(nodes.x))
     traction = fd.Constant(force.value / place.area)
     if force.slope.any():
-        slope = fd.Constant(force.slope / place.area)
+        slope = fd.Constant((force.slope / place.area).tolist())  # an array's memory would be read row by row
         traction = traction + fd.dot(slope, fd.SpatialCoordinate(nodes.mesh))
     return _on_surface(nodes, place, traction)
 

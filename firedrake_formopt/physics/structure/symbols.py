@@ -19,7 +19,7 @@ def symbols_of(setup: Setup) -> list[Symbol]:
     ]
     for mass in setup.masses:
         symbols.append(_at(setup, "mass", f"mass {mass.text}", mass.place))
-        symbols[-1].points = np.array([*symbols[-1].points, *(remote.x for remote in mass.remote)])
+        symbols[-1].points = np.vstack([symbols[-1].points, *(remote.x for remote in mass.remote)])
     for name, case in setup.cases.items():
         symbols += [_load(setup, str(name), load) for load in case.loads if load.place or load.temperature is None]
     return symbols
