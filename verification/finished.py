@@ -38,6 +38,16 @@ Physical Volume("motor") = {2};
 Physical Surface("wall") = Surface In BoundingBox{-1, -1, -1, 1, 21, 21};
 Physical Surface("shaft") = Surface In BoundingBox{56, -1, -1, 58, 21, 21};
 """
+SENSOR_ARM = """
+SetFactory("OpenCASCADE");
+Box(1) = {0, 0, 0, 48, 12, 20};
+Box(2) = {48, 0, 0, 3, 12, 12};
+BooleanFragments{Volume{1:2}; Delete;}{}
+Physical Volume("room") = {1};
+Physical Volume("plate") = {2};
+Physical Surface("wall") = Surface In BoundingBox{-1, -1, -1, 1, 13, 21};
+Physical Surface("pad") = Surface In BoundingBox{50, -1, -1, 52, 13, 13};
+"""
 ELBOW = """
 SetFactory("OpenCASCADE");
 Box(1) = {0, 0, 0, 60, 24, 24};
@@ -144,7 +154,17 @@ def elbow() -> Case:
     )
 
 
-PARTS = {each.__name__: each for each in (hook, bridge, press_frame, half_beam, shelf, motor_mount, elbow)}
+def sensor_arm() -> Case:
+    """A remote mass of 60 g beyond a pad that is pushed, under limits on the stress, the frequency and buckling."""
+    mesh = from_script(SENSOR_ARM, 2.0)
+    loads = [fo.Force("pad", (-1200, 0, -500)), fo.Gravity((0, 0, -5e5))]
+    sensor = fo.Mass("pad", 6e-5, at=(62, 6, 6))
+    part = fo.Structure(mesh, [fo.Clamp("wall")], loads, masses=[sensor], **ALUMINIUM)
+    model = part.minimize(part.mass, part.stress <= 150, part.frequency >= 500, part.buckling >= 25)
+    return Case(fo.Problem(model, solid="plate"), 150, lambda x: x[0] < 1e-6, 2.8)
+
+
+PARTS = {each.__name__: each for each in (hook, bridge, press_frame, half_beam, shelf, motor_mount, elbow, sensor_arm)}
 
 
 def row(*cells: object) -> None:
@@ -171,7 +191,9 @@ def judged(name: str) -> None:
     frequency = f"{figures['frequency']:.1f}, {frequencies[0]:.1f}" if len(frequencies) else "–"
     ending = result.stopped.partition(":")[0] if result.converged else result.stopped
     mass = f"{1e6 * figures['mass']:.1f}"
-    row(f"`{name}`", mass, *(f"{stress / case.limit:.3f}" for stress in ratios), frequency, f"{minutes:.1f}", ending)
+    buckling = ", ".join(f"{factor:.2f}" for factor in (figures["buckling"], *judges.calculix_buckling(deck)))
+    shares = (f"{stress / case.limit:.3f}" for stress in ratios)
+    row(f"`{name}`", mass, *shares, frequency, buckling, f"{minutes:.1f}", ending)
 
 
 def exact() -> None:
@@ -202,7 +224,17 @@ if __name__ == "__main__":
     wanted = sys.argv[1:] or ["exact", *PARTS]
     if "exact" in wanted:
         exact()
-    row("part", "mass, g", "our stress", "CalculiX", "finer mesh", "frequency: ours, CalculiX", "minutes", "end")
+    row(
+        "part",
+        "mass, g",
+        "our stress",
+        "CalculiX",
+        "finer mesh",
+        "frequency: ours, CalculiX",
+        "buckling, likewise",
+        "minutes",
+        "end",
+    )
     for name in wanted:
         if name != "exact":
             judged(name)

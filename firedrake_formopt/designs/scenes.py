@@ -74,6 +74,11 @@ def task_figure(space: MeshArrays, symbols: Sequence[Symbol]) -> Figure:
     return ax.figure
 
 
+def _plain(text: str) -> str:
+    """plotly.js reads tags in a label, and of the entities only some."""
+    return html.escape(text, quote=False)
+
+
 def _columns(names: str, values: np.ndarray) -> dict[str, list[float]]:
     return dict(zip(names, values.T.tolist(), strict=True))
 
@@ -93,7 +98,8 @@ def _scene(traces: list[dict[str, object]], **more: object) -> Scene:
     scene = {"aspectmode": "data", "camera": {"eye": {"x": 1.2, "y": -1.7, "z": 1.0}}, "dragmode": "turntable"}
     margin = {"l": 0, "r": 0, "t": 30, "b": 0}
     layout = {"scene": scene, "margin": margin, "legend": {"orientation": "h"}, "height": 560, **more}
-    return {"data": traces, "layout": layout, "config": {"responsive": True, "displaylogo": False}}
+    config = {"responsive": True, "displaylogo": False, "showSendToCloud": False}
+    return {"data": traces, "layout": layout, "config": config}
 
 
 def task_scene(space: MeshArrays, symbols: Sequence[Symbol]) -> Scene:
@@ -106,7 +112,7 @@ def task_scene(space: MeshArrays, symbols: Sequence[Symbol]) -> Scene:
             traces.append(_surface(corners, np.arange(len(corners)), size) | group | {"color": colour})
         points = np.concatenate([symbol.points, symbol.feet, corners[:1]])
         marker = {"color": colour, "size": 3}
-        legend = {"name": html.escape(_short(symbol.text)), "showlegend": k < LISTED}
+        legend = {"name": _plain(_short(symbol.text)), "showlegend": k < LISTED}
         traces.append(
             {"type": "scatter3d", "mode": "markers", "marker": marker, **_coordinates(points, size)} | group | legend
         )
@@ -151,7 +157,7 @@ def design_scene(mesh: MeshArrays, solution: Solution | None, peak: float | None
         "hovertemplate": "%{intensity} at (%{x}, %{y}, %{z})<extra></extra>",
     }
     buttons = [
-        {"label": html.escape(name), "method": "restyle", "args": [{"intensity": [values]}]}
+        {"label": _plain(name), "method": "restyle", "args": [{"intensity": [values]}]}
         for (name, _), values in zip(choices, rounded, strict=True)
     ]
     return _scene([surface], updatemenus=[{"buttons": buttons, "x": 0, "xanchor": "left"}] if len(buttons) > 1 else [])

@@ -33,7 +33,8 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1c1f26; max-width: 980px; 
 h1 { font-size: 1.6em; overflow-wrap: anywhere }
 h2 { font-size: 1.15em; margin-top: 2em; border-bottom: 1px solid #d5d9e0 }
 table { border-collapse: collapse; margin: 0.6em 0; font-variant-numeric: tabular-nums }
-td, th { text-align: left; vertical-align: top; padding: 0.2em 1.4em 0.2em 0; overflow-wrap: anywhere }
+td, th { text-align: left; vertical-align: top; padding: 0.2em 1.4em 0.2em 0 }
+td { max-width: 50em; overflow-wrap: break-word }
 td:first-child { min-width: 6em }
 th { color: #5f6368; font-weight: 500; border-bottom: 1px solid #e6e8ec }
 img { max-width: 100%; max-height: 900px }

@@ -67,7 +67,7 @@ def test_each_limit_holds_in_the_finished_design(run, tmp_path):
         ("--fraction 0.5 --weight bent=2", "Did you mean 'bend'"),
         ("--max-stress STEAL=100", "STEEL"),
         ("--max-displacement X1:z=1", "not in the plane"),
-        ("--max-displacement 1", "SET"),
+        ("--max-displacement 1", "as TIP=0.5"),
         ("--fraction 0.5 --solid SX:thick", "distance"),
         ("--fraction 0.5 --solid SW:2", "SW"),
         ("--max-stress 100 --weight push=2", "--fraction"),

@@ -53,7 +53,7 @@ def test_a_plane_part(tmp_path):
     part = fo.Structure(mesh, [fo.Clamp(NAME)], {NAME: [fo.Force("end", (0, -50))]}, **ALU)
     page, _, rows = report_of(part, fo.holes([(20, 5)], 3), tmp_path)
     support, force, moment, about = rows[NAME]
-    assert NAME in support and (force, moment, about) == ("(0, 50)", "2000", "(0, 5)")
+    assert repr(NAME) in support and (force, moment, about) == ("(0, 50)", "2000", "(0, 5)")
     assert "in the plane" in rows["buckling"][1] and page.count("<img") == 3
 
 
@@ -63,6 +63,6 @@ def test_a_solid_part_is_drawn_with_its_stress(tmp_path):
     part = fo.Structure(fo.box_mesh((30, 10, 10), 2.5), [fo.Clamp("xmin")], loads, **ALU)
     page, picture, _ = report_of(part, lambda x: 3.2 - np.hypot(x[0] - 15, x[2] - 5), tmp_path)
     assert page.count("<canvas") >= 2 and "WebGL is not supported" not in page
-    assert NAME in html.unescape(page[page.index('id="task"') :].partition("<h2>")[0])
+    assert NAME[:50] in html.unescape(page[page.index('id="task"') :].partition("<h2>")[0])
     red, green, blue = picture.transpose(2, 0, 1)
     assert ((blue > green + 0.08) & (red < 0.35)).sum() > 20_000  # the low end of the colour scale

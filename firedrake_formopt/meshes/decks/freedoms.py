@@ -5,7 +5,6 @@ a node that only equations use. They are numbered in that order.
 """
 
 import itertools
-from collections import defaultdict
 
 import numpy as np
 
@@ -188,35 +187,20 @@ class Freedoms:
         )
 
     def _between(self, equations: list[Equation]) -> list[Combination]:
-        """If two equations differ only by edges of linear elements, their mean at our nodes on those edges.
+        """Among nodes that equations join, the nodes that we add follow the deck's own shape functions.
 
-        The deck's elements meet that mean by themselves, and ours of degree 2 would not.
+        Otherwise they would slip past the equations, and a face would be joined at single points.
         """
-        if self._nodes.degree == 1 or any(block.quadratic for block in self._simplices.blocks):
-            return []
-        alike: dict[object, dict[int, Equation]] = defaultdict(dict)
-        for equation in equations:
-            pattern = tuple((term.freedom, term.weight) for term in equation.terms)
-            alike[pattern][int(self._simplices.vertex_of[equation.terms[0].node])] = equation
-        ends = self._nodes.ends
-        means = []
-        for by_vertex in alike.values():
-            for first, last in ends[np.isin(ends, list(by_vertex)).all(axis=1) & (ends[:, 0] != ends[:, 1])].tolist():
-                means.append(self._mean_of(by_vertex[first], by_vertex[last]))
-        return [mean for mean in means if mean]
-
-    def _mean_of(self, first: Equation, last: Equation) -> Combination | None:
-        parts = []
-        for one, other in zip(first.terms, last.terms, strict=True):
-            if one.node == other.node:
-                parts.append((one.weight, self.motion(one.node, one.freedom, first.card)))
-                continue
-            middle = self._nodes.middle_of(one.node, other.node)
-            if middle is None:
-                return None
-            axis = unit(self.axis(one.node, one.freedom) + self.axis(other.node, other.freedom))
-            parts.append((one.weight, self._at(np.array([middle]), self._simplices.axes @ axis, 0)))
-        return Combination.sum_of(parts)
+        conditions = []
+        for freedom in range(3):
+            joined = [term.node for equation in equations for term in equation.terms if term.freedom == freedom]
+            for ours, (theirs, weights) in self._nodes.added_among(np.array(joined, dtype=int)).items():
+                axis = self._simplices.axes @ (weights @ [self.axis(node, freedom) for node in theirs.tolist()])
+                parts = [(-1.0, self._at(np.array([ours]), axis, 0))]
+                for node, weight in zip(theirs, weights.tolist(), strict=True):
+                    parts.append((weight, self._at(np.array([node]), axis, self._first_of_deck)))
+                conditions.append(Combination.sum_of(parts))
+        return [condition for condition in conditions if condition.weights]
 
     def elimination(self, step: Step) -> Elimination:
         """The equations and what the step holds of nodes without a cell or a body, solved for such nodes."""

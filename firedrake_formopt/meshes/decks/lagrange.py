@@ -92,12 +92,21 @@ class LagrangeNodes:
         centres[cells] = self.points[cells].mean(axis=1, keepdims=True)
         return centres
 
-    def middle_of(self, first: int, last: int) -> int | None:
-        """Our node between two of the deck's, if they are the ends of one of our edges."""
-        ends = self._simplices.vertex_of[[first, last]]
-        key = edge_keys(ends[0], ends[1], self._count)
-        index = int(np.searchsorted(self.edges, key))
-        return self._count + index if ends.min() >= 0 and key in self.edges[index : index + 1] else None
+    def added_among(self, nodes: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """Our nodes on the skin that the deck interpolates from these alone, each with its nodes and their weights."""
+        added = {}
+        for all_faces in self._simplices.skin:
+            faces = all_faces[np.isin(all_faces.nodes, nodes).sum(axis=1) > 1]
+            own, local = faces.pieces()
+            ours = self._on(faces.facets())
+            places = _with_middles(np.array(_CORNERS[faces.corners], dtype=float)[local])[:, : ours.shape[1]]
+            weights = _basis(faces.corners, faces.nodes.shape[1], places)
+            is_used = np.abs(weights) > 1e-12
+            is_missing = is_used & ~np.isin(faces.nodes[own], nodes)[:, None]
+            for facet, k in np.argwhere((is_used.sum(axis=2) > 1) & ~is_missing.any(axis=2)):
+                used = is_used[facet, k]
+                added[int(ours[facet, k])] = (faces.nodes[own[facet], used], weights[facet, k, used])
+        return added
 
     def on_faces(self, ids: np.ndarray) -> np.ndarray:
         return np.unique(np.concatenate([self._on(faces.facets()).ravel() for faces in self._simplices.chosen(ids)]))
