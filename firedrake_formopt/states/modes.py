@@ -177,7 +177,8 @@ class Modes(EquationSolver):
                 raise _Refused(f"the lowest {count} modes are nearly all in the void. {self._void.ADVICE}")
             count = min(2 * count, wanted + MOST_SPURIOUS)
         others = [k for k in range(len(values)) if k not in real]
-        if passed := sum(k < real[needed - 1] for k in others):
+        passed = sum(k < real[needed - 1] for k in others)
+        if passed and not self._changes_sign:  # the advice is about a mass
             self._void.mention(passed)
         chosen = [*real, *others[::-1]][:wanted]
         self._spurious = [start[k] for k in others if k not in chosen and k < max(chosen)]
