@@ -12,6 +12,7 @@ from .polarization import ALGEBRAIC, POTENTIAL, SOLENOIDAL, factored, inverse, m
 from .scalars import Formula, Graph, Scalar, Term, Values, symbols_of
 
 SOLID, VOID = 0, 1
+MOST_STRAINS = 24  # in a rough corrector. Buckling couples those of all its modes, at minutes for a small 3D mesh.
 NEWTON_STEPS = 40  # at most, in a ball whose law is nonlinear
 
 
@@ -67,7 +68,9 @@ def _groups(unknowns: list[Unknown], felt: Callable[[Unknown], frozenset[Term]])
         yield [unknown for unknown, each in zip(unknowns, label, strict=True) if each == chosen]
 
 
-def correctors(graph: Graph, unknowns: list[Unknown], density: Sequence[Scalar], dim: int) -> list["Corrector"]:
+def correctors(
+    graph: Graph, unknowns: list[Unknown], density: Sequence[Scalar], dim: int, rough: bool
+) -> list["Corrector"]:
     """One for each set of coupled unknowns in which some flux depends on the phase."""
     disturbed = [
         unknown
@@ -79,7 +82,11 @@ def correctors(graph: Graph, unknowns: list[Unknown], density: Sequence[Scalar],
     def felt(unknown: Unknown) -> frozenset[Term]:
         return unknown.flux_symbols() | symbols_of(*(graph.derivative(f, e) for f in density for e in unknown.strains))
 
-    return [Corrector(graph, group, density, dim) for group in _groups(disturbed, felt)]
+    groups = list(_groups(disturbed, felt))
+    most = max((sum(len(unknown.strains) for unknown in group) for group in groups), default=0)
+    if rough and most > MOST_STRAINS:
+        raise NotImplementedError(f"{most} strains are coupled, which is too many for a quick estimate")
+    return [Corrector(graph, group, density, dim) for group in groups]
 
 
 class Corrector:

@@ -172,7 +172,7 @@ class _Expansion:
             for unknown in unknowns_of(densities, state.unknown, state.residual, (-far, far))
         ]
         self._density = [Formula(f) for f in density]
-        self._correctors = correctors(densities.graph, unknowns, density, formulation.dim)
+        self._correctors = correctors(densities.graph, unknowns, density, formulation.dim, rough)
         in_fluxes = frozenset().union(*(corrector.symbols for corrector in self._correctors))
         used = in_fluxes | symbols_of(*density)
         self._samples = Samples(formulation.mesh, {s: leaf for s, leaf in densities.leaves.items() if s in used})
