@@ -1,4 +1,4 @@
-"""The lowest modes of K x = λ M x, by SLEPc, with the solver that K already has.
+"""The lowest modes of K x = λ M x, with the solver that K already has.
 
 They are sought as the largest μ of M x = μ K x. So only K must be definite: M may vanish in a void, or change sign
 as the geometric stiffness of a buckling problem does.
@@ -14,6 +14,7 @@ import scipy.linalg
 from firedrake import PETSc
 
 from ..errors import InputError, SolveError
+from .davidson import Operators, largest_modes
 from .linear import LinearSolver
 
 Vec: TypeAlias = PETSc.Vec
@@ -126,15 +127,12 @@ class Pencil:
         if self._errors:
             raise self._errors.pop()
 
-    def lowest(
-        self, count: int, start: Sequence[Vec], thorough: bool = True, both_signs: bool = False
-    ) -> tuple[np.ndarray, list[Vec]]:
+    def lowest(self, count: int, start: Sequence[Vec], thorough: bool = True) -> tuple[np.ndarray, list[Vec]]:
         """Up to `count` positive eigenvalues, rising, and their M-normalized modes. `start` has guesses of those.
 
-        Only a `thorough` search goes on with a slower method if the first one stalls. If the eigenvalues have
-        `both_signs`, good guesses save LOBPCG no solves, and with a factored K Krylov-Schur is three times as fast.
+        Only a `thorough` search goes on with a slower method if the first one stalls.
         """
-        if not (self.is_saddle or (both_signs and self._solver.has_factors)) and 5 * (count + 1) < self._free.sum():
+        if not self.is_saddle and 5 * (count + 1) < self._free.sum():
             with suppress(PETSc.Error, _Stalled):
                 return self._by_blocks(count, start)
             self._raise_held_error()
@@ -147,17 +145,43 @@ class Pencil:
             raise SolveError("the eigenvalue solver did not converge") from None
 
     def _by_blocks(self, count: int, start: Sequence[Vec]) -> tuple[np.ndarray, list[Vec]]:
-        """LOBPCG, which finds all copies of a repeated eigenvalue, and makes use of every mode of the last design.
+        """Davidson's method if K is factored, and else LOBPCG.
 
+        Each finds all copies of a repeated eigenvalue, and makes use of every mode of the last design.
         The block always has a new random vector, for a mode that the last design did not have.
         """
         new = [self._inverse(self.mass(self._noise()), ROUGH) for _ in range(max(count + 1 - len(start), 1))]
         block, tolerance = [*start[:count], *new], np.inf
+        if self._solver.has_factors:
+            return self._ritz(self._davidson(block, count), count)
         for _ in range(4):  # what residual is small is known only once the modes are
             if (needed := self._residual_for(block[:count])) > tolerance / 10:
                 return self._ritz(block[:count], count)
             block = [*self._lobpcg(block, count, tolerance := needed), *new[-1:]]
         raise _Stalled
+
+    def _davidson(self, block: Sequence[Vec], count: int) -> list[Vec]:
+        def vectors(rows: np.ndarray) -> list[Vec]:
+            return [PETSc.Vec().createWithArray(row, self._free.sizes, comm=self._K.comm) for row in rows]
+
+        def product(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
+            result = np.zeros(rows.shape)
+            for x, y in zip(vectors(rows), vectors(result), strict=True):
+                matrix.mult(x, y)
+                y.pointwiseMult(y, self._free)
+                self._solver.balance(y)
+            return result
+
+        def inverse(loads: np.ndarray) -> np.ndarray:
+            result = np.zeros(loads.shape)
+            self._solver.solve_all(vectors(loads), vectors(result))
+            return result
+
+        operators = Operators(partial(product, self._K), partial(product, self._M), inverse, self._K.comm.tompi4py())
+        modes = largest_modes(operators, np.array([x.array_r for x in block]), count, self._tolerance)
+        if modes is None:
+            raise _Stalled
+        return vectors(modes)
 
     def _residual_for(self, modes: Sequence[Vec]) -> float:
         """In units that make K's diagonal 1: a share of the modes' own forces, but above rounding."""

@@ -164,7 +164,7 @@ class Modes(EquationSolver):
         wanted, needed = len(self._spectrum.modes), self._spectrum.count
         count = wanted + len(self._spurious)
         while True:
-            values, start = pencil.lowest(count, start, thorough, self._changes_sign)
+            values, start = pencil.lowest(count, start, thorough)
             if len(values) < wanted:
                 raise _Refused(
                     f"the Eigenproblem has only {len(values)} positive eigenvalue(s), and {wanted} are needed to tell "
