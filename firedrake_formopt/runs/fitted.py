@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import numpy as np
 
@@ -152,7 +152,8 @@ def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
     with stage.at_best() as analysis:
         figures = stage.meshes.fitter.final_figures(analysis.evaluated())
         has_stress = bool(analysis.fields)
-    summary = _summary(figures, shape, list(faults)) | {"limits": limits_of(stage)}
+    summary = _summary(figures, shape, list(faults))
+    summary["limits"] = limits_of(stage)
     if has_stress and figures.cases:
         try:
             finer = stage.meshes.finer(shape, FINER[shape.mesh.dim])
@@ -163,7 +164,7 @@ def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
     return Analysis(summary, list(figures.values), {}, faults, fitting)
 
 
-def _add_check(summary: dict[str, Any], stage: MovingMeshStage, finer: Shape, analysis: MeshAnalysis) -> None:
+def _add_check(summary: Json, stage: MovingMeshStage, finer: Shape, analysis: MeshAnalysis) -> None:
     analysis.exact_values(finer.points)
     cases = stage.meshes.fitter.figures(analysis.evaluated()).cases.values()
     worst = max(cases, key=lambda case: case["stress"])

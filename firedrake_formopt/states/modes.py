@@ -73,7 +73,7 @@ class Modes(EquationSolver):
     def _search_from_below(self, start: list[Vec]) -> tuple[np.ndarray, list[Vec]]:
         """For an m of both signs, as in buckling.
 
-        Under a load that mostly pulls, the positive eigenvalues lie far beyond the first negative ones, and the
+        Under a load that is mostly tension, the positive eigenvalues lie far beyond the first negative ones, and the
         iteration stalls. A shift to just below the lowest then brings that to the fore.
         """
         if self._doubtful:

@@ -51,6 +51,7 @@ def force_in(folder, text):
             "freedoms 1 to 3 of its ROT NODE",
         ),
         (HELD + PILOTS + "*RIGID BODY, NSET=X1, REF NODE=901\n" + step("*CLOAD\n901, 5, 1.\n"), "as in Abaqus"),
+        (HELD + step("*BOUNDARY\nX1, 1, 1, 0,5\n"), "reads 0,5 as two numbers"),
     ],
     ids=lambda value: value if len(value) < 50 else "",
 )
@@ -85,7 +86,6 @@ HANGING = (
         (HELD + "*ELSET, ELSET=A, GENERATE\n1, 12, 5\n*SURFACE, NAME=B\nA, S1\n" + PULL, "does not step onto"),
         (HANGING + MATERIAL + PULL, "element 1 has a mid-side node"),
         (HELD + '*NSET, NSET="A 1"\n1\n*NSET, NSET="A1"\n3\n' + PULL, "differs from an earlier one in blanks"),
-        (HELD + step("*BOUNDARY\nX1, 1, 1, 0,5\n"), "with a displacement"),
         (Block("S4").model() + step("*DLOAD\n1, P4, 1.\n"), "on the face of a shell"),
         (PLATE.model() + step("*DLOAD\n1, EDNOR1, 1.\n"), "that are no shells"),
         (HELD + "*SOLID SECTION, ELSET=2, MATERIAL=ALU\n" + PULL, "no element set '2'"),

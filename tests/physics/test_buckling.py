@@ -63,7 +63,7 @@ def test_a_run_reports_the_factor_and_warns_below_1(tmp_path, capsys):
     part = column({"push": [fo.Force("right", (-2 * EULER, 0))], "pull": [fo.Force("right", (1, 0))]})
     result = fo.optimize(fo.Problem(part.minimize(part.compliance)), out=tmp_path, max_iterations=0)
     assert result.fitted["buckling"] == pytest.approx(0.5, rel=2e-3)
-    assert result.fitted["buckling of pull"] > 1e3
+    assert result.fitted["buckling of pull"] is None
     printed = capsys.readouterr().out
     assert "in the plane only" in printed
     assert "warning: the design buckles at 0.5 times the load case 'push'" in printed

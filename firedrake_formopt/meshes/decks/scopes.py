@@ -24,7 +24,9 @@ class Scope:
 
 def scopes_of(cards: list[Card]) -> dict[str, Scope]:
     """The instances by their keys, and last the deck itself. Without any instance, each part stands once."""
-    top, parts, instances = Scope(), dict[str, Scope](), list[tuple[Card, Scope]]()
+    top = Scope()
+    parts: dict[str, Scope] = {}
+    instances: list[tuple[Card, Scope]] = []
     current = top
     for card in cards:
         if card.keyword == "PART":
@@ -35,7 +37,9 @@ def scopes_of(cards: list[Card]) -> dict[str, Scope]:
             current = top
         else:
             current.cards.append(card)
-    scopes, used, repeated = {} if instances else parts, set(), 0
+    scopes = {} if instances else parts
+    used = set()
+    repeated = 0
     for card, scope in instances:
         if (name := key(card.need("PART"))) not in parts:
             raise card.error(f"names the part {card.need('PART')!r}, which the deck does not have")
