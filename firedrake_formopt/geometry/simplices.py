@@ -47,12 +47,18 @@ def unit(vectors: np.ndarray) -> np.ndarray:
 
 
 def slopes(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The gradient of each barycentric coordinate, along its simplex."""
+    """The gradient of each barycentric coordinate, along its simplex.
+
+    A cut can leave a simplex without any size. It gets the gradients along the directions that it still has.
+    """
     edges = points[rows[:, 1:]] - points[rows[:, :1]]
-    square = edges.shape[1] == edges.shape[2]
-    rest = (
-        np.linalg.inv(edges).transpose(0, 2, 1) if square else np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges)
-    )
+    try:
+        if edges.shape[1] == edges.shape[2]:
+            rest = np.linalg.inv(edges).transpose(0, 2, 1)
+        else:
+            rest = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges)
+    except np.linalg.LinAlgError:
+        rest = np.linalg.pinv(edges).transpose(0, 2, 1)
     return np.concatenate([-rest.sum(axis=1, keepdims=True), rest], axis=1)
 
 
