@@ -16,7 +16,6 @@ from .formulation.velocity_form import region, velocity_form
 from .geometry.boundaries import boundary
 from .levelset.field import indicator, interface
 from .levelset.initial import balls, holes
-from .levelset.rules.given import Cast, Extrude, Mirror
 from .meshes.box import box_mesh
 from .meshes.files import load_mesh
 from .meshes.polygon import polygon_mesh
@@ -42,6 +41,7 @@ from .physics.structure.places import point
 from .physics.structure.properties import Orthotropic
 from .physics.structure.structure import Structure
 from .physics.structure.supports import Clamp, Displacement, Pin, Roller, Spring
+from .rules.given import Cast, Cyclic, Extrude, Mirror, Overhang
 from .runs.checkpoint import load_design
 from .runs.evaluation import evaluate
 from .runs.export import export
@@ -54,6 +54,8 @@ __all__ = [
     "AtMost",
     "Bearing",
     "Cast",
+    "Cyclic",
+    "Overhang",
     "Clamp",
     "Compliance",
     "Design",

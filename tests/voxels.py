@@ -1,5 +1,8 @@
 """Judges of a design's geometry, on voxels. They share no code with the library: VTK samples, and SciPy measures."""
 
+from types import SimpleNamespace
+
+import meshio
 import numpy as np
 from scipy import ndimage
 from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray, vtk_to_numpy
@@ -34,14 +37,16 @@ def sampled(design, x):
     return ((phi < 0) & (valid > 0)).reshape(x.shape[:-1]), (valid > 0).reshape(x.shape[:-1])
 
 
-def centres(design, size, direction=None):
-    """Of voxels around the design. Their last axis runs along `direction`."""
+def centres(design, size, direction=None, height=None, lowest=None):
+    """Of voxels around the design. Their last axis runs along `direction`, from `lowest`, in steps of `height`."""
     frame = np.eye(design.points.shape[1])
     if direction is not None:
         frame = np.linalg.svd([direction])[2][::-1]
         frame[-1] *= np.sign(frame[-1] @ direction)
     x = design.points @ frame.T
     axes = [np.arange(low + size / 2, high, size) for low, high in zip(x.min(axis=0), x.max(axis=0), strict=True)]
+    height = height or size
+    axes[-1] = np.arange((x[:, -1].min() if lowest is None else lowest) + height / 2, x[:, -1].max(), height)
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1) @ frame
 
 
@@ -80,3 +85,64 @@ def unevenness(design, direction, size):
     """What must be flipped to give each line along `direction` one phase, over the material's volume."""
     solid, domain = sampled(design, centres(design, size, direction))
     return np.minimum(solid.sum(axis=-1), (domain & ~solid).sum(axis=-1)).sum() / solid.sum()
+
+
+def exported(design, path):
+    """The design as its .msh file has it, in a form that the judges take."""
+    design.export(path)
+    mesh = meshio.read(path, "gmsh")
+    dim = design.points.shape[1]
+    cells = np.concatenate([block.data for block in mesh.cells if block.type == ("triangle", "tetra")[dim - 2]])
+    return SimpleNamespace(points=mesh.points[:, :dim], cells=cells, phi=-np.ones(len(mesh.points)))
+
+
+def unprintable(design, direction, angle, size, plate=None):
+    """The share of the material that is lost if each layer keeps only what lies near enough to the layer below.
+
+    In 2D that is one pixel. In 3D it is three voxels, so that the neighbourhood is round.
+    """
+    reach = 1 if len(direction) == 2 else 3
+    solid = sampled(design, centres(design, size, direction, reach * size * np.tan(np.radians(angle)), plate))[0]
+    printed = solid.copy()
+    for k in range(1, solid.shape[-1]):
+        below = printed[..., k - 1]
+        printed[..., k] &= below.any() and ndimage.distance_transform_edt(~below) <= reach
+    return 1 - printed.sum() / solid.sum()
+
+
+def trapped(design, direction, size, space=None):
+    """The void that has material above and below it, over the material's volume. It counts within `space` only."""
+    x = centres(design, size, direction)
+    solid = sampled(design, x)[0]
+    between = np.logical_or.accumulate(solid, axis=-1) & np.logical_or.accumulate(solid[..., ::-1], axis=-1)[..., ::-1]
+    if space:
+        between &= sampled(space, x)[1]
+    return (between & ~solid).sum() / solid.sum()
+
+
+def turned_difference(design, count, centre, size):
+    """The symmetric difference between the material and its image under one turn about z, over its volume."""
+    x = centres(design, size)
+    turned = x.copy()
+    plane = ((x[..., 0] - centre[0]) + 1j * (x[..., 1] - centre[1])) * np.exp(2j * np.pi / count)
+    turned[..., 0] = centre[0] + plane.real
+    turned[..., 1] = centre[1] + plane.imag
+    solid = sampled(design, x)[0]
+    return (solid != sampled(design, turned)[0]).sum() / solid.sum()
+
+
+def undrafted(design, direction, draft, exempt):
+    """The share of an `exported` design's surface with less draft, in degrees, but for where `exempt` holds.
+
+    It is measured on the facets themselves, whose slopes no voxels could tell as exactly.
+    """
+    corners = design.cells.shape[1]
+    sides = np.sort(np.concatenate([np.delete(design.cells, k, axis=1) for k in range(corners)]), axis=1)
+    facets, counts = np.unique(sides, axis=0, return_counts=True)
+    x = design.points[facets[counts == 1]]
+    x = x[~exempt(x.transpose(2, 0, 1)).all(axis=1)]
+    edges = x[:, 1:] - x[:, :1]
+    normals = np.cross(edges[:, 0], edges[:, 1]) if corners == 4 else edges[:, 0, ::-1] * [1, -1]
+    areas = np.linalg.norm(normals, axis=1)
+    sines = np.abs(normals @ direction) / areas / np.linalg.norm(direction)
+    return areas[sines < np.sin(np.radians(draft))].sum() / areas.sum()

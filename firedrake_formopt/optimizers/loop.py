@@ -15,10 +15,10 @@ from ..errors import InputError, suggestion
 from ..formulation.formulation import Formulation
 from ..geometry.boundaries import vertices_on
 from ..geometry.probes import transferred
-from ..levelset.regions import Regions
-from ..levelset.rules.space import DesignSpace
 from ..levelset.thickness import mean_thickness
 from ..parallel.groups import Groups
+from ..rules.combined import LevelSetRules
+from ..rules.regions import Regions
 from ..states.system import System
 from .method import FEASIBLE, Method
 from .moving.settings import MovingMesh
@@ -128,8 +128,8 @@ class Optimizer(Stage):
         with stop_annotating():
             self.phi = problem.level_set(cut_cells=self.method.cut_cells)
             self._groups = Groups(self.phi.mesh, ensemble)
-            space = DesignSpace(self.phi, problem.rules, problem.start is None)
-            regions = Regions(self.phi, problem.solid, problem.void, space)
+            rules = LevelSetRules(self.phi, problem.rules, problem.start is None)
+            regions = Regions(self.phi, problem.solid, problem.void, rules)
             self.given_regions = {"solid": regions.solid.copy(), "void": regions.void.copy()}  # a method adds to them
             if problem.model.solid_vertices is not None:
                 regions.keep_for_model(problem.model.solid_vertices)

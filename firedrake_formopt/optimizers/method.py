@@ -11,7 +11,7 @@ import numpy as np
 
 from ..derivatives.discrete import DiscreteGradients
 from ..derivatives.gradients import Gradients
-from ..levelset.regions import Regions
+from ..rules.regions import Regions
 from ..states.system import System
 from .stopwatch import Stopwatch
 
@@ -20,6 +20,7 @@ Json = dict[str, Any]  # an object of JSON
 FEASIBLE = 1e-3  # |C − 1| at which a constraint counts as met
 NEAR = 0.02  # a relative change or distance that counts as small
 TOO_THIN = 0.9  # of a problem's least thickness, below which a member breaks that rule
+RULE_SHARE = 0.005  # of the material: the volume by which a feasible design may miss a rule
 THIN_SHARE = 3e-3  # of the material, that may be in members thinner than a problem's least thickness
 
 

@@ -14,12 +14,12 @@ from ..geometry.boundaries import Where
 from ..geometry.periodic import is_periodic
 from ..levelset.field import LevelSet
 from ..levelset.initial import lattice_of_holes
-from ..levelset.regions import Region
-from ..levelset.rules.given import Rule, checked
 from ..parallel.notices import warn
 from ..physics.fitting import require_fitting
 from ..physics.structure.distances import on_mesh
 from ..physics.structure.places import written
+from ..rules.given import Rule, checked
+from ..rules.regions import Region
 from .moving.settings import MovingMesh
 from .ppl.method import PPL
 
@@ -41,7 +41,7 @@ class Problem:
     thinnest: float | None = None
     """The least thickness of a member, as a length."""
     rules: Sequence[Rule] = ()
-    """Mirror, Extrude and Cast."""
+    """Mirror, Cyclic, Extrude, Cast and Overhang."""
     ppl: PPL = field(default_factory=PPL)
     """The settings that `method="ppl"` takes."""
     solver_parameters: Mapping[str, Any] | None = None

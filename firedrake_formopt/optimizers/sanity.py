@@ -12,10 +12,10 @@ from ..formulation.formulas import by_constant, set_value, value_of
 from ..formulation.formulation import Formulation
 from ..formulation.model import Model
 from ..levelset.fractions import fractions
-from ..levelset.regions import Regions
 from ..parallel.collective import total
 from ..parallel.notices import warn
 from ..physics.fitting import limit_in_words, why_trivial
+from ..rules.regions import Regions
 from .method import FEASIBLE, excesses
 
 FAR_OFF = 100  # the factor by which a limit is missed, from which its unit is in doubt

@@ -13,12 +13,12 @@ from ..errors import SolveError, count
 from ..formulation.formulation import Formulation
 from ..levelset.field import LevelSet
 from ..parallel.groups import Groups
-from .method import FEASIBLE, THIN_SHARE, DefaultBudget, excesses, numbered
+from .method import FEASIBLE, RULE_SHARE, THIN_SHARE, DefaultBudget, excesses, numbered
 from .problem import Problem
 from .stopwatch import Stopwatch
 
 # The columns of the history that measure a geometric violation, each with the most that counts as none.
-GEOMETRIC_TOLERANCES = {"too_thin": THIN_SHARE, "intrusion": 0.1, "rule_error": 0.005}
+GEOMETRIC_TOLERANCES = {"too_thin": THIN_SHARE, "intrusion": 0.1, "rule_error": RULE_SHARE, "undrafted": 0.015}
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ import ufl
 from ..algebra.assembly import Assembler
 from ..formulation.equations import Equation
 from ..formulation.formulation import Formulation, defines
-from ..levelset.rules.given import Extrude, Mirror, Rule
 from ..optimizers.loop import Optimizer
 from ..optimizers.method import Json
 from ..optimizers.problem import Problem
 from ..optimizers.velocity import read_form
 from ..physics.fitting import SelfFitting
+from ..rules.given import Cast, Cyclic, Extrude, Mirror, Overhang, Rule
 from ..states.fields import add, copy, norm
 
 CELLS = "number of cells"
@@ -41,14 +41,24 @@ def fact_in_words(name: str, fact: object) -> str:
 
 
 def _rule_in_words(rule: Json) -> str:
-    settings = (f"{key}={tuple(value)}" for key, value in rule.items() if isinstance(value, list))
+    values = {key: tuple(value) if isinstance(value, list) else value for key, value in rule.items()}
+    settings = (f"{key}={value}" for key, value in values.items() if key != "rule" and value is not None)
     return f"{str(rule.get('rule')).capitalize()}({', '.join(settings)})"
 
 
 def _stored_rule(rule: Rule) -> Json:
-    if isinstance(rule, Mirror):
-        return {"rule": "mirror", "normal": list(rule.normal), "through": rule.through and list(rule.through)}
-    return {"rule": "extrude" if isinstance(rule, Extrude) else "cast", "direction": list(rule.direction)}
+    match rule:
+        case Mirror(normal, through):
+            return {"rule": "mirror", "normal": list(normal), "through": through and list(through)}
+        case Cyclic(count, axis, through):
+            return {"rule": "cyclic", "count": count, "axis": axis and list(axis), "through": through and list(through)}
+        case Extrude(direction):
+            return {"rule": "extrude", "direction": list(direction)}
+        case Overhang(direction, angle):
+            return {"rule": "overhang", "direction": list(direction), "angle": angle}
+        case Cast(direction, draft=0, halves=1):  # as the earlier formats have it
+            return {"rule": "cast", "direction": list(direction)}
+    return {"rule": "cast", "direction": list(rule.direction), "draft": rule.draft, "halves": rule.halves}
 
 
 def _residual_at(equation: Equation, u: fd.Function) -> ufl.Form:

@@ -10,8 +10,8 @@ from support import beam, square
 import firedrake_formopt as fo
 from firedrake_formopt.geometry.probes import LinearMap, Locator
 from firedrake_formopt.levelset.field import LevelSet
-from firedrake_formopt.levelset.rules.space import DesignSpace
 from firedrake_formopt.levelset.thickness import Thickness
+from firedrake_formopt.rules.combined import LevelSetRules
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +38,7 @@ def test_probes_reproduce_a_linear_field_and_know_what_is_outside(flat, places):
 @given(st.floats(0, 2 * np.pi, allow_subnormal=False), st.sampled_from([fo.Mirror, fo.Extrude, fo.Cast]))
 def test_a_slope_is_pulled_back_by_the_transpose_of_the_motion(flat, angle, kind):
     angle = angle if kind is not fo.Mirror else np.round(angle / (np.pi / 4)) * np.pi / 4
-    space = DesignSpace(flat, [kind((np.cos(angle), np.sin(angle)))])
+    space = LevelSetRules(flat, [kind((np.cos(angle), np.sin(angle)))])
     wanted, change, slope = np.random.default_rng(1).normal(size=(3, len(flat.points))) / 50
     space.aim(wanted)
     assert slope @ space.motion(change) == pytest.approx(space.pulled(slope) @ change, abs=1e-12)
@@ -54,8 +54,8 @@ def test_each_rule_keeps_what_obeys_it_and_removes_the_rest():
         ([fo.Extrude((0, 0, 2))], x - 2 * y, z),
     ]
     for rules, kept, removed in cases:
-        assert DesignSpace(phi, rules).motion(kept + removed) == pytest.approx(kept, abs=0.01)
-    mould, draft = DesignSpace(phi, [fo.Cast((0, 0, 1))]), x + 0.2 * z
+        assert LevelSetRules(phi, rules).motion(kept + removed) == pytest.approx(kept, abs=0.01)
+    mould, draft = LevelSetRules(phi, [fo.Cast((0, 0, 1))]), x + 0.2 * z
     assert np.array_equal(mould.clipped(draft), draft) and np.array_equal(mould.clipped(x), x)
     near = abs(x) < 0.04
     assert mould.clipped(x - 0.2 * z)[near] == pytest.approx(x[near], abs=0.02)  # the overhang becomes an upright wall

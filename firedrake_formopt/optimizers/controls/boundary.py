@@ -53,9 +53,13 @@ class Boundary:
         self.spacing = self.free.vertex_spacing[self.vertices]
         self.on_wall = np.isin(self.vertices, part.of(WALL, -2))
         self.is_smooth = self._mean_cosines(self.normals) > SMOOTH
-        self.directions = self._directions(fixed)
+        self.is_fixed = np.zeros(len(part.points), dtype=bool)  # for all points
+        for key in fixed:
+            self.is_fixed[part.of(key, -2)] = True
+            self.is_fixed[part.of(key, -1)] = True
+        self.directions = self._directions()
 
-    def _directions(self, fixed: Collection[Hashable]) -> np.ndarray:
+    def _directions(self) -> np.ndarray:
         part = self.part
         wanted = unit(self.free.smoothed(self.free.vertex_normals, SMOOTHING))[self.vertices]
         folded = (wanted * self.normals).sum(axis=1) < LEAST_SLANT
@@ -67,7 +71,7 @@ class Boundary:
         along = axes * (spreads <= ONE_FACE * spreads[:, -1:])[:, None, :]
         directions = unit(np.einsum("nik,njk,nj->ni", along, along, wanted))
         held = [part.rows[k].ravel() for k in range(part.dim - 1)]
-        held += [part.of(key, k).ravel() for key in fixed for k in (-2, -1)]
+        held.append(np.flatnonzero(self.is_fixed))
         held.append(_label_borders(part).ravel())
         slanted = (directions * self.normals).sum(axis=1) < LEAST_SLANT
         directions[np.isin(self.vertices, np.concatenate(held)) | slanted] = 0

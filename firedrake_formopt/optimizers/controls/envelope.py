@@ -12,12 +12,15 @@ from ...geometry.arrays import MeshArrays, regular_volume, search_tree
 from ...geometry.boundaries import region_tag
 from ...geometry.pointwise import at_points
 from ...geometry.simplices import find, summed
-from ...levelset.regions import Region
-from ...levelset.rules.given import Rule
+from ...geometry.surfaces import Surface
+from ...rules.combined import placed
+from ...rules.given import Rule
+from ...rules.regions import Region
 from .obstacles import Obstacle, Predicate
 
 TOUCHING = 1e-6  # of a cell's size: a point so near to an obstacle's surface is on it
 SLIDING = 1e-3  # and one so near to a wall slides on it
+ON_SOLID = 0.1  # cells
 
 
 @dataclass
@@ -67,7 +70,7 @@ class Envelope:
         self.bounded = bounded
         self.scale = scale
         self.thinnest = thinnest
-        self.rules = rules
+        self.rules = placed(rules, space.points)
         self._solid = solid
         sizes = (np.abs(space.signed_volumes()) / regular_volume(space.dim)) ** (1 / space.dim)
         counts = np.bincount(space.cells.ravel(), minlength=len(space.points))
@@ -89,6 +92,10 @@ class Envelope:
 
     def is_solid(self, x: np.ndarray) -> np.ndarray:
         return np.any([np.zeros(len(x), dtype=bool), *(obstacle.contains(x) for obstacle in self.inside)], axis=0)
+
+    def has_solid_behind(self, skin: Surface) -> np.ndarray:
+        """For each of its points, whether a `solid` region lies just within."""
+        return self.is_solid(skin.points - ON_SOLID * self.cell_size(skin.points)[:, None] * skin.vertex_normals)
 
     def is_forbidden(self, x: np.ndarray) -> np.ndarray:
         return np.any([np.zeros(len(x), dtype=bool), *(obstacle.contains(x) for obstacle in self.outside)], axis=0)

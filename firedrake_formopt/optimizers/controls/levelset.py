@@ -6,8 +6,8 @@ import numpy as np
 
 from ...geometry.arrays import quotient
 from ...levelset.cuts import Cuts
-from ...levelset.regions import Regions
 from ...parallel.collective import total
+from ...rules.regions import Regions
 from ..method import NEAR
 from ..sqp.separable import FIRST_FACTOR
 from .filters import Filters
@@ -50,7 +50,7 @@ class LevelSetControl:
         regions = domain.regions
         self.domain = domain
         self.phi = phi = filters.phi
-        self._rules = regions.space
+        self._rules = regions.rules
         self.start = phi.dat.data_ro.copy()
         self.cuts = cuts = Cuts(phi)
         self.area = total(phi.comm, cuts.swept)

@@ -8,12 +8,13 @@ from ...meshes.fitting.remeshing import RESOLUTIONS, utilization_nearby
 from ..method import TOO_THIN
 from ..sqp.penalties import Penalty
 from ..sqp.sparse import MoveLimits
-from . import conditions, rules
+from . import conditions
 from .boundary import Boundary
 from .conditions import Condition
 from .envelope import Envelope
 from .extension import Extension, surface_laplacian
 from .quality import CellQuality
+from .rules import rule_conditions
 from .smoothness import Bending, resolved_notches
 
 MOVE_LIMIT = 0.25  # of the local thickness or else of a cell, in one iteration
@@ -58,16 +59,16 @@ class MeshControl:
         inside = [c for each in envelope.inside for c in conditions.clear_of(each, boundary, -1, bounds)]
         self._obstacles = [*outside, *inside]
         slip = boundary.directions.any(axis=1) & ~boundary.on_wall
-        for each in self._obstacles:
+        rules = rule_conditions(boundary, envelope)
+        for each in (*self._obstacles, *(rule for rule in rules if rule.one_sided)):
             slip[each.owners] &= boundary.is_smooth[each.owners]
         self._extension = Extension(boundary, slip)
         self.quality = CellQuality(part, self._extension)
-        self._rules = [rules.condition_of(rule, envelope, boundary, self.cell_sizes) for rule in envelope.rules]
         self._thickness = conditions.distance_at_least(boundary, self._least_thickness(), side=-1)
         gaps = np.minimum(self._resolved, boundary.ahead.distances)
         every = [
             *self._obstacles,
-            *self._rules,
+            *rules,
             *conditions.on_their_walls(envelope, walls, boundary, bounds),
             self._thickness,
             conditions.distance_at_least(boundary, gaps, side=1),
@@ -146,11 +147,6 @@ class MeshControl:
         """How far the boundary lies within an obstacle at the worst, in cells."""
         depths = [each.violations(d) / self.cell_sizes[each.owners] for each in self._obstacles]
         return float(np.concatenate([[0], *depths]).max())
-
-    def rule_error(self, d: np.ndarray) -> float:
-        """The largest volume by which the shape misses a rule, over its own volume."""
-        volumes = [each.violations(d) @ self.boundary.areas[each.owners] for each in self._rules]
-        return float(max(volumes, default=0) / self.boundary.volume)
 
     def too_thin(self, d: np.ndarray) -> float:
         """The share of the material that is in members thinner than the problem allows."""

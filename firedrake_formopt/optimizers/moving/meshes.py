@@ -34,14 +34,12 @@ from ...physics.fitting import can_be_fitted, fitter_of, has_two_phases, require
 from ..controls.boundary import OPPOSITE, Boundary
 from ..controls.envelope import Envelope, Zone
 from ..controls.mesh import MeshControl
-from ..controls.rules import anchored_facets
 from ..problem import Problem
 from .analysis import MeshAnalysis
 from .memory import Memory
 from .own_mesh import analysis_on_own_mesh
 
 MOST_CELLS = 40_000  # of the largest size in a fitted mesh. With 3D refinement, a factorization then takes seconds.
-ON_SOLID = 0.1  # cells
 PINHOLE = 0.4  # cells: a hole of this radius has about eight facets around it, and a smaller one hides its stress
 REACH = 0.15  # of an edge: the nearest that a cut comes to a wall
 OFFSETS = (0.0, 0.25, 0.5, 1.0)  # cells by which a level set is thickened in turn, until its pieces hold together
@@ -90,8 +88,9 @@ class FittedMeshes:
         self.envelope = Envelope(space, solid, void, bounded, scale, problem.thinnest or 0.0, problem.rules)
         if bounded:
             fitter.mark_facets(("solid", 0), self.envelope.solid_walls(), sliding=False)
-            for k, rule in enumerate(problem.rules):
-                fitter.mark_facets(("rule", k), anchored_facets(rule, self.envelope), sliding=True)
+            for k, rule in enumerate(self.envelope.rules):
+                walls = Surface(space.points, space.skin())
+                fitter.mark_facets(("rule", k), walls.facets[rule.anchored(walls)], sliding=True)
         else:
             fitter.fixed.add(WALL)
 
@@ -197,9 +196,7 @@ class FittedMeshes:
         return remeshing.remesh(part, sizes, deviation, self._on_solid(part))
 
     def _on_solid(self, part: Labelled) -> np.ndarray:
-        """The vertices that have a `solid` region just behind them."""
-        normals = Surface(part.points, part.first_phase().skin()).vertex_normals
-        return self.envelope.is_solid(part.points - ON_SOLID * self.envelope.cell_size(part.points)[:, None] * normals)
+        return self.envelope.has_solid_behind(Surface(part.points, part.first_phase().skin()))
 
     def remeshed(self, part: Labelled, sizes: np.ndarray) -> Shape:
         return on_root(self.world, lambda: self._shape(self._remeshed(part, sizes)))

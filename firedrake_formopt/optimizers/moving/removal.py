@@ -57,6 +57,20 @@ def candidates(
     return sorted(idle or found, key=lambda removal: removal.usage)
 
 
+def repeated(removals: list[Removal], boundary: Boundary, envelope: Envelope) -> np.ndarray:
+    """Values that are positive in all of these, and in their images under the rules."""
+    points = boundary.part.points
+    own = np.max([each.values for each in removals], axis=0)
+    values = own
+    tree = search_tree(points)
+    for images in (images for rule in envelope.rules for images in rule.images(points)):
+        gaps, nearest = tree.query(images)
+        values = np.where(gaps < envelope.cell_size(points), np.maximum(values, own[nearest]), values)
+    walls = boundary.part.of(WALL, -2)
+    values[walls] = own[walls]
+    return values
+
+
 def overlaps(part: Labelled) -> np.ndarray | None:
     """Values that are positive around the cells which overlap others, but on no wall. None if there are none."""
     cells = part.cells[overlapping(part.points, part.cells)]

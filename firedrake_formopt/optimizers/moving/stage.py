@@ -21,7 +21,8 @@ from ...parallel.groups import Groups
 from ..controls.boundary import Boundary
 from ..controls.mesh import MeshControl
 from ..controls.quality import FAIR_QUALITY, volume_length_ratios
-from ..method import FEASIBLE, numbered
+from ..controls.rules import rule_errors
+from ..method import FEASIBLE, RULE_SHARE, numbered
 from ..sqp.descent import Descent
 from ..sqp.quasi_newton import Hessian, Secants
 from ..sqp.sparse import SparseModel
@@ -46,6 +47,7 @@ GEOMETRIC_FAULTS = {
     "too_thin": "{:.1%} of the material is in members that are too thin",
     "intrusion": "the boundary is {:.2g} cells beyond where it may be",
     "rule_error": "the rules are missed by {:.1%} of the volume",
+    "undrafted": "{:.1%} of the free boundary has too little draft",
 }
 
 
@@ -202,7 +204,7 @@ class MovingMeshStage(Stage):
             "level": max(self.number - 1, 1),
             "stage": self.number,
             "intrusion": control.intrusion(d),
-            **({"rule_error": control.rule_error(d)} if self.problem.rules else {}),
+            **rule_errors(control.boundary, self.meshes.envelope, self.shape.points),
         }
         record = self._recorded(values, self.groups.world.bcast(details))
         if self._is_best(record):
@@ -332,16 +334,25 @@ class MovingMeshStage(Stage):
         if not tried:
             return
         with suppress(SolveError):
-            removed = np.max([each.values for each in tried], axis=0)
+            removed = removal.repeated(tried, boundary, self.meshes.envelope)
             shape = self.meshes.without(self.shape.labelled, removed, self._analysis.utilization())
-            analysis = self._solved(shape)
-            if self._fresh_merit(analysis, shape) < self._fresh_merit(self._analysis, self.shape) + REMOVAL_ALLOWANCE:
-                memory.removals *= 2
-                self._take(shape, analysis)
-                return
+            if self._rule_error(shape) <= self._rule_error(self.shape) + RULE_SHARE / 2:
+                analysis = self._solved(shape)
+                rise = self._fresh_merit(analysis, shape) - self._fresh_merit(self._analysis, self.shape)
+                if rise < REMOVAL_ALLOWANCE:
+                    memory.removals *= 2
+                    self._take(shape, analysis)
+                    return
         if len(tried) == 1:
             memory.spared = np.concatenate([memory.spared, tried[0].points])
         memory.removals = max(len(tried) // 2, 1)
+
+    def _rule_error(self, shape: Shape) -> float:
+        """A member that carries no load may still be needed, as a support for printing."""
+        if not self.problem.rules:
+            return 0.0
+        errors = rule_errors(Boundary(shape.labelled, self.meshes.fitter.fixed), self.meshes.envelope, shape.points)
+        return self.groups.world.bcast(errors["rule_error"])
 
     def _fresh_merit(self, analysis: MeshAnalysis, shape: Shape) -> float:
         lagrangian = Lagrangian(analysis, self.memory, None)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ...errors import count, number
-from ...levelset.regions import Regions
+from ...rules.regions import Regions
 from ...states.system import System
 from ..method import DefaultBudget, Method, Stepper
 from ..stopwatch import Stopwatch

@@ -33,7 +33,7 @@ class Nucleation:
         self._domain = domain
         self._functionals = functionals
         self._phi = phi = domain.filters.phi
-        self._rules = domain.regions.space
+        self._rules = domain.regions.rules
         h = phi.length_scale
         self._radii = np.clip(phi.scales.length / RADII_PER_LENGTH, 2 * h, SLENDER * h)
         self._walls = np.maximum(self._radii, 2 * phi.thinnest)  # between holes, which the steps will make larger

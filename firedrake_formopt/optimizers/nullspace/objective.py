@@ -12,7 +12,7 @@ from ..sqp.descent import TRIALS
 from ..sqp.separable import History, Linearization, SeparableModel
 from .connectivity import Connectivity
 from .functionals import Functionals, Sensitivities
-from .regularization import LeastThickness, Perimeter
+from .regularization import LeastThickness, Perimeter, RulePenalty
 from .topology import Change
 
 DEPENDENT = 1e-3  # the singular value, over the largest, below which constraints count as the same
@@ -43,16 +43,19 @@ class LevelSetObjective:
         senses: np.ndarray,
         perimeter: Perimeter,
         thickness: LeastThickness,
+        rules: RulePenalty,
     ) -> None:
         """`gradients` are the design's by the control's variables."""
         self.control = control
         self.design = design
         self.perimeter = perimeter
         self.thickness = thickness
+        self.rules = rules
         comm = control.phi.comm
         regularizing = control.cuts.derivative(
             perimeter.by_material() + thickness.by_material(), perimeter.by_interface
         )
+        regularizing += rules.by_phi()
         slopes = np.append(1, log_slopes(design.values[1:]))[:, None]
         gradients = slopes * np.vstack([gradients[0] + control.pulled_back(regularizing), gradients[1:]])
         sizes = control.length * comm.allreduce(np.abs(gradients) @ control.weights)
@@ -71,6 +74,7 @@ class LevelSetObjective:
             comm=comm,
         )
         self._regularization = perimeter.value(control.cuts, control.density) + thickness.value(control.density)
+        self._regularization += rules.value()
 
     def changes(self, values: np.ndarray, regularization: float = 0.0) -> np.ndarray:
         """Those of f and the c_k, from the design to a candidate with these values of J, the C_k and R."""
@@ -119,7 +123,7 @@ class Candidates:
         control.put(values)
         if self.change:
             self._density_before_change = control.domain.filters.close(Cuts(phi).material)
-            values = self.change.applied(values, control.domain.regions.space)
+            values = self.change.applied(values, control.domain.regions.rules)
             control.put(values)
         self._correct(values, self.model.changes(x))
         holds_together = bool(self.loose_load) or not self._connectivity.loose_load()
@@ -156,7 +160,7 @@ class Candidates:
         density = self._control.domain.filters.close(cuts.material)
         # The thickness functional's weights belong to the old topology.
         regularization = objective.thickness.value(self._density_before_change if self.change else density)
-        regularization += objective.perimeter.value(cuts, density)
+        regularization += objective.perimeter.value(cuts, density) + objective.rules.value()
         changes = objective.changes(self._functionals.values(self.solved), regularization)
         changes[1:] = changes[1:].clip(max=self._largest_rises)
         return self._system.groups.across.bcast(self.model.values + changes)

@@ -14,7 +14,7 @@ from ...levelset.islands import islands
 from ...levelset.thickness import Thickness
 from ...parallel.collective import total
 from ..controls.levelset import LevelSetControl
-from ..method import NEAR, TOO_THIN
+from ..method import NEAR, RULE_SHARE, TOO_THIN
 from ..sqp.stopping import WINDOW
 
 PERIMETER = 0.2  # the interface costs as much as a layer of so many cells, which straightens struts
@@ -83,6 +83,26 @@ class Perimeter:
 
     def by_material(self) -> np.ndarray:
         return self._nonlocal * (1 - 2 * self._control.density)
+
+
+class RulePenalty:
+    """That of the rules which no projection keeps. `error` is the share of the material that breaks them.
+
+    The weight grows with that share, so that a load which pulls hard against a rule does not break it for good.
+    """
+
+    def __init__(self, control: LevelSetControl, price: float) -> None:
+        self._control = control
+        self._rules = control.domain.regions.rules
+        self.error = self._rules.violation(control.start).volume / control.volume
+        self._weight = price * min(1 + self.error / RULE_SHARE, FORCE)
+
+    def value(self) -> float:
+        """For the present φ."""
+        return self._weight * self._rules.penalty(self._control.phi.dat.data_ro)
+
+    def by_phi(self) -> np.ndarray:
+        return self._weight * self._rules.penalty_derivative(self._control.start)
 
 
 class LeastThickness:

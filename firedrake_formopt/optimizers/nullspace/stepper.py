@@ -10,13 +10,13 @@ from ...derivatives.discrete import DiscreteGradients
 from ...errors import InputError
 from ...geometry.boundaries import vertices_on
 from ...levelset.distance import REACH, redistance, settle_flat_cells
-from ...levelset.regions import Regions
 from ...levelset.thickness import Thickness, require_resolved
 from ...parallel.collective import anywhere
+from ...rules.regions import Regions
 from ...states.system import System
 from ..controls.filters import Filters
 from ..controls.levelset import Domain, LevelSetControl
-from ..method import NEAR, THIN_SHARE, Json, Stepper, excesses, numbered
+from ..method import NEAR, RULE_SHARE, THIN_SHARE, Json, Stepper, excesses, numbered
 from ..sqp.descent import NEGLIGIBLE, Descent, Outcome, Step
 from ..sqp.stopping import SHORTEST, WINDOW, Optimality, Progress
 from ..stopwatch import Stopwatch
@@ -26,7 +26,7 @@ from .functionals import Functionals
 from .memory import Memory
 from .nucleation import Nucleation
 from .objective import Candidates, LevelSetObjective, log_slopes
-from .regularization import DELAY, LeastThickness, Perimeter, price_of_material
+from .regularization import DELAY, LeastThickness, Perimeter, RulePenalty, price_of_material
 from .topology import Change, Finder, island_removal, member_removal
 
 FIRST_HOLES = "first holes"
@@ -73,7 +73,7 @@ class LevelSetStepper(Stepper):
     def start(self, solve: Callable[[], np.ndarray]) -> np.ndarray:
         """From the given φ, made a distance that keeps the rules."""
         phi = self.phi
-        rules = self.regions.space
+        rules = self.regions.rules
         if rules:
             redistance(phi)
             phi.dat.data_wo[:] = rules.begin(phi.dat.data_ro.copy(), rules.from_lattice)
@@ -91,7 +91,7 @@ class LevelSetStepper(Stepper):
     def follow(self, coarser: Json) -> None:
         """The design has found its members, so the continuation is complete. What was refused there stays so."""
         memory = self._memory
-        self.regions.space.from_lattice = False
+        self.regions.rules.from_lattice = False
         memory.restore(coarser)
         memory.progress = Progress(memory.progress.tolerance, largest_gradient=memory.progress.largest_gradient)
         memory.continuation.complete()
@@ -117,8 +117,9 @@ class LevelSetStepper(Stepper):
             perimeter = Perimeter(control, price / self.coarseness, weight)
             thickness = LeastThickness(control, self._gauge, price, memory.continuation, weight)
             memory.continuation.overdue += int(weight == 1 and thickness.too_thin > THIN_SHARE)
+            rules = RulePenalty(control, price)
 
-            objective = LevelSetObjective(control, design, gradients, functionals.senses, perimeter, thickness)
+            objective = LevelSetObjective(control, design, gradients, functionals.senses, perimeter, thickness, rules)
             candidates = Candidates(objective, history, weight, self.system, functionals, self._connectivity)
             step = candidates.model.step()
             step = replace(step, predicted=self.groups.across.bcast(step.predicted))
@@ -134,6 +135,8 @@ class LevelSetStepper(Stepper):
         details = {"step": memory.move, **numbered("lambda", multipliers), "stationarity": optimality.stationarity}
         if self._gauge:
             details["too_thin"] = thickness.too_thin
+        if rules.error:
+            details["rule_error"] = rules.error
         if candidates.loose_load:
             details["loose"] = 1
         return details
@@ -181,6 +184,8 @@ class LevelSetStepper(Stepper):
         fault = plan.candidates.loose_load
         if too_thin > THIN_SHARE:
             fault = f"{too_thin:.1%} of the material is in members that are too thin, and no step mends that"
+        if (error := plan.candidates.objective.rules.error) > RULE_SHARE:
+            fault = f"the rules are missed by {error:.1%} of the volume, and no step mends that"
         verdict = self._memory.progress.verdict(plan.optimality, plan.violation, fault, is_exhausted)
         self.converged, self.stuck = self.groups.across.bcast((verdict.converged, verdict.stuck))
 
@@ -216,7 +221,7 @@ class LevelSetStepper(Stepper):
         notches = self.system.formulation.model.notches
         if notches and not control.area:
             holes = Change(np.maximum(holes.lower, notches(self.phi.points.T)))
-        control.put(holes.applied(control.start, self.regions.space))
+        control.put(holes.applied(control.start, self.regions.rules))
         redistance(self.phi)
         self.regions.enforce()
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...geometry.arrays import quotient
 from ...levelset.islands import islands, pieces
-from ...levelset.rules.space import DesignSpace
 from ...parallel.collective import anywhere, total
+from ...rules.combined import LevelSetRules
 from ..controls.filters import NO_INTERFACE
 from ..controls.levelset import LevelSetControl
 
@@ -30,8 +30,8 @@ class Change:
     upper: np.ndarray | float = np.inf
     is_required: bool = False
 
-    def applied(self, values: np.ndarray, rules: DesignSpace) -> np.ndarray:
-        return rules.repeated(values, values.clip(self.lower, self.upper))
+    def applied(self, values: np.ndarray, rules: LevelSetRules) -> np.ndarray:
+        return rules.after_change(values, values.clip(self.lower, self.upper))
 
 
 Finder = Callable[[int], Change | None]  # its argument is the number of refusals in a row

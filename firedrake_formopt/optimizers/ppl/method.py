@@ -12,8 +12,8 @@ import numpy as np
 from ...derivatives.gradients import Gradients
 from ...errors import InputError, count, number
 from ...formulation.velocity_form import BilinearForm
-from ...levelset.regions import Regions
 from ...parallel.collective import total
+from ...rules.regions import Regions
 from ...states.system import System
 from ..method import DefaultBudget, Method, Stepper, numbered
 from ..stopwatch import Stopwatch

@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import number
 from ...geometry.arrays import search_tree
 from ...geometry.surfaces import Surface
-from ...levelset.regions import Region
+from ...rules.regions import Region
 from .nodes import Nodes
 from .places import Place, Where
 

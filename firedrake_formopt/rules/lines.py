@@ -4,35 +4,51 @@ from itertools import product
 
 import numpy as np
 
-from ...geometry.probes import LinearMap, Locator
-from ...parallel.collective import largest, total
-from ..field import LevelSet
+from ..geometry.probes import LinearMap, Locator
+from ..levelset.field import LevelSet
+from ..parallel.collective import largest, total
 
 SPACING = 0.7  # cells between the lines, so that they lose little of what the mesh can show
 MOST = 6  # points for each vertex; the fine part of a graded mesh would otherwise fill the whole box with them
 
 
 class Lines:
-    """A regular grid with one axis along `direction`. Each rank has whole lines, as the rows of its arrays."""
+    """A regular grid of this `shape`, whose last axis is along `direction`.
 
-    def __init__(self, phi: LevelSet, direction: np.ndarray, locate: Locator) -> None:
-        comm, dim = phi.comm, phi.scales.dim
+    Each rank has whole lines, as the rows of its arrays. If a `slope` is given, the grid's diagonals have it, and the
+    grid is as fine as is affordable.
+    """
+
+    def __init__(self, phi: LevelSet, direction: np.ndarray, locate: Locator, slope: float | None = None) -> None:
+        comm = phi.comm
+        dim = phi.scales.dim
         axes = np.eye(dim)[np.argsort(np.abs(direction), kind="stable")[:-1]]  # a box's own, if it can be
         frame = np.column_stack([np.linalg.qr(np.column_stack([direction, *axes]))[0][:, 1:], direction])
         x = phi.points @ frame
-        low, high = (sign * np.array([largest(comm, sign * axis) for axis in x.T]) for sign in (-1, 1))
+        low = -np.array([largest(comm, -axis) for axis in x.T])
+        extent = np.array([largest(comm, axis) for axis in x.T]) - low
         vertices = comm.allreduce(len(x))
-        typical = np.exp(total(comm, np.log(phi.sizes)) / vertices) * np.append(np.full(dim - 1, SPACING), 1)
-        typical *= max(1, np.prod((high - low) / typical) / (MOST * vertices)) ** (1 / dim)
-        shape = np.ceil((high - low) / typical - 1e-6).astype(int) + 1
-        steps = (high - low) / (shape - 1)
+        proportions = [*[SPACING] * (dim - 1), 1] if slope is None else np.array([*[1] * (dim - 1), slope]) / 4
+        typical = np.exp(total(comm, np.log(phi.sizes)) / vertices) * np.array(proportions)
+        typical *= max(1, np.prod(extent / typical) / (MOST * vertices)) ** (1 / dim)
+        shape = np.ceil(extent / typical - 1e-6).astype(int) + 1
+        steps = extent / (shape - 1)
+        if slope is not None:
+            steps[-1] = slope * steps[:-1].max()
+            shape[-1] = np.ceil(extent[-1] / steps[-1]) + 1
+        self.shape = tuple(shape)
+        self.step = float(steps[-1])
+
         first, last = (np.prod(shape[:-1]) * (comm.rank + k) // comm.size * shape[-1] for k in (0, 1))
+        self.own = slice(first // shape[-1], last // shape[-1])  # this rank's lines
         nodes = np.transpose(np.unravel_index(np.arange(first, last), shape))
         columns, weights, inside = locate((low + nodes * steps) @ frame.T)
-        self.inside, self.step = inside.reshape(-1, shape[-1]), float(steps[-1])
+        self.inside = inside.reshape(-1, shape[-1])
         self._sample = LinearMap(comm, columns, weights, len(x))
+
         places = (x - low) / steps
-        below, around = places.astype(int).clip(0, shape - 2), np.array(list(product((0, 1), repeat=dim)))
+        below = places.astype(int).clip(0, shape - 2)
+        around = np.array(list(product((0, 1), repeat=dim)))
         rest = (places - below)[:, None]
         columns = np.ravel_multi_index(tuple(np.moveaxis(below[:, None] + around, 2, 0)), shape)
         self._back = LinearMap(comm, columns, np.where(around, rest, 1 - rest).prod(axis=2).clip(1e-9), last - first)

@@ -10,10 +10,10 @@ import ufl
 from ..errors import InputError
 from ..geometry.boundaries import region_cells
 from ..geometry.simplices import slopes, unit
+from ..levelset.field import LevelSet
 from ..parallel.collective import anywhere
 from ..parallel.notices import warn
-from .field import LevelSet
-from .rules.space import DesignSpace
+from .combined import LevelSetRules
 
 EDGE = 0.01  # cells; the least |φ| on the edge of a cell region, which puts the interface on it
 
@@ -21,8 +21,9 @@ Region: TypeAlias = "Callable[[np.ndarray], Any] | str | int | Sequence[Region]"
 
 
 class Regions:
-    def __init__(self, phi: LevelSet, solid: "Region | None", void: "Region | None", space: DesignSpace) -> None:
-        self._phi, self.space = phi, space
+    def __init__(self, phi: LevelSet, solid: "Region | None", void: "Region | None", rules: LevelSetRules) -> None:
+        self._phi = phi
+        self.rules = rules
         self.solid, self.void = self._vertices("solid", solid), self._vertices("void", void)
         self.active = solid is not None or void is not None
         shared = self.solid & self.void
@@ -81,10 +82,10 @@ class Regions:
 
     def follow_rules(self) -> None:
         """Add to each region what the rules tie to it."""
-        if not self.space:
+        if not self.rules:
             return
         solid, void = (
-            np.maximum(bound := np.where(kept, self.depth, -self._half), self.space.spread(bound, kept is self.solid))
+            np.maximum(bound := np.where(kept, self.depth, -self._half), self.rules.spread(bound, kept is self.solid))
             for kept in (self.solid, self.void)
         )
         if anywhere(self._phi.comm, (clash := np.minimum(solid, void) > self._half / 2).any()):
@@ -99,6 +100,7 @@ class Regions:
         self.depth = np.where(
             self.edges, self.depth, np.where(self.solid, solid, np.where(self.void, void, self.depth))
         )
+        self.rules.hold(self.solid, self.void)
 
     def keep_for_model(self, vertices: np.ndarray) -> None:
         if anywhere(self._phi.comm, (vertices & self.void).any()):

@@ -1,1 +1,0 @@
-"""Rules for making a design, and the level sets that keep to them."""

@@ -1,0 +1,1 @@
+"""Rules for making a design, and the regions that it must fill or keep clear."""

@@ -1,0 +1,99 @@
+"""What a printer makes of a level set φ, found layer by layer on a regular grid:
+
+    ψ_k = max(φ_k, the least ψ_{k-1} among the neighbours).
+
+The grid's diagonals have the overhang angle. So no value is interpolated on the way up, and a thin strut does not fade.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import generate_binary_structure
+
+from ..geometry.probes import Locator
+from ..levelset.field import LevelSet
+from .lines import Lines
+
+# In 3D, this share of the layers rest on their diagonal neighbours too. The reach is then a regular octagon, whose
+# corners lie farther out than its sides by the second factor.
+DIAGONAL_SHARE = np.sqrt(2) - 1
+OCTAGON = 1 / np.cos(np.pi / 8)
+
+
+@dataclass(frozen=True)
+class Print:
+    """φ and ψ on the grid. A point's ψ is the φ of its source, which is the weakest point on its path to the plate."""
+
+    given: np.ndarray
+    printed: np.ndarray
+    sources: np.ndarray
+
+
+class Layers:
+    """Every rank sweeps the whole grid, whose first axis counts the layers. `values` are at a rank's own vertices."""
+
+    def __init__(self, phi: LevelSet, direction: np.ndarray, angle: float, locate: Locator) -> None:
+        self._phi = phi
+        dim = phi.scales.dim
+        self._lines = Lines(phi, direction, locate, np.tan(angle) * (OCTAGON if dim == 3 else 1))
+        self.inside = self._whole(self._lines.inside)
+        self.voxel_volume = phi.scales.volume / self.inside.sum()
+        self.sizes = self.sampled(phi.sizes, outside=phi.scales.h)
+        self._is_propped = np.zeros(self.inside.shape, dtype=bool)
+        section = self.inside.shape[1:]
+        numbers = np.pad(np.arange(np.prod(section)).reshape(section), 1, mode="edge")
+        windows = np.lib.stride_tricks.sliding_window_view(numbers, (3,) * (dim - 1)).reshape(np.prod(section), -1)
+        kinds = [windows[:, generate_binary_structure(dim - 1, rank).ravel()] for rank in (1, 2)]
+        has_diagonals = np.diff(np.floor(DIAGONAL_SHARE * np.arange(len(self.inside) + 1))).astype(int)
+        self._neighbours = [kinds[each] for each in has_diagonals]  # for each layer, a row for each of its points
+
+    def _whole(self, rows: np.ndarray) -> np.ndarray:
+        """From this rank's lines to all layers."""
+        lines = np.concatenate(self._phi.comm.allgather(rows))
+        return np.ascontiguousarray(np.moveaxis(lines.reshape(self._lines.shape), -1, 0))
+
+    def _own(self, grid: np.ndarray) -> np.ndarray:
+        return (grid * self.inside).reshape(len(grid), -1).T[self._lines.own]
+
+    def sampled(self, values: np.ndarray, outside: np.ndarray | float) -> np.ndarray:
+        return np.where(self.inside, self._whole(self._lines.sampled(values)), outside)
+
+    def sampled_transposed(self, grid: np.ndarray) -> np.ndarray:
+        return self._lines.sampled_transposed(self._own(grid))
+
+    def at_vertices(self, grid: np.ndarray) -> np.ndarray:
+        """The mean of the points nearby that are in the domain."""
+        lines = self._lines
+        return lines.at_vertices(self._own(grid)) / lines.at_vertices(1.0 * lines.inside).clip(1e-12)
+
+    def prop(self, vertices: np.ndarray) -> None:
+        """Take it that the printer's own supports carry the material at these vertices."""
+        self._is_propped = self.sampled(1.0 * vertices, outside=0) > 0
+
+    def print(self, values: np.ndarray) -> Print:
+        given = self.sampled(values, outside=2 * self.sizes)
+        printed = given.reshape(len(given), -1).copy()
+        sources = np.arange(given.size).reshape(printed.shape)
+        is_propped = self._is_propped.reshape(printed.shape)
+        points = np.arange(printed.shape[1])
+        for k in range(1, len(printed)):
+            neighbours = self._neighbours[k]
+            best = neighbours[points, printed[k - 1][neighbours].argmin(axis=1)]
+            lost = np.flatnonzero((printed[k - 1, best] > printed[k]) & ~is_propped[k])
+            printed[k, lost] = printed[k - 1, best[lost]]
+            sources[k, lost] = sources[k - 1, best[lost]]
+        return Print(given, printed.reshape(given.shape), sources.reshape(given.shape))
+
+    def losses(self, values: np.ndarray) -> np.ndarray:
+        """ψ − φ at the vertices."""
+        result = self.print(values)
+        return self.at_vertices(result.printed - result.given)
+
+    def beneath(self, values: np.ndarray) -> np.ndarray:
+        """A level set of the material together with the cones that open downwards from it."""
+        given = self.sampled(values, outside=2 * self.sizes)
+        cones = given.reshape(len(given), -1)
+        inside = self.inside.reshape(cones.shape)
+        for k in range(len(cones) - 1, 0, -1):
+            np.minimum(cones[k - 1], cones[k][self._neighbours[k]].min(axis=1), out=cones[k - 1], where=inside[k - 1])
+        return self.at_vertices(cones.reshape(given.shape))

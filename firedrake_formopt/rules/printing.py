@@ -1,0 +1,145 @@
+"""A design that can be printed without supports.
+
+A point is supported if a path through the material leads down from it to the build plate, and never gets flatter than
+the overhang angle. Asking for such a path bounds the slope of an underside
+and also rules out drips, whose lowest point has nothing below it. It is the layer-by-layer rule of Langelaar, "An
+additive manufacturing filter for topology optimization of print-ready designs", Struct. Multidisc. Optim. 55 (2017).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..geometry.probes import Locator
+from ..geometry.simplices import unit
+from ..geometry.surfaces import Surface
+from ..levelset.field import LevelSet
+from .cones import ON_PLATE, Cone
+from .given import Overhang
+from .interface import Conditions, LevelSetRule, Outline, PlacedRule, Violation, displacement_rows
+from .printable import Printable
+
+# Degrees by which undersides are made steeper than asked. A long strut that is a little too flat loses its whole
+# section, and with it all that it carries.
+MARGIN = 1.5
+STATIONS = 5  # on the far edge of a triangle, towards which a path may leave a vertex
+BELOW = 0.1  # of an edge: how far beneath a vertex material is looked for
+
+
+class Printing(PlacedRule):
+    def __init__(self, rule: Overhang, direction: np.ndarray, hull: np.ndarray) -> None:
+        self._rule = rule
+        heights = hull @ direction
+        self._height = float(np.ptp(heights))
+        self._cone = Cone(direction, np.radians(rule.angle), float(heights.min()))
+        self._aimed_cone = self._cone.steeper(MARGIN)
+
+    def on_level_set(self, phi: LevelSet, locate: Locator) -> LevelSetRule:
+        return Printable(phi, self._cone, locate, str(self._rule))
+
+    def anchored(self, walls: Surface) -> np.ndarray:
+        """The plate."""
+        return self._cone.heights(walls.points)[walls.facets].max(axis=1) < 1e-6 * self._height
+
+    def conditions(self, outline: Outline) -> list[Conditions]:
+        """Each vertex that has no material beneath it lies within the cone of a point on one of its facets."""
+        skin = outline.skin
+        paths = _Paths(outline, self._aimed_cone, self._height)
+        links = paths.best_links()
+        across = unit(links.arms - np.outer(links.arms @ self._cone.direction, self._cone.direction))
+        gradients = self._aimed_cone.gap_gradients(across)
+        simplices = np.column_stack([links.vertices, links.sides])
+        weights = np.column_stack([np.ones(len(simplices)), -links.weights])
+        matrix = displacement_rows(len(skin.points), simplices, weights, gradients)
+        return [Conditions(csr_array(matrix), self._aimed_cone.gaps(links.arms), links.vertices, one_sided=True)]
+
+    def violation(self, outline: Outline) -> Violation:
+        """The integral of the distance from the supported material. A facet's centre shows a bridge."""
+        skin = outline.skin
+        distances = _Paths(outline, self._cone, self._height).distances[skin.facets]
+        at_centres = (distances + self._cone.gaps(skin.centres[:, None] - skin.points[skin.facets])).min(axis=1)
+        is_underside = -skin.normals @ self._cone.direction > np.cos(self._cone.angle)
+        is_underside &= ~_needs_no_support(outline, self._cone)[skin.facets].all(axis=1)
+        means = (distances.mean(axis=1) + np.where(is_underside, at_centres.clip(0), distances.mean(axis=1))) / 2
+        return Violation(float(skin.areas @ means))
+
+
+@dataclass(frozen=True)
+class _Links:
+    """Straight pieces of paths. Each leads from one of `vertices` to the point with `weights` in one of `sides`."""
+
+    vertices: np.ndarray
+    sides: np.ndarray
+    weights: np.ndarray
+    arms: np.ndarray  # from that point to the vertex
+
+    @classmethod
+    def along(cls, skin: Surface) -> "_Links":
+        """Across each facet, from each of its corners."""
+        shares = np.linspace(0, 1, STATIONS)
+        stations = np.column_stack([shares, 1 - shares]) if skin.dim == 3 else np.ones((1, 1))
+        turned = np.concatenate([np.roll(skin.facets, k, axis=1) for k in range(skin.dim)])
+        rows = np.repeat(turned, len(stations), axis=0)
+        return cls.between(skin, rows[:, 0], rows[:, 1:], np.tile(stations, (len(turned), 1)))
+
+    @classmethod
+    def between(cls, skin: Surface, vertices: np.ndarray, sides: np.ndarray, weights: np.ndarray) -> "_Links":
+        ends = np.einsum("nk,nki->ni", weights, skin.points[sides])
+        return cls(vertices, sides, weights, skin.points[vertices] - ends)
+
+    def rows(self, chosen: np.ndarray) -> "_Links":
+        return _Links(self.vertices[chosen], self.sides[chosen], self.weights[chosen], self.arms[chosen])
+
+    def at_ends(self, values: np.ndarray) -> np.ndarray:
+        return (self.weights * values[self.sides]).sum(axis=1)
+
+
+def _needs_no_support(outline: Outline, cone: Cone) -> np.ndarray:
+    """The points on the plate, and the kept ones that have no room for a support, of which the run has warned."""
+    points = outline.skin.points
+    exempt = cone.heights(points) < ON_PLATE * outline.cell_sizes
+    kept = np.flatnonzero(outline.is_kept & ~exempt)
+    below = points[kept, None] + outline.cell_sizes[kept, None, None] / 2 * cone.downward_rays()
+    exempt[kept] = outline.is_forbidden(below.reshape(-1, points.shape[1])).reshape(below.shape[:2]).all(axis=1)
+    return exempt
+
+
+class _Paths:
+    """The `distances` of the boundary's vertices from the supported material, by the Bellman-Ford method.
+
+    A path runs along the boundary, or straight down through the material. Each piece adds its gap from the cone.
+    """
+
+    def __init__(self, outline: Outline, cone: Cone, height: float) -> None:
+        skin = outline.skin
+        self._cone = cone
+        self._is_source = _needs_no_support(outline, cone)
+        vertices = np.unique(skin.facets)
+        steps = BELOW * skin.vertex_spacing[vertices]
+        beneath = skin.nearest(skin.points[vertices] - np.outer(steps, cone.direction)).distances
+        resting = vertices[beneath < -BELOW * steps]
+        down = np.broadcast_to(-cone.direction, (len(resting), skin.dim))
+        exits = skin.cast(skin.points[resting], down, 1.01 * height, facing=1e-9)
+        through = _Links.between(skin, resting, skin.facets[exits.facets], exits.weights).rows(exits.facets >= 0)
+        self._is_resting = np.isin(np.arange(len(skin.points)), resting)
+        self._along = _Links.along(skin)
+        self.distances = np.where(self._is_source, 0, height)
+        self._shorten([self._along, through], 1e-3 * outline.cell_sizes.min())
+
+    def _shorten(self, families: list[_Links], tolerance: float) -> None:
+        gaps = [self._cone.gaps(links.arms) for links in families]
+        while True:
+            shorter = self.distances.copy()
+            for links, gap in zip(families, gaps, strict=True):
+                np.minimum.at(shorter, links.vertices, (gap + links.at_ends(self.distances)).clip(0))
+            gain = (self.distances - shorter).max()
+            self.distances = shorter
+            if gain < tolerance:
+                return
+
+    def best_links(self) -> _Links:
+        """The first piece of the path from each vertex that has no material beneath it."""
+        links = self._along.rows(~(self._is_source | self._is_resting)[self._along.vertices])
+        order = np.argsort(self._cone.gaps(links.arms) + links.at_ends(self.distances), kind="stable")
+        return links.rows(order[np.unique(links.vertices[order], return_index=True)[1]])

@@ -1,0 +1,164 @@
+"""Mirror and cyclic symmetry, on a mesh that need not have it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import minimize
+
+from ..errors import InputError
+from ..geometry.probes import LinearMap, Locator
+from ..levelset.field import LevelSet
+from ..parallel.collective import total
+from ..parallel.notices import warn
+from .given import PARALLEL, Cyclic, Mirror, axis_of, linear_part
+from .images import AffineMap, image_mismatch, image_on_surface
+from .interface import Conditions, LevelSetRule, Outline, PlacedRule, Violation
+
+MOST_IMAGES = 48  # those of a cube
+
+
+class Symmetry(PlacedRule):
+    """All mirrors and turns of a problem. `hull` has the extreme points of its design space."""
+
+    def __init__(self, rules: Sequence[Mirror | Cyclic], hull: np.ndarray) -> None:
+        centres = {rule: _centre_of_turn(rule, hull) for rule in rules if isinstance(rule, Cyclic)}
+        self.generators: dict[Mirror | Cyclic, AffineMap] = {}
+        for rule in rules:
+            centre = centres[rule] if isinstance(rule, Cyclic) else _point_of_mirror(rule, hull, centres)
+            self.generators[rule] = AffineMap.about(centre, linear_part(rule, hull.shape[1]))
+        # Two mirrors and a turn make four images for each sector.
+        most = max([MOST_IMAGES, *(4 * rule.count for rule in centres)])
+        self.group = _generated(list(self.generators.values()), hull, most)
+
+    def on_level_set(self, phi: LevelSet, locate: Locator) -> LevelSetRule:
+        return Symmetric(phi, self, locate)
+
+    def conditions(self, outline: Outline) -> list[Conditions]:
+        return [image_on_surface(outline, mapping) for mapping in self.generators.values()]
+
+    def violation(self, outline: Outline) -> Violation:
+        return Violation(max(image_mismatch(outline, mapping) for mapping in self.generators.values()))
+
+    def images(self, points: np.ndarray) -> list[np.ndarray]:
+        return [mapping(points) for mapping in self.group[1:]]
+
+
+def _centre_of_turn(rule: Cyclic, hull: np.ndarray) -> np.ndarray:
+    """By default that of the smallest circle around the domain, which a keyway or an odd count does not shift."""
+    if rule.through is not None:
+        return np.array(rule.through)
+    across = np.eye(2) if hull.shape[1] == 2 else null_space(axis_of(rule)[None])
+    middle = (hull.min(axis=0) + hull.max(axis=0)) / 2
+    length = np.ptp(hull, axis=0).max()
+    x = (hull - middle) @ across / length
+    squares = (x**2).sum(axis=1)
+    # For the centre c and the radius r, with t = r² − |c|², minimize |c|² + t subject to |x|² − 2 x·c ≤ t.
+    found = minimize(
+        lambda v: v[:2] @ v[:2] + v[2],
+        [0, 0, squares.max()],
+        method="SLSQP",
+        constraints={"type": "ineq", "fun": lambda v: v[2] + 2 * x @ v[:2] - squares},
+        tol=1e-14,
+    )
+    return middle + length * across @ found.x[:2]
+
+
+def _point_of_mirror(rule: Mirror, hull: np.ndarray, centres: dict[Cyclic, np.ndarray]) -> np.ndarray:
+    """By default the plane holds the axis of a turn if it can, and else it halves the domain."""
+    if rule.through is not None:
+        return np.array(rule.through)
+    normal = axis_of(rule)
+    for turn, centre in centres.items():
+        if abs(normal @ axis_of(turn)[: len(normal)]) < PARALLEL:
+            return centre
+    heights = hull @ normal
+    return (heights.min() + heights.max()) / 2 * normal
+
+
+def _generated(generators: list[AffineMap], hull: np.ndarray, most: int) -> list[AffineMap]:
+    """The identity, the generators, and all their products."""
+    dim = hull.shape[1]
+    length = np.ptp(hull, axis=0).max()
+    marks = hull.mean(axis=0) + length * np.eye(dim + 1, dim)  # whose images tell a map
+    group = [AffineMap(np.eye(dim), np.zeros(dim))]
+    known = [marks]
+    for element in group:
+        for generator in generators:
+            product = generator.after(element)
+            if np.abs(known - product(marks)).max(axis=(1, 2)).min() > 1e-3 * length:
+                group.append(product)
+                known.append(product(marks))
+        if len(group) > most:
+            raise InputError(
+                f"the symmetries make more than {most} images of each point. Mirrors' planes must meet, at angles "
+                "such as 90°, 60° or 45°, and each must hold the axis of Cyclic or be at right angles to it."
+            )
+    return group
+
+
+class Symmetric(LevelSetRule):
+    """A change is averaged over all images of each vertex. An image outside the domain does not count."""
+
+    def __init__(self, phi: LevelSet, symmetry: Symmetry, locate: Locator) -> None:
+        self._phi = phi
+        self._group = symmetry.group
+        self._images = []
+        self._inside = []
+        for mapping in self._group[1:]:
+            columns, weights, inside = locate(mapping(phi.points))
+            self._images.append(LinearMap(phi.comm, columns, weights, len(phi.points)))
+            self._inside.append(inside)
+        for rule, mapping in symmetry.generators.items():
+            self._require_images(rule, locate(mapping(phi.points))[2])
+        self._counts = 1 + np.sum(self._inside, axis=0)
+
+    def _require_images(self, rule: Mirror | Cyclic, inside: np.ndarray) -> None:
+        phi = self._phi
+        outside = total(phi.comm, phi.masses[~inside]) / phi.scales.volume
+        cause = f"{rule} takes {outside:.0%} of the domain out of it"
+        if outside > 0.5 and isinstance(rule, Mirror):
+            raise InputError(f"{cause}. Let the plane go `through` the middle of the part.")
+        if outside > 0.5:
+            raise InputError(f"{cause}. Give the part's own `axis`, and let it go `through` the middle of the part.")
+        if outside > 0.01:
+            warn(phi.comm, f"{cause}; there the design is free, and so not symmetric")
+
+    def _orbit(self, values: np.ndarray) -> list[np.ndarray]:
+        pairs = zip(self._images, self._inside, strict=True)
+        return [values, *(np.where(inside, image(values), values) for image, inside in pairs)]
+
+    def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
+        """One sector is copied to the others, since the mean of several patterns of holes may have none."""
+        chosen = self._into_first_sector(self._phi.points)
+        return np.array(self._orbit(values))[chosen, np.arange(len(values))]
+
+    def _into_first_sector(self, points: np.ndarray) -> np.ndarray:
+        """For each point, the index of the map that takes it farthest along a direction of no symmetry."""
+        oblique = np.exp(-np.arange(points.shape[1]))
+        return np.argmax([mapping(points) @ oblique for mapping in self._group], axis=0)
+
+    def motion(self, change: np.ndarray) -> np.ndarray:
+        return sum((image(change) for image in self._images), change) / self._counts
+
+    def pulled(self, derivative: np.ndarray) -> np.ndarray:
+        share = derivative / self._counts
+        return sum((image.transposed(share) for image in self._images), share)
+
+    def correction(self, values: np.ndarray) -> np.ndarray:
+        """Interpolation blunts ridges on both sides alike, so that part of the difference is left alone."""
+        difference = values - self.motion(values)
+        return self.motion(difference) - difference
+
+    def spread(self, field: np.ndarray, solid: bool) -> np.ndarray:
+        return np.max(self._orbit(field), axis=0)
+
+    def folded(self, points: np.ndarray) -> np.ndarray:
+        images = np.array([mapping(points) for mapping in self._group])
+        return images[self._into_first_sector(points), np.arange(len(points))]
+
+    def image_gaps(self, points: np.ndarray) -> np.ndarray:
+        return np.linalg.norm([mapping(points) - points for mapping in self._group[1:]], axis=2)
+
+    def copies(self, radius: np.ndarray) -> np.ndarray | float:
+        return self._counts
