@@ -11,15 +11,16 @@ from pathlib import Path
 
 from ..errors import InputError, SolveError
 from . import catalog
-from .arguments import check_deck_options, parser
+from .arguments import check_deck_options, parsed
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 done, 1 a failed check, solve or run, 2 bad input, 128 + n stopped by signal n."""
     path = None
     try:
-        options = parser().parse_args(arguments)
-        options.words = list(sys.argv[1:] if arguments is None else arguments)
+        words = list(sys.argv[1:] if arguments is None else arguments)
+        options = parsed(words)
+        options.words = words
         if options.command == "list":
             return _list()
         path = None if options.command == "export" else catalog.locate(options.problem)

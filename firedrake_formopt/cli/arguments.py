@@ -1,7 +1,8 @@
 """The command line's grammar."""
 
 import argparse
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple, NoReturn
@@ -59,6 +60,81 @@ def _whole(least: int) -> Callable[[str], int]:
         return int(text)
 
     return convert
+
+
+Vector = tuple[float, ...]
+
+
+def _point(text: str) -> Vector:
+    try:
+        vector = tuple(float(word) for word in text.strip("()[] ").split(","))
+    except ValueError:
+        vector = ()
+    if len(vector) not in (2, 3):
+        raise argparse.ArgumentTypeError(f"needs two or three numbers with commas between, as 0,0,1, not {text!r}")
+    return vector
+
+
+def _direction(text: str) -> Vector:
+    axis = re.fullmatch("([+-]?)([xyz])", text.lower())
+    if not axis:
+        return _point(text)
+    length = -1.0 if axis[1] == "-" else 1.0
+    return tuple(length if name == axis[2] else 0.0 for name in "xyz")
+
+
+class MirrorOption(NamedTuple):
+    normal: Vector
+    through: Vector | None
+
+
+def _mirror(text: str) -> MirrorOption:
+    normal, at, through = text.partition("@")
+    return MirrorOption(_direction(normal), _point(through) if at else None)
+
+
+class CyclicOption(NamedTuple):
+    sectors: int
+    axis: Vector | None
+    through: Vector | None
+
+
+def _cyclic(text: str) -> CyclicOption:
+    turn, at, through = text.partition("@")
+    sectors, colon, axis = turn.partition(":")
+    return CyclicOption(_whole(2)(sectors), _direction(axis) if colon else None, _point(through) if at else None)
+
+
+DIRECTED = ("--mirror", "--extrude", "--cast", "--overhang")
+
+
+def _rule_options(command: argparse.ArgumentParser) -> None:
+    purpose = "added to the problem's own. A direction is x, y, z, -x, ... or numbers such as 0,1,1; a point is 0,0,5."
+    add = command.add_argument_group("rules for making the part", purpose).add_argument
+    add("--thinnest", type=_positive, metavar="T", help="the least thickness of a member")
+    add("--mirror", type=_mirror, action="append", metavar="NORMAL[@POINT]", help="symmetric about a plane")
+    add("--cyclic", type=_cyclic, action="append", metavar="COUNT[:AXIS][@POINT]", help="repeated about an axis")
+    add("--extrude", type=_direction, action="append", metavar="DIRECTION", help="of constant section")
+    add("--cast", type=_direction, action="append", metavar="DIRECTION", help="drawn from a mould")
+    add("--draft", type=float, metavar="DEGREES", help="the least taper of a casting's walls (default: 0)")
+    add("--halves", type=int, choices=[1, 2], help="of the mould (default: 1)")
+    add("--overhang", type=_direction, action="append", metavar="DIRECTION", help="printed without supports")
+    add("--overhang-angle", type=float, metavar="DEGREES", help="of an underside, from the plate (default: 45)")
+
+
+def parsed(words: Sequence[str]) -> argparse.Namespace:
+    """A direction may begin with a minus sign, which argparse would take for another option."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in DIRECTED and re.match(r"-[xyzXYZ\d.]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    options = parser().parse_args(joined)
+    for setting, rule in (("draft", "cast"), ("halves", "cast"), ("overhang_angle", "overhang")):
+        if getattr(options, setting, None) is not None and not getattr(options, rule):
+            raise InputError(f"--{setting.replace('_', '-')} needs --{rule} DIRECTION")
+    return options
 
 
 DECK_TASKS = ("fraction", "max_stress", "min_frequency", "min_buckling", "max_displacement")
@@ -149,7 +225,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="L",
         help="meshes from coarse to fine (default: several for a large problem)",
     )
-    run.add_argument("--thinnest", type=_positive, metavar="T", help="the least thickness of a member")
+    _rule_options(run)
     run.add_argument(
         "--finish",
         action=argparse.BooleanOptionalAction,

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from .. import api
 from ..errors import InputError, SolveError
 from ..formulation.formulation import defines, mesh_of
-from ..geometry.domain import scales
+from ..geometry.domain import scales, source_of
 from ..levelset.initial import lattice_of_holes
 from ..optimizers.levels import by_coarseness
 from ..optimizers.stages import Stages
@@ -23,6 +23,7 @@ from ..runs.run import Output, complete
 from ..sized import default_mesh_size
 from . import catalog
 from .decks import DeckProblem
+from .rules import rules_of
 
 CHECKED_CELLS = 50_000  # `verify` factors its matrices and tapes them, and is as exact on a coarse mesh
 
@@ -60,6 +61,9 @@ def run(path: Path, options: Namespace) -> int:
             changes: dict[str, Any] = {name: wish for name, wish in wishes.items() if wish is not None}
             if options.finish and problem.finish:  # it may hold settings
                 del changes["finish"]
+            mesh = mesh_of(problem.model)
+            if rules := rules_of(options, mesh.geometric_dimension, source_of(mesh).plane):
+                changes["rules"] = [*problem.rules, *rules]
             return replace(problem, **changes) if changes else problem
 
         stages = Stages(

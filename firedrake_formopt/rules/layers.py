@@ -37,7 +37,8 @@ class Layers:
         dim = phi.scales.dim
         self._lines = Lines(phi, direction, locate, np.tan(angle) * (OCTAGON if dim == 3 else 1))
         self.inside = self._whole(self._lines.inside)
-        self.voxel_volume = phi.scales.volume / self.inside.sum()
+        within = self._whole(self._lines.within)
+        self.volumes = within * phi.scales.volume / within.sum()
         self.sizes = self.sampled(phi.sizes, outside=phi.scales.h)
         self._is_propped = np.zeros(self.inside.shape, dtype=bool)
         section = self.inside.shape[1:]

@@ -9,7 +9,8 @@ from ..levelset.field import LevelSet
 from ..parallel.collective import largest, total
 
 SPACING = 0.7  # cells between the lines, so that they lose little of what the mesh can show
-MOST = 6  # points for each vertex; the fine part of a graded mesh would otherwise fill the whole box with them
+# Points for each vertex, without and with a slope. The fine part of a graded mesh would otherwise fill the whole box.
+MOST = (6, 12)
 
 
 class Lines:
@@ -30,7 +31,7 @@ class Lines:
         vertices = comm.allreduce(len(x))
         proportions = [*[SPACING] * (dim - 1), 1] if slope is None else np.array([*[1] * (dim - 1), slope]) / 4
         typical = np.exp(total(comm, np.log(phi.sizes)) / vertices) * np.array(proportions)
-        typical *= max(1, np.prod(extent / typical) / (MOST * vertices)) ** (1 / dim)
+        typical *= max(1, np.prod(extent / typical) / (MOST[slope is not None] * vertices)) ** (1 / dim)
         shape = np.ceil(extent / typical - 1e-6).astype(int) + 1
         steps = extent / (shape - 1)
         if slope is not None:
@@ -43,7 +44,8 @@ class Lines:
         self.own = slice(first // shape[-1], last // shape[-1])  # this rank's lines
         nodes = np.transpose(np.unravel_index(np.arange(first, last), shape))
         columns, weights, inside = locate((low + nodes * steps) @ frame.T)
-        self.inside = inside.reshape(-1, shape[-1])
+        self.inside = inside.reshape(-1, shape[-1])  # or so near that φ is extrapolated
+        self.within = self.inside & (weights.min(axis=1) > -1e-6).reshape(self.inside.shape)
         self._sample = LinearMap(comm, columns, weights, len(x))
 
         places = (x - low) / steps

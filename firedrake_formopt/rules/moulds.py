@@ -20,6 +20,7 @@ from .lines import Lines
 BAND = 2.0  # cells from the interface within which an undercut is looked for; beyond, φ need not be a distance
 SLACK = 0.01  # cells by which φ may fall along a line, as it does by interpolation alone
 SKIM = 1.3  # cells that are taken off the top of a solid start, to give it an interface
+MOST_SKIMMED = 1 / 4  # of the height of a flat domain
 LEVEL = 0.05  # cells, by which the depths of two points may differ while both count as the deepest on their line
 
 
@@ -53,6 +54,9 @@ class Castable(LevelSetRule):
         below = np.maximum.accumulate(np.where(inside, np.cumsum(inside).reshape(inside.shape) - 1, -1), axis=1)
         self._source = np.where(below < 0, np.searchsorted(self._line, np.arange(len(inside)))[:, None], below)
         self._pools = np.arange(len(self._line))
+        self._is_solid = np.zeros(len(phi.points), dtype=bool)
+        self._is_void = self._is_solid
+        self._left_over = np.zeros(len(phi.points))
 
     def _on_lines(self, values: np.ndarray) -> np.ndarray:
         return self._lines.sampled(values)[self._lines.inside]
@@ -103,10 +107,17 @@ class Castable(LevelSetRule):
         depths = (inside * levels).max(axis=1, keepdims=True) - levels
         if self._mould.halves == 2:
             depths = np.minimum(depths, levels - inside.argmax(axis=1, keepdims=True))
-        return SKIM * self._phi.length_scale - self._lines.at_vertices(depths * self._lines.step)
+        most = MOST_SKIMMED / self._mould.halves * self._lines.step * inside.shape[1]
+        return np.minimum(SKIM * self._phi.length_scale, most) - self._lines.at_vertices(depths * self._lines.step)
+
+    def hold(self, solid: np.ndarray, void: np.ndarray) -> None:
+        self._is_solid = solid
+        self._is_void = void
 
     def aim(self, wanted: np.ndarray) -> None:
         self._pools = self._regression(wanted)[1]
+        design = self._phi.dat.data_ro
+        self._left_over = self._without_undercuts(design) - design
 
     def _pooling(self, values: np.ndarray) -> np.ndarray:
         return (np.bincount(self._pools, values) / np.bincount(self._pools))[self._pools] - values
@@ -121,10 +132,18 @@ class Castable(LevelSetRule):
         grid[lines.inside] = self._pooling(sums[:-1])
         return derivative + lines.sampled_transposed(grid)
 
+    def correction(self, values: np.ndarray) -> np.ndarray:
+        return self._left_over
+
     def clipped(self, values: np.ndarray) -> np.ndarray:
+        """What the design itself still lacks is left to `correction`, so that a short step changes little."""
+        return self._without_undercuts(values) - self._left_over
+
+    def _without_undercuts(self, values: np.ndarray) -> np.ndarray:
         sizes = self._phi.sizes
         for _ in range(12):
             change = self._back(self._regression(values)[0])
+            change[np.where(change > 0, self._is_solid, self._is_void)] = 0
             if largest(self._phi.comm, np.abs(change) / sizes * (np.abs(values) < sizes)) < SLACK:
                 break
             values = values + change

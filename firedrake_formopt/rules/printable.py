@@ -23,6 +23,7 @@ from .layers import Layers
 MARGIN = 1.5  # degrees by which the penalty is stricter than the rule, since it leaves a little of each violation
 WEIGHT = 8.0  # material that is wholly unsupported costs so many times its price
 STEP = 0.8  # cells: half the width of H. A strut that carries anything thus stays about a cell and a half thick.
+ZIGZAG = 0.05  # cells by which a path on the grid may leave the material, where a straight one would not
 MOST_LOST = 0.25  # the share of a start that may be cut away, before supports are put beneath it instead
 
 
@@ -94,7 +95,7 @@ class Printable(LevelSetRule):
         layers = self._aimed
         result = layers.print(values)
         gaps = _step(result.printed / (STEP * layers.sizes)) - _step(result.given / (STEP * layers.sizes))
-        return WEIGHT * layers.voxel_volume * float((gaps**2).sum())
+        return WEIGHT * float((layers.volumes * gaps**2).sum())
 
     def penalty_derivative(self, values: np.ndarray) -> np.ndarray:
         layers = self._aimed
@@ -102,10 +103,11 @@ class Printable(LevelSetRule):
         widths = STEP * layers.sizes
         printed = result.printed / widths
         given = result.given / widths
-        factors = 2 * WEIGHT * layers.voxel_volume * (_step(printed) - _step(given)) / widths
+        factors = 2 * WEIGHT * layers.volumes * (_step(printed) - _step(given)) / widths
         at_sources = np.bincount(result.sources.ravel(), (factors * _step_slope(printed)).ravel(), given.size)
         return layers.sampled_transposed(at_sources.reshape(given.shape) - factors * _step_slope(given))
 
     def violation(self, values: np.ndarray) -> Violation:
-        result = self._asked.print(values)
-        return Violation(self._asked.voxel_volume * np.count_nonzero((result.given < 0) & (result.printed > 0)))
+        layers = self._asked
+        result = layers.print(values)
+        return Violation(float(layers.volumes[(result.given < 0) & (result.printed > ZIGZAG * layers.sizes)].sum()))

@@ -194,14 +194,19 @@ class RunFolder:
     def _contents_of(self, best: Portrait) -> "Contents":
         from .report import Contents
 
-        model = self._stage.problem.model
+        problem = self._stage.problem
+        model = problem.model
         core = core_of(model)
+        facts = [*core.facts()] if core else [("model", type(model).__name__), ("mesh", f"{self._view.cells} cells")]
+        facts += [("rule", str(rule)) for rule in problem.rules]
+        if problem.thinnest:
+            facts.append(("least thickness", f"{problem.thinnest:g}"))
         launcher = ["mpiexec", "-n", str(self._world.size)] if self._world.size > 1 else []
         return Contents(
             title=self.path.resolve().name,
             command=shlex.join([*launcher, *self._command]),
             files=source_of(mesh_of(model)).files,
-            facts=core.facts() if core else [("model", type(model).__name__), ("mesh", f"{self._view.cells} cells")],
+            facts=facts,
             symbols=core.symbols() if core else [],
             space=self._view.space,
             best=best,

@@ -128,10 +128,10 @@ def test_a_tip_that_has_curled_into_the_body_is_cut_off():
     problem = fo.Problem(Torsion(rectangle(0.05, width=4.0)), moving="rim")
     meshes = FittedMeshes(problem, None)
     straight = meshes.own_shape()
-    assert removal.overlaps(straight.labelled) is None
+    assert removal.overlaps(straight.labelled, meshes.envelope) is None
     x, y = straight.points.T
     angles = 1.04 * 2 * np.pi * x / 4  # a ring whose ends pass through each other
     ring = straight.moved((0.8 - y)[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])).labelled
-    cut = meshes.without(ring, removal.overlaps(ring), None).labelled
-    assert removal.overlaps(cut) is None
+    cut = meshes.without(ring, removal.overlaps(ring, meshes.envelope), None).labelled
+    assert removal.overlaps(cut, meshes.envelope) is None
     assert 0.85 * ring.volume < cut.volume < ring.volume / 1.04

@@ -20,6 +20,7 @@ from .mmg import remeshed
 from .shapes import with_keys
 
 RIDGE = math.radians(50)  # an edge of the free boundary may be kept sharp if it is convex and turns by more
+FLAT = 1e-4  # the radius ratio of a cell that would block every step
 VOLUME_ERROR = 0.03  # mmg rounds the facets, which adds a few per cent to a rod of six sides
 
 
@@ -91,8 +92,8 @@ def _remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarr
     require_alike(new, part, part.volume, VOLUME_ERROR)
     new = mended(new)
     require_conforming(new)
-    if radius_ratios(new.points, new.cells).min() <= 0:
-        raise RuntimeError("a cell is inverted")
+    if radius_ratios(new.points, new.cells).min() < FLAT:
+        raise RuntimeError("a cell is flat or inverted")
     return with_keys(new, lambda key: key != SHARP)
 
 

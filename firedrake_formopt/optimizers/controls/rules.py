@@ -9,7 +9,7 @@ from .conditions import Condition
 from .envelope import Envelope
 
 # Of equations and of inequalities. Two meshes of one surface never match exactly, so the first are the softer.
-STIFFNESS = {False: 300.0, True: 1e4}
+STIFFNESS = {False: 3000.0, True: 1e4}
 
 
 def _outline(boundary: Boundary, envelope: Envelope, points: np.ndarray) -> Outline:

@@ -71,8 +71,11 @@ def repeated(removals: list[Removal], boundary: Boundary, envelope: Envelope) ->
     return values
 
 
-def overlaps(part: Labelled) -> np.ndarray | None:
-    """Values that are positive around the cells which overlap others, but on no wall. None if there are none."""
+def overlaps(part: Labelled, envelope: Envelope) -> np.ndarray | None:
+    """Values that are positive around the cells which overlap others, but on no wall and in no `solid` region.
+
+    None if there are no such cells.
+    """
     cells = part.cells[overlapping(part.points, part.cells)]
     if not len(cells):
         return None
@@ -80,9 +83,9 @@ def overlaps(part: Labelled) -> np.ndarray | None:
     radii = AROUND_OVERLAP * np.linalg.norm(part.points[cells] - centres[:, None], axis=2).max(axis=1)
     distances, nearest = search_tree(centres).query(part.points)
     values = radii[nearest] - distances
-    walls = part.of(WALL, -2)
-    values[walls] = -np.abs(values[walls])
-    return values
+    kept = envelope.is_solid(part.points)
+    kept[part.of(WALL, -2)] = True
+    return np.where(kept, -np.abs(values), values)
 
 
 def _clusters(boundary: Boundary, chosen: np.ndarray) -> list[np.ndarray]:

@@ -67,6 +67,7 @@ class MovingMeshStage(Stage):
         self._analysis = analysis
         self._best_analysis: MeshAnalysis | None = None
         self._counted = 0  # of the analysis's solves
+        self._before_step: Shape | None = None
         self._dead_end = False
         self._data = Watch(analysis.mesh, analysis.formulation.data(), with_mesh=False)
         self._data.changed()
@@ -177,6 +178,7 @@ class MovingMeshStage(Stage):
         start = descent.merit
         closing = bool(memory.schedule.closing)
         descent.run(EVALUATIONS[self.shape.mesh.dim], lambda: closing and lagrangian.peaks_hold())
+        self._before_step = self.shape
         self.shape = self.shape.moved(control.points(model.x))
         memory.pace = max(control.pace(model.x), PACE_DECAY * control.assumed_pace)
         multipliers = lagrangian.update(model.values, memory)
@@ -225,7 +227,7 @@ class MovingMeshStage(Stage):
         assert self.best
         schedule = self.memory.schedule
         is_feasible = self.violation(self.history[-1]) <= FEASIBLE
-        if is_feasible and schedule.is_steady(self.settings.tolerance) and self._overlaps() is None:
+        if is_feasible and schedule.is_steady(self.settings.tolerance) and self._overlaps(self.shape) is None:
             self.converged = not self._is_jammed()
             reason = "the model has no on_fitted_mesh, and the cells of its own mesh have become too poor"
             self.stopped = "converged: every limit holds on the fitted mesh, and the cost has settled"
@@ -276,8 +278,7 @@ class MovingMeshStage(Stage):
         sizes = self.meshes.cell_sizes(self.shape.labelled, self._analysis.utilization())
         if self.groups.world.bcast(self._is_worn(sizes)):
             with suppress(SolveError):
-                shape = self.meshes.remeshed(self.shape.labelled, sizes)
-                self._take(shape, self._solved(shape))
+                self._remesh(sizes)
         if is_due or self.shape is not before:  # a cut or a new mesh can leave pinholes too
             self._fill_pinholes()
 
@@ -305,16 +306,31 @@ class MovingMeshStage(Stage):
         self._show(analysis)
         self.memory = replace(self.memory, remeshed_points=shape.points, secants=Secants(self.memory.secants.scale))
 
-    def _overlaps(self) -> np.ndarray | None:
-        return removal.overlaps(self.shape.labelled) if self.meshes.can_remesh else None
+    def _overlaps(self, shape: Shape) -> np.ndarray | None:
+        return removal.overlaps(shape.labelled, self.meshes.envelope) if self.meshes.can_remesh else None
 
     def _remove_overlaps(self) -> None:
-        """Whatever it costs: such a mesh is no part, and mmg crashes on it."""
-        removed = self._overlaps()
-        if removed is not None:
-            with suppress(SolveError):
-                shape = self.meshes.without(self.shape.labelled, removed, self._analysis.utilization())
+        """Whatever it costs: such a mesh is no part, and mmg crashes on it.
+
+        If no cut mends it, the last step is taken back, and is tried again on another mesh.
+        """
+        removed = self._overlaps(self.shape)
+        if removed is None:
+            return
+        with suppress(SolveError):
+            shape = self.meshes.without(self.shape.labelled, removed, self._analysis.utilization())
+            if self._overlaps(shape) is None:
                 self._take(shape, self._solved(shape))
+                return
+        if self._before_step:
+            with suppress(SolveError):
+                self._take(self._before_step, self._solved(self._before_step))
+                self._remesh(self.meshes.cell_sizes(self.shape.labelled, self._analysis.utilization()))
+
+    def _remesh(self, sizes: np.ndarray) -> None:
+        shape = self.meshes.remeshed(self.shape.labelled, sizes)
+        if self._overlaps(shape) is None:
+            self._take(shape, self._solved(shape))
 
     def _fill_pinholes(self) -> None:
         """Only if a stress counts. The motion of the boundary can shrink a hole, but cannot close it."""
