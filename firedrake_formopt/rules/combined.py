@@ -52,6 +52,7 @@ class LevelSetRules(LevelSetRule):
             own = _extreme(np.unique(phi.corners().reshape(-1, phi.scales.dim), axis=0))
             self._parts = [rule.on_level_set(phi, locate) for rule in placed(rules, np.vstack(phi.comm.allgather(own)))]
         self.opens_holes = all(part.opens_holes for part in self._parts)
+        self.has_penalty = any(part.has_penalty for part in self._parts)
 
     def __bool__(self) -> bool:
         return bool(self._parts)

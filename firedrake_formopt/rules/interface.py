@@ -27,6 +27,7 @@ class LevelSetRule:
     """This one allows everything. Arrays are over this rank's own vertices, and every method is collective."""
 
     opens_holes = True
+    has_penalty = False
 
     def hold(self, solid: np.ndarray, void: np.ndarray) -> None:
         """Take in the vertices that keep their phase. Raises InputError if the rule cannot be kept with them."""

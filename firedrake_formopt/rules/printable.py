@@ -40,6 +40,8 @@ def _step_slope(x: np.ndarray) -> np.ndarray:
 class Printable(LevelSetRule):
     """`name` is that of the rule, for messages."""
 
+    has_penalty = True
+
     def __init__(self, phi: LevelSet, cone: Cone, locate: Locator, name: str) -> None:
         self._phi = phi
         self._name = name
@@ -78,10 +80,12 @@ class Printable(LevelSetRule):
         return np.where(printed > -STEP * self._phi.sizes, printed, values)
 
     def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
-        """Holes get pointed roofs. Kept material gets supports beneath it, as does a start that would lose much."""
+        """Holes get pointed roofs. Kept material gets supports, as does a start that would lose much or fall apart."""
         phi = self._phi
-        lost = (values < 0) & (self._printed(values) > 0)
-        if total(phi.comm, phi.masses[lost]) < MOST_LOST * total(phi.comm, phi.masses[values < 0]):
+        solid = values < 0
+        lost = solid & (self._printed(values) > 0)
+        loses_little = total(phi.comm, phi.masses[lost]) < MOST_LOST * total(phi.comm, phi.masses[solid])
+        if loses_little and pieces(phi, solid & ~lost)[1] <= pieces(phi, solid)[1]:
             lost &= self._is_kept
         cones = self._aimed.beneath(np.where(lost, -1, 1) * phi.sizes)
         return self._printed(np.where((cones < phi.sizes / 2) & ~self._is_void, np.minimum(values, cones), values))

@@ -63,7 +63,7 @@ def test_a_cast_cantilever_has_the_profile_of_beam_theory():
     assert heights[x] == pytest.approx(1.5 * 0.45 * np.sqrt(1 - x / 500), rel=0.06)
 
 
-@pytest.mark.parametrize("rule", [fo.Mirror((0, 1)), fo.Cast((0, 1))])
+@pytest.mark.parametrize("rule", [fo.Mirror((0, 1)), fo.Cast((0, 1)), fo.Cyclic(2), fo.Overhang((0, 1))])
 def test_the_rules_are_inside_the_prediction(rule):
     long, short = misses(making.low_load(WORLD, 0.04, thinnest=0.12, rules=[rule]), (1e-2, 1e-5))
     assert short < 1e-3 and short < long / 50

@@ -135,7 +135,7 @@ class LevelSetStepper(Stepper):
         details = {"step": memory.move, **numbered("lambda", multipliers), "stationarity": optimality.stationarity}
         if self._gauge:
             details["too_thin"] = thickness.too_thin
-        if rules.error:
+        if self.regions.rules.has_penalty:
             details["rule_error"] = rules.error
         if candidates.loose_load:
             details["loose"] = 1

@@ -1,17 +1,18 @@
-"""The design spaces of Mirror, Extrude and Cast, and the measure of thickness, without an optimizer."""
+"""The level sets that symmetry, extrusion and casting allow, and the measure of thickness, without an optimizer."""
 
 import firedrake as fd
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mpi4py import MPI
 from support import beam, square
 
 import firedrake_formopt as fo
 from firedrake_formopt.geometry.probes import LinearMap, Locator
 from firedrake_formopt.levelset.field import LevelSet
 from firedrake_formopt.levelset.thickness import Thickness
-from firedrake_formopt.rules.combined import LevelSetRules
+from firedrake_formopt.rules.combined import LevelSetRules, placed
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +53,7 @@ def test_each_rule_keeps_what_obeys_it_and_removes_the_rest():
     cases = [
         ([fo.Mirror((1, 0, 0)), fo.Mirror((1, 1, 0))], x**2 + y**2 + z, x + x * y),
         ([fo.Extrude((0, 0, 2))], x - 2 * y, z),
+        ([fo.Cyclic(4, axis=(0, 1, 0))], x**2 + z**2 + y, x + x * z),
     ]
     for rules, kept, removed in cases:
         assert LevelSetRules(phi, rules).motion(kept + removed) == pytest.approx(kept, abs=0.01)
@@ -59,6 +61,28 @@ def test_each_rule_keeps_what_obeys_it_and_removes_the_rest():
     assert np.array_equal(mould.clipped(draft), draft) and np.array_equal(mould.clipped(x), x)
     near = abs(x) < 0.04
     assert mould.clipped(x - 0.2 * z)[near] == pytest.approx(x[near], abs=0.02)  # the overhang becomes an upright wall
+
+
+@pytest.mark.parallel([1, 2])
+def test_two_halves_keep_a_bulge_fill_a_waist_and_give_draft():
+    phi = shaken_cube()
+    x, _, z = phi.points.T - 0.5
+    near = abs(x) < 0.04
+    mould = LevelSetRules(phi, [fo.Cast((0, 0, 1), halves=2)])
+    assert mould.clipped(x + 0.2 * abs(z - 0.2)) == pytest.approx(x + 0.2 * abs(z - 0.2), abs=0.003)
+    waist = (mould.clipped(x + 0.04 * np.exp(-50 * z**2)) - x)[near]
+    sides = [phi.comm.allreduce(waist[sign * z[near] > 0.2].min(initial=1), MPI.MIN) for sign in (1, -1)]
+    assert waist[abs(z[near]) < 0.05].max(initial=0) < max(sides) + 0.005
+    tapered = LevelSetRules(phi, [fo.Cast((0, 0, 1), draft=4, halves=2)]).clipped(x)
+    assert (tapered - x)[near] == pytest.approx(np.sin(np.radians(5)) * (abs(z[near]) - 0.25), abs=0.01)
+
+
+@given(st.integers(3, 9), st.floats(0, 2 * np.pi), st.tuples(st.floats(-5, 5), st.floats(-5, 5)))
+def test_a_regular_polygon_turns_about_its_own_centre(count, phase, centre):
+    angles = phase + 2 * np.pi * np.arange(count) / count
+    corners = centre + np.column_stack([np.cos(angles), np.sin(angles)])
+    images = placed([fo.Cyclic(count)], corners)[0].images(corners[:1])
+    assert np.concatenate(images) == pytest.approx(corners[1:], abs=1e-6)
 
 
 @pytest.mark.parallel([1, 2])
@@ -86,6 +110,16 @@ def test_the_thickness_of_a_plate_a_rod_and_a_layer_on_the_boundary():
         (lambda: {"rules": ["mirror"]}, "must be a list of fo.Mirror"),
         (lambda: {"rules": [fo.Cast((0, 1)), fo.Mirror((0, 1))]}, "at right angles"),
         (lambda: {"rules": [fo.Cast((0, 1)), fo.Cast((1, 0))]}, "one direction"),
+        (lambda: {"rules": [fo.Cast((0, 1), halves=3)]}, "1 or 2 halves"),
+        (lambda: {"rules": [fo.Cast((0, 1), draft=-1)]}, "draft of Cast"),
+        (lambda: {"rules": [fo.Cast((0, 1), draft=2), fo.Extrude((0, 1))]}, "an extruded wall has no draft"),
+        (lambda: {"rules": [fo.Overhang((0, 1)), fo.Overhang((1, 0))]}, "printed in one direction"),
+        (lambda: {"rules": [fo.Overhang((0, 1)), fo.Mirror((1, 1))]}, "would turn the direction into another"),
+        (lambda: {"rules": [fo.Overhang((0, 1)), fo.Cyclic(3)]}, "each sector would have another direction"),
+        (lambda: {"rules": [fo.Cyclic(2.5)]}, "whole number"),
+        (lambda: {"rules": [fo.Cyclic(2, axis=(1, 0))]}, "needs no axis"),
+        (lambda: {"rules": [fo.Cyclic(2, through=(0, 0))]}, "of the domain out of it"),
+        (lambda: {"rules": [fo.Cyclic(2), fo.Mirror((0, 1), (0, 0.4))]}, "hold the axis"),
         (lambda: {"rules": [fo.Mirror((0, 1), through=(0, 0))]}, "of the domain out of it"),
         (lambda: {"rules": [fo.Mirror((0, 1), (0, 0.4)), fo.Mirror((0, 1), (0, 0.6))]}, "planes must meet"),
         (
