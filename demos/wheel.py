@@ -9,7 +9,7 @@ from pathlib import Path
 import firedrake_formopt as fo
 
 
-def problem(comm, mesh_size=3.0):
+def problem(comm, mesh_size=3.3):
     mesh = fo.load_mesh(Path(__file__).with_suffix(".geo"), mesh_size, comm=comm)
     loads = {"driving": [fo.Force("road", (600, 1000, 0))], "cornering": [fo.Force("road", (0, 1000, 500))]}
     part = fo.Structure(mesh, [fo.Clamp("bore")], loads, young=70e3, poisson=0.33, density=2.7e-9)

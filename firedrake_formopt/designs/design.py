@@ -10,12 +10,12 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError, number
-from ..geometry.arrays import MeshArrays
+from ..geometry.arrays import MeshArrays, locate, search_tree
 from ..geometry.distribute import distribute
 from ..geometry.surfaces import Surface
 from ..levelset.fractions import fractions
 from ..meshes.fitting.fitted import fit
-from ..meshes.fitting.shapes import Shape
+from ..meshes.fitting.shapes import Shape, level_set_of
 from ..physics.structure.solution import Solution
 
 
@@ -80,7 +80,18 @@ class Design:
         points = np.reshape(x, (len(x), -1)).T
         if self._is_own_shape():
             return Surface(self.points, self._mesh.skin()).nearest(points).distances.reshape(np.shape(x)[1:])
-        return self._mesh.sample(self.phi, points).reshape(np.shape(x)[1:])
+        values = self._mesh.sample(self.phi, points)
+        if shape := self._shape():
+            near = self._near_interface(points, values)
+            values[near] = level_set_of(shape, self._mesh, points[near])
+        return values.reshape(np.shape(x)[1:])
+
+    def _near_interface(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The points in the mesh at which the level set, with these values, may miss the side of a finished shape."""
+        corners = self.points[self.cells]
+        cells, weights = locate(search_tree(corners.mean(axis=1)), corners.__getitem__, points)
+        sizes = np.ptp(corners, axis=1).max(axis=1)
+        return (weights.min(axis=1) > -1e-9) & (np.abs(values) < sizes[cells])
 
     def __repr__(self) -> str:
         return f"<Design of volume {self.volume:.6g} on {len(self.cells)} cells>"

@@ -5,6 +5,7 @@
 The grid's diagonals have the overhang angle. So no value is interpolated on the way up, and a thin strut does not fade.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,8 +43,9 @@ class Layers:
         self.sizes = self.sampled(phi.sizes, outside=phi.scales.h)
         self._is_propped = np.zeros(self.inside.shape, dtype=bool)
         section = self.inside.shape[1:]
-        numbers = np.pad(np.arange(np.prod(section)).reshape(section), 1, mode="edge")
-        windows = np.lib.stride_tricks.sliding_window_view(numbers, (3,) * (dim - 1)).reshape(np.prod(section), -1)
+        count = math.prod(section)
+        numbers = np.pad(np.arange(count).reshape(section), 1, mode="edge")
+        windows = np.lib.stride_tricks.sliding_window_view(numbers, (3,) * (dim - 1)).reshape(count, -1)
         kinds = [windows[:, generate_binary_structure(dim - 1, rank).ravel()] for rank in (1, 2)]
         has_diagonals = np.diff(np.floor(DIAGONAL_SHARE * np.arange(len(self.inside) + 1))).astype(int)
         self._neighbours = [kinds[each] for each in has_diagonals]  # for each layer, a row for each of its points

@@ -8,7 +8,9 @@ from moving_models import Drum, OnOwnMesh, Torsion, rectangle
 from support import values
 
 import firedrake_formopt as fo
+from firedrake_formopt.geometry.simplices import overlapping
 from firedrake_formopt.optimizers.moving import removal
+from firedrake_formopt.optimizers.moving.memory import Memory
 from firedrake_formopt.optimizers.moving.meshes import FittedMeshes
 
 RADIUS = np.pi**-0.5
@@ -122,6 +124,20 @@ def test_a_run_resumes_with_the_history_of_an_uninterrupted_one(shared_path):
 def test_bad_settings_are_refused(arguments, message):
     with pytest.raises(fo.InputError, match=message):
         fo.optimize(fo.Problem(OnOwnMesh(rectangle(0.25)), **arguments), progress=False)
+
+
+def test_a_step_is_held_back_only_where_it_would_close_a_slit():
+    corners = [(0, 0), (2, 0), (2, 0.49), (1.5, 0.49), (1.5, 0.51), (2, 0.51), (2, 1), (0, 1)]
+    mesh = fo.polygon_mesh(corners, {"rim": list(range(1, 9))}, 0.05)
+    meshes = FittedMeshes(fo.Problem(Torsion(mesh), moving="rim"), None)
+    shape = meshes.own_shape()
+    control = meshes.control(shape, None, Memory(shape.points, spared=shape.points[:0]))
+    x = control.boundary.points[:, 0]
+    d = np.interp(x, (1.5, 1.8), (0.001, 0.04))
+    assert overlapping(control.points(d), shape.mesh.cells).any()
+    held_back = control.without_overlaps(d)
+    assert not overlapping(control.points(held_back), shape.mesh.cells).any()
+    assert np.array_equal(held_back[x < 1], d[x < 1])
 
 
 def test_a_tip_that_has_curled_into_the_body_is_cut_off():

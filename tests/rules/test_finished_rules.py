@@ -55,8 +55,12 @@ def test_a_printable_cantilever_is_nearly_as_stiff_along_either_axis():
 @pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_a_wheel_repeats_under_a_load_on_one_side():
-    _, found = finished(manufacturing.disc(fo.Cyclic(5), fo.Mirror((1, 0))))
+    result, found = finished(manufacturing.disc(fo.Cyclic(5), fo.Mirror((1, 0))))
     assert found["off its turned image"] < 0.01 and found["asymmetry"] < 0.01
+    # As a function of x, the design is the finished shape too, and not the level set that approximates it.
+    places = np.linspace(11, 49, 150)[:, None] * np.exp(1j * np.linspace(0, 2 * np.pi, 300))
+    solid, turned = (result.design(np.array([z.real, z.imag])) < 0 for z in (places, places * np.exp(0.4j * np.pi)))
+    assert (solid != turned).sum() < 0.01 * solid.sum()
 
 
 @pytest.mark.slow

@@ -70,7 +70,7 @@ def test_two_halves_keep_a_bulge_fill_a_waist_and_give_draft():
     near = abs(x) < 0.04
     mould = LevelSetRules(phi, [fo.Cast((0, 0, 1), halves=2)])
     assert mould.clipped(x + 0.2 * abs(z - 0.2)) == pytest.approx(x + 0.2 * abs(z - 0.2), abs=0.003)
-    waist = (mould.clipped(x + 0.04 * np.exp(-50 * z**2)) - x)[near]
+    waist = (mould.clipped(x + 0.04 * np.exp(-50 * z**2) + 0.01 * z) - x)[near]
     sides = [phi.comm.allreduce(waist[sign * z[near] > 0.2].min(initial=1), MPI.MIN) for sign in (1, -1)]
     assert waist[abs(z[near]) < 0.05].max(initial=0) < max(sides) + 0.005
     tapered = LevelSetRules(phi, [fo.Cast((0, 0, 1), draft=4, halves=2)]).clipped(x)

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...algebra.batches import batches
 from ...geometry.arrays import MeshArrays, locate, search_tree
 from ...geometry.cut import interface_name
 from ...geometry.simplices import faces, find, measures, neighbours
@@ -122,8 +123,9 @@ def _against_walls(part: Labelled, space: MeshArrays) -> tuple[np.ndarray, np.nd
     return skin, near | (find(skin, part.of(FREE, -2)) < 0), walls.facets[at_centres.facets]
 
 
-def level_set_of(shape: Shape, space: MeshArrays) -> np.ndarray:
-    """At the design space's vertices, the signed distance to the part of the boundary that lies within it."""
+def level_set_of(shape: Shape, space: MeshArrays, x: np.ndarray | None = None) -> np.ndarray:
+    """The signed distance to the part of the boundary that lies within the design space, at x or its vertices."""
+    x = space.points if x is None else x
     shape = shape.material
     skin, on_wall, _ = _against_walls(shape.labelled, space)
     size = float(np.median(measures(shape.points, skin))) ** (1 / (space.dim - 1))
@@ -131,11 +133,16 @@ def level_set_of(shape: Shape, space: MeshArrays) -> np.ndarray:
     skin = skin[is_outer]
     on_wall = on_wall[is_outer]
     if on_wall.all():
-        return np.full(len(space.points), -np.ptp(space.points, axis=0).max())
-    distances = np.abs(Surface(shape.points, skin[~on_wall]).nearest(space.points).distances)
-    nearest = Surface(shape.points, skin).nearest(space.points)
-    inside = nearest.distances < np.where(on_wall[nearest.facets], 5 * ON_WALL * size, 0)
-    return np.where(inside, -distances, distances)
+        return np.full(len(x), -np.ptp(space.points, axis=0).max())
+    interface = Surface(shape.points, skin[~on_wall])
+    whole = Surface(shape.points, skin)
+    values = np.zeros(len(x))
+    for batch in batches(len(x)):
+        distances = np.abs(interface.nearest(x[batch]).distances)
+        nearest = whole.nearest(x[batch])
+        inside = nearest.distances < np.where(on_wall[nearest.facets], 5 * ON_WALL * size, 0)
+        values[batch] = np.where(inside, -distances, distances)
+    return values
 
 
 def shape_in(part: Labelled, space: MeshArrays) -> Shape:

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from ...geometry.simplices import measures
+from ...geometry.arrays import search_tree
+from ...geometry.simplices import measures, overlapping
 from ...meshes.fitting.remeshing import RESOLUTIONS, utilization_nearby
 from ..method import TOO_THIN
 from ..sqp.penalties import Penalty
@@ -113,6 +114,27 @@ class MeshControl:
 
     def points(self, d: np.ndarray) -> np.ndarray:
         return self.boundary.part.points + self._extension(d)
+
+    def without_overlaps(self, d: np.ndarray) -> np.ndarray:
+        """d, less its part around the places where it would make the body pass through itself.
+
+        That happens where a crevice closes or a tip curls, too quickly for the condition on gaps.
+        """
+        part = self.boundary.part
+        if not overlapping(self.points(d), part.cells).any():
+            return d
+        known = overlapping(part.points, part.cells)
+        held_back = d
+        places = part.points[:0]
+        radii = self.cell_sizes / 2
+        while held_back.any():
+            found = overlapping(self.points(held_back), part.cells) & ~known
+            if not found.any() and self.quality.admits(held_back):
+                break
+            places = np.concatenate([places, part.points[part.cells[found]].mean(axis=1)])
+            held_back = d * (search_tree(places).query(self.boundary.points)[0] / radii - 1).clip(0, 1)
+            radii = 1.5 * radii
+        return held_back
 
     def pulled_back(self, gradient: np.ndarray) -> np.ndarray:
         """The derivative by d, from that by all vertices' coordinates."""

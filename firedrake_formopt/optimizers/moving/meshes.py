@@ -42,6 +42,9 @@ from .own_mesh import analysis_on_own_mesh
 MOST_CELLS = 40_000  # of the largest size in a fitted mesh. With 3D refinement, a factorization then takes seconds.
 PINHOLE = 0.4  # cells: a hole of this radius has about eight facets around it, and a smaller one hides its stress
 REACH = 0.15  # of an edge: the nearest that a cut comes to a wall
+# Cells, by which a facet of a symmetric design may deviate from its surface. The images have other facets, and at the
+# usual deviation that alone makes a cast wheel differ from its image by 0.8 %.
+SYMMETRIC_DEVIATION = 0.03
 OFFSETS = (0.0, 0.25, 0.5, 1.0)  # cells by which a level set is thickened in turn, until its pieces hold together
 
 
@@ -192,7 +195,10 @@ class FittedMeshes:
         return remeshing.cell_sizes(skin, given, thickness, 0 * given if utilization is None else utilization)
 
     def _remeshed(self, part: Labelled, sizes: np.ndarray) -> Labelled:
-        deviation = remeshing.RESOLUTIONS[part.dim].deviation * float(np.median(self.envelope.cell_size(part.points)))
+        deviation = remeshing.RESOLUTIONS[part.dim].deviation
+        if any(rule.images(part.points[:1]) for rule in self.envelope.rules):
+            deviation = min(deviation, SYMMETRIC_DEVIATION)
+        deviation *= float(np.median(self.envelope.cell_size(part.points)))
         return remeshing.remesh(part, sizes, deviation, self._on_solid(part))
 
     def _on_solid(self, part: Labelled) -> np.ndarray:
@@ -215,7 +221,7 @@ class FittedMeshes:
 
         return on_root(self.world, cut)
 
-    def without_pinholes(self, old: Labelled, utilization: np.ndarray) -> Shape | None:
+    def without_pinholes(self, old: Labelled, utilization: np.ndarray | None) -> Shape | None:
         """With the holes filled that have shrunk to about a cell. None if there are none.
 
         A shape without a design space keeps the holes that its user gave it.

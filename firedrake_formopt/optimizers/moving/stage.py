@@ -67,7 +67,6 @@ class MovingMeshStage(Stage):
         self._analysis = analysis
         self._best_analysis: MeshAnalysis | None = None
         self._counted = 0  # of the analysis's solves
-        self._before_step: Shape | None = None
         self._dead_end = False
         self._data = Watch(analysis.mesh, analysis.formulation.data(), with_mesh=False)
         self._data.changed()
@@ -178,15 +177,14 @@ class MovingMeshStage(Stage):
         start = descent.merit
         closing = bool(memory.schedule.closing)
         descent.run(EVALUATIONS[self.shape.mesh.dim], lambda: closing and lagrangian.peaks_hold())
-        self._before_step = self.shape
-        self.shape = self.shape.moved(control.points(model.x))
-        memory.pace = max(control.pace(model.x), PACE_DECAY * control.assumed_pace)
-        multipliers = lagrangian.update(model.values, memory)
+        d = self.groups.world.bcast(control.without_overlaps(model.x))
+        values = objective.values(d)
+        self.shape = self.shape.moved(control.points(d))
+        memory.pace = max(control.pace(d), PACE_DECAY * control.assumed_pace)
+        multipliers = lagrangian.update(values, memory)
         left = self.budget.left(len(self.history) + 1)
-        memory.schedule.advance(
-            lagrangian.merit(model.values) - control.remainder(model.x), self.settings.tolerance, left
-        )
-        return self._record(control, model.x, multipliers, start - descent.merit)
+        memory.schedule.advance(lagrangian.merit(values) - control.remainder(d), self.settings.tolerance, left)
+        return self._record(control, d, multipliers, start - descent.merit)
 
     def _control(self) -> MeshControl:
         self._analysis.exact_values(self.shape.points)
@@ -278,7 +276,8 @@ class MovingMeshStage(Stage):
         sizes = self.meshes.cell_sizes(self.shape.labelled, self._analysis.utilization())
         if self.groups.world.bcast(self._is_worn(sizes)):
             with suppress(SolveError):
-                self._remesh(sizes)
+                shape = self.meshes.remeshed(self.shape.labelled, sizes)
+                self._take(shape, self._solved(shape))
         if is_due or self.shape is not before:  # a cut or a new mesh can leave pinholes too
             self._fill_pinholes()
 
@@ -294,6 +293,8 @@ class MovingMeshStage(Stage):
         return not schedule.merits or coarse > COARSE_SHARE or spoilt > SPOILT_SHARE[part.dim]
 
     def _solved(self, shape: Shape) -> MeshAnalysis:
+        if self._overlaps(shape) is not None:
+            raise SolveError("the new mesh overlaps itself")
         analysis = self.meshes.analysis(shape)
         analysis.exact_values(shape.points)
         return analysis
@@ -310,32 +311,17 @@ class MovingMeshStage(Stage):
         return removal.overlaps(shape.labelled, self.meshes.envelope) if self.meshes.can_remesh else None
 
     def _remove_overlaps(self) -> None:
-        """Whatever it costs: such a mesh is no part, and mmg crashes on it.
-
-        If no cut mends it, the last step is taken back, and is tried again on another mesh.
-        """
+        """No step makes any, but a first mesh may have some. Such a mesh is no part, and mmg crashes on it."""
         removed = self._overlaps(self.shape)
-        if removed is None:
-            return
-        with suppress(SolveError):
-            shape = self.meshes.without(self.shape.labelled, removed, self._analysis.utilization())
-            if self._overlaps(shape) is None:
-                self._take(shape, self._solved(shape))
-                return
-        if self._before_step:
+        if removed is not None:
             with suppress(SolveError):
-                self._take(self._before_step, self._solved(self._before_step))
-                self._remesh(self.meshes.cell_sizes(self.shape.labelled, self._analysis.utilization()))
-
-    def _remesh(self, sizes: np.ndarray) -> None:
-        shape = self.meshes.remeshed(self.shape.labelled, sizes)
-        if self._overlaps(shape) is None:
-            self._take(shape, self._solved(shape))
+                shape = self.meshes.without(self.shape.labelled, removed, self._analysis.utilization())
+                self._take(shape, self._solved(shape))
 
     def _fill_pinholes(self) -> None:
-        """Only if a stress counts. The motion of the boundary can shrink a hole, but cannot close it."""
+        """If a stress or a rule counts. The motion of the boundary can shrink a hole, but cannot close it."""
         utilization = self._analysis.utilization()
-        if utilization is not None:
+        if utilization is not None or self.problem.rules:
             with suppress(SolveError):
                 shape = self.meshes.without_pinholes(self.shape.labelled, utilization)
                 if shape:
