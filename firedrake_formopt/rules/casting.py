@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..algebra.batches import batches
 from ..geometry.probes import Locator
+from ..geometry.simplices import unit
 from ..geometry.surfaces import Surface
 from ..levelset.field import LevelSet
 from .given import Cast, axis_of
@@ -13,7 +15,7 @@ from .moulds import Castable, Mould, parting_weights
 
 MARGIN = 1.0  # degrees by which a draft is made larger than asked, since a penalty leaves a little of each violation
 UPRIGHT = 0.02  # the cosine between a wall's normal and the direction, below which the wall is taken as upright
-BESIDE = 0.1  # cells, within which a facet lies on a wall of the design space
+BESIDE = 0.02  # cells by which an anchor may lie behind the plane of a facet, and still be in line with it
 
 
 class Casting(PlacedRule):
@@ -42,26 +44,39 @@ class Casting(PlacedRule):
         directions = np.outer(np.sign(sides), self._direction)
         return skin.cast(skin.centres[facets], directions, self._height, facing=-1e-9).distances
 
-    def _can_taper(self, outline: Outline, facets: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """False for a facet on an upright wall of the design space, if its mould passes a support or load on that wall.
-
-        It could taper only by leaving the design space.
-        """
+    def _anchors(self, outline: Outline) -> np.ndarray:
+        """The places on the rim of the free boundary that no taper can draw in: loads, solids and upright supports."""
         skin = outline.skin
+        walls = skin.facets[~outline.is_free]
+        kept = np.intersect1d(walls[outline.is_kept[walls]], outline.free_vertices)
         is_upright = np.abs(skin.normals @ self._direction) < self._mould.slope
         on_rim = np.isin(skin.facets, outline.free_vertices).any(axis=1)
-        fixed = np.flatnonzero(is_upright & on_rim & ~outline.is_free)
-        sizes = outline.cell_sizes[skin.facets[facets]].mean(axis=1)
-        beside = skin.centres[facets] + BESIDE * sizes[:, None] * skin.normals[facets]
-        on_wall = np.flatnonzero(is_upright[facets])
-        on_wall = on_wall[outline.is_forbidden(beside[on_wall])]
-        arms = skin.centres[fixed] - skin.centres[facets[on_wall], None]
-        rises = arms @ self._direction
-        runs = np.linalg.norm(arms - rises[:, :, None] * self._direction, axis=2)
-        rises *= sides[on_wall, None]
-        in_line = (rises > 0) & (runs < sizes[on_wall, None] / 2 + rises * self._mould.slope)
-        in_line &= skin.normals[facets[on_wall]] @ skin.normals[fixed].T > ALIKE
-        return ~np.isin(np.arange(len(facets)), on_wall[in_line.any(axis=1)])
+        return np.concatenate([skin.points[kept], skin.centres[is_upright & on_rim & ~outline.is_free]])
+
+    def _can_taper(self, outline: Outline, facets: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """False for a facet whose mould must pass an anchor, if it would have to leave the design space to taper."""
+        can_taper = np.ones(len(facets), dtype=bool)
+        if not self._mould.slope:
+            return can_taper
+        skin = outline.skin
+        anchors = self._anchors(outline)
+        steep = np.flatnonzero(np.abs(skin.normals[facets] @ self._direction) < ALIKE)
+        for batch in batches(len(steep), size=2**10):
+            rows = steep[batch]
+            centres = skin.centres[facets[rows]]
+            normals = skin.normals[facets[rows]]
+            outwards = unit(normals - np.outer(normals @ self._direction, self._direction))
+            sizes = outline.cell_sizes[skin.facets[facets[rows]]].mean(axis=1, keepdims=True)
+            arms = anchors - centres[:, None]
+            rises = sides[rows, None] * (arms @ self._direction)
+            beyond = np.einsum("nai,ni->na", arms, outwards)
+            aside = np.sqrt(((arms**2).sum(axis=2) - rises**2 - beyond**2).clip(0))
+            tapers = rises * self._mould.slope
+            is_passed = (rises > 0) & (aside < sizes / 2 + tapers) & (beyond > -BESIDE * sizes) & (beyond < 2 * sizes)
+            passing = is_passed.any(axis=1)
+            needed = np.where(is_passed, beyond + tapers, 0).max(axis=1, keepdims=True, initial=0)
+            can_taper[rows[passing]] = ~outline.is_forbidden((centres + needed * outwards)[passing])
+        return can_taper
 
     def _sides(self, outline: Outline, facets: np.ndarray) -> np.ndarray:
         """1 for each facet that the upper half of the mould forms, and -1 for the others.
@@ -117,5 +132,6 @@ class Casting(PlacedRule):
         volume = areas[hanging] * np.abs(slopes[hanging]) @ depths
         if not self._least_slope:
             return Violation(float(volume))
-        is_undrafted = (slopes < self._least_slope) & self._can_taper(outline, facets, self._sides(outline, facets))
-        return Violation(float(volume), float(areas[is_undrafted].sum() / areas.sum()))
+        shares = (slopes < self._least_slope) * areas / areas.sum()
+        can_taper = self._can_taper(outline, facets, self._sides(outline, facets))
+        return Violation(float(volume), float(shares[can_taper].sum()), float(shares[~can_taper].sum()))

@@ -21,6 +21,7 @@ from ..levelset.field import LevelSet
 class Violation:
     volume: float  # that would have to be added or removed
     undrafted: float = 0.0  # the share of the free boundary's area that has too little draft
+    cramped: float = 0.0  # and the further share that the design space leaves no room to taper
 
 
 class LevelSetRule:

@@ -1,9 +1,8 @@
 """A design that can be printed without supports.
 
 A point is supported if a path through the material leads down from it to the build plate, and never gets flatter than
-the overhang angle. Asking for such a path bounds the slope of an underside
-and also rules out drips, whose lowest point has nothing below it. It is the layer-by-layer rule of Langelaar, "An
-additive manufacturing filter for topology optimization of print-ready designs", Struct. Multidisc. Optim. 55 (2017).
+the overhang angle. That bounds the slope of an underside. It also rules out drips, whose lowest point has nothing
+below it. The rule is known from the overhang filter for densities by Langelaar, Struct. Multidisc. Optim. 55 (2017).
 """
 
 from dataclasses import dataclass

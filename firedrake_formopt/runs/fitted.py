@@ -152,7 +152,7 @@ def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
     with stage.at_best() as analysis:
         figures = stage.meshes.fitter.final_figures(analysis.evaluated())
         has_stress = bool(analysis.fields)
-    summary = _summary(figures, shape, list(faults))
+    summary = _summary(figures, shape, faults + stage.warnings())
     summary["limits"] = limits_of(stage)
     if has_stress and figures.cases:
         try:

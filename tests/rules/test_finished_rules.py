@@ -22,7 +22,7 @@ from firedrake_formopt.geometry.source import Plane
 sys.path.append(str(ROOT / "verification"))
 import manufacturing  # noqa: E402
 
-pytestmark = pytest.mark.filterwarnings("ignore:the design buckles")
+pytestmark = pytest.mark.filterwarnings("ignore:the design buckles", "ignore:.*no room to taper")
 
 
 def finished(case):
@@ -66,7 +66,9 @@ def test_a_wheel_repeats_under_a_load_on_one_side():
 @pytest.mark.slow
 @pytest.mark.parametrize("rule", [fo.Cast((1, 0), draft=5, halves=2), fo.Cast((0, 1), draft=10)], ids=str)
 def test_a_plane_casting_has_draft(rule):
-    _, found = finished(manufacturing.cantilever(rule, fraction=0.6, size=2))
+    result, found = finished(manufacturing.cantilever(rule, fraction=0.6, size=2))
+    # A single mould has to pass the load, on the wall of the design space.
+    assert any("no room to taper" in text for text in result.fitted["warnings"]) == (rule.halves == 1)
     assert found["undercuts"] < 0.005 and found["without draft"] < 0.02
 
 

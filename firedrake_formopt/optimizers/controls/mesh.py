@@ -1,5 +1,7 @@
 """The control of the moving-mesh stage: normal displacements d of the free boundary, extended into the mesh."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
@@ -23,6 +25,7 @@ LONGEST_MOVE = 1.5  # cells. In a bulky part, longer moves leave spikes at its c
 LIMIT_SLOPE = 0.2  # the most that a move limit changes by, along the boundary
 SMOOTHING_LENGTH = 0.7  # edges; shorter waves are damped in the inner product
 ACTIVE = (0.6, 0.9)  # shares of a pointwise limit between which it comes to count
+PRECEDENCE = 10.0  # of the other conditions over the rules, which must yield where both cannot hold
 IDLE_STIFFNESS = 0.1  # of the inner product where it does not, so that idle material moves in long steps
 
 
@@ -69,11 +72,12 @@ class MeshControl:
         gaps = np.minimum(self._resolved, boundary.ahead.distances)
         every = [
             *self._obstacles,
-            *rules,
             *conditions.on_their_walls(envelope, walls, boundary, bounds),
             self._thickness,
             conditions.distance_at_least(boundary, gaps, side=1),
         ]
+        if rules:
+            every = [*rules, *(replace(each, stiffness=PRECEDENCE * each.stiffness) for each in every)]
         self.assumed_pace = self.pace(bounds / 2) if pace is None else pace
         self._bending = Bending(boundary, self.cell_sizes, self._touching(inside), self.assumed_pace)
         penalties = [self._bending.linearized, *(c.penalty(boundary, self.cell_sizes, bounds, pull) for c in every)]

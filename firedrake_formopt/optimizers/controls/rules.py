@@ -10,6 +10,7 @@ from .envelope import Envelope
 
 # Of equations and of inequalities. Two meshes of one surface never match exactly, so the first are the softer.
 STIFFNESS = {False: 3000.0, True: 1e4}
+NOTABLE = 0.01  # of the free boundary
 
 
 def _outline(boundary: Boundary, envelope: Envelope, points: np.ndarray) -> Outline:
@@ -35,6 +36,20 @@ def rule_conditions(boundary: Boundary, envelope: Envelope) -> list[Condition]:
             owners = np.where(is_variable, np.searchsorted(boundary.vertices, each.owners), abs(matrix).argmax(axis=1))
             found.append(Condition(matrix, each.offsets, owners, each.one_sided, STIFFNESS[each.one_sided]))
     return found
+
+
+def rule_warnings(boundary: Boundary, envelope: Envelope) -> list[str]:
+    """Sentences on what the rules have had to leave undone in this shape."""
+    if not envelope.rules:
+        return []
+    outline = _outline(boundary, envelope, boundary.part.points)
+    cramped = max(rule.violation(outline).cramped for rule in envelope.rules)
+    if cramped < NOTABLE:
+        return []
+    return [
+        f"{cramped:.0%} of the free boundary has no draft, since it is in line with a load or a support and the design "
+        "space leaves it no room to taper"
+    ]
 
 
 def rule_errors(boundary: Boundary, envelope: Envelope, points: np.ndarray) -> dict[str, float]:

@@ -11,7 +11,7 @@ from ...geometry.arrays import search_tree
 from ...geometry.boundaries import outer_boundary
 from ...geometry.cut import oriented
 from ...geometry.distribute import gather_mesh, gather_values
-from ...geometry.simplices import find
+from ...geometry.simplices import find, overlapping
 from ...geometry.surfaces import Surface
 from ...meshes.fitting import remeshing
 from ...meshes.fitting.carving import carved, divided
@@ -151,7 +151,10 @@ class FittedMeshes:
         return on_root(self.world, cut)
 
     def first_analysis(self, phi: np.ndarray) -> tuple[Shape, MeshAnalysis]:
-        """A level set may hang together by necks that only its void held, so it is thickened until it can be solved."""
+        """A level set is thickened until it can be solved, and if possible until its mesh does not overlap itself.
+
+        It may hang together by necks that only its void held, or have crevices too narrow for the remesher.
+        """
         sizes = self.envelope.cell_size(self.space.points) / self.envelope.scale
         errors = []
         for offset in OFFSETS:
@@ -159,6 +162,8 @@ class FittedMeshes:
                 shape = self._first_shape(phi - offset * sizes)
                 if not shape.labelled.has(FREE, -2).any():
                     raise SolveError("all of its boundary is loaded, supported or kept, so that nothing can move")
+                if offset < OFFSETS[-1] and overlapping(shape.points, shape.mesh.cells).any():
+                    continue
                 analysis = self.analysis(shape)
                 analysis.exact_values(shape.points)
                 return shape, analysis

@@ -21,7 +21,7 @@ from ...parallel.groups import Groups
 from ..controls.boundary import Boundary
 from ..controls.mesh import MeshControl
 from ..controls.quality import FAIR_QUALITY, volume_length_ratios
-from ..controls.rules import rule_errors
+from ..controls.rules import rule_errors, rule_warnings
 from ..method import FEASIBLE, RULE_SHARE, numbered
 from ..sqp.descent import Descent
 from ..sqp.quasi_newton import Hessian, Secants
@@ -264,6 +264,10 @@ class MovingMeshStage(Stage):
                 faults.append(GEOMETRIC_FAULTS[name].format(record.details[name]))
         return faults
 
+    def warnings(self) -> list[str]:
+        """On what the best design lacks, though it is feasible."""
+        return rule_warnings(Boundary(self.best_shape.labelled, self.meshes.fitter.fixed), self.meshes.envelope)
+
     def _renew_mesh(self) -> None:
         """A remeshing or a solve that fails leaves the mesh as it is."""
         self._analysis.exact_values(self.shape.points)
@@ -293,7 +297,7 @@ class MovingMeshStage(Stage):
         return not schedule.merits or coarse > COARSE_SHARE or spoilt > SPOILT_SHARE[part.dim]
 
     def _solved(self, shape: Shape) -> MeshAnalysis:
-        if self._overlaps(shape) is not None:
+        if self._overlaps(shape) is not None and self._overlaps(self.shape) is None:
             raise SolveError("the new mesh overlaps itself")
         analysis = self.meshes.analysis(shape)
         analysis.exact_values(shape.points)
@@ -311,7 +315,7 @@ class MovingMeshStage(Stage):
         return removal.overlaps(shape.labelled, self.meshes.envelope) if self.meshes.can_remesh else None
 
     def _remove_overlaps(self) -> None:
-        """No step makes any, but a first mesh may have some. Such a mesh is no part, and mmg crashes on it."""
+        """No step makes any, but the first mesh may have some. Such a mesh is no part, and mmg crashes on it."""
         removed = self._overlaps(self.shape)
         if removed is not None:
             with suppress(SolveError):

@@ -184,7 +184,8 @@ class LevelSetStepper(Stepper):
         fault = plan.candidates.loose_load
         if too_thin > THIN_SHARE:
             fault = f"{too_thin:.1%} of the material is in members that are too thin, and no step mends that"
-        if (error := plan.candidates.objective.rules.error) > RULE_SHARE:
+        error = plan.candidates.objective.rules.error
+        if error > RULE_SHARE:
             fault = f"the rules are missed by {error:.1%} of the volume, and no step mends that"
         verdict = self._memory.progress.verdict(plan.optimality, plan.violation, fault, is_exhausted)
         self.converged, self.stuck = self.groups.across.bcast((verdict.converged, verdict.stuck))
