@@ -17,6 +17,7 @@ def from_pin(x):
 
 def problem(comm, mesh_size=1.6):
     mesh = fo.load_mesh(Path(__file__).with_name("cad_bracket.step"), mesh_size, comm=comm)
-    supports, loads = [fo.Clamp(lambda x: x[0] < 1e-6)], [fo.Force(lambda x: from_pin(x) < 8.01, (0, 0, -8000))]
+    supports = [fo.Clamp(lambda x: x[0] < 1e-6)]
+    loads = [fo.Force(lambda x: from_pin(x) < 8.01, (0, 0, -8000))]
     part = fo.Structure(mesh, supports, loads, young=70e3, poisson=0.33, density=2.7e-9)
     return fo.Problem(part.minimize(part.mass, part.stress <= 60), solid=lambda x: from_pin(x) < 12)

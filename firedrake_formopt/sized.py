@@ -7,15 +7,16 @@ from typing import Any
 from .errors import InputError
 
 
-def default_mesh_size(function: Callable[..., Any]) -> float | None:
+def default_mesh_size(function: Callable[..., object]) -> float | None:
     parameter = inspect.signature(function).parameters.get("mesh_size")
     return parameter.default if parameter and isinstance(parameter.default, int | float) else None
 
 
-def called(function: Callable[..., Any], comm: Any, mesh_size: float | None) -> Any:
+def called(function: Callable[..., object], comm: Any, mesh_size: float | None) -> Any:
     options = {} if mesh_size is None else {"mesh_size": mesh_size}
     try:
         inspect.signature(function).bind(comm, **options)
     except TypeError as error:
-        raise InputError(f"cannot call problem(comm{', mesh_size=...' * bool(options)}): {error}") from None
+        arguments = "comm, mesh_size=..." if options else "comm"
+        raise InputError(f"cannot call problem({arguments}): {error}") from None
     return function(comm, **options)

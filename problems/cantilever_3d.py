@@ -14,7 +14,8 @@ def problem(comm, mesh_size=1 / 60):
 
     mesh = fo.box_mesh((2, 1, 1), mesh_size, comm=comm)
     model = fo.Compliance(mesh, clamped="xmin", loads=[(patch, (0, 0, -4))], volume=1.0)
-    grid, quarters = list(product([0, 0.5, 1], repeat=2)), list(product([0.25, 0.75], repeat=2))
+    grid = list(product([0, 0.5, 1], repeat=2))
+    quarters = list(product([0.25, 0.75], repeat=2))
     tip = [yz for yz in [*grid, *product([0.3, 0.5, 0.7], repeat=2)] if yz != (0.5, 0.5)]
     layers = {
         0: [*quarters, *(yz for yz in grid if 0.5 in yz)],

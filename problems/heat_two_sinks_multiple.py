@@ -12,7 +12,8 @@ def problem(comm, mesh_size=0.005):
     corners = [(0, 0), (0.4, 0), (0.6, 0), (1, 0), (1, 0.4), (1, 0.6), (1, 1), (0, 1)]
     mesh = fo.polygon_mesh(corners, {"bottom": [2], "right": [5]}, mesh_size, comm=comm)
     model = fo.Heat(mesh, cases=[("bottom", 1.0), ("right", 1.0)], weights=[0.5, 0.5], volume=0.4)
-    tenths, beside = np.linspace(0, 1, 11), [0.1, 0.2, 0.3, 0.7, 0.8, 0.9]
+    tenths = np.linspace(0, 1, 11)
+    beside = [0.1, 0.2, 0.3, 0.7, 0.8, 0.9]
     outer = [*product(beside, [0]), (1, 0), *product([1], beside), *product([0], tenths), *product(tenths[1:], [1])]
     inner = [*product([0.1, 0.3, 0.5, 0.7], [0.3, 0.5, 0.7, 0.9]), *product([0.2, 0.4, 0.6, 0.8], repeat=2)]
     start = fo.holes(outer + inner, [0.08] * len(outer) + [0.05] * len(inner))

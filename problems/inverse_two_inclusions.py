@@ -7,7 +7,8 @@ import firedrake_formopt as fo
 
 
 def truth(x):
-    X, Y = (x[0] + 0.3) / 0.22, (x[1] - 0.3) / 0.22
+    X = (x[0] + 0.3) / 0.22
+    Y = (x[1] - 0.3) / 0.22
     triangle = np.log(1 + 0.1 * ((X**2 + 2 * Y - 1) ** 2 + 4 * X**2 - 4))
     X, Y = TURN.T @ x
     ellipse = np.log(1 + 0.4 * (((X - 0.5) / 0.12) ** 2 + ((Y - 0.2) / 0.28) ** 2 - 1))

@@ -14,7 +14,7 @@ import firedrake_formopt as fo
 from firedrake_formopt.checking.balls import measure, site
 from firedrake_formopt.checking.topological import AUTOMATIC, HOLES, TopologicalCheck
 from firedrake_formopt.derivatives.analysis import Analysis, analysis_of
-from firedrake_formopt.derivatives.topological import Flips
+from firedrake_formopt.derivatives.topological import TopologicalGradient
 
 sys.path.append(str(cases.ROOT / "tests"))
 import flipped  # noqa: E402  (the models of the tests)
@@ -37,7 +37,7 @@ def gap(model: fo.Model, formulas) -> str:
 def ratios(model: fo.Model, level: int = 0) -> list[str]:
     """Measured over automatic change, for three radii in each phase."""
     analysis, columns = solved(model), []
-    flips = Flips(analysis.lagrangians[0], analysis.groups, rough=False)
+    flips = TopologicalGradient(analysis.lagrangians[0], analysis.groups, rough=False)
     for solid in (True, False):
         balls = measure(analysis.formulation, *site(analysis.phi, solid, [flips()]), level)
         columns.append(", ".join(f"{ball.measured[0] / ball.automatic[0]:.3f}" for ball in balls))

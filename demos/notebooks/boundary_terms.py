@@ -50,7 +50,8 @@ class Cooled(fo.Model):
         self.space = fd.FunctionSpace(mesh, "CG", 2)
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return [((inner(grad(u), grad(v)) - v) * dx + 4 * u * v * ds("rim"), [])]
 
     def cost(self, phi, U):
@@ -119,7 +120,8 @@ class Immersed(fo.Model):
         self.space = fd.FunctionSpace(mesh, "CG", 1)
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         chi = fo.indicator(phi)
         return [(((1e-6 + chi) * inner(grad(u), grad(v)) - chi * v + 4 * u * v * fo.interface(phi)) * dx, [])]
 

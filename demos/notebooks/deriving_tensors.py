@@ -56,7 +56,8 @@ class Conduction(fo.Model):
         return 0.01 + 0.99 * fo.indicator(phi)
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         sink = fd.DirichletBC(self.space, 0, fo.boundary(mesh, "sink"))
         return [((self.A(phi) * inner(grad(u), grad(v)) - f * v) * dx(degree=4), [sink])]
 
@@ -67,12 +68,14 @@ class Conduction(fo.Model):
         return f * U[0] * dx(degree=4)
 
     def derivative(self, phi, U, P):
-        (u,), A = U, self.A(phi)
+        (u,) = U
+        A = self.A(phi)
         S1 = (2 * f * u - A * inner(grad(u), grad(u))) * Identity(2) + 2 * A * outer(grad(u), grad(u))
         return (2 * u * grad(f), []), (S1, [])
 
 
-model, shape = Conduction(), fo.holes([(0.3, 0.6), (0.7, 0.4)], 0.17)
+model = Conduction()
+shape = fo.holes([(0.3, 0.6), (0.7, 0.4)], 0.17)
 
 # %% [markdown]
 # ## Beside UFL's derivative
@@ -81,7 +84,8 @@ model, shape = Conduction(), fo.holes([(0.3, 0.6), (0.7, 0.4)], 0.17)
 
 # %%
 theta = 16 * x * (1 - x) * y * (1 - y) * fd.as_vector([y, 1 - 2 * x])
-by_hand, by_ufl = fo.ShapeDerivative(model, shape), fo.ShapeDerivative(model, shape, automatic=True)
+by_hand = fo.ShapeDerivative(model, shape)
+by_ufl = fo.ShapeDerivative(model, shape, automatic=True)
 print(by_hand(theta), by_ufl(theta))
 assert abs(by_hand(theta) / by_ufl(theta) - 1) < 1e-9
 
@@ -104,8 +108,10 @@ for ax, derivative, title in zip(axes, (by_hand, by_ufl), ("by hand", "by UFL"),
 # 5 % off, only like $t$.
 
 # %%
-steps, rest = 0.02 / 2 ** np.arange(9), mesh.coordinates.copy(deepcopy=True)
-velocity, slope = fd.Function(rest.function_space()).interpolate(theta), by_hand(theta)
+steps = 0.02 / 2 ** np.arange(9)
+rest = mesh.coordinates.copy(deepcopy=True)
+velocity = fd.Function(rest.function_space()).interpolate(theta)
+slope = by_hand(theta)
 changes = []
 for t in steps:
     mesh.coordinates.assign(rest + fd.Constant(t) * velocity)

@@ -44,13 +44,16 @@ class Membrane(fo.Model):
     space = fd.FunctionSpace(mesh, "CG", 1)
 
     def __init__(self, mode=0, inertia=1.0):
-        self.mode, self.inertia = mode, fd.Constant(inertia)
+        self.mode = mode
+        self.inertia = fd.Constant(inertia)
 
     def materials(self, phi):
         return 0.5 + 0.5 * fo.indicator(phi), 0.7 + 0.3 * fo.indicator(phi)
 
     def pde(self, phi):
-        u, v, (k, rho) = fd.TrialFunction(self.space), fd.TestFunction(self.space), self.materials(phi)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
+        k, rho = self.materials(phi)
         rim = fd.DirichletBC(self.space, 0, "on_boundary")
         return [fo.Eigenproblem(k * inner(grad(u), grad(v)) * dx, rho * u * v * dx, [rim], count=2)]
 
@@ -58,7 +61,8 @@ class Membrane(fo.Model):
         return fo.eigenvalue(U[0][self.mode])
 
     def derivative(self, phi, U, P):
-        u, (k, rho) = U[0][self.mode], self.materials(phi)
+        u = U[0][self.mode]
+        k, rho = self.materials(phi)
         density = k * inner(grad(u), grad(u)) - self.inertia * fo.eigenvalue(u) * rho * u**2
         return (0, []), (density * Identity(2) - 2 * k * outer(grad(u), grad(u)), [])
 

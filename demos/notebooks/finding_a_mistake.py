@@ -35,7 +35,8 @@ class Beam(fo.Model):
     space = fd.VectorFunctionSpace(mesh, "CG", 1)
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         form = stiffness(phi) * inner(stress(u), grad(v)) * dx + v[1] * fd.ds(fo.boundary(mesh, "tip"))
         return [(form, [fd.DirichletBC(self.space, 0, fo.boundary(mesh, "wall"))])]
 

@@ -38,14 +38,17 @@ def circle(radius, size):
     return radius * np.column_stack([np.cos(angles), np.sin(angles)])
 
 
-sizes, errors, densities = [0.16, 0.08, 0.04, 0.02, 0.01], [], []
+sizes = [0.16, 0.08, 0.04, 0.02, 0.01]
+errors = []
+densities = []
 for size in sizes:
     rim = circle(1, size)
     mesh = fo.polygon_mesh(rim, {"rim": range(1, len(rim) + 1)}, size, curves=[circle(R, size)])
     x = fd.SpatialCoordinate(mesh)
     dJ = fo.ShapeDerivative(fo.Heat(mesh, [("rim", 1.0)], volume=None, void=0.25), fo.balls([(0, 0)], R))
     densities.append(dJ.hadamard())
-    distributed, boundary = dJ(x * (1 - fd.dot(x, x)) / (R * (1 - R**2))), densities[-1](lambda x: x / R)
+    distributed = dJ(x * (1 - fd.dot(x, x)) / (R * (1 - R**2)))
+    boundary = densities[-1](lambda x: x / R)
     errors.append([abs(distributed / exact - 1), abs(boundary / exact - 1)])
 
 # %%

@@ -38,7 +38,8 @@ class Section(fo.Model):
         self.space = fd.FunctionSpace(mesh, "CG", 2)
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return [((inner(grad(u), grad(v)) - v) * dx, [fd.DirichletBC(self.space, 0, "on_boundary")])]
 
     def cost(self, phi, U):
@@ -51,7 +52,9 @@ class Section(fo.Model):
         return []
 
     def derivative(self, phi, U, P):
-        u, identity, zero = U[0], fd.Identity(2), fd.as_vector([0, 0])
+        u = U[0]
+        identity = fd.Identity(2)
+        zero = fd.as_vector([0, 0])
         tensor = (inner(grad(u), grad(u)) - 2 * u) * identity - 2 * outer(grad(u), grad(u))
         return (zero, [zero]), (tensor, [identity])
 

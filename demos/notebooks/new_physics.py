@@ -49,7 +49,8 @@ class Tomography(fo.Model):
         self.measured = measured
 
     def operator(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return sigma(phi) * inner(grad(u), grad(v)) * dx + u * v * ds, v
 
     def pde(self, phi):
@@ -69,7 +70,8 @@ def truth(x):
 
 
 measured = fo.evaluate(Tomography([0] * 4), truth, cut_cells=True).states
-start, outline = fo.balls([(-0.1, -0.1)], 0.25), (0.3, 0.25) + rim * (0.4, 0.25)
+start = fo.balls([(-0.1, -0.1)], 0.25)
+outline = (0.3, 0.25) + rim * (0.4, 0.25)
 automatic = fo.optimize(fo.Problem(Tomography(measured), start, outlines=[outline]), max_iterations=40, progress=False)
 automatic.design.plot(plt.gca())
 assert automatic.cost < 1e-3 * automatic.history[0].cost

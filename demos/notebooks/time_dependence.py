@@ -70,7 +70,8 @@ class Cooling(fo.Model):
         return [fo.integral(fo.indicator(phi) * dx) <= 0.35]
 
     def derivative(self, phi, U, P):
-        u, p = U[0], P[0]
+        u = U[0]
+        p = P[0]
         k = 0.01 + fo.indicator(phi)
         rate = (u - self.cooling.previous) / self.cooling.dt
         density = u**2 + rate * p + k * inner(grad(u), grad(p))

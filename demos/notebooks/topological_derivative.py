@@ -49,7 +49,8 @@ class Plate(fo.Model):
         self.sink = fd.DirichletBC(self.space, 0, fo.boundary(mesh, "sink"))
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return [(((0.1 + 0.9 * fo.indicator(phi)) * inner(grad(u), grad(v)) - v) * dx, self.sink)]
 
     def cost(self, phi, U):
@@ -60,7 +61,8 @@ class Plate(fo.Model):
         return (2 * k0 / (k0 + k1)) ** self.polarized * (k0 - k1) * inner(grad(U[0]), grad(U[0])), []
 
 
-CORNERS, SINK = [(0, 0), (0.3, 0), (0.7, 0), (1, 0), (1, 1), (0, 1)], {"sink": [2]}
+CORNERS = [(0, 0), (0.3, 0), (0.7, 0), (1, 0), (1, 1), (0, 1)]
+SINK = {"sink": [2]}
 
 
 def solid(x):
@@ -88,7 +90,9 @@ ax.set_aspect("equal")
 # Now cut real holes, each on a mesh that follows its rim, and solve with the hole and without.
 
 # %%
-z, radii, ratios = np.array([0.4, 0.4]), [0.2, 0.1, 0.05, 0.025], []
+z = np.array([0.4, 0.4])
+radii = [0.2, 0.1, 0.05, 0.025]
+ratios = []
 angles = np.linspace(0, 2 * np.pi, 48, endpoint=False)
 for r in radii:
     rim = z + r * np.column_stack([np.cos(angles), np.sin(angles)])
@@ -115,7 +119,8 @@ assert abs(ratios[-1] - 1) < 0.01 < abs(ratios[0] - 1)
 # Leave the polarization out, and it says so.
 
 # %%
-model, design = Plate(fo.polygon_mesh(CORNERS, SINK, 0.1)), fo.holes([(0.5, 0.6)], 0.25)
+model = Plate(fo.polygon_mesh(CORNERS, SINK, 0.1))
+design = fo.holes([(0.5, 0.6)], 0.25)
 assert fo.check_derivative(model, design, cut_cells=True).passed
 Plate.polarized.assign(0)
 report = fo.check_derivative(model, design, cut_cells=True)

@@ -11,13 +11,14 @@ from firedrake.assemble import get_assembler
 from ..parallel.collective import anywhere
 from ..parallel.groups import Groups
 from . import bordered, forms, sparse
+from .forms import Input
 from .internals import trust_vectors
 
 
 class Watch:
     """Tells whether any of some functions and constants, or the mesh, was written to since it last looked."""
 
-    def __init__(self, mesh: fd.MeshGeometry, inputs: Sequence[Any], *, with_mesh: bool = True) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, inputs: Sequence[Input], *, with_mesh: bool = True) -> None:
         self._comm = mesh.comm
         self._constants = [item for item in inputs if isinstance(item, fd.Constant)]
         watched = [mesh.coordinates, *inputs] if with_mesh else inputs

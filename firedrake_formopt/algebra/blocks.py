@@ -1,7 +1,7 @@
 """Block preconditioners for mixed spaces: a velocity with a pressure, and fields with a few Real numbers."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import petsctools
@@ -57,7 +57,8 @@ class Cycle:
     def __init__(
         self, matrix: PETSc.Mat, width: int = 1, places: np.ndarray | None = None, lift: float = 1e-10
     ) -> None:
-        self._matrix, diagonal = matrix, matrix.getDiagonal()
+        self._matrix = matrix
+        diagonal = matrix.getDiagonal()
         matrix.setBlockSize(width)
         diagonal.array[:] = np.where(diagonal.array_r == 0, 1, (1 + lift) * diagonal.array_r)
         matrix.setDiagonal(diagonal)
@@ -92,7 +93,8 @@ def _noise(size: int) -> np.ndarray:
 
 def is_saddle(matrix: PETSc.Mat, velocity: np.ndarray, pressure: np.ndarray) -> bool:
     """Whether the pressure is felt more through the velocity than by its own block, or about as much."""
-    direct, diagonal = times(matrix, pressure * _noise(len(pressure))), _taken(matrix.getDiagonal())
+    direct = times(matrix, pressure * _noise(len(pressure)))
+    diagonal = _taken(matrix.getDiagonal())
     around = times(matrix, np.divide(direct, diagonal, out=0 * direct, where=velocity & (diagonal != 0)))
     own, felt = matrix.comm.tompi4py().allreduce(np.abs([direct, around])[:, pressure].sum(axis=1))
     return bool(own < 10 * felt)
@@ -107,7 +109,8 @@ class Flow:
     """
 
     def __init__(self, matrix: PETSc.Mat, velocity: np.ndarray, cycle: Blocks, slowest: float) -> None:
-        self._velocity, masks = velocity, (velocity, ~velocity)
+        self._velocity = velocity
+        masks = (velocity, ~velocity)
         A, self._G, self._B, C = (_part(matrix, rows, columns) for rows in masks for columns in masks)
         diagonal = _taken(A.getDiagonal())
         drag = np.copysign(np.abs(times(A, np.ones_like(diagonal))) + slowest * np.abs(diagonal), diagonal)
@@ -120,7 +123,8 @@ class Flow:
         self.sizes = self._joined(self._cycles[0].sizes, self._viscous)
 
     def _schur(self, C: PETSc.Mat, lumped: np.ndarray) -> PETSc.Mat:
-        scaled, factors = self._G.copy(), self._G.createVecLeft()
+        scaled = self._G.copy()
+        factors = self._G.createVecLeft()
         factors.array[:] = -1 / lumped
         scaled.diagonalScale(L=factors)
         result = self._B.matMult(scaled)
@@ -130,12 +134,14 @@ class Flow:
 
     def _joined(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         both = np.empty(len(self._velocity))
-        both[self._velocity], both[~self._velocity] = u, p
+        both[self._velocity] = u
+        both[~self._velocity] = p
         return both
 
     def __call__(self, load: np.ndarray, transposed: bool) -> np.ndarray:
         """For the transposed matrix, its own upper triangle."""
-        f, g = load[self._velocity], load[~self._velocity]
+        f = load[self._velocity]
+        g = load[~self._velocity]
         p = self._sign * (self._cycles[1](g, transposed) + g / self._viscous)
         return self._joined(
             self._cycles[0](f - times(self._B if transposed else self._G, p, transposed), transposed), p
@@ -146,7 +152,9 @@ class Border:
     """For [A G; B C] with a few dense rows and columns: the exact inverse, but with the `inner` one for that of A."""
 
     def __init__(self, matrix: PETSc.Mat, fields: np.ndarray, inner: Blocks) -> None:
-        self._matrix, self._fields, self._comm = matrix, fields, matrix.comm.tompi4py()
+        self._matrix = matrix
+        self._fields = fields
+        self._comm = matrix.comm.tompi4py()
         self._inner = inner(_part(matrix, fields, fields))
         numbers = matrix.getOwnershipRange()[0] + np.arange(len(fields))
         self._units = numbers == np.concatenate(self._comm.allgather(numbers[~fields]))[:, None]
@@ -175,7 +183,8 @@ class Border:
         return result
 
     def __call__(self, load: np.ndarray, transposed: bool) -> np.ndarray:
-        (rows, answers, schur), x = self._eliminated(transposed), self._within(load, transposed)
+        rows, answers, schur = self._eliminated(transposed)
+        x = self._within(load, transposed)
         return x + np.linalg.solve(schur, self._comm.allreduce(self._units @ load - rows @ x)) @ answers
 
 
@@ -186,7 +195,9 @@ class Balanced:
     """
 
     def __init__(self, ksp: PETSc.KSP, matrix: PETSc.Mat, blocks: Blocks) -> None:
-        self._matrix, self._blocks, self._transposed = matrix, blocks, False
+        self._matrix = matrix
+        self._blocks = blocks
+        self._transposed = False
         self._inverse: Inverse | None = None
         self._roots = np.empty(0)
         ksp.setOperators(PETSc.Mat().createPython(matrix.getSizes(), self, comm=matrix.comm).setUp())
@@ -198,10 +209,10 @@ class Balanced:
         self._inverse = self._blocks(self._matrix)
         self._roots = np.sqrt(self._inverse.sizes)
 
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = times(self._matrix, x.array_r / self._roots, self._transposed) / self._roots
 
-    def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def apply(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self._inverse
         y.array[:] = self._inverse(x.array_r * self._roots, self._transposed) * self._roots
 

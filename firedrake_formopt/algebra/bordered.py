@@ -31,7 +31,9 @@ class BorderedMatrix:
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> None:
         space = form.arguments()[0].function_space()
-        comm, self._unit, held = space.mesh().comm, fd.Function(space), fd.Function(space)
+        comm = space.mesh().comm
+        self._unit = fd.Function(space)
+        held = fd.Function(space)
         self._numbers = [part.dat for part in self._unit.subfunctions if is_real(part)]
         for dat in self._numbers:
             dat.data[...] = 1

@@ -7,6 +7,7 @@ as the geometric stiffness of a buckling problem does.
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,7 +22,7 @@ Vec: TypeAlias = PETSc.Vec
 ROUGH = 1e4  # the slack of an iterative solver that only preconditions
 
 
-def slepc() -> Any:
+def slepc() -> ModuleType:
     try:
         from slepc4py import SLEPc
     except ImportError:
@@ -34,7 +35,8 @@ def slepc() -> Any:
 
 def has_negative_part(matrix: PETSc.Mat) -> bool:
     """Whether a symmetric matrix has an eigenvalue below zero, beyond rounding, by the signs of its pivots."""
-    raised, diagonal = matrix.copy(), matrix.getDiagonal()
+    raised = matrix.copy()
+    diagonal = matrix.getDiagonal()
     diagonal.scale(1 + 1e-11)
     raised.setDiagonal(diagonal)
     pc = PETSc.PC().create(matrix.comm)
@@ -70,9 +72,10 @@ class _Shell:
     """A function of vectors as a matrix or a preconditioner. PETSc would report its SolveError as a crash."""
 
     def __init__(self, action: Callable[[Vec], Vec], errors: list[SolveError]) -> None:
-        self._action, self._errors = action, errors
+        self._action = action
+        self._errors = errors
 
-    def mult(self, _: Any, x: Vec, y: Vec) -> None:
+    def mult(self, _: object, x: Vec, y: Vec) -> None:
         try:
             if not self._errors:
                 (result := self._action(x)).copy(y)
@@ -89,7 +92,11 @@ class Pencil:
     """K and M as they are now. `free` is 1, and 0 at the held unknowns. `tolerance` is that of the residuals."""
 
     def __init__(self, solver: LinearSolver, K: PETSc.Mat, M: PETSc.Mat, free: Vec, tolerance: float) -> None:
-        self._solver, self._K, self._M, self._free, self._tolerance = solver, K, M, free, tolerance
+        self._solver = solver
+        self._K = K
+        self._M = M
+        self._free = free
+        self._tolerance = tolerance
         self._errors: list[SolveError] = []
         self._random = np.random.default_rng(K.comm.rank)
         self._roots = K.getDiagonal()
@@ -151,7 +158,8 @@ class Pencil:
         The block always has a new random vector, for a mode that the last design did not have.
         """
         new = [self._inverse(self.mass(self._noise()), ROUGH) for _ in range(max(count + 1 - len(start), 1))]
-        block, tolerance = [*start[:count], *new], np.inf
+        block = [*start[:count], *new]
+        tolerance = np.inf
         if self._solver.has_factors:
             return self._ritz(self._davidson(block, count), count)
         for _ in range(4):  # what residual is small is known only once the modes are
@@ -185,7 +193,8 @@ class Pencil:
 
     def _residual_for(self, modes: Sequence[Vec]) -> float:
         """In units that make K's diagonal 1: a share of the modes' own forces, but above rounding."""
-        forces, sizes = [], []
+        forces = []
+        sizes = []
         for x in modes:
             force = self._balanced(self._K, x)
             energy = abs(force.dot(x)) ** 0.5 or 1
@@ -206,7 +215,8 @@ class Pencil:
 
             return result
 
-        work, roots = self._free.duplicate(), self._roots.array_r
+        work = self._free.duplicate()
+        roots = self._roots.array_r
         eps = slepc().EPS().create(self._K.comm)
         try:
             K, M = (self._matrix(scaled(partial(self._balanced, A), 1 / roots)) for A in (self._K, self._M))
@@ -248,7 +258,8 @@ class Pencil:
         One run may miss copies of a repeated eigenvalue, so runs follow on the rest until they add nothing.
         """
         basis: list[Vec] = []
-        values, modes = np.empty(0), basis
+        values = np.empty(0)
+        modes = basis
         while True:
             eps = slepc().EPS().create(self._K.comm)
             try:
@@ -260,7 +271,8 @@ class Pencil:
                 basis = [*basis, *self._solved(eps, 1 if basis else count, max(self._tolerance / 100, 1e-12))]
             finally:
                 eps.destroy()
-            before, (values, modes) = values, self._ritz(basis, count)
+            before = values
+            values, modes = self._ritz(basis, count)
             if len(before) == len(values) and np.allclose(before, values, rtol=1e-8, atol=0):
                 return values, modes
 
@@ -279,14 +291,16 @@ class Pencil:
         Along the other known modes that is a division. Beyond them K − λM is definite, and K⁻¹ preconditions it well.
         A repeated eigenvalue's other modes get no part: what depends on the choice among them has no derivative.
         """
-        masses, gaps = [self.mass(x) for x in modes], values - values[index]
+        masses = [self.mass(x) for x in modes]
+        gaps = values - values[index]
         shares = np.array(load.mDot(modes))
 
         def precondition(residual: Vec) -> Vec:
             x = self._inverse(residual - _combination(residual.mDot(modes), masses), 1e-3)
             return x - _combination(x.mDot(masses), modes)
 
-        ksp, p = PETSc.KSP().create(self._K.comm), load.duplicate()
+        ksp = PETSc.KSP().create(self._K.comm)
+        p = load.duplicate()
         ksp.setOperators(self._matrix(lambda x: self._product(self._K, x) - self.mass(x) * float(values[index])))
         ksp.setType("cg")
         ksp.setNormType(ksp.NormType.NATURAL)

@@ -1,13 +1,18 @@
 """Operations on UFL forms."""
 
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+Expr: TypeAlias = ufl.core.expr.Expr
+Symbolic: TypeAlias = ufl.Form | Expr
+Rewrite: TypeAlias = Callable[[Symbolic], Symbolic]
+Input: TypeAlias = fd.Function | fd.Constant  # what gives a form its values
 
 MAX_ESTIMATE = 8  # UFL adds up degrees through roots and quotients, far beyond what helps
 
@@ -60,16 +65,16 @@ def _summands(expression: ufl.core.expr.Expr) -> list[ufl.core.expr.Expr]:
     return [expression]
 
 
-def is_zero(form: Any) -> bool:
+def is_zero(form: object) -> bool:
     """UFL gives a form without integrals in several ways."""
     return not isinstance(form, ufl.Form) or all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())
 
 
-def add(forms: Iterable[Any]) -> ufl.Form:
+def add(forms: Iterable[ufl.Form]) -> ufl.Form:
     return ufl.Form([i for form in forms if not is_zero(form) for i in form.integrals()])
 
 
-def expression(value: Any) -> ufl.core.expr.Expr | None:
+def expression(value: object) -> ufl.core.expr.Expr | None:
     """A number, an expression, or nested tuples, lists and arrays of them, as one UFL expression; else None."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
@@ -81,12 +86,12 @@ def expression(value: Any) -> ufl.core.expr.Expr | None:
         return None
 
 
-def inputs(form: Any) -> list[Any]:
+def inputs(form: Symbolic) -> list[Input]:
     """The functions and constants of a form or expression."""
     return [*ufl.algorithms.extract_coefficients(form), *extract_firedrake_constants(form)]
 
 
-def uses(form: Any, function: fd.Function) -> bool:
+def uses(form: Symbolic, function: fd.Function) -> bool:
     return any(coefficient is function for coefficient in ufl.algorithms.extract_coefficients(form))
 
 

@@ -25,9 +25,12 @@ class Grids:
     """Makes the preconditioner of `ksp` such a multigrid, before the options for its smoothers are read."""
 
     def __init__(self, ksp: PETSc.KSP, matrix: PETSc.Mat, places: Places) -> None:
-        comm, b, self._matrix = matrix.comm.tompi4py(), matrix.getBlockSize(), matrix
+        comm = matrix.comm.tompi4py()
+        b = matrix.getBlockSize()
+        self._matrix = matrix
         low = np.min(comm.allgather(places.x.min(axis=0, initial=np.inf)), axis=0)
-        x, free = (places.x - low) / (2 * places.spacing), _free_rows(matrix)
+        x = (places.x - low) / (2 * places.spacing)
+        free = _free_rows(matrix)
         self._interpolations: list[PETSc.Mat] = []
         while not self._interpolations or self._interpolations[-1].getSize()[1] > COARSEST:
             weights, nodes = _interpolation(x, comm)
@@ -36,7 +39,8 @@ class Grids:
             arrays = full.indptr.astype(PETSc.IntType), full.indices.astype(PETSc.IntType), full.data
             sizes = (len(x) * b, None), (len(nodes) * b, None)
             self._interpolations.append(PETSc.Mat().createAIJ(sizes, csr=arrays, comm=matrix.comm))
-            x, free = nodes / 2, np.ones(len(nodes) * b)
+            x = nodes / 2
+            free = np.ones(len(nodes) * b)
         self._coarse: list[PETSc.Mat | None] = [None] * len(self._interpolations)
         self._pc = pc = ksp.getPC()
         pc.setType("mg")
@@ -88,7 +92,8 @@ def _numbered(keys: np.ndarray, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]
         """Over the ranks with the same key, which meet on a rank that the key names."""
         received = comm.alltoall([(keys[part], values[part]) for part in parts])
         known, index = np.unique(np.concatenate([each for each, _ in received]), return_inverse=True)
-        found, result = np.full(len(known), np.iinfo(np.int64).max), np.empty_like(values)
+        found = np.full(len(known), np.iinfo(np.int64).max)
+        result = np.empty_like(values)
         np.minimum.at(found, index, np.concatenate([each for _, each in received]))
         answers = comm.alltoall([found[np.searchsorted(known, each)] for each, _ in received])
         result[np.concatenate(parts)] = np.concatenate(answers)

@@ -8,7 +8,7 @@ import ufl.sorting
 from firedrake import op2
 from firedrake.assemble import ParloopBuilder, get_assembler
 
-from .forms import expression
+from .forms import Expr, expression
 
 
 def dirichlet_data(bc: fd.DirichletBC) -> ufl.core.expr.Expr:
@@ -45,7 +45,8 @@ def trust_vectors(assembler: Any) -> None:
 
 def loops_into(form: ufl.Form, values: op2.Dat, places: op2.Map) -> list[op2.Parloop]:
     """Loops in which the kernels of a 2-form add their entries to `values`, as to a vector."""
-    assembler, loops = get_assembler(form, mat_type="aij"), []
+    assembler = get_assembler(form, mat_type="aij")
+    loops = []
     for kernel, subdomain in assembler.local_kernels:
         subdomains = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
         builder = ParloopBuilder(assembler._form, (), kernel, subdomain, subdomains, diagonal=False)
@@ -61,7 +62,7 @@ def loops_into(form: ufl.Form, values: op2.Dat, places: op2.Map) -> list[op2.Par
     return loops
 
 
-def reconstructed(node: Any, operands: list[Any]) -> Any:
+def reconstructed(node: Expr, operands: list[Expr]) -> Expr:
     """A UFL operator like `node`, on other operands."""
     return node._ufl_expr_reconstruct_(*operands)
 

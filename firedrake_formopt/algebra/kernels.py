@@ -26,7 +26,10 @@ class Kernel(Subspace):
 
     def __init__(self, space: fd.FunctionSpace, fields: Sequence[fd.Function], where: str) -> None:
         super().__init__(space)
-        self.fields, self.where, self._comm, columns = fields, where, space.comm, []
+        self.fields = fields
+        self.where = where
+        self._comm = space.comm
+        columns = []
         for field in fields:
             with field.dat.vec_ro as vector:
                 columns.append(vector.array_r / (vector.norm() or 1))
@@ -95,10 +98,14 @@ class KernelSolver(LinearSolver):
     """
 
     def __init__(self, full: PETSc.Mat, kernel: Kernel, name: str, strategy: Strategy, advice: str = "") -> None:
-        self._full, self._kernel, self._basis, self._comm = full, kernel, kernel.basis, full.comm.tompi4py()
+        self._full = full
+        self._kernel = kernel
+        self._basis = kernel.basis
+        self._comm = full.comm.tompi4py()
         full.assemble()
         super().__init__(full.duplicate(), name, strategy, advice)
-        self._pins, self._springs = 0 * self._basis, np.zeros(self._basis.shape[1])
+        self._pins = 0 * self._basis
+        self._springs = np.zeros(self._basis.shape[1])
         self._answers: dict[bool, np.ndarray] = {}
         self._plain = True  # whether the matrix and its transpose take the basis to zero
 
@@ -110,7 +117,8 @@ class KernelSolver(LinearSolver):
         return self._comm.allreduce(columns.T @ values)
 
     def matrix_changed(self) -> None:
-        N, noise = self._basis, np.random.default_rng(self._comm.rank).uniform(-1, 1, len(self._basis))
+        N = self._basis
+        noise = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(self._basis))
         size = self._size(times(self._full, noise * np.linalg.norm(N, axis=1)))
         if not 0 < size < np.inf:
             raise SolveError(f"the {self.name} equation has a matrix that is zero or not finite")
@@ -129,7 +137,8 @@ class KernelSolver(LinearSolver):
 
     def _choose_pins(self, noise: np.ndarray) -> None:
         """Stiff unknowns, and so those in the material, that together hold all of the basis."""
-        diagonal, count = self._full.getDiagonal().array_r.copy(), len(self._springs)
+        diagonal = self._full.getDiagonal().array_r.copy()
+        count = len(self._springs)
         # A multiplier has next to nothing on the diagonal, and takes the size of its Schur complement.
         probe = np.divide(noise, np.sqrt(np.abs(diagonal)), out=0 * noise, where=diagonal != 0)
         schur = -times(self._full, probe) * times(self._full, probe * np.sign(diagonal), transposed=True)
@@ -163,7 +172,8 @@ class KernelSolver(LinearSolver):
             warn(self._comm, message, every_group_knows=False)
 
     def solve(self, load: PETSc.Vec, solution: PETSc.Vec, transposed: bool = False, slack: float = 1.0) -> None:
-        N, E = self._basis, self._pins
+        N = self._basis
+        E = self._pins
         if self._plain:  # an iterative solver's start, moved to where the springs are at rest
             solution.array[:] -= N @ np.linalg.solve(self._along(E, N), self._along(E, solution.array_r))
         super().solve(self._vector(self._kernel.without(load.array_r)), solution, transposed, slack)
@@ -175,7 +185,8 @@ class KernelSolver(LinearSolver):
             for column, answer in zip((*N.T, *E.T), answers, strict=True):
                 super().solve(self._vector(column), answer, transposed)
             self._answers[transposed] = np.transpose([answer.array_r for answer in answers])
-        Z, both = self._answers[transposed], np.hstack([N, E])
+        Z = self._answers[transposed]
+        both = np.hstack([N, E])
         system = self._along(both, Z) - np.diag([*0 * self._springs, *1 / self._springs])
         solution.array[:] -= Z @ np.linalg.solve(system, self._along(both, solution.array_r))
 

@@ -22,7 +22,10 @@ class LinearSolver:
     """
 
     def __init__(self, matrix: PETSc.Mat, name: str, strategy: Strategy, advice: str = "") -> None:
-        self.matrix, self.name, self._strategy, self._advice = matrix, name, strategy, advice
+        self.matrix = matrix
+        self.name = name
+        self._strategy = strategy
+        self._advice = advice
         self._work, self._probe = matrix.createVecs()
         self._load = matrix.createVecLeft()
         self._probe.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, self._probe.local_size)
@@ -30,10 +33,14 @@ class LinearSolver:
         self._options: Any = None
         self._blocks: Balanced | None = None
         self._grids: Grids | None = None
-        self._direct, self._tolerance = False, 0.0
-        self._fewest, self._worn = 0, False
+        self._direct = False
+        self._tolerance = 0.0
+        self._fewest = 0
+        self._worn = False
         self._choices: list[Options] = []
-        self._stale, self._symmetric, self._scale = True, strategy is not mass_like, 0.0
+        self._stale = True
+        self._symmetric = strategy is not mass_like
+        self._scale = 0.0
 
     def matrix_changed(self) -> None:
         self._stale = True
@@ -105,7 +112,9 @@ class LinearSolver:
         if self._ksp:
             self._ksp.destroy()
         self._ksp = self._blocks = self._grids = None
-        self._stale, self._fewest, self._worn = True, 0, False
+        self._stale = True
+        self._fewest = 0
+        self._worn = False
 
     def _set_up(self) -> PETSc.KSP:
         if self._ksp and not self._stale:
@@ -113,7 +122,8 @@ class LinearSolver:
         if self._symmetric and not self.acts_like(self.matrix, transposed=True):
             if not math.isfinite(self._work.norm()):  # says nothing of the next design's symmetry
                 raise SolveError(f"the {self.name} equation has a matrix that is not finite")
-            self._symmetric, self._choices = False, []
+            self._symmetric = False
+            self._choices = []
             self._drop_solver()
         if self._worn:
             self._drop_solver()
@@ -134,7 +144,8 @@ class LinearSolver:
                 raise InputError(f"PETSc refuses the {self.name} solver's options: {_last_line(error)}") from None
             if blocks and self._ksp.getPC().getType() == "none":  # or else PETSC_OPTIONS has named another
                 self._blocks = Balanced(self._ksp, self.matrix, blocks)
-            self._direct, self._tolerance = self._ksp.getType() == "preonly", self._ksp.rtol
+            self._direct = self._ksp.getType() == "preonly"
+            self._tolerance = self._ksp.rtol
             self._ksp.setInitialGuessNonzero(not self._direct)
         with self._options.inserted_options(), one_thread():
             if self._blocks:

@@ -44,10 +44,14 @@ class Pattern:
     """
 
     def __init__(self, space: fd.FunctionSpace) -> None:
-        comm, b = space.mesh().comm, space.block_size
+        comm = space.mesh().comm
+        b = space.block_size
         starts = np.cumsum([0, *comm.allgather(space.node_set.size)])
-        first, last, size = starts[comm.rank], starts[comm.rank + 1], starts[-1]
-        numbers, nodes = space.dof_dset.lgmap.block_indices.astype(np.int64), space.cell_node_map().values
+        first = starts[comm.rank]
+        last = starts[comm.rank + 1]
+        size = starts[-1]
+        numbers = space.dof_dset.lgmap.block_indices.astype(np.int64)
+        nodes = space.cell_node_map().values
         graph = _neighbours(nodes, len(numbers)).tocoo()
         keys = np.sort(numbers[graph.row] * size + numbers[graph.col])
         del graph
@@ -59,7 +63,8 @@ class Pattern:
         rows, columns = np.divmod(owned, size)
         slots = np.empty((len(owned), b), dtype=Int)
         self.blocks: list[tuple[np.ndarray, np.ndarray, slice]] = []
-        used, diagonal = 0, (columns >= first) & (columns < last)
+        used = 0
+        diagonal = (columns >= first) & (columns < last)
         for chosen, offset in ((diagonal, first), (~diagonal, 0)):
             row = rows[chosen] - first
             lengths = np.bincount(row, minlength=last - first)
@@ -71,7 +76,8 @@ class Pattern:
             pointers = np.cumsum([0, *np.repeat(lengths * b, b)]).astype(Int)
             self.blocks.append((pointers, indices.ravel(), slice(used * b, (used + places.size) * b)))
             used += places.size
-        self.owed_from, self.block_size = used, b
+        self.owed_from = used
+        self.block_size = b
         self.counts = [[len(part) * b * b for part in parts] for parts in (by_owner, received)]
         self.received = slots[np.searchsorted(owned, np.concatenate(received))].ravel()
         mine = (keys >= first * size) & (keys < last * size)
@@ -79,7 +85,8 @@ class Pattern:
         local[mine] = slots[np.searchsorted(owned, own)]
         local[~mine] = used + np.arange((~mine).sum() * b).reshape(-1, b)
         self.slots = op2.Set(int(used + (~mine).sum() * b), comm=comm)
-        cells, n = space.mesh().cell_set, nodes.shape[1]
+        cells = space.mesh().cell_set
+        n = nodes.shape[1]
         table = np.zeros((cells.total_size, n, b, n), dtype=Int)
         for part in batches(cells.size):
             ends = numbers[nodes[part]]
@@ -99,7 +106,8 @@ class SparseMatrix:
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> None:
         space = form.arguments()[0].function_space()
-        self._comm, self._pattern = space.mesh().comm, Pattern.of(space)
+        self._comm = space.mesh().comm
+        self._pattern = Pattern.of(space)
         b = self._pattern.block_size
         self._dat = op2.Dat(self._pattern.slots**b)
         self._values = self._dat.data.reshape(-1)
@@ -132,7 +140,8 @@ class SparseMatrix:
         for loop in self._loops:
             loop()
         if self._comm.size > 1:
-            pattern, b = self._pattern, self._pattern.block_size
+            pattern = self._pattern
+            b = self._pattern.block_size
             incoming = np.empty((len(pattern.received), b))
             self._comm.Alltoallv(
                 [self._values[pattern.owed_from * b :], pattern.counts[0], MPI.DOUBLE],

@@ -72,7 +72,8 @@ class TiedSolver(LinearSolver):
     """x = T (TᵀAT + D)⁻¹ Tᵀb, where the diagonal D fills the followers' empty rows."""
 
     def __init__(self, full: PETSc.Mat, ties: Ties, name: str, strategy: Strategy, advice: str = "") -> None:
-        self._full, self._ties = full, ties
+        self._full = full
+        self._ties = ties
         super().__init__(full.ptap(ties.matrix), name, strategy, advice)
         self._reduced, self._gathered = self.matrix.createVecs()
 

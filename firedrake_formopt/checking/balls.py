@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from ..algebra.forms import Expr
 from ..derivatives.gradients import derived_adjoints, model_adjoints
 from ..derivatives.lagrangian import Lagrangian
-from ..derivatives.topological import Flips, at_centres, given_derivatives
+from ..derivatives.topological import TopologicalGradient, at_centres, given_derivatives
 from ..formulation.formulation import Formulation
 from ..geometry.arrays import search_tree
 from ..geometry.boundaries import vertices_on
@@ -44,7 +44,9 @@ def site(phi: LevelSet, solid: bool, fields: Sequence[np.ndarray]) -> tuple[np.n
 
     It is one of the roomier cells, and among those the one where the least of some cell-wise fields is largest.
     """
-    comm, values, corners = phi.comm, phi.cell_values(), phi.corners()
+    comm = phi.comm
+    values = phi.cell_values()
+    corners = phi.corners()
     pieces = [phi.points[vertices_on(phi.mesh, ["on_boundary"])], *corners[is_cut(values)].transpose(1, 0, 2)]
     cells = ~is_cut(values) & ((values[:, 0] < 0) == solid)
     walls, centres, sizes = (
@@ -68,24 +70,28 @@ def measure(
     room: float,
     level: int = 0,
     P: Sequence[fd.Function] = (),
-    expressions: Sequence[Any] = (),
+    expressions: Sequence[Expr] = (),
 ) -> list[Ball]:
     """Solve with each ball of a level, and without. `expressions` are the model's, in terms of the source and `P`."""
-    comm, radii = source.mesh.comm, (room * RADII / 8**level).tolist()
+    comm = source.mesh.comm
+    radii = (room * RADII / 8**level).tolist()
     coarse, levels = comm.bcast((gather_mesh(source.mesh), gather_values(source.phi)))
     mesh = distribute(lambda: around_spheres(coarse, centre, radii, FINENESS[source.dim][level]), comm)
-    phi, x = LevelSet.on(mesh, cut_cells=True), positions(mesh).dat.data_ro
+    phi = LevelSet.on(mesh, cut_cells=True)
+    x = positions(mesh).dat.data_ro
     phi.dat.data_wo[:] = before = coarse.sample(levels, x)
     model = Carried(source, mesh, P, expressions or [None] * len(source.functionals))
     formulation = Formulation(model, phi, 2 * model.space.ufl_element().embedded_superdegree, raw=True)
     system = System(formulation, Groups(mesh), exact=True)
-    values, solid = system.evaluate(), fractions(phi.cell_values())
+    values = system.evaluate()
+    solid = fractions(phi.cell_values())
 
-    automatic, given = [], np.full((len(values), len(solid)), np.nan)
+    automatic = []
+    given = np.full((len(values), len(solid)), np.nan)
     for index in range(len(values)):
         lagrangian = Lagrangian(formulation, index)
         derived_adjoints(system, lagrangian).solve()
-        automatic.append(Flips(lagrangian, system.groups, rough=False)())
+        automatic.append(TopologicalGradient(lagrangian, system.groups, rough=False)())
     if expressions:
         adjoints, carried = model_adjoints(system) if P else (None, [])
         if adjoints:
@@ -100,7 +106,8 @@ def measure(
         # On the sphere φ is all but zero, with the sign of the ball, so that no cell is cut.
         phi.dat.data_wo[:] = before * np.choose(sides(x, centre, radius) + 1, [-1, -1e-30, 1])
         flipped = np.abs(fractions(phi.cell_values()) - solid).round() * phi.cell_volumes
-        volume, inside = total(comm, flipped), flipped > 0
+        volume = total(comm, flipped)
+        inside = flipped > 0
         means = (np.array([total(comm, (row * flipped)[inside]) for row in rows]) for rows in (automatic, given))
         change = system.evaluate() - values
         balls.append(Ball(level, radius, *(each / volume for each in (change, *means, 1e-12 * np.abs(values)))))

@@ -9,6 +9,7 @@ import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..algebra import forms
+from ..algebra.forms import Expr, Symbolic
 from ..algebra.internals import dirichlet_data, held_components
 from ..algebra.kernels import Kernel
 from ..derivatives.densities import on_interface
@@ -17,7 +18,7 @@ from ..formulation.eigenproblems import Eigenproblem, Spectrum, eigenvalue
 from ..formulation.equations import Equation
 from ..formulation.formulation import Formulation
 from ..formulation.measures import parts_of
-from ..formulation.model import Model
+from ..formulation.model import EquationTuple, Model, StatedConstraint, StatedEquation
 from ..formulation.quantities import at, integral
 from ..formulation.scalars import AtPoint, Rayleigh, Scalar
 from ..geometry.arrays import search_tree
@@ -36,38 +37,41 @@ class Carried(Model):
     """
 
     def __init__(
-        self, source: Formulation, mesh: fd.MeshGeometry, P: Sequence[fd.Function], expressions: Sequence[Any]
+        self, source: Formulation, mesh: fd.MeshGeometry, P: Sequence[fd.Function], expressions: Sequence[Expr]
     ) -> None:
-        self._source, self._mesh, self._P, self._expressions = source, mesh, P, expressions
-        self._known: dict[Any, Any] = {}
+        self._source = source
+        self._mesh = mesh
+        self._P = P
+        self._expressions = expressions
+        self._known: dict[Expr, Expr] = {}
         self._scalars = {scalar.symbol: scalar for scalar in source.scalars.all}
         self.space = self._space(source.model.space)
 
-    def pde(self, phi: LevelSet) -> list[Any]:
+    def pde(self, phi: LevelSet) -> list[StatedEquation]:
         self._known[self._source.phi] = phi
         for rule, field in self._source.phi.derived.items():
             self._known[field] = ufl.zero() if on_interface(rule, self._source.dim) else phi.per_cell(rule)
         entries = self._source.by_entry(self._source.states)
         return [self._eigenproblem(e[0].spectrum) if isinstance(e, list) else self._equation(e) for e in entries]
 
-    def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> Any:
+    def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> Symbolic:
         return self._functional(0)
 
-    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[Any]:
+    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[StatedConstraint]:
         return [self._functional(k) for k in range(1, len(self._source.functionals))]
 
-    def _functional(self, k: int) -> Any:
+    def _functional(self, k: int) -> Symbolic:
         formula = self._source.formulas[k]
         return self._form(self._source.functionals[k]) if formula is None else self._expression(formula)
 
-    def _quantity(self, scalar: Scalar) -> Any:
+    def _quantity(self, scalar: Scalar) -> Expr:
         if isinstance(scalar, AtPoint):
             return at(self._expression(scalar.expression), scalar.point)
         if isinstance(scalar, Rayleigh):
             return eigenvalue(self._known[scalar.mode])
         return integral(self._form(scalar.form))
 
-    def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[tuple[Any, ...]] | None:
+    def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[EquationTuple] | None:
         return None if self._source.adjoints is None else [self._equation(e) for e in self._source.adjoints]
 
     def topological_derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
@@ -79,7 +83,7 @@ class Carried(Model):
     def admissible(self, u: fd.Function) -> bool:
         return self._source.model.admissible(u)
 
-    def _equation(self, equation: Equation) -> tuple[Any, ...]:
+    def _equation(self, equation: Equation) -> EquationTuple:
         if equation.steps:
             raise InputError("a hand-derived topological derivative cannot be checked for a model with a Transient")
         space = self._space(equation.unknown.function_space())
@@ -105,7 +109,8 @@ class Carried(Model):
         for index in held_components(bc):
             space = space.sub(index)
         # As an expression, since a bare Function would have to be in the condition's own space.
-        old, data = bc.function_space(), fd.Constant(1.0) * self._expression(dirichlet_data(bc))
+        old = bc.function_space()
+        data = fd.Constant(1.0) * self._expression(dirichlet_data(bc))
         if set(parts_of(bc.sub_domain)) <= {"on_boundary", *tags_of(self._source.mesh)}:
             plain = fd.DirichletBC(old, 0, bc.sub_domain).nodes
             if not anywhere(old.comm, set(plain) != set(bc.nodes)):
@@ -133,7 +138,7 @@ class Carried(Model):
                 new.interpolate(old)
         return result
 
-    def _terminal(self, old: Any) -> Any:
+    def _terminal(self, old: Expr) -> Expr:
         if isinstance(old, ufl.Argument):
             return fd.Argument(self._space(old.function_space()), old.number())
         if isinstance(old, ufl.classes.GeometricQuantity):
@@ -167,6 +172,7 @@ def _where(term: ufl.Integral) -> Any:
 
 def _node_positions(space: fd.FunctionSpace) -> np.ndarray:
     """With the halo."""
-    mesh, element = space.mesh().unique(), space.ufl_element()
+    mesh = space.mesh().unique()
+    element = space.ufl_element()
     nodes = fd.VectorFunctionSpace(mesh, element.family(), element.degree())
     return fd.Function(nodes).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro_with_halos

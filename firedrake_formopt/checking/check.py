@@ -1,12 +1,11 @@
 """The three-way check of a model's shape derivative."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
 from ..algebra import forms
+from ..algebra.forms import Expr
 from ..derivatives.analysis import Analysis, analysis_of
 from ..derivatives.symbolic.names import Names
 from ..derivatives.symbolic.printing import source_of
@@ -15,6 +14,7 @@ from ..errors import InputError
 from ..formulation.formulation import defines
 from ..formulation.model import Model
 from ..geometry.distribute import gather_mesh, gather_values
+from ..geometry.pointwise import FunctionOfX
 from ..physics.fitting import core_of
 from .adjoints import adjoint_pairs
 from .comparison import Comparison
@@ -29,7 +29,12 @@ from .topological import TopologicalCheck
 
 @no_annotations
 def check_derivative(
-    model: Model, phi: Any, *, cut_cells: bool = False, ensemble: fd.Ensemble | None = None, seed: int = 1
+    model: Model,
+    phi: Expr | FunctionOfX,
+    *,
+    cut_cells: bool = False,
+    ensemble: fd.Ensemble | None = None,
+    seed: int = 1,
 ) -> Report:
     """Compare the model's S0 and S1 with UFL's shape derivative, with pyadjoint and with finite differences.
 
@@ -67,7 +72,9 @@ def check_derivative(
         )
     mismatches = {c.name: c.mismatch() for c in comparisons}
     if holes:
-        checks, hints, mismatches = checks + holes.checks, hints + holes.hints, mismatches | holes.mismatches
+        checks = checks + holes.checks
+        hints = hints + holes.hints
+        mismatches = mismatches | holes.mismatches
     picture = (gather_mesh(analysis.mesh), gather_values(analysis.phi), mismatches)
     checks, hints = analysis.groups.world.bcast((checks, hints))
     return Report(checks, hints, analysis.groups.world, picture)

@@ -89,7 +89,8 @@ class Comparison:
             self.checks.append(Check(self.name, "finite differences", "all", None, NOT_CHECKED))
             return
         for name, theta in self._samples.items():
-            slope, best = self._directions.dot(self._own, theta), np.inf
+            slope = self._directions.dot(self._own, theta)
+            best = np.inf
             # A slope far below this is lost in the rounding of the functional itself.
             least = max(1e-4 * abs(self._analysis.values[self._index]), self._floor * self._analysis.phi.scales.h)
             for measured in differences.slopes(self._index, theta):

@@ -125,7 +125,8 @@ class Diagnosis:
         return weights if self._agrees(np.tensordot(weights, parts, 1)) else None
 
     def _fitted(self, parts: list[np.ndarray], target: np.ndarray) -> np.ndarray:
-        dot, projected = self._directions.dot, [self._directions.project(part) for part in parts]
+        dot = self._directions.dot
+        projected = [self._directions.project(part) for part in parts]
         sizes = np.array([dot(part, part) ** 0.5 or 1 for part in projected])
         gram = np.array([[dot(a, b) for b in projected] for a in projected]) / np.outer(sizes, sizes)
         return np.linalg.lstsq(gram, np.array([dot(a, target) for a in projected]) / sizes)[0] / sizes

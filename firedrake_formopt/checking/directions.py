@@ -11,7 +11,8 @@ from ..geometry.tangents import tangent_projectors
 from ..optimizers.velocity import Riesz, read_form
 from ..parallel.collective import anywhere, largest, total
 
-INTERIOR, TANGENTIAL = "interior", "tangential"
+INTERIOR = "interior"
+TANGENTIAL = "tangential"
 
 
 class Velocities(ABC):
@@ -49,8 +50,11 @@ class Directions(Velocities):
     """
 
     def __init__(self, analysis: Analysis) -> None:
-        formulation, mesh = analysis.formulation, analysis.mesh
-        self._comm, self._x, self._phi = mesh.comm, analysis.phi.points.copy(), analysis.phi
+        formulation = analysis.formulation
+        mesh = analysis.mesh
+        self._comm = mesh.comm
+        self._x = analysis.phi.points.copy()
+        self._phi = analysis.phi
         B, held = read_form(formulation)
         self._edge, self._along = tangent_projectors(mesh, kink=1e-6)
         self._with_data = vertices_on(mesh, formulation.parts_with_data)

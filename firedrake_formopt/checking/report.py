@@ -10,7 +10,10 @@ from mpi4py import MPI
 from ..geometry.arrays import MeshArrays
 from ..parallel.collective import on_root
 
-OK, FAILED, NOT_CHECKED, NOTE = "ok", "FAILED", "not checked", "note"
+OK = "ok"
+FAILED = "FAILED"
+NOT_CHECKED = "not checked"
+NOTE = "note"
 # Right tensors give 1e-9 or less. The margins are for ill-conditioned problems, and still catch an error of 0.01 %.
 VECTOR_TOLERANCE = 1e-7
 DIFFERENCE_TOLERANCE = 1e-5

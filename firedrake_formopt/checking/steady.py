@@ -9,6 +9,7 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..algebra.forms import Expr, Symbolic
 from ..formulation.formulation import mesh_of
 from ..formulation.model import Model
 from ..formulation.spelling import StandIn
@@ -25,21 +26,22 @@ class Steady(MultiFunction):
 
     def __init__(self, model: Model) -> None:
         super().__init__()
-        self._model, self._mesh = model, mesh_of(model)
+        self._model = model
+        self._mesh = mesh_of(model)
         self._x = fd.SpatialCoordinate(self._mesh)
         rest = StandIn.of(self._x, self._mesh.coordinates)
         offset = 1e-9 * scales(self._mesh).length / np.sqrt([2, 3, 5])[: len(self._x)]
         rest.dat.data[:] += offset
-        self._copies: dict[Any, fd.Function] = {self._x: rest}
+        self._copies: dict[Expr, fd.Function] = {self._x: rest}
 
-    def rewrite(self, given: Any) -> Any:
+    def rewrite(self, given: Symbolic) -> Symbolic:
         if not isinstance(given, ufl.Form):
             return map_integrand_dags(self, given)
         return ufl.Form(
             [i if i.integral_type() == "exterior_facet" else map_integrand_dags(self, i) for i in given.integrals()]
         )
 
-    def _branches(self, node: Any, operands: Any, condition: Any, first: Any, second: Any) -> ufl.core.expr.Expr:
+    def _branches(self, node: Expr, operands: Any, condition: Expr, first: Expr, second: Expr) -> ufl.core.expr.Expr:
         for g in self._model.fixed_fields:  # which a model may list as late as in `pde`
             if isinstance(g, fd.Function) and g not in self._copies and g is not self._mesh.coordinates:
                 self._copies[g] = StandIn.of(g, g)
@@ -49,16 +51,16 @@ class Steady(MultiFunction):
 
     expr = MultiFunction.reuse_if_untouched
 
-    def conditional(self, node: Any, *operands: Any) -> ufl.core.expr.Expr:
+    def conditional(self, node: Expr, *operands: Expr) -> ufl.core.expr.Expr:
         return self._branches(node, operands, *operands)
 
-    def max_value(self, node: Any, a: Any, b: Any) -> ufl.core.expr.Expr:
+    def max_value(self, node: Expr, a: Expr, b: Expr) -> ufl.core.expr.Expr:
         return self._branches(node, (a, b), ufl.gt(a, b), a, b)
 
-    def min_value(self, node: Any, a: Any, b: Any) -> ufl.core.expr.Expr:
+    def min_value(self, node: Expr, a: Expr, b: Expr) -> ufl.core.expr.Expr:
         return self._branches(node, (a, b), ufl.lt(a, b), a, b)
 
-    def abs(self, node: Any, a: Any) -> ufl.core.expr.Expr:
+    def abs(self, node: Expr, a: Expr) -> ufl.core.expr.Expr:
         if a.ufl_shape or a.ufl_free_indices:
             return self.reuse_if_untouched(node, a)
         return self._branches(node, (a,), ufl.lt(a, 0), -a, a)

@@ -39,7 +39,8 @@ class Taped:
     """
 
     def __init__(self, analysis: Analysis) -> None:
-        self._analysis, self._space = analysis, velocity_space(analysis.mesh)
+        self._analysis = analysis
+        self._space = velocity_space(analysis.mesh)
         self._displacement = fd.Function(self._space)
         self._formulation = displaced(analysis.formulation, self._displacement)
         self._functionals: list[pyadjoint.ReducedFunctional] = []
@@ -52,7 +53,8 @@ class Taped:
     @contextlib.contextmanager
     def recorded(self) -> Iterator["Taped"]:
         """Taping writes into the objects that it meets, so they get their own records back afterwards."""
-        formulation, mesh = self._formulation, self._analysis.mesh
+        formulation = self._formulation
+        mesh = self._analysis.mesh
         met = [item for item in (*formulation.U, *formulation.inputs()) if isinstance(item, pyadjoint.OverloadedType)]
         records = [(item, item.block_variable) for item in (mesh, mesh.coordinates, *met)]
         try:
@@ -69,7 +71,8 @@ class Taped:
                 item.block_variable = record
 
     def _record(self) -> None:
-        formulation, x = self._formulation, self._analysis.mesh.coordinates
+        formulation = self._formulation
+        x = self._analysis.mesh.coordinates
         needed = set(map(id, formulation.inputs()))
         if any(isinstance(scalar, Sampled) for scalar in formulation.scalars.all):
             raise Untapable("cannot tape the peak of a field")
@@ -214,7 +217,8 @@ def _annotating() -> Iterator[None]:
 
 def _embedded(part: fd.Function, whole: fd.Function, bc: fd.DirichletBC) -> ufl.core.expr.Expr:
     """An expression of the whole's shape, with the part in the components that a condition holds."""
-    space, first = whole.function_space(), 0
+    space = whole.function_space()
+    first = 0
     for index in held_components(bc):
         first += sum(space.sub(k).value_size for k in range(index))
         space = space.sub(index)

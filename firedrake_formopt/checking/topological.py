@@ -7,14 +7,15 @@ import numpy as np
 
 from ..derivatives.analysis import Analysis
 from ..derivatives.gradients import model_adjoints
-from ..derivatives.topological import Flips, at_centres, given_derivatives
+from ..derivatives.topological import TopologicalGradient, at_centres, given_derivatives
 from ..geometry.distribute import gather_values
 from ..levelset.fractions import is_cut
 from ..parallel.collective import largest, total
 from .balls import FINENESS, Ball, measure, site
 from .report import FAILED, NOT_CHECKED, NOTE, OK, Check
 
-AUTOMATIC, HOLES = "topological derivative", "small holes"
+AUTOMATIC = "topological derivative"
+HOLES = "small holes"
 FIELD_TOLERANCE = 1e-5  # right formulas give 1e-12, or 1e-7 for anisotropic materials
 HOLE_TOLERANCE = 0.03  # the refined mesh alone accounts for 1 %, or more where a pressure jumps
 
@@ -23,7 +24,9 @@ class TopologicalCheck:
     """`checks`, `hints` and `mismatches` for the report, from a solved analysis. Cut cells are not compared."""
 
     def __init__(self, analysis: Analysis) -> None:
-        self._formulation, self._phi, self._comm = analysis.formulation, analysis.phi, analysis.mesh.comm
+        self._formulation = analysis.formulation
+        self._phi = analysis.phi
+        self._comm = analysis.mesh.comm
         self.checks: list[Check] = []
         self.hints: list[str] = []
         self.mismatches: dict[str, np.ndarray] = {}
@@ -31,7 +34,9 @@ class TopologicalCheck:
         self._given = given_derivatives(self._formulation, self._P)
         adjoints.solve()
         analysis.system.quantities.update()
-        self._flips = [Flips(lagrangian, analysis.groups, rough=False) for lagrangian in analysis.lagrangians]
+        self._flips = [
+            TopologicalGradient(lagrangian, analysis.groups, rough=False) for lagrangian in analysis.lagrangians
+        ]
         self._fields = [flips() for flips in self._flips]
         self._notes = [flips.all_notes() for flips in self._flips]
         values = self._phi.cell_values()
@@ -79,13 +84,16 @@ class TopologicalCheck:
                 size = largest(self._comm, np.abs(self._fields[k][weights > 0])) or 1
                 gaps[weights > 0] = np.nan_to_num(np.abs(own - self._fields[k])[weights > 0] / size, nan=1, posinf=1)
         if total(self._comm, gaps):
-            field, around = fd.Function(self._phi.function_space()), self._phi.to_vertices
+            field = fd.Function(self._phi.function_space())
+            around = self._phi.to_vertices
             field.dat.data_wo[:] = around(slice(None), gaps) / around(slice(None), np.ones(len(gaps)))
             self.mismatches[f"{self._formulation.names[k]}, topological"] = gather_values(field)
 
     def _why_not(self, k: int, phase: str, own: np.ndarray) -> str:
         """The first of the usual mistakes that explains the model's values."""
-        right, jump, opposite = self._fields[k], self._flips[k](polarized=False), self._flips[k](opposite=True)
+        right = self._fields[k]
+        jump = self._flips[k](polarized=False)
+        opposite = self._flips[k](opposite=True)
         unpolarized = (
             "the plain jump of the Lagrangian's density, such as the energy, without the polarization of a ball"
         )

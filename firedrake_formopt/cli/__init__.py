@@ -58,7 +58,9 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: object, *
 def _list() -> int:
     if os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", "0")) == "0":
         for k, (title, problems) in enumerate(catalog.collections().items()):
-            print("\n" * bool(k) + f"{title}:")
+            if k > 0:
+                print()
+            print(f"{title}:")
             for name, path in problems.items():
                 print(f"{name:28}{catalog.summary(path)}")
     return 0

@@ -195,7 +195,8 @@ def parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     command("list", "show the shipped problems")
-    run, verify = command("run", "optimize a problem"), command("verify", "cross-check a problem's shape derivatives")
+    run = command("run", "optimize a problem")
+    verify = command("verify", "cross-check a problem's shape derivatives")
     for each in (run, verify):
         each.add_argument(
             "problem",

@@ -10,7 +10,6 @@ import sys
 import types
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError, suggestion
 
@@ -80,7 +79,7 @@ def source_of(path: Path) -> str:
     return text
 
 
-def load(path: Path) -> Callable[..., Any]:
+def load(path: Path) -> Callable[..., object]:
     """The file's function `problem`. As for a script, the modules beside the file can be imported."""
     source = source_of(path).rstrip("\x1a")  # the end mark of DOS
     # Code from a web page has no-break spaces, which mean something only in strings.

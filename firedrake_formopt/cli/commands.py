@@ -28,26 +28,27 @@ from .rules import rules_of
 CHECKED_CELLS = 50_000  # `verify` factors its matrices and tapes them, and is as exact on a coarse mesh
 
 
-def _build(function: Callable[..., Any], comm: MPI.Comm, mesh_size: float | None) -> api.Problem:
+def _build(function: Callable[..., object], comm: MPI.Comm, mesh_size: float | None) -> api.Problem:
     return _by_coarseness(function, comm, mesh_size)(1)
 
 
 def _by_coarseness(
-    function: Callable[..., Any], comm: MPI.Comm, mesh_size: float | None
+    function: Callable[..., object], comm: MPI.Comm, mesh_size: float | None
 ) -> Callable[[int], api.Problem]:
     if isinstance(function, DeckProblem):
         return function.by_coarseness(comm)
     return by_coarseness(function, comm, mesh_size)
 
 
-def _load(path: Path, options: Namespace) -> Callable[..., Any]:
+def _load(path: Path, options: Namespace) -> Callable[..., object]:
     return DeckProblem(path, options) if catalog.is_deck(path) else catalog.load(path)
 
 
 def run(path: Path, options: Namespace) -> int:
     if options.finish and options.no_fitted:
         raise InputError("--finish ends a run on a fitted mesh, which --no-fitted rules out")
-    ensemble, folder = api.ensemble(options.groups), options.out or Path("runs", path.stem)
+    ensemble = api.ensemble(options.groups)
+    folder = options.out or Path("runs", path.stem)
     flags = {"resume": options.resume, "overwrite": options.overwrite, "numbered": options.out is None}
     with claim(folder, MPI.COMM_WORLD, **flags) as place:
         # A resumed run has its start in its checkpoint.
@@ -87,7 +88,7 @@ def run(path: Path, options: Namespace) -> int:
     return 0
 
 
-def _size_for_checking(function: Callable[..., Any], comm: MPI.Comm) -> float | None:
+def _size_for_checking(function: Callable[..., object], comm: MPI.Comm) -> float | None:
     """A multiple of the default mesh size that gives few enough cells, judged from a trial on a coarse mesh."""
     if (default := default_mesh_size(function)) is None:
         return None
@@ -101,10 +102,13 @@ def _size_for_checking(function: Callable[..., Any], comm: MPI.Comm) -> float | 
 
 
 def verify(path: Path, options: Namespace) -> int:
-    ensemble, function = api.ensemble(options.groups), _load(path, options)
+    ensemble = api.ensemble(options.groups)
+    function = _load(path, options)
     problem = _build(function, ensemble.comm, options.mesh_size or _size_for_checking(function, ensemble.comm))
-    phi, root = problem.level_set(), MPI.COMM_WORLD.rank == 0
-    cells, design = phi.scales.cells, "at its start"
+    phi = problem.level_set()
+    root = MPI.COMM_WORLD.rank == 0
+    cells = phi.scales.cells
+    design = "at its start"
     if problem.moving is None and (kind := phi.uniform()):
         phi.load(lattice_of_holes(phi.scales))
         design = f"at a lattice of holes, since its start is all {kind} and has no interface"

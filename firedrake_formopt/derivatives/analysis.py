@@ -1,8 +1,6 @@
 """One design, solved and differentiated, for checking and for teaching."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -10,11 +8,13 @@ import ufl
 from pyadjoint import no_annotations
 
 from ..algebra import forms
+from ..algebra.forms import Expr, Rewrite
 from ..algebra.time_sums import assemble_once
 from ..errors import InputError
 from ..formulation.formulation import Formulation, mesh_of
 from ..formulation.model import Model
 from ..formulation.tensors import Tensors
+from ..geometry.pointwise import FunctionOfX
 from ..levelset.field import LevelSet
 from ..parallel.collective import total
 from ..parallel.groups import Groups
@@ -31,10 +31,10 @@ from .tensors import derive_tensors, is_fourth_order
 
 def analysis_of(
     model: Model,
-    phi: Any,
+    phi: Expr | FunctionOfX,
     cut_cells: bool = False,
     ensemble: fd.Ensemble | None = None,
-    rewrite: Callable[[Any], Any] = lambda form: form,
+    rewrite: Rewrite = lambda form: form,
 ) -> "Analysis":
     level_set = LevelSet.on(mesh_of(model), cut_cells=cut_cells)
     level_set.load(phi)
@@ -96,7 +96,7 @@ class Analysis:
         """UFL's, of a 0-form."""
         return self.vector(*shape_derivative(form, self.formulation.fixed_fields, self.xi))
 
-    def assembled(self, S0: Any = None, S1: Any = None, measure: ufl.Measure = fd.dx) -> np.ndarray:
+    def assembled(self, S0: Expr | None = None, S1: Expr | None = None, measure: ufl.Measure = fd.dx) -> np.ndarray:
         dim = self.formulation.dim
         tensors = Tensors(ufl.zero(dim) if S0 is None else S0, ufl.zero(dim, dim) if S1 is None else S1)
         return self.vector(tensors.form(self.xi, measure(domain=self.mesh, degree=self.degree)))
@@ -127,7 +127,13 @@ class ShapeDerivative:
 
     @no_annotations
     def __init__(
-        self, model: Model, phi: Any, *, constraint: int | None = None, automatic: bool = False, cut_cells: bool = False
+        self,
+        model: Model,
+        phi: Expr | FunctionOfX,
+        *,
+        constraint: int | None = None,
+        automatic: bool = False,
+        cut_cells: bool = False,
     ) -> None:
         self._analysis = analysis = analysis_of(model, phi, cut_cells)
         if constraint is not None and constraint not in range(len(analysis.formulation.senses)):
@@ -138,7 +144,8 @@ class ShapeDerivative:
         if repeated := analysis.lagrangians[self._index].repeated_eigenvalue():
             warn(analysis.mesh.comm, repeated)
         self.value = float(analysis.values[self._index])
-        self.phi, self.states = analysis.phi, analysis.formulation.by_entry(analysis.formulation.U)
+        self.phi = analysis.phi
+        self.states = analysis.formulation.by_entry(analysis.formulation.U)
         derived = analysis.formulation.by_entry(analysis.lagrangians[self._index].P)
         self.adjoints = analysis.formulation.arguments(analysis.P)[2] if self._own else derived
 

@@ -11,7 +11,8 @@ from .densities import Densities
 from .polarization import ALGEBRAIC, POTENTIAL, SOLENOIDAL, factored, inverse, medium, times
 from .scalars import Formula, Graph, Scalar, Term, Values, symbols_of
 
-SOLID, VOID = 0, 1
+SOLID = 0
+VOID = 1
 MOST_STRAINS = 24  # in a rough corrector. Buckling couples those of all its modes, at minutes for a small 3D mesh.
 NEWTON_STEPS = 40  # at most, in a ball whose law is nonlinear
 
@@ -31,8 +32,11 @@ class Unknown:
 
 def unknowns_of(densities: Densities, u: fd.Function, residual: ufl.Form, levels: Sequence[float]) -> list[Unknown]:
     """A component is a potential if the gradient of its test function appears, and is algebraic otherwise."""
-    test, graph, dim = residual.arguments()[0], densities.graph, u.function_space().mesh().geometric_dimension
-    weak, entries = densities.of(residual, levels), iter(np.ndindex(u.ufl_shape))
+    test = residual.arguments()[0]
+    graph = densities.graph
+    dim = u.function_space().mesh().geometric_dimension
+    weak = densities.of(residual, levels)
+    entries = iter(np.ndindex(u.ufl_shape))
 
     def symbols(field: ufl.core.expr.Expr, chosen: Sequence[tuple[int, ...]], order: int) -> list[Term]:
         return [densities.symbol(field, e + k, order) for e in chosen for k in np.ndindex((dim,) * order)]
@@ -98,7 +102,8 @@ class Corrector:
     """
 
     def __init__(self, graph: Graph, unknowns: list[Unknown], density: Sequence[Scalar], dim: int) -> None:
-        self._kinds, self._dim = tuple(unknown.kind for unknown in unknowns), dim
+        self._kinds = tuple(unknown.kind for unknown in unknowns)
+        self._dim = dim
         self.strains = [e for unknown in unknowns for e in unknown.strains]
         self._strain = Formula(self.strains)
         self._is_slope = np.array([unknown.kind == POTENTIAL for unknown in unknowns for _ in unknown.strains])
@@ -107,7 +112,8 @@ class Corrector:
             return [[graph.derivative(scalar, e) for e in self.strains] for scalar in scalars]
 
         fluxes = [[f for unknown in unknowns for f in unknown.fluxes[phase]] for phase in (SOLID, VOID)]
-        self._flux, self._tangent = [Formula(f) for f in fluxes], [Formula(slopes(f)) for f in fluxes]
+        self._flux = [Formula(f) for f in fluxes]
+        self._tangent = [Formula(slopes(f)) for f in fluxes]
         self._density = [Formula(f) for f in density]
         self._slope = [Formula(g) for g in slopes(density)]
         self._curvature = [Formula(slopes(g)) for g in slopes(density)]
@@ -125,7 +131,8 @@ class Corrector:
         around = medium(self._kinds, self._dim, A0, rough)
         self.converged &= around.converged
         # From an unstrained ball: the strains of a void are far beyond the range of a solid's law.
-        E, flux = -e * self._is_slope, self._flux[phase](values) / scale[:, None]
+        E = -e * self._is_slope
+        flux = self._flux[phase](values) / scale[:, None]
         start = [0.0 if is_slope else column for is_slope, column in zip(self._is_slope, e.T, strict=True)]
         for k in range(NEWTON_STEPS):
             inside = {symbol: values[symbol] for symbol in self.symbols}
@@ -134,7 +141,8 @@ class Corrector:
             ratio, A1 = factored(_finite(self._tangent[1 - phase](inside) / scale[:, None, None]))
             contrast = (A1 if np.ptp(ratio) < 1e-12 else ratio[:, None, None] * A1) - A0
             step = _finite(times(inverse(np.eye(e.shape[1]) + around.hill @ contrast), E + times(around.hill, tau)))
-            E, tau = E - step, tau - times(contrast, step)
+            E = E - step
+            tau = tau - times(contrast, step)
             if rough or self._linear[1 - phase] or np.all(abs(step) <= 1e-10 * abs(E).max(axis=1)[:, None]):
                 break
         slope = self._slope[phase](values)
@@ -150,7 +158,9 @@ class Corrector:
         self, phase: int, values: Values, tau: np.ndarray, slope: np.ndarray, Q: np.ndarray, *rule: np.ndarray
     ) -> np.ndarray:
         """What higher powers add outside the ball. For a stress norm that is most of the concentration at a hole."""
-        (weights, G), e, density = rule, self._strain(values), self._density[phase]
+        weights, G = rule
+        e = self._strain(values)
+        density = self._density[phase]
         result = -weights.sum() * density(values) + _dot(slope, tau @ np.tensordot(weights, G, 1).T)
         squares = np.einsum("k,kia,kjb->abij", weights, G, G, optimize=True)
         result -= _dot(times(np.tensordot(Q, squares, ((1, 2), (2, 3))), tau), tau) / 2

@@ -10,6 +10,7 @@ from scipy.special import erf
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 
+from ..algebra.forms import Expr
 from ..formulation.measures import parts_of
 from ..levelset.field import LevelSet
 from .scalars import Graph, Scalar, Term
@@ -34,7 +35,7 @@ def on_interface(rule: Callable[[np.ndarray], np.ndarray], dim: int) -> bool:
 class Leaf(NamedTuple):
     """One entry of a field's derivative of some order. `entry` ends with the directions of the derivatives."""
 
-    field: Any
+    field: Expr
     entry: tuple[int, ...]
     order: int
 
@@ -49,11 +50,12 @@ class Densities:
     """Turns UFL into terms of one graph. `leaves` says what each symbol stands for."""
 
     def __init__(self, phi: LevelSet) -> None:
-        self.graph, self._phi = Graph(), phi
+        self.graph = Graph()
+        self._phi = phi
         self.leaves: dict[Term, Leaf] = {}
         self._regions: dict[int, fd.Function] = {}
 
-    def symbol(self, field: Any, entry: tuple[int, ...] = (), order: int = 0) -> Term:
+    def symbol(self, field: Expr, entry: tuple[int, ...] = (), order: int = 0) -> Term:
         symbol = self.graph.symbol(leaf := Leaf(field, entry, order))
         self.leaves[symbol] = leaf
         return symbol
@@ -67,14 +69,15 @@ class Densities:
             for reader in (_Reader(self, self._phase(level)) for level in levels)
         ]
 
-    def _phase(self, level: float) -> dict[Any, float]:
+    def _phase(self, level: float) -> dict[Expr, float]:
         cell = np.full((1, self._phi.scales.dim + 1), level)
         return {self._phi: level, **{field: float(rule(cell).flat[0]) for rule, field in self._phi.derived.items()}}
 
     def _region(self, subdomain: Any) -> Scalar:
         if isinstance(subdomain, str):
             return 1.0
-        mesh, tags = self._phi.mesh, [int(tag) for tag in parts_of(subdomain)]
+        mesh = self._phi.mesh
+        tags = [int(tag) for tag in parts_of(subdomain)]
         for tag in tags:
             if tag not in self._regions:
                 self._regions[tag] = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
@@ -85,19 +88,22 @@ class Densities:
 class _Reader:
     """Writes out the index notation of expressions in which the fields of `given` are constants."""
 
-    def __init__(self, densities: Densities, given: dict[Any, float]) -> None:
-        self._densities, self._graph, self._given = densities, densities.graph, given
-        self._known: dict[Any, Scalar] = {}
+    def __init__(self, densities: Densities, given: dict[Expr, float]) -> None:
+        self._densities = densities
+        self._graph = densities.graph
+        self._given = given
+        self._known: dict[Expr, Scalar] = {}
 
-    def read(self, node: Any, entry: tuple[int, ...], indices: dict[int, int]) -> Scalar:
+    def read(self, node: Expr, entry: tuple[int, ...], indices: dict[int, int]) -> Scalar:
         free = () if isinstance(node, classes.Condition) else node.ufl_free_indices
         key = (id(node), entry, *(indices[i] for i in free))
         if key not in self._known:
             self._known[key] = self._read(node, entry, indices)
         return self._known[key]
 
-    def _read(self, node: Any, entry: tuple[int, ...], indices: dict[int, int]) -> Scalar:
-        graph, operands = self._graph, node.ufl_operands
+    def _read(self, node: Expr, entry: tuple[int, ...], indices: dict[int, int]) -> Scalar:
+        graph = self._graph
+        operands = node.ufl_operands
         match node:
             case classes.Zero() | classes.Imag():
                 return 0.0
@@ -108,7 +114,8 @@ class _Reader:
             case classes.Terminal() | classes.Grad():
                 order = 0
                 while isinstance(node, classes.Grad):
-                    node, order = node.ufl_operands[0], order + 1
+                    node = node.ufl_operands[0]
+                    order = order + 1
                 if node in self._given:
                     return 0.0 if order else self._given[node]
                 return self._densities.symbol(node, entry, order)
@@ -134,7 +141,7 @@ class _Reader:
             raise NotImplementedError(f"it has {type(node).__name__} of a field")
         return self._densities.symbol(node, entry)  # a function of x alone, which Firedrake can evaluate
 
-    def _operands(self, node: Any, entry: tuple[int, ...], indices: dict[int, int]) -> Iterator[Scalar]:
+    def _operands(self, node: Expr, entry: tuple[int, ...], indices: dict[int, int]) -> Iterator[Scalar]:
         for operand in node.ufl_operands:
             scalar = isinstance(operand, classes.Condition) or not operand.ufl_shape
             yield self.read(operand, () if scalar else entry, indices)

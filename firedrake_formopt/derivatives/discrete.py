@@ -75,8 +75,10 @@ class MovedMeshGradients(DiscreteGradients):
 
     def __init__(self, system: System, automatic: bool) -> None:
         super().__init__(system)
-        formulation, mesh = system.formulation, system.formulation.mesh
-        self._shape, self._normals = Gradients(system, automatic), Normals(self.phi)
+        formulation = system.formulation
+        mesh = system.formulation.mesh
+        self._shape = Gradients(system, automatic)
+        self._normals = Normals(self.phi)
         self._edge, self._along = tangent_projectors(mesh, kink=0.4)
         # Moving these vertices would move a load or the end of a support, which the level set does not do.
         self._anchors = vertices_on(mesh, formulation.parts_with_data)

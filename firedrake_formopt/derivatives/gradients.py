@@ -88,7 +88,8 @@ def _reaches_inside(integral: ufl.Integral) -> bool:
 
 def model_adjoints(system: System) -> tuple[Adjoints, list[fd.Function]]:
     """The equations for the P that the model's `derivative` is handed, and that P."""
-    equations, owners = system.formulation.adjoints, system.states.owners or [0]
+    equations = system.formulation.adjoints
+    owners = system.states.owners or [0]
     if equations is None:
         lagrangian = Lagrangian(system.formulation, 0)
         return derived_adjoints(system, lagrangian), lagrangian.P
@@ -103,7 +104,8 @@ class Gradients:
 
     def __init__(self, system: System, automatic: bool = False) -> None:
         formulation = system.formulation
-        self._groups, self._quantities = system.groups, system.quantities
+        self._groups = system.groups
+        self._quantities = system.quantities
         self._adjoints: list[Adjoints] = []
         tensors: list[Tensors | None] = [None] * len(formulation.functionals)
         if not automatic and defines(formulation.model, "derivative"):

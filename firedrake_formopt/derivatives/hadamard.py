@@ -31,7 +31,8 @@ class Hadamard:
 
 def hadamard(S1: ufl.core.expr.Expr, phi: LevelSet) -> Hadamard:
     """G = (S1⁺ − S1⁻) n·n, with the traces from inside (+) and outside (−) taken in the nearest uncut cells."""
-    mesh, dim = phi.mesh, phi.scales.dim
+    mesh = phi.mesh
+    dim = phi.scales.dim
     values = phi.cell_values()
     values = np.where(np.abs(values) < 1e-9 * np.abs(values).max(axis=1, keepdims=True), 0, values)
     corners = phi.corners()
@@ -44,11 +45,15 @@ def hadamard(S1: ufl.core.expr.Expr, phi: LevelSet) -> Hadamard:
         return np.concatenate(mesh.comm.allgather(rows))
 
     facets, cells = interface(values, corners)
-    facets, normals, tensors = everywhere(facets), everywhere(per_cell(fd.grad(phi))[cells]), per_cell(S1)
+    facets = everywhere(facets)
+    normals = everywhere(per_cell(fd.grad(phi))[cells])
+    tensors = per_cell(S1)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     edges = facets[:, 1:] - facets[:, :1]
     sizes = np.linalg.norm(edges[:, 0] if dim == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2, axis=1)
-    points, normals, sizes = facets.mean(axis=1)[sizes > 0], normals[sizes > 0], sizes[sizes > 0]
+    points = facets.mean(axis=1)[sizes > 0]
+    normals = normals[sizes > 0]
+    sizes = sizes[sizes > 0]
     traces = []
     for side in (values.max(axis=1) <= 0, values.min(axis=1) >= 0):
         if not len(centres := everywhere(corners[side].mean(axis=1))):

@@ -10,6 +10,7 @@ from finat.physically_mapped import PhysicallyMappedElement
 from ufl.algorithms import expand_derivatives
 
 from ..algebra import forms
+from ..algebra.forms import Symbolic
 from ..algebra.internals import dirichlet_data
 from ..algebra.time_sums import TimeSum, by_time_sum
 from ..errors import InputError
@@ -74,7 +75,8 @@ class Lagrangian:
         """
         self.moving = moving
         given = isinstance(index, ufl.Form)
-        self.formulation, self._formula = formulation, None if given else formulation.formulas[index]
+        self.formulation = formulation
+        self._formula = None if given else formulation.formulas[index]
         form: Any = index if given else formulation.functionals[index]
         self.form = self.spread = form if self._formula is None else ufl.Form([])
         self.points = ufl.Form([])
@@ -121,7 +123,8 @@ class Lagrangian:
             self.points = forms.add([self.points, term])
 
     def _add_scalar(self, scalar: Scalar) -> None:
-        formula, symbol = ufl.zero() if self._formula is None else self._formula, scalar.symbol
+        formula = ufl.zero() if self._formula is None else self._formula
+        symbol = scalar.symbol
         levels = [(level, weight) for level, weight in self._levels if any(symbol is each for each in level.values)]
         if not levels and not _within(symbol, formula, self.form, *self._data):
             return
@@ -235,7 +238,7 @@ def require_coordinate_derivative(form: ufl.Form) -> None:
         )
 
 
-def _within(item: Any, *given: Any) -> bool:
+def _within(item: Any, *given: Symbolic) -> bool:
     return any(item is other for each in given for other in forms.inputs(each))
 
 

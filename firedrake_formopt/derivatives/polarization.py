@@ -18,7 +18,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.special import eval_chebyt, eval_legendre, roots_sh_legendre
 
-POTENTIAL, ALGEBRAIC, SOLENOIDAL = "potential", "algebraic", "solenoidal"
+POTENTIAL = "potential"
+ALGEBRAIC = "algebraic"
+SOLENOIDAL = "solenoidal"
 FIRST_ORDER = 5
 LAST_ORDER = {2: 2560, 3: 160}  # enough for stiffnesses that differ by 1e5 between directions in 2D, or 1e3 in 3D
 TOLERANCE = 1e-4  # between two rules; convergence is geometric, so the finer is good to about the square of this
@@ -71,7 +73,8 @@ def inverse(M: np.ndarray) -> np.ndarray:
     if M.size == M.shape[-1] ** 2 and np.linalg.cond(M).max() < 1e8:
         return np.linalg.inv(M)
     first = M[(0,) * (M.ndim - 2)]
-    rows, columns = np.ones((len(first), 1)), np.ones(len(first))
+    rows = np.ones((len(first), 1))
+    columns = np.ones(len(first))
     for _ in range(8):  # unknowns may have very different units
         scaled = np.abs(rows * first * columns)
         rows = rows / np.sqrt(np.where(scaled.any(axis=1), scaled.max(axis=1), 1))[:, None]
@@ -90,15 +93,20 @@ class Medium:
     """`hill` is ⟨Γ⟩. Each tensor gets rules of doubling order until they agree, unless `rough` asks for the first."""
 
     def __init__(self, kinds: tuple[str, ...], dim: int, A: np.ndarray, rough: bool = False) -> None:
-        self._kinds, self._dim, self._A = kinds, dim, A
-        self.hill, self._orders = self._hill(A, FIRST_ORDER), np.full(len(A), FIRST_ORDER)
-        order, open_ = FIRST_ORDER, np.arange(0 if rough else len(A))
+        self._kinds = kinds
+        self._dim = dim
+        self._A = A
+        self.hill = self._hill(A, FIRST_ORDER)
+        self._orders = np.full(len(A), FIRST_ORDER)
+        order = FIRST_ORDER
+        open_ = np.arange(0 if rough else len(A))
         while len(open_) and (order := 2 * order) <= LAST_ORDER[dim]:
             finer = self._hill(A[open_], order)
             change = (finer - self.hill[open_]) @ A[open_]
             size = np.abs(np.einsum("nij,nji->n", change, change)) ** 0.5  # free of units
             unsettled = size > 1e-13
-            self.hill[open_[unsettled]], self._orders[open_[unsettled]] = finer[unsettled], order
+            self.hill[open_[unsettled]] = finer[unsettled]
+            self._orders[open_[unsettled]] = order
             open_ = open_[size > TOLERANCE]
         self.converged = not len(open_)
 
@@ -129,7 +137,9 @@ class Medium:
         The harmonics of Γ of degree 2 and 4 reach out with the factors −t and (d + 2) t/2 − (d + 4) t/2r², for t = r⁻ᵈ.
         An isotropic medium has no higher ones. The medium must be uniform.
         """
-        d, (w, gamma), (order, count) = self._dim, self._waves, OUTSIDE[self._dim, rough]
+        d = self._dim
+        w, gamma = self._waves
+        order, count = OUTSIDE[self._dim, rough]
         n, angular = directions(d, order)
         t, radial = roots_sh_legendre(count)
         cosines = n @ directions(d, self._orders[0])[0].T
@@ -151,7 +161,8 @@ class Medium:
             A, q, t = (each if len(each) == 1 else each[chosen] for each in (self._A, Q, tau))
             for w, B, _, N in self._answers(A, order, len(t)):
                 # The points go last, where NumPy's loops are fast.
-                N, loads = np.ascontiguousarray(N.transpose(1, 2, 3, 0)), B.mT @ t.T
+                N = np.ascontiguousarray(N.transpose(1, 2, 3, 0))
+                loads = B.mT @ t.T
                 strains = B @ np.einsum("kab...,kb...->ka...", N, loads)
                 products = np.einsum("kin,kjn->ijn", strains, w[:, None, None] * strains)
                 result[chosen] += np.einsum("ij...,ij...->...", q.transpose(1, 2, 0), products)

@@ -78,7 +78,8 @@ class _Table:
     """One Lagrange field. `wanted` has for each symbol the component, and 0 for the value or 1 + k for ∂/∂x_k."""
 
     def __init__(self, field: fd.Function) -> None:
-        self._field, space = field, field.function_space()
+        self._field = field
+        space = field.function_space()
         self.wanted: dict[Term, tuple[int, int]] = {}
         element = getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent
         dim = space.mesh().geometric_dimension

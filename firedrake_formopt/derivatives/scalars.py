@@ -41,7 +41,8 @@ class Graph:
 
     def __call__(self, function: Callable[..., Any], *operands: Scalar) -> Scalar:
         """The function of the operands, with numbers, zeros and ones folded away."""
-        first, last = operands[0], operands[-1]
+        first = operands[0]
+        last = operands[-1]
         if not any(isinstance(operand, Term) for operand in operands):
             with np.errstate(all="ignore"):
                 return float(function(*operands))
@@ -84,7 +85,9 @@ class Graph:
 
     def _partial(self, f: Term, k: int) -> Scalar:
         """The derivative of f = f(a) or f(a, b) by its operand number k."""
-        a, b, other = f.operands[0], f.operands[-1], f.operands[k - 1]
+        a = f.operands[0]
+        b = f.operands[-1]
+        other = f.operands[k - 1]
 
         def times(x: Scalar, y: Scalar) -> Scalar:
             return self(np.multiply, x, y)
@@ -121,10 +124,12 @@ class Formula:
 
     def __init__(self, entries: Any) -> None:
         array = np.array(entries, dtype=object)
-        self._shape, self._entries = array.shape, array.ravel().tolist()
+        self._shape = array.shape
+        self._entries = array.ravel().tolist()
         self.symbols = symbols_of(*self._entries)
         self.is_zero = all(entry == 0 for entry in self._entries)
-        needed, waiting = set(), list(self._entries)
+        needed = set()
+        waiting = list(self._entries)
         while waiting:
             if isinstance(term := waiting.pop(), Term) and term.function and term not in needed:
                 needed.add(term)

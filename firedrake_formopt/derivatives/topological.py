@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,12 +12,14 @@ from ufl.algorithms import extract_arguments
 from ..algebra import forms
 from ..algebra.assembly import Assembler
 from ..algebra.batches import batches
+from ..algebra.forms import Expr
 from ..algebra.time_sums import by_time_sum
 from ..errors import InputError
 from ..formulation.equations import describe
 from ..formulation.formulation import Formulation, mesh_of
 from ..formulation.model import Model
 from ..formulation.spelling import respelled
+from ..geometry.pointwise import FunctionOfX
 from ..levelset.field import LevelSet
 from ..levelset.fractions import fractions
 from ..parallel.groups import Groups
@@ -54,7 +55,9 @@ class TopologicalDerivative:
     """
 
     @no_annotations
-    def __init__(self, model: Model, phi: Any, *, constraint: int | None = None, cut_cells: bool = False) -> None:
+    def __init__(
+        self, model: Model, phi: Expr | FunctionOfX, *, constraint: int | None = None, cut_cells: bool = False
+    ) -> None:
         self.phi = LevelSet.on(mesh_of(model), cut_cells=cut_cells)
         self.phi.load(phi)
         formulation = Formulation(model, self.phi, raw=True)
@@ -65,7 +68,8 @@ class TopologicalDerivative:
         self.value = float(system.evaluate()[index])
         lagrangian = Lagrangian(formulation, index)
         derived_adjoints(system, lagrangian).solve()
-        self.states, self.adjoints = formulation.by_entry(formulation.U), formulation.by_entry(lagrangian.P)
+        self.states = formulation.by_entry(formulation.U)
+        self.adjoints = formulation.by_entry(lagrangian.P)
         self.field, self.notes = automatic_field(lagrangian, system.groups)
         self.notes += filter(None, [lagrangian.repeated_eigenvalue()])
         self.exact = not self.notes
@@ -73,7 +77,8 @@ class TopologicalDerivative:
 
 def automatic_field(lagrangian: Lagrangian, groups: Groups) -> tuple[fd.Function, list[str]]:
     """The derivative at the cells' centres, and the reasons why it is only an estimate, alike on all ranks."""
-    flips, mesh = Flips(lagrangian, groups, rough=False), lagrangian.formulation.mesh
+    flips = TopologicalGradient(lagrangian, groups, rough=False)
+    mesh = lagrangian.formulation.mesh
     field = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="topological derivative")
     field.dat.data_wo[field.cell_node_map().values[:, 0]] = flips()
     return field, flips.all_notes()
@@ -81,7 +86,8 @@ def automatic_field(lagrangian: Lagrangian, groups: Groups) -> tuple[fd.Function
 
 def given_derivatives(formulation: Formulation, P: Sequence[fd.Function]) -> list[ufl.core.expr.Expr | None]:
     """The model's own derivative of each functional, checked; None where it gives none."""
-    model, names = formulation.model, formulation.names
+    model = formulation.model
+    names = formulation.names
     where = f"{type(model).__name__}.topological_derivative must return"
     if (given := model.topological_derivative(*formulation.arguments(P))) is None:
         return [None] * len(names)
@@ -102,10 +108,10 @@ def at_centres(mesh: fd.MeshGeometry, expression: ufl.core.expr.Expr) -> np.ndar
     return field.dat.data_ro[field.cell_node_map().values[:, 0]]
 
 
-class Flips:
+class TopologicalGradient:
     """The change of one functional per unit volume, if the phase is flipped in a small ball, at each cell's centre.
 
-        flips = Flips(lagrangian, groups)  # once for each functional
+        flips = TopologicalGradient(lagrangian, groups)  # once for each functional
         ...                                # for each design: system.evaluate(), then solve the Lagrangian's adjoints
         change = flips()                   # over this rank's cells, in the order of phi.cell_values()
 
@@ -162,8 +168,10 @@ class _Expansion:
     """
 
     def __init__(self, formulation: Formulation, form: ufl.Form, rough: bool) -> None:
-        self._phi, self._rough = formulation.phi, rough
-        densities, far = Densities(self._phi), self._phi.scales.length
+        self._phi = formulation.phi
+        self._rough = rough
+        densities = Densities(self._phi)
+        far = self._phi.scales.length
         density = densities.of(form, (-far, far))
         unknowns = [
             unknown
@@ -205,7 +213,8 @@ class _Expansion:
         return result
 
     def _change(self, phase: int, values: Values, polarized: bool) -> np.ndarray:
-        inside, before = dict(values), self._density[phase](values)
+        inside = dict(values)
+        before = self._density[phase](values)
         change = -before
         try:
             for corrector in self._correctors if polarized else ():

@@ -44,15 +44,18 @@ def faces_of(part: MeshArrays, space: MeshArrays, interface: np.ndarray, finishe
     corners = np.zeros(len(x), dtype=bool)
     corners[creases(x, skin[~free & (circle_of < 0)], np.zeros(len(skin)), _CORNER)] = True
     corners[creases(x, skin[free], np.zeros(len(skin)), _CORNER, flat=0 if finished else 1e-8)] = True
-    leaving, piece = np.full(len(x), -1), components(part.sides(), len(x))
+    leaving = np.full(len(x), -1)
+    piece = components(part.sides(), len(x))
     leaving[skin[:, 0]] = np.arange(len(skin))
     corners[skin[circle_of != circle_of[leaving[skin[:, 1]]], 1]] = True
     found: dict[int, list[tuple[float, list[Curve]]]] = {}
     for start in skin[np.argsort(~corners[skin[:, 0]], kind="stable"), 0]:
-        edges, vertex = [], start
+        edges = []
+        vertex = start
         while leaving[vertex] >= 0:
             edges.append(edge := leaving[vertex])
-            leaving[vertex], vertex = -1, skin[edge, 1]
+            leaving[vertex] = -1
+            vertex = skin[edge, 1]
         if edges:
             area = ((x[skin[edges, 0]] - x[start]) * normals(x, skin[edges])).sum()
             runs = np.split(edges, np.flatnonzero(corners[skin[edges, 0]])[1:])
@@ -68,7 +71,8 @@ def faces_of(part: MeshArrays, space: MeshArrays, interface: np.ndarray, finishe
 
 
 def _curve(x: np.ndarray, free: bool, closed: bool, tolerance: float) -> Curve:
-    lengths, (dx, dy) = np.linalg.norm(np.diff(x, axis=0), axis=1), x[-1] - x[0]
+    lengths = np.linalg.norm(np.diff(x, axis=0), axis=1)
+    dx, dy = x[-1] - x[0]
     if (dx or dy) and np.abs((x - x[0]) @ unit(np.array([dy, -dx]))).max() < 1e-3 * lengths.mean():
         return Curve(x[[0, -1]])
     if not free and (centre := _centre(x, _ROUND * lengths.mean())) is not None:
@@ -86,10 +90,13 @@ def _centre(x: np.ndarray, tolerance: float) -> np.ndarray | None:
 
 def _spline(x: np.ndarray, lengths: np.ndarray, free: bool, closed: bool, tolerance: float) -> Curve:
     """Through as few of the vertices as keep it near all."""
-    s, x = np.append(0, np.cumsum(lengths)) / lengths.sum(), x.copy()
+    s = np.append(0, np.cumsum(lengths)) / lengths.sum()
+    x = x.copy()
     if free:  # a curve through the vertices would bulge beyond the edges, and change the area
         turns = unit(np.diff(x, axis=0))
-        a, b, turns = lengths[:, None], np.roll(lengths, 1)[:, None], turns - np.roll(turns, 1, axis=0)
+        a = lengths[:, None]
+        b = np.roll(lengths, 1)[:, None]
+        turns = turns - np.roll(turns, 1, axis=0)
         x[1 - closed : -1] += (turns * (a**3 + b**3) / (6 * (a + b) ** 2))[1 - closed :]
         x[-1] = x[0] if closed else x[-1]
     allowed = tolerance * np.interp(s, (s[1:] + s[:-1]) / 2, lengths)

@@ -3,7 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
@@ -17,29 +17,12 @@ from ..levelset.fractions import fractions
 from ..meshes.fitting.fitted import fit
 from ..meshes.fitting.shapes import Shape, level_set_of
 from ..physics.structure.solution import Solution
+from .records import Fitting, Marks
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-@dataclass
-class Shown:
-    """A scalar at the vertices that stands for a state in a picture."""
-
-    label: str
-    values: np.ndarray
-    in_material: bool = False  # it means nothing in the void
-    peak: float | None = None  # as the run's figures have it, if that is not the largest of the values
-
-
-@dataclass
-class Fitting:
-    """The body-fitted mesh of the level set `phi`, and a part's solution on it.
-
-    If the design was finished, the mesh is that of its `shape`, and the level set only approximates that.
-    """
-
-    phi: np.ndarray
-    mesh: MeshArrays
-    solution: Solution | None = None
-    shape: Shape | None = None
+    from .pictures import Figure
 
 
 @dataclass
@@ -48,13 +31,12 @@ class Design:
 
     _mesh: MeshArrays
     phi: np.ndarray
-    _marks: dict[str, Any] = field(default_factory=dict)  # "supports" and "loads": tags; "outlines": polygons
-    # For a flat part, `_marks` also has its "thickness": a number, or a list with one for each cell.
+    _marks: Marks = field(default_factory=dict)
     cut_cells: bool = False  # whether its run counted them exactly, as `evaluate` then does
     _fitting: Fitting | None = None
 
     @classmethod
-    def of_shape(cls, shape: Shape, marks: dict[str, Any], solution: Solution | None = None) -> "Design":
+    def of_shape(cls, shape: Shape, marks: Marks, solution: Solution | None = None) -> "Design":
         """One that has no design space, so that its own mesh is all material."""
         phi = np.full(len(shape.points), -1.0)
         return cls(shape.mesh, phi, marks, True, Fitting(phi.copy(), shape.mesh, solution, shape))
@@ -131,7 +113,7 @@ class Design:
         scale = number("scale", scale, least=0.1, below=10)
         return distribute(lambda: self._fitted(scale).mesh, comm)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw on matplotlib axes, or on a new figure. Returns the figure."""
         from .pictures import design_figure
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib.figure
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LogNorm, Normalize, to_rgb
@@ -17,7 +18,7 @@ from ..geometry.simplices import normals
 from ..levelset.fractions import interface
 from ..physics.structure.solution import Solution, von_mises
 from .atomic import SIGNATURE
-from .design import Shown
+from .records import Marks, Shown
 from .shading import corner_normals, shaded, view_from
 
 COLOURS = {"material": "#1c1f26", "copies": "#b4b9c2", "supports": "#d62728", "loads": "#1f77e4", "outlines": "#2ca02c"}
@@ -36,18 +37,19 @@ class Figure(matplotlib.figure.Figure):
         return buffer.getvalue()
 
 
-def plain_axes(points: np.ndarray, ax: Any = None) -> Any:
+def plain_axes(points: np.ndarray, ax: Axes | None = None) -> Axes:
     if ax is None:
         width, height = np.ptp(points, axis=0)
         ax = Figure(figsize=(7, float(np.clip(7 * height / width, 1.5, 8))), dpi=130, layout="constrained").subplots()
-    low, high = points.min(axis=0), points.max(axis=0)
+    low = points.min(axis=0)
+    high = points.max(axis=0)
     margin = 0.02 * (high - low).max()
     ax.set(aspect="equal", xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
     ax.set_axis_off()
     return ax
 
 
-def _marked(mesh: MeshArrays, marks: dict[str, Any], kind: str) -> np.ndarray:
+def _marked(mesh: MeshArrays, marks: Marks, kind: str) -> np.ndarray:
     return np.concatenate(
         [
             np.empty((0, mesh.dim), int),
@@ -57,7 +59,7 @@ def _marked(mesh: MeshArrays, marks: dict[str, Any], kind: str) -> np.ndarray:
 
 
 def design_figure(
-    mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], ax: Any = None, extent: np.ndarray | None = None
+    mesh: MeshArrays, phi: np.ndarray, marks: Marks, ax: Axes | None = None, extent: np.ndarray | None = None
 ) -> Figure:
     """Material in black, its periodic copies in grey, supports in red, loads in blue and given outlines in green.
 
@@ -87,14 +89,14 @@ def design_figure(
     return ax.figure
 
 
-def _mark_points(ax: Any, marks: dict[str, Any], view: np.ndarray) -> None:
+def _mark_points(ax: Axes, marks: Marks, view: np.ndarray) -> None:
     """In 3D they show through the part."""
     for kind in ("supports", "loads"):
         if len(x := np.reshape(marks.get("points", {}).get(kind, ()), (-1, view.shape[1]))):
             ax.scatter(*(view @ x.T), s=max(6, 60 / len(x) ** 0.5), color=COLOURS[kind], linewidths=0, zorder=3)
 
 
-def _render(mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], ax: Any) -> Figure:
+def _render(mesh: MeshArrays, phi: np.ndarray, marks: Marks, ax: Axes) -> Figure:
     """Supports on the far side show as a wall behind the part."""
     if phi.min() < 0:
         wall = mesh.points[_marked(mesh, marks, "supports")] @ _VIEW[:2].T
@@ -104,7 +106,7 @@ def _render(mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], ax: Any) -
     return ax.figure
 
 
-def sides_figure(part: MeshArrays, marks: dict[str, Any]) -> Figure:
+def sides_figure(part: MeshArrays, marks: Marks) -> Figure:
     """A solid from above its front, and smaller from below its back, from the side and from the top."""
     views = {
         "": _VIEW,
@@ -122,18 +124,18 @@ def sides_figure(part: MeshArrays, marks: dict[str, Any]) -> Figure:
 
 
 def _paint(
-    ax: Any,
+    ax: Axes,
     part: MeshArrays,
-    marks: dict[str, Any],
+    marks: Marks,
     view: np.ndarray,
     colours: np.ndarray | None = None,
     pixels: int = 800,
 ) -> np.ndarray:
     """Paint the skin, in the `colours` of its vertices if there are any, and return it."""
-    skin, cut_facets = (
-        part.skin(),
-        [part.facets[tag] for name, tag in part.names.items() if name.rstrip("_") == INTERFACE and tag in part.facets],
-    )
+    skin = part.skin()
+    cut_facets = [
+        part.facets[tag] for name, tag in part.names.items() if name.rstrip("_") == INTERFACE and tag in part.facets
+    ]
     patches = lies_on(skin, np.concatenate([skin[:0], *cut_facets])).astype(int)
     for k, kind in enumerate(("supports", "loads"), 2):
         patches[lies_on(skin, _marked(part, marks, kind))] = k
@@ -149,14 +151,16 @@ def _paint(
     return skin
 
 
-def result_figure(mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], states: Sequence[Shown]) -> Figure:
+def result_figure(mesh: MeshArrays, phi: np.ndarray, marks: Marks, states: Sequence[Shown]) -> Figure:
     """The design, and under or beside it a panel for each state."""
     if not states:
         return design_figure(mesh, phi, marks)
     flat = mesh.points if mesh.dim == 2 else mesh.points @ _VIEW[:2].T
-    ratio, panels = np.divide(*np.ptp(flat, axis=0)[::-1]), 1 + len(states)
+    ratio = np.divide(*np.ptp(flat, axis=0)[::-1])
+    panels = 1 + len(states)
     columns = 1 if ratio * panels < 1.5 else panels if ratio > 1.5 or panels == 3 else 2
-    rows, width = -(-panels // columns), (7 if columns == 1 else min(5.0, 7 / ratio))
+    rows = -(-panels // columns)
+    width = 7 if columns == 1 else min(5.0, 7 / ratio)
     size = (columns * max(width, 3.2), rows * (max(width * ratio, 0.5) + 0.75))
     figure = Figure(figsize=size, dpi=130, layout="constrained")
     design_figure(mesh, phi, marks, figure.add_subplot(rows, columns, 1))
@@ -168,7 +172,7 @@ def result_figure(mesh: MeshArrays, phi: np.ndarray, marks: dict[str, Any], stat
     return figure
 
 
-def fitted_figure(solution: Solution, marks: dict[str, Any], peak: float | None) -> Figure:
+def fitted_figure(solution: Solution, marks: Marks, peak: float | None) -> Figure:
     """As `result_figure`, with the stress of the worst load case at each vertex, and the first modes."""
     size = len(solution.mesh.points)
     states = []
@@ -181,12 +185,15 @@ def fitted_figure(solution: Solution, marks: dict[str, Any], peak: float | None)
     return result_figure(solution.mesh, np.full(size, -1.0), marks, states)
 
 
-def _state_panel(ax: Any, mesh: MeshArrays, phi: np.ndarray, state: Shown) -> None:
+def _state_panel(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: Shown) -> None:
     """In 2D the state's map. In 3D the material's surface, or else the domain with its nearer half cut away."""
-    values, label = state.values, state.label
-    low, high = values.min(), (peak := values.max())
+    values = state.values
+    label = state.label
+    low = values.min()
+    high = (peak := values.max())
     if state.in_material:  # a stress is singular at supports and corners, where it would take up the whole scale
-        low, high = 0, np.quantile(values[phi < 0], 0.99)
+        low = 0
+        high = np.quantile(values[phi < 0], 0.99)
         label += f"; peak {state.peak or peak:.4g}"
     scale = ScalarMappable(Normalize(low, high if high > low else low + (abs(low) or 1), clip=True), "viridis")
     if state.in_material:
@@ -196,15 +203,19 @@ def _state_panel(ax: Any, mesh: MeshArrays, phi: np.ndarray, state: Shown) -> No
         shown, columns = cut(mesh, middle - mesh.points[:, 1], np.column_stack([values, phi]))
         label += f"; cut open at y = {middle:.3g}"
     else:
-        shown, columns = mesh, np.column_stack([values, phi])
+        shown = mesh
+        columns = np.column_stack([values, phi])
     if mesh.dim == 2:
         # Bands of the value: blending the vertices' colours would give ones that the bar does not have.
-        shares, levels = np.asarray(scale.norm(columns[:, 0])), np.linspace(-1e-9, 1 + 1e-9, 65)
+        shares = np.asarray(scale.norm(columns[:, 0]))
+        levels = np.linspace(-1e-9, 1 + 1e-9, 65)
         ax.tricontourf(*shown.points.T, shown.cells, shares, levels=levels, cmap=scale.cmap)
         ax.add_collection(LineCollection(mesh.points[mesh.skin()], colors="#9aa0a6", linewidths=0.6))
-        faces, view = shown.cells, np.eye(2)
+        faces = shown.cells
+        view = np.eye(2)
     else:
-        skin, view = _paint(ax, shown, {}, _VIEW, scale.to_rgba(columns[:, 0])[:, :3]), _VIEW[:2].T
+        skin = _paint(ax, shown, {}, _VIEW, scale.to_rgba(columns[:, 0])[:, :3])
+        view = _VIEW[:2].T
         faces = skin[normals(shown.points, skin) @ _VIEW[2] > 0]
     if not state.in_material:
         lines = interface(columns[faces, 1], shown.points[faces])[0]

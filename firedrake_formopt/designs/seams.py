@@ -19,7 +19,9 @@ class Link:
 def links_of(part: MeshArrays, shifts: np.ndarray) -> list[Link]:
     if len(shifts) == 1:
         return []
-    skin, tolerance, links = part.skin(), 1e-10 * np.abs(shifts).max(), []
+    skin = part.skin()
+    tolerance = 1e-10 * np.abs(shifts).max()
+    links = []
     nodes = np.unique(skin)
     tree = search_tree(part.points[nodes])
     for shift in shifts[shifts @ np.exp(-np.arange(part.dim)) > tolerance]:  # one of each opposite pair
@@ -34,7 +36,8 @@ def periodic_section(links: list[Link], first_entity: int) -> str:
     """The sources and the images of each link are entities in turn, from the number `first_entity`."""
     lines = ["$Periodic", str(len(links))]
     for k, link in enumerate(links):
-        dim, affine = len(link.shift), np.eye(4)
+        dim = len(link.shift)
+        affine = np.eye(4)
         affine[:dim, 3] = link.shift
         pairs = np.unique(np.column_stack([link.images.ravel(), link.sources.ravel()]), axis=0) + 1
         lines += [

@@ -6,23 +6,23 @@ from scipy.ndimage import gaussian_filter
 from ..geometry.simplices import components, neighbours, normals, summed, unit
 
 CREASE = 42  # degrees between two facets, beyond which their shading is not blended
-_OVERSAMPLING, _BATCH = 2, 2_000_000
+_OVERSAMPLING = 2
+_BATCH = 2_000_000
 _LIGHTS = np.array([[-0.35, 0.6, 0.72], [0.75, -0.1, 0.65]]), np.array([0.6, 0.18])  # directions and strengths
 
 
 def view_from(azimuth: float, elevation: float) -> np.ndarray:
     """Rows: right, up, and towards the eye. Both angles are in degrees, and z is up."""
     a, e = np.radians([azimuth, elevation])
-    eye, right = (
-        np.array([np.cos(a) * np.cos(e), np.sin(a) * np.cos(e), np.sin(e)]),
-        np.array([-np.sin(a), np.cos(a), 0]),
-    )
+    eye = np.array([np.cos(a) * np.cos(e), np.sin(a) * np.cos(e), np.sin(e)])
+    right = np.array([-np.sin(a), np.cos(a), 0])
     return np.array([right, np.cross(eye, right), eye])
 
 
 def corner_normals(points: np.ndarray, triangles: np.ndarray, patches: np.ndarray) -> np.ndarray:
     """The mean over the facets around each corner, as far as they are in one patch and have no crease between."""
-    areas, starts = normals(points, triangles), np.arange(triangles.size)
+    areas = normals(points, triangles)
+    starts = np.arange(triangles.size)
     ends = np.roll(starts.reshape(-1, 3), -1, axis=1).ravel()
     a, b = neighbours(np.column_stack([triangles.ravel(), triangles.ravel()[ends]]))[0].T
     smooth = (unit(areas)[a // 3] * unit(areas)[b // 3]).sum(axis=1) > np.cos(np.radians(CREASE))
@@ -34,7 +34,9 @@ def corner_normals(points: np.ndarray, triangles: np.ndarray, patches: np.ndarra
 def _rasterized(corners: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each pixel the nearest triangle or -1, its barycentric coordinates, and the depth. Corners are in pixels."""
     size = shape[0] * shape[1]
-    which, weights, depth = np.full(size, -1), np.zeros((size, 3), np.float32), np.full(size, -np.inf)
+    which = np.full(size, -1)
+    weights = np.zeros((size, 3), np.float32)
+    depth = np.full(size, -np.inf)
     low = np.ceil(corners[:, :, :2].min(axis=1)).astype(int).clip(0)
     spans = (np.floor(corners[:, :, :2].max(axis=1)).astype(int).clip(max=np.subtract(shape[::-1], 1)) - low + 1).clip(
         0
@@ -47,15 +49,21 @@ def _rasterized(corners: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray
         y, x = np.divmod(
             np.arange(len(own)) - np.repeat(np.cumsum(counts[batch]) - counts[batch], counts[batch]), spans[own, 0]
         )
-        x, y = x + low[own, 0], y + low[own, 1]
-        dx, dy = x - corners[own, 0, 0], y - corners[own, 0, 1]
-        s, t = (dx * b[own, 1] - dy * b[own, 0]) / area[own], (a[own, 0] * dy - a[own, 1] * dx) / area[own]
+        x = x + low[own, 0]
+        y = y + low[own, 1]
+        dx = x - corners[own, 0, 0]
+        dy = y - corners[own, 0, 1]
+        s = (dx * b[own, 1] - dy * b[own, 0]) / area[own]
+        t = (a[own, 0] * dy - a[own, 1] * dx) / area[own]
         inside = (s >= -1e-9) & (t >= -1e-9) & (s + t <= 1 + 1e-9)
-        own, pixel, shares = own[inside], (y * shape[1] + x)[inside], np.column_stack([1 - s - t, s, t])[inside]
+        own = own[inside]
+        pixel = (y * shape[1] + x)[inside]
+        shares = np.column_stack([1 - s - t, s, t])[inside]
         near = (shares * corners[own, :, 2]).sum(axis=1)
         np.maximum.at(depth, pixel, near)
         front = near >= depth[pixel]
-        which[pixel[front]], weights[pixel[front]] = own[front], shares[front]
+        which[pixel[front]] = own[front]
+        weights[pixel[front]] = shares[front]
     return which.reshape(shape), weights.reshape(*shape, 3), depth.reshape(shape)
 
 
@@ -71,26 +79,27 @@ def shaded(
 
     There are `colours` for the corners. Lines are drawn along outlines, and between `patches`.
     """
-    low, extent = corners.min(axis=(0, 1)), np.ptp(corners, axis=(0, 1))[:2]
+    low = corners.min(axis=(0, 1))
+    extent = np.ptp(corners, axis=(0, 1))[:2]
     step = extent.max() / pixels
     low[:2] -= 2 * step
     width, height = np.ceil(extent / step).astype(int) + 4
     fine = step / _OVERSAMPLING
     which, weights, depth = _rasterized((corners - low) / fine - 0.5, (height * _OVERSAMPLING, width * _OVERSAMPLING))
     seen = which >= 0
-    own, weights, depth = (
-        which[seen],
-        weights[seen],
-        np.where(seen, depth, depth[seen].min(initial=0)).astype(np.float32),
-    )
+    own = which[seen]
+    weights = weights[seen]
+    depth = np.where(seen, depth, depth[seen].min(initial=0)).astype(np.float32)
     n = unit(np.einsum("nk,nki->ni", weights, directions[own]))
     light = 0.3 + (n @ _LIGHTS[0].T).clip(0) @ _LIGHTS[1]
     gloss = 0.14 * (n @ unit(_LIGHTS[0][0] + (0, 0, 1))).clip(0) ** 24
     # What lies behind its surroundings is in their shadow.
-    reach, coarse = pixels * _OVERSAMPLING / 45, (slice(None, None, _OVERSAMPLING),) * 2
+    reach = pixels * _OVERSAMPLING / 45
+    coarse = (slice(None, None, _OVERSAMPLING),) * 2
     around = gaussian_filter(depth[coarse], reach / _OVERSAMPLING).repeat(_OVERSAMPLING, 0).repeat(_OVERSAMPLING, 1)
     light *= 1 - 0.4 * np.tanh((around - depth)[seen].clip(0) / (2.5 * reach))
-    patch, line = np.where(seen, patches[which], -1), np.zeros_like(seen)
+    patch = np.where(seen, patches[which], -1)
+    line = np.zeros_like(seen)
     for axis in (0, 1):
         bend = np.abs(np.roll(depth, 1, axis) + np.roll(depth, -1, axis) - 2 * depth)
         line |= (patch != np.roll(patch, 1, axis)) | (patch != np.roll(patch, -1, axis)) | (bend > reach / 5)

@@ -32,12 +32,16 @@ def _short(curve: Curve) -> list[Curve]:
     """The same spline in pieces of a few spans, none of which is closed."""
     if curve.knots is None:
         return [curve]
-    inner, closed = curve.knots[4:-4], (curve.points[0] == curve.points[-1]).all()
+    inner = curve.knots[4:-4]
+    closed = (curve.points[0] == curve.points[-1]).all()
     if len(inner) < _SPANS and not closed:
         return [curve]
-    spline, middle = BSpline(curve.knots, curve.points, 3), inner[len(inner) // 2]
+    spline = BSpline(curve.knots, curve.points, 3)
+    middle = inner[len(inner) // 2]
     spline = spline.insert_knot(middle, 2)
-    t, c, k = spline.t, spline.c, np.searchsorted(spline.t, middle)
+    t = spline.t
+    c = spline.c
+    k = np.searchsorted(spline.t, middle)
     halves = (
         Curve(c[:k], knots=np.append(t[: k + 3], middle)),
         Curve(c[k - 1 : len(t) - 4], knots=np.append(middle, t[k:])),
@@ -46,7 +50,8 @@ def _short(curve: Curve) -> list[Curve]:
 
 
 def _step(gmsh: ModuleType, faces: list[Face], thickness: float | None, plane: Plane | None) -> bytes:
-    occ, surfaces = gmsh.model.occ, []
+    occ = gmsh.model.occ
+    surfaces = []
 
     def edges(curve: Curve, first: int, last: int) -> list[int]:
         x = curve.points
@@ -59,10 +64,8 @@ def _step(gmsh: ModuleType, faces: list[Face], thickness: float | None, plane: P
         turned = np.unwrap(np.arctan2(*(x - curve.centre).T[::-1]))
         between = np.linspace(turned[0], turned[-1], 2 + int(np.ptp(turned) / 2.5))[1:-1]  # each arc is under 180°
         way = np.linalg.norm(x[0] - curve.centre) * np.column_stack([np.cos(between), np.sin(between)])
-        stops, centre = (
-            [first, *(occ.addPoint(*point, 0) for point in curve.centre + way), last],
-            occ.addPoint(*curve.centre, 0),
-        )
+        stops = [first, *(occ.addPoint(*point, 0) for point in curve.centre + way), last]
+        centre = occ.addPoint(*curve.centre, 0)
         return [occ.addCircleArc(a, centre, b) for a, b in zip(stops, stops[1:], strict=False)]
 
     def wire(loop: list[Curve]) -> int:

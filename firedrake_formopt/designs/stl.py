@@ -51,7 +51,8 @@ def _write(exact: np.ndarray, triangles: np.ndarray, path: Path) -> None:
     normals[flat] = _normals(exact[triangles[kept][flat]])
     normals[~normals.any(axis=1)] = (0, 0, 1)
     facets = np.zeros(len(corners), [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attributes", "<u2")])
-    facets["normal"], facets["corners"] = normals / np.linalg.norm(normals, axis=1, keepdims=True), corners
+    facets["normal"] = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    facets["corners"] = corners
     path.write_bytes(SIGNATURE.encode().ljust(80) + len(facets).to_bytes(4, "little") + facets.tobytes())
 
 

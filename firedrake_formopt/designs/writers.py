@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,8 +17,8 @@ from ..physics.structure.places import written
 from .atomic import SIGNATURE, replacing
 from .curves import Face, faces_of, write_dxf
 from .deck import write_deck
-from .design import Fitting
 from .msh import write_msh
+from .records import Fitting, Marks
 from .step import write_step
 from .stl import write_stl
 from .svg import write_svg
@@ -50,7 +49,7 @@ def writing(path: Path) -> Iterator[Path]:
 def write_design(
     space: MeshArrays,
     phi: np.ndarray,
-    marks: dict[str, Any],
+    marks: Marks,
     known: Fitting | None,
     fitted: Callable[[], Fitting],
     path: str | os.PathLike[str],

@@ -1,12 +1,12 @@
 """Eigenproblems as a model writes them, and as a run holds them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
 import ufl
 
+from ..algebra.forms import Rewrite
 from ..errors import InputError
 from ..errors import count as whole_number
 from .quantities import Eigenvalue, Quantity
@@ -26,7 +26,9 @@ class Eigenproblem:
         spaces = [argument.ufl_function_space() for form in (a, m) for argument in form.arguments()]
         if any(space != spaces[0] for space in spaces):
             raise InputError("an Eigenproblem's a and m must have their trial and test functions in one space")
-        self.a, self.m, self.bcs = a, m, bcs
+        self.a = a
+        self.m = m
+        self.bcs = bcs
         self.modes = [fd.Function(spaces[0], name=f"mode {k}") for k in range(whole_number("count", count, 1))]
         # Fixed vectors ℓ that add ℓ ℓᵀ to the matrix of m. No form can say how a remote mass couples its nodes.
         self.outer_products: list[fd.Cofunction] = []
@@ -51,7 +53,7 @@ class Spectrum:
     count: int
     outer_products: list[fd.Cofunction]
 
-    def mapped(self, change: Callable[[Any], Any]) -> "Spectrum":
+    def mapped(self, change: Rewrite) -> "Spectrum":
         return replace(self, a=change(self.a), m=change(self.m))
 
 

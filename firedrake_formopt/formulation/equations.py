@@ -1,6 +1,6 @@
 """State and adjoint equations in one form, whichever way the model wrote them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from ..algebra import forms
 from ..algebra.bordered import is_real
+from ..algebra.forms import Rewrite, Symbolic
 from ..algebra.internals import dirichlet_data
 from ..algebra.kernels import Kernel, NullBasis
 from ..algebra.subspaces import Subspace
@@ -67,7 +68,7 @@ class Equation:
         action = fd.action(fd.adjoint(matrix) if transposed else matrix, unknown)
         return cls(unknown, bcs, forms.add([action, -load]), matrix, load, transposed=transposed)
 
-    def statements(self) -> list[Any]:
+    def statements(self) -> list[Symbolic]:
         """The residual, the Dirichlet data and the initial state: all that the solution depends on."""
         if self.spectrum:
             return [forms.add([self.spectrum.a, self.spectrum.m])]
@@ -108,7 +109,7 @@ def read_equations(
     entries: Any,
     degree: int | None,
     symbol: str,
-    rewrite: Callable[[Any], Any] = lambda form: form,
+    rewrite: Rewrite = lambda form: form,
     scalars: Scalars | None = None,
 ) -> list[Equation]:
     """Check what a model's `pde` or `adjoint` returned, `rewrite` its forms, and pin their quadrature."""
@@ -151,7 +152,9 @@ def read_equations(
             continue
         form, bcs, *rest = (entry.residual, entry.bcs, entry.u) if isinstance(entry, Transient) else entry
         form = read(where, form)
-        bcs, free = [_reread(bc, read_data) for bc in _conditions(where, bcs)], _null_bases(bcs)
+        conditions = [_reread(bc, read_data) for bc in _conditions(where, bcs)]
+        free = _null_bases(bcs)
+        bcs = conditions
         if len(rest) == 1 and rank(form) == 1:
             form, rest = _in_trial_function(form, rest[0])
         if len(rest) == 3:
@@ -171,7 +174,7 @@ def read_equations(
     return equations
 
 
-def _add_steps(equation: Equation, entry: Transient, read: Callable[[Any], Any], scalars: Scalars) -> None:
+def _add_steps(equation: Equation, entry: Transient, read: Rewrite, scalars: Scalars) -> None:
     initial = entry.initial
     if isinstance(initial, ufl.core.expr.Expr | list | tuple) and (given := forms.expression(initial)) is not None:
         initial = read(_of_shape(given, entry.u.ufl_shape))
@@ -257,7 +260,7 @@ def _in_trial_function(form: ufl.Form, u: fd.Function) -> tuple[ufl.Form, list[A
     return form, [None, u, None]
 
 
-def _reread(bc: fd.DirichletBC, read: Callable[[Any], Any]) -> fd.DirichletBC:
+def _reread(bc: fd.DirichletBC, read: Rewrite) -> fd.DirichletBC:
     """The condition itself, unless its data need another spelling."""
     data = dirichlet_data(bc)
     if data is None or (new := read(data)) is data:
@@ -374,11 +377,11 @@ def _check_conditions(where: str, equation: Equation) -> None:
             warn(space.comm, f"{where}: the DirichletBC on {bc.sub_domain} holds no node of its space")
 
 
-def rank(form: Any) -> int | None:
+def rank(form: object) -> int | None:
     return len(form.arguments()) if isinstance(form, ufl.Form) else None
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """What a model returned, in a few words."""
     if isinstance(value, ufl.Form):
         return f"a form with {rank(value)} test or trial function(s)"

@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, strip_variables
 from ufl.utils.stacks import StackDict
+
+from ..algebra.forms import Symbolic
 
 
 def value_of(formula: ufl.core.expr.Expr) -> float:
@@ -20,7 +21,7 @@ def value_of(formula: ufl.core.expr.Expr) -> float:
         return math.nan
 
 
-def by_constant(given: Any, constant: fd.Constant) -> Any:
+def by_constant(given: Symbolic, constant: fd.Constant) -> Symbolic:
     """The derivative of an expression or a form."""
     marked = ufl.variable(constant)
     if isinstance(given, ufl.Form):

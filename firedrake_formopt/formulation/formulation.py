@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 
 from ..algebra import forms
+from ..algebra.forms import Input, Rewrite, Symbolic
 from ..algebra.internals import dirichlet_data
 from ..errors import InputError
 from ..geometry.boundaries import inner_tags_of, outer_boundary, tags_of
@@ -75,13 +76,16 @@ class Formulation:
         model: Model,
         phi: LevelSet,
         degree: int | None = None,
-        rewrite: Callable[[Any], Any] = lambda form: form,
+        rewrite: Rewrite = lambda form: form,
         blend: bool = True,
         raw: bool = False,
     ) -> None:
         self.rewritten = (lambda form: rewrite(blended(form, phi))) if blend and phi.cut_cells else rewrite
         self._raw = raw
-        self.model, self.phi, self.mesh, self.degree = model, phi, phi.mesh, degree
+        self.model = model
+        self.phi = phi
+        self.mesh = phi.mesh
+        self.degree = degree
         self.dim = self.mesh.geometric_dimension
         for method in ("pde", "cost"):
             if not defines(model, method):
@@ -102,7 +106,7 @@ class Formulation:
         self.senses = np.array([sense for _, sense in read], dtype=int)
         self.limits = {k: entry for k, entry in enumerate(given) if isinstance(entry, Limit)}
         self.formulas = [self._formula(entry) for entry in given]
-        self.names = ["cost", *("constraint" + f"_{k + 1}" * (k > 0) for k in range(len(read)))]
+        self.names = ["cost", *(f"constraint_{k + 1}" if k > 0 else "constraint" for k in range(len(read)))]
         self.functionals = [
             self._functional(entry) if formula is None else self._integrals_of(formula, name)
             for entry, formula, name in zip(given, self.formulas, self.names, strict=True)
@@ -158,13 +162,13 @@ class Formulation:
             raise InputError(f"the {name} of {type(self.model).__name__} is a constant, which no design can change")
         return form
 
-    def _rewrite(self, given: Any) -> Any:
+    def _rewrite(self, given: Symbolic) -> Symbolic:
         return self.rewritten(self.scalars.resolved(given))
 
     def _expression(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         return self._rewrite(respelled(expression, self.mesh, self.U))
 
-    def _wrong(self, method: str, expected: str, got: Any) -> InputError:
+    def _wrong(self, method: str, expected: str, got: object) -> InputError:
         return InputError(f"{type(self.model).__name__}.{method} must return {expected}; got {describe(got)}")
 
     def _ask(self, method: str, *arguments: Any) -> Any:
@@ -196,7 +200,7 @@ class Formulation:
             raise InputError(f"a form of {type(self.model).__name__} is on another mesh than its `space`")
         require_values(f"a form of {type(self.model).__name__}", form)
 
-    def data(self) -> list[Any]:
+    def data(self) -> list[Input]:
         """The constants and functions in the forms that are the user's to change."""
         sizes = [limit.size for limit in self.limits.values() if limit.measured]
         fields = (self.phi, *self.phi.derived.values(), *self.U, *self.time_variables())
@@ -204,7 +208,7 @@ class Formulation:
         ours.update(id(w) for scalar in self.scalars.all if isinstance(scalar, Sampled) for w in scalar.field.weights)
         return [item for item in self.inputs() if id(item) not in ours]
 
-    def inputs(self) -> list[Any]:
+    def inputs(self) -> list[Input]:
         """The constants and functions of the equations and functionals."""
         formulas = [formula for formula in self.formulas if formula is not None]
         given = [each for equation in self.states for each in equation.statements()]
@@ -216,10 +220,11 @@ class Formulation:
         inner = [scalar.form for scalar in self.scalars.within(*given)]
         return [*(equation.residual for equation in self.states), *self.functionals, *inner]
 
-    def mapped(self, change: Callable[[Any], Any]) -> "Formulation":
+    def mapped(self, change: Rewrite) -> "Formulation":
         """The same unknowns and constants, in changed forms."""
         twin = copy.copy(self)
-        twin.functionals, twin.scalars = [change(form) for form in self.functionals], self.scalars.mapped(change)
+        twin.functionals = [change(form) for form in self.functionals]
+        twin.scalars = self.scalars.mapped(change)
         spectra = {e.spectrum: e.spectrum and e.spectrum.mapped(change) for e in self.states}
         twin.states = [
             replace(

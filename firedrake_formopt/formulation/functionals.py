@@ -61,7 +61,8 @@ def _limit(where: str, left: Any, right: Any, sense: int, scalars: Scalars) -> t
     if not is_quantity(left):
         left, right, sense = right, left, -sense
     if is_quantity(right):
-        left, right = left - right, 0.0
+        left = left - right
+        right = 0.0
     bound = scalars.formula(right if isinstance(right, ufl.core.expr.Expr) else float(right))
     if not abs(value_of(bound)) < float("inf"):
         raise InputError(f"{where}: the bound of a limit must be finite, not {value_of(bound)}")

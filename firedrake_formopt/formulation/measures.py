@@ -30,7 +30,8 @@ def with_tags(form: ufl.Form) -> ufl.Form:
     """The form with tags for the names in its measures. Firedrake would integrate over an unknown tag to zero."""
 
     def tagged(integral: ufl.Integral) -> ufl.Integral:
-        mesh, where = integral.ufl_domain(), integral.subdomain_id()
+        mesh = integral.ufl_domain()
+        where = integral.subdomain_id()
         if where == "everywhere" or (where, integral.integral_type()) == ("on_boundary", "exterior_facet"):
             return integral.reconstruct(subdomain_id="everywhere")
         find = {"cell": region_tag, "exterior_facet": outer_boundary}.get(integral.integral_type(), inner_tag)
@@ -45,7 +46,9 @@ def _tagged(integral: ufl.Integral) -> ufl.Integral:
 
     The same holds for `dS`.
     """
-    mesh, kind, plain = integral.ufl_domain(), integral.integral_type(), integral.subdomain_id() == "everywhere"
+    mesh = integral.ufl_domain()
+    kind = integral.integral_type()
+    plain = integral.subdomain_id() == "everywhere"
     if plain and kind == "exterior_facet" and anywhere(mesh.comm, mesh.exterior_facets.set.size):  # a torus has none
         return integral.reconstruct(subdomain_id=whole_boundary(mesh))
     if plain and kind == "interior_facet" and inner_tags_of(mesh):
@@ -59,7 +62,9 @@ def _masked(integral: ufl.Integral) -> ufl.Integral:
     It applies one integral's `subdomain_data` to all of a form, and integrates a plain `dx` twice over cells that lie
     in two of the form's regions.
     """
-    mesh, data, tags = integral.ufl_domain(), integral.subdomain_data(), integral.subdomain_id()
+    mesh = integral.ufl_domain()
+    data = integral.subdomain_data()
+    tags = integral.subdomain_id()
     if data is not None:
         if integral.integral_type() != "cell" or tags != "everywhere" or not isinstance(data, fd.op2.Subset):
             raise InputError("subdomain_data must be a SubDomainData, in a dx without a tag")

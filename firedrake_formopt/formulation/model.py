@@ -2,12 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
+import numpy as np
 import ufl
 
+from ..algebra.forms import Expr, Symbolic
+from ..geometry.boundaries import Where
 from ..geometry.domain import scales
+from ..geometry.pointwise import FunctionOfX
+from .eigenproblems import Eigenproblem
+from .quantities import Equality
+from .transient import Transient
 from .velocity_form import velocity_form
 
 
@@ -23,6 +30,14 @@ class AtLeast:
     """A lower bound: around a constraint's form it means C ≥ 1, and around a shipped model's target "no less"."""
 
     value: Any
+
+
+# What a model's methods return. Their docstrings have the details.
+EquationTuple: TypeAlias = tuple[Any, ...]  # a form and its conditions, and perhaps a Jacobian, an unknown and a guess
+StatedEquation: TypeAlias = EquationTuple | Eigenproblem | Transient
+StatedConstraint: TypeAlias = Symbolic | Equality | AtMost | AtLeast
+PerFunctional: TypeAlias = tuple[Expr | None, Sequence[Expr | None]]  # for the cost, and for each constraint
+StatedTensors: TypeAlias = tuple[PerFunctional, ...]  # S0, S1 and perhaps S2
 
 
 class Model:
@@ -41,14 +56,14 @@ class Model:
     """Whether a problem without a start begins solid, if its method can open holes."""
     two_phases: bool = False
     """Whether φ > 0 is a real material and no void. A fitted mesh then has both, with the interface as inner facets."""
-    notches: Any = None
+    notches: FunctionOfX | None = None
     """A function of x, positive in holes that open with the first ones of a solid start, as at sharp inner corners."""
-    solid_vertices: Any = None
+    solid_vertices: np.ndarray | None = None
     """True for those of this rank's own vertices at which the model needs material, such as under a point load."""
-    marked_points: Mapping[str, Any] = {}
+    marked_points: Mapping[str, np.ndarray] = {}
     """Rows of coordinates that pictures mark as "supports" or "loads", beside the boundaries that the forms tell."""
 
-    def pde(self, phi: fd.Function) -> Sequence[Any]:
+    def pde(self, phi: fd.Function) -> Sequence[StatedEquation]:
         """`[(form, bcs), ...]`, each form a residual in trial and test function.
 
         `(form, bcs, u)` puts the solution into the Function `u`, which later entries may use, in Dirichlet data too.
@@ -57,25 +72,25 @@ class Model:
         """
         raise NotImplementedError
 
-    def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> Sequence[tuple[Any, ...]] | None:
+    def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> Sequence[EquationTuple] | None:
         """The equations for the `P` of `derivative`, written as in `pde`; `[]` if it needs none.
 
         Without this method, P[k] is derived from the Lagrangian J + Σ F_k(u_k; p_k).
         """
         return None
 
-    def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> Any:
+    def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> Symbolic:
         """The 0-form or quantity to minimize."""
         raise NotImplementedError
 
-    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> Sequence[Any]:
+    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> Sequence[StatedConstraint]:
         """Limits on quantities, as `fo.integral(form) <= b`, with `>=` or `==`.
 
         A plain 0-form or quantity means C = 1, unless it is wrapped in `AtMost` or `AtLeast`.
         """
         return []
 
-    def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
+    def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors | None:
         """`(S0_J, [S0_C, ...]), (S1_J, [S1_C, ...])`, with dJ(θ) = ∫ S0·θ + S1:Dθ.
 
         A fourth-order equation adds `(S2_J, [S2_C, ...])`, for the term Σ S2_ijk ∂²θ_i/∂x_j∂x_k.
@@ -83,14 +98,18 @@ class Model:
         """
         return None
 
-    def boundary_derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
+    def boundary_derivative(
+        self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]
+    ) -> Mapping[Any, StatedTensors] | None:
         """For a moving mesh: a dict from parts of the boundary to tensors as `derivative` returns them.
 
         They are integrated over their part, and replace the automatic derivative of all integrals over it.
         """
         return None
 
-    def topological_derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
+    def topological_derivative(
+        self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]
+    ) -> PerFunctional | None:
         """`D_J, [D_C, ...]`: each functional's change per unit volume of a small ball whose phase is flipped.
 
         Each is a scalar expression that holds in both phases, or `None`. `P` is as for `derivative`. Only the
@@ -98,7 +117,7 @@ class Model:
         """
         return None
 
-    def bilinear_form(self, th: ufl.Argument, xi: ufl.Argument) -> tuple[ufl.Form, Any]:
+    def bilinear_form(self, th: ufl.Argument, xi: ufl.Argument) -> tuple[ufl.Form, "bool | Where"]:
         """`(B, held)` for the velocity equation B(θ, ξ) = −dJ(ξ).
 
         `held` is True if θ vanishes on the boundary, False if it may slide, or the parts on which it vanishes.

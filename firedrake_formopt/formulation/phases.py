@@ -1,7 +1,6 @@
 """Forms that ask for the phase with a plain `conditional(phi < 0, ...)`."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -9,24 +8,26 @@ from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..algebra import forms
+from ..algebra.forms import Expr, Symbolic
 from ..algebra.internals import reconstructed
 from ..levelset.field import LevelSet, indicator
 
 
-def _is_zero(operand: Any) -> bool:
+def _is_zero(operand: Expr) -> bool:
     return isinstance(operand, classes.Zero) or (isinstance(operand, fd.Constant) and not operand.dat.data_ro.any())
 
 
-def _tests(expr: Any, phi: LevelSet) -> Iterator[tuple[Any, bool]]:
+def _tests(expr: Expr, phi: LevelSet) -> Iterator[tuple[Expr, bool]]:
     """The comparisons of φ with zero, and whether each holds in the material."""
     for node in unique_pre_traversal(expr):
         if isinstance(node, classes.LT | classes.LE | classes.GT | classes.GE):
-            (a, b), less = node.ufl_operands, isinstance(node, classes.LT | classes.LE)
+            a, b = node.ufl_operands
+            less = isinstance(node, classes.LT | classes.LE)
             if (a is phi and _is_zero(b)) or (b is phi and _is_zero(a)):
                 yield node, less == (a is phi)
 
 
-def blended(given: Any, phi: LevelSet) -> Any:
+def blended(given: Symbolic, phi: LevelSet) -> Symbolic:
     """An expression, or the cell integrals of a form, as χ · (its value in the material) + (1 − χ) · (that outside).
 
     With χ the volume fraction, that integrates a cut cell as `fo.indicator` does, and is continuous in φ.
@@ -45,16 +46,16 @@ def blended(given: Any, phi: LevelSet) -> Any:
 class _Decided:
     """Rebuilds an expression for one phase."""
 
-    def __init__(self, tests: dict[Any, bool], phase: bool) -> None:
+    def __init__(self, tests: dict[Expr, bool], phase: bool) -> None:
         self._holds = {test: inside == phase for test, inside in tests.items()}
-        self._known: dict[int, Any] = {}
+        self._known: dict[int, Expr] = {}
 
-    def __call__(self, node: Any) -> Any:
+    def __call__(self, node: Expr) -> Expr:
         if id(node) not in self._known:
             self._known[id(node)] = self._rebuilt(node)
         return self._known[id(node)]
 
-    def _rebuilt(self, node: Any) -> Any:
+    def _rebuilt(self, node: Expr) -> Expr:
         if isinstance(node, classes.Conditional) and node.ufl_operands[0] in self._holds:
             return self(node.ufl_operands[1 if self._holds[node.ufl_operands[0]] else 2])
         if isinstance(node, classes.Condition) and node in self._holds:  # within And, Or or Not
@@ -76,7 +77,7 @@ def jumps_in(form: ufl.Form, phi: LevelSet) -> bool:
     )
 
 
-def _is_clamp(node: Any, form: ufl.Form, phi: LevelSet) -> bool:
+def _is_clamp(node: Expr, form: ufl.Form, phi: LevelSet) -> bool:
     """A smoothed step may hold such a switch for its flat ends."""
     return any(
         isinstance(outer, classes.Conditional)

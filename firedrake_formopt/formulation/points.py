@@ -1,7 +1,6 @@
 """A value at a point as a 0-form, which all that differentiates forms then understands."""
 
 import math
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -9,6 +8,7 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..algebra.forms import Expr
 from ..errors import InputError
 from ..geometry.periodic import corners
 from ..parallel.collective import largest, total
@@ -17,7 +17,7 @@ _SINGULAR = (classes.MathFunction, classes.Division, classes.Power, classes.Abs)
 _SCALAR = (*_SINGULAR, classes.Sum, classes.Product, classes.MinValue, classes.MaxValue)
 
 
-def is_outer(node: Any) -> bool:
+def is_outer(node: Expr) -> bool:
     """Whether an operation is better applied to its operands' values: away from the point it may not be finite."""
     plain = isinstance(node, _SCALAR) and not any(o.ufl_shape or o.ufl_free_indices for o in node.ufl_operands)
     return plain and any(isinstance(inner, _SINGULAR) for inner in unique_pre_traversal(node))
@@ -44,23 +44,27 @@ def point_form(expression: ufl.core.expr.Expr, point: tuple[float, ...], shares:
     As the mesh moves, x does and x₀ does not, so the shape derivative is that of a point that stays put.
     """
     mesh = shares.function_space().mesh()
-    x, place = fd.SpatialCoordinate(mesh), fd.Constant(point)
+    x = fd.SpatialCoordinate(mesh)
+    place = fd.Constant(point)
     expression = ufl.algorithms.expand_derivatives(expression)
     values = {x: place}
     for node in unique_pre_traversal(expression):
         if isinstance(node, classes.GeometricFacetQuantity | classes.Restricted):
             raise InputError(f"fo.at cannot take {type(node).__name__}, which has values on facets only")
-        field, order = node, 0
+        field = node
+        order = 0
         while isinstance(field, classes.Grad):
-            field, order = field.ufl_operands[0], order + 1
+            field = field.ufl_operands[0]
+            order = order + 1
         if isinstance(field, ufl.Coefficient):
             values[node] = _continued(node, place - x, field.ufl_element().embedded_superdegree - order)
     volume = abs(ufl.JacobianDeterminant(mesh)) / math.factorial(len(point))
     return shares / volume * ufl.replace(expression, values) * fd.dx(domain=mesh, degree=0)
 
 
-def _continued(field: Any, step: Any, degree: int) -> ufl.core.expr.Expr:
-    result, derivative = field, field
+def _continued(field: Expr, step: Expr, degree: int) -> ufl.core.expr.Expr:
+    result = field
+    derivative = field
     for k in range(1, degree + 1):
         term = derivative = ufl.grad(derivative)
         for _ in range(k):

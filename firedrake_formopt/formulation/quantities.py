@@ -10,8 +10,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
 from ..algebra import forms
+from ..algebra.forms import Expr, Symbolic
 from ..errors import InputError, number
 
 
@@ -76,8 +78,8 @@ class Quantity(fd.Constant):
 class Equality:
     """`q == b`. As a truth value, which UFL asks for, it says whether the two are one object."""
 
-    left: Any
-    right: Any
+    left: Expr
+    right: Expr
 
     def __bool__(self) -> bool:
         return self.left is self.right
@@ -92,13 +94,15 @@ class Formula(Quantity):
 class Integral(Quantity):
     def __init__(self, form: ufl.Form, name: str) -> None:
         super().__init__()
-        self.form, self.name = form, name
+        self.form = form
+        self.name = name
 
 
 class PointValue(Quantity):
     def __init__(self, expression: ufl.core.expr.Expr, point: tuple[float, ...]) -> None:
         super().__init__()
-        self.expression, self.point = expression, point
+        self.expression = expression
+        self.point = point
 
 
 class Eigenvalue(Quantity):
@@ -112,16 +116,19 @@ class Tracked(Quantity):
         self, expression: ufl.core.expr.Expr, actual: Callable[[], float], memory: float, slack: float
     ) -> None:
         super().__init__()
-        self.expression, self.actual, self.memory, self.slack = expression, actual, memory, slack
+        self.expression = expression
+        self.actual = actual
+        self.memory = memory
+        self.slack = slack
 
 
-def _inlined(value: Any) -> ufl.core.expr.Expr:
+def _inlined(value: Expr | float) -> ufl.core.expr.Expr:
     if isinstance(value, Formula):
         return value.expression
     return ufl.as_ufl(float(value) if isinstance(value, np.generic) else value)
 
 
-def is_formula(value: Any) -> bool:
+def is_formula(value: object) -> bool:
     """Whether this is one number for the whole domain: a scalar of numbers, constants and quantities."""
     if not isinstance(value, ufl.core.expr.Expr):
         return isinstance(value, Real) and not isinstance(value, bool)
@@ -130,12 +137,12 @@ def is_formula(value: Any) -> bool:
     return not ufl.domain.extract_domains(value)
 
 
-def quantities_in(given: Any) -> list[Quantity]:
+def quantities_in(given: Symbolic) -> list[Quantity]:
     """Those that stand in a form or expression itself, in the order in which they were made."""
     return sorted((item for item in forms.inputs(given) if isinstance(item, Quantity)), key=Quantity.count)
 
 
-def is_quantity(value: Any) -> bool:
+def is_quantity(value: object) -> bool:
     """UFL's functions of a quantity, such as its `sqrt`, count too."""
     return isinstance(value, ufl.core.expr.Expr) and is_formula(value) and bool(quantities_in(value))
 
@@ -158,7 +165,7 @@ def integral(form: ufl.Form) -> Quantity:
     return Integral(form, f"the integral in {_users_line()}")
 
 
-def at(expression: Any, point: Any) -> Any:
+def at(expression: Expr, point: ArrayLike) -> Expr:
     """The value of an expression at a point that stays put in space. A vector or tensor gives one of quantities.
 
     Where the expression jumps at the point, as a gradient does at a vertex, the cells around it count equally.
@@ -178,7 +185,9 @@ def at(expression: Any, point: Any) -> Any:
     return PointValue(given, tuple(place.tolist()))
 
 
-def tracked(quantity: Any, actual: Callable[[], float], *, memory: float = 0.0, slack: float = 0.0) -> Quantity:
+def tracked(
+    quantity: Expr | float, actual: Callable[[], float], *, memory: float = 0.0, slack: float = 0.0
+) -> Quantity:
     """A smooth quantity, rescaled so that it follows one that has no derivative, as a p-norm may follow a peak.
 
     The factor is fixed while a step is sought. At each accepted design it becomes `actual()` over the quantity, or with
@@ -188,5 +197,6 @@ def tracked(quantity: Any, actual: Callable[[], float], *, memory: float = 0.0, 
     quantity = integral(quantity) if isinstance(quantity, ufl.Form) else quantity
     if not is_quantity(quantity) or not callable(actual) or isinstance(actual, ufl.core.expr.Expr):
         raise InputError("fo.tracked takes a quantity, and a function without arguments that gives its actual value")
-    memory, slack = number("memory", memory, least=0, below=1), number("slack", slack, least=0)
+    memory = number("memory", memory, least=0, below=1)
+    slack = number("slack", slack, least=0)
     return Tracked(_inlined(quantity), actual, memory, slack)

@@ -11,6 +11,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from ..algebra import forms
+from ..algebra.forms import Input, Rewrite, Symbolic
 from ..algebra.internals import reconstructed
 from ..errors import InputError
 from . import quantities
@@ -29,10 +30,10 @@ class Scalar:
     form: ufl.Form
     name: str
 
-    def inputs(self) -> list[Any]:
+    def inputs(self) -> list[Input]:
         return forms.inputs(self.form)
 
-    def mapped(self, change: Callable[[Any], Any]) -> "Scalar":
+    def mapped(self, change: Rewrite) -> "Scalar":
         return replace(self, form=change(self.form))
 
 
@@ -56,7 +57,7 @@ class OverTime(Scalar):
 
     state: fd.Function
 
-    def inputs(self) -> list[Any]:
+    def inputs(self) -> list[Input]:
         return [*forms.inputs(self.form), self.state]
 
 
@@ -71,10 +72,10 @@ class Rayleigh(Scalar):
     def stationary(self) -> ufl.Form:
         return forms.add([self.form, -self.symbol * self.mass])
 
-    def inputs(self) -> list[Any]:
+    def inputs(self) -> list[Input]:
         return [*forms.inputs(self.form), *forms.inputs(self.mass)]
 
-    def mapped(self, change: Callable[[Any], Any]) -> "Scalar":
+    def mapped(self, change: Rewrite) -> "Scalar":
         return replace(self, form=change(self.form), mass=change(self.mass))
 
 
@@ -90,7 +91,7 @@ class Level(Scalar):
     width: fd.Constant
     offset: fd.Constant
 
-    def inputs(self) -> list[Any]:
+    def inputs(self) -> list[Input]:
         return list(self.values)
 
     def smooth(self) -> tuple[float, np.ndarray]:
@@ -118,11 +119,13 @@ class Scalars:
     def __init__(
         self,
         mesh: fd.MeshGeometry,
-        rewrite: Callable[[Any], Any],
+        rewrite: Rewrite,
         read: Callable[[ufl.Form], ufl.Form],
         clusters: bool = False,
     ) -> None:
-        self._mesh, self._rewrite, self._read = mesh, rewrite, read
+        self._mesh = mesh
+        self._rewrite = rewrite
+        self._read = read
         self.all: list[Scalar] = []
         self.scales: list[Scale] = []
         self._known: dict[quantities.Quantity, ufl.core.expr.Expr] = {}
@@ -132,7 +135,7 @@ class Scalars:
         self._shares: dict[tuple[float, ...], fd.Function] = {}
         self._transients: list[tuple[fd.Function, TimeSteps]] = []
 
-    def resolved(self, given: Any) -> Any:
+    def resolved(self, given: Symbolic) -> Symbolic:
         """A form or expression with our constants in place of the model's quantities."""
         if isinstance(given, ufl.Form) and any(isinstance(item, StepFactor) for item in forms.inputs(given)):
             raise InputError("outside `derivative`, fo.over_time takes a whole form: write fo.over_time(f*dx)")
@@ -152,7 +155,8 @@ class Scalars:
         """Returns the constants for its modes' eigenvalues."""
         values = tuple(fd.Constant(0.0) for _ in spectrum.modes)
         for k, (value, u) in enumerate(zip(values, spectrum.modes, strict=True)):
-            a, m = on_mode(spectrum.a, u), on_mode(spectrum.m, u)
+            a = on_mode(spectrum.a, u)
+            m = on_mode(spectrum.m, u)
             self._eigenvalues[u] = self._add(Rayleigh(value, a, f"the eigenvalue of mode {k}", u, m))
         for k in range(spectrum.count if self._clusters else 0):
             symbol, width, offset = (fd.Constant(0.0) for _ in range(3))
@@ -214,18 +218,19 @@ class Scalars:
             stages[max((k + 1 for k, u in enumerate(states) if id(u) in used), default=0)].append(scalar)
         return stages
 
-    def within(self, *given: Any) -> list[Scalar]:
+    def within(self, *given: Symbolic) -> list[Scalar]:
         """Those that some forms or expressions use, directly or through others."""
         if not self.all:
             return []
-        used, found = {id(item) for each in given for item in forms.inputs(each)}, []
+        used = {id(item) for each in given for item in forms.inputs(each)}
+        found = []
         for scalar in reversed(self.all):
             if id(scalar.symbol) in used:
                 found.append(scalar)
                 used.update(map(id, scalar.inputs()))
         return found[::-1]
 
-    def inputs(self, *given: Any) -> list[Any]:
+    def inputs(self, *given: Symbolic) -> list[Input]:
         """The functions and constants of some forms or expressions, and of the scalars within them."""
         lists = (*map(forms.inputs, given), *(scalar.inputs() for scalar in self.within(*given)))
         return [item for each in lists for item in each]
@@ -233,7 +238,7 @@ class Scalars:
     def constants(self) -> Iterable[fd.Constant]:
         return (*(scalar.symbol for scalar in self.all), *(scale.factor for scale in self.scales))
 
-    def mapped(self, change: Callable[[Any], Any]) -> "Scalars":
+    def mapped(self, change: Rewrite) -> "Scalars":
         """The same constants, with their values from changed forms."""
         twin = copy.copy(self)
         twin.all = [scalar.mapped(change) for scalar in self.all]

@@ -1,12 +1,12 @@
 """Other spellings of x and of the states, which UFL would take for fields that depend on nothing."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from ..algebra.forms import Expr, Symbolic
 from ..errors import InputError
 
 
@@ -45,7 +45,7 @@ def aliases(field: fd.Function, symbol: ufl.core.expr.Expr) -> Iterator[tuple[fd
         yield field, symbol
 
 
-def respelled(expr: Any, mesh: fd.MeshGeometry | None, states: Sequence[fd.Function] = ()) -> Any:
+def respelled(expr: Expr, mesh: fd.MeshGeometry | None, states: Sequence[fd.Function] = ()) -> Symbolic:
     """A form or expression with `SpatialCoordinate` for `mesh.coordinates`, and `split(u)[k]` for `u.sub(k)`.
 
     Without a mesh, x stays as it is written.

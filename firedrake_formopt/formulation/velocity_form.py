@@ -8,18 +8,19 @@ import firedrake as fd
 import ufl
 from firedrake import dot, grad, inner
 
+from ..algebra.forms import Expr
 from ..errors import number
 
 BilinearForm = Callable[[ufl.Argument, ufl.Argument], tuple[ufl.Form, Any]]
 
 
-def region(*conditions: Any) -> ufl.core.expr.Expr:
+def region(*conditions: Expr) -> ufl.core.expr.Expr:
     """The indicator of the set on which all the UFL conditions hold, as `region(x[0] > 1.9, x[1] < 0.5)`."""
     return fd.conditional(functools.reduce(ufl.And, conditions), 1.0, 0.0)
 
 
 def velocity_form(
-    *, mass: float = 0.0, wall: float | None = 1e4, frozen: Sequence[Any] = (), penalty: float = 1e4
+    *, mass: float = 0.0, wall: float | None = 1e4, frozen: Sequence[Expr] = (), penalty: float = 1e4
 ) -> BilinearForm:
     """The paper's family of forms, as a function that stands in for a model's `bilinear_form`:
 

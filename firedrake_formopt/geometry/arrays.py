@@ -3,13 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..algebra.batches import batches
 from ..errors import InputError
 from .source import Source
+
+if TYPE_CHECKING:
+    from scipy.spatial import cKDTree
 
 
 @dataclass
@@ -79,7 +82,8 @@ class MeshArrays:
         def kept(groups: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
             return {tag: numbers[rows][(numbers[rows] >= 0).all(axis=1)] for tag, rows in groups.items()}
 
-        facets, inner = kept(self.facets), kept(self.inner_facets)
+        facets = kept(self.facets)
+        inner = kept(self.inner_facets)
         twins = None if self.twins is None else kept({0: self.twins})[0]
         return replace(self, points=points, cells=numbers[self.cells], facets=facets, inner_facets=inner, twins=twins)
 
@@ -102,29 +106,36 @@ class MeshArrays:
         return np.einsum("nk,nk...->n...", weights / weights.sum(axis=1, keepdims=True), values[self.cells[cells]])
 
 
-def locate(centres: Any, corners: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def locate(
+    centres: "cKDTree", corners: Callable[[np.ndarray], np.ndarray], at: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """For each point the cell that holds it, or misses it least, and the barycentric coordinates in that cell.
 
     `centres` is the `search_tree` of the cells' centres, and `corners` gives the corners of chosen cells.
     """
-    cells, result, depth = np.zeros(len(at), int), np.zeros((len(at), at.shape[1] + 1)), np.full(len(at), -np.inf)
+    cells = np.zeros(len(at), int)
+    result = np.zeros((len(at), at.shape[1] + 1))
+    depth = np.full(len(at), -np.inf)
     for first, last in ((1, 3), (4, 12), (13, 48)):
         points = np.flatnonzero(depth < -1e-12)
         if not (ranks := list(range(first, min(last, centres.n) + 1))) or not len(points):
             break
         for candidates in centres.query(at[points], k=ranks)[1].T:
             sought = depth[points] < -1e-12
-            open_, tried = points[sought], candidates[sought]
+            open_ = points[sought]
+            tried = candidates[sought]
             x = corners(tried)
             rest = np.linalg.solve((x[:, 1:] - x[:, :1]).transpose(0, 2, 1), (at[open_] - x[:, 0])[..., None])[..., 0]
             weights = np.column_stack([1 - rest.sum(axis=1), rest])
             better = weights.min(axis=1) > depth[open_]
             found = open_[better]
-            cells[found], result[found], depth[found] = tried[better], weights[better], weights[better].min(axis=1)
+            cells[found] = tried[better]
+            result[found] = weights[better]
+            depth[found] = weights[better].min(axis=1)
     return cells, result
 
 
-def search_tree(points: np.ndarray) -> Any:
+def search_tree(points: np.ndarray) -> "cKDTree":
     """For nearest neighbours. Firedrake's kernels flush subnormal numbers to zero, and SciPy's default tree then
     never ends where a median is exactly 0, as on a side of the domain."""
     from scipy.spatial import cKDTree  # slow to import, and gmsh's process does without
@@ -141,7 +152,8 @@ def distinct_rows(rows: np.ndarray, tolerance: float, most: int) -> np.ndarray:
 
 
 def signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    result, axes = np.empty(len(cells)), np.ascontiguousarray(points.T)
+    result = np.empty(len(cells))
+    axes = np.ascontiguousarray(points.T)
     for part in batches(len(cells)):
         first, *others = (axes.take(corner, axis=1) for corner in cells[part].T)
         a, b, *c = (corner - first for corner in others)
@@ -162,7 +174,8 @@ def sorted_rows(rows: np.ndarray) -> np.ndarray:
 
 def row_ids(rows: np.ndarray) -> np.ndarray:
     """A number for each row, equal for rows that hold the same vertices in any order."""
-    base, ids = int(rows.max(initial=0)) + 1, np.zeros(len(rows), dtype=np.int64)
+    base = int(rows.max(initial=0)) + 1
+    ids = np.zeros(len(rows), dtype=np.int64)
     if rows.min(initial=0) >= 0 and base ** rows.shape[1] < 2**63:  # one key sorts several times as fast
         for part in batches(len(rows)):
             ids[part] = np.sort(rows[part], axis=1) @ base ** np.arange(rows.shape[1])

@@ -1,7 +1,7 @@
 """Parts of the boundary, addressed by name, number or a predicate on x."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -21,7 +21,7 @@ WHOLE = 999_999_999  # the tag of the whole boundary, which users do not see
 INSIDE = WHOLE - 1  # and that of all inner facets
 _MADE = 1_000_000  # our tags lie above this, so that a mistyped number never meets one
 _NO_FACET = "no boundary facet has all its vertices where the predicate holds"
-Where: TypeAlias = "str | int | Callable[[np.ndarray], Any] | Iterable[Where]"
+Where: TypeAlias = "str | int | FunctionOfX | Iterable[Where]"
 
 
 def boundary(mesh: fd.MeshGeometry, where: Where) -> int:
@@ -30,7 +30,8 @@ def boundary(mesh: fd.MeshGeometry, where: Where) -> int:
     `where` is a name, a number, "on_boundary", a list of parts, or a predicate on x, which selects the boundary facets
     all of whose vertices satisfy it. A predicate or a list gets a new tag.
     """
-    mesh, parts = mesh.unique(), _flat(where)  # a mixed space has a sequence of meshes
+    mesh = mesh.unique()  # a mixed space has a sequence of meshes
+    parts = _flat(where)
     if len(parts) == 1 and _is_tag(parts[0]):
         return _known_tag(mesh, parts[0])
     chosen = [np.arange(0)]
@@ -93,7 +94,8 @@ def _one_of(where: str | int, tags: list[int], names: dict[str, int], kind: str,
         return tags[tags.index(tag)]
     hint = suggestion(where, names) if isinstance(where, str) else ""
     listed = ", ".join(_named(tag, names) for tag in tags) or "none"
-    raise InputError(f"unknown {kind} {where!r}{f' in {measure}(...)' * bool(measure)}.{hint} Valid here: {listed}.")
+    place = f" in {measure}(...)" if measure else ""
+    raise InputError(f"unknown {kind} {where!r}{place}.{hint} Valid here: {listed}.")
 
 
 def tag_named(name: str, names: dict[str, int]) -> int | None:
@@ -142,12 +144,13 @@ def _flat(where: Any) -> list[Any]:
     raise InputError(f"a boundary is a name, a number, a predicate on x or a list of them, not {where!r}")
 
 
-def _is_tag(part: Any) -> bool:
+def _is_tag(part: object) -> bool:
     return not callable(part) and part != "on_boundary"
 
 
 def _add_tag(mesh: fd.MeshGeometry, points: np.ndarray, tag: int) -> int:
-    plex, kinds = mesh.topology_dm, [mesh.exterior_facets]
+    plex = mesh.topology_dm
+    kinds = [mesh.exterior_facets]
     if anywhere(mesh.comm, not np.isin(points, mesh.exterior_facets.facets).all()):
         kinds.append(mesh.interior_facets)
     if not plex.hasLabel(LABEL):
@@ -252,7 +255,8 @@ def region_tags_of(mesh: fd.MeshGeometry) -> list[int]:
 
 def _labelled(mesh: fd.MeshGeometry, tag: int) -> np.ndarray:
     """The DMPlex points of this rank's facets with the tag, inner ones too."""
-    points, (first, last) = _points(mesh, tag), mesh.topology_dm.getHeightStratum(1)
+    points = _points(mesh, tag)
+    first, last = mesh.topology_dm.getHeightStratum(1)
     return points[(points >= first) & (points < last)]
 
 

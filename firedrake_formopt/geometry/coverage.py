@@ -20,7 +20,9 @@ def coverage(predicate: FunctionOfX, corners: np.ndarray, holds: np.ndarray, com
     edges = corners[:, 1:] - corners[:, :1]
     normals = edges[:, 0, ::-1] * (1, -1) if dim == 2 else np.cross(edges[:, 0], edges[:, 1]) / 2
     sizes = np.linalg.norm(normals, axis=1)
-    normals, centres, chosen = normals / sizes[:, None], corners.mean(axis=1), holds.all(axis=1)
+    normals = normals / sizes[:, None]
+    centres = corners.mean(axis=1)
+    chosen = holds.all(axis=1)
 
     def inside(points: np.ndarray) -> np.ndarray:
         """The vertices come along for a predicate that looks at all points, as with `x[0].max()`."""

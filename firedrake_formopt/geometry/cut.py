@@ -13,7 +13,8 @@ _NUDGE = 1e-4  # no cut comes closer to a vertex than this share of the edge, so
 
 def oriented(mesh: MeshArrays) -> MeshArrays:
     """The same mesh, with the vertices of each cell in the order that makes its volume positive."""
-    cells, inverted = mesh.cells.copy(), mesh.signed_volumes() < 0
+    cells = mesh.cells.copy()
+    inverted = mesh.signed_volumes() < 0
     cells[inverted, :2] = cells[inverted, 1::-1]
     return replace(mesh, cells=cells)
 
@@ -53,18 +54,25 @@ class Cutter:
 
     def _pieces(self, simplices: np.ndarray, highest: int) -> tuple[np.ndarray, np.ndarray]:
         pairs = np.array(list(itertools.combinations(range(simplices.shape[1]), 2)))
-        origin, pieces, origins, sign = np.arange(len(simplices)), [], [], self.sign
+        origin = np.arange(len(simplices))
+        pieces = []
+        origins = []
+        sign = self.sign
         while True:
-            low, high = sign[simplices].min(axis=1), sign[simplices].max(axis=1)
+            low = sign[simplices].min(axis=1)
+            high = sign[simplices].max(axis=1)
             done = (low * high >= 0) & (high <= highest)
             pieces.append(simplices[done])
             origins.append(origin[done])
-            simplices, origin = simplices[low * high < 0], origin[low * high < 0]
+            simplices = simplices[low * high < 0]
+            origin = origin[low * high < 0]
             if not len(simplices):
                 return np.concatenate(pieces), np.concatenate(origins)
             edges = _cut_edges(simplices, sign, self._size)
-            ends, middle = pairs[edges.argmin(axis=1)], self._size + np.searchsorted(self._keys, edges.min(axis=1))
-            simplices, origin = np.tile(simplices, (2, 1)), np.tile(origin, 2)
+            ends = pairs[edges.argmin(axis=1)]
+            middle = self._size + np.searchsorted(self._keys, edges.min(axis=1))
+            simplices = np.tile(simplices, (2, 1))
+            origin = np.tile(origin, 2)
             simplices[np.arange(len(simplices)), ends.T.ravel()] = np.tile(middle, 2)
 
 
@@ -77,8 +85,11 @@ def interface_name(mesh: MeshArrays) -> tuple[str, int]:
 def cut(mesh: MeshArrays, phi: np.ndarray, values: np.ndarray) -> tuple[MeshArrays, np.ndarray]:
     """`solid_part`, and at its vertices the piecewise linear functions that are the columns of `values`."""
     mesh = oriented(replace(mesh, cells=mesh.cells.astype(np.int64)))
-    size, cutter = len(phi), Cutter(mesh.cells, phi, np.where(phi < 0, -1, 1))
-    points, values, inside = cutter.extended(mesh.points), cutter.extended(values), cutter.inside
+    size = len(phi)
+    cutter = Cutter(mesh.cells, phi, np.where(phi < 0, -1, 1))
+    points = cutter.extended(mesh.points)
+    values = cutter.extended(values)
+    inside = cutter.inside
     cells, origin = inside(mesh.cells)
     part = MeshArrays(
         points,
@@ -91,7 +102,8 @@ def cut(mesh: MeshArrays, phi: np.ndarray, values: np.ndarray) -> tuple[MeshArra
     )
     near = MeshArrays(points, cells[(cells >= size).sum(axis=1) == mesh.dim]).skin()
     name, tag = interface_name(mesh)
-    part.names[name], part.facets[tag] = tag, near[(near >= size).all(axis=1)]
+    part.names[name] = tag
+    part.facets[tag] = near[(near >= size).all(axis=1)]
     used = np.bincount(cells.ravel(), minlength=len(points)) > 0
     return part.renumbered(points[used], np.where(used, np.cumsum(used) - 1, -1)), values[used]
 

@@ -79,7 +79,8 @@ def _spread(
 
     Each rank finds its own edges and facets, which are three quarters of a mesh.
     """
-    Int, order = fd.PETSc.IntType, [1, 0, 2, 3] if dim == 3 else [0, 1, 2]  # DMPlex takes tetrahedra inside out
+    Int = fd.PETSc.IntType
+    order = [1, 0, 2, 3] if dim == 3 else [0, 1, 2]  # DMPlex takes tetrahedra inside out
     cells, points = (arrays.cells, arrays.points) if arrays else (np.zeros((0, dim + 1)), np.zeros((0, dim)))
     plex = fd.PETSc.DMPlex().createFromCellList(
         dim, np.ascontiguousarray(cells[:, order], Int), np.ascontiguousarray(points), interpolate=False, comm=comm
@@ -105,14 +106,16 @@ def _label(
     tagged = [*arrays.facets.items(), *arrays.inner_facets.items()] if arrays else []
 
     def share(mesh: MeshArrays, piece: np.ndarray) -> tuple[list[Any], dict[int, np.ndarray]]:
-        has_cell, has_vertex = np.zeros(len(mesh.cells), bool), np.zeros(len(mesh.points), bool)
+        has_cell = np.zeros(len(mesh.cells), bool)
+        has_vertex = np.zeros(len(mesh.points), bool)
         has_cell[piece] = has_vertex[mesh.cells[piece]] = True
         near = [np.flatnonzero(has_vertex[rows].all(axis=1)) for _, rows in tagged]
         facets = [(tag, k, rows[k] + len(mesh.cells)) for (tag, rows), k in zip(tagged, near, strict=True)]
         return facets, {tag: members[has_cell[members]] for tag, members in mesh.regions.items()}
 
     facets, regions = comm.scatter([share(arrays, piece) for piece in pieces] if arrays else None)
-    order, found = np.argsort(origin), []
+    order = np.argsort(origin)
+    found = []
     plex.createLabel(boundaries.LABEL)
     plex.createLabel("Cell Sets")
     for tag, numbers, rows in facets:
@@ -138,7 +141,8 @@ def _label(
 def gather_values(field: fd.Function) -> np.ndarray:
     """All nodal values on rank 0, in the order of `gather_mesh`; none on other ranks."""
     values = field.dat.data_ro
-    values, element = np.concatenate(field.comm.gather(values) or [values[:0]]), field.ufl_element()
+    values = np.concatenate(field.comm.gather(values) or [values[:0]])
+    element = field.ufl_element()
     if is_periodic(mesh := field.function_space().mesh()) and (element.family(), element.degree()) == ("Lagrange", 1):
         return values[unrolled(mesh).vertices]
     return values
@@ -149,15 +153,20 @@ def gather_mesh(mesh: fd.MeshGeometry) -> MeshArrays:
     space = mesh.coordinates.function_space()
     if is_periodic(mesh):
         survey(mesh)
-        numbers, points, twins = (opened := unrolled(mesh)).numbers, opened.points, opened.twins
+        numbers = (opened := unrolled(mesh)).numbers
+        points = opened.points
+        twins = opened.twins
     else:
-        numbers, points, twins = space.dof_dset.lgmap.block_indices, gather_values(mesh.coordinates), None
+        numbers = space.dof_dset.lgmap.block_indices
+        points = gather_values(mesh.coordinates)
+        twins = None
 
     def collect(nodes: np.ndarray) -> np.ndarray:
         return np.concatenate(mesh.comm.gather(numbers[nodes]) or [nodes[:0]])
 
     cells = collect(space.cell_node_map().values)
-    sides, owned = boundaries.facet_nodes(mesh), mesh.exterior_facets.set.size
+    sides = boundaries.facet_nodes(mesh)
+    owned = mesh.exterior_facets.set.size
     facets = {}
     for tag in boundaries.tags_of(mesh):
         chosen = boundaries.facets_with(mesh, tag)
@@ -168,7 +177,8 @@ def gather_mesh(mesh: fd.MeshGeometry) -> MeshArrays:
         chosen = mesh.cell_subset(tag).indices
         regions[tag] = np.concatenate(mesh.comm.gather(first + chosen[chosen < mesh.cell_set.size]) or [chosen[:0]])
     inner = {tag: collect(rows) for tag, rows in _inner_facets(mesh).items()}
-    names, region_names = dict(boundaries.names_of(mesh)), dict(region_names_of(mesh))
+    names = dict(boundaries.names_of(mesh))
+    region_names = dict(region_names_of(mesh))
     return MeshArrays(points, cells, facets, names, regions, inner, region_names, twins, source_of(mesh))
 
 
@@ -184,7 +194,8 @@ def _inner_facets(mesh: fd.MeshGeometry) -> dict[int, np.ndarray]:
     tagged.pop(boundaries.INSIDE, None)
     if not (tags := sorted(set(mesh.comm.allreduce(list(tagged))))):
         return {}
-    facets, corners = mesh.interior_facets, mesh.topological_dimension + 1
+    facets = mesh.interior_facets
+    corners = mesh.topological_dimension + 1
     cells = mesh.coordinates.interior_facet_node_map().values[:, :corners]
     opposite = facets.local_facet_dat.data_ro.reshape(-1, 2)[:, :1]
     sides = cells[np.arange(corners) != opposite].reshape(-1, corners - 1)

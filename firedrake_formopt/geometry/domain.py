@@ -1,7 +1,6 @@
 """What a mesh must be like, and its scales."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +11,7 @@ from .arrays import regular_volume, signed_volumes
 from .source import Source
 
 
-def require_simplices(mesh: Any) -> None:
+def require_simplices(mesh: object) -> None:
     if not isinstance(mesh, fd.MeshGeometry):
         raise InputError(f"expected a Firedrake mesh, not {type(mesh).__name__}")
     element = mesh.coordinates.ufl_element()
@@ -57,7 +56,8 @@ class Scales:
 
 def scales(mesh: fd.MeshGeometry) -> Scales:
     require_simplices(mesh)
-    comm, x = mesh.comm, mesh.coordinates.dat.data_ro.T
+    comm = mesh.comm
+    x = mesh.coordinates.dat.data_ro.T
     # Rounded, so that the order of summation on different numbers of ranks does not show.
     volume = float(f"{total(comm, cell_volumes(mesh)):.13e}")
     return Scales(

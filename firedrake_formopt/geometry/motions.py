@@ -17,7 +17,8 @@ def resultant(arms: np.ndarray, forces: np.ndarray) -> np.ndarray:
 
 def forces_for(arms: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The least forces with that resultant, or with the nearest that such points can take."""
-    size, dim = np.abs(arms).max() or 1.0, arms.shape[1]
+    size = np.abs(arms).max() or 1.0
+    dim = arms.shape[1]
     motions = rigid_motions(arms / size).reshape(arms.size, -1)
     return np.linalg.lstsq(motions.T, np.append(wanted[:dim], wanted[dim:] / size), rcond=1e-9)[0].reshape(arms.shape)
 

@@ -54,8 +54,10 @@ def _lattice(mesh: fd.MeshGeometry) -> _Lattice:
 
 
 def _find_lattice(mesh: fd.MeshGeometry) -> _Lattice:
-    x, space = corners(mesh), fd.VectorFunctionSpace(mesh, "CG", 1)
-    nodes, dim = space.cell_node_map().values, mesh.geometric_dimension
+    x = corners(mesh)
+    space = fd.VectorFunctionSpace(mesh, "CG", 1)
+    nodes = space.cell_node_map().values
+    dim = mesh.geometric_dimension
     heights = np.repeat(-x @ np.exp(-np.arange(dim))[:, None], dim, axis=2)
     lowest = _greatest(space, nodes, heights).dat.data_ro_with_halos[nodes] == heights
     places = _greatest(space, nodes, np.where(lowest, x, -np.inf))

@@ -21,7 +21,8 @@ def cell_pieces(mesh: fd.MeshGeometry) -> tuple[int, np.ndarray]:
     known = vars(mesh.topology)
     if "_formopt_pieces" not in known:
         space = fd.FunctionSpace(mesh, "DG", 0)
-        told, owned = fd.Function(space).dat, space.node_set.size
+        told = fd.Function(space).dat
+        owned = space.node_set.size
         count, labels = _components(space.interior_facet_node_map().values, space.node_set.total_size)
         firsts = np.cumsum([0, *mesh.comm.allgather(count)])
         labels = labels + firsts[mesh.comm.rank]
@@ -50,7 +51,8 @@ def node_pieces(space: fd.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     count, pieces = cell_pieces(space.mesh())
     if count == 1:
         return (np.zeros(space.node_set.size, dtype=int),) * 2
-    nodes, ends = space.cell_node_map().values, []
+    nodes = space.cell_node_map().values
+    ends = []
     for values in (count - pieces, pieces + 1):
         marks = fd.Function(space).dat
         data = marks.data_with_halos

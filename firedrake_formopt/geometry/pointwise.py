@@ -22,7 +22,8 @@ def at_points(function: FunctionOfX, points: np.ndarray, comm: MPI.Comm = MPI.CO
     The function first gets all points at once, with x[0] their first coordinates. One that is written for single
     points may take those without complaint, as `norm(x)` does, so the answer is tested on single points.
     """
-    count, spare = len(points), np.concatenate(comm.allgather(points[:_FEW]))
+    count = len(points)
+    spare = np.concatenate(comm.allgather(points[:_FEW]))
     if not len(spare):
         return np.empty(0)
     if count < _FEW:
@@ -62,9 +63,11 @@ def _agrees(function: FunctionOfX, points: np.ndarray, values: np.ndarray, comm:
     The two may differ in a small patch only, so a quick function is tried at many points, in a scattered order.
     All ranks call it equally often, since it may be collective itself.
     """
-    most, deadline = comm.allreduce(len(points), MPI.MAX), time.process_time() + _PATIENCE
+    most = comm.allreduce(len(points), MPI.MAX)
+    deadline = time.process_time() + _PATIENCE
     order = np.resize(np.random.default_rng(0).permutation(len(points)), most)
-    done, verdict = 0, None
+    done = 0
+    verdict = None
     while done < most:
         batch = order[done : 3 * done // 2 + 2]
         done += len(batch)

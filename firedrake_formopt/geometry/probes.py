@@ -40,7 +40,8 @@ class Locator:
     """For a space of linear elements."""
 
     def __init__(self, space: fd.FunctionSpace) -> None:
-        self._comm, self._corners = space.comm, corners(space.mesh())
+        self._comm = space.comm
+        self._corners = corners(space.mesh())
         self._numbers = space.dof_dset.lgmap.indices[space.cell_node_map().values]
         self._centres = self._corners.mean(axis=1)
         self._radii = np.linalg.norm(self._corners - self._centres[:, None], axis=2).max(axis=1)
@@ -55,11 +56,9 @@ class Locator:
         for indices, (found, numbers, shares) in zip(asked, answers, strict=True):
             better = shares.min(axis=1) > depth[indices[found]]
             chosen = indices[found][better]
-            columns[chosen], weights[chosen], depth[chosen] = (
-                numbers[better],
-                shares[better],
-                shares[better].min(axis=1),
-            )
+            columns[chosen] = numbers[better]
+            weights[chosen] = shares[better]
+            depth[chosen] = shares[better].min(axis=1)
         return columns, weights, depth > -BEYOND
 
     def _find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -18,7 +18,8 @@ class Numbering:
     """The vertices and, at degree 2, after them the middles of the edges."""
 
     def __init__(self, points: np.ndarray, cells: np.ndarray, degree: int = 2) -> None:
-        self.degree, self._count = degree, len(points)
+        self.degree = degree
+        self._count = len(points)
         self._keys = np.unique(self._key(faces(cells if degree == 2 else cells[:0], 2)))
         self.points = np.concatenate([points, sum(points[end] for end in np.divmod(self._keys, self._count)) / 2])
 

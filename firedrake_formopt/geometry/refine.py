@@ -32,7 +32,10 @@ def split(mesh: MeshArrays, edges: np.ndarray, shares: np.ndarray) -> MeshArrays
 
     def pieces(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The pieces, and the simplex that each came from."""
-        pairs, origin, done, origins = _pairs(simplices.shape[1]), np.arange(len(simplices)), [], []
+        pairs = _pairs(simplices.shape[1])
+        origin = np.arange(len(simplices))
+        done = []
+        origins = []
         while True:
             own = np.sort(simplices[:, pairs], axis=2).astype(np.int64) @ (len(points), 1)
             turn = by_key[np.searchsorted(keys, own, sorter=by_key)]
@@ -42,8 +45,10 @@ def split(mesh: MeshArrays, edges: np.ndarray, shares: np.ndarray) -> MeshArrays
             origins.append(origin[whole])
             if whole.all():
                 return np.concatenate(done), np.concatenate(origins)
-            ends, middle = pairs[turn[~whole].argmin(axis=1)], len(mesh.points) + turn[~whole].min(axis=1)
-            simplices, origin = np.tile(simplices[~whole], (2, 1)), np.tile(origin[~whole], 2)
+            ends = pairs[turn[~whole].argmin(axis=1)]
+            middle = len(mesh.points) + turn[~whole].min(axis=1)
+            simplices = np.tile(simplices[~whole], (2, 1))
+            origin = np.tile(origin[~whole], 2)
             simplices[np.arange(len(simplices)), ends.T.ravel()] = np.tile(middle, 2)
 
     cells, origin = pieces(mesh.cells)
@@ -76,7 +81,9 @@ def around_spheres(mesh: MeshArrays, centre: np.ndarray, radii: Sequence[float],
         edges = _edges(mesh.cells[np.ptp(side[mesh.cells], axis=1) == 2])
         edges = edges[side[edges].prod(axis=1) < 0]
         a, b = mesh.points[edges.T] - centre
-        square, slope, offset = ((b - a) ** 2).sum(axis=1), (a * (b - a)).sum(axis=1), (a**2).sum(axis=1) - radius**2
+        square = ((b - a) ** 2).sum(axis=1)
+        slope = (a * (b - a)).sum(axis=1)
+        offset = (a**2).sum(axis=1) - radius**2
         mesh = split(mesh, edges, (-slope - np.sign(offset) * np.sqrt(slope**2 - square * offset)) / square)
     return mesh
 

@@ -25,7 +25,8 @@ def rolled(mesh: MeshArrays) -> tuple[MeshArrays, Seams | None]:
     """The mesh with one vertex for each set of twins."""
     if mesh.twins is None or not len(mesh.twins):
         return mesh, None
-    size, moves = len(mesh.points), np.diff(mesh.points[mesh.twins], axis=1)[:, 0]
+    size = len(mesh.points)
+    moves = np.diff(mesh.points[mesh.twins], axis=1)[:, 0]
     graph = coo_array((np.ones(len(mesh.twins)), tuple(mesh.twins.T)), shape=(size, size))
     _, first, numbers = np.unique(
         connected_components(graph, directed=False)[1], return_index=True, return_inverse=True
@@ -80,7 +81,10 @@ def unrolled(mesh: fd.MeshGeometry) -> Unrolled:
 
 
 def _unroll(mesh: fd.MeshGeometry) -> Unrolled:
-    x, places, moves, comm = mesh.coordinates, positions(mesh), shifts(mesh), mesh.comm
+    x = mesh.coordinates
+    places = positions(mesh)
+    moves = shifts(mesh)
+    comm = mesh.comm
     vertex = np.empty(len(x.dat.data_ro_with_halos), dtype=int)
     vertex[x.cell_node_map().values_with_halo] = places.cell_node_map().values_with_halo
     move = search_tree(moves).query(x.dat.data_ro_with_halos - places.dat.data_ro_with_halos[vertex])[1]

@@ -121,7 +121,8 @@ def unpinched(points: np.ndarray, cells: np.ndarray) -> MeshArrays:
     edges = faces(MeshArrays(points, cells).skin(), 2)
     for a, b in distinct(edges[neighbours(edges)[1] > 2]):
         around = np.flatnonzero(np.isin(cells, (a, b)).sum(axis=1) == 2)
-        star, wedges = cells[around], pieces(cells[around])
+        star = cells[around]
+        wedges = pieces(cells[around])
         centres = np.array([points[star[wedges == k]].mean(axis=(0, 1)) for k in range(wedges.max() + 1)])
         halves = [np.where(star == end, len(points) + wedges[:, None], star) for end in (a, b)]
         points = np.concatenate([points, 0.98 * (points[a] + points[b]) / 2 + 0.02 * centres])
@@ -131,7 +132,8 @@ def unpinched(points: np.ndarray, cells: np.ndarray) -> MeshArrays:
 
 def radius_ratios(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """The inscribed ball's radius over the circumscribed one's: 1 for a regular cell, negative if inverted."""
-    volumes, (a, b, *c) = signed_volumes(points, cells), (points[k] - points[cells[:, 0]] for k in cells.T[1:])
+    volumes = signed_volumes(points, cells)
+    a, b, *c = (points[k] - points[cells[:, 0]] for k in cells.T[1:])
     if not c:
         x, y, z = (np.linalg.norm(edge, axis=1) for edge in (a, b, a - b))
         return 16 * volumes * np.abs(volumes) / np.maximum((x + y + z) * x * y * z, 1e-300)
@@ -150,13 +152,17 @@ def angles(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
 def locate(points: np.ndarray, rows: np.ndarray, at: np.ndarray, tries: int = 12) -> tuple[np.ndarray, np.ndarray]:
     """For each place the simplex that holds it, or else a near one, and its barycentric coordinates there."""
     near = search_tree(points[rows].mean(axis=1)).query(at, k=list(range(1, min(tries, len(rows)) + 1)))[1]
-    gradients, least = slopes(points, rows), np.full(len(at), np.inf)
-    found, weights = near[:, 0].copy(), np.zeros((len(at), rows.shape[1]))
+    gradients = slopes(points, rows)
+    least = np.full(len(at), np.inf)
+    found = near[:, 0].copy()
+    weights = np.zeros((len(at), rows.shape[1]))
     for each in near.T:
         shares = np.einsum("nki,ni->nk", gradients[each], at - points[rows[each, 0]])
         shares[:, 0] += 1
         shares = shares.clip(0) / shares.clip(0).sum(axis=1, keepdims=True)
         gaps = np.linalg.norm(np.einsum("nk,nki->ni", shares, points[rows[each]]) - at, axis=1)
         better = gaps < least
-        least[better], found[better], weights[better] = gaps[better], each[better], shares[better]
+        least[better] = gaps[better]
+        found[better] = each[better]
+        weights[better] = shares[better]
     return found, weights

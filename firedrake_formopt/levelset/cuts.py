@@ -27,8 +27,10 @@ class Cuts:
     """A view of φ as it is now. Arrays are over this rank's own vertices, and all of it is collective."""
 
     def __init__(self, phi: LevelSet) -> None:
-        self._phi, (self._cut, self._values) = phi, phi.cut()
-        self._inside, self._nodes = phi.dat.data_ro < 0, phi.cell_node_map().values[self._cut]
+        self._phi = phi
+        self._cut, self._values = phi.cut()
+        self._inside = phi.dat.data_ro < 0
+        self._nodes = phi.cell_node_map().values[self._cut]
         self._shares = phi.cell_volumes[self._cut] / (phi.scales.dim + 1)  # of each corner in its cell
 
     @cached_property

@@ -23,8 +23,10 @@ def redistance(phi: LevelSet, keep_volume: bool = True) -> None:
     """
     if phi.uniform():
         return
-    h, (cut, values) = phi.sizes, phi.cut()
-    nodes, volumes = phi.cell_node_map().values[cut], phi.cell_volumes[cut]
+    h = phi.sizes
+    cut, values = phi.cut()
+    nodes = phi.cell_node_map().values[cut]
+    volumes = phi.cell_volumes[cut]
     facets = interface(values, phi.corners(cut))[0]
     sign = np.where(phi.dat.data_ro < 0, -1.0, 1.0)
     # A stretched cell can be longer than the reach.
@@ -33,7 +35,8 @@ def redistance(phi: LevelSet, keep_volume: bool = True) -> None:
     )
     box = -largest(phi.comm, -h) * (phi.scales.dim == 3)  # in space a cell has many facets, which slow the search
     gaps = distance(phi.points, from_nearby(phi, facets, reach)[0], reach, (1.6 if box else 2.5) * h, box)
-    near, wanted = phi.to_vertices(cut, np.ones(len(cut))) > 0, phi.volume() if keep_volume else 0.0
+    near = phi.to_vertices(cut, np.ones(len(cut))) > 0
+    wanted = phi.volume() if keep_volume else 0.0
     phi.dat.data_wo[:] = sign * gaps.clip(1e-12 * h, np.where(near, reach, REACH * phi.length_scale))
     if not keep_volume:
         return
@@ -69,7 +72,9 @@ def from_nearby(phi: LevelSet, facets: np.ndarray, reach: float, *data: np.ndarr
 
 def shift_to_volume(phi: LevelSet, wanted: float) -> None:
     """Add the constant to φ, of at most two cells, that gives Ω the wanted volume."""
-    shift, low, high = 0.0, -2 * phi.scales.h, 2 * phi.scales.h
+    shift = 0.0
+    low = -2 * phi.scales.h
+    high = 2 * phi.scales.h
     for _ in range(50):
         excess = phi.volume(shift) - wanted
         if abs(excess) <= 1e-11 * phi.scales.volume:
@@ -88,7 +93,8 @@ def distance(
 
     Within `close` several are tried. Farther away one will do, and it is sought among one for each `box`.
     """
-    centres, result = facets.mean(axis=1), np.full(len(points), reach)
+    centres = facets.mean(axis=1)
+    result = np.full(len(points), reach)
     few = _one_in_each_box(centres, box) if box and len(facets) else np.arange(len(facets))
     rough, nearest = search_tree(centres[few]).query(points, distance_upper_bound=reach)
     within = np.flatnonzero(np.isfinite(rough))
@@ -122,7 +128,8 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def _squared(corners: np.ndarray) -> np.ndarray:
     """The distance from the origin. The axes are corner, direction and facet."""
-    sides, squared = np.roll(corners, -1, axis=0) - corners, np.full(corners.shape[2], np.inf)
+    sides = np.roll(corners, -1, axis=0) - corners
+    squared = np.full(corners.shape[2], np.inf)
     for a, along in zip(corners[: 1 if len(corners) == 2 else 3], sides, strict=False):
         foot = a + (-_dot(a, along) / (_dot(along, along) + 1e-300)).clip(0, 1) * along
         squared = np.minimum(squared, _dot(foot, foot))
@@ -130,6 +137,8 @@ def _squared(corners: np.ndarray) -> np.ndarray:
         return squared
     normal = np.cross(sides[0], sides[1], axis=0)
     turned = np.cross(normal, corners[0], axis=0), np.cross(normal, corners[1], axis=0)
-    area, first, second = _dot(normal, normal), _dot(turned[0], sides[0]), _dot(turned[1], sides[1])
+    area = _dot(normal, normal)
+    first = _dot(turned[0], sides[0])
+    second = _dot(turned[1], sides[1])
     above = (first > 0) & (second > 0) & (first + second < area)
     return np.where(above, _dot(corners[0], normal) ** 2 / (area + 1e-300), squared)

@@ -9,11 +9,12 @@ import numpy as np
 import ufl
 from scipy.sparse import csr_array, triu
 
+from ..algebra.forms import Expr
 from ..errors import InputError
 from ..geometry.arrays import regular_volume, search_tree
 from ..geometry.domain import Scales, cell_volumes, scales
 from ..geometry.periodic import corners, is_periodic, positions, shifts, survey
-from ..geometry.pointwise import at_points
+from ..geometry.pointwise import FunctionOfX, at_points
 from ..parallel.collective import anywhere, largest, total
 from .delta import DeltaRule
 from .fractions import densities, fractions
@@ -26,7 +27,7 @@ SCALES_PER_MEMBER = 3  # length scales in the least thickness of a member
 class LevelSet(fd.Function):
     """A piecewise linear function that keeps the cell-wise fields derived from it up to date."""
 
-    def __init__(self, space: Any, val: Any = None, name: str = "phi", **options: Any) -> None:
+    def __init__(self, space: fd.FunctionSpace, val: Any = None, name: str = "phi", **options: Any) -> None:
         super().__init__(space, val, name, **options)
         self.cut_cells = False
         self.thinnest = 0.0
@@ -68,7 +69,8 @@ class LevelSet(fd.Function):
     @cached_property
     def sizes(self) -> np.ndarray:
         """The size of the cells within a few cells of each of this rank's own vertices."""
-        around, dim = self.to_vertices(slice(None), np.ones(len(self.cell_volumes))), self.scales.dim
+        around = self.to_vertices(slice(None), np.ones(len(self.cell_volumes)))
+        dim = self.scales.dim
         volumes = self.to_vertices(slice(None), self.cell_volumes) / around
         for _ in range(4):
             means = self._incidence @ self.with_halo(volumes) / (dim + 1)
@@ -108,7 +110,7 @@ class LevelSet(fd.Function):
         move, index = np.divmod(found % len(images), len(centres))
         return gaps, index, self.points - moves[move]
 
-    def where(self, predicate: Callable[[np.ndarray], Any]) -> np.ndarray:
+    def where(self, predicate: FunctionOfX) -> np.ndarray:
         """Its values at this rank's own vertices. On a periodic side it holds if it does at any image of the vertex."""
         if not is_periodic(self.mesh):
             return at_points(predicate, self.points, self.comm)
@@ -166,7 +168,7 @@ class LevelSet(fd.Function):
             result[cells] = rule(values)
             field.dat.data_wo[field.cell_node_map().values.ravel()] = result.ravel()
 
-    def load(self, source: Any) -> None:
+    def load(self, source: Expr | FunctionOfX) -> None:
         """Take the values of a function of x, a UFL expression or a Firedrake function on the same mesh."""
         if isinstance(source, ufl.core.expr.Expr):
             if source.ufl_shape or any(mesh is not self.mesh for mesh in ufl.domain.extract_domains(source)):

@@ -37,7 +37,8 @@ def densities(values: np.ndarray) -> np.ndarray:
 def slopes_of(rule: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
     """The derivative of `fractions` or `densities` by each vertex value of cells that are cut."""
     order = np.argsort(values, axis=1)
-    ordered, result = np.take_along_axis(values, order, axis=1), np.empty_like(values)
+    ordered = np.take_along_axis(values, order, axis=1)
+    result = np.empty_like(values)
     step = 1e-30 * (ordered[:, -1:] - ordered[:, :1])  # a complex step is exact to rounding
     slopes = _cut_slopes(ordered) if rule is fractions else -_cut_slopes(ordered + 1j * step).imag / step
     np.put_along_axis(result, order, slopes, axis=1)
@@ -46,21 +47,27 @@ def slopes_of(rule: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> n
 
 def _cut_fractions(v: np.ndarray) -> np.ndarray:
     """A lone vertex cuts off a small simplex; two against two cut off a prism, which is three tetrahedra."""
-    result, negative = np.empty(len(v)), _negative(v)
+    result = np.empty(len(v))
+    negative = _negative(v)
     w = v[lone := negative == 1]
     result[lone] = (w[:, :1] / (w[:, :1] - w[:, 1:])).prod(axis=1)
     w = v[lone := negative == v.shape[1] - 1]
     result[lone] = 1 - (w[:, -1:] / (w[:, -1:] - w[:, :-1])).prod(axis=1)
     if v.shape[1] == 4:
         a, b, c, d = v[negative == 2].T
-        ac, ad, bc, bd = a / (a - c), a / (a - d), b / (b - c), b / (b - d)
+        ac = a / (a - c)
+        ad = a / (a - d)
+        bc = b / (b - c)
+        bd = b / (b - d)
         result[negative == 2] = ac * ad + ac * bd * (1 - ad) + bc * bd * (1 - ac)
     return result
 
 
 def _cut_slopes(v: np.ndarray) -> np.ndarray:
     """The derivative of `_cut_fractions`, by way of the shares t = a/(a − b) at which the edges are cut."""
-    result, negative, last = np.empty_like(v), _negative(v), v.shape[1] - 1
+    result = np.empty_like(v)
+    negative = _negative(v)
+    last = v.shape[1] - 1
     for count in range(1, last + 1):
         w = v[chosen := negative == count].T.copy()
         edges = [(i, j) for i in range(count) for j in range(count, last + 1)]
@@ -84,7 +91,8 @@ def interface(values: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.n
     """The segments or triangles of {φ = 0}, and the cell of each. `corners` holds the cells' vertex positions."""
     cut = np.flatnonzero(is_cut(values))
     order = np.argsort(values[cut], axis=1)
-    v, x = values[cut[:, None], order], corners[cut[:, None], order]
+    v = values[cut[:, None], order]
+    x = corners[cut[:, None], order]
     edges = {
         3: {1: [[(0, 1), (0, 2)]], 2: [[(0, 2), (1, 2)]]},
         4: {
@@ -93,10 +101,12 @@ def interface(values: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.n
             2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
         },
     }[values.shape[1]]
-    pieces, cells = [], []
+    pieces = []
+    cells = []
     for negative, facets in edges.items():
         chosen = _negative(v) == negative
-        w, y = v[chosen], x[chosen]
+        w = v[chosen]
+        y = x[chosen]
         for facet in facets:
             i, j = np.transpose(facet)
             pieces.append(y[:, i] + (w[:, i] / (w[:, i] - w[:, j]))[..., None] * (y[:, j] - y[:, i]))

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, number
 from ..geometry.domain import Scales
@@ -37,7 +37,7 @@ class Balls:
         return replace(self, centers=centers, radii=np.tile(self.radii, len(shifts)))
 
 
-def holes(centers: Any, radii: Any, norm: float = 2) -> Balls:
+def holes(centers: ArrayLike, radii: ArrayLike, norm: float = 2) -> Balls:
     """Material everywhere but in balls: φ(x) = max_k (r_k − ‖x − c_k‖). `radii` is one number or one for each."""
     try:
         points = np.array(centers, dtype=float, ndmin=2)
@@ -53,14 +53,15 @@ def holes(centers: Any, radii: Any, norm: float = 2) -> Balls:
     return Balls(points, sizes, norm)
 
 
-def balls(centers: Any, radii: Any, norm: float = 2) -> Shape:
+def balls(centers: ArrayLike, radii: ArrayLike, norm: float = 2) -> Shape:
     """Material in balls only: the opposite of `holes`."""
     return replace(holes(centers, radii, norm), sign=-1)
 
 
 def lattice_of_holes(scales: Scales, apart: float | None = None) -> Shape:
     """Staggered round holes over the bounding box, about four rows to the domain's size and ten cells apart or more."""
-    low, extent = np.array(scales.low), np.subtract(scales.high, scales.low)
+    low = np.array(scales.low)
+    extent = np.subtract(scales.high, scales.low)
     wanted = min(max(scales.length / (4 if scales.dim == 2 else 2.5), apart or 10 * scales.h), scales.length / 1.5)
     spacing = extent / np.maximum(1, np.round(extent / wanted))
     radius = (0.19 if scales.dim == 2 else 0.27) * min(wanted, float(spacing.max()))

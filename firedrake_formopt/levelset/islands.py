@@ -21,7 +21,8 @@ def pieces(phi: LevelSet, chosen: np.ndarray | None = None) -> tuple[np.ndarray,
     a, b = phi.edges
     inside = solid[a] & solid[b]
     _, local = _components(a[inside], b[inside], len(solid))
-    comm, owned = phi.comm, phi.node_set.size
+    comm = phi.comm
+    owned = phi.node_set.size
     labels = np.full(len(solid), -1)
     found, labels[solid] = np.unique(local[solid], return_inverse=True)
     firsts = np.cumsum([0, *comm.allgather(len(found))])

@@ -14,12 +14,14 @@ CELLS = 2  # that a member must be thick, for its thickness to be measured and k
 DEPTHS = (0.6, 0.25)  # of the probes, in least thicknesses; each measures up to twice its depth
 # The cosine between normals below which two sides face away from each other. The rest are corners, and where a
 # member meets the boundary these are sharp by nature.
-OPPOSITE, OPPOSITE_BOUNDARY = -0.3, -0.7
+OPPOSITE = -0.3
+OPPOSITE_BOUNDARY = -0.7
 
 
 def require_resolved(phi: LevelSet, held: np.ndarray) -> None:
     """Refuse a least thickness that the domain cannot hold, or the mesh cannot show outside the `held` vertices."""
-    least, scales = phi.thinnest, phi.scales
+    least = phi.thinnest
+    scales = phi.scales
     coarse = (CELLS * phi.sizes > least * (1 + 1e-9)) & ~held
     if total(phi.comm, phi.masses[coarse]) > 0.02 * scales.volume:
         size = largest(phi.comm, phi.sizes[coarse])
@@ -45,7 +47,9 @@ class Thickness:
     thickness of a plate and the diameter of a rod alike. The domain's boundary can be the far side."""
 
     def __init__(self, phi: LevelSet, least: float) -> None:
-        self._phi, self._least, self.most = phi, least, 2 * DEPTHS[0] * least
+        self._phi = phi
+        self._least = least
+        self.most = 2 * DEPTHS[0] * least
         self._boundary = self._sides(*_outer_facets(phi))
         centres, normals = self._boundary
         self._tree = search_tree(np.hstack([centres, least * normals]))  # a near side must not hide the opposite one
@@ -56,12 +60,15 @@ class Thickness:
 
     def __call__(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each piece of this rank's interface: its cell, its area, and the thickness there, up to `most`."""
-        phi, values = self._phi, self._phi.cell_values()
+        phi = self._phi
+        values = self._phi.cell_values()
         cut = np.flatnonzero(is_cut(values))
         corners = phi.corners(cut)
         facets, cells = interface(values[cut], corners)
         normals = _unit_gradients(values[cut], corners)[cells]
-        x, thickness, others = facets.mean(axis=1), np.full(len(facets), self.most), self._sides(facets, normals)
+        x = facets.mean(axis=1)
+        thickness = np.full(len(facets), self.most)
+        others = self._sides(facets, normals)
         tree = search_tree(others[0])
         for depth in np.multiply(DEPTHS, self._least):
             probes = x - depth * normals
@@ -75,7 +82,8 @@ class Thickness:
             )
             for nearest, (centres, outward), opposite in searches:
                 found = np.flatnonzero(nearest < len(centres))
-                centres, outward = centres[nearest[found]], outward[nearest[found]]
+                centres = centres[nearest[found]]
+                outward = outward[nearest[found]]
                 across = depth - ((probes[found] - centres) * outward).sum(axis=1)
                 counts = ((normals[found] * outward).sum(axis=1) < opposite) & (across > 0) & (across < 2 * depth)
                 thickness[found[counts]] = np.minimum(thickness[found], across)[counts]

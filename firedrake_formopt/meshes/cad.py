@@ -66,7 +66,8 @@ def report_units(text: bytes, kind: str, subject: str) -> None:
 def _step_units(text: bytes) -> set[str]:
     """The units of length of the shapes. A file in inches also defines the millimetre, in order to define the inch."""
     contexts = re.findall(rb"GLOBAL_UNIT_ASSIGNED_CONTEXT\s*\(\s*\(([^)]*)", text, re.IGNORECASE)
-    used, units = set(re.findall(rb"#(\d+)", b" ".join(contexts))), set()
+    used = set(re.findall(rb"#(\d+)", b" ".join(contexts)))
+    units = set()
     for number, body in re.findall(rb"#(\d+)\s*=\s*\(([^;]*)", text):
         entity = "".join(body.decode("latin-1").upper().split()) if number in used else ""
         if "LENGTH_UNIT(" not in entity:
@@ -84,9 +85,11 @@ def _iges_units(text: bytes) -> set[str]:
     comma = rest[2:3] if rest.startswith("1H") else ","
     fields: list[str] = []
     while rest and len(fields) < 15:
-        start, end = 0, 0
+        start = 0
+        end = 0
         if string := re.match(r"\s*(\d+)H", rest):
-            start, end = string.end(), string.end() + int(string[1])
+            start = string.end()
+            end = string.end() + int(string[1])
         tail, _, following = rest[end:].partition(comma)
         fields.append((rest[start:end] or tail).strip())
         rest = following

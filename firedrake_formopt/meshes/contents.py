@@ -128,7 +128,8 @@ def _place_facets(mesh: MeshArrays, sides: np.ndarray, groups: dict[int, Group])
     ids_by_group = np.split(ids[len(sides) :], np.cumsum([len(rows) for rows in listed[:-1]]))
     for (tag, group), own in zip(groups.items(), ids_by_group, strict=True):
         once = np.sort(np.unique(own, return_index=True)[1])
-        rows, neighbours = group.members[once], cells_at[own[once]]
+        rows = group.members[once]
+        neighbours = cells_at[own[once]]
         for target, chosen in ((mesh.facets, neighbours == 1), (mesh.inner_facets, neighbours > 1)):
             if chosen.any():
                 target[tag] = rows[chosen]

@@ -3,7 +3,6 @@
 import math
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from .solids import extent_of, join, sew
 EXITED = "the script has come to Exit"
 
 
-def read_mesh(gmsh: Any, path: Path) -> Contents:
+def read_mesh(gmsh: ModuleType, path: Path) -> Contents:
     gmsh.option.setNumber("Mesh.IgnorePeriodicity", 0)
     gmsh.merge(str(path))
     present = {part for entity in gmsh.model.getEntities() for part in gmsh.model.getPartitions(*entity)}
@@ -32,7 +31,9 @@ def read_mesh(gmsh: Any, path: Path) -> Contents:
     return contents_of(gmsh)
 
 
-def mesh_polygon(gmsh: Any, loops: list[np.ndarray], curves: list[np.ndarray], size: float, splits: int) -> Contents:
+def mesh_polygon(
+    gmsh: ModuleType, loops: list[np.ndarray], curves: list[np.ndarray], size: float, splits: int
+) -> Contents:
     geo = gmsh.model.geo
 
     def lines(loop: np.ndarray) -> list[int]:
@@ -50,7 +51,7 @@ def mesh_polygon(gmsh: Any, loops: list[np.ndarray], curves: list[np.ndarray], s
     return contents_of(gmsh)
 
 
-def mesh_cad(gmsh: Any, path: Path, kind: str, size: float | None) -> Contents:
+def mesh_cad(gmsh: ModuleType, path: Path, kind: str, size: float | None) -> Contents:
     def load() -> None:
         gmsh.model.occ.importShapes(str(path), False, kind)  # `merge` would also run a script path.opt
         gmsh.model.occ.synchronize()
@@ -81,10 +82,11 @@ def mesh_cad(gmsh: Any, path: Path, kind: str, size: float | None) -> Contents:
     return found
 
 
-def mesh_script(gmsh: Any, path: Path, size: float | None) -> Contents:
+def mesh_script(gmsh: ModuleType, path: Path, size: float | None) -> Contents:
     """The mesh that gmsh would save: of the physical groups alone, and scaled."""
     _run_script(gmsh, path)
-    dim, scale = _dimension(gmsh), gmsh.option.getNumber("Mesh.ScalingFactor")
+    dim = _dimension(gmsh)
+    scale = gmsh.option.getNumber("Mesh.ScalingFactor")
     if not scale:
         raise InputError("Mesh.ScalingFactor is 0")
     domain, sides, regions = _to_save(gmsh, dim)
@@ -120,15 +122,16 @@ def _require_memory_for_own_sizes(gmsh: ModuleType, dim: int, domain: list[int])
         require_memory(volume, 2 * longest_edge(gmsh) or size, dim)
 
 
-def _to_save(gmsh: Any, dim: int) -> tuple[list[int], list[EntityGroup], list[EntityGroup]]:
+def _to_save(gmsh: ModuleType, dim: int) -> tuple[list[int], list[EntityGroup], list[EntityGroup]]:
     """The entities of the domain, and the groups of their sides and of themselves."""
-    domain, regions = tags_in(gmsh, dim), physical_groups(gmsh, dim)
+    domain = tags_in(gmsh, dim)
+    regions = physical_groups(gmsh, dim)
     if regions and not gmsh.option.getNumber("Mesh.SaveAll"):
         domain = sorted({entity for region in regions for entity in region.entities})
     return domain, side_groups(gmsh, dim), regions
 
 
-def _forget_mesh(gmsh: Any, dim: int) -> None:
+def _forget_mesh(gmsh: ModuleType, dim: int) -> None:
     """Meshing the curves deletes the rest, but for a merged mesh, which has no geometry to start from."""
     if before := _element_count(gmsh, dim - 1) + _element_count(gmsh, dim):
         gmsh.model.mesh.generate(1)
@@ -136,7 +139,7 @@ def _forget_mesh(gmsh: Any, dim: int) -> None:
             note("it merges a finished mesh, whose cells mesh_size cannot change")
 
 
-def _run_script(gmsh: Any, path: Path) -> None:
+def _run_script(gmsh: ModuleType, path: Path) -> None:
     try:
         gmsh.merge(str(path))
     except Exception as stop:
@@ -151,18 +154,18 @@ def _run_script(gmsh: Any, path: Path) -> None:
         gmsh.model.mesh.unpartition()
 
 
-def _dimension(gmsh: Any) -> int:
+def _dimension(gmsh: ModuleType) -> int:
     if (dim := gmsh.model.getDimension()) < 2:
         raise InputError("it defines no surface or volume; is it complete?")
     return dim
 
 
-def _is_flat(gmsh: Any) -> bool:
+def _is_flat(gmsh: ModuleType) -> bool:
     thinnest, _, longest = extent_of(gmsh)
     return thinnest <= 1e-6 * max(longest, 1)  # OpenCASCADE widens each box by its tolerance
 
 
-def _label(gmsh: Any, dim: int, tag: int) -> str:
+def _label(gmsh: ModuleType, dim: int, tag: int) -> str:
     """The name that the CAD program gave a solid: gmsh puts those of its assemblies before it."""
     try:
         return gmsh.model.getEntityName(dim, tag).rpartition("/")[2].strip()
@@ -170,12 +173,12 @@ def _label(gmsh: Any, dim: int, tag: int) -> str:
         return ""
 
 
-def _measure(gmsh: Any, dim: int, domain: list[int]) -> float:
+def _measure(gmsh: ModuleType, dim: int, domain: list[int]) -> float:
     """The domain's volume, or that of a box around it."""
     return exact_volume(gmsh, dim, domain) or math.prod(extent_of(gmsh)[3 - dim :])
 
 
-def _overrule_sizes(gmsh: Any, size: float) -> None:
+def _overrule_sizes(gmsh: ModuleType, size: float) -> None:
     """The bounds alone leave the factor, subdivision and boundary layers in force."""
     set_size(gmsh, size)
     gmsh.option.setNumber("Mesh.MeshSizeFactor", 1)
@@ -184,5 +187,5 @@ def _overrule_sizes(gmsh: Any, size: float) -> None:
         gmsh.model.mesh.field.remove(field)
 
 
-def _element_count(gmsh: Any, dim: int) -> int:
+def _element_count(gmsh: ModuleType, dim: int) -> int:
     return sum(map(len, gmsh.model.mesh.getElements(dim)[1]))

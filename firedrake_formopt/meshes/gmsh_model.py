@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ class EntityGroup:
     declared: bool = True
 
 
-def tags_in(gmsh: Any, dim: int) -> list[int]:
+def tags_in(gmsh: ModuleType, dim: int) -> list[int]:
     return [tag for _, tag in gmsh.model.getEntities(dim)]
 
 
@@ -29,7 +28,7 @@ def set_size(gmsh: ModuleType, size: float) -> None:
     gmsh.option.setNumber("Mesh.MeshSizeMax", size)
 
 
-def physical_groups(gmsh: Any, dim: int) -> list[EntityGroup]:
+def physical_groups(gmsh: ModuleType, dim: int) -> list[EntityGroup]:
     """A negative tag only says that the entity is reversed."""
     members: dict[int, list[int]] = {}
     for entity in _own_entities(gmsh, dim):
@@ -38,7 +37,7 @@ def physical_groups(gmsh: Any, dim: int) -> list[EntityGroup]:
     return [EntityGroup(tag, members[tag], _name(gmsh, dim, tag) or _name(gmsh, dim, -tag)) for tag in sorted(members)]
 
 
-def side_groups(gmsh: Any, dim: int) -> list[EntityGroup]:
+def side_groups(gmsh: ModuleType, dim: int) -> list[EntityGroup]:
     """The physical groups of the sides. Without any, each side keeps its number in the geometry."""
     return physical_groups(gmsh, dim - 1) or [
         EntityGroup(tag, [entity], declared=False)
@@ -47,20 +46,20 @@ def side_groups(gmsh: Any, dim: int) -> list[EntityGroup]:
     ]
 
 
-def _name(gmsh: Any, dim: int, tag: int) -> str:
+def _name(gmsh: ModuleType, dim: int, tag: int) -> str:
     try:
         return gmsh.model.getPhysicalName(dim, tag)
     except UnicodeDecodeError as error:
         return decoded(error.object)
 
 
-def _origin(gmsh: Any, dim: int, entity: int) -> tuple[int, int]:
+def _origin(gmsh: ModuleType, dim: int, entity: int) -> tuple[int, int]:
     """The entity that this one is a partition of, or itself."""
     parent = gmsh.model.getParent(dim, entity)
     return parent if parent[0] >= 0 else (dim, entity)
 
 
-def _own_entities(gmsh: Any, dim: int) -> list[int]:
+def _own_entities(gmsh: ModuleType, dim: int) -> list[int]:
     """All but the ghosts of partitions and the interfaces between them."""
     return [
         entity
@@ -69,14 +68,14 @@ def _own_entities(gmsh: Any, dim: int) -> list[int]:
     ]
 
 
-def mesh_dimension(gmsh: Any) -> int:
+def mesh_dimension(gmsh: ModuleType) -> int:
     for dim in (3, 2):
         if len(gmsh.model.mesh.getElementTypes(dim)):
             return dim
     raise no_cells()
 
 
-def contents_of(gmsh: Any) -> Contents:
+def contents_of(gmsh: ModuleType) -> Contents:
     """The whole mesh, with its physical groups."""
     dim = mesh_dimension(gmsh)
     return mesh_of(gmsh, dim, _own_entities(gmsh, dim), side_groups(gmsh, dim), physical_groups(gmsh, dim))
@@ -97,7 +96,9 @@ def periodic_pairs(gmsh: ModuleType, dim: int) -> np.ndarray:
     return np.concatenate([np.empty((0, 2), np.uint64), *pairs])
 
 
-def mesh_of(gmsh: Any, dim: int, domain: list[int], sides: list[EntityGroup], regions: list[EntityGroup]) -> Contents:
+def mesh_of(
+    gmsh: ModuleType, dim: int, domain: list[int], sides: list[EntityGroup], regions: list[EntityGroup]
+) -> Contents:
     """The mesh of the entities in `domain`."""
     mesh = gmsh.model.mesh
     kinds = {kind for entity in domain for kind in mesh.getElementTypes(dim, entity)}

@@ -42,7 +42,8 @@ def read_msh2(content: bytes, binary: bool, named: set[tuple[int | None, int]]) 
         found = groups_by_value(np.abs(elements[SIMPLEX[d]][:, 0]), members)
         return [group for group in found if group.tag or (d, 0) in named]
 
-    sides, cells = vertices(elements[SIMPLEX[dim - 1]]), vertices(elements[SIMPLEX[dim]])
+    sides = vertices(elements[SIMPLEX[dim - 1]])
+    cells = vertices(elements[SIMPLEX[dim]])
     found = Contents(points[order], cells, groups(dim - 1, sides), groups(dim, np.arange(len(cells))))
     if len(twins := twins[np.isin(twins, numbers).all(axis=1)]):
         found.twins = np.searchsorted(numbers[order], twins)
@@ -74,7 +75,8 @@ def _parse(content: bytes, binary: bool) -> tuple[np.ndarray, np.ndarray, dict[i
     endian = "<" if re.match(rb"\$MeshFormat\s+[^\n]*\n\x01", content) else ">"
     record = np.dtype([("number", f"{endian}i4"), ("x", f"{endian}f8", 3)])
     if parametric:  # each node is followed by its entity's dimension and tag, and on a curve or surface by parameters
-        pieces, start = [], 0
+        pieces = []
+        start = 0
         for _ in range(count):
             pieces.append(nodes[start : start + record.itemsize])
             dim = np.frombuffer(nodes, f"{endian}i4", 1, start + record.itemsize).item()
@@ -126,13 +128,18 @@ def _elements(count: int, words: np.ndarray, layout: str) -> dict[int, np.ndarra
     Version 1 has two tags and then the count of nodes. A binary file states type and count of tags once for a block.
     """
     found: dict[int, list[tuple[int, int, int]]] = {kind: [] for kind in _CORNERS}  # first tag, tags, first node
-    word, at = words.item, 0
+    word = words.item
+    at = 0
     while at < len(words):
         if layout == "binary":
-            kind, block, tags, before = word(at), word(at + 1), word(at + 2), 1
+            kind = word(at)
+            block = word(at + 1)
+            tags = word(at + 2)
+            before = 1
             at += 3
         else:
-            kind, block = word(at + 1), 1
+            kind = word(at + 1)
+            block = 1
             tags, before = (3, 2) if layout == "1" else (word(at + 2), 3)
         if kind < 1 or not 0 <= tags < len(words) or not 0 <= block <= count:
             raise ValueError("an element has no valid type or tags")

@@ -22,7 +22,8 @@ _NO_TAGS = re.compile(r"^vtk|global.?(cell|element)?.?id|partition|^rank$", re.I
 
 
 def read_other(path: Path, content: bytes) -> Contents:
-    suffix, text = path.suffix.lower(), narrowed(content)
+    suffix = path.suffix.lower()
+    text = narrowed(content)
     if not re.search(rb"[\0-\x08]", text):  # no binary data, so it may have been through an editor
         text = plain(text)
         if text.lstrip().startswith(b"<"):
@@ -81,7 +82,8 @@ def _with_meshio(path: Path, kind: str | None) -> Any:
 
 def _su2_names(text: bytes) -> dict[int, str]:
     """meshio replaces each marker's name by the number after the last marker's."""
-    names, tag = {}, 0
+    names = {}
+    tag = 0
     for marker in re.findall(rb"^\s*MARKER_TAG\s*=\s*(\S+)", text, re.MULTILINE):
         tag = int(marker) if marker.isdigit() else tag + 1
         if not marker.isdigit():

@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, count, number
 from ..geometry.arrays import MeshArrays
@@ -16,12 +17,12 @@ from .memory import require_memory
 
 
 def polygon_mesh(
-    corners: Any,
+    corners: ArrayLike,
     boundaries: Mapping[Any, Iterable[int]],
     mesh_size: float,
     *,
-    holes: Sequence[Any] = (),
-    curves: Sequence[Any] = (),
+    holes: Sequence[ArrayLike] = (),
+    curves: Sequence[ArrayLike] = (),
     refinements: int = 0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> fd.MeshGeometry:
@@ -53,7 +54,7 @@ def polygon_mesh(
     return distribute(make, comm)
 
 
-def _parts(boundaries: Mapping[Any, Iterable[int]], edges: int) -> list[tuple[int, Any, list[int]]]:
+def _parts(boundaries: Mapping[Any, Iterable[int]], edges: int) -> list[tuple[int, str | int, list[int]]]:
     if not isinstance(boundaries, Mapping):
         raise InputError("boundaries must be a dict from names to lists of edges, as {'wall': [4]}")
     numbered = [count("a boundary's tag", key, 1) for key in boundaries if not isinstance(key, str)]
@@ -67,7 +68,7 @@ def _parts(boundaries: Mapping[Any, Iterable[int]], edges: int) -> list[tuple[in
     return parts
 
 
-def _loop(name: str, corners: Any) -> np.ndarray:
+def _loop(name: str, corners: ArrayLike) -> np.ndarray:
     try:
         loop = np.array(corners, dtype=float)
     except (TypeError, ValueError):
@@ -88,23 +89,27 @@ def _area(loop: np.ndarray) -> float:
 
 
 def _encloses(loop: np.ndarray, point: np.ndarray) -> bool:
-    a, b = loop - point, np.roll(loop, -1, axis=0) - point
+    a = loop - point
+    b = np.roll(loop, -1, axis=0) - point
     return abs(float(np.arctan2(_cross(a, b), (a * b).sum(axis=1)).sum())) > np.pi
 
 
 def require_simple(loops: Sequence[np.ndarray]) -> None:
     """Refuse edges that cross or touch, on which gmsh can run for ever."""
-    start, end = np.concatenate(loops), np.concatenate([np.roll(loop, -1, axis=0) for loop in loops])
+    start = np.concatenate(loops)
+    end = np.concatenate([np.roll(loop, -1, axis=0) for loop in loops])
     firsts = np.cumsum([0, *map(len, loops)])
     following = np.concatenate([np.roll(np.arange(a, b), -1) for a, b in zip(firsts, firsts[1:], strict=False)])
-    along, tolerance = end - start, 1e-10 * np.ptp(start, axis=0).max()
+    along = end - start
+    tolerance = 1e-10 * np.ptp(start, axis=0).max()
     for k in range(len(start)):
         if (length := np.linalg.norm(along[k])) <= tolerance:
             raise InputError(f"edge {k + 1} has no length: the corner {start[k].tolist()} is repeated")
         offset = start - start[k]
         gap = np.linalg.norm(offset - np.outer((offset @ along[k] / length**2).clip(0, 1), along[k]), axis=1)
         gap[[k, following[k]]] = np.inf
-        left, right = _cross(along[k], offset) / length, _cross(along[k], end - start[k]) / length
+        left = _cross(along[k], offset) / length
+        right = _cross(along[k], end - start[k]) / length
         crossing = (
             (np.minimum(left, right) < -tolerance)
             & (np.maximum(left, right) > tolerance)

@@ -47,7 +47,8 @@ class _Copies:
     """A script and the files that it names, as gmsh can read them, and without the commands that save or exit."""
 
     def __init__(self, root: Path, *, resized: bool) -> None:
-        self.root, self._resized = root, resized
+        self.root = root
+        self._resized = resized
         self.files: dict[Path, bytes] = {}
         self.needed = False  # whether the originals will not do
         self._sets_unit = False
@@ -76,7 +77,8 @@ class _Copies:
             dropped |= {b"Transfinite"} if _ALONG_NORMALS.search(text) else {b"Transfinite", b"Layers"}
 
         def token(found: re.Match[bytes]) -> bytes:
-            word, lines = found["word"], b"\n" * found[0].count(b"\n")  # errors keep their line numbers
+            word = found["word"]
+            lines = b"\n" * found[0].count(b"\n")  # errors keep their line numbers
             if word in dropped:
                 return lines
             if word == b"Exit":
@@ -89,7 +91,8 @@ class _Copies:
         """Copy the file that a string names, if any, and return the string that names the copy."""
         written = os.fsdecode(quoted[1:-1])
         name = written if os.path.isfile(folder / written) else written.replace("\\", "/")
-        path, suffix = folder / name, Path(name).suffix.lower()
+        path = folder / name
+        suffix = Path(name).suffix.lower()
         if not os.path.isfile(path) or not (included or suffix in (*SCRIPTS, *KINDS, ".msh")):
             return quoted
         copy = self.add(path.parent.resolve() / path.name, script=included or suffix in SCRIPTS)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Container
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,27 +15,32 @@ from .temporary import temporary_folder
 _GAPS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)  # that sewing closes, as shares of the part's size; the first that does is used
 
 
-def extent_of(gmsh: Any) -> np.ndarray:
+def extent_of(gmsh: ModuleType) -> np.ndarray:
     """The sides of the model's bounding box, the shortest first."""
     return np.sort(np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0))
 
 
-def join(gmsh: Any, dim: int, domain: list[int], sides: list[EntityGroup], regions: list[EntityGroup]) -> list[int]:
+def join(
+    gmsh: ModuleType, dim: int, domain: list[int], sides: list[EntityGroup], regions: list[EntityGroup]
+) -> list[int]:
     """Cut shapes that touch or overlap into pieces that share their sides, and put the pieces into the groups.
 
     Return the pieces, or nothing if the model stays as it is.
     """
-    occ, shapes = gmsh.model.occ, [(dim, tag) for tag in domain]
+    occ = gmsh.model.occ
+    shapes = [(dim, tag) for tag in domain]
     if len(shapes) < 2 or not set(shapes) <= set(occ.getEntities(dim)):
         return []
     embedded = {entity for shape in shapes for entity in gmsh.model.mesh.getEmbedded(*shape)} & set(occ.getEntities())
-    tolerance, before = _GAPS[1] * extent_of(gmsh)[-1], _places(occ, dim - 1)
+    tolerance = _GAPS[1] * extent_of(gmsh)[-1]
+    before = _places(occ, dim - 1)
     # gmsh tells what becomes of the shapes, but not reliably of their sides, which are therefore compared with copies.
     copies = {tag: occ.copy([(dim - 1, tag)])[0] for tag in before}
     gmsh.option.setNumber("Geometry.OCCBooleanPreserveNumbering", 1)
     pieces = dict(zip(domain, occ.fragment(shapes, sorted(embedded))[1], strict=False))
     after = _places(occ, dim - 1, but={tag for _, tag in copies.values()})
-    tags, places = np.array(list(after)), np.array(list(after.values()))
+    tags = np.array(list(after))
+    places = np.array(list(after.values()))
     same = {old: tags[np.abs(places - place).max(axis=1) < tolerance].tolist() for old, place in before.items()}
     unchanged = len(after) == len(before) and all(same.values()) and all(pieces[t] == [(dim, t)] for t in domain)
     parts = {old: same[old] or _covered(occ, copies[old], after, tolerance) for old in before}
@@ -60,7 +66,9 @@ def _places(occ: Any, dim: int, but: Container[int] = ()) -> dict[int, np.ndarra
 
 def _covered(occ: Any, side: tuple[int, int], places: dict[int, np.ndarray], tolerance: float) -> list[int]:
     """The entities that are pieces of `side`. Intersecting is slow, so those that stay in its box are tried first."""
-    dim, (low, high), found = side[0], np.reshape(occ.getBoundingBox(*side), (2, 3)), []
+    dim = side[0]
+    low, high = np.reshape(occ.getBoundingBox(*side), (2, 3))
+    found = []
     near = [
         tag for tag, at in places.items() if (low - tolerance <= at[:3]).all() and (at[:3] <= high + tolerance).all()
     ]
@@ -76,12 +84,13 @@ def _covered(occ: Any, side: tuple[int, int], places: dict[int, np.ndarray], tol
     return found
 
 
-def sew(gmsh: Any, load: Callable[[], None]) -> list[EntityGroup]:
+def sew(gmsh: ModuleType, load: Callable[[], None]) -> list[EntityGroup]:
     """Replace a model of loose faces, which `load` makes anew, by the solids that they enclose.
 
     Return the faces under the numbers that they had.
     """
-    occ, size = gmsh.model.occ, extent_of(gmsh)[-1]
+    occ = gmsh.model.occ
+    size = extent_of(gmsh)[-1]
     before = _places(occ, 2)
     with temporary_folder() as folder:
         files: list[str] = []
@@ -107,20 +116,22 @@ def sew(gmsh: Any, load: Callable[[], None]) -> list[EntityGroup]:
     _hollow(gmsh)
     occ.synchronize()
     after = _places(occ, 2)
-    tags, places = list(after), np.array(list(after.values()))
+    tags = list(after)
+    places = np.array(list(after.values()))
     nearest = {old: tags[np.abs(places - place).max(axis=1).argmin()] for old, place in before.items()}
     return [EntityGroup(old, [new], declared=False) for old, new in nearest.items()]
 
 
-def _edges(gmsh: Any, face: int, shortest: float) -> list[int]:
+def _edges(gmsh: ModuleType, face: int, shortest: float) -> list[int]:
     """A seam comes twice, and a pole, which has no length, not at all."""
     edges = [abs(edge) for _, edge in gmsh.model.getBoundary([(2, face)], combined=False)]
     return [edge for edge in edges if gmsh.model.occ.getMass(1, edge) > shortest]
 
 
-def _batches(gmsh: Any, size: float) -> list[set[int]]:
+def _batches(gmsh: ModuleType, size: float) -> list[set[int]]:
     """The faces to sew together. Where solids meet, only the file's order tells whose each face is."""
-    occ, step = gmsh.model.occ, _GAPS[2] * size
+    occ = gmsh.model.occ
+    step = _GAPS[2] * size
 
     def place(edge: int) -> tuple[int, ...]:
         return tuple(round(x / step) for x in (occ.getMass(1, edge), *occ.getCenterOfMass(1, edge)))
@@ -135,7 +146,7 @@ def _batches(gmsh: Any, size: float) -> list[set[int]]:
     return [batch for batch in batches if batch]
 
 
-def _fill_shells(gmsh: Any, gap: float) -> bool:
+def _fill_shells(gmsh: ModuleType, gap: float) -> bool:
     """Make a solid of each set of connected faces, unless one of them is open."""
     occ = gmsh.model.occ
     edges = {face: _edges(gmsh, face, gap) for face in tags_in(gmsh, 2)}
@@ -152,7 +163,7 @@ def _fill_shells(gmsh: Any, gap: float) -> bool:
     return True
 
 
-def _hollow(gmsh: Any) -> None:
+def _hollow(gmsh: ModuleType) -> None:
     """A solid that lies inside another, clear of its faces, stands for a cavity in it."""
     occ = gmsh.model.occ
     solids = sorted(occ.getEntities(3), key=lambda solid: -occ.getMass(*solid))

@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -72,7 +72,8 @@ def _welded(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _shells(points: np.ndarray, triangles: np.ndarray) -> list[np.ndarray]:
     """The closed surfaces, each with its triangles turned alike."""
-    edges, count = triangles[:, [(0, 1), (1, 2), (2, 0)]].reshape(-1, 2), len(triangles)
+    edges = triangles[:, [(0, 1), (1, 2), (2, 0)]].reshape(-1, 2)
+    count = len(triangles)
     ids = row_ids(edges)
     if len(bad := np.flatnonzero(np.bincount(ids)[ids] != 2)):
         raise InputError(
@@ -84,7 +85,8 @@ def _shells(points: np.ndarray, triangles: np.ndarray) -> list[np.ndarray]:
     opposed = edges[a, 0] == edges[b, 0]
     links = [np.column_stack([a // 3 + count * side, b // 3 + count * (opposed ^ side)]) for side in (False, True)]
     own, turned = _components(np.concatenate(links), 2 * count).reshape(2, count)
-    triangles, shell_of = np.where((turned < own)[:, None], triangles[:, ::-1], triangles), np.minimum(own, turned)
+    triangles = np.where((turned < own)[:, None], triangles[:, ::-1], triangles)
+    shell_of = np.minimum(own, turned)
     return [triangles[shell_of == shell] for shell in np.unique(shell_of)]
 
 
@@ -112,9 +114,12 @@ def _contains(corners: np.ndarray, point: np.ndarray) -> bool:
     return bool(abs(half_angles.sum()) > 1.5 * np.pi)
 
 
-def _fill(gmsh: Any, points: np.ndarray, shells: list[np.ndarray], solids: list[list[int]], size: float) -> Contents:
+def _fill(
+    gmsh: ModuleType, points: np.ndarray, shells: list[np.ndarray], solids: list[list[int]], size: float
+) -> Contents:
     """The surface is cut at its creases into patches, which are meshed anew."""
-    model, mesh = gmsh.model, gmsh.model.mesh
+    model = gmsh.model
+    mesh = gmsh.model.mesh
     surface = model.addDiscreteEntity(2)
     mesh.addNodes(2, surface, np.arange(len(points)) + 1, points.ravel())
     mesh.addElementsByType(surface, 2, [], np.concatenate(shells).ravel() + 1)

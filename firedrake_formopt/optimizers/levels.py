@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 from mpi4py import MPI
@@ -26,7 +25,7 @@ FEWEST = {2: 50_000, 3: 30_000}
 SMALLEST = 200  # cells, below which a mesh cannot show a design at all
 
 
-def by_coarseness(function: Callable[..., Any], comm: MPI.Comm, mesh_size: float | None) -> Callable[[int], Problem]:
+def by_coarseness(function: Callable[..., object], comm: MPI.Comm, mesh_size: float | None) -> Callable[[int], Problem]:
     """For `Levels`, from a function `problem(comm, mesh_size=...)`."""
 
     def build(coarseness: int) -> Problem:

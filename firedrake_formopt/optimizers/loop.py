@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Collection, Iterable
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -20,7 +19,7 @@ from ..parallel.groups import Groups
 from ..rules.combined import LevelSetRules
 from ..rules.regions import Regions
 from ..states.system import System
-from .method import FEASIBLE, Method
+from .method import FEASIBLE, Json, Method
 from .moving.settings import MovingMesh
 from .moving.start import moving_alone
 from .nullspace.method import NullSpace
@@ -34,6 +33,7 @@ COARSE_ITERATIONS = 80  # after which a coarse level hands over its best design,
 # The mean thickness in cells, below which a design is handed over to be finished. At 1.7 the true stress of the engine
 # bracket is 1.2 times its limit, and at the end of the level-set stage it is 3.2 times.
 RESOLVED = 1.7
+SCALE_FACTORS = "dials"  # their key in a checkpoint
 OWN = "method_"  # before the names of a stepper's fields
 
 
@@ -58,12 +58,12 @@ class Level:
 class SavedState:
     """With the history, all that a run continues from. The fields are the loop's own copies, which `restore` reads."""
 
-    numbers: dict[str, Any]  # in JSON's types
+    numbers: Json  # in JSON's types
     fields: dict[str, fd.Function]  # at the last design: phi, state_0, ..., adjoint_0, ..., the stepper's, and start
     best: dict[str, fd.Function]  # at the best design: phi, state_0, ...
 
 
-def require_problem(problem: Any) -> Problem:
+def require_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(f"expected a fo.Problem(model, start), not {problem!r}")
     return problem
@@ -123,7 +123,7 @@ class Optimizer(Stage):
             raise InputError(f"the method {self.method.name} cannot keep to `thinnest` or `rules`; use the default one")
         self.level = Level()
         self._solves = 0
-        self._numbers: dict[str, Any] = {}
+        self._numbers: Json = {}
         self._holds_last = True
         with stop_annotating():
             self.phi = problem.level_set(cut_cells=self.method.cut_cells)
@@ -151,13 +151,15 @@ class Optimizer(Stage):
             self.stepper = self.method.stepper(self._system, regions, self.stopwatch)
         self.states = formulation.by_entry(formulation.U)
         design = {"phi": self.phi, **_named("state", formulation.U)}
-        self._last, self._best = Snapshot(design), Snapshot(design)
+        self._last = Snapshot(design)
+        self._best = Snapshot(design)
         memory = {
             **_named("adjoint", self.stepper.gradients.adjoints()),
             **{OWN + name: field for name, field in self.stepper.fields.items()},
         }
         # Each plan begins by taking the second, which becomes the first unless the plan fails.
-        self._memory, self._pending = Snapshot(memory), Snapshot(memory)
+        self._memory = Snapshot(memory)
+        self._pending = Snapshot(memory)
 
     @property
     def formulation(self) -> Formulation:
@@ -189,11 +191,12 @@ class Optimizer(Stage):
     def follow(self, coarser: "Optimizer") -> None:
         """Go on from the best design of a run on a coarser mesh, and continue its history."""
         coarser.hold_best()
-        state, last = coarser.saved_state().numbers, coarser.history[-1]
+        state = coarser.saved_state().numbers
+        last = coarser.history[-1]
         self.phi.dat.data_wo[:] = transferred(coarser.phi, self.phi.points, outside=-self.phi.scales.h)
         self.stepper.regions.enforce()
         self.stepper.follow(state["method"])
-        self.recall_dials(state)
+        self.recall_scale_factors(state)
         self.continue_history(coarser)
         self._solves = int(last.details["solves"])
 
@@ -282,7 +285,7 @@ class Optimizer(Stage):
             self.stepper.gradients.solve_adjoints()
         details = self.stepper.plan(values)
         self._memory, self._pending = self._pending, self._memory
-        self._numbers = {"method": state, "dials": list(map(float, self._system.quantities.dials))}
+        self._numbers = {"method": state, SCALE_FACTORS: list(map(float, self._system.quantities.scale_factors))}
         return details
 
     def _dead_end(self) -> str | None:
@@ -346,11 +349,12 @@ class Optimizer(Stage):
             self._best.fields,
         )
 
-    def recall_dials(self, numbers: dict[str, Any]) -> bool:
+    def recall_scale_factors(self, numbers: Json) -> bool:
         """Before `recall`: set the scales of the model's quantities as they were saved, if it has as many."""
-        dials = numbers.get("dials", [])
-        if fits := len(dials) == len(self._system.quantities.dials):
-            self._system.quantities.restore(dials)
+        factors = numbers.get(SCALE_FACTORS, [])
+        fits = len(factors) == len(self._system.quantities.scale_factors)
+        if fits:
+            self._system.quantities.restore(factors)
         return fits
 
     def refresh(self) -> None:
@@ -368,9 +372,10 @@ class Optimizer(Stage):
         with stop_annotating():
             return self._evaluate() if solve else self._system.values()
 
-    def restore(self, history: list[Record], numbers: dict[str, Any], found: Collection[str], solve: bool) -> None:
+    def restore(self, history: list[Record], numbers: Json, found: Collection[str], solve: bool) -> None:
         """Continue after the last record, from the design that `recall` has left. `found` names the filled fields."""
-        self.history, self.best = history, history[numbers.get("best", -1)]
+        self.history = history
+        self.best = history[numbers.get("best", -1)]
         self._last.take()
         with stop_annotating():
             if self.best is history[-1]:

@@ -89,7 +89,7 @@ class Method(ABC):
     @abstractmethod
     def stepper(self, system: System, regions: Regions, stopwatch: Stopwatch) -> Stepper: ...
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Json:
         return {name: np.asarray(value).tolist() for name, value in vars(self).items() if not callable(value)}
 
     def plain(self) -> "Method":
@@ -107,7 +107,7 @@ def _plain(value: Any) -> Any:
 
 def numbered(name: str, values: Sequence[float] | np.ndarray) -> dict[str, float]:
     """Columns `name`, `name_2`, ..."""
-    return {name + f"_{k + 1}" * (k > 0): float(value) for k, value in enumerate(values)}
+    return {f"{name}_{k + 1}" if k > 0 else name: float(value) for k, value in enumerate(values)}
 
 
 def excesses(constraints: Sequence[float] | np.ndarray, senses: np.ndarray) -> np.ndarray:

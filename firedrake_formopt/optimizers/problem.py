@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..algebra.forms import Expr
 from ..designs.design import Design
 from ..errors import InputError, number, require_type
 from ..formulation.formulation import mesh_of
 from ..formulation.model import Model
 from ..geometry.boundaries import Where
 from ..geometry.periodic import is_periodic
+from ..geometry.pointwise import FunctionOfX
 from ..levelset.field import LevelSet
 from ..levelset.initial import lattice_of_holes
 from ..parallel.notices import warn
@@ -30,7 +32,7 @@ LEAST_OVERLAP = 1 / 8  # of the extent of a mesh and its start; a centimetre for
 @dataclass
 class Problem:
     model: Model
-    start: Any = None
+    start: FunctionOfX | Expr | None = None
     """The first level set, negative in the material: a function of x or a UFL expression. By default, round holes,
     or for a model that `starts_solid` and the default method, none."""
     _: KW_ONLY
@@ -44,9 +46,9 @@ class Problem:
     """Mirror, Cyclic, Extrude, Cast and Overhang."""
     ppl: PPL = field(default_factory=PPL)
     """The settings that `method="ppl"` takes."""
-    solver_parameters: Mapping[str, Any] | None = None
+    solver_parameters: Mapping[str, object] | None = None
     """PETSc options for the states and adjoints, in place of the automatic choice."""
-    outlines: Sequence[Any] = ()
+    outlines: Sequence[ArrayLike] = ()
     """Closed polygons to draw over a 2D design, such as a true inclusion."""
 
     moving: "Where | None" = None

@@ -23,7 +23,8 @@ from ..parallel.collective import largest
 
 def read_form(formulation: Formulation, form: BilinearForm | None = None) -> tuple[ufl.Form, np.ndarray]:
     """B, and which of this rank's vertices are held. The default form holds the boundary wherever it has data."""
-    model, mesh = formulation.model, formulation.mesh
+    model = formulation.model
+    mesh = formulation.mesh
     space = velocity_space(mesh)
     given = (form or model.bilinear_form)(fd.TrialFunction(space), fd.TestFunction(space))
     if not isinstance(given, Sequence) or len(given) != 2 or rank(given[0]) != 2:
@@ -53,7 +54,8 @@ class Riesz:
     """Solves B(θ, ξ) = g(ξ) for fields that vanish at the `held` vertices. B is factored once."""
 
     def __init__(self, B: ufl.Form, held: np.ndarray, strategy: Strategy | None = None) -> None:
-        self.space, self.held = B.arguments()[0].function_space(), held
+        self.space = B.arguments()[0].function_space()
+        self.held = held
         (assembler := Assembler(B)).update()
         full = assembler.matrix
         size = self.space.block_size

@@ -1,5 +1,6 @@
 """The paper's functions for spaces, boundary conditions and regions."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ import ufl
 from mpi4py import MPI
 
 from ..errors import InputError, count
+from ..formulation.model import EquationTuple
 from ..formulation.velocity_form import region
 from ..geometry.boundaries import boundary, vertices_on
 from ..geometry.periodic import positions
@@ -125,9 +127,9 @@ def dir_extension_from(
     comm: MPI.Comm,
     domain: fd.MeshGeometry,
     space: fd.FunctionSpace,
-    pde: Callable[[fd.Function], Sequence[tuple[Any, ...]]],
+    pde: Callable[[fd.Function], Sequence[EquationTuple]],
     func: Any,
-    path: Any = None,
+    path: str | os.PathLike[str] | None = None,
 ) -> list[fd.Function]:
     """Solve the linear equations `pde(phi)` for the level set `func`, and extend each solution's boundary values.
 

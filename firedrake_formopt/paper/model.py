@@ -1,6 +1,7 @@
 """The paper's base class, which also runs the optimization."""
 
 import inspect
+import os
 from collections.abc import Sequence
 from dataclasses import fields
 from functools import cached_property
@@ -10,6 +11,7 @@ from typing import Any
 import firedrake as fd
 import ufl
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, number, suggestion
 from ..formulation import model
@@ -36,7 +38,7 @@ class Model(model.Model):
 
     dim: int
     domain: fd.MeshGeometry
-    path: Any = None
+    path: str | os.PathLike[str] | None = None
     _start: Any = None
     _factor: float = 1.0
 
@@ -54,9 +56,10 @@ class Model(model.Model):
     def ds(self) -> ufl.Measure:
         return fd.ds(domain=mesh_of(self))
 
-    def create_initial_level(self, centers: Any, radii: Any, factor: float = 1.0, ord: float = 2) -> None:
+    def create_initial_level(self, centers: ArrayLike, radii: ArrayLike, factor: float = 1.0, ord: float = 2) -> None:
         """φ⁰ = factor · max_k (radii[k] − |x − centers[k]|): holes if `factor` is positive, else balls of material."""
-        shape, scale = holes(centers, radii, ord), number("factor", factor)
+        shape = holes(centers, radii, ord)
+        scale = number("factor", factor)
         self._start = lambda x: scale * shape(x)
         self._factor = scale
 

@@ -1,5 +1,6 @@
 """The shipped physics behind the paper's constructors and velocity forms."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import ufl
 
 from ..errors import InputError, number, suggestion
+from ..formulation.model import EquationTuple
 from ..physics import compliance, heat, inverse, logistic
 from ..physics.terms import Expr, Material
 from .interpolation import interpolate
@@ -31,7 +33,7 @@ class CompliancePlus(WithVolume, WithCoefficient, compliance.Compliance):
         ds_g: Sequence[ufl.Measure],
         dir_bcs: list[fd.DirichletBC],
         vol: float,
-        path: Any,
+        path: str | os.PathLike[str] | None,
     ) -> None:
         Shipped.__init__(self, dim, domain, space, path)
         cases = [[load] for load in on_measures("g", dim, g, ds_g)]
@@ -52,7 +54,7 @@ class Compliance(CompliancePlus):
         ds_g: Any,
         dir_bcs: list[fd.DirichletBC],
         vol: float,
-        path: Any,
+        path: str | os.PathLike[str] | None,
     ) -> None:
         super().__init__(dim, domain, space, [g], [one_measure(ds_g)], dir_bcs, vol, path)
 
@@ -69,7 +71,7 @@ class HeatPlus(WithVolume, WithCoefficient, heat.Heat):
         space: fd.FunctionSpace,
         dir_bcs: Sequence[Any],
         vol: float,
-        path: Any,
+        path: str | os.PathLike[str] | None,
         sources: Sequence[Any] | None = None,
         weights: Sequence[float] | None = None,
     ) -> None:
@@ -113,7 +115,7 @@ class Heat(HeatPlus):
         space: fd.FunctionSpace,
         dir_bcs: list[fd.DirichletBC],
         vol: float,
-        path: Any,
+        path: str | os.PathLike[str] | None,
         source: Expr | float | str = 1.0,
         *,
         sc_type: str | None = None,
@@ -145,7 +147,14 @@ class Logistic(WithVolume, logistic.Logistic):
     _guess: object
 
     def __init__(
-        self, dim: int, domain: fd.MeshGeometry, space: fd.FunctionSpace, vol: float, r: float, u0: Any, path: Any
+        self,
+        dim: int,
+        domain: fd.MeshGeometry,
+        space: fd.FunctionSpace,
+        vol: float,
+        r: float,
+        u0: Any,
+        path: str | os.PathLike[str] | None,
     ) -> None:
         Shipped.__init__(self, dim, domain, space, path)
         self._define(space, r, vol, u0)
@@ -174,7 +183,7 @@ class InverseElasticity(WithCoefficient, inverse.InverseElasticity):
         ds1: Any,
         dirbc_partial: list[fd.DirichletBC],
         dirbc_total: list[fd.DirichletBC],
-        path: Any,
+        path: str | os.PathLike[str] | None,
     ) -> None:
         Shipped.__init__(self, dim, domain, space, path)
         loads = on_measures("forces", dim, forces, ds_forces)
@@ -194,6 +203,6 @@ class InverseElasticity(WithCoefficient, inverse.InverseElasticity):
             fields = interpolate(list(fields), fd.VectorFunctionSpace(self.domain, "CG", 2), "g")
         self.fixed_fields = list(fields)
 
-    def pde0(self, phi: fd.Function) -> list[tuple[Any, ...]]:
+    def pde0(self, phi: fd.Function) -> list[EquationTuple]:
         """The traction problems alone, from which `dir_extension_from` makes data."""
         return self._loaded(phi)

@@ -88,7 +88,7 @@ class Shipped(Model):
         active = [name for name in dir(cls) if isinstance(getattr(cls, name), Setting | property)]
         return sorted([*cls._plain_settings, *active], key=str.lower)
 
-    def bilinear_form(self, th: ufl.Argument, xi: ufl.Argument) -> tuple[ufl.Form, object]:
+    def bilinear_form(self, th: ufl.Argument, xi: ufl.Argument) -> tuple[ufl.Form, "bool | Where"]:
         if not isinstance(self.sub, list | tuple):
             raise InputError("sub must be a list of indicators, as [region.expression()]")
         regions = [self._sub_penalty / _PENALTY * data("an indicator in sub", region, ()) for region in self.sub]

@@ -35,5 +35,5 @@ def total(comm: MPI.Comm, values: np.ndarray) -> float:
     return comm.allreduce(float(np.sum(values)))
 
 
-def anywhere(comm: MPI.Comm, flag: Any) -> bool:
+def anywhere(comm: MPI.Comm, flag: object) -> bool:
     return bool(flag) if comm.size == 1 else comm.allreduce(bool(flag), MPI.LOR)

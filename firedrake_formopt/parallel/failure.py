@@ -17,7 +17,8 @@ def _failing(comm: MPI.Comm, tag: int, seconds: float) -> tuple[set[int], list[M
     messages are safe."""
     others = [rank for rank in range(comm.size) if rank != comm.rank]
     notices = [comm.isend(None, rank, tag) for rank in others]
-    failed, deadline = {comm.rank}, time.monotonic() + seconds
+    failed = {comm.rank}
+    deadline = time.monotonic() + seconds
     while len(failed) < comm.size and time.monotonic() < deadline:
         for rank in set(others) - failed:
             if comm.iprobe(rank, tag):

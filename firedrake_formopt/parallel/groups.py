@@ -40,7 +40,8 @@ class Groups:
         self.ensemble = ensemble
         self.world = world_of(mesh, ensemble)
         self.across: MPI.Comm = ensemble.ensemble_comm if ensemble else MPI.COMM_SELF
-        self.index, self.size = self.across.rank, self.across.size
+        self.index = self.across.rank
+        self.size = self.across.size
         anchor(mesh.comm)
         if ensemble and MPI.Comm.Compare(mesh.comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise InputError(

@@ -21,9 +21,11 @@ def warn(comm: MPI.Comm, message: str, *, every_group_knows: bool = True) -> Non
     """Warn on the first rank, at the line of the user's program that led here."""
     if comm.rank > 0 or (every_group_knows and comm.Get_attr(_REPEATS)):
         return
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_back and _is_library(Path(frame.f_code.co_filename)):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, stacklevel=level)
 
 

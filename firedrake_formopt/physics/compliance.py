@@ -8,6 +8,7 @@ import firedrake as fd
 import ufl
 
 from ..errors import InputError, number
+from ..formulation.model import EquationTuple, StatedConstraint, StatedTensors
 from ..geometry.boundaries import Where, boundary, outer_boundary
 from ..geometry.domain import require_simplices
 from ..parallel.notices import warn
@@ -24,7 +25,8 @@ def clamp(space: fd.FunctionSpace, clamped: Where) -> list[fd.DirichletBC]:
 
 
 def tractions(mesh: fd.MeshGeometry, loads: Any) -> list[Traction]:
-    shape, given = (mesh.geometric_dimension,), pairs("loads", loads, "('tip', (0, -1))")
+    shape = (mesh.geometric_dimension,)
+    given = pairs("loads", loads, "('tip', (0, -1))")
     return [
         (data("a traction", force, shape), fd.ds(outer_boundary(mesh, where), domain=mesh, degree=3))
         for where, force in given
@@ -69,7 +71,10 @@ class Compliance(FittedOnRequest, TwoMaterials):
         material: Material,
         void: float,
     ) -> None:
-        self.space, self._bcs, self._cases, self._material = space, bcs, cases, material
+        self.space = space
+        self._bcs = bcs
+        self._cases = cases
+        self._material = material
         self._void = fd.Constant(number("void", void, above=0, below=1))
         self._phases = (1, self._void)
         self._target = volume
@@ -89,23 +94,25 @@ class Compliance(FittedOnRequest, TwoMaterials):
         Compliance._define(twin, space, bcs, cases, self._target, self._material, float(self._void))
         return twin
 
-    def pde(self, phi: fd.Function) -> list[tuple[Any, ...]]:
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+    def pde(self, phi: fd.Function) -> list[EquationTuple]:
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         stiffness = self._coefficient(phi) * self._material.energy(u, v) * self._dx
         return [(stiffness - sum(fd.dot(g, v) * ds for g, ds in case), self._bcs) for case in self._cases]
 
-    def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[tuple[Any, ...]]:
+    def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[EquationTuple]:
         """None to solve: p = −2u."""
         return []
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
         return self._coefficient(phi) * sum(self._material.energy(u, u) for u in U) * self._dx
 
-    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[Any]:
+    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[StatedConstraint]:
         return self._volume.constraint(phi)
 
-    def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
+    def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors:
         """S0 = 0 and S1 = Σ_k A (2 Du_kᵀ σ(u_k) − σ(u_k):ε(u_k) I)."""
-        material, dim = self._material, len(U[0])
+        material = self._material
+        dim = len(U[0])
         S1 = sum(2 * fd.grad(u).T * material.stress(u) - material.energy(u, u) * fd.Identity(dim) for u in U)
         return self._volume.beside(phi, ufl.zero(dim), self._coefficient(phi) * S1)

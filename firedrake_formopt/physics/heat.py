@@ -9,6 +9,7 @@ import ufl
 from firedrake import grad, inner
 
 from ..errors import InputError, number
+from ..formulation.model import EquationTuple, StatedConstraint, StatedTensors
 from ..formulation.spelling import respelled
 from ..geometry.boundaries import Where
 from ..geometry.domain import require_simplices
@@ -102,12 +103,13 @@ class Heat(FittedOnRequest, TwoMaterials):
         Heat._define(twin, sinks, sources, weights, self._target, inside, float(self._outside) / inside)
         return twin
 
-    def pde(self, phi: fd.Function) -> list[tuple[Any, ...]]:
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+    def pde(self, phi: fd.Function) -> list[EquationTuple]:
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         conduction = self._coefficient(phi) * inner(grad(u), grad(v)) * self._dx
         return [(conduction - f * v * self._dx(degree=7), bcs) for f, bcs in zip(self._sources, self._bcs, strict=True)]
 
-    def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[tuple[Any, ...]]:
+    def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[EquationTuple]:
         """None to solve: p_k = −2 w_k u_k."""
         return []
 
@@ -115,14 +117,15 @@ class Heat(FittedOnRequest, TwoMaterials):
         squares = sum(w * inner(grad(u), grad(u)) for w, u in zip(self._weights, U, strict=True))
         return self._coefficient(phi) * squares * self._dx
 
-    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[Any]:
+    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[StatedConstraint]:
         return self._volume.constraint(phi)
 
-    def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
+    def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors:
         """S0 = Σ w_k 2u_k ∇f_k and S1 = Σ w_k [(2u_k f_k − A|∇u_k|²) I + 2A ∇u_k⊗∇u_k]: w_k weighs all of it."""
         A = self._coefficient(phi)
         dim = phi.function_space().mesh().geometric_dimension
-        S0, S1 = ufl.zero(dim), ufl.zero(dim, dim)
+        S0 = ufl.zero(dim)
+        S1 = ufl.zero(dim, dim)
         for w, u, f in zip(self._weights, U, self._sources, strict=True):
             if ufl.domain.extract_domains(f):
                 S0 += w * 2 * u * grad(f)

@@ -8,7 +8,7 @@ import ufl
 from firedrake import dot, grad
 
 from ..errors import InputError, number
-from ..formulation.model import Model
+from ..formulation.model import EquationTuple, Model, StatedTensors
 from ..geometry.boundaries import Where, outer_boundary
 from ..geometry.domain import require_simplices
 from .compliance import Traction, clamp, tractions
@@ -68,12 +68,14 @@ class InverseElasticity(Model, TwoMaterials):
         alpha: float,
         beta: float,
     ) -> None:
-        self._clamped, self._whole, self._loads, self._ds, self._material = clamped, whole, loads, measured, material
+        self._clamped = clamped
+        self._whole = whole
+        self._loads = loads
+        self._ds = measured
+        self._material = material
         self._phases = (fd.Constant(number("contrast", contrast, above=0)), 1)
-        self._alpha, self._beta = (
-            fd.Constant(number("alpha", alpha, least=0)),
-            fd.Constant(number("beta", beta, least=0)),
-        )
+        self._alpha = fd.Constant(number("alpha", alpha, least=0))
+        self._beta = fd.Constant(number("beta", beta, least=0))
         self._dx = fd.dx(domain=self.space.mesh())
 
     def _stiffness(self, phi: fd.Function, u: Expr) -> ufl.Form:
@@ -83,18 +85,20 @@ class InverseElasticity(Model, TwoMaterials):
         n = len(self._loads)
         return list(zip(U[:n], U[n:], self.fixed_fields, strict=True))
 
-    def pde(self, phi: fd.Function) -> list[tuple[Any, ...]]:
+    def pde(self, phi: fd.Function) -> list[EquationTuple]:
         if len(self.fixed_fields) != len(self._loads):
             raise InputError(f"there are {len(self._loads)} loads but {len(self.fixed_fields)} measured displacements")
         a = self._stiffness(phi, fd.TrialFunction(self.space))
         return [*self._loaded(phi), *((a + self._stiffness(phi, g), self._whole) for g in self.fixed_fields)]
 
-    def _loaded(self, phi: fd.Function) -> list[tuple[Any, ...]]:
-        a, w = self._stiffness(phi, fd.TrialFunction(self.space)), fd.TestFunction(self.space)
+    def _loaded(self, phi: fd.Function) -> list[EquationTuple]:
+        a = self._stiffness(phi, fd.TrialFunction(self.space))
+        w = fd.TestFunction(self.space)
         return [(a - dot(f, w) * ds, self._clamped) for f, ds in self._loads]
 
-    def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[tuple[Any, ...]]:
-        a, r = self._stiffness(phi, fd.TrialFunction(self.space)), fd.TestFunction(self.space)
+    def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[EquationTuple]:
+        a = self._stiffness(phi, fd.TrialFunction(self.space))
+        r = fd.TestFunction(self.space)
         bulk = [self._alpha * dot(u - v - g, r) * self._dx(degree=3) for u, v, g in self._experiments(U)]
         edge = [self._beta * dot(u - g, r) * self._ds for u, _, g in self._experiments(U)]
         return [
@@ -107,7 +111,7 @@ class InverseElasticity(Model, TwoMaterials):
         edge = sum(dot(u - g, u - g) for u, _, g in self._experiments(U))
         return self._alpha / 2 * bulk * self._dx(degree=4) + self._beta / 2 * edge * self._ds
 
-    def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
+    def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors:
         """For each experiment, with e = u − v − g and the adjoints p, q:
 
         S0 = −α Dgᵀ e + A σ(q)_ij ∇ε(g)_ij,
@@ -117,9 +121,11 @@ class InverseElasticity(Model, TwoMaterials):
         sigma = self._material.stress
         energy = self._material.energy
         dim = len(U[0])
-        S0, S1 = ufl.zero(dim), ufl.zero(dim, dim)
+        S0 = ufl.zero(dim)
+        S1 = ufl.zero(dim, dim)
         for (u, v, g), (p, q, _) in zip(self._experiments(U), self._experiments(P), strict=True):
-            e, (i, j, k) = u - v - g, fd.indices(3)
+            e = u - v - g
+            i, j, k = fd.indices(3)
             S0 += -self._alpha * grad(g).T * e + A * fd.as_tensor(sigma(q)[i, j] * grad(strain(g))[i, j, k], (k,))
             S1 += (self._alpha / 2 * dot(e, e) + A * (energy(u, p) + energy(v + g, q))) * fd.Identity(dim)
             S1 -= A * (grad(u).T * sigma(p) + grad(p).T * sigma(u) + grad(v).T * sigma(q) + grad(q).T * sigma(v + g))

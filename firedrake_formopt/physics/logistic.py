@@ -9,6 +9,7 @@ import ufl
 from firedrake import grad, inner
 
 from ..errors import number
+from ..formulation.model import EquationTuple, StatedConstraint, StatedTensors
 from ..geometry.domain import require_simplices
 from .fitting import FittedOnRequest
 from .terms import Expr, Target, Volume, blend
@@ -48,7 +49,8 @@ class Logistic(FittedOnRequest):
         capacity: float = 1.0,
         void: float = 1e-2,
     ) -> None:
-        self.space, self._guess = space, capacity if guess is None else guess
+        self.space = space
+        self._guess = capacity if guess is None else guess
         self._rate = fd.Constant(number("rate", rate, above=0))
         self._diffusivity = fd.Constant(number("diffusivity", diffusivity, above=0))
         self._least = number("capacity", capacity, above=0) * number("void", void, above=0, below=1)
@@ -73,11 +75,12 @@ class Logistic(FittedOnRequest):
         return self._diffusivity * inner(grad(u), grad(v)) - self._rate * u * (1 - u * blend(phi, *self._crowding)) * v
 
     def _linearized(self, phi: fd.Function, u: Expr) -> ufl.Form:
-        p, q = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        p = fd.TrialFunction(self.space)
+        q = fd.TestFunction(self.space)
         growth = self._rate * (1 - 2 * u * blend(phi, *self._crowding))
         return (self._diffusivity * inner(grad(p), grad(q)) - growth * p * q) * self._dx
 
-    def pde(self, phi: fd.Function) -> list[tuple[Any, ...]]:
+    def pde(self, phi: fd.Function) -> list[EquationTuple]:
         u = fd.Function(self.space, name="u0")
         return [
             (self._weak(phi, u, fd.TestFunction(self.space)) * self._dx, [], self._linearized(phi, u), u, self._guess)
@@ -87,17 +90,19 @@ class Logistic(FittedOnRequest):
         """The positive solution is nowhere below the smaller capacity, but for the undershoot of a coarse mesh."""
         return bool((u.dat.data_ro > 1e-3 * self._least).all())
 
-    def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[tuple[Any, ...]]:
+    def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[EquationTuple]:
         return [(self._linearized(phi, U[0]) - fd.TestFunction(self.space) * self._dx, [])]
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
         return -U[0] * self._dx(degree=self.space.ufl_element().degree())
 
-    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[Any]:
+    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[StatedConstraint]:
         return self._volume.constraint(phi)
 
-    def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
+    def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors:
         """S0 = 0 and S1 = (d ∇u·∇p − r u (1 − u/K) p − u) I − d (∇u⊗∇p + ∇p⊗∇u)."""
-        (u,), (p,), dim = U, P, self.space.mesh().geometric_dimension
+        (u,) = U
+        (p,) = P
+        dim = self.space.mesh().geometric_dimension
         S1 = (self._weak(phi, u, p) - u) * fd.Identity(dim) - 2 * self._diffusivity * fd.sym(fd.outer(grad(u), grad(p)))
         return self._volume.beside(phi, ufl.zero(dim), S1)

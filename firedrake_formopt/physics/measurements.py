@@ -9,6 +9,7 @@ import ufl
 
 from ..errors import InputError, count, number
 from ..formulation.equations import read_equations
+from ..formulation.model import EquationTuple
 from ..geometry.arrays import search_tree
 from ..geometry.boundaries import Where, vertices_on
 from ..geometry.distribute import gather_mesh, gather_values
@@ -23,9 +24,10 @@ from .compliance import clamp, tractions
 from .terms import Material, blend, data
 
 
-def solve_linear(entries: Sequence[tuple[Any, ...]], name: str) -> list[fd.Function]:
+def solve_linear(entries: Sequence[EquationTuple], name: str) -> list[fd.Function]:
     """Solve equations written as for `Model.pde`, with one factorization for those that share a matrix."""
-    operators, equations = Operators(), read_equations(name, entries, None, "g")
+    operators = Operators()
+    equations = read_equations(name, entries, None, "g")
     LinearEquation.solve_together([LinearEquation(equation, operators, name) for equation in equations])
     return [equation.unknown for equation in equations]
 
@@ -40,10 +42,8 @@ def harmonic_extension(fields: Sequence[fd.Function], where: Any = "on_boundary"
 def transfer(fields: Sequence[fd.Function], space: fd.FunctionSpace) -> list[fd.Function]:
     """Piecewise linear fields at the nodes of a Lagrange space on another mesh."""
     comm = space.mesh().comm
-    source, values = (
-        gather_mesh(fields[0].function_space().mesh()),
-        np.stack([gather_values(f) for f in fields], axis=1),
-    )
+    source = gather_mesh(fields[0].function_space().mesh())
+    values = np.stack([gather_values(f) for f in fields], axis=1)
     wanted = comm.gather(node_positions(space))
     mine = comm.scatter(on_root(comm, lambda: [source.sample(values, at) for at in wanted], share=False))
     results = [fd.Function(space, name=f"g{k}") for k in range(len(fields))]
@@ -75,9 +75,11 @@ def synthetic_displacements(
     phi = LevelSet.on(fine_mesh)
     phi.load(truth)
     space = fd.VectorFunctionSpace(fine_mesh, "CG", 1)
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
     A = blend(phi, fd.Constant(number("contrast", contrast, above=0)), 1)
-    stiffness, bcs = A * Material(young, poisson).energy(u, v) * fd.dx(degree=1), clamp(space, clamped)
+    stiffness = A * Material(young, poisson).energy(u, v) * fd.dx(degree=1)
+    bcs = clamp(space, clamped)
     fields = solve_linear([(stiffness - fd.dot(f, v) * ds, bcs) for f, ds in tractions(fine_mesh, loads)], "data")
     if noise:
         free = vertices_on(fine_mesh, ["on_boundary"]) & ~vertices_on(fine_mesh, [clamped])

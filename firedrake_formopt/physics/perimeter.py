@@ -8,7 +8,7 @@ import ufl
 
 from ..errors import InputError, number
 from ..formulation.formulation import defines, mesh_of
-from ..formulation.model import Model
+from ..formulation.model import Model, StatedConstraint, StatedTensors
 from ..levelset.field import slope, surface_density
 from .fitting import FittedOnRequest, Wrapper, has_two_phases
 from .terms import Bound, Target
@@ -47,7 +47,7 @@ class WithPerimeter(FittedOnRequest, Wrapper):
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
         return self.inner.cost(phi, U) + self._weight * surface_density(phi) * self._dx
 
-    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[Any]:
+    def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[StatedConstraint]:
         own = [bound.constraint(surface_density(phi), self._dx) for bound in self._bounds]
         return [*self.inner.constraint(phi, U), *own]
 
@@ -58,7 +58,7 @@ class WithPerimeter(FittedOnRequest, Wrapper):
             return given[0], [*given[1], *(None for _ in self._bounds)]
         return given
 
-    def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
+    def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors | None:
         if (given := self.inner.derivative(phi, U, P)) is None:
             return None
         (S0, S0_C), (S1, S1_C), *second_order = given

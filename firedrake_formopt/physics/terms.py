@@ -1,26 +1,26 @@
 """Terms that several models share."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from ..algebra.forms import Expr
 from ..algebra.internals import dirichlet_data
 from ..errors import InputError, number
-from ..formulation.model import AtLeast, AtMost
+from ..formulation.model import AtLeast, AtMost, StatedTensors
 from ..formulation.spelling import respelled
 from ..geometry.boundaries import names_of
 from ..geometry.cut import INTERFACE
 from ..geometry.domain import scales
 from ..levelset.field import indicator
 
-Expr: TypeAlias = ufl.core.expr.Expr
 Target = float | AtMost | AtLeast
 
 
-def blend(phi: fd.Function, inside: Any, outside: Any) -> Expr:
+def blend(phi: fd.Function, inside: Expr | float, outside: Expr | float) -> Expr:
     """A coefficient that is `inside` in Ω and `outside` elsewhere."""
     return outside + (inside - outside) * indicator(phi)
 
@@ -43,8 +43,10 @@ class Material:
     """Linear, isotropic elasticity; plane strain in 2D."""
 
     def __init__(self, young: float, poisson: float) -> None:
-        E, nu = number("young", young, above=0), number("poisson", poisson, above=-1, below=0.5)
-        self.lam, self.mu = fd.Constant(E * nu / ((1 + nu) * (1 - 2 * nu))), fd.Constant(E / (2 * (1 + nu)))
+        E = number("young", young, above=0)
+        nu = number("poisson", poisson, above=-1, below=0.5)
+        self.lam = fd.Constant(E * nu / ((1 + nu) * (1 - 2 * nu)))
+        self.mu = fd.Constant(E / (2 * (1 + nu)))
 
     def stress(self, u: Expr) -> Expr:
         """σ(u) = λ div(u) I + 2μ ε(u)."""
@@ -118,7 +120,8 @@ class Volume:
     """C = |Ω|/V, with S0 = 0 and S1 = χ I/V. With no target there is no constraint, and the lists are empty."""
 
     def __init__(self, mesh: fd.MeshGeometry, target: Target | None) -> None:
-        self._mesh, self._dim = mesh, mesh.geometric_dimension
+        self._mesh = mesh
+        self._dim = mesh.geometric_dimension
         name = "the volume target, a volume within that of the domain and not a fraction,"
         room = np.inf if INTERFACE in names_of(mesh) else scales(mesh).volume  # a fitted mesh has only the material
         self._bounds = [] if target is None else [Bound.of(name, target, room)]
@@ -126,7 +129,7 @@ class Volume:
     def constraint(self, phi: fd.Function) -> list[ufl.Form | AtMost | AtLeast]:
         return [bound.constraint(indicator(phi), fd.dx(domain=self._mesh, degree=1)) for bound in self._bounds]
 
-    def beside(self, phi: fd.Function, S0: Expr, S1: Expr) -> Any:
+    def beside(self, phi: fd.Function, S0: Expr, S1: Expr) -> StatedTensors:
         """The cost's tensors and this constraint's, as `derivative` returns them."""
         return (
             (S0, [ufl.zero(self._dim) for _ in self._bounds]),

@@ -1,14 +1,15 @@
 """Vertices that stay in the material, or out of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import ufl
 
 from ..errors import InputError
 from ..geometry.boundaries import region_cells
+from ..geometry.pointwise import FunctionOfX
 from ..geometry.simplices import slopes, unit
 from ..levelset.field import LevelSet
 from ..parallel.collective import anywhere
@@ -17,19 +18,21 @@ from .combined import LevelSetRules
 
 EDGE = 0.01  # cells; the least |φ| on the edge of a cell region, which puts the interface on it
 
-Region: TypeAlias = "Callable[[np.ndarray], Any] | str | int | Sequence[Region]"
+Region: TypeAlias = "FunctionOfX | str | int | Sequence[Region]"
 
 
 class Regions:
     def __init__(self, phi: LevelSet, solid: "Region | None", void: "Region | None", rules: LevelSetRules) -> None:
         self._phi = phi
         self.rules = rules
-        self.solid, self.void = self._vertices("solid", solid), self._vertices("void", void)
+        self.solid = self._vertices("solid", solid)
+        self.void = self._vertices("void", void)
         self.active = solid is not None or void is not None
         shared = self.solid & self.void
         if not callable(solid) and not callable(void):  # cell regions may touch, and the solid one stays whole
             filled = np.all(phi.with_halo(shared)[phi.cell_node_map().values], axis=1)
-            self.void, shared = self.void & ~shared, filled & self._cells(solid) & self._cells(void)
+            self.void = self.void & ~shared
+            shared = filled & self._cells(solid) & self._cells(void)
         if anywhere(phi.comm, shared.any()):
             raise InputError("the solid and void regions overlap")
         self._half = phi.sizes / 2 if phi.cut_cells else np.full(len(self.solid), phi.scales.h / 2)
@@ -41,23 +44,23 @@ class Regions:
         touching = self._phi.with_halo(vertices)[self._phi.cell_node_map().values].any(axis=1)
         return self._phi.to_vertices(slice(None), touching.astype(float)) > 0
 
-    def _edges(self, region: Any) -> np.ndarray:
+    def _edges(self, region: "Region | None") -> np.ndarray:
         """The vertices that cell regions share with other cells. A predicate has no edge on the mesh."""
         parts = region if isinstance(region, list | tuple) else [] if region is None else [region]
         named = [part for part in parts if not callable(part)]
         plain = self._vertices("", [part for part in parts if callable(part)])
         return (self._phi.to_vertices(slice(None), (~self._cells(named)).astype(float)) > 0) & ~plain
 
-    def _cells(self, region: Any) -> np.ndarray:
+    def _cells(self, region: "Region | None") -> np.ndarray:
         """Of this rank's own; a predicate may mean any."""
         chosen = np.full(self._phi.mesh.cell_set.size, callable(region))
         if isinstance(region, list | tuple):
             return np.any([chosen, *map(self._cells, region)], axis=0)
-        if region is not None and not callable(region):
+        if isinstance(region, str | int | np.integer):
             chosen[region_cells(self._phi.mesh, region)] = True
         return chosen
 
-    def _vertices(self, name: str, predicate: Any) -> np.ndarray:
+    def _vertices(self, name: str, predicate: "Region | None") -> np.ndarray:
         x = self._phi.points
         if predicate is None:
             return np.zeros(len(x), dtype=bool)
@@ -78,7 +81,8 @@ class Regions:
         added = vertices & ~self.void & ~self.solid
         self.solid |= added
         self.edges &= ~added
-        self.depth[added], self.active = self._half[added], True
+        self.depth[added] = self._half[added]
+        self.active = True
 
     def follow_rules(self) -> None:
         """Add to each region what the rules tie to it."""
@@ -111,7 +115,8 @@ class Regions:
 
     def _back_up(self, vertices: np.ndarray) -> None:
         """Behind those on the boundary, keep a ball of the least thickness: a loaded skin is a member too."""
-        phi, dim = self._phi, self._phi.scales.dim
+        phi = self._phi
+        dim = self._phi.scales.dim
         corners = phi.corners()
         hats = slopes(corners.reshape(-1, dim), np.arange(corners.size // dim).reshape(-1, dim + 1))
         outward = np.transpose([phi.to_vertices(slice(None), (hat * phi.cell_volumes).T) for hat in hats.T])

@@ -20,7 +20,8 @@ from .stored import Checkpoint, require, require_consistent, require_self_contai
 
 FORMAT = 3
 NAME = "checkpoint.h5"
-_SEAL, _RECORD = b"\nformopt sha256 ", "formopt_record"
+_SEAL = b"\nformopt sha256 "
+_RECORD = "formopt_record"
 _READERS = {1: format_1.decode, 2: format_2.decode, 3: format_3.decode}
 
 
@@ -65,7 +66,8 @@ def _whole(path: Path) -> bytes:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    body, seal = memoryview(content)[: -len(_SEAL) - 64], content[-len(_SEAL) - 64 :]
+    body = memoryview(content)[: -len(_SEAL) - 64]
+    seal = content[-len(_SEAL) - 64 :]
     if not seal.startswith(_SEAL):
         raise InputError(f"the checkpoint {path} is damaged: it is cut short, or is no checkpoint of formopt")
     if seal[-64:] != hashlib.sha256(body).hexdigest().encode():

@@ -53,7 +53,7 @@ def claim(folder: Path, comm: MPI.Comm, *, resume: bool, overwrite: bool, number
 
 def _take_numbered(first: Path, held: ExitStack, resume: bool, overwrite: bool) -> Path:
     def folder(number: int) -> Path:
-        return first.with_name(first.name + f"-{number}" * (number > 1))
+        return first.with_name(f"{first.name}-{number}" if number > 1 else first.name)
 
     def number_of(path: Path) -> int:
         ending = path.name.removeprefix(f"{first.name}-")

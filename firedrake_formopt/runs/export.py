@@ -44,7 +44,8 @@ def _animate(folder: Path, saved: checkpoint.Checkpoint, path: Path) -> None:
 
     from ..designs.pictures import design_figure
 
-    images, mesh = [], saved.mesh
+    images = []
+    mesh = saved.mesh
     extent = np.concatenate([mesh.points, saved.moving.last.points]) if saved.moving else mesh.points
     for iteration, file in series.frames(folder):
         shown, phi = series.read_frame(file, mesh)

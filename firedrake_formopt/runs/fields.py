@@ -16,7 +16,9 @@ from .stored import Field, Nodes
 def parts_of(name: str, field: fd.Function) -> dict[str, fd.Function]:
     """The parts of a mixed function, each under a name of its own."""
     parts = field.subfunctions
-    return {name + f"_{k}" * (len(parts) > 1): part for k, part in enumerate(parts)}
+    if len(parts) == 1:
+        return {name: parts[0]}
+    return {f"{name}_{k}": part for k, part in enumerate(parts)}
 
 
 def has_values_in_cells(part: fd.Function) -> bool:
@@ -43,13 +45,15 @@ def _nodal_space(part: fd.Function) -> fd.FunctionSpace:
 
     On a periodic mesh a node can have several places, which are known for the vertices only.
     """
-    element, mesh = part.ufl_element(), part.function_space().mesh()
+    element = part.ufl_element()
+    mesh = part.function_space().mesh()
     continuous = element.family() == "Lagrange" and (element.degree() == 1 or not is_periodic(mesh))
     return space_of(mesh, part.ufl_shape, "CG" if continuous else "DG", element.embedded_superdegree)
 
 
 def _positions(space: fd.FunctionSpace) -> fd.Function:
-    element, x = space.ufl_element(), space.mesh().coordinates
+    element = space.ufl_element()
+    x = space.mesh().coordinates
     return in_space(x, space_of(space.mesh(), x.ufl_shape, element.family(), element.degree()))
 
 
@@ -94,7 +98,8 @@ class Filler:
     """
 
     def __init__(self, mesh: fd.MeshGeometry, stored: MeshArrays) -> None:
-        self._mesh, self._vertices = mesh, Nodes(stored.points, stored.cells)
+        self._mesh = mesh
+        self._vertices = Nodes(stored.points, stored.cells)
         self._tolerance = 1e-10 * np.ptp(stored.points, axis=0).max() + 1e-14 * np.abs(stored.points).max()
         self._found: dict[Hashable, np.ndarray | None] = {}
         x = mesh.coordinates
@@ -123,7 +128,8 @@ class Filler:
         if _is_constant(part):
             part.dat.data_wo[...] = field.values[0].ravel()
             return len(field.values) == 1
-        space, nodes = _nodal_space(part), field.nodes or self._vertices
+        space = _nodal_space(part)
+        nodes = field.nodes or self._vertices
         if len(field.values) != len(nodes.points) or (rows := self._rows(space, nodes)) is None:
             return False
         plain = in_space(part, space)
@@ -143,7 +149,8 @@ class Filler:
             cell = np.empty(mine.max(initial=0) + 1, dtype=int)
             cell[mine] = self._cells[:, None]
             if key[:2] == ("Lagrange", 1):  # as that cell sees it, since a periodic vertex has several places
-                corners, x = self._mesh.coordinates, np.empty((len(cell), self._mesh.geometric_dimension))
+                corners = self._mesh.coordinates
+                x = np.empty((len(cell), self._mesh.geometric_dimension))
                 x[mine] = corners.dat.data_ro_with_halos[corners.cell_node_map().values_with_halo]
                 x = x[: space.node_set.size]
             else:

@@ -7,7 +7,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from ..designs.design import Fitting
+from ..designs.records import Fitting
 from ..errors import InputError, SolveError
 from ..formulation.model import Model
 from ..meshes.fitting.fitted import VOLUME_ERROR

@@ -9,12 +9,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 
 from ..designs.atomic import replacing
-from ..designs.design import Fitting
+from ..designs.records import Fitting
 from ..errors import SolveError
 from ..formulation.formulation import mesh_of
 from ..geometry.domain import source_of
@@ -106,7 +106,7 @@ class RunFolder:
         assert isinstance(stage, Optimizer)
         return LevelSetView(stage)
 
-    def _on_root(self, task: Callable[[], Any]) -> None:
+    def _on_root(self, task: Callable[[], object]) -> None:
         try:
             on_root(self._world, task)
         except OSError as error:

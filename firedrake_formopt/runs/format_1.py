@@ -6,7 +6,6 @@ The mesh is a DMPlex: each entity of dimension d lists its sides, its cone, amon
 
 import pickletools
 import re
-from typing import Any
 
 import FIAT
 import h5py
@@ -15,6 +14,7 @@ import numpy as np
 from ..geometry.arrays import MeshArrays
 from ..geometry.boundaries import WHOLE
 from ..geometry.cut import oriented
+from ..optimizers.method import Json
 from .stored import Checkpoint, Field, Nodes, require
 
 _ELEMENT = re.compile(r"(\w+Element\()?FiniteElement\('Lagrange', \w+, (?P<degree>\d\d?)(, [^_]*)?\)[^_]*")
@@ -24,7 +24,7 @@ _DICTIONARY_OF_STRINGS = re.compile(
 )
 
 
-def decode(file: h5py.File, record: dict[str, Any]) -> Checkpoint:
+def decode(file: h5py.File, record: Json) -> Checkpoint:
     """The fields are phi, the default method's momentum, and as `lagrange_K` the Lagrange parts of nonlinear states."""
     (topology,) = (group for group in file["topologies"].values() if "firedrake_meshes" in group)
     geometry = topology["firedrake_meshes"][record["mesh"]]
@@ -72,7 +72,8 @@ def _degree(element: str) -> int:
 
 class _Plex:
     def __init__(self, group: h5py.Group) -> None:
-        self._group, strata = group, group["topology/strata"]
+        self._group = group
+        strata = group["topology/strata"]
         self._dim = len(strata) - 1
         self._sizes = [len(strata[f"{d}/cone_sizes"]) for d in range(len(strata))]
         # Labels and sections number the entities of all dimensions together, one dimension after another.
@@ -107,7 +108,8 @@ class _Plex:
         numbers, counts, offsets = (
             layout[key][()].ravel() for key in ("order", "section/atlasDof", "section/atlasOff")
         )
-        vector, width = layout["vecs"][name][name][()].ravel(), int(counts[self._among(numbers, 0)][0])
+        vector = layout["vecs"][name][name][()].ravel()
+        width = int(counts[self._among(numbers, 0)][0])
         rows = []
         for d, weights in enumerate(self._weights(degree)):
             chosen = np.flatnonzero(self._among(numbers, d))

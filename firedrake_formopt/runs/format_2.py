@@ -10,7 +10,7 @@ from typing import Any
 
 import h5py
 
-from ..designs.design import Fitting
+from ..designs.records import Fitting
 from ..geometry.arrays import MeshArrays
 from ..optimizers.method import Json
 from ..physics.structure.solution import Hold, Solution, Step

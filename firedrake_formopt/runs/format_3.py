@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 
 from ..algebra.elimination import Combination
-from ..designs.design import Fitting
+from ..designs.records import Fitting
 from ..geometry.source import Cylinder, Plane, Source
 from ..meshes.fitting.labelled import FREE, WALL, Labelled
 from ..meshes.fitting.shapes import Shape

@@ -96,11 +96,13 @@ class Identity:
     @cached_property
     def velocity_energy(self) -> float:
         """B(θ, θ) of the user's own velocity form, for a θ without symmetry; 0 if there is no such form."""
-        formulation, own = self._optimizer.formulation, getattr(self._optimizer.method, "velocity", None)
+        formulation = self._optimizer.formulation
+        own = getattr(self._optimizer.method, "velocity", None)
         if own is None and not defines(formulation.model, "bilinear_form"):
             return 0.0
         B, held = read_form(formulation, own)
-        scales, theta = formulation.phi.scales, fd.Function(B.arguments()[0].function_space())
+        scales = formulation.phi.scales
+        theta = fd.Function(B.arguments()[0].function_space())
         x = (formulation.phi.points - scales.low) / np.subtract(scales.high, scales.low)
         theta.dat.data_wo[:] = np.sin(1 + 2 * x + 3 * np.roll(x, 1, axis=1) ** 2) * ~held[:, None]
         return float(fd.assemble(ufl.replace(B, dict.fromkeys(B.arguments(), theta))))
@@ -117,7 +119,8 @@ class Identity:
 
     def changed_equation(self, then: list[float]) -> int | None:
         """The first equation that leaves another residual than it did, beyond what the states' last digits do."""
-        rounded, now = np.array(self.residuals(1 + 1e-12)), np.array(self.residuals())
+        rounded = np.array(self.residuals(1 + 1e-12))
+        now = np.array(self.residuals())
         rounding = np.maximum(np.abs(rounded - now), 1e-6 * now)
         return next((k for k, same in enumerate(np.abs(now - then) <= rounding) if not same), None)
 
@@ -125,6 +128,6 @@ class Identity:
 def _space_in_words(u: fd.Function) -> str:
     return " × ".join(
         f"{part.ufl_element().family()} {part.ufl_element().embedded_superdegree}"
-        + f" of shape {part.ufl_shape}" * bool(part.ufl_shape)
+        + (f" of shape {part.ufl_shape}" if part.ufl_shape else "")
         for part in u.subfunctions
     )

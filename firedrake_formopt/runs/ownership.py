@@ -10,7 +10,9 @@ from ..errors import InputError
 from ..geometry.source import Source
 from . import checkpoint, series
 
-HISTORY, SUMMARY, PICTURES = "history.csv", "summary.json", ("design.png", "history.png")
+HISTORY = "history.csv"
+SUMMARY = "summary.json"
+PICTURES = ("design.png", "history.png")
 SOLID = "design.stl"  # of a deck's run
 REPORT = "report.html"
 FILES = (SUMMARY, checkpoint.NAME, HISTORY, series.NAME)  # which programs read by name, so they can take no other
@@ -57,7 +59,7 @@ def has_run(folder: Path) -> bool:
 def for_picture(path: Path, source: Source | None = None) -> Path:
     """`path`, or if a file of the user's or of the `source` has that name, NAME-2.png and so on."""
     inputs = source.files if source else {}
-    paths = (path.with_stem(path.stem + f"-{k}" * (k > 1)) for k in itertools.count(1))
+    paths = (path.with_stem(f"{path.stem}-{k}") if k > 1 else path for k in itertools.count(1))
     return next(
         each for each in paths if not os.path.lexists(each) or (is_ours(each) and str(each.resolve()) not in inputs)
     )

@@ -16,8 +16,8 @@ import numpy as np
 
 from ..designs import scenes
 from ..designs.atomic import SIGNATURE
-from ..designs.design import Fitting
 from ..designs.pictures import Figure
+from ..designs.records import Fitting
 from ..geometry.arrays import MeshArrays
 from ..geometry.cut import solid_part
 from ..optimizers.method import Json

@@ -5,10 +5,12 @@ from typing import Any
 
 import firedrake as fd
 
-from ..designs.design import Design, Fitting
+from ..designs.design import Design
+from ..designs.records import Fitting
 from ..geometry.cut import oriented
 from ..geometry.distribute import gather_mesh, gather_values
 from ..meshes.fitting.shapes import level_set_of
+from ..optimizers.method import Json
 from ..optimizers.moving.stage import MovingMeshStage
 from ..optimizers.stage import Record, Stage
 from ..optimizers.stages import Stages
@@ -32,7 +34,7 @@ class Result:
     states: list[Any]
     design: Design
     iteration: int = -1
-    fitted: dict[str, Any] | None = None
+    fitted: Json | None = None
 
     @property
     def cost(self) -> float:

@@ -34,7 +34,7 @@ SAME_SOLVED = 1e-5  # the share by which a cost may differ when its design is so
 SAME_STATE = 1e-2  # and a state, to which the cost may be blind
 
 
-def marks_of(stage: Stage) -> dict[str, Any]:
+def marks_of(stage: Stage) -> Json:
     """What a picture shows beside the material."""
     formulation = stage.formulation
     tags = {"supports": formulation.supported_parts(), "loads": formulation.loaded_parts()}
@@ -69,12 +69,15 @@ class Saver:
     """Makes the checkpoints of a run, on the ranks of one group."""
 
     def __init__(self, optimizer: Optimizer, gather: Gatherer) -> None:
-        self._optimizer, self._gather, self._identity = optimizer, gather, Identity(optimizer)
+        self._optimizer = optimizer
+        self._gather = gather
+        self._identity = Identity(optimizer)
         self._regions = gather(_region_fields(optimizer))
 
     def __call__(self) -> Checkpoint:
         """Whole on rank 0 only."""
-        optimizer, state = self._optimizer, self._optimizer.saved_state()
+        optimizer = self._optimizer
+        state = self._optimizer.saved_state()
         optimizer.hold_last()
         record = {
             "identity": self._identity.facts(),
@@ -175,7 +178,7 @@ class Resumption:
         if found is None or fill(state.best, saved.best) is None:
             raise self.refusal("its function spaces are different")
         self._require_same_regions(optimizer, fill, state.fields["phi"])
-        if not optimizer.recall_dials(record["state"]):
+        if not optimizer.recall_scale_factors(record["state"]):
             raise self.refusal("its quantities or limits are different")
         if not np.isclose(record.get("velocity_energy", identity.velocity_energy), identity.velocity_energy, 1e-9, 0):
             raise self.refusal("its velocity form is different")
@@ -213,7 +216,8 @@ class Resumption:
             changed = self._world.bcast(identity.changed_equation(self.checkpoint.record["residuals"]))
             if same.all() and changed is None:
                 return False
-        now, allowed = optimizer.recall(solve=True), SAME_SOLVED * np.abs(then) + floor
+        now = optimizer.recall(solve=True)
+        allowed = SAME_SOLVED * np.abs(then) + floor
         if not whole and (np.abs(now - then) > allowed).any():
             allowed += _solver_error(optimizer, now)
         if (
@@ -228,7 +232,8 @@ class Resumption:
                 values = f"its last design had the {name} {a:.6g}, and has {b:.6g} under this problem"
                 raise self.refusal(f"{equation}; {values}" if equation else values)
         if changed is not None:
-            u, before = optimizer.formulation.U[changed], optimizer.saved_state().fields[f"state_{changed}"]
+            u = optimizer.formulation.U[changed]
+            before = optimizer.saved_state().fields[f"state_{changed}"]
             add(before, -1, u)
             if anywhere(self._world, norm(before) > SAME_STATE * norm(u)):
                 raise self.refusal(equation)
@@ -254,7 +259,9 @@ def _with_sharp_conditionals(optimizer: Optimizer) -> np.ndarray:
 
 def _solver_error(optimizer: Optimizer, values: np.ndarray) -> np.ndarray:
     """A bound on how far the values depend on where an iterative solver starts, from a few other starts."""
-    random, fields, spread = np.random.default_rng(0), optimizer.saved_state().fields, 0 * values
+    random = np.random.default_rng(0)
+    fields = optimizer.saved_state().fields
+    spread = 0 * values
     linear = [k for k, equation in enumerate(optimizer.formulation.states) if equation.load is not None]
     for factor in (0.8, 1.2):
         for k in linear:

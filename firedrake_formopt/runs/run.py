@@ -93,7 +93,8 @@ def optimize(
         raise InputError("`levels` and `mesh_size` need a function problem(comm, mesh_size=...), not a fo.Problem")
     else:
         world = world_of(mesh_of(require_problem(problem).model), ensemble)
-        build, levels = {1: require_problem(problem)}.__getitem__, 1
+        build = {1: require_problem(problem)}.__getitem__
+        levels = 1
     stages = Stages(
         build, levels, method, max_iterations=max_iterations, automatic=automatic, ensemble=ensemble, fitted=fitted
     )

@@ -16,7 +16,8 @@ from ..geometry.arrays import MeshArrays, search_tree
 from ..geometry.distribute import gather_values
 from .fields import has_values_in_cells, in_space, parts_of, space_of
 
-NAME, FOLDER = "design.pvd", "design"
+NAME = "design.pvd"
+FOLDER = "design"
 FITTED = "fitted"  # an array that only the frames of a moving mesh have
 _HEAD = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
 _ENTRY = re.compile(r'<DataSet timestep="([^"]+)" file="([^"]+)" />')
@@ -47,7 +48,8 @@ def write(folder: Path, iteration: int, mesh: MeshArrays, values: dict[str, np.n
     if entries and iteration <= entries[-1][0]:
         return
     (folder / FOLDER).mkdir(exist_ok=True)
-    names = (f"{FOLDER}/design_{iteration}{f'-{k}' * (k > 1)}.vtu" for k in itertools.count(1))
+    stem = f"{FOLDER}/design_{iteration}"
+    names = (f"{stem}-{k}.vtu" if k > 1 else f"{stem}.vtu" for k in itertools.count(1))
     name = next(name for name in names if not os.path.lexists(folder / name))
     frame = meshio.Mesh(_padded(mesh.points), [("triangle" if mesh.dim == 2 else "tetra", mesh.cells)], values)
     with replacing(folder / name, durable=False) as scratch:
@@ -111,7 +113,8 @@ def read_frame(path: Path, mesh: MeshArrays) -> tuple[MeshArrays, np.ndarray]:
     try:
         if _is_frame(path):
             frame = meshio.vtu.read(path)
-            own, phi = MeshArrays(frame.points[:, : mesh.dim], frame.cells[0].data), frame.point_data["phi"]
+            own = MeshArrays(frame.points[:, : mesh.dim], frame.cells[0].data)
+            phi = frame.point_data["phi"]
             if FITTED in frame.point_data:
                 return own, phi
             if len(own.points) < len(mesh.points):

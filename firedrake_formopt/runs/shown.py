@@ -5,7 +5,7 @@ import numpy as np
 import ufl
 
 from ..algebra import forms
-from ..designs.design import Shown
+from ..designs.records import Shown
 from ..formulation.equations import Equation
 from ..formulation.formulation import Formulation
 from ..geometry.distribute import gather_values
@@ -41,7 +41,8 @@ def shown_states(formulation: Formulation) -> list[Shown]:
 
 
 def _shown(name: str, equation: Equation, phi: LevelSet) -> Shown | None:
-    u, vector = equation.unknown, (phi.scales.dim,)
+    u = equation.unknown
+    vector = (phi.scales.dim,)
     parts = {
         key: part
         for key, part in parts_of(name, u).items()
@@ -73,7 +74,8 @@ def von_mises(equation: Equation, phi: LevelSet) -> fd.Function | None:
     σ = P Fᵀ/det F, F = I + Du, if that is symmetric. Failing both, the state is no displacement.
     Cut cells count with the material's own law. In 2D the weak form does not tell σ_zz, which is left out.
     """
-    dim, own = phi.scales.dim, phi.dat.data_ro.copy()
+    dim = phi.scales.dim
+    own = phi.dat.data_ro.copy()
     weights = fractions(phi.cell_values()) * phi.cell_volumes
     if phi.uniform() == "void":
         return None
@@ -104,7 +106,8 @@ def _mean_flux(equation: Equation, push: ufl.core.expr.Expr, phi: LevelSet) -> n
     cells = ufl.algorithms.expand_derivatives(ufl.Form(equation.residual.integrals_by_type("cell")))
     if forms.is_zero(cells):
         return None
-    (v,), space = cells.arguments(), space_of(phi.mesh, push.ufl_shape, "DG", 0)
+    (v,) = cells.arguments()
+    space = space_of(phi.mesh, push.ufl_shape, "DG", 0)
     nodes = {node for i in cells.integrals() for node in ufl.corealg.traversal.unique_pre_traversal(i.integrand())}
     if ufl.grad(v) not in nodes or ufl.grad(ufl.grad(v)) in nodes:
         return None

@@ -7,7 +7,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..designs.design import Design, Fitting
+from ..designs.design import Design
+from ..designs.records import Fitting
 from ..geometry.arrays import MeshArrays
 from ..meshes.fitting.shapes import Shape, level_set_of
 from ..optimizers.method import Json
@@ -82,7 +83,7 @@ def stored_history(history: Sequence[Record]) -> list[Json]:
     ]
 
 
-def require(condition: Any, otherwise: str) -> None:
+def require(condition: object, otherwise: str) -> None:
     if not condition:
         raise ValueError(otherwise)
 
@@ -135,7 +136,8 @@ def require_consistent(saved: Checkpoint) -> None:
         _require_whole(saved.fitting, mesh.dim)
     if saved.moving:
         _require_whole_stage(saved.moving, mesh.dim, len(saved.record["history"]))
-    marks, history = saved.record["marks"], saved.record["history"]
+    marks = saved.record["marks"]
+    history = saved.record["history"]
     require(all(isinstance(tag, int) for tag in (*marks["supports"], *marks["loads"])), "a tag is wrong")
     require(all(np.asarray(line, dtype=float).ndim == 2 for line in marks["outlines"]), "an outline is no polygon")
     points = (np.asarray(x, dtype=float) for x in dict(marks.get("points", {})).values())
@@ -166,8 +168,10 @@ def _require_whole_stage(moving: MovingState, dim: int, designs: int) -> None:
 
 
 def _require_whole(fitting: Fitting, dim: int) -> None:
-    mesh, solution = fitting.mesh, fitting.solution
-    size, cells = len(mesh.points), len(mesh.cells)
+    mesh = fitting.mesh
+    solution = fitting.solution
+    size = len(mesh.points)
+    cells = len(mesh.cells)
     fits = mesh.points.shape == (size, dim) and mesh.cells.shape == (cells, dim + 1)
     lists = [(rows, size) for rows in (mesh.cells, *mesh.facets.values(), *mesh.inner_facets.values())]
     lists += [(rows, cells) for rows in mesh.regions.values()]

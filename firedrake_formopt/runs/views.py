@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..designs.design import Shown
+from ..designs.records import Shown
 from ..formulation.formulation import Formulation
 from ..geometry.arrays import MeshArrays
 from ..geometry.cut import oriented

@@ -5,8 +5,10 @@ from typing import Any
 
 from pyadjoint import no_annotations
 
+from ..algebra.forms import Expr
 from ..formulation.formulation import Formulation, mesh_of
 from ..formulation.model import Model
+from ..geometry.pointwise import FunctionOfX
 from ..levelset.field import LevelSet
 from ..parallel.groups import Groups
 from .system import System
@@ -21,7 +23,7 @@ class Evaluation:
 
 
 @no_annotations
-def evaluate(model: Model, phi: Any, *, cut_cells: bool | None = None) -> Evaluation:
+def evaluate(model: Model, phi: Expr | FunctionOfX, *, cut_cells: bool | None = None) -> Evaluation:
     """Solve the model for one level set, with the test φ < 0 at quadrature points or with exact `cut_cells`.
 
     By default a run's level set or design is evaluated as its method did, and any other with the test.

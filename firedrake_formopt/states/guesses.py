@@ -24,7 +24,8 @@ def assign_guess(u: fd.Function, guess: Any, name: str = "the initial guess") ->
             u.dat.data_wo[...] = _values(guess, x, u, name)
             return
         degree = max(u.ufl_element().embedded_superdegree, 1)
-        mesh, shape = u.function_space().mesh().unique(), u.ufl_shape
+        mesh = u.function_space().mesh().unique()
+        shape = u.ufl_shape
         space = (
             fd.TensorFunctionSpace(mesh, "CG", degree, shape=shape) if shape else fd.FunctionSpace(mesh, "CG", degree)
         )

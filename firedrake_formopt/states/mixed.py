@@ -28,12 +28,14 @@ def _blocks_for(space: fd.FunctionSpace, matrix: fd.PETSc.Mat) -> Blocks | None:
     size = scales(space.mesh().unique())
     labels = np.repeat(np.arange(len(space)), [rows.getLocalSize() for rows in space.dof_dset.field_ises])
     chosen = sorted((k for k, part in enumerate(space) if not is_real(part)), key=lambda k: -space[k].block_size)
-    parts, fields = [space[k] for k in chosen], np.isin(labels, chosen)
+    parts = [space[k] for k in chosen]
+    fields = np.isin(labels, chosen)
     widths = [(part.block_size, part.value_size) for part in parts]
     if len(parts) == 1 and parts[0].ufl_element().family() == "Lagrange":
         inner = _cycle_for(parts[0], size.dim)
     elif widths == [(size.dim,) * 2, (1, 1)] and is_saddle(matrix, *(labels == k for k in chosen)):
-        velocity, slowest = labels[fields] == chosen[0], (size.h / size.length) ** 2
+        velocity = labels[fields] == chosen[0]
+        slowest = (size.h / size.length) ** 2
         inner = partial(Flow, velocity=velocity, cycle=_cycle_for(parts[0], size.dim), slowest=slowest)
     else:
         return None

@@ -33,10 +33,13 @@ class Modes(EquationSolver):
     def __init__(self, spectrum: Spectrum, operators: Operators, phi: LevelSet, exact: bool) -> None:
         slepc()
         super().__init__(*spectrum.modes)
-        self._spectrum, self._operators, self._phi = spectrum, operators, phi
+        self._spectrum = spectrum
+        self._operators = operators
+        self._phi = phi
         self._stiffness: Operator = operators.get(spectrum.a, spectrum.bcs, "state", solves=20)[0]
         self._operator = self._stiffness
-        self._mass, self._void = Assembler(spectrum.m, spectrum.bcs), VoidModes(spectrum, phi)
+        self._mass = Assembler(spectrum.m, spectrum.bcs)
+        self._void = VoidModes(spectrum, phi)
         space = spectrum.modes[0].function_space()
         self._large = space.dim() >= ITERATIVE_FROM[phi.scales.dim] and not exact
         self._tolerance = 1e-10 if exact else 1e-4 if self._large else 1e-6
@@ -44,7 +47,9 @@ class Modes(EquationSolver):
         for bc in spectrum.bcs:
             bc.zero(free)
         self._free = _vector(free)
-        self._shift, self._least_shift, self._doubtful = fd.Constant(0.0), 0.0, True
+        self._shift = fd.Constant(0.0)
+        self._least_shift = 0.0
+        self._doubtful = True
         self._next_shift = 0.0
         self._changes_sign = False  # of m
         self._spurious: list[Vec] = []
@@ -161,7 +166,8 @@ class Modes(EquationSolver):
 
     def _search(self, pencil: Pencil, start: list[Vec], thorough: bool = True) -> tuple[np.ndarray, list[Vec]]:
         """The modes of the material, and if too few of them are known to fill the list, then the highest others."""
-        wanted, needed = len(self._spectrum.modes), self._spectrum.count
+        wanted = len(self._spectrum.modes)
+        needed = self._spectrum.count
         count = wanted + len(self._spurious)
         while True:
             values, start = pencil.lowest(count, start, thorough)
@@ -187,7 +193,8 @@ class Modes(EquationSolver):
     def beside(self, load: fd.Cofunction, mode: fd.Function, solution: fd.Function) -> float:
         """Solve (a − λ m)(p, v) + μ m(u, v) = load(v) and m(u, p) = 0 for the mode u, and return μ."""
         self._mass.update()
-        pencil, K = self._pencil(), self._operator.assembler.matrix
+        pencil = self._pencil()
+        K = self._operator.assembler.matrix
         modes = [*map(_vector, self._spectrum.modes), *self._spurious]
         values = np.array([(K * x).dot(x) for x in modes])
         index = next(k for k, u in enumerate(self._spectrum.modes) if u is mode)
@@ -203,7 +210,8 @@ class _Refused(SolveError):
 class ModeAdjoint(EquationSolver):
     def __init__(self, equation: Equation, modes: Modes) -> None:
         super().__init__(equation.unknown)
-        self._equation, self._modes = equation, modes
+        self._equation = equation
+        self._modes = modes
         self._load = None if forms.is_zero(equation.load) else Assembler(equation.load, equation.bcs)
 
     def solve(self) -> None:

@@ -11,7 +11,8 @@ from ..geometry.periodic import is_periodic, positions
 
 def node_positions(space: fd.FunctionSpace) -> np.ndarray | None:
     """Where this rank's nodes of a Lagrange space are; None for other spaces."""
-    element, mesh = space.ufl_element(), space.mesh()
+    element = space.ufl_element()
+    mesh = space.mesh()
     if len(space) > 1 or element.family() != "Lagrange":
         return None
     scalar = element.sub_elements[0] if element.sub_elements else element
@@ -28,6 +29,7 @@ def places_of(space: fd.FunctionSpace) -> Places | None:
     mesh = space.mesh()
     if mesh.geometric_dimension != 3 or is_periodic(mesh) or (x := node_positions(space)) is None:
         return None
-    size, held = scales(mesh), getattr(space.node_set, "constrained_size", 0)
+    size = scales(mesh)
+    held = getattr(space.node_set, "constrained_size", 0)
     spacing = (6 * size.volume / size.cells) ** (1 / 3) / space.ufl_element().embedded_superdegree
     return Places(x[: len(x) - held], float(f"{spacing:.12e}"))

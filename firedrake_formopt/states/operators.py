@@ -34,7 +34,8 @@ def held_nodes(bcs: Sequence[fd.DirichletBC]) -> Hashable:
     for bc in bcs:
         nodes.setdefault(held_components(bc), []).append(np.ravel(bc.nodes).astype(np.int64))
     digests = {key: hashlib.sha256(np.unique(np.concatenate(each)).tobytes()).digest() for key, each in nodes.items()}
-    everywhere, subspace = bcs[0].function_space().comm.allgather(frozenset(digests.items())), subspace_in(bcs)
+    everywhere = bcs[0].function_space().comm.allgather(frozenset(digests.items()))
+    subspace = subspace_in(bcs)
     return tuple(everywhere), subspace and subspace.key
 
 
@@ -65,7 +66,8 @@ def strategy_for(space: fd.FunctionSpace, options: Options | None, solves: int) 
 
 class Operator:
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC], name: str, strategy: Strategy) -> None:
-        self.space, self.held = form.arguments()[0].function_space(), held_nodes(bcs)
+        self.space = form.arguments()[0].function_space()
+        self.held = held_nodes(bcs)
         self.assembler = Assembler(form, bcs)
         self._confined = subspace_in(bcs) is not None  # then the matrix alone does not tell what is held
         self.solver = solver_within(
@@ -119,7 +121,8 @@ class Operator:
     def _start_from_a_multiple(self, load: fd.PETSc.Vec, solution: fd.PETSc.Vec) -> None:
         """The adjoint of a compliance is a multiple of its state, which leaves an iterative solver nothing to do."""
         for known, answer in self._solved:
-            product, size = known.dot(load), known.norm()
+            product = known.dot(load)
+            size = known.norm()
             if abs(product) > 0.999 * size * load.norm():
                 answer.copy(solution)
                 solution.scale(answer.dot(load) / answer.dot(known))

@@ -20,7 +20,8 @@ class Quantities:
     """Each group of ranks assembles all that it needs, so an equation may ask while the other groups are busy."""
 
     def __init__(self, formulation: Formulation) -> None:
-        self._formulation, self._scalars = formulation, formulation.scalars
+        self._formulation = formulation
+        self._scalars = formulation.scalars
         self._assemblers: dict[Scalar, Assembler] = {}
         self._levels = [scalar for scalar in self._scalars.all if isinstance(scalar, Level)]
         self._adjusted = False
@@ -45,10 +46,10 @@ class Quantities:
         return value_of(formula)
 
     @property
-    def dials(self) -> list[fd.Constant]:
+    def scale_factors(self) -> list[fd.Constant]:
         """The constants that `adjust` sets."""
         sizes = [limit.size for limit in self._formulation.limits.values() if limit.measured]
-        clusters = [dial for level in self._levels for dial in (level.width, level.offset)]
+        clusters = [each for level in self._levels for each in (level.width, level.offset)]
         return [*(scale.factor for scale in self._scalars.scales), *sizes, *clusters]
 
     @property
@@ -56,24 +57,26 @@ class Quantities:
         return self._adjusted
 
     def restore(self, values: Sequence[float]) -> None:
-        for dial, value in zip(self.dials, values, strict=True):
-            set_value(dial, value)
+        for constant, value in zip(self.scale_factors, values, strict=True):
+            set_value(constant, value)
         self._adjusted = True
 
     def adjust(self) -> None:
-        """Fit the dials to the present design, which is solved."""
+        """Fit the scale factors to the present design, which is solved."""
         for level in self._levels:
             self.update(self._scalars.within(level.symbol))
             exact = float(level.values[level.index])
             set_value(level.width, CLUSTER * abs(exact))
             set_value(level.offset, exact - level.smooth()[0])
         for scale in self._scalars.scales:
-            actual, smooth = float(scale.actual()), self.value(scale.formula)
+            actual = float(scale.actual())
+            smooth = self.value(scale.formula)
             if not math.isfinite(actual):
                 raise SolveError(f"the actual value of a tracked quantity is not finite: {actual}")
             kept = scale.memory * self._adjusted
             if smooth and actual:  # a zero says nothing of the factor
-                last, exact = float(scale.factor), actual / smooth
+                last = float(scale.factor)
+                exact = actual / smooth
                 wanted = sorted([exact, last, exact * (1 + scale.slack * self._adjusted)])[1]
                 set_value(scale.factor, kept * last + (1 - kept) * wanted)
         for limit in self._formulation.limits.values():
@@ -88,7 +91,8 @@ class Quantities:
         return size if 0 < size < math.inf else 1.0
 
     def _extent(self, scalar: Scalar) -> float:
-        form, own = scalar.form, abs(float(scalar.symbol))
+        form = scalar.form
+        own = abs(float(scalar.symbol))
         if isinstance(scalar, AtPoint):
             form = scalar.expression / self._formulation.phi.scales.volume * fd.dx(self._formulation.mesh, degree=2)
         sizes = ufl.Form([i.reconstruct(abs(i.integrand())) for i in forms.merged(form)])

@@ -38,7 +38,8 @@ class EquationSolver:
     """Can take back a solve, so that a design that failed leaves no trace in the next one's start."""
 
     def __init__(self, *unknowns: fd.Function) -> None:
-        self.unknown, self._kept = unknowns[0], [(u, fd.Function(u.function_space())) for u in unknowns]
+        self.unknown = unknowns[0]
+        self._kept = [(u, fd.Function(u.function_space())) for u in unknowns]
 
     def solve(self) -> None:
         raise NotImplementedError
@@ -58,14 +59,16 @@ class LinearEquation(EquationSolver):
     def __init__(self, equation: Equation, operators: Operators, name: str, solves: int = 1) -> None:
         assert equation.load is not None
         super().__init__(equation.unknown)
-        self._equation, self._operators = equation, operators
+        self._equation = equation
+        self._operators = operators
         self._operator, flipped = operators.get(equation.matrix, equation.bcs, name, solves)
         self._transposed = flipped != equation.transposed
         space = equation.unknown.function_space()
         self._lift = fd.Function(space)
         self._applied: list[Any] = []
         self._data = Watch(space.mesh().unique(), [])
-        self._lifted, self._inspected = False, name != "state"
+        self._lifted = False
+        self._inspected = name != "state"
         self.load = None if forms.is_zero(equation.load) else assembler_of(equation.load, equation.bcs)
 
     def solve(self) -> None:
@@ -73,11 +76,13 @@ class LinearEquation(EquationSolver):
 
     def prepare(self) -> tuple[Operator, bool] | None:
         """Bring the data and the matrix up to date. Without a load, the solution is zero and no operator is needed."""
-        equation, u = self._equation, self._equation.unknown
+        equation = self._equation
+        u = self._equation.unknown
         applied = [applied_data(bc) for bc in equation.bcs]
         if list(map(id, applied)) != list(map(id, self._applied)):
             inputs = [item for bc in equation.bcs for item in forms.inputs(dirichlet_data(bc))]
-            self._applied, self._data = applied, Watch(u.function_space().mesh().unique(), inputs)
+            self._applied = applied
+            self._data = Watch(u.function_space().mesh().unique(), inputs)
         if self._data.changed():
             for bc in equation.bcs:
                 bc.apply(self._lift)
@@ -139,7 +144,10 @@ class NonlinearEquation(EquationSolver):
         solves: int = 1,
     ) -> None:
         super().__init__(equation.unknown)
-        self._equation, self._name, self._tolerance, self._admissible = equation, name, tolerance, admissible
+        self._equation = equation
+        self._name = name
+        self._tolerance = tolerance
+        self._admissible = admissible
         self._operator, self._transposed = operators.get(equation.matrix, equation.bcs, name, 4 * solves)
         self._residual = Assembler(equation.residual, equation.bcs)
         self._step, self._start, self._base = (fd.Function(equation.unknown.function_space()) for _ in range(3))
@@ -152,7 +160,8 @@ class NonlinearEquation(EquationSolver):
     def go_back(self) -> None:
         """The last Jacobian belongs to wherever the iteration strayed, and could pass for convergence."""
         super().go_back()
-        self.warm, self._spoilt = self._was_warm, True
+        self.warm = self._was_warm
+        self._spoilt = True
 
     def solve(self) -> None:
         if self.warm and self._continues():
@@ -218,7 +227,8 @@ class NonlinearEquation(EquationSolver):
         u = self._equation.unknown
         for bc in self._equation.bcs:
             bc.apply(u)
-        scale, size = norm(u), self._imbalance()
+        scale = norm(u)
+        size = self._imbalance()
         for _ in range(self.MAX_STEPS):
             self._correct(self._residual(), self._step, fresh)
             step = norm(self._step) / (max(scale, norm(u)) or 1e-300)

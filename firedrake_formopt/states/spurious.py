@@ -24,7 +24,9 @@ class VoidModes:
     ADVICE = "Give the void much less mass than stiffness, or none, as in m = fo.indicator(phi) * ..."
 
     def __init__(self, spectrum: Spectrum, phi: LevelSet) -> None:
-        self._spectrum, self._phi, self._mode = spectrum, phi, fd.Function(spectrum.modes[0].function_space())
+        self._spectrum = spectrum
+        self._phi = phi
+        self._mode = fd.Function(spectrum.modes[0].function_space())
         self._possible = all(
             any(forms.uses(ufl.Form(form.integrals_by_type("cell")), f) for f in (phi, *phi.derived.values()))
             for form in (spectrum.a, spectrum.m)
@@ -54,7 +56,8 @@ class VoidModes:
 
     def _outside(self, form: ufl.Form, solid: bool = False) -> Assembler:
         """The form on the mode, over the cells where φ > 0; with `solid`, as if those were material."""
-        phi, parts = self._phi, []
+        phi = self._phi
+        parts = []
         depth = np.full((1, phi.scales.dim + 1), -phi.scales.length)
         phase = {field: fd.Constant(rule(depth).flat[0]) for rule, field in phi.derived.items()}
         phase |= {phi: fd.Constant(depth[0, 0]), ufl.grad(phi): ufl.zero(phi.scales.dim)}

@@ -7,7 +7,9 @@ import firedrake as fd
 from ..errors import SolveError
 from .fields import add, copy, norm
 
-LEAST_STEP, MOST_STEPS, CORRECTIONS = 2**-12, 120, 10
+LEAST_STEP = 2**-12
+MOST_STEPS = 120
+CORRECTIONS = 10
 ROUGHLY = 1e-3  # of a step's length: how near to the path it must end
 
 
@@ -26,12 +28,15 @@ class LoadSteps:
         residual: Callable[[], fd.Cofunction],
         correct: Callable[[fd.Cofunction, fd.Function], None],
     ) -> None:
-        self._u, self._residual, self._correct = u, residual, correct
+        self._u = u
+        self._residual = residual
+        self._correct = correct
         self._gap, self._base, self._tangent, self._step = (u.copy(deepcopy=True) for _ in range(4))
         for bc in bcs:
             bc.apply(self._gap)
         add(self._gap, -1, u)
-        self._offset, self._load = residual().copy(), residual().copy()
+        self._offset = residual().copy()
+        self._load = residual().copy()
         self.reached = 0.0
 
     def follow(self) -> bool:
@@ -52,7 +57,9 @@ class LoadSteps:
 
     def _find_tangent(self) -> None:
         """du/dt. How the Dirichlet data push the rest is a difference of residuals, which needs no further form."""
-        u, load, nudge = self._u, self._load, 1e-7
+        u = self._u
+        load = self._load
+        nudge = 1e-7
         copy(u, self._base)
         copy(self._offset, load)
         add(load, -1 / nudge, self._residual())
@@ -65,7 +72,9 @@ class LoadSteps:
 
     def _advance(self, length: float) -> int:
         """The number of corrections, or 0. One that is longer than the step itself might land on another branch."""
-        u, load, stride = self._u, self._load, length * norm(self._tangent)
+        u = self._u
+        load = self._load
+        stride = length * norm(self._tangent)
         copy(self._base, u)
         add(u, length, self._tangent)
         for count in range(1, CORRECTIONS + 1):

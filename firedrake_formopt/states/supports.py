@@ -25,7 +25,8 @@ def loose_part(matrix: fd.PETSc.Mat, space: fd.FunctionSpace) -> str | None:
     """
     if any(part.ufl_element().family() == "Real" for part in space):
         return None
-    probe, comm = _Probe(matrix, space), space.mesh().comm
+    probe = _Probe(matrix, space)
+    comm = space.mesh().comm
     count, body_of = bodies(space.mesh().unique())
     ends = [node_pieces(part) for part in space]
     trials = [(count, [body_of[low] for low, _ in ends])]
@@ -57,14 +58,16 @@ def _by_piece(labels: np.ndarray) -> list[tuple[int, np.ndarray]]:
 
 def _motions(space: fd.FunctionSpace, x: np.ndarray, labels: np.ndarray, boxes: np.ndarray) -> np.ndarray:
     """[motion, node, component]: a constant in each component and, for displacements, the rotations."""
-    size, dim = space.block_size, x.shape[1]
+    size = space.block_size
+    dim = x.shape[1]
     planes = list(itertools.combinations(range(dim), 2)) if space.value_shape == (dim,) else []
     motions = np.zeros((size + len(planes), len(x), size))
     motions[:size] = np.eye(size)[:, None, :]
     lengths = np.ptp(boxes, axis=1).max(axis=1)
     arms = (x - boxes.mean(axis=1)[labels]) / np.where(lengths > 0, lengths, 1)[labels, None]
     for motion, (i, j) in zip(motions[size:], planes, strict=True):
-        motion[:, i], motion[:, j] = -arms[:, j], arms[:, i]
+        motion[:, i] = -arms[:, j]
+        motion[:, j] = arms[:, i]
     motions[:, labels < 0] = 0
     return motions
 
@@ -73,8 +76,10 @@ class _Probe:
     """Applies a matrix whose rows are scaled to size one. A field is a list of arrays, one for each sub-space."""
 
     def __init__(self, matrix: fd.PETSc.Mat, space: fd.FunctionSpace) -> None:
-        self._matrix, self._comm = matrix, space.mesh().comm
-        self._given, self._answer = fd.Function(space).dat, fd.Function(space).dat
+        self._matrix = matrix
+        self._comm = space.mesh().comm
+        self._given = fd.Function(space).dat
+        self._answer = fd.Function(space).dat
         random = np.random.default_rng(self._comm.rank)
         noisy = [self._apply([random.uniform(-1, 1, part.data_ro.shape) for part in self._given]) for _ in range(4)]
         self._sizes = [np.abs(parts).max(axis=0) for parts in zip(*noisy, strict=True)]
@@ -102,7 +107,8 @@ class _Probe:
             np.array(parts) / np.where(size > 0, size, 1)
             for parts, size in zip(zip(*answers, strict=True), self._sizes, strict=True)
         ]
-        moved, pushed = self._singular_values([motions], [labels[k]]), self._singular_values(forces, labels)
+        moved = self._singular_values([motions], [labels[k]])
+        pushed = self._singular_values(forces, labels)
         free = {
             piece: int((values > 1e-8 * values[0]).sum() - (pushed[piece] > _ROUNDING * values[0]).sum())
             for piece, values in moved.items()
@@ -125,7 +131,8 @@ class _Probe:
 def _sentence(space: fd.FunctionSpace, k: int, free: dict[int, int], boxes: np.ndarray, hinged: bool) -> str:
     piece = min(free, key=lambda piece: boxes[piece].tolist())
     low, high = (", ".join(f"{c:.4g}" for c in corner) for corner in boxes[piece])
-    subject, part = "the body", space.subspaces[k]
+    subject = "the body"
+    part = space.subspaces[k]
     if len(boxes) > 1:
         joined = "is joined to the rest only at a vertex or an edge" if hinged else "is not joined to the rest"
         subject = f"the piece of the mesh from ({low}) to ({high}), which {joined},"
@@ -134,8 +141,9 @@ def _sentence(space: fd.FunctionSpace, k: int, free: dict[int, int], boxes: np.n
         if part.value_shape == (boxes.shape[2],)
         else "a constant can be added to the solution"
     )
+    where = f" in sub-space {k}" if len(space) > 1 else ""
+    others = f"So it is with {len(free) - 1} more piece(s). " if len(free) > 1 else ""
     return (
-        f"{subject} is not supported{f' in sub-space {k}' * (len(space) > 1)}: {freedom}, so the equation has no "
-        f"unique solution{f'. So it is with {len(free) - 1} more piece(s)' * (len(free) > 1)}. "
+        f"{subject} is not supported{where}: {freedom}, so the equation has no unique solution. {others}"
         f"Add a support{', or join or remove the piece' if len(boxes) > 1 else ', or list the null space in bcs'}."
     )

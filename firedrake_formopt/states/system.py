@@ -50,11 +50,14 @@ class Batch:
     """Equations of which each group solves its own, in order, and then receives the others' solutions."""
 
     def __init__(self, system: "System", equations: Sequence[Equation], owners: Sequence[int], name: str) -> None:
-        self._groups, self.equations, self.owners = system.groups, equations, owners
+        self._groups = system.groups
+        self.equations = equations
+        self.owners = owners
         mine = [e for e, owner in zip(equations, owners, strict=True) if owner == system.groups.index]
         mine = [e for e in mine if not e.spectrum or e.unknown is e.spectrum.modes[0]]  # one solve gives all modes
         self.solvers = [system.solver_for(equation, name) for equation in mine]
-        self._quantities, scalars = system.quantities, system.formulation.scalars
+        self._quantities = system.quantities
+        scalars = system.formulation.scalars
         self._coupled = {later for later, _ in ties_of(mine, scalars)}
         self._needs = [scalars.within(*_given_to(equation, scalars)) for equation in mine]
         self._scalars = scalars
@@ -107,7 +110,9 @@ class System:
         exact: bool = False,
         factored_below: float = 0,
     ) -> None:
-        self.formulation, self.groups, self.tolerance = formulation, groups, 1e-13 if exact else 1e-9
+        self.formulation = formulation
+        self.groups = groups
+        self.tolerance = 1e-13 if exact else 1e-9
         self.operators = Operators(options, np.inf if exact else factored_below)
         self.quantities = Quantities(formulation)
         self._exact = exact
@@ -199,11 +204,11 @@ class System:
     def adjust(self) -> bool:
         """Fit tracked quantities and clusters to the present, solved design. Says whether the values may change."""
         self.quantities.adjust()
-        dials = set(map(id, self.quantities.dials))
-        given = [each for equation in self.formulation.states for each in equation.statements()] if dials else []
-        if any(id(item) in dials for item in self.formulation.scalars.inputs(*given)):
+        factors = set(map(id, self.quantities.scale_factors))
+        given = [each for equation in self.formulation.states for each in equation.statements()] if factors else []
+        if any(id(item) in factors for item in self.formulation.scalars.inputs(*given)):
             self.solve_states()
-        return bool(dials)
+        return bool(factors)
 
     def evaluate(self) -> np.ndarray:
         self.formulation.phi.refresh()

@@ -5,7 +5,8 @@ from firedrake import Identity, dx, grad, inner, sym, tr
 
 import firedrake_formopt as fo
 
-POISSON, VOID = 0.3, 1e-5
+POISSON = 0.3
+VOID = 1e-5
 
 
 def stress(phi, strain):
@@ -19,10 +20,12 @@ class Cell(fo.Model):
     """A unit cell, with a state for each mean strain E: the periodic u with div σ(E + ε(u)) = 0."""
 
     def __init__(self, mesh, strains):
-        self.space, self.strains = fd.VectorFunctionSpace(mesh, "CG", 1), [fd.Constant(E) for E in strains]
+        self.space = fd.VectorFunctionSpace(mesh, "CG", 1)
+        self.strains = [fd.Constant(E) for E in strains]
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         translations = fd.VectorSpaceBasis(constant=True, comm=self.space.comm)
         return [(inner(stress(phi, E + sym(grad(u))), grad(v)) * dx, [translations]) for E in self.strains]
 

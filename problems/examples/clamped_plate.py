@@ -42,7 +42,8 @@ class ClampedPlate(fo.Model):
         self.space = fd.FunctionSpace(mesh, "CG", degree)
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return [fo.Eigenproblem(bending(u, v), u * v * dx, [fd.DirichletBC(self.space, 0, "on_boundary")])]
 
     def cost(self, phi, U):

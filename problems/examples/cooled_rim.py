@@ -18,7 +18,8 @@ class CooledRim(fo.Model):
         self.space = fd.FunctionSpace(mesh, "CG", 2)
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return [((inner(grad(u), grad(v)) - v) * dx + TRANSFER * u * v * ds("rim"), [])]
 
     def cost(self, phi, U):

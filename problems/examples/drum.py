@@ -14,10 +14,12 @@ class Drum(fo.Model):
     """
 
     def __init__(self, mesh, tone=1):
-        self.space, self.tone = fd.FunctionSpace(mesh, "CG", 1), tone
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        self.tone = tone
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         stiffness = (inner(grad(u), grad(v)) + 1e4 * (1 - fo.indicator(phi)) * u * v) * dx
         return [fo.Eigenproblem(stiffness, u * v * dx, [fd.DirichletBC(self.space, 0, "on_boundary")], self.tone)]
 

@@ -12,7 +12,8 @@ class Inverter(fo.Model):
     """Minimize the output's displacement along x. A unit force drives the input, and both ports have a spring."""
 
     def __init__(self, mesh, volume):
-        self.space, self.volume = fd.VectorFunctionSpace(mesh, "CG", 1), volume
+        self.space = fd.VectorFunctionSpace(mesh, "CG", 1)
+        self.volume = volume
         self.input, self.output = (fd.ds(fo.boundary(mesh, name), domain=mesh) for name in ("input", "output"))
         self.bcs = [
             fd.DirichletBC(self.space, 0, fo.boundary(mesh, "clamp")),
@@ -20,7 +21,8 @@ class Inverter(fo.Model):
         ]
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         plane_stress = (0.7 * inner(sym(grad(u)), sym(grad(v))) + 0.3 * div(u) * div(v)) / (1 - 0.3**2)
         body = (1e-4 + 0.9999 * fo.indicator(phi)) * plane_stress * dx
         ports = (0.1 * u[0] - 1) * v[0] / PORT * self.input + 0.01 * u[0] * v[0] / PORT * self.output

@@ -40,7 +40,9 @@ class HeatPulse(fo.Model):
         return [fo.integral(fo.indicator(phi) * dx) == 0.3]
 
     def derivative(self, phi, U, P):
-        u, p, heating = U[0], P[0], self.heating
+        u = U[0]
+        p = P[0]
+        heating = self.heating
         density = u**2 + self.density(phi, u, p, heating.previous, heating.t, heating.dt)
         flux = self.conductivity(phi) * (outer(grad(u), grad(p)) + outer(grad(p), grad(u)))
         S1 = fo.over_time(density * fd.Identity(2) - flux)

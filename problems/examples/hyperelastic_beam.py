@@ -5,20 +5,24 @@ from firedrake import Identity, det, div, dx, grad, inner, sym
 
 import firedrake_formopt as fo
 
-LAME, SHEAR = 0.3 / (1 - 0.3**2), 0.5 / 1.3
+LAME = 0.3 / (1 - 0.3**2)
+SHEAR = 0.5 / 1.3
 
 
 class Hyperelastic(fo.Model):
     """The void is linear, so that its cells may turn inside out without harm."""
 
     def __init__(self, mesh, traction, volume):
-        self.space, self.volume = fd.VectorFunctionSpace(mesh, "CG", 1), volume
+        self.space = fd.VectorFunctionSpace(mesh, "CG", 1)
+        self.volume = volume
         self.bcs = [fd.DirichletBC(self.space, 0, fo.boundary(mesh, "wall"))]
-        self.traction, self.tip = fd.Constant(traction), fd.ds(fo.boundary(mesh, "tip"))
+        self.traction = fd.Constant(traction)
+        self.tip = fd.ds(fo.boundary(mesh, "tip"))
 
     def pde(self, phi):
         u = fd.Function(self.space)
-        F, strain = Identity(2) + grad(u), sym(grad(u))
+        F = Identity(2) + grad(u)
+        strain = sym(grad(u))
         swelling = det(F) - 1
         rubber = SHEAR * (inner(F, F) / 2 - 1 - swelling) + (LAME + SHEAR) * swelling**2 / 2
         void = SHEAR * inner(strain, strain) + LAME * div(u) ** 2 / 2

@@ -16,13 +16,15 @@ class Channel(fo.Model):
 
     def __init__(self, mesh, velocity, volume):
         self.space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
-        self.bcs, self.volume = [fd.DirichletBC(self.space.sub(0), velocity, "on_boundary")], volume
+        self.bcs = [fd.DirichletBC(self.space.sub(0), velocity, "on_boundary")]
+        self.volume = volume
 
     def power(self, phi, u, v):
         return inner(grad(u), grad(v)) + 2.5e4 * (1 - fo.indicator(phi)) * inner(u, v)
 
     def pde(self, phi):
-        (u, p), (v, q) = fd.TrialFunctions(self.space), fd.TestFunctions(self.space)
+        u, p = fd.TrialFunctions(self.space)
+        v, q = fd.TestFunctions(self.space)
         level = 1e-8 * p * q  # the pressure is otherwise free up to a constant
         return [((self.power(phi, u, v) - p * div(v) - q * div(u) - level) * dx, self.bcs)]
 
@@ -38,5 +40,6 @@ def problem(comm, mesh_size=0.025):
     corners = [(0, 0), (0.7, 0), (0.9, 0), (1, 0), (1, 1), (0, 1), (0, 0.9), (0, 0.7)]
     mesh = fo.polygon_mesh(corners, {}, mesh_size, comm=comm)
     x, y = fd.SpatialCoordinate(mesh)
-    inflow, outflow = (1 - x) * parabola(y, 0.7, 0.9), (1 - y) * parabola(x, 0.7, 0.9)
+    inflow = (1 - x) * parabola(y, 0.7, 0.9)
+    outflow = (1 - y) * parabola(x, 0.7, 0.9)
     return fo.Problem(Channel(mesh, fd.as_vector([inflow, -outflow]), volume=0.25))

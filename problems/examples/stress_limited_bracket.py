@@ -19,12 +19,14 @@ def overstress(phi, u, limit):
 
 class Bracket(fo.Model):
     def __init__(self, mesh, limit):
-        self.space, self.limit = fd.VectorFunctionSpace(mesh, "CG", 1), limit
+        self.space = fd.VectorFunctionSpace(mesh, "CG", 1)
+        self.limit = limit
         self.bcs = [fd.DirichletBC(self.space, 0, fo.boundary(mesh, "ceiling"))]
         self.hook = fd.ds(fo.boundary(mesh, "hook"))
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         body = (1e-4 + 0.9999 * fo.indicator(phi)) * inner(stress(u), grad(v)) * dx
         return [(body + 10 * v[1] * self.hook, self.bcs)]
 

@@ -5,8 +5,12 @@ from firedrake import Identity, dx, grad, inner, outer, sym, tr
 
 import firedrake_formopt as fo
 
-POISSON, VOID, LOSS, SPRING = 0.3, 1e-4, 0.5, 0.02
-TIP, PAD = (1.0, 1.0), 0.05
+POISSON = 0.3
+VOID = 1e-4
+LOSS = 0.5
+SPRING = 0.02
+TIP = (1.0, 1.0)
+PAD = 0.05
 
 
 def hooke(strain):
@@ -18,7 +22,8 @@ class Actuator(fo.Model):
     """−div(k∇T) + c k T = 0 and div(k σ(ε(u) − T I)) = 0, where k is 1 in the material. The tip has a spring."""
 
     def __init__(self, mesh, volume):
-        self.space, self.temperatures = fd.VectorFunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "CG", 1)
+        self.space = fd.VectorFunctionSpace(mesh, "CG", 1)
+        self.temperatures = fd.FunctionSpace(mesh, "CG", 1)
         self.volume = volume
 
     def conduction(self, T, s):
@@ -28,12 +33,11 @@ class Actuator(fo.Model):
         return hooke(sym(grad(u)) - T * Identity(2))
 
     def pde(self, phi):
-        k, T, s = (
-            VOID + (1 - VOID) * fo.indicator(phi),
-            fd.Function(self.temperatures),
-            fd.TestFunction(self.temperatures),
-        )
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        k = VOID + (1 - VOID) * fo.indicator(phi)
+        T = fd.Function(self.temperatures)
+        s = fd.TestFunction(self.temperatures)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         motion = k * inner(self.stress(T, u), grad(v)) * dx + SPRING / (2 * PAD) * u[1] * v[1] * fd.ds("tip")
         return [
             (k * self.conduction(T, s) * dx, [fd.DirichletBC(self.temperatures, 1, "heater")], T),
@@ -48,7 +52,9 @@ class Actuator(fo.Model):
 
     def derivative(self, phi, U, P):
         """By hand, for `formopt verify`. The point's own motion through the mesh is added by the library."""
-        (T, u), (q, p), chi = U, P, fo.indicator(phi)
+        T, u = U
+        q, p = P
+        chi = fo.indicator(phi)
         S1 = (self.conduction(T, q) + inner(self.stress(T, u), grad(p))) * Identity(2)
         S1 -= 2 * sym(outer(grad(T), grad(q))) + grad(p).T * self.stress(T, u) + grad(u).T * hooke(sym(grad(p)))
         return (0, [0]), ((VOID + (1 - VOID) * chi) * S1, [chi * Identity(2)])

@@ -14,7 +14,7 @@ from firedrake_formopt.derivatives.analysis import analysis_of
 from firedrake_formopt.derivatives.gradients import derived_adjoints
 from firedrake_formopt.derivatives.lagrangian import Lagrangian
 from firedrake_formopt.derivatives.scalars import Formula, Graph
-from firedrake_formopt.derivatives.topological import Flips
+from firedrake_formopt.derivatives.topological import TopologicalGradient
 from firedrake_formopt.formulation.formulation import Formulation
 from firedrake_formopt.levelset.field import LevelSet
 from firedrake_formopt.parallel.groups import Groups
@@ -150,7 +150,7 @@ def test_flips_and_measured_holes_are_the_same_on_two_ranks_and_in_groups():
         phi.load(lambda x: -1 + 0 * x[0])
         system = System(Formulation(model, phi), Groups(phi.mesh, ensemble))
         lagrangian = Lagrangian(system.formulation, 0)
-        flips = Flips(lagrangian, system.groups)
+        flips = TopologicalGradient(lagrangian, system.groups)
         phi.load(fo.holes([(0.2, 0.8)], 0.15))  # some rank has no void
         system.evaluate()
         derived_adjoints(system, lagrangian).solve()

@@ -11,7 +11,7 @@ from unseen import Written, blob, conduction, slope_of, unit_mesh
 import firedrake_formopt as fo
 from firedrake_formopt.derivatives.analysis import analysis_of
 from firedrake_formopt.derivatives.discrete import DiscreteGradients
-from firedrake_formopt.derivatives.topological import Flips
+from firedrake_formopt.derivatives.topological import TopologicalGradient
 from problems.examples.heat_pulse import HeatPulse
 
 
@@ -86,7 +86,9 @@ def test_the_derivatives_by_the_level_set_and_by_small_holes_sum_over_time():
     gradients.solve_adjoints()
     assert gradients.assemble()[0] @ direction == pytest.approx(expected, rel=1e-6)
     by_fractions = np.where(phi.cell_values().sum(axis=1) < 0, -1, 1) * gradients.by_fractions()[0]
-    assert Flips(gradients.lagrangians[0], system.groups)(polarized=False) == pytest.approx(by_fractions, abs=0.05)
+    assert TopologicalGradient(gradients.lagrangians[0], system.groups)(polarized=False) == pytest.approx(
+        by_fractions, abs=0.05
+    )
 
 
 def test_a_sweep_that_fails_halfway_leaves_no_wrong_derivative():

@@ -165,7 +165,9 @@ class Analysis:
             if not len(elements) or kind in DISCRETE_NODES or (lower and not has_section[elements].any()):
                 continue
             family = next((name for name, pattern in _FAMILIES.items() if re.fullmatch(pattern, kind)), None)
-            if family is None or lower or found - {family}:
-                raise card.refusal(f"with TYPE={kind}" + " beside elements of another kind" * (family is not None))
+            if family is None:
+                raise card.refusal(f"with TYPE={kind}")
+            if lower or found - {family}:
+                raise card.refusal(f"with TYPE={kind} beside elements of another kind")
             found.add(family)
         return found.pop()

@@ -142,7 +142,8 @@ class Assembly:
         kind = card.choice("SYSTEM", "R")
         if kind not in ("R", "C", "S"):
             raise card.refusal(f"with SYSTEM={kind}")
-        numbers, members = scope.numbers[NODES], []
+        numbers = scope.numbers[NODES]
+        members = []
         for line in card.data:
             if row := fields(line):
                 if len(row) > 4:  # Abaqus takes a normal from the next three fields
@@ -158,7 +159,10 @@ class Assembly:
     def _read_elements(self, card: Card, scope: Scope) -> None:
         kind = key(card.need("TYPE"))
         shape, size = shape_of(kind)
-        numbers, nodes, rows, first = scope.numbers[ELEMENTS], scope.numbers[NODES], [], self._elements
+        numbers = scope.numbers[ELEMENTS]
+        nodes = scope.numbers[NODES]
+        rows = []
+        first = self._elements
         for line, (number, *row) in _element_rows(card, size):
             if numbers.setdefault(line.whole(number), self._elements) != self._elements:
                 raise line.error(f"element {number} is defined twice")
@@ -209,7 +213,9 @@ class Assembly:
 
     def _range(self, card: Card, line: Line, scope: Scope, kind: str) -> Iterable[int]:
         first, last, step = fields(line, 3)[:3]
-        start, stop, stride = line.whole(first), line.whole(last), line.whole(step, 1)
+        start = line.whole(first)
+        stop = line.whole(last)
+        stride = line.whole(step, 1)
         if stop < start or not stride:
             raise card.error("with GENERATE takes a first number, a last that is no smaller, and a step above 0", line)
         numbers = range(start, stop + 1, stride)
@@ -314,7 +320,8 @@ class Assembly:
 
     @cached_property
     def _face_table(self) -> tuple[np.ndarray, np.ndarray]:
-        counts, shells = np.zeros(self._elements, dtype=int), np.zeros(self._elements, dtype=bool)
+        counts = np.zeros(self._elements, dtype=int)
+        shells = np.zeros(self._elements, dtype=bool)
         for block in self.simplices.blocks:
             counts[block.elements] = len(block.shape.faces)
         for card, elements in self.kinds:

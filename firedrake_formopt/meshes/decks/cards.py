@@ -85,7 +85,7 @@ class Card:
         return (line or self.line).error(f"{self.title} {what}")
 
     def refusal(self, what: str = "", line: Line | None = None) -> InputError:
-        opened = f" (the card begins on {self.line.place})" * (line is not None)
+        opened = "" if line is None else f" (the card begins on {self.line.place})"
         return self.error(f"{what} is not supported, and leaving it out would change the answer{opened}".strip(), line)
 
     def doubt(self, what: str, line: Line | None = None) -> None:
@@ -129,7 +129,8 @@ class Card:
 
 
 def read_cards(path: Path) -> list[Card]:
-    sources, cards = Sources(path), list[Card]()
+    sources = Sources(path)
+    cards = list[Card]()
     for line in _expanded(sources, sources.lines()):
         if line.text.startswith("*"):
             cards.append(Card.of(line))

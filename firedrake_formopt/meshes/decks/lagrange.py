@@ -34,10 +34,13 @@ def _basis(corners: int, size: int, points: np.ndarray) -> np.ndarray:
 
 def _masses(x: np.ndarray, size: int) -> np.ndarray:
     """∫ N_i N_j over faces with straight edges between the corners x[face, corner]."""
-    corners, (s, w) = x.shape[1], np.polynomial.legendre.leggauss(4)
-    points, weights = np.array(list(itertools.product((s + 1) / 2, repeat=2))), np.outer(w, w).ravel() / 4
+    corners = x.shape[1]
+    s, w = np.polynomial.legendre.leggauss(4)
+    points = np.array(list(itertools.product((s + 1) / 2, repeat=2)))
+    weights = np.outer(w, w).ravel() / 4
     if corners == 3:
-        weights, points[:, 1] = weights * (1 - points[:, 0]), points[:, 1] * (1 - points[:, 0])
+        weights = weights * (1 - points[:, 0])
+        points[:, 1] = points[:, 1] * (1 - points[:, 0])
     here = _basis(corners, corners, points)
     a, b = ((_basis(corners, corners, points + unit) - here) @ x for unit in np.eye(2))  # linear along each axis
     sizes = np.linalg.norm(a if corners == 2 else np.cross(a, b), axis=-1)
@@ -49,7 +52,8 @@ class LagrangeNodes:
     """The vertices of the simplices and, at degree 2, after them the middles of the `edges`."""
 
     def __init__(self, simplices: Simplices, degree: int) -> None:
-        self._simplices, self.degree = simplices, degree
+        self._simplices = simplices
+        self.degree = degree
         self._count = len(simplices.vertices)
         pairs = list(itertools.combinations(range(simplices.dim + 1), 2))
         ends = simplices.vertex_of[simplices.cells[:, pairs]] if degree == 2 else np.zeros((0, 2), dtype=int)
@@ -65,7 +69,8 @@ class LagrangeNodes:
                 self.between[block.nodes[:, block.shape.corners + k]] = ours
 
     def _middles(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        a, b = self._simplices.vertex_of[first], self._simplices.vertex_of[last]
+        a = self._simplices.vertex_of[first]
+        b = self._simplices.vertex_of[last]
         return np.where(a == b, a, self._count + np.searchsorted(self.edges, edge_keys(a, b, self._count)))
 
     def _on(self, facets: np.ndarray) -> np.ndarray:
@@ -118,7 +123,8 @@ class LagrangeNodes:
 
     def held(self, nodes: np.ndarray) -> np.ndarray:
         """Ours for a set of the deck's: also those new ones that lie on its edges, faces and elements."""
-        simplices, given = self._simplices, np.zeros(len(self.between), dtype=bool)
+        simplices = self._simplices
+        given = np.zeros(len(self.between), dtype=bool)
         given[nodes] = True
         ends = self.between[given & (self.between[:, 0] >= 0)]
         same = ends[:, 0] == ends[:, 1]
@@ -141,13 +147,18 @@ class LagrangeNodes:
 
     def face_forces(self, ids: np.ndarray, pressures: np.ndarray, tractions: np.ndarray) -> np.ndarray:
         """The consistent forces of a uniform load on each of the faces, whose ids are in rising order."""
-        simplices, forces = self._simplices, np.zeros_like(self.points)
+        simplices = self._simplices
+        forces = np.zeros_like(self.points)
         for faces in simplices.chosen(ids):
-            own, x = faces.ids[faces.pieces()[0]], simplices.points[facets := faces.facets()]
-            first, rows, nodes = x[:, 1] - x[:, 0], np.searchsorted(ids, own), self._on(facets)
+            own = faces.ids[faces.pieces()[0]]
+            x = simplices.points[facets := faces.facets()]
+            first = x[:, 1] - x[:, 0]
+            rows = np.searchsorted(ids, own)
+            nodes = self._on(facets)
             inwards = np.cross(first, x[:, 2] - x[:, 0]) if simplices.dim == 3 else first[:, ::-1] * (-1, 1)
             inwards *= (simplices.orientation[own // 6] / np.linalg.norm(inwards, axis=1))[:, None]
-            load, shares = pressures[rows, None] * inwards + tractions[rows], _masses(x, nodes.shape[1]).sum(axis=2)
+            load = pressures[rows, None] * inwards + tractions[rows]
+            shares = _masses(x, nodes.shape[1]).sum(axis=2)
             shares[np.abs(shares) < 1e-12 * shares.max(axis=1, keepdims=True)] = 0
             np.add.at(forces, nodes, shares[..., None] * load[:, None])
         return forces
@@ -158,7 +169,9 @@ class LagrangeNodes:
         Forces all over a face stand for a traction. Where we have other shape functions than the deck, the traction is
         recovered and shared out anew, so that a uniform one stays uniform.
         """
-        forces, rest, loaded = np.zeros_like(self.points), given.copy(), np.any(given, axis=1)
+        forces = np.zeros_like(self.points)
+        rest = given.copy()
+        loaded = np.any(given, axis=1)
         patches = []
         for faces in self._simplices.skin:
             quadratic = faces.nodes.shape[1] > faces.corners
@@ -183,7 +196,8 @@ class LagrangeNodes:
         nodes = np.unique(np.concatenate([faces.nodes.ravel() for faces in patches]))
         mass = coo_array((len(nodes), len(nodes))).tocsc()
         for faces in patches:
-            local, rows = _masses(points[faces.nodes[:, : faces.corners]], faces.nodes.shape[1]), faces.nodes[..., None]
+            local = _masses(points[faces.nodes[:, : faces.corners]], faces.nodes.shape[1])
+            rows = faces.nodes[..., None]
             rows = np.broadcast_to(np.searchsorted(nodes, rows), local.shape)
             mass += coo_array((local.ravel(), (rows.ravel(), rows.swapaxes(1, 2).ravel())), shape=mass.shape)
         traction = np.zeros_like(given)
@@ -198,7 +212,8 @@ class LagrangeNodes:
             np.add.at(forces, ours, _masses(points[facets], ours.shape[1]) @ values)
             patch_of[ours] = labels[np.searchsorted(nodes, facets[:, :1])]
         for patch in range(count):
-            theirs, ours = nodes[labels == patch], patch_of == patch
+            theirs = nodes[labels == patch]
+            ours = patch_of == patch
             centre = self.points[ours].mean(axis=0)
             arms = self.points[ours] - centre
             missing = resultant(points[theirs] - centre, given[theirs]) - resultant(arms, forces[ours])

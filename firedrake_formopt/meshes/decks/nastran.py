@@ -105,7 +105,8 @@ class _Grids:
             return points
         if system not in self._systems:
             raise line.error(f"there is no coordinate system {system} among the CORD1 and CORD2 entries")
-        (r, b, c), kind = points.T, self._systems[system][0].name[-1]
+        r, b, c = points.T
+        kind = self._systems[system][0].name[-1]
         theta, phi = np.radians([b, c])
         if kind == "C":
             points = np.column_stack([r * np.cos(theta), r * np.sin(theta), c])

@@ -35,7 +35,8 @@ class Simplices:
         self.orientation = np.ones(self.count)
         cells, parents = zip(*(self._cut(block) for block in self.blocks), strict=True)
         order = np.argsort(np.concatenate(parents), kind="stable")
-        self.cells, self.parent = np.concatenate(cells)[order], np.concatenate(parents)[order]
+        self.cells = np.concatenate(cells)[order]
+        self.parent = np.concatenate(parents)[order]
         self.vertices = np.unique(self.cells)
         self.vertex_of = np.full(len(self.points), -1)
         self.vertex_of[self.vertices] = np.arange(len(self.vertices))

@@ -24,7 +24,7 @@ class Line(NamedTuple):
 
     @property
     def place(self) -> str:
-        return f"line {self.number}" + f" of {self.file}" * bool(self.file)
+        return f"line {self.number} of {self.file}" if self.file else f"line {self.number}"
 
     def error(self, what: str) -> InputError:
         return InputError(f"{self.place}: {what}")
@@ -58,7 +58,8 @@ class Sources:
     """Opens a deck's files, and refuses those that would include each other without end."""
 
     def __init__(self, deck: Path) -> None:
-        self._deck, self._open = deck, [deck.resolve()]
+        self._deck = deck
+        self._open = [deck.resolve()]
         self._seen: set[Path] = set()
         self._count = self._repeated = 0
 

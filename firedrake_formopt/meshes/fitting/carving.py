@@ -139,10 +139,13 @@ def blunted(part: Labelled) -> Labelled:
     wedge = free.any(axis=1) & (wall & ~seam).any(axis=1) & (find(np.column_stack([a, b]), part.rows[1]) < 0)
     if not wedge.any():
         return part
-    cells, bases, walls = cells[wedge], np.column_stack([a, b])[wedge], legs[wedge][wall[wedge]]
+    cells = cells[wedge]
+    bases = np.column_stack([a, b])[wedge]
+    walls = legs[wedge][wall[wedge]]
     others = np.setdiff1d(np.arange(len(part.cells)), cells)
     beyond = find(part.rows[1][walls], faces(part.cells[others], 2))
-    inner, labels = beyond >= 0, part.labels[2].copy()
+    inner = beyond >= 0
+    labels = part.labels[2].copy()
     labels[cells[inner]] = labels[others[beyond[inner] // 3]]
     rows = part.rows[1].copy()
     rows[walls[inner]] = bases[inner]

@@ -20,18 +20,18 @@ class Target:
 
     def __init__(self, exact: Labelled) -> None:
         facets = exact.of(FREE, -2)
-        self.volume, self.centres, self.normals = (
-            exact.volume,
-            exact.points[facets].mean(axis=1),
-            normals(exact.points, facets),
-        )
+        self.volume = exact.volume
+        self.centres = exact.points[facets].mean(axis=1)
+        self.normals = normals(exact.points, facets)
 
 
 class Surface:
     """Moves the vertices of the free facets. Those on a wall or a crease slide along it."""
 
     def __init__(self, part: Labelled) -> None:
-        self._part, self._size, self._x = part, len(part.points), part.points.copy()
+        self._part = part
+        self._size = len(part.points)
+        self._x = part.points.copy()
         self._facets = facing_outwards(part.of(FREE, -2), part.skin())
         self._cells = part.cells[np.isin(part.cells, self._facets).any(axis=1)]
         ratios = radius_ratios(self._x, self._cells)
@@ -61,12 +61,14 @@ class Surface:
         """Give each neighbourhood the volume that the target has there."""
         if not (len(self._facets) and len(target.centres)):
             return
-        centres, n = self._x[self._facets].mean(axis=1), unit(normals(self._x, self._facets))
+        centres = self._x[self._facets].mean(axis=1)
+        n = unit(normals(self._x, self._facets))
         # With the normal as a part of the place, the two sides of a thin member are far apart.
         width = float(np.median(measures(self._x, self._facets))) ** (1 / (self._part.dim - 1)) / 2
         tree = search_tree(np.column_stack([centres, width * n]))
         near = tree.query(np.column_stack([target.centres, width * unit(target.normals)]))[1]
-        offsets, reach = target.centres - centres[near], np.ptp(self._x[self._facets], axis=1).max(axis=1)
+        offsets = target.centres - centres[near]
+        reach = np.ptp(self._x[self._facets], axis=1).max(axis=1)
         areas = (target.normals * n[near]).sum(axis=1).clip(0) * (np.linalg.norm(offsets, axis=1) < 2 * reach[near])
         amounts = np.column_stack([areas * (offsets * n[near]).sum(axis=1), areas])
         sums = summed(self._facets[near], amounts[:, None], self._size)
@@ -90,7 +92,8 @@ class Surface:
 
     def _bending(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The curvature vector at each vertex, and the move that would change it by about 1."""
-        sizes, gradients = measures(self._x, rows)[:, None, None], slopes(self._x, rows)
+        sizes = measures(self._x, rows)[:, None, None]
+        gradients = slopes(self._x, rows)
         pull = np.einsum("nki,nkj,nlj->nli", self._x[rows] - self._x[rows[:, :1]], gradients, gradients)
         mass = summed(rows, sizes / rows.shape[1], self._size).clip(1e-300)
         stiffness = summed(rows, sizes * (gradients**2).sum(axis=2, keepdims=True), self._size).clip(1e-150)
@@ -104,7 +107,9 @@ class Surface:
 
     def _move(self, step: np.ndarray) -> None:
         """A vertex goes less far, or not at all, if it would spoil a cell."""
-        step, cells, least = np.einsum("nij,nj->ni", self._ways, step), self._cells, self._least
+        step = np.einsum("nij,nj->ni", self._ways, step)
+        cells = self._cells
+        least = self._least
         for share in (0.5, 0.5, *[0.0] * 100):
             spoiled = ~(radius_ratios(self._x + step, cells) >= least)
             if not spoiled.any():
@@ -112,4 +117,5 @@ class Surface:
                 return
             step[held := np.unique(cells[spoiled])] *= share
             near = np.isin(self._cells, held).any(axis=1)
-            cells, least = self._cells[near], self._least[near]
+            cells = self._cells[near]
+            least = self._least[near]

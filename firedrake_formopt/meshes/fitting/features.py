@@ -47,7 +47,8 @@ def creases(points: np.ndarray, rows: np.ndarray, labels: np.ndarray, crease: fl
 
 def freedom(part: Labelled, vertices: np.ndarray) -> np.ndarray:
     """For these vertices, the projector on the directions in which each may move: along its wall or crease."""
-    x, ways = part.points, np.tile(np.eye(part.dim), (len(part.points), 1, 1))
+    x = part.points
+    ways = np.tile(np.eye(part.dim), (len(part.points), 1, 1))
     for k in range(part.dim - 1, -1, -1):
         rows = part.of(WALL if k == part.dim - 1 else SHARP, k)
         rows = rows[np.isin(rows, vertices).any(axis=1)]

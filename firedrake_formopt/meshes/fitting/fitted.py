@@ -67,7 +67,8 @@ def cut_out(bare: Labelled, phi: np.ndarray, scale: float = 1.0) -> tuple[Labell
                 break
     if good:
         part = min(good, key=poor_share)
-        part, doubt = replace(part, points=_tidied(part.points, bare.points)), _shortfall(part)
+        doubt = _shortfall(part)
+        part = replace(part, points=_snapped(part.points, bare.points))
     else:
         part = carved(with_features(bare, CREASE), phi, EXACT)
         doubt = (
@@ -93,7 +94,8 @@ def labelled(mesh: MeshArrays, marks: Mapping[tuple[str, int], list[np.ndarray]]
 
 def _attempt(bare: Labelled, phi: np.ndarray, reach: float, crease: float, scale: float) -> Labelled:
     space = with_features(bare, crease)
-    exact, cut = carved(space, phi, EXACT), carved(space, phi, reach)
+    exact = carved(space, phi, EXACT)
+    cut = carved(space, phi, reach)
     require_alike(part := improved(space, cut, exact, scale), cut, exact.volume)
     return part
 
@@ -133,11 +135,12 @@ def _shortfall(part: Labelled) -> str:
     return f"{(marks <= 1).sum()} of the fitted mesh's {len(marks)} cells have {fault}, the worst at ({place})"
 
 
-def _tidied(points: np.ndarray, given: np.ndarray) -> np.ndarray:
+def _snapped(points: np.ndarray, given: np.ndarray) -> np.ndarray:
     """mmg scales the mesh and back, which moves a wall at x = 0 by a rounding error."""
     points = points.copy()
     for new, old in zip(points.T, given.T, strict=True):
-        old, error = np.unique(old), 1e-12 * np.ptp(given, axis=0).max() + 1e-14 * np.abs(old).max()
+        old = np.unique(old)
+        error = 1e-12 * np.ptp(given, axis=0).max() + 1e-14 * np.abs(old).max()
         near = old[np.searchsorted(old, new - error).clip(max=len(old) - 1)]
         np.copyto(new, near, where=np.abs(new - near) <= error)
     return points
@@ -145,7 +148,8 @@ def _tidied(points: np.ndarray, given: np.ndarray) -> np.ndarray:
 
 def arrays_of(part: Labelled, space: MeshArrays) -> MeshArrays:
     """With the tags of the design space, and the cut as a new boundary."""
-    skin, (name, cut) = part.skin(), interface_name(space)
+    skin = part.skin()
+    name, cut = interface_name(space)
     tagged = {tag: part.of(("tag", tag), -2) for tag in {**space.facets, **space.inner_facets}}
     tagged[cut] = np.concatenate([part.of(CUT, -2), _open_seams(part, space.shifts()[1:])])
     outer = {tag: find(rows, skin) >= 0 for tag, rows in tagged.items()}
@@ -173,7 +177,8 @@ def _open_seams(part: Labelled, shifts: np.ndarray) -> np.ndarray:
 
 
 def _twins(part: Labelled, shifts: np.ndarray) -> np.ndarray:
-    nodes, pairs = np.unique(part.of(SEAM, -2)), [np.empty((0, 2), dtype=int)]
+    nodes = np.unique(part.of(SEAM, -2))
+    pairs = [np.empty((0, 2), dtype=int)]
     for shift in shifts if len(nodes) else ():
         gaps, found = search_tree(part.points[nodes]).query(part.points[nodes] + shift)
         pairs.append(np.column_stack([nodes, nodes[found]])[gaps < 1e-9 * np.abs(shifts).max()])

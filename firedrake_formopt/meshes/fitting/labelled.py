@@ -57,14 +57,19 @@ class Labelled:
         return self.rows[k][self.has(key, k)]
 
     def with_rows(self, k: int, rows: np.ndarray, labels: np.ndarray) -> "Labelled":
-        all_rows, all_labels = list(self.rows), list(self.labels)
-        all_rows[k], all_labels[k] = rows, labels
+        all_rows = list(self.rows)
+        all_labels = list(self.labels)
+        all_rows[k] = rows
+        all_labels[k] = labels
         return replace(self, rows=tuple(all_rows), labels=tuple(all_labels))
 
     def marked(self, k: int, groups: Mapping[Hashable, np.ndarray]) -> "Labelled":
         """With each key added to its simplices of dimension k. Cells are given by their indices."""
-        k, given = k % len(self.rows), list(groups.values())
-        rows, labels, kinds = self.rows[k], self.labels[k].copy(), list(self.kinds)
+        k = k % len(self.rows)
+        given = list(groups.values())
+        rows = self.rows[k]
+        labels = self.labels[k].copy()
+        kinds = list(self.kinds)
         if k < self.dim:
             every = np.concatenate([rows, *given])
             ids = row_ids(every)

@@ -8,7 +8,8 @@ from ...geometry.simplices import angles, faces, neighbours, radius_ratios
 from .features import freedom
 from .labelled import Labelled
 
-LEAST_ANGLE, LEAST_RATIO = 15.0, 0.1
+LEAST_ANGLE = 15.0
+LEAST_RATIO = 0.1
 _AIM = {2: 1.4, 3: 2.0}  # the grade that mending stops at
 _MOST = 3000  # vertices in one round
 _SHIFT = 0.3  # of the mean edge at a vertex: the furthest that one on a surface is moved
@@ -32,11 +33,16 @@ def _may_merge(cells: np.ndarray, alive: np.ndarray, vertex: int, into: int) -> 
 
 def mended(part: Labelled) -> Labelled:
     """Each vertex of a poor cell takes the best of some places nearby. An inner one may also merge with a neighbour."""
-    x, cells, alive = part.points.copy(), part.cells.copy(), np.ones(len(part.cells), dtype=bool)
-    random, inner, aim = np.random.default_rng(0), np.ones(len(x), dtype=bool), _AIM[part.dim]
+    x = part.points.copy()
+    cells = part.cells.copy()
+    alive = np.ones(len(part.cells), dtype=bool)
+    random = np.random.default_rng(0)
+    inner = np.ones(len(x), dtype=bool)
+    aim = _AIM[part.dim]
     for rows in part.rows[:-1]:
         inner[rows] = False
-    ways, near = freedom(part, np.arange(len(x))), np.arange(len(cells))
+    ways = freedom(part, np.arange(len(x)))
+    near = np.arange(len(cells))
     for _ in range(4):
         near = near[alive[near]]
         marks = grades(x, cells[near])

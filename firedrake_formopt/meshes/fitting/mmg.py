@@ -33,7 +33,8 @@ def _remeshed(part: Labelled, sizes: np.ndarray, deviation: float, **options: in
     for k, name in enumerate(names, 1):
         if len(part.rows[k]):
             getattr(mesh, f"set_{name}")(part.rows[k].astype(np.int32), part.labels[k] + 1)
-    corners, loose = part.rows[0].ravel(), _loose_facets(part)
+    corners = part.rows[0].ravel()
+    loose = _loose_facets(part)
     seams = np.flatnonzero(part.has(SEAM, -2)).astype(np.int32)
     if part.dim == 2:
         mesh.set_required_edges(np.union1d(loose, seams).astype(np.int32))
@@ -66,18 +67,22 @@ def _halved(part: Labelled, sizes: np.ndarray) -> tuple[Labelled, np.ndarray]:
     """In 2D, mmg keeps a loose edge only as it is. So those that are too long are halved here, one to a triangle."""
     loose = _loose_facets(part)
     loose = loose[measures(part.points, part.rows[1][loose]) > 1.5 * sizes[part.rows[1][loose]].mean(axis=1)]
-    cells, edges = part.cells.copy(), part.rows[1].copy()
+    cells = part.cells.copy()
+    edges = part.rows[1].copy()
     touched = np.zeros(len(cells), dtype=bool)
     for edge in loose:
-        (a, b), middle = edges[edge], len(part.points)
+        a, b = edges[edge]
+        middle = len(part.points)
         if (
             touched[pair := np.flatnonzero(np.isin(cells[: len(touched)], (a, b)).sum(axis=1) == 2)].any()
             or len(pair) < 2
         ):
             continue
-        touched[pair], edges[edge, 1] = True, middle
+        touched[pair] = True
+        edges[edge, 1] = middle
         cells = np.concatenate([cells, np.where(cells[pair] == a, middle, cells[pair])])
-        cells[pair], edges = np.where(cells[pair] == b, middle, cells[pair]), np.append(edges, [(middle, b)], axis=0)
+        cells[pair] = np.where(cells[pair] == b, middle, cells[pair])
+        edges = np.append(edges, [(middle, b)], axis=0)
         part = replace(part, points=np.append(part.points, [part.points[[a, b]].mean(axis=0)], axis=0))
         part = part.with_rows(2, cells, np.append(part.labels[2], part.labels[2][pair]))
         part = part.with_rows(1, edges, np.append(part.labels[1], part.labels[1][edge]))

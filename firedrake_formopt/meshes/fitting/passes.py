@@ -12,7 +12,8 @@ from .mmg import GRADATION, remeshed
 
 EXACT = 1e-3  # the reach of a cut that changes nothing but rounding errors
 POOR_SHARE = {2: 0, 3: 1e-3}  # of the cells, by dimension
-_SMOOTHED, _MOST = 2, {2: 9, 3: 4}  # passes
+_SMOOTHED = 2  # passes that begin with smoothing
+_MOST = {2: 9, 3: 4}  # passes, by dimension
 _DEVIATION = {2: 0.01, 3: 0.05}  # of a facet from its surface, as a share of the cells' size
 
 
@@ -22,8 +23,10 @@ class Sizes:
     def __init__(self, space: Labelled, scale: float) -> None:
         own = (signed_volumes(space.points, space.cells) / regular_volume(space.dim)) ** (1 / space.dim)
         sums = summed(space.cells, np.column_stack([own, np.ones(len(own))])[:, None], len(space.points))
-        self._tree, self._given = search_tree(space.points), scale * sums[:, 0] / sums[:, 1].clip(1)
-        self._spots, self._small = np.empty((0, space.dim)), np.empty(0)
+        self._tree = search_tree(space.points)
+        self._given = scale * sums[:, 0] / sums[:, 1].clip(1)
+        self._spots = np.empty((0, space.dim))
+        self._small = np.empty(0)
 
     def given(self, points: np.ndarray) -> np.ndarray:
         return self._given[self._tree.query(points)[1]]
@@ -37,7 +40,8 @@ class Sizes:
     def refine(self, points: np.ndarray, cells: np.ndarray) -> None:
         """A triangle is poor where a feature is smaller than it is, so its width tells the size that would do."""
         longest = measures(points, faces(cells, 2)).reshape(-1, 3).max(axis=1)
-        small, spots = np.maximum(4 * signed_volumes(points, cells) / longest, longest / 4), points[cells.ravel()]
+        small = np.maximum(4 * signed_volumes(points, cells) / longest, longest / 4)
+        spots = points[cells.ravel()]
         self._spots = np.concatenate([self._spots, spots])
         self._small = np.append(self._small, np.maximum(np.repeat(small, 3), self.given(spots) / 100))
 
@@ -48,7 +52,9 @@ def poor_share(part: Labelled) -> float:
 
 def improved(space: Labelled, part: Labelled, exact: Labelled, scale: float) -> Labelled:
     """Of the smoothed passes, the one with the fewest poor cells."""
-    target, sizes, dim = Target(exact), Sizes(space, scale), space.dim
+    target = Target(exact)
+    sizes = Sizes(space, scale)
+    dim = space.dim
     deviation = _DEVIATION[dim] * float(np.median(sizes.given(part.points[part.rows[-2][:, 0]])))
     results = []
     for turn in range(_MOST[dim]):

@@ -21,7 +21,7 @@ from ...algebra import forms
 from ...algebra.assembly import Assembler
 from ...derivatives.discrete import DiscreteGradients, gradients_by_phi
 from ...derivatives.lagrangian import Lagrangian
-from ...derivatives.topological import POWERS, Flips
+from ...derivatives.topological import POWERS, TopologicalGradient
 from ...physics.fitting import mean_over_peak_stress, twice_the_energy
 from ...states.system import System
 from ..method import NEAR, excesses
@@ -48,7 +48,9 @@ class Functionals:
         self._system = system
         self.gradients = gradients_by_phi(system, system.automatic)
         self._derivatives = [self.gradients]
-        self._topological = [Flips(lagrangian, system.groups) for lagrangian in self.gradients.lagrangians]
+        self._topological = [
+            TopologicalGradient(lagrangian, system.groups) for lagrangian in self.gradients.lagrangians
+        ]
         has_powers = np.array([POWERS in each.notes for each in self._topological])
         work = twice_the_energy(formulation)
         self.own = len(formulation.senses)
@@ -61,7 +63,7 @@ class Functionals:
             lagrangian = Lagrangian(formulation, work)
             self._compliance = Assembler(work)
             self._derivatives.append(DiscreteGradients(system, [lagrangian]))
-            self._topological.append(Flips(lagrangian, system.groups))
+            self._topological.append(TopologicalGradient(lagrangian, system.groups))
             self.is_stress = np.append(has_powers[1:] & (self.senses > 0), False)
             self.is_geometric = np.append(self.is_geometric, False)
             self.senses = np.append(self.senses, 1)

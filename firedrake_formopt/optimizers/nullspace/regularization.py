@@ -88,7 +88,7 @@ class Perimeter:
 class RulePenalty:
     """That of the rules which no projection keeps. `error` is the share of the material that breaks them.
 
-    The weight grows with that share, so that a load which pulls hard against a rule does not break it for good.
+    The weight grows with that share, so that a cost which gains much by breaking a rule does not break it for good.
     """
 
     def __init__(self, control: LevelSetControl, price: float) -> None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import firedrake as fd
 import numpy as np
@@ -15,13 +15,15 @@ from ...formulation.velocity_form import BilinearForm
 from ...parallel.collective import total
 from ...rules.regions import Regions
 from ...states.system import System
-from ..method import DefaultBudget, Method, Stepper, numbered
+from ..method import DefaultBudget, Json, Method, Stepper, numbered
 from ..stopwatch import Stopwatch
 from ..velocity import Riesz, read_form
 from .reinitialization import Reinitialization
 from .transport import Transport
 
-ALPHA, BETA, DECAY = 2000.0, 0.5, 0.999
+ALPHA = 2000.0
+BETA = 0.5
+DECAY = 0.999
 RHO = ALPHA / (1 + ALPHA * BETA)
 
 
@@ -87,7 +89,9 @@ class Multipliers:
 
 def draw_time(settings: PPL, speed: float, random: np.random.RandomState) -> tuple[float, int]:
     """The time of the next transport, about dfactor/√B(θ, θ), and its number of steps."""
-    (shortest, longest), (fewest, most), noise = settings.lv_time, settings.lv_iter, settings.random_pars[1]
+    shortest, longest = settings.lv_time
+    fewest, most = settings.lv_iter
+    noise = settings.random_pars[1]
     time = settings.dfactor / max(speed, 1e-8) * random.uniform(1 - noise, 1 + noise)
     time = min(max(time, shortest), longest)
     share = (time - shortest) / (longest - shortest) if longest > shortest else 1.0
@@ -113,7 +117,8 @@ class PPLStepper(Stepper):
         self._multipliers = Multipliers(np.zeros(len(senses)), np.zeros(len(senses)))
         self._random = np.random.RandomState(settings.random_pars[0])
         self._recent: list[float] = []
-        self._time, self._steps = 0.0, 0
+        self._time = 0.0
+        self._steps = 0
 
     @cached_property
     def _reinitialization(self) -> Reinitialization:
@@ -125,7 +130,8 @@ class PPLStepper(Stepper):
         return values
 
     def _take(self, iteration: int, values: np.ndarray) -> None:
-        settings, c = self._settings, values[1:] - 1
+        settings = self._settings
+        c = values[1:] - 1
         merit = self._multipliers.update(values[0], c) if iteration else float(values[0])
         tolerance = settings.lgrn_tol if len(c) else settings.cost_tol
         earlier = self._recent[1 - settings.prev :]
@@ -147,7 +153,8 @@ class PPLStepper(Stepper):
             return self._plan(gradients)
 
     def _plan(self, gradients: Sequence[fd.Cofunction]) -> dict[str, float]:
-        lam, mu = self._multipliers.lam, self._multipliers.mu
+        lam = self._multipliers.lam
+        mu = self._multipliers.mu
         load = -np.tensordot([1, *lam], [gradient.dat.data_ro for gradient in gradients], 1)
         self._theta.dat.data_wo[:] = self._riesz.solve(load, self._theta.dat.data_ro)
         self.groups.broadcast(self._theta)
@@ -170,7 +177,7 @@ class PPLStepper(Stepper):
         self._take(iteration, values)
         return values
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> Json:
         _, key, *rest = self._random.get_state(legacy=True)
         return {
             "lambda": self._multipliers.lam.tolist(),
@@ -180,7 +187,7 @@ class PPLStepper(Stepper):
             "random": [np.asarray(key).tolist(), *rest],
         }
 
-    def restore(self, state: dict[str, Any], found: Collection[str]) -> None:
+    def restore(self, state: Json, found: Collection[str]) -> None:
         self._multipliers = Multipliers(np.array(state["lambda"]), np.array(state["mu"]), state["delta"])
         self._recent = state["recent"]
         key, position, has_gauss, gauss = state["random"]

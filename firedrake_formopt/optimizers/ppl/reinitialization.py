@@ -24,8 +24,10 @@ class Reinitialization:
         space = phi.function_space()
         self.phi = phi
         self._first, self._older, self._change = (fd.Function(space) for _ in range(3))
-        self._dt, h2 = fd.Constant(1.0), fd.Constant(h**2)
-        u, psi = fd.TrialFunction(space), fd.TestFunction(space)
+        self._dt = fd.Constant(1.0)
+        h2 = fd.Constant(h**2)
+        u = fd.TrialFunction(space)
+        psi = fd.TestFunction(space)
         dx = fd.dx(domain=space.mesh(), degree=DEGREE)
         sign = self._first / fd.sqrt(self._first**2 + h2)
         tau = 0.5 / fd.sqrt(1 / self._dt**2 + sign**2 / h2)
@@ -33,7 +35,8 @@ class Reinitialization:
         rate = sign * (1 - (3 * slope(phi) - slope(self._older)) / 2) * tilted - h2 / 2 * inner(
             grad(3 * phi - self._older), grad(psi)
         )
-        self._mass, self._load = Assembler(u * tilted * dx), Assembler(self._dt * rate * dx)
+        self._mass = Assembler(u * tilted * dx)
+        self._load = Assembler(self._dt * rate * dx)
         self._solver = LinearSolver(self._mass.matrix, "reinitialization", mass_like)
 
     def advance(self, time: float, steps: int) -> None:

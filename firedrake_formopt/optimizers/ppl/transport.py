@@ -23,9 +23,12 @@ class Transport:
 
     def __init__(self, phi: fd.Function, theta: fd.Function, h: float) -> None:
         self.phi = phi
-        self._dt, self._diffusion, self._h2 = fd.Constant(1.0), fd.Constant(0.0), h**2
+        self._dt = fd.Constant(1.0)
+        self._diffusion = fd.Constant(0.0)
+        self._h2 = h**2
         space = phi.function_space()
-        u, psi = fd.TrialFunction(space), fd.TestFunction(space)
+        u = fd.TrialFunction(space)
+        psi = fd.TestFunction(space)
         dx = fd.dx(domain=space.mesh(), degree=DEGREE)
         tau = 0.5 / fd.sqrt(1 / self._dt**2 + dot(theta, theta) / fd.Constant(h**2))
         tilted = psi + tau * dot(theta, grad(psi))

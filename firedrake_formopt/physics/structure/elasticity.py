@@ -10,7 +10,7 @@ from typing import Any
 import firedrake as fd
 
 from ...formulation.eigenproblems import Eigenproblem
-from ...formulation.model import Model
+from ...formulation.model import Model, StatedEquation
 from ...levelset.field import indicator
 from ..terms import Expr
 from . import mechanics
@@ -44,7 +44,7 @@ class Elasticity(Model):
         self._buckled = [name for name in setup.cases if any(name in term.buckled for term in task.terms)]
         self._solved: Solved | None = None
 
-    def pde(self, phi: fd.Function) -> list[Any]:
+    def pde(self, phi: fd.Function) -> list[StatedEquation]:
         setup = self.setup
         chi = indicator(phi)
         v = fd.TestFunction(self.space)

@@ -138,7 +138,8 @@ class Freedom:
 
 def _aligned(columns: np.ndarray) -> list[np.ndarray]:
     """Unit vectors that span the same space, as near to the axes as can be."""
-    left, found = columns @ np.linalg.pinv(columns) if columns.size else columns, []
+    left = columns @ np.linalg.pinv(columns) if columns.size else columns
+    found = []
     for _ in range(columns.shape[1]):
         best = left[np.diagonal(left).round(6).argmax()]
         found.append(best := best / np.linalg.norm(best))

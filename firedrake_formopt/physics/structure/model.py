@@ -9,6 +9,7 @@ import ufl
 
 from ...algebra import forms
 from ...errors import InputError
+from ...formulation.model import StatedEquation
 from ...geometry.arrays import MeshArrays
 from ...levelset.field import LevelSet, indicator
 from ...levelset.fractions import fractions
@@ -63,7 +64,7 @@ class StructureModel(Elasticity, SelfFitting):
     def at_degree_1(self) -> "StructureModel | None":
         return StructureModel(self.setup.at_degree_1(), self.task) if self.setup.at_degree_1 else None
 
-    def pde(self, phi: fd.Function) -> list[Any]:
+    def pde(self, phi: fd.Function) -> list[StatedEquation]:
         self.setup.require_unmoved()
         return super().pde(phi)
 

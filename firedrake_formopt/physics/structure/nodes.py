@@ -19,10 +19,15 @@ class Nodes:
     """`cells` has the nodes of this rank's own cells."""
 
     def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
-        self.mesh, self.degree, self.comm, self.scales = mesh, degree, mesh.comm, scales(mesh)
-        self.dim, self.space = self.scales.dim, fd.VectorFunctionSpace(mesh, "CG", degree)
+        self.mesh = mesh
+        self.degree = degree
+        self.comm = mesh.comm
+        self.scales = scales(mesh)
+        self.dim = self.scales.dim
+        self.space = fd.VectorFunctionSpace(mesh, "CG", degree)
         self._scalars = fd.FunctionSpace(mesh, "CG", degree)
-        self.owned, self.size = self._scalars.node_set.size, self._scalars.node_set.total_size
+        self.owned = self._scalars.node_set.size
+        self.size = self._scalars.node_set.total_size
         self.numbers = self._scalars.dof_dset.lgmap.indices.astype(np.int64)
         self.cells = self._scalars.cell_node_map().values
         element = self._scalars.finat_element
@@ -33,7 +38,8 @@ class Nodes:
         }
         # Each node lies midway between two vertices, which may be the same.
         self.ends = np.zeros((self.size, 2), dtype=int)
-        cells, vertices = self._scalars.cell_node_map(), mesh.coordinates.cell_node_map()
+        cells = self._scalars.cell_node_map()
+        vertices = mesh.coordinates.cell_node_map()
         for dim in range(degree):
             for entity, (node,) in element.entity_dofs()[dim].items():
                 corners = element.cell.get_topology()[dim][entity]
@@ -114,7 +120,8 @@ class Nodes:
     @cached_property
     def facets(self) -> np.ndarray:
         """The nodes of this rank's own boundary facets, the vertices first."""
-        table, cells = self._closures[self.dim - 1], self._scalars.exterior_facet_node_map().values
+        table = self._closures[self.dim - 1]
+        cells = self._scalars.exterior_facet_node_map().values
         return np.take_along_axis(cells, table[self.mesh.exterior_facets.local_facet_dat.data_ro.ravel()], axis=1)
 
     @cached_property
@@ -158,7 +165,8 @@ class Nodes:
         rule = create_quadrature(ours.get_reference_element(), 2 * self.degree)
         test, trial = (next(iter(each.tabulate(0, rule.get_points()).values())) for each in (ours, theirs))
         dual = np.linalg.inv((test * rule.get_weights()) @ trial.T)
-        field, each = fd.Function(space, name="forces"), forces / self.summed(self.cells, 1.0)[:, None]
+        field = fd.Function(space, name="forces")
+        each = forces / self.summed(self.cells, 1.0)[:, None]
         field.dat.data_wo[space.cell_node_map().values] = dual @ each[self.cells]
         return field / abs(fd.JacobianDeterminant(self.mesh))
 

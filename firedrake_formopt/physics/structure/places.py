@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ...geometry.boundaries import boundary, facets_with, names_of, region_cells, tag_facets, tag_named
@@ -20,7 +21,7 @@ from .interpolation import nearest_nodes
 from .nodes import Nodes
 
 
-def vector(name: str, value: Any, dim: int | None = None) -> np.ndarray:
+def vector(name: str, value: ArrayLike | None, dim: int | None = None) -> np.ndarray:
     try:
         result = np.asarray_chkfinite(value, dtype=float)
     except (TypeError, ValueError):
@@ -30,7 +31,7 @@ def vector(name: str, value: Any, dim: int | None = None) -> np.ndarray:
     return result
 
 
-def unit(name: str, value: Any, dim: int) -> np.ndarray:
+def unit(name: str, value: ArrayLike, dim: int) -> np.ndarray:
     if not (result := vector(name, value, dim)).any():
         raise InputError(f"{name} must not be zero")
     return result / np.linalg.norm(result)
@@ -52,7 +53,7 @@ class Point:
     x: tuple[float, ...]
 
 
-def point(x: Any) -> Point:
+def point(x: ArrayLike) -> Point:
     """The vertex nearest to x, as the place of a support, a force or a displacement."""
     return Point(tuple(vector("a point", x).tolist()))
 
@@ -72,8 +73,10 @@ class Place:
     """The `chosen` nodes. `facets` says which of the own boundary facets belong to it, and `tag` is theirs, if any."""
 
     def __init__(self, nodes: Nodes, where: Any) -> None:
-        self._nodes, self.facets = nodes, np.zeros(len(nodes.facets), dtype=bool)
-        self.chosen, names = np.zeros(nodes.size, dtype=bool), list[str]()
+        self._nodes = nodes
+        self.facets = np.zeros(len(nodes.facets), dtype=bool)
+        self.chosen = np.zeros(nodes.size, dtype=bool)
+        names = list[str]()
         for part in _parts(where):
             names.append(self._add(part))
         if not nodes.any(self.chosen):
@@ -159,7 +162,8 @@ class Place:
 
     def _without_facets(self, predicate: Any) -> np.ndarray | None:
         """The nodes of a predicate that holds on no whole facet of the boundary: it means an edge or some points."""
-        nodes, x = self._nodes, self._nodes.mesh.coordinates.dat.data_ro_with_halos
+        nodes = self._nodes
+        x = self._nodes.mesh.coordinates.dat.data_ro_with_halos
         values = at_points(predicate, x, nodes.comm)
         if values.size != len(x):
             return None
@@ -172,7 +176,8 @@ class Place:
 
     def _nearest(self, place: Point) -> np.ndarray:
         """Of equally near vertices, the same one on any number of ranks."""
-        nodes, x = self._nodes, vector("a point", place.x, self._nodes.dim)
+        nodes = self._nodes
+        x = vector("a point", place.x, self._nodes.dim)
         gaps = np.where(nodes.is_vertex, np.linalg.norm(nodes.x - x, axis=1) / nodes.scales.h, np.inf).round(9)
         least = min(nodes.comm.allgather(gaps.min(initial=np.inf)))
         near = gaps == least

@@ -68,7 +68,8 @@ class Term:
 def _combines(operation: Callable[[Any, Any], Any], symbol: str, swapped: bool = False) -> Callable[..., Any]:
     def method(self: "Response", other: Any) -> Any:
         a, b = (_response(other), self) if swapped else (self, _response(other))
-        text, terms = f"{a} {symbol} {b}", (*a.terms, *b.terms)
+        text = f"{a} {symbol} {b}"
+        terms = (*a.terms, *b.terms)
         if symbol in _SENSES:
             return Limit(
                 lambda solved: operation(a.build(solved), b.build(solved)), text, terms, _SENSES[symbol], (a, b)
@@ -106,10 +107,14 @@ class Response(Formula):
     def of(cls, term: Term) -> "Response":
         return cls(term, term.name, (term,))
 
-    __add__, __radd__ = _combines(operator.add, "+"), _combines(operator.add, "+", True)
-    __sub__, __rsub__ = _combines(operator.sub, "-"), _combines(operator.sub, "-", True)
-    __mul__, __rmul__ = _combines(operator.mul, "*"), _combines(operator.mul, "*", True)
-    __truediv__, __rtruediv__ = _combines(operator.truediv, "/"), _combines(operator.truediv, "/", True)
+    __add__ = _combines(operator.add, "+")
+    __radd__ = _combines(operator.add, "+", True)
+    __sub__ = _combines(operator.sub, "-")
+    __rsub__ = _combines(operator.sub, "-", True)
+    __mul__ = _combines(operator.mul, "*")
+    __rmul__ = _combines(operator.mul, "*", True)
+    __truediv__ = _combines(operator.truediv, "/")
+    __rtruediv__ = _combines(operator.truediv, "/", True)
     __pow__ = _combines(operator.pow, "**")
     __le__ = __lt__ = _combines(operator.le, "<=")
     __ge__ = __gt__ = _combines(operator.ge, ">=")

@@ -55,7 +55,8 @@ class Stress:
 
         w is a smooth step in the cell's volume fraction, like that of `peak`.
         """
-        nodes, material = self._nodes, self._material
+        nodes = self._nodes
+        material = self._material
         area = nodes.comm.allreduce(material.volumes.sum()) / nodes.scales.length
         typical = max(nodes.total(np.abs(case.forces)).max() for case in self._cases.values()) / area or 1.0
         weight = (1 - (1 - VOID) * (1 - indicator(solved.phi)) ** 3) / fd.Constant(100 * float(f"{typical:.3g}"))

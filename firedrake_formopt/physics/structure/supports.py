@@ -201,15 +201,17 @@ def normal_directions(nodes: Nodes, facets: np.ndarray) -> tuple[np.ndarray, np.
     A curved face has one normal at a node, since those of its facets would lock it. Weighted by area, it lets no
     volume through the face. The uncertainty is the mean square of its angle to theirs.
     """
-    rows, areas = nodes.facets[facets], nodes.normals[facets]
+    rows = nodes.facets[facets]
+    areas = nodes.normals[facets]
     normals = areas / np.linalg.norm(areas, axis=1, keepdims=True)
-    mean, spread = (
-        nodes.summed(rows, areas[:, None]),
-        nodes.summed(rows, np.einsum("fi,fj->fij", normals, normals)[:, None]),
-    )
-    chosen, directions, doubt = spread.any(axis=(1, 2)), np.zeros_like(spread), np.zeros(nodes.size)
+    mean = nodes.summed(rows, areas[:, None])
+    spread = nodes.summed(rows, np.einsum("fi,fj->fij", normals, normals)[:, None])
+    chosen = spread.any(axis=(1, 2))
+    directions = np.zeros_like(spread)
+    doubt = np.zeros(nodes.size)
     values, axes = np.linalg.eigh(spread[chosen])
-    held, lengths = values > CREASE * values[:, -1:], np.linalg.norm(mean[chosen], axis=1, keepdims=True)
+    held = values > CREASE * values[:, -1:]
+    lengths = np.linalg.norm(mean[chosen], axis=1, keepdims=True)
     smooth = (held.sum(axis=1) == 1) & lengths[:, 0].astype(bool)
     axes[smooth, :, -1] = mean[chosen][smooth] / lengths[smooth]
     directions[chosen] = np.einsum("nik,nk,njk->nij", axes, held, axes)
