@@ -64,6 +64,18 @@ def test_brackets_go_from_geometry_to_a_printable_part(name, size, volume, room,
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["printed_bracket", "wheel"])
+def test_the_parts_under_rules_get_going(name, tmp_path, monkeypatch):
+    """Their whole runs take too long, and are in verification/manufacturing.py."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["formopt"])
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    assert main(["run", str(DEMOS / f"{name}.py"), "--mesh-size", "4", "--max-iterations", "5", "--no-fitted"]) == 0
+    first, *_, last = history(tmp_path / "runs" / name)
+    assert last["constraint"] < 0.9 * first["constraint"] and "loose" not in last
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -113,13 +113,13 @@ def measures(case: Case, design: fo.Design) -> dict[str, float]:
 
 
 def row(name: str) -> list[str]:
-    """A plane part is also run without its rules."""
+    """A plane part that is to be printed is also run without its rules."""
     case = CASES[name]()
     start = time.perf_counter()
     result = fo.optimize(case.problem, out=RESULTS / name, overwrite=True, progress=False)
     minutes = (time.perf_counter() - start) / 60
     ratio = "–"
-    if result.design.points.shape[1] == 2:
+    if result.design.points.shape[1] == 2 and isinstance(case.problem.rules[0], fo.Overhang):
         ratio = f"{result.cost / fo.optimize(replace(case.problem, rules=()), progress=False).cost:.3f}"
     found = ", ".join(f"{what} {share:.2%}" for what, share in measures(case, result.design).items())
     return [f"`{name}`", ratio, found, f"{minutes:.1f}", "converged" if result.converged else result.stopped]
