@@ -196,7 +196,7 @@ class Optimizer(Stage):
         self.phi.dat.data_wo[:] = transferred(coarser.phi, self.phi.points, outside=-self.phi.scales.h)
         self.stepper.regions.enforce()
         self.stepper.follow(state["method"])
-        self.recall_scale_factors(state)
+        self.recall_dials(state)
         self.continue_history(coarser)
         self._solves = int(last.details["solves"])
 
@@ -349,7 +349,7 @@ class Optimizer(Stage):
             self._best.fields,
         )
 
-    def recall_scale_factors(self, numbers: Json) -> bool:
+    def recall_dials(self, numbers: Json) -> bool:
         """Before `recall`: set the scales of the model's quantities as they were saved, if it has as many."""
         factors = numbers.get(SCALE_FACTORS, [])
         fits = len(factors) == len(self._system.quantities.scale_factors)

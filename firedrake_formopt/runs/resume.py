@@ -178,7 +178,7 @@ class Resumption:
         if found is None or fill(state.best, saved.best) is None:
             raise self.refusal("its function spaces are different")
         self._require_same_regions(optimizer, fill, state.fields["phi"])
-        if not optimizer.recall_scale_factors(record["state"]):
+        if not optimizer.recall_dials(record["state"]):
             raise self.refusal("its quantities or limits are different")
         if not np.isclose(record.get("velocity_energy", identity.velocity_energy), identity.velocity_energy, 1e-9, 0):
             raise self.refusal("its velocity form is different")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import voxels
 from decks import Block, step, written
-from support import ROOT, history
+from support import ROOT, history, square
 
 import firedrake_formopt as fo
 from firedrake_formopt.cli import main
@@ -70,6 +70,15 @@ def test_a_plane_casting_has_draft(rule):
     # A single mould has to pass the load, on the wall of the design space.
     assert any("no room to taper" in text for text in result.fitted["warnings"]) == (rule.halves == 1)
     assert found["undercuts"] < 0.005 and found["without draft"] < 0.02
+
+
+@pytest.mark.slow
+def test_the_first_of_two_phases_can_be_printed():
+    model = fo.Heat(square(0.04), [("left", 1.0)], volume=0.4)
+    problem = fo.Problem(model, rules=[fo.Overhang((0, 1))], finish=fo.MovingMesh(max_iterations=6))
+    result = fo.optimize(problem, progress=False)
+    assert result.history[-1].details["rule_error"] < 0.005
+    assert manufacturing.measures(manufacturing.Case(problem), result.design)["unprintable"] < 0.01
 
 
 @pytest.mark.slow

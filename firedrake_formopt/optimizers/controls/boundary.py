@@ -41,6 +41,7 @@ class Boundary:
         outer = part.skin()
         self.depth = self.volume / measures(part.points, skin).sum()  # half the thickness of a plate
         self.reach = 4 * self.depth  # the diameter of a disc or a rod; no thickness is measured beyond it
+        self.of_material = slice(len(skin))  # the facets of `skin` that bound the material
         # Across a second phase, the walls are the other side of a gap.
         skin = np.concatenate([skin, outer[find(outer, skin) < 0, ::-1]])
         self.is_free = find(skin, part.of(FREE, -2)) >= 0

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
+from ...geometry.surfaces import Surface
 from ...rules.interface import Outline, Violation, displacement_rows
 from .boundary import Boundary
 from .conditions import Condition
@@ -14,9 +15,10 @@ NOTABLE = 0.01  # of the free boundary
 
 
 def _outline(boundary: Boundary, envelope: Envelope, points: np.ndarray) -> Outline:
-    skin = boundary.skin.moved(points)
+    skin = Surface(points, boundary.skin.facets[boundary.of_material])
+    is_free = boundary.is_free[boundary.of_material]
     is_kept = boundary.is_fixed | envelope.has_solid_behind(skin)
-    return Outline(skin, boundary.is_free, is_kept, envelope.cell_size(points), envelope.is_forbidden)
+    return Outline(skin, is_free, is_kept, envelope.cell_size(points), envelope.is_forbidden)
 
 
 def rule_conditions(boundary: Boundary, envelope: Envelope) -> list[Condition]:
