@@ -84,7 +84,10 @@ def test_the_first_of_two_phases_can_be_printed():
 @pytest.mark.slow
 def test_a_solid_is_cast_in_two_halves_and_printed():
     rules = fo.Cast((0, 0, 1), draft=5, halves=2), fo.Overhang((0, 1, 0))
-    _, found = finished(manufacturing.block(*rules, size=10 / 3))
+    case = manufacturing.block(*rules, size=10 / 3)
+    ends = case.exempt
+    case.exempt = lambda x: ends(x) | (x[1] < 1e-6)  # the face on the build plate has to be flat
+    _, found = finished(case)
     assert found["undercuts"] < 0.005 and found["without draft"] < 0.02 and found["unprintable"] < 0.01
 
 
