@@ -9,12 +9,12 @@ from ..geometry.simplices import unit
 from ..geometry.surfaces import Surface
 from ..levelset.field import LevelSet
 from .given import Cast, axis_of
-from .images import ALIKE
 from .interface import Conditions, LevelSetRule, Outline, PlacedRule, Violation, displacement_rows
 from .moulds import Castable, Mould, parting_weights
 
 MARGIN = 1.0  # degrees by which a draft is made larger than asked, since a penalty leaves a little of each violation
 UPRIGHT = 0.02  # the cosine between a wall's normal and the direction, below which the wall is taken as upright
+STEEP = 0.5  # and that below which a facet may lack draft; a flatter one has plenty
 BESIDE = 0.02  # cells by which an anchor may lie behind the plane of a facet, and still be in line with it
 
 
@@ -60,7 +60,7 @@ class Casting(PlacedRule):
             return can_taper
         skin = outline.skin
         anchors = self._anchors(outline)
-        steep = np.flatnonzero(np.abs(skin.normals[facets] @ self._direction) < ALIKE)
+        steep = np.flatnonzero(np.abs(skin.normals[facets] @ self._direction) < STEEP)
         for batch in batches(len(steep), size=2**10):
             rows = steep[batch]
             centres = skin.centres[facets[rows]]

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
+from ..geometry.simplices import unit
+
 ON_PLATE = 0.02  # cells
 
 
@@ -22,15 +24,18 @@ class Cone:
     def heights(self, points: np.ndarray) -> np.ndarray:
         return points @ self.direction - self.plate
 
+    def _level_parts(self, arms: np.ndarray) -> np.ndarray:
+        return arms - (arms @ self.direction)[..., None] * self.direction
+
     def gaps(self, arms: np.ndarray) -> np.ndarray:
         """How far each vector ends outside the cone."""
         rises = arms @ self.direction
-        runs = np.linalg.norm(arms - rises[..., None] * self.direction, axis=-1)
+        runs = np.linalg.norm(self._level_parts(arms), axis=-1)
         return runs * np.sin(self.angle) - rises * np.cos(self.angle)
 
-    def gap_gradients(self, across: np.ndarray) -> np.ndarray:
-        """For vectors that lean towards these level unit vectors."""
-        return across * np.sin(self.angle) - self.direction * np.cos(self.angle)
+    def gap_gradients(self, arms: np.ndarray) -> np.ndarray:
+        """The derivative of each vector's gap by that vector."""
+        return unit(self._level_parts(arms)) * np.sin(self.angle) - self.direction * np.cos(self.angle)
 
     def downward_rays(self) -> np.ndarray:
         """Unit vectors on the rim of the reversed cone, halfway to its axis, and on that."""

@@ -6,9 +6,11 @@ from ..geometry.probes import Locator
 from ..geometry.surfaces import Surface
 from ..levelset.field import LevelSet
 from .given import Extrude, axis_of
-from .images import ALIKE, AffineMap, image_mismatch, image_on_surface
+from .images import AffineMap, image_mismatch, image_on_surface
 from .interface import Conditions, LevelSetRule, Outline, PlacedRule, Violation
 from .lines import Lines
+
+END = 0.5  # the cosine between a wall's normal and the direction, above which the wall is an end of the extrusion
 
 
 class Extrusion(PlacedRule):
@@ -31,7 +33,7 @@ class Extrusion(PlacedRule):
 
     def anchored(self, walls: Surface) -> np.ndarray:
         """The ends."""
-        return np.abs(walls.normals @ self._direction) > ALIKE
+        return np.abs(walls.normals @ self._direction) > END
 
 
 class Extruded(LevelSetRule):

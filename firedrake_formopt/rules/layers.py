@@ -38,6 +38,7 @@ class Layers:
         dim = phi.scales.dim
         self._lines = Lines(phi, direction, locate, np.tan(angle) * (OCTAGON if dim == 3 else 1))
         self.inside = self._whole(self._lines.inside)
+        self._share_inside = self._lines.at_vertices(1.0 * self._lines.inside).clip(1e-12)  # around each vertex
         within = self._whole(self._lines.within)
         self.volumes = within * phi.scales.volume / within.sum()
         self.sizes = self.sampled(phi.sizes, outside=phi.scales.h)
@@ -66,8 +67,7 @@ class Layers:
 
     def at_vertices(self, grid: np.ndarray) -> np.ndarray:
         """The mean of the points nearby that are in the domain."""
-        lines = self._lines
-        return lines.at_vertices(self._own(grid)) / lines.at_vertices(1.0 * lines.inside).clip(1e-12)
+        return self._lines.at_vertices(self._own(grid)) / self._share_inside
 
     def prop(self, vertices: np.ndarray) -> None:
         """Take it that the printer's own supports carry the material at these vertices."""

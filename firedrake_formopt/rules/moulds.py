@@ -73,7 +73,9 @@ class Castable(LevelSetRule):
         depths[lines.inside] = -along
         weights = parting_weights(depths, self._phi.scales.h)
         below = np.cumsum(weights, axis=1)
-        parting = (1 - (below - below[:, -1:] / 2) / weights.clip(1e-300)).clip(0, 1).sum(axis=1) - 1 / 2
+        # The weighted median as a level, by counting the share of each point's weight that lies below it.
+        above_median = below - below[:, -1:] / 2
+        parting = (1 - above_median / weights.clip(1e-300)).clip(0, 1).sum(axis=1) - 1 / 2
         return (self._level - parting[self._line]) * lines.step
 
     def _regression(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..geometry.probes import Locator
-from ..geometry.simplices import unit
 from ..geometry.surfaces import Surface
 from ..levelset.field import LevelSet
 from .cones import ON_PLATE, Cone
@@ -46,8 +45,7 @@ class Printing(PlacedRule):
         skin = outline.skin
         paths = _Paths(outline, self._aimed_cone, self._height)
         links = paths.best_links()
-        across = unit(links.arms - np.outer(links.arms @ self._cone.direction, self._cone.direction))
-        gradients = self._aimed_cone.gap_gradients(across)
+        gradients = self._aimed_cone.gap_gradients(links.arms)
         simplices = np.column_stack([links.vertices, links.sides])
         weights = np.column_stack([np.ones(len(simplices)), -links.weights])
         matrix = displacement_rows(len(skin.points), simplices, weights, gradients)

@@ -28,6 +28,7 @@ FORCE = 4.0  # its full size, over the force that thins the member
 # Designs of nearly constant volume in which members may die before a least thickness is enforced. Without them the half
 # MBB beam keeps more members.
 DELAY = 12
+MOST_STIFFENING = 4.0  # of the rules' penalty, while they are missed
 APPROACH = 0.3  # the distance from a bound on the volume at which the continuation begins
 
 
@@ -86,7 +87,7 @@ class Perimeter:
 
 
 class RulePenalty:
-    """That of the rules which no projection keeps. `error` is the share of the material that breaks them.
+    """The penalty of rules such as Overhang, at the price of material. `error` is the share of it that breaks them.
 
     The weight grows with that share, so that a cost which gains much by breaking a rule does not break it for good.
     """
@@ -95,7 +96,7 @@ class RulePenalty:
         self._control = control
         self._rules = control.domain.regions.rules
         self.error = self._rules.violation(control.start).volume / control.volume
-        self._weight = price * min(1 + self.error / RULE_SHARE, FORCE)
+        self._weight = price * min(1 + self.error / RULE_SHARE, MOST_STIFFENING)
 
     def value(self) -> float:
         """For the present φ."""
