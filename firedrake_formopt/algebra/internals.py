@@ -1,12 +1,16 @@
 """Every use of Firedrake's private attributes, for which it has no public ones."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 import ufl.sorting
 from firedrake import op2
 from firedrake.assemble import ParloopBuilder, get_assembler
+from firedrake.cython import dmcommon
+from mpi4py import MPI
 
 from .forms import Expr, expression
 
@@ -74,3 +78,37 @@ def sort_constants_by_age() -> None:
     than the others, as in work of its own, could then generate other code than they do, which Firedrake refuses.
     """
     ufl.sorting._terminal_cmps[fd.Constant._ufl_typecode_] = lambda a, b: a.count() - b.count()
+
+
+@dataclass(frozen=True)
+class Numbering:
+    """Of a DMPlex's points. The arrays over cells are in the `order` of the cells' points."""
+
+    order: np.ndarray  # the points, as their unknowns are to be numbered
+    cell_closures: np.ndarray
+    cell_kinds: np.ndarray  # equal for cells in whose closures all cones are oriented alike
+
+
+def mesh_from_complete_plex(plex: fd.PETSc.DMPlex, numbering: Numbering, layout: str, comm: MPI.Comm) -> fd.MeshGeometry:
+    """`fd.Mesh(plex)`, for a plex that has its ghost cells and all of Firedrake's labels already.
+
+    A CheckpointFile knows the partition as `layout`.
+    """
+    plex.setName("firedrake_default_topology")
+    as_it_is = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
+    permutation = fd.PETSc.IS().createGeneral(numbering.order, comm=comm)
+    # Firedrake has no option to keep the labels of the facets, and making them again takes a third of its time.
+    labelling = dmcommon.label_facets, dmcommon.complete_facet_labels
+    dmcommon.label_facets = dmcommon.complete_facet_labels = lambda plex: None
+    try:
+        topology = fd.mesh.MeshTopology(
+            plex, plex.getName(), True, as_it_is, perm_is=permutation, distribution_name=layout, comm=comm
+        )
+    finally:
+        dmcommon.label_facets, dmcommon.complete_facet_labels = labelling
+    # Meshes that are derived from this one get their ghosts by this.
+    topology._distribution_parameters["overlap_type"] = (fd.DistributedMeshOverlapType.FACET, 1)
+    topology.cell_closure = numbering.cell_closures
+    _, samples, kinds = np.unique(numbering.cell_kinds, return_index=True, return_inverse=True)
+    topology.entity_orientations = dmcommon.entity_orientations(topology, numbering.cell_closures[samples])[kinds]
+    return fd.mesh.make_mesh_from_mesh_topology(topology, fd.DEFAULT_MESH_NAME)

@@ -13,7 +13,8 @@ from ..derivatives.topological import TopologicalGradient, at_centres, given_der
 from ..formulation.formulation import Formulation
 from ..geometry.arrays import search_tree
 from ..geometry.boundaries import vertices_on
-from ..geometry.distribute import distribute, gather_mesh, gather_values
+from ..geometry.distribute import distribute
+from ..geometry.gather import gather_mesh, gather_values
 from ..geometry.periodic import is_periodic, positions
 from ..geometry.refine import around_spheres, sides
 from ..levelset.field import LevelSet

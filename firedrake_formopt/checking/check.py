@@ -13,7 +13,7 @@ from ..derivatives.symbolic.reading import Reader
 from ..errors import InputError
 from ..formulation.formulation import defines
 from ..formulation.model import Model
-from ..geometry.distribute import gather_mesh, gather_values
+from ..geometry.gather import gather_mesh, gather_values
 from ..geometry.pointwise import FunctionOfX
 from ..physics.fitting import core_of
 from .adjoints import adjoint_pairs

@@ -10,7 +10,7 @@ from ..derivatives.analysis import Analysis
 from ..derivatives.lagrangian import without_coordinate_derivative
 from ..derivatives.tensors import is_fourth_order
 from ..formulation.tensors import Tensors
-from ..geometry.distribute import gather_values
+from ..geometry.gather import gather_values
 from .diagnosis import Diagnosis, reference_derivative
 from .directions import INTERIOR, Directions
 from .moved import FiniteDifferences

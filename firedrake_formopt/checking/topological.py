@@ -8,7 +8,7 @@ import numpy as np
 from ..derivatives.analysis import Analysis
 from ..derivatives.gradients import model_adjoints
 from ..derivatives.topological import TopologicalGradient, at_centres, given_derivatives
-from ..geometry.distribute import gather_values
+from ..geometry.gather import gather_values
 from ..levelset.fractions import is_cut
 from ..parallel.collective import largest, total
 from .balls import FINENESS, Ball, measure, site

@@ -10,7 +10,7 @@ import firedrake as fd
 from pyadjoint import stop_annotating
 
 from ..errors import InputError, SolveError
-from ..geometry.distribute import gather_values
+from ..geometry.gather import gather_values
 from ..meshes.fitting.shapes import Shape
 from ..physics.fitting import core_of
 from .levels import Levels

@@ -13,7 +13,7 @@ from ..designs.writers import suffix_of, writing
 from ..errors import InputError
 from ..geometry.boundaries import boundary, names_of
 from ..geometry.cut import oriented
-from ..geometry.distribute import gather_mesh
+from ..geometry.gather import gather_mesh
 from ..meshes.files import load_mesh
 from ..meshes.polygon import polygon_mesh
 from ..parallel.collective import on_root

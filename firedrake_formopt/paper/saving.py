@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from ..designs.writers import suffix_of, writing
 from ..errors import InputError
-from ..geometry.distribute import gather_mesh
+from ..geometry.gather import gather_mesh
 from ..parallel.collective import on_root
 from ..runs.series import at_vertices
 

@@ -12,7 +12,7 @@ from ..formulation.equations import read_equations
 from ..formulation.model import EquationTuple
 from ..geometry.arrays import search_tree
 from ..geometry.boundaries import Where, vertices_on
-from ..geometry.distribute import gather_mesh, gather_values
+from ..geometry.gather import gather_mesh, gather_values
 from ..geometry.periodic import positions
 from ..geometry.pointwise import at_points
 from ..levelset.field import LevelSet

@@ -10,7 +10,7 @@ from ..designs.design import Design
 from ..formulation.formulation import mesh_of
 from ..formulation.model import Model
 from ..geometry.cut import oriented
-from ..geometry.distribute import gather_mesh
+from ..geometry.gather import gather_mesh
 from ..meshes.fitting.shapes import Shape
 from ..optimizers.moving.analysis import MeshAnalysis
 from ..optimizers.moving.own_mesh import analysis_on_own_mesh, is_origin_of

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..geometry.arrays import MeshArrays, search_tree
 from ..geometry.cut import oriented
-from ..geometry.distribute import gather_mesh, gather_values
+from ..geometry.gather import gather_mesh, gather_values
 from ..geometry.periodic import is_periodic
 from ..parallel.collective import anywhere
 from .stored import Field, Nodes

@@ -8,7 +8,7 @@ import firedrake as fd
 from ..designs.design import Design
 from ..designs.records import Fitting
 from ..geometry.cut import oriented
-from ..geometry.distribute import gather_mesh, gather_values
+from ..geometry.gather import gather_mesh, gather_values
 from ..meshes.fitting.shapes import level_set_of
 from ..optimizers.method import Json
 from ..optimizers.moving.stage import MovingMeshStage

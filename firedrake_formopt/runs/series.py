@@ -13,7 +13,7 @@ import numpy as np
 from ..designs.atomic import replacing
 from ..errors import InputError
 from ..geometry.arrays import MeshArrays, search_tree
-from ..geometry.distribute import gather_values
+from ..geometry.gather import gather_values
 from .fields import has_values_in_cells, in_space, parts_of, space_of
 
 NAME = "design.pvd"

@@ -8,7 +8,7 @@ from ..algebra import forms
 from ..designs.records import Shown
 from ..formulation.equations import Equation
 from ..formulation.formulation import Formulation
-from ..geometry.distribute import gather_values
+from ..geometry.gather import gather_values
 from ..levelset.field import LevelSet
 from ..levelset.fractions import fractions
 from ..parallel.collective import largest

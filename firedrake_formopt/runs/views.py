@@ -10,7 +10,7 @@ from ..designs.records import Shown
 from ..formulation.formulation import Formulation
 from ..geometry.arrays import MeshArrays
 from ..geometry.cut import oriented
-from ..geometry.distribute import gather_mesh, gather_values
+from ..geometry.gather import gather_mesh, gather_values
 from ..optimizers.loop import Optimizer
 from ..optimizers.method import Json
 from ..optimizers.moving.stage import MovingMeshStage

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import firedrake_formopt as fo
-from firedrake_formopt.geometry.distribute import gather_mesh
+from firedrake_formopt.geometry.gather import gather_mesh
 
 PLATE = """SetFactory("OpenCASCADE");
 Rectangle(1) = {0, 0, 0, 100, 40}; Disk(2) = {15, 20, 0, 8}; Disk(3) = {0, 0, 0, 10};

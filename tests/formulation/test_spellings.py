@@ -8,7 +8,7 @@ from support import beam, square
 from unseen import Written, blob, conduction, marked_square, slope_of
 
 import firedrake_formopt as fo
-from firedrake_formopt.geometry.distribute import gather_mesh
+from firedrake_formopt.geometry.gather import gather_mesh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

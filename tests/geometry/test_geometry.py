@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from support import SIDES, SQUARE, beam_mesh, square
 
 import firedrake_formopt as fo
-from firedrake_formopt.geometry.distribute import bisect, gather_mesh
+from firedrake_formopt.geometry.distribute import bisect
+from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.geometry.domain import scales
 from firedrake_formopt.meshes.polygon import require_simple
 

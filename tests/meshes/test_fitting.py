@@ -15,7 +15,7 @@ from support import square
 
 import firedrake_formopt as fo
 from firedrake_formopt.geometry.cut import solid_part
-from firedrake_formopt.geometry.distribute import gather_mesh
+from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.geometry.simplices import distinct, faces, measures
 from firedrake_formopt.meshes.fitting import fitted
 from firedrake_formopt.meshes.processes import Stopped, in_process

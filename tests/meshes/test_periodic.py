@@ -10,7 +10,7 @@ from mesh_support import saved, session, written
 from support import values
 
 import firedrake_formopt as fo
-from firedrake_formopt.geometry.distribute import gather_mesh, gather_values
+from firedrake_formopt.geometry.gather import gather_mesh, gather_values
 from firedrake_formopt.geometry.periodic import shifts
 from firedrake_formopt.geometry.simplices import measures
 from firedrake_formopt.levelset.distance import redistance

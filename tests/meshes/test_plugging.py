@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import firedrake_formopt as fo
 from firedrake_formopt.geometry.arrays import signed_volumes
 from firedrake_formopt.geometry.cut import oriented
-from firedrake_formopt.geometry.distribute import gather_mesh
+from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.geometry.simplices import euler_characteristic, overlapping
 from firedrake_formopt.meshes.fitting.carving import pinched
 from firedrake_formopt.meshes.fitting.labelled import Labelled

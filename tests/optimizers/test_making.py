@@ -11,7 +11,7 @@ from test_prediction import misses
 
 import firedrake_formopt as fo
 from firedrake_formopt.designs.design import Design
-from firedrake_formopt.geometry.distribute import gather_mesh
+from firedrake_formopt.geometry.gather import gather_mesh
 
 sys.path.append(str(ROOT / "verification"))
 import making  # noqa: E402

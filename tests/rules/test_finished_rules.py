@@ -16,7 +16,7 @@ from firedrake_formopt.cli import main
 from firedrake_formopt.cli.arguments import parsed
 from firedrake_formopt.cli.rules import rules_of
 from firedrake_formopt.designs.design import Design
-from firedrake_formopt.geometry.distribute import gather_mesh
+from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.geometry.source import Plane
 
 sys.path.append(str(ROOT / "verification"))

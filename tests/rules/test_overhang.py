@@ -10,7 +10,7 @@ from support import square
 
 import firedrake_formopt as fo
 from firedrake_formopt.designs.design import Design
-from firedrake_formopt.geometry.distribute import gather_mesh, gather_values
+from firedrake_formopt.geometry.gather import gather_mesh, gather_values
 from firedrake_formopt.geometry.surfaces import Surface
 from firedrake_formopt.levelset.field import LevelSet
 from firedrake_formopt.rules.combined import LevelSetRules, placed

@@ -7,7 +7,7 @@ from support import square
 import firedrake_formopt as fo
 from firedrake_formopt.designs.pictures import result_figure
 from firedrake_formopt.formulation.formulation import Formulation
-from firedrake_formopt.geometry.distribute import gather_mesh
+from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.runs.shown import shown_states
 
 G = np.array([[0.2, 0.3], [-0.1, 0.05]])

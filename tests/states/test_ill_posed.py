@@ -11,7 +11,8 @@ from unseen import Written, blob, conduction, marked_square, slope_of
 
 import firedrake_formopt as fo
 from firedrake_formopt.geometry.arrays import MeshArrays
-from firedrake_formopt.geometry.distribute import distribute, gather_mesh
+from firedrake_formopt.geometry.distribute import distribute
+from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.physics.terms import Material
 
 

@@ -10,7 +10,7 @@ from ...formulation.formulation import Formulation, mesh_of
 from ...geometry.arrays import search_tree
 from ...geometry.boundaries import outer_boundary
 from ...geometry.cut import oriented
-from ...geometry.distribute import gather_mesh, gather_values
+from ...geometry.gather import gather_mesh, gather_values
 from ...geometry.simplices import find, overlapping
 from ...geometry.surfaces import Surface
 from ...meshes.fitting import remeshing

@@ -11,7 +11,8 @@ from ...algebra.elimination import Combination
 from ...errors import InputError, SolveError
 from ...geometry.arrays import sorted_rows
 from ...geometry.cut import oriented
-from ...geometry.distribute import distribute, gather_mesh
+from ...geometry.distribute import distribute
+from ...geometry.gather import gather_mesh
 from ...meshes.fitting.fitted import fit
 from ...meshes.fitting.shapes import Shape
 from ...parallel.collective import on_root

@@ -1,0 +1,74 @@
+"""From a distributed Firedrake mesh and its fields to arrays on rank 0."""
+
+import firedrake as fd
+import numpy as np
+
+from . import boundaries
+from .arrays import MeshArrays
+from .domain import region_names_of, source_of
+from .periodic import is_periodic, survey
+from .seams import unrolled
+
+
+def gather_values(field: fd.Function) -> np.ndarray:
+    """All nodal values on rank 0, in the order of `gather_mesh`; none on other ranks."""
+    values = field.dat.data_ro
+    values = np.concatenate(field.comm.gather(values) or [values[:0]])
+    element = field.ufl_element()
+    if is_periodic(mesh := field.function_space().mesh()) and (element.family(), element.degree()) == ("Lagrange", 1):
+        return values[unrolled(mesh).vertices]
+    return values
+
+
+def gather_mesh(mesh: fd.MeshGeometry) -> MeshArrays:
+    """The whole mesh on rank 0; an empty one on other ranks. A periodic mesh is cut open, and lists its twins."""
+    space = mesh.coordinates.function_space()
+    if is_periodic(mesh):
+        survey(mesh)
+        numbers = (opened := unrolled(mesh)).numbers
+        points = opened.points
+        twins = opened.twins
+    else:
+        numbers = space.dof_dset.lgmap.block_indices
+        points = gather_values(mesh.coordinates)
+        twins = None
+
+    def collect(nodes: np.ndarray) -> np.ndarray:
+        return np.concatenate(mesh.comm.gather(numbers[nodes]) or [nodes[:0]])
+
+    cells = collect(space.cell_node_map().values)
+    sides = boundaries.facet_nodes(mesh)
+    owned = mesh.exterior_facets.set.size
+    facets = {}
+    for tag in boundaries.tags_of(mesh):
+        chosen = boundaries.facets_with(mesh, tag)
+        facets[tag] = collect(sides[chosen[chosen < owned]])
+    regions = {}
+    first = mesh.comm.exscan(mesh.cell_set.size) or 0
+    for tag in boundaries.region_tags_of(mesh):
+        chosen = mesh.cell_subset(tag).indices
+        regions[tag] = np.concatenate(mesh.comm.gather(first + chosen[chosen < mesh.cell_set.size]) or [chosen[:0]])
+    inner = {tag: collect(rows) for tag, rows in _inner_facets(mesh).items()}
+    names = dict(boundaries.names_of(mesh))
+    region_names = dict(region_names_of(mesh))
+    return MeshArrays(points, cells, facets, names, regions, inner, region_names, twins, source_of(mesh))
+
+
+def _inner_facets(mesh: fd.MeshGeometry) -> dict[int, np.ndarray]:
+    """The vertices of this rank's own facets between two cells, for each tag that has such facets on any rank."""
+    plex = mesh.topology_dm
+    first, last = plex.getHeightStratum(1)
+    tagged = {}
+    for tag in plex.getLabelIdIS(boundaries.LABEL).indices.tolist() if plex.hasLabel(boundaries.LABEL) else []:
+        points = plex.getStratumIS(boundaries.LABEL, tag).indices if plex.getStratumSize(boundaries.LABEL, tag) else []
+        if inner := [point for point in points if first <= point < last and plex.getSupportSize(point) == 2]:
+            tagged[tag] = inner
+    tagged.pop(boundaries.INSIDE, None)
+    if not (tags := sorted(set(mesh.comm.allreduce(list(tagged))))):
+        return {}
+    facets = mesh.interior_facets
+    corners = mesh.topological_dimension + 1
+    cells = mesh.coordinates.interior_facet_node_map().values[:, :corners]
+    opposite = facets.local_facet_dat.data_ro.reshape(-1, 2)[:, :1]
+    sides = cells[np.arange(corners) != opposite].reshape(-1, corners - 1)
+    return {tag: sides[np.isin(facets.facets[: len(sides)], tagged.get(tag, []))] for tag in tags}
