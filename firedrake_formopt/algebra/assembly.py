@@ -65,6 +65,16 @@ class Assembler:
         return self._value
 
 
+def assembled_once(form: ufl.Form, kind: str = "aij") -> fd.PETSc.Mat:
+    """The matrix of a symmetric form that never changes. The `kind` "sbaij" keeps half of it."""
+    assembler = Assembler(form)
+    assembler.update()
+    assembler.matrix.setOption(fd.PETSc.Mat.Option.SYMMETRIC, True)
+    matrix = assembler.matrix.convert(kind, fd.PETSc.Mat())
+    assembler.matrix.destroy()
+    return matrix
+
+
 def shared_out(form: ufl.Form, groups: Groups) -> list[ufl.Form]:
     """This group's part of a form: a share of the cells, and its turn of the other integrals."""
     if groups.size == 1:

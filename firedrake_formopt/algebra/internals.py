@@ -4,13 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
+import loopy
 import numpy as np
 import ufl
 import ufl.sorting
 from firedrake import op2
 from firedrake.assemble import ParloopBuilder, get_assembler
 from firedrake.cython import dmcommon
+from firedrake.functionspacedata import get_global_numbering
 from mpi4py import MPI
+from pyop2.caching import memory_and_disk_cache
+from pyop2.datatypes import as_cstr
+from pyop2.parloop import LegacyArg
 
 from .forms import Expr, expression
 
@@ -47,23 +52,35 @@ def trust_vectors(assembler: Any) -> None:
     assembler._check_tensor = lambda tensor: None
 
 
-def loops_into(form: ufl.Form, values: op2.Dat, places: op2.Map) -> list[op2.Parloop]:
-    """Loops in which the kernels of a 2-form add their entries to `values`, as to a vector."""
+@dataclass(frozen=True)
+class CellKernel:
+    """The C function that adds one cell's matrix to its first argument. Its other arguments point to these `types`."""
+
+    name: str
+    code: str
+    types: list[str]
+    cells: op2.Set
+    inputs: list[LegacyArg]
+
+
+def cell_kernels(form: ufl.Form) -> list[CellKernel]:
+    """Those that Firedrake compiles for a 2-form."""
     assembler = get_assembler(form, mat_type="aij")
-    loops = []
-    for kernel, subdomain in assembler.local_kernels:
-        subdomains = assembler.all_integer_subdomain_ids[kernel.indices][kernel.kinfo.domain_number]
-        builder = ParloopBuilder(assembler._form, (), kernel, subdomain, subdomains, diagonal=False)
-        inputs = [builder._as_parloop_arg(argument) for argument in kernel.kinfo.arguments[1:]]
-        loops.append(
-            op2.ParLoop(
-                kernel.kinfo.kernel,
-                builder._iterset,
-                values(op2.INC, places),
-                *(item.data(op2.READ, getattr(item, "map_", None)) for item in inputs),
-            )
-        )
-    return loops
+    kernels = []
+    for split, subdomain in assembler.local_kernels:
+        subdomains = assembler.all_integer_subdomain_ids[split.indices][split.kinfo.domain_number]
+        builder = ParloopBuilder(assembler._form, (), split, subdomain, subdomains, diagonal=False)
+        given = [builder._as_parloop_arg(argument) for argument in split.kinfo.arguments[1:]]
+        kernel = split.kinfo.kernel
+        types = [as_cstr(item.data.dtype) for item in given]
+        inputs = [item.data(op2.READ, getattr(item, "map_", None)) for item in given]
+        kernels.append(CellKernel(kernel.name, _c_code(kernel, MPI.COMM_SELF), types, builder._iterset, inputs))
+    return kernels
+
+
+@memory_and_disk_cache(hashkey=lambda kernel, comm: kernel._immutable_cache_key)
+def _c_code(kernel: op2.LoopyLocalKernel, comm: MPI.Comm) -> str:
+    return loopy.generate_code_v2(kernel.code).device_code()
 
 
 def reconstructed(node: Expr, operands: list[Expr]) -> Expr:
@@ -80,23 +97,17 @@ def sort_constants_by_age() -> None:
     ufl.sorting._terminal_cmps[fd.Constant._ufl_typecode_] = lambda a, b: a.count() - b.count()
 
 
-@dataclass(frozen=True)
-class Numbering:
-    """Of a DMPlex's points. The arrays over cells are in the `order` of the cells' points."""
-
-    order: np.ndarray  # the points, as their unknowns are to be numbered
-    cell_closures: np.ndarray
-    cell_kinds: np.ndarray  # equal for cells in whose closures all cones are oriented alike
-
-
-def mesh_from_complete_plex(plex: fd.PETSc.DMPlex, numbering: Numbering, layout: str, comm: MPI.Comm) -> fd.MeshGeometry:
+def mesh_from_complete_plex(
+    plex: fd.PETSc.DMPlex, order: np.ndarray, cell_closures: np.ndarray, layout: str, comm: MPI.Comm
+) -> fd.MeshGeometry:
     """`fd.Mesh(plex)`, for a plex that has its ghost cells and all of Firedrake's labels already.
 
-    A CheckpointFile knows the partition as `layout`.
+    `order` lists the points as their unknowns are to be numbered, and `cell_closures` has the cells in that order.
+    A CheckpointFile knows the partition by the name `layout`.
     """
     plex.setName("firedrake_default_topology")
     as_it_is = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
-    permutation = fd.PETSc.IS().createGeneral(numbering.order, comm=comm)
+    permutation = fd.PETSc.IS().createGeneral(order, comm=comm)
     # Firedrake has no option to keep the labels of the facets, and making them again takes a third of its time.
     labelling = dmcommon.label_facets, dmcommon.complete_facet_labels
     dmcommon.label_facets = dmcommon.complete_facet_labels = lambda plex: None
@@ -108,7 +119,22 @@ def mesh_from_complete_plex(plex: fd.PETSc.DMPlex, numbering: Numbering, layout:
         dmcommon.label_facets, dmcommon.complete_facet_labels = labelling
     # Meshes that are derived from this one get their ghosts by this.
     topology._distribution_parameters["overlap_type"] = (fd.DistributedMeshOverlapType.FACET, 1)
-    topology.cell_closure = numbering.cell_closures
-    _, samples, kinds = np.unique(numbering.cell_kinds, return_index=True, return_inverse=True)
-    topology.entity_orientations = dmcommon.entity_orientations(topology, numbering.cell_closures[samples])[kinds]
-    return fd.mesh.make_mesh_from_mesh_topology(topology, fd.DEFAULT_MESH_NAME)
+    topology.cell_closure = cell_closures
+    # Spaces with one node at each vertex or in each cell can share the mesh's own numberings, and need no orientations.
+    # Those are a third of a mesh's memory. Firedrake finds the orientations for the first space that does need them.
+    zeros = (0,) * plex.getDimension()
+    for nodes, section in (((1, *zeros), topology._vertex_numbering), ((*zeros, 1), topology._cell_numbering)):
+        get_global_numbering(topology, (nodes, False, None), (section, 0))
+    topology.entity_orientations = np.zeros(cell_closures.shape, cell_closures.dtype)
+    mesh = fd.mesh.make_mesh_from_mesh_topology(topology, fd.DEFAULT_MESH_NAME)
+    fd.FunctionSpace(mesh, "DG", 0)
+    del topology.entity_orientations
+    return mesh
+
+
+def global_numbers(space: fd.FunctionSpace) -> np.ndarray:
+    """The global numbers of this rank's nodes, ghosts included. Firedrake's own map keeps a table of all points."""
+    nodes = space.node_set
+    numbers = op2.Dat(nodes, dtype=np.int64)
+    numbers.data_wo[:] = (space.comm.exscan(nodes.size) or 0) + np.arange(nodes.size)
+    return numbers.data_ro_with_halos

@@ -10,8 +10,8 @@ from firedrake import PETSc
 
 from ..errors import InputError, SolveError
 from .blocks import Balanced
-from .grids import Grids
-from .strategies import Options, Strategy, mass_like
+from .multigrid.cycle import VCycle
+from .strategies import Options, Strategy, factorizations, mass_like
 from .threads import one_thread
 
 
@@ -32,7 +32,7 @@ class LinearSolver:
         self._ksp: PETSc.KSP | None = None
         self._options: Any = None
         self._blocks: Balanced | None = None
-        self._grids: Grids | None = None
+        self._grids: VCycle | None = None
         self._direct = False
         self._tolerance = 0.0
         self._fewest = 0
@@ -78,7 +78,7 @@ class LinearSolver:
         while cause := self._attempt(load, solution, transposed, size, slack):
             if self._grids or not self._fewest:  # aggregates that have worked get a second chance, set up anew
                 self._choices = self._choices[1:]
-            self._drop_solver()
+            self.release()
             solution.zeroEntries()
             if not self._choices:
                 raise SolveError(f"the {self.name} solver did not converge: {cause}. {self._advice}".strip())
@@ -108,7 +108,8 @@ class LinearSolver:
         answers.destroy()
         return not any(self._doubt(b, x, False, b.norm()) for b, x in zip(loads, solutions, strict=True))
 
-    def _drop_solver(self) -> None:
+    def release(self) -> None:
+        """Free the factors or the preconditioner. The next solve makes them anew."""
         if self._ksp:
             self._ksp.destroy()
         self._ksp = self._blocks = self._grids = None
@@ -124,9 +125,9 @@ class LinearSolver:
                 raise SolveError(f"the {self.name} equation has a matrix that is not finite")
             self._symmetric = False
             self._choices = []
-            self._drop_solver()
+            self.release()
         if self._worn:
-            self._drop_solver()
+            self.release()
         self._choices = self._choices or self._strategy(self.matrix, self._symmetric)
         if self._ksp is None:
             self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
@@ -134,9 +135,7 @@ class LinearSolver:
             self._ksp = PETSc.KSP().create(self.matrix.comm)
             self._ksp.setOperators(self.matrix)
             blocks = (choice := dict(self._choices[0])).pop("blocks", None)
-            if places := choice.pop("grids", None):
-                self._ksp.setOptionsPrefix(f"formopt_{self.name}_")  # the levels inherit it as they are made
-                self._grids = Grids(self._ksp, self.matrix, places)
+            places = choice.pop("grids", None)
             self._options = petsctools.OptionsManager(choice, f"formopt_{self.name}_")
             try:
                 self._options.set_from_options(self._ksp)
@@ -144,13 +143,16 @@ class LinearSolver:
                 raise InputError(f"PETSc refuses the {self.name} solver's options: {_last_line(error)}") from None
             if blocks and self._ksp.getPC().getType() == "none":  # or else PETSC_OPTIONS has named another
                 self._blocks = Balanced(self._ksp, self.matrix, blocks)
+            if places and self._ksp.getPC().getType() == "none":
+                self._grids = VCycle(self.matrix, places, factorizations(self.matrix.comm.size > 1, 0, True)[0])
+                self._ksp.getPC().setType("python")
+                self._ksp.getPC().setPythonContext(self._grids)
             self._direct = self._ksp.getType() == "preonly"
             self._tolerance = self._ksp.rtol
-            self._ksp.setInitialGuessNonzero(not self._direct)
         with self._options.inserted_options(), one_thread():
             if self._blocks:
                 self._blocks.update()
-            if self._grids and self._ksp.getPC().getType() == "mg":
+            if self._grids:
                 self._grids.update()
             self._ksp.setUp()
             self._ksp.getPC().setUpOnBlocks()
@@ -166,6 +168,7 @@ class LinearSolver:
         try:
             ksp = self._set_up()
             ksp.setTolerances(rtol=min(slack * self._tolerance, max(self._tolerance, 0.1)))
+            ksp.setInitialGuessNonzero(not self._direct and solution.norm() != 0)  # one that is costs an iteration
             transposed &= not self._symmetric
             if self._blocks:
                 self._blocks.solve(ksp, self._load, solution, transposed)

@@ -18,7 +18,14 @@ from pyop2.compilation import load
 
 Argument = np.ndarray | PETSc.Object | int | float
 
-_NUMBERS = {"PetscInt": PETSc.IntType, "int64_t": np.int64, "double": np.float64, "float": np.float32, "bool": np.bool_}
+_NUMBERS = {
+    "PetscInt": PETSc.IntType,
+    "int8_t": np.int8,
+    "int64_t": np.int64,
+    "double": np.float64,
+    "float": np.float32,
+    "bool": np.bool_,
+}
 _PROTOTYPE = re.compile(r"^PetscErrorCode (\w+)\(([^)]*)\)", re.MULTILINE)
 _PARAMETER = re.compile(r"(const )?(\w+) (\*?)")
 

@@ -6,7 +6,7 @@ from typing import Any
 from firedrake import PETSc
 
 from .blocks import Blocks
-from .grids import Places
+from .multigrid.grids import Places
 
 Options = Mapping[str, Any]
 Strategy = Callable[[PETSc.Mat, bool], list[Options]]  # given the matrix, and whether it is symmetric
@@ -15,7 +15,7 @@ ITERATIVE_FROM = {2: 3_000_000, 3: 25_000}  # unknowns above which multigrid bea
 # Unknowns of a body-fitted mesh. The members of a design are thin, which makes their factors small and multigrid slow.
 FACTORED_BELOW = 1_000_000
 PARALLEL_FROM = 15_000  # unknowns below which dividing a factorization among ranks costs more than it saves
-BLUR_TOLERANCE = 1e-5
+WIDE_FILTER = 1.9  # cells, from which a filter is solved on coarser grids
 MASS_TOLERANCE = 1e-6  # of the level set's change; at 1e-5 cells flip, and long runs end elsewhere
 
 _CG = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 500, "ksp_norm_type": "unpreconditioned"}
@@ -42,18 +42,8 @@ _LEAN = {
 }
 _SCALAR = {"ksp_norm_type": "natural", "pc_gamg_threshold": 0.02, "pc_gamg_coarse_eq_limit": 2000}
 # The key "grids" is not PETSc's. Grids miss thin members and narrow gaps, so with many they give way to aggregates.
-_GRIDS = {
-    **_CG,
-    "ksp_norm_type": "natural",
-    "ksp_rtol": 1e-5,
-    "ksp_max_it": 80,
-    "mg_levels_ksp_type": "chebyshev",
-    "mg_levels_pc_type": "jacobi",
-    # Scaled by the rows' sums, no eigenvalue is above 1, and none need be estimated.
-    "mg_levels_pc_jacobi_type": "rowl1",
-    "mg_levels_ksp_chebyshev_eigenvalues": "0.08,1",
-}
-_ONE_CYCLE = {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_norm_type": "none"}
+_GRIDS = {**_CG, "ksp_norm_type": "natural", "ksp_rtol": 1e-5, "ksp_max_it": 80, "pc_type": "none"}
+_FILTER_ACCURACY = {"ksp_norm_type": "natural", "ksp_rtol": 1e-5}
 
 
 def _factor(kind: str, package: str, parallel: bool, **options: Any) -> Options:
@@ -115,8 +105,7 @@ def _on_grids(places: Places | None, matrix: PETSc.Mat, symmetric: bool, choices
     """Before any choices that iterate."""
     if not (places and symmetric and choices[0]["ksp_type"] == "cg"):
         return choices
-    coarse = {f"mg_coarse_{key}": value for key, value in factorizations(matrix.comm.size > 1, 0, True)[0].items()}
-    return [{**_GRIDS, **coarse, "grids": places}, *choices]
+    return [{**_GRIDS, "grids": places}, *choices]
 
 
 def for_states(dim: int, solves: int, places: Places | None = None) -> Strategy:
@@ -135,16 +124,11 @@ def for_states(dim: int, solves: int, places: Places | None = None) -> Strategy:
     return strategy
 
 
-def for_blurs(dim: int, cells: float, places: Places | None, rough: bool) -> Strategy:
-    """For a mass matrix with diffusion over so many `cells`. A `rough` blur need only be one fixed, symmetric map."""
-    accurate = {"ksp_norm_type": "natural", "ksp_rtol": BLUR_TOLERANCE}
-    local = constant(dim, {**_CG, **accurate, "pc_type": "bjacobi", "sub_pc_type": "icc"})
-
-    def strategy(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
-        first, *others = _on_grids(places if cells > 2.5 else None, matrix, symmetric, local(matrix, symmetric))
-        return [{**first, **(_ONE_CYCLE if rough else accurate)} if "grids" in first else first, *others]
-
-    return strategy
+def for_filters(dim: int, places: Places | None) -> Strategy:
+    """For a mass matrix with some diffusion. The `places` are given if it reaches so far that multigrid pays."""
+    if places:
+        return lambda matrix, symmetric: [{**_GRIDS, **_FILTER_ACCURACY, "grids": places}]
+    return constant(dim, {**_CG, **_FILTER_ACCURACY, "pc_type": "bjacobi", "sub_pc_type": "icc"})
 
 
 def constant(dim: int, iterative: Options = _MULTIGRID | {"pc_gamg_threshold": 0.01}) -> Strategy:

@@ -5,8 +5,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..algebra.batches import batches
 from ..geometry.periodic import corners
+from ..geometry.simplices import hat_gradients
 from .densities import Leaf
 from .scalars import Term, Values
 
@@ -36,12 +36,8 @@ class Samples:
             self._rest = field, fd.as_vector(list(rest.values()))
             self._tables[field, 0] = _Table(field)
             self._tables[field, 0].wanted.update({symbol: (k, 0) for k, symbol in enumerate(rest)})
-        self._inverse_jacobians = None
-        if any(row for table in self._tables.values() for _, row in table.wanted.values()):
-            self._inverse_jacobians = np.empty((*[mesh.geometric_dimension] * 2, mesh.cell_set.size))
-            for part in batches(mesh.cell_set.size):
-                x = corners(mesh, part)
-                self._inverse_jacobians[..., part] = np.linalg.inv(x[:, 1:] - x[:, :1]).transpose(1, 2, 0)
+        self._mesh = mesh
+        self._needs_gradients = any(row for table in self._tables.values() for _, row in table.wanted.values())
         self.update()
 
     def update(self) -> None:
@@ -53,7 +49,7 @@ class Samples:
 
     def at(self, cells: np.ndarray) -> Values:
         values = {s: c.field.values().reshape(c.field.ufl_shape)[c.entry] for s, c in self._constants.items()}
-        inverses = None if self._inverse_jacobians is None else self._inverse_jacobians.take(cells, axis=2)
+        inverses = hat_gradients(corners(self._mesh, cells))[1:].swapaxes(0, 1) if self._needs_gradients else None
         for table in self._tables.values():
             values.update(table.at(cells, inverses))
         return values

@@ -136,17 +136,22 @@ class TopologicalGradient:
         """Those of all ranks, since some arise from the values in a call."""
         return list(dict.fromkeys(self._phi.comm.allreduce(self.notes)))
 
-    def __call__(self, *, polarized: bool = True, opposite: bool = False) -> np.ndarray:
-        """The options are for diagnosing mistakes: the plain jump, and each phase's formula used in the other."""
-        solid = (self._phi.cell_values().sum(axis=1) < 0) != opposite
+    def __call__(
+        self, wanted: np.ndarray | bool = True, *, polarized: bool = True, opposite: bool = False
+    ) -> np.ndarray:
+        """Cells that are not `wanted` may get zero.
+
+        The options are for diagnosing mistakes: the plain jump, and each phase's formula used in the other.
+        """
+        solid = (self._phi.cell_means(self._phi.dat.data_ro) < 0) != opposite
         with np.errstate(all="ignore"):
-            change = self._steady(solid, polarized)
+            change = self._steady(solid, wanted, polarized)
             if not self._in_time:
                 return change
             summed = np.zeros(len(solid))
             for time_sum, source in self._in_time.items():
                 for _ in time_sum.each_step():
-                    summed += source(solid, polarized)
+                    summed += source(solid, wanted, polarized)
         return change + self._groups.across.allreduce(summed)
 
 
@@ -201,10 +206,10 @@ class _Expansion:
         }
         self.notes = dict.fromkeys(note for note, holds in reasons.items() if holds)
 
-    def __call__(self, solid: np.ndarray, polarized: bool) -> np.ndarray:
+    def __call__(self, solid: np.ndarray, wanted: np.ndarray | bool, polarized: bool) -> np.ndarray:
         self._samples.update()
-        result = np.empty(len(solid))
-        for phase, cells in ((SOLID, np.flatnonzero(solid)), (VOID, np.flatnonzero(~solid))):
+        result = np.zeros(len(solid))
+        for phase, cells in ((SOLID, np.flatnonzero(solid & wanted)), (VOID, np.flatnonzero(~solid & wanted))):
             for rows in batches(len(cells), CHUNK):
                 chunk = cells[rows]
                 result[chunk] = self._change(phase, self._samples.at(chunk), polarized)
@@ -253,6 +258,6 @@ class _ByFraction:
         slope = ufl.algorithms.expand_derivatives(fd.derivative(form, chi)) if forms.uses(form, chi) else None
         self._slope = None if forms.is_zero(slope) else Assembler(slope)
 
-    def __call__(self, solid: np.ndarray, polarized: bool) -> np.ndarray:
+    def __call__(self, solid: np.ndarray, wanted: np.ndarray | bool, polarized: bool) -> np.ndarray:
         slope = 0.0 if self._slope is None else self._slope().dat.data_ro[self._rows]
         return np.nan_to_num(np.where(solid, -slope, slope) / self._phi.cell_volumes, posinf=0, neginf=0)

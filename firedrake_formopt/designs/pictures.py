@@ -13,13 +13,13 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LogNorm, Normalize, to_rgb
 
 from ..geometry.arrays import MeshArrays
-from ..geometry.cut import INTERFACE, cut, lies_on, solid_part
+from ..geometry.cut import MaterialBoundary, cut
 from ..geometry.simplices import normals
 from ..levelset.fractions import interface
 from ..physics.structure.solution import Solution, von_mises
 from .atomic import SIGNATURE
 from .records import Marks, Shown
-from .shading import corner_normals, shaded, view_from
+from .shading import LitSurface, view_from
 
 COLOURS = {"material": "#1c1f26", "copies": "#b4b9c2", "supports": "#d62728", "loads": "#1f77e4", "outlines": "#2ca02c"}
 _VIEW = view_from(-55, 25)
@@ -67,7 +67,7 @@ def design_figure(
     """
     extent = mesh.points if extent is None else extent
     if mesh.dim == 3:
-        return _render(mesh, phi, marks, plain_axes(extent @ _VIEW[:2].T, ax))
+        return _render(mesh, _Solid(MaterialBoundary(mesh, phi), marks), marks, plain_axes(extent @ _VIEW[:2].T, ax))
     shifts = mesh.shifts()
     low = extent.min(axis=0)
     high = extent.max(axis=0)
@@ -96,12 +96,12 @@ def _mark_points(ax: Axes, marks: Marks, view: np.ndarray) -> None:
             ax.scatter(*(view @ x.T), s=max(6, 60 / len(x) ** 0.5), color=COLOURS[kind], linewidths=0, zorder=3)
 
 
-def _render(mesh: MeshArrays, phi: np.ndarray, marks: Marks, ax: Axes) -> Figure:
+def _render(mesh: MeshArrays, solid: "_Solid", marks: Marks, ax: Axes) -> Figure:
     """Supports on the far side show as a wall behind the part."""
-    if phi.min() < 0:
+    if len(solid.boundary.facets):
         wall = mesh.points[_marked(mesh, marks, "supports")] @ _VIEW[:2].T
         ax.add_collection(PolyCollection(wall, facecolors="#f0b0b0", edgecolors="face", linewidths=0.3, zorder=-1))
-        _paint(ax, solid_part(mesh, phi), marks, _VIEW)
+        solid.paint(ax)
     _mark_points(ax, marks, _VIEW[:2])
     return ax.figure
 
@@ -115,44 +115,48 @@ def sides_figure(part: MeshArrays, marks: Marks) -> Figure:
         "along z": view_from(-90, 90),
     }
     figure = Figure(figsize=(10, 6), dpi=130, layout="constrained")
+    boundary = MaterialBoundary(part, np.full(len(part.points), -1.0))
     grid = figure.add_gridspec(3, 2, width_ratios=(5, 2))
     for place, (title, view) in zip([grid[:, 0], *(grid[k, 1] for k in range(3))], views.items(), strict=True):
         ax = plain_axes(part.points @ view[:2].T, figure.add_subplot(place))
         ax.set_title(title, fontsize=9, color="#5f6368")
-        _paint(ax, part, marks, view, pixels=420 if title else 950)
+        _Solid(boundary, marks, view, pixels=420 if title else 950).paint(ax)
     return figure
 
 
-def _paint(
-    ax: Axes,
-    part: MeshArrays,
-    marks: Marks,
-    view: np.ndarray,
-    colours: np.ndarray | None = None,
-    pixels: int = 800,
-) -> np.ndarray:
-    """Paint the skin, in the `colours` of its vertices if there are any, and return it."""
-    skin = part.skin()
-    cut_facets = [
-        part.facets[tag] for name, tag in part.names.items() if name.rstrip("_") == INTERFACE and tag in part.facets
-    ]
-    patches = lies_on(skin, np.concatenate([skin[:0], *cut_facets])).astype(int)
-    for k, kind in enumerate(("supports", "loads"), 2):
-        patches[lies_on(skin, _marked(part, marks, kind))] = k
-    palette = np.array([to_rgb(each) for each in ("#c9d1dc", "#c9d1dc", COLOURS["supports"], COLOURS["loads"])])
-    paint = np.repeat(palette[patches][:, None], 3, axis=1) if colours is None else colours[skin]
-    directions = corner_normals(part.points, skin, patches) @ view.T
-    image, extent = shaded(
-        part.points[skin] @ view.T, directions, paint, patches, pixels, 1 if colours is None else 0.5
-    )
-    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    ax.imshow(image, extent=extent, origin="lower")
-    ax.set(**limits)
-    return skin
+class _Solid:
+    """A material's boundary as it is seen along one view. It can be painted several times."""
+
+    def __init__(self, boundary: MaterialBoundary, marks: Marks, view: np.ndarray = _VIEW, pixels: int = 800) -> None:
+        self.boundary = boundary
+        self._patches = boundary.lies_on_interface().astype(int)
+        for k, kind in enumerate(("supports", "loads"), 2):
+            self._patches[boundary.lies_on_tags(marks.get(kind, ()))] = k
+        self._lit = None
+        if len(boundary.facets):
+            self._lit = LitSurface(boundary.points, boundary.facets, self._patches, view, pixels)
+
+    def paint(self, ax: Axes) -> None:
+        """In grey, with the colours of the supports and loads."""
+        palette = np.array([to_rgb(each) for each in ("#c9d1dc", "#c9d1dc", COLOURS["supports"], COLOURS["loads"])])
+        self._show(ax, np.broadcast_to(palette[self._patches, None], (len(self._patches), 3, 3)), shade=1)
+
+    def paint_values(self, ax: Axes, values: np.ndarray, scale: ScalarMappable) -> None:
+        """From those at the mesh's vertices."""
+        colours = scale.to_rgba(self.boundary.at_points(values[:, None])[:, 0])[:, :3].astype(np.float32)
+        self._show(ax, colours[self.boundary.facets], shade=0.5)
+
+    def _show(self, ax: Axes, colours: np.ndarray, shade: float) -> None:
+        if self._lit:
+            limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+            ax.imshow(self._lit.image(colours, shade), extent=self._lit.extent, origin="lower")
+            ax.set(**limits)
 
 
-def result_figure(mesh: MeshArrays, phi: np.ndarray, marks: Marks, states: Sequence[Shown]) -> Figure:
-    """The design, and under or beside it a panel for each state."""
+def result_figure(
+    mesh: MeshArrays, phi: np.ndarray, marks: Marks, states: Sequence[Shown], boundary: MaterialBoundary | None = None
+) -> Figure:
+    """The design, and under or beside it a panel for each state. A solid's `boundary` need not be given."""
     if not states:
         return design_figure(mesh, phi, marks)
     flat = mesh.points if mesh.dim == 2 else mesh.points @ _VIEW[:2].T
@@ -163,9 +167,13 @@ def result_figure(mesh: MeshArrays, phi: np.ndarray, marks: Marks, states: Seque
     width = 7 if columns == 1 else min(5.0, 7 / ratio)
     size = (columns * max(width, 3.2), rows * (max(width * ratio, 0.5) + 0.75))
     figure = Figure(figsize=size, dpi=130, layout="constrained")
-    design_figure(mesh, phi, marks, figure.add_subplot(rows, columns, 1))
+    solid = _Solid(boundary or MaterialBoundary(mesh, phi), marks) if mesh.dim == 3 else None
+    if solid:
+        _render(mesh, solid, marks, plain_axes(flat, figure.add_subplot(rows, columns, 1)))
+    else:
+        design_figure(mesh, phi, marks, figure.add_subplot(rows, columns, 1))
     for k, state in enumerate(states):
-        _state_panel(plain_axes(flat, figure.add_subplot(rows, columns, k + 2)), mesh, phi, state)
+        _state_panel(plain_axes(flat, figure.add_subplot(rows, columns, k + 2)), mesh, phi, state, solid)
     for ax in figure.axes:
         if not ax.axison:  # not the colour bars
             ax.set_anchor("S")
@@ -185,7 +193,7 @@ def fitted_figure(solution: Solution, marks: Marks, peak: float | None) -> Figur
     return result_figure(solution.mesh, np.full(size, -1.0), marks, states)
 
 
-def _state_panel(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: Shown) -> None:
+def _state_panel(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: Shown, solid: _Solid | None) -> None:
     """In 2D the state's map. In 3D the material's surface, or else the domain with its nearer half cut away."""
     values = state.values
     label = state.label
@@ -196,35 +204,37 @@ def _state_panel(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: Shown) -> N
         high = np.quantile(values[phi < 0], 0.99)
         label += f"; peak {state.peak or peak:.4g}"
     scale = ScalarMappable(Normalize(low, high if high > low else low + (abs(low) or 1), clip=True), "viridis")
-    if state.in_material:
-        shown, columns = cut(mesh, phi, np.column_stack([values, phi]))
-    elif mesh.dim == 3:
+    if not solid:
+        _map_state(ax, mesh, phi, state, scale)
+    elif state.in_material:
+        solid.paint_values(ax, values, scale)
+    else:
         middle = mesh.points[:, 1].min() + np.ptp(mesh.points[:, 1]) / 2
-        shown, columns = cut(mesh, middle - mesh.points[:, 1], np.column_stack([values, phi]))
         label += f"; cut open at y = {middle:.3g}"
-    else:
-        shown = mesh
-        columns = np.column_stack([values, phi])
-    if mesh.dim == 2:
-        # Bands of the value: blending the vertices' colours would give ones that the bar does not have.
-        shares = np.asarray(scale.norm(columns[:, 0]))
-        levels = np.linspace(-1e-9, 1 + 1e-9, 65)
-        ax.tricontourf(*shown.points.T, shown.cells, shares, levels=levels, cmap=scale.cmap)
-        ax.add_collection(LineCollection(mesh.points[mesh.skin()], colors="#9aa0a6", linewidths=0.6))
-        faces = shown.cells
-        view = np.eye(2)
-    else:
-        skin = _paint(ax, shown, {}, _VIEW, scale.to_rgba(columns[:, 0])[:, :3])
-        view = _VIEW[:2].T
-        faces = skin[normals(shown.points, skin) @ _VIEW[2] > 0]
-    if not state.in_material:
-        lines = interface(columns[faces, 1], shown.points[faces])[0]
-        ax.add_collection(LineCollection(lines @ view, colors="w", linewidths=0.8))
+        half = MaterialBoundary(mesh, middle - mesh.points[:, 1])
+        _Solid(half, {}).paint_values(ax, values, scale)
+        levels = half.at_points(phi[:, None])[:, 0]
+        visible = half.facets[normals(half.points, half.facets) @ _VIEW[2] > 0]
+        _draw_interface(ax, interface(levels[visible], half.points[visible])[0] @ _VIEW[:2].T)
     extend = "max" if peak > high else "neither"
     bar = ax.figure.colorbar(scale, ax=ax, location="bottom", extend=extend, shrink=0.8, aspect=35, pad=0.02)
     bar.set_label(label, fontsize=9, parse_math=False)
     bar.ax.tick_params(labelsize=8)
     bar.formatter.set_powerlimits((-2, 4))
+
+
+def _map_state(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: Shown, scale: ScalarMappable) -> None:
+    """In bands of the value: blending the vertices' colours would give ones that the bar does not have."""
+    shown, values = cut(mesh, phi, state.values[:, None]) if state.in_material else (mesh, state.values[:, None])
+    levels = np.linspace(-1e-9, 1 + 1e-9, 65)
+    ax.tricontourf(*shown.points.T, shown.cells, np.asarray(scale.norm(values[:, 0])), levels=levels, cmap=scale.cmap)
+    ax.add_collection(LineCollection(mesh.points[mesh.skin()], colors="#9aa0a6", linewidths=0.6))
+    if not state.in_material:
+        _draw_interface(ax, interface(phi[mesh.cells], mesh.points[mesh.cells])[0])
+
+
+def _draw_interface(ax: Axes, segments: np.ndarray) -> None:
+    ax.add_collection(LineCollection(segments, colors="w", linewidths=0.8))
 
 
 def mismatch_figure(mesh: MeshArrays, phi: np.ndarray, mismatches: dict[str, np.ndarray]) -> Figure:

@@ -136,10 +136,9 @@ def _arrows(feet: np.ndarray, vectors: np.ndarray, size: float) -> dict[str, obj
     return _surface(points.reshape(-1, 3), facets.reshape(-1, 3), size)
 
 
-def design_scene(mesh: MeshArrays, solution: Solution | None, peak: float | None) -> Scene:
+def design_scene(points: np.ndarray, skin: np.ndarray, solution: Solution | None, peak: float | None) -> Scene:
     """With the stress of each load case to choose from. `peak` is the top of the scale."""
-    skin = mesh.skin()
-    surface = _surface(mesh.points, skin, float(np.ptp(mesh.points, axis=0).max())) | {"color": "#c9d1dc"}
+    surface = _surface(points, skin, float(np.ptp(points[skin.ravel()], axis=0).max())) | {"color": "#c9d1dc"}
     if not solution or not solution.cases:
         return _scene([surface])
     stresses = {step.name: von_mises(solution.stress(step))[np.unique(skin)] for step in solution.cases}

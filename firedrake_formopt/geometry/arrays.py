@@ -94,9 +94,11 @@ class MeshArrays:
 
     def skin(self) -> np.ndarray:
         """The facets that belong to one cell only. They face outwards if the cells' volumes are positive."""
-        facets = self.sides()
-        ids = row_ids(facets)
-        return facets[np.bincount(ids)[ids] == 1]
+        # Most inner facets cancel within a batch of neighbouring cells, which saves time and memory.
+        slabs = [replace(self, cells=self.cells[batch]) for batch in batches(len(self.cells), 2**17)]
+        if len(slabs) < 2:
+            return _unpaired(self.sides())
+        return _unpaired(np.concatenate([_unpaired(slab.sides()) for slab in slabs]))
 
     def sample(self, values: np.ndarray, at: np.ndarray) -> np.ndarray:
         """Interpolate nodal values linearly at the points `at`; outside the mesh, take those of its edge."""
@@ -104,6 +106,11 @@ class MeshArrays:
         cells, weights = locate(tree, lambda chosen: self.points[self.cells[chosen]], at)
         weights = weights.clip(0)
         return np.einsum("nk,nk...->n...", weights / weights.sum(axis=1, keepdims=True), values[self.cells[cells]])
+
+
+def _unpaired(rows: np.ndarray) -> np.ndarray:
+    ids = row_ids(rows)
+    return rows[np.bincount(ids)[ids] == 1]
 
 
 def locate(

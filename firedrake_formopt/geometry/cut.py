@@ -1,11 +1,13 @@
 """Cut a mesh along the zero level of a piecewise linear function."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from .arrays import MeshArrays, row_ids
+from .simplices import find
 
 INTERFACE = "interface"
 _NUDGE = 1e-4  # no cut comes closer to a vertex than this share of the edge, so that no cell is flat
@@ -15,7 +17,7 @@ def oriented(mesh: MeshArrays) -> MeshArrays:
     """The same mesh, with the vertices of each cell in the order that makes its volume positive."""
     cells = mesh.cells.copy()
     inverted = mesh.signed_volumes() < 0
-    cells[inverted, :2] = cells[inverted, 1::-1]
+    np.copyto(cells[:, :2], mesh.cells[:, 1::-1], where=inverted[:, None])
     return replace(mesh, cells=cells)
 
 
@@ -106,6 +108,47 @@ def cut(mesh: MeshArrays, phi: np.ndarray, values: np.ndarray) -> tuple[MeshArra
     part.facets[tag] = near[(near >= size).all(axis=1)]
     used = np.bincount(cells.ravel(), minlength=len(points)) > 0
     return part.renumbered(points[used], np.where(used, np.cumsum(used) - 1, -1)), values[used]
+
+
+class MaterialBoundary:
+    """The skin of `solid_part`, found without cutting the cells that are all material.
+
+    Its `facets` face outwards. Their vertices are among the `points`: those of the mesh, and then those of the cut.
+    """
+
+    def __init__(self, mesh: MeshArrays, phi: np.ndarray) -> None:
+        self._mesh = mesh
+        sign = np.where(phi < 0, -1, 1)
+        is_solid = (phi < 0).view(np.int8)
+        solid_corners = sum(is_solid[corner] for corner in mesh.cells.T)
+        crossed = mesh.cells[(solid_corners > 0) & (solid_corners <= mesh.dim)].astype(np.int64)
+        crossed = oriented(MeshArrays(mesh.points, crossed)).cells
+        self._cutter = Cutter(crossed, phi, sign)
+        self.points = self.at_points(mesh.points)
+        pieces = self._cutter.inside(crossed)[0]
+        near = MeshArrays(self.points, pieces[(pieces >= len(phi)).sum(axis=1) == mesh.dim]).sides()
+        self._on_cut = near[(near >= len(phi)).all(axis=1)]
+        # A facet between a cell with material and one without has no material itself, and drops out.
+        outer = oriented(MeshArrays(mesh.points, mesh.cells[solid_corners > 0])).skin()
+        self.facets = np.concatenate([self._within_material(outer), self._on_cut])
+
+    def _within_material(self, facets: np.ndarray) -> np.ndarray:
+        return self._cutter.inside(facets.astype(np.int64))[0]
+
+    def at_points(self, values: np.ndarray) -> np.ndarray:
+        """From rows at the mesh's vertices."""
+        return self._cutter.extended(values)
+
+    def lies_on_tags(self, tags: Iterable[int]) -> np.ndarray:
+        """Which facets are on the mesh's boundary parts with these tags."""
+        tagged = [self._within_material(self._mesh.facets[tag]) for tag in tags if tag in self._mesh.facets]
+        return find(self.facets, np.concatenate([self.facets[:0], *tagged])) >= 0
+
+    def lies_on_interface(self) -> np.ndarray:
+        """Which facets are on the cut, or on the interface of a mesh that was fitted to an earlier one."""
+        found = self.lies_on_tags(tag for name, tag in self._mesh.names.items() if name.rstrip("_") == INTERFACE)
+        found[len(found) - len(self._on_cut) :] = True
+        return found
 
 
 def _cut_edges(simplices: np.ndarray, sign: np.ndarray, size: int) -> np.ndarray:

@@ -3,6 +3,8 @@
 import firedrake as fd
 import numpy as np
 
+from ..algebra.internals import global_numbers
+from ..parallel.collective import concatenated
 from . import boundaries
 from .arrays import MeshArrays
 from .domain import region_names_of, source_of
@@ -12,8 +14,7 @@ from .seams import unrolled
 
 def gather_values(field: fd.Function) -> np.ndarray:
     """All nodal values on rank 0, in the order of `gather_mesh`; none on other ranks."""
-    values = field.dat.data_ro
-    values = np.concatenate(field.comm.gather(values) or [values[:0]])
+    values = concatenated(field.comm, field.dat.data_ro)
     element = field.ufl_element()
     if is_periodic(mesh := field.function_space().mesh()) and (element.family(), element.degree()) == ("Lagrange", 1):
         return values[unrolled(mesh).vertices]
@@ -29,12 +30,12 @@ def gather_mesh(mesh: fd.MeshGeometry) -> MeshArrays:
         points = opened.points
         twins = opened.twins
     else:
-        numbers = space.dof_dset.lgmap.block_indices
+        numbers = global_numbers(space).astype(fd.PETSc.IntType)
         points = gather_values(mesh.coordinates)
         twins = None
 
     def collect(nodes: np.ndarray) -> np.ndarray:
-        return np.concatenate(mesh.comm.gather(numbers[nodes]) or [nodes[:0]])
+        return concatenated(mesh.comm, numbers[nodes])
 
     cells = collect(space.cell_node_map().values)
     sides = boundaries.facet_nodes(mesh)

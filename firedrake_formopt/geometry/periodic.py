@@ -22,7 +22,7 @@ def is_periodic(mesh: fd.MeshGeometry) -> bool:
 def corners(mesh: fd.MeshGeometry, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
     """[cell, corner, axis] for this rank's own cells, in the order of a linear field's nodes."""
     x = mesh.coordinates
-    return x.dat.data_ro_with_halos[x.cell_node_map().values[cells]]
+    return x.dat.data_ro_with_halos.take(x.cell_node_map().values[cells], axis=0)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 from firedrake import PETSc
 from mpi4py import MPI
 
-from ..algebra.internals import Numbering, mesh_from_complete_plex
+from ..algebra.internals import mesh_from_complete_plex
 from ..algebra.native import library_beside
 from .arrays import row_ids, signed_volumes
 from .boundaries import LABEL
@@ -115,10 +115,7 @@ class Complex:
 def mesh_of_part(part: Part, comm: MPI.Comm) -> fd.MeshGeometry:
     """The distributed mesh, of which every rank gives its part."""
     simplices = Complex(part.cells)
-    is_swapped = signed_volumes(part.points, part.cells) < 0
-    if simplices.dim == 3:  # DMPlex takes tetrahedra inside out
-        is_swapped = ~is_swapped
-    plex = _plex_of(simplices, part.points, is_swapped, comm)
+    plex = _plex_of(simplices, part.points, comm)
     classes = np.full(simplices.size, CORE, dtype=np.int8)
     if comm.size > 1:
         ghosts, owners = _ghost_points(simplices, part, comm)
@@ -129,14 +126,16 @@ def mesh_of_part(part: Part, comm: MPI.Comm) -> fd.MeshGeometry:
     _label_tags(plex, simplices, part)
     _label_facets(plex, simplices)
     order = _renumbering(simplices, classes)
-    cells = order[order < len(part.cells)]
-    numbering = Numbering(order, _cell_closures(simplices, cells), is_swapped[cells])
+    closures = _cell_closures(simplices, order[order < len(part.cells)])
     del simplices  # before Firedrake needs the room
-    return mesh_from_complete_plex(plex, numbering, f"bisection_{comm.size}", comm)
+    return mesh_from_complete_plex(plex, order, closures, f"bisection_{comm.size}", comm)
 
 
-def _plex_of(simplices: Complex, points: np.ndarray, is_swapped: np.ndarray, comm: MPI.Comm) -> PETSc.DMPlex:
+def _plex_of(simplices: Complex, points: np.ndarray, comm: MPI.Comm) -> PETSc.DMPlex:
     dim = simplices.dim
+    is_swapped = signed_volumes(points, simplices.vertices[dim]) < 0
+    if dim == 3:  # DMPlex takes tetrahedra inside out
+        is_swapped = ~is_swapped
     sizes = np.zeros(simplices.size, dtype=Int)
     cones = []
     orientations = []

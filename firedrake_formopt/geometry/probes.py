@@ -5,6 +5,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csr_array
 
+from ..algebra.internals import global_numbers
 from ..parallel.nearby import near_each_rank
 from .arrays import locate, search_tree
 from .periodic import corners
@@ -42,7 +43,7 @@ class Locator:
     def __init__(self, space: fd.FunctionSpace) -> None:
         self._comm = space.comm
         self._corners = corners(space.mesh())
-        self._numbers = space.dof_dset.lgmap.indices[space.cell_node_map().values]
+        self._numbers = global_numbers(space)[space.cell_node_map().values]
         self._centres = self._corners.mean(axis=1)
         self._radii = np.linalg.norm(self._corners - self._centres[:, None], axis=2).max(axis=1)
         self._tree = search_tree(self._centres)

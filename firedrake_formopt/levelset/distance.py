@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..algebra.batches import batches
-from ..geometry.arrays import search_tree
+from ..geometry.nearest import distance_to_nearest
 from ..geometry.periodic import shifts
 from ..parallel.collective import largest, total
 from ..parallel.nearby import near_each_rank
@@ -56,8 +56,8 @@ def settle_flat_cells(phi: LevelSet) -> None:
     They lie along the edges of holes whose faces are planes of the mesh. The least change would flip them whole, so no
     slope could predict it.
     """
-    flat = phi.with_halo(np.abs(phi.dat.data_ro) < FLAT / 5 * phi.sizes)[phi.cell_node_map().values].all(axis=1)
-    chosen = phi.to_vertices(slice(None), flat.astype(float)) > 0
+    flat = np.flatnonzero(phi.marked_corners(np.abs(phi.dat.data_ro) < FLAT / 5 * phi.sizes) > phi.scales.dim)
+    chosen = phi.to_vertices(flat, np.ones(len(flat))) > 0
     phi.dat.data[chosen] = -FLAT * phi.sizes[chosen]
 
 
@@ -93,16 +93,10 @@ def distance(
 
     Within `close` several are tried. Farther away one will do, and it is sought among one for each `box`.
     """
-    centres = facets.mean(axis=1)
-    result = np.full(len(points), reach)
-    few = _one_in_each_box(centres, box) if box and len(facets) else np.arange(len(facets))
-    rough, nearest = search_tree(centres[few]).query(points, distance_upper_bound=reach)
-    within = np.flatnonzero(np.isfinite(rough))
-    result[within] = to_facets(points[within], facets[few[nearest[within]]])
+    few = facets[_one_in_each_box(facets.mean(axis=1), box)] if box and len(facets) else facets
+    result = distance_to_nearest(points, few, 1, reach)
     within = np.flatnonzero(result < close)
-    tried = range(1 if box else 2, min(len(facets), 4 if facets.shape[1] == 2 else 6) + 1)
-    for others in search_tree(centres).query(points[within], k=tried)[1].T if tried else ():
-        result[within] = np.minimum(result[within], to_facets(points[within], facets[others]))
+    result[within] = np.minimum(result[within], distance_to_nearest(points[within], facets, 2 * points.shape[1], reach))
     return result
 
 

@@ -7,9 +7,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from scipy.sparse import csr_array, triu
+from scipy.sparse import triu
 
 from ..algebra.forms import Expr
+from ..algebra.native import Library, library_beside
+from ..algebra.patterns import neighbours
 from ..errors import InputError
 from ..geometry.arrays import regular_volume, search_tree
 from ..geometry.domain import Scales, cell_volumes, scales
@@ -73,8 +75,7 @@ class LevelSet(fd.Function):
         dim = self.scales.dim
         volumes = self.to_vertices(slice(None), self.cell_volumes) / around
         for _ in range(4):
-            means = self._incidence @ self.with_halo(volumes) / (dim + 1)
-            volumes = self.to_vertices(slice(None), means) / around
+            volumes = self.to_vertices(slice(None), self.cell_means(volumes)) / around
         sizes = (volumes / regular_volume(dim)) ** (1 / dim)
         graded = largest(self.comm, sizes) > -GRADED * largest(self.comm, -sizes)
         return sizes if graded else np.full(len(sizes), self.scales.h)
@@ -83,7 +84,11 @@ class LevelSet(fd.Function):
     def length_scale(self) -> np.ndarray:
         """The unit of the default method's lengths: the cell size, or where a finer mesh must change nothing, a
         share of `thinnest`."""
-        return np.maximum(self.sizes, self.thinnest / SCALES_PER_MEMBER)
+        return self.length_scale_with(self.sizes)
+
+    def length_scale_with(self, sizes: np.ndarray) -> np.ndarray:
+        """That of a mesh with these cell sizes."""
+        return np.maximum(sizes, self.thinnest / SCALES_PER_MEMBER)
 
     @cached_property
     def mean_length_scale(self) -> float:
@@ -123,30 +128,53 @@ class LevelSet(fd.Function):
     def cell_values(self) -> np.ndarray:
         return self.dat.data_ro_with_halos[self.cell_node_map().values]
 
-    @cached_property
-    def _incidence(self) -> csr_array:
-        """A row for each of this rank's cells, with a 1 for each of its corners."""
+    @property
+    def _loops(self) -> Library:
+        return library_beside(__file__, CORNERS=self.scales.dim + 1)
+
+    def _count_marked(self, marks: np.ndarray) -> np.ndarray:
+        """For each of this rank's cells, how many of its vertices are marked. `marks` include the ghosts."""
         nodes = self.cell_node_map().values
-        starts = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=nodes.dtype)
-        return csr_array((np.ones(nodes.size), nodes.ravel().copy(), starts), (len(nodes), self.node_set.total_size))
+        counts = np.empty(len(nodes), dtype=np.int8)
+        self._loops.call("count_marked", len(nodes), nodes, marks, counts)
+        return counts
+
+    def marked_corners(self, marks: np.ndarray) -> np.ndarray:
+        """For each of this rank's cells, how many of its vertices are marked on their own ranks."""
+        return self._count_marked(self.with_halo(marks) > 0)
+
+    def cell_means(self, values: np.ndarray) -> np.ndarray:
+        """Of values at this rank's own vertices, for each of its cells."""
+        nodes = self.cell_node_map().values
+        sums = np.empty(len(nodes))
+        self._loops.call("sum_over_vertices", len(nodes), nodes, self.with_halo(values), sums)
+        return sums / nodes.shape[1]
 
     @cached_property
     def edges(self) -> np.ndarray:
         """The two ends of each edge of this rank's cells, as two rows."""
-        return np.array(triu(self._incidence.T @ self._incidence, 1).nonzero())
+        graph = neighbours(self.cell_node_map().values, self.node_set.total_size)
+        return np.array(triu(graph, 1).nonzero())
 
     def cut(self, shift: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """Those of this rank's cells that the interface of φ + shift passes through, and their `cell_values`."""
         values = self.dat.data_ro_with_halos + shift
-        inside = self._incidence @ (values < 0).astype(float)
+        inside = self._count_marked(values < 0)
         cells = np.flatnonzero((inside > 0) & (inside <= self.scales.dim))
-        return cells, values[self.cell_node_map().values[cells]]
+        return cells, values.take(self.cell_node_map().values.take(cells, axis=0))
 
     def volume(self, shift: float = 0.0) -> float:
         """The exact volume of Ω, or of the design of φ + shift."""
         cells, values = self.cut(shift)
         rest = (fractions(values) - (values < 0).mean(axis=1)) @ self.cell_volumes[cells]
         return self.comm.allreduce(float(self.masses @ (self.dat.data_ro + shift < 0) + rest))
+
+    def solid_volumes(self) -> np.ndarray:
+        """The volume of Ω in each of this rank's cells."""
+        volumes = np.where(self._count_marked(self.dat.data_ro_with_halos < 0) > 0, self.cell_volumes, 0)
+        cells, values = self.cut()
+        volumes[cells] *= fractions(values)
+        return volumes
 
     def per_cell(self, rule: Callable[[np.ndarray], np.ndarray]) -> fd.Function:
         """`rule` takes rows of `cell_values`, and has one value for all the uncut cells of a phase."""
@@ -163,10 +191,10 @@ class LevelSet(fd.Function):
         for rule, field in self.derived.items():
             cells, values = self.cut()
             solid, void = rule(np.outer([-1.0, 1.0], np.ones(values.shape[1])))
-            inside = self.dat.data_ro_with_halos[self.cell_node_map().values[:, 0]] < 0
-            result = np.array([void, solid])[inside.view(np.int8)]
-            result[cells] = rule(values)
-            field.dat.data_wo[field.cell_node_map().values.ravel()] = result.ravel()
+            by_cell = field.dat.data_wo.reshape(-1, *np.shape(solid))  # a cell's nodes have consecutive numbers
+            by_cell[:] = void
+            by_cell[self._count_marked(self.dat.data_ro_with_halos < 0) > 0] = solid
+            by_cell[cells] = rule(values)
 
     def load(self, source: Expr | FunctionOfX) -> None:
         """Take the values of a function of x, a UFL expression or a Firedrake function on the same mesh."""
@@ -203,11 +231,12 @@ class LevelSet(fd.Function):
         """
         sums = self._scratch.dat
         data = sums.data_wo_with_halos
-        if amounts.ndim == 1 and isinstance(cells, slice):
-            data[:] = self._incidence.T @ amounts
-        else:
-            nodes = self.cell_node_map().values[cells]
-            data[:] = np.bincount(nodes.ravel(), np.broadcast_to(amounts.T, nodes.T.shape).T.ravel(), len(data))
+        data[:] = 0
+        nodes = self.cell_node_map().values
+        nodes = nodes[cells] if isinstance(cells, slice) else nodes.take(cells, axis=0)
+        assert amounts.shape == nodes.shape[: amounts.ndim]
+        amounts = np.ascontiguousarray(amounts, dtype=float)
+        self._loops.call("add_to_vertices", len(nodes), nodes, amounts, amounts.ndim == 2, data)
         sums.local_to_global_begin(fd.op2.INC)
         sums.local_to_global_end(fd.op2.INC)
         return sums.data_ro.copy()

@@ -13,8 +13,8 @@ from ..errors import InputError, number
 from ..geometry.arrays import MeshArrays
 from ..geometry.boundaries import name_vertices
 from ..geometry.distribute import distribute
-from ..geometry.gather import gather_mesh
 from ..geometry.domain import require_simplices
+from ..geometry.gather import gather_mesh
 from ..geometry.numbering import original_numbers
 from ..parallel.collective import on_root
 from .cad import KINDS, read_cad

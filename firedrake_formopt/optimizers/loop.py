@@ -85,6 +85,10 @@ def _named(kind: str, fields: Iterable[fd.Function]) -> dict[str, fd.Function]:
     return {f"{kind}_{k}": field for k, field in enumerate(fields)}
 
 
+def _own(fields: dict[str, fd.Function]) -> dict[str, fd.Function]:
+    return {OWN + name: field for name, field in fields.items()}
+
+
 class Optimizer(Stage):
     """Iterating yields a `Record` for each design, from the start until `stopped` says why it ended.
 
@@ -153,13 +157,11 @@ class Optimizer(Stage):
         design = {"phi": self.phi, **_named("state", formulation.U)}
         self._last = Snapshot(design)
         self._best = Snapshot(design)
-        memory = {
-            **_named("adjoint", self.stepper.gradients.adjoints()),
-            **{OWN + name: field for name, field in self.stepper.fields.items()},
-        }
+        self._memory = Snapshot(_own(self.stepper.fields))
+        guesses = _named("adjoint", self.stepper.gradients.adjoints()) | _own(self.stepper.guesses)
         # Each plan begins by taking the second, which becomes the first unless the plan fails.
-        self._memory = Snapshot(memory)
-        self._pending = Snapshot(memory)
+        self._guesses = Snapshot(guesses)
+        self._pending = Snapshot(guesses)
 
     @property
     def formulation(self) -> Formulation:
@@ -221,6 +223,11 @@ class Optimizer(Stage):
             self._best.put_back()
             self.phi.refresh()
             self._holds_last = False
+
+    def release(self) -> None:
+        """Once it has stopped: free what only further steps would need."""
+        self.stepper.release()
+        self._system.operators.release()
 
     def show(self, values: np.ndarray) -> None:
         """Have `phi` take these values at this rank's vertices, and `states` belong to it."""
@@ -284,7 +291,8 @@ class Optimizer(Stage):
         with self.stopwatch("adjoints"):
             self.stepper.gradients.solve_adjoints()
         details = self.stepper.plan(values)
-        self._memory, self._pending = self._pending, self._memory
+        self._guesses, self._pending = self._pending, self._guesses
+        self._memory.take()
         self._numbers = {"method": state, SCALE_FACTORS: list(map(float, self._system.quantities.scale_factors))}
         return details
 
@@ -345,7 +353,7 @@ class Optimizer(Stage):
         level = {"number": self.level.number, "count": self.level.count, "first": self.level.first}
         return SavedState(
             {**self._numbers, "best": self.best.iteration if self.best else None, "level": level},
-            {**self._last.fields, **self._memory.fields, **self._start.fields},
+            {**self._last.fields, **self._memory.fields, **self._guesses.fields, **self._start.fields},
             self._best.fields,
         )
 
@@ -386,9 +394,10 @@ class Optimizer(Stage):
                 self._best.take()
                 self.hold_last()
             self._memory.put_back()
+            self._guesses.put_back()
             self.stepper.converged = numbers["converged"]
             self.stepper.stuck = numbers["stuck"]
-            self.stepper.restore(numbers["method"], {name for name in self.stepper.fields if OWN + name in found})
+            self.stepper.restore(numbers["method"], {name.removeprefix(OWN) for name in found})
             self._plan(np.array([history[-1].cost, *history[-1].constraints]))
         self._data.changed()
         self.take_history(history)

@@ -43,10 +43,14 @@ class Stepper(ABC):
         self.stopwatch = stopwatch
         self.phi = system.formulation.phi
         self.groups = system.groups
-        self.fields: dict[str, fd.Function] = {}  # memory that a checkpoint holds, as it was when `state` was taken
+        self.fields: dict[str, fd.Function] = {}  # memory that a checkpoint holds, and that `plan` leaves alone
+        self.guesses: dict[str, fd.Function] = {}  # likewise, but `plan` solves for them, starting from their values
 
     def follow(self, coarser: Json) -> None:  # noqa: B027
         """Before `start`: φ is the result of a coarser mesh, where `state` gave this."""
+
+    def release(self) -> None:  # noqa: B027
+        """Free what only further steps would need."""
 
     @abstractmethod
     def start(self, solve: Callable[[], np.ndarray]) -> np.ndarray:
@@ -71,7 +75,7 @@ class Stepper(ABC):
     def restore(self, state: Json, found: Collection[str]) -> None:
         """Go on from `state`, which an earlier release may have written. Then `plan` is called.
 
-        φ, the states, `converged`, `stuck` and the `fields` named in `found` have their saved values.
+        φ, the states, `converged`, `stuck` and the `fields` and `guesses` named in `found` have their saved values.
         """
 
 

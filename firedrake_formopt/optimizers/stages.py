@@ -12,6 +12,7 @@ from pyadjoint import stop_annotating
 from ..errors import InputError, SolveError
 from ..geometry.gather import gather_values
 from ..meshes.fitting.shapes import Shape
+from ..parallel.lifetimes import collect_garbage
 from ..physics.fitting import core_of
 from .levels import Levels
 from .loop import Optimizer, choose
@@ -47,6 +48,7 @@ class Stages:
         self._ensemble = ensemble
         self.fitted = fitted
         self.levels = Levels(build, levels, self._optimizer)
+        self.current: Stage | None = None
         self.level_set: Optimizer | None = None
         self.unfinished: SolveError | None = None
 
@@ -104,20 +106,25 @@ class Stages:
         stage.continue_history(level_set)
         return stage
 
-    def records(self, stage: Stage) -> Iterator[tuple[Stage, Record]]:
-        """Those of `stage` and of all later ones."""
+    def records(self) -> Iterator[tuple[Stage, Record]]:
+        """Those of the `current` stage and of all later ones."""
+        assert self.current
         while True:
+            stage = self.current
             for record in stage:
                 yield stage, record
+            if isinstance(stage, Optimizer):
+                stage.release()
+                collect_garbage(stage.phi.comm)
             if not stage.hands_over:
                 return
             assert isinstance(stage, Optimizer)
             if not stage.level.is_last:
-                stage = self.level_set = self.levels.after(stage)
+                self.current = self.level_set = self.levels.after(stage)
                 continue
             try:
                 with stop_annotating():
-                    stage = self.finishing(stage)
+                    self.current = self.finishing(stage)
             except SolveError as error:
                 self.unfinished = error
                 stage.stopped = f"not converged: the design cannot be solved on a fitted mesh: {error}"

@@ -9,7 +9,7 @@ import ufl
 
 from ..algebra.assembly import Assembler
 from ..algebra.linear import LinearSolver
-from ..algebra.strategies import Strategy, constant
+from ..algebra.strategies import constant
 from ..derivatives.gradients import velocity_space
 from ..errors import InputError
 from ..formulation.equations import describe, rank
@@ -53,7 +53,7 @@ def frozen_vertices(formulation: Formulation) -> np.ndarray:
 class Riesz:
     """Solves B(θ, ξ) = g(ξ) for fields that vanish at the `held` vertices. B is factored once."""
 
-    def __init__(self, B: ufl.Form, held: np.ndarray, strategy: Strategy | None = None) -> None:
+    def __init__(self, B: ufl.Form, held: np.ndarray) -> None:
         self.space = B.arguments()[0].function_space()
         self.held = held
         (assembler := Assembler(B)).update()
@@ -67,7 +67,7 @@ class Riesz:
         starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(starts.dtype)
         matrix = fd.PETSc.Mat().createAIJ(full.getSizes(), csr=(starts, columns[kept], values[kept]), comm=full.comm)
         full.destroy()
-        strategy = strategy or constant(self.space.mesh().geometric_dimension)
+        strategy = constant(self.space.mesh().geometric_dimension)
         self._solver = LinearSolver(matrix, "velocity", strategy, "Is the bilinear form positive definite?")
         self._load, self._solution = matrix.createVecs()
 

@@ -1,10 +1,12 @@
 """Small collective operations."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 T = TypeVar("T")
 
@@ -24,6 +26,21 @@ def on_root(comm: MPI.Comm, task: Callable[[], T], *, share: bool = True) -> T:
     if told is not None:
         raise failure or told
     return result if comm.rank == 0 else shared
+
+
+def broadcast(comm: MPI.Comm, value: T) -> T:
+    """From rank 0, which keeps its own object. The arrays within it are sent without a copy."""
+    received = pkl5.Intracomm(comm).bcast(value) if comm.size > 1 else value
+    return value if comm.rank == 0 else received
+
+
+def concatenated(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """Those of all ranks in turn on rank 0, and none on the others."""
+    counts = comm.gather(len(rows)) or [0]
+    whole = np.empty((sum(counts), *rows.shape[1:]), rows.dtype)
+    width = math.prod(rows.shape[1:])
+    comm.Gatherv(np.ascontiguousarray(rows), (whole, np.multiply(counts, width)) if comm.rank == 0 else None)
+    return whole
 
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:

@@ -1,5 +1,7 @@
 """Communicators that must outlive their users. Python frees objects at different times on different ranks."""
 
+import gc
+
 import firedrake as fd
 from mpi4py import MPI
 
@@ -16,6 +18,12 @@ def anchor(comm: MPI.Comm) -> None:
     if comm.size > 1 and not comm.Get_attr(_ANCHORED):
         comm.Set_attr(_ANCHORED, True)
         fd.PETSc.Vec().create(comm).incRef()
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Free Python's cycles, and then PETSc's parallel objects, which only all ranks together can."""
+    gc.collect()
+    fd.PETSc.garbage_cleanup(comm)
 
 
 def kept(ensemble: fd.Ensemble) -> fd.Ensemble:

@@ -1,11 +1,14 @@
 """Arrays, meshes and fields in an HDF5 file, as the formats 2 and 3 both have them."""
 
+from collections.abc import Mapping
+
 import h5py
 import numpy as np
 
 from ..geometry.arrays import MeshArrays
 from ..optimizers.method import Json
-from .stored import Field, Nodes
+from .compression import Compressed, compressed
+from .stored import CompressedField, Field, Nodes
 
 
 class Writer:
@@ -13,20 +16,19 @@ class Writer:
 
     def __init__(self, file: h5py.File) -> None:
         self._file = file
-        self._written: dict[int, tuple[np.ndarray, h5py.Dataset]] = {}  # with the array, so that its id stays taken
+        self._written: dict[int, tuple[object, h5py.Dataset]] = {}  # with the array, so that its id stays taken
         self._node_groups: dict[int, str] = {}
 
-    def array(self, path: str, array: np.ndarray | None) -> None:
+    def array(self, path: str, array: np.ndarray | Compressed | None) -> None:
         if array is None:
             return
         if id(array) in self._written:
             self._file[path] = self._written[id(array)][1]
-            return
-        data = array.astype(np.int32) if array.dtype.kind == "i" else array
-        # Columns are smooth where rows are not. Higher levels of gzip take longer and gain little.
-        chunks = (min(len(data), 2**17), *[1] * (data.ndim - 1)) if data.ndim < 3 else True
-        packing = {"chunks": chunks, "compression": "gzip", "compression_opts": 1, "shuffle": True}
-        self._written[id(array)] = array, self._file.create_dataset(path, data=data, **(packing if data.size else {}))
+        elif isinstance(array, Compressed):
+            self._written[id(array)] = array, array.write(self._file, path)
+        else:
+            data = array.astype(np.int32, copy=False) if array.dtype.kind == "i" else array
+            self._written[id(array)] = array, compressed(data).write(self._file, path)
 
     def mesh(self, prefix: str, mesh: MeshArrays) -> Json:
         """Returns the names of its tags, for the record. The `prefix` ends in what separates the parts of a name."""
@@ -38,7 +40,7 @@ class Writer:
                 self.array(f"{prefix}{kind}{prefix[-1]}{tag}", rows)
         return {"boundaries": mesh.names, "regions": mesh.region_names}
 
-    def fields(self, group: str, fields: dict[str, Field]) -> None:
+    def fields(self, group: str, fields: Mapping[str, Field | CompressedField]) -> None:
         for name, field in fields.items():
             if field.nodes and id(field.nodes) not in self._node_groups:
                 place = self._node_groups[id(field.nodes)] = f"nodes/{len(self._node_groups)}"

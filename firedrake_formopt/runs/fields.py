@@ -10,7 +10,8 @@ from ..geometry.cut import oriented
 from ..geometry.gather import gather_mesh, gather_values
 from ..geometry.periodic import is_periodic
 from ..parallel.collective import anywhere
-from .stored import Field, Nodes
+from .compression import compressed, compressed_together
+from .stored import CompressedField, Field, Nodes
 
 
 def parts_of(name: str, field: fd.Function) -> dict[str, fd.Function]:
@@ -62,23 +63,26 @@ def _is_constant(part: fd.Function) -> bool:
 
 
 class Gatherer:
-    """Brings a mesh and its functions to rank 0. Other ranks get empty arrays."""
+    """Brings a mesh and its functions to rank 0, the latter compressed. Other ranks get empty arrays."""
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         self.mesh = oriented(gather_mesh(mesh))
         self._nodes: dict[Hashable, Nodes | None] = {("Lagrange", 1): None}
 
-    def __call__(self, fields: Mapping[str, fd.Function]) -> dict[str, Field]:
+    def __call__(self, fields: Mapping[str, fd.Function]) -> dict[str, CompressedField]:
         return dict(self._parts(fields))
 
-    def _parts(self, fields: Mapping[str, fd.Function]) -> Iterator[tuple[str, Field]]:
+    def _parts(self, fields: Mapping[str, fd.Function]) -> Iterator[tuple[str, CompressedField]]:
         for whole, field in fields.items():
             for name, part in parts_of(whole, field).items():
                 if _is_constant(part):
-                    yield name, Field(part.dat.data_ro.reshape(1, *part.ufl_shape).copy())
+                    yield name, CompressedField(compressed(part.dat.data_ro.reshape(1, *part.ufl_shape)))
                 elif has_values_in_cells(part):
                     space = _nodal_space(part)
-                    yield name, Field(gather_values(in_space(part, space)), self._nodes_of(space))
+                    nodal = in_space(part, space)
+                    # A periodic mesh is stored cut open, which repeats some of its vertices.
+                    share = gather_values(nodal) if is_periodic(space.mesh()) else nodal.dat.data_ro
+                    yield name, CompressedField(compressed_together(share, space.comm), self._nodes_of(space))
 
     def _nodes_of(self, space: fd.FunctionSpace) -> Nodes | None:
         key = space.ufl_element().family(), space.ufl_element().degree()

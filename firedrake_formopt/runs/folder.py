@@ -17,6 +17,7 @@ from ..designs.atomic import replacing
 from ..designs.records import Fitting
 from ..errors import SolveError
 from ..formulation.formulation import mesh_of
+from ..geometry.arrays import MeshArrays
 from ..geometry.domain import source_of
 from ..optimizers.loop import Optimizer
 from ..optimizers.method import Json
@@ -71,11 +72,12 @@ class RunFolder:
         self,
         path: Path,
         stages: Stages,
-        stage: Stage,
         save_every: int | None,
         checkpoint_every: int | None,
         command: Sequence[str],
     ) -> None:
+        stage = stages.current
+        assert stage
         self.path = path
         self._command = command
         self._contents: Contents | None = None
@@ -92,6 +94,11 @@ class RunFolder:
         self._summed_up: Json = {}
         self._marks: Json = {}
         self._earlier = on_root(self._world, lambda: _Earlier.of(path)) if stage.history else None
+
+    @property
+    def space(self) -> MeshArrays:
+        """The mesh of the last level set, or else the problem's, on the first rank."""
+        return self._view.space
 
     @property
     def earlier_fitting(self) -> Fitting | None:
@@ -121,10 +128,12 @@ class RunFolder:
             series.drop_after(self.path, self._resumed_after)
             self._cleared = True
 
-    def add(self, stage: Stage, record: Record) -> None:
-        if stage is not self._stage:
-            self._stage = stage
-            self._view = self._view_of(stage)
+    def follow(self, stage: Stage) -> None:
+        """The next records are of this stage."""
+        self._stage = stage
+        self._view = self._view_of(stage)
+
+    def add(self, record: Record) -> None:
         every = self._checkpoint_every
         if self._world.bcast(record.iteration % every == 0 if every else time.monotonic() >= self._due):
             self._checkpoint()
@@ -180,7 +189,9 @@ class RunFolder:
             from .chart import history_figure
 
             self._write_summary()
-            design = self._fitted_figure(fitting) or result_figure(best.mesh, best.phi, best.marks, best.states)
+            design = self._fitted_figure(fitting) or result_figure(
+                best.mesh, best.phi, best.marks, best.states, best.boundary
+            )
             figures = design, history_figure(self._stage.history)
             for name, figure in zip(ownership.PICTURES, figures, strict=True):
                 with replacing(path := ownership.for_picture(self.path / name)) as scratch:

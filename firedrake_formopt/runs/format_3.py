@@ -24,8 +24,8 @@ _LABELS = {FREE: "free", WALL: "wall"}  # the other labels are pairs of a word a
 def encode(writer: Writer, saved: Checkpoint) -> Json:
     """Writes the arrays, and returns the record."""
     record = {**saved.record, **writer.mesh("mesh/", saved.mesh), "source": _write_source(writer, saved.mesh.source)}
-    writer.fields("last", saved.last)
-    writer.fields("best", saved.best)
+    writer.fields("last", saved.compressed.get("last", saved.last))
+    writer.fields("best", saved.compressed.get("best", saved.best))
     if saved.fitting:
         record["fitted"] = writer.mesh("fitted/mesh.", saved.fitting.mesh)
         if saved.fitting.solution:

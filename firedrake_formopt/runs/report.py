@@ -19,7 +19,6 @@ from ..designs.atomic import SIGNATURE
 from ..designs.pictures import Figure
 from ..designs.records import Fitting
 from ..geometry.arrays import MeshArrays
-from ..geometry.cut import solid_part
 from ..optimizers.method import Json
 from ..physics.fitting import Symbol
 from ..physics.structure.places import written
@@ -165,9 +164,13 @@ class Report:
         fitting = self._fitting
         yield "<h2>Design</h2>"
         if self._script and (fitting or best.phi.min() < 0):
-            mesh = fitting.mesh if fitting else solid_part(best.mesh, best.phi)
-            solution = fitting.solution if fitting else None
-            yield _viewer("design", scenes.design_scene(mesh, solution, self._fitted.get("stress")))
+            if fitting:
+                stress = self._fitted.get("stress")
+                scene = scenes.design_scene(fitting.mesh.points, fitting.mesh.skin(), fitting.solution, stress)
+            else:
+                assert best.boundary
+                scene = scenes.design_scene(best.boundary.points, best.boundary.facets, None, None)
+            yield _viewer("design", scene)
             yield _paragraph("Drag to turn it, and scroll to zoom.")
         yield _image(self._design_picture, "the design")
 

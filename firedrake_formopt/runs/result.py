@@ -7,6 +7,7 @@ import firedrake as fd
 
 from ..designs.design import Design
 from ..designs.records import Fitting
+from ..geometry.arrays import MeshArrays
 from ..geometry.cut import oriented
 from ..geometry.gather import gather_mesh, gather_values
 from ..meshes.fitting.shapes import level_set_of
@@ -14,7 +15,7 @@ from ..optimizers.method import Json
 from ..optimizers.moving.stage import MovingMeshStage
 from ..optimizers.stage import Record, Stage
 from ..optimizers.stages import Stages
-from ..parallel.collective import on_root
+from ..parallel.collective import broadcast, on_root
 from .progress import constraints_in_words
 from .resume import marks_of
 
@@ -56,8 +57,11 @@ class Result:
         return f"J = {self.cost:.6g}{constraints} at iteration {own}{among}; {self.stopped}"
 
 
-def result_of(stages: Stages, last: Stage) -> Result:
-    """Without fitted figures. After a level set, `phi` is on the problem's mesh, whichever stage was the last."""
+def result_of(stages: Stages, last: Stage, gathered: MeshArrays | None) -> Result:
+    """Without fitted figures. After a level set, `phi` is on the problem's mesh, whichever stage was the last.
+
+    `gathered` is that mesh, if rank 0 has it already.
+    """
     assert last.best and last.stopped
     world = last.groups.world
     shown = stages.level_set or last
@@ -66,7 +70,8 @@ def result_of(stages: Stages, last: Stage) -> Result:
         design = Design.of_shape(last.best_shape, marks_of(last))
     else:
         phi = shown.phi
-        mesh, values = world.bcast((oriented(gather_mesh(phi.mesh)), gather_values(phi)))
+        mesh = broadcast(world, gathered or oriented(gather_mesh(phi.mesh)))
+        values = broadcast(world, gather_values(phi))
         design = Design(mesh, values, marks_of(shown), phi.cut_cells)
         if isinstance(last, MovingMeshStage):
             shape = last.best_shape

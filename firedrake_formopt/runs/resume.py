@@ -93,7 +93,7 @@ class Saver:
             best = {name: last[name] for name in names if name in last}
         else:
             best = self._gather(state.best)
-        return Checkpoint(record, self._gather.mesh, last | self._regions, best)
+        return Checkpoint(record, self._gather.mesh, {}, {}, compressed={"last": last | self._regions, "best": best})
 
 
 class Resumption:

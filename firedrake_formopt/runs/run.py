@@ -23,6 +23,7 @@ from ..optimizers.problem import Problem
 from ..optimizers.stage import Stage
 from ..optimizers.stages import Stages
 from ..parallel.groups import world_of
+from ..parallel.lifetimes import collect_garbage
 from ..parallel.notices import warn
 from ..physics.fitting import is_fitted_by_default, loose_load
 from . import checkpoint
@@ -120,20 +121,20 @@ def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, b
     """The result, and whether the run gave up without a feasible design."""
     place = output.place
     survive_closed_pipes()
-    stage = _first_stage(stages, place, world)
+    stages.current = _first_stage(stages, place, world)
     folder = None
     if place:
         command = output.command or ["python", *sys.orig_argv[1:]]
-        folder = RunFolder(place.path, stages, stage, output.save_every, output.checkpoint_every, command)
+        folder = RunFolder(place.path, stages, output.save_every, output.checkpoint_every, command)
     screen = Progress(output.progress and world.rank == 0)
-    screen.say(_heading(stage, place))
+    screen.say(_heading(stages.current, place))
     if text := stages.problem.model.opening_text():
         screen.say(text)
     try:
-        last = _iterate(stages, stage, folder, screen, place)
+        last = _iterate(stages, folder, screen, place)
     finally:
         screen.close()
-    result = result_of(stages, last)
+    result = result_of(stages, last, folder.space if folder else None)
     if (
         output.progress
         and isinstance(last, Optimizer)
@@ -170,20 +171,25 @@ def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, b
     return result, last.gave_up or stages.unfinished is not None
 
 
-def _iterate(stages: Stages, stage: Stage, folder: RunFolder | None, screen: Progress, place: Claim | None) -> Stage:
+def _iterate(stages: Stages, folder: RunFolder | None, screen: Progress, place: Claim | None) -> Stage:
     """The last stage, once it has stopped. If one fails, which all ranks see, the folder gets its designs."""
+    assert stages.current
+    stage = stages.current
     world = stage.groups.world
     out = place.given if place else None
     stop = 0
     with deferred_signals(folder is not None) as caught:
         try:
-            for current, record in stages.records(stage):
+            for current, record in stages.records():
                 if current is not stage:
                     screen.say(_announcement(current))
-                stage = current
+                    stage = current
+                    if folder:
+                        folder.follow(stage)
+                    collect_garbage(stage.phi.comm)  # a coarse level's mesh
                 if folder:
                     with stage.stopwatch("output"):
-                        folder.add(stage, record)
+                        folder.add(record)
                 screen.show(record, stage.budget.last)
                 if stop := world.allreduce(max(caught, default=0), MPI.MAX):
                     break

@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..geometry.arrays import MeshArrays, search_tree
 from ..geometry.gather import gather_values
 from .fields import has_values_in_cells, in_space, parts_of, space_of
+from .vtu import MARK, write_frame
 
 NAME = "design.pvd"
 FOLDER = "design"
@@ -51,9 +52,8 @@ def write(folder: Path, iteration: int, mesh: MeshArrays, values: dict[str, np.n
     stem = f"{FOLDER}/design_{iteration}"
     names = (f"{stem}-{k}.vtu" if k > 1 else f"{stem}.vtu" for k in itertools.count(1))
     name = next(name for name in names if not os.path.lexists(folder / name))
-    frame = meshio.Mesh(_padded(mesh.points), [("triangle" if mesh.dim == 2 else "tetra", mesh.cells)], values)
     with replacing(folder / name, durable=False) as scratch:
-        meshio.vtu.write(scratch, frame, compression=None)
+        write_frame(scratch, _padded(mesh.points), mesh.cells, values)
     _write_index(folder, [*entries, (iteration, name)])
 
 
@@ -82,7 +82,8 @@ def _is_frame(path: Path) -> bool:
     if path.parent.is_symlink() or not is_plain(path):
         return False
     with path.open("rb") as file:
-        return b"created by meshio" in file.read(300)
+        head = file.read(300)
+    return MARK.encode() in head or b"created by meshio" in head  # as releases up to 0.2.0 wrote them
 
 
 def _index(path: Path) -> str:

@@ -1,16 +1,18 @@
 """One scalar for each state, chosen by its space and its equation, for the picture of a result."""
 
+from dataclasses import dataclass
+
 import firedrake as fd
 import numpy as np
 import ufl
 
 from ..algebra import forms
+from ..algebra.batches import batches
 from ..designs.records import Shown
 from ..formulation.equations import Equation
 from ..formulation.formulation import Formulation
 from ..geometry.gather import gather_values
 from ..levelset.field import LevelSet
-from ..levelset.fractions import fractions
 from ..parallel.collective import largest
 from ..physics.fitting import core_of
 from .fields import has_values_in_cells, in_space, parts_of, space_of
@@ -76,7 +78,7 @@ def von_mises(equation: Equation, phi: LevelSet) -> fd.Function | None:
     """
     dim = phi.scales.dim
     own = phi.dat.data_ro.copy()
-    weights = fractions(phi.cell_values()) * phi.cell_volumes
+    weights = phi.solid_volumes()
     if phi.uniform() == "void":
         return None
     F = fd.Identity(dim) + fd.grad(equation.unknown)
@@ -90,15 +92,36 @@ def von_mises(equation: Equation, phi: LevelSet) -> fd.Function | None:
             phi.refresh()
         if sigma is None:
             return None
-        sigma[weights == 0] = 0  # the void may be folded over
-        size = largest(phi.comm, np.nan_to_num(np.abs(sigma), nan=np.inf))
-        if 0 < size < np.inf and largest(phi.comm, np.abs(sigma - sigma.transpose(0, 2, 1))) < 1e-8 * size:
-            squares = 1.5 * (sigma**2).sum(axis=(1, 2)) - 0.5 * np.trace(sigma, axis1=1, axis2=2) ** 2
-            sums, shares = (phi.to_vertices(slice(None), x) for x in (weights * np.sqrt(squares.clip(0)), weights))
+        sizes = _StressSizes.of(sigma, weights > 0)  # the void may be folded over
+        largest_entry = largest(phi.comm, sizes.largest_entry)
+        if 0 < largest_entry < np.inf and largest(phi.comm, sizes.asymmetry) < 1e-8 * largest_entry:
+            sums = phi.to_vertices(slice(None), weights * sizes.von_mises)
+            shares = phi.to_vertices(slice(None), weights)
             stress = fd.Function(phi.function_space())
             stress.dat.data_wo[:] = sums / np.where(shares > 0, shares, 1)
             return stress
     return None
+
+
+@dataclass(frozen=True)
+class _StressSizes:
+    """For each cell, and zero for those that do not count."""
+
+    largest_entry: np.ndarray
+    asymmetry: np.ndarray
+    von_mises: np.ndarray
+
+    @classmethod
+    def of(cls, tensors: np.ndarray, counts: np.ndarray) -> "_StressSizes":
+        sizes = cls(*np.zeros((3, len(tensors))))
+        chosen = np.flatnonzero(counts)
+        for batch in batches(len(chosen)):
+            cells = chosen[batch]
+            sigma = np.moveaxis(tensors[cells], 0, -1).copy()
+            sizes.largest_entry[cells] = np.nan_to_num(np.abs(sigma).max(axis=(0, 1)), nan=np.inf, posinf=np.inf)
+            sizes.asymmetry[cells] = np.abs(sigma - sigma.swapaxes(0, 1)).max(axis=(0, 1))
+            sizes.von_mises[cells] = np.sqrt((1.5 * (sigma**2).sum(axis=(0, 1)) - 0.5 * np.trace(sigma) ** 2).clip(0))
+        return sizes
 
 
 def _mean_flux(equation: Equation, push: ufl.core.expr.Expr, phi: LevelSet) -> np.ndarray | None:
@@ -112,4 +135,6 @@ def _mean_flux(equation: Equation, push: ufl.core.expr.Expr, phi: LevelSet) -> n
     if ufl.grad(v) not in nodes or ufl.grad(ufl.grad(v)) in nodes:
         return None
     form = ufl.replace(cells, {ufl.grad(v): fd.dot(fd.TestFunction(space), push), v: ufl.zero(*v.ufl_shape)})
-    return fd.assemble(form).dat.data_ro[space.cell_node_map().values[:, 0]] / phi.cell_volumes[:, None, None]
+    means = fd.assemble(form).dat.data
+    means /= phi.cell_volumes[:, None, None]
+    return means

@@ -1,7 +1,7 @@
 """What a checkpoint holds, whatever its format, and the care with which its file is read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import h5py
@@ -14,6 +14,7 @@ from ..meshes.fitting.shapes import Shape, level_set_of
 from ..optimizers.method import Json
 from ..optimizers.moving.memory import Memory
 from ..optimizers.stage import Record
+from .compression import Compressed
 
 _DEFLATE_AT_MOST = 1100  # times smaller than its data
 
@@ -35,6 +36,14 @@ class Field:
 
 
 @dataclass
+class CompressedField:
+    """A `Field` on its way into a file."""
+
+    values: Compressed
+    nodes: Nodes | None = None
+
+
+@dataclass
 class MovingState:
     """A moving-mesh stage, whose `first` design has that iteration."""
 
@@ -47,7 +56,10 @@ class MovingState:
 
 @dataclass
 class Checkpoint:
-    """With `moving`, the fields and the record's `state` are those with which the level-set stage ended."""
+    """With `moving`, the fields and the record's `state` are those with which the level-set stage ended.
+
+    A running stage leaves `last` and `best` empty, and gives the fields of those two groups as `compressed`.
+    """
 
     record: Json
     mesh: MeshArrays
@@ -55,6 +67,7 @@ class Checkpoint:
     best: dict[str, Field]
     fitting: Fitting | None = None
     moving: MovingState | None = None
+    compressed: dict[str, dict[str, CompressedField]] = field(default_factory=dict)
 
     def design(self) -> Design:
         cut_cells = self.record["identity"].get("method") != "ppl"
@@ -128,10 +141,10 @@ def require_consistent(saved: Checkpoint) -> None:
     for fields in (saved.last, saved.best):
         phi = fields["phi"].values
         require(phi.shape == (len(mesh.points),) and np.isfinite(phi).all(), "its level set does not fit its mesh")
-        for name, field in fields.items():
-            if field.nodes:
-                nodes(field.nodes.points, field.nodes.cells)
-            require(len(field.values) in (1, len((field.nodes or mesh).points)), f"{name} does not fit its mesh")
+        for name, stored in fields.items():
+            if stored.nodes:
+                nodes(stored.nodes.points, stored.nodes.cells)
+            require(len(stored.values) in (1, len((stored.nodes or mesh).points)), f"{name} does not fit its mesh")
     if saved.fitting:
         _require_whole(saved.fitting, mesh.dim)
     if saved.moving:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..designs.records import Shown
 from ..formulation.formulation import Formulation
 from ..geometry.arrays import MeshArrays
-from ..geometry.cut import oriented
+from ..geometry.cut import MaterialBoundary, oriented
 from ..geometry.gather import gather_mesh, gather_values
 from ..optimizers.loop import Optimizer
 from ..optimizers.method import Json
@@ -37,6 +38,11 @@ class Portrait:
     states: list[Shown]
     marks: Json
     volume: float
+
+    @cached_property
+    def boundary(self) -> MaterialBoundary | None:
+        """Of a solid."""
+        return MaterialBoundary(self.mesh, self.phi) if self.mesh.dim == 3 else None
 
 
 class View(Protocol):
@@ -74,7 +80,7 @@ class LevelSetView:
     def portrait(self) -> Portrait:
         optimizer = self._optimizer
         optimizer.hold_best()
-        phi = self._gather({"phi": optimizer.phi})["phi"].values
+        phi = gather_values(optimizer.phi)
         optimizer.refresh()
         states = shown_states(optimizer.formulation)
         return Portrait(self._gather.mesh, phi, states, marks_of(optimizer), optimizer.phi.volume())

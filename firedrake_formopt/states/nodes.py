@@ -4,7 +4,7 @@ import finat.ufl
 import firedrake as fd
 import numpy as np
 
-from ..algebra.grids import Places
+from ..algebra.multigrid.grids import Places
 from ..geometry.domain import scales
 from ..geometry.periodic import is_periodic, positions
 

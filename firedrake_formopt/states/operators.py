@@ -153,6 +153,10 @@ class Operators:
             self.known[key] = Operator(form, bcs, name, direct if factored else strategy)
         return self.known[key], flipped
 
+    def release(self) -> None:
+        for operator in self.known.values():
+            operator.solver.release()
+
     def equivalent(self, operator: Operator, transposed: bool) -> tuple[Operator, bool]:
         """An earlier operator with the same values though its form is written otherwise, or else `operator`."""
         for other in self.known.values():

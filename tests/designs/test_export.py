@@ -16,8 +16,8 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import firedrake_formopt as fo
 from firedrake_formopt.geometry.cut import oriented, solid_part
-from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.geometry.extrusion import extruded_skin
+from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.geometry.simplices import unpinched
 from firedrake_formopt.runs import checkpoint, series
 

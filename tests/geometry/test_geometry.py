@@ -7,8 +7,8 @@ from support import SIDES, SQUARE, beam_mesh, square
 
 import firedrake_formopt as fo
 from firedrake_formopt.geometry.distribute import bisect
-from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.geometry.domain import scales
+from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.meshes.polygon import require_simple
 
 

@@ -50,8 +50,6 @@ def test_it_is_the_mesh_that_firedrake_would_make(dim):
     assert figures(mesh) == pytest.approx(figures(by_firedrake(arrays)), rel=1e-11)
     plex = mesh.topology_dm.clone()
     assert ctypes.CDLL(fd.PETSc.__file__).DMPlexCheck(ctypes.c_void_p(plex.handle)) == 0
-    topology = mesh.topology
-    assert (topology.entity_orientations == fd.cython.dmcommon.entity_orientations(topology, topology.cell_closure)).all()
     classes = ["pyop2_core", "pyop2_owned", "pyop2_ghost"]
     ours = [plex.getStratumSize(name, 1) for name in classes]
     for name in classes:

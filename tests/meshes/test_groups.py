@@ -14,8 +14,8 @@ from scipy.spatial import Delaunay
 
 import firedrake_formopt as fo
 from firedrake_formopt.geometry.arrays import MeshArrays
-from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.geometry.domain import region_names_of
+from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.meshes.files import read_arrays
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -1,4 +1,5 @@
 import hashlib
+import io
 import json
 import pickle
 import shutil
@@ -80,8 +81,13 @@ def test_functions_of_any_space_find_their_values_on_another_numbering():
     second = distribute(gather.mesh.sorted, first.comm)
     assert not np.array_equal(first.coordinates.dat.data_ro, second.coordinates.dat.data_ro)
     taken = functions(second)
-    assert Filler(second, gather.mesh)(taken, gather(given)) == given.keys()
+    assert Filler(second, gather.mesh)(taken, stored(gather(given))) == given.keys()
     assert list(map(moment, taken.values())) == pytest.approx(list(map(moment, given.values())), rel=1e-11)
+
+
+def stored(fields):
+    with h5py.File(io.BytesIO(), "w") as file:
+        return {name: Field(field.values.write(file, name)[()], field.nodes) for name, field in fields.items()}
 
 
 def test_the_two_sides_of_a_crack_keep_their_own_values():
@@ -90,7 +96,7 @@ def test_the_two_sides_of_a_crack_keep_their_own_values():
     given, taken = (fd.Function(fd.FunctionSpace(mesh, "CG", 1)) for _ in range(2))
     given.dat.data_wo[:] = np.arange(5)
     gather = Gatherer(mesh)
-    Filler(mesh, gather.mesh)({"f": taken}, gather({"f": given}))
+    Filler(mesh, gather.mesh)({"f": taken}, stored(gather({"f": given})))
     assert taken.dat.data_ro.tolist() == [0, 1, 2, 3, 4]
 
 

@@ -57,7 +57,8 @@ class LevelSetControl:
         self.volume = total(phi.comm, cuts.material)
         self.length = self.volume / max(self.area, self.volume / phi.scales.length)  # half of the mean thickness
         self.density = filters.close(cuts.material)  # the indicator, filtered over the length scale
-        self.gain_by_growth = filters.close(derivative) / filters.close.divisor(cuts.swept)  # per volume
+        self.close_divisor = filters.close.divisor(cuts.swept)
+        self.gain_by_growth = filters.close(derivative) / self.close_divisor  # per volume
         growth = quotient(self.gain_by_growth, self.interface_mean(np.abs(self.gain_by_growth))).clip(-2, 2)
         self._rules.aim(self.start - growth * last_move * phi.length_scale)
         self._snapped = regions.edges & (np.abs(self.start) < SHALLOW * phi.sizes)
@@ -67,7 +68,7 @@ class LevelSetControl:
         self._necks = self.density < np.where(self.start < 0, *OPEN)
         self._necks &= phi.scales.dim == 2 and cuts.saddles()
 
-        filters.reinitialize(cuts)
+        filters.reinitialize(cuts, self.close_divisor)
         normals = filters.normals()
         self._reinitialized = phi.dat.data_ro.copy()
         phi.dat.data_wo[:] = self.start
@@ -75,17 +76,17 @@ class LevelSetControl:
         self._divisor = filters.medium.divisor(cuts.swept)
         self._filters = [filters.medium, *[filters.wide] * phi.scales.dim]
         self._directions = np.vstack([1 / self._divisor, normals.T / filters.wide.divisor(cuts.swept)])
-        self.weights = np.tile(cuts.swept, len(self._filters))
-        self.thickens = np.arange(len(self.weights)) < len(self.start)  # which of the variables are d₀
+        self.weights = np.repeat(cuts.swept, len(self._filters))
+        self.thickens = np.arange(len(self.weights)) % len(self._filters) == 0  # which of the variables are d₀
 
     def motion(self, d: np.ndarray) -> np.ndarray:
         """A d, which moves the interface outwards."""
-        means = self._filtered(d.reshape(self._directions.shape) * self.cuts.swept)
+        means = self._filtered(d.reshape(-1, len(self._filters)).T * self.cuts.swept)
         return self._free * self._rules.motion((self._directions * means).sum(axis=0))
 
     def pulled_back(self, derivative: np.ndarray) -> np.ndarray:
         """The derivative by d per unit of `weights`, from that by φ."""
-        return self._filtered(-self._directions * self._rules.pulled(self._free * derivative)).ravel()
+        return self._filtered(-self._directions * self._rules.pulled(self._free * derivative)).T.ravel()
 
     def _filtered(self, rows: np.ndarray) -> np.ndarray:
         return np.array([filtered(row) for filtered, row in zip(self._filters, rows, strict=True)])
@@ -114,7 +115,7 @@ class LevelSetControl:
         ratios = medium(ratios * self.cuts.swept) / self._divisor
         ratios = ratios.clip(0, np.tanh(longest / MOVE_LIMIT / (2 * medium.length)))
         thickness = np.maximum(2 * medium.length * np.arctanh(ratios), self.phi.length_scale)
-        return np.tile(np.minimum(MOVE_LIMIT * thickness, longest), len(self._filters))
+        return np.repeat(np.minimum(MOVE_LIMIT * thickness, longest), len(self._filters))
 
     def put(self, values: np.ndarray) -> None:
         """Give φ these values, as far as the rules and regions allow."""

@@ -93,9 +93,9 @@ class Functionals:
             return own
         return np.where(self._combinations.any(axis=1), self._combinations @ np.append(own, self._compliance()), FAR)
 
-    def topological(self) -> np.ndarray:
-        """The topological derivatives: a row for each functional, and a column for each of this rank's cells."""
-        return self._combinations @ np.array([each() for each in self._topological])
+    def topological(self, wanted: np.ndarray) -> np.ndarray:
+        """The topological derivatives in the `wanted` ones of this rank's cells, with a row for each functional."""
+        return self._combinations @ np.array([each(wanted) for each in self._topological])
 
     def by_fractions(self) -> np.ndarray:
         """Likewise, the derivatives by the cells' volume fractions."""

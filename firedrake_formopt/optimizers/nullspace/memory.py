@@ -33,14 +33,13 @@ class Memory:
         self.remember(History.first(size, len(self._multipliers)), np.ones(size))
 
     def _vector(self, name: str) -> np.ndarray:
-        return self.fields[name].dat.data_ro.T.flatten()
+        """A view, which `remember` changes."""
+        return self.fields[name].dat.data_ro.ravel()
 
     @property
     def history(self) -> History:
         factors, step, gradient, _, *secants = map(self._vector, _VECTORS)
-        return History(
-            factors, step, gradient, np.reshape(secants, (SECANTS, len(step))), self._multipliers, self._errors
-        )
+        return History(factors, step, gradient, tuple(secants), self._multipliers, self._errors)
 
     @property
     def mean_gradient(self) -> np.ndarray:
@@ -48,8 +47,9 @@ class Memory:
 
     def remember(self, history: History, mean_gradient: np.ndarray) -> None:
         vectors = history.factors, history.step, history.gradient, mean_gradient, *history.secants
-        for field, vector in zip(self.fields.values(), vectors, strict=True):
-            field.dat.data_wo[:] = vector.reshape(field.dat.data_ro.T.shape).T
+        # From the last, since each older secant is a view of the field before its new one.
+        for field, vector in zip(reversed(self.fields.values()), reversed(vectors), strict=True):
+            field.dat.data_wo[:] = vector.reshape(field.dat.data_ro.shape)
         self._multipliers = history.multipliers
         self._errors = history.errors
 

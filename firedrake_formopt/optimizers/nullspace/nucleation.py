@@ -6,7 +6,6 @@ import numpy as np
 
 from ...geometry.arrays import quotient
 from ...levelset.distance import REACH, to_facets
-from ...levelset.fractions import is_cut
 from ...levelset.thickness import behind_boundary
 from ...parallel.collective import anywhere, largest
 from ..controls.levelset import Domain, LevelSetControl
@@ -50,9 +49,15 @@ class Nucleation:
     def _at_vertices(self, densities: np.ndarray) -> np.ndarray:
         """For each row, the means over the uncut cells around each vertex."""
         phi = self._phi
-        volumes = ~is_cut(phi.cell_values()) * phi.cell_volumes
+        volumes = phi.cell_volumes.copy()
+        volumes[phi.cut()[0]] = 0
         weights = quotient(1, phi.to_vertices(slice(None), volumes))
         return np.array([self._rules.motion(weights * phi.to_vertices(slice(None), r * volumes)) for r in densities])
+
+    def _topological(self, allowed: np.ndarray) -> np.ndarray:
+        """The topological derivatives at the `allowed` vertices. A rule's means take them from other places too."""
+        wanted = self._phi.marked_corners(allowed | bool(self._rules)) > 0
+        return self._at_vertices(self._functionals.topological(wanted))
 
     def _sites(self, allowed: np.ndarray, gains: np.ndarray, volume: float) -> Sites:
         places = self._rules.folded(self._phi.points)
@@ -73,7 +78,7 @@ class Nucleation:
         allowed = allowed & (np.abs(control.start) > 2 * self._radii) & self._free
         if not anywhere(phi.comm, allowed.any()):
             return None
-        gains = -np.append(1, multipliers) @ self._at_vertices(self._functionals.topological())
+        gains = -np.append(1, multipliers) @ self._topological(allowed)
         allowed &= gains > price * phi.length_scale / 2 * phi.scales.dim / self._radii
         sites = self._sites(allowed, gains, control.volume)
         return self._balls(sites, to_try(len(sites), refusals)) if sites else None
@@ -96,7 +101,7 @@ class Nucleation:
         allowed &= -weights @ layers > CONTRAST * price
         if not anywhere(phi.comm, allowed.any()):
             return None
-        balls = self._at_vertices(self._functionals.topological())
+        balls = self._topological(allowed)
         is_weak = np.abs(layers) > CONTRAST * np.abs(balls)
         gains = -weights @ (balls * np.where(is_weak, 2 * lengths / width, 1))
         allowed &= is_weak.any(axis=0) & (gains > price / 2)
@@ -126,7 +131,7 @@ class Nucleation:
         used = ~self._functionals.is_stress
         offsets = values[1:][used] - 1
         senses = self._functionals.senses[used]
-        derivatives = self._at_vertices(self._functionals.topological()[np.append(True, used)])
+        derivatives = self._topological(allowed)[np.append(True, used)]
         sample = np.concatenate(phi.comm.allgather(derivatives[:, allowed]), axis=1)
         sizes = np.maximum(np.median(np.abs(sample), axis=1), NEGLIGIBLE * np.abs(sample).mean(axis=1))
         relative = quotient(derivatives, sizes[:, None])

@@ -120,7 +120,7 @@ class LeastThickness:
         phi = control.phi
         self._control = control
         self._filter = control.domain.filters.close
-        self._divisor = self._filter.divisor(control.cuts.swept)
+        self._divisor = control.close_divisor
         self.too_thin = 0.0
         if gauge:
             self._least = np.full(len(control.start), phi.thinnest)

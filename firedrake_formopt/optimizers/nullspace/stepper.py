@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -59,16 +60,34 @@ class LevelSetStepper(Stepper):
         regions.keep_solid(loaded)
         regions.follow_rules()
         self._connectivity = Connectivity(formulation, loaded & regions.solid)
-        self._domain = Domain(Filters(phi, width), regions, frozen_vertices(formulation), max_step * phi.length_scale)
+        self._frozen = frozen_vertices(formulation)
+        self._max_step = max_step
+        self._width = width
         self._gauge = None
         if phi.thinnest:
             require_resolved(phi, regions.solid | regions.void)
             self._gauge = Thickness(phi, phi.thinnest)
-        self._nucleation = Nucleation(self._domain, self._functionals)
         self._memory = Memory(phi, len(self._functionals.senses), tolerance)
         self.fields = self._memory.fields
         self._data = Watch(phi.mesh, formulation.data())
         self.planned: Plan | None = None
+
+    @cached_property
+    def _domain(self) -> Domain:
+        """A coarse level steps by the lengths of the next. Its own would tear members that the finer mesh can keep."""
+        phi = self.phi
+        lengths = phi.length_scale_with(phi.sizes / min(self.coarseness, 2))
+        filters = Filters(phi, self._width * lengths)
+        return Domain(filters, self.regions, self._frozen, self._max_step * lengths)
+
+    @cached_property
+    def _nucleation(self) -> Nucleation:
+        return Nucleation(self._domain, self._functionals)
+
+    def release(self) -> None:
+        self.planned = None
+        vars(self).pop("_domain", None)
+        vars(self).pop("_nucleation", None)
 
     def start(self, solve: Callable[[], np.ndarray]) -> np.ndarray:
         """From the given φ, made a distance that keeps the rules."""
@@ -93,13 +112,17 @@ class LevelSetStepper(Stepper):
         memory = self._memory
         self.regions.rules.from_lattice = False
         memory.restore(coarser)
-        memory.progress = Progress(memory.progress.tolerance, largest_gradient=memory.progress.largest_gradient)
+        known = memory.progress
+        memory.progress = Progress(
+            known.tolerance, largest_gradient=known.largest_gradient, safe_steps=known.safe_steps
+        )
         memory.continuation.complete()
         memory.schedule.refusals.pop("balls", 0)
 
     def plan(self, values: np.ndarray) -> dict[str, float]:
         memory = self._memory
         functionals = self._functionals
+        self.planned = None  # two plans need not fit into memory
         with self.stopwatch("derivative"):
             design = functionals.linearized(values, self.is_finished_later)
         with self.stopwatch("velocity"):
@@ -113,8 +136,8 @@ class LevelSetStepper(Stepper):
             distances = np.abs(design.values[1:] - 1)[functionals.is_geometric & (history.multipliers != 0)]
             weight = memory.continuation.weight(distances.min(initial=np.inf), bool(self._gauge))
             price = price_of_material(control, gradients[0, control.thickens])
-            # A coarse level pays for its surface only as the finest will, or cavities would close that pay there.
-            perimeter = Perimeter(control, price / self.coarseness, weight)
+            # A coarse level pays for its surface only as the finest will in the end, or thin webs would be lost.
+            perimeter = Perimeter(control, price / self.coarseness, max(weight, self.coarseness > 1))
             thickness = LeastThickness(control, self._gauge, price, memory.continuation, weight)
             memory.continuation.overdue += int(weight == 1 and thickness.too_thin > THIN_SHARE)
             rules = RulePenalty(control, price)

@@ -112,7 +112,7 @@ class PPLStepper(Stepper):
         B, held = read_form(system.formulation, settings.velocity)
         self._riesz = Riesz(B, held)
         self._theta = fd.Function(self._riesz.space, name="velocity")
-        self.fields = {"velocity": self._theta}  # an iterative solver starts from the last one
+        self.guesses = {"velocity": self._theta}
         self._transport = Transport(self.phi, self._theta, self.phi.scales.h)
         self._multipliers = Multipliers(np.zeros(len(senses)), np.zeros(len(senses)))
         self._random = np.random.RandomState(settings.random_pars[0])

@@ -16,6 +16,8 @@ LARGEST_MULTIPLIER = 100.0  # which a constraint gets if the step cannot meet it
 class SeparableProblem:
     """That of `separable`. `gradients` has the row g, the rows a_k and then any rows z_j.
 
+    The z_j may instead be given as `secants` times a scale, which saves a copy of them until `effective` is called.
+
     Each z_j gets a multiplier as the constraints do, which comes out as ⟨z_j, s⟩. Each rank has some of the columns.
     """
 
@@ -26,13 +28,18 @@ class SeparableProblem:
     bounds: np.ndarray
     is_inequality: np.ndarray
     comm: MPI.Comm
+    secants: tuple[np.ndarray, ...] = ()
+    secant_scale: float = 1.0
 
     def effective(self) -> "SeparableProblem":
         """Without the variables that have no weight."""
         used = np.flatnonzero(self.weights)
         return replace(
             self,
-            gradients=self.gradients[:, used],
+            gradients=np.vstack(
+                [self.gradients.take(used, axis=1), *(self.secant_scale * z[used] for z in self.secants)]
+            ),
+            secants=(),
             weights=self.weights[used],
             momentum=self.momentum[used],
             mobility=self.mobility[used],
@@ -41,7 +48,10 @@ class SeparableProblem:
 
     def step(self, multipliers: np.ndarray) -> np.ndarray:
         """The minimum of the Lagrangian."""
-        gradient = self.gradients[0] + multipliers @ self.gradients[1:]
+        of_rows, of_secants = np.split(multipliers, [len(self.gradients) - 1])
+        gradient = self.gradients[0] + of_rows @ self.gradients[1:]
+        for multiplier, secant in zip(of_secants, self.secants, strict=True):
+            gradient += multiplier * self.secant_scale * secant
         return (self.momentum - self.mobility * gradient).clip(-self.bounds, self.bounds)
 
     def multipliers(self, constraints: np.ndarray) -> np.ndarray:

@@ -67,7 +67,7 @@ class History:
     factors: np.ndarray  # on each variable's mobility and bound
     step: np.ndarray
     gradient: np.ndarray  # the Lagrangian's before that step, and zero where it is not known
-    secants: np.ndarray  # the rows z_j
+    secants: tuple[np.ndarray, ...]  # the z_j
     multipliers: np.ndarray
     errors: np.ndarray  # by how much the last steps' c_k came out above their linearization
 
@@ -75,7 +75,7 @@ class History:
     def first(cls, size: int, constraints: int) -> "History":
         zeros = np.zeros(size)
         none = np.zeros(constraints)
-        return cls(zeros + FIRST_FACTOR, zeros, zeros, np.zeros((SECANTS, size)), none, none)
+        return cls(zeros + FIRST_FACTOR, zeros, zeros, (zeros,) * SECANTS, none, none)
 
 
 class SeparableModel:
@@ -92,7 +92,9 @@ class SeparableModel:
         # The curvature of a reciprocal, 2 |gradient| / move limit. So a hot spot does not slow all else down.
         sizes = np.append(1, np.abs(multipliers).clip(max=2)) @ np.abs(at.gradients) + at.typical_gradient / 2
         self._problem = SeparableProblem(
-            gradients=np.vstack([at.gradients, self._secants]),
+            gradients=at.gradients,
+            secants=self._secants,
+            secant_scale=np.sqrt(at.scales[0]),
             weights=at.weights,
             momentum=MOMENTUM * history.step,
             mobility=2 * move_limits / sizes,
@@ -109,22 +111,21 @@ class SeparableModel:
         self.values = np.append(0, self._constraints)
         self.multipliers = Multipliers(multipliers, at.is_inequality, PENALTY_WEIGHT)
 
-    def _updated_secants(self, multipliers: np.ndarray) -> np.ndarray:
+    def _updated_secants(self, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:
         """With y/√⟨s, y⟩ for the last step s and the change y of the gradient along it, in place of the oldest."""
         at = self._at
         history = self._history
-        secants = history.secants * np.sqrt(at.scales[0])
-        change = np.append(1, multipliers) @ at.gradients - at.scales[0] * history.gradient
+        change = np.append(1, multipliers) @ at.gradients / at.scales[0] - history.gradient
         change *= (history.gradient != 0) & (at.weights > 0)
         curvature = at.integral(history.step * change)
-        return np.vstack([change / np.sqrt(curvature), secants])[:SECANTS] if curvature > 0 else secants
+        return (change / np.sqrt(curvature), *history.secants)[:SECANTS] if curvature > 0 else history.secants
 
     def penalty(self, x: np.ndarray) -> float:
         return 0.0
 
     def changes(self, x: np.ndarray) -> np.ndarray:
         """Those of f and each c_k, to first order."""
-        return self._at.integral(self._at.gradients * x[:-1]) + x[-1] * self._drift
+        return self._at.comm.allreduce(self._at.gradients @ (self._at.weights * x[:-1])) + x[-1] * self._drift
 
     def cheapest_directions(self) -> np.ndarray:
         """For each constraint, the step that raises it at the least cost to the model."""
@@ -186,7 +187,7 @@ class SeparableModel:
             factors=factors.clip(NEGLIGIBLE, 1 / max(stationarity, NEGLIGIBLE)),
             step=step,
             gradient=np.append(1, self.multipliers.values) @ at.gradients * (at.weights > 0) / at.scales[0],
-            secants=self._secants / np.sqrt(at.scales[0]),
+            secants=self._secants,
             multipliers=at.unscaled(self.multipliers.values),
             errors=(self._history.errors + self._errors * min(factor, 1) ** 2) / 2,
         )

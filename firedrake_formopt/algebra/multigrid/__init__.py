@@ -1,0 +1,1 @@
+"""Geometric multigrid for symmetric positive definite matrices on unstructured 3D meshes."""

@@ -1,0 +1,69 @@
+"""The V-cycle, as a preconditioner for PETSc's conjugate gradients.
+
+    x = (D + L)⁻¹ b,   x += P Aᶜ⁻¹ Pᵀ (b − A x),   x += (D + Lᵀ)⁻¹ (b − A x)
+
+Aᶜ = PᵀAP is the matrix on the next grid, where the same cycle stands for its inverse. The last grid's is factored. The
+cycle is symmetric and positive definite, and its single precision does not enter the residuals of the Krylov method.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import petsctools
+from firedrake import PETSc
+
+from .grids import CoarseGrid, Places
+from .rows import BlockRows
+from .smoother import GaussSeidel
+
+COARSEST = 2000  # unknowns, which are factored
+
+
+class VCycle:
+    """`factorization` has PETSc's options for the last grid. Call `update` whenever the matrix's values change."""
+
+    def __init__(self, matrix: PETSc.Mat, places: Places, factorization: Mapping[str, object]) -> None:
+        self._smoothers: list[GaussSeidel] = []
+        self._grids: list[CoarseGrid] = []
+        while not self._grids or matrix.getSize()[0] > COARSEST:
+            rows = BlockRows(matrix)
+            self._smoothers.append(GaussSeidel(rows))
+            self._grids.append(CoarseGrid(rows, places))
+            matrix = self._grids[-1].matrix
+            places = self._grids[-1].places
+        self._are_products_current = True
+        self._coarsest = matrix.convert("aij", PETSc.Mat())
+        self._coarsest.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._coarsest.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        self._load, self._solution = self._coarsest.createVecs()
+        self._factors = PETSc.KSP().create(matrix.comm)
+        self._factors.setOperators(self._coarsest)
+        self._options = petsctools.OptionsManager(dict(factorization), "formopt_coarsest_")
+        self._options.set_from_options(self._factors)
+
+    def update(self) -> None:
+        if not self._are_products_current:
+            for grid, smoother in zip(self._grids, self._smoothers, strict=True):
+                grid.update(smoother.rows)
+            self._grids[-1].matrix.convert("aij", self._coarsest)
+        self._are_products_current = False
+        for smoother in self._smoothers:
+            smoother.update()
+        with self._options.inserted_options():
+            self._factors.setUp()
+
+    def apply(self, _: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """PETSc calls this."""
+        solution.array_w[:] = self._cycle(0, load.array_r.reshape(self._smoothers[0].x.shape)).ravel()
+
+    def _cycle(self, level: int, b: np.ndarray) -> np.ndarray:
+        if level == len(self._grids):
+            self._load.array_w[:] = b.ravel()
+            self._factors.solve(self._load, self._solution)
+            return self._solution.array_r.reshape(b.shape).copy()
+        smoother = self._smoothers[level]
+        grid = self._grids[level]
+        residual = smoother.start(b)
+        grid.add_interpolated(self._cycle(level + 1, grid.restricted(residual)), smoother.x)
+        smoother.finish(b)
+        return smoother.x

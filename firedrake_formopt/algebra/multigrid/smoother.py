@@ -1,0 +1,64 @@
+"""Gauss-Seidel sweeps by blocks, which read half of a symmetric matrix, in single precision.
+
+On each rank A = L + D + Lᵀ + G, where L is strictly lower triangular, and G has the columns of other ranks. Those are
+treated as in Jacobi's method. So that the sweeps still converge, half of the sum of |G| in each row moves from G to the
+diagonal D: see Baker, Falgout, Kolev and Yang, "Multigrid smoothers for ultraparallel computing", SIAM J. Sci. Comput.
+33 (2011).
+
+PETSc has no such smoother in single precision, and its own reads the whole matrix for the sweep and the residual each.
+"""
+
+import numpy as np
+
+from .rows import BlockRows, Int
+
+
+class GaussSeidel:
+    """For A x = b: `start` sweeps forwards from zero, and `finish` backwards from the present `x`."""
+
+    def __init__(self, rows: BlockRows) -> None:
+        self.rows = rows
+        owners = np.repeat(np.arange(rows.nodes, dtype=Int), np.diff(rows.starts))
+        is_lower = rows.columns < owners
+        self._starts = np.append(0, np.bincount(owners[is_lower], minlength=rows.nodes).cumsum()).astype(Int)
+        self._columns = rows.columns[is_lower]
+
+        is_ghost = rows.columns >= rows.nodes
+        with_ghosts = np.unique(owners[is_ghost])
+        coupled_rows = np.append(owners[is_ghost], with_ghosts)
+        order = np.argsort(coupled_rows, kind="stable")
+        self._coupled_rows = coupled_rows[order]
+        self._coupled_columns = np.append(rows.columns[is_ghost], with_ghosts)[order]
+
+        block = rows.block_size, rows.block_size
+        self._lower = np.empty((len(self._columns), *block), dtype=np.float32)
+        self._inverses = np.empty((rows.nodes, *block))
+        self._coupling = np.empty((len(order), *block))
+        self._work = np.empty((rows.nodes, rows.block_size))
+        self._solution = rows.vector()
+        self.x = self._solution.own
+
+    def update(self) -> None:
+        """Read the matrix's values again."""
+        self.rows.loops.call("split", *self.rows.arguments(), self._lower, self._inverses, self._coupling)
+
+    def start(self, b: np.ndarray) -> np.ndarray:
+        """x = (D + L)⁻¹ b. Returns the residual b − A x = −(Lᵀ + G) x, which the next call overwrites."""
+        self._sweep("sweep_forward", b, self.x, self._work)
+        self._subtract_coupling()
+        return self._work
+
+    def finish(self, b: np.ndarray) -> None:
+        """x = (D + Lᵀ)⁻¹ (b − L x − G x)."""
+        self._work[:] = b
+        self._subtract_coupling()
+        self._sweep("sweep_backward", self._work, self.x)
+
+    def _sweep(self, loop: str, *vectors: np.ndarray) -> None:
+        rows = self.rows
+        rows.loops.call(loop, rows.nodes, self._starts, self._columns, self._lower, self._inverses, *vectors)
+
+    def _subtract_coupling(self) -> None:
+        self._solution.update_ghosts()
+        blocks = len(self._coupling), self._coupled_rows, self._coupled_columns, self._coupling
+        self.rows.loops.call("subtract_coupling", *blocks, self._solution.values, self._work)
