@@ -71,7 +71,7 @@ def assembled_once(form: ufl.Form, kind: str = "aij") -> fd.PETSc.Mat:
     assembler.update()
     assembler.matrix.setOption(fd.PETSc.Mat.Option.SYMMETRIC, True)
     matrix = assembler.matrix.convert(kind, fd.PETSc.Mat())
-    assembler.matrix.destroy()
+    assembler.matrix.destroy()  # in parallel, PETSc would keep it until the next design
     return matrix
 
 

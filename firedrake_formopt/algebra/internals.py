@@ -1,6 +1,9 @@
 """Every use of Firedrake's private attributes, for which it has no public ones."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import firedrake as fd
@@ -108,15 +111,12 @@ def mesh_from_complete_plex(
     plex.setName("firedrake_default_topology")
     as_it_is = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
     permutation = fd.PETSc.IS().createGeneral(order, comm=comm)
-    # Firedrake has no option to keep the labels of the facets, and making them again takes a third of its time.
-    labelling = dmcommon.label_facets, dmcommon.complete_facet_labels
-    dmcommon.label_facets = dmcommon.complete_facet_labels = lambda plex: None
-    try:
+    # Firedrake has no option to skip these steps, which take as long as all the rest. The labels are there already.
+    skipped = dict.fromkeys(("validate_mesh", "label_facets", "complete_facet_labels"), lambda plex: None)
+    with _replaced(dmcommon, **skipped, get_entity_classes=_count_entity_classes):
         topology = fd.mesh.MeshTopology(
             plex, plex.getName(), True, as_it_is, perm_is=permutation, distribution_name=layout, comm=comm
         )
-    finally:
-        dmcommon.label_facets, dmcommon.complete_facet_labels = labelling
     # Meshes that are derived from this one get their ghosts by this.
     topology._distribution_parameters["overlap_type"] = (fd.DistributedMeshOverlapType.FACET, 1)
     topology.cell_closure = cell_closures
@@ -126,10 +126,44 @@ def mesh_from_complete_plex(
     for nodes, section in (((1, *zeros), topology._vertex_numbering), ((*zeros, 1), topology._cell_numbering)):
         get_global_numbering(topology, (nodes, False, None), (section, 0))
     topology.entity_orientations = np.zeros(cell_closures.shape, cell_closures.dtype)
+    topology.interior_facets = _InnerFacets(topology)
     mesh = fd.mesh.make_mesh_from_mesh_topology(topology, fd.DEFAULT_MESH_NAME)
     fd.FunctionSpace(mesh, "DG", 0)
     del topology.entity_orientations
     return mesh
+
+
+class _InnerFacets(fd.mesh._Facets):
+    """Every function space asks for their `set`. The rest is a tenth of a mesh's memory, and is made when it is used."""
+
+    def __init__(self, topology: fd.mesh.MeshTopology) -> None:
+        self.mesh = topology
+        self.set = topology._interior_facet_numbers_classes_set[2]
+
+    def __getattr__(self, name: str) -> object:
+        if "facets" not in vars(self):
+            vars(self).update(vars(self.mesh._facets("interior")))
+        return object.__getattribute__(self, name)
+
+
+def _count_entity_classes(plex: fd.PETSc.DMPlex) -> np.ndarray:
+    """For each dimension: the number of core points, that with the owned ones, and that with the ghosts too."""
+    strata = [plex.getDepthStratum(depth) for depth in range(plex.getDimension() + 1)]
+    counts = np.zeros((len(strata), 3), dtype=fd.PETSc.IntType)
+    for k, name in enumerate(("pyop2_core", "pyop2_owned", "pyop2_ghost")):
+        if plex.getStratumSize(name, 1):
+            counts[:, k] = np.diff(plex.getStratumIS(name, 1).indices.searchsorted(strata)).ravel()
+    return counts.cumsum(axis=1)
+
+
+@contextmanager
+def _replaced(module: ModuleType, **functions: Callable[..., object]) -> Iterator[None]:
+    originals = {name: getattr(module, name) for name in functions}
+    vars(module).update(functions)
+    try:
+        yield
+    finally:
+        vars(module).update(originals)
 
 
 def global_numbers(space: fd.FunctionSpace) -> np.ndarray:

@@ -130,8 +130,6 @@ class KernelSolver(LinearSolver):
         self._choose_pins(noise)
         self._full.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self.matrix.setDiagonal(self._vector(self._pins @ self._springs), PETSc.InsertMode.ADD_VALUES)
-        if (motions := self._full.getNearNullSpace()).handle:
-            self.matrix.setNearNullSpace(motions)
         self._answers = {}
         super().matrix_changed()
 

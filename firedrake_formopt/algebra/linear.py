@@ -10,7 +10,7 @@ from firedrake import PETSc
 
 from ..errors import InputError, SolveError
 from .blocks import Balanced
-from .multigrid.cycle import VCycle
+from .multigrid.cycle import Multigrid
 from .strategies import Options, Strategy, factorizations, mass_like
 from .threads import one_thread
 
@@ -24,6 +24,7 @@ class LinearSolver:
     def __init__(self, matrix: PETSc.Mat, name: str, strategy: Strategy, advice: str = "") -> None:
         self.matrix = matrix
         self.name = name
+        self.node_positions: PETSc.Vec | None = None  # of a displacement, whose rigid motions GAMG must know
         self._strategy = strategy
         self._advice = advice
         self._work, self._probe = matrix.createVecs()
@@ -32,7 +33,7 @@ class LinearSolver:
         self._ksp: PETSc.KSP | None = None
         self._options: Any = None
         self._blocks: Balanced | None = None
-        self._grids: VCycle | None = None
+        self._grids: Multigrid | None = None
         self._direct = False
         self._tolerance = 0.0
         self._fewest = 0
@@ -136,15 +137,20 @@ class LinearSolver:
             self._ksp.setOperators(self.matrix)
             blocks = (choice := dict(self._choices[0])).pop("blocks", None)
             places = choice.pop("grids", None)
+            visits = choice.pop("visits", 1)
             self._options = petsctools.OptionsManager(choice, f"formopt_{self.name}_")
             try:
                 self._options.set_from_options(self._ksp)
             except PETSc.Error as error:
                 raise InputError(f"PETSc refuses the {self.name} solver's options: {_last_line(error)}") from None
+            if self.node_positions is not None and self._ksp.getPC().getType() not in ("none", "cholesky", "lu"):
+                self.matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(self.node_positions))
             if blocks and self._ksp.getPC().getType() == "none":  # or else PETSC_OPTIONS has named another
                 self._blocks = Balanced(self._ksp, self.matrix, blocks)
             if places and self._ksp.getPC().getType() == "none":
-                self._grids = VCycle(self.matrix, places, factorizations(self.matrix.comm.size > 1, 0, True)[0])
+                self._grids = Multigrid(
+                    self.matrix, places, visits, factorizations(self.matrix.comm.size > 1, 0, True)[0]
+                )
                 self._ksp.getPC().setType("python")
                 self._ksp.getPC().setPythonContext(self._grids)
             self._direct = self._ksp.getType() == "preonly"

@@ -34,7 +34,7 @@ static void add_cell(void *values, void *row_starts, void *columns, void *starts
     }}
     for (int j = 0; j < N; j++) {{
       const int64_t start = ((PetscInt *)starts)[pairs[j]];
-      double *block = (double *)values + B * (B * start + ((int16_t *)positions)[pairs[j]]);
+      double *restrict block = (double *)values + B * (B * start + ((int16_t *)positions)[pairs[j]]);
       const int stride = B * ((int16_t *)lengths)[pairs[j]];
       for (int r = 0; r < B; r++) {{
         for (int c = 0; c < B; c++) block[r * stride + c] += cell[i][r][j][c];
@@ -70,6 +70,7 @@ class SparseMatrix:
         size = (space.node_set.size * b, space.dim())
         self.petscmat = PETSc.Mat().createAIJWithArrays((size, size), arrays, bsize=b, comm=self._comm)
         self.petscmat.setBlockSize(b)
+        self.petscmat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._zeros, self._ones = self._find_held(bcs)
         graph = pattern.graph
         places = pattern.places
@@ -92,23 +93,28 @@ class SparseMatrix:
         wrapper = op2.Kernel(code, "add_cell", headers=("#include <petscsys.h>",))
         return op2.ParLoop(wrapper, kernel.cells, *arrays, by_cell(op2.READ), *kernel.inputs)
 
-    def _find_held(self, bcs: Sequence[fd.DirichletBC]) -> list[np.ndarray]:
-        """Let PETSc apply the conditions once, and see which values it touches."""
-        if not bcs:
-            return [np.arange(0)] * 2
-        held = fd.Function(self._space)
+    def _find_held(self, bcs: Sequence[fd.DirichletBC]) -> tuple[np.ndarray, np.ndarray]:
+        """The indices of the values in the rows and columns of held unknowns, and of those on their diagonal."""
+        field = fd.Function(self._space)
         for bc in bcs:
-            bc.set(held, 1.0)
-        self._values[:] = 2
-        self.petscmat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        rows = self.petscmat.getOwnershipRange()[0] + np.flatnonzero(held.dat.data_ro)
-        self.petscmat.zeroRowsColumns(rows.astype(Int), 1.0)
-        return [np.flatnonzero(self._values == value) for value in (0, 1)]
+            bc.set(field, 1.0)
+        b = self._space.block_size
+        is_held = field.dat.data_ro_with_halos.reshape(-1, b) != 0
+        graph = self._pattern.graph
+        has_held = is_held.any(axis=1)
+        pairs = np.flatnonzero(np.repeat(has_held, np.diff(graph.indptr)) | has_held[graph.indices])
+        rows = graph.indptr.searchsorted(pairs, side="right") - 1
+        columns = graph.indices[pairs]
+        indices = self._pattern.places[pairs].indices(b)
+        is_own_diagonal = (rows == columns) & (rows < self._space.node_set.size)
+        is_one = is_own_diagonal[:, None, None] & is_held[rows, :, None] & np.eye(b, dtype=bool)
+        return indices[is_held[rows, :, None] | is_held[columns, None, :]], indices[is_one]
 
     def assemble(self) -> None:
         self._values[:] = 0
         for loop in self._loops:
             loop()
+        self._values[self._zeros] = 0
         if self._comm.size > 1:
             pattern = self._pattern
             entries = self._space.block_size**2
@@ -118,6 +124,5 @@ class SparseMatrix:
                 [incoming, pattern.received * entries, MPI.DOUBLE],
             )
             np.add.at(self._values, self._arrivals, incoming)
-        self._values[self._zeros] = 0
         self._values[self._ones] = 1
         self.petscmat.assemble()

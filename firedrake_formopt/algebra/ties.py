@@ -83,8 +83,6 @@ class TiedSolver(LinearSolver):
         self._reduced.zeroEntries()
         self._reduced.array[self._ties.followers] = self._gathered.array_r[self._ties.followers]
         self.matrix.setDiagonal(self._reduced, PETSc.InsertMode.ADD_VALUES)
-        if (motions := self._full.getNearNullSpace()).handle:
-            self.matrix.setNearNullSpace(motions)
         super().matrix_changed()
 
     def balance(self, forces: PETSc.Vec) -> None:

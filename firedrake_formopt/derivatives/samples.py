@@ -5,8 +5,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..geometry.arrays import hat_gradients
 from ..geometry.periodic import corners
-from ..geometry.simplices import hat_gradients
 from .densities import Leaf
 from .scalars import Term, Values
 

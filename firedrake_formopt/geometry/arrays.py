@@ -58,7 +58,7 @@ class MeshArrays:
         if len(flat := np.flatnonzero(np.abs(volumes) <= 1e-16 * np.abs(volumes).max())):
             where = mesh.points[mesh.cells[flat[0]]].mean(axis=0)
             raise InputError(f"{len(flat)} cell(s) of the mesh have no volume, the first at {where.tolist()}")
-        mesh.cells[volumes < 0, :2] = mesh.cells[volumes < 0, 1::-1]
+        np.copyto(mesh.cells[:, :2], mesh.cells[:, 1::-1], where=volumes[:, None] < 0)
         return mesh
 
     def sorted(self) -> "MeshArrays":
@@ -132,7 +132,7 @@ def locate(
             open_ = points[sought]
             tried = candidates[sought]
             x = corners(tried)
-            rest = np.linalg.solve((x[:, 1:] - x[:, :1]).transpose(0, 2, 1), (at[open_] - x[:, 0])[..., None])[..., 0]
+            rest = np.einsum("kin,ni->nk", hat_gradients(x)[1:], at[open_] - x[:, 0])
             weights = np.column_stack([1 - rest.sum(axis=1), rest])
             better = weights.min(axis=1) > depth[open_]
             found = open_[better]
@@ -140,6 +140,18 @@ def locate(
             result[found] = weights[better]
             depth[found] = weights[better].min(axis=1)
     return cells, result
+
+
+def hat_gradients(corners: np.ndarray) -> np.ndarray:
+    """Those of the barycentric coordinates, from the cells' corners. The axes are corner, direction and cell."""
+    x = np.moveaxis(corners, 0, -1).copy()
+    edges = x[1:] - x[0]
+    if len(edges) == 2:
+        rest = np.array([[edges[1, 1], -edges[1, 0]], [-edges[0, 1], edges[0, 0]]])
+    else:
+        rest = np.array([np.cross(edges[k - 2], edges[k - 1], axis=0) for k in range(3)])
+    rest /= (rest[0] * edges[0]).sum(axis=0)
+    return np.concatenate([-rest.sum(axis=0, keepdims=True), rest])
 
 
 def search_tree(points: np.ndarray) -> "cKDTree":

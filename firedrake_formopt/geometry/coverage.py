@@ -24,9 +24,10 @@ def coverage(predicate: FunctionOfX, corners: np.ndarray, holds: np.ndarray, com
     centres = corners.mean(axis=1)
     chosen = holds.all(axis=1)
 
+    vertices = np.unique(corners.reshape(-1, dim), axis=0)
+
     def inside(points: np.ndarray) -> np.ndarray:
         """The vertices come along for a predicate that looks at all points, as with `x[0].max()`."""
-        vertices = np.unique(corners.reshape(-1, dim), axis=0)
         return at_points(predicate, np.concatenate([points, vertices]), comm)[: len(points)].astype(bool)
 
     partly = np.flatnonzero(~chosen & (holds.any(axis=1) | inside(centres)))

@@ -182,13 +182,18 @@ PetscErrorCode lower_to_nearest(PetscInt point_count, const double *points, Pets
     }
   }
   build(&tree, 0, 0, facet_count);
+  double bound = reach; /* within which the last point had its centres */
   FOR(p, point_count) {
     Search search = {.x = points + p * DIM, .count = tried};
+    Point  step;
+    FOR(d, DIM) step[d] = p ? search.x[d] - search.x[d - DIM] : 0;
+    bound = fmin(reach, 1.000001 * (bound + sqrt(dot(step, step))) + 1e-9 * reach);
     FOR(k, tried) {
-      search.squares[k] = reach * reach;
+      search.squares[k] = bound * bound;
       search.facets[k]  = -1;
     }
     search_node(&tree, 0, 0, facet_count, &search);
+    bound = sqrt(search.squares[tried - 1]);
     for (PetscInt k = 0; k < tried && search.facets[k] >= 0; k++) {
       distances[p] = fmin(distances[p], sqrt(to_facet(search.x, facets + search.facets[k] * DIM * DIM)));
     }

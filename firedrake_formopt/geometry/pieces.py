@@ -16,6 +16,18 @@ def _joined(mesh: fd.MeshGeometry, joins: np.ndarray, size: int) -> tuple[int, n
     return _components(np.concatenate(mesh.comm.allgather(np.unique(joins, axis=0))), size)
 
 
+def _neighbouring_cells(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The pairs of this rank's cells, ghosts included, that share a facet."""
+    corners = mesh.topological_dimension + 1
+    facets = mesh.cell_closure[:, -1 - corners : -1].T
+    cells = np.arange(facets.shape[1], dtype=facets.dtype)
+    one_cell = np.empty(facets.max() + 1, dtype=cells.dtype)  # of each facet
+    for column in facets:
+        one_cell[column] = cells
+    pairs = np.concatenate([[cells, one_cell[column]] for column in facets], axis=1)
+    return pairs.compress(pairs[0] != pairs[1], axis=1).T
+
+
 def cell_pieces(mesh: fd.MeshGeometry) -> tuple[int, np.ndarray]:
     """The number of pieces that hang together by whole facets, and the piece of each of this rank's own cells."""
     known = vars(mesh.topology)
@@ -23,14 +35,14 @@ def cell_pieces(mesh: fd.MeshGeometry) -> tuple[int, np.ndarray]:
         space = fd.FunctionSpace(mesh, "DG", 0)
         told = fd.Function(space).dat
         owned = space.node_set.size
-        count, labels = _components(space.interior_facet_node_map().values, space.node_set.total_size)
+        count, labels = _components(_neighbouring_cells(mesh), space.node_set.total_size)
         firsts = np.cumsum([0, *mesh.comm.allgather(count)])
         labels = labels + firsts[mesh.comm.rank]
         # A ghost cell joins the piece that it has here to the one that it has on its owner.
         told.data_wo[:] = labels[:owned]
-        joins = np.column_stack([labels, told.data_ro_with_halos.astype(int)])[owned:]
+        joins = np.column_stack([labels[owned:], told.data_ro_with_halos[owned:].astype(int)])
         count, merged = _joined(mesh, joins, firsts[-1])
-        known["_formopt_pieces"] = count, merged[labels[space.cell_node_map().values[:, 0]]]
+        known["_formopt_pieces"] = count, merged.astype(np.int32)[labels[:owned]]
     return known["_formopt_pieces"]
 
 

@@ -62,18 +62,6 @@ def slopes(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.concatenate([-rest.sum(axis=1, keepdims=True), rest], axis=1)
 
 
-def hat_gradients(corners: np.ndarray) -> np.ndarray:
-    """As `slopes`, for many full cells given by their corners. The axes are corner, direction and cell."""
-    x = np.moveaxis(corners, 0, -1).copy()
-    edges = x[1:] - x[0]
-    if len(edges) == 2:
-        rest = np.array([[edges[1, 1], -edges[1, 0]], [-edges[0, 1], edges[0, 0]]])
-    else:
-        rest = np.array([np.cross(edges[k - 2], edges[k - 1], axis=0) for k in range(3)])
-    rest /= (rest[0] * edges[0]).sum(axis=0)
-    return np.concatenate([-rest.sum(axis=0, keepdims=True), rest])
-
-
 def summed(rows: np.ndarray, amounts: np.ndarray, size: int) -> np.ndarray:
     """At each vertex, the sum over its simplices. The first two axes of `amounts` broadcast to those of `rows`."""
     shape = amounts.shape[2:]

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ..algebra.assembly import Assembler
-from ..geometry.simplices import hat_gradients
+from ..geometry.arrays import hat_gradients
 from .field import LevelSet
 from .fractions import densities, fractions, slopes_of
 

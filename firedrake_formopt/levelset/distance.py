@@ -5,7 +5,7 @@ import numpy as np
 from ..algebra.batches import batches
 from ..geometry.nearest import distance_to_nearest
 from ..geometry.periodic import shifts
-from ..parallel.collective import largest, total
+from ..parallel.collective import exchange, largest, total
 from ..parallel.nearby import near_each_rank
 from .field import LevelSet
 from .fractions import densities, fractions, interface
@@ -30,9 +30,8 @@ def redistance(phi: LevelSet, keep_volume: bool = True) -> None:
     facets = interface(values, phi.corners(cut))[0]
     sign = np.where(phi.dat.data_ro < 0, -1.0, 1.0)
     # A stretched cell can be longer than the reach.
-    reach = max(
-        largest(phi.comm, REACH * phi.length_scale), 2 * largest(phi.comm, np.abs(facets - np.roll(facets, 1, axis=1)))
-    )
+    longest = max(largest(phi.comm, np.abs(facets[:, k] - facets[:, k - 1])) for k in range(phi.scales.dim))
+    reach = max(largest(phi.comm, REACH * phi.length_scale), 2 * longest)
     box = -largest(phi.comm, -h) * (phi.scales.dim == 3)  # in space a cell has many facets, which slow the search
     gaps = distance(phi.points, from_nearby(phi, facets, reach)[0], reach, (1.6 if box else 2.5) * h, box)
     near = phi.to_vertices(cut, np.ones(len(cut))) > 0
@@ -64,10 +63,14 @@ def settle_flat_cells(phi: LevelSet) -> None:
 def from_nearby(phi: LevelSet, facets: np.ndarray, reach: float, *data: np.ndarray) -> list[np.ndarray]:
     """Of all ranks' facets and their periodic images, those that may lie within reach of this rank, with their data."""
     moves = shifts(phi.mesh)
-    images = (facets + moves[:, None, None]).reshape(-1, *facets.shape[1:])
-    wanted = near_each_rank(phi.comm, images.mean(axis=1), phi.points, reach + 2 * largest(phi.comm, phi.sizes))
-    parcels = [[images[k], *(each[k % max(len(facets), 1)] for each in data)] for k in wanted]
-    return [np.concatenate(parts) for parts in zip(*phi.comm.alltoall(parcels), strict=True)]
+    images = (facets + moves[:, None, None]).reshape(-1, *facets.shape[1:]) if len(moves) > 1 else facets
+    wanted = near_each_rank(phi.comm, _centres(images), phi.points, reach + 2 * largest(phi.comm, phi.sizes))
+    parcels = [[images.take(k, axis=0), *(each[k % max(len(facets), 1)] for each in data)] for k in wanted]
+    return [np.concatenate(parts) for parts in zip(*exchange(phi.comm, parcels), strict=True)]
+
+
+def _centres(facets: np.ndarray) -> np.ndarray:
+    return np.einsum("fki->fi", facets) / facets.shape[1]
 
 
 def shift_to_volume(phi: LevelSet, wanted: float) -> None:
@@ -93,7 +96,7 @@ def distance(
 
     Within `close` several are tried. Farther away one will do, and it is sought among one for each `box`.
     """
-    few = facets[_one_in_each_box(facets.mean(axis=1), box)] if box and len(facets) else facets
+    few = facets[_one_in_each_box(_centres(facets), box)] if box and len(facets) else facets
     result = distance_to_nearest(points, few, 1, reach)
     within = np.flatnonzero(result < close)
     result[within] = np.minimum(result[within], distance_to_nearest(points[within], facets, 2 * points.shape[1], reach))

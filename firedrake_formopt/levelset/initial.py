@@ -26,7 +26,8 @@ class Balls:
             raise InputError(f"the balls' centers have {dim} coordinates, but the mesh is {len(x)}D")
         values = np.full(np.shape(x)[1:], -np.inf)
         for center, radius in zip(self.centers, self.radii, strict=True):
-            values = np.maximum(values, radius - np.linalg.norm(np.transpose(x) - center, ord=self.norm, axis=-1))
+            offsets = np.array([along - middle for along, middle in zip(x, center, strict=True)])
+            values = np.maximum(values, radius - np.linalg.norm(offsets, ord=self.norm, axis=0))
         return self.sign * values
 
     def repeated(self, shifts: np.ndarray) -> "Balls":

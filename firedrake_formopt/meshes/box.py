@@ -31,7 +31,7 @@ def box_mesh(lengths: Sequence[float], mesh_size: float, *, comm: MPI.Comm = MPI
     def make() -> MeshArrays:
         axes = [np.arange(n + 1) * (side / n) for n, side in zip(cubes, sides, strict=True)]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-        numbers = np.arange(points.size // 3).reshape(points.shape[:3])
+        numbers = np.arange(points.size // 3, dtype=np.int32).reshape(points.shape[:3])
         faces = {k + 1: _simplices(np.moveaxis(numbers, k // 2, 0)[-(k % 2)]) for k in range(6)}
         return MeshArrays(points.reshape(-1, 3), _simplices(numbers), faces, dict(zip(_FACES, faces, strict=True)))
 
@@ -42,5 +42,5 @@ def _simplices(numbers: np.ndarray) -> np.ndarray:
     """Kuhn's triangulation of a grid: one simplex for each path along the edges between opposite corners."""
     first = numbers[(slice(-1),) * numbers.ndim].ravel()
     steps = [int(numbers.take(1, axis=k).flat[0] - numbers.flat[0]) for k in range(numbers.ndim)]
-    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(steps)])
+    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(steps)], dtype=np.int32)
     return (first[:, None, None] + paths).reshape(-1, numbers.ndim + 1)

@@ -1,7 +1,7 @@
 """Small collective operations."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,6 +32,13 @@ def broadcast(comm: MPI.Comm, value: T) -> T:
     """From rank 0, which keeps its own object. The arrays within it are sent without a copy."""
     received = pkl5.Intracomm(comm).bcast(value) if comm.size > 1 else value
     return value if comm.rank == 0 else received
+
+
+def exchange(comm: MPI.Comm, parcels: Sequence[T]) -> list[T]:
+    """As `comm.alltoall`, but a rank's own parcel is not copied."""
+    received = comm.alltoall([None if rank == comm.rank else parcel for rank, parcel in enumerate(parcels)])
+    received[comm.rank] = parcels[comm.rank]
+    return received
 
 
 def concatenated(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

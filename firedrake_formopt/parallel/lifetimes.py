@@ -1,5 +1,6 @@
 """Communicators that must outlive their users. Python frees objects at different times on different ranks."""
 
+import ctypes
 import gc
 
 import firedrake as fd
@@ -24,6 +25,9 @@ def collect_garbage(comm: MPI.Comm) -> None:
     """Free Python's cycles, and then PETSc's parallel objects, which only all ranks together can."""
     gc.collect()
     fd.PETSc.garbage_cleanup(comm)
+    # glibc keeps freed blocks for later, but maps new memory for a large array even so.
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def kept(ensemble: fd.Ensemble) -> fd.Ensemble:

@@ -8,6 +8,8 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
+from ..parallel.collective import exchange
+
 ROWS = 2**15  # of a chunk, which has one column: columns are smooth where rows are not
 
 
@@ -57,6 +59,6 @@ def compressed_together(share: np.ndarray, comm: MPI.Comm) -> Compressed:
     total = int(bounds[-1])
     # A rank compresses the chunks that begin among its rows.
     starts = -(-bounds // ROWS) * ROWS
-    rows = np.concatenate(comm.alltoall(np.split(share, (starts[1:-1] - bounds[comm.rank]).clip(0))))
+    rows = np.concatenate(exchange(comm, np.split(share, (starts[1:-1] - bounds[comm.rank]).clip(0))))
     everywhere = comm.gather(list(_chunks(rows, int(starts[comm.rank]), min(total, ROWS)))) or []
     return Compressed((total, *share.shape[1:]), share.dtype, [chunk for chunks in everywhere for chunk in chunks])

@@ -36,6 +36,9 @@ if TYPE_CHECKING:
     from ..designs.pictures import Figure
     from .report import Contents
 
+CHECKPOINT_SECONDS = 5.0  # the least time between two
+WORK_PER_CHECKPOINT = 20  # times as long as it takes
+
 
 @dataclass(frozen=True)
 class _Earlier:
@@ -89,6 +92,7 @@ class RunFolder:
         self._view = self._view_of(stage)
         self._resumed_after = len(stage.history) - 1
         self._due = 0.0
+        self._checkpoint_seconds = 0.0
         self._cleared = False
         self._columns: list[str] = []
         self._summed_up: Json = {}
@@ -130,6 +134,9 @@ class RunFolder:
 
     def follow(self, stage: Stage) -> None:
         """The next records are of this stage."""
+        if isinstance(stage, Optimizer):  # the last checkpoint has the coarser level, and the next takes longer
+            growth = stage.phi.scales.cells / self._view.cells
+            self._due = time.monotonic() + WORK_PER_CHECKPOINT * growth * self._checkpoint_seconds
         self._stage = stage
         self._view = self._view_of(stage)
 
@@ -168,8 +175,8 @@ class RunFolder:
                 self._clear()  # only now is it sure that the disk has room for the new run
 
         self._on_root(write)
-        now = time.monotonic()
-        self._due = now + max(5.0, 20 * (now - start))
+        self._checkpoint_seconds = time.monotonic() - start
+        self._due = time.monotonic() + max(CHECKPOINT_SECONDS, WORK_PER_CHECKPOINT * self._checkpoint_seconds)
 
     def finish(self, stopped: str) -> None:
         """Save the last design to go on from, and describe the best."""

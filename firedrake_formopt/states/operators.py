@@ -80,7 +80,7 @@ class Operator:
         if self.space.value_shape == (dim,) and (x := node_positions(self.space)) is not None:
             coordinates = self.assembler.matrix.createVecLeft()
             coordinates.array[:] = x.ravel()[: coordinates.local_size]  # a restricted space drops the last nodes
-            self.assembler.matrix.setNearNullSpace(fd.PETSc.NullSpace().createRigidBody(coordinates))
+            self.solver.node_positions = coordinates
 
     @property
     def loose(self) -> bool:

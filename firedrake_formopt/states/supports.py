@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..algebra.batches import batches
 from ..errors import InputError, SolveError
 from ..geometry.pieces import bodies, node_pieces
 from .nodes import node_positions
@@ -118,9 +119,10 @@ class _Probe:
     def _singular_values(self, columns: list[np.ndarray], labels: list[np.ndarray]) -> dict[int, np.ndarray]:
         """Of each piece's rows, from the ranks' QR factors: a Gram matrix would lose half of the digits."""
         mine = [
-            (piece, np.linalg.qr(part[:, rows].reshape(len(part), -1).T, mode="r"))
+            (piece, np.linalg.qr(part.take(rows[batch], axis=1).reshape(len(part), -1).T, mode="r"))
             for part, pieces in zip(columns, labels, strict=True)
             for piece, rows in _by_piece(pieces)
+            for batch in batches(len(rows), 2**11)
         ]
         factors: dict[int, list[np.ndarray]] = {}
         for piece, factor in itertools.chain(*self._comm.allgather(mine)):

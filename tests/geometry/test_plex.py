@@ -51,11 +51,10 @@ def test_it_is_the_mesh_that_firedrake_would_make(dim):
     plex = mesh.topology_dm.clone()
     assert ctypes.CDLL(fd.PETSc.__file__).DMPlexCheck(ctypes.c_void_p(plex.handle)) == 0
     classes = ["pyop2_core", "pyop2_owned", "pyop2_ghost"]
-    ours = [plex.getStratumSize(name, 1) for name in classes]
     for name in classes:
         plex.removeLabel(name)
     fd.cython.dmcommon.mark_entity_classes(plex)
-    assert [plex.getStratumSize(name, 1) for name in classes] == ours
+    assert (fd.cython.dmcommon.get_entity_classes(plex) == mesh.topology._entity_classes).all()
 
 
 @pytest.mark.parallel([1, 2])

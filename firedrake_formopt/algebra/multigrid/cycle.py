@@ -1,9 +1,10 @@
-"""The V-cycle, as a preconditioner for PETSc's conjugate gradients.
+"""A multigrid cycle, as a preconditioner for PETSc's conjugate gradients.
 
     x = (D + L)⁻¹ b,   x += P Aᶜ⁻¹ Pᵀ (b − A x),   x += (D + Lᵀ)⁻¹ (b − A x)
 
-Aᶜ = PᵀAP is the matrix on the next grid, where the same cycle stands for its inverse. The last grid's is factored. The
-cycle is symmetric and positive definite, and its single precision does not enter the residuals of the Krylov method.
+Aᶜ = PᵀAP is the matrix on the next grid, where one or two such cycles stand for its inverse: a V-cycle or a W-cycle.
+The last grid's matrix is factored. The cycle is symmetric and positive definite, and its single precision does not
+enter the residuals of the Krylov method.
 """
 
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ import numpy as np
 import petsctools
 from firedrake import PETSc
 
+from ..blocks import times
 from .grids import CoarseGrid, Places
 from .rows import BlockRows
 from .smoother import GaussSeidel
@@ -19,10 +21,14 @@ from .smoother import GaussSeidel
 COARSEST = 2000  # unknowns, which are factored
 
 
-class VCycle:
-    """`factorization` has PETSc's options for the last grid. Call `update` whenever the matrix's values change."""
+class Multigrid:
+    """With so many `visits` to each coarser grid. `factorization` has PETSc's options for the last one.
 
-    def __init__(self, matrix: PETSc.Mat, places: Places, factorization: Mapping[str, object]) -> None:
+    Call `update` before the first use, and whenever the matrix's values have changed.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, places: Places, visits: int, factorization: Mapping[str, object]) -> None:
+        self._visits = visits
         self._smoothers: list[GaussSeidel] = []
         self._grids: list[CoarseGrid] = []
         while not self._grids or matrix.getSize()[0] > COARSEST:
@@ -57,13 +63,21 @@ class VCycle:
         solution.array_w[:] = self._cycle(0, load.array_r.reshape(self._smoothers[0].x.shape)).ravel()
 
     def _cycle(self, level: int, b: np.ndarray) -> np.ndarray:
-        if level == len(self._grids):
-            self._load.array_w[:] = b.ravel()
-            self._factors.solve(self._load, self._solution)
-            return self._solution.array_r.reshape(b.shape).copy()
+        """The next cycle on this level overwrites the result."""
         smoother = self._smoothers[level]
         grid = self._grids[level]
         residual = smoother.start(b)
-        grid.add_interpolated(self._cycle(level + 1, grid.restricted(residual)), smoother.x)
+        grid.add_interpolated(self._solve_on_grid(level, grid.restricted(residual)), smoother.x)
         smoother.finish(b)
         return smoother.x
+
+    def _solve_on_grid(self, level: int, b: np.ndarray) -> np.ndarray:
+        grid = self._grids[level]
+        if grid is self._grids[-1]:
+            self._load.array_w[:] = b.ravel()
+            self._factors.solve(self._load, self._solution)
+            return self._solution.array_r.reshape(b.shape).copy()
+        x = self._cycle(level + 1, b).copy()
+        for _ in range(self._visits - 1):
+            x += self._cycle(level + 1, b - times(grid.matrix, x.ravel()).reshape(b.shape))
+        return x

@@ -46,13 +46,15 @@ class CoarseGrid:
         self.update(fine)
 
     def _allocated(self, nodes: int, block_size: int, comm: PETSc.Comm) -> PETSc.Mat:
-        counts = Ghosted(nodes, self._numbers[nodes:], 1, comm)
-        counts.values[:, 0] = np.diff(self._pattern.indptr)
+        # Upper bounds on the blocks of each row in this rank's columns, and in the others'.
+        counts = Ghosted(nodes, self._numbers[nodes:], 2, comm)
+        counts.values[:] = np.diff(self._pattern.indptr)[:, None]
+        counts.own[:, 1] = np.diff(self._pattern[:nodes, nodes:].indptr)
         counts.add_ghosts_to_owners()
-        lengths = counts.own[:, 0].astype(Int)
+        near, far = counts.own.T.astype(Int)
         others = comm.tompi4py().allreduce(nodes) - nodes
         size = nodes * block_size, None
-        room = lengths.clip(max=nodes), lengths.clip(max=others)
+        room = near.clip(max=nodes), far.clip(max=others)
         return PETSc.Mat().createBAIJ((size, size), block_size, nnz=room, comm=comm)
 
     def update(self, fine: BlockRows) -> None:

@@ -82,6 +82,7 @@ class Filters:
         self._diagonal = self._laplacian.getDiagonal().array_r.copy()
         self._sweeps = (h / phi.sizes) ** 2  # which smooth over h
         self._values, self._product = self._laplacian.createVecs()
+        fd.PETSc.garbage_cleanup(phi.comm)  # of the assembly
 
     def _smoothed(self, values: np.ndarray, sweeps: np.ndarray) -> np.ndarray:
         """By so many damped Jacobi sweeps at each vertex."""
