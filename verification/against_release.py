@@ -1,127 +1,150 @@
-"""Time and memory of the default method beside the first release's, in the same run. Use an idle machine.
+"""Time and memory beside those of release 0.2.0, in the same run. Use an idle machine.
 
-Usage: python verification/against_release.py [iteration] [growth] [ppl] [full] [part] [ranks]
+Usage: python verification/against_release.py [full] [own] [iteration] [ppl] [ranks] [largest]
 
 The release is taken from this repository's history. Each measurement is a process of its own, after one that has
-compiled its forms. `full` takes over 20 minutes.
+compiled its forms. All of them together take about 20 minutes.
 """
 
 import json
 import os
-import re
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import speed
 
-ROOT, RELEASE = Path(__file__).resolve().parent.parent, "5fe0416"
-# Runs the command line, and adds up the ranks' peak memory.
+ROOT = Path(__file__).resolve().parent.parent
+RELEASE = "323ea96"
+OWN_MODELS = ROOT / "verification" / "own_models"
+SMALL = ("--mesh-size", 1 / 24, "--levels", 2, "--max-iterations", 40)  # a run that uses every kernel
+# Runs the command line, and prints each rank's peak memory.
 FORMOPT = """
 import resource, sys
 from mpi4py import MPI
 from firedrake_formopt.cli import main
 main(sys.argv[1:])
-peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
-if MPI.COMM_WORLD.rank == 0:
-    print(peak)
+peaks = MPI.COMM_WORLD.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+if peaks:
+    print(peaks)
 """
 
-
-def python(checkout: Path, *arguments: object, ranks: int = 1, mpi: tuple[str, ...] = (), **more: str) -> str:
-    command = [*["mpiexec", "-n", ranks, *mpi] * (ranks > 1), sys.executable, *arguments]
-    environment = {**os.environ, "PYTHONPATH": str(checkout), **more}
-    return subprocess.run(
-        list(map(str, command)), cwd=checkout, env=environment, check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
+Table = Iterator[list[object]]  # the header, and then the rows
 
 
-def timed(checkout: Path, name: str, size: float, iterations: int, **options: object) -> dict:
-    return json.loads(python(checkout, ROOT / "verification" / "timed.py", name, size, iterations, **options))
+def python(checkout: Path, *arguments: object, ranks: int = 1, **variables: str) -> str:
+    """The last line of the output."""
+    launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
+    command = list(map(str, [*launcher, sys.executable, *arguments]))
+    environment = {**os.environ, "PYTHONPATH": str(checkout), "FIREDRAKE_DISABLE_OPTIONS_LEFT": "1", **variables}
+    done = subprocess.run(command, cwd=checkout, env=environment, check=True, stdout=subprocess.PIPE, text=True)
+    return done.stdout.splitlines()[-1]
 
 
-def iteration(release: Path) -> Iterator[list[str]]:
-    yield ["60 × 30 × 30 cubes", "release, s", "now, s", "as fast", "J after 10, release", "now", "phases now, s"]
-    for name in ("cantilever_3d", "bridge"):
+@dataclass(frozen=True)
+class Run:
+    """From the command to the pictures."""
+
+    seconds: float
+    peaks: list[float]  # in GB, for each rank
+    cells: int
+    cost: float
+    ending: str
+
+    @classmethod
+    def of(cls, checkout: Path, problem: object, *options: object, ranks: int = 1) -> "Run":
+        with tempfile.TemporaryDirectory() as out:
+            start = time.perf_counter()
+            peaks = python(checkout, "-c", FORMOPT, "run", problem, "--out", out, *options, ranks=ranks)
+            seconds = time.perf_counter() - start
+            summary = json.loads(Path(out, "summary.json").read_text())
+        ending = f"{summary['iterations']}, {summary['stopped'].partition(':')[0]}"
+        return cls(seconds, json.loads(peaks), summary["cells"], summary["cost"], ending)
+
+    @property
+    def memory(self) -> float:
+        return sum(self.peaks)
+
+    def row(self) -> list[object]:
+        return [self.cells, f"{self.seconds:.0f}", f"{self.memory:.2f}", f"{self.cost:.5g}", self.ending]
+
+
+RUN_HEADER = ["cells", "seconds", "GB", "J", "iterations"]
+
+
+def compared(release: Path, problem: object, ranks: int) -> Table:
+    for checkout in (release, ROOT):
+        Run.of(checkout, problem, *SMALL, ranks=ranks)
+    old = Run.of(release, problem, ranks=ranks)
+    new = Run.of(ROOT, problem, ranks=ranks)
+    name = Path(str(problem)).stem
+    yield [f"`{name}`, release", *old.row(), "", ""]
+    yield [f"`{name}`, now", *new.row(), f"{old.seconds / new.seconds:.2f}", f"{new.memory / old.memory:.2f}"]
+
+
+def full(release: Path) -> Table:
+    yield ["on two ranks", *RUN_HEADER, "as fast", "of the memory"]
+    yield from compared(release, "cantilever_3d", ranks=2)
+
+
+def own(release: Path) -> Table:
+    yield ["on one rank", *RUN_HEADER, "as fast", "of the memory"]
+    for problem in sorted(OWN_MODELS.glob("*.py")):
+        yield from compared(release, problem, ranks=1)
+
+
+def iteration(release: Path) -> Table:
+    yield ["60 × 30 × 30 cubes", "release, s", "now, s", "as fast", "phases now, s"]
+    for problem in (ROOT / "problems" / "cantilever_3d.py", OWN_MODELS / "bridge.py"):
+        script = ROOT / "verification" / "timed.py", problem
         for checkout in (release, ROOT):
-            timed(checkout, name, 0.1, 3)
-        old, new = (timed(checkout, name, 1 / 30, 10) for checkout in (release, ROOT))
+            python(checkout, *script, 1 / 24, 3)
+        old, new = (json.loads(python(checkout, *script, 1 / 30, 10)) for checkout in (release, ROOT))
         times = [f"{each:.2f}" for each in (old["seconds"], new["seconds"], old["seconds"] / new["seconds"])]
-        phases = ", ".join(f"{phase} {seconds}" for phase, seconds in new["phases"].items() if seconds)
-        yield [f"`{name}`", *times, f"{old['cost']:.4g}", f"{new['cost']:.4g}", phases]
+        phases = ", ".join(f"{phase} {seconds:.2f}" for phase, seconds in new["phases"].items())
+        yield [f"`{problem.stem}`", *times, phases]
 
 
-def growth(_: Path) -> Iterator[list[str]]:
-    yield ["problem", "cells", "times the cells", "time", "memory"]
-    for name, sizes in {"cantilever": (0.015, 0.015 / 10**0.5), "cantilever_3d": (1 / 20, 1 / 43)}.items():
-        small, large = (timed(ROOT, name, size, 8) for size in sizes)
-        ratios = [large["cells"] / small["cells"], large["seconds"] / small["seconds"]]
-        ratios.append(large["peaks"][0] / small["peaks"][0])
-        yield [f"`{name}`", str(small["cells"]), *(f"{ratio:.1f}" for ratio in ratios)]
-
-
-def ppl(release: Path) -> Iterator[list[str]]:
+def ppl(release: Path) -> Table:
+    """The better of two runs each, in turn, since these times are short."""
     yield ["case", "release, yardsticks", "now", "ratio"]
-    for name, (iterations, *_) in speed.CASES.items():
-        job, sticks = json.dumps([[name, iterations], {}]), []
-        for checkout in (release, ROOT):
+    for name, case in speed.CASES.items():
+        job = json.dumps([[name, case.iterations], {}])
+        yardsticks: dict[Path, list[float]] = {release: [], ROOT: []}
+        for checkout in 2 * [release, ROOT]:
             found = json.loads(python(checkout, checkout / "verification" / "speed.py", "worker", JOB=job))
-            sticks.append(found["seconds"] / found["yardstick"])
-        yield [f"`{name}`", *(f"{each:.2f}" for each in (*sticks, sticks[1] / sticks[0]))]
+            yardsticks[checkout].append(found["seconds"] / found["yardstick"])
+        old, new = map(min, yardsticks.values())
+        yield [f"`{name}`", *(f"{each:.2f}" for each in (old, new, new / old))]
 
 
-def whole_run(checkout: Path, problem: object, *options: object) -> list[str]:
-    out, start = checkout / "verification" / "results" / Path(str(problem)).stem, time.perf_counter()
-    said = python(checkout, "-c", FORMOPT, "run", problem, "--out", out, "--overwrite", *options, ranks=2)
-    minutes, summary = (time.perf_counter() - start) / 60, json.loads((out / "summary.json").read_text())
-    megabytes = (out / "checkpoint.h5").stat().st_size / 1e6
-    figures = [summary["cells"], f"{minutes:.1f}", f"{float(said.split()[-1]):.1f}", f"{summary['cost']:.5g}"]
-    return [*map(str, figures), f"{summary['iterations']}, {summary['stopped'].partition(':')[0]}", f"{megabytes:.0f}"]
+def ranks(_: Path) -> Table:
+    yield ["cells, on eight ranks", "rank 0, GB", "the others, GB", "ratio to their mean"]
+    for size in (1 / 30, 1 / 60):
+        run = Run.of(ROOT, "cantilever_3d", "--mesh-size", size, "--levels", 1, "--max-iterations", 2, ranks=8)
+        first, *others = run.peaks
+        spread = f"{min(others):.2f} to {max(others):.2f}"
+        yield [run.cells, f"{first:.2f}", spread, f"{first * len(others) / sum(others):.2f}"]
 
 
-WHOLE = ["on two ranks", "cells", "minutes", "GB", "J", "iterations", "checkpoint, MB"]
-
-
-def full(release: Path) -> Iterator[list[str]]:
-    yield WHOLE
-    for label, checkout in (("now", ROOT), ("release", release)):
-        whole_run(checkout, "cantilever_3d", "--mesh-size", 0.1, "--max-iterations", 5)
-        yield [f"`cantilever_3d`, {label}", *whole_run(checkout, "cantilever_3d")]
-
-
-def part(_: Path) -> Iterator[list[str]]:
-    yield WHOLE
-    yield ["`demos/strong_bracket.py`", *whole_run(ROOT, ROOT / "demos" / "strong_bracket.py")]
-
-
-def ranks(_: Path) -> Iterator[list[str]]:
-    """Open MPI counts the bytes. Those of an iteration are the difference between runs of two lengths."""
-    yield ["ranks", "rank 0, GB", "the largest other, GB", "sent by the busiest rank in an iteration, MB"]
-    for count in (1, 2, 4, 8):
-        sent = []
-        for iterations in (1, 4) if count > 1 else (4,):
-            with tempfile.TemporaryDirectory() as folder:
-                settings = {"enable": 1, "enable_output": 3, "filename": f"{folder}/sent"}
-                mpi = [part for key, value in settings.items() for part in ("--mca", f"pml_monitoring_{key}", value)]
-                peaks = timed(ROOT, "cantilever_3d", 1 / 30, iterations, ranks=count, mpi=mpi)["peaks"]
-                rows = [re.findall(r"(?m)^E\t\d+\t\d+\t(\d+) bytes", f.read_text()) for f in Path(folder).iterdir()]
-                sent.append(
-                    {k: sum(map(int, row)) for k, row in enumerate(sorted(rows, key=lambda r: sum(map(int, r))))}
-                )
-        most = max((sent[-1][k] - sent[0][k] for k in sent[0]), default=0) / 3e6
-        yield [str(count), f"{peaks[0]:.2f}", f"{max(peaks[1:]):.2f}" if count > 1 else "–", f"{most:.1f}"]
+def largest(_: Path) -> Table:
+    yield ["on two ranks", *RUN_HEADER]
+    yield ["`cantilever_3d`", *Run.of(ROOT, "cantilever_3d", "--mesh-size", 1 / 95, ranks=2).row()]
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, stdout=subprocess.PIPE)
         subprocess.run(["tar", "x"], cwd=scratch, input=archive.stdout, check=True)
-        for study in (iteration, growth, ppl, full, part, ranks):
+        for study in (full, own, iteration, ppl, ranks, largest):
             if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
-                speed.row(*(header := next(rows := study(Path(scratch)))))
+                rows = study(Path(scratch))
+                header = next(rows)
+                speed.row(*header)
                 speed.row(*["---"] * len(header))
                 for cells in rows:
                     speed.row(*cells)

@@ -15,17 +15,23 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-# Case: the iterations timed, the original's yardsticks per iteration (measured separately), and our target.
+
+class Case(NamedTuple):
+    iterations: int  # that are timed
+    original: float  # FormOpt's yardsticks per iteration, measured separately
+    target: float
+
+
 CASES = {
-    "cantilever": (49, 18.4, 1.8),
-    "two_loads_square": (20, 12.4, 1.5),
-    "inverse_one_inclusion": (20, 34.7, 2.3),
-    "heat_one_sink": (20, 22.5, 3.5),
-    "heat_central_source": (20, 8.1, 1.0),
-    "logistic_r10": (20, 16.8, 1.4),
-    "cantilever_3d": (3, 440, 90),
+    "cantilever": Case(49, 18.4, 1.8),
+    "two_loads_square": Case(20, 12.4, 1.5),
+    "inverse_one_inclusion": Case(20, 34.7, 2.3),
+    "heat_one_sink": Case(20, 22.5, 3.5),
+    "heat_central_source": Case(20, 8.1, 1.0),
+    "logistic_r10": Case(20, 16.8, 1.4),
+    "cantilever_3d": Case(3, 440, 90),
 }
 PHASES = ("states", "adjoints", "derivative", "velocity", "transport", "reinitialization", "output")
 

@@ -134,7 +134,7 @@ def mesh_from_complete_plex(
 
 
 class _InnerFacets(fd.mesh._Facets):
-    """Every function space asks for their `set`. The rest is a tenth of a mesh's memory, and is made when it is used."""
+    """Every function space asks for their `set`. The rest is a tenth of a mesh's memory, and is made on demand."""
 
     def __init__(self, topology: fd.mesh.MeshTopology) -> None:
         self.mesh = topology

@@ -105,9 +105,16 @@ class LinearSolver:
             return False
         for solution, column in zip(solutions, answers.getDenseArray().T, strict=True):
             solution.array[:] = column
-        block.destroy()
-        answers.destroy()
-        return not any(self._doubt(b, x, False, b.norm()) for b, x in zip(loads, solutions, strict=True))
+        # One check serves for all: that of a random combination of the loads, each scaled to size one.
+        sizes = np.array([load.norm() or 1 for load in loads])
+        weights = np.random.default_rng(0).uniform(1, 2, len(loads)) / sizes
+        combined = self.matrix.createVecRight()
+        combined.array_w[:] = answers.getDenseArray() @ weights
+        self._load.array_w[:] = block.getDenseArray() @ weights
+        doubt = self._doubt(self._load, combined, False, self._load.norm())
+        for each in (block, answers, combined):
+            each.destroy()
+        return not doubt
 
     def release(self) -> None:
         """Free the factors or the preconditioner. The next solve makes them anew."""

@@ -127,9 +127,11 @@ def for_states(dim: int, solves: int, places: Places | None = None) -> Strategy:
 
 def for_filters(dim: int, places: Places | None) -> Strategy:
     """For a mass matrix with some diffusion. The `places` are given if it reaches so far that multigrid pays."""
-    if places:
-        return lambda matrix, symmetric: [{**_GRIDS, **_FILTER_ACCURACY, "grids": places}]
-    return constant(dim, {**_CG, **_FILTER_ACCURACY, "pc_type": "bjacobi", "sub_pc_type": "icc"})
+    local = constant(dim, {**_CG, **_FILTER_ACCURACY, "pc_type": "bjacobi", "sub_pc_type": "icc"})
+    if not places:
+        return local
+    by_diagonal = {**_CG, **_FILTER_ACCURACY, "pc_type": "jacobi", "ksp_max_it": 10_000}
+    return lambda matrix, symmetric: [{**_GRIDS, **_FILTER_ACCURACY, "grids": places}, by_diagonal]
 
 
 def constant(dim: int, iterative: Options = _MULTIGRID | {"pc_gamg_threshold": 0.01}) -> Strategy:

@@ -6,12 +6,14 @@ from pathlib import Path
 from ..errors import InputError, number
 from ..geometry.arrays import regular_volume
 
-_BYTES_PER_CELL = {2: 2500, 3: 4300}  # peak memory of an elasticity run, all ranks together
+# The peak memory of an elasticity run, for all ranks together.
+_BYTES_PER_CELL = {2: 2500, 3: 2100}
+_BYTES_PER_FITTED_CELL = {2: 2500, 3: 4300}
 
 
 def require_memory(volume: float, size: float, dim: int) -> None:
     """Refuse a mesh size at which a run would not fit into this machine's memory."""
-    require_memory_for_cells(cells_in(volume, size, dim), dim)
+    _require_memory(cells_in(volume, size, dim), _BYTES_PER_CELL[dim])
 
 
 def cells_in(volume: float, size: float, dim: int) -> float:
@@ -19,7 +21,12 @@ def cells_in(volume: float, size: float, dim: int) -> float:
 
 
 def require_memory_for_cells(cells: float, dim: int) -> None:
-    needed = cells * _BYTES_PER_CELL[dim] / 1e9
+    """Likewise, for a body-fitted mesh."""
+    _require_memory(cells, _BYTES_PER_FITTED_CELL[dim])
+
+
+def _require_memory(cells: float, bytes_per_cell: int) -> None:
+    needed = cells * bytes_per_cell / 1e9
     limit = _memory_limit()
     if needed > limit:
         raise InputError(

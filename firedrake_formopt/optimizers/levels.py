@@ -15,9 +15,10 @@ from ..parallel.failure import all_failed
 from ..parallel.groups import world_of
 from ..parallel.notices import warn
 from ..sized import called, default_mesh_size
-from .loop import Level, Optimizer
+from .loop import Optimizer
 from .method import Method
 from .problem import Problem
+from .saved import Level
 
 # The cells of the coarsest level, unless told. With fewer, it would decide on members too thick for a good design.
 # They double with each further level, since a finer mesh is asked for to get a finer design.

@@ -1,9 +1,9 @@
 """A level-set stage of a run."""
 
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -25,6 +25,7 @@ from .moving.start import moving_alone
 from .nullspace.method import NullSpace
 from .problem import Problem
 from .sanity import hint_at_units, require_a_task, require_reachable_limits
+from .saved import OWN, SCALE_FACTORS, Level, SavedState, method_fields, numbered_fields
 from .snapshot import Snapshot
 from .stage import Budget, Record, Stage
 
@@ -33,34 +34,6 @@ COARSE_ITERATIONS = 80  # after which a coarse level hands over its best design,
 # The mean thickness in cells, below which a design is handed over to be finished. At 1.7 the true stress of the engine
 # bracket is 1.2 times its limit, and at the end of the level-set stage it is 3.2 times.
 RESOLVED = 1.7
-SCALE_FACTORS = "dials"  # their key in a checkpoint
-OWN = "method_"  # before the names of a stepper's fields
-
-
-@dataclass(frozen=True)
-class Level:
-    """Which of a run's meshes this is, from the coarsest. Each has cells half as large as the one before."""
-
-    number: int = 1
-    count: int = 1
-    first: int = 0  # its first iteration
-
-    @property
-    def is_last(self) -> bool:
-        return self.number == self.count
-
-    @property
-    def coarseness(self) -> int:
-        return 2 ** (self.count - self.number)
-
-
-@dataclass(frozen=True)
-class SavedState:
-    """With the history, all that a run continues from. The fields are the loop's own copies, which `restore` reads."""
-
-    numbers: Json  # in JSON's types
-    fields: dict[str, fd.Function]  # at the last design: phi, state_0, ..., adjoint_0, ..., the stepper's, and start
-    best: dict[str, fd.Function]  # at the best design: phi, state_0, ...
 
 
 def require_problem(problem: object) -> Problem:
@@ -79,14 +52,6 @@ def choose(method: Method | MovingMesh | str, problem: Problem) -> Method:
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}.{suggestion(str(method), METHODS)} Choose from {list(METHODS)}.")
     return METHODS[method](problem).plain()
-
-
-def _named(kind: str, fields: Iterable[fd.Function]) -> dict[str, fd.Function]:
-    return {f"{kind}_{k}": field for k, field in enumerate(fields)}
-
-
-def _own(fields: dict[str, fd.Function]) -> dict[str, fd.Function]:
-    return {OWN + name: field for name, field in fields.items()}
 
 
 class Optimizer(Stage):
@@ -129,6 +94,7 @@ class Optimizer(Stage):
         self._solves = 0
         self._numbers: Json = {}
         self._holds_last = True
+        self._is_stepping = False  # or else the stepper's fields are still those of the last record
         with stop_annotating():
             self.phi = problem.level_set(cut_cells=self.method.cut_cells)
             self._groups = Groups(self.phi.mesh, ensemble)
@@ -150,15 +116,17 @@ class Optimizer(Stage):
             require_reachable_limits(formulation, regions)
             self._data = Watch(self.phi.mesh, formulation.data())
             self._start = Snapshot({"start": self.phi})
+            self._start.take()
             self._system = System(formulation, self._groups, problem.solver_parameters)
             self._system.automatic = automatic
             self.stepper = self.method.stepper(self._system, regions, self.stopwatch)
         self.states = formulation.by_entry(formulation.U)
-        design = {"phi": self.phi, **_named("state", formulation.U)}
+        design = {"phi": self.phi, **numbered_fields("state", formulation.U)}
         self._last = Snapshot(design)
+        self._last.take()
         self._best = Snapshot(design)
-        self._memory = Snapshot(_own(self.stepper.fields))
-        guesses = _named("adjoint", self.stepper.gradients.adjoints()) | _own(self.stepper.guesses)
+        self._memory = Snapshot(method_fields(self.stepper.fields))
+        guesses = numbered_fields("adjoint", self.stepper.gradients.adjoints()) | method_fields(self.stepper.guesses)
         # Each plan begins by taking the second, which becomes the first unless the plan fails.
         self._guesses = Snapshot(guesses)
         self._pending = Snapshot(guesses)
@@ -244,6 +212,9 @@ class Optimizer(Stage):
         is_best_outdated = self._data.changed()  # or a load
         self._holds_last = False
         if iteration > self.level.first:
+            if not self._is_stepping:
+                self._memory.take()
+            self._is_stepping = True
             values = stepper.advance(iteration - self.level.first, self._solve_candidate)
         else:
             values = stepper.start(self._evaluate)
@@ -292,7 +263,7 @@ class Optimizer(Stage):
             self.stepper.gradients.solve_adjoints()
         details = self.stepper.plan(values)
         self._guesses, self._pending = self._pending, self._guesses
-        self._memory.take()
+        self._is_stepping = False
         self._numbers = {"method": state, SCALE_FACTORS: list(map(float, self._system.quantities.scale_factors))}
         return details
 
@@ -351,9 +322,10 @@ class Optimizer(Stage):
     def saved_state(self) -> SavedState:
         """As it was at the last record, whatever has been tried since."""
         level = {"number": self.level.number, "count": self.level.count, "first": self.level.first}
+        memory = self._memory.fields if self._is_stepping else self._memory.live
         return SavedState(
             {**self._numbers, "best": self.best.iteration if self.best else None, "level": level},
-            {**self._last.fields, **self._memory.fields, **self._guesses.fields, **self._start.fields},
+            {**self._last.fields, **memory, **self._guesses.fields, **self._start.fields},
             self._best.fields,
         )
 
@@ -393,7 +365,6 @@ class Optimizer(Stage):
                 self._evaluate()
                 self._best.take()
                 self.hold_last()
-            self._memory.put_back()
             self._guesses.put_back()
             self.stepper.converged = numbers["converged"]
             self.stepper.stuck = numbers["stuck"]

@@ -16,9 +16,10 @@ from ..formulation.formulation import Formulation, mesh_of
 from ..geometry.arrays import MeshArrays
 from ..geometry.domain import scales
 from ..optimizers.levels import Levels
-from ..optimizers.loop import Level, Optimizer
+from ..optimizers.loop import Optimizer
 from ..optimizers.method import Json
 from ..optimizers.problem import Problem
+from ..optimizers.saved import Level
 from ..optimizers.stage import Record, Stage
 from ..optimizers.stages import Stages
 from ..parallel.collective import anywhere, on_root

@@ -159,7 +159,7 @@ def test_multigrid_is_chosen_in_3d_and_agrees_with_a_factorization():
     problem.ppl = fo.PPL(dfactor=0.1, max_iterations=2)
     optimizer = fo.Optimizer(problem, "ppl")
     history = values(optimizer)
-    assert next(iter(optimizer._system.operators.known.values())).solver._ksp.getPC().getType() == "mg"
+    assert next(iter(optimizer._system.operators.known.values())).solver._grids
     problem.solver_parameters = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
     assert history == pytest.approx(values(fo.Optimizer(problem, "ppl")), rel=1e-4)
 
