@@ -27,4 +27,4 @@ if __name__ == "__main__":
         if missing := [name for name in names if not installed(name)]:
             print(f"with-firedrake: your Firedrake environment needs: pip install {' '.join(missing)}", file=sys.stderr)
     else:
-        print("\n".join(requirements("test", "notebooks")))
+        print("\n".join(requirements("test", "notebooks", "manual")))

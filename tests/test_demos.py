@@ -15,9 +15,8 @@ import firedrake_formopt as fo
 from firedrake_formopt.cli import main
 
 DEMOS = ROOT / "demos"
-PAGES = [
-    page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python" in page.read_text()
-]
+MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [page for page in MANUAL if "```python" in page.read_text()]
 
 
 @pytest.mark.slow
@@ -86,7 +85,8 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_manual_lists_exactly_the_public_names_and_its_links_hold():
-    assert set(re.findall(r"^\| `(\w+)", (ROOT / "docs" / "api.md").read_text(), re.M)) == set(fo.__all__)
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    api = (ROOT / "docs" / "reference" / "api.md").read_text()
+    assert set(re.findall(r"^\.\. auto\w+:: (\w+)$", api, re.M)) == set(fo.__all__)
+    for page in MANUAL:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"

@@ -111,7 +111,8 @@ def runs(tmp_path_factory):
 
 
 def test_h5py_alone_reads_a_checkpoint_whose_every_name_is_documented(runs):
-    summary, docs = json.loads((runs / "new" / "summary.json").read_text()), (ROOT / "docs" / "files.md").read_text()
+    summary = json.loads((runs / "new" / "summary.json").read_text())
+    docs = (ROOT / "docs" / "reference" / "checkpoints.md").read_text()
     with h5py.File(runs / "new" / "checkpoint.h5") as file:
         record = json.loads(file["formopt_record"][()].tobytes())
         corners = file["mesh/points"][()][file["mesh/cells"][()]]
