@@ -12,7 +12,7 @@ from sphinx.application import Sphinx
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 
 project = "firedrake_formopt"
-html_title = project
+html_title = "firedrake formopt"
 html_theme = "furo"
 extensions = ["myst_nb", "sphinx.ext.autodoc"]
 exclude_patterns = ["conf.py", "**/*.ipynb", "**/.ipynb_checkpoints", "**/runs"]
@@ -25,6 +25,7 @@ nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 900
 
+add_module_names = False
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"
