@@ -1,4 +1,7 @@
-"""Level-set shape and topology optimization on Firedrake, with cross-checked shape derivatives."""
+"""Level-set shape and topology optimization on Firedrake, with cross-checked shape derivatives.
+
+The public names are listed in `api.py`, and are available as attributes of this package.
+"""
 
 import importlib.util
 import os
@@ -14,7 +17,9 @@ if TYPE_CHECKING:
 
 def __getattr__(name: str) -> Any:
     """Load the public names on first use: Firedrake takes seconds to import, and `formopt list` does not need it."""
-    if name == "__all__" or not (name.startswith("_") or importlib.util.find_spec(f"{__name__}.{name}")):
+    # Private names and submodules are never in the API, so asking for them must not import it.
+    may_be_public = not name.startswith("_") and not importlib.util.find_spec(f"{__name__}.{name}")
+    if name == "__all__" or may_be_public:
         api = importlib.import_module(".api", __name__)
         if name == "__all__" or name in api.__all__:
             return getattr(api, name)

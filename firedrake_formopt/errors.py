@@ -1,11 +1,13 @@
-"""The two ways in which a run can fail, and checks of plain settings."""
+"""The library's two exceptions, and validation of plain settings.
+
+Each validator takes the `name` by which the user knows the setting, and raises InputError with that name.
+"""
 
 import difflib
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
 from types import UnionType
-from typing import Any
 
 
 class InputError(ValueError):
@@ -17,21 +19,19 @@ class SolveError(RuntimeError):
 
 
 def number(
-    name: str, value: Any, *, above: float = -math.inf, least: float = -math.inf, below: float = math.inf
+    name: str, value: object, *, above: float = -math.inf, least: float = -math.inf, below: float = math.inf
 ) -> float:
-    """Return `value` as a float if it is finite and within the bounds."""
-    real = isinstance(value, Real) and not isinstance(value, bool)
-    if not (real and above < float(value) < below and float(value) >= least):
-        bounds = [
-            f"{word} {bound:g}"
-            for word, bound in (("above", above), ("at least", least), ("below", below))
-            if math.isfinite(bound)
-        ]
-        raise InputError(f"{name} must be a finite number {' and '.join(bounds)}".strip() + f", not {value!r}")
-    return float(value)
+    """Return `value` as a float if it is finite, above < value < below, and value ≥ least."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        result = float(value)
+        if above < result < below and result >= least:
+            return result
+    bounds = (("above", above), ("at least", least), ("below", below))
+    conditions = [f"{word} {bound:g}" for word, bound in bounds if math.isfinite(bound)]
+    raise InputError(f"{name} must be a finite number {' and '.join(conditions)}".strip() + f", not {value!r}")
 
 
-def count(name: str, value: Any, least: int = 0) -> int:
+def count(name: str, value: object, least: int = 0) -> int:
     """Return `value` if it is a whole number, at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
@@ -39,7 +39,7 @@ def count(name: str, value: Any, least: int = 0) -> int:
 
 
 def require_type(name: str, value: object, kind: type | UnionType, expected: str) -> None:
-    """`expected` says in words what a value of that kind is."""
+    """Raise InputError unless `value` is an instance of `kind`, which `expected` describes in words."""
     if not isinstance(value, kind):
         raise InputError(f"{name} must be {expected}, not {value!r}")
 

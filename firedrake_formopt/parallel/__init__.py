@@ -1,1 +1,1 @@
-"""Groups of ranks, and failing together."""
+"""MPI utilities: collective operations, groups of ranks, and errors and warnings that are reported once."""

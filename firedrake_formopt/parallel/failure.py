@@ -1,4 +1,9 @@
-"""End every rank with one message, whether one rank failed or all of them did."""
+"""End every rank with one message, whether one rank failed or all of them did.
+
+A rank that has met an exception cannot know whether the others have too, or are waiting in a collective call. So it
+sends each of them a message, and listens for theirs during a grace period. If all ranks answer, they can finish
+normally. Otherwise the job must be aborted, or it would hang.
+"""
 
 import sys
 import time
@@ -8,15 +13,17 @@ from types import TracebackType
 
 from mpi4py import MPI
 
-_TAG = 29_871
-_GRACE = 2.0  # seconds in which the other ranks may meet the same error
+_TAG = 29_871  # the MPI tag of the message "this rank has failed"
+_GRACE_PERIOD = 2.0  # seconds in which the other ranks may meet the same error
 
 
-def _failing(comm: MPI.Comm, tag: int, seconds: float) -> tuple[set[int], list[MPI.Request]]:
-    """The ranks that call this in time. The others may be waiting in any collective call, so only point-to-point
-    messages are safe."""
+def _find_failed_ranks(comm: MPI.Comm, tag: int, seconds: float) -> tuple[set[int], list[MPI.Request]]:
+    """The ranks that call this function within `seconds`, and this rank's pending send requests.
+
+    The other ranks may be waiting in any collective call, so only point-to-point messages are safe.
+    """
     others = [rank for rank in range(comm.size) if rank != comm.rank]
-    notices = [comm.isend(None, rank, tag) for rank in others]
+    requests = [comm.isend(None, rank, tag) for rank in others]
     failed = {comm.rank}
     deadline = time.monotonic() + seconds
     while len(failed) < comm.size and time.monotonic() < deadline:
@@ -25,21 +32,22 @@ def _failing(comm: MPI.Comm, tag: int, seconds: float) -> tuple[set[int], list[M
                 comm.recv(source=rank, tag=tag)
                 failed.add(rank)
         time.sleep(0.01)
-    return failed, notices
+    return failed, requests
 
 
 def all_failed(comm: MPI.Comm) -> bool:
-    """After an exception: whether all ranks had one, and so can go on together."""
-    failed, notices = _failing(comm, _TAG + 1, 10 * _GRACE)
-    if everyone := len(failed) == comm.size:
-        MPI.Request.waitall(notices)
+    """Whether all ranks have had an exception, and so can go on together. Call it after catching one."""
+    failed, requests = _find_failed_ranks(comm, _TAG + 1, 10 * _GRACE_PERIOD)
+    everyone = len(failed) == comm.size
+    if everyone:
+        MPI.Request.waitall(requests)
     return everyone
 
 
 def report_once(message: str, status: int) -> None:
     """Print `message` on the lowest failing rank. Returns if all ranks failed, and aborts the job if not."""
     world = MPI.COMM_WORLD
-    failed, notices = _failing(world, _TAG, _GRACE)
+    failed, requests = _find_failed_ranks(world, _TAG, _GRACE_PERIOD)
     everyone = len(failed) == world.size
     if min(failed) == world.rank:
         with suppress(BrokenPipeError):
@@ -48,10 +56,10 @@ def report_once(message: str, status: int) -> None:
             where = "" if everyone else f"\n(on rank {world.rank} of {world.size})"
             print(message + where, file=sys.stderr, flush=True)
     elif not everyone:
-        time.sleep(2 * _GRACE)  # the speaker aborts first
+        time.sleep(2 * _GRACE_PERIOD)  # let the rank that prints the message abort first
     if not everyone:
         world.Abort(status)
-    MPI.Request.waitall(notices)
+    MPI.Request.waitall(requests)
 
 
 def report_uncaught_once() -> None:

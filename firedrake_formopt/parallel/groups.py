@@ -1,4 +1,8 @@
-"""Groups of ranks that each hold the whole mesh and solve some of the states."""
+"""Task parallelism: groups of ranks that each hold the whole mesh and solve some of the state equations.
+
+The groups are the members of a Firedrake `Ensemble`. Within a group the mesh is distributed as usual. All groups must
+partition it in the same way, so that corresponding ranks can exchange the arrays of a field directly.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -28,12 +32,16 @@ def ensemble(groups: int, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.Ensemble:
 
 
 def world_of(mesh: fd.MeshGeometry, ensemble: fd.Ensemble | None) -> MPI.Comm:
-    """All ranks that work on a problem."""
+    """The communicator of all ranks that work on a problem, across all groups."""
     return ensemble.global_comm if ensemble else mesh.comm
 
 
 class Groups:
-    """One rank's view of the layout. Without an ensemble there is one group and nothing to exchange."""
+    """One rank's view of the groups. Without an ensemble there is one group and nothing to exchange.
+
+    This rank is in the group `index` out of `size`. The communicator `across` joins it to the ranks that hold the same
+    part of the mesh in the other groups, and `world` has all ranks. Construction is collective on `world`.
+    """
 
     def __init__(self, mesh: fd.MeshGeometry, ensemble: fd.Ensemble | None = None) -> None:
         self.mesh = mesh
@@ -52,13 +60,15 @@ class Groups:
             self._require_same_layout()
 
     def _require_same_layout(self) -> None:
+        """Raise InputError unless every group has the same mesh and partition as the first."""
         x = self.mesh.coordinates
-        mine = (x.dat.data_ro_with_halos, x.cell_node_map().values)
-        points, cells = self.across.bcast(mine)
+        local_points = x.dat.data_ro_with_halos
+        local_cells = x.cell_node_map().values
+        points, cells = self.across.bcast((local_points, local_cells))
         same = (
-            points.shape == mine[0].shape
-            and np.array_equal(cells, mine[1])
-            and np.allclose(points, mine[0], rtol=0, atol=1e-12 * np.abs(points).max(initial=0))
+            points.shape == local_points.shape
+            and np.array_equal(cells, local_cells)
+            and np.allclose(points, local_points, rtol=0, atol=1e-12 * np.abs(points).max(initial=0))
         )
         if anywhere(self.world, not same):
             raise InputError(
@@ -69,21 +79,29 @@ class Groups:
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
-        """Around work that differs between the groups. At its end, all raise the first failing group's error."""
-        mine = None
+        """A context for work that differs between the groups. Collective.
+
+        At its end, all groups raise the error of the first group that failed, if any did.
+        """
+        local_error = None
         try:
             yield
         except (InputError, SolveError) as error:  # all ranks of a group raise these together
-            mine = error
-        for group, told in enumerate(self.across.allgather(mine) if self.size > 1 else [mine]):
-            if told is not None:
-                raise mine if mine is not None and group == self.index else told
+            local_error = error
+        errors = self.across.allgather(local_error) if self.size > 1 else [local_error]
+        for group, group_error in enumerate(errors):
+            if local_error is not None and group == self.index:
+                raise local_error  # the original, which has the traceback
+            if group_error is not None:
+                raise group_error
 
     def broadcast(self, field: fd.Function, owner: int = 0) -> None:
+        """Overwrite `field` in every group with its values in the group `owner`. Collective."""
         if self.ensemble and self.size > 1:
             self.ensemble.bcast(field, root=owner)
 
     def add_up(self, field: fd.Cofunction) -> None:
+        """Replace `field` by its sum over the groups. Collective."""
         if self.size > 1:
             self.across.Allreduce(MPI.IN_PLACE, field.dat.data)
 
@@ -94,11 +112,14 @@ class Groups:
 
 
 def assign(matrices: Sequence[Hashable], ties: Sequence[tuple[int, int]], groups: int, solve_cost: float) -> list[int]:
-    """The group for each state, given the matrix that each uses and the pairs that must stay together.
+    """Balance the state equations over the groups, and return the group of each.
+
+    `matrices` identifies the matrix that each state uses, and `ties` lists pairs of states that must share a group.
 
     Setting up a matrix costs 1 and a solve `solve_cost`. States that share a matrix start as one block, and a block
     is cut further as long as that shortens the time of the busiest group.
     """
+    # A unit is a set of states that are tied together. A family is the list of the units that share a matrix.
     unit = list(range(len(matrices)))
     for i, j in ties:
         unit = [unit[i] if u == unit[j] else u for u in unit]
@@ -110,21 +131,23 @@ def assign(matrices: Sequence[Hashable], ties: Sequence[tuple[int, int]], groups
     def cost(states: list[int]) -> float:
         return len({matrices[k] for k in states}) + solve_cost * len(states)
 
-    def place(pieces: dict[Hashable, int]) -> list[list[int]]:
+    def place(block_counts: dict[Hashable, int]) -> list[list[int]]:
+        """The states of each group, if each family is split into so many blocks. Costly blocks are placed first."""
         blocks = [
-            [k for states in units[i :: pieces[key]] for k in states]
+            [k for states in units[i :: block_counts[key]] for k in states]
             for key, units in families.items()
-            for i in range(pieces[key])
+            for i in range(block_counts[key])
         ]
-        held: list[list[int]] = [[] for _ in range(groups)]
+        layout: list[list[int]] = [[] for _ in range(groups)]
         for block in sorted(blocks, key=cost, reverse=True):
-            min(held, key=cost).extend(block)
-        return held
+            min(layout, key=cost).extend(block)
+        return layout
 
-    pieces = dict.fromkeys(families, 1)
-    layouts = [place(pieces)]
-    while cuttable := [key for key in families if pieces[key] < min(groups, len(families[key]))]:
-        pieces[max(cuttable, key=lambda key: len(families[key]) / pieces[key])] += 1
-        layouts.append(place(pieces))
-    best = min(layouts, key=lambda held: max(map(cost, held)))
+    block_counts = dict.fromkeys(families, 1)
+    layouts = [place(block_counts)]
+    while splittable := [key for key in families if block_counts[key] < min(groups, len(families[key]))]:
+        with_largest_blocks = max(splittable, key=lambda key: len(families[key]) / block_counts[key])
+        block_counts[with_largest_blocks] += 1
+        layouts.append(place(block_counts))
+    best = min(layouts, key=lambda layout: max(map(cost, layout)))
     return [next(g for g in range(groups) if k in best[g]) for k in range(len(matrices))]

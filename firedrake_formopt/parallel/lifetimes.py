@@ -1,4 +1,7 @@
-"""Communicators that must outlive their users. Python frees objects at different times on different ranks."""
+"""The lifetimes of communicators and of PETSc's parallel objects.
+
+Python frees objects at different times on different ranks, whereas MPI and PETSc need all ranks to do so together.
+"""
 
 import ctypes
 import gc
@@ -22,15 +25,19 @@ def anchor(comm: MPI.Comm) -> None:
 
 
 def collect_garbage(comm: MPI.Comm) -> None:
-    """Free Python's cycles, and then PETSc's parallel objects, which only all ranks together can."""
+    """Free Python's reference cycles, then PETSc's unreferenced parallel objects. Collective."""
     gc.collect()
     fd.PETSc.garbage_cleanup(comm)
     # glibc keeps freed blocks for later, but maps new memory for a large array even so.
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    if trim:
         trim(0)
 
 
 def kept(ensemble: fd.Ensemble) -> fd.Ensemble:
-    """A dropped ensemble frees its communicators, on which meshes may still live."""
+    """Keep `ensemble` alive until the program ends, and return it.
+
+    An ensemble that is garbage-collected frees its communicators, on which meshes may still live.
+    """
     _ENSEMBLES.append(ensemble)
     return ensemble
