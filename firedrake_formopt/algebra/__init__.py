@@ -1,1 +1,1 @@
-"""Forms to matrices, and linear solves. Nothing here knows a model."""
+"""Assembly of UFL forms, and linear and eigenvalue solvers. Nothing here depends on a particular model."""

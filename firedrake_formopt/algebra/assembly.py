@@ -1,8 +1,12 @@
-"""Assembly that is set up once, and repeated only when a form's inputs have changed."""
+"""Assembly that is set up once, and repeated only when a form's inputs have changed.
+
+An optimization assembles the same forms for every design. An `Assembler` keeps the compiled kernels and the result's
+memory, and a `Watch` tells it whether any coefficient, constant or mesh coordinate has been written to.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import ufl
@@ -14,37 +18,47 @@ from . import bordered, forms, sparse
 from .forms import Input
 from .internals import trust_vectors
 
+Tensor: TypeAlias = Any  # a float, a Cofunction or a matrix, according to the rank of the form
+
 
 class Watch:
-    """Tells whether any of some functions and constants, or the mesh, was written to since it last looked."""
+    """Detects writes to some functions and constants and, if `with_mesh`, to the mesh's coordinates."""
 
     def __init__(self, mesh: fd.MeshGeometry, inputs: Sequence[Input], *, with_mesh: bool = True) -> None:
         self._comm = mesh.comm
         self._constants = [item for item in inputs if isinstance(item, fd.Constant)]
         watched = [mesh.coordinates, *inputs] if with_mesh else inputs
         self._dats = [part for item in watched if not isinstance(item, fd.Constant) for part in item.dat]
-        self._seen: list[Any] | None = None
+        self._versions: list[int | bytes] | None = None
 
     def changed(self) -> bool:
-        seen = self._seen
-        self._seen = [*(dat.dat_version for dat in self._dats), *(c.dat.data_ro.tobytes() for c in self._constants)]
-        return anywhere(self._comm, seen != self._seen)
+        """Whether an input has changed on any rank since the last call; True at the first. Collective."""
+        previous = self._versions
+        self._versions = [dat.dat_version for dat in self._dats]
+        self._versions += [constant.dat.data_ro.tobytes() for constant in self._constants]
+        return anywhere(self._comm, previous != self._versions)
 
 
 class Assembler:
-    """The number, vector or matrix of one form. Rows and columns of `bcs` are zeroed."""
+    """Assembles the number, vector or matrix of one form, and caches it until the form's inputs change.
+
+    The rows and columns of the Dirichlet conditions `bcs` are zeroed, except for a matrix's diagonal, which is 1 there.
+    Matrices are assembled by `sparse.py` or `bordered.py` where those apply, and everything else by Firedrake.
+    """
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC] = ()) -> None:
         self._watch = Watch(form.ufl_domain(), forms.inputs(form))
         rank = len(form.arguments())
-        self._value: Any = None
-        self._result: Any
-        self._assemble: Callable[[], Any]
+        self._value: Tensor = None
+        self._result: Tensor
+        self._assemble: Callable[[], Tensor]
         if rank == 2 and (sparse.suits(form) or bordered.suits(form)):
-            self._result = (sparse.SparseMatrix if sparse.suits(form) else bordered.BorderedMatrix)(form, bcs)
+            matrix_class = sparse.SparseMatrix if sparse.suits(form) else bordered.BorderedMatrix
+            self._result = matrix_class(form, bcs)
             self._assemble = self._result.assemble
             return
-        assembler = get_assembler(form, bcs=list(bcs), **({"mat_type": "aij"} if rank == 2 else {}))
+        options = {"mat_type": "aij"} if rank == 2 else {}
+        assembler = get_assembler(form, bcs=list(bcs), **options)
         self._result = assembler.allocate() if rank else None
         if rank == 1:
             trust_vectors(assembler)
@@ -52,15 +66,18 @@ class Assembler:
 
     @property
     def matrix(self) -> fd.PETSc.Mat:
+        """The PETSc matrix of a 2-form, with the values of the last `update`."""
         return self._result.petscmat
 
     def update(self) -> bool:
-        """Assemble if needed, and say whether it was."""
-        if changed := self._watch.changed():
+        """Assemble if an input has changed, and return whether one has. Collective."""
+        changed = self._watch.changed()
+        if changed:
             self._value = self._assemble()
         return changed
 
-    def __call__(self) -> Any:
+    def __call__(self) -> Tensor:
+        """The current number or vector. The next assembly overwrites a vector in place. Collective."""
         self.update()
         return self._value
 
@@ -76,7 +93,10 @@ def assembled_once(form: ufl.Form, kind: str = "aij") -> fd.PETSc.Mat:
 
 
 def shared_out(form: ufl.Form, groups: Groups) -> list[ufl.Form]:
-    """This group's part of a form: a share of the cells, and its turn of the other integrals."""
+    """The parts of `form` that this group of ranks assembles. Their sum over all groups is the form.
+
+    Integrals over the whole domain are divided by cells. The other integrals are dealt out to the groups in turn.
+    """
     if groups.size == 1:
         return [] if forms.is_zero(form) else [form]
     parts = []

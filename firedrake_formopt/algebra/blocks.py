@@ -1,13 +1,18 @@
-"""Block preconditioners for mixed spaces: a velocity with a pressure, and fields with a few Real numbers."""
+"""Block preconditioners for mixed spaces: a velocity with a pressure, and fields with a few Real unknowns.
+
+`Cycle`, `Flow` and `Border` are approximate inverses that can be nested. `Balanced` installs the outermost one in a
+Krylov solver of `linear.LinearSolver`. Vectors are NumPy arrays of this rank's own DOFs, and blocks are selected by
+boolean masks over those. Construction and application are collective.
+"""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import petsctools
 from firedrake import PETSc
 
-_CYCLE = {
+_GAMG_OPTIONS = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
     "pc_gamg_threshold_scale": 0.0,
@@ -17,7 +22,10 @@ _CYCLE = {
 
 
 class Inverse(Protocol):
-    """Roughly that of a matrix, on this rank's entries. `sizes` are the pivots that elimination would meet."""
+    """An approximate inverse of a matrix, or of its transpose, applied to this rank's entries of a vector.
+
+    `sizes` estimates the magnitude of the pivot that Gaussian elimination would meet at each DOF.
+    """
 
     sizes: np.ndarray
 
@@ -28,30 +36,43 @@ Blocks = Callable[[PETSc.Mat], Inverse]
 
 
 def times(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np.ndarray:
-    x, y = matrix.createVecs()[:: -1 if transposed else 1]
+    """The product of a PETSc matrix, or of its transpose, with a vector of which each rank has its `values`."""
+    x, y = matrix.createVecs()
+    if transposed:
+        x, y = y, x
     x.array[:] = values
-    (matrix.multTranspose if transposed else matrix.mult)(x, y)
-    return _taken(y, x)
+    multiply = matrix.multTranspose if transposed else matrix.mult
+    multiply(x, y)
+    return _extract_values(y, x)
 
 
-def _taken(vector: PETSc.Vec, *others: PETSc.Vec) -> np.ndarray:
-    """The values. In parallel PETSc frees nothing by itself before the next design."""
+def _extract_values(vector: PETSc.Vec, *others: PETSc.Vec) -> np.ndarray:
+    """Copy the local values of `vector`, then destroy it and the `others`.
+
+    In parallel PETSc frees nothing by itself before the next design.
+    """
     values = vector.array_r.copy()
     for each in (vector, *others):
         each.destroy()
     return values
 
 
-def _part(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
+def _submatrix(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
+    """The block of `matrix` in the rows and columns that two masks over this rank's DOFs select."""
     first = matrix.getOwnershipRange()[0]
-    chosen = ((first + np.flatnonzero(mask)).astype(PETSc.IntType) for mask in (rows, columns))
-    return matrix.createSubMatrix(*(PETSc.IS().createGeneral(each, comm=matrix.comm) for each in chosen))
+
+    def index_set(mask: np.ndarray) -> PETSc.IS:
+        return PETSc.IS().createGeneral((first + np.flatnonzero(mask)).astype(PETSc.IntType), comm=matrix.comm)
+
+    return matrix.createSubMatrix(index_set(rows), index_set(columns))
 
 
 class Cycle:
-    """One multigrid cycle. The matrix is ours to change, and may be singular by a constant or a rigid motion.
+    """One cycle of PETSc's algebraic multigrid, GAMG, for a matrix with `width` DOFs at each node.
 
-    `places` are those of the nodes of a vector field. If its components are coupled, rotations cost little energy.
+    The matrix is modified: its diagonal is raised by the fraction `lift`, so it may be singular by a constant or a
+    rigid motion. `places` has the coordinates of the nodes of a vector field. If its components are coupled, rotations
+    cost little energy, and the rigid motions are given to GAMG as the near null space.
     """
 
     def __init__(
@@ -63,18 +84,20 @@ class Cycle:
         diagonal.array[:] = np.where(diagonal.array_r == 0, 1, (1 + lift) * diagonal.array_r)
         matrix.setDiagonal(diagonal)
         self.sizes = np.abs(diagonal.array_r)
-        if places is not None and self._couples(width):
-            (coordinates := matrix.createVecLeft()).array[:] = places.ravel()
+        if places is not None and self._couples_components(width):
+            coordinates = matrix.createVecLeft()
+            coordinates.array[:] = places.ravel()
             matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(coordinates))
         self._pc = PETSc.PC().create(matrix.comm)
         self._pc.setOperators(matrix)
-        options = petsctools.OptionsManager(dict(_CYCLE), "formopt_block_")
+        options = petsctools.OptionsManager(dict(_GAMG_OPTIONS), "formopt_block_")
         options.set_from_options(self._pc)
         with options.inserted_options():
             self._pc.setUp()
             self._pc.setUpOnBlocks()
 
-    def _couples(self, width: int) -> bool:
+    def _couples_components(self, width: int) -> bool:
+        """Whether random values in the first component cause notable forces in the others."""
         first = np.arange(len(self.sizes)) % width == 0
         forces = np.abs(times(self._matrix, first * _noise(len(first)))) / self.sizes
         along, across = self._matrix.comm.tompi4py().allreduce(np.array([forces[first].sum(), forces[~first].sum()]))
@@ -83,8 +106,9 @@ class Cycle:
     def __call__(self, load: np.ndarray, transposed: bool) -> np.ndarray:
         x, y = self._matrix.createVecs()
         x.array[:] = load
-        (self._pc.applyTranspose if transposed else self._pc.apply)(x, y)
-        return _taken(y, x)
+        apply = self._pc.applyTranspose if transposed else self._pc.apply
+        apply(x, y)
+        return _extract_values(y, x)
 
 
 def _noise(size: int) -> np.ndarray:
@@ -92,37 +116,53 @@ def _noise(size: int) -> np.ndarray:
 
 
 def is_saddle(matrix: PETSc.Mat, velocity: np.ndarray, pressure: np.ndarray) -> bool:
-    """Whether the pressure is felt more through the velocity than by its own block, or about as much."""
-    direct = times(matrix, pressure * _noise(len(pressure)))
-    diagonal = _taken(matrix.getDiagonal())
-    around = times(matrix, np.divide(direct, diagonal, out=0 * direct, where=velocity & (diagonal != 0)))
-    own, felt = matrix.comm.tompi4py().allreduce(np.abs([direct, around])[:, pressure].sum(axis=1))
-    return bool(own < 10 * felt)
+    """Whether [A G; B C] is a saddle-point matrix: C is at most about as large as B diag(A)⁻¹ G.
+
+    Both are applied to a random pressure. `velocity` and `pressure` are the masks of the two blocks.
+    """
+    product = times(matrix, pressure * _noise(len(pressure)))
+    diagonal = _extract_values(matrix.getDiagonal())
+    via_velocity = times(matrix, np.divide(product, diagonal, out=0 * product, where=velocity & (diagonal != 0)))
+    diagonal_part, schur_part = matrix.comm.tompi4py().allreduce(
+        np.abs([product, via_velocity])[:, pressure].sum(axis=1)
+    )
+    return bool(diagonal_part < 10 * schur_part)
 
 
 class Flow:
-    """For [A G; B C], the block triangle [A G; 0 S], with a cycle for A and for a part of S = C − B A⁻¹ G.
+    """A block-triangular preconditioner for a velocity-pressure matrix [A G; B C].
 
-    After Cahouet and Chabard, S⁻¹ is the sum of its values for viscosity alone and for drag alone, here from the
-    matrix itself:  S⁻¹ ≈ diag(C − B diag(A)⁻¹ G)⁻¹ + (C − B drag⁻¹ G)⁻¹.  The drag is what A does to a uniform flow.
-    `slowest` is its least share of A's diagonal: about (h/L)², that of the slowest viscous mode.
+    It inverts [A G; 0 S] approximately, with the Schur complement S = C − B A⁻¹ G, and `cycle(A)` for A⁻¹.
+    After Cahouet and Chabard, S⁻¹ is the sum of its values for viscosity alone and for drag alone. Here both are taken
+    from the matrix itself, and the second is applied by a multigrid cycle:
+
+        S⁻¹ ≈ diag(C − B diag(A)⁻¹ G)⁻¹ + (C − B drag⁻¹ G)⁻¹.
+
+    The drag is the diagonal matrix of A's action on a uniform flow. `slowest` is its least fraction of A's diagonal:
+    about (h/L)², as for the slowest viscous mode.
     """
 
     def __init__(self, matrix: PETSc.Mat, velocity: np.ndarray, cycle: Blocks, slowest: float) -> None:
         self._velocity = velocity
-        masks = (velocity, ~velocity)
-        A, self._G, self._B, C = (_part(matrix, rows, columns) for rows in masks for columns in masks)
-        diagonal = _taken(A.getDiagonal())
+        pressure = ~velocity
+        A = _submatrix(matrix, velocity, velocity)
+        self._G = _submatrix(matrix, velocity, pressure)
+        self._B = _submatrix(matrix, pressure, velocity)
+        C = _submatrix(matrix, pressure, pressure)
+        diagonal = _extract_values(A.getDiagonal())
         drag = np.copysign(np.abs(times(A, np.ones_like(diagonal))) + slowest * np.abs(diagonal), diagonal)
-        viscous, porous = (self._schur(C, lumped) for lumped in (diagonal, drag))
+        viscous = self._schur(C, diagonal)
+        porous = self._schur(C, drag)
         self._sign = np.sign(viscous.getDiagonal().sum())
-        self._viscous = np.abs(_taken(viscous.getDiagonal()))
-        self._viscous[self._viscous == 0] = 1  # a pressure that no free velocity feels
+        self._viscous = np.abs(_extract_values(viscous.getDiagonal()))
+        self._viscous[self._viscous == 0] = 1  # a pressure DOF that is coupled to no free velocity DOF
         porous.scale(self._sign)
-        self._cycles = cycle(A), Cycle(porous, lift=1e-6)  # the level of the pressure may be all but free
-        self.sizes = self._joined(self._cycles[0].sizes, self._viscous)
+        self._velocity_cycle = cycle(A)
+        self._pressure_cycle = Cycle(porous, lift=1e-6)  # a constant pressure may be nearly in the null space
+        self.sizes = self._joined(self._velocity_cycle.sizes, self._viscous)
 
     def _schur(self, C: PETSc.Mat, lumped: np.ndarray) -> PETSc.Mat:
+        """The Schur complement C − B diag(lumped)⁻¹ G, with a diagonal matrix in place of A."""
         scaled = self._G.copy()
         factors = self._G.createVecLeft()
         factors.array[:] = -1 / lumped
@@ -133,65 +173,81 @@ class Flow:
         return result
 
     def _joined(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """One vector of all DOFs, from its velocity and pressure parts."""
         both = np.empty(len(self._velocity))
         both[self._velocity] = u
         both[~self._velocity] = p
         return both
 
     def __call__(self, load: np.ndarray, transposed: bool) -> np.ndarray:
-        """For the transposed matrix, its own upper triangle."""
+        """Solve for the pressure, then for the velocity. The transposed matrix uses its own upper triangle."""
         f = load[self._velocity]
         g = load[~self._velocity]
-        p = self._sign * (self._cycles[1](g, transposed) + g / self._viscous)
-        return self._joined(
-            self._cycles[0](f - times(self._B if transposed else self._G, p, transposed), transposed), p
-        )
+        p = self._sign * (self._pressure_cycle(g, transposed) + g / self._viscous)
+        coupling = self._B if transposed else self._G
+        u = self._velocity_cycle(f - times(coupling, p, transposed), transposed)
+        return self._joined(u, p)
+
+
+class _BorderElimination(NamedTuple):
+    """The block elimination of the Real unknowns. Both 2D arrays of vectors have a row for each such unknown."""
+
+    rows: np.ndarray  # the dense rows [B C]
+    responses: np.ndarray  # the whole solution when that unknown is 1 and the other Real ones are 0
+    schur: np.ndarray  # the Schur complement C − B A⁻¹ G
 
 
 class Border:
-    """For [A G; B C] with a few dense rows and columns: the exact inverse, but with the `inner` one for that of A."""
+    """A preconditioner for a bordered matrix [A G; B C], whose few dense rows and columns belong to Real unknowns.
+
+    It is exact block elimination, except that `inner(A)` stands for A⁻¹. `fields` is the mask of the DOFs of A.
+    """
 
     def __init__(self, matrix: PETSc.Mat, fields: np.ndarray, inner: Blocks) -> None:
         self._matrix = matrix
         self._fields = fields
         self._comm = matrix.comm.tompi4py()
-        self._inner = inner(_part(matrix, fields, fields))
+        self._inner = inner(_submatrix(matrix, fields, fields))
         numbers = matrix.getOwnershipRange()[0] + np.arange(len(fields))
-        self._units = numbers == np.concatenate(self._comm.allgather(numbers[~fields]))[:, None]
-        self._known: dict[bool, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+        self._unit_vectors = numbers == np.concatenate(self._comm.allgather(numbers[~fields]))[:, None]
+        self._eliminations: dict[bool, _BorderElimination] = {}
         self.sizes = np.empty(len(fields))
         self.sizes[fields] = self._inner.sizes
         # Not the true pivots: where A is singular those are nearly infinite, and would hide these rows' residuals.
-        rows, _, _ = self._eliminated(transposed=False)
+        rows = self._eliminated(transposed=False).rows
         pivots = self._comm.allreduce((rows[:, fields] ** 2 / self._inner.sizes).sum(axis=1))
-        self.sizes[~fields] = (pivots @ self._units + np.abs(_taken(matrix.getDiagonal())))[~fields]
+        self.sizes[~fields] = (pivots @ self._unit_vectors + np.abs(_extract_values(matrix.getDiagonal())))[~fields]
 
-    def _eliminated(self, transposed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The dense rows, the whole solution for each number at 1, and the Schur complement."""
-        if transposed not in self._known:
-            columns, rows = (
-                np.array([times(self._matrix, unit, flipped) for unit in self._units])
-                for flipped in (transposed, not transposed)
+    def _eliminated(self, transposed: bool) -> _BorderElimination:
+        """The elimination for the matrix or its transpose, computed on first use."""
+        if transposed not in self._eliminations:
+            columns = np.array([times(self._matrix, unit, transposed) for unit in self._unit_vectors])
+            rows = np.array([times(self._matrix, unit, not transposed) for unit in self._unit_vectors])
+            responses = self._unit_vectors - np.array([self._solve_fields(column, transposed) for column in columns])
+            self._eliminations[transposed] = _BorderElimination(
+                rows, responses, self._comm.allreduce(rows @ responses.T)
             )
-            answers = self._units - np.array([self._within(column, transposed) for column in columns])
-            self._known[transposed] = rows, answers, self._comm.allreduce(rows @ answers.T)
-        return self._known[transposed]
+        return self._eliminations[transposed]
 
-    def _within(self, load: np.ndarray, transposed: bool) -> np.ndarray:
+    def _solve_fields(self, load: np.ndarray, transposed: bool) -> np.ndarray:
+        """Apply the approximate A⁻¹ to the fields' part of `load`, with the Real unknowns at zero."""
         result = np.zeros_like(load)
         result[self._fields] = self._inner(load[self._fields], transposed)
         return result
 
     def __call__(self, load: np.ndarray, transposed: bool) -> np.ndarray:
-        rows, answers, schur = self._eliminated(transposed)
-        x = self._within(load, transposed)
-        return x + np.linalg.solve(schur, self._comm.allreduce(self._units @ load - rows @ x)) @ answers
+        """Solve for the fields with the Real unknowns at zero, then add the responses to those unknowns."""
+        rows, responses, schur = self._eliminated(transposed)
+        x = self._solve_fields(load, transposed)
+        real_unknowns = np.linalg.solve(schur, self._comm.allreduce(self._unit_vectors @ load - rows @ x))
+        return x + real_unknowns @ responses
 
 
 class Balanced:
-    """Has a Krylov method solve D A D y = D b, where D makes all pivots 1.
+    """Symmetric diagonal scaling: has a Krylov method solve D A D y = D b, with x = D y and D = pivots^(−1/2).
 
-    Its residual then means the same in any units, which one that adds forces to flow rates does not.
+    The scaled residual means the same in any units, unlike one that adds forces to flow rates. PETSc uses this object
+    both as the operator (`mult`) and as the preconditioner (`apply`).
     """
 
     def __init__(self, ksp: PETSc.KSP, matrix: PETSc.Mat, blocks: Blocks) -> None:
@@ -199,27 +255,28 @@ class Balanced:
         self._blocks = blocks
         self._transposed = False
         self._inverse: Inverse | None = None
-        self._roots = np.empty(0)
+        self._sqrt_pivots = np.empty(0)
         ksp.setOperators(PETSc.Mat().createPython(matrix.getSizes(), self, comm=matrix.comm).setUp())
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(self)
 
     def update(self) -> None:
+        """Build the preconditioner for the matrix's current values."""
         self._inverse = None  # two hierarchies need not fit into memory
         self._inverse = self._blocks(self._matrix)
-        self._roots = np.sqrt(self._inverse.sizes)
+        self._sqrt_pivots = np.sqrt(self._inverse.sizes)
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = times(self._matrix, x.array_r / self._roots, self._transposed) / self._roots
+        y.array[:] = times(self._matrix, x.array_r / self._sqrt_pivots, self._transposed) / self._sqrt_pivots
 
     def apply(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self._inverse
-        y.array[:] = self._inverse(x.array_r * self._roots, self._transposed) * self._roots
+        y.array[:] = self._inverse(x.array_r * self._sqrt_pivots, self._transposed) * self._sqrt_pivots
 
     def solve(self, ksp: PETSc.KSP, load: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> None:
-        """The load is used up."""
+        """Solve A x = b or its transpose, starting from `solution`. This overwrites `load`."""
         self._transposed = transposed
-        load.array[:] /= self._roots
-        solution.array[:] *= self._roots
+        load.array[:] /= self._sqrt_pivots
+        solution.array[:] *= self._sqrt_pivots
         ksp.solve(load, solution)
-        solution.array[:] /= self._roots
+        solution.array[:] /= self._sqrt_pivots

@@ -1,4 +1,8 @@
-"""Matrices on spaces with Real parts. Firedrake keeps their dense rows apart, where no factorization can reach them."""
+"""Assembly of matrices on mixed spaces with Real parts, as one AIJ matrix.
+
+A Real part is one global unknown, such as a Lagrange multiplier, and borders the matrix with a dense row and column.
+Firedrake keeps those in separate blocks, where no factorization can reach them. `assembly.Assembler` calls this.
+"""
 
 from collections.abc import Sequence
 
@@ -17,58 +21,72 @@ def is_real(space: fd.FunctionSpace) -> bool:
 
 
 def suits(form: ufl.Form) -> bool:
+    """Whether the 2-form's test space has a Real part, so that it needs a `BorderedMatrix`."""
     return any(map(is_real, form.arguments()[0].function_space()))
 
 
 def _entries(field: fd.Function) -> np.ndarray:
-    """This rank's, in the matrix's order. The first rank has those of Real parts."""
+    """This rank's values of `field`, in the order of the matrix's rows. The first rank has the Real ones."""
     with field.dat.vec_ro as vector:
         return vector.array_r.copy()
 
 
 class BorderedMatrix:
-    """One AIJ matrix: the fields' block, and a row and a column for each number, from the form's action on it."""
+    """The matrix `petscmat` of a 2-form: the fields' block, bordered by the Real unknowns.
+
+    The column and the row of each Real unknown are the actions of the form and of its adjoint on a unit vector.
+    The rows and columns of the Dirichlet conditions `bcs` are those of the identity.
+    """
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> None:
         space = form.arguments()[0].function_space()
         comm = space.mesh().comm
         self._unit = fd.Function(space)
-        held = fd.Function(space)
+        dirichlet_marker = fd.Function(space)
         self._numbers = [part.dat for part in self._unit.subfunctions if is_real(part)]
         for dat in self._numbers:
             dat.data[...] = 1
         self._is_field = _entries(self._unit) == 0
-        own = (comm.exscan(len(self._is_field)) or 0) + np.arange(len(self._is_field))
-        fields, numbers = (np.concatenate(comm.allgather(own[chosen])) for chosen in (self._is_field, ~self._is_field))
+        local_dofs = (comm.exscan(len(self._is_field)) or 0) + np.arange(len(self._is_field))
+        field_dofs = np.concatenate(comm.allgather(local_dofs[self._is_field]))
+        real_dofs = np.concatenate(comm.allgather(local_dofs[~self._is_field]))
         for bc in bcs:
-            bc.set(held, 1.0)
-        self._diagonal = _entries(held)
+            bc.set(dirichlet_marker, 1.0)
+        self._diagonal = _entries(dirichlet_marker)
 
-        self._lines = [get_assembler(fd.action(each, self._unit)) for each in (form, fd.adjoint(form))]
-        places = [np.broadcast_arrays(*pair) for k in numbers for pair in ((own, k), (k, own[self._is_field]))]
+        adjoint = fd.adjoint(form)
+        self._column_assembler = get_assembler(fd.action(form, self._unit))
+        self._row_assembler = get_assembler(fd.action(adjoint, self._unit))
+        # The rows and columns of all entries, in the order in which `assemble` lists their values.
+        positions = [
+            np.broadcast_arrays(*pair) for k in real_dofs for pair in ((local_dofs, k), (k, local_dofs[self._is_field]))
+        ]
         indices = tuple(k for k, part in enumerate(space) if not is_real(part))
         block = ExtractSubBlock().split(form, (indices, indices)) if indices else None
         self._block = None if forms.is_zero(block) else get_assembler(block, mat_type="aij")
         if self._block:
             self._inner = self._block.assemble()
             starts, columns, _ = self._inner.petscmat.getValuesCSR()
-            places.append((np.repeat(own[self._is_field], np.diff(starts)), fields[columns]))
-        rows, columns = (np.concatenate(each) for each in zip(*places, strict=True))
-        is_held = np.concatenate(comm.allgather(self._diagonal != 0))
-        self._kept = ~is_held[rows] & ~is_held[columns]
+            positions.append((np.repeat(local_dofs[self._is_field], np.diff(starts)), field_dofs[columns]))
+        rows, columns = (np.concatenate(part_indices) for part_indices in zip(*positions, strict=True))
+        is_dirichlet = np.concatenate(comm.allgather(self._diagonal != 0))
+        self._kept = ~is_dirichlet[rows] & ~is_dirichlet[columns]
         self.petscmat = PETSc.Mat().create(comm)
-        self.petscmat.setSizes(((len(own), len(is_held)),) * 2)
+        self.petscmat.setSizes(((len(local_dofs), len(is_dirichlet)),) * 2)
         self.petscmat.setType("aij")
-        self.petscmat.setPreallocationCOO(
-            *(np.append(x[self._kept], own).astype(PETSc.IntType) for x in (rows, columns))
-        )
+        # The diagonal is appended, for the ones of the Dirichlet DOFs.
+        coo_rows = np.append(rows[self._kept], local_dofs).astype(PETSc.IntType)
+        coo_columns = np.append(columns[self._kept], local_dofs).astype(PETSc.IntType)
+        self.petscmat.setPreallocationCOO(coo_rows, coo_columns)
 
     def assemble(self) -> None:
+        """Compute the values of `petscmat` from the form's current coefficients. Collective."""
         values = []
         for number in self._numbers:
             for other in self._numbers:
-                other.data[...] = other is number
-            column, row = (_entries(line.assemble()) for line in self._lines)
+                other.data[...] = 1 if other is number else 0
+            column = _entries(self._column_assembler.assemble())
+            row = _entries(self._row_assembler.assemble())
             values += [column, row[self._is_field]]
         if self._block:
             values.append(self._block.assemble(tensor=self._inner).petscmat.getValuesCSR()[2])

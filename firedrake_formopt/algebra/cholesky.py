@@ -9,7 +9,7 @@ from .strategies import direct
 
 
 class Cholesky:
-    """Solves with each of a sequence of positive definite matrices.
+    """A direct solver for a sequence of positive definite matrices. `name` identifies it in errors and options.
 
     The ordering and the symbolic factorization are kept for as long as the pattern is. SciPy's own solver is an LU
     factorization that finds both anew, and takes several times as long.
@@ -21,6 +21,7 @@ class Cholesky:
         self._solver: LinearSolver | None = None
 
     def set_matrix(self, matrix: csr_array) -> None:
+        """Use `matrix` for the solves that follow. It is factored at the first of them."""
         matrix.sum_duplicates()  # which also sorts each row, as PETSc needs
         arrays = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
         if self._solver and self._has_pattern_of(matrix):
@@ -39,7 +40,7 @@ class Cholesky:
         return np.array_equal(last.indptr, matrix.indptr) and np.array_equal(last.indices, matrix.indices)
 
     def solve(self, right_sides: np.ndarray) -> np.ndarray:
-        """For a vector, or for each column of a matrix. Raises SolveError if the matrix is singular."""
+        """Solve for a vector, or for each column of a matrix. Raises SolveError if the matrix is singular."""
         assert self._solver, "no matrix has been set"
         loads = np.array(right_sides.T, ndmin=2, order="C")
         solutions = np.zeros(loads.shape)
@@ -48,5 +49,5 @@ class Cholesky:
 
 
 def _vectors(rows: np.ndarray) -> list[PETSc.Vec]:
-    """They share the rows' memory."""
+    """A PETSc vector for each of the `rows`, which shares that row's memory."""
     return [PETSc.Vec().createWithArray(row, comm=PETSc.COMM_SELF) for row in rows]

@@ -1,14 +1,17 @@
-"""The lowest modes of K x = λ M x, with the solver that K already has.
+"""The lowest modes of the generalized eigenproblem K x = λ M x, using the linear solver that K already has.
 
-They are sought as the largest μ of M x = μ K x. So only K must be definite: M may vanish in a void, or change sign
-as the geometric stiffness of a buckling problem does.
+They are sought as the largest μ = 1/λ of M x = μ K x. So only the stiffness matrix K must be definite: M may vanish in
+a void, or change sign as the geometric stiffness of a buckling problem does.
+
+The method is block Davidson (`davidson.py`) if K is factored, and SLEPc's LOBPCG if K is solved iteratively. SLEPc's
+Krylov-Schur method takes saddle-point matrices, very small problems, and those on which the block methods stall.
 """
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -18,11 +21,17 @@ from ..errors import InputError, SolveError
 from .davidson import Operators, largest_modes
 from .linear import LinearSolver
 
+if TYPE_CHECKING:
+    from slepc4py.SLEPc import EPS
+
 Vec: TypeAlias = PETSc.Vec
-ROUGH = 1e4  # the slack of an iterative solver that only preconditions
+# Factors on the tolerance of an iterative solve with K:
+ROUGH = 1e4  # where it only preconditions
+ACCURATE = 1e-3  # where a Krylov method needs it to act as a fixed linear operator
 
 
 def slepc() -> ModuleType:
+    """Import SLEPc, which is optional, or raise InputError with advice."""
     try:
         from slepc4py import SLEPc
     except ImportError:
@@ -46,8 +55,8 @@ def has_negative_part(matrix: PETSc.Mat) -> bool:
     if pc.getFactorSolverType() == "mumps":
         pc.setFactorSetUpSolverType()
         pc.getFactorMatrix().setMumpsIcntl(13, 1)  # or it would not count the pivots of its last block
-        pc.getFactorMatrix().setMumpsIcntl(14, 200)
-        pc.getFactorMatrix().setMumpsIcntl(24, 1)
+        pc.getFactorMatrix().setMumpsIcntl(14, 200)  # extra workspace, in percent
+        pc.getFactorMatrix().setMumpsIcntl(24, 1)  # detect null pivots
     pc.setUp()
     negative = bool(pc.getFailedReason()) or pc.getFactorMatrix().getInertia()[0] > 0
     pc.destroy()
@@ -56,7 +65,7 @@ def has_negative_part(matrix: PETSc.Mat) -> bool:
 
 
 def with_outer_products(matrix: PETSc.Mat, vectors: Sequence[Vec]) -> PETSc.Mat:
-    """The matrix plus Σ v vᵀ, to be multiplied with. It follows later changes of the matrix."""
+    """The matrix plus Σ v vᵀ, as a matrix-free operator. It follows later changes of the matrix."""
     if not vectors:
         return matrix
 
@@ -69,7 +78,11 @@ def with_outer_products(matrix: PETSc.Mat, vectors: Sequence[Vec]) -> PETSc.Mat:
 
 
 class _Shell:
-    """A function of vectors as a matrix or a preconditioner. PETSc would report its SolveError as a crash."""
+    """The PETSc Python context that makes a function of vectors a matrix (`mult`) or a preconditioner (`apply`).
+
+    PETSc would report a SolveError from the function as a crash. So it is deferred: it is put into `errors`, and all
+    results are zero from then on.
+    """
 
     def __init__(self, action: Callable[[Vec], Vec], errors: list[SolveError]) -> None:
         self._action = action
@@ -78,7 +91,8 @@ class _Shell:
     def mult(self, _: object, x: Vec, y: Vec) -> None:
         try:
             if not self._errors:
-                (result := self._action(x)).copy(y)
+                result = self._action(x)
+                result.copy(y)
                 result.destroy()
                 return
         except SolveError as error:
@@ -89,7 +103,11 @@ class _Shell:
 
 
 class Pencil:
-    """K and M as they are now. `free` is 1, and 0 at the held unknowns. `tolerance` is that of the residuals."""
+    """The eigenproblem K x = λ M x for the current values of K and M. All methods are collective.
+
+    `solver` solves with K. The vector `free` is 0 at the Dirichlet DOFs and 1 elsewhere. `tolerance` bounds the
+    relative residuals of the modes. `is_saddle` says whether K has a diagonal entry that is not positive.
+    """
 
     def __init__(self, solver: LinearSolver, K: PETSc.Mat, M: PETSc.Mat, free: Vec, tolerance: float) -> None:
         self._solver = solver
@@ -99,30 +117,36 @@ class Pencil:
         self._tolerance = tolerance
         self._errors: list[SolveError] = []
         self._random = np.random.default_rng(K.comm.rank)
-        self._roots = K.getDiagonal()
-        self.is_saddle = self._roots.min()[1] <= 0
-        self._roots.sqrtabs()
+        self._sqrt_diagonal = K.getDiagonal()
+        self.is_saddle = self._sqrt_diagonal.min()[1] <= 0
+        self._sqrt_diagonal.sqrtabs()
 
     def _product(self, matrix: PETSc.Mat, x: Vec) -> Vec:
-        matrix.mult(x, y := x.duplicate())
+        """The product of `matrix` and x, set to zero at the Dirichlet DOFs."""
+        y = x.duplicate()
+        matrix.mult(x, y)
         y.array[:] *= self._free.array_r
         return y
 
     def mass(self, x: Vec) -> Vec:
+        """M x, set to zero at the Dirichlet DOFs."""
         return self._product(self._M, x)
 
     def _inverse(self, load: Vec, slack: float = 1.0) -> Vec:
-        (x := load.duplicate()).zeroEntries()
+        """K⁻¹ load, to `slack` times the solver's tolerance. This destroys `load`."""
+        x = load.duplicate()
+        x.zeroEntries()
         self._solver.solve(load, x, slack=slack)
         load.destroy()
         return x
 
-    def _noise(self) -> Vec:
+    def _random_vector(self) -> Vec:
+        """A random vector that is zero at the Dirichlet DOFs."""
         x = self._free.copy()
         x.array[:] *= self._random.uniform(-1, 1, x.local_size)
         return x
 
-    def _matrix(self, action: Callable[[Vec], Vec]) -> PETSc.Mat:
+    def _shell_matrix(self, action: Callable[[Vec], Vec]) -> PETSc.Mat:
         matrix = PETSc.Mat().createPython(self._K.getSizes(), _Shell(action, self._errors), comm=self._K.comm)
         return matrix.setUp()
 
@@ -130,45 +154,50 @@ class Pencil:
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(_Shell(action, self._errors))
 
-    def _raise_held_error(self) -> None:
+    def _raise_deferred_error(self) -> None:
         if self._errors:
             raise self._errors.pop()
 
     def lowest(self, count: int, start: Sequence[Vec], thorough: bool = True) -> tuple[np.ndarray, list[Vec]]:
-        """Up to `count` positive eigenvalues, rising, and their M-normalized modes. `start` has guesses of those.
+        """Up to `count` positive eigenvalues, ascending, and their M-normalized modes. `start` has initial guesses.
 
         Only a `thorough` search goes on with a slower method if the first one stalls.
         """
+        # The block methods need a definite K, and many more free DOFs than the block has vectors.
         if not self.is_saddle and 5 * (count + 1) < self._free.sum():
             with suppress(PETSc.Error, _Stalled):
                 return self._by_blocks(count, start)
-            self._raise_held_error()
+            self._raise_deferred_error()
             if not thorough:
                 raise SolveError("the eigenvalue solver did not converge")
         try:
             return self._by_krylov(count)
         except (PETSc.Error, _Stalled):
-            self._raise_held_error()
+            self._raise_deferred_error()
             raise SolveError("the eigenvalue solver did not converge") from None
 
     def _by_blocks(self, count: int, start: Sequence[Vec]) -> tuple[np.ndarray, list[Vec]]:
-        """Davidson's method if K is factored, and else LOBPCG.
+        """Find the modes by Davidson's method if K is factored, and else by LOBPCG.
 
         Each finds all copies of a repeated eigenvalue, and makes use of every mode of the last design.
         The block always has a new random vector, for a mode that the last design did not have.
         """
-        new = [self._inverse(self.mass(self._noise()), ROUGH) for _ in range(max(count + 1 - len(start), 1))]
+        new = [self._inverse(self.mass(self._random_vector()), ROUGH) for _ in range(max(count + 1 - len(start), 1))]
         block = [*start[:count], *new]
         tolerance = np.inf
         if self._solver.has_factors:
             return self._ritz(self._davidson(block, count), count)
         for _ in range(4):  # what residual is small is known only once the modes are
-            if (needed := self._residual_for(block[:count])) > tolerance / 10:
+            needed = self._residual_tolerance(block[:count])
+            if needed > tolerance / 10:
                 return self._ritz(block[:count], count)
-            block = [*self._lobpcg(block, count, tolerance := needed), *new[-1:]]
+            tolerance = needed
+            block = [*self._lobpcg(block, count, tolerance), *new[-1:]]
         raise _Stalled
 
     def _davidson(self, block: Sequence[Vec], count: int) -> list[Vec]:
+        """Run `davidson.largest_modes` from the initial `block`, converting between vectors and array rows."""
+
         def vectors(rows: np.ndarray) -> list[Vec]:
             return [PETSc.Vec().createWithArray(row, self._free.sizes, comm=self._K.comm) for row in rows]
 
@@ -191,35 +220,46 @@ class Pencil:
             raise _Stalled
         return vectors(modes)
 
-    def _residual_for(self, modes: Sequence[Vec]) -> float:
-        """In units that make K's diagonal 1: a share of the modes' own forces, but above rounding."""
+    def _residual_tolerance(self, modes: Sequence[Vec]) -> float:
+        """The residual norm at which LOBPCG may stop, in units that make K's diagonal 1.
+
+        It is the relative tolerance times the smallest of the modes' forces K x, but stays above rounding error.
+        """
         forces = []
         sizes = []
         for x in modes:
             force = self._balanced(self._K, x)
             energy = abs(force.dot(x)) ** 0.5 or 1
-            forces.append((force / self._roots).norm() / energy)
-            sizes.append((x * self._roots).norm() / energy)
+            forces.append((force / self._sqrt_diagonal).norm() / energy)
+            sizes.append((x * self._sqrt_diagonal).norm() / energy)
         return max(self._tolerance * min(forces), 2e-15 * max(sizes))
 
     def _balanced(self, matrix: PETSc.Mat, x: Vec) -> Vec:
-        self._solver.balance(y := self._product(matrix, x))
+        """The product of `matrix` and x, less the reactions of the solver's constraints, if it has any."""
+        y = self._product(matrix, x)
+        self._solver.balance(y)
         return y
 
     def _lobpcg(self, block: Sequence[Vec], count: int, tolerance: float) -> list[Vec]:
+        """Run SLEPc's LOBPCG from `block`, on K and M scaled by diag(K)^(−1/2) from both sides."""
+
         def scaled(action: Callable[[Vec], Vec], by: np.ndarray) -> Callable[[Vec], Vec]:
+            """The operator diag(by) · action · diag(by)."""
+
             def result(x: Vec) -> Vec:
                 work.array[:] = x.array_r * by
-                (y := action(work)).array[:] *= by
+                y = action(work)
+                y.array[:] *= by
                 return y
 
             return result
 
         work = self._free.duplicate()
-        roots = self._roots.array_r
+        roots = self._sqrt_diagonal.array_r
         eps = slepc().EPS().create(self._K.comm)
         try:
-            K, M = (self._matrix(scaled(partial(self._balanced, A), 1 / roots)) for A in (self._K, self._M))
+            K = self._shell_matrix(scaled(partial(self._balanced, self._K), 1 / roots))
+            M = self._shell_matrix(scaled(partial(self._balanced, self._M), 1 / roots))
             eps.setOperators(M, K)
             eps.setProblemType(eps.ProblemType.GHEP)
             eps.setType("lobpcg")
@@ -229,12 +269,13 @@ class Pencil:
             eps.getST().setPreconditionerMat(K)
             eps.getST().getKSP().setType("preonly")
             self._precondition(eps.getST().getKSP(), scaled(lambda x: self._inverse(x.copy(), ROUGH), roots))
-            eps.setInitialSpace([x * self._roots for x in block])
-            return [x / self._roots for x in self._solved(eps, count, tolerance)]
+            eps.setInitialSpace([x * self._sqrt_diagonal for x in block])
+            return [x / self._sqrt_diagonal for x in self._solved(eps, count, tolerance)]
         finally:
             eps.destroy()
 
-    def _solved(self, eps: Any, count: int, tolerance: float) -> list[Vec]:
+    def _solved(self, eps: "EPS", count: int, tolerance: float) -> list[Vec]:
+        """Run a SLEPc solver for the `count` largest eigenvalues, and return a basis of their eigenvectors."""
         eps.setWhichEigenpairs(eps.Which.LARGEST_REAL)
         eps.setDimensions(count)
         eps.setTolerances(tolerance, 200)
@@ -242,20 +283,20 @@ class Pencil:
             eps.solve()
         except SystemError:  # which is how slepc4py passes on an error, such as a block that has lost its rank
             raise _Stalled from None
-        self._raise_held_error()
+        self._raise_deferred_error()
         if eps.getConverged() < count:
             raise _Stalled
         if eps.isHermitian():
-            found = [self._free.duplicate() for _ in range(count)]
-            for k, x in enumerate(found):
+            modes = [self._free.duplicate() for _ in range(count)]
+            for k, x in enumerate(modes):
                 eps.getEigenvector(k, x)
-            return found
+            return modes
         return eps.getInvariantSubspace()
 
     def _by_krylov(self, count: int) -> tuple[np.ndarray, list[Vec]]:
-        """Krylov-Schur on K⁻¹M, which needs no inner product, and so takes saddle points too.
+        """Find the modes by Krylov-Schur on K⁻¹M, which needs no inner product and so takes saddle points.
 
-        One run may miss copies of a repeated eigenvalue, so runs follow on the rest until they add nothing.
+        One run may miss copies of a repeated eigenvalue, so deflated runs follow until the eigenvalues stay the same.
         """
         basis: list[Vec] = []
         values = np.empty(0)
@@ -263,12 +304,13 @@ class Pencil:
         while True:
             eps = slepc().EPS().create(self._K.comm)
             try:
-                eps.setOperators(self._matrix(lambda x: self._inverse(self.mass(x), 1e-3)))
+                eps.setOperators(self._shell_matrix(lambda x: self._inverse(self.mass(x), ACCURATE)))
                 eps.setProblemType(eps.ProblemType.NHEP)
-                eps.setInitialSpace([self._inverse(self.mass(self._noise()))])
+                eps.setInitialSpace([self._inverse(self.mass(self._random_vector()))])
                 if basis:
                     eps.setDeflationSpace(basis)
-                basis = [*basis, *self._solved(eps, 1 if basis else count, max(self._tolerance / 100, 1e-12))]
+                wanted = 1 if basis else count
+                basis = [*basis, *self._solved(eps, wanted, max(self._tolerance / 100, 1e-12))]
             finally:
                 eps.destroy()
             before = values
@@ -277,7 +319,9 @@ class Pencil:
                 return values, modes
 
     def _ritz(self, basis: Sequence[Vec], count: int) -> tuple[np.ndarray, list[Vec]]:
-        K, M = (np.array([self._product(A, x).mDot(basis) for x in basis]) for A in (self._K, self._M))
+        """Rayleigh-Ritz: the lowest positive eigenvalues and M-normalized modes within the span of `basis`."""
+        K = np.array([self._product(self._K, x).mDot(basis) for x in basis])
+        M = np.array([self._product(self._M, x).mDot(basis) for x in basis])
         try:
             mu, weights = scipy.linalg.eigh((M + M.T) / 2, (K + K.T) / 2)
         except (scipy.linalg.LinAlgError, ValueError):
@@ -286,42 +330,48 @@ class Pencil:
         return 1 / mu[chosen], [_combination(weights[:, k] / mu[k] ** 0.5, basis) for k in chosen]
 
     def beside(self, load: Vec, index: int, values: np.ndarray, modes: Sequence[Vec]) -> Vec:
-        """The p with (K − λM) p = load, but for their parts along the mode `index`, whose eigenvalue is λ.
+        """Solve the adjoint equation (K − λM) p = load of the mode `index`, whose eigenvalue is λ.
 
-        Along the other known modes that is a division. Beyond them K − λM is definite, and K⁻¹ preconditions it well.
-        A repeated eigenvalue's other modes get no part: what depends on the choice among them has no derivative.
+        The matrix is singular, so the components of p and of the load along that mode are left out. Along each other
+        one of the known `modes`, p is the load's component divided by the gap between the eigenvalues `values`. On the
+        complement of those modes K − λM is definite, and conjugate gradients with the preconditioner K⁻¹ converge well.
+
+        p has no component along the other modes of a repeated eigenvalue: what depends on the choice among them has no
+        derivative.
         """
         masses = [self.mass(x) for x in modes]
         gaps = values - values[index]
-        shares = np.array(load.mDot(modes))
+        modal_loads = np.array(load.mDot(modes))
 
         def precondition(residual: Vec) -> Vec:
-            x = self._inverse(residual - _combination(residual.mDot(modes), masses), 1e-3)
+            x = self._inverse(residual - _combination(residual.mDot(modes), masses), ACCURATE)
             return x - _combination(x.mDot(masses), modes)
 
         ksp = PETSc.KSP().create(self._K.comm)
         p = load.duplicate()
-        ksp.setOperators(self._matrix(lambda x: self._product(self._K, x) - self.mass(x) * float(values[index])))
+        ksp.setOperators(self._shell_matrix(lambda x: self._product(self._K, x) - self.mass(x) * float(values[index])))
         ksp.setType("cg")
         ksp.setNormType(ksp.NormType.NATURAL)
-        whole = abs(load.dot(self._inverse(load.copy()))) ** 0.5
-        ksp.setTolerances(rtol=self._tolerance / 100, atol=max(self._tolerance / 100 * whole, 1e-300), max_it=300)
+        load_norm = abs(load.dot(self._inverse(load.copy()))) ** 0.5
+        ksp.setTolerances(rtol=self._tolerance / 100, atol=max(self._tolerance / 100 * load_norm, 1e-300), max_it=300)
         self._precondition(ksp, precondition)
-        ksp.solve(load - _combination(shares, masses), p)
+        ksp.solve(load - _combination(modal_loads, masses), p)
         reason = ksp.getConvergedReason()
         ksp.destroy()
-        self._raise_held_error()
+        self._raise_deferred_error()
         if reason < 0:
             raise SolveError("the adjoint of a mode did not converge; its eigenvalue may be repeated many times")
-        apart = np.abs(gaps) > 1e-8 * values[index]
-        return p + _combination(np.divide(shares, gaps, out=0 * shares, where=apart), modes)
+        is_distinct = np.abs(gaps) > 1e-8 * values[index]
+        return p + _combination(np.divide(modal_loads, gaps, out=0 * modal_loads, where=is_distinct), modes)
 
 
 class _Stalled(Exception):
-    pass
+    """An eigenvalue method has not converged, and another one may be tried."""
 
 
-def _combination(weights: Any, vectors: Sequence[Vec]) -> Vec:
-    (result := vectors[0].duplicate()).zeroEntries()
+def _combination(weights: np.ndarray | Sequence[float], vectors: Sequence[Vec]) -> Vec:
+    """The linear combination Σ weights[k] · vectors[k], as a new vector."""
+    result = vectors[0].duplicate()
+    result.zeroEntries()
     result.maxpy(weights, vectors)
     return result

@@ -1,4 +1,7 @@
-"""Sparse linear conditions, solved for as many unknowns as they determine.
+"""Elimination of sparse linear constraints: they are solved for as many unknowns as they determine.
+
+Unknowns are identified by integers. A follower is a dependent unknown, which is expressed as an affine combination of
+independent ones, its leaders. `ties.py` turns the result into a constraint on a finite element space.
 
 This is Gauss-Jordan elimination with Markowitz's choice of pivots. SciPy has no sparse factorization that reveals the
 rank, and conditions from supports, ties and rigid bodies often repeat each other.
@@ -15,14 +18,14 @@ LEAST_PIVOT = 0.1  # of the largest weight that is left
 
 @dataclass(frozen=True)
 class Combination:
-    """constant + Σ weight · unknown. As a condition, it is zero."""
+    """The affine expression constant + Σ weights[k] · x_k. As a condition, it is required to be zero."""
 
     weights: dict[int, float]
     constant: float = 0.0
 
     @classmethod
     def sum_of(cls, parts: Iterable[tuple[float, "Combination"]]) -> "Combination":
-        """Of combinations, each with a factor."""
+        """The linear combination Σ factor · part of the pairs (factor, part)."""
         weights: dict[int, float] = defaultdict(float)
         constant = 0.0
         for factor, part in parts:
@@ -33,18 +36,21 @@ class Combination:
 
     @property
     def largest(self) -> float:
+        """The largest magnitude of a weight."""
         return max(map(abs, self.weights.values()), default=0.0)
 
     def substituted(self, followers: Mapping[int, "Combination"]) -> "Combination":
+        """This expression with each of the `followers` replaced by its own expression."""
         weights = {unknown: weight for unknown, weight in self.weights.items() if unknown not in followers}
         parts = [(weight, followers[unknown]) for unknown, weight in self.weights.items() if unknown in followers]
         return Combination.sum_of([(1.0, Combination(weights, self.constant)), *parts])
 
     def above(self, least: float) -> "Combination":
-        """Without the weights that are no larger."""
+        """This expression without the weights whose magnitude is at most `least`."""
         return Combination({k: weight for k, weight in self.weights.items() if abs(weight) > least}, self.constant)
 
     def solved_for(self, unknown: int) -> "Combination":
+        """The expression that `unknown` equals if this combination is zero."""
         pivot = self.weights[unknown]
         weights = {other: -weight / pivot for other, weight in self.weights.items() if other != unknown}
         return Combination(weights, -self.constant / pivot)
@@ -52,9 +58,10 @@ class Combination:
 
 @dataclass
 class Elimination:
-    """Each of the `followers` is a combination of unknowns that follow none.
+    """The result of `eliminate`. `followers` expresses each dependent unknown by independent ones.
 
-    `left` has the conditions that determined nothing, by their indices, in the unknowns that may not follow.
+    `left` has the conditions that determined no unknown, by their indices. Each is reduced to its constant and to the
+    unknowns that are not allowed to become followers.
     """
 
     followers: dict[int, Combination]
@@ -64,8 +71,12 @@ class Elimination:
 def eliminate(
     conditions: list[Combination], known: Mapping[int, float], may_follow: Callable[[int], bool] = lambda _: True
 ) -> Elimination:
-    """The `known` unknowns are followers from the start."""
-    uses = Counter(unknown for condition in conditions for unknown in condition.weights)
+    """Solve each of the `conditions` in turn for one unknown for which `may_follow` is true.
+
+    `known` gives unknowns with prescribed values, which are followers from the start. Among the sufficiently large
+    weights, the pivot is the unknown that occurs in the fewest conditions, which limits fill-in.
+    """
+    occurrences = Counter(unknown for condition in conditions for unknown in condition.weights)
     result = Elimination({unknown: Combination({}, value) for unknown, value in known.items()})
     followers = result.followers
     followers_of: dict[int, set[int]] = defaultdict(set)
@@ -78,8 +89,10 @@ def eliminate(
             result.left[index] = Combination(weights, condition.constant)
             continue
         pivots = [unknown for unknown, size in sizes.items() if size >= LEAST_PIVOT * largest]
-        pivot = min(pivots, key=lambda unknown: (uses[unknown], -sizes[unknown], unknown))
-        followers[pivot] = solved = condition.solved_for(pivot)
+        pivot = min(pivots, key=lambda unknown: (occurrences[unknown], -sizes[unknown], unknown))
+        solved = condition.solved_for(pivot)
+        followers[pivot] = solved
+        # Back-substitution: the followers that depended on the pivot now depend on its leaders.
         changed = followers_of.pop(pivot, set())
         for follower in changed:
             followers[follower] = followers[follower].substituted({pivot: solved})

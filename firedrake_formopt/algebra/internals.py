@@ -1,10 +1,12 @@
-"""Every use of Firedrake's private attributes, for which it has no public ones."""
+"""Every use of the private attributes of Firedrake and UFL, where they offer no public equivalent.
+
+The uses are collected here because a new release of Firedrake may break them.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
 
 import firedrake as fd
 import loopy
@@ -12,7 +14,7 @@ import numpy as np
 import ufl
 import ufl.sorting
 from firedrake import op2
-from firedrake.assemble import ParloopBuilder, get_assembler
+from firedrake.assemble import OneFormAssembler, ParloopBuilder, get_assembler
 from firedrake.cython import dmcommon
 from firedrake.functionspacedata import get_global_numbering
 from mpi4py import MPI
@@ -24,40 +26,46 @@ from .forms import Expr, expression
 
 
 def dirichlet_data(bc: fd.DirichletBC) -> ufl.core.expr.Expr:
-    """The value before Firedrake interpolated it, as one expression however the user wrote it."""
+    """A Dirichlet condition's value before Firedrake interpolated it, as one UFL expression."""
     return expression(bc._original_arg)
 
 
-def applied_data(bc: fd.DirichletBC) -> Any:
-    """An object that `set_value` and its like replace."""
+def applied_data(bc: fd.DirichletBC) -> Expr:
+    """The object from which a Dirichlet condition takes its values. `set_value` and its like replace it."""
     return bc._function_arg
 
 
-def held_components(bc: fd.DirichletBC) -> tuple[Any, ...]:
+def held_components(bc: fd.DirichletBC) -> tuple[int, ...]:
+    """The indices of the `sub` calls that lead from the whole space to the Dirichlet condition's."""
     return bc._indices
 
 
-def held_part(field: Any, bc: fd.DirichletBC) -> Any:
+def held_part(field: fd.Function | fd.Cofunction, bc: fd.DirichletBC) -> fd.Function | fd.Cofunction:
     """The part of a Function or Cofunction that lies in the condition's own space."""
     for index in held_components(bc):
         field = field.sub(index)
     return field
 
 
-def basis_of(given: Any) -> list[tuple[int | None, bool, tuple[fd.Function, ...]]]:
-    """For each part of a null space: the number of its sub-space, whether it has the constant, and its vectors."""
+def basis_of(
+    given: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis,
+) -> list[tuple[int | None, bool, tuple[fd.Function, ...]]]:
+    """The parts of a null space, each as (index of its sub-space or None, whether it has the constant, vectors)."""
     parts = enumerate(given) if isinstance(given, fd.MixedVectorSpaceBasis) else [(None, given)]
     return [(k, part._constant, part._vecs) for k, part in parts if isinstance(part, fd.VectorSpaceBasis)]
 
 
-def trust_vectors(assembler: Any) -> None:
-    """Firedrake's check of a given vector costs as much as a small assembly."""
+def trust_vectors(assembler: OneFormAssembler) -> None:
+    """Switch off an assembler's check of its output vector, which costs as much as a small assembly."""
     assembler._check_tensor = lambda tensor: None
 
 
 @dataclass(frozen=True)
 class CellKernel:
-    """The C function that adds one cell's matrix to its first argument. Its other arguments point to these `types`."""
+    """A generated C function that adds one cell's element matrix to its first argument.
+
+    Its other arguments are pointers to the C `types`, and PyOP2 supplies them from `inputs` as it loops over `cells`.
+    """
 
     name: str
     code: str
@@ -67,22 +75,23 @@ class CellKernel:
 
 
 def cell_kernels(form: ufl.Form) -> list[CellKernel]:
-    """Those that Firedrake compiles for a 2-form."""
+    """The element kernels that Firedrake generates for a 2-form, one for each of its subdomain integrals."""
     assembler = get_assembler(form, mat_type="aij")
     kernels = []
     for split, subdomain in assembler.local_kernels:
         subdomains = assembler.all_integer_subdomain_ids[split.indices][split.kinfo.domain_number]
         builder = ParloopBuilder(assembler._form, (), split, subdomain, subdomains, diagonal=False)
-        given = [builder._as_parloop_arg(argument) for argument in split.kinfo.arguments[1:]]
+        arguments = [builder._as_parloop_arg(argument) for argument in split.kinfo.arguments[1:]]
         kernel = split.kinfo.kernel
-        types = [as_cstr(item.data.dtype) for item in given]
-        inputs = [item.data(op2.READ, getattr(item, "map_", None)) for item in given]
+        types = [as_cstr(item.data.dtype) for item in arguments]
+        inputs = [item.data(op2.READ, getattr(item, "map_", None)) for item in arguments]
         kernels.append(CellKernel(kernel.name, _c_code(kernel, MPI.COMM_SELF), types, builder._iterset, inputs))
     return kernels
 
 
 @memory_and_disk_cache(hashkey=lambda kernel, comm: kernel._immutable_cache_key)
 def _c_code(kernel: op2.LoopyLocalKernel, comm: MPI.Comm) -> str:
+    """The C source of a kernel. The cache needs the argument `comm`."""
     return loopy.generate_code_v2(kernel.code).device_code()
 
 
@@ -109,15 +118,15 @@ def mesh_from_complete_plex(
     A CheckpointFile knows the partition by the name `layout`.
     """
     plex.setName("firedrake_default_topology")
-    as_it_is = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
+    no_redistribution = {"partition": False, "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
     permutation = fd.PETSc.IS().createGeneral(order, comm=comm)
     # Firedrake has no option to skip these steps, which take as long as all the rest. The labels are there already.
     skipped = dict.fromkeys(("validate_mesh", "label_facets", "complete_facet_labels"), lambda plex: None)
     with _replaced(dmcommon, **skipped, get_entity_classes=_count_entity_classes):
         topology = fd.mesh.MeshTopology(
-            plex, plex.getName(), True, as_it_is, perm_is=permutation, distribution_name=layout, comm=comm
+            plex, plex.getName(), True, no_redistribution, perm_is=permutation, distribution_name=layout, comm=comm
         )
-    # Meshes that are derived from this one get their ghosts by this.
+    # Meshes that are derived from this one take their overlap from this parameter.
     topology._distribution_parameters["overlap_type"] = (fd.DistributedMeshOverlapType.FACET, 1)
     topology.cell_closure = cell_closures
     # Spaces with one node at each vertex or in each cell can share the mesh's own numberings, and need no orientations.
@@ -134,7 +143,10 @@ def mesh_from_complete_plex(
 
 
 class _InnerFacets(fd.mesh._Facets):
-    """Every function space asks for their `set`. The rest is a tenth of a mesh's memory, and is made on demand."""
+    """A mesh's interior facets, built lazily.
+
+    Every function space asks for their `set`. The rest is a tenth of a mesh's memory, and is made on first use.
+    """
 
     def __init__(self, topology: fd.mesh.MeshTopology) -> None:
         self.mesh = topology
@@ -147,7 +159,10 @@ class _InnerFacets(fd.mesh._Facets):
 
 
 def _count_entity_classes(plex: fd.PETSc.DMPlex) -> np.ndarray:
-    """For each dimension: the number of core points, that with the owned ones, and that with the ghosts too."""
+    """Cumulative counts of DMPlex points, with a row for each dimension.
+
+    The columns count PyOP2's core points, those and the owned points, and all points including the ghosts.
+    """
     strata = [plex.getDepthStratum(depth) for depth in range(plex.getDimension() + 1)]
     counts = np.zeros((len(strata), 3), dtype=fd.PETSc.IntType)
     for k, name in enumerate(("pyop2_core", "pyop2_owned", "pyop2_ghost")):
@@ -158,6 +173,7 @@ def _count_entity_classes(plex: fd.PETSc.DMPlex) -> np.ndarray:
 
 @contextmanager
 def _replaced(module: ModuleType, **functions: Callable[..., object]) -> Iterator[None]:
+    """Temporarily replace functions of a module."""
     originals = {name: getattr(module, name) for name in functions}
     vars(module).update(functions)
     try:

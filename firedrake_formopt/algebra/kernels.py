@@ -1,8 +1,12 @@
-"""Equations that leave something free, as a pure Neumann problem leaves a constant."""
+"""Singular equations with a known null space (kernel), as a pure Neumann problem has the constants.
+
+`Kernel` is the constraint that makes the solution unique, and goes among an equation's boundary conditions.
+`KernelSolver` solves under that constraint with any of the ordinary direct or iterative solvers.
+"""
 
 import hashlib
 from collections.abc import Hashable, Sequence
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -18,11 +22,14 @@ from .strategies import Strategy
 from .subspaces import Subspace
 
 NullBasis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
-UNBALANCED = 0.01  # the share of a load from which taking it out is worth a warning
+UNBALANCED = 0.01  # the unbalanced fraction of a load above which its removal is worth a warning
 
 
 class Kernel(Subspace):
-    """The condition that the nodal values are orthogonal to `fields`. `where` names the equation in messages."""
+    """The constraint that the nodal values are orthogonal to the null vectors `fields`.
+
+    `basis` has this rank's rows of an orthonormal basis N of their span. `where` names the equation in messages.
+    """
 
     def __init__(self, space: fd.FunctionSpace, fields: Sequence[fd.Function], where: str) -> None:
         super().__init__(space)
@@ -45,21 +52,27 @@ class Kernel(Subspace):
 
     @classmethod
     def of(cls, space: fd.FunctionSpace, given: Sequence[NullBasis], where: str) -> "Kernel":
-        """`constant=True` stands for a constant in each component."""
+        """The kernel that Firedrake's null space objects describe. `constant=True` gives a constant per component."""
         fields = []
-        for index, constant, vectors in (part for each in given for part in basis_of(each)):
+        for index, constant, vectors in (part for basis in given for part in basis_of(basis)):
             if constant and index is None and len(space) > 1:
                 raise InputError(f"{where}: say with a MixedVectorSpaceBasis which part of the space has the constant")
-            own = space if index is None or len(space) == 1 else space.sub(min(index, len(space) - 1))
-            if (index or 0) >= len(space) or any(_kind(vector.function_space()) != _kind(own) for vector in vectors):
+            part_space = space if index is None or len(space) == 1 else space.sub(min(index, len(space) - 1))
+            is_out_of_range = (index or 0) >= len(space)
+            if is_out_of_range or not all(_are_alike(vector.function_space(), part_space) for vector in vectors):
                 raise InputError(f"{where}: a vector of the null space is on another space than the equation")
-            for unit in np.eye(own.value_size) if constant else ():
-                fields.append(field := fd.Function(space))
-                (field if own is space else field.sub(index)).interpolate(fd.Constant(unit.reshape(own.value_shape)))
+            unit_vectors = np.eye(part_space.value_size) if constant else ()
+            for unit in unit_vectors:
+                field = fd.Function(space)
+                target = field if part_space is space else field.sub(index)
+                target.interpolate(fd.Constant(unit.reshape(part_space.value_shape)))
+                fields.append(field)
             for vector in vectors:
-                fields.append(field := fd.Function(space))
-                for old, new in zip(vector.dat, field.dat if own is space else field.dat[index], strict=True):
+                field = fd.Function(space)
+                target_dat = field.dat if part_space is space else field.dat[index]
+                for old, new in zip(vector.dat, target_dat, strict=True):
                     new.data_wo[...] = old.data_ro
+                fields.append(field)
         return cls(space, fields, where)
 
     @property
@@ -70,6 +83,7 @@ class Kernel(Subspace):
         return KernelSolver(matrix, self, name, strategy, "Does the null space have all that the equation leaves free?")
 
     def without(self, values: np.ndarray) -> np.ndarray:
+        """Project the null space out of a vector: (I − N Nᵀ) values. Collective."""
         return values - self.basis @ self._comm.allreduce(self.basis.T @ values)
 
     def impose(self, field: fd.Function) -> None:
@@ -77,7 +91,10 @@ class Kernel(Subspace):
             vector.array[:] = self.without(vector.array_r)
 
     def confirm(self, misfit: float) -> None:
-        """By the first matrix alone. On the cross-check's moved mesh, the rotations are those of the mesh at rest."""
+        """Raise InputError if the relative residual `misfit` of A N = 0 shows that N is no null space.
+
+        Only the first matrix is checked: on the cross-check's moved mesh, the rotations are those of the mesh at rest.
+        """
         if not self._confirmed and misfit > 1e-5:
             raise InputError(
                 f"{self.where}: the equation resists a vector of its null space, by {misfit:.1e} of its stiffness. "
@@ -86,15 +103,31 @@ class Kernel(Subspace):
         self._confirmed = True
 
 
-def _kind(space: fd.FunctionSpace) -> list[Any]:
-    return [(part.mesh(), part.ufl_element(), part.boundary_set) for part in space]
+def _are_alike(first: fd.FunctionSpace, second: fd.FunctionSpace) -> bool:
+    """Whether two spaces have the same meshes, elements and restrictions, part by part."""
+
+    def signature(space: fd.FunctionSpace) -> list[tuple[object, ...]]:
+        return [(part.mesh(), part.ufl_element(), part.boundary_set) for part in space]
+
+    return signature(first) == signature(second)
+
+
+class _PinCandidate(NamedTuple):
+    """A DOF that one rank proposes for a spring."""
+
+    rank: int
+    row: int
+    stiffness: float
+    weighted_basis: np.ndarray  # its row of the basis N, times √|stiffness|
 
 
 class KernelSolver(LinearSolver):
-    """Solves A x + N μ = b with Nᵀx = 0, for the kernel's basis N.
+    """Solves A x + N μ = b with Nᵀx = 0, for the kernel's basis N and Lagrange multipliers μ.
 
-    A spring on as many unknowns as N has columns makes A regular, and keeps it sparse and definite. If A N = 0 = AᵀN,
-    the springs carry nothing once the load is balanced. Otherwise a few more solves take them out again.
+    A spring on as many DOFs as N has columns makes A regular, and keeps it sparse and definite. The solver's `matrix`
+    is A + E diag(k) Eᵀ, where the columns of E are the unit vectors of the pinned DOFs, and k has the springs'
+    stiffnesses. If A N = 0 = AᵀN, the springs carry no force once the load is balanced. Otherwise a low-rank
+    correction, which takes a few more solves, removes their effect.
     """
 
     def __init__(self, full: PETSc.Mat, kernel: Kernel, name: str, strategy: Strategy, advice: str = "") -> None:
@@ -106,35 +139,40 @@ class KernelSolver(LinearSolver):
         super().__init__(full.duplicate(), name, strategy, advice)
         self._pins = 0 * self._basis
         self._springs = np.zeros(self._basis.shape[1])
-        self._answers: dict[bool, np.ndarray] = {}
-        self._plain = True  # whether the matrix and its transpose take the basis to zero
+        self._responses: dict[bool, np.ndarray] = {}
+        self._is_exact_kernel = True  # whether the matrix and its transpose take the basis to zero
 
     def _vector(self, values: np.ndarray) -> PETSc.Vec:
-        (vector := self._full.createVecLeft()).array[:] = values
+        vector = self._full.createVecLeft()
+        vector.array[:] = values
         return vector
 
-    def _along(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _inner_products(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
         return self._comm.allreduce(columns.T @ values)
 
     def matrix_changed(self) -> None:
+        """Measure how well A and Aᵀ annihilate the basis, and add the springs to a copy of A."""
         N = self._basis
         noise = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(self._basis))
-        size = self._size(times(self._full, noise * np.linalg.norm(N, axis=1)))
+        size = self._norm(times(self._full, noise * np.linalg.norm(N, axis=1)))
         if not 0 < size < np.inf:
             raise SolveError(f"the {self.name} equation has a matrix that is zero or not finite")
-        misfits = [
-            self._size(np.array([times(self._full, n, flipped) for n in N.T])) / size for flipped in (False, True)
+        residuals = [
+            self._norm(np.array([times(self._full, n, flipped) for n in N.T])) / size for flipped in (False, True)
         ]
-        self._kernel.confirm(min(misfits))
-        self._plain = max(misfits) < 1e-12
+        self._kernel.confirm(min(residuals))
+        self._is_exact_kernel = max(residuals) < 1e-12
         self._choose_pins(noise)
         self._full.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self.matrix.setDiagonal(self._vector(self._pins @ self._springs), PETSc.InsertMode.ADD_VALUES)
-        self._answers = {}
+        self._responses = {}
         super().matrix_changed()
 
     def _choose_pins(self, noise: np.ndarray) -> None:
-        """Stiff unknowns, and so those in the material, that together hold all of the basis."""
+        """Choose the DOFs and the stiffnesses of the springs, by QR with column pivoting.
+
+        The DOFs must together fix every null vector. Weighting by stiffness favours those in the material.
+        """
         diagonal = self._full.getDiagonal().array_r.copy()
         count = len(self._springs)
         # A multiplier has next to nothing on the diagonal, and takes the size of its Schur complement.
@@ -146,23 +184,29 @@ class KernelSolver(LinearSolver):
         def leading(rows: np.ndarray) -> np.ndarray:
             return scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1][:count] if len(rows) else np.arange(0)
 
-        mine = leading(weighted)
-        offers: Any = self._comm.allreduce([(self._comm.rank, k, stiffness[k], weighted[k]) for k in mine])
+        local_candidates = [_PinCandidate(self._comm.rank, k, stiffness[k], weighted[k]) for k in leading(weighted)]
+        candidates = self._comm.allreduce(local_candidates)  # which concatenates the lists
         self._pins[:] = 0
-        for column, chosen in enumerate(leading(np.array([offer[3] for offer in offers]))):
-            rank, row, self._springs[column], _ = offers[chosen]
-            if rank == self._comm.rank:
-                self._pins[row, column] = 1
+        for column, chosen in enumerate(leading(np.array([candidate.weighted_basis for candidate in candidates]))):
+            pin = candidates[chosen]
+            self._springs[column] = pin.stiffness
+            if pin.rank == self._comm.rank:
+                self._pins[pin.row, column] = 1
 
-    def _size(self, values: np.ndarray) -> float:
+    def _norm(self, values: np.ndarray) -> float:
         return float(np.sqrt(self._comm.allreduce(np.sum(values**2))))
 
     def balance(self, forces: PETSc.Vec) -> None:
         forces.array[:] = self._kernel.without(forces.array_r)
 
     def inspect(self, load: PETSc.Vec) -> None:
-        net, gross = (self._along(f(self._basis), f(load.array_r)) for f in (np.asarray, np.abs))
-        if self._plain and (share := np.linalg.norm(net) / (np.linalg.norm(gross) or 1)) > UNBALANCED:
+        """Warn if the load has a notable component in the null space, which `solve` will discard."""
+        net = self._inner_products(self._basis, load.array_r)
+        gross = self._inner_products(np.abs(self._basis), np.abs(load.array_r))
+        if not self._is_exact_kernel:
+            return
+        share = np.linalg.norm(net) / (np.linalg.norm(gross) or 1)
+        if share > UNBALANCED:
             message = (
                 f"{self._kernel.where}: {share:.0%} of the load is not balanced, and is taken out evenly at all nodes. "
                 "Balance it, or say with a multiplier in a Real space where it should go."
@@ -170,23 +214,27 @@ class KernelSolver(LinearSolver):
             warn(self._comm, message, every_group_knows=False)
 
     def solve(self, load: PETSc.Vec, solution: PETSc.Vec, transposed: bool = False, slack: float = 1.0) -> None:
+        """Solve for the load without its part in the null space. The solution is orthogonal to that space."""
         N = self._basis
         E = self._pins
-        if self._plain:  # an iterative solver's start, moved to where the springs are at rest
-            solution.array[:] -= N @ np.linalg.solve(self._along(E, N), self._along(E, solution.array_r))
+        if self._is_exact_kernel:  # an iterative solver's start, moved to where the springs are at rest
+            solution.array[:] -= N @ np.linalg.solve(
+                self._inner_products(E, N), self._inner_products(E, solution.array_r)
+            )
         super().solve(self._vector(self._kernel.without(load.array_r)), solution, transposed, slack)
-        if self._plain:
+        if self._is_exact_kernel:
             solution.array[:] = self._kernel.without(solution.array_r)
             return
-        if transposed not in self._answers:
+        # The low-rank correction, from the solutions Z for the columns of N and E as loads.
+        if transposed not in self._responses:
             answers = [self._vector(0 * column) for column in (*N.T, *E.T)]
             for column, answer in zip((*N.T, *E.T), answers, strict=True):
                 super().solve(self._vector(column), answer, transposed)
-            self._answers[transposed] = np.transpose([answer.array_r for answer in answers])
-        Z = self._answers[transposed]
+            self._responses[transposed] = np.transpose([answer.array_r for answer in answers])
+        Z = self._responses[transposed]
         both = np.hstack([N, E])
-        system = self._along(both, Z) - np.diag([*0 * self._springs, *1 / self._springs])
-        solution.array[:] -= Z @ np.linalg.solve(system, self._along(both, solution.array_r))
+        system = self._inner_products(both, Z) - np.diag([*0 * self._springs, *1 / self._springs])
+        solution.array[:] -= Z @ np.linalg.solve(system, self._inner_products(both, solution.array_r))
 
     def solve_all(self, loads: Sequence[PETSc.Vec], solutions: Sequence[PETSc.Vec], transposed: bool = False) -> None:
         for load, solution in zip(loads, solutions, strict=True):

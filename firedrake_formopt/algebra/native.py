@@ -1,4 +1,4 @@
-"""Loops that NumPy cannot express, written in C beside the module that uses them.
+"""Compiling and calling the C loops that NumPy cannot express. Each C file lies beside the module that uses it.
 
 PyOP2 compiles each file on first use and caches it, as it does Firedrake's own kernels.
 """
@@ -31,6 +31,7 @@ _PARAMETER = re.compile(r"(const )?(\w+) (\*?)")
 
 
 def _argument_type(parameter: str) -> type:
+    """The ctypes type of a C parameter. An array must be contiguous, and writable unless it is const."""
     match = _PARAMETER.match(parameter.strip())
     assert match, parameter
     is_constant, kind, is_array = match.groups()
@@ -47,8 +48,9 @@ class Library:
     def __init__(self, source: str, macros: dict[str, int]) -> None:
         code = "".join(f"#define {name} {value}\n" for name, value in macros.items()) + source
         includes = tuple(petsctools.get_petsc_dirs(prefix="-I", subdir="include"))
-        folders = [petsctools.get_petsc_dirs(prefix=flag, subdir="lib") for flag in ("-L", "-Wl,-rpath,")]
-        libraries = (*folders[0], *folders[1], "-lpetsc", "-lm")
+        link_paths = petsctools.get_petsc_dirs(prefix="-L", subdir="lib")
+        run_paths = petsctools.get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib")
+        libraries = (*link_paths, *run_paths, "-lpetsc", "-lm")
         # Not collective, so that one rank may call a function that the others do not need.
         compiled = load(code, "c", includes, libraries, comm=MPI.COMM_SELF)
         self._functions: dict[str, Callable[..., int]] = {}
@@ -58,12 +60,17 @@ class Library:
             self._functions[name] = function
 
     def call(self, name: str, *arguments: Argument) -> None:
-        values = [each.handle if isinstance(each, PETSc.Object) else each for each in arguments]
-        if code := self._functions[name](*values):
-            raise PETSc.Error(code)
+        """Call the C function `name`, and raise PETSc.Error if it fails. Results are written into the arrays."""
+        values = [argument.handle if isinstance(argument, PETSc.Object) else argument for argument in arguments]
+        error_code = self._functions[name](*values)
+        if error_code:
+            raise PETSc.Error(error_code)
 
 
 @cache
 def library_beside(module_file: str, **macros: int) -> Library:
-    """That of the C file with the module's name. Sizes that are given as `macros` let the compiler unroll loops."""
+    """The compiled library of the C file that has the same name as the Python file `module_file`.
+
+    `macros` become preprocessor constants. Sizes that are given in this way let the compiler unroll loops.
+    """
     return Library(Path(module_file).with_suffix(".c").read_text(encoding="utf-8"), macros)

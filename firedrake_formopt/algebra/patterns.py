@@ -1,4 +1,8 @@
-"""Where the entries of a finite element matrix lie in PETSc's arrays, for any number of components at a node."""
+"""The sparsity pattern of a finite element matrix, and where each of its entries lies in PETSc's arrays.
+
+`sparse.py` uses this to assemble without MatSetValues. The pattern is stored by nodes: a block is the b × b submatrix
+of a pair of nodes that share a cell, where b is the number of components at a node. So one pattern serves for any b.
+"""
 
 from dataclasses import dataclass
 
@@ -13,17 +17,18 @@ Int = PETSc.IntType
 
 
 def neighbours(cells: np.ndarray, count: int) -> csr_array:
-    """The pairs among `count` nodes that share a cell."""
+    """The boolean adjacency matrix of `count` nodes, true for the pairs that share one of the `cells`."""
     starts = np.arange(0, cells.size + 1, cells.shape[1], dtype=Int)
     members = csr_array((np.ones(cells.size, bool), cells.flatten(), starts), shape=(len(cells), count))
     return members.T.tocsr() @ members
 
 
 @dataclass(frozen=True)
-class Places:
-    """Of some blocks. Each has a `position` in a row of blocks, with a `start` and a `length`.
+class BlockLocations:
+    """Where some blocks lie in the array of a matrix's values, counted in blocks.
 
-    PETSc stores the b rows of a node one after the other, so the entry (r, c) of a block has the index
+    Each block has a `position` within its row of blocks, and that row has a `start` and a `length`. PETSc stores the b
+    rows of a node one after the other, so the entry (r, c) of a block has the index
 
         b² start + b (r length + position) + c.
     """
@@ -32,18 +37,19 @@ class Places:
     lengths: np.ndarray
     positions: np.ndarray
 
-    def __getitem__(self, chosen: np.ndarray) -> "Places":
-        return Places(self.starts[chosen], self.lengths[chosen], self.positions[chosen])
+    def __getitem__(self, chosen: np.ndarray) -> "BlockLocations":
+        return BlockLocations(self.starts[chosen], self.lengths[chosen], self.positions[chosen])
 
-    def followed_by(self, other: "Places") -> "Places":
-        return Places(
+    def followed_by(self, other: "BlockLocations") -> "BlockLocations":
+        """The concatenation of these locations and the `other` ones."""
+        return BlockLocations(
             np.concatenate([self.starts, other.starts]),
             np.concatenate([self.lengths, other.lengths]),
             np.concatenate([self.positions, other.positions]),
         )
 
     def indices(self, b: int) -> np.ndarray:
-        """With the axes block, r and c."""
+        """The index of every entry in the array of values, with the shape (blocks, b, b)."""
         first_rows = b * self.starts.astype(np.int64) + self.positions
         rows = first_rows[:, None] + np.outer(self.lengths, np.arange(b))
         return b * rows[..., None] + np.arange(b)
@@ -51,7 +57,10 @@ class Places:
 
 @dataclass(frozen=True)
 class CompressedRows:
-    """The pattern of one of PETSc's two parts of a matrix, by nodes. Its values begin after `offset` blocks."""
+    """The node-wise CSR pattern of the diagonal or the off-diagonal part of a PETSc AIJ matrix.
+
+    The part's values begin after `offset` blocks.
+    """
 
     starts: np.ndarray
     columns: np.ndarray
@@ -59,16 +68,18 @@ class CompressedRows:
 
     @classmethod
     def of(cls, rows: np.ndarray, columns: np.ndarray, count: int, offset: int) -> "CompressedRows":
+        """The pattern of `count` rows, from the `rows` and `columns` of its blocks, which are sorted by row."""
         return cls(rows.searchsorted(np.arange(count + 1)).astype(Int), columns.astype(Int), offset)
 
-    def places(self) -> Places:
+    def locations(self) -> BlockLocations:
+        """The locations of all blocks of this part, in the order of `columns`."""
         lengths = np.diff(self.starts)
         starts = np.repeat(self.starts[:-1], lengths)
         positions = (np.arange(len(starts), dtype=Int) - starts).astype(np.int16)
-        return Places(starts + Int(self.offset), np.repeat(lengths.astype(np.int16), lengths), positions)
+        return BlockLocations(starts + Int(self.offset), np.repeat(lengths.astype(np.int16), lengths), positions)
 
     def by_entries(self, b: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The compressed rows of b × b blocks, with their share of all the `values`."""
+        """The scalar CSR arrays for b × b blocks: row starts, columns, and a view into `values`."""
         blocks = np.ones((len(self.columns), b, b), dtype=bool), self.columns, self.starts
         shape = b * (len(self.starts) - 1), b * (int(self.columns.max(initial=0)) + 1)
         entries = bsr_array(blocks, shape=shape).tocsr()
@@ -77,10 +88,14 @@ class CompressedRows:
 
 
 class Pattern:
-    """The values lie in one array: this rank's `diagonal` part, its `off_diagonal` part, and what it owes to others.
+    """The layout of one rank's matrix values for a function space. Construction is collective.
 
-    `graph` has the pairs of nodes in this rank's cells, in local numbers, and `places` their blocks. The blocks that it
-    owes begin at `owed_from`, with so many `sent` to each rank. So many are `received`, and belong at `arrivals`.
+    The values lie in one array of `blocks` blocks. It has PETSc's `diagonal` part (the columns that this rank owns),
+    its `off_diagonal` part, and from `send_buffer_start` on this rank's contributions to rows that other ranks own.
+
+    `graph` has the pairs of nodes in this rank's cells, in local numbers, and `locations` the block of each pair.
+    `sent` and `received` count the blocks exchanged with each rank, and `arrivals` says where the received ones are
+    added.
     """
 
     def __init__(self, space: fd.FunctionSpace) -> None:
@@ -89,40 +104,45 @@ class Pattern:
         first, last = bounds[comm.rank : comm.rank + 2]
         size = bounds[-1]
         numbers = global_numbers(space)
-        self.graph = graph = neighbours(space.cell_node_map().values, len(numbers))
+        graph = neighbours(space.cell_node_map().values, len(numbers))
         graph.sort_indices()
+        self.graph = graph
+        # Each block has the key size · row + column in global node numbers, which sorts the blocks by rows.
         keys = np.repeat(size * numbers, np.diff(graph.indptr)) + numbers[graph.indices]
-        own, owed = np.split(keys, [graph.indptr[last - first]])  # the rows of ghosts come last
+        own_row_keys, ghost_row_keys = np.split(keys, [graph.indptr[last - first]])  # the rows of ghosts come last
 
-        by_owner = np.argsort(owed)
-        parcels = np.split(owed[by_owner], owed[by_owner].searchsorted(bounds[1:-1] * size))
+        # Tell the owners of the ghost rows which blocks they will receive.
+        by_owner = np.argsort(ghost_row_keys)
+        parcels = np.split(ghost_row_keys[by_owner], ghost_row_keys[by_owner].searchsorted(bounds[1:-1] * size))
         received = comm.alltoall(parcels)
         self.sent = np.array([len(parcel) for parcel in parcels])
         self.received = np.array([len(parcel) for parcel in received])
 
-        owned = np.sort(np.concatenate([own, *received]), kind="stable")
-        owned = owned[np.diff(owned, prepend=-1) > 0]
-        rows, columns = np.divmod(owned - first * size, size)
+        # This rank stores the distinct blocks of its own rows, first the diagonal part and then the off-diagonal one.
+        stored_keys = np.sort(np.concatenate([own_row_keys, *received]), kind="stable")
+        stored_keys = stored_keys[np.diff(stored_keys, prepend=-1) > 0]
+        rows, columns = np.divmod(stored_keys - first * size, size)
         is_diagonal = (columns >= first) & (columns < last)
         self.diagonal = CompressedRows.of(rows[is_diagonal], columns[is_diagonal] - first, last - first, 0)
         offset = len(self.diagonal.columns)
         self.off_diagonal = CompressedRows.of(rows[~is_diagonal], columns[~is_diagonal], last - first, offset)
-        stored = self.diagonal.places().followed_by(self.off_diagonal.places())
+        stored = self.diagonal.locations().followed_by(self.off_diagonal.locations())
         order = np.where(is_diagonal, np.cumsum(is_diagonal), offset + np.cumsum(~is_diagonal)) - 1
-        self.arrivals = stored[order[owned.searchsorted(np.concatenate(received))]]
+        self.arrivals = stored[order[stored_keys.searchsorted(np.concatenate(received))]]
 
-        self.owed_from = len(owned)
-        self.blocks = len(owned) + len(owed)
-        starts = (self.owed_from + np.argsort(by_owner)).astype(Int)  # each is a row of its own
-        outgoing = Places(starts, np.ones(len(starts), np.int16), np.zeros(len(starts), np.int16))
-        self.places = stored[order[owned.searchsorted(own)]].followed_by(outgoing)
+        # The send buffer follows them, ordered by the receiving rank.
+        self.send_buffer_start = len(stored_keys)
+        self.blocks = len(stored_keys) + len(ghost_row_keys)
+        starts = (self.send_buffer_start + np.argsort(by_owner)).astype(Int)  # each is a row of its own
+        outgoing = BlockLocations(starts, np.ones(len(starts), np.int16), np.zeros(len(starts), np.int16))
+        self.locations = stored[order[stored_keys.searchsorted(own_row_keys)]].followed_by(outgoing)
 
     @classmethod
     def of(cls, space: fd.FunctionSpace) -> "Pattern":
-        """Scalar and vector spaces with the same nodes share one."""
+        """The pattern of a space, cached on its mesh. Scalar and vector spaces with the same nodes share one."""
         element = space.ufl_element()
         scalar = element.sub_elements[0] if element.sub_elements else element
-        known = vars(space.mesh().topology).setdefault("_formopt_patterns", {})
-        if scalar not in known:
-            known[scalar] = cls(space)
-        return known[scalar]
+        cache = vars(space.mesh().topology).setdefault("_formopt_patterns", {})
+        if scalar not in cache:
+            cache[scalar] = cls(space)
+        return cache[scalar]

@@ -1,4 +1,4 @@
-"""Matrix assembly straight into PETSc's arrays.
+"""Matrix assembly straight into PETSc's arrays, for cell integrals on Lagrange spaces. `assembly.py` calls this.
 
 Most of Firedrake's assembly time goes into MatSetValues, which searches for the place of each entry. Here Firedrake's
 own kernels compute each cell's matrix, and one search serves the whole block of a pair of nodes.
@@ -15,7 +15,8 @@ from mpi4py import MPI
 from .internals import CellKernel, cell_kernels
 from .patterns import Int, Pattern
 
-# The indices are those of `patterns.Places`.
+# Computes one cell's element matrix and adds it to `values`. `row_starts` and `columns` are the CSR graph of the nodes.
+# `starts`, `lengths` and `positions` locate the block of each edge of that graph, as in `patterns.BlockLocations`.
 _ADD_CELL = """
 {code}
 
@@ -46,6 +47,7 @@ static void add_cell(void *values, void *row_starts, void *columns, void *starts
 
 
 def suits(form: ufl.Form) -> bool:
+    """Whether `SparseMatrix` can assemble a 2-form: it has only cell integrals, on an unrestricted Lagrange space."""
     space = form.arguments()[0].function_space()
     return (
         len(space) == 1
@@ -56,12 +58,18 @@ def suits(form: ufl.Form) -> bool:
 
 
 class SparseMatrix:
-    """The matrix of a form that `suits`, with the rows and columns of `bcs` those of the identity."""
+    """The AIJ matrix `petscmat` of a 2-form for which `suits` is true.
+
+    The rows and columns of the Dirichlet conditions `bcs` are those of the identity. The matrix shares its values with
+    a NumPy array, whose layout `patterns.Pattern` describes.
+    """
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> None:
-        self._space = space = form.arguments()[0].function_space()
+        space = form.arguments()[0].function_space()
+        pattern = Pattern.of(space)
+        self._space = space
         self._comm = space.mesh().comm
-        self._pattern = pattern = Pattern.of(space)
+        self._pattern = pattern
         b = space.block_size
         self._values = np.zeros(pattern.blocks * b * b)
         self._arrivals = pattern.arrivals.indices(b).ravel()
@@ -71,14 +79,15 @@ class SparseMatrix:
         self.petscmat = PETSc.Mat().createAIJWithArrays((size, size), arrays, bsize=b, comm=self._comm)
         self.petscmat.setBlockSize(b)
         self.petscmat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._zeros, self._ones = self._find_held(bcs)
+        self._zeros, self._ones = self._find_dirichlet_entries(bcs)
         graph = pattern.graph
-        places = pattern.places
+        locations = pattern.locations
         self._tables = [np.asarray(table, Int) for table in (graph.indptr, graph.indices)]
-        self._tables += [places.starts, places.lengths, places.positions]
+        self._tables += [locations.starts, locations.lengths, locations.positions]
         self._loops = [self._loop(kernel) for kernel in cell_kernels(form)]
 
     def _loop(self, kernel: CellKernel) -> op2.Parloop:
+        """The PyOP2 loop over cells that adds the element matrices of `kernel` to the values."""
         nodes = self._space.cell_node_map()
         code = _ADD_CELL.format(
             code=kernel.code,
@@ -93,24 +102,28 @@ class SparseMatrix:
         wrapper = op2.Kernel(code, "add_cell", headers=("#include <petscsys.h>",))
         return op2.ParLoop(wrapper, kernel.cells, *arrays, by_cell(op2.READ), *kernel.inputs)
 
-    def _find_held(self, bcs: Sequence[fd.DirichletBC]) -> tuple[np.ndarray, np.ndarray]:
-        """The indices of the values in the rows and columns of held unknowns, and of those on their diagonal."""
+    def _find_dirichlet_entries(self, bcs: Sequence[fd.DirichletBC]) -> tuple[np.ndarray, np.ndarray]:
+        """The indices of the values to set to 0, and to 1, for the Dirichlet DOFs.
+
+        The first are their rows and columns, and the second their diagonal entries on the ranks that own them.
+        """
         field = fd.Function(self._space)
         for bc in bcs:
             bc.set(field, 1.0)
         b = self._space.block_size
-        is_held = field.dat.data_ro_with_halos.reshape(-1, b) != 0
+        is_dirichlet = field.dat.data_ro_with_halos.reshape(-1, b) != 0
         graph = self._pattern.graph
-        has_held = is_held.any(axis=1)
-        pairs = np.flatnonzero(np.repeat(has_held, np.diff(graph.indptr)) | has_held[graph.indices])
+        has_dirichlet = is_dirichlet.any(axis=1)
+        pairs = np.flatnonzero(np.repeat(has_dirichlet, np.diff(graph.indptr)) | has_dirichlet[graph.indices])
         rows = graph.indptr.searchsorted(pairs, side="right") - 1
         columns = graph.indices[pairs]
-        indices = self._pattern.places[pairs].indices(b)
+        indices = self._pattern.locations[pairs].indices(b)
         is_own_diagonal = (rows == columns) & (rows < self._space.node_set.size)
-        is_one = is_own_diagonal[:, None, None] & is_held[rows, :, None] & np.eye(b, dtype=bool)
-        return indices[is_held[rows, :, None] | is_held[columns, None, :]], indices[is_one]
+        is_one = is_own_diagonal[:, None, None] & is_dirichlet[rows, :, None] & np.eye(b, dtype=bool)
+        return indices[is_dirichlet[rows, :, None] | is_dirichlet[columns, None, :]], indices[is_one]
 
     def assemble(self) -> None:
+        """Compute the values, and send contributions to other ranks' rows to those ranks. Collective."""
         self._values[:] = 0
         for loop in self._loops:
             loop()
@@ -120,7 +133,7 @@ class SparseMatrix:
             entries = self._space.block_size**2
             incoming = np.empty(len(self._arrivals))
             self._comm.Alltoallv(
-                [self._values[pattern.owed_from * entries :], pattern.sent * entries, MPI.DOUBLE],
+                [self._values[pattern.send_buffer_start * entries :], pattern.sent * entries, MPI.DOUBLE],
                 [incoming, pattern.received * entries, MPI.DOUBLE],
             )
             np.add.at(self._values, self._arrivals, incoming)

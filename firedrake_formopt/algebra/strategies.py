@@ -1,4 +1,11 @@
-"""Which solver suits which matrix. A strategy lists PETSc options to try in turn."""
+"""The choice of linear solver for each kind of matrix.
+
+A strategy is a function of a matrix and of whether it is symmetric. It returns a list of configurations, as PETSc
+options, which `linear.LinearSolver` tries in turn until one works.
+
+Two kinds of multigrid occur. "Aggregates" are those of PETSc's smoothed aggregation, GAMG. "Grids" are the regular
+coarse grids of `multigrid/`, which need the coordinates of the nodes, `places`.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,18 +15,18 @@ from firedrake import PETSc
 from .blocks import Blocks
 from .multigrid.grids import Places
 
-Options = Mapping[str, Any]
+Options = Mapping[str, Any]  # PETSc options, and the objects under the keys "blocks" and "grids"
 Strategy = Callable[[PETSc.Mat, bool], list[Options]]  # given the matrix, and whether it is symmetric
 
 ITERATIVE_FROM = {2: 3_000_000, 3: 25_000}  # unknowns above which multigrid beats a factorization
 # Unknowns of a body-fitted mesh. The members of a design are thin, which makes their factors small and multigrid slow.
 FACTORED_BELOW = 1_000_000
 PARALLEL_FROM = 15_000  # unknowns below which dividing a factorization among ranks costs more than it saves
-WIDE_FILTER = 1.9  # cells, from which a filter is solved on coarser grids
+WIDE_FILTER = 1.9  # the radius in cells from which a filter is solved by multigrid
 MASS_TOLERANCE = 1e-6  # of the level set's change; at 1e-5 cells flip, and long runs end elsewhere
 
 _CG = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 500, "ksp_norm_type": "unpreconditioned"}
-_MULTIGRID = {
+_GAMG = {
     **_CG,
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
@@ -31,7 +38,7 @@ _MULTIGRID = {
 _SYMMETRIC = {"mg_levels_esteig_ksp_type": "cg", "pc_gamg_esteig_ksp_type": "cg"}  # GMRES underestimates the bounds
 # The coarse matrices are formed again for every design, so few large aggregates pay. The threshold keeps an
 # aggregate from spanning material and void.
-_LEAN = {
+_FEW_AGGREGATES = {
     "ksp_norm_type": "natural",  # the error's energy, which leaves J right to about 1e-6
     "ksp_rtol": 1e-5,
     "pc_gamg_aggressive_square_graph": False,
@@ -47,8 +54,11 @@ _GRIDS = {**_CG, "ksp_norm_type": "natural", "ksp_rtol": 1e-5, "ksp_max_it": 80,
 _FILTER_ACCURACY = {"ksp_norm_type": "natural", "ksp_rtol": 1e-5}
 
 
-def _factor(kind: str, package: str, parallel: bool, **options: Any) -> Options:
-    """A package that cannot work in parallel factors a copy of the whole matrix on every rank."""
+def _factorization(kind: str, package: str, parallel: bool, **options: object) -> Options:
+    """The options of a direct solver. `kind` is "cholesky" or "lu", and `package` provides it.
+
+    A package that cannot work in parallel factors a copy of the whole matrix on every rank.
+    """
     options = {"pc_type": kind, "pc_factor_mat_solver_type": package, **options}
     if parallel and package not in ("mumps", "superlu_dist"):
         options = {"pc_type": "redundant", **{f"redundant_{key}": value for key, value in options.items()}}
@@ -56,61 +66,78 @@ def _factor(kind: str, package: str, parallel: bool, **options: Any) -> Options:
 
 
 def factorizations(parallel: bool, size: int, symmetric: bool, positive_diagonal: bool = True) -> list[Options]:
-    """Cholesky where it may work, then LU with pivoting, from the best packages that PETSc has."""
+    """Direct solvers for `size` unknowns: Cholesky where it may work, then LU with pivoting.
+
+    Each comes from the best package that PETSc has.
+    """
     has = PETSc.Sys.hasExternalPackage
     if has("mumps"):
+        # 200% of extra workspace, and the ordering by METIS or else by MUMPS's own choice.
         mumps = {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_7": 5 if has("metis") else 7}
-        cholesky, lu = (_factor(kind, "mumps", parallel, **mumps) for kind in ("cholesky", "lu"))
+        cholesky = _factorization("cholesky", "mumps", parallel, **mumps)
+        lu = _factorization("lu", "mumps", parallel, **mumps)
     else:
-        cholesky = _factor("cholesky", "petsc", parallel)
-        lu = _factor("lu", "superlu_dist" if has("superlu_dist") else "petsc", parallel)
+        cholesky = _factorization("cholesky", "petsc", parallel)
+        lu = _factorization("lu", "superlu_dist" if has("superlu_dist") else "petsc", parallel)
     if has("cholmod") and (not parallel or size < PARALLEL_FROM):
         if not positive_diagonal:  # CHOLMOD needs a definite matrix, unlike MUMPS
             return [lu]
         # Nested dissection, and larger supernodes than CHOLMOD's default, which drowns in small BLAS calls.
         orderings = 4 if size < 200_000 else 3  # CHOLMOD's own dissection is the best, and slow to find
         tuning = {"print": 0, "nmethods": orderings, "nrelax": "8,32,64", "zrelax": "0.9,0.3,0.1"}
-        cholesky = _factor("cholesky", "cholmod", parallel, **{f"mat_cholmod_{k}": v for k, v in tuning.items()})
+        cholesky = _factorization("cholesky", "cholmod", parallel, **{f"mat_cholmod_{k}": v for k, v in tuning.items()})
     return [cholesky, lu] if symmetric else [lu]
 
 
 def direct(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
+    """The strategy that always factors the matrix."""
     return factorizations(matrix.comm.size > 1, matrix.getSize()[0], symmetric, matrix.getDiagonal().min()[1] > 0)
 
 
-def by_size(dim: int, first: Options = _MULTIGRID | _LEAN) -> Strategy:
-    """Factorizations for small matrices and those with zeros on the diagonal; otherwise `first`, then multigrid."""
+def by_size(dim: int, first: Options = _GAMG | _FEW_AGGREGATES) -> Strategy:
+    """The strategy that factors small matrices and those whose diagonal is not positive, and else iterates.
+
+    The iterative configuration `first` is followed by plain GAMG, and then by a factorization if one is affordable.
+    """
 
     def strategy(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
         size = matrix.getSize()[0]
         if size < ITERATIVE_FROM[dim] or matrix.getDiagonal().min()[1] <= 0:
             return direct(matrix, symmetric)
         krylov = _SYMMETRIC if symmetric else {**_CG, "ksp_type": "gmres", "ksp_gmres_restart": 100}
-        return [{**first, **krylov}, {**_MULTIGRID, **krylov}, *_last_resort(dim, matrix, symmetric)]
+        return [{**first, **krylov}, {**_GAMG, **krylov}, *_last_resort(dim, matrix, symmetric)]
 
     return strategy
 
 
 def _last_resort(dim: int, matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
-    """A factorization that is far too large would end in the out-of-memory killer, not in an error."""
+    """Direct solvers to fall back on, unless the matrix is far too large for them.
+
+    Such a factorization would end in the out-of-memory killer, not in an error.
+    """
     return direct(matrix, symmetric) if matrix.getSize()[0] < 20 * ITERATIVE_FROM[dim] else []
 
 
 def by_blocks(dim: int, blocks: Blocks, matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
-    """The key "blocks" is not PETSc's: `LinearSolver` takes it for the preconditioner."""
+    """Flexible GMRES with the block preconditioner `blocks`, then a factorization if one is affordable.
+
+    The key "blocks" is not PETSc's: `LinearSolver` takes it for the preconditioner.
+    """
     krylov = {**_CG, "ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-7}
     return [{**krylov, "pc_type": "none", "blocks": blocks}, *_last_resort(dim, matrix, symmetric)]
 
 
-def _on_grids(places: Places | None, matrix: PETSc.Mat, symmetric: bool, choices: list[Options]) -> list[Options]:
-    """Before any choices that iterate."""
+def _with_grids_first(
+    places: Places | None, matrix: PETSc.Mat, symmetric: bool, choices: list[Options]
+) -> list[Options]:
+    """Put multigrid on regular grids before the `choices`, if those begin with conjugate gradients."""
     if not (places and symmetric and choices[0]["ksp_type"] == "cg"):
         return choices
     return [{**_GRIDS, "grids": places, "visits": 2}, *choices]
 
 
 def for_states(dim: int, solves: int, places: Places | None = None) -> Strategy:
-    """For a matrix that changes with the design, and is solved with `solves` times for each.
+    """The strategy for a state equation, whose matrix changes with each design and serves for `solves` solves.
 
     A 2D factorization gains nothing from more ranks. Multigrid does, and wins for a scalar equation with few solves.
     """
@@ -119,14 +146,17 @@ def for_states(dim: int, solves: int, places: Places | None = None) -> Strategy:
         choices = by_size(dim)(matrix, symmetric)
         scalar = dim == 2 and symmetric and matrix.getBlockSize() == 1 and matrix.getDiagonal().min()[1] > 0
         if scalar and solves <= 2 and matrix.comm.size > 1 and matrix.getSize()[0] >= 2 * PARALLEL_FROM:
-            return [_MULTIGRID | _SYMMETRIC | _SCALAR, *choices]
-        return _on_grids(places, matrix, symmetric, choices)
+            return [_GAMG | _SYMMETRIC | _SCALAR, *choices]
+        return _with_grids_first(places, matrix, symmetric, choices)
 
     return strategy
 
 
 def for_filters(dim: int, places: Places | None) -> Strategy:
-    """For a mass matrix with some diffusion. The `places` are given if it reaches so far that multigrid pays."""
+    """The strategy for a Helmholtz filter, whose matrix is a mass matrix with some diffusion.
+
+    The `places` are given if the filter's radius is so large that multigrid pays.
+    """
     local = constant(dim, {**_CG, **_FILTER_ACCURACY, "pc_type": "bjacobi", "sub_pc_type": "icc"})
     if not places:
         return local
@@ -134,20 +164,29 @@ def for_filters(dim: int, places: Places | None) -> Strategy:
     return lambda matrix, symmetric: [{**_GRIDS, **_FILTER_ACCURACY, "grids": places}, by_diagonal]
 
 
-def constant(dim: int, iterative: Options = _MULTIGRID | {"pc_gamg_threshold": 0.01}) -> Strategy:
-    """For a matrix that never changes only the speed of a solve counts. `iterative` is for a large one in 3D."""
+def constant(dim: int, iterative: Options = _GAMG | {"pc_gamg_threshold": 0.01}) -> Strategy:
+    """The strategy for a matrix that never changes, so that only the speed of a solve counts.
+
+    `iterative` is the first configuration for a large matrix in 3D.
+    """
 
     def strategy(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
         choices = by_size(dim, iterative)(matrix, symmetric)
         if symmetric and dim == 2 and matrix.getSize()[0] < 400_000:  # PETSc's own Cholesky substitutes fastest
             ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-            return [_factor("cholesky", "petsc", matrix.comm.size > 1, pc_factor_mat_ordering_type=ordering), *choices]
+            return [
+                _factorization("cholesky", "petsc", matrix.comm.size > 1, pc_factor_mat_ordering_type=ordering),
+                *choices,
+            ]
         return choices
 
     return strategy
 
 
 def mass_like(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
-    """For the level set's equations. Jacobi suffices, and gives the same iterates on any number of ranks."""
+    """The strategy for the level set's equations, whose matrices are close to a mass matrix.
+
+    BiCGStab with Jacobi's preconditioner suffices, and gives the same iterates on any number of ranks.
+    """
     krylov = {"ksp_type": "bcgs", "pc_type": "jacobi", "ksp_atol": 1e-300, "ksp_max_it": 300}
     return [{**krylov, "ksp_rtol": MASS_TOLERANCE}, *direct(matrix, False)]

@@ -1,4 +1,8 @@
-"""Unknowns that follow others, as on a slanted roller or in a rigid body. They are eliminated, which is exact."""
+"""Multipoint constraints: DOFs that depend linearly on others, as on a slanted roller or in a rigid body.
+
+The dependent DOFs are called followers, and those on which they depend leaders; `elimination.py` finds both. The
+followers are eliminated from the system (the master-slave method), which is exact.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 
@@ -14,10 +18,11 @@ from .subspaces import Subspace
 
 
 class Ties(Subspace):
-    """The condition u = T u + g on the state, and v = T v on its test function.
+    """The constraint u = T u + g on the state, and v = T v on its test function.
 
-    The row of each of the `followers` in T has the weights of its leaders, and the other rows are those of the
-    identity. `followers` count this rank's own unknowns, and `offsets` has g at those, unless it is zero on all ranks.
+    In `matrix`, which is T, the row of each follower has the weights of its leaders, and the other rows are those of
+    the identity. `followers` are indices into this rank's own DOFs. `offsets` has g at those, or is None if g is zero
+    on all ranks.
     """
 
     def __init__(
@@ -31,24 +36,28 @@ class Ties(Subspace):
 
     @classmethod
     def of(cls, space: fd.FunctionSpace, followers: Mapping[int, Combination]) -> "Ties":
-        """All ranks give all followers, in the numbering of all ranks."""
+        """Build T and g from each follower's expression. Every rank passes all followers, in global DOF numbers."""
         comm = space.mesh().comm
         size = space.node_set.size * space.block_size
         first = comm.exscan(size) or 0
-        mine = {unknown - first: each for unknown, each in followers.items() if 0 <= unknown - first < size}
-        own = np.array(list(mine), dtype=int)
-        every = np.arange(size)
-        # The zeros on the diagonal keep a place for that of the reduced matrix.
-        rows = np.append(every, np.repeat(own, [len(each.weights) for each in mine.values()]))
-        columns = np.concatenate([every + first, *(list(each.weights) for each in mine.values())]).astype(int)
-        weights = np.concatenate([~np.isin(every, own), *(list(each.weights.values()) for each in mine.values())])
+        local_followers = [unknown for unknown in followers if 0 <= unknown - first < size]
+        expressions = [followers[unknown] for unknown in local_followers]
+        follower_rows = np.array(local_followers, dtype=int) - first
+        leaders = [list(expression.weights) for expression in expressions]
+        leader_weights = [list(expression.weights.values()) for expression in expressions]
+        all_rows = np.arange(size)
+        # The followers' zeros on the diagonal are stored, to keep a place for the diagonal of the reduced matrix.
+        diagonal = np.where(np.isin(all_rows, follower_rows), 0.0, 1.0)
+        rows = np.append(all_rows, np.repeat(follower_rows, [len(row) for row in leaders]))
+        columns = np.concatenate([all_rows + first, *leaders]).astype(int)
+        weights = np.concatenate([diagonal, *leader_weights])
         T = coo_array((weights.astype(float), (rows, columns)), shape=(size, space.dim())).tocsr()
         arrays = T.indptr.astype(PETSc.IntType), T.indices.astype(PETSc.IntType), T.data
         matrix = PETSc.Mat().createAIJ(((size, space.dim()),) * 2, csr=arrays, comm=comm)
         matrix.setBlockSize(space.block_size)
-        if not any(each.constant for each in followers.values()):
-            return cls(space, own, matrix)
-        return cls(space, own, matrix, np.array([each.constant for each in mine.values()]))
+        if not any(expression.constant for expression in followers.values()):
+            return cls(space, follower_rows, matrix)
+        return cls(space, follower_rows, matrix, np.array([expression.constant for expression in expressions]))
 
     @property
     def key(self) -> Hashable:
@@ -58,7 +67,7 @@ class Ties(Subspace):
         return self if self._offsets is None else Ties(self._space, self.followers, self.matrix)
 
     def apply(self, target: object, u: fd.Function | None = None) -> None:
-        """A function whose leaders are zero gets g, and so meets the condition."""
+        """Write g into the followers of a Function. If its leaders are zero, it then satisfies the constraint."""
         if self._offsets is not None and isinstance(target, fd.Function):
             target.dat.data.reshape(-1)[self.followers] = self._offsets
         else:
@@ -69,32 +78,38 @@ class Ties(Subspace):
 
 
 class TiedSolver(LinearSolver):
-    """x = T (TᵀAT + D)⁻¹ Tᵀb, where the diagonal D fills the followers' empty rows."""
+    """Solves under the constraint x = T x, by x = T (TᵀAT + D)⁻¹ Tᵀb.
+
+    The followers' rows of TᵀAT are empty, and the diagonal matrix D fills them with A's own diagonal entries.
+    """
 
     def __init__(self, full: PETSc.Mat, ties: Ties, name: str, strategy: Strategy, advice: str = "") -> None:
         self._full = full
         self._ties = ties
         super().__init__(full.ptap(ties.matrix), name, strategy, advice)
-        self._reduced, self._gathered = self.matrix.createVecs()
+        self._reduced_solution, self._reduced_load = self.matrix.createVecs()
 
     def matrix_changed(self) -> None:
+        """Form TᵀAT + D from the current values of A."""
         self._full.ptap(self._ties.matrix, self.matrix)
-        self._full.getDiagonal(self._gathered)
-        self._reduced.zeroEntries()
-        self._reduced.array[self._ties.followers] = self._gathered.array_r[self._ties.followers]
-        self.matrix.setDiagonal(self._reduced, PETSc.InsertMode.ADD_VALUES)
+        self._full.getDiagonal(self._reduced_load)
+        self._reduced_solution.zeroEntries()
+        self._reduced_solution.array[self._ties.followers] = self._reduced_load.array_r[self._ties.followers]
+        self.matrix.setDiagonal(self._reduced_solution, PETSc.InsertMode.ADD_VALUES)
         super().matrix_changed()
 
     def balance(self, forces: PETSc.Vec) -> None:
-        self._ties.matrix.multTranspose(forces, self._gathered)
-        self._gathered.copy(forces)
+        """Replace `forces` by Tᵀ forces, which moves the followers' forces to their leaders."""
+        self._ties.matrix.multTranspose(forces, self._reduced_load)
+        self._reduced_load.copy(forces)
 
     def solve(self, load: PETSc.Vec, solution: PETSc.Vec, transposed: bool = False, slack: float = 1.0) -> None:
-        self._ties.matrix.multTranspose(load, self._gathered)
-        solution.copy(self._reduced)
-        self._reduced.array[self._ties.followers] = 0
-        super().solve(self._gathered, self._reduced, transposed, slack)
-        self._ties.matrix.mult(self._reduced, solution)
+        """Reduce the load by Tᵀ, solve for the leaders, and expand the solution by T."""
+        self._ties.matrix.multTranspose(load, self._reduced_load)
+        solution.copy(self._reduced_solution)
+        self._reduced_solution.array[self._ties.followers] = 0
+        super().solve(self._reduced_load, self._reduced_solution, transposed, slack)
+        self._ties.matrix.mult(self._reduced_solution, solution)
 
     def solve_all(self, loads: Sequence[PETSc.Vec], solutions: Sequence[PETSc.Vec], transposed: bool = False) -> None:
         for load, solution in zip(loads, solutions, strict=True):

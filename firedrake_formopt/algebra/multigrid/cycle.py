@@ -2,7 +2,10 @@
 
     x = (D + L)⁻¹ b,   x += P Aᶜ⁻¹ Pᵀ (b − A x),   x += (D + Lᵀ)⁻¹ (b − A x)
 
-Aᶜ = PᵀAP is the matrix on the next grid, where one or two such cycles stand for its inverse: a V-cycle or a W-cycle.
+These are a forward Gauss-Seidel sweep, a coarse-grid correction and a backward sweep for A x = b. D and L are the
+diagonal and the strictly lower part of A, and P interpolates from the next coarser grid.
+
+Aᶜ = PᵀAP is the matrix on that grid, where one or two such cycles stand for its inverse: a V-cycle or a W-cycle.
 The last grid's matrix is factored. The cycle is symmetric and positive definite, and its single precision does not
 enter the residuals of the Krylov method.
 """
@@ -18,11 +21,14 @@ from .grids import CoarseGrid, Places
 from .rows import BlockRows
 from .smoother import GaussSeidel
 
-COARSEST = 2000  # unknowns, which are factored
+COARSEST = 2000  # coarsening stops at a grid with at most this many unknowns, whose matrix is factored
 
 
 class Multigrid:
-    """With so many `visits` to each coarser grid. `factorization` has PETSc's options for the last one.
+    """The hierarchy of grids and smoothers for `matrix`, as the context of a PETSc Python preconditioner.
+
+    `places` has the coordinates of the matrix's nodes. `visits` is 1 for a V-cycle and 2 for a W-cycle. `factorization`
+    has PETSc's options for the direct solver on the coarsest grid. All methods are collective.
 
     Call `update` before the first use, and whenever the matrix's values have changed.
     """
@@ -37,7 +43,7 @@ class Multigrid:
             self._grids.append(CoarseGrid(rows, places))
             matrix = self._grids[-1].matrix
             places = self._grids[-1].places
-        self._are_products_current = True
+        self._are_products_current = True  # the grids have just formed PᵀAP, so the first `update` need not
         self._coarsest = matrix.convert("aij", PETSc.Mat())
         self._coarsest.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._coarsest.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
@@ -48,6 +54,7 @@ class Multigrid:
         self._options.set_from_options(self._factors)
 
     def update(self) -> None:
+        """Compute the coarse matrices, the smoothers and the factorization from the current matrix values."""
         if not self._are_products_current:
             for grid, smoother in zip(self._grids, self._smoothers, strict=True):
                 grid.update(smoother.rows)
@@ -59,19 +66,25 @@ class Multigrid:
             self._factors.setUp()
 
     def apply(self, _: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """PETSc calls this."""
-        solution.array_w[:] = self._cycle(0, load.array_r.reshape(self._smoothers[0].x.shape)).ravel()
+        """Apply one cycle to `load`, and write the result into `solution`. PETSc calls this."""
+        b = load.array_r.reshape(self._smoothers[0].x.shape)
+        solution.array_w[:] = self._cycle(0, b).ravel()
 
     def _cycle(self, level: int, b: np.ndarray) -> np.ndarray:
-        """The next cycle on this level overwrites the result."""
+        """Approximate A⁻¹ b on `level`, where 0 is the finest. Vectors have a row for each node.
+
+        The next cycle on this level overwrites the result.
+        """
         smoother = self._smoothers[level]
         grid = self._grids[level]
         residual = smoother.start(b)
-        grid.add_interpolated(self._solve_on_grid(level, grid.restricted(residual)), smoother.x)
+        correction = self._solve_on_grid(level, grid.restricted(residual))
+        grid.add_interpolated(correction, smoother.x)
         smoother.finish(b)
         return smoother.x
 
     def _solve_on_grid(self, level: int, b: np.ndarray) -> np.ndarray:
+        """Solve on the grid below `level`: exactly on the coarsest, and else by `visits` cycles."""
         grid = self._grids[level]
         if grid is self._grids[-1]:
             self._load.array_w[:] = b.ravel()

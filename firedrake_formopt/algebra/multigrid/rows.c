@@ -1,4 +1,8 @@
-/* The loops of rows.py, over matrices made of B x B blocks: one for each pair of nodes that are coupled.
+/* The inner loops of multigrid: the Gauss-Seidel sweeps of smoother.py, and the transfers and Galerkin products of
+ * grids.py. rows.py compiles them. Matrices are made of B x B blocks, one for each pair of nodes that are coupled.
+ *
+ * On each rank a symmetric matrix is split as A = L + D + L' + G, where L is strictly lower triangular, D is block
+ * diagonal, and G has the columns of other ranks. P interpolates from a coarse grid, and ' transposes.
  *
  * Nodes have local numbers: first the rank's own, then its ghosts. A pattern is stored by compressed rows, as `starts`
  * and `columns`. A vector has B consecutive entries for each node.
@@ -15,7 +19,7 @@ PetscErrorCode find_pattern(Mat matrix, PetscInt nodes, PetscInt first_node, Pet
 {
   starts[0] = 0;
   FOR(i, nodes) {
-    PetscInt *found = columns + starts[i];
+    PetscInt *coupled = columns + starts[i];
     PetscInt  count = 0;
     FOR(r, B) {
       const PetscInt *entries;
@@ -24,12 +28,12 @@ PetscErrorCode find_pattern(Mat matrix, PetscInt nodes, PetscInt first_node, Pet
       PetscCall(MatGetRow(matrix, (first_node + i) * B + r, &length, &entries, NULL));
       FOR(e, length) {
         const PetscInt node = entries[e] / B;
-        while (k < earlier && found[k] < node) k++;
-        const bool is_known = (k < earlier && found[k] == node) || (count > earlier && found[count - 1] == node);
-        if (!is_known) found[count++] = node;
+        while (k < earlier && coupled[k] < node) k++;
+        const bool is_known = (k < earlier && coupled[k] == node) || (count > earlier && coupled[count - 1] == node);
+        if (!is_known) coupled[count++] = node;
       }
       PetscCall(MatRestoreRow(matrix, (first_node + i) * B + r, &length, &entries, NULL));
-      if (earlier && count > earlier) PetscCall(PetscSortInt(count, found));
+      if (earlier && count > earlier) PetscCall(PetscSortInt(count, coupled));
     }
     starts[i + 1] = starts[i] + count;
   }
@@ -60,6 +64,7 @@ static PetscErrorCode read_row(Mat matrix, PetscInt node, PetscInt count, const 
   return PETSC_SUCCESS;
 }
 
+/* The largest number of blocks in a row, and at least 1. */
 static PetscInt longest_row(PetscInt nodes, const PetscInt *starts)
 {
   PetscInt longest = 1;
@@ -67,7 +72,8 @@ static PetscInt longest_row(PetscInt nodes, const PetscInt *starts)
   return longest;
 }
 
-/* Gauss-Jordan elimination in place. An unknown without a positive pivot is left out, and so never corrected. */
+/* Invert a block in place, by Gauss-Jordan elimination. A DOF without a positive pivot gets a zero row and column, so
+ * the sweeps never correct it. */
 static void invert(Block a)
 {
   double diagonal[B];
@@ -86,7 +92,7 @@ static void invert(Block a)
 }
 
 /* Split the matrix into L + D + L' + G: `lower` gets the blocks of L, `inverses` those of the inverse of D, and
- * `coupling` those of G. A row of G has the blocks of the ghost columns, and then the amount E that was added to D. */
+ * `coupling` those of G. A row of G has the blocks of the ghost columns, and then minus what was added to D. */
 PetscErrorCode split(Mat matrix, PetscInt nodes, const PetscInt *starts, const PetscInt *columns,
                      const PetscInt *numbers, float *lower, double *inverses, double *coupling)
 {
@@ -128,20 +134,20 @@ PetscErrorCode sweep_forward(PetscInt nodes, const PetscInt *starts, const Petsc
 {
   const float (*L)[B][B] = (const float (*)[B][B])lower;
   FOR(i, nodes) {
-    double rest[B], own[B] = {0};
+    double rest[B], x_i[B] = {0};
     FOR(r, B) rest[r] = b[i * B + r];
     for (PetscInt k = starts[i]; k < starts[i + 1]; k++) {
       FOR(r, B) FOR(c, B) rest[r] -= L[k][r][c] * x[columns[k] * B + c];
     }
-    FOR(r, B) FOR(c, B) own[r] += inverses[(i * B + r) * B + c] * rest[c];
+    FOR(r, B) FOR(c, B) x_i[r] += inverses[(i * B + r) * B + c] * rest[c];
     FOR(r, B) {
-      x[i * B + r] = own[r];
+      x[i * B + r] = x_i[r];
       residual[i * B + r] = 0;
     }
     for (PetscInt k = starts[i]; k < starts[i + 1]; k++) {
       FOR(c, B) {
         double sum = 0;
-        FOR(r, B) sum += L[k][r][c] * own[r];
+        FOR(r, B) sum += L[k][r][c] * x_i[r];
         residual[columns[k] * B + c] -= sum;
       }
     }
@@ -149,23 +155,23 @@ PetscErrorCode sweep_forward(PetscInt nodes, const PetscInt *starts, const Petsc
   return PETSC_SUCCESS;
 }
 
-/* x = (D + L')^-1 (b - L x), in one pass over L. b is used up. */
+/* x = (D + L')^-1 (b - L x), in one pass over L. This overwrites b. */
 PetscErrorCode sweep_backward(PetscInt nodes, const PetscInt *starts, const PetscInt *columns, const float *lower,
                               const double *inverses, double *b, double *x)
 {
   const float (*L)[B][B] = (const float (*)[B][B])lower;
   for (PetscInt i = nodes - 1; i >= 0; i--) {
-    double rest[B], own[B] = {0};
+    double rest[B], x_i[B] = {0};
     FOR(r, B) rest[r] = b[i * B + r];
     for (PetscInt k = starts[i]; k < starts[i + 1]; k++) {
       FOR(r, B) FOR(c, B) rest[r] -= L[k][r][c] * x[columns[k] * B + c];
     }
-    FOR(r, B) FOR(c, B) own[r] += inverses[(i * B + r) * B + c] * rest[c];
-    FOR(r, B) x[i * B + r] = own[r];
+    FOR(r, B) FOR(c, B) x_i[r] += inverses[(i * B + r) * B + c] * rest[c];
+    FOR(r, B) x[i * B + r] = x_i[r];
     for (PetscInt k = starts[i]; k < starts[i + 1]; k++) {
       FOR(c, B) {
         double sum = 0;
-        FOR(r, B) sum += L[k][r][c] * own[r];
+        FOR(r, B) sum += L[k][r][c] * x_i[r];
         b[columns[k] * B + c] -= sum;
       }
     }
@@ -205,15 +211,16 @@ PetscErrorCode add_restricted(PetscInt nodes, const PetscInt *starts, const Pets
   return PETSC_SUCCESS;
 }
 
-/* A held unknown has nothing in its row but the diagonal. Clear that, so that the coarse grid is free to move. */
-static void clear_held(PetscInt count, PetscInt diagonal, Block *row)
+/* The row of a Dirichlet DOF has only its diagonal entry. Clear that, so that it does not constrain the coarse grid.
+ * The node's `row` has `count` blocks, of which that with the index `diagonal` is on the diagonal. */
+static void clear_dirichlet_diagonal(PetscInt count, PetscInt diagonal, Block *row)
 {
   FOR(r, B) {
-    bool is_held = true;
-    for (PetscInt k = 0; k < count && is_held; k++) {
-      FOR(c, B) is_held &= row[k][r][c] == 0 || (k == diagonal && c == r);
+    bool is_dirichlet = true;
+    for (PetscInt k = 0; k < count && is_dirichlet; k++) {
+      FOR(c, B) is_dirichlet &= row[k][r][c] == 0 || (k == diagonal && c == r);
     }
-    if (is_held) row[diagonal][r][r] = 0;
+    if (is_dirichlet) row[diagonal][r][r] = 0;
   }
 }
 
@@ -234,7 +241,7 @@ PetscErrorCode add_galerkin_product(Mat matrix, PetscInt nodes, const PetscInt *
     PetscCall(read_row(matrix, numbers[i], count, columns + starts[i], numbers, row));
     FOR(k, count) {
       const PetscInt j = columns[starts[i] + k];
-      if (j == i) clear_held(count, k, row);
+      if (j == i) clear_dirichlet_diagonal(count, k, row);
       for (PetscInt w = weight_starts[j]; w < weight_starts[j + 1]; w++) {
         if (slots[corners[w]] < 0) {
           FOR(r, B) FOR(c, B) sums[used][r][c] = 0;

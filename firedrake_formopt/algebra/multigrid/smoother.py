@@ -1,4 +1,4 @@
-"""Gauss-Seidel sweeps by blocks, which read half of a symmetric matrix, in single precision.
+"""The multigrid smoother: block Gauss-Seidel sweeps that read half of a symmetric matrix, in single precision.
 
 On each rank A = L + D + Lᵀ + G, where L is strictly lower triangular, and G has the columns of other ranks. Those are
 treated as in Jacobi's method. So that the sweeps still converge, half of the sum of |G| in each row moves from G to the
@@ -14,18 +14,22 @@ from .rows import BlockRows, Int
 
 
 class GaussSeidel:
-    """For A x = b: `start` sweeps forwards from zero, and `finish` backwards from the present `x`."""
+    """A smoother for A x = b: `start` sweeps forwards from zero, and `finish` backwards from the present `x`.
+
+    Vectors have a row for each of this rank's own nodes. Call `update` before the first sweep. Sweeps are collective.
+    """
 
     def __init__(self, rows: BlockRows) -> None:
         self.rows = rows
-        owners = np.repeat(np.arange(rows.nodes, dtype=Int), np.diff(rows.starts))
-        is_lower = rows.columns < owners
-        self._starts = np.append(0, np.bincount(owners[is_lower], minlength=rows.nodes).cumsum()).astype(Int)
+        block_rows = np.repeat(np.arange(rows.nodes, dtype=Int), np.diff(rows.starts))
+        is_lower = rows.columns < block_rows
+        self._starts = np.append(0, np.bincount(block_rows[is_lower], minlength=rows.nodes).cumsum()).astype(Int)
         self._columns = rows.columns[is_lower]
 
+        # A row of G has its ghost columns, and then a diagonal block that takes back what was added to D.
         is_ghost = rows.columns >= rows.nodes
-        with_ghosts = np.unique(owners[is_ghost])
-        coupled_rows = np.append(owners[is_ghost], with_ghosts)
+        with_ghosts = np.unique(block_rows[is_ghost])
+        coupled_rows = np.append(block_rows[is_ghost], with_ghosts)
         order = np.argsort(coupled_rows, kind="stable")
         self._coupled_rows = coupled_rows[order]
         self._coupled_columns = np.append(rows.columns[is_ghost], with_ghosts)[order]
@@ -39,17 +43,17 @@ class GaussSeidel:
         self.x = self._solution.own
 
     def update(self) -> None:
-        """Read the matrix's values again."""
+        """Read L, D⁻¹ and G from the matrix's current values."""
         self.rows.loops.call("split", *self.rows.arguments(), self._lower, self._inverses, self._coupling)
 
     def start(self, b: np.ndarray) -> np.ndarray:
-        """x = (D + L)⁻¹ b. Returns the residual b − A x = −(Lᵀ + G) x, which the next call overwrites."""
+        """Pre-smooth: x = (D + L)⁻¹ b. Returns b − A x = −(Lᵀ + G) x, which the next sweep overwrites."""
         self._sweep("sweep_forward", b, self.x, self._work)
         self._subtract_coupling()
         return self._work
 
     def finish(self, b: np.ndarray) -> None:
-        """x = (D + Lᵀ)⁻¹ (b − L x − G x)."""
+        """Post-smooth: x = (D + Lᵀ)⁻¹ (b − L x − G x)."""
         self._work[:] = b
         self._subtract_coupling()
         self._sweep("sweep_backward", self._work, self.x)
@@ -59,6 +63,7 @@ class GaussSeidel:
         rows.loops.call(loop, rows.nodes, self._starts, self._columns, self._lower, self._inverses, *vectors)
 
     def _subtract_coupling(self) -> None:
+        """Subtract G x from the work vector, after fetching the ghosts' values of x."""
         self._solution.update_ghosts()
         blocks = len(self._coupling), self._coupled_rows, self._coupled_columns, self._coupling
         self.rows.loops.call("subtract_coupling", *blocks, self._solution.values, self._work)
