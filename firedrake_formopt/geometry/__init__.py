@@ -1,1 +1,1 @@
-"""Meshes as arrays, their boundaries, and cutting."""
+"""Simplex meshes as arrays and in Firedrake: distributing and gathering them, their boundaries, and cutting them."""

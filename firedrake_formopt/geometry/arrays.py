@@ -1,4 +1,8 @@
-"""A simplex mesh as plain arrays, and the geometry of such arrays."""
+"""A whole simplex mesh as plain NumPy arrays on one rank, and geometric queries on such arrays.
+
+Mesh readers, cutting and file writers work on `MeshArrays`. `distribute.py` turns it into a Firedrake mesh, and
+`gather.py` does the reverse. This module does not import Firedrake.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,15 +18,20 @@ from .source import Source
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree
 
+_MOST_SHIFTS = 50  # distinct translations between twins, after which the search for more ends
+_INSIDE = -1e-12  # a point is in a cell if none of its barycentric coordinates is less
+
 
 @dataclass
 class MeshArrays:
-    points: np.ndarray
-    cells: np.ndarray
+    """A mesh of triangles or tetrahedra, with its tagged facets and cell regions."""
+
+    points: np.ndarray  # a row of coordinates for each vertex
+    cells: np.ndarray  # a row of dim + 1 vertex indices for each cell
     facets: dict[int, np.ndarray] = field(default_factory=dict)  # boundary tag: the vertices of its facets
     names: dict[str, int] = field(default_factory=dict)  # boundary name: tag
     regions: dict[int, np.ndarray] = field(default_factory=dict)  # cell tag: indices of its cells
-    inner_facets: dict[int, np.ndarray] = field(default_factory=dict)  # as `facets`, for those between two cells
+    inner_facets: dict[int, np.ndarray] = field(default_factory=dict)  # tag: the vertices of its interior facets
     region_names: dict[str, int] = field(default_factory=dict)  # name: cell tag
     twins: np.ndarray | None = None  # rows of two nodes on opposite sides of a periodic mesh, which are one vertex
     source: Source = field(default_factory=Source)
@@ -32,17 +41,24 @@ class MeshArrays:
         return self.cells.shape[1] - 1
 
     def shifts(self) -> np.ndarray:
-        """A row for each translation that takes one twin to another. The first is zero, and may be the only one."""
-        moves = np.diff(self.points[self.twins], axis=1)[:, 0] if self.twins is not None else self.points[:0]
-        tolerance = 1e-8 * np.abs(moves).max(initial=0)
-        moves = distinct_rows(np.concatenate([moves, -moves]), tolerance, 50)
-        return distinct_rows(np.concatenate(moves + moves[:, None]), tolerance, 2500)
+        """The translations of a periodic mesh onto its neighbouring copies, as rows.
+
+        The first is zero, and is the only one if the mesh is not periodic.
+        """
+        translations = np.diff(self.points[self.twins], axis=1)[:, 0] if self.twins is not None else self.points[:0]
+        tolerance = 1e-8 * np.abs(translations).max(initial=0)
+        translations = distinct_rows(np.concatenate([translations, -translations]), tolerance, _MOST_SHIFTS)
+        # Sums of two reach the diagonal neighbours.
+        return distinct_rows(np.concatenate(translations + translations[:, None]), tolerance, _MOST_SHIFTS**2)
 
     def signed_volumes(self) -> np.ndarray:
         return signed_volumes(self.points, self.cells)
 
     def cleaned(self) -> "MeshArrays":
-        """The same mesh without unused nodes, inverted cells or a constant third coordinate."""
+        """The same mesh without unused nodes or a constant third coordinate, and positively oriented.
+
+        Raises InputError for coordinates that are not finite, a surface in space, or cells without volume.
+        """
         used = np.flatnonzero(np.bincount(self.cells.ravel(), minlength=len(self.points)))
         renumber = np.full(len(self.points), -1)
         renumber[used] = np.arange(len(used))
@@ -55,10 +71,11 @@ class MeshArrays:
             )
         mesh = self.renumbered(points[:, : self.dim], renumber)
         volumes = mesh.signed_volumes()
-        if len(flat := np.flatnonzero(np.abs(volumes) <= 1e-16 * np.abs(volumes).max())):
+        flat = np.flatnonzero(np.abs(volumes) <= 1e-16 * np.abs(volumes).max())
+        if len(flat):
             where = mesh.points[mesh.cells[flat[0]]].mean(axis=0)
             raise InputError(f"{len(flat)} cell(s) of the mesh have no volume, the first at {where.tolist()}")
-        np.copyto(mesh.cells[:, :2], mesh.cells[:, 1::-1], where=volumes[:, None] < 0)
+        np.copyto(mesh.cells[:, :2], mesh.cells[:, 1::-1], where=volumes[:, None] < 0)  # swaps two vertices
         return mesh
 
     def sorted(self) -> "MeshArrays":
@@ -71,13 +88,17 @@ class MeshArrays:
         return replace(mesh, cells=cells[order], regions={tag: place[members] for tag, members in self.regions.items()})
 
     def with_sorted_facets(self) -> "MeshArrays":
+        """The same mesh with its tags, tagged facets and regions in a canonical order."""
         facets = {tag: sorted_rows(rows) for tag, rows in sorted(self.facets.items())}
         inner = {tag: sorted_rows(rows) for tag, rows in sorted(self.inner_facets.items())}
         regions = {tag: np.sort(cells) for tag, cells in sorted(self.regions.items())}
         return replace(self, facets=facets, inner_facets=inner, regions=regions)
 
     def renumbered(self, points: np.ndarray, numbers: np.ndarray) -> "MeshArrays":
-        """The mesh on `points`, where node k is now `numbers[k]`. Facets go with a node that is now -1."""
+        """The mesh on `points`, where node k is now `numbers[k]`.
+
+        A node with the number −1 is removed, together with the tagged facets and twins that have it.
+        """
 
         def kept(groups: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
             return {tag: numbers[rows][(numbers[rows] >= 0).all(axis=1)] for tag, rows in groups.items()}
@@ -88,12 +109,12 @@ class MeshArrays:
         return replace(self, points=points, cells=numbers[self.cells], facets=facets, inner_facets=inner, twins=twins)
 
     def sides(self) -> np.ndarray:
-        """The facets of each cell in turn, so that an inner one comes twice."""
+        """The dim + 1 facets of each cell in turn, as rows of vertices. An interior facet occurs twice."""
         sides = np.array([(0, 1), (1, 2), (2, 0)] if self.dim == 2 else [(1, 2, 3), (0, 3, 2), (0, 1, 3), (0, 2, 1)])
         return self.cells[:, sides].reshape(-1, self.dim)
 
     def skin(self) -> np.ndarray:
-        """The facets that belong to one cell only. They face outwards if the cells' volumes are positive."""
+        """The boundary facets, which belong to one cell only. They face outwards if the volumes are positive."""
         # Most inner facets cancel within a batch of neighbouring cells, which saves time and memory.
         slabs = [replace(self, cells=self.cells[batch]) for batch in batches(len(self.cells), 2**17)]
         if len(slabs) < 2:
@@ -101,7 +122,10 @@ class MeshArrays:
         return _unpaired(np.concatenate([_unpaired(slab.sides()) for slab in slabs]))
 
     def sample(self, values: np.ndarray, at: np.ndarray) -> np.ndarray:
-        """Interpolate nodal values linearly at the points `at`; outside the mesh, take those of its edge."""
+        """Interpolate nodal `values` linearly at the points `at`.
+
+        A point outside the mesh gets the value at a nearby point of the boundary.
+        """
         tree = search_tree(self.points[self.cells].mean(axis=1))
         cells, weights = locate(tree, lambda chosen: self.points[self.cells[chosen]], at)
         weights = weights.clip(0)
@@ -109,6 +133,7 @@ class MeshArrays:
 
 
 def _unpaired(rows: np.ndarray) -> np.ndarray:
+    """The rows whose set of vertices occurs only once."""
     ids = row_ids(rows)
     return rows[np.bincount(ids)[ids] == 1]
 
@@ -121,29 +146,34 @@ def locate(
     `centres` is the `search_tree` of the cells' centres, and `corners` gives the corners of chosen cells.
     """
     cells = np.zeros(len(at), int)
-    result = np.zeros((len(at), at.shape[1] + 1))
-    depth = np.full(len(at), -np.inf)
+    barycentric = np.zeros((len(at), at.shape[1] + 1))
+    depth = np.full(len(at), -np.inf)  # the least barycentric coordinate in the best cell so far
+    # Try the 3 cells with the nearest centres, and more only for the points that are in none of them.
     for first, last in ((1, 3), (4, 12), (13, 48)):
-        points = np.flatnonzero(depth < -1e-12)
-        if not (ranks := list(range(first, min(last, centres.n) + 1))) or not len(points):
+        points = np.flatnonzero(depth < _INSIDE)
+        nearness = list(range(first, min(last, centres.n) + 1))
+        if not nearness or not len(points):
             break
-        for candidates in centres.query(at[points], k=ranks)[1].T:
-            sought = depth[points] < -1e-12
-            open_ = points[sought]
+        for candidates in centres.query(at[points], k=nearness)[1].T:
+            sought = depth[points] < _INSIDE
+            unlocated = points[sought]
             tried = candidates[sought]
             x = corners(tried)
-            rest = np.einsum("kin,ni->nk", hat_gradients(x)[1:], at[open_] - x[:, 0])
+            rest = np.einsum("kin,ni->nk", hat_gradients(x)[1:], at[unlocated] - x[:, 0])
             weights = np.column_stack([1 - rest.sum(axis=1), rest])
-            better = weights.min(axis=1) > depth[open_]
-            found = open_[better]
-            cells[found] = tried[better]
-            result[found] = weights[better]
-            depth[found] = weights[better].min(axis=1)
-    return cells, result
+            better = weights.min(axis=1) > depth[unlocated]
+            improved = unlocated[better]
+            cells[improved] = tried[better]
+            barycentric[improved] = weights[better]
+            depth[improved] = weights[better].min(axis=1)
+    return cells, barycentric
 
 
 def hat_gradients(corners: np.ndarray) -> np.ndarray:
-    """Those of the barycentric coordinates, from the cells' corners. The axes are corner, direction and cell."""
+    """The gradients of the barycentric coordinates (the P1 basis functions) in each cell.
+
+    `corners` has the shape (cells, dim + 1, dim), and the result (dim + 1, dim, cells): corner, direction and cell.
+    """
     x = np.moveaxis(corners, 0, -1).copy()
     edges = x[1:] - x[0]
     if len(edges) == 2:
@@ -155,59 +185,71 @@ def hat_gradients(corners: np.ndarray) -> np.ndarray:
 
 
 def search_tree(points: np.ndarray) -> "cKDTree":
-    """For nearest neighbours. Firedrake's kernels flush subnormal numbers to zero, and SciPy's default tree then
-    never ends where a median is exactly 0, as on a side of the domain."""
+    """A k-d tree of the points, for nearest-neighbour queries.
+
+    The tree is not balanced by medians. Firedrake's kernels flush subnormal numbers to zero, and building SciPy's
+    default tree then never ends where a median is exactly 0, as on a side of the domain.
+    """
     from scipy.spatial import cKDTree  # slow to import, and gmsh's process does without
 
     return cKDTree(points, balanced_tree=False)
 
 
 def distinct_rows(rows: np.ndarray, tolerance: float, most: int) -> np.ndarray:
-    """Zero, and then the other rows, each once. The search ends after `most` of them."""
-    found = [np.zeros(rows.shape[1])]
-    while len(rows := rows[np.abs(rows - found[-1]).max(axis=1) > tolerance]) and len(found) <= most:
-        found.append(rows[0])
-    return np.array(found)
+    """A zero row, followed by the other rows that differ by more than `tolerance`, at most `most` of them."""
+    distinct = [np.zeros(rows.shape[1])]
+    while True:
+        rows = rows[np.abs(rows - distinct[-1]).max(axis=1) > tolerance]
+        if not len(rows) or len(distinct) > most:
+            return np.array(distinct)
+        distinct.append(rows[0])
 
 
 def signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The area or volume of each cell, negative if its vertices are in inverted order."""
     result = np.empty(len(cells))
     axes = np.ascontiguousarray(points.T)
     for part in batches(len(cells)):
         first, *others = (axes.take(corner, axis=1) for corner in cells[part].T)
-        a, b, *c = (corner - first for corner in others)
-        result[part] = (np.cross(a, b, axis=0) * c[0]).sum(axis=0) if c else a[0] * b[1] - a[1] * b[0]
+        edges = [corner - first for corner in others]
+        a, b = edges[:2]
+        if len(edges) == 2:
+            result[part] = a[0] * b[1] - a[1] * b[0]
+        else:
+            result[part] = (np.cross(a, b, axis=0) * edges[2]).sum(axis=0)
     return result / math.factorial(cells.shape[1] - 1)
 
 
 def regular_volume(dim: int) -> float:
-    """Of the regular simplex whose edges have length 1."""
+    """The area of the equilateral triangle, or the volume of the regular tetrahedron, with edges of 1."""
     return math.sqrt(3) / 4 if dim == 2 else 1 / (6 * math.sqrt(2))
 
 
 def sorted_rows(rows: np.ndarray) -> np.ndarray:
-    """Each row in rising order, and then the rows."""
+    """Sort the entries within each row, and then the rows lexicographically, by their last entries first."""
     rows = np.sort(rows, axis=1)
     return rows[np.lexsort(rows.T)]
 
 
 def row_ids(rows: np.ndarray) -> np.ndarray:
-    """A number for each row, equal for rows that hold the same vertices in any order."""
+    """Number the distinct rows consecutively from 0. Rows with the same vertices in any order get the same number."""
     base = int(rows.max(initial=0)) + 1
     ids = np.zeros(len(rows), dtype=np.int64)
     if rows.min(initial=0) >= 0 and base ** rows.shape[1] < 2**63:  # one key sorts several times as fast
         for part in batches(len(rows)):
             ids[part] = np.sort(rows[part], axis=1) @ base ** np.arange(rows.shape[1])
-        rows = ids[order := np.argsort(ids), None]
+        order = np.argsort(ids)
+        rows = ids[order, None]
     else:
         rows = np.sort(rows, axis=1)
-        rows = rows[order := np.lexsort(rows.T)]
+        order = np.lexsort(rows.T)
+        rows = rows[order]
     ids[order[:1]] = 0
     ids[order[1:]] = np.cumsum((rows[1:] != rows[:-1]).any(axis=1))
     return ids
 
 
 def quotient(numerator: np.ndarray | float, denominator: np.ndarray | float) -> np.ndarray:
-    """Zero where the denominator is, as for a mean over nothing."""
+    """The elementwise quotient, which is zero where the denominator is zero, as for a mean over nothing."""
     result = np.zeros(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)))
     return np.divide(numerator, denominator, out=result, where=np.not_equal(denominator, 0))

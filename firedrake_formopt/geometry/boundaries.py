@@ -1,9 +1,16 @@
-"""Parts of the boundary, addressed by name, number or a predicate on x."""
+"""Parts of a Firedrake mesh's boundary, addressed by name, by number or by a predicate on x.
+
+Firedrake knows a boundary part by an integer tag in a label of the mesh's DMPlex. This module resolves what users
+write to such tags, creates tags for predicates and unions, and does the same look-up for tagged interior facets and
+cell regions. A DMPlex "point" is any cell, facet, edge or vertex.
+
+The functions that resolve, list or create tags are collective.
+"""
 
 import itertools
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeGuard, cast
 
 import firedrake as fd
 import numpy as np
@@ -16,10 +23,12 @@ from .coverage import coverage
 from .domain import region_names_of
 from .pointwise import FunctionOfX, at_points
 
-LABEL = "Face Sets"
+LABEL = "Face Sets"  # the DMPlex label in which Firedrake keeps facet tags
 WHOLE = 999_999_999  # the tag of the whole boundary, which users do not see
-INSIDE = WHOLE - 1  # and that of all inner facets
-_MADE = 1_000_000  # our tags lie above this, so that a mistyped number never meets one
+INSIDE = WHOLE - 1  # the tag of all interior facets
+_GENERATED_TAGS_FROM = (
+    1_000_000  # tags that this module creates lie above this, so that a mistyped number never meets one
+)
 _NO_FACET = "no boundary facet has all its vertices where the predicate holds"
 Where: TypeAlias = "str | int | FunctionOfX | Iterable[Where]"
 
@@ -31,7 +40,7 @@ def boundary(mesh: fd.MeshGeometry, where: Where) -> int:
     all of whose vertices satisfy it. A predicate or a list gets a new tag.
     """
     mesh = mesh.unique()  # a mixed space has a sequence of meshes
-    parts = _flat(where)
+    parts = _flatten(where)
     if len(parts) == 1 and _is_tag(parts[0]):
         return _known_tag(mesh, parts[0])
     chosen = [np.arange(0)]
@@ -41,56 +50,73 @@ def boundary(mesh: fd.MeshGeometry, where: Where) -> int:
         else:
             chosen.append(mesh.exterior_facets.facets[_select(mesh, part)])
     if not anywhere(mesh.comm, sum(map(len, chosen))):
-        raise InputError(f"the boundary part is empty: {_NO_FACET if parts else 'none given'}. {_choices(mesh)}")
+        raise InputError(
+            f"the boundary part is empty: {_NO_FACET if parts else 'none given'}. {_valid_boundaries_text(mesh)}"
+        )
     for predicate in filter(callable, parts):
-        _report_gaps(mesh, predicate)
+        _warn_of_poor_coverage(mesh, predicate)
     return _add_tag(mesh, np.unique(np.concatenate(chosen)), _free_tag(mesh))
 
 
 def _free_tag(mesh: fd.MeshGeometry) -> int:
-    return int(max({_MADE, *mesh.exterior_facets.unique_markers, *names_of(mesh).values()} - {WHOLE, INSIDE})) + 1
+    """A tag that is above all those in use, apart from `WHOLE` and `INSIDE`."""
+    return (
+        int(
+            max(
+                {_GENERATED_TAGS_FROM, *mesh.exterior_facets.unique_markers, *names_of(mesh).values()} - {WHOLE, INSIDE}
+            )
+        )
+        + 1
+    )
 
 
 def tag_facets(mesh: fd.MeshGeometry, chosen: np.ndarray) -> int:
-    """A new tag for some of the ranks' own boundary facets."""
+    """Create a tag for the boundary facets that the mask `chosen` marks among this rank's own."""
     return _add_tag(mesh, mesh.exterior_facets.facets[np.flatnonzero(chosen)], _free_tag(mesh))
 
 
 def outer_boundary(mesh: fd.MeshGeometry, where: Where) -> int:
-    """As `boundary`, for `ds`, which would integrate to zero over inner facets."""
-    parts = _flat(where)
+    """The tag of a boundary part for `ds`, where `where` is anything that `boundary` accepts.
+
+    A tag with only interior facets is refused, because `ds` would silently integrate to zero over it.
+    """
+    parts = _flatten(where)
     for part in filter(_is_tag, parts):
         if not anywhere(mesh.comm, len(facets_with(mesh, _known_tag(mesh, part)))):
             raise InputError(
                 f"boundary {part!r} has no facets on the boundary, only inner ones, which dS takes, or single "
-                f"nodes. {_choices(mesh)}"
+                f"nodes. {_valid_boundaries_text(mesh)}"
             )
     return boundary(mesh, parts)
 
 
 def inner_tag(mesh: fd.MeshGeometry, where: str | int) -> int:
-    """For `dS`."""
+    """The tag for `dS` of the interior facets with this name or number. `INSIDE` selects all of them."""
     if where == INSIDE:
         return all_inner_facets(mesh)
-    return _one_of(where, inner_tags_of(mesh), names_of(mesh), "inner facets", "dS")
+    return _resolve_tag(where, inner_tags_of(mesh), names_of(mesh), "inner facets", "dS")
 
 
 def region_tag(mesh: fd.MeshGeometry, where: str | int) -> int:
-    """For `dx`."""
-    return _one_of(where, region_tags_of(mesh), region_names_of(mesh), "cell region", "dx")
+    """The tag for `dx` of the cell region with this name or number."""
+    return _resolve_tag(where, region_tags_of(mesh), region_names_of(mesh), "cell region", "dx")
 
 
 def region_cells(mesh: fd.MeshGeometry, where: str | int) -> np.ndarray:
     """The indices of this rank's own cells in a region."""
     if not isinstance(where, str | Integral):
         raise InputError(f"a cell region is a name or a number, not {where!r}")
-    cells = mesh.cell_subset(_one_of(where, region_tags_of(mesh), region_names_of(mesh), "cell region", "")).indices
+    cells = mesh.cell_subset(
+        _resolve_tag(where, region_tags_of(mesh), region_names_of(mesh), "cell region", "")
+    ).indices
     return cells[cells < mesh.cell_set.size]
 
 
-def _one_of(where: str | int, tags: list[int], names: dict[str, int], kind: str, measure: str) -> int:
+def _resolve_tag(where: str | int, tags: list[int], names: dict[str, int], kind: str, measure: str) -> int:
+    """The one of `tags` that `where` names or is. `kind` and `measure` word the InputError if there is none."""
     names = {name: tag for name, tag in names.items() if tag in tags}
-    if (tag := tag_named(where, names) if isinstance(where, str) else int(where)) in tags:
+    tag = tag_named(where, names) if isinstance(where, str) else int(where)
+    if tag in tags:
         return tags[tags.index(tag)]
     hint = suggestion(where, names) if isinstance(where, str) else ""
     listed = ", ".join(_named(tag, names) for tag in tags) or "none"
@@ -99,17 +125,26 @@ def _one_of(where: str | int, tags: list[int], names: dict[str, int], kind: str,
 
 
 def tag_named(name: str, names: dict[str, int]) -> int | None:
-    """As in a deck, letter case does not matter, nor the instance before a dot, where only one name fits."""
+    """The tag with this name, or None.
+
+    As in a solver's input deck, letter case and an instance name before a dot are ignored, provided that only one tag
+    fits.
+    """
     if name in names:
         return names[name]
     for spelled in (str.upper, lambda known: known.upper().rpartition(".")[2]):
-        if len(tags := {tag for known, tag in names.items() if spelled(known) == name.upper()}) == 1:
+        tags = {tag for known, tag in names.items() if spelled(known) == name.upper()}
+        if len(tags) == 1:
             return tags.pop()
     return None
 
 
 def name_vertices(mesh: fd.MeshGeometry, sets: dict[str, np.ndarray], numbers: np.ndarray) -> None:
-    """Each set lists vertices by the `numbers` of this rank's, ghosts included. A name that is taken gains them."""
+    """Tag named sets of vertices, so that Dirichlet conditions can be applied to them.
+
+    Each set lists vertices by the `numbers` that this rank's vertices have, ghosts included. If a name exists already,
+    its tag gains the vertices.
+    """
     plex = mesh.topology_dm
     names = names_of(mesh)
     section = fd.FunctionSpace(mesh, "CG", 1).dm.getLocalSection()
@@ -125,30 +160,36 @@ def name_vertices(mesh: fd.MeshGeometry, sets: dict[str, np.ndarray], numbers: n
 
 
 def whole_boundary(mesh: fd.MeshGeometry) -> int:
+    """The tag of all exterior facets, which is created on first use."""
     if WHOLE in mesh.exterior_facets.unique_markers:
         return WHOLE
     return _add_tag(mesh, mesh.exterior_facets.facets, WHOLE)
 
 
 def all_inner_facets(mesh: fd.MeshGeometry) -> int:
+    """The tag of all interior facets, which is created on first use."""
     if INSIDE in mesh.interior_facets.unique_markers:
         return INSIDE
     return _add_tag(mesh, mesh.interior_facets.facets, INSIDE)
 
 
-def _flat(where: Any) -> list[Any]:
-    if isinstance(where, str | Integral) or (callable(where) and not isinstance(where, ufl.core.expr.Expr)):
-        return [where]
-    if isinstance(where, Iterable) and not isinstance(where, ufl.core.expr.Expr):
-        return [part for item in where for part in _flat(item)]
+def _flatten(where: object) -> list[Where]:
+    """The names, numbers and predicates in a possibly nested list of boundary parts."""
+    is_expression = isinstance(where, ufl.core.expr.Expr)  # which is callable and iterable, but no boundary
+    if isinstance(where, str | Integral) or (callable(where) and not is_expression):
+        return [cast(Where, where)]
+    if isinstance(where, Iterable) and not is_expression:
+        return [part for item in where for part in _flatten(item)]
     raise InputError(f"a boundary is a name, a number, a predicate on x or a list of them, not {where!r}")
 
 
-def _is_tag(part: object) -> bool:
+def _is_tag(part: object) -> TypeGuard[str | int]:
+    """Whether a single part is the name or the number of a tag, and not a predicate or "on_boundary"."""
     return not callable(part) and part != "on_boundary"
 
 
 def _add_tag(mesh: fd.MeshGeometry, points: np.ndarray, tag: int) -> int:
+    """Give `tag` to the DMPlex `points` and their closure, make it known to Firedrake, and return it."""
     plex = mesh.topology_dm
     kinds = [mesh.exterior_facets]
     if anywhere(mesh.comm, not np.isin(points, mesh.exterior_facets.facets).all()):
@@ -163,7 +204,8 @@ def _add_tag(mesh: fd.MeshGeometry, points: np.ndarray, tag: int) -> int:
     return tag
 
 
-def _known_tag(mesh: fd.MeshGeometry, where: Any) -> int:
+def _known_tag(mesh: fd.MeshGeometry, where: str | int) -> int:
+    """The tag with this name or number. Raises InputError if it does not exist or marks nothing."""
     names = names_of(mesh)
     tag = tag_named(where, names) if isinstance(where, str) else int(where)
     known = tag in mesh.exterior_facets.unique_markers
@@ -171,37 +213,40 @@ def _known_tag(mesh: fd.MeshGeometry, where: Any) -> int:
         known = known or tag in names.values()
         hint = suggestion(where, names) if isinstance(where, str) and not known else ""
         what = f"boundary {where!r} has no facets on the boundary" if known else f"unknown boundary {where!r}"
-        raise InputError(f"{what}.{hint} {_choices(mesh)}")
+        raise InputError(f"{what}.{hint} {_valid_boundaries_text(mesh)}")
     return tag
 
 
-def _select(mesh: fd.MeshGeometry, where: Any) -> np.ndarray:
-    """Indices of this rank's boundary facets, ghosts included."""
+def _select(mesh: fd.MeshGeometry, where: Where) -> np.ndarray:
+    """The indices of this rank's boundary facets, ghosts included, that belong to the parts `where`."""
     chosen = np.zeros(len(mesh.exterior_facets.facets), dtype=bool)
-    for part in _flat(where):
+    for part in _flatten(where):
         if _is_tag(part):
             chosen[facets_with(mesh, _known_tag(mesh, part))] = True
-        else:
-            chosen |= _holds(mesh, part).all(axis=1) if callable(part) else True
+        elif callable(part):
+            chosen |= _predicate_at_corners(mesh, part).all(axis=1)
+        else:  # "on_boundary"
+            chosen[:] = True
     return np.flatnonzero(chosen)
 
 
-def _holds(mesh: fd.MeshGeometry, predicate: FunctionOfX) -> np.ndarray:
-    """At each vertex of each boundary facet."""
+def _predicate_at_corners(mesh: fd.MeshGeometry, predicate: FunctionOfX) -> np.ndarray:
+    """The predicate's value at each vertex of each boundary facet, with the shape (facets, dim)."""
     sides = facet_nodes(mesh)
-    vertices, places = np.unique(sides, return_inverse=True)
+    vertices, vertex_index = np.unique(sides, return_inverse=True)
     values = at_points(predicate, mesh.coordinates.dat.data_ro_with_halos[vertices], mesh.comm)
     if values.shape[1:] not in ((), (1,)):
         raise InputError("a boundary's predicate must give one True or False for each point, as lambda x: x[0] < 0.1")
     if anywhere(mesh.comm, values.dtype.kind == "f" and (values != values.round()).any()):
         warn(mesh.comm, "a boundary's predicate gives numbers, and every number but 0 counts as True")
-    return values.astype(bool).ravel()[places].reshape(sides.shape)
+    return values.astype(bool).ravel()[vertex_index].reshape(sides.shape)
 
 
-def _report_gaps(mesh: fd.MeshGeometry, predicate: FunctionOfX) -> None:
+def _warn_of_poor_coverage(mesh: fd.MeshGeometry, predicate: FunctionOfX) -> None:
+    """Warn if the facets that a predicate selects cover less than 90% of the patch it describes."""
     own = slice(mesh.exterior_facets.set.size)
     corners = mesh.coordinates.dat.data_ro_with_halos[facet_nodes(mesh)[own]]
-    selected, described = coverage(predicate, corners, _holds(mesh, predicate)[own], mesh.comm)
+    selected, described = coverage(predicate, corners, _predicate_at_corners(mesh, predicate)[own], mesh.comm)
     if not selected:
         warn(mesh.comm, f"a predicate in a list of boundary parts selects nothing: {_NO_FACET}")
     elif selected < 0.9 * described:
@@ -213,13 +258,17 @@ def _report_gaps(mesh: fd.MeshGeometry, predicate: FunctionOfX) -> None:
         )
 
 
-def _choices(mesh: fd.MeshGeometry) -> str:
-    made = {tag for tag in mesh.exterior_facets.unique_markers if 0 < tag - _MADE < 1000} - {*names_of(mesh).values()}
+def _valid_boundaries_text(mesh: fd.MeshGeometry) -> str:
+    """A sentence for error messages that lists the mesh's boundaries, without the generated tags."""
+    made = {tag for tag in mesh.exterior_facets.unique_markers if 0 < tag - _GENERATED_TAGS_FROM < 1000} - {
+        *names_of(mesh).values()
+    }
     listed = ", ".join(describe(mesh, tag) for tag in tags_of(mesh) if tag not in made)
     return f"Valid boundaries: {listed}." if listed else "The mesh has no tagged boundaries; use a predicate on x."
 
 
 def describe(mesh: fd.MeshGeometry, tag: int | str) -> str:
+    """A tag as messages show it: `'name' (number)`, or the number alone if it has no name."""
     return _named(tag, names_of(mesh))
 
 
@@ -228,6 +277,7 @@ def _named(tag: int | str, names: dict[str, int]) -> str:
 
 
 def names_of(mesh: fd.MeshGeometry) -> dict[str, int]:
+    """The mesh's dictionary from boundary names to tags. Changes to it are kept."""
     return vars(mesh.topology).setdefault("_formopt_boundary_names", {})
 
 
@@ -244,16 +294,17 @@ def inner_tags_of(mesh: fd.MeshGeometry) -> list[int]:
 
 
 def _has_inner(mesh: fd.MeshGeometry, tag: int) -> bool:
-    return anywhere(mesh.comm, len(_labelled(mesh, tag)) > len(facets_with(mesh, tag)))
+    return anywhere(mesh.comm, len(_tagged_facets(mesh, tag)) > len(facets_with(mesh, tag)))
 
 
 def region_tags_of(mesh: fd.MeshGeometry) -> list[int]:
+    """The tags of the mesh's cell regions on all ranks, in ascending order."""
     plex = mesh.topology_dm
-    mine = plex.getLabelIdIS("Cell Sets").indices.tolist() if plex.hasLabel("Cell Sets") else []
-    return sorted(set(mesh.comm.allreduce(mine)))
+    local_tags = plex.getLabelIdIS("Cell Sets").indices.tolist() if plex.hasLabel("Cell Sets") else []
+    return sorted(set(mesh.comm.allreduce(local_tags)))
 
 
-def _labelled(mesh: fd.MeshGeometry, tag: int) -> np.ndarray:
+def _tagged_facets(mesh: fd.MeshGeometry, tag: int) -> np.ndarray:
     """The DMPlex points of this rank's facets with the tag, inner ones too."""
     points = _points(mesh, tag)
     first, last = mesh.topology_dm.getHeightStratum(1)
@@ -261,13 +312,14 @@ def _labelled(mesh: fd.MeshGeometry, tag: int) -> np.ndarray:
 
 
 def _points(mesh: fd.MeshGeometry, tag: int) -> np.ndarray:
+    """This rank's DMPlex points of any dimension that carry the tag."""
     plex = mesh.topology_dm
     return plex.getStratumIS(LABEL, tag).indices if plex.getStratumSize(LABEL, tag) else np.arange(0)
 
 
 def facets_with(mesh: fd.MeshGeometry, tag: int) -> np.ndarray:
     """Indices of this rank's boundary facets, ghosts included, that carry the tag."""
-    return np.flatnonzero(np.isin(mesh.exterior_facets.facets, _labelled(mesh, tag)))
+    return np.flatnonzero(np.isin(mesh.exterior_facets.facets, _tagged_facets(mesh, tag)))
 
 
 def facet_nodes(mesh: fd.MeshGeometry, field: fd.Function | None = None) -> np.ndarray:
@@ -281,8 +333,9 @@ def facet_nodes(mesh: fd.MeshGeometry, field: fd.Function | None = None) -> np.n
 
 
 def touching(mesh: fd.MeshGeometry, facets: np.ndarray) -> np.ndarray:
-    """Which of this rank's own vertices lie on one of the given boundary facets, on any rank."""
-    marks = (field := fd.Function(fd.FunctionSpace(mesh, "CG", 1))).dat
+    """A mask of this rank's own vertices that lie on one of the boundary `facets` that any rank passes."""
+    field = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    marks = field.dat
     marks.data_with_halos[facet_nodes(mesh, field)[facets]] = 1
     marks.local_to_global_begin(fd.op2.MAX)
     marks.local_to_global_end(fd.op2.MAX)
@@ -290,16 +343,17 @@ def touching(mesh: fd.MeshGeometry, facets: np.ndarray) -> np.ndarray:
 
 
 def vertices_on(mesh: fd.MeshGeometry, parts: Iterable[Where]) -> np.ndarray:
-    """Which of this rank's own vertices lie on the parts, their inner facets and single nodes included."""
-    parts = _flat(parts)
+    """A mask of this rank's own vertices that lie on the parts, interior facets and single nodes included."""
+    parts = _flatten(parts)
     result = touching(mesh, _select(mesh, parts))
-    for tag in (_known_tag(mesh, part) for part in filter(_is_tag, parts)):
+    for part in filter(_is_tag, parts):
+        tag = _known_tag(mesh, part)
         nodes = fd.FunctionSpace(mesh, "CG", 1).boundary_nodes(tag)
         result[nodes[nodes < len(result)]] = True
     return result
 
 
 def rim_of(mesh: fd.MeshGeometry, part: Where) -> np.ndarray:
-    """Which of this rank's own vertices lie where a part meets the rest of the boundary."""
+    """A mask of this rank's own vertices that lie where a boundary part meets the rest of the boundary."""
     inside = _select(mesh, part)
     return touching(mesh, inside) & touching(mesh, np.setdiff1d(_select(mesh, "on_boundary"), inside))

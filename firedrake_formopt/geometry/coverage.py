@@ -1,4 +1,8 @@
-"""How much of the surface that a predicate describes the mesh's facets miss."""
+"""How well whole facets cover the patch of the boundary that a predicate on x describes.
+
+A predicate selects only the facets all of whose vertices satisfy it, so on a coarse mesh a load can cover much less
+than its user meant. `boundaries.py` warns of that. The patch's size is estimated by sampling the partly covered facets.
+"""
 
 import itertools
 
@@ -9,12 +13,16 @@ from ..parallel.collective import total
 from .arrays import search_tree
 from .pointwise import FunctionOfX, at_points
 
+_SAME_FACE_COSINE = 0.8  # facets whose normals have a smaller cosine lie on different sides of an edge of the domain
+_MOSTLY_COVERED = 0.8  # the fraction from which a partly covered facet counts even beyond such an edge
+
 
 def coverage(predicate: FunctionOfX, corners: np.ndarray, holds: np.ndarray, comm: MPI.Comm) -> tuple[float, float]:
-    """The size of the facets that the predicate selects, and an estimate of the size that it describes.
+    """The length or area of the facets that the predicate selects, and an estimate of that of its whole patch.
 
-    `corners` has the vertices of this rank's own boundary facets, and `holds` the predicate's value at each.
-    A tolerance, as in `x[0] < 0.01`, reaches a little way around an edge of the domain. That does not count.
+    `corners`, of the shape (facets, dim, dim), has the vertices of this rank's own boundary facets, and `holds` the
+    predicate's value at each. A tolerance, as in `x[0] < 0.01`, reaches a little way around an edge of the domain. That
+    strip is not counted. Collective.
     """
     dim = corners.shape[2]
     edges = corners[:, 1:] - corners[:, :1]
@@ -27,19 +35,21 @@ def coverage(predicate: FunctionOfX, corners: np.ndarray, holds: np.ndarray, com
     vertices = np.unique(corners.reshape(-1, dim), axis=0)
 
     def inside(points: np.ndarray) -> np.ndarray:
-        """The vertices come along for a predicate that looks at all points, as with `x[0].max()`."""
+        """Evaluate the predicate. The vertices are passed too, in case it uses all points, as `x[0].max()`."""
         return at_points(predicate, np.concatenate([points, vertices]), comm)[: len(points)].astype(bool)
 
     partly = np.flatnonzero(~chosen & (holds.any(axis=1) | inside(centres)))
     weights = _samples(dim)
-    shares = inside((weights @ corners[partly]).reshape(-1, dim)).reshape(-1, len(weights)).mean(axis=1)
-    places, facing = (np.concatenate(comm.allgather(rows[chosen])) for rows in (centres, normals))
-    if len(places) and len(partly):
-        nearest = search_tree(places).query(centres[partly])[1]
-        around_an_edge = np.abs(np.einsum("ij,ij->i", normals[partly], facing[nearest])) < 0.8
-        shares[around_an_edge & (shares < 0.8)] = 0
+    sample_points = (weights @ corners[partly]).reshape(-1, dim)
+    covered_fractions = inside(sample_points).reshape(-1, len(weights)).mean(axis=1)
+    chosen_centres = np.concatenate(comm.allgather(centres[chosen]))
+    chosen_normals = np.concatenate(comm.allgather(normals[chosen]))
+    if len(chosen_centres) and len(partly):
+        nearest = search_tree(chosen_centres).query(centres[partly])[1]
+        around_an_edge = np.abs(np.einsum("ij,ij->i", normals[partly], chosen_normals[nearest])) < _SAME_FACE_COSINE
+        covered_fractions[around_an_edge & (covered_fractions < _MOSTLY_COVERED)] = 0
     selected = total(comm, sizes[chosen])
-    return selected, selected + total(comm, shares * sizes[partly])
+    return selected, selected + total(comm, covered_fractions * sizes[partly])
 
 
 def _samples(dim: int) -> np.ndarray:

@@ -1,4 +1,9 @@
-"""Cut a mesh along the zero level of a piecewise linear function."""
+"""Cutting a simplex mesh along the zero level of a piecewise linear function φ, on one rank.
+
+φ is given by its values at the vertices, and the material is {φ < 0}. Each edge on which φ changes sign gets a new
+vertex at the zero, and the cells are bisected at those vertices until no piece has both signs. The result is a
+conforming mesh of the material (`solid_part`), or its boundary alone (`MaterialBoundary`).
+"""
 
 import itertools
 from collections.abc import Iterable
@@ -10,7 +15,7 @@ from .arrays import MeshArrays, row_ids
 from .simplices import find
 
 INTERFACE = "interface"
-_NUDGE = 1e-4  # no cut comes closer to a vertex than this share of the edge, so that no cell is flat
+_CUT_MARGIN = 1e-4  # no cut comes closer to a vertex than this share of the edge, so that no cell is flat
 
 
 def oriented(mesh: MeshArrays) -> MeshArrays:
@@ -31,30 +36,36 @@ class Cutter:
 
     Every simplex bisects its cut edges in one global order, so that neighbours split their common side alike.
     A piece keeps the orientation of its simplex, which the sign of a sliver's volume could not tell.
+
+    No new vertex is closer to an end of its edge than the fraction `nudge`. The attribute `sign` includes the new
+    vertices, which are numbered after the old ones.
     """
 
-    def __init__(self, cells: np.ndarray, phi: np.ndarray, sign: np.ndarray, nudge: float = _NUDGE) -> None:
-        self._size = size = len(phi)
+    def __init__(self, cells: np.ndarray, phi: np.ndarray, sign: np.ndarray, nudge: float = _CUT_MARGIN) -> None:
+        size = len(phi)
+        self._size = size
         keys = _cut_edges(cells[np.ptp(sign[cells], axis=1) > 1], sign, size)
         self._keys = np.unique(keys[keys < size**2])
-        self._ends = a, b = np.divmod(self._keys, size)
-        self._shares = (phi[a] / (phi[a] - phi[b])).clip(nudge, 1 - nudge)[:, None]
+        a, b = np.divmod(self._keys, size)
+        self._ends = a, b
+        self._edge_fractions = (phi[a] / (phi[a] - phi[b])).clip(nudge, 1 - nudge)[:, None]
         self.sign = np.concatenate([sign, np.zeros(len(a), dtype=int)])
 
     def extended(self, values: np.ndarray) -> np.ndarray:
-        """Rows at the old vertices, followed by those at the new ones."""
+        """Append to `values`, which has a row for each old vertex, its linear interpolation at the new ones."""
         a, b = self._ends
-        return np.concatenate([values, values[a] + self._shares * (values[b] - values[a])])
+        return np.concatenate([values, values[a] + self._edge_fractions * (values[b] - values[a])])
 
     def inside(self, simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The pieces without a positive vertex, and the simplex that each came from."""
+        """Split the simplices. Returns the pieces without a positive vertex, and the index of each one's parent."""
         return self._pieces(simplices, highest=0)
 
     def split(self, simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The pieces on both sides, and the simplex that each came from."""
+        """Split the simplices. Returns the pieces on both sides, and the index of each one's parent."""
         return self._pieces(simplices, highest=1)
 
     def _pieces(self, simplices: np.ndarray, highest: int) -> tuple[np.ndarray, np.ndarray]:
+        """Bisect until no piece has both signs, and keep the pieces whose signs are at most `highest`."""
         pairs = np.array(list(itertools.combinations(range(simplices.shape[1]), 2)))
         origin = np.arange(len(simplices))
         pieces = []
@@ -70,6 +81,7 @@ class Cutter:
             origin = origin[low * high < 0]
             if not len(simplices):
                 return np.concatenate(pieces), np.concatenate(origins)
+            # Bisect the cut edge with the lowest key. In each of two copies, the new vertex replaces one of its ends.
             edges = _cut_edges(simplices, sign, self._size)
             ends = pairs[edges.argmin(axis=1)]
             middle = self._size + np.searchsorted(self._keys, edges.min(axis=1))
@@ -79,13 +91,18 @@ class Cutter:
 
 
 def interface_name(mesh: MeshArrays) -> tuple[str, int]:
-    """A name and a tag that the mesh does not have yet."""
-    name = next(n for n in (INTERFACE + "_" * k for k in itertools.count()) if n not in mesh.names)
+    """A name and a tag for the new interface, neither of which the mesh has yet."""
+    name = INTERFACE
+    while name in mesh.names:
+        name += "_"
     return name, max([*mesh.facets, *mesh.inner_facets, *mesh.names.values()], default=0) + 1
 
 
 def cut(mesh: MeshArrays, phi: np.ndarray, values: np.ndarray) -> tuple[MeshArrays, np.ndarray]:
-    """`solid_part`, and at its vertices the piecewise linear functions that are the columns of `values`."""
+    """A conforming mesh of {φ < 0} with a new boundary "interface", and `values` interpolated at its vertices.
+
+    `values` has a row for each vertex of `mesh`, and a column for each piecewise linear function.
+    """
     mesh = oriented(replace(mesh, cells=mesh.cells.astype(np.int64)))
     size = len(phi)
     cutter = Cutter(mesh.cells, phi, np.where(phi < 0, -1, 1))
@@ -94,14 +111,15 @@ def cut(mesh: MeshArrays, phi: np.ndarray, values: np.ndarray) -> tuple[MeshArra
     inside = cutter.inside
     cells, origin = inside(mesh.cells)
     part = MeshArrays(
-        points,
-        cells,
-        {tag: inside(rows.astype(np.int64))[0] for tag, rows in mesh.facets.items()},
-        dict(mesh.names),
-        {tag: np.flatnonzero(np.isin(origin, c)) for tag, c in mesh.regions.items()},
-        {tag: inside(rows.astype(np.int64))[0] for tag, rows in mesh.inner_facets.items()},
-        mesh.region_names,
+        points=points,
+        cells=cells,
+        facets={tag: inside(rows.astype(np.int64))[0] for tag, rows in mesh.facets.items()},
+        names=dict(mesh.names),
+        regions={tag: np.flatnonzero(np.isin(origin, members)) for tag, members in mesh.regions.items()},
+        inner_facets={tag: inside(rows.astype(np.int64))[0] for tag, rows in mesh.inner_facets.items()},
+        region_names=mesh.region_names,
     )
+    # The new vertices have the numbers from `size` on, and the interface's facets have only such vertices.
     near = MeshArrays(points, cells[(cells >= size).sum(axis=1) == mesh.dim]).skin()
     name, tag = interface_name(mesh)
     part.names[name] = tag
@@ -111,7 +129,7 @@ def cut(mesh: MeshArrays, phi: np.ndarray, values: np.ndarray) -> tuple[MeshArra
 
 
 class MaterialBoundary:
-    """The skin of `solid_part`, found without cutting the cells that are all material.
+    """The boundary surface of {φ < 0}, found without building the volume mesh of `solid_part`.
 
     Its `facets` face outwards. Their vertices are among the `points`: those of the mesh, and then those of the cut.
     """
@@ -133,47 +151,48 @@ class MaterialBoundary:
         self.facets = np.concatenate([self._within_material(outer), self._on_cut])
 
     def _within_material(self, facets: np.ndarray) -> np.ndarray:
+        """The pieces of some facets of the mesh that lie in the material."""
         return self._cutter.inside(facets.astype(np.int64))[0]
 
     def at_points(self, values: np.ndarray) -> np.ndarray:
-        """From rows at the mesh's vertices."""
+        """Interpolate `values`, which has a row for each vertex of the mesh, at the `points`."""
         return self._cutter.extended(values)
 
     def lies_on_tags(self, tags: Iterable[int]) -> np.ndarray:
-        """Which facets are on the mesh's boundary parts with these tags."""
+        """A mask of the `facets` that lie on the mesh's boundary parts with these tags."""
         tagged = [self._within_material(self._mesh.facets[tag]) for tag in tags if tag in self._mesh.facets]
         return find(self.facets, np.concatenate([self.facets[:0], *tagged])) >= 0
 
     def lies_on_interface(self) -> np.ndarray:
-        """Which facets are on the cut, or on the interface of a mesh that was fitted to an earlier one."""
-        found = self.lies_on_tags(tag for name, tag in self._mesh.names.items() if name.rstrip("_") == INTERFACE)
-        found[len(found) - len(self._on_cut) :] = True
-        return found
+        """A mask of the `facets` on the cut, or on a body-fitted mesh's earlier interface."""
+        on_interface = self.lies_on_tags(tag for name, tag in self._mesh.names.items() if name.rstrip("_") == INTERFACE)
+        on_interface[len(on_interface) - len(self._on_cut) :] = True
+        return on_interface
 
 
 def _cut_edges(simplices: np.ndarray, sign: np.ndarray, size: int) -> np.ndarray:
-    """A key for each edge of each simplex; size² for the edges that are not cut."""
+    """For each edge (a, b) of each simplex, with a < b, the key a · size + b if it is cut, and else size²."""
     ends = simplices[:, list(itertools.combinations(range(simplices.shape[1]), 2))]
     return np.where(sign[ends].prod(axis=2) < 0, ends.min(axis=2) * size + ends.max(axis=2), size**2)
 
 
 def outlines(part: MeshArrays) -> list[np.ndarray]:
     """The closed boundary curves of a flat part: anticlockwise around material, clockwise around holes."""
-    following: dict[int, list[int]] = {}
+    successors: dict[int, list[int]] = {}
     for a, b in part.skin().tolist():
-        following.setdefault(a, []).append(b)
+        successors.setdefault(a, []).append(b)
     loops = []
-    for start in following:
-        while following[start]:
-            loop = [following[start].pop()]
+    for start in successors:
+        while successors[start]:
+            loop = [successors[start].pop()]
             while loop[-1] != start:
-                loop.append(following[loop[-1]].pop())
+                loop.append(successors[loop[-1]].pop())
             loops.append(part.points[loop])
     return loops
 
 
 def facing_outwards(facets: np.ndarray, skin: np.ndarray) -> np.ndarray:
-    """The same facets, those among `skin` with their vertices in its order."""
+    """The `facets`, where each that is among the boundary facets `skin` takes its orientation from there."""
     both = np.concatenate([facets, skin])
     ids = row_ids(both)
     last = np.zeros(len(both), dtype=int)
@@ -182,6 +201,6 @@ def facing_outwards(facets: np.ndarray, skin: np.ndarray) -> np.ndarray:
 
 
 def lies_on(facets: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Which of `facets` are among `others`."""
+    """A mask of the `facets` that are among `others`, whatever the order of their vertices."""
     ids = row_ids(np.concatenate([facets, others]))
     return np.isin(ids[: len(facets)], ids[len(facets) :])

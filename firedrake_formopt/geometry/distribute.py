@@ -1,4 +1,8 @@
-"""From arrays on rank 0 to a distributed Firedrake mesh."""
+"""Building a distributed Firedrake mesh from arrays on rank 0.
+
+Rank 0 cleans the mesh, joins its periodic sides (`seams.py`) and partitions it (`partition.py`). Each rank then builds
+its own part of the DMPlex (`plex.py`). `gather.py` does the reverse.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,7 +25,7 @@ from .source import Source
 
 @dataclass(frozen=True)
 class _Description:
-    """What every rank knows of a mesh."""
+    """The data of a mesh that every rank gets in full."""
 
     names: dict[str, int]
     region_names: dict[str, int]
@@ -30,21 +34,23 @@ class _Description:
 
 
 def distribute(make: Callable[[], MeshArrays], comm: MPI.Comm) -> fd.MeshGeometry:
-    """The mesh that `make` gives on rank 0, spread over `comm`."""
-    described, parts = on_root(comm, lambda: _divided(make(), comm.size), share=False) or (None, None)
-    described = comm.bcast(described)
+    """Call `make` on rank 0 only, and return its mesh distributed over `comm`. Collective."""
+    divided = on_root(comm, lambda: _divided(make(), comm.size), share=False)
+    description, parts = divided or (None, None)  # the other ranks get nothing here
+    description = comm.bcast(description)
     part = comm.scatter(parts) if comm.size > 1 else parts[0]
-    del parts  # before Firedrake needs the room
+    del divided, parts  # before Firedrake needs the room
     mesh = mesh_of_part(part, comm)
-    if described.seams is not None:
-        mesh = with_seams(mesh, described.seams)
-    boundaries.names_of(mesh).update(described.names)
-    region_names_of(mesh).update(described.region_names)
-    set_source(mesh, described.source)
+    if description.seams is not None:
+        mesh = with_seams(mesh, description.seams)
+    boundaries.names_of(mesh).update(description.names)
+    region_names_of(mesh).update(description.region_names)
+    set_source(mesh, description.source)
     return mesh
 
 
 def _divided(given: MeshArrays, ranks: int) -> tuple[_Description, list[Part]]:
+    """Check and partition a mesh. Returns what all ranks share, and the part of each rank."""
     opened = given.cleaned()
     if len(opened.cells) < ranks:
         raise InputError(f"the mesh has {len(opened.cells)} cells, too few for {ranks} ranks")
@@ -55,6 +61,7 @@ def _divided(given: MeshArrays, ranks: int) -> tuple[_Description, list[Part]]:
 
 
 def _require_sides_of_cells(mesh: MeshArrays) -> None:
+    """Raise InputError if a tagged facet is not a side of any cell."""
     tagged = [*mesh.facets.items(), *mesh.inner_facets.items()]
     if not tagged:
         return
@@ -63,6 +70,7 @@ def _require_sides_of_cells(mesh: MeshArrays) -> None:
     is_tagged = np.zeros(len(mesh.points), dtype=np.int8)
     is_tagged[facets] = 1
     near = sum(is_tagged[corner] for corner in mesh.cells.T) >= mesh.dim
-    if len(lost := np.flatnonzero(find(facets, faces(mesh.cells[near], mesh.dim)) < 0)):
-        place = mesh.points[facets[lost[0], 0]].tolist()
-        raise InputError(f"boundary {tags[lost[0]]} has a facet that is no side of any cell, at {place}")
+    unmatched = np.flatnonzero(find(facets, faces(mesh.cells[near], mesh.dim)) < 0)
+    if len(unmatched):
+        place = mesh.points[facets[unmatched[0], 0]].tolist()
+        raise InputError(f"boundary {tags[unmatched[0]]} has a facet that is no side of any cell, at {place}")

@@ -1,4 +1,4 @@
-"""What a mesh must be like, and its scales."""
+"""The requirements on a design domain's Firedrake mesh, its global sizes, and the metadata that is kept with it."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,7 @@ from .source import Source
 
 
 def require_simplices(mesh: object) -> None:
+    """Raise InputError unless `mesh` is a Firedrake mesh of straight triangles in 2D or tetrahedra in 3D."""
     if not isinstance(mesh, fd.MeshGeometry):
         raise InputError(f"expected a Firedrake mesh, not {type(mesh).__name__}")
     element = mesh.coordinates.ufl_element()
@@ -31,16 +32,19 @@ def require_simplices(mesh: object) -> None:
 
 
 def cell_volumes(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The area or volume of each of this rank's own cells."""
     x = mesh.coordinates
     return np.abs(signed_volumes(x.dat.data_ro_with_halos, x.cell_node_map().values))
 
 
 @dataclass(frozen=True)
 class Scales:
+    """The global sizes of a mesh, which are the same on every rank."""
+
     dim: int
-    cells: int
+    cells: int  # their number on all ranks
     volume: float
-    low: tuple[float, ...]
+    low: tuple[float, ...]  # the corners of the bounding box
     high: tuple[float, ...]
 
     @property
@@ -50,11 +54,12 @@ class Scales:
 
     @property
     def h(self) -> float:
-        """The edge of a regular simplex of the mean cell's volume."""
+        """The mean cell size: the edge length of a regular simplex with the mean cell volume."""
         return (self.volume / self.cells / regular_volume(self.dim)) ** (1 / self.dim)
 
 
 def scales(mesh: fd.MeshGeometry) -> Scales:
+    """Check that the mesh is one of simplices, and measure it. Collective."""
     require_simplices(mesh)
     comm = mesh.comm
     x = mesh.coordinates.dat.data_ro.T
@@ -75,7 +80,7 @@ def region_names_of(mesh: fd.MeshGeometry) -> dict[str, int]:
 
 
 def source_of(mesh: fd.MeshGeometry) -> Source:
-    """The same on every rank."""
+    """What the mesh's files said beyond its cells and tags, or an empty `Source`. It is the same on every rank."""
     return vars(mesh.topology).get("_formopt_source") or Source()
 
 

@@ -1,4 +1,4 @@
-"""From a distributed Firedrake mesh and its fields to arrays on rank 0."""
+"""Gathering a distributed Firedrake mesh and its fields into arrays on rank 0. Every function is collective."""
 
 import firedrake as fd
 import numpy as np
@@ -13,20 +13,25 @@ from .seams import unrolled
 
 
 def gather_values(field: fd.Function) -> np.ndarray:
-    """All nodal values on rank 0, in the order of `gather_mesh`; none on other ranks."""
+    """All nodal values of `field` on rank 0, in the order of `gather_mesh`; an empty array on other ranks."""
     values = concatenated(field.comm, field.dat.data_ro)
     element = field.ufl_element()
-    if is_periodic(mesh := field.function_space().mesh()) and (element.family(), element.degree()) == ("Lagrange", 1):
+    mesh = field.function_space().mesh()
+    if is_periodic(mesh) and (element.family(), element.degree()) == ("Lagrange", 1):
         return values[unrolled(mesh).vertices]
     return values
 
 
 def gather_mesh(mesh: fd.MeshGeometry) -> MeshArrays:
-    """The whole mesh on rank 0; an empty one on other ranks. A periodic mesh is cut open, and lists its twins."""
+    """The whole mesh with its tags on rank 0, and an empty one on other ranks.
+
+    A periodic mesh is cut open, and lists as twins the nodes on opposite sides that were one vertex.
+    """
     space = mesh.coordinates.function_space()
     if is_periodic(mesh):
         survey(mesh)
-        numbers = (opened := unrolled(mesh)).numbers
+        opened = unrolled(mesh)
+        numbers = opened.numbers
         points = opened.points
         twins = opened.twins
     else:
@@ -35,6 +40,7 @@ def gather_mesh(mesh: fd.MeshGeometry) -> MeshArrays:
         twins = None
 
     def collect(nodes: np.ndarray) -> np.ndarray:
+        """Gather rows of local node numbers on rank 0, as global numbers."""
         return concatenated(mesh.comm, numbers[nodes])
 
     cells = collect(space.cell_node_map().values)
@@ -60,12 +66,15 @@ def _inner_facets(mesh: fd.MeshGeometry) -> dict[int, np.ndarray]:
     plex = mesh.topology_dm
     first, last = plex.getHeightStratum(1)
     tagged = {}
-    for tag in plex.getLabelIdIS(boundaries.LABEL).indices.tolist() if plex.hasLabel(boundaries.LABEL) else []:
+    local_tags = plex.getLabelIdIS(boundaries.LABEL).indices.tolist() if plex.hasLabel(boundaries.LABEL) else []
+    for tag in local_tags:
         points = plex.getStratumIS(boundaries.LABEL, tag).indices if plex.getStratumSize(boundaries.LABEL, tag) else []
-        if inner := [point for point in points if first <= point < last and plex.getSupportSize(point) == 2]:
+        inner = [point for point in points if first <= point < last and plex.getSupportSize(point) == 2]
+        if inner:
             tagged[tag] = inner
     tagged.pop(boundaries.INSIDE, None)
-    if not (tags := sorted(set(mesh.comm.allreduce(list(tagged))))):
+    tags = sorted(set(mesh.comm.allreduce(list(tagged))))
+    if not tags:
         return {}
     facets = mesh.interior_facets
     corners = mesh.topological_dimension + 1

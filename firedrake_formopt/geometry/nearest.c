@@ -1,9 +1,12 @@
-/* The loops of nearest.py, in DIM dimensions. A facet has DIM corners: it is a segment or a triangle. */
+/* The distance from many points to a set of facets in DIM dimensions, for nearest.py. A facet has DIM corners: it is a
+ * segment or a triangle. A k-d tree finds the few facets whose centres are nearest to a point, and the exact distance
+ * to those is computed. The entry point is lower_to_nearest, at the end.
+ */
 #include <petscsys.h>
 
 #define FOR(index, count) for (PetscInt index = 0; index < (count); index++)
-#define LEAF 24      /* centres */
-#define MOST_TRIED 8 /* facets for one point */
+#define LEAF 24      /* the most centres in a leaf of the tree */
+#define MOST_TRIED 8 /* the most facets that are examined for one point */
 
 typedef double Point[DIM];
 
@@ -14,7 +17,7 @@ static double dot(const double *a, const double *b)
   return sum;
 }
 
-/* Squared, from the origin. */
+/* The squared distance from the origin to the segment between a and b. */
 static double to_segment(const Point a, const Point b)
 {
   Point along, foot;
@@ -32,7 +35,8 @@ static void cross(const Point a, const Point b, Point result)
 }
 #endif
 
-/* Squared. The nearest point of a triangle is the foot of the perpendicular, or else lies on one of its sides. */
+/* The squared distance from x to a facet. The nearest point of a triangle is the foot of the perpendicular, or else
+ * lies on one of its sides. */
 static double to_facet(const Point x, const double *facet)
 {
   Point p[DIM];
@@ -57,7 +61,7 @@ static double to_facet(const Point x, const double *facet)
 typedef struct {
   double   *axes[DIM]; /* the centres' coordinates, in the order of the leaves */
   PetscInt *facets;    /* in the same order */
-  Point    *low, *high;
+  Point    *low, *high; /* the corners of each node's bounding box */
 } Tree;
 
 static void swap(Tree *tree, PetscInt i, PetscInt j)
@@ -88,6 +92,7 @@ static void select_median(Tree *tree, const double *axis, PetscInt first, PetscI
   }
 }
 
+/* Build the subtree of `node` from the centres [first, end), by splitting at the median of their longest extent. */
 static void build(Tree *tree, PetscInt node, PetscInt first, PetscInt end)
 {
   double  *low = tree->low[node], *high = tree->high[node];
@@ -117,6 +122,7 @@ typedef struct {
   PetscInt      facets[MOST_TRIED];
 } Search;
 
+/* The squared distance from x to the bounding box of a node. */
 static double to_box(const Tree *tree, PetscInt node, const double *x)
 {
   double sum = 0;
@@ -127,6 +133,7 @@ static double to_box(const Tree *tree, PetscInt node, const double *x)
   return sum;
 }
 
+/* Insert the centres [first, end) into the sorted list of the nearest ones. */
 static void search_leaf(const Tree *tree, PetscInt first, PetscInt end, Search *search)
 {
   double squares[LEAF] = {0};
@@ -146,6 +153,7 @@ static void search_leaf(const Tree *tree, PetscInt first, PetscInt end, Search *
   }
 }
 
+/* Search a subtree, skipping each child whose box is farther away than the last of the nearest centres so far. */
 static void search_node(const Tree *tree, PetscInt node, PetscInt first, PetscInt end, Search *search)
 {
   if (end - first <= LEAF) {
@@ -182,7 +190,8 @@ PetscErrorCode lower_to_nearest(PetscInt point_count, const double *points, Pets
     }
   }
   build(&tree, 0, 0, facet_count);
-  double bound = reach; /* within which the last point had its centres */
+  /* The search radius. By the triangle inequality, the previous point's radius plus the step from there suffices. */
+  double bound = reach;
   FOR(p, point_count) {
     Search search = {.x = points + p * DIM, .count = tried};
     Point  step;

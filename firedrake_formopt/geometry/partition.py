@@ -1,4 +1,7 @@
-"""Dividing a mesh among ranks. Unlike PT-Scotch, this gives every group of ranks the same partition."""
+"""Partitioning a mesh among ranks by recursive coordinate bisection. `distribute.py` runs this on rank 0.
+
+Unlike PT-Scotch, this gives every group of ranks the same partition, which the groups need to exchange fields.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +15,7 @@ from .arrays import MeshArrays
 
 @dataclass(frozen=True)
 class Part:
-    """A rank's own cells, and as ghosts those of other ranks that may share a facet with them.
+    """One rank's part of a mesh: its own cells, and as ghosts the other cells that may share a facet with them.
 
     The vertices are in the order of their `numbers` in the whole mesh. Each row of `cells` rises, and so do their
     first entries.
@@ -22,13 +25,13 @@ class Part:
     numbers: np.ndarray
     is_shared: np.ndarray  # whether another rank's part has the vertex too
     cells: np.ndarray
-    is_own: np.ndarray
-    facets: dict[int, np.ndarray]  # for each tag, those whose vertices are all here
-    regions: dict[int, np.ndarray]
+    is_own: np.ndarray  # for each cell, whether this rank owns it
+    facets: dict[int, np.ndarray]  # for each tag, its boundary and interior facets whose vertices are all in this part
+    regions: dict[int, np.ndarray]  # for each cell tag, indices into `cells`
 
 
 def centres_of(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """A row for each axis, and a column for each cell."""
+    """The centroids of the cells, with the shape (dim, cells)."""
     axes = np.ascontiguousarray(points.T)
     centres = np.empty((len(axes), len(cells)))
     for batch in batches(len(cells)):
@@ -37,7 +40,10 @@ def centres_of(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def bisect(centres: np.ndarray, parts: int) -> np.ndarray:
-    """The part of each column of `centres`, by recursive coordinate bisection."""
+    """Assign each column of `centres` to one of `parts` equally large parts, by recursive coordinate bisection.
+
+    Each step divides the cells across their longest extent.
+    """
     owners = np.zeros(centres.shape[1], dtype=np.int32)
     if parts == 1 or not len(owners):
         return owners
@@ -45,14 +51,18 @@ def bisect(centres: np.ndarray, parts: int) -> np.ndarray:
     count = len(along) * (parts // 2) // parts
     median = np.partition(along, count)[count]
     is_lower = along < median
-    is_lower[np.flatnonzero(along == median)[: count - is_lower.sum()]] = True
+    ties = np.flatnonzero(along == median)
+    is_lower[ties[: count - is_lower.sum()]] = True
     owners[is_lower] = bisect(centres.compress(is_lower, axis=1), parts // 2)
     owners[~is_lower] = parts // 2 + bisect(centres.compress(~is_lower, axis=1), parts - parts // 2)
     return owners
 
 
 def in_rows(points: np.ndarray) -> np.ndarray:
-    """An order in which neighbours stay near each other: by slabs across the longest axis, and rows within those."""
+    """A permutation of the points that keeps neighbours near each other in memory.
+
+    The points are sorted into slabs across the longest axis, and into rows within those.
+    """
     extent = np.ptp(points, axis=0)
     spacing = (extent.prod() / len(points)) ** (1 / len(extent))
     shortest, *others = (points - points.min(axis=0)).T[np.argsort(extent, kind="stable")]
@@ -61,7 +71,7 @@ def in_rows(points: np.ndarray) -> np.ndarray:
 
 
 def parts_of(mesh: MeshArrays, owners: np.ndarray, count: int) -> Iterator[Part]:
-    """For each of `count` ranks in turn. `owners` has the rank of each cell."""
+    """Yield the `Part` of each of `count` ranks in turn. `owners` has the rank of each cell."""
     order = in_rows(mesh.points)
     numbers = np.empty(len(order), dtype=PETSc.IntType)
     numbers[order] = np.arange(len(order))
@@ -91,12 +101,13 @@ def parts_of(mesh: MeshArrays, owners: np.ndarray, count: int) -> Iterator[Part]
 
 
 def _has_vertex(cells: np.ndarray, size: int) -> np.ndarray:
+    """A mask over `size` vertices of those that belong to the `cells`."""
     marks = np.zeros(size, dtype=bool)
     marks[cells] = True
     return marks
 
 
 def _with_ghosts(cells: np.ndarray, is_own: np.ndarray, size: int) -> np.ndarray:
-    """The cells that have all their vertices, or all but one, on the own cells."""
+    """The indices of a rank's own cells and its ghosts, which have at most one vertex off the own cells."""
     marks = _has_vertex(cells[is_own], size).view(np.int8)
     return np.flatnonzero(sum(marks[corner] for corner in cells.T) >= cells.shape[1] - 1)

@@ -1,19 +1,24 @@
-"""The pieces into which a mesh falls."""
+"""The connected components of a distributed Firedrake mesh.
+
+A piece is a set of cells that are connected through whole facets. A body is a set of pieces that touch at least in a
+vertex. Each rank labels the components of its own cells and ghosts, and the labels are then merged across ranks.
+The public functions are collective.
+"""
 
 import firedrake as fd
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from mpi4py import MPI
+
+from .simplices import counted_components
 
 
-def _components(edges: np.ndarray, size: int) -> tuple[int, np.ndarray]:
-    """The number of a graph's connected parts, and the part of each node. Each row of `edges` holds two nodes."""
-    graph = coo_array((np.ones(len(edges), dtype=bool), tuple(edges.T)), shape=(size, size))
-    return connected_components(graph, directed=False)
+def merged_labels(comm: MPI.Comm, joins: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    """Merge `size` labels into connected components. Each row of `joins`, on any rank, has two that belong together.
 
-
-def _joined(mesh: fd.MeshGeometry, joins: np.ndarray, size: int) -> tuple[int, np.ndarray]:
-    return _components(np.concatenate(mesh.comm.allgather(np.unique(joins, axis=0))), size)
+    Returns the number of components and the component of each label, the same on all ranks. Collective.
+    """
+    all_joins = np.concatenate(comm.allgather(np.unique(joins, axis=0)))
+    return counted_components(all_joins, size)
 
 
 def _neighbouring_cells(mesh: fd.MeshGeometry) -> np.ndarray:
@@ -29,33 +34,33 @@ def _neighbouring_cells(mesh: fd.MeshGeometry) -> np.ndarray:
 
 
 def cell_pieces(mesh: fd.MeshGeometry) -> tuple[int, np.ndarray]:
-    """The number of pieces that hang together by whole facets, and the piece of each of this rank's own cells."""
-    known = vars(mesh.topology)
-    if "_formopt_pieces" not in known:
+    """The number of pieces of the mesh, and the piece of each of this rank's own cells. The result is cached."""
+    cache = vars(mesh.topology)
+    if "_formopt_pieces" not in cache:
         space = fd.FunctionSpace(mesh, "DG", 0)
-        told = fd.Function(space).dat
+        owner_labels = fd.Function(space).dat
         owned = space.node_set.size
-        count, labels = _components(_neighbouring_cells(mesh), space.node_set.total_size)
-        firsts = np.cumsum([0, *mesh.comm.allgather(count)])
-        labels = labels + firsts[mesh.comm.rank]
+        count, labels = counted_components(_neighbouring_cells(mesh), space.node_set.total_size)
+        label_offsets = np.cumsum([0, *mesh.comm.allgather(count)])
+        labels = labels + label_offsets[mesh.comm.rank]
         # A ghost cell joins the piece that it has here to the one that it has on its owner.
-        told.data_wo[:] = labels[:owned]
-        joins = np.column_stack([labels[owned:], told.data_ro_with_halos[owned:].astype(int)])
-        count, merged = _joined(mesh, joins, firsts[-1])
-        known["_formopt_pieces"] = count, merged.astype(np.int32)[labels[:owned]]
-    return known["_formopt_pieces"]
+        owner_labels.data_wo[:] = labels[:owned]
+        joins = np.column_stack([labels[owned:], owner_labels.data_ro_with_halos[owned:].astype(int)])
+        count, merged = merged_labels(mesh.comm, joins, label_offsets[-1])
+        cache["_formopt_pieces"] = count, merged.astype(np.int32)[labels[:owned]]
+    return cache["_formopt_pieces"]
 
 
 def bodies(mesh: fd.MeshGeometry) -> tuple[int, np.ndarray]:
-    """The number of bodies, whose pieces touch at least in a vertex, and the body of each piece."""
+    """The number of bodies of the mesh, and the body of each piece."""
     count, pieces = cell_pieces(mesh)
     if count == 1:
         return 1, np.zeros(1, dtype=int)
     lowest = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     lowest.dat.data_wo[:] = node_pieces(lowest.function_space())[0]
-    met = lowest.dat.data_ro_with_halos[lowest.cell_node_map().values].astype(int)
-    cells, corners = np.nonzero(met != pieces[:, None])
-    return _joined(mesh, np.column_stack([pieces[cells], met[cells, corners]]), count)
+    lowest_at_corners = lowest.dat.data_ro_with_halos[lowest.cell_node_map().values].astype(int)
+    cells, corners = np.nonzero(lowest_at_corners != pieces[:, None])
+    return merged_labels(mesh.comm, np.column_stack([pieces[cells], lowest_at_corners[cells, corners]]), count)
 
 
 def node_pieces(space: fd.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
@@ -64,12 +69,13 @@ def node_pieces(space: fd.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     if count == 1:
         return (np.zeros(space.node_set.size, dtype=int),) * 2
     nodes = space.cell_node_map().values
-    ends = []
+    maxima = []
+    # Both extremes are found as maxima of positive numbers, since the field starts at zero.
     for values in (count - pieces, pieces + 1):
         marks = fd.Function(space).dat
         data = marks.data_with_halos
         np.maximum.at(data.reshape(len(data), space.block_size)[:, 0], nodes, values[:, None])
         marks.local_to_global_begin(fd.op2.MAX)
         marks.local_to_global_end(fd.op2.MAX)
-        ends.append(marks.data_ro.reshape(-1, space.block_size)[:, 0].astype(int))
-    return count - ends[0], ends[1] - 1
+        maxima.append(marks.data_ro.reshape(-1, space.block_size)[:, 0].astype(int))
+    return count - maxima[0], maxima[1] - 1

@@ -1,7 +1,9 @@
-/* The loops of plex.py. */
+/* The compiled parts of plex.py, which builds a DMPlex from a rank's cells: numbering the edges and faces, and
+ * creating the DMPlex from the cone (the list of sides) of each simplex. */
 #include <petscdmplex.h>
 
-/* Number the distinct pairs (first[k], second[k]) in the order of their first members, by a counting sort. */
+/* Number the distinct pairs (first[k], second[k]) in the order of their first members, by a counting sort.
+ * The members are less than `first_bound` and `second_bound`. Equal pairs get the same number in `numbers`. */
 PetscErrorCode number_pairs(PetscInt count, const PetscInt *first, const PetscInt *second, PetscInt first_bound,
                             PetscInt second_bound, PetscInt *numbers)
 {
@@ -29,7 +31,8 @@ PetscErrorCode number_pairs(PetscInt count, const PetscInt *first, const PetscIn
   return PETSC_SUCCESS;
 }
 
-/* petsc4py wraps neither of these functions. In parallel, the cells include one layer of ghosts. */
+/* Fill `plex` from its cones, and in parallel record that its cells include one layer of ghosts. petsc4py wraps neither
+ * DMPlexCreateFromDAG nor DMPlexSetOverlap. */
 PetscErrorCode create_from_cones(DM plex, PetscInt dim, const PetscInt *counts, const PetscInt *cone_sizes,
                                  const PetscInt *cones, const PetscInt *orientations, const double *coordinates)
 {

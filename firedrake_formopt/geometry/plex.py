@@ -1,4 +1,7 @@
-"""A rank's part of a mesh as a DMPlex, with its edges, faces, ghosts and numbering.
+"""Building a rank's part of a mesh as a PETSc DMPlex, with its edges, faces, ghosts and numbering.
+
+In a DMPlex every cell, face, edge and vertex is a "point", and the "cone" of a point lists its sides. A ghost is a
+point that another rank owns. `distribute.py` calls `mesh_of_part` with the parts from `partition.py`.
 
 PETSc and Firedrake can derive all of this from the cells, but they use hash tables and move the mesh twice, which takes
 several times as long. Here the vertices of every simplex are in rising order, on every rank. Two simplices are then
@@ -53,18 +56,20 @@ def _numbered_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _local_faces(dim: int, face_dim: int) -> list[tuple[int, ...]]:
+    """The `face_dim`-dimensional faces of a simplex, as tuples of its local vertices in lexicographic order."""
     return list(itertools.combinations(range(dim + 1), face_dim + 1))
 
 
 class Complex:
-    """The simplices of all dimensions k in a mesh. Each kind is in the order of its lowest vertices.
+    """The simplices of every dimension k in a mesh. Those of one dimension are ordered by their lowest vertices.
 
     `of_cells[k]` has the numbers of each cell's k-simplices, and `vertices[k]` the vertices of each k-simplex.
     DMPlex numbers the cells first, then the vertices, the faces and the edges: `points(k)` is that range.
     """
 
     def __init__(self, cells: np.ndarray) -> None:
-        self.dim = dim = cells.shape[1] - 1
+        dim = cells.shape[1] - 1
+        self.dim = dim
         self.of_cells = [cells]
         self.vertices = [np.arange(cells.max() + 1, dtype=Int)[:, None]]
         for k in range(1, dim):
@@ -82,7 +87,10 @@ class Complex:
         self.plex_order = [dim, 0, *range(dim - 1, 0, -1)]
 
     def _by_face(self, k: int, table: np.ndarray, columns: list[tuple[int, ...]]) -> np.ndarray:
-        """A row for each k-simplex, from a table by cells, of which each local simplex takes its own `columns`."""
+        """Turn a table with a row for each cell into one with a row for each k-simplex.
+
+        The j-th k-simplex of a cell takes the entries `columns[j]` of that cell's row.
+        """
         numbers = self.of_cells[k]
         rows = np.empty((numbers.max() + 1, len(columns[0])), dtype=Int)
         for local, chosen in enumerate(columns):
@@ -91,6 +99,7 @@ class Complex:
         return rows
 
     def points(self, k: int) -> slice:
+        """The range of the DMPlex point numbers of the k-simplices."""
         first = sum(self.counts[j] for j in self.plex_order[: self.plex_order.index(k)])
         return slice(first, first + self.counts[k])
 
@@ -105,7 +114,7 @@ class Complex:
         return self._by_face(k, self.of_cells[k - 1], columns)
 
     def closure(self, cells: np.ndarray) -> np.ndarray:
-        """Whether each DMPlex point belongs to one of the cells that are marked."""
+        """A mask of the DMPlex points that belong to one of the cells that the mask `cells` marks."""
         marks = np.zeros(self.size, dtype=bool)
         for k, numbers in enumerate(self.of_cells):
             marks[self.points(k)][numbers[cells]] = True
@@ -113,7 +122,7 @@ class Complex:
 
 
 def mesh_of_part(part: Part, comm: MPI.Comm) -> fd.MeshGeometry:
-    """The distributed mesh, of which every rank gives its part."""
+    """Build the distributed Firedrake mesh, of which every rank passes its own part. Collective."""
     simplices = Complex(part.cells)
     plex = _plex_of(simplices, part.points, comm)
     classes = np.full(simplices.size, CORE, dtype=np.int8)
@@ -132,6 +141,7 @@ def mesh_of_part(part: Part, comm: MPI.Comm) -> fd.MeshGeometry:
 
 
 def _plex_of(simplices: Complex, points: np.ndarray, comm: MPI.Comm) -> PETSc.DMPlex:
+    """A DMPlex with the cones, orientations, cell types and coordinates of the simplices, but no ghosts yet."""
     dim = simplices.dim
     is_swapped = signed_volumes(points, simplices.vertices[dim]) < 0
     if dim == 3:  # DMPlex takes tetrahedra inside out
@@ -162,7 +172,7 @@ def _plex_of(simplices: Complex, points: np.ndarray, comm: MPI.Comm) -> PETSc.DM
 
 
 def _set_label(plex: PETSc.DMPlex, name: str, strata: dict[int, np.ndarray]) -> None:
-    """The points of each stratum are in rising order."""
+    """Create a DMPlex label. `strata` has, for each value of the label, its points in ascending order."""
     plex.createLabel(name)
     for value, points in strata.items():
         if len(points):
@@ -171,7 +181,11 @@ def _set_label(plex: PETSc.DMPlex, name: str, strata: dict[int, np.ndarray]) -> 
 
 @dataclass(frozen=True)
 class _Claims:
-    """Simplices that may lie on several ranks. Rows of `vertices` have the whole mesh's numbers, padded with zeros."""
+    """A rank's simplices that other ranks may have too, sent to decide who owns them.
+
+    Each row of `vertices` has the whole mesh's vertex numbers plus 1, padded with zeros. `points` has the local
+    numbers.
+    """
 
     vertices: np.ndarray
     points: np.ndarray
@@ -182,9 +196,10 @@ class _Claims:
 
 
 def _ghost_points(simplices: Complex, part: Part, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]:
-    """The points that other ranks own, and for each its owner's rank and its number there.
+    """The DMPlex points that other ranks own, and for each a row with its owner and its number there.
 
-    The claims on a simplex meet on a rank that its vertices name. The lowest rank that may own it gets it.
+    All claims on a simplex are sent to one rank, which its lowest vertex determines. The lowest rank that has the
+    simplex in one of its own cells becomes the owner. Collective.
     """
     vertices = []
     points = []
@@ -199,12 +214,13 @@ def _ghost_points(simplices: Complex, part: Part, comm: MPI.Comm) -> tuple[np.nd
     routes = [np.flatnonzero(claims.vertices[:, 0] % comm.size == rank) for rank in range(comm.size)]
     received: list[_Claims] = comm.alltoall([claims[route] for route in routes])
 
-    counts = [len(each.points) for each in received]
+    # Decide the claims that this rank has received, and tell each claimant the owner's rank and point.
+    counts = [len(batch.points) for batch in received]
     claimants = np.repeat(np.arange(comm.size), counts)
-    candidates = np.column_stack([claimants, np.concatenate([each.points for each in received])])
-    ids = row_ids(np.concatenate([each.vertices for each in received]))
-    eligible = np.flatnonzero(np.concatenate([each.may_own for each in received]))
-    winners = eligible[np.unique(ids[eligible], return_index=True)[1]]
+    candidates = np.column_stack([claimants, np.concatenate([batch.points for batch in received])])
+    ids = row_ids(np.concatenate([batch.vertices for batch in received]))
+    eligible = np.flatnonzero(np.concatenate([batch.may_own for batch in received]))
+    winners = eligible[np.unique(ids[eligible], return_index=True)[1]]  # the first claim is that of the lowest rank
     answers = comm.alltoall(np.split(candidates[winners[ids]], np.cumsum(counts)[:-1]))
 
     owners = np.empty((len(shared), 2), dtype=Int)
@@ -214,6 +230,7 @@ def _ghost_points(simplices: Complex, part: Part, comm: MPI.Comm) -> tuple[np.nd
 
 
 def _point_classes(simplices: Complex, ghosts: np.ndarray) -> np.ndarray:
+    """PyOP2's class of each DMPlex point: `CORE`, `OWNED` or `GHOST`."""
     is_ghost = np.zeros(simplices.size, dtype=bool)
     is_ghost[ghosts] = True
     has_ghost = np.zeros(simplices.counts[-1], dtype=bool)
@@ -227,7 +244,7 @@ def _point_classes(simplices: Complex, ghosts: np.ndarray) -> np.ndarray:
 
 
 def _renumbering(simplices: Complex, classes: np.ndarray) -> np.ndarray:
-    """The points in the order of their unknowns: by class, and within that each beside its lowest vertex."""
+    """The DMPlex points in the order of their DOFs: by PyOP2's class, and within that by their lowest vertex."""
     lowest = np.concatenate([simplices.vertices[k][:, 0] for k in simplices.plex_order])
     order = np.argsort(lowest, kind="stable").astype(Int)
     ordered = classes[order]
@@ -244,18 +261,22 @@ def _cell_closures(simplices: Complex, cells: np.ndarray) -> np.ndarray:
 
 
 def _label_tags(plex: PETSc.DMPlex, simplices: Complex, part: Part) -> None:
+    """Label the part's tagged facets, with their edges and vertices, and its cell regions."""
     facets = simplices.vertices[-2]
     first = simplices.points(simplices.dim - 1).start
     tagged = np.concatenate([facets[:0], *part.facets.values()])
     ends = np.cumsum([len(rows) for rows in part.facets.values()])
-    found = np.split(find(tagged, facets), ends[:-1])
-    _set_label(plex, LABEL, {tag: first + np.unique(k[k >= 0]) for tag, k in zip(part.facets, found, strict=False)})
+    indices_by_tag = np.split(find(tagged, facets), ends[:-1])
+    strata = {}
+    for tag, indices in zip(part.facets, indices_by_tag, strict=False):
+        strata[tag] = first + np.unique(indices[indices >= 0])
+    _set_label(plex, LABEL, strata)
     plex.labelComplete(plex.getLabel(LABEL))
     _set_label(plex, "Cell Sets", part.regions)
 
 
 def _label_facets(plex: PETSc.DMPlex, simplices: Complex) -> None:
-    """Firedrake's labels of the outer and the inner facets, each with their edges and vertices."""
+    """Create Firedrake's labels of the exterior and the interior facets, each with their edges and vertices."""
     plex.createLabel("exterior_facets")
     plex.markBoundaryFaces("exterior_facets")
     facets = simplices.points(simplices.dim - 1)

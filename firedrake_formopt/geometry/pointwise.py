@@ -1,8 +1,11 @@
-"""Users' functions of x, whether written for one point or for all at once."""
+"""Evaluating a user's function of x at many points, whether it was written for one point or for all at once.
+
+Such functions describe boundaries, regions and initial designs. In both conventions x[0] is the first coordinate: a
+number for a single point, and an array if x has the shape (dim, points). `at_points` finds out which one applies.
+"""
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -10,10 +13,10 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..parallel.collective import anywhere
 
-FunctionOfX = Callable[[np.ndarray], Any]
+FunctionOfX = Callable[[np.ndarray], object]  # a user's function, whose result is unchecked
 
-_FEW = 5  # more points than a point has coordinates, so that the two axes cannot be mistaken for each other
-_PATIENCE = 0.1  # seconds of CPU in which to try single points
+_LEAST_POINTS = 5  # more points than a point has coordinates, so that the two axes cannot be mistaken for each other
+_CHECK_SECONDS = 0.1  # seconds of CPU in which to try single points
 
 
 def at_points(function: FunctionOfX, points: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) -> np.ndarray:
@@ -23,25 +26,28 @@ def at_points(function: FunctionOfX, points: np.ndarray, comm: MPI.Comm = MPI.CO
     points may take those without complaint, as `norm(x)` does, so the answer is tested on single points.
     """
     count = len(points)
-    spare = np.concatenate(comm.allgather(points[:_FEW]))
+    spare = np.concatenate(comm.allgather(points[:_LEAST_POINTS]))
     if not len(spare):
         return np.empty(0)
-    if count < _FEW:
-        points = np.concatenate([points, np.resize(spare, (_FEW, points.shape[1]))])
-    values = _together(function, points)
+    if count < _LEAST_POINTS:  # pad with points from any rank
+        points = np.concatenate([points, np.resize(spare, (_LEAST_POINTS, points.shape[1]))])
+    values = _vectorized(function, points)
     if anywhere(comm, values is None) or values is None:
         return _one_by_one(function, points)[:count]
     agrees = _agrees(function, points, values, comm)
     if anywhere(comm, agrees is False) and not anywhere(comm, _needs_all_points(function, points)):
         return _one_by_one(function, points)[:count]
     if comm.size > 1 and anywhere(comm, not agrees):  # as x[0].max() does, it may look at the other ranks' points
-        shares = comm.allgather(points[:count])
-        if (whole := _together(function, np.concatenate(shares))) is not None:
-            return whole[sum(map(len, shares[: comm.rank])) :][:count]
+        points_by_rank = comm.allgather(points[:count])
+        whole = _vectorized(function, np.concatenate(points_by_rank))
+        if whole is not None:
+            first = sum(map(len, points_by_rank[: comm.rank]))
+            return whole[first : first + count]
     return values[:count]
 
 
-def _together(function: FunctionOfX, points: np.ndarray) -> np.ndarray | None:
+def _vectorized(function: FunctionOfX, points: np.ndarray) -> np.ndarray | None:
+    """The values from one call with all points, a row for each; None if that fails or has the wrong shape."""
     try:
         values = np.asarray(function(points.copy().T))
     except Exception:  # a real mistake shows again at the first single point
@@ -50,6 +56,7 @@ def _together(function: FunctionOfX, points: np.ndarray) -> np.ndarray | None:
 
 
 def _one_by_one(function: FunctionOfX, points: np.ndarray) -> np.ndarray:
+    """The values from a separate call for each point."""
     values = [function(point) for point in points.copy()]
     try:
         return np.array(values)
@@ -58,27 +65,28 @@ def _one_by_one(function: FunctionOfX, points: np.ndarray) -> np.ndarray:
 
 
 def _agrees(function: FunctionOfX, points: np.ndarray, values: np.ndarray, comm: MPI.Comm) -> bool | None:
-    """Whether single points give `values` too; None if the function takes no single points.
+    """Whether calls with single points reproduce the vectorized `values`; None if the function refuses them.
 
     The two may differ in a small patch only, so a quick function is tried at many points, in a scattered order.
     All ranks call it equally often, since it may be collective itself.
     """
     most = comm.allreduce(len(points), MPI.MAX)
-    deadline = time.process_time() + _PATIENCE
+    deadline = time.process_time() + _CHECK_SECONDS
     order = np.resize(np.random.default_rng(0).permutation(len(points)), most)
     done = 0
     verdict = None
     while done < most:
-        batch = order[done : 3 * done // 2 + 2]
+        batch = order[done : 3 * done // 2 + 2]  # growing batches need few collective calls
         done += len(batch)
-        singly = _singly(function, points[batch], values.shape[1:])
-        verdict = None if singly is None else _alike(singly, values[batch])
+        singly = _try_one_by_one(function, points[batch], values.shape[1:])
+        verdict = None if singly is None else _are_close(singly, values[batch])
         if anywhere(comm, not verdict or time.process_time() > deadline):
             break
     return verdict
 
 
-def _singly(function: FunctionOfX, points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+def _try_one_by_one(function: FunctionOfX, points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The values from a call for each point; None if that fails or a value does not have `shape`."""
     try:
         with np.errstate(all="ignore"):
             values = _one_by_one(function, points)
@@ -87,25 +95,32 @@ def _singly(function: FunctionOfX, points: np.ndarray, shape: tuple[int, ...]) -
     return values if values.shape[1:] == shape else None
 
 
-def _alike(a: np.ndarray, b: np.ndarray) -> bool:
+def _are_close(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether two arrays are equal, up to rounding if both hold floats."""
     if a.dtype.kind != "f" or b.dtype.kind != "f":
         return np.array_equal(a, b)
     size = np.abs(b[np.isfinite(b)]).max(initial=0)
     return np.allclose(a, b, rtol=0, atol=1e-10 * size, equal_nan=True)
 
 
-class _Watched(np.ndarray):
-    """Points that object when one coordinate of them all is reduced to a number."""
+class _ReductionDetector(np.ndarray):
+    """An array of points that raises ArithmeticError if one coordinate of all is reduced to a number."""
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(
+        self, array: np.ndarray, context: tuple | None = None, return_scalar: bool = False
+    ) -> np.ndarray:
         if self.ndim == 1 and array.ndim == 0 and array.dtype != bool:
             raise ArithmeticError
         return super().__array_wrap__(array, context, return_scalar)
 
 
 def _needs_all_points(function: FunctionOfX, points: np.ndarray) -> bool:
-    """Of two answers that differ, that for all points holds if it uses such as `x[0].max()`, or is random."""
+    """Whether the vectorized result is the right one, although single points give another.
+
+    That is so if the function reduces over the points, as `x[0].max()` does, or is random, which shows in different
+    values for copies of one point.
+    """
     with np.errstate(all="ignore"):
-        copies = _together(function, points[[0] * len(points)])
-        watched = _together(lambda x: function(x.view(_Watched)), points)
-    return watched is None or (copies is not None and not _alike(copies[1:], copies[:-1]))
+        copies = _vectorized(function, points[[0] * len(points)])
+        watched = _vectorized(lambda x: function(x.view(_ReductionDetector)), points)
+    return watched is None or (copies is not None and not _are_close(copies[1:], copies[:-1]))

@@ -1,4 +1,8 @@
-"""The values of a linear field at given points, on whichever ranks they lie."""
+"""Evaluating a piecewise linear field at arbitrary points, on whichever ranks they lie.
+
+`Locator` finds the cell and the barycentric coordinates of each point. `LinearMap` turns those into an interpolation
+matrix, which can be applied repeatedly and transposed. Both are collective.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -14,7 +18,11 @@ BEYOND = 0.5  # cells; a point so near to the mesh gets its value by extrapolati
 
 
 class LinearMap:
-    """A sparse matrix between arrays that are shared out among the ranks. `columns` count through all ranks."""
+    """A sparse matrix between two arrays that are distributed over the ranks.
+
+    `columns` and `weights` have a row for each of this rank's outputs, with the global indices of the inputs that it
+    combines and their weights. This rank has `inputs` entries of the input.
+    """
 
     def __init__(self, comm: MPI.Comm, columns: np.ndarray, weights: np.ndarray, inputs: int) -> None:
         rows, width = weights.shape
@@ -27,18 +35,20 @@ class LinearMap:
         self._input, self._output = self._matrix.createVecs()
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Apply the matrix to this rank's entries of an input."""
         self._input.array[:] = values
         self._matrix.mult(self._input, self._output)
         return self._output.array_r.copy()
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
+        """Apply the transposed matrix to this rank's entries of an output."""
         self._output.array[:] = values
         self._matrix.multTranspose(self._output, self._input)
         return self._input.array_r.copy()
 
 
 class Locator:
-    """For a space of linear elements."""
+    """Locates points in the distributed mesh of a space of linear elements."""
 
     def __init__(self, space: fd.FunctionSpace) -> None:
         self._comm = space.comm
@@ -49,24 +59,32 @@ class Locator:
         self._tree = search_tree(self._centres)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each of this rank's points: the columns and weights of a `LinearMap`, and whether it is in the mesh."""
+        """The interpolation at this rank's `points`: `columns` and `weights` for a `LinearMap`, and a mask.
+
+        The mask says whether each point is in the mesh, or within `BEYOND` of it. Each point is sent to the ranks whose
+        bounding boxes are near, and the cell in which it lies deepest is taken.
+        """
         asked = near_each_rank(self._comm, points, self._centres, 2 * self._radii.max(initial=0))
-        answers = self._comm.alltoall([self._find(each) for each in self._comm.alltoall([points[k] for k in asked])])
-        columns, weights = (np.zeros((len(points), points.shape[1] + 1), kind) for kind in (int, float))
-        depth = np.full(len(points), -BEYOND)
-        for indices, (found, numbers, shares) in zip(asked, answers, strict=True):
-            better = shares.min(axis=1) > depth[indices[found]]
-            chosen = indices[found][better]
+        queries = self._comm.alltoall([points[indices] for indices in asked])
+        answers = self._comm.alltoall([self._find(query) for query in queries])
+        shape = len(points), points.shape[1] + 1
+        columns = np.zeros(shape, int)
+        weights = np.zeros(shape, float)
+        depth = np.full(len(points), -BEYOND)  # the least barycentric coordinate in the best cell so far
+        for indices, (candidates, numbers, barycentric) in zip(asked, answers, strict=True):
+            better = barycentric.min(axis=1) > depth[indices[candidates]]
+            chosen = indices[candidates][better]
             columns[chosen] = numbers[better]
-            weights[chosen] = shares[better]
-            depth[chosen] = shares[better].min(axis=1)
+            weights[chosen] = barycentric[better]
+            depth[chosen] = barycentric[better].min(axis=1)
         return columns, weights, depth > -BEYOND
 
     def _find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        gaps, nearest = self._tree.query(points)
-        found = np.flatnonzero(gaps < 2 * np.append(self._radii, 0)[nearest])
-        cells, weights = locate(self._tree, self._corners.__getitem__, points[found])
-        return found, self._numbers[cells], weights
+        """The indices of the `points` near this rank's cells, with their cells' global nodes and their weights."""
+        distances, nearest = self._tree.query(points)
+        candidates = np.flatnonzero(distances < 2 * np.append(self._radii, 0)[nearest])
+        cells, weights = locate(self._tree, self._corners.__getitem__, points[candidates])
+        return candidates, self._numbers[cells], weights
 
 
 def transferred(field: fd.Function, points: np.ndarray, outside: float) -> np.ndarray:

@@ -1,43 +1,45 @@
-"""Periodic meshes: from arrays with twin nodes to a mesh that is closed along its seams, and back."""
+"""Converting periodic meshes between their open and their closed form.
+
+In the open form, `MeshArrays`, opposite sides have separate nodes, which are listed in pairs as twins. In the closed
+form, a Firedrake mesh, twins are one vertex and the coordinates are discontinuous. The seams are the joined sides.
+`rolled` and `with_seams` close a mesh for `distribute.py`, and `unrolled` opens one for `gather.py`.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError
 from .arrays import MeshArrays, row_ids, search_tree
 from .periodic import corners, positions, shifts
+from .simplices import components
 
 
 @dataclass(frozen=True)
 class Seams:
-    """[cell, corner, axis] for the cells at the seams: the places that their vertices have, and that they see."""
+    """The cells that have a vertex which was merged into its twin. Arrays have the shape (cells, dim + 1, dim)."""
 
-    vertices: np.ndarray
-    seen: np.ndarray
+    vertices: np.ndarray  # the coordinates of their vertices in the closed mesh
+    seen: np.ndarray  # the coordinates of their corners in the open mesh, which keep each cell whole
 
 
 def rolled(mesh: MeshArrays) -> tuple[MeshArrays, Seams | None]:
-    """The mesh with one vertex for each set of twins."""
+    """Merge each set of twins into one vertex. Returns the closed mesh, and its `Seams` or None if it has no twins."""
     if mesh.twins is None or not len(mesh.twins):
         return mesh, None
     size = len(mesh.points)
-    moves = np.diff(mesh.points[mesh.twins], axis=1)[:, 0]
-    graph = coo_array((np.ones(len(mesh.twins)), tuple(mesh.twins.T)), shape=(size, size))
-    _, first, numbers = np.unique(
-        connected_components(graph, directed=False)[1], return_index=True, return_inverse=True
-    )
+    translations = np.diff(mesh.points[mesh.twins], axis=1)[:, 0]
+    _, first, numbers = np.unique(components(mesh.twins, size), return_index=True, return_inverse=True)
     closed = replace(mesh, twins=None).renumbered(mesh.points[first], numbers)
     # A mesh knows an edge by its ends, so all edges between two vertices must be images of each other.
     ends = mesh.cells[:, list(itertools.combinations(range(mesh.dim + 1), 2))].reshape(-1, 2)
     spans = np.diff(mesh.points[ends], axis=1)[:, 0] * np.sign(np.diff(numbers[ends], axis=1))
-    _, one, same = np.unique(row_ids(numbers[ends]), return_index=True, return_inverse=True)
-    tolerance = 1e-8 * np.abs(moves).max()
-    if not np.ptp(numbers[ends], axis=1).all() or np.abs(spans - spans[one[same]]).max() > tolerance:
+    _, representative, edge_ids = np.unique(row_ids(numbers[ends]), return_index=True, return_inverse=True)
+    tolerance = 1e-8 * np.abs(translations).max()
+    has_collapsed_edge = not np.ptp(numbers[ends], axis=1).all()
+    if has_collapsed_edge or np.abs(spans - spans[representative[edge_ids]]).max() > tolerance:
         raise InputError(
             "the periodic sides cannot be joined. They must be shifted copies of each other, not rotated or mirrored "
             "ones, and at least three cells apart."
@@ -47,14 +49,18 @@ def rolled(mesh: MeshArrays) -> tuple[MeshArrays, Seams | None]:
 
 
 def with_seams(mesh: fd.MeshGeometry, seams: Seams) -> fd.MeshGeometry:
-    """The distributed mesh of `rolled`, with the discontinuous coordinates that make it periodic."""
+    """Make a distributed closed mesh periodic, by giving it discontinuous coordinates. Collective."""
     x = corners(mesh)
-    mine, theirs = (np.lexsort(places.transpose(2, 0, 1))[..., None] for places in (x, seams.vertices))
+    # Distribution has renumbered everything, so recognize the seams' cells by their sorted corners.
+    local_order = np.lexsort(x.transpose(2, 0, 1))[..., None]
+    seam_order = np.lexsort(seams.vertices.transpose(2, 0, 1))[..., None]
     width = x.shape[1] * x.shape[2]
-    tree = search_tree(np.take_along_axis(seams.vertices, theirs, 1).reshape(-1, width))
-    gaps, found = tree.query(np.take_along_axis(x, mine, 1).reshape(-1, width), distance_upper_bound=1e-100)
-    cells = np.flatnonzero(gaps == 0)
-    x[cells[:, None], mine[cells, :, 0]] = np.take_along_axis(seams.seen, theirs, 1)[found[cells]]
+    tree = search_tree(np.take_along_axis(seams.vertices, seam_order, 1).reshape(-1, width))
+    distances, matches = tree.query(
+        np.take_along_axis(x, local_order, 1).reshape(-1, width), distance_upper_bound=1e-100
+    )
+    cells = np.flatnonzero(distances == 0)
+    x[cells[:, None], local_order[cells, :, 0]] = np.take_along_axis(seams.seen, seam_order, 1)[matches[cells]]
     coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced"), name="coordinates")
     coordinates.dat.data_wo[coordinates.cell_node_map().values] = x
     return fd.Mesh(coordinates)
@@ -62,7 +68,9 @@ def with_seams(mesh: fd.MeshGeometry, seams: Seams) -> fd.MeshGeometry:
 
 @dataclass(frozen=True)
 class Unrolled:
-    """A periodic mesh cut open, with a node for each image of a vertex. All but `numbers` is empty off rank 0.
+    """A periodic mesh cut open, with a node for each periodic image of a vertex.
+
+    All arrays but `numbers` are empty on ranks other than 0.
 
     The nodes are in the order of their vertices, so whatever goes by that order treats opposite sides alike.
     """
@@ -74,28 +82,36 @@ class Unrolled:
 
 
 def unrolled(mesh: fd.MeshGeometry) -> Unrolled:
-    known = vars(positions(mesh))  # which a new survey replaces
-    if "_formopt_unrolled" not in known:
-        known["_formopt_unrolled"] = _unroll(mesh)
-    return known["_formopt_unrolled"]
+    """The open form of a periodic Firedrake mesh. It is cached, and the first call is collective."""
+    cache = vars(positions(mesh))  # which a new survey replaces
+    if "_formopt_unrolled" not in cache:
+        cache["_formopt_unrolled"] = _unroll(mesh)
+    return cache["_formopt_unrolled"]
 
 
 def _unroll(mesh: fd.MeshGeometry) -> Unrolled:
+    """Number the distinct periodic images of the vertices over all ranks, and gather their positions on rank 0."""
     x = mesh.coordinates
-    places = positions(mesh)
-    moves = shifts(mesh)
+    vertex_positions = positions(mesh)
+    translations = shifts(mesh)
     comm = mesh.comm
     vertex = np.empty(len(x.dat.data_ro_with_halos), dtype=int)
-    vertex[x.cell_node_map().values_with_halo] = places.cell_node_map().values_with_halo
-    move = search_tree(moves).query(x.dat.data_ro_with_halos - places.dat.data_ro_with_halos[vertex])[1]
-    keys = places.function_space().dof_dset.lgmap.block_indices.astype(np.int64)[vertex] * len(moves) + move
-    mine, rows = np.unique(keys[: len(x.dat.data_ro)], return_index=True)
-    every, first = np.unique(np.concatenate(comm.allgather(mine)), return_index=True)
+    vertex[x.cell_node_map().values_with_halo] = vertex_positions.cell_node_map().values_with_halo
+    translation = search_tree(translations).query(
+        x.dat.data_ro_with_halos - vertex_positions.dat.data_ro_with_halos[vertex]
+    )[1]
+    # A node of the open mesh is a pair of a global vertex and a translation, encoded as one key.
+    keys = (
+        vertex_positions.function_space().dof_dset.lgmap.block_indices.astype(np.int64)[vertex] * len(translations)
+        + translation
+    )
+    local_keys, rows = np.unique(keys[: len(x.dat.data_ro)], return_index=True)
+    all_keys, first = np.unique(np.concatenate(comm.allgather(local_keys)), return_index=True)
     points = comm.gather(x.dat.data_ro[rows])
-    vertices = every // len(moves) if points else every[:0]
+    vertices = all_keys // len(translations) if points else all_keys[:0]
     later = np.flatnonzero(np.diff(vertices) == 0) + 1
     return Unrolled(
-        np.searchsorted(every, keys),
+        np.searchsorted(all_keys, keys),
         np.concatenate(points)[first] if points else x.dat.data_ro[:0],
         vertices,
         np.column_stack([later - 1, later]),

@@ -1,4 +1,8 @@
-"""Simplices of any dimension in the plane or in space. Each row of an array holds the vertices of one."""
+"""Topology and geometry of simplices of any dimension in the plane or in space, as NumPy arrays on one rank.
+
+`points` has a row of coordinates for each vertex. Each row of `rows`, `cells` or `facets` holds the vertex indices of
+one simplex: a point, a segment, a triangle or a tetrahedron.
+"""
 
 import itertools
 import math
@@ -11,16 +15,17 @@ from .arrays import MeshArrays, row_ids, search_tree, signed_volumes
 
 
 def faces(rows: np.ndarray, corners: int) -> np.ndarray:
-    """The faces with so many corners of each simplex in turn."""
+    """All sub-simplices with `corners` vertices of each simplex in turn, in lexicographic order, repeats included."""
     return rows[:, list(itertools.combinations(range(rows.shape[1]), corners))].reshape(-1, corners)
 
 
 def distinct(rows: np.ndarray) -> np.ndarray:
+    """One row for each distinct set of vertices."""
     return rows[np.unique(row_ids(rows), return_index=True)[1]]
 
 
 def find(rows: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """For each row the index of one of `among` with the same vertices, or -1."""
+    """For each of the `rows`, the index of a row of `among` with the same vertices in any order, or −1."""
     near = np.flatnonzero(np.isin(among, rows).all(axis=1))
     ids = row_ids(np.concatenate([rows, among[near]]))
     index = np.full(len(ids), -1)
@@ -29,13 +34,16 @@ def find(rows: np.ndarray, among: np.ndarray) -> np.ndarray:
 
 
 def measures(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Lengths, areas or volumes; 1 for a point."""
+    """The length, area or volume of each simplex; 1 for a point."""
     edges = points[rows[:, 1:]] - points[rows[:, :1]]
     return np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1)))) / math.factorial(rows.shape[1] - 1)
 
 
 def normals(points: np.ndarray, facets: np.ndarray) -> np.ndarray:
-    """As long as the facets are large, and outwards for those of a skin."""
+    """The normal of each facet, with the facet's length or area as its norm.
+
+    It points outwards for the boundary facets that `MeshArrays.skin` gives.
+    """
     first = points[facets[:, 1]] - points[facets[:, 0]]
     if facets.shape[1] == 2:
         return first[:, ::-1] * (1, -1)
@@ -43,13 +51,14 @@ def normals(points: np.ndarray, facets: np.ndarray) -> np.ndarray:
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
+    """The vectors along the last axis, scaled to length 1. A zero vector stays zero."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
 
 
 def slopes(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The gradient of each barycentric coordinate, along its simplex.
+    """The tangential gradient of each barycentric coordinate, with the shape (simplices, corners, dim).
 
-    A cut can leave a simplex without any size. It gets the gradients along the directions that it still has.
+    A cut can leave a degenerate simplex. That gets the gradients along the directions that it still has.
     """
     edges = points[rows[:, 1:]] - points[rows[:, :1]]
     try:
@@ -63,20 +72,35 @@ def slopes(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def summed(rows: np.ndarray, amounts: np.ndarray, size: int) -> np.ndarray:
-    """At each vertex, the sum over its simplices. The first two axes of `amounts` broadcast to those of `rows`."""
+    """Scatter-add `amounts` from the corners of the simplices to each of `size` vertices.
+
+    The first two axes of `amounts` broadcast to those of `rows`, and further axes are kept.
+    """
     shape = amounts.shape[2:]
     columns = np.broadcast_to(amounts, rows.shape + shape).reshape(rows.size, math.prod(shape)).T
-    return np.stack([np.bincount(rows.ravel(), each, size) for each in columns], axis=1).reshape(size, *shape)
+    return np.stack([np.bincount(rows.ravel(), column, size) for column in columns], axis=1).reshape(size, *shape)
+
+
+def counted_components(pairs: np.ndarray, size: int) -> tuple[int, np.ndarray]:
+    """The number of connected components of a graph, and the component of each of its `size` nodes.
+
+    Each row of `pairs` holds the two nodes of an edge.
+    """
+    graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(size, size))
+    return connected_components(graph, directed=False)
 
 
 def components(pairs: np.ndarray, size: int) -> np.ndarray:
-    """The connected part of each node of a graph."""
-    graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(size, size))
-    return connected_components(graph, directed=False)[1]
+    """The connected component of each of a graph's `size` nodes. Each row of `pairs` holds the nodes of an edge."""
+    return counted_components(pairs, size)[1]
 
 
 def neighbours(sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of rows that are the same simplex and the only two such, and how often each row occurs."""
+    """Match the rows of `sides` that have the same vertices.
+
+    Returns the pairs of indices of the simplices that occur exactly twice, and for each row how often its simplex
+    occurs.
+    """
     ids = row_ids(sides)
     counts = np.bincount(ids)[ids]
     order = np.argsort(ids, kind="stable")
@@ -84,8 +108,10 @@ def neighbours(sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pieces(cells: np.ndarray) -> np.ndarray:
-    """For each cell, the piece that it hangs together with by whole facets."""
-    return components(neighbours(faces(cells, cells.shape[1] - 1))[0] // cells.shape[1], len(cells))
+    """The connected component of each cell, where two cells are connected if they share a whole facet."""
+    corners = cells.shape[1]
+    shared_facets, _ = neighbours(faces(cells, corners - 1))
+    return components(shared_facets // corners, len(cells))
 
 
 def euler_characteristic(rows: np.ndarray) -> int:
@@ -97,15 +123,20 @@ def overlapping(points: np.ndarray, cells: np.ndarray, nearby: int = 16) -> np.n
     """Whether each cell's centre lies in another cell too. A body can pass through itself with no cell inverted."""
     centres = points[cells].mean(axis=1)
     inverses = np.linalg.inv(points[cells[:, 1:]] - points[cells[:, :1]])
-    found = np.zeros(len(cells), dtype=bool)
+    is_overlapping = np.zeros(len(cells), dtype=bool)
     for others in search_tree(centres).query(centres, k=range(1, min(nearby, len(cells)) + 1))[1].T:
         coordinates = np.einsum("ni,nij->nj", centres - points[cells[others, 0]], inverses[others])
-        found |= (others != np.arange(len(cells))) & (coordinates > 0).all(axis=1) & (coordinates.sum(axis=1) < 1)
-    return found
+        is_overlapping |= (
+            (others != np.arange(len(cells))) & (coordinates > 0).all(axis=1) & (coordinates.sum(axis=1) < 1)
+        )
+    return is_overlapping
 
 
 def unpinched(points: np.ndarray, cells: np.ndarray) -> MeshArrays:
-    """Tetrahedra whose skin has two triangles at each edge. Wedges that meet along one are dented away from it."""
+    """Repair a tetrahedral mesh whose boundary is not a manifold, so that each boundary edge has two triangles.
+
+    Where several wedges of cells meet along one edge, each splits it at a vertex of its own, slightly within the wedge.
+    """
     edges = faces(MeshArrays(points, cells).skin(), 2)
     for a, b in distinct(edges[neighbours(edges)[1] > 2]):
         around = np.flatnonzero(np.isin(cells, (a, b)).sum(axis=1) == 2)
@@ -119,38 +150,44 @@ def unpinched(points: np.ndarray, cells: np.ndarray) -> MeshArrays:
 
 
 def radius_ratios(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The inscribed ball's radius over the circumscribed one's: 1 for a regular cell, negative if inverted."""
+    """The quality dim · inradius / circumradius of each cell: 1 if it is regular, negative if inverted."""
     volumes = signed_volumes(points, cells)
-    a, b, *c = (points[k] - points[cells[:, 0]] for k in cells.T[1:])
-    if not c:
+    edges = [points[k] - points[cells[:, 0]] for k in cells.T[1:]]
+    if len(edges) == 2:
+        a, b = edges
         x, y, z = (np.linalg.norm(edge, axis=1) for edge in (a, b, a - b))
         return 16 * volumes * np.abs(volumes) / np.maximum((x + y + z) * x * y * z, 1e-300)
-    crosses = np.cross(b, c[0]), np.cross(c[0], a), np.cross(a, b)
-    area = sum(np.linalg.norm(each, axis=1) for each in (*crosses, sum(crosses))) / 2
-    centre = sum((edge**2).sum(axis=1, keepdims=True) * each for edge, each in zip((a, b, *c), crosses, strict=True))
+    a, b, c = edges
+    crosses = np.cross(b, c), np.cross(c, a), np.cross(a, b)
+    area = sum(np.linalg.norm(cross, axis=1) for cross in (*crosses, sum(crosses))) / 2
+    # The inradius is 3 V / area, and `centre` is 12 V times the vector from the first vertex to the circumcentre.
+    centre = sum((edge**2).sum(axis=1, keepdims=True) * cross for edge, cross in zip(edges, crosses, strict=True))
     return 108 * volumes * np.abs(volumes) / np.maximum(area * np.linalg.norm(centre, axis=1), 1e-300)
 
 
 def angles(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    """At each corner, in degrees."""
+    """The interior angle at each corner of each triangle, in degrees."""
     edges = unit(points[np.roll(triangles, -1, axis=1)] - points[triangles])
     return np.degrees(np.arccos(-(edges * np.roll(edges, 1, axis=1)).sum(axis=2).clip(-1, 1)))
 
 
 def locate(points: np.ndarray, rows: np.ndarray, at: np.ndarray, tries: int = 12) -> tuple[np.ndarray, np.ndarray]:
-    """For each place the simplex that holds it, or else a near one, and its barycentric coordinates there."""
+    """For each point of `at`, the simplex that holds it or else a near one, and its barycentric coordinates there.
+
+    The `tries` simplices with the nearest centres are examined. The coordinates are clipped to lie within the simplex.
+    """
     near = search_tree(points[rows].mean(axis=1)).query(at, k=list(range(1, min(tries, len(rows)) + 1)))[1]
     gradients = slopes(points, rows)
     least = np.full(len(at), np.inf)
-    found = near[:, 0].copy()
+    best = near[:, 0].copy()
     weights = np.zeros((len(at), rows.shape[1]))
-    for each in near.T:
-        shares = np.einsum("nki,ni->nk", gradients[each], at - points[rows[each, 0]])
-        shares[:, 0] += 1
-        shares = shares.clip(0) / shares.clip(0).sum(axis=1, keepdims=True)
-        gaps = np.linalg.norm(np.einsum("nk,nki->ni", shares, points[rows[each]]) - at, axis=1)
-        better = gaps < least
-        least[better] = gaps[better]
-        found[better] = each[better]
-        weights[better] = shares[better]
-    return found, weights
+    for candidates in near.T:
+        barycentric = np.einsum("nki,ni->nk", gradients[candidates], at - points[rows[candidates, 0]])
+        barycentric[:, 0] += 1
+        barycentric = barycentric.clip(0) / barycentric.clip(0).sum(axis=1, keepdims=True)
+        distances = np.linalg.norm(np.einsum("nk,nki->ni", barycentric, points[rows[candidates]]) - at, axis=1)
+        better = distances < least
+        least[better] = distances[better]
+        best[better] = candidates[better]
+        weights[better] = barycentric[better]
+    return best, weights

@@ -1,4 +1,8 @@
-"""The boundary of a simplex mesh as a polygon or a triangulated surface: distances, rays, angles and means."""
+"""The boundary of a simplex mesh as a polygon or a triangulated surface, as NumPy arrays on one rank.
+
+`Surface` gives normals, dihedral angles, smoothing over neighbouring vertices, signed distances and ray casting.
+A facet is a segment in 2D and a triangle in 3D.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -14,13 +18,13 @@ from .simplices import distinct, faces, measures, neighbours, normals, pieces, s
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree
 
-TOUCHING = 0.05  # of a facet's size
+TOUCHING = 0.05  # the gap, as a fraction of a facet's size, up to which two bodies are in contact
 CANDIDATES = 10  # facets, by the distance of their centres, among which the nearest is sought
 
 
 @dataclass(frozen=True)
 class Contacts:
-    """For each of some points or rays: a facet, barycentric coordinates in it, and the distance from there."""
+    """The points of a surface that a query has found: a facet, barycentric coordinates in it, and a distance each."""
 
     facets: np.ndarray
     weights: np.ndarray
@@ -38,7 +42,11 @@ class Hinges:
 
 
 class Surface:
-    """`facets` face outwards. Arrays over vertices have a row for each of `points`, on the surface or not."""
+    """A surface of outward-facing `facets`, with their `areas`, unit `normals` and `centres`.
+
+    Arrays over vertices have a row for each of `points`, whether it is on the surface or not. `paired_sides` lets
+    `moved` pass on which facets are adjacent, so that this is found only once.
+    """
 
     def __init__(self, points: np.ndarray, facets: np.ndarray, paired_sides: np.ndarray | None = None) -> None:
         self.points = points
@@ -51,6 +59,7 @@ class Surface:
         self.centres = points[facets].mean(axis=1)
 
     def moved(self, points: np.ndarray) -> "Surface":
+        """The surface with the same facets on new `points`."""
         return Surface(points, self.facets, self._paired_sides)
 
     @cached_property
@@ -60,14 +69,17 @@ class Surface:
 
     @cached_property
     def edges(self) -> np.ndarray:
+        """The distinct edges of the facets, as rows of two vertices."""
         return distinct(faces(self.facets, 2))
 
     @cached_property
     def vertex_areas(self) -> np.ndarray:
+        """The lumped area of each vertex: an equal part of each facet around it."""
         return summed(self.facets, self.areas[:, None] / self.dim, len(self.points))
 
     @cached_property
     def vertex_normals(self) -> np.ndarray:
+        """The unit normal at each vertex, from the unweighted mean of its facets' normals."""
         return unit(summed(self.facets, self.normals[:, None], len(self.points)))
 
     @cached_property
@@ -79,6 +91,7 @@ class Surface:
 
     @cached_property
     def _averaging(self) -> csr_array:
+        """The matrix that takes the mean of each vertex's value and those of its neighbours."""
         size = len(self.points)
         first, second = self.edges.T
         upper = coo_array((np.ones(len(first)), (first, second)), shape=(size, size))
@@ -86,13 +99,13 @@ class Surface:
         return csr_array(diags_array(1 / adjacent.sum(axis=1)) @ adjacent)
 
     def smoothed(self, values: np.ndarray, passes: int) -> np.ndarray:
-        """Each pass replaces a vertex's value by its mean with those of its neighbours."""
+        """Laplacian smoothing: each pass replaces a vertex's value by its mean with those of its neighbours."""
         for _ in range(passes):
             values = self._averaging @ values
         return values
 
     def dilated(self, values: np.ndarray, passes: int) -> np.ndarray:
-        """Each pass gives a vertex the largest value among its own and its neighbours'."""
+        """Dilation: each pass gives a vertex the largest value among its own and its neighbours'."""
         first, second = self.edges.T
         for _ in range(passes):
             before = values
@@ -103,6 +116,7 @@ class Surface:
 
     @cached_property
     def hinges(self) -> Hinges:
+        """The vertices (2D) or edges (3D) at which exactly two facets meet, with their angles in radians."""
         sides = faces(self.facets, self.dim - 1)
         if self._paired_sides is None:
             self._paired_sides = neighbours(sides)[0]
@@ -119,7 +133,7 @@ class Surface:
         return search_tree(self.centres)
 
     def nearest(self, x: np.ndarray) -> Contacts:
-        """The nearest point of the surface. The distance is negative inside.
+        """The nearest point of the surface to each row of x, with a signed distance that is negative inside.
 
         Facets that share that point are equally near, and the one that faces x most squarely tells the side.
         """
@@ -136,9 +150,10 @@ class Surface:
         return Contacts(candidates[best], weights[best], np.copysign(distances[best], heights[best]))
 
     def cast(self, origins: np.ndarray, directions: np.ndarray, reach: float, facing: float) -> Contacts:
-        """Where rays first meet a facet whose normal n has (n · direction) / `facing` > 1.
+        """Find where rays first meet a facet whose normal n has (n · direction) / `facing` > 1.
 
-        A ray that meets none within `reach` gets the facet -1 and that distance.
+        So a positive `facing` is the least cosine at which a ray leaves the body, and a negative one selects rays that
+        enter it. A ray that meets no such facet within `reach` gets the facet −1 and that distance.
         """
         rays, facets = self._near_rays(origins, directions, reach)
         cosines = (self.normals[facets] * directions[rays]).sum(axis=1)
@@ -152,52 +167,65 @@ class Surface:
         weights[:, 0] += 1
         hits = np.flatnonzero((weights.min(axis=1) > -1e-9) & (distances > 1e-9 * reach) & (distances < reach))
         hits = hits[np.argsort(distances[hits], kind="stable")]
-        hit_rays, firsts = np.unique(rays[hits], return_index=True)
-        found = Contacts(np.full(len(origins), -1), np.zeros(origins.shape), np.full(len(origins), float(reach)))
-        found.facets[hit_rays] = facets[hits[firsts]]
-        found.weights[hit_rays] = weights[hits[firsts]]
-        found.distances[hit_rays] = distances[hits[firsts]]
-        return found
+        hit_rays, first_hits = np.unique(rays[hits], return_index=True)
+        contacts = Contacts(np.full(len(origins), -1), np.zeros(origins.shape), np.full(len(origins), float(reach)))
+        contacts.facets[hit_rays] = facets[hits[first_hits]]
+        contacts.weights[hit_rays] = weights[hits[first_hits]]
+        contacts.distances[hit_rays] = distances[hits[first_hits]]
+        return contacts
 
     def _near_rays(self, origins: np.ndarray, directions: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of a ray and a facet, among them all that meet."""
+        """Candidate pairs of a ray and a facet, as two arrays of indices, which include all that intersect.
+
+        Each ray is sampled at regular intervals, and is paired with the facets that are near one of its samples.
+        """
         radii = np.linalg.norm(self.points[self.facets] - self.centres[:, None], axis=2).max(axis=1)
-        stations = int(np.clip(np.ceil(reach / (2 * np.median(radii))), 1, 32))
-        spacing = reach / stations
-        along = (np.arange(stations) + 0.5) * spacing
-        places = origins[:, None] + along[:, None] * directions[:, None]
-        lists = search_tree(places.reshape(-1, self.dim)).query_ball_point(self.centres, radii + spacing / 2)
-        counts = [len(near) for near in lists]
-        rays = np.fromiter(itertools.chain.from_iterable(lists), dtype=np.int64, count=sum(counts)) // stations
+        samples_per_ray = int(np.clip(np.ceil(reach / (2 * np.median(radii))), 1, 32))
+        spacing = reach / samples_per_ray
+        along = (np.arange(samples_per_ray) + 0.5) * spacing
+        samples = origins[:, None] + along[:, None] * directions[:, None]
+        samples_near_facet = search_tree(samples.reshape(-1, self.dim)).query_ball_point(
+            self.centres, radii + spacing / 2
+        )
+        counts = [len(near) for near in samples_near_facet]
+        rays = (
+            np.fromiter(itertools.chain.from_iterable(samples_near_facet), dtype=np.int64, count=sum(counts))
+            // samples_per_ray
+        )
         return rays, np.repeat(np.arange(len(self.facets)), counts)
 
 
 def is_contact(mesh: MeshArrays, skin: np.ndarray) -> np.ndarray:
-    """Whether each boundary facet lies against another body of the mesh, as at a tie. It then has no outside."""
+    """Whether each of the boundary facets `skin` lies against another body of the mesh, as at a tie.
+
+    Such a facet is not exposed: a point just outside it lies in a cell.
+    """
     if pieces(mesh.cells).max() == 0:
         return np.zeros(len(skin), dtype=bool)
     surface = Surface(mesh.points, skin)
     beyond = surface.centres + TOUCHING * surface.areas[:, None] ** (1 / (mesh.dim - 1)) * surface.normals
     centres = search_tree(mesh.points[mesh.cells].mean(axis=1))
-    return locate(centres, lambda cells: mesh.points[mesh.cells[cells]], beyond)[1].min(axis=1) > -1e-9
+    _, barycentric = locate(centres, lambda cells: mesh.points[mesh.cells[cells]], beyond)
+    return barycentric.min(axis=1) > -1e-9
 
 
 def _nearest_in_simplex(corners: np.ndarray, gradients: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The barycentric coordinates of the point of each segment or triangle that is nearest to its x."""
     weights = np.einsum("nki,ni->nk", gradients, x - corners[:, 0])
     weights[:, 0] += 1
-    beside = np.flatnonzero(weights.min(axis=1) < 0)
-    corners = corners[beside]
-    x = x[beside]
-    least = np.full(len(beside), np.inf)
+    # Where the orthogonal projection falls outside the simplex, the nearest point lies on one of its edges.
+    outside = np.flatnonzero(weights.min(axis=1) < 0)
+    corners = corners[outside]
+    x = x[outside]
+    least = np.full(len(outside), np.inf)
     for first, second in itertools.combinations(range(corners.shape[1]), 2):
         edge = corners[:, second] - corners[:, first]
         arm = x - corners[:, first]
-        share = ((arm * edge).sum(axis=1) / (edge**2).sum(axis=1)).clip(0, 1)
-        squared = ((arm - share[:, None] * edge) ** 2).sum(axis=1)
+        fraction = ((arm * edge).sum(axis=1) / (edge**2).sum(axis=1)).clip(0, 1)
+        squared = ((arm - fraction[:, None] * edge) ** 2).sum(axis=1)
         nearer = squared < least
         least[nearer] = squared[nearer]
-        weights[beside[nearer]] = 0
-        weights[beside[nearer], first] = 1 - share[nearer]
-        weights[beside[nearer], second] = share[nearer]
+        weights[outside[nearer]] = 0
+        weights[outside[nearer], first] = 1 - fraction[nearer]
+        weights[outside[nearer], second] = fraction[nearer]
     return weights

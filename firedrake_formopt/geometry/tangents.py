@@ -1,4 +1,4 @@
-"""The directions in which a vertex can move without changing the domain."""
+"""The directions in which a boundary vertex can slide without changing the shape of the domain."""
 
 import firedrake as fd
 import numpy as np
@@ -9,6 +9,8 @@ def tangent_projectors(mesh: fd.MeshGeometry, kink: float) -> tuple[np.ndarray, 
 
     Those are the null space of ∫ n⊗n around the vertex: a plane on a face, a line on an edge, nothing at a corner.
     Facets whose normals differ by less than about `kink` radians count as one face.
+
+    Returns the vertices' indices, and an array of the shape (vertices, dim, dim). Collective.
     """
     n = fd.FacetNormal(mesh)
     tensors = fd.TestFunction(fd.TensorFunctionSpace(mesh, "CG", 1))

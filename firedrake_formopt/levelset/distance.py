@@ -1,4 +1,9 @@
-"""Reinitialization that leaves the interface where it is."""
+"""Reinitialization: replacing the level set φ by the signed distance to its interface, which stays where it is.
+
+The method is geometric. The interface {φ = 0} is extracted from the cut cells as segments or triangles (facets), and
+each vertex gets its distance to the nearest one, negative in the material Ω = {φ < 0}. Distances are capped at a
+search radius, `reach`. The functions that take φ are collective.
+"""
 
 import numpy as np
 
@@ -10,13 +15,14 @@ from ..parallel.nearby import near_each_rank
 from .field import LevelSet
 from .fractions import densities, fractions, interface
 
-REACH = 8  # length scales; farther from the interface φ is flat
-FLAT = 0.1  # cells; a margin that a short step does not cross
+REACH = 8  # the search radius, in units of φ's length scale; farther from the interface, φ is constant
+FLAT = 0.1  # in cell sizes: how deep in the material a flat cell is put, so that a short step does not flip it back
 CHUNK = 4096  # points at a time, whose arrays stay in the cache
+_LOCAL_CORRECTIONS = 3  # passes that restore the volume around each vertex
 
 
 def redistance(phi: LevelSet, keep_volume: bool = True) -> None:
-    """Replace φ by the signed distance to its interface, and keep the volume in every patch of cut cells.
+    """Replace φ by the signed distance to its interface. With `keep_volume`, restore the volume in each patch.
 
     Distances to a polygon, interpolated again, cut its corners. A few local shifts of φ put back what each patch
     lost, and one shift of the whole field makes the total exact.
@@ -32,40 +38,49 @@ def redistance(phi: LevelSet, keep_volume: bool = True) -> None:
     # A stretched cell can be longer than the reach.
     longest = max(largest(phi.comm, np.abs(facets[:, k] - facets[:, k - 1])) for k in range(phi.scales.dim))
     reach = max(largest(phi.comm, REACH * phi.length_scale), 2 * longest)
-    box = -largest(phi.comm, -h) * (phi.scales.dim == 3)  # in space a cell has many facets, which slow the search
-    gaps = distance(phi.points, from_nearby(phi, facets, reach)[0], reach, (1.6 if box else 2.5) * h, box)
+    smallest_size = -largest(phi.comm, -h)
+    box = smallest_size if phi.scales.dim == 3 else 0.0  # in space a cell has many facets, which slow the search
+    accurate_within = (1.6 if box else 2.5) * h
+    distances = distance(phi.points, from_nearby(phi, facets, reach)[0], reach, accurate_within, box)
     near = phi.to_vertices(cut, np.ones(len(cut))) > 0
-    wanted = phi.volume() if keep_volume else 0.0
-    phi.dat.data_wo[:] = sign * gaps.clip(1e-12 * h, np.where(near, reach, REACH * phi.length_scale))
+    target_volume = phi.volume() if keep_volume else 0.0
+    phi.dat.data_wo[:] = sign * distances.clip(1e-12 * h, np.where(near, reach, REACH * phi.length_scale))
     if not keep_volume:
         return
-    before = fractions(values)
-    for _ in range(3):
-        now = phi.dat.data_ro_with_halos[nodes]
-        excess = phi.to_vertices(cut, (fractions(now) - before) * volumes)
-        area = phi.to_vertices(cut, densities(now) * volumes)
-        shifted = phi.dat.data_ro + (excess / (area + 1e-3 * h ** (phi.scales.dim - 1))).clip(-h / 4, h / 4)
+    target_fractions = fractions(values)
+    for _ in range(_LOCAL_CORRECTIONS):
+        corner_values = phi.dat.data_ro_with_halos[nodes]
+        excess = phi.to_vertices(cut, (fractions(corner_values) - target_fractions) * volumes)
+        area = phi.to_vertices(cut, densities(corner_values) * volumes)
+        # A Newton step for each vertex, of at most a quarter of a cell. No value changes sign or loses more than 3/4.
+        step = excess / (area + 1e-3 * h ** (phi.scales.dim - 1))
+        shifted = phi.dat.data_ro + step.clip(-h / 4, h / 4)
         phi.dat.data_wo[:] = sign * np.maximum(sign * shifted, np.abs(phi.dat.data_ro) / 4)
-    shift_to_volume(phi, wanted)
+    shift_to_volume(phi, target_volume)
 
 
 def settle_flat_cells(phi: LevelSet) -> None:
-    """Give to the material the cells in which a distance φ all but vanishes.
+    """Make solid the cells in which the signed distance φ nearly vanishes at every vertex.
 
-    They lie along the edges of holes whose faces are planes of the mesh. The least change would flip them whole, so no
-    slope could predict it.
+    They lie along the edges of holes whose faces are planes of the mesh. The least change of φ would flip them whole,
+    which no gradient could predict.
     """
-    flat = np.flatnonzero(phi.marked_corners(np.abs(phi.dat.data_ro) < FLAT / 5 * phi.sizes) > phi.scales.dim)
+    is_nearly_zero = np.abs(phi.dat.data_ro) < FLAT / 5 * phi.sizes
+    flat = np.flatnonzero(phi.marked_corners(is_nearly_zero) > phi.scales.dim)
     chosen = phi.to_vertices(flat, np.ones(len(flat))) > 0
     phi.dat.data[chosen] = -FLAT * phi.sizes[chosen]
 
 
 def from_nearby(phi: LevelSet, facets: np.ndarray, reach: float, *data: np.ndarray) -> list[np.ndarray]:
-    """Of all ranks' facets and their periodic images, those that may lie within reach of this rank, with their data."""
-    moves = shifts(phi.mesh)
-    images = (facets + moves[:, None, None]).reshape(-1, *facets.shape[1:]) if len(moves) > 1 else facets
-    wanted = near_each_rank(phi.comm, _centres(images), phi.points, reach + 2 * largest(phi.comm, phi.sizes))
-    parcels = [[images.take(k, axis=0), *(each[k % max(len(facets), 1)] for each in data)] for k in wanted]
+    """Fetch from all ranks the facets, and their periodic images, that may lie within `reach` of this rank.
+
+    `facets` has the axes facet, corner and coordinate, and each array in `data` has a row for each facet. Returns the
+    fetched facets, followed by their rows of each of those arrays.
+    """
+    translations = shifts(phi.mesh)
+    images = (facets + translations[:, None, None]).reshape(-1, *facets.shape[1:]) if len(translations) > 1 else facets
+    indices_by_rank = near_each_rank(phi.comm, _centres(images), phi.points, reach + 2 * largest(phi.comm, phi.sizes))
+    parcels = [[images.take(k, axis=0), *(array[k % max(len(facets), 1)] for array in data)] for k in indices_by_rank]
     return [np.concatenate(parts) for parts in zip(*exchange(phi.comm, parcels), strict=True)]
 
 
@@ -74,7 +89,10 @@ def _centres(facets: np.ndarray) -> np.ndarray:
 
 
 def shift_to_volume(phi: LevelSet, wanted: float) -> None:
-    """Add the constant to φ, of at most two cells, that gives Ω the wanted volume."""
+    """Add to φ the constant, of at most two cells, that gives Ω the `wanted` volume.
+
+    The constant is found by Newton's method, safeguarded by bisection.
+    """
     shift = 0.0
     low = -2 * phi.scales.h
     high = 2 * phi.scales.h
@@ -82,19 +100,24 @@ def shift_to_volume(phi: LevelSet, wanted: float) -> None:
         excess = phi.volume(shift) - wanted
         if abs(excess) <= 1e-11 * phi.scales.volume:
             break
-        low, high = (shift, high) if excess > 0 else (low, shift)
+        if excess > 0:
+            low = shift
+        else:
+            high = shift
         cells, values = phi.cut(shift)
         rate = total(phi.comm, densities(values) * phi.cell_volumes[cells])
-        shift = shift + excess / rate if rate and low < shift + excess / rate < high else (low + high) / 2
+        is_newton_safe = rate != 0 and low < shift + excess / rate < high
+        shift = shift + excess / rate if is_newton_safe else (low + high) / 2
     phi.dat.data[:] += shift
 
 
 def distance(
     points: np.ndarray, facets: np.ndarray, reach: float, close: np.ndarray | float, box: float = 0
 ) -> np.ndarray:
-    """From each point to the nearest segment or triangle, at most `reach`.
+    """The distance from each point to the nearest segment or triangle, at most `reach`.
 
-    Within `close` several are tried. Farther away one will do, and it is sought among one for each `box`.
+    A first pass examines only the facet with the nearest centre. If `box` is not zero, it first thins the facets to one
+    in each cube of that size. A second pass examines several of all the facets, for the points that are within `close`.
     """
     few = facets[_one_in_each_box(_centres(facets), box)] if box and len(facets) else facets
     result = distance_to_nearest(points, few, 1, reach)
@@ -104,7 +127,10 @@ def distance(
 
 
 def _one_in_each_box(points: np.ndarray, box: float) -> np.ndarray:
-    """That nearest to a place off the box's planes of symmetry, so that rounding does not choose."""
+    """The indices of one point in each occupied cube of a grid with the spacing `box`.
+
+    It is the point nearest to a position slightly off the cube's planes of symmetry, so that rounding does not choose.
+    """
     boxes, rest = np.divmod(points / box + np.pi, 1)
     order = np.argsort(((rest - (0.47, 0.51, 0.54)[: points.shape[1]]) ** 2).sum(axis=1))
     boxes = (boxes - boxes.min(axis=0)).astype(np.int64)[order]
@@ -112,10 +138,10 @@ def _one_in_each_box(points: np.ndarray, box: float) -> np.ndarray:
 
 
 def to_facets(points: np.ndarray, facets: np.ndarray) -> np.ndarray:
-    """From each point to its own segment or triangle."""
+    """The distance from each point to the segment or triangle with the same index."""
     result = np.empty(len(points))
     for part in batches(len(points), CHUNK):
-        result[part] = _squared(np.moveaxis(facets[part], 0, -1).copy() - points[part].T.copy())
+        result[part] = _squared_distances(np.moveaxis(facets[part], 0, -1).copy() - points[part].T.copy())
     return np.sqrt(result)
 
 
@@ -123,19 +149,22 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", a, b)
 
 
-def _squared(corners: np.ndarray) -> np.ndarray:
-    """The distance from the origin. The axes are corner, direction and facet."""
+def _squared_distances(corners: np.ndarray) -> np.ndarray:
+    """The squared distance from the origin to each facet. The axes are corner, direction and facet."""
     sides = np.roll(corners, -1, axis=0) - corners
     squared = np.full(corners.shape[2], np.inf)
-    for a, along in zip(corners[: 1 if len(corners) == 2 else 3], sides, strict=False):
+    side_count = 1 if len(corners) == 2 else 3
+    for a, along in zip(corners[:side_count], sides, strict=False):
         foot = a + (-_dot(a, along) / (_dot(along, along) + 1e-300)).clip(0, 1) * along
         squared = np.minimum(squared, _dot(foot, foot))
     if len(corners) == 2:
         return squared
+    # If the origin projects into the triangle, the distance is that to its plane. `first` and `second` are two
+    # barycentric coordinates of the projection, times |normal|².
     normal = np.cross(sides[0], sides[1], axis=0)
     turned = np.cross(normal, corners[0], axis=0), np.cross(normal, corners[1], axis=0)
-    area = _dot(normal, normal)
+    normal_squared = _dot(normal, normal)
     first = _dot(turned[0], sides[0])
     second = _dot(turned[1], sides[1])
-    above = (first > 0) & (second > 0) & (first + second < area)
-    return np.where(above, _dot(corners[0], normal) ** 2 / (area + 1e-300), squared)
+    projects_inside = (first > 0) & (second > 0) & (first + second < normal_squared)
+    return np.where(projects_inside, _dot(corners[0], normal) ** 2 / (normal_squared + 1e-300), squared)

@@ -1,4 +1,5 @@
-/* The loops of field.py, over cells with CORNERS vertices each. In NumPy they would copy the table of the cells. */
+/* The transfers between vertices and cells that LevelSet in field.py uses. `cells` lists the CORNERS vertices of each
+ * of `count` cells. In NumPy these loops would copy that table. */
 #include <petscsys.h>
 
 /* How many of each cell's vertices are marked. */

@@ -1,8 +1,12 @@
-"""The level set φ as models see it. The design is Ω = {φ < 0}."""
+"""The level set φ, and the UFL expressions of it that models use in their forms.
+
+φ is a continuous piecewise linear function on a mesh of the domain D. The design is Ω = {φ < 0}, and the interface is
+{φ = 0}. A cell is cut if the interface passes through it. `indicator` gives χ_Ω, and `interface` the density with which
+a cell integral becomes one over the interface.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -27,26 +31,34 @@ SCALES_PER_MEMBER = 3  # length scales in the least thickness of a member
 
 
 class LevelSet(fd.Function):
-    """A piecewise linear function that keeps the cell-wise fields derived from it up to date."""
+    """A piecewise linear function that keeps the cell-wise fields derived from it up to date.
 
-    def __init__(self, space: fd.FunctionSpace, val: Any = None, name: str = "phi", **options: Any) -> None:
+    Unless stated otherwise, arrays over vertices or cells cover those that this rank owns, without its ghosts. Treat
+    the methods and the first use of a cached property as collective: most of them exchange values between ranks.
+    """
+
+    def __init__(self, space: fd.FunctionSpace, val: object = None, name: str = "phi", **options: object) -> None:
         super().__init__(space, val, name, **options)
-        self.cut_cells = False
-        self.thinnest = 0.0
+        self.cut_cells = False  # whether `indicator` gives exact volume fractions, and not the test φ < 0
+        self.thinnest = 0.0  # the least thickness of a member; 0 if there is none
         self.boundary_marker: fd.Function | None = None  # on a body-fitted mesh, it stands for the interface's density
-        # On one with two phases, the indicator. A cell may have all its vertices on the interface, where φ is 0.
+        # The indicator on a body-fitted mesh of two phases, where φ may be 0 at all the vertices of a cell.
         self.first_phase: fd.Function | None = None
-        self.delta_degree = 1  # up to which `interface` is exact. At 1, every quadrature rule gives its size.
+        # The polynomial degree up to which `interface` is exact. At 1, every quadrature rule gives its size.
+        self.delta_degree = 1
+        # The fields that `per_cell` has made, by their rules.
         self.derived: dict[Callable[[np.ndarray], np.ndarray], fd.Function] = {}
 
     @classmethod
     def on(cls, mesh: fd.MeshGeometry, *, cut_cells: bool = False) -> "LevelSet":
+        """A new level set on `mesh`, with the value zero."""
         survey(mesh)
         phi = cls(fd.FunctionSpace(mesh, "CG", 1))
         phi.cut_cells = cut_cells
         return phi
 
     def copy(self, deepcopy: bool = False) -> "LevelSet":
+        """A copy that keeps the setting `cut_cells`. It shares the values unless `deepcopy` is true."""
         twin = super().copy(deepcopy=deepcopy)
         twin.cut_cells = self.cut_cells
         return twin
@@ -65,58 +77,70 @@ class LevelSet(fd.Function):
 
     @cached_property
     def masses(self) -> np.ndarray:
-        """The volume that belongs to each of this rank's own vertices."""
+        """The lumped mass matrix: the volume that belongs to each vertex."""
         return self.to_vertices(slice(None), self.cell_volumes / (self.scales.dim + 1))
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """The size of the cells within a few cells of each of this rank's own vertices."""
-        around = self.to_vertices(slice(None), np.ones(len(self.cell_volumes)))
+        """The local cell size at each vertex, averaged over a few layers of cells.
+
+        On a mesh that counts as uniform it is the mean size `scales.h` everywhere.
+        """
+        cell_counts = self.to_vertices(slice(None), np.ones(len(self.cell_volumes)))
         dim = self.scales.dim
-        volumes = self.to_vertices(slice(None), self.cell_volumes) / around
+        volumes = self.to_vertices(slice(None), self.cell_volumes) / cell_counts
         for _ in range(4):
-            volumes = self.to_vertices(slice(None), self.cell_means(volumes)) / around
+            volumes = self.to_vertices(slice(None), self.cell_means(volumes)) / cell_counts
         sizes = (volumes / regular_volume(dim)) ** (1 / dim)
-        graded = largest(self.comm, sizes) > -GRADED * largest(self.comm, -sizes)
+        largest_size = largest(self.comm, sizes)
+        smallest_size = -largest(self.comm, -sizes)
+        graded = largest_size > GRADED * smallest_size
         return sizes if graded else np.full(len(sizes), self.scales.h)
 
     @cached_property
     def length_scale(self) -> np.ndarray:
-        """The unit of the default method's lengths: the cell size, or where a finer mesh must change nothing, a
-        share of `thinnest`."""
+        """The unit of the default method's lengths, at each vertex.
+
+        It is the cell size, or a fraction of `thinnest` where that is larger, so that a finer mesh then changes
+        nothing.
+        """
         return self.length_scale_with(self.sizes)
 
     def length_scale_with(self, sizes: np.ndarray) -> np.ndarray:
-        """That of a mesh with these cell sizes."""
+        """The `length_scale` that a mesh with these cell sizes would have."""
         return np.maximum(sizes, self.thinnest / SCALES_PER_MEMBER)
 
     @cached_property
     def mean_length_scale(self) -> float:
+        """The volume average of `length_scale`, rounded so that the number of ranks does not show."""
         return float(f"{total(self.comm, self.length_scale * self.masses) / self.scales.volume:.12e}")
 
     @property
     def points(self) -> np.ndarray:
-        """Where this rank's own vertices are."""
+        """The coordinates of the vertices, with the shape (vertices, dim)."""
         return positions(self.mesh).dat.data_ro
 
     def corners(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Where the values of `cell_values` are. Unlike `points`, this keeps a cell whole at a periodic side."""
+        """The coordinates of the cells' corners, in the order of `cell_values`: (cells, dim + 1, dim).
+
+        Unlike `points`, this keeps a cell whole at a periodic side.
+        """
         return corners(self.mesh, cells)
 
     def nearest(self, centres: np.ndarray, bound: float = np.inf) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each of this rank's own vertices: how far the nearest centre is, which it is, and the vertex's place.
+        """For each vertex: the distance to the nearest of the `centres`, its index, and the vertex's position.
 
-        Distances wrap around a periodic domain, and the place is then that beside the centre. Beyond `bound` the
-        distance is infinite.
+        Distances wrap around a periodic domain, and the position is then the vertex's periodic image beside the centre.
+        Beyond `bound` the distance is infinite.
         """
-        moves = shifts(self.mesh)
-        images = (centres + moves[:, None]).reshape(-1, moves.shape[1])
-        gaps, found = search_tree(images).query(self.points, distance_upper_bound=bound)
-        move, index = np.divmod(found % len(images), len(centres))
-        return gaps, index, self.points - moves[move]
+        translations = shifts(self.mesh)
+        images = (centres + translations[:, None]).reshape(-1, translations.shape[1])
+        distances, image = search_tree(images).query(self.points, distance_upper_bound=bound)
+        translation, index = np.divmod(image % len(images), len(centres))
+        return distances, index, self.points - translations[translation]
 
     def where(self, predicate: FunctionOfX) -> np.ndarray:
-        """Its values at this rank's own vertices. On a periodic side it holds if it does at any image of the vertex."""
+        """Evaluate a predicate at the vertices. On a periodic side it holds if it does at any image of a vertex."""
         if not is_periodic(self.mesh):
             return at_points(predicate, self.points, self.comm)
         x = self.corners()
@@ -126,6 +150,7 @@ class LevelSet(fd.Function):
         return self.to_vertices(slice(None), holds.reshape(x.shape[:2]).astype(float)) > 0
 
     def cell_values(self) -> np.ndarray:
+        """The values of φ at the corners of each cell, with the shape (cells, dim + 1)."""
         return self.dat.data_ro_with_halos[self.cell_node_map().values]
 
     @property
@@ -140,11 +165,11 @@ class LevelSet(fd.Function):
         return counts
 
     def marked_corners(self, marks: np.ndarray) -> np.ndarray:
-        """For each of this rank's cells, how many of its vertices are marked on their own ranks."""
+        """For each cell, how many of its vertices are marked. Each rank's `marks` cover its own."""
         return self._count_marked(self.with_halo(marks) > 0)
 
     def cell_means(self, values: np.ndarray) -> np.ndarray:
-        """Of values at this rank's own vertices, for each of its cells."""
+        """For each cell, the mean of the vertex `values` over its corners."""
         nodes = self.cell_node_map().values
         sums = np.empty(len(nodes))
         self._loops.call("sum_over_vertices", len(nodes), nodes, self.with_halo(values), sums)
@@ -152,12 +177,12 @@ class LevelSet(fd.Function):
 
     @cached_property
     def edges(self) -> np.ndarray:
-        """The two ends of each edge of this rank's cells, as two rows."""
+        """The two ends of each edge of this rank's cells, with the shape (2, edges). They may be ghosts."""
         graph = neighbours(self.cell_node_map().values, self.node_set.total_size)
         return np.array(triu(graph, 1).nonzero())
 
     def cut(self, shift: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """Those of this rank's cells that the interface of φ + shift passes through, and their `cell_values`."""
+        """The indices of the cells that the interface of φ + shift cuts, and φ + shift at their corners."""
         values = self.dat.data_ro_with_halos + shift
         inside = self._count_marked(values < 0)
         cells = np.flatnonzero((inside > 0) & (inside <= self.scales.dim))
@@ -166,8 +191,9 @@ class LevelSet(fd.Function):
     def volume(self, shift: float = 0.0) -> float:
         """The exact volume of Ω, or of the design of φ + shift."""
         cells, values = self.cut(shift)
-        rest = (fractions(values) - (values < 0).mean(axis=1)) @ self.cell_volumes[cells]
-        return self.comm.allreduce(float(self.masses @ (self.dat.data_ro + shift < 0) + rest))
+        # The masses of the negative vertices are exact for uncut cells, so only the cut ones need a correction.
+        correction = (fractions(values) - (values < 0).mean(axis=1)) @ self.cell_volumes[cells]
+        return self.comm.allreduce(float(self.masses @ (self.dat.data_ro + shift < 0) + correction))
 
     def solid_volumes(self) -> np.ndarray:
         """The volume of Ω in each of this rank's cells."""
@@ -177,7 +203,11 @@ class LevelSet(fd.Function):
         return volumes
 
     def per_cell(self, rule: Callable[[np.ndarray], np.ndarray]) -> fd.Function:
-        """`rule` takes rows of `cell_values`, and has one value for all the uncut cells of a phase."""
+        """The discontinuous field that `rule` computes from φ, which `refresh` keeps up to date.
+
+        `rule` maps rows of `cell_values` to a value, or a row of nodal values, for each cell. It must give the same
+        result for all uncut cells of one phase.
+        """
         if rule not in self.derived:
             if isinstance(rule, DeltaRule):
                 self.derived[rule] = rule.field_on(self.mesh)
@@ -187,7 +217,7 @@ class LevelSet(fd.Function):
         return self.derived[rule]
 
     def refresh(self) -> None:
-        """Call after changing the values."""
+        """Recompute the fields that `per_cell` has made. Call this after changing the values of φ."""
         for rule, field in self.derived.items():
             cells, values = self.cut()
             solid, void = rule(np.outer([-1.0, 1.0], np.ones(values.shape[1])))
@@ -206,7 +236,8 @@ class LevelSet(fd.Function):
                 )
             self.interpolate(source)
         elif callable(source):
-            source = source.repeated(shifts(self.mesh)) if isinstance(source, Balls) else source
+            if isinstance(source, Balls):
+                source = source.repeated(shifts(self.mesh))
             values = at_points(source, self.points, self.comm)
             if anywhere(self.comm, values.ndim != 1 or values.dtype.kind not in "fiu"):
                 raise InputError("the level set must give one number for each point, negative in the material")
@@ -218,16 +249,16 @@ class LevelSet(fd.Function):
         self.refresh()
 
     def uniform(self) -> str | None:
-        """ "solid" or "void" if there is no interface."""
+        """The word "solid" or "void" if that phase fills the domain, and None if there is an interface."""
         values = self.dat.data_ro
         if not anywhere(self.comm, (values < 0).any()):
             return "void"
         return None if anywhere(self.comm, (values >= 0).any()) else "solid"
 
     def to_vertices(self, cells: np.ndarray | slice, amounts: np.ndarray) -> np.ndarray:
-        """For each of this rank's own vertices, the sum of `amounts` over the listed cells around it, on all ranks.
+        """For each vertex, the sum of `amounts` over the listed `cells` around it, on all ranks.
 
-        There is one amount for each cell, or a row with one for each of its corners.
+        There is one amount for each listed cell, or a row with one for each of its corners.
         """
         sums = self._scratch.dat
         data = sums.data_wo_with_halos
@@ -243,12 +274,15 @@ class LevelSet(fd.Function):
 
     @cached_property
     def tie_breaks(self) -> np.ndarray:
-        """A number under 2 for each of this rank's own vertices, by its place alone, whatever the number of ranks."""
+        """A number in [0, 2) for each vertex, with which to break ties between equal values.
+
+        It depends on the vertex's position alone, and so not on the number of ranks.
+        """
         x = (self.points - self.scales.low) / np.subtract(self.scales.high, self.scales.low)
         return x @ np.exp(-np.arange(self.scales.dim))
 
     def with_halo(self, values: np.ndarray) -> np.ndarray:
-        """Values at this rank's own vertices, and after them those at its ghosts."""
+        """Extend `values` at this rank's own vertices by those at its ghosts, as a new array of floats."""
         self._scratch.dat.data_wo[:] = values
         return self._scratch.dat.data_ro_with_halos.copy()
 
@@ -258,7 +292,7 @@ class LevelSet(fd.Function):
 
 
 def indicator(phi: fd.Function) -> ufl.core.expr.Expr:
-    """χ_Ω for a model's forms: 1 in the material and 0 outside.
+    """The indicator function χ_Ω of the level set `phi`, for a model's forms: 1 in the material and 0 outside.
 
     The null-space method gets each cell's exact volume fraction, so that costs vary continuously with φ.
     The paper's method gets the test φ < 0 at the quadrature points.
@@ -271,11 +305,12 @@ def indicator(phi: fd.Function) -> ufl.core.expr.Expr:
 
 
 def slope(phi: fd.Function) -> ufl.core.expr.Expr:
-    """|∇φ|, kept off zero so that ∇φ/|∇φ| is zero where φ is flat."""
+    """The norm |∇φ| of the level set's gradient, kept off zero so that ∇φ/|∇φ| is zero where φ is flat."""
     return fd.sqrt(fd.inner(fd.grad(phi), fd.grad(phi)) + 1e-60)
 
 
 def _as_level_set(phi: fd.Function) -> LevelSet:
+    """`phi` itself if it is a `LevelSet`, or else a new one with its values."""
     if isinstance(phi, LevelSet):
         return phi
     level_set = LevelSet.on(phi.function_space().mesh())

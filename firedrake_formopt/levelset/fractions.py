@@ -1,22 +1,39 @@
-"""Exact geometry of simplices that a linear function cuts. Each row of `values` holds one cell's vertex values."""
+"""Exact volume fractions and interfaces of simplices that a linear function φ cuts, and their derivatives.
+
+Each row of `values` holds φ at the vertices of one triangle or tetrahedron. The material is {φ < 0}. An edge whose
+ends have the values a and b of opposite signs is cut at the fraction t = a/(a − b) of the way from the first.
+"""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
+# The facets of the interface in a cut cell whose vertices are sorted by value: by the number of vertices, and then by
+# the number of negative ones. Each corner of a facet lies on the edge between the two vertices that it lists.
+_INTERFACE_FACETS = {
+    3: {1: [[(0, 1), (0, 2)]], 2: [[(0, 2), (1, 2)]]},
+    4: {
+        1: [[(0, 1), (0, 2), (0, 3)]],
+        3: [[(0, 3), (1, 3), (2, 3)]],
+        2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    },
+}
 
-def _negative(values: np.ndarray) -> np.ndarray:
+
+def _count_negative(values: np.ndarray) -> np.ndarray:
+    """The number of negative values in each row. Complex values count by their real parts."""
     return np.add.reduce([(column.real < 0).view(np.int8) for column in values.T], dtype=np.int8)
 
 
 def is_cut(values: np.ndarray) -> np.ndarray:
-    negative = _negative(values)
+    """Whether each cell has both a negative vertex and one that is not."""
+    negative = _count_negative(values)
     return (negative > 0) & (negative < values.shape[1])
 
 
 def fractions(values: np.ndarray) -> np.ndarray:
-    """The share of each cell's volume in which φ < 0."""
+    """The fraction of each cell's volume in which φ < 0."""
     result = (values[:, 0] < 0).astype(float)
     cut = is_cut(values)
     result[cut] = _cut_fractions(np.sort(values[cut], axis=1))
@@ -24,34 +41,46 @@ def fractions(values: np.ndarray) -> np.ndarray:
 
 
 def densities(values: np.ndarray) -> np.ndarray:
-    """The cell's mean of δ(φ): minus the derivative of its fraction as a constant is added to φ.
+    """Each cell's mean of the Dirac function δ(φ): minus the derivative of its fraction as a constant is added to φ.
 
     By the coarea formula, the interface in a cell K measures |K| |∇φ| times this.
     """
     result = np.zeros(len(values))
     cut = is_cut(values)
-    result[cut] = -_cut_slopes(np.sort(values[cut], axis=1)).sum(axis=1)
+    result[cut] = -_cut_fraction_derivatives(np.sort(values[cut], axis=1)).sum(axis=1)
     return result
 
 
 def slopes_of(rule: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
-    """The derivative of `fractions` or `densities` by each vertex value of cells that are cut."""
+    """The derivatives of `rule`, which is `fractions` or `densities`, with respect to each vertex value.
+
+    All the cells must be cut. The result has the shape of `values`.
+    """
     order = np.argsort(values, axis=1)
     ordered = np.take_along_axis(values, order, axis=1)
     result = np.empty_like(values)
-    step = 1e-30 * (ordered[:, -1:] - ordered[:, :1])  # a complex step is exact to rounding
-    slopes = _cut_slopes(ordered) if rule is fractions else -_cut_slopes(ordered + 1j * step).imag / step
-    np.put_along_axis(result, order, slopes, axis=1)
+    if rule is fractions:
+        derivatives = _cut_fraction_derivatives(ordered)
+    else:
+        step = 1e-30 * (ordered[:, -1:] - ordered[:, :1])  # a complex step is exact to rounding
+        derivatives = -_cut_fraction_derivatives(ordered + 1j * step).imag / step
+    np.put_along_axis(result, order, derivatives, axis=1)
     return result
 
 
 def _cut_fractions(v: np.ndarray) -> np.ndarray:
-    """A lone vertex cuts off a small simplex; two against two cut off a prism, which is three tetrahedra."""
+    """The volume fractions of cut cells, whose rows of vertex values `v` are in ascending order.
+
+    A vertex that is alone on its side cuts off a small simplex, whose fraction is the product of t over its edges.
+    Two vertices against two cut off a prism, which is three tetrahedra.
+    """
     result = np.empty(len(v))
-    negative = _negative(v)
-    w = v[lone := negative == 1]
+    negative = _count_negative(v)
+    lone = negative == 1
+    w = v[lone]
     result[lone] = (w[:, :1] / (w[:, :1] - w[:, 1:])).prod(axis=1)
-    w = v[lone := negative == v.shape[1] - 1]
+    lone = negative == v.shape[1] - 1
+    w = v[lone]
     result[lone] = 1 - (w[:, -1:] / (w[:, -1:] - w[:, :-1])).prod(axis=1)
     if v.shape[1] == 4:
         a, b, c, d = v[negative == 2].T
@@ -63,52 +92,51 @@ def _cut_fractions(v: np.ndarray) -> np.ndarray:
     return result
 
 
-def _cut_slopes(v: np.ndarray) -> np.ndarray:
-    """The derivative of `_cut_fractions`, by way of the shares t = a/(a − b) at which the edges are cut."""
+def _cut_fraction_derivatives(v: np.ndarray) -> np.ndarray:
+    """The derivatives of `_cut_fractions` with respect to `v`, by the chain rule through each t."""
     result = np.empty_like(v)
-    negative = _negative(v)
+    negative = _count_negative(v)
     last = v.shape[1] - 1
     for count in range(1, last + 1):
-        w = v[chosen := negative == count].T.copy()
+        chosen = negative == count
+        w = v[chosen].T.copy()
         edges = [(i, j) for i in range(count) for j in range(count, last + 1)]
-        edges = [(j, i) for i, j in edges] if count == last else edges  # from the lone vertex
+        if count == last:  # measure from the lone positive vertex
+            edges = [(j, i) for i, j in edges]
         inverses = [1 / (w[i] - w[j]) for i, j in edges]
         t = [w[i] * inverse for (i, _), inverse in zip(edges, inverses, strict=True)]
         if count in (1, last):
-            by_share = [math.prod(t[:k] + t[k + 1 :], start=1 if count == 1 else -1) for k in range(last)]
+            sign = 1 if count == 1 else -1
+            by_t = [math.prod(t[:k] + t[k + 1 :], start=sign) for k in range(last)]
         else:
             ac, ad, bc, bd = t
-            by_share = [ad + bd * (1 - ad - bc), ac * (1 - bd), bd * (1 - ac), ac * (1 - ad) + bc * (1 - ac)]
-        slopes = np.zeros_like(w)
-        for (i, j), inverse, share, slope in zip(edges, inverses, t, by_share, strict=True):
-            slopes[i] += slope * (1 - share) * inverse
-            slopes[j] += slope * share * inverse
-        result[chosen] = slopes.T
+            by_t = [ad + bd * (1 - ad - bc), ac * (1 - bd), bd * (1 - ac), ac * (1 - ad) + bc * (1 - ac)]
+        derivatives = np.zeros_like(w)
+        for (i, j), inverse, t_ij, by_t_ij in zip(edges, inverses, t, by_t, strict=True):
+            derivatives[i] += by_t_ij * (1 - t_ij) * inverse
+            derivatives[j] += by_t_ij * t_ij * inverse
+        result[chosen] = derivatives.T
     return result
 
 
 def interface(values: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The segments or triangles of {φ = 0}, and the cell of each. `corners` holds the cells' vertex positions."""
+    """The segments or triangles that make up {φ = 0}, and the index of the cell of each.
+
+    `corners` has the cells' vertex positions, with the shape (cells, dim + 1, dim). The facets have (facets, dim, dim).
+    """
     cut = np.flatnonzero(is_cut(values))
     order = np.argsort(values[cut], axis=1)
     v = values[cut[:, None], order]
     x = corners[cut[:, None], order]
-    edges = {
-        3: {1: [[(0, 1), (0, 2)]], 2: [[(0, 2), (1, 2)]]},
-        4: {
-            1: [[(0, 1), (0, 2), (0, 3)]],
-            3: [[(0, 3), (1, 3), (2, 3)]],
-            2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
-        },
-    }[values.shape[1]]
     pieces = []
     cells = []
-    for negative, facets in edges.items():
-        chosen = _negative(v) == negative
+    for negative, facets in _INTERFACE_FACETS[values.shape[1]].items():
+        chosen = _count_negative(v) == negative
         w = v[chosen]
         y = x[chosen]
         for facet in facets:
             i, j = np.transpose(facet)
-            pieces.append(y[:, i] + (w[:, i] / (w[:, i] - w[:, j]))[..., None] * (y[:, j] - y[:, i]))
+            t = w[:, i] / (w[:, i] - w[:, j])
+            pieces.append(y[:, i] + t[..., None] * (y[:, j] - y[:, i]))
             cells.append(cut[chosen])
     return np.concatenate(pieces), np.concatenate(cells)

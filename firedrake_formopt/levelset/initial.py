@@ -1,4 +1,7 @@
-"""Level sets to start from."""
+"""Initial designs, as level-set functions φ(x) that are negative in the material.
+
+Their argument x has the coordinates along its first axis, and may be one point or many.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,7 +17,10 @@ Shape = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Balls:
-    """A function of x. With the `sign` 1 the balls are holes, and with −1 material."""
+    """The level-set function φ(x) = sign · max_k (r_k − ‖x − c_k‖) of a union of balls.
+
+    With the `sign` 1 the balls are holes, and with −1 material. `norm` is the order p of the p-norm.
+    """
 
     centers: np.ndarray
     radii: np.ndarray
@@ -22,7 +28,8 @@ class Balls:
     sign: int = 1
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        if len(x) != (dim := self.centers.shape[1]):
+        dim = self.centers.shape[1]
+        if len(x) != dim:
             raise InputError(f"the balls' centers have {dim} coordinates, but the mesh is {len(x)}D")
         values = np.full(np.shape(x)[1:], -np.inf)
         for center, radius in zip(self.centers, self.radii, strict=True):
@@ -31,7 +38,10 @@ class Balls:
         return self.sign * values
 
     def repeated(self, shifts: np.ndarray) -> "Balls":
-        """With their images in a periodic domain, so that a ball that leaves on one side comes in on the other."""
+        """These balls and their periodic images under the translations `shifts`.
+
+        A ball that leaves a periodic domain on one side then comes in on the other.
+        """
         if shifts.shape[1] != self.centers.shape[1]:
             return self
         centers = np.concatenate(self.centers + shifts[:, None])
@@ -39,7 +49,13 @@ class Balls:
 
 
 def holes(centers: ArrayLike, radii: ArrayLike, norm: float = 2) -> Balls:
-    """Material everywhere but in balls: φ(x) = max_k (r_k − ‖x − c_k‖). `radii` is one number or one for each."""
+    """An initial design with material everywhere but in some balls. It is the level-set function
+
+        φ(x) = max_k (r_k − ‖x − c_k‖).
+
+    `centers` lists the points c_k, each with two or three coordinates. `radii` is one number, or one for each ball.
+    `norm` is the order of the norm, at least 1: 2 gives round holes, 1 diamonds, and `numpy.inf` squares or cubes.
+    """
     try:
         points = np.array(centers, dtype=float, ndmin=2)
         sizes = np.broadcast_to(np.asarray(radii, dtype=float), len(points))
@@ -55,17 +71,30 @@ def holes(centers: ArrayLike, radii: ArrayLike, norm: float = 2) -> Balls:
 
 
 def balls(centers: ArrayLike, radii: ArrayLike, norm: float = 2) -> Shape:
-    """Material in balls only: the opposite of `holes`."""
+    """An initial design with material only in some balls. It is the level-set function
+
+        φ(x) = min_k (‖x − c_k‖ − r_k).
+
+    `centers` lists the points c_k, each with two or three coordinates. `radii` is one number, or one for each ball.
+    `norm` is the order of the norm, at least 1: 2 gives round balls, 1 diamonds, and `numpy.inf` squares or cubes.
+    """
     return replace(holes(centers, radii, norm), sign=-1)
 
 
 def lattice_of_holes(scales: Scales, apart: float | None = None) -> Shape:
-    """Staggered round holes over the bounding box, about four rows to the domain's size and ten cells apart or more."""
+    """An initial design with two staggered lattices of round holes over the bounding box.
+
+    Each has about 4 rows to the domain's size in 2D, and 2.5 in 3D. The spacing is at least about `apart`, by default
+    ten cells, unless that exceeds two thirds of the domain's size.
+    """
     low = np.array(scales.low)
     extent = np.subtract(scales.high, scales.low)
-    wanted = min(max(scales.length / (4 if scales.dim == 2 else 2.5), apart or 10 * scales.h), scales.length / 1.5)
-    spacing = extent / np.maximum(1, np.round(extent / wanted))
-    radius = (0.19 if scales.dim == 2 else 0.27) * min(wanted, float(spacing.max()))
+    rows = 4 if scales.dim == 2 else 2.5
+    least_spacing = apart or 10 * scales.h
+    wanted = min(max(scales.length / rows, least_spacing), scales.length / 1.5)
+    spacing = extent / np.maximum(1, np.round(extent / wanted))  # a whole number of periods along each axis
+    relative_radius = 0.19 if scales.dim == 2 else 0.27
+    radius = relative_radius * min(wanted, float(spacing.max()))
 
     def phi(x: np.ndarray) -> np.ndarray:
         offsets = [((np.transpose(x) - low) / spacing + shift) % 1 - 0.5 for shift in (0, 0.5)]
