@@ -6,6 +6,7 @@ number for a single point, and an array if x has the shape (dim, points). `at_po
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -13,7 +14,7 @@ from mpi4py import MPI
 from ..errors import InputError
 from ..parallel.collective import anywhere
 
-FunctionOfX = Callable[[np.ndarray], object]  # a user's function, whose result is unchecked
+FunctionOfX = Callable[[np.ndarray], Any]  # a user's function, which may give numbers, booleans, lists or arrays
 
 _LEAST_POINTS = 5  # more points than a point has coordinates, so that the two axes cannot be mistaken for each other
 _CHECK_SECONDS = 0.1  # seconds of CPU in which to try single points
