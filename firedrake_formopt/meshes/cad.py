@@ -1,4 +1,8 @@
-"""STEP, IGES and BREP files."""
+"""Meshing of STEP, IGES and BREP files, for `files.load_mesh`.
+
+gmsh imports these formats through OpenCASCADE, in `gmsh_jobs.mesh_cad`. This module repairs what text editors do to
+such a file, and warns if its unit of length is not the millimetre. A file's `kind` is "step", "iges" or "brep".
+"""
 
 import re
 from pathlib import Path
@@ -7,7 +11,7 @@ from .contents import Contents, note
 from .gmsh_jobs import mesh_cad
 from .gmsh_process import in_gmsh
 from .temporary import temporary_folder
-from .text import mirror, mirrored, plain
+from .text import mirror, mirrored, normalized_text
 
 KINDS = {".step": "step", ".stp": "step", ".iges": "iges", ".igs": "iges", ".brep": "brep"}
 
@@ -29,6 +33,7 @@ _IGES_UNITS = {
 
 
 def read_cad(path: Path, content: bytes, size: float | None) -> Contents:
+    """Mesh the CAD file at `path`, whose bytes are `content`, with cells of `size` or of a default size."""
     kind = KINDS[path.suffix.lower()]
     text = cad_text(content, kind)
     report_units(text, kind, "it")
@@ -41,20 +46,30 @@ def read_cad(path: Path, content: bytes, size: float | None) -> Contents:
 
 
 def cad_text(content: bytes, kind: str) -> bytes:
-    """The file as OpenCASCADE needs it."""
-    text = plain(content)
+    """The file's bytes with the encoding, line ends and white space that OpenCASCADE needs."""
+    text = normalized_text(content)
     if kind == "iges":  # columns count, and each line ends with its section and number
         return b"".join(_eighty_columns(line.rstrip()) + b"\n" for line in text.split(b"\n") if line.strip())
-    return text.lstrip() if kind == "step" else re.sub(rb"[ \t]+\n", b"\n", text)
+    if kind == "step":
+        return text.lstrip()
+    return re.sub(rb"[ \t]+\n", b"\n", text)
 
 
 def _eighty_columns(line: bytes) -> bytes:
+    """An IGES line, with non-ASCII characters replaced by one byte each if it is longer than 80 bytes."""
     return line if len(line) <= 80 else line.decode(errors="replace").encode("ascii", errors="replace")
 
 
 def report_units(text: bytes, kind: str, subject: str) -> None:
-    """OpenCASCADE converts all lengths to millimetres without a word."""
-    units = _step_units(text) if kind == "step" else _iges_units(text) if kind == "iges" else set()
+    """Warn if the file, called `subject` in the message, has a unit of length other than the millimetre.
+
+    OpenCASCADE silently converts all lengths to millimetres.
+    """
+    units: set[str] = set()
+    if kind == "step":
+        units = _step_units(text)
+    elif kind == "iges":
+        units = _iges_units(text)
     for unit in sorted(unit for unit in units if _MILLIMETRES.get(unit) != 1 and not unit.startswith("millimet")):
         scale = f", {_MILLIMETRES[unit]:g} times the numbers drawn" if unit in _MILLIMETRES else ""
         note(
@@ -64,7 +79,10 @@ def report_units(text: bytes, kind: str, subject: str) -> None:
 
 
 def _step_units(text: bytes) -> set[str]:
-    """The units of length of the shapes. A file in inches also defines the millimetre, in order to define the inch."""
+    """The units of length that the shapes of a STEP file use.
+
+    Only units that a context assigns count: a file in inches also defines the millimetre, in order to define the inch.
+    """
     contexts = re.findall(rb"GLOBAL_UNIT_ASSIGNED_CONTEXT\s*\(\s*\(([^)]*)", text, re.IGNORECASE)
     used = set(re.findall(rb"#(\d+)", b" ".join(contexts)))
     units = set()
@@ -80,9 +98,13 @@ def _step_units(text: bytes) -> set[str]:
 
 
 def _iges_units(text: bytes) -> set[str]:
-    """Fields 14 and 15 of the global section are the unit's number and name. A string is its length, H and its text."""
+    """The unit of length of an IGES file, as a set of at most one name.
+
+    Fields 14 and 15 of the global section are the unit's number and name. A string is written as its length, the
+    letter H and its text (a Hollerith constant).
+    """
     rest = "".join(line[:72].decode("latin-1") for line in text.split(b"\n") if line[72:73] == b"G")
-    comma = rest[2:3] if rest.startswith("1H") else ","
+    delimiter = rest[2:3] if rest.startswith("1H") else ","
     fields: list[str] = []
     while rest and len(fields) < 15:
         start = 0
@@ -90,9 +112,12 @@ def _iges_units(text: bytes) -> set[str]:
         if string := re.match(r"\s*(\d+)H", rest):
             start = string.end()
             end = string.end() + int(string[1])
-        tail, _, following = rest[end:].partition(comma)
+        tail, _, following = rest[end:].partition(delimiter)
         fields.append((rest[start:end] or tail).strip())
         rest = following
-    if len(fields) < 15 or not (number := fields[13] or "1").isdigit():
+    if len(fields) < 15:
+        return set()
+    number = fields[13] or "1"
+    if not number.isdigit():
         return set()
     return {_IGES_UNITS.get(int(number), fields[14].lower())} - {"mm"}

@@ -1,4 +1,8 @@
-"""Meshes from users' files."""
+"""`load_mesh`: a Firedrake mesh from a user's mesh or geometry file.
+
+Rank 0 picks a reader by the file's extension and first bytes, and converts its result into tagged arrays. These are
+then distributed over the ranks.
+"""
 
 import os
 import warnings
@@ -33,9 +37,12 @@ from .text import narrowed
 def load_mesh(
     source: "str | os.PathLike[str] | fd.MeshGeometry", mesh_size: float | None = None, *, comm: MPI.Comm | None = None
 ) -> fd.MeshGeometry:
-    """Read a mesh (.msh, a deck, meshio's formats), or mesh a geometry (.geo, STEP, IGES, BREP, STL) at `mesh_size`.
+    """Read a mesh (.msh, a deck, meshio's formats), or mesh a geometry (.geo, STEP, IGES, BREP, STL).
 
-    Given a Firedrake mesh, return a copy that is partitioned in the same way in every group of ranks.
+    `source` is the file's path. `mesh_size` is the cell size for a geometry, and is refused for a mesh file. If
+    `source` is a Firedrake mesh, the result is a copy that is partitioned in the same way in every group of ranks.
+
+    Collective over `comm`, which is by default MPI.COMM_WORLD for a file, and the communicator of a Firedrake mesh.
     """
     if mesh_size is not None:
         mesh_size = number("mesh_size", mesh_size, above=0)
@@ -53,7 +60,7 @@ def load_mesh(
 
 
 def with_vertex_sets(arrays: MeshArrays, comm: MPI.Comm) -> fd.MeshGeometry:
-    """The mesh of rank 0's arrays, with the names of their sets of vertices."""
+    """Distribute rank 0's `arrays` as a Firedrake mesh, and name their vertex sets on it. Collective."""
     mesh = distribute(lambda: arrays, comm)
     if sets := comm.bcast(getattr(arrays, "vertex_sets", None)):
         vertices = original_numbers(mesh, *on_root(comm, lambda: (arrays.points, arrays.cells)))[1]
@@ -62,6 +69,7 @@ def with_vertex_sets(arrays: MeshArrays, comm: MPI.Comm) -> fd.MeshGeometry:
 
 
 def read_arrays(path: Path, mesh_size: float | None = None) -> MeshArrays:
+    """Read or mesh a file into tagged arrays, on this rank alone."""
     with reading(path) as files:
         mesh = tagged_mesh(_contents(path, mesh_size))
     mesh.source.files = files
@@ -70,9 +78,9 @@ def read_arrays(path: Path, mesh_size: float | None = None) -> MeshArrays:
 
 @contextmanager
 def reading(path: Path) -> Iterator[dict[str, str]]:
-    """Yields the checksums of the files that are read, by their paths.
+    """A context for reading `path`. It yields a dict that collects the checksum of each file read, by its path.
 
-    Errors and warnings name the file. An error carries the warnings along, since one of them may be its cause.
+    Errors and warnings get the file's name. An error carries the warnings along, since one of them may be its cause.
     """
     try:
         with warnings.catch_warnings(record=True) as caught, recording_inputs() as files:
@@ -88,6 +96,7 @@ def reading(path: Path) -> Iterator[dict[str, str]]:
 
 
 def _contents(path: Path, mesh_size: float | None) -> Contents:
+    """Read the file with the reader for its format."""
     content = read_input(path)
     suffix = path.suffix.lower()
     text = narrowed(content).lstrip()

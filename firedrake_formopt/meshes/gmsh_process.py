@@ -1,14 +1,15 @@
-"""Running gmsh where it can harm nothing.
+"""Running a gmsh job in a separate process.
 
 gmsh has one global state. A syntax error spoils its parser until the process ends, a script can end that process, a
-damaged file can crash it, and the user may have a session open. So each file is read by a process of its own.
+damaged file can crash it, and the user may have gmsh initialized already. So each file is read by a process of its
+own. The job's result, warnings and input errors are passed back to the caller.
 """
 
 import contextlib
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from ..errors import InputError
 from .contents import note
@@ -18,8 +19,8 @@ T = TypeVar("T")
 Job = Callable[..., T]  # a module's function, whose first argument is gmsh with an empty model
 
 
-def in_gmsh(subject: str, job: Job[T], *arguments: Any) -> T:
-    """The job's result, from a new process. gmsh's errors become input errors about `subject`."""
+def in_gmsh(subject: str, job: Job[T], *arguments: object) -> T:
+    """Return `job(gmsh, *arguments)` from a new process. gmsh's errors become input errors about `subject`."""
     try:
         result, notes = in_process(_serve, subject, job, arguments)
     except Stopped as error:
@@ -31,8 +32,11 @@ def in_gmsh(subject: str, job: Job[T], *arguments: Any) -> T:
     return result
 
 
-def in_gmsh_here(subject: str, job: Job[T], *arguments: Any) -> T:
-    """As `in_gmsh`, for a job that reads no file: it saves starting a process, if gmsh is free and in working order."""
+def in_gmsh_here(subject: str, job: Job[T], *arguments: object) -> T:
+    """Run a job that reads no file in this process, which saves starting another.
+
+    If gmsh is in use here, or the job fails with an input error, it is run by `in_gmsh` instead.
+    """
     import gmsh
 
     if not gmsh.isInitialized():
@@ -41,7 +45,8 @@ def in_gmsh_here(subject: str, job: Job[T], *arguments: Any) -> T:
     return in_gmsh(subject, job, *arguments)
 
 
-def _run(subject: str, job: Job[T], arguments: tuple[Any, ...]) -> T:
+def _run(subject: str, job: Job[T], arguments: tuple[object, ...]) -> T:
+    """Initialize gmsh, run the job, and finalize gmsh."""
     import gmsh
 
     # Before version 4.12, gmsh has no such argument, and leaves Ctrl-C alone or takes it over in any case.
@@ -59,7 +64,8 @@ def _run(subject: str, job: Job[T], arguments: tuple[Any, ...]) -> T:
         gmsh.finalize()
 
 
-def _serve(subject: str, job: Job[T], arguments: tuple[Any, ...]) -> tuple[T | InputError, list[str]]:
+def _serve(subject: str, job: Job[T], arguments: tuple[object, ...]) -> tuple[T | InputError, list[str]]:
+    """Run the job in the child process, and return its result or input error, with the texts of its warnings."""
     result: T | InputError
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)

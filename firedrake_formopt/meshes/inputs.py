@@ -1,4 +1,7 @@
-"""The files that are read for one mesh, so that no export replaces them."""
+"""A record of the files that are read for one mesh, so that no export overwrites them.
+
+Readers open files through `read_input`, and `files.reading` stores the record with the mesh.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +15,7 @@ _FILES: ContextVar[dict[str, str]] = ContextVar("files")
 
 @contextmanager
 def recording_inputs() -> Iterator[dict[str, str]]:
-    """Yields the checksums by path, which `read_input` fills in."""
+    """A context that yields a dict, in which `read_input` enters each file's checksum under its path."""
     files: dict[str, str] = {}
     token = _FILES.set(files)
     try:
@@ -22,6 +25,7 @@ def recording_inputs() -> Iterator[dict[str, str]]:
 
 
 def read_input(path: Path) -> bytes:
+    """Return a file's bytes, and record its checksum if `recording_inputs` is active."""
     content = path.read_bytes()
     _FILES.get({})[str(path.resolve())] = checksum(content)
     return content

@@ -1,4 +1,8 @@
-"""Whether a run on a mesh of some size would fit into memory."""
+"""An estimate of a run's memory, by which too fine a mesh is refused before it is made.
+
+The estimate is the number of cells times a constant. The limit is the machine's or the container's memory, unless the
+environment variable FORMOPT_MEMORY_GB sets it.
+"""
 
 import os
 from pathlib import Path
@@ -17,15 +21,17 @@ def require_memory(volume: float, size: float, dim: int) -> None:
 
 
 def cells_in(volume: float, size: float, dim: int) -> float:
+    """The number of regular simplices with edges of length `size` that fill a volume."""
     return volume / regular_volume(dim) / max(size, 1e-90) ** dim
 
 
 def require_memory_for_cells(cells: float, dim: int) -> None:
-    """Likewise, for a body-fitted mesh."""
+    """Refuse a body-fitted mesh of so many cells if a run on it would not fit into memory."""
     _require_memory(cells, _BYTES_PER_FITTED_CELL[dim])
 
 
 def _require_memory(cells: float, bytes_per_cell: int) -> None:
+    """Raise InputError if so many cells need more memory than the limit."""
     needed = cells * bytes_per_cell / 1e9
     limit = _memory_limit()
     if needed > limit:
@@ -36,6 +42,7 @@ def _require_memory(cells: float, bytes_per_cell: int) -> None:
 
 
 def _memory_limit() -> float:
+    """The available memory in GB."""
     if chosen := os.environ.get("FORMOPT_MEMORY_GB"):
         try:
             return number("FORMOPT_MEMORY_GB", float(chosen), above=0)

@@ -1,7 +1,12 @@
-"""gmsh's mesh files, in every version."""
+"""The reader of gmsh's .msh files, in every version.
+
+Versions 1 and 2 are parsed by `msh2`. Version 4 is read by gmsh, or by meshio if gmsh refuses a file of version 4.0.
+The section $PhysicalNames is parsed here for all versions.
+"""
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from ..errors import InputError
 from .contents import Contents, Group, note
@@ -10,26 +15,40 @@ from .gmsh_process import in_gmsh
 from .msh2 import read_msh2
 from .other_formats import read_msh_with_meshio
 from .temporary import temporary_folder
-from .text import decoded, narrowed, plain
+from .text import decoded, narrowed, normalized_text
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+)(\.\d+)?\s+([01])\s")
-_PIECE = re.compile(r"_part\{([\d,]+)\}_physical\{-?(\d+)\}_dim\{\d\}")
+_PIECE = re.compile(r"_part\{([\d,]+)\}_physical\{-?(\d+)\}_dim\{\d\}")  # the name of one partition of a group
 _NAMES = re.compile(rb"^\$PhysicalNames\s(.*?)^\$EndPhysicalNames\s*", re.DOTALL | re.MULTILINE)
 
 
+class _PhysicalName(NamedTuple):
+    """A line of the section $PhysicalNames. Version 2.0 gives no dimension."""
+
+    dim: int | None
+    tag: int
+    name: str
+
+
 def is_msh(content: bytes) -> bool:
+    """Whether the bytes begin like a gmsh mesh of any version."""
     return bool(re.match(rb"\s*\$(MeshFormat|Comments|NOD)\b", content))
 
 
 def msh_text(content: bytes) -> bytes:
-    """The file as gmsh needs it: it takes a line for the start of a section only if $ is its first character."""
+    """The file's bytes as gmsh needs them: it recognizes a section only if $ is the first character of its line."""
     content = narrowed(content).lstrip()
-    if (header := _FORMAT.search(content)) and header[3] == b"1":
+    if _is_binary(_FORMAT.search(content)):
         return content
-    return re.sub(rb"\n\s+", b"\n", plain(content))
+    return re.sub(rb"\n\s+", b"\n", normalized_text(content))
+
+
+def _is_binary(header: re.Match[bytes] | None) -> bool:
+    return header is not None and header[3] == b"1"
 
 
 def read_msh(content: bytes) -> Contents:
+    """Parse the bytes of a .msh file, text or binary."""
     content = msh_text(content)
     # gmsh would run anything else as a script.
     if not is_msh(content):
@@ -46,14 +65,15 @@ def read_msh(content: bytes) -> Contents:
     names = [name for section in _NAMES.findall(content) for name in _names(section)]
     without_names = _NAMES.sub(b"", content)
     if header and int(header[1]) > 2:
-        found = _read_msh4(without_names, float(header[1] + (header[2] or b"")))
+        contents = _read_msh4(without_names, float(header[1] + (header[2] or b"")))
     else:
-        found = read_msh2(without_names, bool(header and header[3] == b"1"), {(dim, tag) for dim, tag, _ in names})
-    _add_names(found, names)
-    return found
+        contents = read_msh2(without_names, _is_binary(header), {(dim, tag) for dim, tag, _ in names})
+    _add_names(contents, names)
+    return contents
 
 
 def _read_msh4(content: bytes, version: float) -> Contents:
+    """Read a file of version 4 with gmsh, and one of version 4.0 with meshio if that fails."""
     with temporary_folder() as folder:
         copy = Path(folder, "mesh.msh")
         copy.write_bytes(content)
@@ -62,33 +82,40 @@ def _read_msh4(content: bytes, version: float) -> Contents:
         except InputError as error:
             if version != 4 or "gmsh cannot use" not in str(error):
                 raise
-        found = read_msh_with_meshio(copy)  # gmsh no longer reads binary files of that version
+        contents = read_msh_with_meshio(copy)  # gmsh no longer reads binary files of that version
     if b"$Entities" in content:  # which lists the groups
         note("in this kind of version 4.0 file, an entity keeps only its first physical group. Version 4.1 keeps all.")
-    return found
+    return contents
 
 
-def _names(section: bytes) -> list[tuple[int | None, int, str]]:
-    """Dimension, tag and name. Version 2.0 gives no dimension."""
+def _names(section: bytes) -> list[_PhysicalName]:
+    """Parse the body of a $PhysicalNames section."""
     lines = re.findall(rb'^[ \t]*(?:(\d)[ \t]+)?-?(\d+)[ \t]+(?:"(.*)"|([^"\d\s].*?))[ \t\r]*$', section, re.MULTILINE)
-    return [(int(dim) if dim else None, int(tag), decoded(quoted or bare)) for dim, tag, quoted, bare in lines]
+    return [
+        _PhysicalName(int(dim) if dim else None, int(tag), decoded(quoted or bare)) for dim, tag, quoted, bare in lines
+    ]
 
 
-def _add_names(found: Contents, names: list[tuple[int | None, int, str]]) -> None:
-    """A name is a group without members, under the tag of the group that it names."""
-    dim = found.cells.shape[1] - 1
-    for d, groups, nothing in ((dim - 1, found.facets, found.cells[:0, 1:]), (dim, found.regions, found.cells[:0, 0])):
+def _add_names(contents: Contents, names: list[_PhysicalName]) -> None:
+    """Name the groups of facets and cells, by adding for each name an empty group with the same tag."""
+    dim = contents.cells.shape[1] - 1
+    for group_dim, groups, no_members in (
+        (dim - 1, contents.facets, contents.cells[:0, 1:]),
+        (dim, contents.regions, contents.cells[:0, 0]),
+    ):
         # Without Mesh.PartitionOldStyleMsh2, version 2 has a group for each partition of a group, or of none.
-        pieces = {tag: piece for k, tag, name in names if k == d and (piece := _PIECE.fullmatch(name))}
+        pieces = {
+            tag: piece for name_dim, tag, name in names if name_dim == group_dim and (piece := _PIECE.fullmatch(name))
+        }
         for group in groups:
             if piece := pieces.get(group.tag or 0):
                 group.tag = None if "," in piece[1] else int(piece[2]) or None
         groups[:] = [group for group in groups if group.tag is not None]
         declared = {group.tag for group in groups if group.declared}
         named = [
-            Group(nothing, tag, name)
-            for k, tag, name in names
-            if tag not in pieces and (k == d or (k is None and tag in declared))
+            Group(no_members, tag, name)
+            for name_dim, tag, name in names
+            if tag not in pieces and (name_dim == group_dim or (name_dim is None and tag in declared))
         ]
         if named:  # so the file has groups, and an entity's number must not pass for one of theirs
             groups[:] = [*named, *(group for group in groups if group.declared)]

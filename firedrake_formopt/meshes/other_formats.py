@@ -1,11 +1,15 @@
-"""Mesh files that are not gmsh's own. Each format has its way to mark groups."""
+"""Readers for mesh formats other than gmsh's own, through meshio or, for UNV and some MED files, through gmsh.
+
+Each format marks groups in its own way: as integer cell data, as named sets, or as MED's families. This module finds
+them and returns them as the `Group`s of a `Contents`.
+"""
 
 import contextlib
 import io
 import re
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,18 +18,22 @@ from .contents import Contents, Group, groups_by_value, wrong_cells
 from .gmsh_jobs import read_mesh
 from .gmsh_process import in_gmsh
 from .temporary import temporary_folder
-from .text import decoded, mirror, mirrored, narrowed, plain
+from .text import decoded, mirror, mirrored, narrowed, normalized_text
 
-# Cell data that holds tags, the best first, and cell data that only looks so.
+if TYPE_CHECKING:
+    from meshio import Mesh
+
+# Endings of the names of cell data that holds tags, in order of preference, and names of integer data that does not.
 _TAGS = ("gmsh:physical", "cell_tags", "CellEntityIds", "name_to_read", ":ref", ":tag", ":index", ":material")
 _NO_TAGS = re.compile(r"^vtk|global.?(cell|element)?.?id|partition|^rank$", re.IGNORECASE)
 
 
 def read_other(path: Path, content: bytes) -> Contents:
+    """Read the mesh file at `path`, whose bytes are `content`, in the format that its extension names."""
     suffix = path.suffix.lower()
     text = narrowed(content)
     if not re.search(rb"[\0-\x08]", text):  # no binary data, so it may have been through an editor
-        text = plain(text)
+        text = normalized_text(text)
         if text.lstrip().startswith(b"<"):
             text = text.lstrip() if narrowed(content) == content else re.sub(rb"^\s*(<\?xml[^>]*>)?", b"", text)
     with temporary_folder() as root:
@@ -46,42 +54,45 @@ def read_other(path: Path, content: bytes) -> Contents:
 
 
 def read_msh_with_meshio(path: Path) -> Contents:
+    """Read a .msh file that gmsh refuses."""
     mesh = _with_meshio(path, "gmsh")
     mesh.cell_data = {key: [np.abs(part) for part in parts] for key, parts in mesh.cell_data.items()}
-    found = _contents(mesh, {})
+    contents = _contents(mesh, {})
     if links := [pairs for *_, pairs in mesh.gmsh_periodic or () if len(pairs)]:
-        found.twins = np.concatenate(links).astype(int)
-    return found
+        contents.twins = np.concatenate(links).astype(int)
+    return contents
 
 
 def _with_gmsh(copy: Path, content: bytes) -> Contents:
+    """Write `content` to the file `copy`, and read that with gmsh."""
     copy.write_bytes(content)
-    found = in_gmsh("the file, which may be damaged", read_mesh, copy)
-    for group in (*found.facets, *found.regions):
+    contents = in_gmsh("the file, which may be damaged", read_mesh, copy)
+    for group in (*contents.facets, *contents.regions):
         group.name = group.name.strip()  # these formats pad them
-    return found
+    return contents
 
 
-def _with_meshio(path: Path, kind: str | None) -> Any:
+def _with_meshio(path: Path, kind: str | None) -> "Mesh":
+    """Read a file with meshio, silently, and turn any failure into an InputError."""
     import meshio
 
-    said = io.StringIO()
+    output = io.StringIO()
     try:
         with (
-            contextlib.redirect_stdout(said),
-            contextlib.redirect_stderr(said),
+            contextlib.redirect_stdout(output),
+            contextlib.redirect_stderr(output),
             warnings.catch_warnings(action="ignore"),
         ):
             return meshio.read(path, kind)
     except ImportError as error:
         raise InputError(f"meshio needs the package {error.name} for this format; install it with pip") from None
     except (Exception, SystemExit) as error:  # meshio's readers raise what they like, or exit
-        cause = " ".join(said.getvalue().split()) if isinstance(error, SystemExit) else error
+        cause = " ".join(output.getvalue().split()) if isinstance(error, SystemExit) else error
         raise InputError(f"the file is truncated, damaged or in no format that meshio reads ({cause})") from None
 
 
 def _su2_names(text: bytes) -> dict[int, str]:
-    """meshio replaces each marker's name by the number after the last marker's."""
+    """The names of an SU2 file's markers, by tag. meshio replaces each name by the number after the last marker's."""
     names = {}
     tag = 0
     for marker in re.findall(rb"^\s*MARKER_TAG\s*=\s*(\S+)", text, re.MULTILINE):
@@ -91,15 +102,16 @@ def _su2_names(text: bytes) -> dict[int, str]:
     return names
 
 
-def _contents(mesh: Any, side_names: dict[int, str]) -> Contents:
+def _contents(mesh: "Mesh", side_names: dict[int, str]) -> Contents:
+    """Convert a mesh of meshio. `side_names` gives names to facet tags."""
     dim = max((block.dim for block in mesh.cells if len(block)), default=0)
     if dim < 2:
         raise InputError("the mesh has no triangles or tetrahedra")
     side, cell = ("line", "triangle") if dim == 2 else ("triangle", "tetra")
     if others := {block.type for block in mesh.cells if block.dim == dim and len(block)} - {cell}:
         raise wrong_cells(f"{', '.join(sorted(others))} cells", "with those")
-    sides, cells = (mesh.get_cells_type(kind).astype(np.int64) for kind in (side, cell))
-    sides = sides.reshape(-1, dim)
+    sides = mesh.get_cells_type(side).astype(np.int64).reshape(-1, dim)
+    cells = mesh.get_cells_type(cell).astype(np.int64)
     return Contents(
         mesh.points,
         cells,
@@ -109,7 +121,7 @@ def _contents(mesh: Any, side_names: dict[int, str]) -> Contents:
     )
 
 
-def _groups(mesh: Any, kind: str, members: np.ndarray, dim: int, names: dict[int, str]) -> list[Group]:
+def _groups(mesh: "Mesh", kind: str, members: np.ndarray, dim: int, names: dict[int, str]) -> list[Group]:
     """The groups among the elements of one kind: by their numbers in the cell data, and as named sets."""
     if not len(members):
         return []
@@ -126,12 +138,16 @@ def _groups(mesh: Any, kind: str, members: np.ndarray, dim: int, names: dict[int
         if name not in taken and not name.startswith("gmsh:"):
             parts = [(start, sets[k]) for start, k in zip(starts, blocks, strict=False) if k < len(sets)]
             chosen = [start + int(index) for start, part in parts if part is not None for index in part]
-            groups += [Group(members[chosen], name=name)] if chosen else []
+            if chosen:
+                groups.append(Group(members[chosen], name=name))
     return groups
 
 
-def _tag_data(mesh: Any, blocks: list[int]) -> tuple[str, np.ndarray]:
-    """The cell data that is known to hold tags, or else the first of integers that does not just count the cells."""
+def _tag_data(mesh: "Mesh", blocks: list[int]) -> tuple[str, np.ndarray]:
+    """The key and the values of the cell data that holds the tags of these blocks. The key is "" if none does.
+
+    Data with a known name is preferred. Otherwise it is the first integer data that does not just number the cells.
+    """
     known = [key for ending in _TAGS for key in mesh.cell_data if key.endswith(ending)]
     for key in [*known, *(key for key in mesh.cell_data if not _NO_TAGS.search(key))]:
         data = [np.asarray(mesh.cell_data[key][k]) for k in blocks]
@@ -141,14 +157,15 @@ def _tag_data(mesh: Any, blocks: list[int]) -> tuple[str, np.ndarray]:
         ):
             continue
         values = np.concatenate([part.ravel() for part in data])
-        whole = values.dtype.kind != "f" or (key in known and (values == values.round()).all())
-        counts = key not in known and len(values) > 100 and len(np.unique(values)) == len(values)
-        if whole and not counts and values.any():
+        is_integer = values.dtype.kind != "f" or (key in known and (values == values.round()).all())
+        numbers_the_cells = key not in known and len(values) > 100 and len(np.unique(values)) == len(values)
+        if is_integer and not numbers_the_cells and values.any():
             return key, values.astype(np.int64)
     return "", np.arange(0)
 
 
-def _value_names(mesh: Any, key: str, dim: int) -> dict[int, str]:
+def _value_names(mesh: "Mesh", key: str, dim: int) -> dict[int, str]:
+    """The names of the tags in the cell data `key`, for elements of dimension `dim`."""
     names = {int(v[0]): name for name, v in mesh.field_data.items() if np.shape(v) == (2,) and v[1] == dim}
     # Where a format has no sets, meshio numbers them from 0, and joins their names with hyphens to name the data.
     if "-" in key and key.count("-") == max(np.max(part, initial=0) for part in mesh.cell_data[key]):
@@ -157,7 +174,10 @@ def _value_names(mesh: Any, key: str, dim: int) -> dict[int, str]:
 
 
 def _named(numbered: list[Group], names: dict[int, str], *, cells: bool) -> list[Group]:
-    """Files mark what is in no group with -1 or, among facets, with 0. PETSc has no negative tags."""
+    """The groups with their names, without the one that stands for "in no group".
+
+    Files mark that with -1 or, among facets, with 0. PETSc has no negative tags, so other negative values become names.
+    """
     groups = []
     zero_counts = cells or any(group.tag == -1 for group in numbered)
     for group in numbered:
@@ -169,7 +189,7 @@ def _named(numbered: list[Group], names: dict[int, str], *, cells: bool) -> list
 
 
 def _families(numbered: list[Group], families: dict[int, list[str]]) -> list[Group]:
-    """In MED, each element or node has one family, which lists the groups that it is in."""
+    """Convert MED's families into groups. Each element or node has one family, which lists the groups it is in."""
     parts: dict[str, list[np.ndarray]] = {}
     for family in sorted(numbered, key=lambda family: abs(family.tag or 0)):
         for name in families.get(family.tag or 0, []):
@@ -179,7 +199,8 @@ def _families(numbered: list[Group], families: dict[int, list[str]]) -> list[Gro
     return [Group(np.concatenate(parts[name]), int(tag[1]) if tag else None, name) for name, tag in numbers.items()]
 
 
-def _node_groups(mesh: Any) -> list[Group]:
+def _node_groups(mesh: "Mesh") -> list[Group]:
+    """The named groups of nodes, from point sets and from MED's families."""
     groups = [Group(np.asarray(nodes), name=name) for name, nodes in mesh.point_sets.items()]
     if getattr(mesh, "point_tags", None) and "point_tags" in mesh.point_data:
         numbered = groups_by_value(np.asarray(mesh.point_data["point_tags"]), np.arange(len(mesh.points)))

@@ -1,7 +1,10 @@
-"""Triangle meshes of polygons."""
+"""`polygon_mesh`: gmsh's triangulation of a polygon with holes, after checks of its geometry.
+
+A loop is a closed polygon, as an array of corners of shape (corners, 2) that does not repeat the first.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +17,14 @@ from ..geometry.distribute import distribute
 from .gmsh_jobs import mesh_polygon
 from .gmsh_process import in_gmsh_here
 from .memory import require_memory
+
+
+class _BoundaryPart(NamedTuple):
+    """An entry of `boundaries`: its tag in the mesh, the user's name or number, and its edges, counted from 1."""
+
+    tag: int
+    key: str | int
+    edges: list[int]
 
 
 def polygon_mesh(
@@ -30,7 +41,7 @@ def polygon_mesh(
 
     Edge k runs from corner k to corner k + 1, counting from 1; the edges of the polygons in `holes` continue the
     count. `boundaries` gives the edges of each part, under a name or a tag number. `curves` are closed polygons that
-    the mesh follows. Each of the `refinements` cuts every triangle into four.
+    the mesh follows. Each of the `refinements` cuts every triangle into four. Collective over `comm`.
     """
     size = number("mesh_size", mesh_size, above=0)
     count("refinements", refinements)
@@ -44,31 +55,34 @@ def polygon_mesh(
     parts = _parts(boundaries, sum(map(len, loops)))
 
     def make() -> MeshArrays:
-        found = in_gmsh_here("this polygon", mesh_polygon, loops, embedded, size, refinements)
-        lines = {group.tag: group.members for group in found.facets}
+        contents = in_gmsh_here("this polygon", mesh_polygon, loops, embedded, size, refinements)
+        lines = {group.tag: group.members for group in contents.facets}
         facets = {tag: np.concatenate([lines[edge] for edge in edges]) for tag, _, edges in parts}
         return MeshArrays(
-            found.points, found.cells, facets, {name: tag for tag, name, _ in parts if isinstance(name, str)}
+            contents.points, contents.cells, facets, {name: tag for tag, name, _ in parts if isinstance(name, str)}
         )
 
     return distribute(make, comm)
 
 
-def _parts(boundaries: Mapping[Any, Iterable[int]], edges: int) -> list[tuple[int, str | int, list[int]]]:
+def _parts(boundaries: object, edges: int) -> list[_BoundaryPart]:
+    """Check the user's `boundaries` against the number of `edges`, and give each name an unused tag."""
     if not isinstance(boundaries, Mapping):
         raise InputError("boundaries must be a dict from names to lists of edges, as {'wall': [4]}")
     numbered = [count("a boundary's tag", key, 1) for key in boundaries if not isinstance(key, str)]
-    free = iter(range(max(numbered, default=0) + 1, 2**31))
+    unused_tags = iter(range(max(numbered, default=0) + 1, 2**31))
     parts = []
     for key, listed in boundaries.items():
         chosen = list(listed) if isinstance(listed, Iterable) else [listed]
         if not chosen or any(edge not in range(1, edges + 1) for edge in chosen):
             raise InputError(f"boundary {key!r} lists the edges {chosen}; it needs one or more of 1 to {edges}")
-        parts.append((next(free) if isinstance(key, str) else int(key), key, sorted({int(edge) for edge in chosen})))
+        tag = next(unused_tags) if isinstance(key, str) else int(key)
+        parts.append(_BoundaryPart(tag, key, sorted({int(edge) for edge in chosen})))
     return parts
 
 
 def _loop(name: str, corners: ArrayLike) -> np.ndarray:
+    """Check the user's corners, and return them as a loop. `name` is for the error message."""
     try:
         loop = np.array(corners, dtype=float)
     except (TypeError, ValueError):
@@ -85,17 +99,19 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _area(loop: np.ndarray) -> float:
+    """The area inside a loop, by the shoelace formula."""
     return abs(float(_cross(loop - loop[0], np.roll(loop - loop[0], -1, axis=0)).sum())) / 2
 
 
 def _encloses(loop: np.ndarray, point: np.ndarray) -> bool:
+    """Whether a point lies inside a loop, by its winding number."""
     a = loop - point
     b = np.roll(loop, -1, axis=0) - point
     return abs(float(np.arctan2(_cross(a, b), (a * b).sum(axis=1)).sum())) > np.pi
 
 
 def require_simple(loops: Sequence[np.ndarray]) -> None:
-    """Refuse edges that cross or touch, on which gmsh can run for ever."""
+    """Refuse loops whose edges cross or touch, on which gmsh can run for ever. Each edge is tested against all."""
     start = np.concatenate(loops)
     end = np.concatenate([np.roll(loop, -1, axis=0) for loop in loops])
     firsts = np.cumsum([0, *map(len, loops)])
@@ -103,19 +119,23 @@ def require_simple(loops: Sequence[np.ndarray]) -> None:
     along = end - start
     tolerance = 1e-10 * np.ptp(start, axis=0).max()
     for k in range(len(start)):
-        if (length := np.linalg.norm(along[k])) <= tolerance:
+        length = np.linalg.norm(along[k])
+        if length <= tolerance:
             raise InputError(f"edge {k + 1} has no length: the corner {start[k].tolist()} is repeated")
         offset = start - start[k]
+        # The distance of every corner from edge k.
         gap = np.linalg.norm(offset - np.outer((offset @ along[k] / length**2).clip(0, 1), along[k]), axis=1)
         gap[[k, following[k]]] = np.inf
-        left = _cross(along[k], offset) / length
-        right = _cross(along[k], end - start[k]) / length
+        # Two edges cross if the ends of each lie on opposite sides of the other's line.
+        start_heights = _cross(along[k], offset) / length
+        end_heights = _cross(along[k], end - start[k]) / length
         crossing = (
-            (np.minimum(left, right) < -tolerance)
-            & (np.maximum(left, right) > tolerance)
+            (np.minimum(start_heights, end_heights) < -tolerance)
+            & (np.maximum(start_heights, end_heights) > tolerance)
             & (_cross(along, -offset) * _cross(along, end[k] - start) < 0)
         )
-        if len(hits := np.flatnonzero(crossing | (gap <= tolerance))):
+        hits = np.flatnonzero(crossing | (gap <= tolerance))
+        if len(hits):
             raise InputError(
                 f"the polygon crosses or touches itself: edges {k + 1} and {hits[0] + 1} meet. "
                 "List the corners in order around the domain."

@@ -1,4 +1,8 @@
-"""Calling a function in a process of its own, for libraries that may crash or hang."""
+"""Calling a function in a child process, for libraries that may crash or hang (gmsh and mmg).
+
+The child is a fresh Python that runs this module. It reads the pickled function and arguments from its standard input,
+and writes the pickled result to its standard output. It does not inherit the variables that make a process an MPI rank.
+"""
 
 import os
 import pickle
@@ -11,11 +15,14 @@ from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T")
-_RESULT = b"\0formopt result\0"  # whatever Python's start prints comes before this
+_RESULT = b"\0formopt result\0"  # separates the result from whatever Python prints at its start
 
 
 class Stopped(Exception):
-    """The process ended without a result: by itself, or since it was `late`. `said` is the end of its errors."""
+    """The child process ended without a result.
+
+    `status` is its exit status, `said` the last line of its standard error, and `late` whether it ran out of time.
+    """
 
     def __init__(self, status: int, said: str) -> None:
         self.status = status
@@ -25,7 +32,10 @@ class Stopped(Exception):
 
 
 def in_process(function: Callable[..., T], *arguments: object, seconds: int = 0) -> T:
-    """The result of a module's function. The process keeps its own time, so that it ends even if this one is killed."""
+    """Return `function(*arguments)` from a child process, or raise Stopped. The function must be a module's.
+
+    `seconds` is a time limit, or 0 for none. The child keeps its own time, so that it ends even if this one is killed.
+    """
     # A library that was built with MPI must not take itself for one of the ranks.
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_MCA", "OMPI_COMM", "PMI"))}
     environment["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, map(str, sys.path))])
@@ -44,7 +54,10 @@ def in_process(function: Callable[..., T], *arguments: object, seconds: int = 0)
 
 
 def _communicate(process: subprocess.Popen[bytes], job: bytes) -> tuple[bytes, bytes]:
-    """It wakes now and then, since a run blocks signals in this thread, and Python must still see a second Ctrl-C."""
+    """Send the job to the child, and wait for its standard output and error.
+
+    The wait wakes now and then, since a run blocks signals in this thread, and Python must still see a second Ctrl-C.
+    """
     assert process.stdin
     with suppress(BrokenPipeError), process.stdin as stdin:
         stdin.write(job)
@@ -55,6 +68,7 @@ def _communicate(process: subprocess.Popen[bytes], job: bytes) -> tuple[bytes, b
 
 
 def _serve(seconds: int) -> None:
+    """The child's main function: read the job, run it, and write the result."""
     signal.alarm(seconds)
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     job = sys.stdin.buffer.read()

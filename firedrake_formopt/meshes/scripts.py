@@ -1,4 +1,9 @@
-"""gmsh's .geo scripts, and the files that they bring in."""
+"""Meshing of gmsh's .geo scripts, for `files.load_mesh`.
+
+The script and the files that it names may need corrections: a plain encoding, no commands that save or exit, and no
+fixed cell counts if the user gives a mesh size. The corrected copies are written to a temporary mirror of the file
+system (see `text.mirror`), and `gmsh_jobs.mesh_script` runs there. The user's files are not changed.
+"""
 
 import os
 import re
@@ -12,7 +17,7 @@ from .gmsh_process import in_gmsh
 from .inputs import read_input
 from .msh import msh_text
 from .temporary import temporary_folder
-from .text import mirror, mirrored, plain
+from .text import mirror, mirrored, normalized_text
 
 SCRIPTS = (".geo", ".geo_unrolled")
 
@@ -26,11 +31,12 @@ _TOKEN = re.compile(b"|".join([_COMMENT, _STRING, _COMMAND % (_WORDS, _COMMENT, 
 _ODD_SPACE = re.compile(b"%s|%s|(%s)" % (_COMMENT, _STRING, "\u00a0|\u200b|\ufeff".encode()), re.DOTALL)
 _LITERAL = re.compile(b"%s|(%s)" % (_COMMENT, _STRING), re.DOTALL)
 _ALONG_NORMALS = re.compile(rb"Extrude\s*\{\s*(Surface|Curve|Line)\b")  # whose Layers give the thickness
-# Only an error stops the parser in every file that is open.
+# What replaces the command Exit. Only an error stops the parser in every file that is open.
 _EXIT = b'SyncModel; BoundingBox; General.AbortOnError = 2; Error("%s");' % EXITED.encode()
 
 
 def read_script(path: Path, size: float | None) -> Contents:
+    """Mesh the script at `path`, with cells of `size` if that is given, or else with the script's own sizes."""
     with temporary_folder() as folder:
         copies = _Copies(Path(folder), resized=size is not None)
         path = copies.add(path.parent.resolve() / path.name, script=True)
@@ -44,7 +50,11 @@ def read_script(path: Path, size: float | None) -> Contents:
 
 
 class _Copies:
-    """A script and the files that it names, as gmsh can read them, and without the commands that save or exit."""
+    """Corrected copies of a script and of the files that it names, without the commands that save or exit.
+
+    `files` has their bytes by absolute path, and `root` is the folder of the mirror. `resized` says that the user gives
+    a mesh size.
+    """
 
     def __init__(self, root: Path, *, resized: bool) -> None:
         self.root = root
@@ -54,13 +64,13 @@ class _Copies:
         self._sets_unit = False
 
     def add(self, path: Path, *, script: bool) -> Path:
-        """Return the name of the copy: gmsh knows most extensions in one letter case only."""
+        """Add a corrected copy of a file, and return the copy's path: gmsh knows most extensions in one case only."""
         suffix = path.suffix.lower()
         copy = path if script or suffix == path.suffix else path.with_name(path.name + suffix)
         if copy not in self.files:
             self.files[copy] = content = read_input(path)
             if script:
-                self.files[copy] = self._script(plain(content), path.parent)
+                self.files[copy] = self._script(normalized_text(content), path.parent)
             elif suffix in KINDS:
                 self.files[copy] = cad_text(content, KINDS[suffix])
                 if not self._sets_unit:
@@ -71,19 +81,21 @@ class _Copies:
         return copy
 
     def _script(self, text: bytes, folder: Path) -> bytes:
+        """The corrected text of a script in `folder`. The files that it names are added on the way."""
         self._sets_unit |= b"OCCTargetUnit" in re.sub(_COMMENT, b"", text, flags=re.DOTALL)
         dropped = {b"Save", b"Print"}
         if self._resized:  # counts of cells, which gmsh cannot be made to forget
             dropped |= {b"Transfinite"} if _ALONG_NORMALS.search(text) else {b"Transfinite", b"Layers"}
 
-        def token(found: re.Match[bytes]) -> bytes:
-            word = found["word"]
-            lines = b"\n" * found[0].count(b"\n")  # errors keep their line numbers
+        def token(match: re.Match[bytes]) -> bytes:
+            """The replacement for one comment, string or command."""
+            word = match["word"]
+            lines = b"\n" * match[0].count(b"\n")  # errors keep their line numbers
             if word in dropped:
                 return lines
             if word == b"Exit":
                 return _EXIT + lines
-            return _LITERAL.sub(lambda m: self._literal(m[0], folder, word == b"Include") if m[1] else m[0], found[0])
+            return _LITERAL.sub(lambda m: self._literal(m[0], folder, word == b"Include") if m[1] else m[0], match[0])
 
         return _TOKEN.sub(token, _ODD_SPACE.sub(lambda m: b" " if m[1] else m[0], text))
 

@@ -1,10 +1,15 @@
-"""Making one body of OpenCASCADE shapes."""
+"""Making one conforming body of OpenCASCADE shapes, for the jobs of `gmsh_jobs`.
+
+`join` makes solids that touch share their faces (Boolean fragments), and `sew` makes solids of loose faces. Both
+operations renumber the faces, so each face is recognized afterwards by its signature: its centre of mass and its size.
+`occ` is gmsh.model.occ, and a shape is a pair of a dimension and a tag.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Container
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,7 +17,10 @@ from ..errors import InputError
 from .gmsh_model import EntityGroup, tags_in
 from .temporary import temporary_folder
 
-_GAPS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)  # that sewing closes, as shares of the part's size; the first that does is used
+Occ: TypeAlias = Any  # gmsh.model.occ, which has no type annotations
+
+# Sewing tolerances, relative to the part's size. The first that closes the surface is used.
+_GAPS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
 
 
 def extent_of(gmsh: ModuleType) -> np.ndarray:
@@ -23,9 +31,9 @@ def extent_of(gmsh: ModuleType) -> np.ndarray:
 def join(
     gmsh: ModuleType, dim: int, domain: list[int], sides: list[EntityGroup], regions: list[EntityGroup]
 ) -> list[int]:
-    """Cut shapes that touch or overlap into pieces that share their sides, and put the pieces into the groups.
+    """Cut shapes that touch or overlap into pieces that share their sides, and update the groups in place.
 
-    Return the pieces, or nothing if the model stays as it is.
+    Return the tags of the pieces, or an empty list if the model stays as it is.
     """
     occ = gmsh.model.occ
     shapes = [(dim, tag) for tag in domain]
@@ -33,17 +41,19 @@ def join(
         return []
     embedded = {entity for shape in shapes for entity in gmsh.model.mesh.getEmbedded(*shape)} & set(occ.getEntities())
     tolerance = _GAPS[1] * extent_of(gmsh)[-1]
-    before = _places(occ, dim - 1)
+    before = _signatures(occ, dim - 1)
     # gmsh tells what becomes of the shapes, but not reliably of their sides, which are therefore compared with copies.
     copies = {tag: occ.copy([(dim - 1, tag)])[0] for tag in before}
     gmsh.option.setNumber("Geometry.OCCBooleanPreserveNumbering", 1)
     pieces = dict(zip(domain, occ.fragment(shapes, sorted(embedded))[1], strict=False))
-    after = _places(occ, dim - 1, but={tag for _, tag in copies.values()})
+    after = _signatures(occ, dim - 1, but={tag for _, tag in copies.values()})
     tags = np.array(list(after))
-    places = np.array(list(after.values()))
-    same = {old: tags[np.abs(places - place).max(axis=1) < tolerance].tolist() for old, place in before.items()}
-    unchanged = len(after) == len(before) and all(same.values()) and all(pieces[t] == [(dim, t)] for t in domain)
-    parts = {old: same[old] or _covered(occ, copies[old], after, tolerance) for old in before}
+    signatures = np.array(list(after.values()))
+    matches = {
+        old: tags[np.abs(signatures - signature).max(axis=1) < tolerance].tolist() for old, signature in before.items()
+    }
+    unchanged = len(after) == len(before) and all(matches.values()) and all(pieces[t] == [(dim, t)] for t in domain)
+    parts = {old: matches[old] or _pieces_of(occ, copies[old], after, tolerance) for old in before}
     occ.remove(list(copies.values()), recursive=True)
     if unchanged:
         return []
@@ -55,8 +65,8 @@ def join(
     return sorted({tag for old in domain for _, tag in pieces[old]})
 
 
-def _places(occ: Any, dim: int, but: Container[int] = ()) -> dict[int, np.ndarray]:
-    """Lengths by which to know each entity again: its centre, and then its size."""
+def _signatures(occ: Occ, dim: int, but: Container[int] = ()) -> dict[int, np.ndarray]:
+    """The signature (x, y, z, measure^(1/dim)) of each entity of a dimension, by tag, except for the tags in `but`."""
     return {
         tag: np.array([*occ.getCenterOfMass(dim, tag), abs(occ.getMass(dim, tag)) ** (1 / dim)])
         for _, tag in occ.getEntities(dim)
@@ -64,34 +74,39 @@ def _places(occ: Any, dim: int, but: Container[int] = ()) -> dict[int, np.ndarra
     }
 
 
-def _covered(occ: Any, side: tuple[int, int], places: dict[int, np.ndarray], tolerance: float) -> list[int]:
-    """The entities that are pieces of `side`. Intersecting is slow, so those that stay in its box are tried first."""
+def _pieces_of(occ: Occ, side: tuple[int, int], signatures: dict[int, np.ndarray], tolerance: float) -> list[int]:
+    """The tags of the entities that are pieces of `side`, among those with the given signatures.
+
+    Intersecting is slow, so those that stay within the side's bounding box are tried first.
+    """
     dim = side[0]
     low, high = np.reshape(occ.getBoundingBox(*side), (2, 3))
-    found = []
+    pieces = []
     near = [
-        tag for tag, at in places.items() if (low - tolerance <= at[:3]).all() and (at[:3] <= high + tolerance).all()
+        tag
+        for tag, signature in signatures.items()
+        if (low - tolerance <= signature[:3]).all() and (signature[:3] <= high + tolerance).all()
     ]
     boxes = {tag: np.reshape(occ.getBoundingBox(dim, tag), (2, 3)) for tag in near}
-    rest = abs(occ.getMass(*side))
+    uncovered = abs(occ.getMass(*side))
     for tag in sorted(near, key=lambda tag: np.max([low - boxes[tag][0], boxes[tag][1] - high])):
-        if (size := places[tag][3] ** dim) <= 2 * rest:
+        if (size := signatures[tag][3] ** dim) <= 2 * uncovered:
             common = occ.intersect(occ.copy([side]), occ.copy([(dim, tag)]))[0]
             if sum(abs(occ.getMass(d, part)) for d, part in common if d == dim) > size / 2:
-                found.append(tag)
-                rest -= size
+                pieces.append(tag)
+                uncovered -= size
             occ.remove(common, recursive=True)
-    return found
+    return pieces
 
 
 def sew(gmsh: ModuleType, load: Callable[[], None]) -> list[EntityGroup]:
-    """Replace a model of loose faces, which `load` makes anew, by the solids that they enclose.
+    """Replace a model of loose faces by the solids that they enclose. `load` imports the model again for each attempt.
 
-    Return the faces under the numbers that they had.
+    Return a group for each face, tagged with the number that the face had before.
     """
     occ = gmsh.model.occ
     size = extent_of(gmsh)[-1]
-    before = _places(occ, 2)
+    before = _signatures(occ, 2)
     with temporary_folder() as folder:
         files: list[str] = []
         for faces in _batches(gmsh, size):
@@ -113,23 +128,26 @@ def sew(gmsh: ModuleType, load: Callable[[], None]) -> list[EntityGroup]:
         gmsh.clear()
         for file in files:
             occ.importShapes(file)
-    _hollow(gmsh)
+    _subtract_cavities(gmsh)
     occ.synchronize()
-    after = _places(occ, 2)
+    after = _signatures(occ, 2)
     tags = list(after)
-    places = np.array(list(after.values()))
-    nearest = {old: tags[np.abs(places - place).max(axis=1).argmin()] for old, place in before.items()}
+    signatures = np.array(list(after.values()))
+    nearest = {old: tags[np.abs(signatures - signature).max(axis=1).argmin()] for old, signature in before.items()}
     return [EntityGroup(old, [new], declared=False) for old, new in nearest.items()]
 
 
 def _edges(gmsh: ModuleType, face: int, shortest: float) -> list[int]:
-    """A seam comes twice, and a pole, which has no length, not at all."""
+    """The edges of a face that are longer than `shortest`. A seam comes twice, and a pole, of no length, not at all."""
     edges = [abs(edge) for _, edge in gmsh.model.getBoundary([(2, face)], combined=False)]
     return [edge for edge in edges if gmsh.model.occ.getMass(1, edge) > shortest]
 
 
 def _batches(gmsh: ModuleType, size: float) -> list[set[int]]:
-    """The faces to sew together. Where solids meet, only the file's order tells whose each face is."""
+    """The sets of faces to sew together. A set is complete once each of its edges has occurred an even number of times.
+
+    Where solids meet, only the file's order tells which solid each face belongs to.
+    """
     occ = gmsh.model.occ
     step = _GAPS[2] * size
 
@@ -147,10 +165,10 @@ def _batches(gmsh: ModuleType, size: float) -> list[set[int]]:
 
 
 def _fill_shells(gmsh: ModuleType, gap: float) -> bool:
-    """Make a solid of each set of connected faces, unless one of them is open."""
+    """Make a solid of each set of connected faces. Return False if one of them is open or encloses no volume."""
     occ = gmsh.model.occ
     edges = {face: _edges(gmsh, face, gap) for face in tags_in(gmsh, 2)}
-    if set(Counter(edge for own in edges.values() for edge in own).values()) - {2}:
+    if set(Counter(edge for face_edges in edges.values() for edge in face_edges).values()) - {2}:
         return False
     while edges:
         shell = [min(edges)]
@@ -163,8 +181,8 @@ def _fill_shells(gmsh: ModuleType, gap: float) -> bool:
     return True
 
 
-def _hollow(gmsh: ModuleType) -> None:
-    """A solid that lies inside another, clear of its faces, stands for a cavity in it."""
+def _subtract_cavities(gmsh: ModuleType) -> None:
+    """Subtract each solid that lies strictly inside another from that one, since it stands for a cavity."""
     occ = gmsh.model.occ
     solids = sorted(occ.getEntities(3), key=lambda solid: -occ.getMass(*solid))
     kept: list[tuple[int, int]] = []
@@ -177,8 +195,10 @@ def _hollow(gmsh: ModuleType) -> None:
             kept.append(solid)
 
 
-def _lies_within(occ: Any, inner: tuple[int, int], outer: tuple[int, int]) -> bool:
-    small, large = (np.reshape(occ.getBoundingBox(*solid), (2, 3)) for solid in (inner, outer))
+def _lies_within(occ: Occ, inner: tuple[int, int], outer: tuple[int, int]) -> bool:
+    """Whether `inner` lies strictly inside `outer`: their difference is then one solid with one more shell."""
+    small = np.reshape(occ.getBoundingBox(*inner), (2, 3))
+    large = np.reshape(occ.getBoundingBox(*outer), (2, 3))
     if (small[0] <= large[0]).any() or (small[1] >= large[1]).any():
         return False
     rest = occ.cut(occ.copy([outer]), occ.copy([inner]))[0]

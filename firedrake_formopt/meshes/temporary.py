@@ -1,4 +1,4 @@
-"""A temporary folder whose faults are not blamed on the user's files."""
+"""A temporary folder for the mesh readers, whose failures are not blamed on the user's files."""
 
 import errno
 import tempfile
@@ -10,6 +10,10 @@ from ..errors import InputError
 
 @contextmanager
 def temporary_folder() -> Iterator[str]:
+    """A context that yields the path of a new folder, and removes it afterwards.
+
+    If the folder cannot be made or its disk is full, an InputError says so. Other errors pass through.
+    """
     with ExitStack() as stack:
         folder = ""
         try:

@@ -1,4 +1,8 @@
-"""Text files as editors save them."""
+"""Normalizing the encoding and line ends of text files, and mirroring the file system for corrected copies.
+
+Editors save mesh files and scripts with byte-order marks, as UTF-16, or with Windows line ends, which the libraries
+that read them do not all accept.
+"""
 
 import codecs
 import re
@@ -18,7 +22,7 @@ _MARKS = {
 
 
 def narrowed(content: bytes) -> bytes:
-    """Without a byte-order mark, and as UTF-8 if it was UTF-16 or UTF-32. Other bytes stay as they are."""
+    """The bytes without a byte-order mark, and as UTF-8 if they were UTF-16 or UTF-32. Others stay as they are."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and (unmarked := re.match(rb"(?:[\t-~]\0){16}|((?:\0[\t-~]){16})", content)):
         encoding = "utf-16-be" if unmarked[1] else "utf-16-le"
@@ -32,8 +36,8 @@ def narrowed(content: bytes) -> bytes:
     return content
 
 
-def plain(content: bytes) -> bytes:
-    """Narrowed, with Unix line ends, one of them after the last line, and without DOS's end-of-file mark."""
+def normalized_text(content: bytes) -> bytes:
+    """The `narrowed` bytes with Unix line ends, one of them after the last line, and without DOS's end-of-file mark."""
     content = narrowed(content).rstrip(b"\x1a")
     if b"\r" in content:
         content = re.sub(rb"\r+\n" if b"\n" in content else rb"\r", b"\n", content).replace(b"\r", b"\n")
@@ -41,7 +45,7 @@ def plain(content: bytes) -> bytes:
 
 
 def decoded(name: bytes) -> str:
-    """A group's name. No format says which code page it is in, so a guess is reported."""
+    """Decode a group's name as UTF-8, or else with a warning as Windows-1252. No format states its code page."""
     try:
         return name.decode()
     except UnicodeDecodeError:
@@ -51,14 +55,14 @@ def decoded(name: bytes) -> str:
 
 
 def mirrored(path: Path, root: Path) -> Path:
-    """The place of an absolute path in the mirror at `root`."""
+    """The path that corresponds to an absolute `path` in the mirror at `root`."""
     return root / path.relative_to(path.anchor)
 
 
 def mirror(files: Mapping[Path, bytes], root: Path) -> None:
-    """Make `root` look like the file system, but for `files`, so that corrected copies find the files they refer to.
+    """Write corrected `files` under `root`, and link to all their neighbours, so that relative references still work.
 
-    The paths are absolute, and lead through no linked folder.
+    `files` has the bytes by path. The paths are absolute, and lead through no linked folder.
     """
     folders = {folder for path in files for folder in path.parents}
     for path, content in files.items():

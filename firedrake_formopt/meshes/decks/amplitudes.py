@@ -1,4 +1,7 @@
-"""A deck's *AMPLITUDE curves. A linear static step knows only their values at its end."""
+"""The *AMPLITUDE curves of an Abaqus or CalculiX deck, which scale loads and prescribed values over time.
+
+A linear static step needs only their values at its end, where `steps` evaluates them.
+"""
 
 from dataclasses import dataclass
 
@@ -11,30 +14,38 @@ from .cards import Card, fields, key
 
 @dataclass(frozen=True)
 class Amplitude:
+    """A curve through (`times`, `values`): piecewise linear, or with a quintic smooth step in each interval.
+
+    Its argument is the time within the step, or the total time if `is_in_total_time`.
+    """
+
     times: np.ndarray
     values: np.ndarray
     is_smooth: bool
     is_in_total_time: bool
 
     def at(self, step_time: float, total_time: float) -> float:
-        position = np.interp(total_time if self.is_in_total_time else step_time, self.times, np.arange(len(self.times)))
-        interval, share = divmod(position, 1)
+        """The curve's value, which is constant before the first time and after the last."""
+        time = total_time if self.is_in_total_time else step_time
+        position = np.interp(time, self.times, np.arange(len(self.times)))
+        interval, fraction = divmod(position, 1)
         if self.is_smooth:
-            share = share**3 * (10 - 15 * share + 6 * share**2)
-        return float(np.interp(interval + share, np.arange(len(self.times)), self.values))
+            fraction = fraction**3 * (10 - 15 * fraction + 6 * fraction**2)
+        return float(np.interp(interval + fraction, np.arange(len(self.times)), self.values))
 
 
 class Amplitudes:
-    """A curve is read only if a card uses it, so that an unused one of another kind does no harm."""
+    """A deck's curves by name. One is read only if a card uses it, so an unused one of another kind does no harm."""
 
     def __init__(self, assembly: Assembly) -> None:
         cards = [card for _, card in assembly.cards("AMPLITUDE")]
         self._cards = {card.choice("NAME"): card for card in reversed(cards)}
 
     def of(self, user: Card) -> Amplitude | None:
+        """The curve that a card's option AMPLITUDE names, shifted by its TIME DELAY, or None without that option."""
         if "AMPLITUDE" not in user.options:
             return None
-        name = key(user.need("AMPLITUDE"))
+        name = key(user.require("AMPLITUDE"))
         if name not in self._cards:
             raise user.error(f"names the amplitude {name!r}, which is missing.{suggestion(name, self._cards)}")
         card = self._cards[name]

@@ -1,4 +1,8 @@
-"""The rigid bodies and kinematic couplings of a deck."""
+"""The rigid bodies and kinematic couplings of an Abaqus or CalculiX deck, for `analysis.Analysis`.
+
+*RIGID BODY, *COUPLING with *KINEMATIC, and *KINEMATIC COUPLING all make nodes follow one rigid motion, and are read
+into a `Body`. Its pilot nodes, REF NODE and ROT NODE, carry the supports and loads of that motion.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -16,9 +20,9 @@ from .sources import Line
 
 @dataclass
 class Body:
-    """Nodes that move as one. The reference node has the translations, and the rotation node the rotations.
+    """Nodes that move rigidly. The `reference` node carries the translations, and the `rotation` node the rotations.
 
-    The nodes of a coupling may follow only along some axes of a `frame`.
+    The nodes of a coupling may follow only along the `coupled` axes of a `frame`.
     """
 
     card: Card
@@ -30,14 +34,17 @@ class Body:
 
 
 def read_bodies(assembly: Assembly) -> list[Body]:
-    """Cards with the same reference and rotation nodes are one body. Any other shared node would be a joint."""
+    """Read all rigid bodies and kinematic couplings.
+
+    Cards with the same reference and rotation nodes are one body. Any other shared node is refused as a joint.
+    """
     bodies: list[Body] = []
     by_pilots: dict[object, Body] = {}
-    read = [_read_body(assembly, card, scope) for scope, card in assembly.cards("RIGIDBODY")]
-    for body in (*read, *_read_couplings(assembly)):
+    rigid_bodies = [_read_body(assembly, card, scope) for scope, card in assembly.cards("RIGIDBODY")]
+    for body in (*rigid_bodies, *_read_couplings(assembly)):
         pilots = body.reference, body.rotation, body.card.keyword, body.coupled, body.frame
-        is_whole = body.card.keyword != "RIGIDBODY" or None not in (body.reference, body.rotation)
-        if is_whole and pilots in by_pilots:
+        can_merge = body.card.keyword != "RIGIDBODY" or None not in (body.reference, body.rotation)
+        if can_merge and pilots in by_pilots:
             by_pilots[pilots].nodes = np.union1d(by_pilots[pilots].nodes, body.nodes)
         else:
             by_pilots[pilots] = body
@@ -47,6 +54,7 @@ def read_bodies(assembly: Assembly) -> list[Body]:
 
 
 def _read_body(assembly: Assembly, card: Card, scope: Scope) -> Body:
+    """Read a *RIGID BODY card."""
     card.allow("NSET", "ELSET", "TIENSET", "PINNSET", "REFNODE", "ROTNODE")
     members = [np.arange(0)]
     pilots: dict[str, int] = {}
@@ -57,20 +65,25 @@ def _read_body(assembly: Assembly, card: Card, scope: Scope) -> Body:
             members.append(assembly.members(NODES, name, scope, card.line))
         else:
             pilots[option] = single_node(assembly, card, option, scope)
-    if not len(nodes := np.unique(np.concatenate(members))):
+    nodes = np.unique(np.concatenate(members))
+    if not len(nodes):
         raise card.error("needs a set that is not empty")
     return Body(card, nodes, pilots.get("REFNODE"), pilots.get("ROTNODE"))
 
 
 def single_node(assembly: Assembly, card: Card, option: str, scope: Scope) -> int:
-    found = np.unique(assembly.find(NODES, card.need(option), scope, card.line))
-    if len(found) != 1:
+    """The one node that a card's option names, by its number or as a set."""
+    nodes = np.unique(assembly.find(NODES, card.require(option), scope, card.line))
+    if len(nodes) != 1:
         raise card.error("needs single nodes as REF NODE and ROT NODE")
-    return int(found[0])
+    return int(nodes[0])
 
 
 def coupling_cards(assembly: Assembly, kind: str) -> Iterator[tuple[Scope, Card, Card]]:
-    """Each *COUPLING that a *KINEMATIC or a *DISTRIBUTING follows, with that card."""
+    """Yield each *COUPLING that is followed by the keyword `kind`, as its scope, its card and the following card.
+
+    `kind` is "KINEMATIC" or "DISTRIBUTING".
+    """
     kinds = ("KINEMATIC", "DISTRIBUTING")
     for scope in assembly.scopes.values():
         for card, after in itertools.pairwise([None, *scope.cards, None]):
@@ -87,19 +100,26 @@ def coupling_cards(assembly: Assembly, kind: str) -> Iterator[tuple[Scope, Card,
 
 
 def _coupled_axes(card: Card, ranges: list[tuple[Line, list[str]]]) -> tuple[int, ...]:
-    """From pairs of a first and a last freedom. A solid's nodes have no rotations."""
-    freedoms: set[int] = set()
+    """The coupled translations, from 0, given ranges of a first and a last degree of freedom.
+
+    A solid's nodes have no rotations, so those are dropped. Without a range, all translations are coupled.
+    """
+    dofs: set[int] = set()
     for line, (first, last) in ranges:
-        freedoms |= set(range(line.whole(first) - 1, line.whole(last, line.whole(first))) if first else range(3))
-    axes = tuple(k for k in range(3) if k in freedoms or not ranges)
+        if first:
+            dofs.update(range(line.integer(first) - 1, line.integer(last, line.integer(first))))
+        else:
+            dofs.update(range(3))
+    axes = tuple(k for k in range(3) if k in dofs or not ranges)
     if not axes:
         raise card.error("couples none of the freedoms 1 to 3, which are all that a solid has")
     return axes
 
 
 def _read_couplings(assembly: Assembly) -> Iterator[Body]:
+    """Yield a body for each *COUPLING with *KINEMATIC, and for each line of a *KINEMATIC COUPLING."""
     for scope, card, kinematic in coupling_cards(assembly, "KINEMATIC"):
-        name = card.need("SURFACE")
+        name = card.require("SURFACE")
         if assembly.sets[SURFACES].get(scope.qualified(name)):
             nodes = assembly.nodes_on(assembly.members(SURFACES, name, scope, card.line))
         else:
@@ -112,12 +132,13 @@ def _read_couplings(assembly: Assembly) -> Iterator[Body]:
         reference = single_node(assembly, card, "REFNODE", scope)
         frame = assembly.orientation(card, scope)
         for line in filter(fields, card.data):
-            name, *freedoms = fields(line, 3)[:3]
-            axes = _coupled_axes(card, [(line, freedoms)])
+            name, *dof_range = fields(line, 3)[:3]
+            axes = _coupled_axes(card, [(line, dof_range)])
             yield Body(card, np.unique(assembly.find(NODES, name, scope, line)), reference, None, axes, frame)
 
 
 def _require_apart(assembly: Assembly, bodies: list[Body]) -> None:
+    """Refuse bodies that share a node, and a ROT NODE that has any other role."""
     owners = np.full(len(assembly.points), -1)
     in_elements = assembly.nodes_of(np.unique(assembly.simplices.parent)) if bodies else np.arange(0)
     for k, body in enumerate(bodies):
@@ -125,8 +146,9 @@ def _require_apart(assembly: Assembly, bodies: list[Body]) -> None:
         if rotation is not None and (rotation == body.reference or rotation in in_elements or rotation in body.nodes):
             raise body.card.refusal("with a ROT NODE that is also its REF NODE, or a node of the part,")
         pilots = [node for node in (body.reference, rotation) if node is not None]
-        own = np.append(body.nodes, np.array(pilots, dtype=int))
-        if (other := owners[own].max()) >= 0:
+        body_nodes = np.append(body.nodes, np.array(pilots, dtype=int))
+        other = owners[body_nodes].max()
+        if other >= 0:
             place = bodies[other].card.line.place
             raise body.card.refusal(f"that shares a node with that of {place}, but not both REF NODE and ROT NODE,")
-        owners[own] = k
+        owners[body_nodes] = k

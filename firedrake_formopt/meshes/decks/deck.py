@@ -1,4 +1,8 @@
-"""An Abaqus or CalculiX deck as a simplex mesh, and all that acts on its Lagrange nodes."""
+"""`read_deck`: an Abaqus or CalculiX deck as a simplex mesh, with its materials, constraints and loads.
+
+The deck's elements are split into triangles or tetrahedra, and what acts on the deck's nodes is transferred to the
+Lagrange nodes of those, of degree 1 or 2. `physics/structure/from_deck.py` builds a model from the result.
+"""
 
 from collections import Counter
 from pathlib import Path
@@ -16,18 +20,22 @@ from .lagrange import LagrangeNodes
 from .loading import Loading
 from .model import CellMaterials, Deck
 
-LISTED = 12  # materials or element sets that a summary names
-MATERIAL = "material {}"  # the name of the cell region that has one
+MAX_LISTED = 12  # materials or element sets that a summary names
+MATERIAL = "material {}"  # the name of the cell region that has a given material
 
 
 def read_deck(path: Path, degree: int | None) -> tuple[MeshArrays, Deck]:
-    """By default the degree is 2 if any element is quadratic, or is a solid that must be cut into tetrahedra."""
+    """Read a deck on this rank, and return its mesh and what acts on the Lagrange nodes of the given `degree`.
+
+    By default the degree is 2 if any element is quadratic, or is a solid that must be split into tetrahedra, else 1.
+    """
     assembly = Assembly(read_cards(path))
     analysis = Analysis(assembly)
     simplices = assembly.simplices
     is_quadratic = any(block.quadratic for block in simplices.blocks)
     has_bricks = simplices.dim == 3 and any(block.shape.corners > 4 for block in simplices.blocks)
-    nodes = LagrangeNodes(simplices, degree or (2 if is_quadratic or has_bricks else 1))
+    default_degree = 2 if is_quadratic or has_bricks else 1
+    nodes = LagrangeNodes(simplices, degree or default_degree)
     contents = assembly.contents()
     deck = Deck(
         contents.points, contents.cells, nodes.edges, nodes.degree, analysis.family, _materials(assembly, analysis)
@@ -39,56 +47,63 @@ def read_deck(path: Path, degree: int | None) -> tuple[MeshArrays, Deck]:
     contents.may_have_cracks = bool(analysis.ties or analysis.equations)
 
     loading = Loading(assembly, analysis, nodes)
-    ringing = [step for step in analysis.steps if step.procedure == "FREQUENCY"]
+    frequency_steps = [step for step in analysis.steps if step.procedure == "FREQUENCY"]
     deck.cases = {step.name: loading.case(step) for step in analysis.steps if step.procedure != "FREQUENCY"}
     deck.lumps = loading.lumps()
-    deck.outer_masses = loading.outer_masses((ringing or analysis.steps)[0])
-    for step in ringing:
+    deck.outer_masses = loading.outer_masses((frequency_steps or analysis.steps)[0])
+    for step in frequency_steps:
         fixings = loading.fixings.of(step.at_rest())
         if deck.vibration is None:
             deck.vibration = fixings
-        elif {each.identity() for each in fixings} != {each.identity() for each in deck.vibration}:
-            step.card.doubt("has a *FREQUENCY with other supports than the first. The part's frequency is the first's.")
+        elif {fixing.identity() for fixing in fixings} != {fixing.identity() for fixing in deck.vibration}:
+            step.card.warn_once(
+                "has a *FREQUENCY with other supports than the first. The part's frequency is the first's."
+            )
     if analysis.family == "shell":
         contents.source.plane = Plane(simplices.origin, simplices.axes)
     return tagged_mesh(contents), deck
 
 
 def _materials(assembly: Assembly, analysis: Analysis) -> CellMaterials:
-    """In the mesh's axes. A cylindrical orientation is taken at each cell's centre."""
+    """Each cell's material constants, in the mesh's axes. A cylindrical orientation is taken at the cell's centre."""
     simplices = assembly.simplices
     section_of = analysis.section_of[simplices.parent]
     sections = analysis.sections
-    plain = np.array([(s.law.young, s.law.poisson, s.law.density, s.thickness) for s in sections])[section_of]
+    constants = np.array([(s.law.young, s.law.poisson, s.law.density, s.thickness) for s in sections])[section_of]
     is_heated = any(step.temperatures is not None for step in analysis.steps)
-    expansion = np.zeros((len(plain), 6)) if is_heated else None
-    stiffness = np.zeros((len(plain), 6, 6)) if np.isnan(plain[:, 1]).any() else None
+    expansion = np.zeros((len(constants), 6)) if is_heated else None
+    is_anisotropic = np.isnan(constants[:, 1]).any()  # such a law has no Poisson ratio
+    stiffness = np.zeros((len(constants), 6, 6)) if is_anisotropic else None
     for k, section in enumerate(sections if is_heated or stiffness is not None else ()):
         cells = np.flatnonzero(section_of == k)
         centres = simplices.origin + simplices.points[simplices.cells[cells]].mean(axis=1) @ simplices.axes
         axes = section.frame.axes(centres[:1] if section.frame.centre is None else centres) @ simplices.frame.T
         if expansion is not None:
-            own = section.material.expansion(assembly.for_abaqus)
-            is_isotropic = not np.ptp(own[:3]) and not own[3:].any()
-            expansion[cells] = own if is_isotropic else voigt.rotated_strain(own, axes)
+            unit_strain = section.material.expansion(assembly.for_abaqus)
+            is_isotropic = not np.ptp(unit_strain[:3]) and not unit_strain[3:].any()
+            expansion[cells] = unit_strain if is_isotropic else voigt.rotated_strain(unit_strain, axes)
         if stiffness is not None and section.law.stiffness is not None:
-            stiffness[cells] = rotated = voigt.rotated_stiffness(section.law.stiffness, axes)
+            rotated = voigt.rotated_stiffness(section.law.stiffness, axes)
+            stiffness[cells] = rotated
+            # Whether the transverse shears xz and yz are coupled to the other components.
             is_tilted = np.abs(rotated[:, :4, 4:]).sum() > 1e-6 * np.abs(rotated).sum()
             if simplices.dim == 2 and (is_tilted or (analysis.family == "shell" and (axes[:, 2, 2] ** 2 < 0.99).any())):
                 raise section.card.refusal("with a material whose third axis is not across the plane")
-    return CellMaterials(plain, expansion, stiffness)
+    return CellMaterials(constants, expansion, stiffness)
 
 
 def _summary(assembly: Assembly, analysis: Analysis, sets: list[str]) -> str:
+    """One line with the counts of the element types, the materials and the element `sets`."""
     counts: Counter[str] = Counter()
     is_used = np.bincount(assembly.simplices.parent, minlength=len(analysis.section_of)) > 0
     for card, elements in assembly.kinds:
         counts[card.choice("TYPE")] += int(is_used[elements].sum())
     kinds = ", ".join(f"{count} {kind}" for kind, count in (+counts).items())
-    text = f"{kinds} of {_some(list(dict.fromkeys(section.material.name for section in analysis.sections)))}"
-    return f"{text}; element sets {_some(sets)}" if sets else text
+    text = f"{kinds} of {_first_names(list(dict.fromkeys(section.material.name for section in analysis.sections)))}"
+    return f"{text}; element sets {_first_names(sets)}" if sets else text
 
 
-def _some(names: list[str]) -> str:
-    listed = ", ".join(map(repr, names[:LISTED]))
-    return f"{listed}, ..." if len(names) > LISTED else listed
+def _first_names(names: list[str]) -> str:
+    """The first few names, quoted and separated by commas."""
+    listed = ", ".join(map(repr, names[:MAX_LISTED]))
+    return f"{listed}, ..." if len(names) > MAX_LISTED else listed

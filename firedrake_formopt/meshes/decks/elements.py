@@ -1,4 +1,8 @@
-"""A deck's elements and their faces, as rows of nodes."""
+"""A deck's elements and their faces, as rows of node indices.
+
+A row has the corners first, and then any mid-side nodes. A face is a side of an element, and so an edge in 2D; a facet
+is a side of the simplices that the element is split into. Face k of element e has the id 6 e + k.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +15,7 @@ from .shapes import Shape
 
 @dataclass
 class Block:
-    """Elements of one shape. Each has an index among all of the deck's, and a row of nodes."""
+    """Elements of one shape and order. `elements` has their indices in the deck, and `nodes` a row for each."""
 
     shape: Shape
     elements: np.ndarray
@@ -28,7 +32,10 @@ class Block:
 
 @dataclass
 class Faces:
-    """Faces of one shape: their corners, then any mid-side nodes. A quadrilateral is cut from its first corner."""
+    """Faces of one shape and order, with a row of `nodes` and an id for each. `corners` is the number of corners.
+
+    A quadrilateral is split along the diagonal from its first corner.
+    """
 
     corners: int
     nodes: np.ndarray
@@ -38,7 +45,10 @@ class Faces:
         return Faces(self.corners, self.nodes[chosen], self.ids[chosen])
 
     def pieces(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each facet of the simplices, its face and which of that face's corners it has."""
+        """Split the faces into facets. Return each facet's face, and its corners as local indices in that face.
+
+        Degenerate facets are left out.
+        """
         pattern = fan(self.corners)
         faces = np.repeat(np.arange(len(self.nodes)), len(pattern))
         local = np.tile(pattern, (len(self.nodes), 1))
@@ -46,26 +56,33 @@ class Faces:
         return faces[proper], local[proper]
 
     def facets(self) -> np.ndarray:
+        """The facets that the faces are split into, as rows of nodes."""
         faces, local = self.pieces()
         return self.nodes[faces[:, None], local]
 
 
 def face_ids(elements: np.ndarray, face: int | np.ndarray) -> np.ndarray:
+    """The id of the local `face` of each element."""
     return 6 * elements + face
 
 
+def edge_keys(a: np.ndarray, b: np.ndarray, vertices: int) -> np.ndarray:
+    """One integer for each edge between the vertices a and b, whatever their order: min · vertices + max."""
+    return np.minimum(a, b).astype(np.int64) * vertices + np.maximum(a, b)
+
+
 def fan(corners: int) -> np.ndarray:
-    """The simplices of a face with so many corners."""
+    """The local corners of the simplices that a face with so many corners is split into."""
     return np.array([(0, 1, 2), (0, 2, 3)]) if corners == 4 else np.arange(corners)[None]
 
 
 def are_distinct(rows: np.ndarray) -> np.ndarray:
-    """An element may repeat nodes, as a hexahedron does that stands for a wedge."""
+    """A mask of the rows without a repeated node. A hexahedron that stands for a wedge, say, repeats nodes."""
     return np.all(np.diff(np.sort(rows, axis=1), axis=1), axis=1)
 
 
 def merged(blocks: Sequence[Block]) -> list[Block]:
-    """One block for each shape and number of nodes."""
+    """The blocks joined into one for each shape and number of nodes."""
     kinds: dict[tuple[Shape, int], list[Block]] = {}
     for block in blocks:
         kinds.setdefault((block.shape, block.nodes.shape[1]), []).append(block)
@@ -76,11 +93,14 @@ def merged(blocks: Sequence[Block]) -> list[Block]:
 
 
 def incidence(blocks: Sequence[Block], elements: int, nodes: int) -> csr_array:
-    """A row for each element, with an entry at each of its nodes."""
+    """The sparse element-node incidence matrix, of shape (elements, nodes)."""
     rows = np.concatenate([np.repeat(block.elements, block.nodes.shape[1]) for block in blocks])
     return lookup(rows, np.concatenate([block.nodes.ravel() for block in blocks]), (elements, nodes))
 
 
 def lookup(keys: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> csr_array:
-    """`table[some_keys].indices` lists their values, in a time that does not depend on the size of the table."""
+    """A multimap from integer `keys` to `values`, as a sparse matrix.
+
+    `table[some_keys].indices` lists their values, in a time that does not depend on the size of the table.
+    """
     return csr_array(coo_array((np.ones(len(keys), dtype=bool), (keys, values)), shape=shape))

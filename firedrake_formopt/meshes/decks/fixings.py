@@ -1,4 +1,9 @@
-"""What holds and joins the mesh in each step of a deck."""
+"""The constraints in each step of an Abaqus or CalculiX deck, transferred to the Lagrange nodes of the simplex mesh.
+
+A fixing is any kind of constraint: prescribed displacements, a rigid body, a tie, springs to the ground, or linear
+equations (see `model`). A support is one data line of *BOUNDARY. Two kinds of node occur: the deck's own, and the
+Lagrange nodes of the triangles or tetrahedra that its elements are split into (see `lagrange`).
+"""
 
 import itertools
 from collections import defaultdict
@@ -21,6 +26,8 @@ from .steps import Step
 
 
 class Fixings:
+    """Builds the fixings of each step. Ties and springs are the same in all steps."""
+
     def __init__(self, assembly: Assembly, analysis: Analysis, nodes: LagrangeNodes, freedoms: Freedoms) -> None:
         self._assembly = assembly
         self._analysis = analysis
@@ -40,23 +47,29 @@ class Fixings:
             self._in_all_steps.append(self._springs())
 
     def _nodes_on(self, surface: NamedSurface) -> np.ndarray:
-        return self._nodes.held(surface.nodes) if surface.faces is None else self._nodes.on_faces(surface.faces)
+        """The Lagrange nodes on a surface of faces or of nodes."""
+        return (
+            self._nodes.constrained_by(surface.nodes) if surface.faces is None else self._nodes.on_faces(surface.faces)
+        )
 
     def of(self, step: Step) -> list[Fixing]:
+        """All fixings that are in force in a step."""
         bodies = [self.rigid_motion(body, step) for body in self._analysis.bodies]
-        return [*self._held_directions(step), *bodies, *self._in_all_steps, *self._equations(step)]
+        return [*self._dirichlet_conditions(step), *bodies, *self._in_all_steps, *self._equations(step)]
 
     def rigid_motion(self, body: Body, step: Step) -> RigidMotion:
+        """A body's rigid motion, with a linear condition for each prescribed DOF of its nodes outside the mesh."""
         freedoms = self._freedoms
-        own = [node for node, owner in freedoms.outer.items() if owner is body]
+        outer_nodes = [node for node, owner in freedoms.outer.items() if owner is body]
         rows = {}
         values = {}
-        for hold in step.holds:
-            for freedom, node in itertools.product(hold.freedoms, np.intersect1d(own, hold.nodes).astype(int).tolist()):
-                row = freedoms.of_body(node, freedom, hold.card)
+        for support in step.supports:
+            constrained_nodes = np.intersect1d(outer_nodes, support.nodes).astype(int).tolist()
+            for dof, node in itertools.product(support.dofs, constrained_nodes):
+                row = freedoms.body_row(node, dof, support.card)
                 if np.abs(row).max() > 1e-9:
-                    rows[node, freedom] = row
-                    values[node, freedom] = hold.value
+                    rows[node, dof] = row
+                    values[node, dof] = support.value
         return RigidMotion(
             f"of {body.card.line.place}",
             freedoms.members[id(body)],
@@ -66,49 +79,58 @@ class Fixings:
         )
 
     def _equations(self, step: Step) -> list[Fixing]:
-        left = self._freedoms.elimination(step).left.values()
-        if any(each.constant and not each.weights for each in left):
+        """The linear equations that remain among the mesh's displacements, once other nodes are eliminated."""
+        remaining = self._freedoms.elimination(step).left.values()
+        if any(condition.constant and not condition.weights for condition in remaining):
             raise step.card.error("moves nodes in a way that an *EQUATION or the plane of the elements rules out")
-        conditions = [each for each in left if each.weights]
+        conditions = [condition for condition in remaining if condition.weights]
         return [self._freedoms.at_points("the deck's nodes", conditions)] if conditions else []
 
-    def _held_directions(self, step: Step) -> list[Fixing]:
-        """The lines on one set count together, as do all on single nodes. A freedom's last line gives its value."""
+    def _dirichlet_conditions(self, step: Step) -> list[Fixing]:
+        """The Dirichlet conditions of a step, with the axes that have the same nodes taken together.
+
+        The lines on one set count together, as do all lines on single nodes. A DOF's last line gives its value.
+        """
         frame_of = self._assembly.frame_of
         values = np.zeros((len(self._freedoms.in_mesh), 3))
         names: dict[str, str] = {}
-        held: dict[tuple[str, int], list[list[np.ndarray]]] = defaultdict(lambda: [[], [], []])
-        for hold in step.holds:
-            name = "single nodes" if hold.name.rpartition(".")[2].isdecimal() else repr(hold.name)
+        # For each name and frame, and each of the three axes, the arrays of constrained nodes.
+        constrained: dict[tuple[str, int], list[list[np.ndarray]]] = defaultdict(lambda: [[], [], []])
+        for support in step.supports:
+            name = "single nodes" if support.name.rpartition(".")[2].isdecimal() else repr(support.name)
             names.setdefault(key(name), name)
-            nodes = hold.nodes[self._freedoms.in_mesh[hold.nodes]]
-            for freedom in (freedom for freedom in hold.freedoms if freedom < 3):
-                values[nodes, freedom] = hold.value
+            nodes = support.nodes[self._freedoms.in_mesh[support.nodes]]
+            for dof in (dof for dof in support.dofs if dof < 3):
+                values[nodes, dof] = support.value
                 for frame in np.unique(frame_of[nodes]).tolist():
-                    held[key(name), frame][freedom].append(nodes[frame_of[nodes] == frame])
-        found: list[Fixing] = []
-        for (name, frame), by_axis in held.items():
+                    constrained[key(name), frame][dof].append(nodes[frame_of[nodes] == frame])
+        fixings: list[Fixing] = []
+        for (name, frame), by_axis in constrained.items():
             sets = [np.unique(np.concatenate([np.arange(0), *parts])) for parts in by_axis]
             for first, nodes in enumerate(sets):
                 axes = tuple(k for k in range(3) if np.array_equal(sets[k], nodes))
                 if len(nodes) and first == axes[0]:
-                    found += self._along(names[name], nodes, frame, axes, values, step)
-        return found
+                    fixings += self._dirichlet_along(names[name], nodes, frame, axes, values, step)
+        return fixings
 
-    def _along(
-        self, name: str, nodes: np.ndarray, index: int, axes: tuple[int, ...], values: np.ndarray, step: Step
+    def _dirichlet_along(
+        self, name: str, nodes: np.ndarray, frame_index: int, axes: tuple[int, ...], values: np.ndarray, step: Step
     ) -> list[Fixing]:
-        """Nothing, if the axes are across a plane part."""
-        frame = self._assembly.frames[index]
+        """The Dirichlet condition on the deck's `nodes` along some `axes` of a frame, as a list of at most one.
+
+        `values` has the prescribed displacements of all the deck's nodes. The list is empty if the axes are normal to a
+        plane part.
+        """
+        frame = self._assembly.frames[frame_index]
         local = self._freedoms.local_axes(frame, axes)
-        ours = self._nodes.held(nodes)
-        x = self._nodes.points[ours]
+        lagrange_nodes = self._nodes.constrained_by(nodes)
+        x = self._nodes.points[lagrange_nodes]
         vectors = local.vectors(x)
-        lengths = values[:, list(axes)]
-        card = next(hold.card for hold in step.holds if np.isin(hold.nodes, nodes).any())
+        prescribed = values[:, list(axes)]
+        card = next(support.card for support in step.supports if np.isin(support.nodes, nodes).any())
         if local.are_slanted(x):
             raise card.refusal(f"on {name}, in a direction that is neither in the shell's plane nor across it,")
-        if lengths[nodes][:, np.linalg.norm(vectors[0], axis=1) < 1 - 1e-6].any():
+        if prescribed[nodes][:, np.linalg.norm(vectors[0], axis=1) < 1 - 1e-6].any():
             raise card.refusal(f"on {name}, with a displacement out of the plane of the elements,")
         directions = local(x[:1])[0]
         if not directions.any():
@@ -116,32 +138,38 @@ class Fixings:
         words = ", ".join("xyz"[k] for k in axes)
         if frame is not GLOBAL:
             words = f"the axes {', '.join(str(k + 1) for k in axes)} of its *TRANSFORM"
-        moved = None
-        if lengths[nodes].any():
-            moved = np.einsum("nk,nki->ni", self._at_ours(lengths, nodes, ours), vectors)
-        return [HeldDirections(name, ours, words, directions if frame.centre is None else local, moved)]
+        displacements = None
+        if prescribed[nodes].any():
+            displacements = np.einsum("nk,nki->ni", self._at_lagrange_nodes(prescribed, nodes, lagrange_nodes), vectors)
+        return [
+            HeldDirections(name, lagrange_nodes, words, directions if frame.centre is None else local, displacements)
+        ]
 
-    def _at_ours(self, values: np.ndarray, theirs: np.ndarray, ours: np.ndarray) -> np.ndarray:
-        """Values of the deck's nodes. Those of our nodes that it lacks get the mean of their edge's ends."""
+    def _at_lagrange_nodes(self, values: np.ndarray, deck_nodes: np.ndarray, lagrange_nodes: np.ndarray) -> np.ndarray:
+        """Transfer `values`, given for all the deck's nodes, from some of those to some Lagrange nodes.
+
+        A Lagrange node that is no node of the deck gets the mean of the values at its edge's ends.
+        """
         nodes = self._nodes
-        tree = search_tree(nodes.points[nodes.between[theirs]].mean(axis=1))
-        gaps, nearest = tree.query(nodes.points[ours])
-        at_ends = values[theirs[tree.query(nodes.points[nodes.ends[ours]])[1]]].mean(axis=1)
-        is_theirs = gaps <= 1e-9 * np.ptp(nodes.points, axis=0).max()
-        return np.where(is_theirs[:, None], values[theirs[nearest]], at_ends)
+        tree = search_tree(nodes.points[nodes.between[deck_nodes]].mean(axis=1))
+        gaps, nearest = tree.query(nodes.points[lagrange_nodes])
+        at_ends = values[deck_nodes[tree.query(nodes.points[nodes.ends[lagrange_nodes]])[1]]].mean(axis=1)
+        is_deck_node = gaps <= 1e-9 * np.ptp(nodes.points, axis=0).max()
+        return np.where(is_deck_node[:, None], values[deck_nodes[nearest]], at_ends)
 
     def _springs(self) -> GroundedSprings:
+        """All springs, each as the stiffness matrix k d dᵀ at its moving end."""
         ends = [self._moving_end(spring) for spring in self._analysis.springs]
-        theirs = np.array([node for node, _ in ends])
+        deck_nodes = np.array([node for node, _ in ends])
         vectors = np.array([self._assembly.simplices.axes @ direction for _, direction in ends])
         stiffness = np.array([spring.stiffness for spring in self._analysis.springs])
-        at = self._nodes.between[theirs]
+        pairs = self._nodes.between[deck_nodes]
         matrices = stiffness[:, None, None] * vectors[:, :, None] * vectors[:, None]
-        place = np.union1d(at, self._nodes.ends[at])
-        return GroundedSprings("the deck's nodes", place, self._nodes.points[at].mean(axis=1), matrices)
+        involved = np.union1d(pairs, self._nodes.ends[pairs])
+        return GroundedSprings("the deck's nodes", involved, self._nodes.points[pairs].mean(axis=1), matrices)
 
     def _moving_end(self, spring: SpringElement) -> tuple[int, np.ndarray]:
-        """The node and its direction. The other end must be at rest in every step."""
+        """The node and direction of a spring's end in the mesh. The other end must be at rest in every step."""
         freedoms = self._freedoms
         moving = []
         for node, direction in zip(spring.nodes, spring.directions, strict=True):
@@ -149,8 +177,10 @@ class Fixings:
                 moving.append((node, direction))
                 continue
             motion = freedoms.translation(node, direction, spring.card)
-            rests = (motion.substituted(freedoms.elimination(step).followers) for step in self._analysis.steps)
-            if not all(map(_is_zero, rests)):
+            motions_by_step = (
+                motion.substituted(freedoms.elimination(step).followers) for step in self._analysis.steps
+            )
+            if not all(map(_is_zero, motions_by_step)):
                 moving.append((node, direction))
         if len(moving) != 1 or not freedoms.in_mesh[moving[0][0]]:
             raise spring.card.refusal("that does not lead from a node of an element to the ground or a held node")

@@ -1,4 +1,9 @@
-"""A deck's coordinate systems: *SYSTEM for the nodes' places, *TRANSFORM for their freedoms, and *ORIENTATION."""
+"""The coordinate systems of an Abaqus or CalculiX deck.
+
+*SYSTEM applies to the nodes' coordinates (`NodalSystem`). *TRANSFORM applies to their degrees of freedom, and
+*ORIENTATION to materials, springs and couplings (both a `Frame`). An *INSTANCE moves and turns all of these (`placed`).
+Axes are stored as the rows of a matrix, in global components.
+"""
 
 from dataclasses import dataclass
 
@@ -10,7 +15,7 @@ from .sources import Line
 
 
 def rotation(axis: np.ndarray, degrees: float) -> np.ndarray:
-    """Its matrix, which is exact for right angles."""
+    """The matrix of the rotation about an axis. It is exact for right angles."""
     from scipy.spatial.transform import Rotation
 
     turn = Rotation.from_rotvec(unit(axis) * degrees, degrees=True).as_matrix()
@@ -18,7 +23,10 @@ def rotation(axis: np.ndarray, degrees: float) -> np.ndarray:
 
 
 def placed(points: np.ndarray, lines: list[Line]) -> np.ndarray:
-    """As an instance's: moved by the first line, then turned about the axis through the second's two points."""
+    """Points positioned by the data `lines` of an *INSTANCE.
+
+    They are translated by the first line, and then rotated about the axis through the two points of the second.
+    """
     for line in lines[:1]:
         points = points + reals(line, 3)
     for line in lines[1:2]:
@@ -30,28 +38,31 @@ def placed(points: np.ndarray, lines: list[Line]) -> np.ndarray:
 
 
 def _axes_through(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Rows of unit vectors: along `first`, in its plane with `second`, and across both."""
+    """Orthonormal axes as rows: along `first`, in its plane with `second`, and normal to both."""
     third = np.cross(first, second)
     return unit(np.stack([first, np.cross(third, first), third], axis=-2))
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Rectangular axes, or with a `centre` cylindrical ones about the last of them. `turn` then rotates either."""
+    """Rectangular axes `rows`, or with a `centre` the radial, tangential and axial directions about the last row.
+
+    `turn` is an additional rotation, in the local axes.
+    """
 
     rows: np.ndarray
     centre: np.ndarray | None = None
     turn: np.ndarray | None = None
 
     def axes(self, x: np.ndarray) -> np.ndarray:
-        """At each of some points in space, as rows."""
+        """The axes at the points x of shape (points, 3), with shape (points, axis, component)."""
         axes = np.broadcast_to(self.rows, (len(x), 3, 3))
         if self.centre is not None:
             along = self.rows[2]
-            arms = x - self.centre
-            arms -= np.outer(arms @ along, along)
-            arms[np.linalg.norm(arms, axis=1) <= 1e-12 * np.abs(x).max(initial=0)] = self.rows[0]
-            axes = _axes_through(arms, np.cross(along, arms))
+            radial = x - self.centre
+            radial -= np.outer(radial @ along, along)
+            radial[np.linalg.norm(radial, axis=1) <= 1e-12 * np.abs(x).max(initial=0)] = self.rows[0]
+            axes = _axes_through(radial, np.cross(along, radial))
         return axes if self.turn is None else self.turn.T @ axes
 
 
@@ -59,7 +70,7 @@ GLOBAL = Frame(np.eye(3))
 
 
 def read_frame(card: Card, placing: list[Line]) -> Frame:
-    """Of a *TRANSFORM or an *ORIENTATION, within an instance that is placed so."""
+    """Read a *TRANSFORM or an *ORIENTATION, within an instance that the lines `placing` position."""
     card.allow("NSET", "TYPE", "NAME", "SYSTEM", "DEFINITION")
     kind = card.choice("TYPE", card.choice("SYSTEM", "R"))
     if kind not in ("R", "RECTANGULAR", "C", "CYLINDRICAL"):
@@ -87,14 +98,14 @@ def read_frame(card: Card, placing: list[Line]) -> Frame:
 
 @dataclass(frozen=True)
 class NodalSystem:
-    """That in which *NODE gives coordinates."""
+    """The coordinate system of a *SYSTEM card, in which the following *NODE cards give their coordinates."""
 
     origin: np.ndarray
     axes: np.ndarray
 
     @classmethod
     def of(cls, card: Card) -> "NodalSystem | None":
-        """None for the global one. With two points alone, the third axis stays the global z."""
+        """Read a *SYSTEM card; None stands for the global system. With two points alone, the third axis stays z."""
         lines = [line for line in card.data if fields(line)]
         if not lines:
             return None
@@ -113,7 +124,10 @@ class NodalSystem:
 
 
 def cartesian(x: list[float], kind: str, system: NodalSystem | None) -> list[float]:
-    """A node's global coordinates, from rectangular, cylindrical or spherical ones, whose angles are in degrees."""
+    """A node's global coordinates, from those in `system` of the `kind` "R", "C" or "S".
+
+    These are rectangular, cylindrical and spherical coordinates, with angles in degrees.
+    """
     if kind == "S":
         x = [x[0] * np.cos(np.radians(x[2])), x[1], x[0] * np.sin(np.radians(x[2]))]
     if kind != "R":
@@ -123,7 +137,7 @@ def cartesian(x: list[float], kind: str, system: NodalSystem | None) -> list[flo
 
 @dataclass(frozen=True, eq=False)
 class LocalAxes:
-    """Some of a frame's axes, as a mesh sees them whose point x lies at `origin + x @ plane` in space."""
+    """The `chosen` axes of a frame, in the coordinates of a mesh whose point x lies at `origin + x @ plane`."""
 
     frame: Frame
     chosen: tuple[int, ...]
@@ -131,17 +145,17 @@ class LocalAxes:
     plane: np.ndarray
 
     def vectors(self, x: np.ndarray) -> np.ndarray:
-        """[point, axis, component]."""
+        """The axes projected on the mesh's space at its points x, with shape (points, axis, component)."""
         return self.frame.axes(self.origin + x @ self.plane)[:, list(self.chosen)] @ self.plane.T
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """At each point, the projector on them."""
+        """The orthogonal projector on the span of the axes at each point, of shape (points, dim, dim)."""
         vectors = self.vectors(x)
-        shares, axes = np.linalg.eigh(vectors.swapaxes(1, 2) @ vectors)
-        return np.einsum("nik,nk,njk->nij", axes, shares > 1 / 2, axes)
+        eigenvalues, eigenvectors = np.linalg.eigh(vectors.swapaxes(1, 2) @ vectors)
+        return np.einsum("nik,nk,njk->nij", eigenvectors, eigenvalues > 1 / 2, eigenvectors)
 
     def are_slanted(self, x: np.ndarray) -> bool:
-        """Whether they are neither in the plane nor across it."""
+        """Whether, at any of the points, the span of the axes is oblique to a plane mesh."""
         vectors = self.vectors(x)
         products = vectors.swapaxes(1, 2) @ vectors
         return not np.allclose(products @ products, products, atol=1e-5)

@@ -1,4 +1,8 @@
-"""A deck's sets as groups of the simplices. Each takes a time in proportion to its own size."""
+"""A deck's sets, converted into groups of the cells and facets of its simplex mesh.
+
+`contents_of` serves the Abaqus and the Nastran reader. A deck may have many sets, so each is looked up in sparse
+tables, in a time proportional to its own size.
+"""
 
 from collections.abc import Sequence
 
@@ -11,18 +15,18 @@ from .simplices import Simplices
 
 
 class _Facets:
-    """The facets of some faces, to be found by the faces' ids or by their nodes."""
+    """The facets that some faces are split into, to be found by the faces' ids, which are below `ids`, or by nodes."""
 
     def __init__(self, simplices: Simplices, faces: Sequence[Faces], ids: int) -> None:
         dim = simplices.dim
         rows = [np.empty((0, dim), dtype=int)]
         corners = [np.empty((0, 4), dtype=int)]
         owners = [np.arange(0)]
-        for each in faces:
-            own = each.pieces()[0]
-            rows.append(each.facets())
-            corners.append(each.nodes[own][:, np.arange(4) % each.corners])
-            owners.append(each.ids[own])
+        for block in faces:
+            face_of_facet = block.pieces()[0]
+            rows.append(block.facets())
+            corners.append(block.nodes[face_of_facet][:, np.arange(4) % block.corners])
+            owners.append(block.ids[face_of_facet])
         self._rows = simplices.vertex_of[np.concatenate(rows)]
         self._corners = np.concatenate(corners)
         facets = np.arange(len(self._rows))
@@ -30,10 +34,12 @@ class _Facets:
         self._by_node = lookup(self._corners[:, 0], facets, (len(simplices.points), len(facets)))
 
     def with_ids(self, ids: np.ndarray) -> np.ndarray:
+        """The facets of the faces with these ids, as rows of the mesh's vertices."""
         rows = self._rows[np.sort(self._by_id[ids[(ids >= 0) & (ids < self._by_id.shape[0])]].indices)]
         return rows[(rows >= 0).all(axis=1)]
 
     def spanned_by(self, nodes: np.ndarray) -> np.ndarray:
+        """The facets of the faces that have all their corners among `nodes`, as rows of the mesh's vertices."""
         near = np.sort(self._by_node[nodes].indices)
         return self._rows[near[np.isin(self._corners[near], nodes).all(axis=1)]]
 
@@ -41,42 +47,47 @@ class _Facets:
 def contents_of(
     simplices: Simplices, elements: Sequence[Group], surfaces: Sequence[Group] = (), nodes: Sequence[Group] = ()
 ) -> Contents:
-    """The mesh, with groups of elements, of face ids and of nodes. A set of nodes names the faces that it spans."""
-    found = Contents(simplices.points[simplices.vertices], simplices.vertex_of[simplices.cells])
+    """The simplex mesh with its groups, given sets of elements, of face ids (`surfaces`) and of nodes.
+
+    A set of elements gives a region, and a group of facets if it has elements one dimension below the cells. A set of
+    nodes names the boundary faces that it spans. Of facet groups with the same name, the first counts.
+    """
+    contents = Contents(simplices.points[simplices.vertices], simplices.vertex_of[simplices.cells])
     if simplices.dim == 2:
-        found.source.plane = Plane.unless_plain(simplices.origin, simplices.axes)
-    taken: set[str] = set()
+        contents.source.plane = Plane.unless_plain(simplices.origin, simplices.axes)
+    facet_names: set[str] = set()
 
     def add(group: Group, rows: np.ndarray) -> None:
-        if len(rows) and (group.name not in taken or not group.name):
-            found.facets.append(Group(rows, group.tag, group.name))
-            taken.add(group.name)
+        if len(rows) and (group.name not in facet_names or not group.name):
+            contents.facets.append(Group(rows, group.tag, group.name))
+            facet_names.add(group.name)
 
     faces = _Facets(simplices, simplices.faces if surfaces else [], 6 * simplices.count)
     for group in surfaces:
         add(group, faces.with_ids(group.members))
-    found.source.surfaces = sorted(taken)
+    contents.source.surfaces = sorted(facet_names)
 
     cells = lookup(simplices.parent, np.arange(len(simplices.cells)), (simplices.count, len(simplices.cells)))
-    lower = [
+    side_elements = [
         Faces(block.shape.corners, simplices.diagonal_first(block.corners, block.shape.corners), block.elements)
         for block in simplices.sides
     ]
-    sides = _Facets(simplices, lower, simplices.count)
+    sides = _Facets(simplices, side_elements, simplices.count)
     for group in elements:
         members = group.members[group.members < simplices.count]
-        if len(own := np.sort(cells[members].indices)):
-            found.regions.append(Group(own, group.tag, group.name))
-        if lower:
+        region_cells = np.sort(cells[members].indices)
+        if len(region_cells):
+            contents.regions.append(Group(region_cells, group.tag, group.name))
+        if side_elements:
             add(group, sides.with_ids(members))
 
-    skin = _Facets(simplices, simplices.skin if nodes else [], 6 * simplices.count)
+    boundary = _Facets(simplices, simplices.boundary_faces if nodes else [], 6 * simplices.count)
     for group in nodes:
         vertices = simplices.vertex_of[group.members]
         vertices = vertices[vertices >= 0]
         if len(vertices):
-            found.source.node_sets[group.name] = found.points[vertices]
-        if len(vertices) and group.name not in taken:
-            add(group, skin.spanned_by(group.members))
-            found.vertex_sets[group.name] = vertices
-    return found
+            contents.source.node_sets[group.name] = contents.points[vertices]
+        if len(vertices) and group.name not in facet_names:
+            add(group, boundary.spanned_by(group.members))
+            contents.vertex_sets[group.name] = vertices
+    return contents

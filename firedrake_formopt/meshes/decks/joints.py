@@ -1,4 +1,8 @@
-"""What joins a deck's nodes without being rigid: equations, ties and distributing couplings."""
+"""The non-rigid connections of an Abaqus or CalculiX deck: *EQUATION, *TIE and distributing couplings.
+
+They are read here for `analysis.Analysis`, in terms of the indices of the deck's nodes. `freedoms` and `fixings` turn
+them into constraints on the mesh.
+"""
 
 from dataclasses import dataclass
 
@@ -14,20 +18,24 @@ from .sources import Line
 
 @dataclass(frozen=True)
 class EquationTerm:
+    """A coefficient times one degree of freedom of a node."""
+
     node: int
-    freedom: int  # from 0
+    dof: int  # from 0
     weight: float
 
 
 @dataclass(frozen=True)
 class Equation:
+    """A linear multi-point constraint: the sum of its terms is zero."""
+
     card: Card
     terms: tuple[EquationTerm, ...]
 
 
 @dataclass(frozen=True)
 class NamedSurface:
-    """`faces` are ids, or None for a surface of `nodes`."""
+    """A *SURFACE with its nodes. `faces` has its face ids, or is None for a surface that is given by nodes."""
 
     name: str
     nodes: np.ndarray
@@ -36,6 +44,8 @@ class NamedSurface:
 
 @dataclass(frozen=True)
 class TiedPair:
+    """Two surfaces of a *TIE, of which the dependent one follows the other. `tolerance` is its POSITION TOLERANCE."""
+
     card: Card
     dependent: NamedSurface
     independent: NamedSurface
@@ -44,7 +54,10 @@ class TiedPair:
 
 @dataclass(frozen=True)
 class Distributing:
-    """The reference node follows a mean motion of the surface: by area, or with given `weights` for its nodes."""
+    """A distributing coupling, whose reference node follows the mean motion of a surface.
+
+    The mean is weighted by area, or by the given `weights` of the surface's nodes.
+    """
 
     card: Card
     reference: int
@@ -53,12 +66,13 @@ class Distributing:
 
 
 def read_equations(assembly: Assembly) -> list[Equation]:
+    """Read the *EQUATION cards. Each equation is a line with the number of terms, and then lines of terms."""
     equations = []
     for scope, card in assembly.cards("EQUATION"):
         card.allow()
         lines = iter([line for line in card.data if fields(line)])
         for first in lines:
-            count = first.whole(fields(first)[0])
+            count = first.integer(fields(first)[0])
             entries: list[tuple[Line, list[str]]] = []
             while len(entries) < count:
                 line = next(lines, None)
@@ -73,21 +87,22 @@ def read_equations(assembly: Assembly) -> list[Equation]:
 def _equations_of(
     assembly: Assembly, scope: Scope, card: Card, entries: list[tuple[Line, list[str]]]
 ) -> list[Equation]:
-    """If the first term names a set, there is one for each of its nodes, as in Abaqus."""
+    """The equations of one list of terms: if the first names a set, one for each of its nodes, as in Abaqus."""
     columns: list[list[EquationTerm]] = []
-    for line, (name, freedom, weight) in entries:
-        if not 1 <= line.whole(freedom) <= 6:
-            raise card.refusal(f"on the degree of freedom {freedom}", line)
+    for line, (name, dof, weight) in entries:
+        if not 1 <= line.integer(dof) <= 6:
+            raise card.refusal(f"on the degree of freedom {dof}", line)
         nodes = assembly.find(NODES, name, scope, line).tolist()
         if columns and len(nodes) == 1:
             nodes *= len(columns[0])
         if columns and len(nodes) != len(columns[0]):
             raise card.error(f"has the set {name}, whose size is not that of its first term's", line)
-        columns.append([EquationTerm(node, line.whole(freedom) - 1, line.real(weight)) for node in nodes])
+        columns.append([EquationTerm(node, line.integer(dof) - 1, line.real(weight)) for node in nodes])
     return [Equation(card, terms) for terms in zip(*columns, strict=True)]
 
 
 def named_surface(assembly: Assembly, name: str, scope: Scope, line: Line) -> NamedSurface:
+    """Look up a surface of faces or, failing that, of nodes."""
     qualified = scope.qualified(name)
     if not assembly.sets[SURFACES].get(qualified) and assembly.sets[NODE_SURFACES].get(qualified):
         return NamedSurface(unquoted(name), np.unique(assembly.members(NODES, name, scope, line)), None)
@@ -98,6 +113,7 @@ def named_surface(assembly: Assembly, name: str, scope: Scope, line: Line) -> Na
 
 
 def read_ties(assembly: Assembly) -> list[TiedPair]:
+    """Read the pairs of surfaces of all *TIE cards."""
     pairs = []
     for scope, card in assembly.cards("TIE"):
         card.allow("NAME", "POSITIONTOLERANCE", "ADJUST", "TYPE", "NOROTATION", "NOTHICKNESS")
@@ -113,15 +129,16 @@ def read_ties(assembly: Assembly) -> list[TiedPair]:
 
 
 def read_distributing(assembly: Assembly) -> list[Distributing]:
-    found = []
+    """Read each *COUPLING with *DISTRIBUTING, and each *DISTRIBUTING COUPLING."""
+    couplings = []
     for scope, card, _ in coupling_cards(assembly, "DISTRIBUTING"):
         if "ORIENTATION" in card.options and not assembly.for_abaqus:
             raise card.refusal("with an ORIENTATION for *DISTRIBUTING")
-        surface = named_surface(assembly, card.need("SURFACE"), scope, card.line)
-        found.append(Distributing(card, single_node(assembly, card, "REFNODE", scope), surface))
+        surface = named_surface(assembly, card.require("SURFACE"), scope, card.line)
+        couplings.append(Distributing(card, single_node(assembly, card, "REFNODE", scope), surface))
     for scope, card in assembly.cards("DISTRIBUTINGCOUPLING"):
         card.allow("ELSET")
-        elements = np.unique(assembly.members(ELEMENTS, card.need("ELSET"), scope, card.line)).tolist()
+        elements = np.unique(assembly.members(ELEMENTS, card.require("ELSET"), scope, card.line)).tolist()
         if len(elements) != 1 or not assembly.discrete_kind(elements[0]).startswith("DCOUP"):
             raise card.error("needs a set of just one DCOUP3D element")
         weights = np.zeros(len(assembly.points))
@@ -130,6 +147,6 @@ def read_distributing(assembly: Assembly) -> list[Distributing]:
             np.add.at(weights, assembly.find(NODES, name, scope, line), line.real(weight))
         if not weights.sum() > 0:
             raise card.error("needs nodes with weights")
-        surface = NamedSurface(unquoted(card.need("ELSET")), np.flatnonzero(weights), None)
-        found.append(Distributing(card, assembly.discrete[elements[0]].nodes[0], surface, weights[surface.nodes]))
-    return found
+        surface = NamedSurface(unquoted(card.require("ELSET")), np.flatnonzero(weights), None)
+        couplings.append(Distributing(card, assembly.discrete[elements[0]].nodes[0], surface, weights[surface.nodes]))
+    return couplings

@@ -1,4 +1,7 @@
-"""A deck's *MATERIAL, as the constants of linear elasticity."""
+"""The *MATERIAL of an Abaqus or CalculiX deck, as the constants of linear elasticity, for `analysis.Analysis`.
+
+Stiffnesses and strains are in Voigt's notation, with the components xx, yy, zz, xy, xz, yz and engineering shears.
+"""
 
 from dataclasses import dataclass, field
 
@@ -7,11 +10,13 @@ import numpy as np
 from ...algebra import voigt
 from .cards import Card, fields, keywords, reals, unquoted
 
+# Keywords of nonlinear or inelastic behaviour. A material that has one is refused if it is used.
 OTHER_LAWS = keywords(
     "plastic, cyclic hardening, deformation plasticity, hyperelastic, hyperfoam, creep, viscoelastic, user material, "
     "depvar, damage initiation, damage evolution, rate dependent"
 )
 _SPELLINGS = {"ISOTROPIC": "ISO", "ORTHOTROPIC": "ORTHO", "ANISOTROPIC": "ANISO"}
+# The number of constants of each TYPE.
 _ELASTIC_SIZES = {"ISO": 2, "ENGINEERINGCONSTANTS": 9, "ORTHO": 9, "ANISO": 21, "LAMINA": 6}
 _EXPANSION_SIZES = {"ISO": 1, "ORTHO": 3, "ANISO": 6}
 _PER_LINE = 8  # numbers; a row with more goes on in the next line
@@ -19,7 +24,11 @@ _PER_LINE = 8  # numbers; a row with more goes on in the next line
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """An anisotropic one has the `poisson` NaN, and a `stiffness` in its own axes. An unknown `density` is NaN."""
+    """A linear elastic law with its `density`, which is NaN if unknown.
+
+    An anisotropic law has a 6 × 6 `stiffness` in its own axes. Its `poisson` is NaN, and `young` is the modulus along
+    its first axis.
+    """
 
     young: float
     poisson: float
@@ -29,32 +38,38 @@ class Law:
 
 @dataclass
 class Material:
+    """A *MATERIAL card, and the `cards` of its properties. Of several with one keyword, the last counts."""
+
     card: Card
     cards: list[Card] = field(default_factory=list)
 
     @property
     def name(self) -> str:
-        return unquoted(self.card.need("NAME"))
+        return unquoted(self.card.require("NAME"))
 
     def _last(self, keyword: str) -> Card | None:
         return next((card for card in reversed(self.cards) if card.keyword == keyword), None)
 
     def law(self, family: str) -> Law:
-        """In elements of a family, or in "solid" ones if an orientation may turn any direction into the plane."""
+        """The elastic law in elements of a `family`: "solid", "stress", "strain" or "shell".
+
+        The caller passes "solid" also if an orientation may turn any direction into the plane.
+        """
         for card in self.cards:
             if card.keyword in OTHER_LAWS:
                 raise card.refusal()
         density = np.nan
-        if of_density := self._last("DENSITY"):
-            (density,) = _constants(of_density, {"ISO": 1})[1]
+        if density_card := self._last("DENSITY"):
+            (density,) = _constants(density_card, {"ISO": 1})[1]
             if density < 0:
-                raise of_density.error("must not be negative")
+                raise density_card.error("must not be negative")
         elastic = self._last("ELASTIC")
         if elastic is None:
             raise self.card.error(f"{self.name!r} has no *ELASTIC")
         kind, constants = _constants(elastic, _ELASTIC_SIZES)
         if kind == "ISO" or (kind == "ENGINEERINGCONSTANTS" and _is_isotropic_in_plane(constants, family)):
-            young, poisson = constants[[0, 1 if kind == "ISO" else 3]]
+            young = constants[0]
+            poisson = constants[1] if kind == "ISO" else constants[3]
             if not (young > 0 and -1 < poisson < 0.5):
                 raise elastic.error("needs a modulus above 0, and a Poisson ratio between -1 and 0.5")
             return Law(young, poisson, density)
@@ -65,7 +80,10 @@ class Material:
         return Law(1 / np.linalg.inv(stiffness)[0, 0], np.nan, density, stiffness)
 
     def expansion(self, for_abaqus: bool) -> np.ndarray:
-        """The strain per degree in its own axes. CalculiX reads a tensor's shear entries, and Abaqus twice those."""
+        """The thermal strain per degree, in the material's own axes.
+
+        CalculiX reads the shear entries of a tensor, and Abaqus twice those.
+        """
         card = self._last("EXPANSION")
         if card is None:
             return np.zeros(6)
@@ -76,29 +94,30 @@ class Material:
 
 
 def _constants(card: Card, sizes: dict[str, int]) -> tuple[str, np.ndarray]:
-    """The card's type and its numbers. Rows for several temperatures must agree."""
+    """The card's TYPE and its constants, as many as `sizes` says. Rows for several temperatures must agree."""
     card.allow("TYPE", "MODULI", "ZERO")
     kind = card.choice("TYPE", "ISO")
     kind = _SPELLINGS.get(kind, kind)
     if kind not in sizes:
         raise card.refusal(f"with TYPE={kind}")
     size = sizes[kind]
-    per_row = 1 + size // _PER_LINE
+    lines_per_row = 1 + size // _PER_LINE
     for line in card.data if kind == "ISO" else ():
         card.check_commas(line, 0, size, may_go_on=True)
     lines = [line for line in card.data if fields(line)]
-    if not lines or len(lines) % per_row:
+    if not lines or len(lines) % lines_per_row:
         raise card.error(f"of the type {kind} needs {size} numbers, at most 8 to a line" if lines else "has no data")
-    numbers = np.array([reals(line, min(size, _PER_LINE)) for line in lines]).reshape(len(lines) // per_row, -1)
+    numbers = np.array([reals(line, min(size, _PER_LINE)) for line in lines]).reshape(len(lines) // lines_per_row, -1)
     if (numbers[:, :size] != numbers[0, :size]).any():
         raise card.refusal("that depends on temperature")
     return kind, numbers[0, :size]
 
 
 def _stiffness(kind: str, constants: np.ndarray) -> np.ndarray:
+    """The 6 × 6 stiffness for the constants of an anisotropic *ELASTIC. It is zero if a modulus is not positive."""
     if kind == "LAMINA":  # in plane stress, the third direction does not matter
         E1, E2, nu, *shear = constants
-        constants = np.array([E1, E2, E2, nu, 0, 0, shear[0], *(each or shear[0] for each in shear[1:])])
+        constants = np.array([E1, E2, E2, nu, 0, 0, shear[0], *(modulus or shear[0] for modulus in shear[1:])])
     if kind in ("LAMINA", "ENGINEERINGCONSTANTS"):
         young, poisson, moduli = np.split(constants, 3)
         return voigt.orthotropic_stiffness(young, poisson, moduli) if min(*young, *moduli) > 0 else np.zeros((6, 6))

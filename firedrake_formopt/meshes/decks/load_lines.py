@@ -1,4 +1,8 @@
-"""The data lines of *CLOAD, *DLOAD and *DSLOAD."""
+"""The data lines of *CLOAD, *DLOAD and *DSLOAD in an Abaqus or CalculiX deck, parsed into `Load`s for `steps`.
+
+*CLOAD gives concentrated forces and moments. The other two give distributed loads, whose label is P (pressure), EDNOR
+(normal load on a shell's edge), TRVEC (traction), GRAV (gravity) or CENTRIF (centrifugal load).
+"""
 
 import re
 from collections.abc import Hashable
@@ -19,15 +23,17 @@ EDGE_LOAD = "edge load"
 TRACTION = "traction"
 GRAVITY = "gravity"
 CENTRIFUGAL = "centrifugal"
-SAME_DIRECTION = 1e-10  # by which the cosine between two may miss 1, as in CalculiX
+SAME_DIRECTION = 1e-10  # two directions are the same if their cosine is this near to 1, as in CalculiX
 _KINDS = {"P": PRESSURE, "EDNOR": EDGE_LOAD, "TRVEC": TRACTION, "GRAV": GRAVITY, "CENTRIF": CENTRIFUGAL}
 
 
 @dataclass
 class Load:
-    """`value` acts on a node's freedom, on a face, or on the `elements`, along a `direction` if its kind has one.
+    """One load of magnitude `value`, along a unit `direction` if its kind has one.
 
-    A centrifugal load is the square of a speed, about the axis with that direction `through` a point.
+    A force acts on the degree of freedom `dof`, from 0, of the node `target`. A surface load acts on the face with
+    the id `target`, and a body load on the `elements`. A centrifugal load's value is the square of the angular speed,
+    about the axis with that direction `through` a point.
     """
 
     kind: str
@@ -35,7 +41,7 @@ class Load:
     value: float
     card: Card
     line: Line
-    freedom: int = 0
+    dof: int = 0
     direction: tuple[float, ...] = ()
     elements: np.ndarray | None = None
     through: tuple[float, ...] = ()
@@ -43,24 +49,31 @@ class Load:
 
 
 class LoadLines:
-    """Each load comes with its place. A later one in the same place replaces it, or within a step adds to it."""
+    """Parses lines of loads, and gives each load a key that says where it acts.
+
+    A later load with the same key replaces it, or within a step adds to it.
+    """
 
     def __init__(self, assembly: Assembly) -> None:
         self._assembly = assembly
         self._directions: dict[str, list[tuple[float, ...]]] = {}  # of gravity, on each set
 
     def read(self, card: Card, line: Line, scope: Scope) -> list[tuple[Hashable, Load]]:
-        return self._forces(card, line, scope) if card.keyword == "CLOAD" else self._spread(card, line, scope)
+        """The loads of one data line, each with its key."""
+        return self._forces(card, line, scope) if card.keyword == "CLOAD" else self._distributed(card, line, scope)
 
     def _loaded(self, kind: str, name: str, card: Card, line: Line, scope: Scope) -> np.ndarray:
+        """The nodes, elements or faces that `name` refers to, with a warning if any is listed twice."""
         members = self._assembly.find(kind, name, scope, line)
-        if len(members) > 1 and (repeats := (members >= 0).sum() - len(np.unique(members[members >= 0]))):
+        valid = members[members >= 0]
+        repeats = len(valid) - len(np.unique(valid)) if len(members) > 1 else 0
+        if repeats:
             what = f"acts on {unquoted(name)!r}, which lists {repeats} member(s) more than once"
-            card.doubt(f"{what}. As in CalculiX, the load acts on those as often; Abaqus counts each once.", line)
+            card.warn_once(f"{what}. As in CalculiX, the load acts on those as often; Abaqus counts each once.", line)
         return members
 
     def _known_direction(self, name: str, direction: tuple[float, ...]) -> tuple[float, ...]:
-        """That of an earlier gravity on the same set, if it is the same but for rounding."""
+        """The direction of an earlier gravity on the same set if it is the same but for rounding, else this one."""
         known = self._directions.setdefault(name, [])
         for earlier in known:
             if 1 - np.dot(earlier, direction) < SAME_DIRECTION:
@@ -69,20 +82,22 @@ class LoadLines:
         return direction
 
     def _forces(self, card: Card, line: Line, scope: Scope) -> list[tuple[Hashable, Load]]:
-        name, freedom, value = fields(line, 3)[:3]
-        if not 1 <= line.whole(freedom) <= 6:
-            raise card.refusal(f"on the degree of freedom {freedom}", line)
+        """Parse a line of *CLOAD: a node or a set, a degree of freedom, and a magnitude."""
+        name, dof, value = fields(line, 3)[:3]
+        if not 1 <= line.integer(dof) <= 6:
+            raise card.refusal(f"on the degree of freedom {dof}", line)
         card.check_commas(line, 2, 1)
         nodes = self._loaded(NODES, name, card, line, scope).tolist()
-        size = line.real(value)
-        return [((node, int(freedom)), Load(FORCE, node, size, card, line, int(freedom) - 1)) for node in nodes]
+        magnitude = line.real(value)
+        return [((node, int(dof)), Load(FORCE, node, magnitude, card, line, int(dof) - 1)) for node in nodes]
 
-    def _spread(self, card: Card, line: Line, scope: Scope) -> list[tuple[Hashable, Load]]:
+    def _distributed(self, card: Card, line: Line, scope: Scope) -> list[tuple[Hashable, Load]]:
+        """Parse a line of *DLOAD or *DSLOAD: a set or a surface, a label, a magnitude, and any vectors."""
         name, label, value, *rest = fields(line, 9)
-        found = re.fullmatch(r"(P|EDNOR|TRVEC)([1-6]?)|GRAV|CENTRIF", key(label))
-        if not found:
+        match = re.fullmatch(r"(P|EDNOR|TRVEC)([1-6]?)|GRAV|CENTRIF", key(label))
+        if not match:
             raise card.refusal(f"of the kind {label[:20]!r}", line)
-        load = Load(_KINDS[found[1] or found[0]], -1, line.real(value), card, line)
+        load = Load(_KINDS[match[1] or match[0]], -1, line.real(value), card, line)
         if load.kind in (PRESSURE, EDGE_LOAD):
             card.check_commas(line, 2, 1)
         elif load.kind == CENTRIFUGAL:
@@ -91,27 +106,31 @@ class LoadLines:
             load.direction = _direction(card, line, label, rest[3:6])
         else:
             load.direction = _direction(card, line, label, rest[:3])
-            # Unless the vector is a unit one, its first entry may be the decimals of the size.
+            # Unless the vector is a unit one, its first entry may be the decimals of the magnitude.
             is_unit_vector = max(abs(line.real(entry, 0.0)) for entry in rest[:3]) <= 1
             card.check_commas(line, 2, 4 if is_unit_vector else 1, may_go_on=not is_unit_vector)
         if load.kind in (GRAVITY, CENTRIFUGAL):
             return [self._on_elements(load, name, scope)]
-        faces = self._faces(load, name, label, found[2], scope).tolist()
+        faces = self._faces(load, name, label, match[2], scope).tolist()
         return [
             ((face, load.direction), Load(load.kind, face, load.value, card, line, 0, load.direction)) for face in faces
         ]
 
     def _on_elements(self, load: Load, name: str, scope: Scope) -> tuple[Hashable, Load]:
-        """Unlike other loads, it acts once on an element that a set lists twice."""
+        """Give a body load its elements, which are all if no set is named, and return it with its key.
+
+        Unlike other loads, it acts once on an element that a set lists twice.
+        """
         assembly = self._assembly
-        every = np.append(assembly.simplices.parent, list(assembly.discrete)).astype(int)
-        load.elements = np.unique(assembly.find(ELEMENTS, name, scope, load.line) if name else every)
+        all_elements = np.append(assembly.simplices.parent, list(assembly.discrete)).astype(int)
+        load.elements = np.unique(assembly.find(ELEMENTS, name, scope, load.line) if name else all_elements)
         if load.kind == CENTRIFUGAL:
             return key(name), load
         load.direction = self._known_direction(key(name), load.direction)
         return (key(name), load.direction), load
 
     def _faces(self, load: Load, name: str, label: str, number: str, scope: Scope) -> np.ndarray:
+        """The ids of the loaded faces: face `number` of each element of a set, or else the faces of a surface."""
         assembly = self._assembly
         card = load.card
         line = load.line
@@ -131,6 +150,7 @@ class LoadLines:
 
 
 def _direction(card: Card, line: Line, label: str, entries: list[str]) -> tuple[float, ...]:
+    """The unit vector along three fields, rounded so that equal directions compare equal."""
     vector = np.array([line.real(entry, 0.0) for entry in entries])
     if not vector.any():
         raise card.error(f"of the kind {label} needs a direction", line)

@@ -1,4 +1,11 @@
-"""The loads of a deck's steps, on our nodes and cells."""
+"""The loads and masses of an Abaqus or CalculiX deck, transferred to the simplex mesh, for `deck.read_deck`.
+
+Concentrated and surface loads become forces at the Lagrange nodes (see `lagrange`), of shape (nodes, dim). Gravity and
+centrifugal loads stay fields on the cells. A load on a node outside the mesh reaches the mesh by virtual work, through
+the combination of unknowns that is the node's motion (see `freedoms`).
+
+A spin is a row of six numbers: an angular velocity, and a point on its axis.
+"""
 
 import numpy as np
 
@@ -20,6 +27,8 @@ OUT_OF_PLANE = "out of the plane of the elements"
 
 
 class Loading:
+    """Builds the load case of each step, and the point masses. `fixings` builds the steps' constraints."""
+
     def __init__(self, assembly: Assembly, analysis: Analysis, nodes: LagrangeNodes) -> None:
         self._assembly = assembly
         self._analysis = analysis
@@ -30,6 +39,7 @@ class Loading:
         self.fixings = Fixings(assembly, analysis, nodes, self._freedoms)
 
     def case(self, step: Step) -> DeckCase:
+        """A step's constraints, nodal forces, body loads and temperatures."""
         loads = [load for load in step.loads.values() if load.value]
         accelerations, spins = self._body_forces([load for load in loads if load.elements is not None])
         forces = self._concentrated([load for load in loads if load.kind == FORCE], step)
@@ -46,12 +56,14 @@ class Loading:
         )
 
     def _in_plane(self, load: Load, direction: np.ndarray | tuple[float, ...]) -> np.ndarray:
-        ours = self._axes @ direction
-        if np.linalg.norm(ours) < 1 - 1e-9:
+        """The load's vector along a unit `direction`, in the mesh's axes. One that leaves a plane mesh is refused."""
+        projected = self._axes @ direction
+        if np.linalg.norm(projected) < 1 - 1e-9:
             raise load.card.refusal(OUT_OF_PLANE, load.line)
-        return load.value * ours
+        return load.value * projected
 
     def _on_faces(self, loads: list[Load]) -> np.ndarray:
+        """The nodal forces of pressures, tractions and edge loads. In 2D, the first two act over the thickness."""
         if not loads:
             return np.zeros_like(self._nodes.points)
         ids, rows = np.unique([load.target for load in loads], return_inverse=True)
@@ -66,14 +78,15 @@ class Loading:
         return self._nodes.face_forces(ids, pressures, tractions)
 
     def _body_forces(self, loads: list[Load]) -> tuple[np.ndarray, np.ndarray]:
-        """Each element's acceleration, and its angular velocity with a point on the axis."""
+        """Each element's acceleration from gravity, and its spin."""
         analysis = self._analysis
         accelerations = np.zeros((len(analysis.section_of), self._simplices.dim))
         spins = np.zeros((len(accelerations), 6))
         lacks_density = np.append([np.isnan(section.law.density) for section in analysis.sections], False)
         for load in loads:
             sections = analysis.section_of[load.elements]
-            if len(lacking := sections[lacks_density[sections]]):
+            lacking = sections[lacks_density[sections]]
+            if len(lacking):
                 material = analysis.sections[lacking[0]].material.name
                 kind = "GRAV" if load.kind == GRAVITY else "CENTRIF"
                 raise load.card.error(f"with {kind} needs a *DENSITY in the material {material!r}", load.line)
@@ -84,14 +97,15 @@ class Loading:
         return accelerations, spins
 
     def _with_spin(self, spins: np.ndarray, load: Load) -> np.ndarray:
-        """The squares of two speeds about one axis add up."""
+        """The `spins` with a centrifugal load added. The squares of two speeds about one axis add up."""
         frame = self._simplices.frame
         axis = frame @ load.direction
         through = frame @ (load.through - self._simplices.origin)
+        # One form for each axis: its point nearest to the origin, and its largest component positive.
         through -= (through @ axis) * axis
         axis *= np.sign(axis[np.abs(axis).argmax()])
-        is_across = np.abs(axis[:2]).max() < 1e-9
-        if self._simplices.dim == 2 and not is_across and max(abs(axis[2]), abs(through[2])) > 1e-9:
+        is_normal_to_plane = np.abs(axis[:2]).max() < 1e-9
+        if self._simplices.dim == 2 and not is_normal_to_plane and max(abs(axis[2]), abs(through[2])) > 1e-9:
             raise load.card.refusal(OUT_OF_PLANE, load.line)
         squares = (spins[:, :3] ** 2).sum(axis=1, keepdims=True)
         is_same = np.isclose(spins, np.column_stack([np.sqrt(squares) * axis, np.tile(through, (len(spins), 1))]))
@@ -100,23 +114,30 @@ class Loading:
         return np.column_stack([np.sqrt(squares + load.value) * axis, np.tile(through, (len(spins), 1))])
 
     def _temperatures(self, step: Step) -> np.ndarray | None:
+        """The change of temperature at each vertex, or None if there is none."""
         if step.temperatures is None or not step.temperatures.any():
             return None
         return self._simplices.at_vertices(step.temperatures)
 
     def _on_masses(self, accelerations: np.ndarray, spins: np.ndarray, step: Step) -> np.ndarray:
+        """The nodal forces from gravity and centrifugal loads on the point masses."""
         weights = []
-        for each in self._analysis.masses:
-            (value,), (slope,) = centrifugal(spins[[each.element]], self._simplices.dim)
-            acceleration = accelerations[each.element] + value + slope @ self._simplices.points[each.node]
-            if size := np.linalg.norm(acceleration):
-                motion = self._freedoms.translation(each.node, acceleration / size @ self._axes, each.card)
-                weights.append((each.mass * size, self._in_the_mesh(motion, step, each.card, None)))
-        ours, theirs = self._freedoms.forces_of(Combination.sum_of(weights))
-        return ours + self._nodes.point_forces(theirs)
+        for point_mass in self._analysis.masses:
+            (value,), (gradient,) = centrifugal(spins[[point_mass.element]], self._simplices.dim)
+            acceleration = (
+                accelerations[point_mass.element] + value + gradient @ self._simplices.points[point_mass.node]
+            )
+            magnitude = np.linalg.norm(acceleration)
+            if magnitude:
+                motion = self._freedoms.translation(
+                    point_mass.node, acceleration / magnitude @ self._axes, point_mass.card
+                )
+                weights.append((point_mass.mass * magnitude, self._in_the_mesh(motion, step, point_mass.card, None)))
+        at_lagrange_nodes, at_deck_nodes = self._freedoms.forces_of(Combination.sum_of(weights))
+        return at_lagrange_nodes + self._nodes.point_forces(at_deck_nodes)
 
     def _in_the_mesh(self, motion: Combination, step: Step, card: Card, line: Line | None) -> Combination:
-        """A node's motion, without the nodes that only equations use."""
+        """A node's motion with the unknowns eliminated that only equations use. It is an error if any remains."""
         motion = motion.substituted(self._freedoms.elimination(step).followers)
         weights = {unknown: w for unknown, w in motion.weights.items() if not self._freedoms.is_extra(unknown)}
         if any(abs(w) > REDUNDANT * motion.largest for unknown, w in motion.weights.items() if unknown not in weights):
@@ -124,58 +145,69 @@ class Loading:
         return Combination(weights)
 
     def _concentrated(self, loads: list[Load], step: Step) -> np.ndarray:
+        """The nodal forces of the *CLOAD loads.
+
+        A load acts on a node of the mesh, on a rigid body, or through a distributing coupling or equations.
+        """
         freedoms = self._freedoms
-        given = np.zeros((len(freedoms.in_mesh), 3))
-        totals: dict[int, np.ndarray] = {}
-        through_others = []
+        direct = np.zeros((len(freedoms.in_mesh), 3))
+        totals: dict[int, np.ndarray] = {}  # the force and moment on each rigid body, by its id
+        indirect = []
         for load in loads:
             node = load.target
-            if freedoms.in_mesh[node] and load.freedom < 3:
-                given[node] += load.value * freedoms.axis(node, load.freedom)
+            if freedoms.in_mesh[node] and load.dof < 3:
+                direct[node] += load.value * freedoms.axis(node, load.dof)
                 continue
-            if load.freedom >= 3 and not freedoms.has_rotations(node):
+            if load.dof >= 3 and not freedoms.has_rotations(node):
                 owners = "a *COUPLING, or of a *RIGID BODY without a ROT NODE,"
                 raise load.card.refusal(f"with a moment on a node that is not the REF NODE of {owners}", load.line)
             if node in freedoms.outer:
-                row = freedoms.of_body(node, load.freedom, load.card, load.line)
+                row = freedoms.body_row(node, load.dof, load.card, load.line)
                 force, moment = np.split(row, [self._simplices.dim])
                 if np.linalg.norm(force if force.any() else moment) < 1 - 1e-9:
                     raise load.card.refusal(OUT_OF_PLANE, load.line)
                 owner = id(freedoms.outer[node])
                 totals[owner] = totals.get(owner, 0) + load.value * row
                 continue
-            motion = freedoms.motion(node, load.freedom, load.card, load.line)
+            motion = freedoms.motion(node, load.dof, load.card, load.line)
             if not motion.weights:
                 raise load.card.refusal(OUT_OF_PLANE, load.line)
-            through_others.append((load.value, self._in_the_mesh(motion, step, load.card, load.line)))
-        across = np.linalg.norm(given - given @ self._axes.T @ self._axes, axis=1)
-        if across.max() > 1e-6 * np.abs(given).max():
-            load = max((load for load in loads if load.target == across.argmax()), key=lambda load: abs(load.value))
+            indirect.append((load.value, self._in_the_mesh(motion, step, load.card, load.line)))
+        out_of_plane = np.linalg.norm(direct - direct @ self._axes.T @ self._axes, axis=1)
+        if out_of_plane.max() > 1e-6 * np.abs(direct).max():
+            load = max(
+                (load for load in loads if load.target == out_of_plane.argmax()), key=lambda load: abs(load.value)
+            )
             raise load.card.refusal(OUT_OF_PLANE, load.line)
-        forces, theirs = freedoms.forces_of(Combination.sum_of(through_others))
-        forces += self._nodes.nodal_forces(given @ self._axes.T + theirs)
+        forces, at_deck_nodes = freedoms.forces_of(Combination.sum_of(indirect))
+        forces += self._nodes.nodal_forces(direct @ self._axes.T + at_deck_nodes)
         for body in (body for body in self._analysis.bodies if id(body) in totals):
             motion_of_body = self.fixings.rigid_motion(body, step)
             forces[motion_of_body.nodes] += freedoms.equivalent_forces(body, totals[id(body)], motion_of_body.stops)
         return forces
 
     def lumps(self) -> Lumps | None:
-        """The masses at nodes of the mesh."""
-        masses = [each for each in self._analysis.masses if self._freedoms.in_mesh[each.node]]
+        """The point masses at nodes of the mesh, or None if there are none."""
+        masses = [point_mass for point_mass in self._analysis.masses if self._freedoms.in_mesh[point_mass.node]]
         if not masses:
             return None
-        at = self._nodes.between[[each.node for each in masses]]
-        place = np.union1d(at, self._nodes.ends[at])
-        return Lumps(place, self._nodes.points[at].mean(axis=1), np.array([each.mass for each in masses]))
+        pairs = self._nodes.between[[point_mass.node for point_mass in masses]]
+        involved = np.union1d(pairs, self._nodes.ends[pairs])
+        return Lumps(
+            involved, self._nodes.points[pairs].mean(axis=1), np.array([point_mass.mass for point_mass in masses])
+        )
 
     def outer_masses(self, step: Step) -> list[OuterMass]:
-        """The others, as they move in a step. Those that it holds are left out."""
+        """The point masses at nodes outside the mesh, with their motions in a step. Fixed ones are left out."""
         masses = [
-            self._outer_mass(each, step) for each in self._analysis.masses if not self._freedoms.in_mesh[each.node]
+            self._outer_mass(point_mass, step)
+            for point_mass in self._analysis.masses
+            if not self._freedoms.in_mesh[point_mass.node]
         ]
         return [mass for mass in masses if mass]
 
     def _outer_mass(self, mass: MassElement, step: Step) -> OuterMass | None:
+        """A point mass outside the mesh with its motion along each axis, or None if it cannot move."""
         motions = [self._freedoms.translation(mass.node, axis, mass.card) for axis in self._axes]
         motions = [self._in_the_mesh(motion, step, mass.card, None) for motion in motions]
         if not any(motion.weights for motion in motions):

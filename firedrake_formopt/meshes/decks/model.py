@@ -1,4 +1,9 @@
-"""What a deck comes to on the Lagrange nodes of a simplex mesh: supports, couplings, masses and load cases."""
+"""The result of reading an Abaqus or CalculiX deck: materials, constraints, masses and load cases, as plain data.
+
+`deck.read_deck` makes a `Deck`, and `physics/structure/from_deck.py` builds a model from it. `nodes` are indices of the
+Lagrange nodes of the simplex mesh: its vertices and, at degree 2, the midpoints of its edges. Points and vectors are in
+the mesh's coordinates.
+"""
 
 from dataclasses import dataclass, field
 
@@ -10,13 +15,13 @@ from .frames import LocalAxes
 
 @dataclass(frozen=True, eq=False)
 class Fixing:
-    """Something that holds or joins the `nodes`."""
+    """A constraint on the `nodes`, with a `name` for messages."""
 
     name: str
     nodes: np.ndarray
 
     def identity(self) -> object:
-        """Equal for those of two steps that do the same."""
+        """A hashable value that is equal for fixings of two steps that do the same."""
         return id(self)
 
 
@@ -26,7 +31,11 @@ def _bytes(values: np.ndarray | None) -> bytes | None:
 
 @dataclass(frozen=True, eq=False)
 class HeldDirections(Fixing):
-    """`directions` projects on them. `values` has the displacement of each node, unless all are zero."""
+    """A Dirichlet condition on some components of the displacement.
+
+    `directions` is the projector on them, or gives it at each point, and `words` names them. `values` has the
+    displacement of each node, or is None if all are zero.
+    """
 
     words: str
     directions: np.ndarray | LocalAxes
@@ -38,7 +47,11 @@ class HeldDirections(Fixing):
 
 @dataclass(frozen=True, eq=False)
 class RigidMotion(Fixing):
-    """The nodes follow a motion q about the origin, with `stops` q = `values`, in all or the `coupled` directions."""
+    """The nodes follow one rigid motion q, in all directions or in the `coupled` ones.
+
+    q has the translations and then the rotations about the origin. Its supports are `stops` q = `values`, where None
+    stands for zero.
+    """
 
     stops: np.ndarray
     values: np.ndarray | None
@@ -50,6 +63,8 @@ class RigidMotion(Fixing):
 
 @dataclass(frozen=True, eq=False)
 class TiedSurface(Fixing):
+    """The nodes follow the surface with the nodes `opposite`. `tolerance` is the deck's POSITION TOLERANCE."""
+
     opposite_name: str
     opposite: np.ndarray
     tolerance: float | None
@@ -57,7 +72,7 @@ class TiedSurface(Fixing):
 
 @dataclass(frozen=True, eq=False)
 class GroundedSprings(Fixing):
-    """A stiffness matrix at each of the points x."""
+    """Springs to the ground, as a stiffness matrix of shape (dim, dim) at each of the points x."""
 
     x: np.ndarray
     matrices: np.ndarray
@@ -65,9 +80,9 @@ class GroundedSprings(Fixing):
 
 @dataclass(frozen=True, eq=False)
 class AtPoints(Fixing):
-    """Combinations of the displacements at the points x. Each point belongs to the cell that holds its `inside`.
+    """Linear combinations of the displacements at the points x. As a fixing, they are all zero.
 
-    As a fixing, they are all zero.
+    Unknown dim · i + k is component k at point i. That point belongs to the cell that contains `inside[i]`.
     """
 
     x: np.ndarray
@@ -80,7 +95,7 @@ class AtPoints(Fixing):
 
 @dataclass(frozen=True)
 class Lumps:
-    """Masses at the points x of the mesh, which lie at these nodes."""
+    """Point masses at the points x of the mesh, which lie at or between the `nodes`."""
 
     nodes: np.ndarray
     x: np.ndarray
@@ -89,7 +104,7 @@ class Lumps:
 
 @dataclass(frozen=True)
 class OuterMass:
-    """At a node of no cell, whose `motion` along each axis follows the mesh."""
+    """A point mass at x, on a node of no cell. `motion` gives its displacement along each axis from the mesh's."""
 
     mass: float
     x: np.ndarray
@@ -98,8 +113,10 @@ class OuterMass:
 
 @dataclass
 class DeckCase:
+    """A load case: the constraints and loads of one *STATIC or *BUCKLE step."""
+
     fixings: list[Fixing]
-    forces: np.ndarray
+    forces: np.ndarray  # at each node
     accelerations: np.ndarray | None  # of each cell
     spins: np.ndarray | None  # for each cell, an angular velocity and a point on its axis
     temperatures: np.ndarray | None  # the change at each vertex
@@ -108,7 +125,12 @@ class DeckCase:
 
 @dataclass(frozen=True)
 class CellMaterials:
-    """`plain` has each cell's E, ν, density and thickness. The others are in Voigt's notation, if any cell has one."""
+    """The material of each cell.
+
+    `plain` has the columns E, ν, density and thickness; ν is NaN for an anisotropic cell. `expansion`, of shape
+    (cells, 6), is the thermal strain per degree, and `stiffness`, of shape (cells, 6, 6), the law of anisotropic
+    cells. Both are in Voigt's notation, and are None if the deck does not need them.
+    """
 
     plain: np.ndarray
     expansion: np.ndarray | None
@@ -117,7 +139,11 @@ class CellMaterials:
 
 @dataclass
 class Deck:
-    """The nodes are the `points`, and then the `edges` by their keys."""
+    """All that a deck says, on its simplex mesh.
+
+    The Lagrange nodes of the `degree` are the `points`, and then the midpoints of the `edges`, which are given by their
+    `elements.edge_keys`. `family` is "solid", "stress" (plane stress), "strain" (plane strain) or "shell".
+    """
 
     points: np.ndarray
     cells: np.ndarray
@@ -125,9 +151,9 @@ class Deck:
     degree: int
     family: str
     materials: CellMaterials
-    is_degree_raised: bool = False  # by default, above that of the elements
+    is_degree_raised: bool = False  # whether the default degree is above that of the deck's elements
     cases: dict[str, DeckCase] = field(default_factory=dict)
-    vibration: list[Fixing] | None = None
+    vibration: list[Fixing] | None = None  # the constraints of the first *FREQUENCY step
     lumps: Lumps | None = None
     outer_masses: list[OuterMass] = field(default_factory=list)
     summary: str = ""

@@ -1,4 +1,8 @@
-"""The named sets and surfaces of a deck."""
+"""The named sets and surfaces of an Abaqus or CalculiX deck, which `assembly.Assembly` fills in and looks up.
+
+Their members are indices of nodes or elements, or ids of faces. Letter case does not matter in a name. The two solvers
+differ in how they treat blanks and quotes, so names that differ in those alone can be ambiguous.
+"""
 
 from dataclasses import dataclass, field
 
@@ -16,7 +20,10 @@ NODE_SURFACES = "surface of nodes"
 
 @dataclass
 class NamedSet:
-    """`spelling` is the name as CalculiX has it: without blanks, and with any quotes."""
+    """A set, with the members that each card added as one of its `parts`.
+
+    `spelling` is the name as CalculiX has it: without blanks, and with any quotes.
+    """
 
     name: str
     spelling: str
@@ -31,7 +38,7 @@ class NamedSet:
 
 
 class Sets:
-    """Those of one kind. `for_abaqus` says that the deck has keywords which only Abaqus reads."""
+    """The sets of one kind, by name. `for_abaqus` says that the deck has keywords which only Abaqus reads."""
 
     def __init__(self, for_abaqus: bool) -> None:
         self._for_abaqus = for_abaqus
@@ -39,14 +46,18 @@ class Sets:
         self._by_letters: dict[str, NamedSet] = {}  # without blanks and quotes
 
     def add(self, name: str, members: np.ndarray | list[int], card: Card) -> None:
+        """Add members to the set of this name, which is created if it is new."""
         spelling = "".join(name.upper().split())
-        found = self.by_key.setdefault(key(name), NamedSet(unquoted(name), spelling))
-        alike = self._by_letters.setdefault(key(unquoted(name)), found)
-        if not self._for_abaqus and (found.spelling != spelling or (alike is not found and alike.spelling == spelling)):
+        named_set = self.by_key.setdefault(key(name), NamedSet(unquoted(name), spelling))
+        alike = self._by_letters.setdefault(key(unquoted(name)), named_set)
+        if not self._for_abaqus and (
+            named_set.spelling != spelling or (alike is not named_set and alike.spelling == spelling)
+        ):
             raise _ambiguous(card, name)
-        found.parts.append(np.asarray(members, dtype=np.int64))
+        named_set.parts.append(np.asarray(members, dtype=np.int64))
 
     def get(self, name: str) -> NamedSet | None:
+        """The set of this name, or else one whose name differs in blanks and quotes alone, or None."""
         return self.by_key.get(key(name)) or self._by_letters.get(key(unquoted(name)))
 
 

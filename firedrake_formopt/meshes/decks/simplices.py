@@ -1,7 +1,16 @@
-"""Elements of any shape, cut into triangles or tetrahedra between their corners."""
+"""Splitting a deck's elements of any shape into a conforming mesh of triangles or tetrahedra between their corners.
+
+Each quadrilateral face is split along a diagonal that both its elements agree on. An element is then filled with cones:
+simplices whose bases are the pieces of its faces, and whose common tip is its corner of the lowest index. Where a cone
+would be flat or inverted, a new node at the element's centre is the tip. Mid-side nodes are ignored, so curved edges
+become straight.
+
+A node is one of the deck's nodes or such a centre, and a vertex is a node that some simplex uses.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +18,25 @@ from ...errors import InputError
 from ...geometry.arrays import row_ids, signed_volumes
 from ...geometry.simplices import faces as faces_of
 from ..contents import note
-from .elements import Block, Faces, are_distinct, face_ids, fan, merged
+from .elements import Block, Faces, are_distinct, edge_keys, face_ids, fan, merged
+
+_LEAST_SHARE = 1e-3  # of its element's volume: a smaller cone counts as flat
+
+
+class _Cones(NamedTuple):
+    """The cones that fill each element of a block."""
+
+    nodes: np.ndarray  # of shape (elements, cones, dim + 1), with the tip last
+    is_proper: np.ndarray  # of shape (elements, cones); False where a node is repeated
+    least_share: np.ndarray  # the smallest proper cone's signed share of each element's volume
 
 
 class Simplices:
-    """`cells` cut from the blocks of the highest dimension, each with its `parent` element.
+    """The simplices that the element blocks of the highest dimension are split into.
+
+    `cells` has their nodes, and `parent` the element of each. `vertices` lists the nodes that they use, and `vertex_of`
+    gives each node's index in that list, or -1. `sides` are the blocks of one dimension less. `count` is one more than
+    the highest index of an element, and `orientation` has the sign of each element's volume.
 
     `points` has all nodes, in the plane's own coordinates if the mesh is flat. In space they are at
     `origin + points @ axes`.
@@ -47,33 +70,30 @@ class Simplices:
         return self.axes if self.dim == 3 else np.vstack([self.axes, np.cross(*self.axes)])
 
     def at_vertices(self, values: np.ndarray) -> np.ndarray:
-        """Values of the deck's nodes. A vertex that was added within an element gets the mean of those around it."""
+        """Transfer `values` from the deck's nodes to the vertices. An added centre gets the mean of those around it."""
         given = self.cells < self._nodes
         corners = np.where(given, values[self.cells.clip(max=self._nodes - 1)], 0)
         means = np.broadcast_to((corners.sum(axis=1) / given.sum(axis=1))[:, None], given.shape)
         added = np.bincount(self.cells.ravel(), means.ravel()) / np.bincount(self.cells.ravel()).clip(1)
         return np.append(values, added[self._nodes :])[self.vertices]
 
-    def _edge_keys(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        return np.minimum(first, last).astype(np.int64) * self._nodes + np.maximum(first, last)
-
     def _edges_of_triangles(self) -> np.ndarray:
-        """The keys of those of the elements' triangular faces, if any face has a diagonal that could be among them."""
+        """The keys of the edges of the solids' triangular faces, if any quadrilateral face could lie against those."""
         keys = [np.arange(0)]
         if self.dim == 3 and any(block.shape.corners > 4 for block in self.blocks):
             for rows in (block.corners[:, face] for block in self.blocks for face in block.shape.faces):
                 triangles = rows if rows.shape[1] == 3 else rows[~are_distinct(rows)]
-                keys.append(self._edge_keys(triangles, np.roll(triangles, 1, axis=1)).ravel())
+                keys.append(edge_keys(triangles, np.roll(triangles, 1, axis=1), self._nodes).ravel())
         return np.unique(np.concatenate(keys))
 
     def diagonal_first(self, nodes: np.ndarray, corners: int) -> np.ndarray:
-        """The same faces, with each quadrilateral's nodes turned so that it is to be cut from its first corner.
+        """The same faces, with each quadrilateral's nodes rotated so that its diagonal starts at its first corner.
 
-        Its two elements must agree on that. So it is cut from its lowest node, unless triangles lie against it.
+        Its two elements must agree on the diagonal. So that starts at the lowest node, unless triangles lie against it.
         """
         if corners < 4:
             return nodes
-        diagonals = self._edge_keys(nodes[:, :2], nodes[:, 2:4])
+        diagonals = edge_keys(nodes[:, :2], nodes[:, 2:4], self._nodes)
         is_given = np.isin(diagonals, self._triangles_edges) & are_distinct(nodes[:, :4])[:, None]
         first = nodes[:, :4].argmin(axis=1)
         rows = np.arange(len(nodes))
@@ -82,7 +102,7 @@ class Simplices:
         return nodes[rows[:, None], (first[:, None] + columns) % 4 + 4 * (columns // 4)]
 
     def _cut(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """Cones from each element's lowest node over its faces; from a new node inside, where those would not do."""
+        """Split a block's elements into simplices, and return their nodes and the element of each."""
         corners = block.corners
         rows = np.arange(len(block.nodes))
         if block.shape.corners == self.dim + 1:
@@ -91,26 +111,29 @@ class Simplices:
         faces = [self.diagonal_first(corners[:, face], len(face)) for face in block.shape.faces]
         bases = np.concatenate([face[:, fan(face.shape[1])] for face in faces], axis=1)
         tips = corners.min(axis=1)
-        cones, proper, least = self._cones(block, bases, tips)
+        cones = self._cones(block, bases, tips)
         for face in (face for face in faces if face.shape[1] == 4):
             is_cut_across_tip = (face[:, 1::2] == tips[:, None]).any(axis=1) & (face[:, 0] != tips)
-            least[is_cut_across_tip] = 0
+            cones.least_share[is_cut_across_tip] = 0
         if self.dim == 2:  # both diagonals fit the neighbours, so take the one that gives better triangles
             other = self._cones(block, bases, corners[rows, (corners.argmin(axis=1) + 1) % 4])
-            better = other[2] > least + 1e-3
-            for mine, theirs in zip((cones, proper, least), other, strict=True):
-                mine[better] = theirs[better]
-        if (folded := least < 1e-3).any():
+            better = other.least_share > cones.least_share + 1e-3
+            for kept, alternative in zip(cones, other, strict=True):
+                kept[better] = alternative[better]
+        folded = cones.least_share < _LEAST_SHARE
+        if folded.any():
             centres = len(self.points) + np.cumsum(folded) - 1
             self.points = np.concatenate([self.points, self.points[corners[folded]].mean(axis=1)])
-            cones, proper, least = self._cones(block, bases, np.where(folded, centres, cones[:, 0, -1]))
-        if (least <= 0).any():
-            where = self.points[corners[least.argmin()]].mean(axis=0).tolist()
-            raise InputError(f"{(least <= 0).sum()} element(s) are flat or folded over, one of them at {where}")
-        return cones[proper], np.broadcast_to(block.elements[:, None], proper.shape)[proper]
+            cones = self._cones(block, bases, np.where(folded, centres, cones.nodes[:, 0, -1]))
+        is_invalid = cones.least_share <= 0
+        if is_invalid.any():
+            where = self.points[corners[cones.least_share.argmin()]].mean(axis=0).tolist()
+            raise InputError(f"{is_invalid.sum()} element(s) are flat or folded over, one of them at {where}")
+        parents = np.broadcast_to(block.elements[:, None], cones.is_proper.shape)
+        return cones.nodes[cones.is_proper], parents[cones.is_proper]
 
-    def _cones(self, block: Block, bases: np.ndarray, tips: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The simplices, which of them count, and the smallest one's share of its element."""
+    def _cones(self, block: Block, bases: np.ndarray, tips: np.ndarray) -> _Cones:
+        """The cones from each element's tip over its `bases`. This also records the elements' orientations."""
         cones = np.concatenate([bases, np.broadcast_to(tips[:, None, None], (*bases.shape[:2], 1))], axis=2)
         flat = cones.reshape(-1, self.dim + 1)
         proper = are_distinct(flat).reshape(cones.shape[:2])
@@ -118,11 +141,11 @@ class Simplices:
         whole = volumes.sum(axis=1, keepdims=True)
         self.orientation[block.elements] = np.sign(whole[:, 0])
         shares = np.divide(volumes, whole, out=np.zeros_like(volumes), where=whole != 0)
-        return cones, proper, np.where(proper, shares, 1).min(axis=1) * proper.any(axis=1)
+        return _Cones(cones, proper, np.where(proper, shares, 1).min(axis=1) * proper.any(axis=1))
 
     @cached_property
     def faces(self) -> list[Faces]:
-        """Of all elements."""
+        """The faces of all elements, grouped by shape and order."""
         kinds: dict[tuple[int, bool], list[tuple[np.ndarray, np.ndarray]]] = {}
         for block in self.blocks:
             for k, face in enumerate(block.shape.faces):
@@ -131,19 +154,23 @@ class Simplices:
         return [Faces(size, *map(np.concatenate, zip(*parts, strict=True))) for (size, _), parts in kinds.items()]
 
     @cached_property
-    def skin(self) -> list[Faces]:
-        """The faces on the boundary."""
+    def boundary_faces(self) -> list[Faces]:
+        """The faces on the boundary, grouped by shape and order."""
         pieces = [faces.pieces()[0] for faces in self.faces]
         ids = row_ids(np.concatenate([faces.facets() for faces in self.faces]))
-        alone = np.split(np.bincount(ids)[ids] == 1, np.cumsum([len(each) for each in pieces]))
-        return [faces[np.unique(own[a])] for faces, own, a in zip(self.faces, pieces, alone, strict=False)]
+        alone = np.split(np.bincount(ids)[ids] == 1, np.cumsum([len(piece) for piece in pieces]))
+        return [
+            faces[np.unique(face_of_facet[is_alone])]
+            for faces, face_of_facet, is_alone in zip(self.faces, pieces, alone, strict=False)
+        ]
 
     def chosen(self, ids: np.ndarray) -> Iterator[Faces]:
+        """The faces with these ids, grouped by shape and order."""
         return (faces[np.isin(faces.ids, ids)] for faces in self.faces)
 
     @cached_property
     def _quadratic_edges(self) -> np.ndarray:
-        """Rows of the two ends, the mid-side node and the element."""
+        """A row for each edge of the quadratic elements: its two ends, its mid-side node and its element."""
         rows = [
             np.column_stack([block.nodes[:, [*ends, block.shape.corners + k]], block.elements])
             for block in self.blocks
@@ -153,20 +180,21 @@ class Simplices:
         return np.concatenate([np.zeros((0, 4), dtype=int), *rows])
 
     def report_curves(self) -> None:
+        """Warn if any element has a curved edge."""
         report_curves(*self.points[self._quadratic_edges[:, :3].T])
 
     def joined_at_a_middle(self) -> int | None:
-        """An element whose mid-side node is another's corner, where the simplices would not be joined."""
+        """An element whose mid-side node is another's corner, so that the simplices would not be joined, or None."""
         first, last, middle, elements = self._quadratic_edges.T
-        found = elements[(self.vertex_of[middle] >= 0) & (first != last)]
-        return int(found[0]) if len(found) else None
+        offending = elements[(self.vertex_of[middle] >= 0) & (first != last)]
+        return int(offending[0]) if len(offending) else None
 
     def overlapping(self) -> np.ndarray:
-        """Two elements that lie on the same side of a facet of both, or none."""
+        """Two elements that lie on the same side of a common facet, or an empty array."""
         sides = faces_of(np.sort(self.cells, axis=1), self.dim)
         opposite = np.sort(self.cells, axis=1)[:, ::-1].ravel()
         is_behind = signed_volumes(self.points, np.column_stack([sides, opposite])) < 0
-        halves = 2 * row_ids(sides) + is_behind
+        halves = 2 * row_ids(sides) + is_behind  # one number for each side of each facet
         counts = np.bincount(halves)
         if counts.max() == 1:
             return np.arange(0)
@@ -174,7 +202,7 @@ class Simplices:
 
 
 def report_curves(first: np.ndarray, last: np.ndarray, middle: np.ndarray) -> None:
-    """Warn if edges, given by the places of their three nodes, are curved."""
+    """Warn if edges, given by the positions of their three nodes, are curved by over 1% of their length."""
     bulges = np.linalg.norm(middle - (first + last) / 2, axis=1)
     lengths = np.linalg.norm(last - first, axis=1)
     worst = (bulges / np.where(lengths > 0, lengths, np.inf)).max(initial=0)
@@ -183,7 +211,10 @@ def report_curves(first: np.ndarray, last: np.ndarray, middle: np.ndarray) -> No
 
 
 def _plane_of(points: np.ndarray) -> np.ndarray:
-    """Two of the space's axes if the plane has them; else the two that lie best in it, made to fit."""
+    """Orthonormal axes of the plane that the points lie in, with shape (2, 3). Raises InputError if there is none.
+
+    They are two of the global axes if the plane has them, or else the two nearest to it, projected and orthonormalized.
+    """
     extent = np.ptp(points, axis=0)
     if extent.min() <= 1e-6 * extent.max():
         return np.delete(np.eye(3), 2 - extent[::-1].argmin(), axis=0)

@@ -1,4 +1,9 @@
-"""What a remesher must keep of the design space: its walls, their creases, and the corners of those."""
+"""Feature detection: what a remesher must keep of the design space, namely its walls, their creases and the corners.
+
+A wall is a facet on the boundary, between two regions, or with a tag. A crease is an edge where walls meet at an angle
+or change their label, and a corner is such a vertex of the creases (in 2D, of the walls). Walls get the label WALL, and
+creases and corners get SHARP. `motion_projectors` tells how a vertex can move without leaving its feature.
+"""
 
 import numpy as np
 
@@ -10,6 +15,7 @@ _FLAT = 0.05  # degrees, which allows for coordinates of six digits
 
 
 def with_features(mesh: Labelled, crease: float) -> Labelled:
+    """The mesh with its features labelled WALL and SHARP. `crease` is the feature angle, in degrees."""
     sides = faces(mesh.cells, mesh.dim)
     pairs, counts = neighbours(sides)
     left, right = mesh.labels[-1][pairs // (mesh.dim + 1)].T
@@ -18,13 +24,16 @@ def with_features(mesh: Labelled, crease: float) -> Labelled:
     if mesh.dim == 3:
         mesh = _edges_on_walls(mesh)
     for k in range(mesh.dim - 1, 0, -1):
-        found = creases(mesh.points, mesh.rows[k], mesh.labels[k], crease)
-        mesh = mesh.marked(k - 1, {SHARP: np.concatenate([found, mesh.rows[k - 1]])})
+        sharp = creases(mesh.points, mesh.rows[k], mesh.labels[k], crease)
+        mesh = mesh.marked(k - 1, {SHARP: np.concatenate([sharp, mesh.rows[k - 1]])})
     return mesh
 
 
 def _edges_on_walls(mesh: Labelled) -> Labelled:
-    """mmg keeps no line through the inside, so its vertices stand for it."""
+    """Keep only the labelled edges that lie on walls, and move the labels of the others to their vertices.
+
+    mmg keeps no line through the interior, so its vertices stand for it.
+    """
     on_wall = find(mesh.rows[1], faces(mesh.rows[2], 2)) >= 0
     keys = {key for label in np.unique(mesh.labels[1][~on_wall]) for key in mesh.kinds[label]}
     ends = {key: mesh.rows[1][~on_wall & mesh.has(key, 1)].reshape(-1, 1) for key in sorted(keys, key=repr)}
@@ -32,27 +41,40 @@ def _edges_on_walls(mesh: Labelled) -> Labelled:
 
 
 def creases(points: np.ndarray, rows: np.ndarray, labels: np.ndarray, crease: float, flat: float = _FLAT) -> np.ndarray:
-    """The sides at which a surface or a line ends, branches, changes its label or has a kink."""
+    """The sides at which a surface or a line ends, branches, changes its label or has a kink, as rows of vertices.
+
+    `rows` are its simplices, each with an entry of `labels`. A kink is a turn by more than `crease` degrees, or by more
+    than `flat` degrees beside a planar patch.
+    """
     corners = rows.shape[1]
     sides = faces(rows, corners - 1)
     pairs, counts = neighbours(sides)
     inwards = unit(slopes(points, rows)[:, ::-1].reshape(-1, points.shape[1]))  # from each side into its simplex
-    turn = np.degrees(2 * np.arcsin((np.linalg.norm(inwards[pairs].sum(axis=1), axis=1) / 2).clip(max=1)))
+    turning_angles = np.degrees(2 * np.arcsin((np.linalg.norm(inwards[pairs].sum(axis=1), axis=1) / 2).clip(max=1)))
     owners = pairs // corners
-    plane = components(owners[turn < flat], len(rows))
-    beside_plane = (np.bincount(plane)[plane] >= corners)[owners].any(axis=1)
-    sharp = (turn > np.where(beside_plane, flat, crease + _FLAT)) | (labels[owners[:, 0]] != labels[owners[:, 1]])
+    planar_patch = components(owners[turning_angles < flat], len(rows))
+    beside_plane = (np.bincount(planar_patch)[planar_patch] >= corners)[owners].any(axis=1)
+    sharp = (turning_angles > np.where(beside_plane, flat, crease + _FLAT)) | (
+        labels[owners[:, 0]] != labels[owners[:, 1]]
+    )
     return np.concatenate([sides[counts != 2], sides[pairs[sharp, 0]]])
 
 
-def freedom(part: Labelled, vertices: np.ndarray) -> np.ndarray:
-    """For these vertices, the projector on the directions in which each may move: along its wall or crease."""
+def motion_projectors(part: Labelled, vertices: np.ndarray) -> np.ndarray:
+    """The orthogonal projector on the directions in which each vertex may move, of shape (points, dim, dim).
+
+    It is the identity in the interior and on the free surface, tangential on a wall or a crease, and zero at a corner.
+    It is valid only for the given `vertices`.
+    """
     x = part.points
-    ways = np.tile(np.eye(part.dim), (len(part.points), 1, 1))
+    projectors = np.tile(np.eye(part.dim), (len(part.points), 1, 1))
     for k in range(part.dim - 1, -1, -1):
         rows = part.of(WALL if k == part.dim - 1 else SHARP, k)
         rows = rows[np.isin(rows, vertices).any(axis=1)]
-        along = np.einsum("nki,nkj->nij", x[rows] - x[rows[:, :1]], slopes(x, rows))
-        axes = np.linalg.eigh(summed(rows, along[:, None], len(x))[on := np.unique(rows)])[1][:, :, part.dim - k :]
-        ways[on] = axes @ axes.transpose(0, 2, 1)
-    return ways
+        tangent_projectors = np.einsum("nki,nkj->nij", x[rows] - x[rows[:, :1]], slopes(x, rows))
+        # The tangent space at a vertex is spanned by the k leading eigenvectors of its simplices' summed projectors.
+        on_feature = np.unique(rows)
+        eigenvectors = np.linalg.eigh(summed(rows, tangent_projectors[:, None], len(x))[on_feature])[1]
+        axes = eigenvectors[:, :, part.dim - k :]
+        projectors[on_feature] = axes @ axes.transpose(0, 2, 1)
+    return projectors

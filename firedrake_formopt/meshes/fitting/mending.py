@@ -1,30 +1,42 @@
-"""The few poor cells that mmg leaves, mended one vertex at a time."""
+"""Local repair of the few poor cells that mmg leaves, by vertex relocation and edge collapse.
+
+A cell's grade is its quality over the least acceptable one (see `grades`). For each vertex of a poor cell, `mended`
+tries random positions nearby, and takes the one that maximizes the lowest grade in its star, the cells around it.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from ...geometry.simplices import angles, faces, neighbours, radius_ratios
-from .features import freedom
+from .features import motion_projectors
 from .labelled import Labelled
 
-LEAST_ANGLE = 15.0
-LEAST_RATIO = 0.1
-_AIM = {2: 1.4, 3: 2.0}  # the grade that mending stops at
-_MOST = 3000  # vertices in one round
-_SHIFT = 0.3  # of the mean edge at a vertex: the furthest that one on a surface is moved
+LEAST_ANGLE = 15.0  # degrees, of an acceptable triangle
+LEAST_RATIO = 0.1  # the radius ratio of an acceptable tetrahedron
+_TARGET_GRADE = {2: 1.4, 3: 2.0}  # at which the repair stops, by dimension
+_ROUNDS = 4
+_MAX_CELLS = 3000  # whose vertices are visited in one round, the poorest cells first
+_TRIALS = 60  # random positions for each vertex
+_MAX_SHIFT = 0.3  # of the mean edge at a vertex: the furthest that one on a surface is moved
 
 
 def grades(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """A cell's least angle in 2D and its radius ratio in 3D, over the least that is wanted. Under 1, it is poor."""
+    """Each cell's least angle over LEAST_ANGLE in 2D, or its radius ratio over LEAST_RATIO in 3D.
+
+    A cell is poor if its grade is under 1, and inverted if it is negative.
+    """
     ratios = radius_ratios(points, cells)
     if points.shape[1] == 3:
         return ratios / LEAST_RATIO
     return np.sign(ratios) * angles(points, cells).min(axis=1) / LEAST_ANGLE
 
 
-def _may_merge(cells: np.ndarray, alive: np.ndarray, vertex: int, into: int) -> bool:
-    """Where the surface folds into itself, a merge can give a facet a third cell, though all volumes stay positive."""
+def _may_collapse(cells: np.ndarray, alive: np.ndarray, vertex: int, into: int) -> bool:
+    """Whether collapsing `vertex` into its neighbour `into` leaves at most two cells at each facet.
+
+    Where the surface folds into itself, a collapse can give a facet a third cell, though all volumes stay positive.
+    """
     corners = ((cells == vertex) | (cells == into)).sum(axis=1)
     around = cells[alive & (corners == 1)]
     merged = np.where(around == vertex, into, around)
@@ -32,43 +44,57 @@ def _may_merge(cells: np.ndarray, alive: np.ndarray, vertex: int, into: int) -> 
 
 
 def mended(part: Labelled) -> Labelled:
-    """Each vertex of a poor cell takes the best of some places nearby. An inner one may also merge with a neighbour."""
+    """The mesh with its poor cells repaired as far as possible. The result is deterministic.
+
+    A vertex on a wall or a crease stays on it. An interior vertex may also be collapsed into a neighbour.
+    """
     x = part.points.copy()
     cells = part.cells.copy()
     alive = np.ones(len(part.cells), dtype=bool)
     random = np.random.default_rng(0)
-    inner = np.ones(len(x), dtype=bool)
-    aim = _AIM[part.dim]
+    is_interior = np.ones(len(x), dtype=bool)
+    target = _TARGET_GRADE[part.dim]
     for rows in part.rows[:-1]:
-        inner[rows] = False
-    ways = freedom(part, np.arange(len(x)))
+        is_interior[rows] = False
+    projectors = motion_projectors(part, np.arange(len(x)))
     near = np.arange(len(cells))
-    for _ in range(4):
+    for _ in range(_ROUNDS):
         near = near[alive[near]]
-        marks = grades(x, cells[near])
-        vertices = np.unique(cells[near[np.argsort(marks)[: min(_MOST, (marks < aim).sum())]]])
+        cell_grades = grades(x, cells[near])
+        poorest = near[np.argsort(cell_grades)[: min(_MAX_CELLS, (cell_grades < target).sum())]]
+        vertices = np.unique(cells[poorest])
         near = np.flatnonzero(alive & np.isin(cells, vertices).any(axis=1))
-        for v in vertices[np.argsort(~inner[vertices], kind="stable")]:
+        for v in vertices[np.argsort(~is_interior[vertices], kind="stable")]:  # the interior ones first
             star = near[alive[near] & (cells[near] == v).any(axis=1)]
-            if not len(star) or (now := grades(x, cells[star]).min()) >= aim:
+            if not len(star):
                 continue
-            others = np.setdiff1d(cells[star], v)
-            length = np.linalg.norm(x[others] - x[v], axis=1).mean()
-            steps = random.normal(size=(60, part.dim)) * np.geomspace(0.01, 0.25, 60)[:, None] * length @ ways[v]
-            steps = steps[inner[v] | (np.linalg.norm(x[v] + steps - part.points[v], axis=1) < _SHIFT * length)]
-            places = np.concatenate([x[v] + steps, x[others] if inner[v] else x[[v]]])
-            corners = np.where((cells[star] == v)[..., None], places[:, None, None], x[cells[star]])
+            current_grade = grades(x, cells[star]).min()
+            if current_grade >= target:
+                continue
+            adjacent = np.setdiff1d(cells[star], v)
+            length = np.linalg.norm(x[adjacent] - x[v], axis=1).mean()
+            step_scales = np.geomspace(0.01, 0.25, _TRIALS)[:, None]
+            steps = random.normal(size=(_TRIALS, part.dim)) * step_scales * length @ projectors[v]
+            steps = steps[
+                is_interior[v] | (np.linalg.norm(x[v] + steps - part.points[v], axis=1) < _MAX_SHIFT * length)
+            ]
+            # The candidates are the random positions and then, for an interior vertex, those of its neighbours.
+            candidates = np.concatenate([x[v] + steps, x[adjacent] if is_interior[v] else x[[v]]])
+            corners = np.where((cells[star] == v)[..., None], candidates[:, None, None], x[cells[star]])
             flat = corners.reshape(-1, part.dim)
-            tried = grades(flat, np.arange(len(flat)).reshape(-1, part.dim + 1)).reshape(len(places), -1)
-            if inner[v]:
-                tried[len(steps) :][gone := (cells[star] == others[:, None, None]).any(axis=2)] = np.inf
-            # Of the places that are good enough, the first is the nearest.
-            scores = tried.min(axis=1).clip(max=aim)
-            if scores[best := scores.argmax()] <= now:
+            trial_grades = grades(flat, np.arange(len(flat)).reshape(-1, part.dim + 1)).reshape(len(candidates), -1)
+            if is_interior[v]:
+                # The cells that a collapse removes do not count.
+                removed = (cells[star] == adjacent[:, None, None]).any(axis=2)
+                trial_grades[len(steps) :][removed] = np.inf
+            # Of the positions that are good enough, the first is the nearest.
+            scores = trial_grades.min(axis=1).clip(max=target)
+            best = scores.argmax()
+            if scores[best] <= current_grade:
                 continue
             if best < len(steps):
-                x[v] = places[best]
-            elif inner[v] and _may_merge(cells, alive, v, others[best - len(steps)]):
-                cells[star] = np.where(cells[star] == v, others[best - len(steps)], cells[star])
-                alive[star[gone[best - len(steps)]]] = False
+                x[v] = candidates[best]
+            elif is_interior[v] and _may_collapse(cells, alive, v, adjacent[best - len(steps)]):
+                cells[star] = np.where(cells[star] == v, adjacent[best - len(steps)], cells[star])
+                alive[star[removed[best - len(steps)]]] = False
     return replace(part, points=x).with_rows(-1, cells[alive], part.labels[-1][alive]).pruned()

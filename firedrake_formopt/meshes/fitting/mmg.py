@@ -1,4 +1,9 @@
-"""One pass of the remesher mmg."""
+"""One pass of the remesher mmg over a labelled mesh, through the package mmgpy.
+
+The labels travel as mmg's references, which are the labels plus 1. Labelled edges are ridges in 3D, and labelled
+vertices and the facets on periodic sides (SEAM) are required, which means that mmg leaves them as they are. A loose
+facet is a labelled one with the same region on both sides. Callers run this in a child process, since mmg may crash.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -10,23 +15,28 @@ from ...geometry.arrays import row_ids, search_tree
 from ...geometry.simplices import faces, find, measures, neighbours
 from .labelled import SEAM, Labelled
 
-GRADATION = 1.5  # the most that neighbouring edges differ by
+GRADATION = 1.5  # the largest ratio between the lengths of neighbouring edges
 
 
 def remeshed(part: Labelled, sizes: np.ndarray, deviation: float) -> Labelled:
-    """With edges of about the `sizes` at the vertices, and shorter where a surface would deviate by more."""
+    """Remesh with edges of about the `sizes`, given at the vertices. Raises RuntimeError if mmg fails three times.
+
+    Edges are shorter where a surface would otherwise move by more than `deviation`, mmg's Hausdorff distance.
+    """
     if part.dim == 2:
-        part, sizes = _halved(part, sizes)
-    for change in (1.0, 0.9):  # mmg gives up at rare constellations, which other sizes avoid
+        part, sizes = _bisect_loose_edges(part, sizes)
+    for factor in (1.0, 0.9):  # mmg gives up at rare configurations, which other sizes avoid
         with suppress(RuntimeError):
-            return _remeshed(part, change * sizes, change * deviation)
-    return _remeshed(part, sizes, deviation, noswap=1)
+            return _run_mmg(part, factor * sizes, factor * deviation)
+    return _run_mmg(part, sizes, deviation, noswap=1)
 
 
-def _remeshed(part: Labelled, sizes: np.ndarray, deviation: float, **options: int) -> Labelled:
+def _run_mmg(part: Labelled, sizes: np.ndarray, deviation: float, **options: int) -> Labelled:
+    """Call mmg once, with these further `options`, and read the labels back."""
     import mmgpy
 
     names = ("edges", "triangles", "tetrahedra")[: part.dim]
+    # The two classes have different methods, and only those of the right dimension are called.
     mesh: Any = mmgpy.MmgMesh2D() if part.dim == 2 else mmgpy.MmgMesh3D()
     mesh.set_mesh_size(vertices=len(part.points), **{name: len(part.rows[k]) for k, name in enumerate(names, 1)})
     mesh.set_vertices(part.points)
@@ -47,13 +57,13 @@ def _remeshed(part: Labelled, sizes: np.ndarray, deviation: float, **options: in
     mesh.set_required_vertices(corners.astype(np.int32))
     mesh["metric"] = sizes[:, None]
     limits = {"hmin": sizes.min() / 2, "hmax": 1.5 * sizes.max(), "hausd": deviation, "hgrad": GRADATION}
-    # All creases are given, so mmg is to find none: it would take the roughness of the cut for some.
+    # All creases are given, so mmg's own detection is off: it would take the roughness of the cut for creases.
     mesh.remesh(**limits, **options, angle=0, nosizreq=1, hgradreq=-1, verbose=-1)
     points = mesh.get_vertices()
-    gaps, found = search_tree(points).query(part.points[part.rows[0]])
+    gaps, new_corners = search_tree(points).query(part.points[part.rows[0]])
     if gaps.max(initial=0) > 1e-6 * sizes.min():
         raise RuntimeError("mmg lost a corner")
-    new = replace(part, points=points).with_rows(0, found, part.labels[0])
+    new = replace(part, points=points).with_rows(0, new_corners, part.labels[0])
     for k, name in enumerate(names, 1):
         rows, refs = getattr(mesh, f"get_{name}_with_refs")()
         known = np.flatnonzero(np.isin(refs - 1, part.labels[k]))
@@ -63,8 +73,11 @@ def _remeshed(part: Labelled, sizes: np.ndarray, deviation: float, **options: in
     return new
 
 
-def _halved(part: Labelled, sizes: np.ndarray) -> tuple[Labelled, np.ndarray]:
-    """In 2D, mmg keeps a loose edge only as it is. So those that are too long are halved here, one to a triangle."""
+def _bisect_loose_edges(part: Labelled, sizes: np.ndarray) -> tuple[Labelled, np.ndarray]:
+    """Bisect the loose edges that are too long, at most one in each triangle. Return the new mesh and sizes.
+
+    In 2D, mmg keeps a loose edge only as it is, and so cannot refine it.
+    """
     loose = _loose_facets(part)
     loose = loose[measures(part.points, part.rows[1][loose]) > 1.5 * sizes[part.rows[1][loose]].mean(axis=1)]
     cells = part.cells.copy()
@@ -73,10 +86,8 @@ def _halved(part: Labelled, sizes: np.ndarray) -> tuple[Labelled, np.ndarray]:
     for edge in loose:
         a, b = edges[edge]
         middle = len(part.points)
-        if (
-            touched[pair := np.flatnonzero(np.isin(cells[: len(touched)], (a, b)).sum(axis=1) == 2)].any()
-            or len(pair) < 2
-        ):
+        pair = np.flatnonzero(np.isin(cells[: len(touched)], (a, b)).sum(axis=1) == 2)  # the triangles at the edge
+        if touched[pair].any() or len(pair) < 2:
             continue
         touched[pair] = True
         edges[edge, 1] = middle
@@ -91,7 +102,10 @@ def _halved(part: Labelled, sizes: np.ndarray) -> tuple[Labelled, np.ndarray]:
 
 
 def _loose_facets(part: Labelled) -> np.ndarray:
-    """Those within a region, which mmg keeps only if told to. That makes it fail more often."""
+    """The indices of the labelled facets within a region.
+
+    mmg keeps those only if told to, and that makes it fail more often.
+    """
     sides = faces(part.cells, part.dim)
     pairs = neighbours(sides)[0]
     left, right = part.labels[-1][pairs // (part.dim + 1)].T
@@ -99,6 +113,7 @@ def _loose_facets(part: Labelled) -> np.ndarray:
 
 
 def _junctions(part: Labelled) -> np.ndarray:
+    """The vertices at which the labelled edges end, branch or change their label."""
     ends = part.rows[1].reshape(-1, 1)
     pairs, counts = neighbours(ends)
     left, right = part.labels[1][pairs // 2].T

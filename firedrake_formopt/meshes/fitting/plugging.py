@@ -1,8 +1,15 @@
-"""Cells that fill the holes of a mesh which are too narrow for it: pinholes, tunnels and cavities.
+"""Cells that fill the holes of a body-fitted mesh which are too narrow for it: pinholes, tunnels and cavities.
 
-A pinhole doubles or trebles the stress however small it is, and the cells around it do not show that. The void is
-triangulated between the boundary's vertices. Its cells with a small circumradius are where no ball fits, as in an alpha
-shape (Edelsbrunner and Mücke, 1994).
+A pinhole doubles or trebles the stress however small it is, and the cells around it do not show that. The moving-mesh
+stage therefore closes such holes:
+
+1. The void is triangulated between the boundary's vertices (`void_cells`).
+2. Its cells with a small circumradius are where no ball of a given radius fits, as in an alpha shape (Edelsbrunner and
+   Mücke, 1994). A connected set of them is a throat.
+3. A plug is a throat with the void cells near it. It is accepted if it closes a hole, which Euler characteristics
+   tell, and if the boundary stays a manifold.
+
+`boundary` always means the mesh's boundary facets, as rows of vertices that are oriented outwards.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,51 +27,53 @@ from .labelled import WALL, Labelled
 
 # In radii of the ball, how far a plug reaches beyond the narrow cells. The first that leaves a manifold is taken.
 PLUG_SIZES = (2.0, 2.4, 1.6, 2.8, 1.3)
-SECONDS = 120
+SECONDS = 120  # the time limit for triangulating the void
 
 
 def plugs(part: Labelled, radii: np.ndarray, is_forbidden: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The cells that close each hole through which no ball passes. `radii` has the ball's at each vertex.
+    """The cells, as rows of vertices, that close each hole through which no ball passes.
 
-    None lies on a wall, or has its centre where material `is_forbidden`. Raises SolveError if gmsh fails.
+    `radii` has the ball's radius at each vertex. No cell lies on a wall, or has its centre where material
+    `is_forbidden`. Raises SolveError if gmsh fails.
     """
     points = part.points
-    skin = part.skin()
-    void = void_cells(points, skin)
+    boundary = part.skin()
+    void = void_cells(points, boundary)
     on_wall = (find(faces(void, part.dim), part.of(WALL, -2)) >= 0).reshape(void.shape).any(axis=1)
     void = void[~on_wall]
     void = void[~is_forbidden(points[void].mean(axis=1))]
-    found = void[:0]
-    for throat, is_closed in _throats(points, skin, void, radii):
-        if (find(throat, found) >= 0).any():
+    accepted = void[:0]
+    for throat, is_closed in _throats(points, boundary, void, radii):
+        if (find(throat, accepted) >= 0).any():
             continue
         radius = radii[throat].mean()
         tree = search_tree(points[throat].mean(axis=1))
         distances = tree.query(points, distance_upper_bound=max(PLUG_SIZES) * radius)[0] / radius
         distances[throat] = 0
         near = void[np.isfinite(distances)[void].all(axis=1)]
-        facets = skin[np.isfinite(distances)[skin].all(axis=1)]
+        facets = boundary[np.isfinite(distances)[boundary].all(axis=1)]
         for size in PLUG_SIZES:
             plug = _pieces_around(throat, near[(distances[near] < size).all(axis=1)])
             if is_closed or _closes_hole(plug, facets):
-                both = distinct(np.concatenate([found, plug]))
-                if _is_manifold(part, both, np.unique(plug)):
-                    found = both
+                with_plug = distinct(np.concatenate([accepted, plug]))
+                if _is_manifold(part, with_plug, np.unique(plug)):
+                    accepted = with_plug
                     break
-    return found
+    return accepted
 
 
 def _throats(
-    points: np.ndarray, skin: np.ndarray, void: np.ndarray, radii: np.ndarray
+    points: np.ndarray, boundary: np.ndarray, void: np.ndarray, radii: np.ndarray
 ) -> Iterator[tuple[np.ndarray, bool]]:
-    """The cells of each narrow place of the void, and whether that has already closed to a crack.
+    """Yield the cells of each narrow place of the void, and whether that has already closed to a crack.
 
-    There the boundary touches itself, as a remesher leaves it when it coarsens a pinhole away.
+    At a crack the boundary touches itself, as a remesher leaves it when it coarsens a pinhole away.
     """
-    for vertex in pinched(skin):
+    for vertex in pinched(boundary):
         around = void[(void == vertex).any(axis=1)]
-        reach = np.linalg.norm(points[around] - points[vertex], axis=2).max(axis=1)
-        if len(near := around[reach < max(PLUG_SIZES) * radii[vertex]]):
+        extents = np.linalg.norm(points[around] - points[vertex], axis=2).max(axis=1)
+        near = around[extents < max(PLUG_SIZES) * radii[vertex]]
+        if len(near):
             yield near, True
     narrow = void[_circumradii(points, void) < radii[void].mean(axis=1)]
     clusters = pieces(narrow) if len(narrow) else np.zeros(0, dtype=int)
@@ -73,22 +82,25 @@ def _throats(
 
 
 def plugged(part: Labelled, cells: np.ndarray) -> Labelled:
-    """With these cells, each in the regions of the nearest that the part has. The facets' labels are as they were."""
+    """The mesh with `cells` added, each in the regions of the nearest old cell. The facets' labels are unchanged."""
     nearest = search_tree(part.points[part.cells].mean(axis=1)).query(part.points[cells].mean(axis=1))[1]
     return part.with_rows(-1, np.concatenate([part.cells, cells]), np.append(part.labels[-1], part.labels[-1][nearest]))
 
 
 def _pieces_around(throat: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """The throat's cells, and those near it that hang together with them."""
+    """The throat's cells, and those of `near` that are connected to them through facets."""
     cells = np.concatenate([throat, near[find(near, throat) < 0]])
     labels = pieces(cells)
     return cells[np.isin(labels, labels[: len(throat)])]
 
 
-def _closes_hole(plug: np.ndarray, skin: np.ndarray) -> bool:
-    """Whether it is a ball, and the boundary that it covers is connected and no disc."""
-    sides = faces(plug, skin.shape[1])
-    covered = sides[find(sides, skin) >= 0]
+def _closes_hole(plug: np.ndarray, boundary: np.ndarray) -> bool:
+    """Whether a plug closes a hole, and does not merely fill a dent.
+
+    The plug must be a topological ball, and the boundary that it covers must be connected and not a disc.
+    """
+    sides = faces(plug, boundary.shape[1])
+    covered = sides[find(sides, boundary) >= 0]
     if not len(covered) or pieces(covered).max() > 0:
         return False
     return euler_characteristic(plug) == 1 and euler_characteristic(covered) != 1
@@ -102,47 +114,49 @@ def _is_manifold(part: Labelled, added: np.ndarray, vertices: np.ndarray) -> boo
 
 
 def _circumradii(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Each cell's circumradius. The centre c, relative to a vertex, solves e·c = |e|²/2 for the edges e there."""
     edges = points[cells[:, 1:]] - points[cells[:, :1]]
     centres = np.linalg.pinv(edges, rcond=0) @ ((edges**2).sum(axis=2, keepdims=True) / 2)
     return np.linalg.norm(centres[:, :, 0], axis=1)
 
 
-def void_cells(points: np.ndarray, skin: np.ndarray) -> np.ndarray:
+def void_cells(points: np.ndarray, boundary: np.ndarray) -> np.ndarray:
     """The cells outside a closed boundary that have all their vertices on it, in a constrained Delaunay triangulation.
 
     They have positive volumes.
     """
     dim = points.shape[1]
     try:
-        nodes, cells = in_process(in_gmsh_here, "a design's boundary", _triangulate, points, skin, seconds=SECONDS)
+        nodes, cells = in_process(in_gmsh_here, "a design's boundary", _triangulate, points, boundary, seconds=SECONDS)
     except Stopped as error:
         raise SolveError(f"the void could not be meshed: {error}") from None
     gaps, numbers = search_tree(points).query(nodes)
     is_new = gaps > 1e-9 * np.ptp(points, axis=0).max()
     numbers[is_new] = len(points) + np.arange(is_new.sum())
-    every = np.concatenate([points, nodes[is_new]])
+    all_points = np.concatenate([points, nodes[is_new]])
     cells = numbers[cells]
 
+    # The boundary divides the box into regions. A region is void if its cells lie on the outer side of the boundary.
     sides = faces(cells, dim)
-    facets = find(sides, skin)
+    facets = find(sides, boundary)
     pairs = neighbours(sides)[0]
     regions = components(pairs[facets[pairs[:, 0]] < 0] // (dim + 1), len(cells))
-    on_skin = np.flatnonzero(facets >= 0)
-    if len(on_skin) != 2 * len(skin):
+    on_boundary = np.flatnonzero(facets >= 0)
+    if len(on_boundary) != 2 * len(boundary):
         raise SolveError("the void could not be meshed without changing its boundary")
-    owners = on_skin // (dim + 1)
-    arms = every[cells[owners]].mean(axis=1) - every[sides[on_skin, 0]]
-    heights = (arms * normals(points, skin)[facets[on_skin]]).sum(axis=1)
+    owners = on_boundary // (dim + 1)
+    offsets = all_points[cells[owners]].mean(axis=1) - all_points[sides[on_boundary, 0]]
+    heights = (offsets * normals(points, boundary)[facets[on_boundary]]).sum(axis=1)
     is_void = np.bincount(regions[owners], heights, regions.max() + 1) > 0
 
     cells = cells[is_void[regions] & (cells < len(points)).all(axis=1)]
     volumes = signed_volumes(points, cells)
-    cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
+    cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]  # swapping two vertices reverses the orientation
     return cells[volumes != 0]
 
 
-def _triangulate(gmsh: ModuleType, points: np.ndarray, skin: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and cells of a box around the boundary, which is embedded in it. No other nodes are asked for."""
+def _triangulate(gmsh: ModuleType, points: np.ndarray, boundary: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gmsh job: the nodes and cells of a box in which the boundary is embedded. No other nodes are asked for."""
     dim = points.shape[1]
     width = float(np.ptp(points, axis=0).max())
     padded = np.pad(points, ((0, 0), (0, 3 - dim)))
@@ -152,11 +166,11 @@ def _triangulate(gmsh: ModuleType, points: np.ndarray, skin: np.ndarray) -> tupl
     else:
         box = gmsh.model.occ.addBox(*corner, 3 * width, 3 * width, 3 * width)
     gmsh.model.occ.synchronize()
-    boundary = gmsh.model.addDiscreteEntity(dim - 1)
-    vertices = np.unique(skin)
-    gmsh.model.mesh.addNodes(dim - 1, boundary, vertices + 1, padded[vertices].ravel())
-    gmsh.model.mesh.addElementsByType(boundary, dim - 1, [], skin.ravel() + 1)  # gmsh's types 1 and 2
-    gmsh.model.mesh.embed(dim - 1, [boundary], dim, box)
+    entity = gmsh.model.addDiscreteEntity(dim - 1)
+    vertices = np.unique(boundary)
+    gmsh.model.mesh.addNodes(dim - 1, entity, vertices + 1, padded[vertices].ravel())
+    gmsh.model.mesh.addElementsByType(entity, dim - 1, [], boundary.ravel() + 1)  # gmsh's types 1 and 2
+    gmsh.model.mesh.embed(dim - 1, [entity], dim, box)
     gmsh.option.setNumber("Mesh.MeshSizeMin", 3 * width)
     for option in ("MeshSizeExtendFromBoundary", "Optimize", "Smoothing"):
         gmsh.option.setNumber(f"Mesh.{option}", 0)

@@ -1,4 +1,9 @@
-"""A new mesh for a shape whose boundary has moved, and the cell sizes that it should have."""
+"""Remeshing for the moving-mesh stage: the size field for a shape whose boundary has moved, and a new mesh of it.
+
+`cell_sizes` makes the cells small in thin members, and in concave places of high stress. `remesh` calls mmg and checks
+its result. The utilization is the stress over its limit. Everything here runs on one rank; see also
+docs/method/moving-mesh.md.
+"""
 
 import math
 from dataclasses import dataclass
@@ -29,11 +34,11 @@ class Resolution:
     """How fine a mesh is. Lengths are in cells of the design space."""
 
     thinnest: float  # the least thickness of a member and the least gap, which the mesh can still follow
-    largest: float
-    smallest: float
+    largest: float  # cell size
+    smallest: float  # cell size
     per_thickness: float  # a cell's size over the thickness of its member
     turn: float  # radians between neighbouring facets, where the boundary is concave and the stress at its limit
-    rings: int  # of vertices, within which a high stress counts
+    rings: int  # of neighbouring vertices, within which a high stress counts
     deviation: float  # of a facet from the surface
 
 
@@ -43,36 +48,49 @@ RESOLUTIONS = {
 }
 
 
-def utilization_nearby(skin: Surface, utilization: np.ndarray) -> np.ndarray:
-    """The root of a notch may have no stress at all, between two flanks that are at the limit."""
-    return skin.dilated(utilization.clip(max=1), RESOLUTIONS[skin.dim].rings)
+def utilization_nearby(boundary: Surface, utilization: np.ndarray) -> np.ndarray:
+    """The largest utilization within a few rings of each boundary vertex, capped at 1.
+
+    The root of a notch may have no stress at all, between two flanks that are at the limit.
+    """
+    return boundary.dilated(utilization.clip(max=1), RESOLUTIONS[boundary.dim].rings)
 
 
-def cell_sizes(skin: Surface, given: np.ndarray, thickness: np.ndarray, utilization: np.ndarray) -> np.ndarray:
-    """For each vertex, from the design space's size there, the thickness, and the stress over its limit.
+def cell_sizes(boundary: Surface, given: np.ndarray, thickness: np.ndarray, utilization: np.ndarray) -> np.ndarray:
+    """The cell size wanted at each vertex, from the design space's size there (`given`), thickness and utilization.
 
     A concave kink is a singularity of the stress, and its strength grows with the angle. So the angle between facets
-    is kept small where the stress counts.
+    is kept small where the stress counts. With the concave curvature κ and the nearby utilization u,
+
+        size = min(per_thickness · thickness, turn / (κ u²)),
+
+    where κ u² is smoothed, and the thickness and the size are kept within the bounds of the `Resolution`.
     """
-    resolution = RESOLUTIONS[skin.dim]
-    first, second = skin.edges.T
-    along = skin.points[second] - skin.points[first]
-    turning = ((skin.vertex_normals[first] - skin.vertex_normals[second]) * along).sum(axis=1) / (along**2).sum(axis=1)
+    resolution = RESOLUTIONS[boundary.dim]
+    first, second = boundary.edges.T
+    along = boundary.points[second] - boundary.points[first]
+    edge_curvatures = ((boundary.vertex_normals[first] - boundary.vertex_normals[second]) * along).sum(axis=1) / (
+        along**2
+    ).sum(axis=1)
     concavity = np.zeros(len(given))
     for end in (first, second):
-        np.maximum.at(concavity, end, turning)
-    demand = skin.smoothed(concavity * utilization_nearby(skin, utilization) ** 2, passes=2) / resolution.turn
-    sizes = np.minimum(
-        resolution.per_thickness * np.maximum(thickness, resolution.thinnest * given), 1 / np.maximum(demand, 1e-300)
+        np.maximum.at(concavity, end, edge_curvatures)
+    inverse_sizes = (
+        boundary.smoothed(concavity * utilization_nearby(boundary, utilization) ** 2, passes=2) / resolution.turn
     )
+    by_thickness = resolution.per_thickness * np.maximum(thickness, resolution.thinnest * given)
+    by_curvature = 1 / np.maximum(inverse_sizes, 1e-300)
+    sizes = np.minimum(by_thickness, by_curvature)
     return sizes.clip(resolution.smallest * given, resolution.largest * given)
 
 
 def remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarray) -> Labelled:
-    """mmg works in a process of its own. Raises SolveError if it fails, or if its mesh is of another shape.
+    """A new mesh of the same shape, with the `sizes` at the old vertices, and a surface within `deviation` of the old.
 
-    The free boundary keeps its ridges only between `sharp` vertices. Any other kink would stay through all later
-    meshes, with ever smaller cells around it.
+    mmg works in a child process. Raises SolveError if it fails, or if its mesh is of another shape.
+
+    The free boundary keeps its ridges only between the vertices in the mask `sharp`. Any other kink would stay through
+    all later meshes, with ever smaller cells around it.
     """
     try:
         cell_sizes = sizes[part.cells].mean(axis=1)
@@ -88,6 +106,7 @@ def remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarra
 
 
 def _remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarray) -> Labelled:
+    """Remesh, repair poor cells and check the result. This runs in the child process."""
     new = remeshed(with_creases(part, sharp), sizes, deviation)
     require_alike(new, part, part.volume, VOLUME_ERROR)
     new = mended(new)
@@ -98,17 +117,17 @@ def _remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarr
 
 
 def with_creases(part: Labelled, sharp: np.ndarray) -> Labelled:
-    """Marks what mmg is not to round: borders between labels, the walls' creases, and the free boundary's ridges."""
+    """Label SHARP what mmg must not round: borders between labels, the walls' creases and the free ridges."""
     walls = part.keeping(-2, part.has(WALL, -2))
     free = part.keeping(-2, part.has(FREE, -2))
     hinges = Surface(part.points, facing_outwards(free.rows[-2], part.first_phase().skin())).hinges
-    found = [
+    kept = [
         creases(part.points, walls.rows[-2], walls.labels[-2], CREASE),
         creases(part.points, free.rows[-2], free.labels[-2], crease=180, flat=0),
         hinges.rows[(hinges.angles > RIDGE) & sharp[hinges.rows].all(axis=1)],
         part.rows[-3],
     ]
-    part = part.marked(-3, {SHARP: np.concatenate(found)})
+    part = part.marked(-3, {SHARP: np.concatenate(kept)})
     if part.dim == 2:
         return part
     corners = creases(part.points, part.rows[1], part.labels[1], math.degrees(RIDGE), flat=0)
@@ -116,7 +135,7 @@ def with_creases(part: Labelled, sharp: np.ndarray) -> Labelled:
 
 
 def finer(part: Labelled, share: float, sharp: np.ndarray) -> Labelled:
-    """The same shape, with every cell `share` times as large."""
+    """A mesh of the same shape, with every cell `share` times as large. `sharp` is passed on to `remesh`."""
     edges = faces(part.cells, 2)
     lengths = summed(edges, measures(part.points, edges)[:, None], len(part.points))
     sizes = share * lengths / np.bincount(edges.ravel())

@@ -1,9 +1,11 @@
-"""A body-fitted mesh whose free boundary moves.
+"""The `Shape` of the moving-mesh stage: a body-fitted mesh whose free boundary moves, and its link to the design space.
 
-Its facets are FREE, and may move, or are WALLs, which have a support, a load or another material beside them. A label
-that remeshing must keep costs a line of fixed vertices, so the mesh has only those that its model needs. Other names of
-the design space are found again by position. If the mesh has both phases, its FREE facets are the inner ones between
-them.
+Its facets are FREE, and may move, or are WALLs, which have a support, a load or another material beside them. If the
+mesh has both phases, its FREE facets are the interior ones between them. A label that remeshing must keep costs a line
+of fixed vertices, so the mesh has only those that its model needs. `shape_in` finds the design space's other tags again
+by position, and `level_set_of` converts a shape back into a level set.
+
+`space` is the design space's mesh. In the methods of `Labelled`, dimension -1 means the cells and -2 the facets.
 """
 
 from collections.abc import Callable, Hashable
@@ -25,9 +27,10 @@ ON_WALL = 0.01  # of its own size: a facet that is so near to the design space's
 
 @dataclass(frozen=True)
 class Shape:
-    """`mesh` has the points and cells of `labelled`, with the design space's tags and those of the interface.
+    """A body-fitted mesh in two forms: `labelled` for remeshing, and `mesh` for the solver.
 
-    A model that cannot be put on another mesh moves its own. `origin` then says where the vertices are in that.
+    `mesh` has the same points and cells, with the design space's tags and the `interface_tags`. A model that cannot be
+    put on another mesh moves its own. `origin` then says where the vertices are in that.
     """
 
     labelled: Labelled
@@ -37,6 +40,7 @@ class Shape:
 
     @classmethod
     def named(cls, part: Labelled, with_tags: Labelled, space: MeshArrays) -> "Shape":
+        """The shape of `part`, whose tags come from `with_tags`, the same mesh with further labels."""
         mesh = arrays_of(with_tags, space)
         tag = interface_name(space)[1]
         return cls(part, mesh, (tag,) if tag in mesh.facets or tag in mesh.inner_facets else ())
@@ -55,7 +59,7 @@ class Shape:
         return Shape(self.labelled.first_phase().pruned(), replace(mesh, names=self.mesh.names), self.interface_tags)
 
     def signs(self) -> np.ndarray:
-        """Those of φ at the vertices: -1 in the material, 1 in a second phase, and 0 between the two."""
+        """The sign of φ at each vertex: -1 in the material, 1 in a second phase, and 0 between the two."""
         part = self.labelled
         signs = np.zeros(len(part.points))
         signs[np.unique(part.of(SECOND, -1))] += 1
@@ -63,11 +67,12 @@ class Shape:
         return signs
 
     def moved(self, points: np.ndarray) -> "Shape":
+        """The same shape with its vertices at `points`."""
         return replace(self, labelled=replace(self.labelled, points=points), mesh=replace(self.mesh, points=points))
 
 
 def with_keys(part: Labelled, kept: Callable[[Hashable], bool]) -> Labelled:
-    """Without all other keys, and without the vertices, edges and facets that had only those."""
+    """The mesh with only the keys that `kept` accepts, and without the vertices, edges and facets left with none."""
     reduced = [frozenset(filter(kept, kind)) for kind in part.kinds]
     kinds = tuple(dict.fromkeys([frozenset(), *reduced]))
     numbers = np.array([kinds.index(kind) for kind in reduced])
@@ -78,64 +83,74 @@ def with_keys(part: Labelled, kept: Callable[[Hashable], bool]) -> Labelled:
 
 
 def with_labels_continued(part: Labelled, key: Hashable) -> Labelled:
-    """Boundary facets without a label get those of the nearest facet that has this key."""
-    skin = part.skin()
+    """Give each boundary facet without a label that of the nearest facet which has this key."""
+    boundary = part.skin()
     known = np.flatnonzero(part.has(key, -2))
-    new = skin[find(skin, part.rows[-2]) < 0]
+    unlabelled = boundary[find(boundary, part.rows[-2]) < 0]
     tree = search_tree(part.points[part.rows[-2][known]].mean(axis=1))
-    labels = part.labels[-2][known[tree.query(part.points[new].mean(axis=1))[1]]]
-    return part.with_rows(-2, np.concatenate([part.rows[-2], new]), np.concatenate([part.labels[-2], labels]))
+    labels = part.labels[-2][known[tree.query(part.points[unlabelled].mean(axis=1))[1]]]
+    return part.with_rows(-2, np.concatenate([part.rows[-2], unlabelled]), np.concatenate([part.labels[-2], labels]))
 
 
 def with_free_boundary(part: Labelled, free: np.ndarray | None = None) -> Labelled:
-    """The `free` facets, by default those on the boundary without a label, and as walls all others that bound cells."""
-    skin = part.skin()
+    """Label the `free` facets FREE, and as WALL all others that are on the boundary, labelled or between regions.
+
+    By default the free facets are those on the boundary without a label.
+    """
+    boundary = part.skin()
     if free is None:
-        free = skin[find(skin, part.rows[-2]) < 0]
+        free = boundary[find(boundary, part.rows[-2]) < 0]
     sides = faces(part.cells, part.dim)
     pairs = neighbours(sides)[0]
     left, right = part.labels[-1][pairs // (part.dim + 1)].T
-    walls = np.concatenate([skin, part.rows[-2], sides[pairs[left != right, 0]]])
+    walls = np.concatenate([boundary, part.rows[-2], sides[pairs[left != right, 0]]])
     return part.marked(-2, {FREE: free, WALL: walls[find(walls, free) < 0]})
 
 
 def between_phases(part: Labelled) -> np.ndarray:
-    """The facets at which the phase changes, and nothing else does."""
+    """The unlabelled facets at which the phase changes, and no other key of the cells does."""
     sides = faces(part.cells, part.dim)
     pairs = neighbours(sides)[0]
     cells = pairs // (part.dim + 1)
     phases = part.has(SECOND, -1)[cells]
-    others = with_keys(part, lambda key: key != SECOND).labels[-1][cells]
-    found = sides[pairs[(phases[:, 0] != phases[:, 1]) & (others[:, 0] == others[:, 1]), 0]]
-    return found[find(found, part.rows[-2]) < 0]
+    other_labels = with_keys(part, lambda key: key != SECOND).labels[-1][cells]
+    interface = sides[pairs[(phases[:, 0] != phases[:, 1]) & (other_labels[:, 0] == other_labels[:, 1]), 0]]
+    return interface[find(interface, part.rows[-2]) < 0]
 
 
 def _against_walls(part: Labelled, space: MeshArrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The boundary's facets, whether each lies on the design space's boundary, and that one's nearest facet."""
-    skin = part.skin()
+    """Compare the mesh's boundary with the design space's.
+
+    Return the mesh's boundary facets, a mask of those that lie on the design space's boundary or are not FREE, and the
+    design space's nearest facet to each.
+    """
+    boundary = part.skin()
     walls = Surface(space.points, space.skin())
-    vertices, corners = np.unique(skin, return_inverse=True)
-    gaps = np.abs(walls.nearest(part.points[vertices]).distances)[corners.reshape(skin.shape)].max(axis=1)
-    at_centres = walls.nearest(part.points[skin].mean(axis=1))
-    sizes = measures(part.points, skin) ** (1 / (part.dim - 1))
+    vertices, corners = np.unique(boundary, return_inverse=True)
+    gaps = np.abs(walls.nearest(part.points[vertices]).distances)[corners.reshape(boundary.shape)].max(axis=1)
+    at_centres = walls.nearest(part.points[boundary].mean(axis=1))
+    sizes = measures(part.points, boundary) ** (1 / (part.dim - 1))
     # On a curved wall, the centre of a facet is farther off than its vertices.
     near = np.maximum(gaps, np.abs(at_centres.distances) / 5) < ON_WALL * sizes
-    return skin, near | (find(skin, part.of(FREE, -2)) < 0), walls.facets[at_centres.facets]
+    return boundary, near | (find(boundary, part.of(FREE, -2)) < 0), walls.facets[at_centres.facets]
 
 
 def level_set_of(shape: Shape, space: MeshArrays, x: np.ndarray | None = None) -> np.ndarray:
-    """The signed distance to the part of the boundary that lies within the design space, at x or its vertices."""
+    """The level set of a shape, at the points x or else at the design space's vertices.
+
+    It is the signed distance, negative in the material, to the part of the boundary that lies within the design space.
+    """
     x = space.points if x is None else x
     shape = shape.material
-    skin, on_wall, _ = _against_walls(shape.labelled, space)
-    size = float(np.median(measures(shape.points, skin))) ** (1 / (space.dim - 1))
-    is_outer = ~is_contact(shape.mesh, skin)
-    skin = skin[is_outer]
+    boundary, on_wall, _ = _against_walls(shape.labelled, space)
+    size = float(np.median(measures(shape.points, boundary))) ** (1 / (space.dim - 1))
+    is_outer = ~is_contact(shape.mesh, boundary)
+    boundary = boundary[is_outer]
     on_wall = on_wall[is_outer]
     if on_wall.all():
         return np.full(len(x), -np.ptp(space.points, axis=0).max())
-    interface = Surface(shape.points, skin[~on_wall])
-    whole = Surface(shape.points, skin)
+    interface = Surface(shape.points, boundary[~on_wall])
+    whole = Surface(shape.points, boundary)
     values = np.zeros(len(x))
     for batch in batches(len(x)):
         distances = np.abs(interface.nearest(x[batch]).distances)
@@ -146,12 +161,15 @@ def level_set_of(shape: Shape, space: MeshArrays, x: np.ndarray | None = None) -
 
 
 def shape_in(part: Labelled, space: MeshArrays) -> Shape:
-    """With the tags of the design space that it lies in. Free facets on that one's boundary are no interface."""
-    skin, on_wall, nearest = _against_walls(part, space)
-    tags = {("tag", tag): skin[on_wall & (find(nearest, rows) >= 0)] for tag, rows in space.facets.items()}
+    """The shape of `part`, with the tags and regions of the design space that it lies in, found by position.
+
+    Free facets on the design space's boundary do not belong to the interface.
+    """
+    boundary, on_wall, nearest = _against_walls(part, space)
+    tags = {("tag", tag): boundary[on_wall & (find(nearest, rows) >= 0)] for tag, rows in space.facets.items()}
     known = [key for key in tags if part.has(key, -2).any()]
     free = part.of(FREE, -2)
-    named = part.marked(-2, {CUT: free[find(free, skin[on_wall]) < 0]})
+    named = part.marked(-2, {CUT: free[find(free, boundary[on_wall]) < 0]})
     named = named.marked(-2, {key: rows for key, rows in tags.items() if key not in known})
     lost = [tag for tag in space.regions if not part.has(("region", tag), -1).any()]
     if lost:
@@ -164,5 +182,8 @@ def shape_in(part: Labelled, space: MeshArrays) -> Shape:
 
 
 def shape_alone(part: Labelled, first: MeshArrays) -> Shape:
-    """One that has no design space, and has kept all tags of its `first` mesh. All free facets are the interface."""
+    """The shape of a mesh without a design space, which has kept all tags of its `first` mesh.
+
+    All free facets are the interface.
+    """
     return Shape.named(part, part.marked(-2, {CUT: part.of(FREE, -2)}), first)
