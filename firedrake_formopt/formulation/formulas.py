@@ -1,4 +1,7 @@
-"""UFL expressions in constants alone, as numbers."""
+"""Evaluating and differentiating formulas: scalar UFL expressions in numbers and Constants alone.
+
+A cost such as sqrt(I₁/I₂) is a formula in Constants that hold the values of the integrals I₁ and I₂.
+"""
 
 import math
 import warnings
@@ -13,7 +16,7 @@ from ..algebra.forms import Symbolic
 
 
 def value_of(formula: ufl.core.expr.Expr) -> float:
-    """NaN outside the formula's domain. Its derivatives and tensor algebra must have been expanded."""
+    """Evaluate a formula, or return NaN outside its domain. Its derivatives and tensor algebra must be expanded."""
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             return float(formula.evaluate((), {}, (), StackDict()))
@@ -22,7 +25,7 @@ def value_of(formula: ufl.core.expr.Expr) -> float:
 
 
 def by_constant(given: Symbolic, constant: fd.Constant) -> Symbolic:
-    """The derivative of an expression or a form."""
+    """Differentiate an expression or a form with respect to a Constant."""
     marked = ufl.variable(constant)
     if isinstance(given, ufl.Form):
         return ufl.Form([i.reconstruct(by_constant(i.integrand(), constant)) for i in given.integrals()])
@@ -30,5 +33,5 @@ def by_constant(given: Symbolic, constant: fd.Constant) -> Symbolic:
 
 
 def set_value(constant: fd.Constant, value: float) -> None:
-    """Without the cost of `assign`, and off any tape."""
+    """Set a Constant's value, without the cost of `assign` and without annotating pyadjoint's tape."""
     constant.dat.data[...] = value

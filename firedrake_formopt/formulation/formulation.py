@@ -1,11 +1,18 @@
-"""A model's forms, asked for once and checked."""
+"""`Formulation`: the equations, cost and constraints of a `Model`, as checked forms that are ready to assemble.
+
+Each method of the model is called once, with the level set φ and the Functions of the states. The forms see later
+designs through the values of those. `states.System` solves a Formulation, and `derivatives` differentiates it.
+
+`U` lists the states and `P` their adjoints. A functional is the cost (number 0) or a constraint. A quantity is a scalar
+such as `fo.integral(form)`, or a formula in several. A limit is a constraint that bounds a quantity, and the optimizer
+sees it normalized to a value C that is compared with 1.
+"""
 
 import copy
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -30,8 +37,8 @@ from .spelling import require_values, respelled
 from .tensors import Tensors, read_tensors
 from .transient import StepFactor, whose_steps
 
-# What UFL or Python says of a common slip in a model, and what helps.
-_SLIPS = {
+# Patterns of the errors that UFL or Python raises for common mistakes in a model, each with advice to give instead.
+_COMMON_MISTAKES = {
     r"Invalid subdomain_id (.*?)\.?": (
         r"a measure takes a tag, a name or a tuple of them, not \1. "
         "For a predicate or a list, write ds(fo.boundary(mesh, ...))."
@@ -47,28 +54,35 @@ _SLIPS = {
 
 
 def mesh_of(model: Model) -> fd.MeshGeometry:
+    """Return the mesh of a model's `space`, after checking the model's type and that the cells are simplices."""
     if not isinstance(model, Model):
         raise InputError(f"expected an instance of a subclass of fo.Model, not {model!r}")
-    space: Any = getattr(model, "space", None)
+    space: fd.FunctionSpace = getattr(model, "space", None)
     if not isinstance(space, fd.functionspaceimpl.WithGeometry):
         raise InputError(f"{type(model).__name__} needs an attribute `space`, the states' Firedrake function space")
-    require_simplices(mesh := space.mesh().unique())
+    mesh = space.mesh().unique()
+    require_simplices(mesh)
     return mesh
 
 
 def defines(model: Model, method: str) -> bool:
+    """Tell whether a model overrides one of the methods of `Model`."""
     return getattr(getattr(model, method), "__func__", None) is not getattr(Model, method)
 
 
 class Formulation:
-    """`functionals` are the cost and then the constraints. `degree` forces one quadrature rule on every form.
+    """The forms of `model` for the level set `phi`. Constructing it is collective.
 
-    A functional that is a quantity has an entry in `formulas`, an expression in the constants of `scalars`. Its form
-    is then the sum of their integrals, which tells only what it depends on. With `raw`, a limit's formula is the
-    quantity as the model wrote it, and not the C that an optimizer needs, and no eigenvalue is smoothed.
+    `states` has the equations, and `U` their unknowns. `functionals` are the cost and then the constraints. `senses`
+    has for each constraint 1 for C ≤ 1, −1 for C ≥ 1 and 0 for C = 1. `limits` has the limits, by functional number.
+    `degree` forces one quadrature rule on every form.
 
-    Every form and tensor of the model passes through `rewrite`. With cut cells, a plain test of φ's sign is
-    integrated by volume fractions, unless `blend` is off.
+    A functional that is a quantity has an entry in `formulas`, an expression in the constants of `scalars`. Its form is
+    then the sum of their integrals, which tells only what it depends on. With `raw`, a limit's formula is the quantity
+    as the model wrote it, and not the C that an optimizer needs, and no eigenvalue is smoothed.
+
+    Every form and tensor of the model passes through `rewrite`. With cut cells, a plain test of φ's sign is integrated
+    by volume fractions, unless `blend` is off.
     """
 
     def __init__(
@@ -92,32 +106,42 @@ class Formulation:
                 raise InputError(f"{type(model).__name__} must define the method {method}")
         self.scalars = Scalars(self.mesh, self._expression, self._functional, clusters=not raw)
         phi.delta_degree = 2 * model.space.ufl_element().embedded_superdegree + 1
-        entries = self._ask("pde", phi)
+        entries = self._call_model("pde", phi)
         self.U = [u for u in named_unknowns(entries) if isinstance(u, fd.Function)]  # for quantities in the equations
         self.states = self._equations("pde", entries, "u")
         self.U = [equation.unknown for equation in self.states]
-        cost, constraints = (self._ask(method, phi, self.by_entry(self.U)) for method in ("cost", "constraint"))
+        cost = self._call_model("cost", phi, self.by_entry(self.U))
+        constraints = self._call_model("constraint", phi, self.by_entry(self.U))
         if rank(cost) != 0 and not is_quantity(cost):
-            raise self._wrong("cost", "a 0-form, such as f*dx, or a quantity", cost)
+            raise self._wrong_return("cost", "a 0-form, such as f*dx, or a quantity", cost)
         if not isinstance(constraints, list | tuple):
-            raise self._wrong("constraint", "a list of 0-forms", constraints)
-        read = [read_constraint(f"{type(model).__name__}.constraint", entry, self.scalars) for entry in constraints]
-        given = [cost, *(entry for entry, _ in read)]
-        self.senses = np.array([sense for _, sense in read], dtype=int)
+            raise self._wrong_return("constraint", "a list of 0-forms", constraints)
+        entries_and_senses = [
+            read_constraint(f"{type(model).__name__}.constraint", entry, self.scalars) for entry in constraints
+        ]
+        given = [cost, *(entry for entry, _ in entries_and_senses)]
+        self.senses = np.array([sense for _, sense in entries_and_senses], dtype=int)
         self.limits = {k: entry for k, entry in enumerate(given) if isinstance(entry, Limit)}
         self.formulas = [self._formula(entry) for entry in given]
-        self.names = ["cost", *(f"constraint_{k + 1}" if k > 0 else "constraint" for k in range(len(read)))]
+        self.names = [
+            "cost",
+            *(f"constraint_{k + 1}" if k > 0 else "constraint" for k in range(len(entries_and_senses))),
+        ]
         self.functionals = [
             self._functional(entry) if formula is None else self._integrals_of(formula, name)
             for entry, formula, name in zip(given, self.formulas, self.names, strict=True)
         ]
         self.fixed_fields = [field for field in model.fixed_fields if field is not self.mesh.coordinates]
         if not all(isinstance(field, fd.Function) for field in self.fixed_fields):
-            raise self._wrong("fixed_fields", "a list of Functions", model.fixed_fields)
+            raise self._wrong_return("fixed_fields", "a list of Functions", model.fixed_fields)
         self._require_sums_in_order()
 
     def _require_sums_in_order(self) -> None:
-        """A sum over time is found while its equation is solved, and only it may use the previous state."""
+        """Check what the sums over time depend on, and where a Transient's previous state appears.
+
+        A sum over time is accumulated while its equation is solved, so it can use nothing that is solved later. Beside
+        the time step itself, only such a sum may use the previous state.
+        """
         name = type(self.model).__name__
         for k, state in enumerate(self.states):
             if not state.steps:
@@ -138,19 +162,20 @@ class Formulation:
             if any(forms.uses(each, state.steps.previous) for each in outside):
                 raise InputError(f"{name}: a Transient's previous state may stand only in its step and in fo.over_time")
 
-    def time_variables(self) -> list[Any]:
-        """All that changes from one step of a Transient to the next."""
+    def time_variables(self) -> list[Input]:
+        """List the Functions and Constants that change from one step of a Transient to the next."""
         return [item for state in self.states if state.steps for item in (state.unknown, *state.steps.variables)]
 
-    def by_entry(self, items: Sequence[Any]) -> list[Any]:
-        """`states` and `U` have an item for each mode, and a model has a list for each Eigenproblem."""
+    def by_entry(self, items: Sequence[fd.Function]) -> list[fd.Function]:
+        """Regroup `items`, one for each of `states`, as the model knows them: with a list for each Eigenproblem."""
         return by_entry(self.states, items)
 
-    def arguments(self, P: Sequence[fd.Function]) -> tuple[Any, ...]:
-        """phi, U and P, for a model's derivatives."""
+    def arguments(self, P: Sequence[fd.Function]) -> tuple[LevelSet, list[fd.Function], Sequence[fd.Function]]:
+        """Return the arguments (phi, U, P) of a model's `derivative` and its like."""
         return self.phi, self.by_entry(self.U), P if self.adjoints is not None else self.by_entry(P)
 
-    def _formula(self, entry: Any) -> ufl.core.expr.Expr | None:
+    def _formula(self, entry: Limit | Symbolic) -> ufl.core.expr.Expr | None:
+        """Return a functional as a formula in the scalars' constants, or None if it is a plain 0-form."""
         if isinstance(entry, Limit):
             return entry.value if self._raw else entry.normalized
         if isinstance(entry, ufl.Form):
@@ -158,30 +183,37 @@ class Formulation:
         return self.scalars.formula(entry)
 
     def _integrals_of(self, formula: ufl.core.expr.Expr, name: str) -> ufl.Form:
-        if forms.is_zero(form := forms.add(scalar.form for scalar in self.scalars.within(formula))):
+        """Sum the forms of all scalars that a formula uses, and refuse a formula that has none."""
+        form = forms.add(scalar.form for scalar in self.scalars.within(formula))
+        if forms.is_zero(form):
             raise InputError(f"the {name} of {type(self.model).__name__} is a constant, which no design can change")
         return form
 
     def _rewrite(self, given: Symbolic) -> Symbolic:
+        """Replace the quantities in a form or expression by their constants, and apply the rewriting."""
         return self.rewritten(self.scalars.resolved(given))
 
     def _expression(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """Prepare an expression of the model, such as the argument of `fo.at`."""
         return self._rewrite(respelled(expression, self.mesh, self.U))
 
-    def _wrong(self, method: str, expected: str, got: object) -> InputError:
+    def _wrong_return(self, method: str, expected: str, got: object) -> InputError:
+        """Build the error for a method of the model that returned something unexpected."""
         return InputError(f"{type(self.model).__name__}.{method} must return {expected}; got {describe(got)}")
 
-    def _ask(self, method: str, *arguments: Any) -> Any:
+    def _call_model(self, method: str, *arguments: object) -> object:
+        """Call a method of the model, and turn the errors of common mistakes into advice."""
         try:
             return getattr(self.model, method)(*arguments)
         except (TypeError, ValueError) as error:
-            for pattern, advice in _SLIPS.items():
-                if found := re.fullmatch(pattern, str(error)):
-                    message = f"{type(self.model).__name__}.{method}: {found.expand(advice)}"
+            for pattern, advice in _COMMON_MISTAKES.items():
+                if mistake := re.fullmatch(pattern, str(error)):
+                    message = f"{type(self.model).__name__}.{method}: {mistake.expand(advice)}"
                     raise InputError(message).with_traceback(error.__traceback__) from None
             raise
 
-    def _equations(self, method: str, entries: Any, symbol: str) -> list[Equation]:
+    def _equations(self, method: str, entries: object, symbol: str) -> list[Equation]:
+        """Read the entries of the model's `pde` or `adjoint`. Unnamed unknowns are named after `symbol`."""
         where = f"{type(self.model).__name__}.{method}"
         equations = read_equations(where, entries, self.degree, symbol, self._rewrite, self.scalars)
         for equation in equations:
@@ -192,6 +224,7 @@ class Formulation:
         return equations
 
     def _functional(self, form: ufl.Form) -> ufl.Form:
+        """Prepare a 0-form of the model: check it, rewrite it, and fix its quadrature degree."""
         self._require_our_mesh(form)
         return pin(self._rewrite(respelled(with_tags(form), self.mesh, self.U)), self.degree)
 
@@ -201,50 +234,53 @@ class Formulation:
         require_values(f"a form of {type(self.model).__name__}", form)
 
     def data(self) -> list[Input]:
-        """The constants and functions in the forms that are the user's to change."""
+        """List the Constants and Functions in the forms that belong to the user, and that no solve sets."""
         sizes = [limit.size for limit in self.limits.values() if limit.measured]
         fields = (self.phi, *self.phi.derived.values(), *self.U, *self.time_variables())
-        ours = set(map(id, (*fields, *self.scalars.constants(), *sizes)))
-        ours.update(id(w) for scalar in self.scalars.all if isinstance(scalar, Sampled) for w in scalar.field.weights)
-        return [item for item in self.inputs() if id(item) not in ours]
+        internal = set(map(id, (*fields, *self.scalars.constants(), *sizes)))
+        internal.update(
+            id(w) for scalar in self.scalars.all if isinstance(scalar, Sampled) for w in scalar.field.weights
+        )
+        return [item for item in self.inputs() if id(item) not in internal]
 
     def inputs(self) -> list[Input]:
-        """The constants and functions of the equations and functionals."""
+        """List all Constants and Functions of the equations and functionals."""
         formulas = [formula for formula in self.formulas if formula is not None]
-        given = [each for equation in self.states for each in equation.statements()]
-        return self.scalars.inputs(*self.functionals, *formulas, *given)
+        statements = [statement for equation in self.states for statement in equation.statements()]
+        return self.scalars.inputs(*self.functionals, *formulas, *statements)
 
     def all_forms(self) -> list[ufl.Form]:
-        """The residuals, the functionals, and the integrals within either."""
-        given = [each for equation in self.states for each in equation.statements()]
-        inner = [scalar.form for scalar in self.scalars.within(*given)]
+        """List the residuals, the functionals, and the integrals within either."""
+        statements = [statement for equation in self.states for statement in equation.statements()]
+        inner = [scalar.form for scalar in self.scalars.within(*statements)]
         return [*(equation.residual for equation in self.states), *self.functionals, *inner]
 
     def mapped(self, change: Rewrite) -> "Formulation":
-        """The same unknowns and constants, in changed forms."""
-        twin = copy.copy(self)
-        twin.functionals = [change(form) for form in self.functionals]
-        twin.scalars = self.scalars.mapped(change)
-        spectra = {e.spectrum: e.spectrum and e.spectrum.mapped(change) for e in self.states}
-        twin.states = [
+        """Return a copy with `change` applied to all forms. It shares the unknowns and constants."""
+        changed = copy.copy(self)
+        changed.functionals = [change(form) for form in self.functionals]
+        changed.scalars = self.scalars.mapped(change)
+        spectra = {state.spectrum: state.spectrum and state.spectrum.mapped(change) for state in self.states}
+        changed.states = [
             replace(
-                e,
-                residual=change(e.residual),
-                matrix=change(e.matrix),
-                load=change(e.load),
-                spectrum=spectra[e.spectrum],
+                state,
+                residual=change(state.residual),
+                matrix=change(state.matrix),
+                load=change(state.load),
+                spectrum=spectra[state.spectrum],
             )
-            for e in self.states
+            for state in self.states
         ]
-        return twin
+        return changed
 
     def admissible(self, u: fd.Function) -> bool:
+        """Tell whether the model accepts `u` as the solution of a nonlinear equation on all ranks. Collective."""
         return not anywhere(self.mesh.comm, not self.model.admissible(u))
 
     @cached_property
     def adjoints(self) -> list[Equation] | None:
         """The model's own adjoint equations, if it has any."""
-        entries = self._ask("adjoint", self.phi, self.by_entry(self.U))
+        entries = self._call_model("adjoint", self.phi, self.by_entry(self.U))
         if entries is not None and self.time_variables():
             raise InputError(
                 f"{type(self.model).__name__} has a Transient, whose adjoint is always derived; remove its `adjoint`"
@@ -252,31 +288,36 @@ class Formulation:
         return None if entries is None else self._equations("adjoint", entries, "p")
 
     def tensors(self, P: Sequence[fd.Function]) -> list[Tensors | None]:
-        """Those of each functional; None where the model leaves it to automatic differentiation.
+        """Return the model's tensors S0, S1 and S2 of the shape derivative, for each functional.
 
-        For a limit the model gives those of its quantity.
+        An entry is None where the model leaves the functional to automatic differentiation. For a limit the model gives
+        the tensors of its quantity, which are normalized here as the limit is.
         """
         given = self.model.derivative(*self.arguments(P))
         return [None] * len(self.functionals) if given is None else self._tensors("derivative", given, P)
 
     def boundary_tensors(self, P: Sequence[fd.Function]) -> list[dict[int, Tensors]]:
-        """For each functional, the model's tensors on parts of the boundary, by tag."""
+        """Return the model's tensors on parts of the boundary: a dict by tag for each functional."""
         given = self.model.boundary_derivative(*self.arguments(P))
         if not isinstance(given, Mapping | None):
-            raise self._wrong("boundary_derivative", "a dict from parts of the boundary to their tensors", given)
-        found: list[dict[int, Tensors]] = [{} for _ in self.functionals]
+            raise self._wrong_return("boundary_derivative", "a dict from parts of the boundary to their tensors", given)
+        per_functional: list[dict[int, Tensors]] = [{} for _ in self.functionals]
         for part, entry in (given or {}).items():
             tag = outer_boundary(self.mesh, part)
-            for own, tensors in zip(found, self._tensors(f"boundary_derivative, for {part!r},", entry, P), strict=True):
+            for by_tag, tensors in zip(
+                per_functional, self._tensors(f"boundary_derivative, for {part!r},", entry, P), strict=True
+            ):
                 if tensors:
-                    own[tag] = tensors
-        return found
+                    by_tag[tag] = tensors
+        return per_functional
 
     def _tensors(self, method: str, given: object, P: Sequence[fd.Function]) -> list[Tensors | None]:
+        """Check and prepare the tensors that the model's `method` returned."""
         read = read_tensors(f"{type(self.model).__name__}.{method}", given, self.names, self.dim)
         return [tensors and tensors.mapped(partial(self._tensor, k, P)) for k, tensors in enumerate(read)]
 
     def _tensor(self, index: int, P: Sequence[fd.Function], given: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """Prepare one tensor of functional number `index`: resolve its sums over time, rewrite and normalize it."""
         require_values(f"a tensor of {type(self.model).__name__}", given)
         factors = [item for item in forms.inputs(given) if isinstance(item, StepFactor)]
         if factors:
@@ -285,6 +326,7 @@ class Formulation:
         return tensor / self.limits[index].size if index in self.limits and not self._raw else tensor
 
     def _time_sum(self, factor: StepFactor, P: Sequence[fd.Function]) -> fd.Constant:
+        """Return the `TimeSum` of the backward sweep that a use of `fo.over_time` in a tensor refers to."""
         steps = {k: state.steps for k, state in enumerate(self.states) if state.steps}
         k = whose_steps(factor.expression, {k: (self.U[k], P[k], *each.variables) for k, each in steps.items()})
         if P[k] not in steps[k].sums:
@@ -295,7 +337,7 @@ class Formulation:
         return steps[k].sums[P[k]]
 
     def boundary_terms(self, *forms_: ufl.Form) -> list[int | str]:
-        """The boundary parts over which the forms integrate; by default, all of the model's."""
+        """List the boundary parts over which the given forms integrate, or by default all of the model's forms."""
         chosen = forms_ or self.all_forms()
         return list(
             dict.fromkeys(
@@ -308,33 +350,36 @@ class Formulation:
 
     @cached_property
     def needs_states(self) -> np.ndarray:
-        """For the cost and each constraint, whether it depends on more than the design's geometry."""
+        """A boolean for each functional: whether it depends on a state, and not only on the design's geometry."""
         return np.array([any(forms.uses(form, u) for u in self.U) for form in self.functionals])
 
     def loaded_parts(self) -> list[int | str]:
+        """List the boundary parts over which the state equations integrate, as for a traction."""
         return self.boundary_terms(*(equation.residual for equation in self.states))
 
     def supported_parts(self) -> list[int | str]:
-        return self._real_parts([bc.sub_domain for e in self.states for bc in e.bcs])
+        """List the tagged facets that have a Dirichlet condition."""
+        return self._existing_parts([bc.sub_domain for e in self.states for bc in e.bcs])
 
-    def _real_parts(self, subdomains: list[Any]) -> list[int | str]:
-        """A condition that lists its own nodes may name any subdomain."""
-        real = {"on_boundary", *tags_of(self.mesh), *inner_tags_of(self.mesh)}
-        return [part for part in dict.fromkeys(parts_of(subdomains)) if part in real]
+    def _existing_parts(self, subdomains: Sequence[object]) -> list[int | str]:
+        """Keep the subdomains' tags that the mesh has. A condition that lists its own nodes may name any."""
+        existing = {"on_boundary", *tags_of(self.mesh), *inner_tags_of(self.mesh)}
+        return [part for part in dict.fromkeys(parts_of(subdomains)) if part in existing]
 
     @cached_property
     def parts_with_data(self) -> list[int | str]:
-        """Tagged facets with an integral or varying Dirichlet data. S0 and S1 cannot say how those move."""
+        """The tags of facets with an integral or varying Dirichlet data. S0 and S1 cannot say how those move."""
         varying = [bc.sub_domain for e in self.states for bc in e.bcs if self._varies(dirichlet_data(bc))]
-        seams = [
+        inner_facets = [
             integral.subdomain_id()
             for form in self.all_forms()
             for integral in form.integrals_by_type("interior_facet")
             if integral.subdomain_id() != "everywhere"
         ]
-        return list(dict.fromkeys([*self.boundary_terms(), *self._real_parts([*varying, *seams])]))
+        return list(dict.fromkeys([*self.boundary_terms(), *self._existing_parts([*varying, *inner_facets])]))
 
     def _varies(self, data: ufl.core.expr.Expr) -> bool:
+        """Tell whether Dirichlet data may vary in space. A Function of zeros that is no state does not. Collective."""
         if isinstance(data, fd.Function) and not any(data is u for u in self.U):
             return anywhere(self.mesh.comm, np.any(data.dat.data_ro))
         return bool(ufl.domain.extract_domains(data))

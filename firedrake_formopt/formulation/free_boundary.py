@@ -1,4 +1,8 @@
-"""Terms with `fo.interface` on a body-fitted mesh, where they are integrals over the free boundary."""
+"""Rewriting terms with `fo.interface` for a body-fitted mesh, where they are integrals over the free boundary.
+
+On a level set, `fo.interface(phi)` is a density δ in the cells. A body-fitted mesh has the interface as facets, and δ
+is there only a placeholder, φ's `boundary_marker`.
+"""
 
 from typing import TypeVar
 
@@ -13,10 +17,10 @@ Given = TypeVar("Given", ufl.Form, ufl.core.expr.Expr)
 
 
 def on_free_boundary(given: Given, phi: LevelSet, tags: tuple[int, ...]) -> Given:
-    """With (f + g δ) dx written as f dx + g ds(tags), where δ is φ's `boundary_marker`, and ∇φ on ds the normal.
+    """Rewrite (f + g δ) dx as f dx + g ds(tags), with the outward normal in place of ∇φ in g.
 
-    Between two phases it is the mean of g on both sides.
-    The marker is zero in all cells, so an expression stays as it is.
+    `tags` are those of the free boundary. Between two phases it consists of interior facets, and the integrand is the
+    mean of g on both sides. The marker δ is zero in all cells, so an expression without a measure stays as it is.
     """
     marker = phi.boundary_marker
     if marker is None or not isinstance(given, ufl.Form) or not forms.uses(given, marker):

@@ -1,16 +1,20 @@
-"""The cost and the constraints, whether a model wrote them as forms, as quantities or as limits."""
+"""Reading the entries of a model's `constraint`, and normalizing them for the optimizer.
+
+An entry is a 0-form or a quantity (a scalar such as `fo.integral(form)`) that is compared with 1, or a limit such as
+`q <= b`. `Formulation` calls `read_constraint` for each entry.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import ufl
 from ufl import classes
 
+from ..algebra.forms import Expr, Symbolic
 from ..errors import InputError
 from .equations import describe, rank
 from .formulas import value_of
-from .model import AtLeast, AtMost
+from .model import AtLeast, AtMost, StatedConstraint
 from .quantities import Equality, is_formula, is_quantity
 from .scalars import Scalars
 
@@ -19,10 +23,10 @@ _SENSES = {classes.LE: 1, classes.LT: 1, classes.GE: -1, classes.GT: -1, classes
 
 @dataclass(frozen=True, eq=False)
 class Limit:
-    """q ≤ b, q ≥ b or q = b, which an optimizer sees as C = 1 + (q − b)/size against 1.
+    """A constraint q ≤ b, q ≥ b or q = b, which an optimizer sees as C = 1 + (q − b)/size, compared with 1.
 
-    The size is |b|, so that C = q/b for a positive bound. A bound that is zero or a quantity says nothing of the
-    scale, and the size is then `measured` at the first design.
+    The size is |b|, so that C = q/b for a positive bound. A bound that is zero or a quantity says nothing of the scale,
+    and the size is then `measured` at the first design.
     """
 
     value: ufl.core.expr.Expr  # q, or q − b if b is a quantity too
@@ -35,31 +39,45 @@ class Limit:
         return self.value / self.size + (1 - self.bound / self.size)
 
 
-def read_constraint(where: str, entry: Any, scalars: Scalars) -> tuple[Any, int]:
-    """A 0-form, a quantity or a Limit, and its sense: 1 for an upper bound, −1 for a lower one, 0 for an equation."""
+def read_constraint(where: str, entry: StatedConstraint, scalars: Scalars) -> tuple[Symbolic | Limit, int]:
+    """Return a constraint as a 0-form, a quantity or a Limit, together with its sense.
+
+    The sense is 1 for an upper bound, −1 for a lower bound and 0 for an equality. `where` starts an error message.
+    """
     if isinstance(entry, Equality):
         return _limit(where, entry.left, entry.right, 0, scalars)
     if type(entry) in _SENSES:
-        return _limit(where, entry.ufl_operands[0], entry.ufl_operands[1], _SENSES[type(entry)], scalars)
-    sense = isinstance(entry, AtMost) - isinstance(entry, AtLeast)
-    bare = entry.value if sense else entry
+        comparison: Expr = entry
+        left, right = comparison.ufl_operands
+        return _limit(where, left, right, _SENSES[type(entry)], scalars)
+    if isinstance(entry, AtMost):
+        sense = 1
+        bare = entry.value
+    elif isinstance(entry, AtLeast):
+        sense = -1
+        bare = entry.value
+    else:
+        sense = 0
+        bare = entry
     if rank(bare) == 0 or is_quantity(bare):
         return bare, sense
-    hint = ". After a UFL function such as sqrt, == gives a bool; write ufl.eq(q, b)" * isinstance(bare, bool)
+    hint = ". After a UFL function such as sqrt, == gives a bool; write ufl.eq(q, b)" if isinstance(bare, bool) else ""
     raise InputError(
         f"{where} must return a list of 0-forms, each meaning C = 1, or of limits such as fo.integral(form) <= b; "
         f"got {describe(bare)}{hint}"
     )
 
 
-def _limit(where: str, left: Any, right: Any, sense: int, scalars: Scalars) -> tuple[Limit, int]:
+def _limit(where: str, left: Expr, right: Expr, sense: int, scalars: Scalars) -> tuple[Limit, int]:
+    """Build the Limit for a comparison of `left` with `right`. The sense is reversed if the sides are swapped."""
     if not (is_formula(left) and is_formula(right) and (is_quantity(left) or is_quantity(right))):
         raise InputError(
             f"{where}: a limit compares a quantity with a number or another quantity. "
             "Make a field a quantity with fo.integral or fo.at."
         )
     if not is_quantity(left):
-        left, right, sense = right, left, -sense
+        left, right = right, left
+        sense = -sense
     if is_quantity(right):
         left = left - right
         right = 0.0

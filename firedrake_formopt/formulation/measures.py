@@ -1,8 +1,12 @@
-"""The measures of a model's integrals: their quadrature and their parts of the boundary."""
+"""The measures of a model's integrals: their subdomains and their quadrature degrees.
+
+Every form of a model passes through `pin`, which puts integer tags in place of the names of subdomains, avoids the
+cases in which Firedrake integrates overlapping subdomains wrongly, and makes the quadrature degree explicit. "The cut"
+is the interface φ = 0 within the cells that it crosses.
+"""
 
 from collections.abc import Collection, Iterable
 from numbers import Integral
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -27,7 +31,10 @@ from ..parallel.collective import anywhere
 
 
 def with_tags(form: ufl.Form) -> ufl.Form:
-    """The form with tags for the names in its measures. Firedrake would integrate over an unknown tag to zero."""
+    """Return the form with checked integer tags in place of the names in its measures.
+
+    Firedrake would silently integrate over an unknown tag to zero.
+    """
 
     def tagged(integral: ufl.Integral) -> ufl.Integral:
         mesh = integral.ufl_domain()
@@ -41,10 +48,11 @@ def with_tags(form: ufl.Form) -> ufl.Form:
     return ufl.Form([tagged(integral) for integral in form.integrals()])
 
 
-def _tagged(integral: ufl.Integral) -> ufl.Integral:
-    """Beside `ds(1)` and `ds(2)`, Firedrake integrates a plain `ds` twice over facets that carry both tags.
+def _with_explicit_tag(integral: ufl.Integral) -> ufl.Integral:
+    """Give a plain `ds` or `dS` an explicit tag that covers all its facets. Collective.
 
-    The same holds for `dS`.
+    Beside `ds(1)` and `ds(2)`, Firedrake integrates a plain `ds` twice over facets that carry both tags. The same holds
+    for `dS`.
     """
     mesh = integral.ufl_domain()
     kind = integral.integral_type()
@@ -57,10 +65,10 @@ def _tagged(integral: ufl.Integral) -> ufl.Integral:
 
 
 def _masked(integral: ufl.Integral) -> ufl.Integral:
-    """An integral over some cells as one over all, where Firedrake would get a sum of such integrals wrong.
+    """Rewrite an integral over some cells as a masked one over all, where Firedrake would get a sum of them wrong.
 
-    It applies one integral's `subdomain_data` to all of a form, and integrates a plain `dx` twice over cells that lie
-    in two of the form's regions.
+    Firedrake applies one integral's `subdomain_data` to all of a form, and integrates a plain `dx` twice over cells
+    that lie in two of the form's regions.
     """
     mesh = integral.ufl_domain()
     data = integral.subdomain_data()
@@ -78,17 +86,20 @@ def _masked(integral: ufl.Integral) -> ufl.Integral:
 
 
 def _regions_overlap(mesh: fd.MeshGeometry) -> bool:
+    """Tell whether any cell has two region tags. Collective."""
     cells = np.concatenate([np.arange(0), *(mesh.cell_subset(tag).indices for tag in region_tags_of(mesh))])
     return anywhere(mesh.comm, np.bincount(cells).max(initial=0) > 1)
 
 
 def _mask(mesh: fd.MeshGeometry, cells: fd.op2.Subset) -> fd.Function:
-    """One Function for each subset, so that equations can still share a matrix."""
-    known = vars(cells)
-    if "_formopt_mask" not in known:
-        known["_formopt_mask"] = mask = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="cells")
-        mask.dat.data[mask.cell_node_map().values[cells.indices[cells.indices < mesh.cell_set.size], 0]] = 1
-    return known["_formopt_mask"]
+    """Return the indicator of a subset of cells. It is cached on the subset, so that equations can share a matrix."""
+    attributes = vars(cells)
+    if "_formopt_mask" not in attributes:
+        mask = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="cells")
+        attributes["_formopt_mask"] = mask
+        owned_cells = cells.indices[cells.indices < mesh.cell_set.size]
+        mask.dat.data[mask.cell_node_map().values[owned_cells, 0]] = 1
+    return attributes["_formopt_mask"]
 
 
 def pin(form: ufl.Form, forced: int | None = None, like: ufl.Form | None = None) -> ufl.Form:
@@ -98,11 +109,13 @@ def pin(form: ufl.Form, forced: int | None = None, like: ufl.Form | None = None)
     Integrals without a degree take that of the form `like`, or the estimate. `forced` overrules those.
     Terms on the cut have the rule that they need.
     """
-    plain, on_cut = split_at_the_cut(ufl.Form([_tagged(_masked(integral)) for integral in with_tags(form).integrals()]))
+    integrals = [_with_explicit_tag(_masked(integral)) for integral in with_tags(form).integrals()]
+    plain, on_cut = split_at_the_cut(ufl.Form(integrals))
     return ufl.Form([*_with_degrees(plain, forced, like).integrals(), *on_cut.integrals()])
 
 
 def _with_degrees(form: ufl.Form, forced: int | None, like: ufl.Form | None) -> ufl.Form:
+    """Set the quadrature degree of each integral, by the rules of `pin`."""
     if forced is not None:
         return ufl.Form([i.reconstruct(metadata={"quadrature_degree": forced}) for i in form.integrals()])
     degrees = degrees_of(ufl.Form([i for i in form.integrals() if "quadrature_degree" not in i.metadata()]))
@@ -116,27 +129,30 @@ def _with_degrees(form: ufl.Form, forced: int | None, like: ufl.Form | None) -> 
 
 
 def on_facets_of(form: ufl.Form, tags: Collection[int], *, inside: bool = True) -> ufl.Form:
-    """A form's integrals over the boundary, cut down to the facets that have one of the tags, or that have none."""
+    """Restrict a form's boundary integrals to the facets that have one of the `tags`. Collective.
+
+    With `inside=False` they are restricted to the facets that have none. Other integrals are dropped.
+    """
     integrals = []
     for integral in form.integrals_by_type("exterior_facet"):
         mesh = integral.ufl_domain()
         chosen = np.concatenate([np.arange(0), *(facets_with(mesh, tag) for tag in tags)])
         for part in parts_of(integral.subdomain_id()):
             tag = whole_boundary(mesh) if part == "on_boundary" else int(part)
-            own = facets_with(mesh, tag)
-            kept = own[np.isin(own, chosen) == inside]
+            facets = facets_with(mesh, tag)
+            kept = facets[np.isin(facets, chosen) == inside]
             if not anywhere(mesh.comm, len(kept)):
                 continue
-            if anywhere(mesh.comm, len(kept) < len(own)):
+            if anywhere(mesh.comm, len(kept) < len(facets)):
                 tag = tag_facets(mesh, np.isin(np.arange(len(mesh.exterior_facets.facets)), kept))
             integrals.append(integral.reconstruct(subdomain_id=tag))
     return ufl.Form(integrals)
 
 
-def parts_of(subdomain: Any) -> list[int | str]:
-    """The tags of a measure's or a boundary condition's subdomain; "on_boundary" for all of the boundary."""
+def parts_of(subdomain: object) -> list[int | str]:
+    """List the tags of a measure's or a boundary condition's subdomain, with "on_boundary" for the whole boundary."""
     if isinstance(subdomain, str) or (isinstance(subdomain, Integral) and subdomain == WHOLE):
         return ["on_boundary"]
-    return (
-        [part for item in subdomain for part in parts_of(item)] if isinstance(subdomain, Iterable) else [int(subdomain)]
-    )
+    if isinstance(subdomain, Iterable):
+        return [part for item in subdomain for part in parts_of(item)]
+    return [int(subdomain)]  # type: ignore[call-overload]

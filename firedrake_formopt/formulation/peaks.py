@@ -1,4 +1,8 @@
-"""The largest value of a field over many sample points, as a quantity."""
+"""The maximum of a field over many sample points, such as the peak stress, as a quantity.
+
+A model supplies a `SampledField` and uses `Peak(field)` in its cost or constraints. The maximum has no derivative where
+two samples tie, so an optimizer may replace it by a smooth aggregate of the samples.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,15 +14,16 @@ import ufl
 
 from .quantities import Quantity
 
-Aggregate = Callable[[np.ndarray], tuple[float, np.ndarray]]  # of the samples: a value, and its derivative by them
+Aggregate = Callable[[np.ndarray], tuple[float, np.ndarray]]  # samples → a value, and its derivative by each sample
 
 
 @dataclass(frozen=True)
 class SamplePoints:
-    """Where a field is sampled on the present mesh. Every rank has all samples.
+    """The points at which a field is sampled on the present mesh. Every rank has all samples.
 
-    `counted` and `guarded` have a row for each load case. Samples that are only guarded lie where the field is
-    singular. They are no part of the peak, but a design may not profit from that.
+    `counted` and `guarded` are masks with a row for each load case and a column for each point. The peak is taken over
+    the counted samples. Samples that are only guarded lie where the field is singular. They are no part of the peak,
+    but a design may not profit from that.
     """
 
     points: np.ndarray
@@ -29,7 +34,9 @@ class SamplePoints:
 
 
 class SampledField(ABC):
-    """The derivatives of `form` by the states and the mesh are those of Σ weights · samples, for the last `weigh`.
+    """A field's values at sample points, with a 0-form through which they are differentiated.
+
+    The derivatives of `form` by the states and the mesh are those of Σ weights · samples, for the last `weigh`.
 
     So one adjoint for each state serves any function of all samples. `bound` is that of a limit `peak <= bound`, if
     the field is used in nothing else. An optimizer may set `aggregate` to a smooth function in place of the peak.
@@ -41,33 +48,44 @@ class SampledField(ABC):
         self.bound = bound
         self.aggregate: Aggregate | None = None
         self._value = 0.0
-        self._valued: tuple[np.ndarray | None, Aggregate | None] = None, None
+        # The arguments from which `_value` was computed.
+        self._last_samples: np.ndarray | None = None
+        self._last_aggregate: Aggregate | None = None
 
     @abstractmethod
-    def where(self) -> SamplePoints: ...
+    def where(self) -> SamplePoints:
+        """Return the sample points on the present mesh."""
 
     @abstractmethod
     def samples(self) -> np.ndarray:
-        """For the present states, with a row for each load case. It is the same array until those change."""
+        """Return the samples for the present states, with a row for each load case and a column for each point.
+
+        The result is the same array object until the states change.
+        """
 
     @abstractmethod
-    def weigh(self, weights: np.ndarray) -> None: ...
+    def weigh(self, weights: np.ndarray) -> None:
+        """Make `form` differentiate Σ weights · samples. `weights` has the shape of the samples."""
 
     def value(self) -> float:
+        """Return the peak or its `aggregate`, and weight `form` with that value's derivative by the samples."""
         samples = self.samples()
-        if self._valued[0] is not samples or self._valued[1] is not self.aggregate:
-            self._value, weights = (self.aggregate or self._exact)(samples)
+        if self._last_samples is not samples or self._last_aggregate is not self.aggregate:
+            aggregate = self.aggregate or self._exact
+            self._value, weights = aggregate(samples)
             self.weigh(weights)
-            self._valued = samples, self.aggregate
+            self._last_samples = samples
+            self._last_aggregate = self.aggregate
         return self._value
 
     def peak(self) -> tuple[float, np.ndarray]:
-        """The largest sample that counts, and its place."""
+        """Return the largest counted sample, and its coordinates."""
         where = self.where()
         counted = (self.samples() * where.counted).max(axis=0)
         return float(counted.max()), where.points[counted.argmax()]
 
     def _exact(self, samples: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the largest counted sample, and its derivative by the samples: 1 for that one, and 0 elsewhere."""
         counted = samples * self.where().counted
         weights = np.zeros(samples.shape)
         weights.flat[counted.argmax()] = 1
@@ -75,6 +93,8 @@ class SampledField(ABC):
 
 
 class Peak(Quantity):
+    """The quantity whose value is the maximum of a sampled field."""
+
     def __init__(self, field: SampledField) -> None:
         super().__init__()
         self.field = field

@@ -1,11 +1,15 @@
-"""Scalars that a design decides, as a model writes them: integrals, point values, eigenvalues and formulas in them."""
+"""Quantities: the design-dependent scalars of a model, such as integrals, point values and eigenvalues.
+
+A model makes them with `fo.integral`, `fo.at` and their like, and combines them into formulas for its cost and
+constraints. The classes here only record what the model wrote, and have no values. `scalars.Scalars` later gives each a
+Constant that holds its value.
+"""
 
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -17,10 +21,10 @@ from ..algebra.forms import Expr, Symbolic
 from ..errors import InputError, number
 
 
-def _combines(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    """UFL's operation, with a quantity as its result where that is one."""
+def _quantity_operator(operation: Callable[[Expr, Expr], Symbolic]) -> Callable[..., Symbolic]:
+    """Wrap one of UFL's binary operators as a method that returns a `Formula` if the other operand is a scalar too."""
 
-    def method(self: "Quantity", other: Any) -> Any:
+    def method(self: "Quantity", other: Symbolic | float) -> Symbolic:
         if isinstance(other, ufl.Form) and not other.arguments():
             other = integral(other)
         if not is_formula(other):  # such as a field or a measure
@@ -31,23 +35,26 @@ def _combines(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
 
 
 class Quantity(fd.Constant):
-    """To UFL a constant, so it may stand in any expression. Each run puts a constant of its own in its place."""
+    """A design-dependent scalar. To UFL it is a Constant, so it may stand in any expression.
+
+    Its own value is NaN. Each run puts a constant of its own in its place.
+    """
 
     __array_ufunc__ = None  # NumPy's numbers leave the operation to us
 
     def __init__(self) -> None:
         super().__init__(np.nan)
 
-    __add__ = __iadd__ = _combines(fd.Constant.__add__)
-    __sub__ = __isub__ = _combines(fd.Constant.__sub__)
-    __mul__ = __imul__ = _combines(fd.Constant.__mul__)
-    __truediv__ = __itruediv__ = _combines(fd.Constant.__truediv__)
-    __pow__ = _combines(fd.Constant.__pow__)
-    __radd__ = _combines(fd.Constant.__radd__)
-    __rsub__ = _combines(fd.Constant.__rsub__)
-    __rmul__ = _combines(fd.Constant.__rmul__)
-    __rtruediv__ = _combines(fd.Constant.__rtruediv__)
-    __rpow__ = _combines(fd.Constant.__rpow__)
+    __add__ = __iadd__ = _quantity_operator(fd.Constant.__add__)
+    __sub__ = __isub__ = _quantity_operator(fd.Constant.__sub__)
+    __mul__ = __imul__ = _quantity_operator(fd.Constant.__mul__)
+    __truediv__ = __itruediv__ = _quantity_operator(fd.Constant.__truediv__)
+    __pow__ = _quantity_operator(fd.Constant.__pow__)
+    __radd__ = _quantity_operator(fd.Constant.__radd__)
+    __rsub__ = _quantity_operator(fd.Constant.__rsub__)
+    __rmul__ = _quantity_operator(fd.Constant.__rmul__)
+    __rtruediv__ = _quantity_operator(fd.Constant.__rtruediv__)
+    __rpow__ = _quantity_operator(fd.Constant.__rpow__)
 
     def __neg__(self) -> "Quantity":
         return self * -1
@@ -58,7 +65,7 @@ class Quantity(fd.Constant):
     def __abs__(self) -> "Quantity":
         return Formula(ufl.classes.Abs(_inlined(self)))
 
-    def __eq__(self, other: Any) -> Any:
+    def __eq__(self, other: object) -> "Equality":  # type: ignore[override]
         return Equality(self, other)
 
     def __hash__(self) -> int:
@@ -76,7 +83,7 @@ class Quantity(fd.Constant):
 
 @dataclass(frozen=True, eq=False)
 class Equality:
-    """`q == b`. As a truth value, which UFL asks for, it says whether the two are one object."""
+    """The constraint `left == right`. As a truth value, which UFL asks for, it says whether the two are one object."""
 
     left: Expr
     right: Expr
@@ -86,12 +93,16 @@ class Equality:
 
 
 class Formula(Quantity):
+    """A quantity that is a scalar expression in numbers, Constants and other quantities."""
+
     def __init__(self, expression: ufl.core.expr.Expr) -> None:
         super().__init__()
         self.expression = expression
 
 
 class Integral(Quantity):
+    """The value of a 0-form. `name` says in reports where the model wrote it."""
+
     def __init__(self, form: ufl.Form, name: str) -> None:
         super().__init__()
         self.form = form
@@ -99,6 +110,8 @@ class Integral(Quantity):
 
 
 class PointValue(Quantity):
+    """The value of a scalar expression at a point that is fixed in space."""
+
     def __init__(self, expression: ufl.core.expr.Expr, point: tuple[float, ...]) -> None:
         super().__init__()
         self.expression = expression
@@ -106,12 +119,16 @@ class PointValue(Quantity):
 
 
 class Eigenvalue(Quantity):
+    """The eigenvalue of one mode of an Eigenproblem."""
+
     def __init__(self, mode: fd.Function) -> None:
         super().__init__()
         self.mode = mode
 
 
 class Tracked(Quantity):
+    """A smooth expression, rescaled to follow the value of `actual()`. `tracked` explains the attributes."""
+
     def __init__(
         self, expression: ufl.core.expr.Expr, actual: Callable[[], float], memory: float, slack: float
     ) -> None:
@@ -123,13 +140,14 @@ class Tracked(Quantity):
 
 
 def _inlined(value: Expr | float) -> ufl.core.expr.Expr:
+    """Return a value as a UFL expression, with a Formula replaced by the expression that it wraps."""
     if isinstance(value, Formula):
         return value.expression
     return ufl.as_ufl(float(value) if isinstance(value, np.generic) else value)
 
 
 def is_formula(value: object) -> bool:
-    """Whether this is one number for the whole domain: a scalar of numbers, constants and quantities."""
+    """Tell whether a value is one number for the whole domain: a scalar of numbers, constants and quantities."""
     if not isinstance(value, ufl.core.expr.Expr):
         return isinstance(value, Real) and not isinstance(value, bool)
     if isinstance(value, ufl.classes.Condition) or value.ufl_shape or value.ufl_free_indices:
@@ -138,17 +156,17 @@ def is_formula(value: object) -> bool:
 
 
 def quantities_in(given: Symbolic) -> list[Quantity]:
-    """Those that stand in a form or expression itself, in the order in which they were made."""
+    """List the quantities that appear directly in a form or expression, in the order of their creation."""
     return sorted((item for item in forms.inputs(given) if isinstance(item, Quantity)), key=Quantity.count)
 
 
 def is_quantity(value: object) -> bool:
-    """UFL's functions of a quantity, such as its `sqrt`, count too."""
+    """Tell whether a value is a quantity, or a scalar UFL expression in quantities, such as the `sqrt` of one."""
     return isinstance(value, ufl.core.expr.Expr) and is_formula(value) and bool(quantities_in(value))
 
 
 def _users_line() -> str:
-    """Where the model called us, for a report to point at."""
+    """Name the line and the file from which the model called into this module, for a report to point at."""
     frame = inspect.currentframe()
     while frame and frame.f_code.co_filename == __file__:
         frame = frame.f_back
@@ -156,9 +174,11 @@ def _users_line() -> str:
 
 
 def integral(form: ufl.Form) -> Quantity:
-    """A 0-form as a scalar, which combines with numbers and other quantities by `+ - * / **`, `abs`, and UFL's
-    functions such as `sqrt`, `ln` and `exp`. The result may be a cost, stand in another form, or be bounded in a
-    constraint by `<=`, `>=` or `==`.
+    """Return the value of `form`, a 0-form such as `f*dx`, as a quantity.
+
+    A quantity combines with numbers and other quantities by `+ - * / **`, `abs`, and UFL's functions such as `sqrt`,
+    `ln` and `exp`. The result may be a cost, stand in another form, or be bounded in a constraint by `<=`, `>=` or
+    `==`.
     """
     if not isinstance(form, ufl.Form) or form.arguments():
         raise InputError("fo.integral takes a 0-form, such as f*dx, without test or trial functions")
@@ -166,9 +186,10 @@ def integral(form: ufl.Form) -> Quantity:
 
 
 def at(expression: Expr, point: ArrayLike) -> Expr:
-    """The value of an expression at a point that stays put in space. A vector or tensor gives one of quantities.
+    """Return the value of `expression` at `point`, two or three coordinates that are fixed in space, as a quantity.
 
-    Where the expression jumps at the point, as a gradient does at a vertex, the cells around it count equally.
+    A vector or tensor expression gives a vector or tensor of quantities. Where the expression jumps at the point, as a
+    gradient does at a vertex, the cells around it count equally.
     """
     given = forms.expression(expression)
     if not isinstance(given, ufl.core.expr.Expr) or given.ufl_free_indices or ufl.algorithms.extract_arguments(given):
@@ -180,7 +201,8 @@ def at(expression: Expr, point: ArrayLike) -> Expr:
     if place.shape not in ((2,), (3,)) or not np.isfinite(place).all():
         raise InputError(f"fo.at takes a point of two or three finite coordinates, not {point!r}")
     if given.ufl_shape:
-        rows = (given[(k, *[slice(None)] * (len(given.ufl_shape) - 1))] for k in range(given.ufl_shape[0]))
+        other_axes = [slice(None)] * (len(given.ufl_shape) - 1)
+        rows = (given[(k, *other_axes)] for k in range(given.ufl_shape[0]))
         return ufl.as_tensor([at(row, point) for row in rows])
     return PointValue(given, tuple(place.tolist()))
 
@@ -188,11 +210,11 @@ def at(expression: Expr, point: ArrayLike) -> Expr:
 def tracked(
     quantity: Expr | float, actual: Callable[[], float], *, memory: float = 0.0, slack: float = 0.0
 ) -> Quantity:
-    """A smooth quantity, rescaled so that it follows one that has no derivative, as a p-norm may follow a peak.
+    """Return a smooth `quantity`, rescaled to follow a value that has no derivative, as a p-norm may follow a peak.
 
-    The factor is fixed while a step is sought. At each accepted design it becomes `actual()` over the quantity, or with
-    a `memory`, keeps that share of its last value. With `slack`, it changes only as far as needed to keep the value
-    between `actual()` and that share more. All ranks call `actual`, which must give them one number.
+    The scale factor is fixed while a step is sought. At each accepted design it becomes `actual()` over the quantity,
+    or with a `memory` in [0, 1), keeps that share of its last value. With `slack`, it changes only as far as needed to
+    keep the value between `actual()` and that share more. All ranks call `actual`, which must give them one number.
     """
     quantity = integral(quantity) if isinstance(quantity, ufl.Form) else quantity
     if not is_quantity(quantity) or not callable(actual) or isinstance(actual, ufl.core.expr.Expr):

@@ -1,9 +1,13 @@
-"""A model's quantities as one run holds them: a constant for each, and where its value comes from."""
+"""The run-time side of a model's quantities: a Constant for each, and the form from which its value comes.
+
+A model writes quantities such as `fo.integral(form)`, which have no values. `Scalars.resolved` replaces each by a
+Constant, its "symbol", and records a `Scalar` for it. `states.quantities` sets the symbols' values for each design, and
+`derivatives.lagrangian` differentiates through the forms.
+"""
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -24,13 +28,14 @@ from .transient import StepFactor, TimeIntegral, TimeSteps, whose_steps
 
 @dataclass(frozen=True, eq=False)
 class Scalar:
-    """`symbol` stands in other forms for the value of `form`."""
+    """An integral. The Constant `symbol` stands in other forms for the value of the 0-form `form`."""
 
     symbol: fd.Constant
     form: ufl.Form
     name: str
 
     def inputs(self) -> list[Input]:
+        """List the Functions and Constants on which the value depends directly."""
         return forms.inputs(self.form)
 
     def mapped(self, change: Rewrite) -> "Scalar":
@@ -39,6 +44,8 @@ class Scalar:
 
 @dataclass(frozen=True, eq=False)
 class AtPoint(Scalar):
+    """The value of `expression` at `point`, which `form` writes as an integral over the cells around it."""
+
     expression: ufl.core.expr.Expr
     point: tuple[float, ...]
     shares: fd.Function  # of the cells that hold the point
@@ -46,14 +53,14 @@ class AtPoint(Scalar):
 
 @dataclass(frozen=True, eq=False)
 class Sampled(Scalar):
-    """The peak of a field, which gives the value itself. The form gives only its derivatives."""
+    """The peak of a sampled field. The field gives the value, and the form gives only its derivatives."""
 
     field: SampledField
 
 
 @dataclass(frozen=True, eq=False)
 class OverTime(Scalar):
-    """Σ_n Δt_n of the form, over the steps of the Transient whose unknown is `state`."""
+    """The sum Σ_n Δt_n · form, over the steps of the Transient whose unknown is `state`."""
 
     state: fd.Function
 
@@ -63,13 +70,17 @@ class OverTime(Scalar):
 
 @dataclass(frozen=True, eq=False)
 class Rayleigh(Scalar):
-    """λ = a(u, u) for a mode with m(u, u) = 1. Its derivatives are those of a(u, u) − λ m(u, u), with u at rest."""
+    """An eigenvalue, as the Rayleigh quotient λ = a(u, u) of a mode u with m(u, u) = 1.
+
+    `form` is a(u, u) and `mass` is m(u, u). The derivatives of λ are those of a(u, u) − λ m(u, u) at fixed u and λ.
+    """
 
     mode: fd.Function
     mass: ufl.Form
 
     @property
     def stationary(self) -> ufl.Form:
+        """The form a(u, u) − λ m(u, u), whose derivative by the mode u vanishes."""
         return forms.add([self.form, -self.symbol * self.mass])
 
     def inputs(self) -> list[Input]:
@@ -81,7 +92,7 @@ class Rayleigh(Scalar):
 
 @dataclass(frozen=True, eq=False)
 class Level(Scalar):
-    """An eigenvalue as an optimizer sees it: smooth where others lie within `width` of it.
+    """Eigenvalue number `index` of `values` as an optimizer sees it: smoothed where others lie within `width` of it.
 
     The `offset` makes it exact at each accepted design. It has no integrals of its own.
     """
@@ -95,13 +106,16 @@ class Level(Scalar):
         return list(self.values)
 
     def smooth(self) -> tuple[float, np.ndarray]:
-        """Without the offset: its value, and its derivative by each of `values`."""
+        """Return the smoothed eigenvalue without the offset, and its derivative by each of `values`."""
         return smooth_level(np.array([float(value) for value in self.values]), self.index, float(self.width))
 
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """The factor of a tracked quantity."""
+    """The `factor` by which a tracked quantity's smooth `formula` is multiplied to follow `actual()`.
+
+    `quantities.tracked` explains `memory` and `slack`.
+    """
 
     factor: fd.Constant
     formula: ufl.core.expr.Expr
@@ -111,9 +125,10 @@ class Scale:
 
 
 class Scalars:
-    """`all` lists each scalar after those that it uses. `rewrite` prepares an expression, and `read` a 0-form.
+    """The registry of the scalars in one formulation. `all` lists each scalar after those that it uses.
 
-    With `clusters`, an eigenvalue in a formula, outside any integral, is a `Level`.
+    `rewrite` prepares a model's expression for assembly, and `read` a 0-form. With `clusters`, an eigenvalue in a
+    formula, outside any integral, is a `Level`.
     """
 
     def __init__(
@@ -128,50 +143,57 @@ class Scalars:
         self._read = read
         self.all: list[Scalar] = []
         self.scales: list[Scale] = []
-        self._known: dict[quantities.Quantity, ufl.core.expr.Expr] = {}
+        self._replacements: dict[quantities.Quantity, ufl.core.expr.Expr] = {}
         self._clusters = clusters
         self._eigenvalues: dict[fd.Function, fd.Constant] = {}  # by mode
         self._levels: dict[fd.Constant, Level] = {}  # by eigenvalue
-        self._shares: dict[tuple[float, ...], fd.Function] = {}
+        self._shares: dict[tuple[float, ...], fd.Function] = {}  # by point: the weights of the cells around it
         self._transients: list[tuple[fd.Function, TimeSteps]] = []
 
     def resolved(self, given: Symbolic) -> Symbolic:
-        """A form or expression with our constants in place of the model's quantities."""
+        """Return a form or expression with Constants in place of its quantities, and register those that are new."""
         if isinstance(given, ufl.Form) and any(isinstance(item, StepFactor) for item in forms.inputs(given)):
             raise InputError("outside `derivative`, fo.over_time takes a whole form: write fo.over_time(f*dx)")
-        if not (found := quantities.quantities_in(given)):
+        used = quantities.quantities_in(given)
+        if not used:
             return given
-        for quantity in found:
-            if quantity not in self._known:
-                self._known[quantity] = self._resolve(quantity)
-        return ufl.replace(given, {quantity: self._known[quantity] for quantity in found})
+        for quantity in used:
+            if quantity not in self._replacements:
+                self._replacements[quantity] = self._resolve(quantity)
+        return ufl.replace(given, {quantity: self._replacements[quantity] for quantity in used})
 
-    def formula(self, expression: Any) -> ufl.core.expr.Expr:
+    def formula(self, expression: ufl.core.expr.Expr | float) -> ufl.core.expr.Expr:
+        """Resolve a scalar expression in quantities into one that `formulas.value_of` can evaluate."""
         formula = expand_derivatives(self.resolved(ufl.as_ufl(expression)))
         levels = {item: self._levels[item].symbol for item in forms.inputs(formula) if item in self._levels}
         return ufl.replace(formula, levels) if levels and self._clusters else formula
 
     def add_spectrum(self, spectrum: Spectrum) -> tuple[fd.Constant, ...]:
-        """Returns the constants for its modes' eigenvalues."""
+        """Register the eigenvalues of an eigenproblem, and return their Constants, one for each mode."""
         values = tuple(fd.Constant(0.0) for _ in spectrum.modes)
         for k, (value, u) in enumerate(zip(values, spectrum.modes, strict=True)):
             a = on_mode(spectrum.a, u)
             m = on_mode(spectrum.m, u)
             self._eigenvalues[u] = self._add(Rayleigh(value, a, f"the eigenvalue of mode {k}", u, m))
         for k in range(spectrum.count if self._clusters else 0):
-            symbol, width, offset = (fd.Constant(0.0) for _ in range(3))
-            self._levels[values[k]] = level = Level(symbol, ufl.Form([]), f"level {k}", values, k, width, offset)
+            symbol = fd.Constant(0.0)
+            width = fd.Constant(0.0)
+            offset = fd.Constant(0.0)
+            level = Level(symbol, ufl.Form([]), f"level {k}", values, k, width, offset)
+            self._levels[values[k]] = level
             self._add(level)
         return values
 
     def add_steps(self, state: fd.Function, steps: TimeSteps) -> None:
+        """Register a Transient, so that sums over time can refer to it."""
         self._transients.append((state, steps))
 
     def over_time(self, state: fd.Function) -> list[OverTime]:
-        """The sums over the steps of one Transient."""
+        """List the sums over the time steps of the Transient whose unknown is `state`."""
         return [scalar for scalar in self.all if isinstance(scalar, OverTime) and scalar.state is state]
 
     def _resolve(self, quantity: quantities.Quantity) -> ufl.core.expr.Expr:
+        """Register the scalars of one quantity, and return the expression in Constants that replaces it."""
         if isinstance(quantity, TimeIntegral):
             form = self._read(quantity.form)
             variables = {k: (state, *steps.variables) for k, (state, steps) in enumerate(self._transients)}
@@ -199,6 +221,7 @@ class Scalars:
         return scalar.symbol
 
     def _at(self, expression: ufl.core.expr.Expr, point: tuple[float, ...]) -> ufl.core.expr.Expr:
+        """Register the point values that `expression` needs, and return its value at `point` in their Constants."""
         if point not in self._shares:
             self._shares[point] = shares_of(self._mesh, point)
         if quantities.is_formula(expression):
@@ -207,39 +230,42 @@ class Scalars:
             raise InputError("fo.at: the expression is on another mesh than the model's `space`")
         if is_outer(expression):
             return reconstructed(expression, [self._at(operand, point) for operand in expression.ufl_operands])
-        form = point_form(expression, point, shares := self._shares[point])
+        shares = self._shares[point]
+        form = point_form(expression, point, shares)
         return self._add(AtPoint(fd.Constant(0.0), form, f"the value at {point}", expression, point, shares))
 
     def by_stage(self, states: Sequence[fd.Function]) -> list[list[Scalar]]:
-        """Entry k lists those that can be known once the first k states are, and no sooner."""
+        """Group the scalars by when they can be evaluated: entry k once the first k states are solved, no sooner."""
         stages: list[list[Scalar]] = [[] for _ in range(len(states) + 1)]
         for scalar in self.all:
             used = set(map(id, self.inputs(scalar.symbol)))
-            stages[max((k + 1 for k, u in enumerate(states) if id(u) in used), default=0)].append(scalar)
+            stage = max((k + 1 for k, u in enumerate(states) if id(u) in used), default=0)
+            stages[stage].append(scalar)
         return stages
 
     def within(self, *given: Symbolic) -> list[Scalar]:
-        """Those that some forms or expressions use, directly or through others."""
+        """List the scalars that the forms or expressions use, directly or through others, in the order of `all`."""
         if not self.all:
             return []
-        used = {id(item) for each in given for item in forms.inputs(each)}
-        found = []
+        used = {id(item) for symbolic in given for item in forms.inputs(symbolic)}
+        needed = []
         for scalar in reversed(self.all):
             if id(scalar.symbol) in used:
-                found.append(scalar)
+                needed.append(scalar)
                 used.update(map(id, scalar.inputs()))
-        return found[::-1]
+        return needed[::-1]
 
     def inputs(self, *given: Symbolic) -> list[Input]:
-        """The functions and constants of some forms or expressions, and of the scalars within them."""
+        """List the Functions and Constants of the forms or expressions, and of the scalars within them."""
         lists = (*map(forms.inputs, given), *(scalar.inputs() for scalar in self.within(*given)))
         return [item for each in lists for item in each]
 
     def constants(self) -> Iterable[fd.Constant]:
+        """Return the Constants that stand for scalars, and the scale factors of tracked quantities."""
         return (*(scalar.symbol for scalar in self.all), *(scale.factor for scale in self.scales))
 
     def mapped(self, change: Rewrite) -> "Scalars":
-        """The same constants, with their values from changed forms."""
-        twin = copy.copy(self)
-        twin.all = [scalar.mapped(change) for scalar in self.all]
-        return twin
+        """Return a copy with `change` applied to all forms. It shares the Constants."""
+        changed = copy.copy(self)
+        changed.all = [scalar.mapped(change) for scalar in self.all]
+        return changed

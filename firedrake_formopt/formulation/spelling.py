@@ -1,4 +1,8 @@
-"""Other spellings of x and of the states, which UFL would take for fields that depend on nothing."""
+"""Replacing aliases of the coordinates and of the states in a model's forms, so that UFL can differentiate them.
+
+`mesh.coordinates` has the values of x, and `u.sub(0)` shares those of a state u, but UFL takes both for independent
+fields and would drop their derivatives. `respelled` writes `SpatialCoordinate(mesh)` and `split(u)[0]` in their place.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,7 +21,10 @@ class StandIn(fd.Function):
 
     @classmethod
     def of(cls, original: ufl.core.expr.Expr, values: fd.Function) -> "StandIn":
-        """Firedrake itself calls the constructor of a Function's class, so that must keep its arguments."""
+        """Make a stand-in for `original` with the given values.
+
+        Firedrake itself calls the constructor of a Function's class, so that must keep its arguments.
+        """
         copy = cls(values)
         copy.original = original
         return copy
@@ -33,7 +40,7 @@ def require_values(subject: str, given: ufl.Form | ufl.core.expr.Expr) -> None:
 
 
 def aliases(field: fd.Function, symbol: ufl.core.expr.Expr) -> Iterator[tuple[fd.Function, ufl.core.expr.Expr]]:
-    """The Functions that share the field's values, such as `u.sub(0)`, and what each is in terms of `symbol`."""
+    """Yield each Function that shares the field's values, such as `u.sub(0)`, with its expression in `symbol`."""
     if len(field.function_space()) > 1:
         for part, piece in zip(field.subfunctions, ufl.split(field), strict=True):
             yield from aliases(part, piece)
@@ -46,11 +53,18 @@ def aliases(field: fd.Function, symbol: ufl.core.expr.Expr) -> Iterator[tuple[fd
 
 
 def respelled(expr: Expr, mesh: fd.MeshGeometry | None, states: Sequence[fd.Function] = ()) -> Symbolic:
-    """A form or expression with `SpatialCoordinate` for `mesh.coordinates`, and `split(u)[k]` for `u.sub(k)`.
+    """Return a form or expression with `SpatialCoordinate` for `mesh.coordinates`, and `split(u)[k]` for `u.sub(k)`.
 
-    Without a mesh, x stays as it is written.
+    The second holds for each u of `states`. Without a mesh, x stays as it is written.
     """
     used = ufl.algorithms.extract_coefficients(expr)
-    pairs = [(u, u) for u in states] + ([] if mesh is None else [(mesh.coordinates, fd.SpatialCoordinate(mesh))])
-    found = {alias: meant for pair in pairs for alias, meant in aliases(*pair) if any(alias is c for c in used)}
-    return ufl.replace(expr, found) if found else expr
+    fields_and_symbols = [(u, u) for u in states]
+    if mesh is not None:
+        fields_and_symbols.append((mesh.coordinates, fd.SpatialCoordinate(mesh)))
+    replacements = {
+        alias: expression
+        for field, symbol in fields_and_symbols
+        for alias, expression in aliases(field, symbol)
+        if any(alias is coefficient for coefficient in used)
+    }
+    return ufl.replace(expr, replacements) if replacements else expr

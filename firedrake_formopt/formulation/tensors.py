@@ -1,4 +1,8 @@
-"""The tensors of a distributed shape derivative, and how a model gives them."""
+"""The tensors S0, S1 and S2 of a distributed shape derivative, and reading them from a model's `derivative`.
+
+The distributed, or volume, form gives the derivative of a functional J along a velocity field θ as an integral over the
+whole mesh. "The cut" is the interface φ = 0 within the cells that it crosses.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,7 +19,10 @@ from .equations import describe
 
 @dataclass(frozen=True)
 class Tensors:
-    """dJ(θ) = ∫ S0·θ + S1:Dθ + S2⋮D²θ, where the last term is Σ S2_ijk ∂²θ_i/∂x_j∂x_k."""
+    """The tensors of one functional's shape derivative: a vector, a matrix, and perhaps one of rank 3.
+
+    dJ(θ) = ∫ S0·θ + S1:Dθ + Σ S2_ijk ∂²θ_i/∂x_j∂x_k
+    """
 
     S0: Expr
     S1: Expr
@@ -28,25 +35,28 @@ class Tensors:
         return Tensors(*map(change, self.listed()))
 
     def form(self, velocity: Expr, measure: ufl.Measure) -> ufl.Form:
-        """Without S2 for a velocity that is linear in each cell."""
+        """Return dJ(velocity) as a form over `measure`. S2 is left out for a velocity that is linear in each cell."""
         integrand = ufl.dot(self.S0, velocity) + ufl.inner(self.S1, ufl.grad(velocity))
         if self.S2 is not None and ufl.algorithms.estimate_total_polynomial_degree(velocity) > 1:
             integrand += ufl.inner(self.S2, ufl.grad(ufl.grad(velocity)))
         return ready_to_assemble(integrand * measure)
 
     def estimated_degree(self, velocity: Expr, mesh: ufl.Mesh) -> int:
-        """Terms on the cut have a rule of their own, and do not count."""
+        """Estimate the quadrature degree of dJ(velocity). Terms on the cut have their own rule, and do not count."""
         plain, _ = split_at_the_cut(self.form(velocity, ufl.dx(domain=mesh)))
         return forms.estimated_degree(integral.integrand() for integral in forms.merged(plain))
 
 
 def ready_to_assemble(form: ufl.Form) -> ufl.Form:
-    """With the sums over time and the terms on the cut as integrals of their own."""
+    """Split the sums over time and the terms on the cut off into integrals of their own."""
     return forms.add(split_at_the_cut(with_time_sums_apart(form)))
 
 
 def read_tensors(where: str, given: object, names: Sequence[str], dim: int) -> list[Tensors | None]:
-    """One entry for each of the named functionals; None where the model leaves it to automatic differentiation."""
+    """Check the result of a model's `derivative`, and return the Tensors of each of the named functionals.
+
+    An entry is None where the model leaves it to automatic differentiation. `where` starts an error message.
+    """
     try:
         orders = [[cost, *constraints] for cost, constraints in given]  # type: ignore[attr-defined]
         rows = list(zip(names, *orders, strict=True))
@@ -61,6 +71,7 @@ def read_tensors(where: str, given: object, names: Sequence[str], dim: int) -> l
 
 
 def _of_one_functional(where: str, name: str, values: Sequence[object], dim: int) -> Tensors | None:
+    """Check the shapes of one functional's S0, S1 and S2. The number 0 stands for a zero tensor."""
     if all(value is None for value in values):
         return None
     tensors = []

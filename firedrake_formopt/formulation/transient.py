@@ -1,4 +1,9 @@
-"""Time-dependent equations as a model writes them, and as a run holds them."""
+"""Time-dependent equations, and sums over their time steps.
+
+A model returns a `Transient` from its `pde`, and writes `over_time` in its cost or constraints.
+`equations.read_equations` makes the equation of one step of it, with `TimeSteps` attached, and `states.marching` solves
+the steps forwards and their adjoints backwards.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,7 +22,7 @@ from .quantities import Quantity
 
 Step = Callable[[fd.Function, fd.Function, fd.Constant, fd.Constant], ufl.Form]
 Conditions: TypeAlias = fd.DirichletBC | Sequence[fd.DirichletBC] | None
-DEFAULT_MEMORY = 2**30
+DEFAULT_MEMORY = 2**30  # bytes on each rank, for the stored states
 
 
 class Transient:
@@ -59,6 +64,7 @@ class Transient:
 
 
 def _checked_times(times: ArrayLike) -> np.ndarray:
+    """Return the times as an array, if they are at least two finite, increasing numbers."""
     try:
         values = np.array(times, dtype=float)
     except (TypeError, ValueError):
@@ -71,6 +77,8 @@ def _checked_times(times: ArrayLike) -> np.ndarray:
 
 
 class TimeIntegral(Quantity):
+    """The quantity Σ_n Δt_n · form, over the steps of a Transient."""
+
     def __init__(self, form: ufl.Form) -> None:
         super().__init__()
         self.form = form
@@ -85,7 +93,7 @@ class StepFactor(fd.Constant):
 
 
 def over_time(given: ufl.Form | Expr) -> Expr:
-    """Σ_n Δt_n · given, over the steps of a `Transient`, with its state at the end of each step.
+    """Return the sum Σ_n Δt_n · given over the steps of a `Transient`, with its state at the end of each step.
 
     For a 0-form this is a quantity, as `fo.integral` gives. In a model's `derivative` it takes an expression, in which
     the entries of `U` and `P` are each step's state and adjoint.
@@ -99,7 +107,10 @@ def over_time(given: ufl.Form | Expr) -> Expr:
 
 @dataclass(frozen=True, eq=False)
 class TimeSteps:
-    """What makes an equation one step of many. `initial` is an expression or a function of x."""
+    """The time stepping of an equation that is one step of a `Transient`, whose attributes these are.
+
+    `initial` is an expression or a function of x, and `memory` is in bytes for each rank.
+    """
 
     previous: fd.Function
     t: fd.Constant
@@ -111,16 +122,19 @@ class TimeSteps:
 
     @property
     def variables(self) -> tuple[fd.Function, fd.Constant, fd.Constant]:
-        """Beside the unknown, all that changes from step to step."""
+        """The inputs that change from step to step, beside the unknown."""
         return self.previous, self.t, self.dt
 
     @property
     def initial_data(self) -> Expr:
-        """The initial state as far as UFL can differentiate it."""
+        """The initial state if it is a UFL expression, and otherwise zero, since UFL cannot differentiate it."""
         return self.initial if isinstance(self.initial, Expr) else ufl.zero(*self.previous.ufl_shape)
 
     def lengths(self) -> np.ndarray:
-        """Steps that differ only by the rounding of the times get one length, so that they share their matrix."""
+        """Return the length Δt of each step.
+
+        Steps that differ only by the rounding of the times get one length, so that they share their matrix.
+        """
         lengths = np.diff(self.times)
         rounding = 8 * np.spacing(np.abs(self.times).max())
         for n in range(1, len(lengths)):
@@ -130,9 +144,14 @@ class TimeSteps:
 
 
 def whose_steps(given: ufl.Form | Expr, candidates: Mapping[int, Sequence[Expr]]) -> int:
-    """The key of the one Transient whose variables an argument of `over_time` uses, or of the only Transient."""
+    """Return the key of the Transient whose steps an argument of `over_time` is summed over.
+
+    `candidates` has each Transient's variables. It is the one whose variables `given` uses, or else the only one.
+    """
     used = set(map(id, forms.inputs(given)))
-    keys = [key for key, variables in candidates.items() if used.intersection(map(id, variables))] or list(candidates)
+    keys = [key for key, variables in candidates.items() if used.intersection(map(id, variables))]
+    if not keys:
+        keys = list(candidates)
     if not keys:
         raise InputError("fo.over_time needs an entry of `pde` that is a fo.Transient, and comes before it")
     if len(keys) > 1:

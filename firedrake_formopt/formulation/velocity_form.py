@@ -1,8 +1,10 @@
-"""Bilinear forms for the velocity equation."""
+"""Bilinear forms B for the velocity equation B(θ, ξ) = −dJ(ξ), which turns a shape derivative into a velocity θ.
+
+B is the inner product in which the gradient is taken. It smooths the velocity and extends it to the whole domain D.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -10,23 +12,26 @@ from firedrake import dot, grad, inner
 
 from ..algebra.forms import Expr
 from ..errors import number
+from ..geometry.boundaries import Where
 
-BilinearForm = Callable[[ufl.Argument, ufl.Argument], tuple[ufl.Form, Any]]
+# (θ, ξ) → the form B, and where θ vanishes: True for the whole boundary, False for nowhere, or some parts of it.
+BilinearForm = Callable[[ufl.Argument, ufl.Argument], tuple[ufl.Form, "bool | Where"]]
 
 
 def region(*conditions: Expr) -> ufl.core.expr.Expr:
-    """The indicator of the set on which all the UFL conditions hold, as `region(x[0] > 1.9, x[1] < 0.5)`."""
+    """Return the indicator of the set on which all the UFL `conditions` hold, as `region(x[0] > 1.9, x[1] < 0.5)`."""
     return fd.conditional(functools.reduce(ufl.And, conditions), 1.0, 0.0)
 
 
 def velocity_form(
     *, mass: float = 0.0, wall: float | None = 1e4, frozen: Sequence[Expr] = (), penalty: float = 1e4
 ) -> BilinearForm:
-    """The paper's family of forms, as a function that stands in for a model's `bilinear_form`:
+    """Return an H¹ inner product of the paper's family, as a function that can serve as a model's `bilinear_form`.
 
         B(θ, ξ) = ∫ Dθ:Dξ + mass θ·ξ + penalty Σ χ_R θ·ξ + wall ∫_∂D (θ·n)(ξ·n).
 
-    `frozen` lists the indicators χ_R. With `wall=None`, θ vanishes on the boundary (H¹₀).
+    `mass` weights the L² term. `frozen` lists the indicators χ_R of regions in which `penalty` suppresses the velocity.
+    `wall` penalizes the normal velocity on the boundary ∂D of the mesh. With `wall=None`, θ vanishes there (H¹₀).
     """
     number("mass", mass, least=0)
     number("penalty", penalty, least=0)
