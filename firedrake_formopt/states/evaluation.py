@@ -1,8 +1,8 @@
-"""One design's cost, without optimizing."""
+"""Evaluating a model's cost and constraints for one level set, without optimizing."""
 
 from dataclasses import dataclass
-from typing import Any
 
+import firedrake as fd
 from pyadjoint import no_annotations
 
 from ..algebra.forms import Expr
@@ -16,17 +16,25 @@ from .system import System
 
 @dataclass(frozen=True)
 class Evaluation:
+    """The cost, the constraints and the states of one design.
+
+    `constraints` are the normalized values C, which are compared with 1. `states` has the solution of each entry of the
+    model's `pde`, with a list of modes for an Eigenproblem.
+    """
+
     cost: float
     constraints: tuple[float, ...]
-    states: list[Any]
+    states: list[fd.Function]
     values: tuple[float, ...] = ()  # the constraints, with each limit's quantity in its own units
 
 
 @no_annotations
 def evaluate(model: Model, phi: Expr | FunctionOfX, *, cut_cells: bool | None = None) -> Evaluation:
-    """Solve the model for one level set, with the test φ < 0 at quadrature points or with exact `cut_cells`.
+    """Solve `model` for the level set `phi`, and return its cost, constraints and states. Collective.
 
-    By default a run's level set or design is evaluated as its method did, and any other with the test.
+    With `cut_cells`, the cells that the interface crosses are integrated by their exact volume fractions. Without, φ <
+    0 is tested at the quadrature points. By default a run's level set or design is evaluated as its method did, and any
+    other with the test.
     """
     if cut_cells is None:
         cut_cells = bool(getattr(phi, "cut_cells", False))

@@ -1,6 +1,4 @@
-"""The initial guess of a nonlinear equation, however it is written."""
-
-from typing import Any
+"""Setting a Function from a user's initial guess or initial state, in any of the ways that it may be written."""
 
 import firedrake as fd
 import numpy as np
@@ -13,23 +11,30 @@ from ..parallel.collective import anywhere
 from .nodes import node_positions
 
 
-def assign_guess(u: fd.Function, guess: Any, name: str = "the initial guess") -> None:
-    """From a number for all components, a tuple, a UFL expression, a Function or a function of x."""
+def assign_guess(u: fd.Function, guess: object, name: str = "the initial guess") -> None:
+    """Set `u` from a number for all components, a tuple, a UFL expression, a Function or a function of x.
+
+    `name` is what an error message calls the guess. Collective.
+    """
     if isinstance(guess, fd.Function) and guess.function_space() == u.function_space():
         for old, new in zip(guess.dat, u.dat, strict=True):
             new.data_wo[...] = old.data_ro
         return
     if callable(guess) and not isinstance(guess, ufl.core.expr.Expr):
-        if (x := node_positions(u.function_space())) is not None:
-            u.dat.data_wo[...] = _values(guess, x, u, name)
+        x = node_positions(u.function_space())
+        if x is not None:
+            u.dat.data_wo[...] = _nodal_values(guess, x, u, name)
             return
+        # The DOFs are no point values, so go through a Lagrange space.
         degree = max(u.ufl_element().embedded_superdegree, 1)
         mesh = u.function_space().mesh().unique()
         shape = u.ufl_shape
-        space = (
-            fd.TensorFunctionSpace(mesh, "CG", degree, shape=shape) if shape else fd.FunctionSpace(mesh, "CG", degree)
-        )
-        assign_guess(nodal := fd.Function(space), guess, name)
+        if shape:
+            space = fd.TensorFunctionSpace(mesh, "CG", degree, shape=shape)
+        else:
+            space = fd.FunctionSpace(mesh, "CG", degree)
+        nodal = fd.Function(space)
+        assign_guess(nodal, guess, name)
         guess = nodal
     if np.isscalar(guess) and not isinstance(guess, str):
         u.assign(guess)
@@ -44,7 +49,8 @@ def assign_guess(u: fd.Function, guess: Any, name: str = "the initial guess") ->
     u.interpolate(given)
 
 
-def _values(guess: FunctionOfX, x: np.ndarray, u: fd.Function, name: str) -> np.ndarray:
+def _nodal_values(guess: FunctionOfX, x: np.ndarray, u: fd.Function, name: str) -> np.ndarray:
+    """Evaluate a function of x at the nodes `x`, check the values, and shape them to broadcast to the DOFs of `u`."""
     values = at_points(guess, x, u.comm)
     fits = values.shape[1:] in ((), u.ufl_shape) and values.dtype.kind in "fiub" and np.isfinite(values).all()
     if anywhere(u.comm, not fits):

@@ -1,7 +1,8 @@
-"""A time-dependent equation, solved forwards, and its discrete adjoint, solved backwards.
+"""Solving a time-dependent equation forwards in time, and its discrete adjoint backwards.
 
-With the steps F_n(u_n, u_{n−1}) = 0 and the cost R(u_N) + Σ_n Δt_n G_n, the Lagrangian is R + Σ_n Δt_n ℓ_n, where
-ℓ_n = G_n + F_n(u_n, u_{n−1}; p_n). It is stationary in u_n if
+`System` uses `ForwardSweep` for the state of a Transient, and `BackwardSweep` for its adjoint. With the steps F_n(u_n,
+u_{n−1}) = 0 and the cost R(u_N) + Σ_n Δt_n G_n, the Lagrangian is R + Σ_n Δt_n ℓ_n, where ℓ_n = G_n + F_n(u_n, u_{n−1};
+p_n). It is stationary in u_n if
 
     (∂F_n/∂u_n)ᵀ p_n = −∂G_n/∂u_n − (Δt_{n+1}/Δt_n) ∂ℓ_{n+1}/∂u_n,
 
@@ -28,7 +29,11 @@ from .solvers import EquationSolver, LinearEquation
 
 
 class ForwardSweep(EquationSolver):
-    """`one_step` solves the equation for the present `previous`, `t` and `dt`. The sums' values go to `totals`."""
+    """Solves all time steps of a Transient, and stores the states or the checkpoints that its adjoint needs.
+
+    `one_step` solves the equation for the present `previous`, `t` and `dt`. `sums` are the model's sums over these
+    steps. Each solve leaves their values in `totals`, by symbol.
+    """
 
     def __init__(
         self,
@@ -42,12 +47,12 @@ class ForwardSweep(EquationSolver):
         self._steps = equation.steps
         self._lengths = equation.steps.lengths()
         self._one_step = one_step
-        self._sums = {each.symbol: Assembler(each.form) for each in sums if not forms.is_zero(each.form)}
+        self._sums = {scalar.symbol: Assembler(scalar.form) for scalar in sums if not forms.is_zero(scalar.form)}
         self._totals = totals
-        totals.update(dict.fromkeys((each.symbol for each in sums), 0.0))
+        totals.update(dict.fromkeys((scalar.symbol for scalar in sums), 0.0))
         space = equation.unknown.function_space()
-        size = max(space.comm.allgather(sum(part.nbytes for part in values_of(equation.unknown))))
-        self._capacity = max(int(equation.steps.memory // size), 1)  # in states
+        state_bytes = max(space.comm.allgather(sum(part.nbytes for part in values_of(equation.unknown))))
+        self._capacity = max(int(equation.steps.memory // state_bytes), 1)  # in states
         self._stored: dict[int, Values] = {}  # by the number of steps that lead to them
         self._last: list[Values] = []  # of the unknown and of `previous`
         self._unfinished: Iterator[int] | None = None  # a schedule whose forward run is done
@@ -67,6 +72,7 @@ class ForwardSweep(EquationSolver):
         self._one_step.go_back()
 
     def solve(self) -> None:
+        """Step from the initial state to the last time, and accumulate the sums over time."""
         totals = dict.fromkeys(self._sums, 0.0)
 
         def after_step(n: int) -> None:
@@ -87,7 +93,7 @@ class ForwardSweep(EquationSolver):
         self._totals.update(totals)
 
     def forwards(self) -> Iterator[int]:
-        """Solves each step in turn, and gives its number, from 0."""
+        """Solve each step in turn, and yield its number, from 0."""
         self._start()
         try:
             for n in range(len(self._lengths)):
@@ -97,7 +103,10 @@ class ForwardSweep(EquationSolver):
             self._set_time(len(self._lengths) - 1)
 
     def backwards(self) -> Iterator[float]:
-        """Puts the variables at each step of the last solve in turn, from the end, and gives the step's length."""
+        """Replay the last solve from its end: set the variables of each step, and yield that step's length.
+
+        Afterwards the variables are those of the last step again.
+        """
         last = len(self._lengths) - 1
         try:
             if not self.keeps_all_states and self._unfinished is None:  # an earlier sweep has used up the checkpoints
@@ -113,6 +122,7 @@ class ForwardSweep(EquationSolver):
             self._go_to_the_end()
 
     def _from_memory(self) -> Iterator[int]:
+        """Restore each step but the last from the stored states, in reverse order, and yield its number."""
         for n in reversed(range(len(self._lengths) - 1)):
             restore(self._stored[n + 1], self.unknown)
             restore(self._stored[n], self._steps.previous)
@@ -120,7 +130,10 @@ class ForwardSweep(EquationSolver):
             yield n
 
     def _scheduled(self, after_step: Callable[[int], None]) -> Iterator[int]:
-        """Gives the steps' numbers from the last. `after_step` sees each step of the first forward run."""
+        """Run the checkpointing schedule, and yield each step's number, from the last, once its variables are set.
+
+        `after_step` is called for each step of the first forward run.
+        """
         self._stored = {}
         self._start()
         is_first_run = True
@@ -144,6 +157,7 @@ class ForwardSweep(EquationSolver):
         assign_guess(self.unknown, self._steps.initial, "a Transient's initial state")
 
     def _advance(self, n: int) -> None:
+        """Solve step `n`, with the present unknown as its previous state."""
         copy(self.unknown, self._steps.previous)
         self._set_time(n)
         try:
@@ -157,40 +171,47 @@ class ForwardSweep(EquationSolver):
         set_value(self._steps.dt, self._lengths[n])
 
     def _go_to_the_end(self) -> None:
+        """Restore the variables of the last time step."""
         restore(self._last[0], self.unknown)
         restore(self._last[1], self._steps.previous)
         self._set_time(len(self._lengths) - 1)
 
 
 class BackwardSweep(EquationSolver):
-    """The load and the source of `equation` are −∂R/∂u_N. Its unknown ends as the adjoint of the first step."""
+    """Solves the adjoint of a Transient from the last step to the first, replaying its forward sweep `states`.
+
+    The load and the source of `equation` are −∂R/∂u_N. Its unknown ends as the adjoint of the first step. The
+    equation's `TimeSum` drives the sweep, so that it can accumulate the forms that are summed over time.
+    """
 
     def __init__(self, equation: Equation, states: ForwardSweep, operators: Operators, solves: int) -> None:
         assert equation.backward
         super().__init__(equation.unknown)
         self._equation = equation
-        self._backward = backward = equation.backward
+        backward = equation.backward
+        self._backward = backward
         self._states = states
         self._one_step = LinearEquation(backward.step, operators, "adjoint", solves)
         self._load = None if forms.is_zero(equation.load) else assembler_of(equation.load)
         self._by_previous = None if forms.is_zero(backward.by_previous) else Assembler(backward.by_previous)
-        self._at_the_end = fd.Cofunction(equation.unknown.function_space().dual())
+        self._terminal_load = fd.Cofunction(equation.unknown.function_space().dual())
         backward.time_sum.steps = self._each_step
 
     def solve(self) -> None:
-        self._at_the_end.dat.zero()
+        self._terminal_load.dat.zero()
         if self._load:
-            add(self._at_the_end, 1, self._load())
+            add(self._terminal_load, 1, self._load())
         if self._equation.source is not None:
-            add(self._at_the_end, 1, self._equation.source)
+            add(self._terminal_load, 1, self._equation.source)
         self._backward.time_sum.sweep()
 
     def _each_step(self) -> Iterator[float]:
+        """Solve the adjoint of each step in reverse order, and yield the step's length."""
         source = self._backward.step.source
         by_state = self._backward.by_initial  # the later terms' derivative by this step's state
         assert source is not None
         by_state.dat.zero()
-        add(by_state, -1, self._at_the_end)
+        add(by_state, -1, self._terminal_load)
         for length in self._states.backwards():
             source.dat.zero()
             add(source, -1 / length, by_state)

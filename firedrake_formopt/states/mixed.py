@@ -1,4 +1,7 @@
-"""Which block preconditioner suits a mixed space, if any does."""
+"""Choosing the linear solver for an equation on a mixed space: a block preconditioner, or a factorization.
+
+`operators.strategy_for` calls this. The preconditioners themselves are in `algebra.blocks`.
+"""
 
 from functools import partial
 
@@ -13,6 +16,8 @@ from .nodes import node_positions
 
 
 def for_mixed(space: fd.FunctionSpace) -> Strategy:
+    """Return the solver strategy for a mixed space: blocks for a large matrix of known structure, else direct."""
+
     def strategy(matrix: fd.PETSc.Mat, symmetric: bool) -> list[Options]:
         dim = space.mesh().unique().geometric_dimension
         blocks = _blocks_for(space, matrix) if matrix.getSize()[0] >= ITERATIVE_FROM[dim] else None
@@ -22,25 +27,31 @@ def for_mixed(space: fd.FunctionSpace) -> Strategy:
 
 
 def _blocks_for(space: fd.FunctionSpace, matrix: fd.PETSc.Mat) -> Blocks | None:
-    """For one Lagrange field, or a velocity and a pressure, each with any number of Real parts."""
+    """Return the block preconditioner for a matrix, or None if its structure is not one of those known.
+
+    Those are one Lagrange field, or a saddle point of a velocity and a pressure, each with any number of Real parts.
+    """
     if any(part.boundary_set for part in space):
         return None
     size = scales(space.mesh().unique())
-    labels = np.repeat(np.arange(len(space)), [rows.getLocalSize() for rows in space.dof_dset.field_ises])
-    chosen = sorted((k for k, part in enumerate(space) if not is_real(part)), key=lambda k: -space[k].block_size)
-    parts = [space[k] for k in chosen]
-    fields = np.isin(labels, chosen)
+    # The number of the sub-space to which each of this rank's rows belongs.
+    subspace_of_row = np.repeat(np.arange(len(space)), [rows.getLocalSize() for rows in space.dof_dset.field_ises])
+    # The sub-spaces that are fields and not Real, the widest first: a velocity comes before its pressure.
+    field_indices = sorted((k for k, part in enumerate(space) if not is_real(part)), key=lambda k: -space[k].block_size)
+    parts = [space[k] for k in field_indices]
+    is_field_row = np.isin(subspace_of_row, field_indices)
     widths = [(part.block_size, part.value_size) for part in parts]
     if len(parts) == 1 and parts[0].ufl_element().family() == "Lagrange":
         inner = _cycle_for(parts[0], size.dim)
-    elif widths == [(size.dim,) * 2, (1, 1)] and is_saddle(matrix, *(labels == k for k in chosen)):
-        velocity = labels[fields] == chosen[0]
+    elif widths == [(size.dim,) * 2, (1, 1)] and is_saddle(matrix, *(subspace_of_row == k for k in field_indices)):
+        velocity = subspace_of_row[is_field_row] == field_indices[0]
         slowest = (size.h / size.length) ** 2
         inner = partial(Flow, velocity=velocity, cycle=_cycle_for(parts[0], size.dim), slowest=slowest)
     else:
         return None
-    return inner if len(parts) == len(space) else partial(Border, fields=fields, inner=inner)
+    return inner if len(parts) == len(space) else partial(Border, fields=is_field_row, inner=inner)
 
 
 def _cycle_for(part: fd.FunctionSpace, dim: int) -> Blocks:
+    """Return the multigrid cycle for one field. That of a vector in space also gets the positions of its nodes."""
     return partial(Cycle, width=part.block_size, places=node_positions(part) if part.value_shape == (dim,) else None)

@@ -1,4 +1,4 @@
-"""Where the nodes of a space are."""
+"""The coordinates of the nodes of a Lagrange space, for rigid-body modes, multigrid and functions of x."""
 
 import finat.ufl
 import firedrake as fd
@@ -10,7 +10,7 @@ from ..geometry.periodic import is_periodic, positions
 
 
 def node_positions(space: fd.FunctionSpace) -> np.ndarray | None:
-    """Where this rank's nodes of a Lagrange space are; None for other spaces."""
+    """Return the coordinates of this rank's nodes, of shape (nodes, dim), or None if the space is not Lagrange."""
     element = space.ufl_element()
     mesh = space.mesh()
     if len(space) > 1 or element.family() != "Lagrange":
@@ -19,17 +19,24 @@ def node_positions(space: fd.FunctionSpace) -> np.ndarray | None:
     if scalar == positions(mesh).ufl_element().sub_elements[0] and not space.boundary_set:
         return positions(mesh).dat.data_ro
     nodes = fd.FunctionSpace(mesh, finat.ufl.VectorElement(scalar, dim=mesh.geometric_dimension))
-    if space.boundary_set:  # a restricted space numbers its held nodes last
+    if space.boundary_set:  # a restricted space numbers its constrained nodes last
         nodes = fd.RestrictedFunctionSpace(nodes, boundary_set=space.boundary_set)
     return fd.Function(nodes).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
 
 
 def places_of(space: fd.FunctionSpace) -> Places | None:
-    """For multigrid on regular grids, which serves in 3D and knows nothing of periodic sides."""
+    """Return the positions and the typical spacing of the nodes, for multigrid on regular grids, or else None.
+
+    That multigrid serves Lagrange spaces in 3D, and knows nothing of periodic sides.
+    """
     mesh = space.mesh()
-    if mesh.geometric_dimension != 3 or is_periodic(mesh) or (x := node_positions(space)) is None:
+    if mesh.geometric_dimension != 3 or is_periodic(mesh):
+        return None
+    x = node_positions(space)
+    if x is None:
         return None
     size = scales(mesh)
-    held = getattr(space.node_set, "constrained_size", 0)
+    constrained = getattr(space.node_set, "constrained_size", 0)
+    # The edge of a cube that holds six tetrahedra of the mean volume, over the element's degree.
     spacing = (6 * size.volume / size.cells) ** (1 / 3) / space.ufl_element().embedded_superdegree
-    return Places(x[: len(x) - held], float(f"{spacing:.12e}"))
+    return Places(x[: len(x) - constrained], float(f"{spacing:.12e}"))

@@ -1,4 +1,11 @@
-"""The values of a model's quantities, and the factors in them that are set anew between designs."""
+"""Computing the values of a model's quantities, and the scale factors that are updated between designs.
+
+A quantity is an integral, a point value, an eigenvalue or a formula in those. `formulation.scalars` gives each such
+scalar a Constant, its "symbol", and `Quantities.update` sets those from the present φ and states.
+
+The scale factors stay fixed while the optimizer seeks a step. They are the factors of tracked quantities, the sizes
+that normalize limits with a zero bound, and the widths and offsets of smoothed eigenvalues (`Level`).
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -13,11 +20,14 @@ from ..formulation.formulas import by_constant, set_value, value_of
 from ..formulation.formulation import Formulation
 from ..formulation.scalars import AtPoint, Level, OverTime, Sampled, Scalar
 
-CLUSTER = 0.05  # eigenvalues within this share of each other move together
+CLUSTER = 0.05  # eigenvalues within this relative distance of each other are smoothed as one cluster
 
 
 class Quantities:
-    """Each group of ranks assembles all that it needs, so an equation may ask while the other groups are busy."""
+    """Evaluates the scalars of a formulation, and keeps its scale factors.
+
+    Each group of ranks assembles all that it needs, so an equation may ask while the other groups are busy.
+    """
 
     def __init__(self, formulation: Formulation) -> None:
         self._formulation = formulation
@@ -42,6 +52,7 @@ class Quantities:
                 set_value(scalar.symbol, self._assemblers[scalar]())
 
     def value(self, formula: ufl.core.expr.Expr) -> float:
+        """Evaluate a formula, after updating the scalars that it uses."""
         self.update(self._scalars.within(formula))
         return value_of(formula)
 
@@ -49,7 +60,7 @@ class Quantities:
     def scale_factors(self) -> list[fd.Constant]:
         """The constants that `adjust` sets."""
         sizes = [limit.size for limit in self._formulation.limits.values() if limit.measured]
-        clusters = [each for level in self._levels for each in (level.width, level.offset)]
+        clusters = [constant for level in self._levels for constant in (level.width, level.offset)]
         return [*(scale.factor for scale in self._scalars.scales), *sizes, *clusters]
 
     @property
@@ -57,12 +68,13 @@ class Quantities:
         return self._adjusted
 
     def restore(self, values: Sequence[float]) -> None:
+        """Set the scale factors to saved values, in the order of `scale_factors`."""
         for constant, value in zip(self.scale_factors, values, strict=True):
             set_value(constant, value)
         self._adjusted = True
 
     def adjust(self) -> None:
-        """Fit the scale factors to the present design, which is solved."""
+        """Fit the scale factors to the present design, whose states must be solved."""
         for level in self._levels:
             self.update(self._scalars.within(level.symbol))
             exact = float(level.values[level.index])
@@ -73,27 +85,35 @@ class Quantities:
             smooth = self.value(scale.formula)
             if not math.isfinite(actual):
                 raise SolveError(f"the actual value of a tracked quantity is not finite: {actual}")
-            kept = scale.memory * self._adjusted
+            # The first design has no earlier factor to keep.
+            memory = scale.memory if self._adjusted else 0.0
+            slack = scale.slack if self._adjusted else 0.0
             if smooth and actual:  # a zero says nothing of the factor
                 last = float(scale.factor)
                 exact = actual / smooth
-                wanted = sorted([exact, last, exact * (1 + scale.slack * self._adjusted)])[1]
-                set_value(scale.factor, kept * last + (1 - kept) * wanted)
+                # The median: the last factor, clipped to the range that the slack allows.
+                wanted = sorted([exact, last, exact * (1 + slack)])[1]
+                set_value(scale.factor, memory * last + (1 - memory) * wanted)
         for limit in self._formulation.limits.values():
             if limit.measured and not self._adjusted:
                 set_value(limit.size, self._magnitude(limit.value))
         self._adjusted = True
 
     def _magnitude(self, formula: ufl.core.expr.Expr) -> float:
-        """Σ |∂f/∂s| ∫|integrand of s|: how large the formula would be if nothing in it cancelled."""
-        self.update(within := self._scalars.within(formula))
-        size = sum(abs(value_of(by_constant(formula, s.symbol))) * self._extent(s) for s in within)
+        """Estimate how large a formula f would be if nothing in it cancelled: Σ_s |∂f/∂s| ∫|integrand of s|."""
+        within = self._scalars.within(formula)
+        self.update(within)
+        size = sum(abs(value_of(by_constant(formula, s.symbol))) * self._absolute_integral(s) for s in within)
         return size if 0 < size < math.inf else 1.0
 
-    def _extent(self, scalar: Scalar) -> float:
+    def _absolute_integral(self, scalar: Scalar) -> float:
+        """Return the integral of the absolute value of a scalar's integrand, or its own size if that is larger.
+
+        For a point value it is the mean of the expression's absolute value over the mesh.
+        """
         form = scalar.form
-        own = abs(float(scalar.symbol))
+        absolute_value = abs(float(scalar.symbol))
         if isinstance(scalar, AtPoint):
             form = scalar.expression / self._formulation.phi.scales.volume * fd.dx(self._formulation.mesh, degree=2)
-        sizes = ufl.Form([i.reconstruct(abs(i.integrand())) for i in forms.merged(form)])
-        return own if forms.is_zero(sizes) else max(own, fd.assemble(sizes))
+        absolute_form = ufl.Form([i.reconstruct(abs(i.integrand())) for i in forms.merged(form)])
+        return absolute_value if forms.is_zero(absolute_form) else max(absolute_value, fd.assemble(absolute_form))

@@ -1,9 +1,13 @@
-"""Solvers for one equation: direct substitution for a linear one, Newton's method otherwise."""
+"""Solvers for one stationary equation: one linear solve, or a damped Newton method.
+
+`System` makes one for each state and adjoint equation, and calls it for every design. They take their matrices from
+`Operators`, so that equations share factorizations, and reassemble only what has changed. Firedrake's variational
+solvers would each hold a matrix of their own.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -22,60 +26,69 @@ from .stepping import LoadSteps
 
 
 def right_side(equation: Equation, load: Callable[[], fd.Cofunction] | None) -> fd.Cofunction:
-    """The load and the source, of which there is at least one."""
+    """Return the assembled `load` plus the equation's source, zero at the Dirichlet DOFs. One may be missing."""
     if equation.source is None:
         assert load
         return load()
-    both = equation.source.copy()
+    total = equation.source.copy()
     if load:
-        add(both, 1, load())
+        add(total, 1, load())
     for bc in equation.bcs:
-        bc.zero(both)
-    return both
+        bc.zero(total)
+    return total
 
 
 class EquationSolver:
-    """Can take back a solve, so that a design that failed leaves no trace in the next one's start."""
+    """The base class of the solvers. It can undo a solve, so that a failed design does not spoil the next start."""
 
     def __init__(self, *unknowns: fd.Function) -> None:
         self.unknown = unknowns[0]
-        self._kept = [(u, fd.Function(u.function_space())) for u in unknowns]
+        self._saved = [(u, fd.Function(u.function_space())) for u in unknowns]
 
     def solve(self) -> None:
+        """Solve for the present design, into the unknowns. Collective."""
         raise NotImplementedError
 
     def remember(self) -> None:
-        for u, before in self._kept:
+        """Save the present values of the unknowns."""
+        for u, before in self._saved:
             copy(u, before)
 
     def go_back(self) -> None:
-        for u, before in self._kept:
+        """Restore the values that `remember` saved."""
+        for u, before in self._saved:
             copy(before, u)
 
 
 class LinearEquation(EquationSolver):
-    """The unknown is a lift of the Dirichlet data plus a part that vanishes there and keeps the matrix symmetric."""
+    """Solves a linear equation as u = lift + u₀, where the lift has the Dirichlet data and u₀ vanishes there.
+
+    That keeps the matrix symmetric. `name` is "state" or "adjoint", and `solves` the number of solves for each design.
+    """
 
     def __init__(self, equation: Equation, operators: Operators, name: str, solves: int = 1) -> None:
         assert equation.load is not None
         super().__init__(equation.unknown)
         self._equation = equation
         self._operators = operators
-        self._operator, flipped = operators.get(equation.matrix, equation.bcs, name, solves)
-        self._transposed = flipped != equation.transposed
+        self._operator, is_transpose = operators.get(equation.matrix, equation.bcs, name, solves)
+        self._transposed = is_transpose != equation.transposed
         space = equation.unknown.function_space()
         self._lift = fd.Function(space)
-        self._applied: list[Any] = []
+        self._applied: list[object] = []  # the Dirichlet data that `_data` was set up for
         self._data = Watch(space.mesh().unique(), [])
-        self._lifted = False
-        self._inspected = name != "state"
+        self._lifted = False  # whether the data have ever been nonzero
+        self._inspected = name != "state"  # the solver inspects the first load of a state
         self.load = None if forms.is_zero(equation.load) else assembler_of(equation.load, equation.bcs)
 
     def solve(self) -> None:
         self.solve_together([self])
 
     def prepare(self) -> tuple[Operator, bool] | None:
-        """Bring the data and the matrix up to date. Without a load, the solution is zero and no operator is needed."""
+        """Update the lift and the matrix, and return the operator and whether to solve with its transpose.
+
+        Without a load, this sets the solution to zero and returns None.
+        """
         equation = self._equation
         u = self._equation.unknown
         applied = [applied_data(bc) for bc in equation.bcs]
@@ -103,9 +116,13 @@ class LinearEquation(EquationSolver):
         return right_side(self._equation, self.load)
 
     def take_lift(self) -> None:
-        """What is left starts an iterative solver. It must vanish at the held nodes even if the data have changed."""
-        for bc in self._equation.bcs if self._lifted else ():
-            bc.zero(self.unknown)
+        """Zero the unknown at the Dirichlet DOFs, so that it can start an iterative solver for u₀.
+
+        Subtracting the lift would not do, since the data may have changed.
+        """
+        if self._lifted:
+            for bc in self._equation.bcs:
+                bc.zero(self.unknown)
 
     def add_lift(self) -> None:
         if self._lifted:
@@ -113,26 +130,34 @@ class LinearEquation(EquationSolver):
 
     @staticmethod
     def solve_together(equations: Sequence["LinearEquation"]) -> None:
-        """Solve equations that do not use each other's unknowns, those with one matrix in one call."""
+        """Solve equations that do not use each other's unknowns, with one call for all that share a matrix."""
         by_matrix: dict[tuple[Operator, bool], list[LinearEquation]] = {}
         for equation in equations:
             if key := equation.prepare():
                 by_matrix.setdefault(key, []).append(equation)
                 equation.take_lift()
-        for (operator, transposed), alike in by_matrix.items():
-            operator.solve([e.right_side() for e in alike], [e.unknown for e in alike], transposed)
-            for equation in alike:
+        for (operator, transposed), sharing in by_matrix.items():
+            operator.solve([e.right_side() for e in sharing], [e.unknown for e in sharing], transposed)
+            for equation in sharing:
                 equation.add_lift()
 
 
 class NonlinearEquation(EquationSolver):
-    """Damped Newton steps that keep the last factorization for as long as it converges fast.
+    """Solves a nonlinear equation by a damped Newton method that reuses its Jacobian while it converges fast.
 
-    The previous design's solution is the start. It is given up for the model's initial guess if the iteration fails,
-    strays far from it, or ends at a solution that the model does not admit. If that fails, the load is stepped.
+    It tries, in turn:
+
+    1. Newton's method from the previous design's solution, if there is one (`warm`). That is given up if the iteration
+       fails, strays far from its start, or ends at a solution that is not `admissible`.
+    2. Newton's method from the model's initial guess.
+    3. Load stepping from that guess.
+
+    `tolerance` bounds the last step's norm, relative to that of the solution.
     """
 
     MAX_STEPS = 80
+    MIN_DAMPING = 1e-4  # the shortest fraction of a Newton step that is tried
+    REUSE_RATIO = 0.1  # a Jacobian is kept while each step lowers the residual to this fraction
 
     def __init__(
         self,
@@ -150,35 +175,45 @@ class NonlinearEquation(EquationSolver):
         self._admissible = admissible
         self._operator, self._transposed = operators.get(equation.matrix, equation.bcs, name, 4 * solves)
         self._residual = Assembler(equation.residual, equation.bcs)
-        self._step, self._start, self._base = (fd.Function(equation.unknown.function_space()) for _ in range(3))
-        self.warm = self._was_warm = self._spoilt = False
+        space = equation.unknown.function_space()
+        self._step = fd.Function(space)
+        self._start = fd.Function(space)  # the previous design's solution
+        self._base = fd.Function(space)  # the iterate before the present step
+        self.warm = False  # whether the unknown holds a solution to start from
+        self._was_warm = False
+        self._jacobian_is_stale = False
 
     def remember(self) -> None:
         super().remember()
         self._was_warm = self.warm
 
     def go_back(self) -> None:
-        """The last Jacobian belongs to wherever the iteration strayed, and could pass for convergence."""
+        """Restore the saved solution, and mark the Jacobian as stale.
+
+        The last Jacobian belongs to wherever the iteration strayed, and could pass for convergence.
+        """
         super().go_back()
         self.warm = self._was_warm
-        self._spoilt = True
+        self._jacobian_is_stale = True
 
     def solve(self) -> None:
-        if self.warm and self._continues():
+        if self.warm and self._solve_from_previous():
             return
         self._take_guess()
         try:
-            self._finish()
+            self._solve_from_here()
         except SolveError as error:
             self._step_loads(error)
         self.warm = True
 
     def _take_guess(self) -> None:
+        """Set the unknown to the model's initial guess."""
         assign_guess(self.unknown, self._equation.guess)
         if subspace := subspace_in(self._equation.bcs):
             subspace.impose(self.unknown)
 
-    def _finish(self) -> None:
+    def _solve_from_here(self) -> None:
+        """Run Newton's method from the present unknown with a new Jacobian, and require an admissible solution."""
         self._newton(fresh=True)
         if not self._admissible(self.unknown):
             raise SolveError(
@@ -187,36 +222,42 @@ class NonlinearEquation(EquationSolver):
             )
 
     def _step_loads(self, error: SolveError) -> None:
-        """If this fails too, the first error tells more."""
+        """Solve by load stepping, after Newton's method has failed with `error`.
+
+        If this fails too, that first error is raised, since it tells more.
+        """
         self._take_guess()
-        steps = LoadSteps(self.unknown, self._equation.bcs, self._residual, self._correct)
+        steps = LoadSteps(self.unknown, self._equation.bcs, self._residual, self._solve_linearized)
         with suppress(SolveError):
             if steps.follow():
-                return self._finish()
+                return self._solve_from_here()
         if 0 < steps.reached < 1:
             raise SolveError(
                 f"{error} Stepping the load got to {steps.reached:.1%} of it, where there may be a limit point."
             ) from None
         raise error
 
-    def _correct(self, load: fd.Cofunction, step: fd.Function, fresh: bool = True) -> None:
+    def _solve_linearized(self, load: fd.Cofunction, step: fd.Function, fresh: bool = True) -> None:
+        """Solve Jacobian · step = load, with the Jacobian at the present unknown if `fresh`, or else the last."""
         if fresh:
             self._operator.update()
-            self._spoilt = False
+            self._jacobian_is_stale = False
         step.dat.zero()
         self._operator.solve([load], [step], self._transposed)
 
-    def _imbalance(self) -> float:
-        """The size of the residual, less what a `Subspace` takes up."""
+    def _residual_norm(self) -> float:
+        """Return the norm of the residual, without the reactions that a `Subspace` condition takes up."""
         with self._residual().dat.vec_ro as residual:
-            self._operator.solver.balance(forces := residual.copy())
+            forces = residual.copy()
+            self._operator.solver.balance(forces)
         return forces.norm()
 
-    def _continues(self) -> bool:
+    def _solve_from_previous(self) -> bool:
+        """Try Newton's method from the previous solution, and tell whether it found an admissible one nearby."""
         u = self._equation.unknown
         copy(u, self._start)
         try:
-            self._newton(fresh=self._spoilt or not self._operator.assembled)
+            self._newton(fresh=self._jacobian_is_stale or not self._operator.assembled)
         except SolveError:
             return False
         size = norm(self._start)
@@ -224,35 +265,42 @@ class NonlinearEquation(EquationSolver):
         return norm(self._start) <= size / 2 and self._admissible(u)
 
     def _newton(self, fresh: bool) -> None:
+        """Iterate from the present unknown until the relative step is within the tolerance, or raise SolveError.
+
+        `fresh` says whether the first step assembles a new Jacobian. A step with a new Jacobian is halved until it
+        lowers the residual. One with an old Jacobian is taken back if it does not.
+        """
         u = self._equation.unknown
         for bc in self._equation.bcs:
             bc.apply(u)
-        scale = norm(u)
-        size = self._imbalance()
+        initial_norm = norm(u)
+        residual = self._residual_norm()
         for _ in range(self.MAX_STEPS):
-            self._correct(self._residual(), self._step, fresh)
-            step = norm(self._step) / (max(scale, norm(u)) or 1e-300)
+            self._solve_linearized(self._residual(), self._step, fresh)
+            relative_step = norm(self._step) / (max(initial_norm, norm(u)) or 1e-300)
             copy(u, self._base)
             add(u, -1, self._step)
-            if step <= self._tolerance:
+            if relative_step <= self._tolerance:
                 return
-            last, size, length = size, self._imbalance(), 1.0
-            if fresh and not size < last and step <= math.sqrt(self._tolerance) / 10:
+            last_residual = residual
+            residual = self._residual_norm()
+            damping = 1.0
+            if fresh and not residual < last_residual and relative_step <= math.sqrt(self._tolerance) / 10:
                 return  # the residual is at rounding level
-            while not size < last:
-                length = length / 2 if fresh else 0.0
-                if fresh and length < 1e-4:
+            while not residual < last_residual:
+                damping = damping / 2 if fresh else 0.0
+                if fresh and damping < self.MIN_DAMPING:
                     raise SolveError(
                         f"Newton's method for the {self._name} equation did not converge: no step lowers "
-                        f"the residual of {last:.2e}. Check the Jacobian and the initial guess."
+                        f"the residual of {last_residual:.2e}. Check the Jacobian and the initial guess."
                     )
                 copy(self._base, u)
-                add(u, -length, self._step)
-                size = self._imbalance()
+                add(u, -damping, self._step)
+                residual = self._residual_norm()
                 if not fresh:
                     break
-            fresh = size > 0.1 * last
+            fresh = residual > self.REUSE_RATIO * last_residual
         raise SolveError(
             f"Newton's method for the {self._name} equation did not converge in {self.MAX_STEPS} steps; "
-            f"the residual is {size:.2e}. Check the Jacobian and the initial guess."
+            f"the residual is {residual:.2e}. Check the Jacobian and the initial guess."
         )

@@ -1,4 +1,7 @@
-"""Modes that belong to the weak stand-in for a void, and not to the design."""
+"""Recognizing spurious eigenmodes, which are localized in the weak ersatz material that stands in for the void.
+
+`modes.Modes` skips them. Ω is the material, where φ < 0, and a and m are the eigenproblem's stiffness and mass forms.
+"""
 
 from functools import cached_property
 
@@ -16,9 +19,9 @@ WEAK = 0.02  # a phase with less than this share of the other's stiffness and ma
 
 
 class VoidModes:
-    """Tells those with most of their mass outside Ω, if that is far weaker than the material in both a and m.
+    """Tests whether a mode has most of its mass outside Ω, in a phase far weaker than the material in both a and m.
 
-    The modes of a second real material, and those of a void with the material's own m, are the model's to have.
+    The modes of a second real material, and those of a void with the material's own m, are not spurious.
     """
 
     ADVICE = "Give the void much less mass than stiffness, or none, as in m = fo.indicator(phi) * ..."
@@ -34,13 +37,15 @@ class VoidModes:
         self._mentioned = False
 
     def __call__(self, mode: fd.PETSc.Vec) -> bool:
+        """Tell whether a mode, normalized to m(u, u) = 1, is spurious. Collective."""
         if not self._possible:
             return False
         with self._mode.dat.vec_wo as values:
             mode.copy(values)
-        return self._mass() > 0.5 and all(abs(own()) < WEAK * abs(solid()) for own, solid in self._contrasts)
+        return self._mass() > 0.5 and all(abs(void()) < WEAK * abs(solid()) for void, solid in self._contrasts)
 
     def mention(self, count: int) -> None:
+        """Warn, once, that `count` spurious modes were skipped."""
         if not self._mentioned:
             message = f"{count} mode(s) of the void were passed over, which takes time. {self.ADVICE}"
             warn(self._phi.comm, message, every_group_knows=False)
@@ -48,20 +53,27 @@ class VoidModes:
 
     @cached_property
     def _mass(self) -> Assembler:
+        """The assembler of the mode's mass outside Ω."""
         return self._outside(self._spectrum.m)
 
     @cached_property
     def _contrasts(self) -> list[tuple[Assembler, Assembler]]:
+        """For m and for a, the assemblers of the form outside Ω: as it is, and as if that were material."""
         return [(self._outside(form), self._outside(form, solid=True)) for form in (self._spectrum.m, self._spectrum.a)]
 
     def _outside(self, form: ufl.Form, solid: bool = False) -> Assembler:
-        """The form on the mode, over the cells where φ > 0; with `solid`, as if those were material."""
+        """Return the assembler of form(u, u) over the region φ > 0; with `solid`, as if that were material."""
         phi = self._phi
         parts = []
+        # The values that φ, and the fields derived from it, have in a cell deep inside the material.
         depth = np.full((1, phi.scales.dim + 1), -phi.scales.length)
-        phase = {field: fd.Constant(rule(depth).flat[0]) for rule, field in phi.derived.items()}
-        phase |= {phi: fd.Constant(depth[0, 0]), ufl.grad(phi): ufl.zero(phi.scales.dim)}
-        for i in on_mode(form, self._mode).integrals_by_type("cell"):
-            f = ufl.replace(ufl.algorithms.expand_derivatives(i.integrand()), phase) if solid else i.integrand()
-            parts.append(i.reconstruct(ufl.conditional(phi > 0, f, 0)))
+        in_material = {field: fd.Constant(rule(depth).flat[0]) for rule, field in phi.derived.items()}
+        in_material |= {phi: fd.Constant(depth[0, 0]), ufl.grad(phi): ufl.zero(phi.scales.dim)}
+        for integral in on_mode(form, self._mode).integrals_by_type("cell"):
+            integrand = (
+                ufl.replace(ufl.algorithms.expand_derivatives(integral.integrand()), in_material)
+                if solid
+                else integral.integrand()
+            )
+            parts.append(integral.reconstruct(ufl.conditional(phi > 0, integrand, 0)))
         return Assembler(ufl.Form(parts))

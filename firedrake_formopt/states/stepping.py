@@ -1,4 +1,12 @@
-"""Load stepping, for a nonlinear equation that Newton's method does not solve from its guess."""
+"""Load stepping, for a nonlinear equation F(u) = 0 that Newton's method does not solve from its guess u₀.
+
+This is predictor-corrector continuation along the Newton homotopy
+
+    F(u) = (1 − t) F(u₀),
+
+from t = 0, where the guess solves it, to t = 1. The Dirichlet data go from the guess's values to their own in the same
+proportion. From a body at rest, t is the fraction of the load. `solvers.NonlinearEquation` falls back on it.
+"""
 
 from collections.abc import Callable
 
@@ -7,18 +15,18 @@ import firedrake as fd
 from ..errors import SolveError
 from .fields import add, copy, norm
 
-LEAST_STEP = 2**-12
-MOST_STEPS = 120
-CORRECTIONS = 10
-ROUGHLY = 1e-3  # of a step's length: how near to the path it must end
+MIN_STEP_LENGTH = 2**-12  # in t
+MAX_STEPS = 120
+MAX_CORRECTIONS = 10  # at most, in one step
+CORRECTOR_TOLERANCE = 1e-3  # the last correction's norm, relative to that of the step
 
 
 class LoadSteps:
-    """Follows F(u) = (1 − t) F(u₀) from t = 0, where the guess u₀ solves it, to t = 1. The Dirichlet data go from the
-    guess's values to their own in the same proportion. From a body at rest, t is the share of the load.
+    """Follows the homotopy from the present `u`. `reached` is the last t that was solved for.
 
-    Each step goes along the tangent, and is corrected by full Newton steps. `residual` gives F at the present u, and
-    `correct(load, step)` solves with the Jacobian there.
+    Each step goes along the tangent, and is corrected by full Newton steps. Its length doubles after a quick
+    correction, and halves after a failed one. `residual` gives F at the present u, and `correct(load, step)` solves
+    with the Jacobian there.
     """
 
     def __init__(
@@ -31,62 +39,79 @@ class LoadSteps:
         self._u = u
         self._residual = residual
         self._correct = correct
-        self._gap, self._base, self._tangent, self._step = (u.copy(deepcopy=True) for _ in range(4))
+        self._dirichlet_change = u.copy(
+            deepcopy=True
+        )  # becomes the Dirichlet data minus the guess, and zero at the other DOFs
+        self._base = u.copy(deepcopy=True)
+        self._tangent = u.copy(deepcopy=True)
+        self._step = u.copy(deepcopy=True)
         for bc in bcs:
-            bc.apply(self._gap)
-        add(self._gap, -1, u)
-        self._offset = residual().copy()
+            bc.apply(self._dirichlet_change)
+        add(self._dirichlet_change, -1, u)
+        self._initial_residual = residual().copy()
         self._load = residual().copy()
         self.reached = 0.0
 
     def follow(self) -> bool:
-        """Whether the end was reached. Then u is near the solution."""
+        """Step towards t = 1, and tell whether it was reached. Then u is near the solution."""
         length = 0.25
         self._find_tangent()
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             length = min(length, 1 - self.reached)
-            if corrections := self._advance(length):
+            corrections = self._advance(length)
+            if corrections:
                 self.reached += length
                 if self.reached > 1 - 1e-12:
                     return True
-                length *= 2 if corrections <= CORRECTIONS / 2 else 1
+                if corrections <= MAX_CORRECTIONS / 2:
+                    length *= 2
                 self._find_tangent()
-            elif (length := length / 2) < LEAST_STEP:
-                break
+            else:
+                length /= 2
+                if length < MIN_STEP_LENGTH:
+                    break
         return False
 
     def _find_tangent(self) -> None:
-        """du/dt. How the Dirichlet data push the rest is a difference of residuals, which needs no further form."""
+        """Compute the tangent du/dt at the present u, and keep that u as the base of the next step.
+
+        The effect of the Dirichlet data on the other DOFs is a finite difference of residuals, which needs no further
+        form.
+        """
         u = self._u
         load = self._load
-        nudge = 1e-7
+        epsilon = 1e-7
         copy(u, self._base)
-        copy(self._offset, load)
-        add(load, -1 / nudge, self._residual())
-        add(u, nudge, self._gap)
-        add(load, 1 / nudge, self._residual())
+        copy(self._initial_residual, load)
+        add(load, -1 / epsilon, self._residual())
+        add(u, epsilon, self._dirichlet_change)
+        add(load, 1 / epsilon, self._residual())
         copy(self._base, u)
         self._correct(load, self._step)
-        copy(self._gap, self._tangent)
+        copy(self._dirichlet_change, self._tangent)
         add(self._tangent, -1, self._step)
 
     def _advance(self, length: float) -> int:
-        """The number of corrections, or 0. One that is longer than the step itself might land on another branch."""
+        """Try a step of `length` in t, and return the number of Newton corrections that it took, or 0 if it failed.
+
+        A correction that is longer than the step itself fails, since it might land on another branch.
+        """
         u = self._u
         load = self._load
-        stride = length * norm(self._tangent)
+        predictor_norm = length * norm(self._tangent)
         copy(self._base, u)
         add(u, length, self._tangent)
-        for count in range(1, CORRECTIONS + 1):
+        for count in range(1, MAX_CORRECTIONS + 1):
             copy(self._residual(), load)
-            add(load, self.reached + length - 1, self._offset)
+            add(load, self.reached + length - 1, self._initial_residual)
             try:
                 self._correct(load, self._step)
             except SolveError:
                 break
             add(u, -1, self._step)
-            if not (size := norm(self._step)) <= stride:
+            correction_norm = norm(self._step)
+            if not correction_norm <= predictor_norm:
                 break
-            if size <= ROUGHLY * stride:
+            if correction_norm <= CORRECTOR_TOLERANCE * predictor_norm:
                 return count
         return 0

@@ -1,4 +1,9 @@
-"""All equations of a problem, spread over the groups of ranks."""
+"""`System`: solving all state equations of a formulation, and evaluating its cost and constraints.
+
+The optimizers call `System.evaluate` for each design. The ranks may be split into groups, each with a whole copy of the
+mesh. Every equation then has an owner, the group that solves it and broadcasts its solution to the others. Equations
+that depend on each other have the same owner. Unless noted, the methods are collective over all groups.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -24,51 +29,61 @@ from .operators import Operators, matrix_key
 from .quantities import Quantities
 from .solvers import EquationSolver, LinearEquation, NonlinearEquation
 
+# The cost of one solve, relative to that of setting up its matrix, for sharing out the equations.
+ITERATIVE_SOLVE_COST = 2.0
+DIRECT_SOLVE_COST = 0.15
 
-def _given_to(equation: Equation, scalars: Scalars) -> list[ufl.Form | ufl.core.expr.Expr]:
-    """All that is evaluated while the equation is solved."""
-    sums = [each.form for each in scalars.over_time(equation.unknown)]
+
+def _evaluated_for(equation: Equation, scalars: Scalars) -> list[ufl.Form | ufl.core.expr.Expr]:
+    """List the forms and expressions that are evaluated while an equation is solved."""
+    sums = [time_sum.form for time_sum in scalars.over_time(equation.unknown)]
     return [*equation.statements(), *sums]
 
 
 def ties_of(equations: Sequence[Equation], scalars: Scalars) -> list[tuple[int, int]]:
-    """The pairs of an equation and an earlier one whose unknown it uses."""
-    used = [set(map(id, scalars.inputs(*_given_to(equation, scalars)))) for equation in equations]
-    for mine, equation in zip(used, equations, strict=True):
-        mine.update(map(id, equation.spectrum.modes if equation.spectrum else ()))
+    """List the pairs (i, j) in which equation i uses the unknown of an earlier equation j, or shares its spectrum."""
+    used = [set(map(id, scalars.inputs(*_evaluated_for(equation, scalars)))) for equation in equations]
+    for inputs, equation in zip(used, equations, strict=True):
+        if equation.spectrum:
+            inputs.update(map(id, equation.spectrum.modes))
     return [(i, j) for i in range(len(used)) for j in range(i) if id(equations[j].unknown) in used[i]]
 
 
 def owners_of(equations: Sequence[Equation], scalars: Scalars, groups: Groups) -> list[int]:
+    """Assign each equation to a group of ranks, by the matrices that they share and their dependencies."""
     ties = ties_of(equations, scalars)
     limit = ITERATIVE_FROM[groups.mesh.geometric_dimension]
     iterative = any(equation.unknown.function_space().dim() >= limit for equation in equations)
-    return assign([matrix_key(e.matrix, e.bcs) for e in equations], ties, groups.size, 2.0 if iterative else 0.15)
+    solve_cost = ITERATIVE_SOLVE_COST if iterative else DIRECT_SOLVE_COST
+    return assign([matrix_key(e.matrix, e.bcs) for e in equations], ties, groups.size, solve_cost)
 
 
 class Batch:
-    """Equations of which each group solves its own, in order, and then receives the others' solutions."""
+    """A list of equations, of which each group solves those that it owns, in order, and receives the rest.
+
+    `owners` has the group of each equation, and `name` is "state" or "adjoint".
+    """
 
     def __init__(self, system: "System", equations: Sequence[Equation], owners: Sequence[int], name: str) -> None:
         self._groups = system.groups
         self.equations = equations
         self.owners = owners
-        mine = [e for e, owner in zip(equations, owners, strict=True) if owner == system.groups.index]
-        mine = [e for e in mine if not e.spectrum or e.unknown is e.spectrum.modes[0]]  # one solve gives all modes
-        self.solvers = [system.solver_for(equation, name) for equation in mine]
+        owned = [e for e, owner in zip(equations, owners, strict=True) if owner == system.groups.index]
+        owned = [e for e in owned if not e.spectrum or e.unknown is e.spectrum.modes[0]]  # one solve gives all modes
+        self.solvers = [system.solver_for(equation, name) for equation in owned]
         self._quantities = system.quantities
         scalars = system.formulation.scalars
-        self._coupled = {later for later, _ in ties_of(mine, scalars)}
-        self._needs = [scalars.within(*_given_to(equation, scalars)) for equation in mine]
+        self._coupled = {later for later, _ in ties_of(owned, scalars)}
+        self._needed_scalars = [scalars.within(*_evaluated_for(equation, scalars)) for equation in owned]
         self._scalars = scalars
 
     def solve(self) -> None:
-        """A failure in one group is raised in all, and leaves every unknown as it was."""
+        """Solve and broadcast. A failure in one group is raised in all, and leaves every unknown as it was."""
         for solver in self.solvers:
             solver.remember()
         try:
             with self._groups.failing_together():
-                self._solve_mine()
+                self._solve_owned()
         except SolveError:
             for solver in self.solvers:
                 solver.go_back()
@@ -76,19 +91,20 @@ class Batch:
         for equation, owner in zip(self.equations, self.owners, strict=True):
             self._groups.broadcast(equation.unknown, owner)
             totals = self._quantities.time_totals
-            for each in self._scalars.over_time(equation.unknown):
-                totals[each.symbol] = self._groups.across.bcast(totals.get(each.symbol), root=owner)
+            for time_sum in self._scalars.over_time(equation.unknown):
+                totals[time_sum.symbol] = self._groups.across.bcast(totals.get(time_sum.symbol), root=owner)
             if equation.backward:
                 for part in equation.backward.by_initial.subfunctions:
                     self._groups.across.Bcast(part.dat.data, root=owner)
 
-    def _solve_mine(self) -> None:
+    def _solve_owned(self) -> None:
+        """Solve this group's equations. Linear ones wait, to be solved together, until one needs a solution."""
         waiting: list[LinearEquation] = []
         for k, solver in enumerate(self.solvers):
             if k in self._coupled or isinstance(solver, Modes):
                 LinearEquation.solve_together(waiting)
                 waiting = []
-            self._quantities.update(self._needs[k])
+            self._quantities.update(self._needed_scalars[k])
             if isinstance(solver, LinearEquation):
                 waiting.append(solver)
             else:
@@ -97,7 +113,11 @@ class Batch:
 
 
 class System:
-    """φ → states → cost and constraints. `exact` solves to rounding error, with factorizations at any size."""
+    """The map from the level set φ to the states, and on to the cost and the constraints.
+
+    `options` are PETSc options for the linear solves. Matrices with fewer than `factored_below` rows are factored.
+    `exact` solves to rounding error, with factorizations at any size.
+    """
 
     automatic = False
     """Whether whoever differentiates the system is to ignore the model's own adjoints and tensors."""
@@ -118,7 +138,7 @@ class System:
         self._exact = exact
         self._modes: dict[fd.Function, Modes] = {}
         self._sweeps: dict[fd.Function, ForwardSweep] = {}
-        self._marched_with: list[bytes] = []
+        self._last_sweep_data: list[bytes] = []  # the Transients' inputs at their last forward sweep
         owners = owners_of(formulation.states, formulation.scalars, groups)
         self.states = Batch(self, formulation.states, owners, "state")
         self._functionals = [
@@ -128,6 +148,7 @@ class System:
         self._evaluated = False
 
     def solver_for(self, equation: Equation, name: str) -> EquationSolver:
+        """Build the solver that suits an equation. That of a state must be built before that of its adjoint."""
         if spectrum := equation.spectrum:
             solver = Modes(spectrum, self.operators, self.formulation.phi, self._exact)
             self._modes.update(dict.fromkeys(spectrum.modes, solver))
@@ -143,24 +164,30 @@ class System:
         return self._plain_solver(equation, name)
 
     def _plain_solver(self, equation: Equation, name: str, solves: int = 1) -> EquationSolver:
+        """Build the solver of a linear or nonlinear equation, which is solved `solves` times for each design."""
         if equation.load is not None:
             return LinearEquation(equation, self.operators, name, solves)
         return NonlinearEquation(equation, self.operators, name, self.tolerance, self.formulation.admissible, solves)
 
     def forward_sweep(self, equation: Equation) -> ForwardSweep:
+        """Build the time stepper of a Transient's equation."""
         assert equation.steps
         one_step = self._plain_solver(equation, "state", len(equation.steps.times) - 1)
         sums = self.formulation.scalars.over_time(equation.unknown)
         return ForwardSweep(equation, one_step, sums, self.quantities.time_totals)
 
     def solve_states(self) -> None:
-        self._marched_with = []  # a solve that fails leaves no sweep whole
+        self._last_sweep_data = []  # a solve that fails leaves no sweep whole
         self.states.solve()
-        self._marched_with = self._data_of_the_sweeps()
+        self._last_sweep_data = self._data_of_the_sweeps()
 
     def catch_up(self) -> None:
-        """Solves again if a design has been put back with its states, since a Transient's last state is not all."""
-        if self._transients and anywhere(self.groups.world, self._marched_with != self._data_of_the_sweeps()):
+        """Solve the states again if the data of a Transient have changed since its last forward sweep.
+
+        That happens when a design is put back with its states. Those hold only the last time step, while the sums over
+        time and the adjoint need all steps.
+        """
+        if self._transients and anywhere(self.groups.world, self._last_sweep_data != self._data_of_the_sweeps()):
             self.formulation.phi.refresh()
             self.solve_states()
 
@@ -170,17 +197,21 @@ class System:
 
     @cached_property
     def _inputs_of_the_sweeps(self) -> list[fd.Function | fd.Constant]:
+        """The Functions and Constants on which the Transients' solutions depend."""
         formulation = self.formulation
-        given = [each for equation in self._transients for each in _given_to(equation, formulation.scalars)]
+        given = [
+            symbolic for equation in self._transients for symbolic in _evaluated_for(equation, formulation.scalars)
+        ]
         results = {*map(id, formulation.time_variables()), *map(id, formulation.scalars.constants())}
         inputs = [item for item in formulation.scalars.inputs(*given) if id(item) not in results]
         return [formulation.mesh.coordinates, formulation.phi, *inputs] if given else []
 
     def _data_of_the_sweeps(self) -> list[bytes]:
+        """Return this rank's values of the Transients' inputs, as bytes to compare."""
         return [part.data_ro.tobytes() for item in self._inputs_of_the_sweeps for part in item.dat]
 
     def values(self, which: Sequence[int] | None = None) -> np.ndarray:
-        """The cost, then the constraints, for the present φ and states; or only those listed."""
+        """Return the cost and then the constraints for the present φ and states, or the functionals in `which`."""
         self.catch_up()
         chosen = range(len(self._functionals)) if which is None else which
         values = self.groups.across.allreduce(np.array([self._share_of(k) for k in chosen]))
@@ -189,28 +220,34 @@ class System:
         return values
 
     def _share_of(self, k: int) -> float:
-        if (formula := self.formulation.formulas[k]) is None:
+        """Return this group's contribution to functional `k`. The groups' contributions add up to its value."""
+        formula = self.formulation.formulas[k]
+        if formula is None:
             return sum((part() for part in self._functionals[k]), 0.0)
         value = self.quantities.value(formula)
         return value if self.groups.index == 0 else 0.0
 
     def in_own_units(self, values: np.ndarray) -> np.ndarray:
-        """The constraints among the present `values`, with each limit's quantity in place of its C."""
+        """Return the constraints among the present `values`, with each limit's quantity for its normalized C."""
         limits = self.formulation.limits
-        return np.array([self.quantities.value(limits[k].value) if k in limits else c for k, c in enumerate(values)])[
-            1:
-        ]
+        functionals = [self.quantities.value(limits[k].value) if k in limits else c for k, c in enumerate(values)]
+        return np.array(functionals)[1:]
 
     def adjust(self) -> bool:
-        """Fit tracked quantities and clusters to the present, solved design. Says whether the values may change."""
+        """Fit the quantities' scale factors to the present, solved design. Tell whether the values may change."""
         self.quantities.adjust()
         factors = set(map(id, self.quantities.scale_factors))
-        given = [each for equation in self.formulation.states for each in equation.statements()] if factors else []
-        if any(id(item) in factors for item in self.formulation.scalars.inputs(*given)):
+        statements = (
+            [statement for equation in self.formulation.states for statement in equation.statements()]
+            if factors
+            else []
+        )
+        if any(id(item) in factors for item in self.formulation.scalars.inputs(*statements)):
             self.solve_states()
         return bool(factors)
 
     def evaluate(self) -> np.ndarray:
+        """Solve the states for the present φ, and return the cost and then the constraints."""
         self.formulation.phi.refresh()
         self.solve_states()
         if not self._evaluated:
@@ -221,10 +258,13 @@ class System:
         return self.values()
 
     def _report_zero_states(self) -> None:
+        """Warn of each state that is zero everywhere, which points to a missing load."""
         for k, equation in enumerate(self.formulation.states):
-            zero = vanishes(u := equation.unknown)
+            u = equation.unknown
+            zero = vanishes(u)
             if not zero and equation.guess is not None:  # Newton's method leaves a remainder of its guess
-                assign_guess(guess := fd.Function(u.function_space()), equation.guess)
+                guess = fd.Function(u.function_space())
+                assign_guess(guess, equation.guess)
                 zero = norm(u) < 1e-14 * norm(guess)
             if zero:
                 warn(
