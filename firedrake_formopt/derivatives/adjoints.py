@@ -1,4 +1,9 @@
-"""The backward pass that gives a Lagrangian its weights and adjoints."""
+"""The reverse sweep that computes the Lagrange multipliers of a `Lagrangian`, for the present states.
+
+The multipliers are an adjoint p for each state equation, and a weight w for each scalar, such as an integral within a
+formula. `Lagrangian.steps` lists them from the last state to the first. Where Dirichlet data or an initial state depend
+on an earlier state, a further step passes the reactions at those nodes on to that state's adjoint, as a source.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -17,17 +22,22 @@ from .reactions import AtHeldNodes, AtHeldNodesInTime, AtNodes, NodalData, React
 
 
 class Step(Protocol):
+    """One step of the reverse sweep: a batch of adjoint equations, a weight, or the reactions at some nodes."""
+
     def solve(self) -> None: ...
 
 
 class Adjoints:
-    def __init__(self, system: System, steps: Sequence[Step], at_held_nodes: Sequence[Reactions] = ()) -> None:
+    """The steps of one reverse sweep, in order. `equations` lists its adjoint equations."""
+
+    def __init__(self, system: System, steps: Sequence[Step], dirichlet_reactions: Sequence[Reactions] = ()) -> None:
         self._system = system
         self._steps = steps
-        self._at_held_nodes = at_held_nodes
+        self._dirichlet_reactions = dirichlet_reactions
         self.equations = [equation for step in steps if isinstance(step, Batch) for equation in step.equations]
 
     def solve(self) -> None:
+        """Run the sweep for the present states. Collective over all groups of ranks."""
         self._system.catch_up()
         self._system.quantities.update()
         for equation in self.equations:
@@ -37,17 +47,20 @@ class Adjoints:
             step.solve()
 
     def by_dirichlet_data(self, xi: ufl.Argument) -> list[fd.Cofunction]:
-        """Once they are solved: what the shape derivative gains as held nodes move through their data."""
-        return [part for reactions in self._at_held_nodes for part in reactions.by_position(xi)]
+        """Return the shape derivative's terms from Dirichlet data that depend on x, after `solve`."""
+        return [part for reactions in self._dirichlet_reactions for part in reactions.by_position(xi)]
 
 
 def derived_adjoints(system: System, lagrangian: Lagrangian) -> Adjoints:
-    """Adjoints that follow each other form one batch, and so can share a solve or run side by side."""
+    """Build the reverse sweep of a Lagrangian. Each adjoint is solved by the group of ranks that owns its state.
+
+    Adjoints that follow each other form one batch, and so can share a solve or run side by side.
+    """
     steps: list[Step] = []
-    at_held_nodes: list[Reactions] = []
-    at_the_start: list[Reactions] = []
+    dirichlet_reactions: list[Reactions] = []
+    initial_reactions: list[Reactions] = []
     states = lagrangian.formulation.U
-    sources = {states[k]: each.source for k, each in lagrangian.adjoints.items() if each.source is not None}
+    sources = {states[k]: adjoint.source for k, adjoint in lagrangian.adjoints.items() if adjoint.source is not None}
     for are_states, group in itertools.groupby(lagrangian.steps, lambda step: isinstance(step, int)):
         parts = list(group)
         if are_states:
@@ -56,19 +69,20 @@ def derived_adjoints(system: System, lagrangian: Lagrangian) -> Adjoints:
             steps.append(Batch(system, [lagrangian.adjoints[k] for k in numbers], owners, "adjoint"))
         for part in parts:
             if isinstance(part, Weight):
-                steps.append(_Weigh(part, [*at_held_nodes, *at_the_start], system.groups))
+                steps.append(_WeightStep(part, [*dirichlet_reactions, *initial_reactions], system.groups))
             elif isinstance(part, Reaction):
-                at_held_nodes.append(_at_held_nodes(part, lagrangian, sources, system.groups))
-                steps.append(at_held_nodes[-1])
+                dirichlet_reactions.append(_dirichlet_reactions(part, lagrangian, sources, system.groups))
+                steps.append(dirichlet_reactions[-1])
             elif isinstance(part, NodalData):
-                at_the_start.append(AtNodes([part], sources))
-                steps.append(at_the_start[-1])
-    return Adjoints(system, steps, at_held_nodes)
+                initial_reactions.append(AtNodes([part], sources))
+                steps.append(initial_reactions[-1])
+    return Adjoints(system, steps, dirichlet_reactions)
 
 
-def _at_held_nodes(
+def _dirichlet_reactions(
     reaction: Reaction, lagrangian: Lagrangian, sources: dict[fd.Function, fd.Cofunction], groups: Groups
 ) -> Reactions:
+    """Build the step that passes on the reactions at a state's Dirichlet nodes, summed over time for a Transient."""
     backward = reaction.adjoint.backward
     if backward is None:
         return AtHeldNodes(reaction.state, reaction.adjoint, sources, groups)
@@ -81,7 +95,9 @@ def _at_held_nodes(
     return AtHeldNodesInTime(one_step, backward.time_sum, used, symbols, xi, groups)
 
 
-class _Weigh:
+class _WeightStep:
+    """The step that computes one scalar's weight: the derivative by that scalar of all that uses it."""
+
     def __init__(self, weight: Weight, reactions: Sequence[Reactions], groups: Groups) -> None:
         self._weight = weight
         self._reactions = reactions
@@ -89,11 +105,14 @@ class _Weigh:
 
     def solve(self) -> None:
         weight = self._weight
-        held = sum(reaction.by_scalar(weight.symbol) for reaction in self._reactions)
-        shares = sum(
-            float(outer) * slope
-            for level, outer in weight.levels
-            for value, slope in zip(level.values, level.smooth()[1], strict=True)
+        from_reactions = sum(reaction.by_scalar(weight.symbol) for reaction in self._reactions)
+        # The chain rule through the smoothed eigenvalues that use this one.
+        from_clusters = sum(
+            float(level_weight) * derivative
+            for level, level_weight in weight.levels
+            for value, derivative in zip(level.values, level.smooth()[1], strict=True)
             if value is weight.symbol
         )
-        set_value(weight.value, value_of(weight.formula) + (self._form() if self._form else 0.0) + held + shares)
+        from_formula = value_of(weight.formula)
+        from_form = self._form() if self._form else 0.0
+        set_value(weight.value, from_formula + from_form + from_reactions + from_clusters)

@@ -1,4 +1,12 @@
-"""One design, solved and differentiated, for checking and for teaching."""
+"""The shape derivative at one design, computed accurately, for the cross-check and for teaching.
+
+The distributed shape derivative of a functional J along a velocity field θ is
+
+    dJ(θ) = ∫ S0·θ + S1:Dθ + Σ S2_ijk ∂²θ_i/∂x_j∂x_k.
+
+The tensors come from the model's `derivative`, or from its Lagrangian. `ShapeDerivative` is the public interface, and
+`Analysis` holds the solved states and adjoints, for it and for `checking`. Functional 0 is the cost.
+"""
 
 from functools import cached_property
 
@@ -36,6 +44,7 @@ def analysis_of(
     ensemble: fd.Ensemble | None = None,
     rewrite: Rewrite = lambda form: form,
 ) -> "Analysis":
+    """Set up the unsolved Analysis of a model at the level set `phi`, with `rewrite` applied to all its forms."""
     level_set = LevelSet.on(mesh_of(model), cut_cells=cut_cells)
     level_set.load(phi)
     degree = 2 * model.space.ufl_element().embedded_superdegree + 2
@@ -46,9 +55,13 @@ def analysis_of(
 
 
 class Analysis:
-    """All forms share one quadrature rule. With different rules, right tensors would be off by the quadrature error.
+    """The states, adjoints and derivatives of all functionals at one design, solved to rounding error.
 
-    `variables` are those of the model's methods, for formulas in its own names.
+    All forms share one quadrature rule. With different rules, right tensors would be off by the quadrature error. A
+    derivative is an array of shape (this rank's vertices, dim), whose entries are dJ of the piecewise linear basis
+    functions. The methods are collective.
+
+    `variables` are those of the model's methods, for formulas in its own names. `moving` is set on a body-fitted mesh.
     """
 
     def __init__(self, formulation: Formulation, groups: Groups, variables: Variables, moving: bool = False) -> None:
@@ -72,6 +85,7 @@ class Analysis:
         return System(formulation, self.groups, exact=True)
 
     def solve(self) -> None:
+        """Solve the states and all adjoints, and read the model's own tensors if it has any."""
         self.values = self.system.evaluate()
         for lagrangian in self.lagrangians:
             derived_adjoints(self.system, lagrangian).solve()
@@ -85,7 +99,7 @@ class Analysis:
             self.system.quantities.update()
 
     def vector(self, *parts: ufl.Form) -> np.ndarray:
-        """The sum of 1-forms on the velocities, at this rank's vertices."""
+        """Assemble the sum of 1-forms on the velocity space, at this rank's vertices."""
         result = np.zeros_like(self.phi.points)
         for form in parts:
             if form.arguments():
@@ -93,24 +107,26 @@ class Analysis:
         return result
 
     def derivative_of(self, form: ufl.Form) -> np.ndarray:
-        """UFL's, of a 0-form."""
+        """Assemble UFL's shape derivative of a 0-form."""
         return self.vector(*shape_derivative(form, self.formulation.fixed_fields, self.xi))
 
     def assembled(self, S0: Expr | None = None, S1: Expr | None = None, measure: ufl.Measure = fd.dx) -> np.ndarray:
+        """Assemble ∫ S0·ξ + S1:Dξ over `measure`. A missing tensor counts as zero."""
         dim = self.formulation.dim
         tensors = Tensors(ufl.zero(dim) if S0 is None else S0, ufl.zero(dim, dim) if S1 is None else S1)
         return self.vector(tensors.form(self.xi, measure(domain=self.mesh, degree=self.degree)))
 
     def by_initial_states(self, index: int) -> np.ndarray:
+        """Return the part of a functional's derivative that comes from initial states that depend on x."""
         parts = self.lagrangians[index].by_initial_states(self.xi)
         return sum((part.dat.data_ro for part in parts), np.zeros_like(self.phi.points))
 
     def beside_tensors(self, index: int, tensors: Tensors) -> np.ndarray:
-        """What a run adds to the derivative of a functional's tensors."""
+        """Return the automatic terms that a run adds to the derivative from a functional's tensors."""
         return self.derivative_of(beside(tensors, self.lagrangians[index])) + self.by_initial_states(index)
 
     def automatic(self, index: int) -> np.ndarray:
-        """The derivative as the optimizer's automatic mode assembles it."""
+        """Return a functional's derivative as the optimizer's automatic mode assembles it."""
         gradient = fd.Cofunction(velocity_space(self.mesh).dual())
         lagrangian = self.lagrangians[index]
         FromLagrangian(self.system, lagrangian, lagrangian.form).add_to(gradient)
@@ -119,10 +135,15 @@ class Analysis:
 
 
 class ShapeDerivative:
-    """The derivative of a model's cost, or of its constraint number `constraint` (from 0), at the design `phi`.
+    """The shape derivative of a model's cost, or of its constraint number `constraint` (from 0), at the design `phi`.
 
-    `S0`, `S1` and `S2` are the model's tensors, or are derived from the Lagrangian if it has none or `automatic`
-    is set.
+        dJ(θ) = ∫ S0·θ + S1:Dθ + Σ S2_ijk ∂²θ_i/∂x_j∂x_k.
+
+    `S0`, `S1` and `S2` are the model's tensors, or are derived from the Lagrangian if it has none or `automatic` is
+    set. With `cut_cells`, the cells that the interface crosses are integrated by their volume fractions.
+
+    Call the object with a velocity θ to get dJ(θ). `value` is the functional's value, and `states` and `adjoints` are
+    the solutions for this design.
     """
 
     @no_annotations
@@ -135,44 +156,50 @@ class ShapeDerivative:
         automatic: bool = False,
         cut_cells: bool = False,
     ) -> None:
-        self._analysis = analysis = analysis_of(model, phi, cut_cells)
+        analysis = analysis_of(model, phi, cut_cells)
+        self._analysis = analysis
         if constraint is not None and constraint not in range(len(analysis.formulation.senses)):
             raise InputError(f"there is no constraint {constraint}: the model has {len(analysis.formulation.senses)}")
         self._index = 0 if constraint is None else constraint + 1
         analysis.solve()
-        self._own = None if automatic else analysis.tensors[self._index]
+        self._model_tensors = None if automatic else analysis.tensors[self._index]
         if repeated := analysis.lagrangians[self._index].repeated_eigenvalue():
             warn(analysis.mesh.comm, repeated)
         self.value = float(analysis.values[self._index])
         self.phi = analysis.phi
         self.states = analysis.formulation.by_entry(analysis.formulation.U)
         derived = analysis.formulation.by_entry(analysis.lagrangians[self._index].P)
-        self.adjoints = analysis.formulation.arguments(analysis.P)[2] if self._own else derived
+        self.adjoints = analysis.formulation.arguments(analysis.P)[2] if self._model_tensors else derived
 
     @cached_property
     def _tensors(self) -> Tensors:
         analysis = self._analysis
-        return self._own or derive_tensors(analysis.lagrangians[self._index].spread, analysis.formulation.fixed_fields)
+        return self._model_tensors or derive_tensors(
+            analysis.lagrangians[self._index].spread, analysis.formulation.fixed_fields
+        )
 
     @property
     def S0(self) -> ufl.core.expr.Expr:
+        """The vector that multiplies θ, as a UFL expression."""
         return self._tensors.S0
 
     @property
     def S1(self) -> ufl.core.expr.Expr:
+        """The matrix that multiplies Dθ, as a UFL expression."""
         return self._tensors.S1
 
     @property
     def S2(self) -> ufl.core.expr.Expr:
-        """Zero, unless the forms have second derivatives."""
+        """The tensor of rank 3 that multiplies D²θ. It is zero, unless the forms have second derivatives."""
         S2 = self._tensors.S2
         return ufl.zero(*[self._analysis.formulation.dim] * 3) if S2 is None else S2
 
     @no_annotations
     def __call__(self, theta: ufl.core.expr.Expr) -> float | fd.Cofunction:
-        """dJ(θ) for the piecewise linear interpolant of a UFL vector; for a test function, the assembled gradient.
+        """Return dJ(θ) for the piecewise linear interpolant of the UFL vector `theta`.
 
-        The tensors of a fourth-order equation are integrated with θ itself, unless that is piecewise linear.
+        If `theta` has a test function, the result is the assembled gradient. The tensors of a fourth-order equation are
+        integrated with θ itself, unless that is piecewise linear.
         """
         analysis = self._analysis
         space = velocity_space(analysis.mesh)
@@ -181,10 +208,10 @@ class ShapeDerivative:
         arguments = ufl.algorithms.extract_arguments(theta)
         if not arguments and self._takes_smooth_velocities(theta):
             form = self._tensors.form(theta, fd.dx(domain=analysis.mesh, degree=analysis.degree))
-            beside_them = analysis.derivative_of(analysis.lagrangians[self._index].points)
-            beside_them += analysis.by_initial_states(self._index)
+            other_terms = analysis.derivative_of(analysis.lagrangians[self._index].points)
+            other_terms += analysis.by_initial_states(self._index)
             integral = 0.0 if forms.is_zero(form) else assemble_once(form, analysis.groups)
-            return integral + total(analysis.mesh.comm, beside_them * fd.Function(space).interpolate(theta).dat.data_ro)
+            return integral + total(analysis.mesh.comm, other_terms * fd.Function(space).interpolate(theta).dat.data_ro)
         if not arguments:
             return total(analysis.mesh.comm, self._gradient * fd.Function(space).interpolate(theta).dat.data_ro)
         if [argument.number() for argument in arguments] != [0]:
@@ -194,22 +221,23 @@ class ShapeDerivative:
         return fd.assemble(fd.interpolate(theta, gradient))
 
     def _takes_smooth_velocities(self, theta: ufl.core.expr.Expr) -> bool:
+        """Tell whether to integrate the tensors with θ itself, whose second derivatives S2 needs."""
         form = self._analysis.lagrangians[self._index].form
         fields = ufl.algorithms.extract_coefficients(theta)
         if not is_fourth_order(form) or any(field.ufl_element().embedded_superdegree == 1 for field in fields):
             return False
-        return bool(self._own or without_coordinate_derivative(form))
+        return bool(self._model_tensors or without_coordinate_derivative(form))
 
     @cached_property
     def _gradient(self) -> np.ndarray:
-        if self._own:
-            return self._analysis.assembled(self._own.S0, self._own.S1) + self._analysis.beside_tensors(
-                self._index, self._own
-            )
+        """The derivative along each piecewise linear basis function, of shape (this rank's vertices, dim)."""
+        if self._model_tensors:
+            from_tensors = self._analysis.assembled(self._model_tensors.S0, self._model_tensors.S1)
+            return from_tensors + self._analysis.beside_tensors(self._index, self._model_tensors)
         return self._analysis.automatic(self._index)
 
     def latex(self) -> Formulas:
-        """The derived tensors as formulas, in the names of the model's fields. The adjoints are called p."""
+        """Return the derived tensors as LaTeX, in the names of the model's fields. The adjoints are called p."""
         lagrangian = self._analysis.lagrangians[self._index]
         derive_tensors(lagrangian.spread, lagrangian.formulation.fixed_fields)  # raises if there are none
         return formulas_of(lagrangian, self._analysis.variables)
@@ -222,4 +250,5 @@ class ShapeDerivative:
 
     @no_annotations
     def hadamard(self) -> Hadamard:
+        """Return the boundary (Hadamard) form of the derivative: the density G of dJ(θ) = ∫_∂Ω G θ·n."""
         return hadamard(self.S1, self.phi)

@@ -1,4 +1,4 @@
-"""The sizes of cells, written so that UFL's coordinate derivative sees them change."""
+"""Rewriting cell sizes, such as `CellDiameter`, so that UFL's shape derivative sees them change with the mesh."""
 
 import itertools
 
@@ -17,7 +17,11 @@ _SIZES = (
 
 
 def with_differentiable_sizes(form: ufl.Form) -> ufl.Form:
-    """That takes volumes, areas and a cell's edge vectors for constants. Here they come from the Jacobian."""
+    """Return the form with its volumes, areas and edge lengths expressed through the cell's Jacobian.
+
+    UFL's coordinate derivative takes volumes, areas and a cell's edge vectors for constants, but differentiates the
+    Jacobian.
+    """
     sizes = [size for kind in _SIZES for size in ufl.algorithms.extract_type(form, kind)]
     if not sizes:
         return form

@@ -1,7 +1,12 @@
-"""The integrands of a model's forms in each of the two phases, as scalar formulas in the fields' values and slopes."""
+"""Converting the integrands of UFL forms, in each of the two phases, into scalar expressions of a `scalars.Graph`.
+
+The topological derivative evaluates integrands at strains that no Function holds, and differentiates them by those. So
+each component of a field or of its derivatives becomes an independent symbol, and the level set φ, with all that is
+derived from it, becomes a constant of the phase.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -28,7 +33,7 @@ _FUNCTIONS = {
 
 
 def on_interface(rule: Callable[[np.ndarray], np.ndarray], dim: int) -> bool:
-    """Whether a cell-wise field of φ vanishes in both phases, as the density of the interface does."""
+    """Tell whether the cell-wise field of φ with this `rule` vanishes in both phases, as the interface density does."""
     return not rule(np.outer((-1.0, 1.0), np.ones(dim + 1))).any()
 
 
@@ -47,7 +52,7 @@ class Leaf(NamedTuple):
 
 
 class Densities:
-    """Turns UFL into terms of one graph. `leaves` says what each symbol stands for."""
+    """Converts forms into terms of one graph. `leaves` says which entry of which field each symbol stands for."""
 
     def __init__(self, phi: LevelSet) -> None:
         self.graph = Graph()
@@ -56,24 +61,29 @@ class Densities:
         self._regions: dict[int, fd.Function] = {}
 
     def symbol(self, field: Expr, entry: tuple[int, ...] = (), order: int = 0) -> Term:
-        symbol = self.graph.symbol(leaf := Leaf(field, entry, order))
+        """Return the symbol for one entry of a field's derivative of the given order."""
+        leaf = Leaf(field, entry, order)
+        symbol = self.graph.symbol(leaf)
         self.leaves[symbol] = leaf
         return symbol
 
     def of(self, form: ufl.Form, levels: Iterable[float]) -> list[Scalar]:
-        """The integrand over the cells, where φ is constant, for each of the given values of φ."""
+        """Return the integrand of a form's cell integrals, once for each constant value of φ in `levels`."""
         cells = [i for i in form.integrals() if i.integral_type() == "cell"]
         parts = [(self._region(i.subdomain_id()), expand_derivatives(i.integrand())) for i in cells]
+        readers = (_Reader(self, self._phase(level)) for level in levels)
         return [
             self.graph.sum(self.graph(np.multiply, region, reader.read(f, (), {})) for region, f in parts)
-            for reader in (_Reader(self, self._phase(level)) for level in levels)
+            for reader in readers
         ]
 
     def _phase(self, level: float) -> dict[Expr, float]:
+        """Return the values of φ and of its derived fields in a cell where φ is constant at `level`."""
         cell = np.full((1, self._phi.scales.dim + 1), level)
         return {self._phi: level, **{field: float(rule(cell).flat[0]) for rule, field in self._phi.derived.items()}}
 
-    def _region(self, subdomain: Any) -> Scalar:
+    def _region(self, subdomain: str | int | tuple[int, ...]) -> Scalar:
+        """Return the indicator of a measure's subdomain: 1 for the whole mesh, or else a sum of symbols."""
         if isinstance(subdomain, str):
             return 1.0
         mesh = self._phi.mesh
@@ -86,20 +96,21 @@ class Densities:
 
 
 class _Reader:
-    """Writes out the index notation of expressions in which the fields of `given` are constants."""
+    """Expands UFL's index notation into scalar terms. The fields of `given` are replaced by those constants."""
 
     def __init__(self, densities: Densities, given: dict[Expr, float]) -> None:
         self._densities = densities
         self._graph = densities.graph
         self._given = given
-        self._known: dict[Expr, Scalar] = {}
+        self._cache: dict[tuple, Scalar] = {}  # by node, entry and the values of the free indices
 
     def read(self, node: Expr, entry: tuple[int, ...], indices: dict[int, int]) -> Scalar:
+        """Return component `entry` of an expression. `indices` has the values of its free indices, by their number."""
         free = () if isinstance(node, classes.Condition) else node.ufl_free_indices
         key = (id(node), entry, *(indices[i] for i in free))
-        if key not in self._known:
-            self._known[key] = self._read(node, entry, indices)
-        return self._known[key]
+        if key not in self._cache:
+            self._cache[key] = self._read(node, entry, indices)
+        return self._cache[key]
 
     def _read(self, node: Expr, entry: tuple[int, ...], indices: dict[int, int]) -> Scalar:
         graph = self._graph
@@ -134,7 +145,8 @@ class _Reader:
                 return graph.sum(self.read(operands[0], entry, indices | {i: k}) for k in range(node.dimension()))
             case classes.MinValue() | classes.MaxValue():
                 a, b = self._operands(node, entry, indices)
-                return graph(np.where, graph(np.less if isinstance(node, classes.MinValue) else np.greater, a, b), a, b)
+                comparison = np.less if isinstance(node, classes.MinValue) else np.greater
+                return graph(np.where, graph(comparison, a, b), a, b)
         if type(node) in _FUNCTIONS:
             return graph(_FUNCTIONS[type(node)], *self._operands(node, entry, indices))
         if node.ufl_free_indices or extract_coefficients(node) or extract_arguments(node):

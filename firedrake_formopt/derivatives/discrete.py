@@ -1,4 +1,9 @@
-"""The derivatives of the discrete cost and constraints by the nodal values of φ."""
+"""The derivatives of the discrete cost and constraints with respect to the nodal values of the level set φ.
+
+With cut cells, the forms depend on φ continuously, through fields such as each cell's volume fraction χ. The chain rule
+through those gives the exact gradient of the discrete problem, from the Lagrangian L of each functional. The optimizer
+calls `gradients_by_phi` once, and then `solve_adjoints` and `assemble` for each design. Those are collective.
+"""
 
 from collections.abc import Callable
 
@@ -21,10 +26,17 @@ from .gradients import Gradients, derived_adjoints
 from .lagrangian import Lagrangian
 
 Assembled = list[Callable[[], fd.Cofunction]]  # the parts of one functional's derivative
+KINK_ANGLE = 0.4  # in radians; boundary facets whose normals differ by less count as one face
+NORMAL_REGULARIZATION = 0.01  # added to |∇φ|, which fades on the ridge of a thin member
 
 
 class DiscreteGradients:
-    """Exactly dL/dφ = ∂L/∂φ + Σ_r ∂L/∂r · ∂r/∂φ, where r is derived from φ cell by cell, as the fractions are."""
+    """The exact derivative of each functional by the nodal values of φ.
+
+        dL/dφ = ∂L/∂φ + Σ_r ∂L/∂r · ∂r/∂φ,
+
+    where each field r is computed from φ cell by cell, by a "rule", as the volume fractions are.
+    """
 
     def __init__(self, system: System, lagrangians: list[Lagrangian] | None = None) -> None:
         formulation = system.formulation
@@ -33,12 +45,14 @@ class DiscreteGradients:
         self._cells = self.phi.per_cell(fractions).cell_node_map().values[:, 0]
         self.lagrangians = lagrangians or [Lagrangian(formulation, k) for k in range(len(formulation.functionals))]
         self._adjoints = [derived_adjoints(system, lagrangian) for lagrangian in self.lagrangians]
-        self._by_phi = [self._by(each.form, self.phi) for each in self.lagrangians]
+        self._by_phi = [self._derivative_by(lagrangian.form, self.phi) for lagrangian in self.lagrangians]
         self._by_rule = {
-            rule: [self._by(each.form, field) for each in self.lagrangians] for rule, field in self.phi.derived.items()
+            rule: [self._derivative_by(lagrangian.form, field) for lagrangian in self.lagrangians]
+            for rule, field in self.phi.derived.items()
         }
 
-    def _by(self, form: ufl.Form, field: fd.Function) -> Assembled:
+    def _derivative_by(self, form: ufl.Form, field: fd.Function) -> Assembled:
+        """Return the assemblers for this group's share of a form's derivative by a field."""
         shares = shares_of(form, self.groups) if forms.uses(form, field) else []
         parts = [expand_derivatives(fd.derivative(share, field)) for share in shares]
         return [assembler_of(part) for part in parts if not forms.is_zero(part)]
@@ -50,28 +64,33 @@ class DiscreteGradients:
         for batch in self._adjoints:
             batch.solve()
 
-    def _added(self, functionals: list[Assembled], nodes: np.ndarray) -> np.ndarray:
+    def _assemble_at(self, functionals: list[Assembled], nodes: np.ndarray) -> np.ndarray:
+        """Assemble each functional's derivative at `nodes`, and sum it over the groups of ranks."""
         rows = [sum((part().dat.data_ro[nodes] for part in parts), np.zeros(nodes.shape)) for parts in functionals]
         return self.groups.across.allreduce(np.array(rows))
 
     def by_fractions(self) -> np.ndarray:
-        """∂L/∂χ per unit of volume: a row for each functional, a column for each of this rank's cells."""
-        return self._added(self._by_rule[fractions], self._cells) / self.phi.cell_volumes
+        """Return ∂L/∂χ per unit of volume, of shape (functionals, this rank's cells)."""
+        return self._assemble_at(self._by_rule[fractions], self._cells) / self.phi.cell_volumes
 
     def assemble(self) -> np.ndarray:
-        """A row for each functional, a column for each of this rank's vertices."""
-        cut, values = self.phi.cut()
+        """Return dL/dφ, of shape (functionals, this rank's vertices). The adjoints must be solved."""
+        cut, values = self.phi.cut()  # the cut cells, and φ at their corners
         by_corner = np.zeros((len(self.lagrangians), *values.shape))
         for rule, functionals in self._by_rule.items():
-            by_node = self._added(functionals, self.phi.derived[rule].cell_node_map().values[cut])
-            slopes = rule.slopes(values) if isinstance(rule, DeltaRule) else slopes_of(rule, values)[:, None]
-            by_corner += (by_node[..., None] * slopes).sum(axis=2)
-        direct = self._added(self._by_phi, np.arange(len(self.phi.dat.data_ro)))
+            by_node = self._assemble_at(functionals, self.phi.derived[rule].cell_node_map().values[cut])
+            rule_derivatives = rule.slopes(values) if isinstance(rule, DeltaRule) else slopes_of(rule, values)[:, None]
+            by_corner += (by_node[..., None] * rule_derivatives).sum(axis=2)
+        direct = self._assemble_at(self._by_phi, np.arange(len(self.phi.dat.data_ro)))
         return direct + [self.phi.to_vertices(cut, amounts) for amounts in by_corner]
 
 
 class MovedMeshGradients(DiscreteGradients):
-    """For forms that jump as φ changes, and so have no slope: the shape derivative along the interface's normal."""
+    """A substitute for forms that jump as φ changes, and so have no useful derivative by φ.
+
+    It takes the shape derivative along the interface's normal, at the vertices near the interface. Raising φ moves the
+    interface against the normal, hence the minus sign.
+    """
 
     def __init__(self, system: System, automatic: bool) -> None:
         super().__init__(system)
@@ -79,29 +98,37 @@ class MovedMeshGradients(DiscreteGradients):
         mesh = system.formulation.mesh
         self._shape = Gradients(system, automatic)
         self._normals = Normals(self.phi)
-        self._edge, self._along = tangent_projectors(mesh, kink=0.4)
+        self._boundary_vertices, self._tangent_projectors = tangent_projectors(mesh, kink=KINK_ANGLE)
         # Moving these vertices would move a load or the end of a support, which the level set does not do.
-        self._anchors = vertices_on(mesh, formulation.parts_with_data)
+        self._fixed_vertices = vertices_on(mesh, formulation.parts_with_data)
         for part in formulation.supported_parts():
-            self._anchors |= rim_of(mesh, part)
+            self._fixed_vertices |= rim_of(mesh, part)
 
     def solve_adjoints(self) -> None:
         super().solve_adjoints()
         self._shape.solve_adjoints()
 
     def assemble(self) -> np.ndarray:
-        moves = self._normals()
-        moves /= np.linalg.norm(moves, axis=1, keepdims=True) + 0.01
-        moves[self._edge] = np.einsum("nij,nj->ni", self._along, moves[self._edge])
-        moves[~Cuts(self.phi).near | self._anchors] = 0  # elsewhere the derivative is discretization error
-        return -np.array([(gradient.dat.data_ro * moves).sum(axis=1) for gradient in self._shape.assemble()])
+        """Return the estimate of dL/dφ, of shape (functionals, this rank's vertices)."""
+        velocities = self._normals()
+        velocities /= np.linalg.norm(velocities, axis=1, keepdims=True) + NORMAL_REGULARIZATION
+        velocities[self._boundary_vertices] = np.einsum(
+            "nij,nj->ni", self._tangent_projectors, velocities[self._boundary_vertices]
+        )
+        velocities[~Cuts(self.phi).near | self._fixed_vertices] = 0  # elsewhere the derivative is discretization error
+        return -np.array([(gradient.dat.data_ro * velocities).sum(axis=1) for gradient in self._shape.assemble()])
 
 
 def gradients_by_phi(system: System, automatic: bool) -> DiscreteGradients:
+    """Choose the exact derivative by φ, or the shape derivative if some form jumps as φ changes.
+
+    With `automatic`, the model's own tensors are ignored.
+    """
     formulation = system.formulation
     if any(jumps_in(f, formulation.phi) for f in formulation.all_forms()):
         return MovedMeshGradients(system, automatic)
     if not automatic and defines(formulation.model, "derivative"):  # unused, but a malformed one is still a mistake
-        own = formulation.adjoints
-        formulation.tensors(Lagrangian(formulation, 0).P if own is None else [equation.unknown for equation in own])
+        equations = formulation.adjoints
+        P = Lagrangian(formulation, 0).P if equations is None else [equation.unknown for equation in equations]
+        formulation.tensors(P)
     return DiscreteGradients(system)

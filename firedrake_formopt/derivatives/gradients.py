@@ -1,4 +1,12 @@
-"""The assembled shape derivatives that an optimizer works with."""
+"""Assembling the shape derivatives of the cost and the constraints on a level set's fixed mesh, for an optimizer.
+
+Each is a Cofunction ξ ↦ dJ(ξ) on the piecewise linear vector fields. It comes from the model's own tensors,
+
+    dJ(ξ) = ∫ S0·ξ + S1:Dξ,
+
+or else from UFL's derivative of the functional's Lagrangian with respect to the coordinates. If the ranks are split
+into groups, each group assembles a share of the forms.
+"""
 
 from collections.abc import Callable
 
@@ -20,7 +28,7 @@ from .reactions import depends_on_x
 
 
 def beside(tensors: Tensors, lagrangian: Lagrangian) -> ufl.Form:
-    """The terms whose derivative is automatic although the model gives tensors.
+    """Return the terms of a Lagrangian whose derivative is automatic although the model gives tensors.
 
     No tensor can say how a value at a point changes as the mesh passes under it. And a piecewise linear velocity has
     its second derivative on the facets, where the derivative of the interior-penalty terms takes the place of S2.
@@ -33,21 +41,24 @@ def beside(tensors: Tensors, lagrangian: Lagrangian) -> ufl.Form:
 
 
 class FromTensors:
+    """Assembles ∫ S0·ξ + S1:Dξ with the quadrature `degree`."""
+
     def __init__(self, system: System, tensors: Tensors, degree: int) -> None:
         mesh = system.formulation.mesh
         form = tensors.form(fd.TestFunction(velocity_space(mesh)), fd.dx(domain=mesh, degree=degree))
         self._parts = [assembler_of(part) for part in shares_of(form, system.groups)]
 
     def add_to(self, gradient: fd.Cofunction) -> None:
-        """Add this group's share."""
+        """Add this group's share of the derivative to `gradient`."""
         for part in self._parts:
             gradient.dat.data[:] += part().dat.data_ro
 
 
 class FromLagrangian:
-    """The derivative of `form`, which is all or a part of the Lagrangian's, and that by the initial states.
+    """Assembles UFL's shape derivative of `form`, which is all or a part of a Lagrangian.
 
-    Like the tensors, this takes boundary integrals as staying where they are.
+    The terms from initial states that depend on x are added. Like the tensors, this takes boundary integrals as staying
+    where they are.
     """
 
     def __init__(self, system: System, lagrangian: Lagrangian, form: ufl.Form) -> None:
@@ -55,13 +66,14 @@ class FromLagrangian:
         self._lagrangian = lagrangian
         self._groups = system.groups
         self._xi = fd.TestFunction(velocity_space(formulation.mesh))
-        # Through gradients and cell sizes, as in Nitsche's terms, a boundary integral feels inner vertices too.
+        # Through gradients and cell sizes, as in Nitsche's terms, a boundary integral depends on inner vertices too.
         reaching = ufl.Form([i for i in forms.on_boundary(form).integrals() if _reaches_inside(i)])
         self._bulk = self._assemblers(forms.in_bulk(form))
         self._boundary = self._assemblers(reaching)
         self._inner = ~vertices_on(formulation.mesh, formulation.boundary_terms(reaching))
 
     def _assemblers(self, form: ufl.Form) -> list[Callable[[], fd.Cofunction]]:
+        """Return the assemblers for this group's share of a form's shape derivative."""
         return [
             assembler_of(part)
             for share in shares_of(form, self._groups)
@@ -69,16 +81,18 @@ class FromLagrangian:
         ]
 
     def add_to(self, gradient: fd.Cofunction) -> None:
-        """Add this group's share."""
+        """Add this group's share of the derivative to `gradient`."""
         for part in self._bulk:
             gradient.dat.data[:] += part().dat.data_ro
         for part in self._boundary:
             gradient.dat.data[self._inner] += part().dat.data_ro[self._inner]
-        for vector in self._lagrangian.by_initial_states(self._xi) if self._groups.index == 0 else ():
-            gradient.dat.data[:] += vector.dat.data_ro
+        if self._groups.index == 0:
+            for vector in self._lagrangian.by_initial_states(self._xi):
+                gradient.dat.data[:] += vector.dat.data_ro
 
 
 def _reaches_inside(integral: ufl.Integral) -> bool:
+    """Tell whether a boundary integral depends on its cells' inner vertices, through derivatives or cell sizes."""
     kinds = (ufl.classes.Derivative, ufl.classes.GeometricCellQuantity)
     return any(
         isinstance(node, kinds) and not isinstance(node, ufl.SpatialCoordinate)
@@ -87,7 +101,10 @@ def _reaches_inside(integral: ufl.Integral) -> bool:
 
 
 def model_adjoints(system: System) -> tuple[Adjoints, list[fd.Function]]:
-    """The equations for the P that the model's `derivative` is handed, and that P."""
+    """Return the sweep that solves for the adjoints P of the model's `derivative`, and that P.
+
+    They are the model's own adjoint equations if it has any, and otherwise those derived for the cost.
+    """
     equations = system.formulation.adjoints
     owners = system.states.owners or [0]
     if equations is None:
@@ -100,7 +117,10 @@ def model_adjoints(system: System) -> tuple[Adjoints, list[fd.Function]]:
 
 
 class Gradients:
-    """States → adjoints → the derivative of the cost and of each constraint, as vectors over the velocities."""
+    """The shape derivatives of the cost and of each constraint. With `automatic`, the model's tensors are ignored.
+
+    For each design, solve the system's states, and then call `solve_adjoints` and `assemble`. Both are collective.
+    """
 
     def __init__(self, system: System, automatic: bool = False) -> None:
         formulation = system.formulation
@@ -123,12 +143,12 @@ class Gradients:
         has_points = any(isinstance(scalar, AtPoint) for scalar in formulation.scalars.all)
         has_initial_data = any(depends_on_x(state.steps.initial_data) for state in formulation.states if state.steps)
         self._sources: list[list[FromTensors | FromLagrangian]] = []
-        for index, own in enumerate(tensors):
-            self._sources.append([FromTensors(system, own, degree)] if own else [])
-            if not own or own.S2 is not None or has_points or has_initial_data:
+        for index, model_tensors in enumerate(tensors):
+            self._sources.append([FromTensors(system, model_tensors, degree)] if model_tensors else [])
+            if not model_tensors or model_tensors.S2 is not None or has_points or has_initial_data:
                 lagrangian = Lagrangian(formulation, index)
                 self._adjoints.append(derived_adjoints(system, lagrangian))
-                form = beside(own, lagrangian) if own else lagrangian.form
+                form = beside(model_tensors, lagrangian) if model_tensors else lagrangian.form
                 self._sources[-1].append(FromLagrangian(system, lagrangian, form))
         self._vectors = [fd.Cofunction(velocity_space(formulation.mesh).dual()) for _ in tensors]
 
@@ -140,6 +160,7 @@ class Gradients:
             batch.solve()
 
     def assemble(self) -> list[fd.Cofunction]:
+        """Return the derivative of each functional, the cost first. The next call overwrites these Cofunctions."""
         self._quantities.update()  # the tensors may have quantities of their own
         for sources, vector in zip(self._sources, self._vectors, strict=True):
             vector.dat.data_wo[:] = 0

@@ -1,12 +1,16 @@
-"""The boundary form of a shape derivative."""
+"""The boundary (Hadamard) form of a shape derivative, computed from its distributed form.
+
+By the structure theorem, dJ(θ) = ∫ S0·θ + S1:Dθ equals ∫_∂Ω G θ·n on a smooth interface ∂Ω = {φ = 0}, where the density
+G is the jump of n·S1 n. `ShapeDerivative.hadamard` calls this.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..geometry.arrays import search_tree
@@ -17,20 +21,26 @@ from ..levelset.fractions import interface
 
 @dataclass(frozen=True)
 class Hadamard:
-    """The density G of dJ(θ) = ∫_∂Ω G θ·n. Each array has a row for each piece of the interface, on every rank."""
+    """The density G of dJ(θ) = ∫_∂Ω G θ·n. Each array has a row for each piece of the interface, on every rank.
+
+    `points` are the pieces' centres, `normals` point out of the material, and `sizes` are lengths in 2D or areas in 3D.
+    """
 
     points: np.ndarray
     normals: np.ndarray
     sizes: np.ndarray
     density: np.ndarray
 
-    def __call__(self, theta: Callable[[np.ndarray], Any]) -> float:
-        """The integral by the midpoint rule, for a velocity given as a function of x."""
+    def __call__(self, theta: Callable[[np.ndarray], ArrayLike]) -> float:
+        """Return dJ(θ) by the midpoint rule, for a velocity `theta` given as a function of x."""
         return float((self.density * self.sizes) @ (at_points(theta, self.points) * self.normals).sum(axis=1))
 
 
 def hadamard(S1: ufl.core.expr.Expr, phi: LevelSet) -> Hadamard:
-    """G = (S1⁺ − S1⁻) n·n, with the traces from inside (+) and outside (−) taken in the nearest uncut cells."""
+    """Compute G = (S1⁺ − S1⁻) n·n on each piece of the interface. Collective.
+
+    The traces from inside (+) and outside (−) are taken in the nearest uncut cells.
+    """
     mesh = phi.mesh
     dim = phi.scales.dim
     values = phi.cell_values()
@@ -41,12 +51,12 @@ def hadamard(S1: ufl.core.expr.Expr, phi: LevelSet) -> Hadamard:
         space = fd.TensorFunctionSpace(mesh, "DG", 0, shape=expr.ufl_shape)
         return fd.Function(space).interpolate(expr).dat.data_ro[space.cell_node_map().values[:, 0]]
 
-    def everywhere(rows: np.ndarray) -> np.ndarray:
+    def gathered(rows: np.ndarray) -> np.ndarray:
         return np.concatenate(mesh.comm.allgather(rows))
 
     facets, cells = interface(values, corners)
-    facets = everywhere(facets)
-    normals = everywhere(per_cell(fd.grad(phi))[cells])
+    facets = gathered(facets)
+    normals = gathered(per_cell(fd.grad(phi))[cells])
     tensors = per_cell(S1)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     edges = facets[:, 1:] - facets[:, :1]
@@ -56,7 +66,11 @@ def hadamard(S1: ufl.core.expr.Expr, phi: LevelSet) -> Hadamard:
     sizes = sizes[sizes > 0]
     traces = []
     for side in (values.max(axis=1) <= 0, values.min(axis=1) >= 0):
-        if not len(centres := everywhere(corners[side].mean(axis=1))):
+        centres = gathered(corners[side].mean(axis=1))
+        if not len(centres):
             raise InputError("the Hadamard form needs uncut cells on both sides of the interface; refine the mesh")
-        traces.append(everywhere(tensors[side])[search_tree(centres).query(points)[1]])
-    return Hadamard(points, normals, sizes, np.einsum("ni,nij,nj->n", normals, traces[0] - traces[1], normals))
+        side_tensors = gathered(tensors[side])
+        nearest = search_tree(centres).query(points)[1]
+        traces.append(side_tensors[nearest])
+    inside, outside = traces
+    return Hadamard(points, normals, sizes, np.einsum("ni,nij,nj->n", normals, inside - outside, normals))

@@ -1,4 +1,9 @@
-"""The derivatives of the cost and the constraints by the vertices of a body-fitted mesh."""
+"""The derivatives of the cost and the constraints with respect to the vertices of a body-fitted mesh.
+
+On such a mesh the boundary itself moves, so boundary integrals and Dirichlet data contribute too, unlike in
+`gradients`. S0, S1 and S2 are the tensors of the distributed shape derivative, and ξ is the test function of the
+piecewise linear velocities. See docs/method/moving-mesh.md.
+"""
 
 from collections.abc import Callable
 
@@ -19,7 +24,11 @@ from .tensors import derive_tensors
 
 
 def derivative_of_integral(integral: ufl.Integral, xi: ufl.Argument) -> list[ufl.Form]:
-    """By its tensors under its own quadrature rule, which is exact, or else by UFL's coordinate derivative."""
+    """Return the shape derivative of one integral along ξ, as a list of 1-forms.
+
+    A cell integral is differentiated through its tensors under its own quadrature rule, which is exact. One that has no
+    tensors, and any facet integral, takes UFL's coordinate derivative.
+    """
     form = ufl.Form([integral])
     if integral.integral_type() != "cell":
         return shape_derivative(form, [], xi)
@@ -31,7 +40,7 @@ def derivative_of_integral(integral: ufl.Integral, xi: ufl.Argument) -> list[ufl
 
 
 def within_tensors(lagrangian: Lagrangian, tensors: Tensors) -> ufl.Form:
-    """The integrals whose derivative a model's `derivative` gives on a moving mesh.
+    """Return the integrals of a Lagrangian whose derivative a model's `derivative` gives on a moving mesh.
 
     Those on the interface of two phases are not among them, nor the interior-penalty terms where there is an S2.
     """
@@ -46,13 +55,15 @@ def within_tensors(lagrangian: Lagrangian, tensors: Tensors) -> ufl.Form:
 
 
 def has_own_tensors(formulation: Formulation) -> bool:
+    """Tell whether the model gives tensors of its own, in the cells or on the boundary."""
     return defines(formulation.model, "derivative") or defines(formulation.model, "boundary_derivative")
 
 
 class MovingMeshGradients:
-    """dJ(θ) = ∫ S0·θ + S1:Dθ, plus the derivatives of the terms on the boundary, of Dirichlet data and of point values.
+    """The derivative of each functional by the mesh's vertices.
 
-    The tensors in the cells and on the boundary are the model's, where it has some and `automatic` is not set.
+    It is dJ(θ) = ∫ S0·θ + S1:Dθ, plus the derivatives of the terms on the boundary, of Dirichlet data and of point
+    values. The tensors in the cells and on the boundary are the model's, where it has some and `automatic` is not set.
     The other terms are always derived.
     """
 
@@ -61,30 +72,33 @@ class MovingMeshGradients:
         count = len(formulation.functionals)
         self._system = system
         self.xi = fd.TestFunction(velocity_space(formulation.mesh))
-        self._own_adjoints: list[Adjoints] = []
+        self._model_adjoints: list[Adjoints] = []
         self.tensors: list[Tensors | None] = [None] * count
         self.boundary_tensors: list[dict[int, Tensors]] = [{} for _ in range(count)]
         if not automatic and has_own_tensors(formulation):
             adjoints, P = model_adjoints(system)
             self.tensors = formulation.tensors(P)
             self.boundary_tensors = formulation.boundary_tensors(P)
-            self._own_adjoints.append(adjoints)
+            self._model_adjoints.append(adjoints)
         self.lagrangians = [Lagrangian(formulation, k, moving=True) for k in range(count)]
         self.adjoints = [derived_adjoints(system, lagrangian) for lagrangian in self.lagrangians]
-        self._terms = [self._my_turn_of(self._forms_of(k)) for k in range(count)]
+        self._terms = [self._assemblers_of_this_group(self._forms_of(k)) for k in range(count)]
 
     def _forms_of(self, index: int) -> list[ufl.Form]:
-        """Each integral is a form of its own, so that like terms of several states share a kernel."""
+        """List the 1-forms whose sum is the derivative of functional `index`, apart from that of its nodal data.
+
+        Each integral is a form of its own, so that like terms of several states share a kernel.
+        """
         lagrangian = self.lagrangians[index]
         require_coordinate_derivative(lagrangian.form)
         integrals = list(lagrangian.form.integrals())
         terms = []
         if tensors := self.tensors[index]:
             terms.append(self._form_of(tensors, fd.dx))
-            given = within_tensors(lagrangian, tensors).integrals()
-            integrals = [integral for integral in integrals if not any(integral is other for other in given)]
+            covered = within_tensors(lagrangian, tensors).integrals()
+            integrals = [integral for integral in integrals if not any(integral is other for other in covered)]
         if on_parts := self.boundary_tensors[index]:
-            terms += [self._form_of(each, fd.ds(tag)) for tag, each in on_parts.items()]
+            terms += [self._form_of(part_tensors, fd.ds(tag)) for tag, part_tensors in on_parts.items()]
             rest = ufl.Form(integrals)
             integrals = [*forms.in_bulk(rest).integrals(), *on_facets_of(rest, on_parts, inside=False).integrals()]
         for integral in integrals:
@@ -92,14 +106,19 @@ class MovingMeshGradients:
         return [term for term in terms if not forms.is_zero(term)]
 
     def _form_of(self, tensors: Tensors, measure: ufl.Measure) -> ufl.Form:
+        """Return the 1-form of a model's tensors over `measure`, with an explicit quadrature degree."""
         formulation = self._system.formulation
         degree = formulation.degree or formulation.model.derivative_degree
         if degree is None:
             degree = tensors.estimated_degree(self.xi, formulation.mesh)
         return tensors.form(self.xi, measure(domain=formulation.mesh, degree=degree))
 
-    def _my_turn_of(self, terms: list[ufl.Form]) -> list[Callable[[], fd.Cofunction]]:
-        """A sum over time is nonzero only in the group that solves its equation."""
+    def _assemblers_of_this_group(self, terms: list[ufl.Form]) -> list[Callable[[], fd.Cofunction]]:
+        """Return the assemblers for this group's share of the terms.
+
+        The groups take the steady terms in turn. All take each sum over time, which is nonzero only in the group that
+        solves its equation.
+        """
         groups = self._system.groups
         split = [by_time_sum(term) for term in terms]
         steady = [form for form, _ in split if not forms.is_zero(form)]
@@ -107,13 +126,13 @@ class MovingMeshGradients:
         return [assembler_of(form) for form in (*steady[groups.index :: groups.size], *in_time)]
 
     def by_nodal_data(self, index: int) -> list[fd.Cofunction]:
-        """Once the adjoints are solved: the terms of the Dirichlet data and the initial states that depend on x."""
+        """Return the terms of the Dirichlet data and initial states that depend on x. The adjoints must be solved."""
         return [*self.adjoints[index].by_dirichlet_data(self.xi), *self.lagrangians[index].by_initial_states(self.xi)]
 
     def assemble(self) -> list[fd.Cofunction]:
-        """For the present states. It solves the adjoints."""
+        """Solve the adjoints for the present states, and return each functional's derivative. Collective."""
         groups = self._system.groups
-        for adjoints in (*self._own_adjoints, *self.adjoints):
+        for adjoints in (*self._model_adjoints, *self.adjoints):
             adjoints.solve()
         self._system.quantities.update()  # the tensors may have quantities of their own
         vectors = []
@@ -121,8 +140,9 @@ class MovingMeshGradients:
             vector = fd.Cofunction(self.xi.function_space().dual())
             for term in terms:
                 vector.dat.data[:] += term().dat.data_ro
-            for part in self.by_nodal_data(index) if groups.index == 0 else ():
-                vector.dat.data[:] += part.dat.data_ro
+            if groups.index == 0:
+                for part in self.by_nodal_data(index):
+                    vector.dat.data[:] += part.dat.data_ro
             groups.add_up(vector)
             vectors.append(vector)
         return vectors

@@ -1,19 +1,23 @@
-"""How an unbounded linear medium answers a ball in which the flux is changed by τ.
+"""The response of an unbounded linear medium to a ball in which the flux is changed by a polarization τ.
+
+This is Eshelby's inclusion problem, solved in Fourier space. `correctors` uses it for the topological derivative.
 
 A medium has the law flux = A e. The strain e lists the gradient of each unknown that is a `POTENTIAL`, the value of
 each that is `ALGEBRAIC`, such as a pressure, and the vector of each that is `SOLENOIDAL`, such as a flux in H(div). A
-plane wave along ξ has the strains B(ξ) a. With Γ(ξ) = B (BᵀAB)⁻¹ Bᵀ and ⟨·⟩ the mean over the unit sphere,
+plane wave along ξ with the amplitudes a has the strains B(ξ) a, and BᵀAB is the acoustic tensor. With the Green
+operator Γ(ξ) = B (BᵀAB)⁻¹ Bᵀ and ⟨·⟩ the mean over the unit sphere,
 
     the strain in the ball is uniform, and changes by E = −⟨Γ⟩ τ     (Eshelby; ⟨Γ⟩ is Hill's tensor),
     ∫ δe·Q δe over all space is |ball| ⟨Γτ·Q Γτ⟩                       (Plancherel).
 
-In an isotropic medium both are means of polynomials of degree 8 at most, for which the first rule is exact.
+In an isotropic medium both are means of polynomials of degree 8 at most, for which the first quadrature rule is exact.
 
 Arrays have a leading axis for the points, of length 1 if all are alike.
 """
 
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
+from types import EllipsisType
 
 import numpy as np
 from scipy.special import eval_chebyt, eval_legendre, roots_sh_legendre
@@ -21,16 +25,16 @@ from scipy.special import eval_chebyt, eval_legendre, roots_sh_legendre
 POTENTIAL = "potential"
 ALGEBRAIC = "algebraic"
 SOLENOIDAL = "solenoidal"
-FIRST_ORDER = 5
+FIRST_ORDER = 5  # of the quadrature over directions
 LAST_ORDER = {2: 2560, 3: 160}  # enough for stiffnesses that differ by 1e5 between directions in 2D, or 1e3 in 3D
 TOLERANCE = 1e-4  # between two rules; convergence is geometric, so the finer is good to about the square of this
-# Around a ball: the order in direction and the points in distance, by dimension, when rough and when not.
+# The rule outside a ball, by (dimension, rough): its order over the directions, and its number of radial points.
 OUTSIDE = {(2, True): (5, 3), (2, False): (18, 10), (3, True): (4, 3), (3, False): (10, 6)}
-ENTRIES = 2_000_000  # of the largest array
+MAX_ENTRIES = 2_000_000  # in the largest temporary array
 
 
 def directions(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Unit vectors and weights for the mean of an even function, exact up to the degree 2·order − 1."""
+    """Return unit vectors and weights for the mean of an even function on the sphere, exact to degree 2·order − 1."""
     angles = np.pi * (np.arange(order) + 0.5) / order
     ring = np.column_stack([np.cos(angles), np.sin(angles)])
     if dim == 2:
@@ -42,10 +46,11 @@ def directions(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 @lru_cache(maxsize=32)
 def waves(kinds: tuple[str, ...], dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """B for each direction, and the weights."""
+    """Return B(ξ) at each direction of the rule, of shape (directions, strains, amplitudes), and the weights."""
     xi, weights = directions(dim, order)
-    across = np.linalg.svd(xi[:, :, None])[0][:, :, 1:]
-    parts = [{POTENTIAL: xi[:, :, None], ALGEBRAIC: np.ones((len(xi), 1, 1)), SOLENOIDAL: across}[k] for k in kinds]
+    across = np.linalg.svd(xi[:, :, None])[0][:, :, 1:]  # a basis of the plane normal to ξ
+    block_of = {POTENTIAL: xi[:, :, None], ALGEBRAIC: np.ones((len(xi), 1, 1)), SOLENOIDAL: across}
+    parts = [block_of[kind] for kind in kinds]  # B is block diagonal
     ends = np.cumsum([(0, 0), *(part.shape[1:] for part in parts)], axis=0)
     B = np.zeros((len(xi), *ends[-1]))
     for part, (top, left), (bottom, right) in zip(parts, ends, ends[1:], strict=False):
@@ -54,22 +59,33 @@ def waves(kinds: tuple[str, ...], dim: int, order: int) -> tuple[np.ndarray, np.
 
 
 def times(M: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """Multiply the vector at each point, (points, n), by that point's matrix or by one matrix for all."""
     return (M[0] @ v.T).T if len(M) == 1 else np.einsum("nij,nj->ni", M, v)
 
 
 def factored(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Numbers s and matrices M/s: only one matrix, if all are multiples of it."""
+    """Return numbers s and matrices M/s for a stack M: one matrix if all are multiples of the first, else s = 1."""
     if len(M) > 1:
         flat = M.reshape(len(M), -1)
-        if (pivot := flat[0, k := np.abs(flat[0]).argmax()]) and (s := flat[:, k] / pivot).all():
-            alike = (np.abs(flat[rows] / s[rows, None] - flat[0]) <= 1e-12 * np.abs(flat[0]) for rows in (-1, ...))
-            if all(each.all() for each in alike):
-                return s, M[:1]
+        column = np.abs(flat[0]).argmax()
+        pivot = flat[0, column]
+        if not pivot:
+            return np.ones(1), M
+        s = flat[:, column] / pivot
+
+        def are_multiples(rows: int | EllipsisType) -> np.bool_:
+            return (np.abs(flat[rows] / s[rows, None] - flat[0]) <= 1e-12 * np.abs(flat[0])).all()
+
+        if s.all() and are_multiples(-1) and are_multiples(...):  # the last matrix alone is a cheap first test
+            return s, M[:1]
     return np.ones(1), M
 
 
 def inverse(M: np.ndarray) -> np.ndarray:
-    """Of a stack of matrices. Singular ones, as from the gauge of a vector potential, get a pseudo-inverse."""
+    """Invert a stack of matrices. Singular ones, as from the gauge of a vector potential, get a pseudo-inverse.
+
+    Whether they are singular is judged on the first, after equilibrating its rows and columns.
+    """
     if M.size == M.shape[-1] ** 2 and np.linalg.cond(M).max() < 1e8:
         return np.linalg.inv(M)
     first = M[(0,) * (M.ndim - 2)]
@@ -80,8 +96,10 @@ def inverse(M: np.ndarray) -> np.ndarray:
         rows = rows / np.sqrt(np.where(scaled.any(axis=1), scaled.max(axis=1), 1))[:, None]
         columns = columns / np.sqrt(np.where(scaled.any(axis=0), scaled.max(axis=0), 1))
     if np.linalg.cond(rows * first * columns) < 1e12:
-        if len(first) == 2 and (determinant := M[..., 0, 0] * M[..., 1, 1] - M[..., 0, 1] * M[..., 1, 0]).all():
-            return M[..., ::-1, ::-1].mT * [[1, -1], [-1, 1]] / determinant[..., None, None]  # far faster than LAPACK
+        if len(first) == 2:  # Cramer's rule is far faster than LAPACK
+            determinant = M[..., 0, 0] * M[..., 1, 1] - M[..., 0, 1] * M[..., 1, 0]
+            if determinant.all():
+                return M[..., ::-1, ::-1].mT * [[1, -1], [-1, 1]] / determinant[..., None, None]
         try:
             return np.linalg.inv(M)
         except np.linalg.LinAlgError:
@@ -90,7 +108,11 @@ def inverse(M: np.ndarray) -> np.ndarray:
 
 
 class Medium:
-    """`hill` is ⟨Γ⟩. Each tensor gets rules of doubling order until they agree, unless `rough` asks for the first."""
+    """The media with the tangents `A`, of shape (points, strains, strains). `hill` is Hill's tensor ⟨Γ⟩ of each.
+
+    Each gets quadrature rules of doubling order until two agree, unless `rough` asks for the first. `converged` tells
+    whether they did for all. `kinds` has the kind of each unknown.
+    """
 
     def __init__(self, kinds: tuple[str, ...], dim: int, A: np.ndarray, rough: bool = False) -> None:
         self._kinds = kinds
@@ -99,46 +121,50 @@ class Medium:
         self.hill = self._hill(A, FIRST_ORDER)
         self._orders = np.full(len(A), FIRST_ORDER)
         order = FIRST_ORDER
-        open_ = np.arange(0 if rough else len(A))
-        while len(open_) and (order := 2 * order) <= LAST_ORDER[dim]:
-            finer = self._hill(A[open_], order)
-            change = (finer - self.hill[open_]) @ A[open_]
+        pending = np.arange(0 if rough else len(A))  # the points that have not converged
+        while len(pending) and 2 * order <= LAST_ORDER[dim]:
+            order *= 2
+            finer = self._hill(A[pending], order)
+            change = (finer - self.hill[pending]) @ A[pending]
             size = np.abs(np.einsum("nij,nji->n", change, change)) ** 0.5  # free of units
-            unsettled = size > 1e-13
-            self.hill[open_[unsettled]] = finer[unsettled]
-            self._orders[open_[unsettled]] = order
-            open_ = open_[size > TOLERANCE]
-        self.converged = not len(open_)
+            changed = size > 1e-13
+            self.hill[pending[changed]] = finer[changed]
+            self._orders[pending[changed]] = order
+            pending = pending[size > TOLERANCE]
+        self.converged = not len(pending)
 
-    def _answers(self, A: np.ndarray, order: int, points: int = 1) -> Iterator[tuple[np.ndarray, ...]]:
-        """Weights, B and (BᵀAB)⁻¹, for as many directions at a time as fit."""
-        every, weights = waves(self._kinds, self._dim, order)
-        _, m, c = every.shape
-        step = max(1, ENTRIES // (max(len(A), points, m * c) * m * c))
-        for start in range(0, len(every), step):
-            B = every[start : start + step]
+    def _acoustic_inverses(self, A: np.ndarray, order: int, points: int = 1) -> Iterator[tuple[np.ndarray, ...]]:
+        """Yield the weights, B, the products B ⊗ B and (BᵀAB)⁻¹, for as many directions at a time as fit in memory."""
+        all_waves, weights = waves(self._kinds, self._dim, order)
+        _, m, c = all_waves.shape  # m strains and c amplitudes
+        batch_size = max(1, MAX_ENTRIES // (max(len(A), points, m * c) * m * c))
+        for start in range(0, len(all_waves), batch_size):
+            B = all_waves[start : start + batch_size]
             pairs = np.einsum("kia,kjb->ijkab", B, B).reshape(m * m, -1)
             acoustic = (A.reshape(len(A), -1) @ pairs).reshape(len(A), len(B), c, c)
-            yield weights[start : start + step], B, pairs, inverse(acoustic)
+            yield weights[start : start + batch_size], B, pairs, inverse(acoustic)
 
     def _hill(self, A: np.ndarray, order: int) -> np.ndarray:
-        parts = ((w[:, None, None] * N).reshape(len(A), -1) @ pairs.T for w, _, pairs, N in self._answers(A, order))
+        """Compute ⟨Γ⟩ for each of the tangents `A`, with the rule of the given order."""
+        parts = (
+            (w[:, None, None] * N).reshape(len(A), -1) @ pairs.T for w, _, pairs, N in self._acoustic_inverses(A, order)
+        )
         return np.reshape(sum(parts), A.shape)
 
     @cached_property
-    def _waves(self) -> tuple[np.ndarray, ...]:
-        """The weights, and Γ of a uniform medium."""
-        batches = [(w, B @ N[0] @ B.mT) for w, B, _, N in self._answers(self._A, self._orders[0])]
+    def _green_operators(self) -> tuple[np.ndarray, ...]:
+        """The quadrature weights, and Γ at each direction, for a uniform medium."""
+        batches = [(w, B @ N[0] @ B.mT) for w, B, _, N in self._acoustic_inverses(self._A, self._orders[0])]
         return tuple(map(np.concatenate, zip(*batches, strict=True)))
 
     def outside(self, rough: bool) -> tuple[np.ndarray, np.ndarray]:
-        """A rule for ∫ over the outside of the unit ball, per its volume, and the matrices G with δe = −G τ there.
+        """Return quadrature weights for the outside of the unit ball, per its volume, and G with δe = −G τ there.
 
-        The harmonics of Γ of degree 2 and 4 reach out with the factors −t and (d + 2) t/2 − (d + 4) t/2r², for t = r⁻ᵈ.
-        An isotropic medium has no higher ones. The medium must be uniform.
+        The harmonics of Γ of degree 2 and 4 decay with the factors −t and (d + 2) t/2 − (d + 4) t/2r², for t = r⁻ᵈ. An
+        isotropic medium has no higher ones. The medium must be uniform.
         """
         d = self._dim
-        w, gamma = self._waves
+        w, gamma = self._green_operators
         order, count = OUTSIDE[self._dim, rough]
         n, angular = directions(d, order)
         t, radial = roots_sh_legendre(count)
@@ -149,17 +175,19 @@ class Medium:
         return np.outer(radial / t**2, angular).ravel(), G.reshape(-1, *gamma.shape[1:])
 
     def spread(self, tau: np.ndarray, Q: np.ndarray, rough: bool = False) -> np.ndarray:
-        """⟨Γτ·Q Γτ⟩."""
+        """Return ⟨Γτ·Q Γτ⟩ at each point: the integral of δe·Q δe over all space, per volume of the ball."""
         scale, Q = factored(Q)
         if len(self._A) == len(Q) == 1:
-            w, gamma = self._waves
+            w, gamma = self._green_operators
             return scale * np.einsum("ni,ni->n", times(np.tensordot(w, gamma.mT @ Q[0] @ gamma, 1)[None], tau), tau)
         result = np.zeros(len(tau))
         orders = np.broadcast_to(FIRST_ORDER if rough else self._orders, len(tau))
         for order in np.unique(orders):
             chosen = slice(None) if (orders == order).all() else orders == order
-            A, q, t = (each if len(each) == 1 else each[chosen] for each in (self._A, Q, tau))
-            for w, B, _, N in self._answers(A, order, len(t)):
+            A = self._A if len(self._A) == 1 else self._A[chosen]
+            q = Q if len(Q) == 1 else Q[chosen]
+            t = tau if len(tau) == 1 else tau[chosen]
+            for w, B, _, N in self._acoustic_inverses(A, order, len(t)):
                 # The points go last, where NumPy's loops are fast.
                 N = np.ascontiguousarray(N.transpose(1, 2, 3, 0))
                 loads = B.mT @ t.T
@@ -170,7 +198,7 @@ class Medium:
 
 
 def medium(kinds: tuple[str, ...], dim: int, A: np.ndarray, rough: bool) -> Medium:
-    """A uniform medium is worked out once, and always in full."""
+    """Return the Medium for the tangents `A`. A uniform one is cached, and always computed to full accuracy."""
     return _uniform(kinds, dim, A.tobytes(), A.shape) if len(A) == 1 else Medium(kinds, dim, A, rough)
 
 

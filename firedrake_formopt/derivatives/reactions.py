@@ -1,6 +1,8 @@
-"""Values that are given at nodes, as Dirichlet data and initial states are, in the Lagrangian's derivatives.
+"""The terms of a Lagrangian's derivative that come from values prescribed at nodes: Dirichlet data and initial states.
 
-With u = I g at some nodes, where I interpolates, and r = ∂L/∂u there, the derivative by anything in g gains (I ∂g)ᵀ r.
+With u = I g at some nodes, where I interpolates the data g, and the reaction r = ∂L/∂u there, the derivative by
+anything in g gains (I ∂g)ᵀ r. That may be an earlier state, a scalar such as an integral, or the position x. `adjoints`
+runs these classes as steps of its reverse sweep.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,29 +29,35 @@ def depends_on_x(expression: Expr) -> bool:
 
 @dataclass(frozen=True)
 class NodalData:
-    """g and r."""
+    """The prescribed values g, as `data`, and the reactions r = ∂L/∂u at their nodes, as `forces`."""
 
     data: Expr
     forces: fd.Cofunction
 
     def by_state(self, u: fd.Function) -> fd.Cofunction:
+        """Return (I ∂g/∂u)ᵀ r, for a state `u` that the data use."""
         varied = expand_derivatives(ufl.derivative(self.data, u, fd.TestFunction(u.function_space())))
         return fd.assemble(fd.interpolate(varied, self.forces))
 
     def by_position(self, xi: ufl.Argument) -> fd.Cofunction:
-        """Functions in g move with the mesh."""
+        """Return ξ ↦ r·I(∂g/∂x ξ). Functions in g move with the mesh, so only an explicit x counts."""
         x = fd.SpatialCoordinate(xi.function_space().mesh())
         position = ufl.variable(x)
-        slope = strip_variables(expand_derivatives(ufl.diff(ufl.replace(self.data, {x: position}), position)))
-        return fd.assemble(fd.interpolate(ufl.dot(slope, xi), self.forces))
+        derivative = strip_variables(expand_derivatives(ufl.diff(ufl.replace(self.data, {x: position}), position)))
+        return fd.assemble(fd.interpolate(ufl.dot(derivative, xi), self.forces))
 
     def by_scalar(self, symbol: fd.Constant) -> float:
-        slope = by_constant(self.data, symbol)
-        return 0.0 if isinstance(slope, ufl.classes.Zero) else fd.assemble(fd.interpolate(slope, self.forces))
+        """Return r·I(∂g/∂s), for the Constant `symbol` that stands for a scalar s."""
+        derivative = by_constant(self.data, symbol)
+        return 0.0 if isinstance(derivative, ufl.classes.Zero) else fd.assemble(fd.interpolate(derivative, self.forces))
 
 
 class Reactions(Protocol):
-    """`solve` adds to the sources of the earlier states' adjoints."""
+    """A step of the reverse sweep that passes reactions on to whatever the prescribed values depend on.
+
+    `solve` adds to the sources of the earlier states' adjoints. After it, `by_position` gives the terms of the shape
+    derivative, and `by_scalar` the term of a scalar's weight.
+    """
 
     def solve(self) -> None: ...
 
@@ -59,29 +67,30 @@ class Reactions(Protocol):
 
 
 class AtNodes:
-    """Data whose forces are known by the time of `solve`. `sources` are those of the adjoints, by state."""
+    """Reactions that are already known when `solve` is called. `sources` are those of the adjoints, by state."""
 
     def __init__(self, given: Sequence[NodalData], sources: dict[fd.Function, fd.Cofunction]) -> None:
-        self._given = given
+        self._nodal_data = given
         self._sources = sources
 
     def by_states(self) -> Iterator[tuple[fd.Function, fd.Cofunction]]:
-        for each in self._given:
-            yield from ((u, each.by_state(u)) for u in self._sources if forms.uses(each.data, u))
+        """Yield each state that the data use, with the derivative by it."""
+        for nodal in self._nodal_data:
+            yield from ((u, nodal.by_state(u)) for u in self._sources if forms.uses(nodal.data, u))
 
     def solve(self) -> None:
         for u, derivative in self.by_states():
             add(self._sources[u], -1, derivative)
 
     def by_position(self, xi: ufl.Argument) -> list[fd.Cofunction]:
-        return [each.by_position(xi) for each in self._given if depends_on_x(each.data)]
+        return [nodal.by_position(xi) for nodal in self._nodal_data if depends_on_x(nodal.data)]
 
     def by_scalar(self, symbol: fd.Constant) -> float:
-        return sum(each.by_scalar(symbol) for each in self._given)
+        return sum(nodal.by_scalar(symbol) for nodal in self._nodal_data)
 
 
 class AtHeldNodes(AtNodes):
-    """A state's Dirichlet data. The forces are what its adjoint equation leaves at the held nodes."""
+    """The reactions of a state's Dirichlet data, which are the residual of its adjoint equation at those nodes."""
 
     def __init__(
         self, state: Equation, adjoint: Equation, sources: dict[fd.Function, fd.Cofunction], groups: Groups | None
@@ -89,20 +98,21 @@ class AtHeldNodes(AtNodes):
         self._adjoint = adjoint
         self._bcs = state.bcs
         self._residual = assembler_of(adjoint.residual, groups=groups)
-        self._rest = fd.Cofunction(state.unknown.function_space().dual())
+        self._unassigned = fd.Cofunction(state.unknown.function_space().dual())
         duals = [bc.function_space().collapse().dual() for bc in state.bcs]
         given = [NodalData(dirichlet_data(bc), fd.Cofunction(dual)) for bc, dual in zip(state.bcs, duals, strict=True)]
         super().__init__(given, sources)
 
     def find_forces(self) -> None:
-        copy(self._residual(), self._rest)
+        """Assemble the adjoint's residual, and give each Dirichlet condition the entries at its nodes."""
+        copy(self._residual(), self._unassigned)
         if self._adjoint.source is not None:
-            add(self._rest, -1, self._adjoint.source)
-        for bc, each in zip(self._bcs[::-1], self._given[::-1], strict=True):  # the last condition on a node holds
-            rest = held_part(self._rest, bc)
-            nodes = bc.nodes[bc.nodes < len(each.forces.dat.data_ro)]
-            each.forces.dat.data[nodes] = rest.dat.data_ro[nodes]
-            rest.dat.data[nodes] = 0
+            add(self._unassigned, -1, self._adjoint.source)
+        for bc, nodal in zip(self._bcs[::-1], self._nodal_data[::-1], strict=True):  # the last condition on a node wins
+            unassigned = held_part(self._unassigned, bc)
+            nodes = bc.nodes[bc.nodes < len(nodal.forces.dat.data_ro)]
+            nodal.forces.dat.data[nodes] = unassigned.dat.data_ro[nodes]
+            unassigned.dat.data[nodes] = 0
 
     def solve(self) -> None:
         self.find_forces()
@@ -110,9 +120,10 @@ class AtHeldNodes(AtNodes):
 
 
 class AtHeldNodesInTime:
-    """The same for a Transient: summed during its backward sweep, and then shared by all groups.
+    """The reactions of a Transient's Dirichlet data: summed during its backward sweep, then shared by all groups.
 
-    `symbols` are the scalars that may be asked for, and `xi` is given if the held nodes may move.
+    `symbols` are the scalars that may be asked for, and `xi` is given if the Dirichlet nodes may move. The `TimeSum`
+    calls `reset` before a sweep, and `add_step` after each step's adjoint.
     """
 
     def __init__(
@@ -139,6 +150,7 @@ class AtHeldNodesInTime:
         self._by_scalar = dict.fromkeys(self._symbols, 0.0)
 
     def add_step(self, length: float) -> None:
+        """Add the present time step's terms, weighted by its length."""
         self._one_step.find_forces()
         for u, derivative in self._one_step.by_states():
             add(self._by_state[u], length, derivative)
@@ -149,12 +161,13 @@ class AtHeldNodesInTime:
             self._by_scalar[symbol] += length * self._one_step.by_scalar(symbol)
 
     def solve(self) -> None:
-        for u, own in self._by_state.items():
-            add(self._sources[u], -1, self._of_all_groups(own))
-        self._whole_by_position = [self._of_all_groups(own) for own in self._by_position]
+        for u, local in self._by_state.items():
+            add(self._sources[u], -1, self._of_all_groups(local))
+        self._whole_by_position = [self._of_all_groups(local) for local in self._by_position]
 
-    def _of_all_groups(self, own: fd.Cofunction) -> fd.Cofunction:
-        total = own.copy()
+    def _of_all_groups(self, local: fd.Cofunction) -> fd.Cofunction:
+        """Return the sum of a Cofunction over the groups of ranks. Collective."""
+        total = local.copy()
         for part in total.subfunctions:
             self._groups.add_up(part)
         return total

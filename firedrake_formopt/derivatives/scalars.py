@@ -1,46 +1,55 @@
-"""Scalar formulas that are differentiated symbolically and evaluated by NumPy, for many points at once.
+"""A small expression graph of scalars, differentiated symbolically and evaluated by NumPy at many points at once.
 
-Firedrake would compile each of the hundreds of entries of a density's second derivative, and compute them in every
-cell. Here nothing is compiled, and an entry that is the same everywhere stays one number.
+The topological derivative uses it for integrands and their first and second derivatives by the strains. Firedrake would
+compile each of the hundreds of entries of such a second derivative, and compute them in every cell. Here nothing is
+compiled, and an entry that is the same everywhere stays one number.
+
+A `Scalar` is a `Term` or a plain number. `Graph` builds and differentiates terms, and `Formula` evaluates them.
 """
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import erf
+
+Function: TypeAlias = Callable[..., np.ndarray | float]  # a NumPy function that acts entry by entry
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Term:
     """A symbol, or a NumPy function of earlier terms. A graph holds each formula once, so equal terms are identical."""
 
-    number: int
-    function: Callable[..., Any] | None
+    number: int  # in the order of creation, so operands come first
+    function: Function | None  # None for a symbol
     operands: tuple["Scalar", ...]
-    symbols: frozenset["Term"]
+    symbols: frozenset["Term"]  # on which the operands depend
 
 
 Scalar: TypeAlias = Term | float
-Values: TypeAlias = dict[Term, Any]
+Values: TypeAlias = dict[Term, np.ndarray | float]  # for each symbol, an array over the points or one number
 
 
 def symbols_of(*scalars: Scalar) -> frozenset[Term]:
+    """Return the symbols on which any of the scalars depend."""
     terms = [scalar for scalar in scalars if isinstance(scalar, Term)]
     return frozenset().union(*(term.symbols if term.function else (term,) for term in terms))
 
 
 class Graph:
+    """Builds terms, each only once, and caches their derivatives."""
+
     def __init__(self) -> None:
         self._terms: dict[Hashable, Term] = {}
         self._derivatives: dict[tuple[Term, Term], Scalar] = {}
 
     def symbol(self, key: Hashable) -> Term:
+        """Return the independent variable with this key, which is created on first use."""
         return self._terms.setdefault((None, key), Term(len(self._terms), None, (), frozenset()))
 
-    def __call__(self, function: Callable[..., Any], *operands: Scalar) -> Scalar:
-        """The function of the operands, with numbers, zeros and ones folded away."""
+    def __call__(self, function: Function, *operands: Scalar) -> Scalar:
+        """Return the term for a NumPy function of the operands, with numbers, zeros and ones folded away."""
         first = operands[0]
         last = operands[-1]
         if not any(isinstance(operand, Term) for operand in operands):
@@ -66,25 +75,27 @@ class Graph:
         return self._terms[function, operands]
 
     def sum(self, scalars: Iterable[Scalar]) -> Scalar:
-        """Added in pairs, which keeps the recursions over the result shallow."""
+        """Add scalars pairwise, which keeps the recursions over the result shallow."""
         terms = list(scalars) or [0.0]
         half = len(terms) // 2
         return self(np.add, self.sum(terms[:half]), self.sum(terms[half:])) if half else terms[0]
 
     def derivative(self, scalar: Scalar, symbol: Term) -> Scalar:
+        """Return the derivative of a scalar by a symbol, by the chain rule."""
         if not isinstance(scalar, Term) or symbol not in scalar.symbols:
             return float(scalar is symbol)
         if (scalar, symbol) not in self._derivatives:
             inner = [self.derivative(operand, symbol) for operand in scalar.operands]
-            self._derivatives[scalar, symbol] = (
-                self(np.where, scalar.operands[0], *inner[1:])
-                if scalar.function is np.where
-                else self.sum(self(np.multiply, self._partial(scalar, k), d) for k, d in enumerate(inner) if d != 0)
-            )
+            if scalar.function is np.where:
+                derivative = self(np.where, scalar.operands[0], *inner[1:])
+            else:
+                terms = (self(np.multiply, self._partial(scalar, k), d) for k, d in enumerate(inner) if d != 0)
+                derivative = self.sum(terms)
+            self._derivatives[scalar, symbol] = derivative
         return self._derivatives[scalar, symbol]
 
     def _partial(self, f: Term, k: int) -> Scalar:
-        """The derivative of f = f(a) or f(a, b) by its operand number k."""
+        """Return the derivative of f = f(a) or f(a, b) by its operand number k."""
         a = f.operands[0]
         b = f.operands[-1]
         other = f.operands[k - 1]
@@ -92,10 +103,11 @@ class Graph:
         def times(x: Scalar, y: Scalar) -> Scalar:
             return self(np.multiply, x, y)
 
-        def one_plus(sign: float, x: Scalar) -> Scalar:
+        def one_plus_square(sign: float, x: Scalar) -> Scalar:
+            """Return 1 + sign · x²."""
             return self(np.add, 1.0, times(sign, times(x, x)))
 
-        rules: dict[Any, Callable[[], Scalar]] = {
+        rules: dict[object, Callable[[], Scalar]] = {
             np.add: lambda: 1.0,
             np.multiply: lambda: other,
             np.divide: lambda: self(np.divide, times(-1.0, f) if k else 1.0, b),
@@ -106,13 +118,13 @@ class Graph:
             np.log: lambda: self(np.divide, 1.0, a),
             np.sin: lambda: self(np.cos, a),
             np.cos: lambda: times(-1.0, self(np.sin, a)),
-            np.tan: lambda: one_plus(1.0, f),
+            np.tan: lambda: one_plus_square(1.0, f),
             np.sinh: lambda: self(np.cosh, a),
             np.cosh: lambda: self(np.sinh, a),
-            np.tanh: lambda: one_plus(-1.0, f),
-            np.arcsin: lambda: self(np.power, one_plus(-1.0, a), -0.5),
-            np.arccos: lambda: times(-1.0, self(np.power, one_plus(-1.0, a), -0.5)),
-            np.arctan: lambda: self(np.divide, 1.0, one_plus(1.0, a)),
+            np.tanh: lambda: one_plus_square(-1.0, f),
+            np.arcsin: lambda: self(np.power, one_plus_square(-1.0, a), -0.5),
+            np.arccos: lambda: times(-1.0, self(np.power, one_plus_square(-1.0, a), -0.5)),
+            np.arctan: lambda: self(np.divide, 1.0, one_plus_square(1.0, a)),
             np.arctan2: lambda: self(np.divide, times(1.0 - 2 * k, other), self(np.add, times(a, a), times(b, b))),
             erf: lambda: times(2 / np.pi**0.5, self(np.exp, times(-1.0, times(a, a)))),
         }
@@ -120,9 +132,9 @@ class Graph:
 
 
 class Formula:
-    """An array of scalars. Its value has one more axis in front: for the points, or of length 1 if all are alike."""
+    """An array of scalars, given as nested lists, prepared for evaluation."""
 
-    def __init__(self, entries: Any) -> None:
+    def __init__(self, entries: object) -> None:
         array = np.array(entries, dtype=object)
         self._shape = array.shape
         self._entries = array.ravel().tolist()
@@ -131,7 +143,8 @@ class Formula:
         needed = set()
         waiting = list(self._entries)
         while waiting:
-            if isinstance(term := waiting.pop(), Term) and term.function and term not in needed:
+            term = waiting.pop()
+            if isinstance(term, Term) and term.function and term not in needed:
                 needed.add(term)
                 waiting += term.operands
         order = sorted(needed, key=lambda term: term.number)
@@ -145,11 +158,12 @@ class Formula:
         ]
 
     def __call__(self, values: Values) -> np.ndarray:
-        known: dict[Any, Any] = {**values}
-        for term, spent in self._steps:
+        """Evaluate for the symbols' `values`. The result has a leading axis for the points, of length 1 if alike."""
+        known: dict[Scalar, np.ndarray | float] = {**values}  # type: ignore[dict-item]
+        for term, no_longer_needed in self._steps:
             assert term.function
             known[term] = term.function(*[known.get(operand, operand) for operand in term.operands])
-            for operand in spent:
+            for operand in no_longer_needed:
                 del known[operand]
         entries = [known.get(entry, entry) for entry in self._entries]
         result = np.empty((len(entries), max(getattr(entry, "size", 1) for entry in entries)))

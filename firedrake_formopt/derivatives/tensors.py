@@ -1,4 +1,12 @@
-"""S0, S1 and S2 as UFL expressions, derived from a Lagrangian."""
+"""Deriving the tensors of the distributed shape derivative from a Lagrangian, as UFL expressions.
+
+For a velocity field θ, the derivative of ∫ f dx is
+
+    ∫ S0·θ + S1:Dθ + Σ S2_ijk ∂²θ_i/∂x_j∂x_k.
+
+`summands_of` has the formulas. They follow from pulling the integral back to the undeformed mesh, which changes the
+measure by div θ, and the gradient of a field w that moves with the mesh by −Dw Dθ.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -18,9 +26,10 @@ from .lagrangian import without_coordinate_derivative
 
 @dataclass(frozen=True)
 class Summand:
-    """A part of a tensor. `by` is x, the normal, a fixed field, or the field whose derivatives give it.
+    """One term of a tensor, with its origin.
 
-    It is None for the part that comes from the change of the measure.
+    `by` is x, the normal, a fixed field, or the field whose derivatives give the term. It is None for the term that
+    comes from the change of the measure.
     """
 
     tensor: Expr
@@ -34,7 +43,7 @@ class Summand:
 
 
 def is_fourth_order(lagrangian: ufl.Form) -> bool:
-    """Whether its second derivatives are those of a fourth-order equation, and no stabilization within the cells."""
+    """Tell whether a form's second derivatives belong to a fourth-order equation, not to cell-wise stabilization."""
     if not (lagrangian.integrals_by_type("interior_facet") or without_coordinate_derivative(lagrangian)):
         return False
     cells = expand_derivatives(ufl.Form(lagrangian.integrals_by_type("cell")))
@@ -42,9 +51,10 @@ def is_fourth_order(lagrangian: ufl.Form) -> bool:
 
 
 def derive_tensors(lagrangian: ufl.Form, fixed_fields: Sequence[fd.Function]) -> Tensors:
-    """The tensors of a form's integrals over the cells. Boundary integrals are taken as staying where they are.
+    """Derive the tensors of a form's integrals over the cells. Boundary integrals are taken as staying where they are.
 
-    The interior-penalty terms of a fourth-order equation vanish for its exact solution, and have no part in them.
+    `fixed_fields` are fixed in space, while all other Functions move with the mesh. The interior-penalty terms of a
+    fourth-order equation vanish for its exact solution, and have no part in the tensors.
     """
     cells = lagrangian.integrals_by_type("cell")
     has_facet_terms = bool(lagrangian.integrals_by_type("interior_facet")) and not is_fourth_order(lagrangian)
@@ -56,6 +66,7 @@ def derive_tensors(lagrangian: ufl.Form, fixed_fields: Sequence[fd.Function]) ->
 def tensors_of_integrand(
     integrand: Expr, mesh: fd.MeshGeometry, fixed_fields: Sequence[fd.Function], on_boundary: bool = False
 ) -> Tensors:
+    """Derive the tensors of one integrand over the cells, or over the boundary, by adding up its summands."""
     summands = summands_of(integrand, mesh, fixed_fields, on_boundary)
     orders = range(max([1, *(summand.order for summand in summands)]) + 1)
     tensors = [ufl.zero(*[mesh.geometric_dimension] * (order + 1)) for order in orders]
@@ -67,14 +78,16 @@ def tensors_of_integrand(
 def summands_of(
     integrand: Expr, mesh: fd.MeshGeometry, fixed_fields: Sequence[fd.Function], on_boundary: bool = False
 ) -> list[Summand]:
-    """For the integrand f(x, w, Dw, D²w, g, Dg), with fields w that move along and data g that stay put, those of
+    """List the nonzero terms of the tensors of an integrand f(x, w, Dw, D²w, g, Dg).
+
+    With fields w that move with the mesh, and data g that are fixed in space, those are the terms of
 
         S0 = ∂f/∂x + ∂f/∂g · Dg + ∂f/∂Dg : D²g,
         S1 = f I − Σ_w (Dwᵀ ∂f/∂Dw + D²w (M + Mᵀ)),    with M = ∂f/∂D²w,
         S2 = −Σ_w ∇w ⊗ M.
 
-    A cell's Jacobian determinant j in f adds j ∂f/∂j I to S1. On the boundary, f I becomes f P with P = I − n ⊗ n,
-    and the normal n in f adds −n ⊗ P ∂f/∂n.
+    A cell's Jacobian determinant j in f adds j ∂f/∂j I to S1. On the boundary, f I becomes f P with P = I − n ⊗ n, and
+    the normal n in f adds −n ⊗ P ∂f/∂n.
     """
     x = fd.SpatialCoordinate(mesh)
     normal = fd.FacetNormal(mesh)
@@ -94,35 +107,37 @@ def summands_of(
     if determinant in set(nodes):
         variable = ufl.variable(determinant)
         volume_term += determinant * ufl.diff(ufl.replace(f, {determinant: variable}), variable)
-    found = [Summand(volume_term * projection, None)]
+    summands = [Summand(volume_term * projection, None)]
     for quantity, variable in variables.items():
         partial = ufl.diff(marked, variable)
         field = _field_of(quantity)
         if field is normal:
-            found.append(Summand(-fd.outer(normal, fd.dot(projection, partial)), normal))
+            summands.append(Summand(-fd.outer(normal, fd.dot(projection, partial)), normal))
         elif field is x or any(field is g for g in fixed_fields):
             i = fd.indices(len(quantity.ufl_shape))
             j = fd.Index()
             entry = (partial[i] if i else partial) * fd.grad(quantity)[(*i, j)]
-            found.append(Summand(fd.as_tensor(entry, (j,)), field))
+            summands.append(Summand(fd.as_tensor(entry, (j,)), field))
         elif _order_of(quantity) == 1:
-            found += _by_gradient(field, partial)
+            summands += _by_gradient(field, partial)
         else:
-            found += _by_hessian(field, partial)
-    expanded = [Summand(strip_variables(expand_derivatives(each.tensor)), each.by) for each in found]
-    return [each for each in expanded if not isinstance(each.tensor, ufl.classes.Zero)]
+            summands += _by_hessian(field, partial)
+    expanded = [Summand(strip_variables(expand_derivatives(summand.tensor)), summand.by) for summand in summands]
+    return [summand for summand in expanded if not isinstance(summand.tensor, ufl.classes.Zero)]
 
 
 def _field_of(node: Expr) -> Expr:
+    """Strip all gradients off an expression."""
     return _field_of(node.ufl_operands[0]) if isinstance(node, Grad) else node
 
 
 def _order_of(node: Expr) -> int:
+    """Count the gradients that are applied to an expression."""
     return 1 + _order_of(node.ufl_operands[0]) if isinstance(node, Grad) else 0
 
 
 def _by_gradient(field: fd.Function, partial: Expr) -> Iterator[Summand]:
-    """−Dwᵀ ∂f/∂Dw, for each part w of a mixed field."""
+    """Yield the term −Dwᵀ ∂f/∂Dw of S1, for each part w of a mixed field. `partial` is ∂f/∂Dw."""
     gradient = Grad(field)
     spaces = field.function_space()
     if len(spaces) == 1:
@@ -137,6 +152,7 @@ def _by_gradient(field: fd.Function, partial: Expr) -> Iterator[Summand]:
 
 
 def _by_hessian(field: fd.Function, partial: Expr) -> Iterator[Summand]:
+    """Yield the terms −D²w (M + Mᵀ) of S1 and −∇w ⊗ M of S2. `partial` is M = ∂f/∂D²w."""
     gradient = Grad(field)
     hessian = Grad(gradient)
     *c, i, j, k = fd.indices(len(field.ufl_shape) + 3)
@@ -145,6 +161,7 @@ def _by_hessian(field: fd.Function, partial: Expr) -> Iterator[Summand]:
 
 
 def _require_derivable(nodes: Sequence[Expr], allowed: Sequence[GeometricQuantity]) -> None:
+    """Refuse what the formulas do not cover: third derivatives, Piola maps, and geometry that is not `allowed`."""
     for node in nodes:
         if _order_of(node) > 2 or (isinstance(node, Grad) and not isinstance(_field_of(node), ufl.Coefficient)):
             raise InputError("S0 and S1 cannot be derived from third derivatives, which need a fourth tensor")

@@ -1,4 +1,15 @@
-"""The topological derivative: what a small ball of the other phase does to a functional, per unit of its volume."""
+"""The topological derivative: what a small ball of the other phase does to a functional, per unit of its volume.
+
+It is derived from the functional's Lagrangian, for any model, and evaluated at the centre of each cell:
+
+1. `densities` writes the Lagrangian's integrand, its density l, as a scalar formula in each phase.
+2. `samples` evaluates the states, the adjoints and their gradients.
+3. `correctors` finds the strain inside the ball, and the effect of the disturbance around it.
+4. `_Expansion` combines those into the derivative.
+
+Where a form cannot be expanded so, the derivative by the cells' volume fractions stands in. `TopologicalDerivative` is
+the public interface, and the optimizer uses `TopologicalGradient` to nucleate holes.
+"""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -33,6 +44,7 @@ from .scalars import Formula, Values, symbols_of
 
 CHUNK = 8192  # cells at a time, which bounds the memory and keeps the arrays in the cache
 
+# The notes that say why a result is only an estimate.
 INTERFACE = "The size of the interface is left out: it grows faster than a small ball's volume."
 FACETS = "Integrals over inner facets that depend on the phase are left out."
 SMOOTH = "The forms use the values of phi, and not only its sign; the phases are taken as those far from the interface."
@@ -47,11 +59,15 @@ UNREAD = "The forms cannot be expanded ({}), so this is the derivative by the ce
 
 
 class TopologicalDerivative:
-    """The change of a model's cost, or of its constraint number `constraint` (from 0), per unit volume of a small ball
-    whose phase is flipped: a hole in the material, or material in the void. `phi` may be all of one phase.
+    """The topological derivative of a model's cost, or of its constraint number `constraint` (from 0), at `phi`.
+
+    It is the change per unit volume of a small ball whose phase is flipped: a hole in the material, or material in the
+    void. `phi` may be all of one phase. With `cut_cells`, the cells that the interface crosses are integrated by their
+    volume fractions.
 
     `field` has it at the centre of each cell, as a piecewise constant Function. `exact` says whether that is the limit
-    for a vanishing ball; if not, it is an estimate, and `notes` say why.
+    for a vanishing ball; if not, it is an estimate, and `notes` say why. `value` is the functional's value, and
+    `states` and `adjoints` are the solutions for this design.
     """
 
     @no_annotations
@@ -76,23 +92,24 @@ class TopologicalDerivative:
 
 
 def automatic_field(lagrangian: Lagrangian, groups: Groups) -> tuple[fd.Function, list[str]]:
-    """The derivative at the cells' centres, and the reasons why it is only an estimate, alike on all ranks."""
-    flips = TopologicalGradient(lagrangian, groups, rough=False)
+    """Return the derivative as a DG0 Function, and the reasons why it is only an estimate. Collective."""
+    derivative = TopologicalGradient(lagrangian, groups, rough=False)
     mesh = lagrangian.formulation.mesh
     field = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="topological derivative")
-    field.dat.data_wo[field.cell_node_map().values[:, 0]] = flips()
-    return field, flips.all_notes()
+    field.dat.data_wo[field.cell_node_map().values[:, 0]] = derivative()
+    return field, derivative.all_notes()
 
 
 def given_derivatives(formulation: Formulation, P: Sequence[fd.Function]) -> list[ufl.core.expr.Expr | None]:
-    """The model's own derivative of each functional, checked; None where it gives none."""
+    """Return the model's own topological derivative of each functional, checked, or None where it gives none."""
     model = formulation.model
     names = formulation.names
     where = f"{type(model).__name__}.topological_derivative must return"
-    if (given := model.topological_derivative(*formulation.arguments(P))) is None:
+    given = model.topological_derivative(*formulation.arguments(P))
+    if given is None:
         return [None] * len(names)
-    pair = isinstance(given, list | tuple) and len(given) == 2 and isinstance(given[1], list | tuple)
-    if not pair or len(given[1]) != len(names) - 1:
+    is_pair = isinstance(given, list | tuple) and len(given) == 2 and isinstance(given[1], list | tuple)
+    if not is_pair or len(given[1]) != len(names) - 1:
         raise InputError(f"{where} (D_J, [D_C, ...]) with {len(names) - 1} in the list; got {describe(given)}")
     entries = [ufl.as_ufl(float(D)) if isinstance(D, Real) else D for D in (given[0], *given[1])]
     for name, D in zip(names, entries, strict=True):
@@ -103,7 +120,7 @@ def given_derivatives(formulation: Formulation, P: Sequence[fd.Function]) -> lis
 
 
 def at_centres(mesh: fd.MeshGeometry, expression: ufl.core.expr.Expr) -> np.ndarray:
-    """Over this rank's cells."""
+    """Evaluate a scalar expression at the centres of this rank's cells."""
     field = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(expression)
     return field.dat.data_ro[field.cell_node_map().values[:, 0]]
 
@@ -111,14 +128,14 @@ def at_centres(mesh: fd.MeshGeometry, expression: ufl.core.expr.Expr) -> np.ndar
 class TopologicalGradient:
     """The change of one functional per unit volume, if the phase is flipped in a small ball, at each cell's centre.
 
-        flips = TopologicalGradient(lagrangian, groups)  # once for each functional
-        ...                                # for each design: system.evaluate(), then solve the Lagrangian's adjoints
-        change = flips()                   # over this rank's cells, in the order of phi.cell_values()
+        derivative = TopologicalGradient(lagrangian, groups)  # once for each functional
+        ...                    # for each design: system.evaluate(), then solve the Lagrangian's adjoints
+        change = derivative()  # over this rank's cells, in the order of phi.cell_values()
 
     Both are collective over the mesh's ranks. All groups must call it, and each gets the same array. A negative entry
-    means that the flip lowers the functional. A cut cell counts as the phase at its centre, and its entry is finite
-    but means little. No model is refused: `notes` lists the reasons, if any, for which the result is an estimate.
-    `rough` saves time where materials are nonlinear, or anisotropic in a way that changes from cell to cell.
+    means that the flip lowers the functional. A cut cell counts as the phase at its centre, and its entry is finite but
+    means little. No model is refused: `notes` lists the reasons, if any, for which the result is an estimate. `rough`
+    saves time where materials are nonlinear, or anisotropic in a way that changes from cell to cell.
     """
 
     def __init__(self, lagrangian: Lagrangian, groups: Groups, rough: bool = True) -> None:
@@ -126,22 +143,25 @@ class TopologicalGradient:
         self._groups = groups
         steady, in_time = by_time_sum(lagrangian.spread)
         self._steady = _source_for(lagrangian.formulation, steady, rough)
-        self._in_time = {each: _source_for(lagrangian.formulation, form, rough) for each, form in in_time.items()}
+        self._in_time = {
+            time_sum: _source_for(lagrangian.formulation, form, rough) for time_sum, form in in_time.items()
+        }
 
     @property
     def notes(self) -> list[str]:
-        return list(dict.fromkeys(note for each in (self._steady, *self._in_time.values()) for note in each.notes))
+        return list(dict.fromkeys(note for source in (self._steady, *self._in_time.values()) for note in source.notes))
 
     def all_notes(self) -> list[str]:
-        """Those of all ranks, since some arise from the values in a call."""
+        """Gather the notes of all ranks, which may differ since some arise from the values. Collective."""
         return list(dict.fromkeys(self._phi.comm.allreduce(self.notes)))
 
     def __call__(
         self, wanted: np.ndarray | bool = True, *, polarized: bool = True, opposite: bool = False
     ) -> np.ndarray:
-        """Cells that are not `wanted` may get zero.
+        """Return the derivative in each of this rank's cells. Those outside the mask `wanted` may get zero.
 
-        The options are for diagnosing mistakes: the plain jump, and each phase's formula used in the other.
+        The options are for diagnosing a model's mistakes. Without `polarized`, the result is the plain jump of the
+        Lagrangian's density. With `opposite`, each phase's formula is used in the other.
         """
         solid = (self._phi.cell_means(self._phi.dat.data_ro) < 0) != opposite
         with np.errstate(all="ignore"):
@@ -156,6 +176,7 @@ class TopologicalGradient:
 
 
 def _source_for(formulation: Formulation, form: ufl.Form, rough: bool) -> "_Expansion | _ByFraction":
+    """Return the asymptotic expansion of a form, or the derivative by volume fractions if that cannot be built."""
     try:
         return _Expansion(formulation, form, rough)
     except Exception as error:  # from UFL or the form compiler, and so alike on all ranks
@@ -163,20 +184,24 @@ def _source_for(formulation: Formulation, form: ufl.Form, rough: bool) -> "_Expa
 
 
 class _Expansion:
-    """With the Lagrangian's density l₀ around the ball and l₁ in it, the strains e, and E, τ, Γ of `Corrector`:
+    """The topological derivative D of one form, by its asymptotic expansion in the ball's size.
+
+    Let l₀ be the Lagrangian's density around the ball and l₁ that in it, and e the strains, such as the states'
+    gradients. `Corrector` gives their change E in the ball, the polarization τ, and the Green operator Γ, whose mean
+    over all directions is ⟨·⟩. Then
 
         D = l₁(e + E) − l₀(e) − l₀′E + (⟨Γτ·l₀″ Γτ⟩ − E·l₀″ E)/2.
 
     This is L(new design, new state, old adjoint) − L(old design, old state, old adjoint), less the term of first order
-    in the states' change, which the adjoint equation cancels. Where no flux depends on the phase, it is l₁ − l₀.
-    Where l₀ has higher powers of e, `Corrector` adds their integral over the outside of the ball.
+    in the states' change, which the adjoint equation cancels. Where no flux depends on the phase, it is l₁ − l₀. Where
+    l₀ has higher powers of e, `Corrector` adds their integral over the outside of the ball.
     """
 
     def __init__(self, formulation: Formulation, form: ufl.Form, rough: bool) -> None:
         self._phi = formulation.phi
         self._rough = rough
         densities = Densities(self._phi)
-        far = self._phi.scales.length
+        far = self._phi.scales.length  # φ = −far is deep in the material, and φ = far deep in the void
         density = densities.of(form, (-far, far))
         unknowns = [
             unknown
@@ -207,6 +232,7 @@ class _Expansion:
         self.notes = dict.fromkeys(note for note, holds in reasons.items() if holds)
 
     def __call__(self, solid: np.ndarray, wanted: np.ndarray | bool, polarized: bool) -> np.ndarray:
+        """Return D in the `wanted` cells, and zero in the others. `solid` tells each cell's phase."""
         self._samples.update()
         result = np.zeros(len(solid))
         for phase, cells in ((SOLID, np.flatnonzero(solid & wanted)), (VOID, np.flatnonzero(~solid & wanted))):
@@ -218,14 +244,15 @@ class _Expansion:
         return result
 
     def _change(self, phase: int, values: Values, polarized: bool) -> np.ndarray:
+        """Return D at points in one phase, with the plain jump l₁ − l₀ or zero where it is not finite."""
         inside = dict(values)
         before = self._density[phase](values)
         change = -before
         try:
             for corrector in self._correctors if polarized else ():
-                strains, rest = corrector(phase, values, self._rough)
+                strains, correction = corrector(phase, values, self._rough)
                 inside.update(zip(corrector.strains, strains.T, strict=True))
-                change = change + rest
+                change = change + correction
         except np.linalg.LinAlgError:  # overflow
             change = change + np.nan
         change = change + self._density[1 - phase](inside)
@@ -237,7 +264,10 @@ class _Expansion:
 
 
 class _ByFraction:
-    """∓∂L/∂χ: right for terms without gradients, and without the polarization for the others."""
+    """The estimate ∓∂L/∂χ per unit volume, with χ a cell's volume fraction and the minus sign in the material.
+
+    It is right for terms without gradients, and lacks the polarization for the others.
+    """
 
     def __init__(self, phi: LevelSet, form: ufl.Form, reason: str) -> None:
         self._phi = phi
@@ -255,9 +285,9 @@ class _ByFraction:
                     for share, level in ((chi, -far), (1 - chi, far))
                 ]
             )
-        slope = ufl.algorithms.expand_derivatives(fd.derivative(form, chi)) if forms.uses(form, chi) else None
-        self._slope = None if forms.is_zero(slope) else Assembler(slope)
+        derivative = ufl.algorithms.expand_derivatives(fd.derivative(form, chi)) if forms.uses(form, chi) else None
+        self._derivative = None if forms.is_zero(derivative) else Assembler(derivative)
 
     def __call__(self, solid: np.ndarray, wanted: np.ndarray | bool, polarized: bool) -> np.ndarray:
-        slope = 0.0 if self._slope is None else self._slope().dat.data_ro[self._rows]
-        return np.nan_to_num(np.where(solid, -slope, slope) / self._phi.cell_volumes, posinf=0, neginf=0)
+        derivative = 0.0 if self._derivative is None else self._derivative().dat.data_ro[self._rows]
+        return np.nan_to_num(np.where(solid, -derivative, derivative) / self._phi.cell_volumes, posinf=0, neginf=0)

@@ -1,4 +1,8 @@
-"""Operations on vectors and matrices. Each draws scalar factors out, and applies the identities that shorten it."""
+"""Vector and matrix operations on the expression trees of `nodes`, which simplify as they build.
+
+Each draws scalar factors out, and applies the identities that shorten its result, such as (A B)ᵀ = Bᵀ Aᵀ and tr(a ⊗ b)
+= a·b. The names are those of UFL's operators.
+"""
 
 from collections.abc import Callable
 
@@ -8,10 +12,11 @@ from .nodes import Node, Role, applied, factors_of, identity, in_order, number, 
 
 
 class NoRuleError(Exception):
-    """Vector notation has no rule for this."""
+    """An expression cannot be written or differentiated in vector notation, so the caller must fall back."""
 
 
 def is_symmetric(matrix: Node) -> bool:
+    """Tell whether a matrix is symmetric by its construction."""
     if matrix.operator in ("sum", "dev", "inv"):
         return all(map(is_symmetric, matrix.operands))
     if matrix.operator == "product":
@@ -24,6 +29,7 @@ def is_symmetric(matrix: Node) -> bool:
 
 
 def _by_linearity(operation: Callable[[Node], Node], tensor: Node) -> Node | None:
+    """Apply a linear operation to each term of a sum, or past a scalar factor. Return None for any other node."""
     if tensor.operator == "sum" and not tensor.is_zero:
         return total(*map(operation, tensor.operands))
     if tensor.operator == "product":
@@ -45,6 +51,7 @@ def transposed(matrix: Node) -> Node:
 
 
 def sym(matrix: Node) -> Node:
+    """Return the symmetric part (A + Aᵀ)/2."""
     if is_symmetric(matrix):
         return matrix
     if matrix.operator == "transposed":
@@ -53,6 +60,7 @@ def sym(matrix: Node) -> Node:
 
 
 def dev(matrix: Node) -> Node:
+    """Return the deviatoric, trace-free part."""
     if matrix.operator == "dev" or matrix.is_zero:
         return matrix
     if matrix.operator == "identity":
@@ -77,38 +85,40 @@ def inverse(matrix: Node) -> Node:
 
 
 def inner(a: Node, b: Node) -> Node:
+    """Return the full contraction of two tensors of one shape."""
     if a.rank == 0:
         return product(a, b)
     if a.is_zero or b.is_zero:
         return zero()
-    first, a = split_scalar(a)
-    second, b = split_scalar(b)
+    a_factor, a = split_scalar(a)
+    b_factor, b = split_scalar(b)
     if a.operator == "identity" or b.operator == "identity":
-        return product(first, second, trace(b if a.operator == "identity" else a))
+        return product(a_factor, b_factor, trace(b if a.operator == "identity" else a))
     a, b = in_order([a, b])
-    return product(first, second, applied("inner", (a, b), ufl.inner(a.expression, b.expression)))
+    return product(a_factor, b_factor, applied("inner", (a, b), ufl.inner(a.expression, b.expression)))
 
 
 def outer(a: Node, b: Node) -> Node:
+    """Return a ⊗ b for two vectors, or the product if one is a scalar."""
     if a.rank == 0 or b.rank == 0:
         return product(a, b)
     if (a.rank, b.rank) != (1, 1):
         raise NoRuleError
-    first, a = split_scalar(a)
-    second, b = split_scalar(b)
-    return product(first, second, applied("outer", (a, b), ufl.outer(a.expression, b.expression)))
+    a_factor, a = split_scalar(a)
+    b_factor, b = split_scalar(b)
+    return product(a_factor, b_factor, applied("outer", (a, b), ufl.outer(a.expression, b.expression)))
 
 
 def dot(a: Node, b: Node) -> Node:
-    """A matrix times a matrix or a vector, to which the other cases are reduced."""
+    """Contract the last index of `a` with the first of `b`. A vector times a matrix is written as Bᵀ a."""
     if max(a.rank, b.rank) > 2:
         raise NoRuleError
     if a.rank == b.rank < 2:
         return inner(a, b)
     if a.rank == 1:
         return dot(transposed(b), a)
-    first, a = split_scalar(a)
-    second, b = split_scalar(b)
+    a_factor, a = split_scalar(a)
+    b_factor, b = split_scalar(b)
     if a.operator == "identity" or b.operator == "identity":
         rest = b if a.operator == "identity" else a
     elif b.operator == "outer":
@@ -117,11 +127,11 @@ def dot(a: Node, b: Node) -> Node:
         rest = outer(a.operands[0], dot(a.operands[1], b))
     else:
         rest = applied("dot", (a, b), ufl.dot(a.expression, b.expression))
-    return product(first, second, rest)
+    return product(a_factor, b_factor, rest)
 
 
 def component(tensor: Node, index: int) -> Node:
-    """An entry of a vector, or a row of a matrix."""
+    """Return an entry of a vector, or a row of a matrix."""
     if tensor.operator == "list":
         return tensor.operands[index]
     linear = _by_linearity(lambda part: component(part, index), tensor)
@@ -133,6 +143,7 @@ def unit_vector(index: int, size: int) -> Node:
 
 
 def gradient(node: Node, dim: int) -> Node:
+    """Return the gradient in `dim` dimensions, with sums split and constant factors drawn out."""
     if node.role == Role.CONSTANT:
         return zero((*node.expression.ufl_shape, dim))
     if isinstance(node.expression, ufl.SpatialCoordinate):

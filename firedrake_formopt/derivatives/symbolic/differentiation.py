@@ -1,8 +1,12 @@
-"""The tensors of one term of an integrand, in vector notation, by reverse-mode differentiation.
+"""The shape-derivative tensors of one term of an integrand, in vector notation, by reverse-mode differentiation.
 
-For the term f, with fields w that move with the mesh and data g that stay put:
+The derivative of ∫ f along a velocity θ is ∫ S0·θ + S1:Dθ + S2⋮D²θ. With fields w that move with the mesh, and data g
+that are fixed in space, such as x,
 
     S0 = Σ_g Dgᵀ ∂f/∂g,    S1 = f I − Σ_w (Dwᵀ ∂f/∂Dw + 2 D²w sym ∂f/∂D²w),    S2 = −Σ_w ∇w ⊗ ∂f/∂D²w.
+
+A `seed` is the derivative of f by a node of its tree, which the chain rule carries from the root to the leaves. The
+result is for display; `derivatives.tensors` derives the same tensors in UFL's index notation.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,7 +23,7 @@ from .nodes import Node, applied, factored, identity, negative, number, power, p
 
 
 def tensors_of(term: Node, fixed_fields: Sequence[fd.Function], dim: int) -> list[Node]:
-    """S0, S1, and S2 if there is one. Raises NoRuleError for a term that vector notation cannot differentiate."""
+    """Return S0, S1, and S2 if there is one. Raise NoRuleError if vector notation cannot differentiate the term."""
     partials: dict[Node, Node] = {}
     for quantity, partial in _partials(term, number(1.0), fixed_fields):
         partials[quantity] = total(partials[quantity], partial) if quantity in partials else partial
@@ -50,30 +54,32 @@ def tensors_of(term: Node, fixed_fields: Sequence[fd.Function], dim: int) -> lis
 
 
 def _normal_within(density: Node) -> Node:
-    """The density of the interface is δ(φ)|∇φ|, and its normal is ∇φ/|∇φ|."""
+    """Return the symbol for the normal ∇φ/|∇φ|, given the density δ(φ)|∇φ| of the interface."""
     (gradient,) = ufl.algorithms.extract_type(density.expression, ufl.classes.Grad)
     return nodes.symbol("n", gradient / slope(gradient.ufl_operands[0]), nodes.Role.COEFFICIENT)
 
 
 def _is_hessian(node: Node) -> bool:
-    """Of a scalar field."""
+    """Tell whether a node is the second derivative of a scalar."""
     inner_node = node.operands[0] if node.operator == "grad" else node
     return node.rank == 2 and inner_node is not node and inner_node.operator == "grad"
 
 
 def _symmetric_part(matrix: Node) -> Node:
+    """Return sym of a matrix, term by term, without writing it around a Hessian."""
     parts = [nodes.split_scalar(summand) for summand in nodes.summands_of(matrix)]
-    return total(*(product(scalar, each if _is_hessian(each) else algebra.sym(each)) for scalar, each in parts))
+    return total(*(product(scalar, term if _is_hessian(term) else algebra.sym(term)) for scalar, term in parts))
 
 
 def _is_data(node: Node, fixed_fields: Sequence[fd.Function]) -> bool:
-    """Whether it is a function of x that stays put."""
+    """Tell whether a node depends only on x and on fields that are fixed in space."""
     geometry = ufl.algorithms.extract_type(node.expression, ufl.classes.GeometricQuantity)
     is_fixed = all(any(field is g for g in fixed_fields) for field in extract_coefficients(node.expression))
     return is_fixed and all(isinstance(quantity, ufl.SpatialCoordinate) for quantity in geometry)
 
 
-def _feels_the_mesh(node: Node, fixed_fields: Sequence[fd.Function]) -> bool:
+def _depends_on_the_mesh(node: Node, fixed_fields: Sequence[fd.Function]) -> bool:
+    """Tell whether a node changes as the mesh moves: whether it has a derivative, geometry or a fixed field."""
     return any(
         isinstance(part, ufl.classes.Derivative | ufl.classes.GeometricQuantity) or any(part is g for g in fixed_fields)
         for part in unique_pre_traversal(node.expression)
@@ -81,7 +87,7 @@ def _feels_the_mesh(node: Node, fixed_fields: Sequence[fd.Function]) -> bool:
 
 
 def _contracted(partial: Node, gradient: Node) -> Node:
-    """The vector with the entries Σ partial[...] gradient[..., k]."""
+    """Return the vector with the entries Σ partial[...] gradient[..., k]."""
     if partial.rank < 2:
         return dot(partial, gradient) if partial.rank else product(partial, gradient)
     *summed, free = ufl.indices(gradient.rank)
@@ -90,11 +96,11 @@ def _contracted(partial: Node, gradient: Node) -> Node:
 
 
 def _partials(node: Node, seed: Node, fixed_fields: Sequence[fd.Function]) -> Iterator[tuple[Node, Node]]:
-    """Data and gradients within the node, each with a summand of the term's derivative by it.
+    """Yield the data and the gradients within a node, each with a summand of the term's derivative by it.
 
     `seed` is the term's derivative by the node.
     """
-    if seed.is_zero or not _feels_the_mesh(node, fixed_fields):
+    if seed.is_zero or not _depends_on_the_mesh(node, fixed_fields):
         return
     is_gradient = node.operator == "grad" and node.operands[0].operator == "symbol" and node.rank <= 2
     is_hessian = _is_hessian(node) and node.operands[0].operands[0].operator == "symbol"
@@ -106,7 +112,7 @@ def _partials(node: Node, seed: Node, fixed_fields: Sequence[fd.Function]) -> It
 
 
 def _by_operands(node: Node, seed: Node) -> list[tuple[Node, Node]]:
-    """One step of the chain rule."""
+    """Take one step of the chain rule: return each operand of a node with its seed."""
     operands = node.operands
     match node.operator, operands:
         case "sum", _:
@@ -137,11 +143,13 @@ def _by_operands(node: Node, seed: Node) -> list[tuple[Node, Node]]:
 
 
 def _by_factor(node: Node, factor: Node, seed: Node) -> Node:
+    """Return the seed of one factor of a product."""
     others = product(number(node.number), *(operand for operand in node.operands if operand != factor))
     return product(others, seed) if factor.rank else inner(others, seed)
 
 
 def _by_only_operand(node: Node, a: Node, seed: Node) -> Node:
+    """Return the seed of the operand `a` of a unary operation."""
     match node.operator:
         case "transposed":
             return transposed(seed)
@@ -173,4 +181,5 @@ def _by_only_operand(node: Node, a: Node, seed: Node) -> Node:
 
 
 def _function(name: str, operand: Node) -> Node:
+    """Apply the UFL function with this name, such as "cos", to a node."""
     return applied(name, [operand], getattr(ufl, name)(operand.expression))

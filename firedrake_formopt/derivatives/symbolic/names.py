@@ -1,4 +1,8 @@
-"""What a model's author calls its fields and constants."""
+"""Finding out what a model's author calls its fields and constants, so that printed formulas use those names.
+
+UFL does not know the Python variables that hold its expressions. `recording` collects them while the model's methods
+run, and `Names` assigns a symbol to each expression from those, from `name=`, and from the model's attributes.
+"""
 
 import re
 import sys
@@ -22,13 +26,13 @@ from ...levelset.delta import DeltaRule
 from ...levelset.field import indicator, interface
 from .nodes import INTERFACE, OVER_TIME, Node, Role, symbol
 
-Variables = list[tuple[str, Expr]]
+Variables = list[tuple[str, Expr]]  # the name and the value of each variable
 _METHODS = ("pde", "cost", "constraint", "derivative", "boundary_derivative")
-_AUTOMATIC = re.compile(r"(function|constant)_\d+|[up]\d+")
+_AUTOMATIC = re.compile(r"(function|constant)_\d+|[up]\d+")  # the names that Firedrake or this library make up
 
 
 def _is_of_a_model(frame: FrameType) -> bool:
-    """One of its methods, or the step of a Transient."""
+    """Tell whether a frame runs one of a model's methods, or the step function of a Transient."""
     if frame.f_back and frame.f_back.f_code is Transient.__init__.__code__:
         return frame.f_code is getattr(frame.f_back.f_locals["step"], "__code__", None)
     return frame.f_code.co_name in _METHODS and isinstance(frame.f_locals.get("self"), Model)
@@ -36,19 +40,20 @@ def _is_of_a_model(frame: FrameType) -> bool:
 
 @contextmanager
 def recording(variables: Variables) -> Iterator[None]:
-    """Add the local variables of a model's methods as they return, unless a profiler is at work.
+    """Append to `variables` the local UFL variables of each method of a model that returns within this context.
 
-    Trial and test functions have no names in UFL, so only those variables tell what their author calls them.
+    Trial and test functions have no names in UFL, so only those variables tell what their author calls them. This uses
+    Python's profiling hook, and so records nothing while a profiler is at work.
     """
 
-    def note(frame: FrameType, event: str, _: object) -> None:
+    def record_locals(frame: FrameType, event: str, _: object) -> None:
         if event == "return" and _is_of_a_model(frame):
             variables.extend((name, value) for name, value in frame.f_locals.items() if isinstance(value, Expr))
 
     if sys.getprofile() is not None:
         yield
         return
-    sys.setprofile(note)
+    sys.setprofile(record_locals)
     try:
         yield
     finally:
@@ -56,12 +61,12 @@ def recording(variables: Variables) -> Iterator[None]:
 
 
 def parts_of(field: Expr) -> Sequence[Expr]:
-    """Those of a mixed function, or the function itself."""
+    """List the parts of a mixed function, or the function itself."""
     return ufl.split(field) if len(field.ufl_function_space()) > 1 else [field]
 
 
 def _attributes(owner: object, depth: int = 2) -> Iterator[tuple[str, Expr]]:
-    """The expressions that a model keeps: by themselves, in a list, or in another of its objects."""
+    """Yield the named expressions that a model keeps as attributes: directly, in a list, or in a nested object."""
     for name, value in getattr(owner, "__dict__", {}).items():
         if isinstance(value, Expr):
             yield name, value
@@ -73,6 +78,7 @@ def _attributes(owner: object, depth: int = 2) -> Iterator[tuple[str, Expr]]:
 
 
 def _given_name(item: Expr) -> str | None:
+    """Return the `name=` of a Function or Constant, or None if it is automatic or no identifier."""
     if not isinstance(item, fd.Function | fd.Constant):
         return None
     name = item.name() if isinstance(item, fd.Function) else item.name
@@ -81,7 +87,9 @@ def _given_name(item: Expr) -> str | None:
 
 
 class Names:
-    """A name comes from `name=`, else from a variable in the model's methods, else from its attribute.
+    """The symbols for the expressions of one formulation.
+
+    A name comes from `name=`, else from a variable in the model's methods, else from its attribute.
 
     The adjoints `P` are called p. With `as_test_functions` they have the names of the test functions that they replace.
     """
@@ -91,8 +99,8 @@ class Names:
     ) -> None:
         self._formulation = formulation
         self._adjoints = P
-        found = [*variables, *_attributes(formulation.model)]
-        self._variables = [(name.strip("_"), value) for name, value in found if name.strip("_").isidentifier()]
+        candidates = [*variables, *_attributes(formulation.model)]
+        self._variables = [(name.strip("_"), value) for name, value in candidates if name.strip("_").isidentifier()]
         self._symbols: dict[Expr, Node] = {}
         self._add(fd.SpatialCoordinate(formulation.mesh), "x", Role.COEFFICIENT)
         self._add(formulation.phi, "phi", Role.COEFFICIENT)
@@ -106,8 +114,8 @@ class Names:
         self._name_states()
         for state in formulation.states:
             if state.steps:
-                for part, own in zip(parts_of(state.steps.previous), parts_of(state.unknown), strict=True):
-                    self._add(part, f"{self._symbols[own].label}_previous", Role.STATE)
+                for part, state_part in zip(parts_of(state.steps.previous), parts_of(state.unknown), strict=True):
+                    self._add(part, f"{self._symbols[state_part].label}_previous", Role.STATE)
         for k, adjoint in enumerate(P):
             self._name_adjoint(k, adjoint, as_test_functions)
         for name, value in self._variables:
@@ -116,6 +124,10 @@ class Names:
                 self._add_alias(formulation.rewritten(value), value)
 
     def symbol_of(self, expression: Expr) -> Node | None:
+        """Return the symbol for an expression, or None if it has no name and must be written out.
+
+        A Constant without a name goes by its value, and a Function without one by g.
+        """
         if expression not in self._symbols:
             if isinstance(expression, TimeSum):
                 self._symbols[expression] = symbol(OVER_TIME, expression, Role.CONSTANT)
@@ -131,23 +143,32 @@ class Names:
         return self._symbols.get(expression)
 
     def _add(self, expression: Expr, name: str, role: Role | None = None) -> None:
-        """A name that is taken gets a number."""
+        """Register the symbol for an expression. A name that is taken gets a number."""
         if role is None:
             role = Role.COEFFICIENT if ufl.domain.extract_domains(expression) else Role.CONSTANT
-        taken = {each.label for each in self._symbols.values()}
+        taken = {node.label for node in self._symbols.values()}
         candidates = (name, *(f"{name}_{k}" for k in range(1, len(taken) + 2)))
-        self._symbols[expression] = symbol(next(each for each in candidates if each not in taken), expression, role)
+        label = next(candidate for candidate in candidates if candidate not in taken)
+        self._symbols[expression] = symbol(label, expression, role)
 
     def _add_alias(self, expression: Expr, original: Expr) -> None:
-        """What the forms have in place of `original` gets the same name."""
+        """Give `expression`, which the forms have in place of `original`, the same name."""
         named = self.symbol_of(original)
         assert named
         self._symbols.setdefault(expression, symbol(named.label, expression, named.role))
 
     def _variable(self, field: fd.Function, part: Expr, argument: int) -> str | None:
-        """One that holds the part itself, or else the same part of the trial function (1) or test function (0)."""
-        own = fd.Argument(field.function_space(), argument)
-        stand_in = next(given for given, ours in zip(parts_of(own), parts_of(field), strict=True) if ours == part)
+        """Return the name of the model's variable that holds `part` of a field, or None.
+
+        Failing that, it is the variable for the same part of the trial function (`argument` 1) or the test function
+        (0).
+        """
+        whole_argument = fd.Argument(field.function_space(), argument)
+        stand_in = next(
+            argument_part
+            for argument_part, field_part in zip(parts_of(whole_argument), parts_of(field), strict=True)
+            if field_part == part
+        )
         for wanted in (part, stand_in):
             for name, value in self._variables:
                 if type(value) is type(wanted) and value == wanted:
@@ -155,31 +176,36 @@ class Names:
         return None
 
     def _name_states(self) -> None:
-        found: list[tuple[Expr, str, int]] = []
+        """Name each part of each state. A name that several would share gets the state's number."""
+        named_parts: list[tuple[Expr, str, int]] = []
         for k, state in enumerate(self._formulation.U):
             parts = parts_of(state)
             functions = state.subfunctions if len(parts) > 1 else [state]
             for j, (part, function) in enumerate(zip(parts, functions, strict=True)):
                 default = "u" if len(parts) == 1 else f"u{j}"
-                found.append((part, _given_name(function) or self._variable(state, part, 1) or default, k))
-        names = [name for _, name, _ in found]
-        for part, name, k in found:
+                named_parts.append((part, _given_name(function) or self._variable(state, part, 1) or default, k))
+        names = [name for _, name, _ in named_parts]
+        for part, name, k in named_parts:
             self._add(part, name if names.count(name) == 1 else f"{name}_{k}", Role.STATE)
 
     def _name_adjoint(self, k: int, adjoint: fd.Function, as_test_function: bool) -> None:
+        """Name each part of the adjoint of state `k`: p, p with the state's name, or as the test function."""
         states = self._formulation.U
         for part, state in zip(parts_of(adjoint), parts_of(states[k]), strict=True):
-            own = self._symbols[state].label
+            state_name = self._symbols[state].label
             if as_test_function:
-                name = self._variable(adjoint, part, 0) or f"test_{own}"
+                name = self._variable(adjoint, part, 0) or f"test_{state_name}"
                 self._symbols[part] = symbol(name, part, Role.ADJOINT)
-            elif len(states) == 1 and part is adjoint and own != "p":
+            elif len(states) == 1 and part is adjoint and state_name != "p":
                 self._add(part, "p", Role.ADJOINT)
             else:
-                self._add(part, f"p_{own.removeprefix('u_')}", Role.ADJOINT)
+                self._add(part, f"p_{state_name.removeprefix('u_')}", Role.ADJOINT)
 
     def _may_be_abbreviated(self, value: Expr) -> bool:
-        """A name must hide no state. Nor may it hide both what moves with the mesh and what does not."""
+        """Tell whether a variable's name may be printed in place of its expression.
+
+        A name must hide no state. Nor may it hide both what moves with the mesh and what does not.
+        """
         if isinstance(value, fd.Constant):
             return True
         if isinstance(value, ufl.classes.ConstantValue | ufl.classes.Condition | ufl.classes.MultiIndex):

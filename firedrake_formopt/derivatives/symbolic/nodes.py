@@ -1,7 +1,10 @@
-"""Expression trees in vector notation, whose constructors simplify.
+"""Expression trees in vector notation, whose constructors simplify sums, products and powers.
 
 UFL turns a scaled tensor or a matrix product into index notation, and collects no like terms, so its own trees cannot
 be read. Each node here builds its UFL expression from those of its operands, so a formula can always be evaluated.
+
+Zero is a sum without operands, and any other number a product without operands. The factors of a product are sorted,
+with its one vector or matrix, if any, last.
 """
 
 import math
@@ -27,7 +30,11 @@ class Role(IntEnum):
 
 @dataclass(frozen=True)
 class Node:
-    """Nodes with the same `key` are equal. `number` is the numerical factor of a product."""
+    """One node of a tree: an `operator` applied to `operands`, with the equivalent UFL `expression`.
+
+    Nodes with the same `key` are equal. `label` is a symbol's name or a component's index, and `number` is the
+    numerical factor of a product.
+    """
 
     key: str
     operator: str = field(compare=False)
@@ -51,11 +58,12 @@ class Node:
 
 
 def symbol(name: str, expression: Expr, role: Role) -> Node:
+    """Return a leaf that is printed as `name`."""
     return Node(f"{name}#{hash(expression)}", "symbol", (), expression, role, name)
 
 
 def applied(operator: str, operands: Iterable[Node], expression: Expr, label: str = "", number: float = 1.0) -> Node:
-    """A node as it is given, without simplifying."""
+    """Return the node for an operator and its operands as they are given, without simplifying."""
     operands = tuple(operands)
     key = f"{operator}{label}({number:.12g},{','.join(operand.key for operand in operands)})"
     role = max((operand.role for operand in operands), default=Role.CONSTANT)
@@ -75,40 +83,43 @@ def identity(dim: int) -> Node:
 
 
 def in_order(nodes: Iterable[Node]) -> list[Node]:
+    """Sort factors as they are written: the sum over time first, then by rank, by role and by length."""
     return sorted(nodes, key=lambda node: (node.label != OVER_TIME, node.rank, node.role, len(node.key), node.key))
 
 
 def factors_of(node: Node) -> tuple[float, tuple[Node, ...]]:
+    """Return the numerical factor and the other factors of a node, which need not be a product."""
     return (node.number, node.operands) if node.operator == "product" else (1.0, (node,))
 
 
 def summands_of(node: Node) -> tuple[Node, ...]:
+    """Return the terms of a sum, or any other node as the only term."""
     return node.operands if node.operator == "sum" else (node,)
 
 
 def total(*nodes: Node) -> Node:
-    """The sum, with like terms collected."""
-    numbers: dict[tuple[Node, ...], float] = {}
+    """Return the sum of the nodes, with like terms collected."""
+    coefficients: dict[tuple[Node, ...], float] = {}
     for summand in (summand for node in nodes for summand in summands_of(node)):
         value, factors = factors_of(summand)
-        known = numbers.get(factors, 0.0)
-        numbers[factors] = 0.0 if math.isclose(known, -value) else known + value
-    summands = [product(number(value), *factors) for factors, value in numbers.items() if value]
+        so_far = coefficients.get(factors, 0.0)
+        coefficients[factors] = 0.0 if math.isclose(so_far, -value) else so_far + value
+    summands = [product(number(value), *factors) for factors, value in coefficients.items() if value]
     if len(summands) < 2:
         return summands[0] if summands else zero(nodes[0].expression.ufl_shape)
     summands.sort(key=lambda summand: (summand.number < 0, summand.role, summand.key))
-    return applied("sum", summands, sum((each.expression for each in summands[1:]), summands[0].expression))
+    return applied("sum", summands, sum((term.expression for term in summands[1:]), summands[0].expression))
 
 
 def product(*nodes: Node) -> Node:
-    """Of scalars and at most one tensor."""
+    """Return the product of scalars and at most one tensor, with equal factors collected into powers."""
     if any(node.is_zero for node in nodes):
         return zero(max((node.expression.ufl_shape for node in nodes), key=len))
     value = 1.0
     exponents: dict[Node, float] = {}
     for node in nodes:
-        own, parts = factors_of(node)
-        value *= own
+        coefficient, parts = factors_of(node)
+        value *= coefficient
         for part in parts:
             is_power = part.operator == "power" and part.operands[1].is_number
             base = part.operands[0] if is_power else part
@@ -123,6 +134,7 @@ def product(*nodes: Node) -> Node:
 
 
 def _power(base: Node, exponent: float) -> Node:
+    """Return base**exponent for a numerical exponent, without distributing it over a product."""
     if exponent == 1:
         return base
     plain = int(exponent) if exponent.is_integer() else exponent
@@ -130,6 +142,7 @@ def _power(base: Node, exponent: float) -> Node:
 
 
 def power(base: Node, exponent: Node) -> Node:
+    """Return base**exponent. An integer exponent is distributed over the factors of the base."""
     if exponent.is_zero:
         return number(1.0)
     if not exponent.is_number:
@@ -145,13 +158,13 @@ def negative(node: Node) -> Node:
 
 
 def split_scalar(tensor: Node) -> tuple[Node, Node]:
-    """The scalar factor of a vector or matrix, and the rest."""
+    """Split a vector or matrix into its scalar factor and the rest."""
     value, factors = factors_of(tensor)
     return product(number(value), *factors[:-1]), factors[-1]
 
 
 def factored(node: Node) -> Node:
-    """A sum with its common factors drawn out, the one that saves the most writing first."""
+    """Draw the common factors out of a sum, first the one that saves the most writing."""
     if node.operator != "sum" or node.is_zero:
         return node
     counts: dict[Node, int] = {}
@@ -162,19 +175,20 @@ def factored(node: Node) -> Node:
     if not shared:
         return node
     common = max(shared, key=lambda factor: (counts[factor] - 1) * _length(factor))
-    inside = []
-    outside = [zero(node.expression.ufl_shape)]
+    with_factor = []
+    without_factor = [zero(node.expression.ufl_shape)]
     for summand in node.operands:
         value, factors = factors_of(summand)
         if common in factors:
-            inside.append(product(number(value), *(factor for factor in factors if factor != common)))
+            with_factor.append(product(number(value), *(factor for factor in factors if factor != common)))
         else:
-            outside.append(summand)
-    if all(summand.number < 0 for summand in inside):
-        inside = [negative(summand) for summand in inside]
-        return total(product(number(-1.0), common, factored(total(*inside))), factored(total(*outside)))
-    return total(product(common, factored(total(*inside))), factored(total(*outside)))
+            without_factor.append(summand)
+    if all(summand.number < 0 for summand in with_factor):
+        with_factor = [negative(summand) for summand in with_factor]
+        return total(product(number(-1.0), common, factored(total(*with_factor))), factored(total(*without_factor)))
+    return total(product(common, factored(total(*with_factor))), factored(total(*without_factor)))
 
 
 def _length(node: Node) -> int:
+    """Count the nodes of a tree."""
     return 1 + sum(map(_length, node.operands))

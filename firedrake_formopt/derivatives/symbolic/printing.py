@@ -1,4 +1,4 @@
-"""Formulas as UFL source text and as LaTeX."""
+"""Printing the expression trees of `nodes` as UFL source text (`source_of`) or as LaTeX (`latex_of`)."""
 
 import re
 from abc import ABC, abstractmethod
@@ -10,18 +10,24 @@ _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|kappa|lambda|mu|nu|xi|rho|sigma|tau|phi|chi|psi|omega"
     "|Gamma|Delta|Theta|Lambda|Phi|Psi|Omega"
 )
-_SPELLED = {"lam": "lambda", "lmbda": "lambda", "lamda": "lambda", "eps": "epsilon"}
+_GREEK_ABBREVIATIONS = {"lam": "lambda", "lmbda": "lambda", "lamda": "lambda", "eps": "epsilon"}
 _SOURCE_COMPARISONS = {"lt": "<", "gt": ">", "le": "<=", "ge": ">="}
 _COMPARISONS = {"lt": "<", "gt": ">", "le": r"\le", "ge": r"\ge", "eq": "=", "ne": r"\ne"}
 
 
+def _is_negative_power(node: Node) -> bool:
+    return node.operator == "power" and node.operands[1].is_number and node.operands[1].number < 0
+
+
 class _Printer(ABC):
+    """The layout of sums, products and brackets, which both notations share. Subclasses supply the spelling."""
+
     def write(self, node: Node) -> str:
         if node.operator == "sum":
             return self._sum(node)
         if node.operator == "product":
             return self._product(node.number, node.operands)
-        if node.operator == "power" and node.operands[1].is_number and node.operands[1].number < 0:
+        if _is_negative_power(node):
             return self._product(1.0, (node,))
         if node.operator == "indices":
             return self.write(node.operands[0])
@@ -32,32 +38,34 @@ class _Printer(ABC):
         return text.replace("+ -", "- ") or "0"
 
     def _product(self, value: float, factors: tuple[Node, ...]) -> str:
-        above = []
-        below = []
+        """Write value · factors, with negative powers and a small denominator of the value below a fraction bar."""
+        numerator = []
+        denominator = []
         for factor in factors:
-            if factor.operator == "power" and factor.operands[1].is_number and factor.operands[1].number < 0:
-                below.append(power(factor.operands[0], negative(factor.operands[1])))
+            if _is_negative_power(factor):
+                denominator.append(power(factor.operands[0], negative(factor.operands[1])))
             else:
-                above.append(factor)
+                numerator.append(factor)
         fraction = Fraction(abs(value)).limit_denominator(4)
         if float(fraction) == abs(value) and fraction.denominator > 1:
-            below.insert(0, number(fraction.denominator))
-            size = float(fraction.numerator)
+            denominator.insert(0, number(fraction.denominator))
+            magnitude = float(fraction.numerator)
         else:
-            size = abs(value)
-        words = [self._factor(factor) for factor in above]
-        if size != 1 or not words:
-            words.insert(0, self._number(size))
+            magnitude = abs(value)
+        words = [self._factor(factor) for factor in numerator]
+        if magnitude != 1 or not words:
+            words.insert(0, self._number(magnitude))
         sign = "-" if value < 0 else ""
         text = self._multiplied(words)
-        return sign + (self._quotient(text, [self._factor(factor) for factor in below]) if below else text)
+        return sign + (self._quotient(text, [self._factor(factor) for factor in denominator]) if denominator else text)
 
     def _factor(self, node: Node) -> str:
+        """Write a factor of a product, in brackets if it is a sum or negative."""
         is_sum = node.operator == "sum" or (node.operator == "indices" and node.operands[0].operator == "sum")
         return self._bracketed(node) if is_sum or node.number < 0 else self.write(node)
 
     def _base(self, node: Node) -> str:
-        """Of a power, a transpose or an index."""
+        """Write the base of a power, a transpose or an index, in brackets unless it reads as one unit."""
         is_one_word = self._is_one_word(node) or (node.is_number and node.number > 0 and node.number % 1 == 0)
         return self.write(node) if is_one_word else self._bracketed(node)
 
@@ -65,10 +73,12 @@ class _Printer(ABC):
         return ", ".join(map(self.write, node.operands))
 
     @abstractmethod
-    def _multiplied(self, words: list[str]) -> str: ...
+    def _multiplied(self, words: list[str]) -> str:
+        """Join written factors into a product."""
 
     @abstractmethod
-    def _other(self, node: Node) -> str: ...
+    def _other(self, node: Node) -> str:
+        """Write a node that is neither a sum nor a product."""
 
     @abstractmethod
     def _number(self, value: float) -> str: ...
@@ -80,10 +90,13 @@ class _Printer(ABC):
     def _bracketed(self, node: Node) -> str: ...
 
     @abstractmethod
-    def _is_one_word(self, node: Node) -> bool: ...
+    def _is_one_word(self, node: Node) -> bool:
+        """Tell whether a node needs no brackets as the base of a power."""
 
 
 class _Source(_Printer):
+    """Writes Python source in the names of UFL's operators."""
+
     def _multiplied(self, words: list[str]) -> str:
         return "*".join(words)
 
@@ -128,6 +141,8 @@ class _Source(_Printer):
 
 
 class _Latex(_Printer):
+    """Writes LaTeX for math mode."""
+
     def _multiplied(self, words: list[str]) -> str:
         return words[0] + "".join((r" \cdot " if word[0].isdigit() else r"\,") + word for word in words[1:])
 
@@ -162,6 +177,7 @@ class _Latex(_Printer):
         return self._of_tensors(node)
 
     def _of_tensors(self, node: Node) -> str:
+        """Write a differential or tensor operator, with the usual short forms such as div, Δ and ε(u)."""
         operands = node.operands
         match node.operator:
             case "grad" if operands[0].operator == "grad":
@@ -214,26 +230,28 @@ class _Latex(_Printer):
 
 
 def _latex_number(text: str) -> str:
+    """Rewrite a number's exponent as a power of ten, without a leading factor of 1."""
     text = re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", text)
     return re.sub(r"\b(?<!\.)1 \\cdot ", "", text)
 
 
 def _latex_name(name: str) -> str:
-    """`mu_0` and `mu0` have a subscript. A constant without a name goes by its value."""
+    """Write a symbol's name. `mu_0` and `mu0` have a subscript, and a constant without a name goes by its value."""
     if name == INTERFACE:
         return r"\delta_\Gamma"
     if name == OVER_TIME:
         return r"\int_0^T\! dt"
     if not name[0].isalpha():
         return _latex_number(name)
-    found = re.fullmatch(r"(.+?)(?:_(.+)|(\d+))", name)
-    if found:
-        return f"{_latex_word(found[1])}_{{{_latex_word(found[2] or found[3])}}}"
+    subscripted = re.fullmatch(r"(.+?)(?:_(.+)|(\d+))", name)
+    if subscripted:
+        return f"{_latex_word(subscripted[1])}_{{{_latex_word(subscripted[2] or subscripted[3])}}}"
     return _latex_word(name)
 
 
 def _latex_word(word: str) -> str:
-    word = _SPELLED.get(word, word)
+    """Write a word as a Greek letter, a single letter or number, or else upright text."""
+    word = _GREEK_ABBREVIATIONS.get(word, word)
     if _GREEK.fullmatch(word):
         return f"{{\\{word}}}"
     if len(word) == 1 or word.isdecimal():

@@ -1,4 +1,7 @@
-"""From UFL to vector notation."""
+"""Converting UFL expressions into the vector-notation trees of `nodes`.
+
+UFL writes a scaled tensor or a matrix product with indices. `Reader` recognizes those patterns and undoes them.
+"""
 
 from contextlib import suppress
 
@@ -28,20 +31,24 @@ _RENAMED = {"determinant": "det", "list_tensor": "list", "cofactor": "cofac"}
 
 
 class Reader:
-    """What has no vector notation stays in index notation, under a node with the operator "indices"."""
+    """Converts UFL expressions into nodes, with a symbol for each expression that `names` knows.
+
+    What has no vector notation stays in index notation, under a node with the operator "indices".
+    """
 
     def __init__(self, names: Names, dim: int) -> None:
         self._names = names
         self._dim = dim
-        self._known: dict[Expr, Node] = {}
+        self._cache: dict[Expr, Node] = {}
         self._letters: dict[int, str] = {}
 
     def read(self, expression: Expr) -> Node:
-        if expression not in self._known:
-            self._known[expression] = self._names.symbol_of(expression) or self._compound(expression)
-        return self._known[expression]
+        if expression not in self._cache:
+            self._cache[expression] = self._names.symbol_of(expression) or self._compound(expression)
+        return self._cache[expression]
 
     def _compound(self, expression: Expr) -> Node:
+        """Convert an expression that has no name of its own."""
         operands = expression.ufl_operands
         match expression:
             case classes.Zero():
@@ -68,6 +75,7 @@ class Reader:
         return applied(_RENAMED.get(name, name), nodes, expression)
 
     def _simplified(self, expression: Expr, nodes: list[Node]) -> Node:
+        """Build the node of an operator from its converted operands, or raise NoRuleError if it has no rule."""
         if type(expression) in _BY_CLASS:
             return _BY_CLASS[type(expression)](*nodes)  # type: ignore[operator]
         match expression:
@@ -88,6 +96,7 @@ class Reader:
         raise algebra.NoRuleError
 
     def _without_indices(self, expression: Expr) -> Node:
+        """Convert index notation into vector notation, or raise NoRuleError."""
         if isinstance(expression, classes.ComponentTensor):
             return self._tensor(expression.ufl_operands[0], tuple(expression.ufl_operands[1]))
         if isinstance(expression, classes.IndexSum):
@@ -95,7 +104,10 @@ class Reader:
         raise algebra.NoRuleError
 
     def _tensor(self, scalar: Expr, indices: tuple[classes.Index, ...]) -> Node:
-        """The tensor with these entries, where they are what UFL makes of `+`, `*` and `/` between tensors."""
+        """Return the tensor whose entries over `indices` are `scalar`, or raise NoRuleError.
+
+        This recognizes what UFL makes of `+`, `*` and `/` between tensors.
+        """
         operands = scalar.ufl_operands
         if isinstance(scalar, classes.Indexed) and not operands[0].ufl_free_indices:
             if tuple(operands[1]) == indices:
@@ -121,7 +133,7 @@ class Reader:
         raise algebra.NoRuleError
 
     def _with_indices(self, expression: Expr) -> Node:
-        """For printing only. A repeated index is summed over."""
+        """Convert an expression in index notation as it is, for printing only. A repeated index is summed over."""
         operands = expression.ufl_operands
         if isinstance(expression, classes.IndexSum):
             return self._with_indices(operands[0])
@@ -137,6 +149,7 @@ class Reader:
         return self.read(expression) if is_plain else self._with_indices(expression)
 
     def _letter(self, index: classes.IndexBase) -> str:
+        """Return the letter that stands for a free index, or the digit of a fixed one."""
         if isinstance(index, classes.FixedIndex):
             return str(int(index))
         return self._letters.setdefault(index.count(), _LETTERS[len(self._letters) % len(_LETTERS)])

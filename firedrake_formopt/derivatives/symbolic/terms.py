@@ -1,4 +1,8 @@
-"""A Lagrangian as the terms that its author wrote, and its tensors as two formulas."""
+"""A Lagrangian as the terms that the model's author wrote, and its shape-derivative tensors as readable formulas.
+
+The tensors are those of dJ(θ) = ∫ S0·θ + S1:Dθ + S2⋮D²θ. `ShapeDerivative.latex` prints them through `formulas_of`, and
+the cross-check's diagnosis works with the single terms.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +24,10 @@ from .reading import Reader
 
 @dataclass(frozen=True)
 class Term:
-    """`weight` times `integrand`, over the cells or facets with the tags `region`. `where` is as "state 0"."""
+    """One summand of a Lagrangian: `weight` times `integrand`, over the cells or facets with the tags `region`.
+
+    `where` names its origin, as "the cost" or "state 0".
+    """
 
     integrand: Node
     where: str
@@ -28,7 +35,7 @@ class Term:
     region: str | int | tuple[int, ...]
 
     def multiplied_out(self) -> list["Term"]:
-        """The same, with its outermost sum in the states or adjoints taken apart, or else one in the data."""
+        """Split the term at its outermost sum in the states or adjoints, or else at one in the data."""
         parts = _multiplied_out(self.integrand, Role.STATE)
         if len(parts) == 1:
             parts = _multiplied_out(self.integrand, Role.COEFFICIENT)
@@ -41,6 +48,7 @@ def terms_of(
     integral_type: str = "cell",
     own_terms: Callable[[ufl.Form], ufl.Form] = lambda form: form,
 ) -> list[Term]:
+    """List the summands of a Lagrangian's integrals of one type. `own_terms` is applied to each form first."""
     return [
         Term(summand, part.where, part.weight, integral.subdomain_id())
         for part in lagrangian.written
@@ -50,6 +58,7 @@ def terms_of(
 
 
 def _multiplied_out(node: Node, least: Role) -> Sequence[Node]:
+    """Distribute products over the first sum whose role is at least `least`, and return the summands."""
     if node.role < least:
         return [node]
     if node.operator == "sum":
@@ -77,7 +86,7 @@ class Formulas(str):
 
 
 def simplified_tensors(lagrangian: Lagrangian, variables: Variables) -> list[Node]:
-    """S0, S1, and S2 if there is one."""
+    """Return S0, S1, and S2 if there is one, of a Lagrangian's cell integrals, with common factors drawn out."""
     formulation = lagrangian.formulation
     dim = formulation.dim
     reader = Reader(Names(formulation, lagrangian.P, variables), dim)
@@ -94,6 +103,7 @@ def simplified_tensors(lagrangian: Lagrangian, variables: Variables) -> list[Nod
 
 
 def _weight_of(term: Term, reader: Reader) -> Node:
+    """Convert a term's weight into a node, without its factors that equal 1."""
     factors = term.weight.ufl_operands if isinstance(term.weight, ufl.classes.Product) else [term.weight]
     return product(number(1.0), *(reader.read(factor) for factor in factors if value_of(factor) != 1))
 
@@ -101,7 +111,10 @@ def _weight_of(term: Term, reader: Reader) -> Node:
 def _with_partial_derivatives(
     integrand: Node, reader: Reader, mesh: fd.MeshGeometry, fixed_fields: Sequence[fd.Function]
 ) -> Iterator[Node]:
-    """The summands of the tensors, in which UFL's derivatives stand as ∂f/∂x, ∂f/∂Dw and ∂f/∂D²w."""
+    """Yield the summands of the tensors of a term that vector notation cannot differentiate.
+
+    UFL's derivatives stand in them unexpanded, as ∂f/∂x, ∂f/∂Dw and ∂f/∂D²w.
+    """
     dim = mesh.geometric_dimension
     by_x = ufl.zero(dim)
     for summand in derived_summands(integrand.expression, mesh, fixed_fields):
@@ -125,6 +138,7 @@ def _with_partial_derivatives(
 
 
 def formulas_of(lagrangian: Lagrangian, variables: Variables) -> Formulas:
+    """Return the tensors of a Lagrangian as aligned LaTeX equations, in the names of the model's `variables`."""
     tensors = simplified_tensors(lagrangian, variables)
     lines = " \\\\\n".join(f"S_{order} &= {latex_of(tensor)}" for order, tensor in enumerate(tensors))
     return Formulas(f"\\begin{{aligned}} {lines} \\end{{aligned}}")
