@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.special import erf
 
-Function: TypeAlias = Callable[..., np.ndarray | float]  # a NumPy function that acts entry by entry
+NumpyFunction: TypeAlias = Callable[..., np.ndarray | float]  # acts entry by entry
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,7 +22,7 @@ class Term:
     """A symbol, or a NumPy function of earlier terms. A graph holds each formula once, so equal terms are identical."""
 
     number: int  # in the order of creation, so operands come first
-    function: Function | None  # None for a symbol
+    function: NumpyFunction | None  # None for a symbol
     operands: tuple["Scalar", ...]
     symbols: frozenset["Term"]  # on which the operands depend
 
@@ -48,7 +48,7 @@ class Graph:
         """Return the independent variable with this key, which is created on first use."""
         return self._terms.setdefault((None, key), Term(len(self._terms), None, (), frozenset()))
 
-    def __call__(self, function: Function, *operands: Scalar) -> Scalar:
+    def __call__(self, function: NumpyFunction, *operands: Scalar) -> Scalar:
         """Return the term for a NumPy function of the operands, with numbers, zeros and ones folded away."""
         first = operands[0]
         last = operands[-1]

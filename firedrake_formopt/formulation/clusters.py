@@ -29,7 +29,7 @@ def smooth_level(values: np.ndarray, index: int, width: float) -> tuple[float, n
         """Return the smoothed sum of the `count` lowest gaps, and the occupations that attain it."""
         multiplier = np.interp(count, total_occupations, breakpoints)
         occupations = (multiplier - gaps).clip(0, 1)
-        return occupations @ (gaps + (occupations - 1) / 2), occupations
+        return float(occupations @ (gaps + (occupations - 1) / 2)), occupations
 
     lower_sum, lower_occupations = sum_of_lowest(index)
     upper_sum, upper_occupations = sum_of_lowest(index + 1)

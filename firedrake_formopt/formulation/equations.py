@@ -193,7 +193,7 @@ def read_equations(
             jacobian, unknown, guess = rest
             if rank(jacobian) == 2:
                 jacobian = read(where, jacobian)
-            equation = _nonlinear(where, form, bcs, [jacobian, stored.get(unknown, unknown), guess], degree)
+            equation = _nonlinear(where, form, bcs, jacobian, stored.get(unknown, unknown), guess, degree)
         else:
             equation = _linear(where, form, bcs, degree, rest[0] if rest else f"{symbol}{k}")
         equations.append(equation)
@@ -365,11 +365,12 @@ def _nonlinear(
     where: str,
     form: ufl.Form,
     bcs: list[fd.DirichletBC],
-    rest: Sequence[fd.Function | ufl.Form | None],
+    jacobian: ufl.Form | None,
+    unknown: fd.Function,
+    guess: object,
     degree: int | None,
 ) -> Equation:
-    """Build a nonlinear Equation. `rest` is [jacobian, unknown, guess]; the first and last may be None."""
-    jacobian, unknown, guess = rest
+    """Build a nonlinear Equation. Without a `jacobian` it is derived, and without a `guess` the unknown is copied."""
     if len(form.arguments()) != 1 or not forms.uses(form, unknown):
         raise InputError(f"{where}: F must be a form in the unknown u and a test function, without a trial function")
     residual = pin(form, degree)

@@ -166,7 +166,7 @@ class Formulation:
         """List the Functions and Constants that change from one step of a Transient to the next."""
         return [item for state in self.states if state.steps for item in (state.unknown, *state.steps.variables)]
 
-    def by_entry(self, items: Sequence[fd.Function]) -> list[fd.Function]:
+    def by_entry(self, items: Sequence[object]) -> list:
         """Regroup `items`, one for each of `states`, as the model knows them: with a list for each Eigenproblem."""
         return by_entry(self.states, items)
 

@@ -21,7 +21,9 @@ from .equations import describe
 class Tensors:
     """The tensors of one functional's shape derivative: a vector, a matrix, and perhaps one of rank 3.
 
-    dJ(θ) = ∫ S0·θ + S1:Dθ + Σ S2_ijk ∂²θ_i/∂x_j∂x_k
+    Along a velocity θ, the derivative is
+
+        dJ(θ) = ∫ S0·θ + S1:Dθ + Σ S2_ijk ∂²θ_i/∂x_j∂x_k.
     """
 
     S0: Expr

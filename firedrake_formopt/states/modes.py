@@ -41,8 +41,6 @@ MAX_SHIFTS = 16  # that are tried for one design
 class NoPositiveEigenvalue(SolveError):
     """An Eigenproblem has no positive eigenvalue, as in buckling under a load that compresses nothing."""
 
-    pass
-
 
 class Modes(EquationSolver):
     """Solves for all modes of one Eigenproblem. `exact` asks for an accuracy near rounding error.
@@ -241,7 +239,9 @@ class Modes(EquationSolver):
     def beside(self, load: fd.Cofunction, mode: fd.Function, solution: fd.Function) -> float:
         """Solve the adjoint equation of a mode u for p, in `solution`, and return the Lagrange multiplier μ.
 
-        (a − λ m)(p, v) + μ m(u, v) = load(v),    m(u, p) = 0.
+        For all test functions v,
+
+            (a − λ m)(p, v) + μ m(u, v) = load(v),    m(u, p) = 0.
         """
         self._mass.update()
         pencil = self._pencil()
