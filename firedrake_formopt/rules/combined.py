@@ -1,4 +1,8 @@
-"""All of a problem's rules at once."""
+"""The composition of all of a problem's manufacturing rules.
+
+`placed` fixes the rules' planes and axes in the design space, for both stages of a run. `LevelSetRules` presents them
+to the level-set optimizer as one `LevelSetRule`, whose methods are documented in `interface`.
+"""
 
 from collections.abc import Sequence
 
@@ -16,112 +20,122 @@ from .symmetry import Symmetry
 
 
 def placed(rules: Sequence[Rule], points: np.ndarray) -> list[PlacedRule]:
-    """In the design space that has these points, and in the order in which they are to be applied."""
+    """The rules, positioned in the design space with these `points`, in the order in which they are applied.
+
+    All symmetries become one rule, which comes first. Casting, printing and extrusion follow.
+    """
     if not rules:
         return []
-    hull = _extreme(points)
-    found: list[PlacedRule] = []
+    hull = _hull_vertices(points)
+    placed_rules: list[PlacedRule] = []
     maps = [np.eye(hull.shape[1])]
     symmetries = [rule for rule in rules if isinstance(rule, Mirror | Cyclic)]
     if symmetries:
         symmetry = Symmetry(symmetries, hull)
-        found.append(symmetry)
+        placed_rules.append(symmetry)
         maps = [mapping.linear for mapping in symmetry.group]
-    found += [Casting(rule, hull) for rule in rules if isinstance(rule, Cast)]
+    placed_rules += [Casting(rule, hull) for rule in rules if isinstance(rule, Cast)]
     for rule in rules:
         if isinstance(rule, Overhang):
             # A design that is its own image upside down can be printed both ways.
             direction = axis_of(rule)
             signs = sorted({round(direction @ linear @ direction) for linear in maps})
-            found += [Printing(rule, sign * direction, hull) for sign in signs]
-    return found + [Extrusion(rule, hull) for rule in rules if isinstance(rule, Extrude)]
+            placed_rules += [Printing(rule, sign * direction, hull) for sign in signs]
+    return placed_rules + [Extrusion(rule, hull) for rule in rules if isinstance(rule, Extrude)]
 
 
-def _extreme(points: np.ndarray) -> np.ndarray:
+def _hull_vertices(points: np.ndarray) -> np.ndarray:
     return points[ConvexHull(points).vertices] if len(points) else points
 
 
 class LevelSetRules(LevelSetRule):
-    """One rule after the other. `from_lattice` says that the start is the default one."""
+    """Several rules on the level set `phi`, applied in sequence. All methods are collective.
+
+    Projections are composed, penalties are added, and the violation is the largest of any rule. `from_lattice` says
+    that the initial design is the default lattice of holes. Without rules the object is false.
+    """
 
     def __init__(self, phi: LevelSet, rules: Sequence[Rule] = (), lattice: bool = False) -> None:
         self.from_lattice = lattice
-        self._parts: list[LevelSetRule] = []
+        self._rules: list[LevelSetRule] = []
         if rules:
             locate = Locator(phi.function_space())
-            own = _extreme(np.unique(phi.corners().reshape(-1, phi.scales.dim), axis=0))
-            self._parts = [rule.on_level_set(phi, locate) for rule in placed(rules, np.vstack(phi.comm.allgather(own)))]
-        self.opens_holes = all(part.opens_holes for part in self._parts)
-        self.has_penalty = any(part.has_penalty for part in self._parts)
+            local_hull = _hull_vertices(np.unique(phi.corners().reshape(-1, phi.scales.dim), axis=0))
+            points = np.vstack(phi.comm.allgather(local_hull))
+            self._rules = [rule.on_level_set(phi, locate) for rule in placed(rules, points)]
+        self.opens_holes = all(rule.opens_holes for rule in self._rules)
+        self.has_penalty = any(rule.has_penalty for rule in self._rules)
 
     def __bool__(self) -> bool:
-        return bool(self._parts)
+        return bool(self._rules)
 
     def hold(self, solid: np.ndarray, void: np.ndarray) -> None:
-        for part in self._parts:
-            part.hold(solid, void)
+        for rule in self._rules:
+            rule.hold(solid, void)
 
     def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
-        for part in self._parts:
-            values = part.begin(values, lattice)
+        for rule in self._rules:
+            values = rule.begin(values, lattice)
         return values
 
     def aim(self, wanted: np.ndarray) -> None:
-        for part in self._parts:
-            part.aim(wanted)
+        for rule in self._rules:
+            rule.aim(wanted)
 
     def motion(self, change: np.ndarray) -> np.ndarray:
-        for part in self._parts:
-            change = part.motion(change)
+        for rule in self._rules:
+            change = rule.motion(change)
         return change
 
     def pulled(self, derivative: np.ndarray) -> np.ndarray:
-        for part in reversed(self._parts):
-            derivative = part.pulled(derivative)
+        for rule in reversed(self._rules):
+            derivative = rule.pulled(derivative)
         return derivative
 
     def correction(self, values: np.ndarray) -> np.ndarray:
         change = 0 * values
-        for part in self._parts:
-            change += part.correction(values + change)
+        for rule in self._rules:
+            change += rule.correction(values + change)
         return change
 
     def penalty(self, values: np.ndarray) -> float:
-        return sum(part.penalty(values) for part in self._parts)
+        return sum(rule.penalty(values) for rule in self._rules)
 
     def penalty_derivative(self, values: np.ndarray) -> np.ndarray:
-        return sum((part.penalty_derivative(values) for part in self._parts), 0 * values)
+        return sum((rule.penalty_derivative(values) for rule in self._rules), 0 * values)
 
     def violation(self, values: np.ndarray) -> Violation:
-        return Violation(max((part.violation(values).volume for part in self._parts), default=0))
+        return Violation(max((rule.violation(values).volume for rule in self._rules), default=0))
 
     def clipped(self, values: np.ndarray) -> np.ndarray:
-        for part in self._parts:
-            values = part.clipped(values)
+        for rule in self._rules:
+            values = rule.clipped(values)
         return values
 
     def spread(self, field: np.ndarray, solid: bool) -> np.ndarray:
-        for part in self._parts:
-            field = part.spread(field, solid)
+        for rule in self._rules:
+            field = rule.spread(field, solid)
         return field
 
     def folded(self, points: np.ndarray) -> np.ndarray:
-        for part in self._parts:
-            points = part.folded(points)
+        for rule in self._rules:
+            points = rule.folded(points)
         return points
 
     def image_gaps(self, points: np.ndarray) -> np.ndarray:
-        return np.concatenate([super().image_gaps(points), *(part.image_gaps(points) for part in self._parts)])
+        return np.concatenate([super().image_gaps(points), *(rule.image_gaps(points) for rule in self._rules)])
 
     def copies(self, radius: np.ndarray) -> np.ndarray | float:
-        return np.prod([np.broadcast_to(part.copies(radius), radius.shape) for part in self._parts], axis=0)
+        return np.prod([np.broadcast_to(rule.copies(radius), radius.shape) for rule in self._rules], axis=0)
 
     def after_change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """The change is also repeated wherever the rules call for it."""
-        if not self._parts:
+        """The level set after a change of topology, with that change repeated wherever the rules call for it."""
+        if not self._rules:
             return after
         change = after - before
-        after = before + self.spread(change.clip(0), solid=False) - self.spread(-change.clip(max=0), solid=True)
-        for part in self._parts:
-            after = part.after_change(before, after)
+        more_void = self.spread(change.clip(0), solid=False)
+        more_solid = self.spread(-change.clip(max=0), solid=True)
+        after = before + more_void - more_solid
+        for rule in self._rules:
+            after = rule.after_change(before, after)
         return after

@@ -1,4 +1,8 @@
-"""A design that does not change along a direction."""
+"""The extrusion rule: a design whose cross-section does not change along a direction.
+
+`Extrusion` states it for a moving mesh, as conditions on the boundary. `Extruded` enforces it on the level set φ, by
+averaging along lines in that direction. `interface` documents the methods of both.
+"""
 
 import numpy as np
 
@@ -14,7 +18,10 @@ END = 0.5  # the cosine between a wall's normal and the direction, above which t
 
 
 class Extrusion(PlacedRule):
-    """On a moving mesh, each point of the free boundary lies over the boundary of the middle section."""
+    """An `Extrude` rule in the design space whose convex hull has the vertices `hull`.
+
+    On a moving mesh, the projection of each free boundary point on the middle section must lie on the boundary.
+    """
 
     def __init__(self, rule: Extrude, hull: np.ndarray) -> None:
         self._direction = direction = axis_of(rule)
@@ -32,12 +39,12 @@ class Extrusion(PlacedRule):
         return Violation(image_mismatch(outline, self._onto_middle))
 
     def anchored(self, walls: Surface) -> np.ndarray:
-        """The ends."""
+        """Mark the walls that are the end faces of the extrusion."""
         return np.abs(walls.normals @ self._direction) > END
 
 
 class Extruded(LevelSetRule):
-    """φ is interpolated from one value for each line, and so is every change."""
+    """The projection of φ, and of every change of it, on the fields that have one value on each line."""
 
     def __init__(self, phi: LevelSet, direction: np.ndarray, locate: Locator) -> None:
         self._lines = Lines(phi, direction, locate)
@@ -45,9 +52,11 @@ class Extruded(LevelSetRule):
         self._counts = np.maximum(self._lines.inside.sum(axis=1, keepdims=True), 1)
 
     def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
-        return self._greatest(values) if lattice else self.motion(values)
+        """The mean of φ along each line; for a `lattice` the maximum, which drills its holes through."""
+        return self._line_maxima(values) if lattice else self.motion(values)
 
     def motion(self, change: np.ndarray) -> np.ndarray:
+        """The mean of a change along each line, at the vertices."""
         return self._lines.at_vertices(self._lines.sampled(change).sum(axis=1, keepdims=True) / self._counts)
 
     def pulled(self, derivative: np.ndarray) -> np.ndarray:
@@ -55,18 +64,22 @@ class Extruded(LevelSetRule):
         return self._lines.sampled_transposed(sums / self._counts)
 
     def correction(self, values: np.ndarray) -> np.ndarray:
+        """The change that removes the deviation of φ from its means, less the mean of that deviation itself."""
         difference = values - self.motion(values)
         return self.motion(difference) - difference
 
-    def _greatest(self, field: np.ndarray) -> np.ndarray:
+    def _line_maxima(self, field: np.ndarray) -> np.ndarray:
+        """The maximum of a field along each line, at the vertices."""
         lines = self._lines
         return lines.at_vertices(np.where(lines.inside, lines.sampled(field), -1e300).max(axis=1, keepdims=True))
 
     def spread(self, field: np.ndarray, solid: bool) -> np.ndarray:
-        return self._greatest(field)
+        return self._line_maxima(field)
 
     def folded(self, points: np.ndarray) -> np.ndarray:
         return points - np.outer(points @ self._direction, self._direction)
 
     def copies(self, radius: np.ndarray) -> np.ndarray | float:
-        return np.maximum(self._lines.length / (radius * (4 / 3 if len(self._direction) == 3 else np.pi / 2)), 1)
+        """The volume of the cylinder that a ball sweeps along the mean line, over that of the ball."""
+        ball_over_section = radius * (4 / 3 if len(self._direction) == 3 else np.pi / 2)
+        return np.maximum(self._lines.length / ball_over_section, 1)

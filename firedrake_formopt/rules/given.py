@@ -1,4 +1,8 @@
-"""The rules as a user states them, and which of them go together."""
+"""The manufacturing rules as a user states them, and the check that they are compatible.
+
+`Mirror`, `Cyclic`, `Extrude`, `Cast` and `Overhang` are plain validated data, for a problem's `rules`. They know no
+mesh: `combined.placed` positions them in a design space. Vectors have the mesh's dimension and any length but zero.
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -12,6 +16,7 @@ PARALLEL = 1e-6  # the sine or cosine below which two directions are parallel, o
 
 
 def _coordinates(what: str, given: object) -> tuple[float, ...]:
+    """A user's point or vector as two or three floats. `what` names it in the error."""
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError):
@@ -22,6 +27,7 @@ def _coordinates(what: str, given: object) -> tuple[float, ...]:
 
 
 def _direction(what: str, given: object) -> tuple[float, ...]:
+    """A user's nonzero vector as two or three floats. `what` names it in the error."""
     values = _coordinates(what, given)
     if not any(values):
         raise InputError(f"{what} must not be zero")
@@ -30,7 +36,10 @@ def _direction(what: str, given: object) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Mirror:
-    """The design is its own image in the plane with this `normal`, `through` a point or else the domain's middle."""
+    """Mirror symmetry: the design is its own image in a plane.
+
+    The plane has this `normal`. It goes `through` a point, or by default through the middle of the domain.
+    """
 
     normal: Sequence[float]
     through: Sequence[float] | None = None
@@ -43,9 +52,10 @@ class Mirror:
 
 @dataclass(frozen=True)
 class Cyclic:
-    """The design repeats `count` times about an axis, which in 3D is z unless `axis` says otherwise.
+    """Cyclic symmetry: the design repeats `count` times about an axis.
 
-    The axis goes `through` a point, or else through the centre of the smallest circle around the domain.
+    In 3D the axis is along z unless `axis` gives another direction. It goes `through` a point, or by default through
+    the centre of the smallest circle around the domain.
     """
 
     count: int
@@ -62,7 +72,7 @@ class Cyclic:
 
 @dataclass(frozen=True)
 class Extrude:
-    """The design does not change along `direction`."""
+    """Extrusion: the design's cross-section does not change along `direction`."""
 
     direction: Sequence[float]
 
@@ -72,10 +82,11 @@ class Extrude:
 
 @dataclass(frozen=True)
 class Cast:
-    """No undercuts. The mould is drawn off along `direction`, so the base is the side that it points away from.
+    """Casting: the design has no undercuts, so that a mould can be drawn off it.
 
-    With `halves=2` a second half is drawn off the other way, and the optimizer chooses where the two part.
-    Walls taper by at least `draft` degrees.
+    The mould is drawn off along `direction`, so the base is the side that it points away from. With `halves=2` a second
+    half is drawn off the other way, and the optimizer chooses where the two part. Walls taper by at least `draft`
+    degrees.
     """
 
     direction: Sequence[float]
@@ -112,7 +123,7 @@ Rule = Mirror | Cyclic | Extrude | Cast | Overhang
 
 
 def axis_of(rule: Rule) -> np.ndarray:
-    """The unit vector along its direction, normal or axis. That of Cyclic has three coordinates in the plane too."""
+    """The unit vector along a rule's direction, normal or axis. A Cyclic's has three coordinates in 2D too."""
     if isinstance(rule, Cyclic):
         vector = np.array(rule.axis or (0.0, 0.0, 1.0))
     else:
@@ -122,7 +133,7 @@ def axis_of(rule: Rule) -> np.ndarray:
 
 
 def linear_part(rule: Mirror | Cyclic, dim: int) -> np.ndarray:
-    """The matrix of the reflection, or of the turn by one sector."""
+    """The matrix of a Mirror's reflection, or of a Cyclic's rotation by one sector (Rodrigues' formula)."""
     axis = axis_of(rule)
     if isinstance(rule, Mirror):
         return np.eye(dim) - 2 * np.outer(axis, axis)
@@ -132,7 +143,10 @@ def linear_part(rule: Mirror | Cyclic, dim: int) -> np.ndarray:
 
 
 def checked(rules: object, dim: int) -> tuple[Rule, ...]:
-    """The rules, each once, if a design of this dimension can keep to them all."""
+    """A user's `rules` as a tuple without repeats.
+
+    Raises InputError unless a design of dimension `dim` can satisfy them all.
+    """
     if rules is None:
         return ()
     if isinstance(rules, Rule):
@@ -152,6 +166,7 @@ def checked(rules: object, dim: int) -> tuple[Rule, ...]:
 
 
 def _require_dimension(rule: Rule, dim: int) -> None:
+    """Raise InputError unless the rule's vectors suit a mesh of dimension `dim`."""
     vectors = {name: value for name, value in vars(rule).items() if isinstance(value, tuple)}
     if dim == 2 and "axis" in vectors:
         axis = vectors.pop("axis")
@@ -162,20 +177,24 @@ def _require_dimension(rule: Rule, dim: int) -> None:
 
 
 def _conflict(first: Rule, second: Rule, dim: int) -> str | None:
-    """Why the first rule cannot be kept beside the second, if it cannot."""
+    """The reason why two rules are incompatible, or None. It is asymmetric, so both orders must be tried."""
     if isinstance(first, Mirror | Cyclic):
         return None
     direction = axis_of(first)
     if isinstance(second, Mirror | Cyclic):
+        # A symmetry must map the direction to itself, or to its opposite if the rule allows both.
         cosine = direction @ linear_part(second, dim) @ direction
         is_one_sided = isinstance(first, Cast) and first.halves == 1
-        if cosine > 1 - PARALLEL or (cosine < PARALLEL - 1 and not is_one_sided):
+        is_reversed = cosine < PARALLEL - 1
+        if cosine > 1 - PARALLEL or (is_reversed and not is_one_sided):
             return None
         if isinstance(second, Mirror):
             reason = "the mirror would turn the direction into another. Put the two at right angles"
         else:
             reason = "each sector would have another direction. Let it run along the axis, in 3D"
-        return reason + (", or give the mould two halves" if cosine < PARALLEL - 1 else "")
+        if is_reversed:
+            reason += ", or give the mould two halves"
+        return reason
     if isinstance(first, Cast) and isinstance(second, Cast):
         return "a design is cast in one direction"
     if isinstance(first, Overhang) and isinstance(second, Overhang):

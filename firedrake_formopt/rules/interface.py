@@ -1,8 +1,13 @@
-"""What a rule offers to the two stages of a run.
+"""The interface between a manufacturing rule and the two stages of a run.
 
-A rule is placed in the design space once. On a level set it then projects the steps, or adds a penalty to the merit.
-On a moving mesh it gives linear conditions on the displacements of the boundary, which become a penalty too. In both,
-it measures by how much a design misses it.
+A rule is positioned in the design space once, which gives a `PlacedRule`.
+
+- In the level-set stage, its `LevelSetRule` projects the steps, or adds a penalty to the merit function. The material
+  is where φ < 0, and a point's phase is solid or void.
+- In the moving-mesh stage, it gives linear `Conditions` on the displacements of the boundary, which become a penalty
+  too.
+
+In both stages it measures the design's `Violation`.
 """
 
 from abc import ABC, abstractmethod
@@ -19,37 +24,45 @@ from ..levelset.field import LevelSet
 
 @dataclass(frozen=True)
 class Violation:
+    """The amount by which a design violates a rule."""
+
     volume: float  # that would have to be added or removed
     undrafted: float = 0.0  # the share of the free boundary's area that has too little draft
     cramped: float = 0.0  # and the further share that the design space leaves no room to taper
 
 
 class LevelSetRule:
-    """This one allows everything. Arrays are over this rank's own vertices, and every method is collective."""
+    """A rule on the level set φ. This base class allows every design.
 
-    opens_holes = True
+    Arrays are over this rank's own vertices, and `values` are those of φ. Every method is collective.
+    """
+
+    opens_holes = True  # whether holes may be nucleated inside the material
     has_penalty = False
 
     def hold(self, solid: np.ndarray, void: np.ndarray) -> None:
-        """Take in the vertices that keep their phase. Raises InputError if the rule cannot be kept with them."""
+        """Record the masks of the vertices with a prescribed phase.
+
+        Raises InputError if the rule conflicts with them.
+        """
 
     def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
-        """An allowed level set to start from, near `values`. Those may be the default `lattice` of holes."""
+        """A feasible initial level set near `values`. `lattice` says that those are the default lattice of holes."""
         return values
 
     def aim(self, wanted: np.ndarray) -> None:
-        """Choose the active inequalities for a step that would go to the level set `wanted` without the rule."""
+        """Choose the active set for a step that would go to the level set `wanted` without the rule."""
 
     def motion(self, change: np.ndarray) -> np.ndarray:
-        """The allowed part of a change. It is linear in the change."""
+        """The projection of a change of φ on the changes that the rule allows. It is linear in the change."""
         return change
 
     def pulled(self, derivative: np.ndarray) -> np.ndarray:
-        """The transpose of `motion`."""
+        """The transpose of `motion`, applied to a functional's derivative with respect to the values of φ."""
         return derivative
 
     def correction(self, values: np.ndarray) -> np.ndarray:
-        """The change that removes what errors of interpolation have piled up."""
+        """The change of φ that removes the violation which errors of interpolation have accumulated."""
         return 0 * values
 
     def clipped(self, values: np.ndarray) -> np.ndarray:
@@ -61,30 +74,37 @@ class LevelSetRule:
         return after
 
     def penalty(self, values: np.ndarray) -> float:
-        """As a volume, for which the merit charges the price of material."""
+        """The rule's penalty as a volume, which the merit function charges at the marginal cost of material."""
         return 0.0
 
     def penalty_derivative(self, values: np.ndarray) -> np.ndarray:
+        """The derivative of `penalty` with respect to `values`."""
         return 0 * values
 
     def violation(self, values: np.ndarray) -> Violation:
-        """What the penalty has left. A projection leaves only the errors of interpolation, which do not count."""
+        """The violation that a penalty has left.
+
+        A projection leaves only errors of interpolation, which do not count.
+        """
         return Violation(0.0)
 
     def spread(self, field: np.ndarray, solid: bool) -> np.ndarray:
-        """At each vertex the greatest value among the places whose being solid, or void, makes the vertex so."""
+        """At each vertex, the maximum of `field` over the points that force their phase on that vertex.
+
+        The phase in question is the material if `solid` is true, and else the void.
+        """
         return field
 
     def folded(self, points: np.ndarray) -> np.ndarray:
-        """Places that always have the same phase become one."""
+        """Map each point to one representative of all the points that always have the same phase as it."""
         return points
 
     def image_gaps(self, points: np.ndarray) -> np.ndarray:
-        """A row for each symmetric image of the points, with its distance from them."""
+        """The distance of each point from each of its symmetric images, as [image, point]."""
         return np.zeros((0, len(points)))
 
     def copies(self, radius: np.ndarray) -> np.ndarray | float:
-        """The volume that a ball takes along when its phase is flipped, in its own volumes."""
+        """The volume whose phase must change together with that of a ball of this radius, over the ball's own."""
         return 1.0
 
 
@@ -92,7 +112,7 @@ class LevelSetRule:
 class Outline:
     """The boundary of a fitted design, with what the rules must know of its surroundings."""
 
-    skin: Surface
+    skin: Surface  # the boundary surface
     is_free: np.ndarray  # for each facet, whether it may move
     is_kept: np.ndarray  # for each point, whether a load or a solid region keeps material there
     cell_sizes: np.ndarray  # of the design space, at each point
@@ -100,14 +120,16 @@ class Outline:
 
     @property
     def free_vertices(self) -> np.ndarray:
+        """The indices of the vertices of the facets that may move."""
         return np.unique(self.skin.facets[self.is_free])
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """matrix @ u + offsets ≤ 0, or = 0, for the displacements u of all points, one point after the other.
+    """Linear conditions on the boundary's displacements u: matrix @ u + offsets ≤ 0 if `one_sided`, else = 0.
 
-    Each row is a length, and is weighted by the area at the vertex that `owners` names.
+    u lists the components of one point after the other. Each row is a length, and is weighted by the area at the vertex
+    that `owners` names.
     """
 
     matrix: csr_array
@@ -126,22 +148,24 @@ def displacement_rows(size: int, simplices: np.ndarray, weights: np.ndarray, vec
 
 
 class PlacedRule(ABC):
-    """A rule whose planes and axes have their places."""
+    """A rule whose planes and axes have been positioned in a design space."""
 
     @abstractmethod
-    def on_level_set(self, phi: LevelSet, locate: Locator) -> LevelSetRule: ...
+    def on_level_set(self, phi: LevelSet, locate: Locator) -> LevelSetRule:
+        """The rule's form for the level-set stage. `locate` finds points in the mesh of `phi`."""
 
     @abstractmethod
     def conditions(self, outline: Outline) -> list[Conditions]:
-        """Linearized about this outline."""
+        """The rule as conditions on the boundary's displacements, linearized about this outline."""
 
     @abstractmethod
-    def violation(self, outline: Outline) -> Violation: ...
+    def violation(self, outline: Outline) -> Violation:
+        """The amount by which a design with this boundary violates the rule."""
 
     def anchored(self, walls: Surface) -> np.ndarray:
-        """For each facet of the design space's boundary, whether material that lies on it must stay on it."""
+        """Mark the facets of the design space's boundary from which material must not detach."""
         return np.zeros(len(walls.facets), dtype=bool)
 
     def images(self, points: np.ndarray) -> list[np.ndarray]:
-        """The other places that have the same phase as these, if there are only a few."""
+        """The images of `points` that must have the same phase as they, if there are only a few."""
         return []

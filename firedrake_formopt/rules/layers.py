@@ -1,7 +1,10 @@
-"""What a printer makes of a level set φ, found layer by layer on a regular grid:
+"""A layer-by-layer simulation of printing without supports, on a regular grid.
 
-    ψ_k = max(φ_k, the least ψ_{k-1} among the neighbours).
+The material is where the level set φ is negative. The level set ψ of what a printer would make of it is, in layer k,
 
+    ψ_k = max(φ_k, the least ψ_{k-1} among the neighbours),
+
+so a point is printed only if it is material and has a printed neighbour below it. `printable` penalizes the difference.
 The grid's diagonals have the overhang angle. So no value is interpolated on the way up, and a thin strut does not fade.
 """
 
@@ -15,8 +18,8 @@ from ..geometry.probes import Locator
 from ..levelset.field import LevelSet
 from .lines import Lines
 
-# In 3D, this share of the layers rest on their diagonal neighbours too. The reach is then a regular octagon, whose
-# corners lie farther out than its sides by the second factor.
+# In 3D, this share of the layers rest on their diagonal neighbours too. The cone of support then has a regular octagon
+# as its section, whose corners lie farther out than its sides by the second factor.
 DIAGONAL_SHARE = np.sqrt(2) - 1
 OCTAGON = 1 / np.cos(np.pi / 8)
 
@@ -25,21 +28,26 @@ OCTAGON = 1 / np.cos(np.pi / 8)
 class Print:
     """φ and ψ on the grid. A point's ψ is the φ of its source, which is the weakest point on its path to the plate."""
 
-    given: np.ndarray
-    printed: np.ndarray
-    sources: np.ndarray
+    given: np.ndarray  # φ
+    printed: np.ndarray  # ψ
+    sources: np.ndarray  # as flat indices into the grid
 
 
 class Layers:
-    """Every rank sweeps the whole grid, whose first axis counts the layers. `values` are at a rank's own vertices."""
+    """The grid for a build `direction` and an overhang `angle` in radians, with the sweeps over its layers.
+
+    Every rank sweeps the whole grid, whose first axis counts the layers. `values` are at a rank's own vertices, and the
+    methods that take them are collective. `inside`, `volumes` and `sizes` give each grid point's membership of the
+    domain, its quadrature weight and the size of the mesh's cells there.
+    """
 
     def __init__(self, phi: LevelSet, direction: np.ndarray, angle: float, locate: Locator) -> None:
         self._phi = phi
         dim = phi.scales.dim
         self._lines = Lines(phi, direction, locate, np.tan(angle) * (OCTAGON if dim == 3 else 1))
-        self.inside = self._whole(self._lines.inside)
+        self.inside = self._gather_grid(self._lines.inside)
         self._share_inside = self._lines.at_vertices(1.0 * self._lines.inside).clip(1e-12)  # around each vertex
-        within = self._whole(self._lines.within)
+        within = self._gather_grid(self._lines.within)
         self.volumes = within * phi.scales.volume / within.sum()
         self.sizes = self.sampled(phi.sizes, outside=phi.scales.h)
         self._is_propped = np.zeros(self.inside.shape, dtype=bool)
@@ -47,33 +55,37 @@ class Layers:
         count = math.prod(section)
         numbers = np.pad(np.arange(count).reshape(section), 1, mode="edge")
         windows = np.lib.stride_tricks.sliding_window_view(numbers, (3,) * (dim - 1)).reshape(count, -1)
-        kinds = [windows[:, generate_binary_structure(dim - 1, rank).ravel()] for rank in (1, 2)]
+        stencils = [windows[:, generate_binary_structure(dim - 1, rank).ravel()] for rank in (1, 2)]
         has_diagonals = np.diff(np.floor(DIAGONAL_SHARE * np.arange(len(self.inside) + 1))).astype(int)
-        self._neighbours = [kinds[each] for each in has_diagonals]  # for each layer, a row for each of its points
+        self._neighbours = [stencils[index] for index in has_diagonals]  # for each layer, a row for each of its points
 
-    def _whole(self, rows: np.ndarray) -> np.ndarray:
-        """From this rank's lines to all layers."""
+    def _gather_grid(self, rows: np.ndarray) -> np.ndarray:
+        """Gather the values on all ranks' lines into the whole grid."""
         lines = np.concatenate(self._phi.comm.allgather(rows))
         return np.ascontiguousarray(np.moveaxis(lines.reshape(self._lines.shape), -1, 0))
 
-    def _own(self, grid: np.ndarray) -> np.ndarray:
+    def _own_lines(self, grid: np.ndarray) -> np.ndarray:
+        """The values of a grid on this rank's lines, with zeros outside the domain."""
         return (grid * self.inside).reshape(len(grid), -1).T[self._lines.own]
 
     def sampled(self, values: np.ndarray, outside: np.ndarray | float) -> np.ndarray:
-        return np.where(self.inside, self._whole(self._lines.sampled(values)), outside)
+        """Interpolate vertex values on the grid. Points that are not in the domain get the value `outside`."""
+        return np.where(self.inside, self._gather_grid(self._lines.sampled(values)), outside)
 
     def sampled_transposed(self, grid: np.ndarray) -> np.ndarray:
-        return self._lines.sampled_transposed(self._own(grid))
+        """The transpose of `sampled` with zero outside."""
+        return self._lines.sampled_transposed(self._own_lines(grid))
 
     def at_vertices(self, grid: np.ndarray) -> np.ndarray:
-        """The mean of the points nearby that are in the domain."""
-        return self._lines.at_vertices(self._own(grid)) / self._share_inside
+        """Interpolate a grid at the vertices, from the points nearby that are in the domain."""
+        return self._lines.at_vertices(self._own_lines(grid)) / self._share_inside
 
     def prop(self, vertices: np.ndarray) -> None:
-        """Take it that the printer's own supports carry the material at these vertices."""
+        """Exempt the marked vertices: the printer's own supports are taken to carry the material there."""
         self._is_propped = self.sampled(1.0 * vertices, outside=0) > 0
 
     def print(self, values: np.ndarray) -> Print:
+        """Compute ψ from the values of φ, in one sweep upwards from the plate."""
         given = self.sampled(values, outside=2 * self.sizes)
         printed = given.reshape(len(given), -1).copy()
         sources = np.arange(given.size).reshape(printed.shape)
@@ -82,9 +94,9 @@ class Layers:
         for k in range(1, len(printed)):
             neighbours = self._neighbours[k]
             best = neighbours[points, printed[k - 1][neighbours].argmin(axis=1)]
-            lost = np.flatnonzero((printed[k - 1, best] > printed[k]) & ~is_propped[k])
-            printed[k, lost] = printed[k - 1, best[lost]]
-            sources[k, lost] = sources[k - 1, best[lost]]
+            unsupported = np.flatnonzero((printed[k - 1, best] > printed[k]) & ~is_propped[k])
+            printed[k, unsupported] = printed[k - 1, best[unsupported]]
+            sources[k, unsupported] = sources[k - 1, best[unsupported]]
         return Print(given, printed.reshape(given.shape), sources.reshape(given.shape))
 
     def losses(self, values: np.ndarray) -> np.ndarray:

@@ -1,9 +1,14 @@
-"""Level sets without undercuts.
+"""The casting rule on a level set: φ without undercuts. The material is where φ < 0.
 
-Along each line, φ rises towards the half of the mould that is drawn off that way, and at a rate of at least the sine
-of the draft. That is an inequality, which a step treats by an active set. Where the unrestricted step would undercut
-a wall, isotonic regression pools the points on it, and they move as one. Whatever undercut is left in a candidate is
-removed before it is evaluated.
+Along each line of draw, φ must rise towards the half of the mould that is drawn off that way, at a rate of at least the
+sine of the draft. A step treats that inequality by an active set:
+
+1. `aim` fits the unrestricted step's level set by isotonic regression along the lines. Where that step would undercut a
+   wall, the regression pools the points on it.
+2. `motion` averages a change over each pool, so that its points move as one.
+3. `clipped` removes whatever undercut is left in a candidate, before it is evaluated.
+
+`interface.LevelSetRule` documents the methods. The moving-mesh form of the rule is in `casting`.
 """
 
 from dataclasses import dataclass
@@ -18,15 +23,18 @@ from .interface import LevelSetRule
 from .lines import Lines
 
 BAND = 2.0  # cells from the interface within which an undercut is looked for; beyond, φ need not be a distance
-SLACK = 0.01  # cells by which φ may fall along a line, as it does by interpolation alone
+TOLERANCE = 0.01  # cells by which φ may fall along a line, as it does by interpolation alone
 SKIM = 1.3  # cells that are taken off the top of a solid start, to give it an interface
 MOST_SKIMMED = 1 / 4  # of the height of a flat domain
-LEVEL = 0.05  # cells, by which the depths of two points may differ while both count as the deepest on their line
+DEPTH_TOLERANCE = (
+    0.05  # cells, by which the depths of two points may differ while both count as the deepest on their line
+)
+MAX_PROJECTIONS = 12  # rounds of regression on the lines and interpolation back to the mesh
 
 
 @dataclass(frozen=True)
 class Mould:
-    """`slope` is the sine of the draft."""
+    """A mould of 1 or 2 `halves`, drawn along the unit vector `direction`. `slope` is the sine of the draft angle."""
 
     direction: np.ndarray
     slope: float
@@ -34,14 +42,20 @@ class Mould:
 
 
 def parting_weights(depths: np.ndarray, cell_size: np.ndarray | float) -> np.ndarray:
-    """For rows of points along lines. The halves part at the weighted median: where the line lies deepest.
+    """Weights that peak where each line lies deepest in the material, for `depths` given as [line, point].
 
-    Along an upright wall that is its middle.
+    The halves of the mould part at the weighted median of a line. Along an upright wall that is its middle.
     """
-    return np.exp((depths - depths.max(axis=1, keepdims=True)) / (LEVEL * cell_size))
+    return np.exp((depths - depths.max(axis=1, keepdims=True)) / (DEPTH_TOLERANCE * cell_size))
 
 
 class Castable(LevelSetRule):
+    """The projection of φ and of its changes on the level sets that this mould can be drawn from.
+
+    Flat arrays on the lines have an entry for each grid point inside the domain. `_line` is its line, `_level` its
+    index along that, and `_pools` its pool.
+    """
+
     opens_holes = False  # every hole begins at the surface
 
     def __init__(self, phi: LevelSet, mould: Mould, locate: Locator) -> None:
@@ -56,16 +70,18 @@ class Castable(LevelSetRule):
         self._pools = np.arange(len(self._line))
         self._is_solid = np.zeros(len(phi.points), dtype=bool)
         self._is_void = self._is_solid
-        self._left_over = np.zeros(len(phi.points))
+        self._remaining_correction = np.zeros(len(phi.points))
 
     def _on_lines(self, values: np.ndarray) -> np.ndarray:
+        """Interpolate vertex values at the grid points inside the domain, as a flat array."""
         return self._lines.sampled(values)[self._lines.inside]
 
-    def _back(self, values: np.ndarray) -> np.ndarray:
+    def _to_vertices(self, values: np.ndarray) -> np.ndarray:
+        """Interpolate a flat array on the lines at the vertices."""
         return self._lines.at_vertices(np.append(values, 0)[self._source])
 
     def _heights(self, along: np.ndarray) -> np.ndarray:
-        """Those of the points above the base or the parting surface, for the values of φ `along` the lines."""
+        """The height of each point above the base or the parting surface, for the values of φ `along` the lines."""
         lines = self._lines
         if self._mould.halves == 1:
             return (self._level + 1) * lines.step
@@ -79,7 +95,11 @@ class Castable(LevelSetRule):
         return (self._level - parting[self._line]) * lines.step
 
     def _regression(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The change on the lines that makes φ rise, and the pool of each point."""
+        """The least-squares change on the lines that makes φ rise at the required rate, and the pool of each point.
+
+        A run is the part of a line on one side of the parting surface, ordered away from it. The rise that the draft
+        requires is subtracted, which leaves a plain isotonic regression.
+        """
         band = BAND * self._phi.scales.h
         along = self._on_lines(values)
         if not len(along):
@@ -88,18 +108,23 @@ class Castable(LevelSetRule):
         runs = 2 * self._line + (heights >= 0)
         order = np.lexsort([np.abs(heights), runs])
         along = along[order]
-        rises = np.diff(np.abs(heights[order]), prepend=0).clip(0) * (np.diff(runs[order], prepend=-1) == 0)
+        is_same_run = np.diff(runs[order], prepend=-1) == 0
+        rises = np.diff(np.abs(heights[order]), prepend=0).clip(0) * is_same_run
         is_near = np.abs(along) < band
         wanted = along.clip(-band, band) - self._mould.slope * np.cumsum(rises * (is_near & np.roll(is_near, 1)))
         # Each run is put above all before it, so that one call serves for all. Equal values need no pool.
-        apart = 4 * band + self._mould.slope * self._lines.step * self._lines.inside.shape[1]
-        wanted += runs[order] * apart + 1e-6 * band * np.arange(len(along))
+        offset = 4 * band + self._mould.slope * self._lines.step * self._lines.inside.shape[1]
+        wanted += runs[order] * offset + 1e-6 * band * np.arange(len(along))
         fit = isotonic_regression(wanted)
-        places = np.argsort(order)
-        return (fit.x - wanted)[places], np.repeat(np.arange(len(fit.weights)), np.diff(fit.blocks))[places]
+        unsorted = np.argsort(order)
+        pools = np.repeat(np.arange(len(fit.weights)), np.diff(fit.blocks))
+        return (fit.x - wanted)[unsorted], pools[unsorted]
 
     def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
-        """A default or solid start is the whole domain less a skin, from which holes can sink in."""
+        """A castable initial level set near `values`.
+
+        A default or solid start becomes the whole domain less a surface layer, from which holes can sink in.
+        """
         if not lattice and largest(self._phi.comm, values) >= 0:
             if self._mould.halves == 1:
                 values = (self.spread(values, solid=False) - self.spread(-values, solid=True)) / 2
@@ -109,8 +134,10 @@ class Castable(LevelSetRule):
         depths = (inside * levels).max(axis=1, keepdims=True) - levels
         if self._mould.halves == 2:
             depths = np.minimum(depths, levels - inside.argmax(axis=1, keepdims=True))
-        most = MOST_SKIMMED / self._mould.halves * self._lines.step * inside.shape[1]
-        return np.minimum(SKIM * self._phi.length_scale, most) - self._lines.at_vertices(depths * self._lines.step)
+        max_skimmed = MOST_SKIMMED / self._mould.halves * self._lines.step * inside.shape[1]
+        return np.minimum(SKIM * self._phi.length_scale, max_skimmed) - self._lines.at_vertices(
+            depths * self._lines.step
+        )
 
     def hold(self, solid: np.ndarray, void: np.ndarray) -> None:
         self._is_solid = solid
@@ -119,13 +146,14 @@ class Castable(LevelSetRule):
     def aim(self, wanted: np.ndarray) -> None:
         self._pools = self._regression(wanted)[1]
         design = self._phi.dat.data_ro
-        self._left_over = self._without_undercuts(design) - design
+        self._remaining_correction = self._without_undercuts(design) - design
 
     def _pooling(self, values: np.ndarray) -> np.ndarray:
+        """The change that replaces each value on the lines by the mean of its pool."""
         return (np.bincount(self._pools, values) / np.bincount(self._pools))[self._pools] - values
 
     def motion(self, change: np.ndarray) -> np.ndarray:
-        return change + self._back(self._pooling(self._on_lines(change)))
+        return change + self._to_vertices(self._pooling(self._on_lines(change)))
 
     def pulled(self, derivative: np.ndarray) -> np.ndarray:
         lines = self._lines
@@ -135,32 +163,36 @@ class Castable(LevelSetRule):
         return derivative + lines.sampled_transposed(grid)
 
     def correction(self, values: np.ndarray) -> np.ndarray:
-        return self._left_over
+        return self._remaining_correction
 
     def clipped(self, values: np.ndarray) -> np.ndarray:
-        """What the design itself still lacks is left to `correction`, so that a short step changes little."""
-        return self._without_undercuts(values) - self._left_over
+        """A candidate level set without its new undercuts.
+
+        Those of the current design are left to `correction`, so that a short step changes little.
+        """
+        return self._without_undercuts(values) - self._remaining_correction
 
     def _without_undercuts(self, values: np.ndarray) -> np.ndarray:
+        """Repeat the regression until it hardly moves the interface. No vertex moves away from a prescribed phase."""
         sizes = self._phi.sizes
-        for _ in range(12):
-            change = self._back(self._regression(values)[0])
+        for _ in range(MAX_PROJECTIONS):
+            change = self._to_vertices(self._regression(values)[0])
             change[np.where(change > 0, self._is_solid, self._is_void)] = 0
-            if largest(self._phi.comm, np.abs(change) / sizes * (np.abs(values) < sizes)) < SLACK:
+            if largest(self._phi.comm, np.abs(change) / sizes * (np.abs(values) < sizes)) < TOLERANCE:
                 break
             values = values + change
         return values
 
-    def _greatest_so_far(self, along: np.ndarray, upwards: bool) -> np.ndarray:
-        """On each line, from its bottom or from its top."""
+    def _running_maximum(self, along: np.ndarray, upwards: bool) -> np.ndarray:
+        """The running maximum along each line, from its bottom or from its top."""
         sign = 1 if upwards else -1
-        apart = sign * self._line * 4 * np.abs(along).max(initial=0)
-        return np.maximum.accumulate((along + apart)[::sign])[::sign] - apart
+        offset = sign * self._line * 4 * np.abs(along).max(initial=0)
+        return np.maximum.accumulate((along + offset)[::sign])[::sign] - offset
 
     def spread(self, field: np.ndarray, solid: bool) -> np.ndarray:
         """Solid spreads downwards and void upwards. With two halves, only what lies between two solids is bound."""
         along = self._on_lines(field)
-        spread = self._greatest_so_far(along, upwards=not solid)
+        spread = self._running_maximum(along, upwards=not solid)
         if self._mould.halves == 2:
-            spread = np.minimum(spread, self._greatest_so_far(along, upwards=True)) if solid else along
-        return np.maximum(field, self._back(spread))
+            spread = np.minimum(spread, self._running_maximum(along, upwards=True)) if solid else along
+        return np.maximum(field, self._to_vertices(spread))

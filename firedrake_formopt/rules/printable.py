@@ -1,11 +1,15 @@
-"""Level sets that can be printed.
+"""The overhang rule on a level set: a penalty on material that cannot be printed without supports.
 
-With the level set ψ of what a printer would make of φ, and a smooth step H, the merit has the penalty
+The material is where φ < 0, and `layers` computes the level set ψ of what a printer would make of it. With a smoothed
+Heaviside function H, the merit function has the penalty
 
     WEIGHT ∫ (H(ψ) − H(φ))²,
 
-at the price of material. Its gradient draws an underside up, and pushes out the place from which that underside should
-have grown. A projection on the printable level sets would not do: it leaves thin struts ragged, and drips.
+a volume that is charged at the marginal cost of material. Its gradient draws an underside up, and pushes out the place
+from which that underside should have grown. A projection on the printable level sets would not do: it leaves thin
+struts ragged, and drips.
+
+`interface.LevelSetRule` documents the methods. The moving-mesh form of the rule is in `printing`.
 """
 
 import numpy as np
@@ -21,97 +25,112 @@ from .interface import LevelSetRule, Violation
 from .layers import Layers
 
 MARGIN = 1.5  # degrees by which the penalty is stricter than the rule, since it leaves a little of each violation
-WEIGHT = 8.0  # material that is wholly unsupported costs so many times its price
-STEP = 0.8  # cells: half the width of H. A strut that carries anything thus stays about a cell and a half thick.
+WEIGHT = 8.0  # material that is wholly unsupported costs so many times as much as other material
+HALF_WIDTH = 0.8  # cells: half the width of H. A strut that carries anything thus stays about a cell and a half thick.
 ZIGZAG = 0.05  # cells by which a path on the grid may leave the material, where a straight one would not
 MOST_LOST = 0.25  # the share of a start that may be cut away, before supports are put beneath it instead
 
 
-def _step(x: np.ndarray) -> np.ndarray:
+def _heaviside(x: np.ndarray) -> np.ndarray:
     """H, which rises from 0 to 1 between -1 and 1."""
     t = x.clip(-1, 1)
     return (2 + t * (3 - t * t)) / 4
 
 
-def _step_slope(x: np.ndarray) -> np.ndarray:
+def _heaviside_derivative(x: np.ndarray) -> np.ndarray:
+    """H′, the derivative of the smoothed Heaviside function."""
     return 3 / 4 * (1 - x * x).clip(0)
 
 
 class Printable(LevelSetRule):
-    """`name` is that of the rule, for messages."""
+    """The overhang penalty on `phi`, for the self-supporting directions `cone`. `name` names the rule in messages.
+
+    The violation is measured at the angle that was asked for, and the penalty at one that is steeper by `MARGIN`.
+    """
 
     has_penalty = True
 
     def __init__(self, phi: LevelSet, cone: Cone, locate: Locator, name: str) -> None:
         self._phi = phi
         self._name = name
-        self._asked = Layers(phi, cone.direction, cone.angle, locate)
-        self._aimed = Layers(phi, cone.direction, cone.steeper(MARGIN).angle, locate)
+        self._nominal_layers = Layers(phi, cone.direction, cone.angle, locate)
+        self._strict_layers = Layers(phi, cone.direction, cone.steeper(MARGIN).angle, locate)
         self._is_kept = np.zeros(len(phi.points), dtype=bool)
         self._is_void = self._is_kept
 
     def hold(self, solid: np.ndarray, void: np.ndarray) -> None:
-        """A kept piece that is mostly out of reach is refused. Less, such as the crown of a bore, is exempt."""
+        """Record the prescribed phases, and check that the design space has room to support the solid vertices.
+
+        A solid piece that is mostly out of reach is refused. A smaller share, such as the crown of a bore, is exempt.
+        """
         phi = self._phi
         self._is_kept = solid
         self._is_void = void
-        room = np.where(void, 1, -1) * phi.sizes / 2
-        lost = solid & (room + self._asked.losses(room) > 0)
-        self._aimed.prop(solid & (room + self._aimed.losses(room) > 0))
-        self._asked.prop(lost)
+        fullest = np.where(void, 1, -1) * phi.sizes / 2  # the level set with material wherever it is allowed
+        lost = solid & (fullest + self._nominal_layers.losses(fullest) > 0)
+        self._strict_layers.prop(solid & (fullest + self._strict_layers.losses(fullest) > 0))
+        self._nominal_layers.prop(lost)
         if not anywhere(phi.comm, lost.any()):
             return
         labels, count = pieces(phi, solid)
-        sizes = phi.comm.allreduce(np.array([np.bincount(labels[each], minlength=count) for each in (solid, lost)]))
-        shares = sizes[1] / sizes[0]
+        counts = np.array([np.bincount(labels[mask], minlength=count) for mask in (solid, lost)])
+        solid_counts, lost_counts = phi.comm.allreduce(counts)
+        shares = lost_counts / solid_counts
         places = np.concatenate(phi.comm.allgather(phi.points[lost & (labels == shares.argmax())]))
         place = places[np.linalg.norm(places - places.mean(axis=0), axis=1).argmin()].round(6).tolist()
-        fault = (
+        message = (
             f"under {self._name}, {shares.max():.0%} of the loaded or solid material near {place} cannot be "
             "supported from the build plate within the design space"
         )
         if shares.max() > 1 / 2:
-            raise InputError(f"{fault}. Print in another direction, or extend the design space beneath it.")
-        warn(phi.comm, f"{fault}. It stays, and needs supports in the printer.")
+            raise InputError(f"{message}. Print in another direction, or extend the design space beneath it.")
+        warn(phi.comm, f"{message}. It stays, and needs supports in the printer.")
 
     def _printed(self, values: np.ndarray) -> np.ndarray:
-        """Deep material keeps its depth, though it may rest on a thin strut."""
-        printed = values + self._aimed.losses(values)
-        return np.where(printed > -STEP * self._phi.sizes, printed, values)
+        """ψ at the vertices, except that deep material keeps its φ, though it may rest on a thin strut."""
+        printed = values + self._strict_layers.losses(values)
+        return np.where(printed > -HALF_WIDTH * self._phi.sizes, printed, values)
 
     def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
-        """Holes get pointed roofs. Kept material gets supports, as does a start that would lose much or fall apart."""
+        """A printable initial level set near `values`.
+
+        Holes get pointed roofs. Prescribed material gets supports, as does a start that would lose much or fall apart.
+        """
         phi = self._phi
         solid = values < 0
         lost = solid & (self._printed(values) > 0)
         loses_little = total(phi.comm, phi.masses[lost]) < MOST_LOST * total(phi.comm, phi.masses[solid])
         if loses_little and pieces(phi, solid & ~lost)[1] <= pieces(phi, solid)[1]:
             lost &= self._is_kept
-        cones = self._aimed.beneath(np.where(lost, -1, 1) * phi.sizes)
+        cones = self._strict_layers.beneath(np.where(lost, -1, 1) * phi.sizes)
         return self._printed(np.where((cones < phi.sizes / 2) & ~self._is_void, np.minimum(values, cones), values))
 
     def after_change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """What the change has left without support goes too."""
-        newly_lost = (self._aimed.losses(after) - self._aimed.losses(before)).clip(0)
-        return np.where(after + newly_lost > -STEP * self._phi.sizes, after + newly_lost, after)
+        """The level set after a change of topology, without the material that the change has left unsupported."""
+        newly_lost = (self._strict_layers.losses(after) - self._strict_layers.losses(before)).clip(0)
+        return np.where(after + newly_lost > -HALF_WIDTH * self._phi.sizes, after + newly_lost, after)
 
     def penalty(self, values: np.ndarray) -> float:
-        layers = self._aimed
+        layers = self._strict_layers
         result = layers.print(values)
-        gaps = _step(result.printed / (STEP * layers.sizes)) - _step(result.given / (STEP * layers.sizes))
+        gaps = _heaviside(result.printed / (HALF_WIDTH * layers.sizes)) - _heaviside(
+            result.given / (HALF_WIDTH * layers.sizes)
+        )
         return WEIGHT * float((layers.volumes * gaps**2).sum())
 
     def penalty_derivative(self, values: np.ndarray) -> np.ndarray:
-        layers = self._aimed
+        """The derivative of the penalty by the chain rule, in which a point's ψ is the φ of its source."""
+        layers = self._strict_layers
         result = layers.print(values)
-        widths = STEP * layers.sizes
+        widths = HALF_WIDTH * layers.sizes
         printed = result.printed / widths
         given = result.given / widths
-        factors = 2 * WEIGHT * layers.volumes * (_step(printed) - _step(given)) / widths
-        at_sources = np.bincount(result.sources.ravel(), (factors * _step_slope(printed)).ravel(), given.size)
-        return layers.sampled_transposed(at_sources.reshape(given.shape) - factors * _step_slope(given))
+        factors = 2 * WEIGHT * layers.volumes * (_heaviside(printed) - _heaviside(given)) / widths
+        at_sources = np.bincount(result.sources.ravel(), (factors * _heaviside_derivative(printed)).ravel(), given.size)
+        return layers.sampled_transposed(at_sources.reshape(given.shape) - factors * _heaviside_derivative(given))
 
     def violation(self, values: np.ndarray) -> Violation:
-        layers = self._asked
+        """The volume of the material that would not be printed."""
+        layers = self._nominal_layers
         result = layers.print(values)
         return Violation(float(layers.volumes[(result.given < 0) & (result.printed > ZIGZAG * layers.sizes)].sum()))

@@ -1,4 +1,8 @@
-"""Vertices that stay in the material, or out of it."""
+"""Non-design regions: the vertices at which the level set φ must stay solid (φ < 0) or void (φ > 0).
+
+The regions come from a problem's `solid` and `void`, from the places where the model needs material, and from what the
+manufacturing rules tie to those. The level-set stage clips φ to them with `Regions.enforce`.
+"""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -22,6 +26,13 @@ Region: TypeAlias = "FunctionOfX | str | int | Sequence[Region]"
 
 
 class Regions:
+    """The solid and void regions of a level set. Each is given by a predicate on x, a cell region, or a list of those.
+
+    The arrays are over this rank's own vertices. `solid` and `void` are masks, and `depth` is the least |φ| within
+    them: half a cell, or almost zero on the `edges`, where a cell region ends. `edged` says whether any rank has such
+    edges, and `active` whether there is any region. Setting up and extending the regions is collective.
+    """
+
     def __init__(self, phi: LevelSet, solid: "Region | None", void: "Region | None", rules: LevelSetRules) -> None:
         self._phi = phi
         self.rules = rules
@@ -35,24 +46,34 @@ class Regions:
             shared = filled & self._cells(solid) & self._cells(void)
         if anywhere(phi.comm, shared.any()):
             raise InputError("the solid and void regions overlap")
-        self._half = phi.sizes / 2 if phi.cut_cells else np.full(len(self.solid), phi.scales.h / 2)
-        self.edges = self._edges(solid) & self.solid | self._edges(void) & self.void & ~self._beside(self.solid)
+        self._half_cell = phi.sizes / 2 if phi.cut_cells else np.full(len(self.solid), phi.scales.h / 2)
+        solid_edges = self._edges(solid) & self.solid
+        void_edges = self._edges(void) & self.void & ~self._beside(self.solid)
+        self.edges = solid_edges | void_edges
         self.edged = anywhere(phi.comm, self.edges.any())
-        self.depth = np.where(self.edges, 2 * EDGE * self._half, self._half)
+        self.depth = np.where(self.edges, 2 * EDGE * self._half_cell, self._half_cell)
 
     def _beside(self, vertices: np.ndarray) -> np.ndarray:
+        """Mark the vertices of the cells that have one of the marked `vertices`."""
         touching = self._phi.with_halo(vertices)[self._phi.cell_node_map().values].any(axis=1)
         return self._phi.to_vertices(slice(None), touching.astype(float)) > 0
 
     def _edges(self, region: "Region | None") -> np.ndarray:
-        """The vertices that cell regions share with other cells. A predicate has no edge on the mesh."""
-        parts = region if isinstance(region, list | tuple) else [] if region is None else [region]
+        """A mask that, within a region, marks the vertices which its cell regions share with other cells.
+
+        A predicate has no edge on the mesh.
+        """
+        parts: Sequence[Region] = []
+        if isinstance(region, list | tuple):
+            parts = region
+        elif region is not None:
+            parts = [region]
         named = [part for part in parts if not callable(part)]
-        plain = self._vertices("", [part for part in parts if callable(part)])
-        return (self._phi.to_vertices(slice(None), (~self._cells(named)).astype(float)) > 0) & ~plain
+        by_predicate = self._vertices("", [part for part in parts if callable(part)])
+        return (self._phi.to_vertices(slice(None), (~self._cells(named)).astype(float)) > 0) & ~by_predicate
 
     def _cells(self, region: "Region | None") -> np.ndarray:
-        """Of this rank's own; a predicate may mean any."""
+        """Mark this rank's own cells that may be in a region. For a predicate those are all."""
         chosen = np.full(self._phi.mesh.cell_set.size, callable(region))
         if isinstance(region, list | tuple):
             return np.any([chosen, *map(self._cells, region)], axis=0)
@@ -61,6 +82,7 @@ class Regions:
         return chosen
 
     def _vertices(self, name: str, predicate: "Region | None") -> np.ndarray:
+        """Mark the vertices of a user's region, which errors call `name`."""
         x = self._phi.points
         if predicate is None:
             return np.zeros(len(x), dtype=bool)
@@ -78,56 +100,67 @@ class Regions:
         return chosen.astype(bool)
 
     def keep_solid(self, vertices: np.ndarray) -> None:
+        """Add the marked vertices to the solid region, except those in the void region."""
         added = vertices & ~self.void & ~self.solid
         self.solid |= added
         self.edges &= ~added
-        self.depth[added] = self._half[added]
+        self.depth[added] = self._half_cell[added]
         self.active = True
 
     def follow_rules(self) -> None:
-        """Add to each region what the rules tie to it."""
+        """Extend each region by the vertices on which the rules force its phase, such as its mirror image."""
         if not self.rules:
             return
-        solid, void = (
-            np.maximum(bound := np.where(kept, self.depth, -self._half), self.rules.spread(bound, kept is self.solid))
-            for kept in (self.solid, self.void)
-        )
-        if anywhere(self._phi.comm, (clash := np.minimum(solid, void) > self._half / 2).any()):
+        solid = self._spread_depth(self.solid, solid=True)
+        void = self._spread_depth(self.void, solid=False)
+        clash = np.minimum(solid, void) > self._half_cell / 2
+        if anywhere(self._phi.comm, clash.any()):
             place = np.concatenate(self._phi.comm.allgather(self._phi.points[clash][:1]))[0]
             raise InputError(
                 f"the rules cannot be kept: near {place.round(6).tolist()} they call for material, to go with a load "
                 "or the solid region, and for void, to go with the void region"
             )
-        least = EDGE * self._half
+        least = EDGE * self._half_cell
         self.solid |= (solid > least) & ~self.void
         self.void |= (void > least) & ~self.solid
-        self.depth = np.where(
-            self.edges, self.depth, np.where(self.solid, solid, np.where(self.void, void, self.depth))
-        )
+        spread_depth = np.where(self.solid, solid, np.where(self.void, void, self.depth))
+        self.depth = np.where(self.edges, self.depth, spread_depth)
         self.rules.hold(self.solid, self.void)
 
+    def _spread_depth(self, vertices: np.ndarray, solid: bool) -> np.ndarray:
+        """A field that is a region's depth in it and wherever the rules repeat it, and negative elsewhere."""
+        depth = np.where(vertices, self.depth, -self._half_cell)
+        return np.maximum(depth, self.rules.spread(depth, solid))
+
     def keep_for_model(self, vertices: np.ndarray) -> None:
+        """Add the vertices at which the model needs material, as under a load, to the solid region."""
         if anywhere(self._phi.comm, (vertices & self.void).any()):
             warn(self._phi.comm, "the void region covers a place where the model needs material, as under a load")
         self.keep_solid(vertices)
         if self._phi.thinnest:
-            self._back_up(vertices)
+            self._thicken(vertices)
 
-    def _back_up(self, vertices: np.ndarray) -> None:
-        """Behind those on the boundary, keep a ball of the least thickness: a loaded skin is a member too."""
+    def _thicken(self, vertices: np.ndarray) -> None:
+        """Keep a ball of the minimum thickness solid behind each of these vertices that is on the domain's boundary.
+
+        A loaded surface is a member too, and must be as thick as any other.
+        """
         phi = self._phi
         dim = self._phi.scales.dim
         corners = phi.corners()
-        hats = slopes(corners.reshape(-1, dim), np.arange(corners.size // dim).reshape(-1, dim + 1))
-        outward = np.transpose([phi.to_vertices(slice(None), (hat * phi.cell_volumes).T) for hat in hats.T])
+        hat_gradients = slopes(corners.reshape(-1, dim), np.arange(corners.size // dim).reshape(-1, dim + 1))
+        # The integral of the gradient of a vertex's hat function is zero inside, and an outward normal on the boundary.
+        outward = np.transpose([phi.to_vertices(slice(None), (hat * phi.cell_volumes).T) for hat in hat_gradients.T])
         outer = vertices & (np.linalg.norm(outward, axis=1) * phi.sizes > 1e-6 * phi.masses)
         centres = np.concatenate(phi.comm.allgather(phi.points[outer] - phi.thinnest / 2 * unit(outward[outer])))
         if len(centres):
-            depth = phi.thinnest / 2 + self._half - phi.nearest(centres, phi.thinnest)[0]
-            self.keep_solid(layer := (depth > 0) & ~self.void & ~self.solid)
-            self.depth[layer] = np.maximum(depth, self._half / 4)[layer]
+            depth = phi.thinnest / 2 + self._half_cell - phi.nearest(centres, phi.thinnest)[0]
+            layer = (depth > 0) & ~self.void & ~self.solid
+            self.keep_solid(layer)
+            self.depth[layer] = np.maximum(depth, self._half_cell / 4)[layer]
 
     def enforce(self) -> None:
+        """Clip φ in place, so that it has each region's sign and at least its depth."""
         if self.active:
             values = self._phi.dat.data
             values[self.solid] = values[self.solid].clip(max=-self.depth[self.solid])

@@ -1,4 +1,9 @@
-"""Mirror and cyclic symmetry, on a mesh that need not have it."""
+"""Mirror and cyclic symmetry, on a mesh that need not have it.
+
+The reflections and rotations of a problem generate a finite group of affine maps. On a level set, `Symmetric` averages
+each change over a vertex's images under that group, by interpolation. On a moving mesh, `Symmetry` requires each
+generator to map the boundary onto itself. `interface` documents the methods of both.
+"""
 
 from collections.abc import Sequence
 
@@ -15,21 +20,24 @@ from .given import PARALLEL, Cyclic, Mirror, axis_of, linear_part
 from .images import AffineMap, image_mismatch, image_on_surface
 from .interface import Conditions, LevelSetRule, Outline, PlacedRule, Violation
 
-MOST_IMAGES = 48  # those of a cube
+MOST_IMAGES = 48  # the order of a cube's symmetry group
 
 
 class Symmetry(PlacedRule):
-    """All mirrors and turns of a problem. `hull` has the extreme points of its design space."""
+    """All `Mirror` and `Cyclic` rules of a problem, in the design space whose convex hull has the vertices `hull`.
+
+    `generators` has the map of each rule, and `group` all their products, with the identity first.
+    """
 
     def __init__(self, rules: Sequence[Mirror | Cyclic], hull: np.ndarray) -> None:
-        centres = {rule: _centre_of_turn(rule, hull) for rule in rules if isinstance(rule, Cyclic)}
+        centres = {rule: _centre_of_rotation(rule, hull) for rule in rules if isinstance(rule, Cyclic)}
         self.generators: dict[Mirror | Cyclic, AffineMap] = {}
         for rule in rules:
             centre = centres[rule] if isinstance(rule, Cyclic) else _point_of_mirror(rule, hull, centres)
             self.generators[rule] = AffineMap.about(centre, linear_part(rule, hull.shape[1]))
         # Two mirrors and a turn make four images for each sector.
         most = max([MOST_IMAGES, *(4 * rule.count for rule in centres)])
-        self.group = _generated(list(self.generators.values()), hull, most)
+        self.group = _generated_group(list(self.generators.values()), hull, most)
 
     def on_level_set(self, phi: LevelSet, locate: Locator) -> LevelSetRule:
         return Symmetric(phi, self, locate)
@@ -44,8 +52,11 @@ class Symmetry(PlacedRule):
         return [mapping(points) for mapping in self.group[1:]]
 
 
-def _centre_of_turn(rule: Cyclic, hull: np.ndarray) -> np.ndarray:
-    """By default that of the smallest circle around the domain, which a keyway or an odd count does not shift."""
+def _centre_of_rotation(rule: Cyclic, hull: np.ndarray) -> np.ndarray:
+    """A point on the axis of a cyclic symmetry.
+
+    By default it is the centre of the smallest circle around the domain, which a keyway or an odd count does not shift.
+    """
     if rule.through is not None:
         return np.array(rule.through)
     across = np.eye(2) if hull.shape[1] == 2 else null_space(axis_of(rule)[None])
@@ -54,41 +65,44 @@ def _centre_of_turn(rule: Cyclic, hull: np.ndarray) -> np.ndarray:
     x = (hull - middle) @ across / length
     squares = (x**2).sum(axis=1)
     # For the centre c and the radius r, with t = r² − |c|², minimize |c|² + t subject to |x|² − 2 x·c ≤ t.
-    found = minimize(
+    optimum = minimize(
         lambda v: v[:2] @ v[:2] + v[2],
         [0, 0, squares.max()],
         method="SLSQP",
         constraints={"type": "ineq", "fun": lambda v: v[2] + 2 * x @ v[:2] - squares},
         tol=1e-14,
     )
-    return middle + length * across @ found.x[:2]
+    return middle + length * across @ optimum.x[:2]
 
 
 def _point_of_mirror(rule: Mirror, hull: np.ndarray, centres: dict[Cyclic, np.ndarray]) -> np.ndarray:
-    """By default the plane holds the axis of a turn if it can, and else it halves the domain."""
+    """A point in a mirror's plane.
+
+    By default the plane contains the axis of a rotation if it can, and else it halves the domain.
+    """
     if rule.through is not None:
         return np.array(rule.through)
     normal = axis_of(rule)
-    for turn, centre in centres.items():
-        if abs(normal @ axis_of(turn)[: len(normal)]) < PARALLEL:
+    for rotation, centre in centres.items():
+        if abs(normal @ axis_of(rotation)[: len(normal)]) < PARALLEL:
             return centre
     heights = hull @ normal
     return (heights.min() + heights.max()) / 2 * normal
 
 
-def _generated(generators: list[AffineMap], hull: np.ndarray, most: int) -> list[AffineMap]:
-    """The identity, the generators, and all their products."""
+def _generated_group(generators: list[AffineMap], hull: np.ndarray, most: int) -> list[AffineMap]:
+    """The group that the maps generate, with the identity first. Raises InputError if its order exceeds `most`."""
     dim = hull.shape[1]
     length = np.ptp(hull, axis=0).max()
-    marks = hull.mean(axis=0) + length * np.eye(dim + 1, dim)  # whose images tell a map
+    simplex = hull.mean(axis=0) + length * np.eye(dim + 1, dim)  # a simplex, whose image identifies an affine map
     group = [AffineMap(np.eye(dim), np.zeros(dim))]
-    known = [marks]
+    known = [simplex]
     for element in group:
         for generator in generators:
             product = generator.after(element)
-            if np.abs(known - product(marks)).max(axis=(1, 2)).min() > 1e-3 * length:
+            if np.abs(known - product(simplex)).max(axis=(1, 2)).min() > 1e-3 * length:
                 group.append(product)
-                known.append(product(marks))
+                known.append(product(simplex))
         if len(group) > most:
             raise InputError(
                 f"the symmetries make more than {most} images of each point. Mirrors' planes must meet, at angles "
@@ -98,7 +112,10 @@ def _generated(generators: list[AffineMap], hull: np.ndarray, most: int) -> list
 
 
 class Symmetric(LevelSetRule):
-    """A change is averaged over all images of each vertex. An image outside the domain does not count."""
+    """The projection of changes of φ on the symmetric ones, by the mean over all images of each vertex.
+
+    An image outside the domain does not count.
+    """
 
     def __init__(self, phi: LevelSet, symmetry: Symmetry, locate: Locator) -> None:
         self._phi = phi
@@ -114,6 +131,7 @@ class Symmetric(LevelSetRule):
         self._counts = 1 + np.sum(self._inside, axis=0)
 
     def _require_images(self, rule: Mirror | Cyclic, inside: np.ndarray) -> None:
+        """Refuse a rule that maps most of the domain out of it, and warn if it does so with a part."""
         phi = self._phi
         outside = total(phi.comm, phi.masses[~inside]) / phi.scales.volume
         cause = f"{rule} takes {outside:.0%} of the domain out of it"
@@ -125,16 +143,20 @@ class Symmetric(LevelSetRule):
             warn(phi.comm, f"{cause}; there the design is free, and so not symmetric")
 
     def _orbit(self, values: np.ndarray) -> list[np.ndarray]:
+        """The field at each image of the vertices. Where an image is outside the domain, it has the vertex's value."""
         pairs = zip(self._images, self._inside, strict=True)
         return [values, *(np.where(inside, image(values), values) for image, inside in pairs)]
 
     def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
-        """One sector is copied to the others, since the mean of several patterns of holes may have none."""
+        """Copy one sector of φ to the others, since the mean of several patterns of holes may have none."""
         chosen = self._into_first_sector(self._phi.points)
         return np.array(self._orbit(values))[chosen, np.arange(len(values))]
 
     def _into_first_sector(self, points: np.ndarray) -> np.ndarray:
-        """For each point, the index of the map that takes it farthest along a direction of no symmetry."""
+        """The index of the map that takes each point into one fixed sector, the fundamental domain.
+
+        That map takes it farthest along a direction of no symmetry.
+        """
         oblique = np.exp(-np.arange(points.shape[1]))
         return np.argmax([mapping(points) @ oblique for mapping in self._group], axis=0)
 
@@ -146,7 +168,10 @@ class Symmetric(LevelSetRule):
         return sum((image.transposed(share) for image in self._images), share)
 
     def correction(self, values: np.ndarray) -> np.ndarray:
-        """Interpolation blunts ridges on both sides alike, so that part of the difference is left alone."""
+        """The change that removes the asymmetry of φ.
+
+        Interpolation blunts ridges on both sides alike, so the symmetric part of the difference is left alone.
+        """
         difference = values - self.motion(values)
         return self.motion(difference) - difference
 
