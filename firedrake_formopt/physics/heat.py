@@ -1,8 +1,11 @@
-"""The best conductor of a given volume."""
+"""Minimum thermal compliance in steady heat conduction: the best conductor of a given volume.
+
+The good conductor Ω is where the level set φ is negative, and a poor one fills the rest of the domain. The shape
+derivative is given in its distributed form, dJ(θ) = ∫ S0·θ + S1:Dθ. `formulation.model.Model` documents the methods.
+"""
 
 import copy
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -15,20 +18,27 @@ from ..geometry.boundaries import Where
 from ..geometry.domain import require_simplices
 from .compliance import clamp
 from .fitting import FittedOnRequest
-from .terms import Expr, Target, TwoMaterials, Volume, data, moved_condition, on_mesh, pairs
+from .terms import Data, Expr, Target, TwoMaterials, Volume, data, moved_condition, on_mesh, pairs
 
 
 def bump(mesh: fd.MeshGeometry, center: Sequence[float], radius: float, height: float = 50.0) -> Expr:
-    """A round source: height · (1 + cos(π|x − c|/radius))/2 within the radius, and 0 outside."""
+    """A smooth round source on `mesh`, as a UFL expression.
+
+    It is height · (1 + cos(π|x − center|/radius))/2 within the radius, and 0 outside.
+    """
     offset = fd.SpatialCoordinate(mesh) - data("center", center, (mesh.geometric_dimension,))
     r = fd.sqrt(inner(offset, offset) / fd.Constant(number("radius", radius, above=0) ** 2) + 1e-30)
     return fd.conditional(r < 1, data("height", height, ()) / 2 * (1 + fd.cos(fd.pi * r)), 0.0)
 
 
 class Heat(FittedOnRequest, TwoMaterials):
-    """J = Σ_k w_k ∫ A |∇u_k|², where −div A∇u_k = f_k and u_k = 0 on the k-th sink.
+    """Minimize the thermal compliance of a conductor, summed over its cases.
 
-    `cases` lists pairs (sink, source). A is `conductivity` in Ω and `void` times that outside.
+        J = Σ_k w_k ∫ A |∇u_k|²,    −div A∇u_k = f_k,    u_k = 0 on the k-th sink.
+
+    A is `conductivity` in Ω and `void` times that outside. `cases` lists pairs (sink, source) of a boundary of `mesh`
+    and a number or UFL expression f_k. `weights` are the w_k, by default 1. `volume` is the target for |Ω|: a number,
+    `AtMost` or `AtLeast` one, or None for no constraint.
     """
 
     two_phases = True
@@ -40,7 +50,7 @@ class Heat(FittedOnRequest, TwoMaterials):
     def __init__(
         self,
         mesh: fd.MeshGeometry,
-        cases: Sequence[tuple[Where, Any]],
+        cases: Sequence[tuple[Where, Data]],
         volume: Target | None,
         *,
         weights: Sequence[float] | None = None,
@@ -51,18 +61,20 @@ class Heat(FittedOnRequest, TwoMaterials):
         self.space = fd.FunctionSpace(mesh, "CG", 1)
         sinks, sources = zip(*pairs("cases", cases, "('sink', 1.0)"), strict=True)
         # A sink that is given twice gets one tag, so that its cases share a matrix.
-        bcs = {sinks.index(sink): clamp(self.space, sink) for k, sink in enumerate(sinks) if sinks.index(sink) == k}
-        self._define([bcs[sinks.index(sink)] for sink in sinks], sources, weights, volume, conductivity, void)
+        first_uses = [sinks.index(sink) for sink in sinks]
+        bcs = {k: clamp(self.space, sink) for k, sink in enumerate(sinks) if first_uses[k] == k}
+        self._define([bcs[k] for k in first_uses], sources, weights, volume, conductivity, void)
 
     def _define(
         self,
         bcs: Sequence[list[fd.DirichletBC]],
-        sources: Sequence[Any],
+        sources: Sequence[Data],
         weights: Sequence[float] | None,
         volume: Target | None,
         conductivity: float = 1.0,
         void: float = 1e-3,
     ) -> None:
+        """Set the attributes from ready conditions on `self.space`, as other meshes and subclasses need to."""
         mesh = self.space.mesh()
         weights = [1.0] * len(bcs) if weights is None else weights
         if not len(weights) == len(sources) == len(bcs):
@@ -84,6 +96,7 @@ class Heat(FittedOnRequest, TwoMaterials):
         self._weights = [fd.Constant(number("a weight", w, above=0)) for w in weights]
 
     def _set_sources(self, sources: Sequence[Expr | float]) -> None:
+        """Store the sources, keep their Functions fixed in space, and choose the quadrature of the derivative."""
         self._sources = [respelled(data("a source", f, ()), self.space.mesh()) for f in sources]
         self.fixed_fields = list(
             dict.fromkeys(g for f in self._sources for g in ufl.algorithms.extract_coefficients(f))
@@ -93,7 +106,7 @@ class Heat(FittedOnRequest, TwoMaterials):
         self.derivative_degree = max(1, 2 * degree - 2) if uniform else 2 * degree + 2
 
     def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "Heat":
-        """With quadratic elements."""
+        """The same model on a body-fitted `mesh`, with quadratic elements."""
         twin = copy.copy(self)
         twin.space = fd.FunctionSpace(mesh, "CG", 2)
         sinks = [[moved_condition(bc, twin.space) for bc in bcs] for bcs in self._bcs]
@@ -104,13 +117,14 @@ class Heat(FittedOnRequest, TwoMaterials):
         return twin
 
     def pde(self, phi: fd.Function) -> list[EquationTuple]:
+        """One equation for each case: ∫ A ∇u·∇v = ∫ f_k v."""
         u = fd.TrialFunction(self.space)
         v = fd.TestFunction(self.space)
         conduction = self._coefficient(phi) * inner(grad(u), grad(v)) * self._dx
         return [(conduction - f * v * self._dx(degree=7), bcs) for f, bcs in zip(self._sources, self._bcs, strict=True)]
 
     def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[EquationTuple]:
-        """None to solve: p_k = −2 w_k u_k."""
+        """No equations, since the problem is self-adjoint: p_k = −2 w_k u_k."""
         return []
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
@@ -121,7 +135,11 @@ class Heat(FittedOnRequest, TwoMaterials):
         return self._volume.constraint(phi)
 
     def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors:
-        """S0 = Σ w_k 2u_k ∇f_k and S1 = Σ w_k [(2u_k f_k − A|∇u_k|²) I + 2A ∇u_k⊗∇u_k]: w_k weighs all of it."""
+        """The shape derivative's tensors, in which the weight w_k multiplies every term of its case.
+
+        S0 = Σ_k w_k 2u_k ∇f_k,
+        S1 = Σ_k w_k [(2u_k f_k − A|∇u_k|²) I + 2A ∇u_k⊗∇u_k].
+        """
         A = self._coefficient(phi)
         dim = phi.function_space().mesh().geometric_dimension
         S0 = ufl.zero(dim)

@@ -1,7 +1,12 @@
-"""Finding a stiff or soft inclusion from displacements measured on the boundary."""
+"""An inverse problem in elasticity: finding a stiff or soft inclusion from displacements measured on the boundary.
+
+The inclusion Ω is where the level set φ is negative, within the domain D. Each experiment is solved twice, with its
+load and with its measured displacement as the boundary data, and the cost is the misfit between the two solutions. The
+shape derivative is given in its distributed form, dJ(θ) = ∫ S0·θ + S1:Dθ. `formulation.model.Model` documents the
+methods.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -11,18 +16,22 @@ from ..errors import InputError, number
 from ..formulation.model import EquationTuple, Model, StatedTensors
 from ..geometry.boundaries import Where, outer_boundary
 from ..geometry.domain import require_simplices
-from .compliance import Traction, clamp, tractions
-from .measurements import as_field
+from .compliance import Load, Traction, clamp, tractions
+from .measurements import Measurement, as_field
 from .terms import Expr, Material, TwoMaterials, strain
 
 
 class InverseElasticity(Model, TwoMaterials):
-    """The Kohn-Vogelius misfit J = Σ_k (α/2) ∫_D |u_k − y_k|² + (β/2) ∫_Γ₁ |u_k − g_k|².
+    """Recover an inclusion Ω by minimizing the Kohn-Vogelius misfit of n experiments.
 
-    u_k answers the k-th of `loads`, and y_k = v_k + g_k takes the measured displacement g_k on the boundary. Ω is
-    `contrast` times as stiff as the rest. Γ₁ is `measured`. The states are u_1 … u_n, v_1 … v_n.
+        J = Σ_k (α/2) ∫_D |u_k − y_k|² + (β/2) ∫_Γ₁ |u_k − g_k|².
 
-    Each of `displacements` is a Function on the mesh that extends the measurement into D, a function of x on the
+    u_k is the displacement under the k-th of `loads`, a pair (where, traction), and is zero on `clamped`. y_k = v_k +
+    g_k takes the measured displacement g_k on the boundary. The states are u_1 … u_n, v_1 … v_n. Γ₁ is `measured`, and
+    α and β are `alpha` and `beta`. Ω is `contrast` times as stiff as the rest, which has the modulus `young` and the
+    ratio `poisson`.
+
+    Each of `displacements` is a Function on `mesh` that extends the measurement into D, a function of x on the
     boundary, or a pair (points, values) of samples along it.
     """
 
@@ -32,9 +41,9 @@ class InverseElasticity(Model, TwoMaterials):
         self,
         mesh: fd.MeshGeometry,
         clamped: Where,
-        loads: Sequence[tuple[Where, Any]],
+        loads: Sequence[Load],
         measured: Where,
-        displacements: Sequence[Any],
+        displacements: Sequence[Measurement],
         *,
         contrast: float = 10.0,
         alpha: float = 1.0,
@@ -68,6 +77,7 @@ class InverseElasticity(Model, TwoMaterials):
         alpha: float,
         beta: float,
     ) -> None:
+        """Set the attributes. `clamped` are the Dirichlet conditions of the u_k, and `whole` those of the v_k."""
         self._clamped = clamped
         self._whole = whole
         self._loads = loads
@@ -79,40 +89,47 @@ class InverseElasticity(Model, TwoMaterials):
         self._dx = fd.dx(domain=self.space.mesh())
 
     def _stiffness(self, phi: fd.Function, u: Expr) -> ufl.Form:
+        """The form ∫ A σ(u):ε(w) in the test function w, where A is the contrast in Ω and 1 outside."""
         return self._coefficient(phi) * self._material.energy(u, fd.TestFunction(self.space)) * self._dx(degree=1)
 
     def _experiments(self, U: Sequence[fd.Function]) -> list[tuple[fd.Function, ...]]:
+        """The triple (u_k, v_k, g_k) of each experiment; given the adjoints, (p_k, q_k, g_k)."""
         n = len(self._loads)
         return list(zip(U[:n], U[n:], self.fixed_fields, strict=True))
 
     def pde(self, phi: fd.Function) -> list[EquationTuple]:
+        """The equations of the u_k, and then those of the v_k, which vanish on the whole boundary."""
         if len(self.fixed_fields) != len(self._loads):
             raise InputError(f"there are {len(self._loads)} loads but {len(self.fixed_fields)} measured displacements")
         a = self._stiffness(phi, fd.TrialFunction(self.space))
-        return [*self._loaded(phi), *((a + self._stiffness(phi, g), self._whole) for g in self.fixed_fields)]
+        loaded = self._loaded(phi)
+        displaced = [(a + self._stiffness(phi, g), self._whole) for g in self.fixed_fields]
+        return [*loaded, *displaced]
 
     def _loaded(self, phi: fd.Function) -> list[EquationTuple]:
+        """The equations of the u_k, one for each traction."""
         a = self._stiffness(phi, fd.TrialFunction(self.space))
         w = fd.TestFunction(self.space)
         return [(a - dot(f, w) * ds, self._clamped) for f, ds in self._loads]
 
     def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[EquationTuple]:
+        """The equations of the adjoints p_k of the u_k, and then of the adjoints q_k of the v_k."""
         a = self._stiffness(phi, fd.TrialFunction(self.space))
         r = fd.TestFunction(self.space)
-        bulk = [self._alpha * dot(u - v - g, r) * self._dx(degree=3) for u, v, g in self._experiments(U)]
-        edge = [self._beta * dot(u - g, r) * self._ds for u, _, g in self._experiments(U)]
+        in_domain = [self._alpha * dot(u - v - g, r) * self._dx(degree=3) for u, v, g in self._experiments(U)]
+        on_boundary = [self._beta * dot(u - g, r) * self._ds for u, _, g in self._experiments(U)]
         return [
-            *((a + b + e, self._clamped) for b, e in zip(bulk, edge, strict=True)),
-            *((a - b, self._whole) for b in bulk),
+            *((a + b + e, self._clamped) for b, e in zip(in_domain, on_boundary, strict=True)),
+            *((a - b, self._whole) for b in in_domain),
         ]
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
-        bulk = sum(dot(u - v - g, u - v - g) for u, v, g in self._experiments(U))
-        edge = sum(dot(u - g, u - g) for u, _, g in self._experiments(U))
-        return self._alpha / 2 * bulk * self._dx(degree=4) + self._beta / 2 * edge * self._ds
+        in_domain = sum(dot(u - v - g, u - v - g) for u, v, g in self._experiments(U))
+        on_boundary = sum(dot(u - g, u - g) for u, _, g in self._experiments(U))
+        return self._alpha / 2 * in_domain * self._dx(degree=4) + self._beta / 2 * on_boundary * self._ds
 
     def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors:
-        """For each experiment, with e = u − v − g and the adjoints p, q:
+        """The shape derivative's tensors, summed over the experiments, with e = u − v − g and the adjoints p, q.
 
         S0 = −α Dgᵀ e + A σ(q)_ij ∇ε(g)_ij,
         S1 = (α|e|²/2 + A σ(u):ε(p) + A σ(v + g):ε(q)) I − A (Duᵀσ(p) + Dpᵀσ(u) + Dvᵀσ(q) + Dqᵀσ(v + g)).

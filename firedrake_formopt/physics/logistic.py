@@ -1,8 +1,12 @@
-"""The placing of a resource that feeds the largest population."""
+"""The placing of a resource that feeds the largest population, under the steady logistic diffusion equation.
+
+The resource Ω is where the level set φ is negative, within the domain D. The equation is nonlinear, and is solved by
+Newton's method. The shape derivative is given in its distributed form, dJ(θ) = ∫ S0·θ + S1:Dθ.
+`formulation.model.Model` documents the methods.
+"""
 
 import copy
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -11,16 +15,21 @@ from firedrake import grad, inner
 from ..errors import number
 from ..formulation.model import EquationTuple, StatedConstraint, StatedTensors
 from ..geometry.domain import require_simplices
+from ..geometry.pointwise import FunctionOfX
 from .fitting import FittedOnRequest
 from .terms import Expr, Target, Volume, blend
 
 
 class Logistic(FittedOnRequest):
-    """J = −∫u, where −d Δu = r u (1 − u/K) with no flux through ∂D.
+    """Maximize the total of a population u that diffuses and grows logistically.
 
-    K is `capacity` in Ω, and `void` times that outside.
-    u = 0 solves the equation too, and is refused. From the default guess u = `capacity`, which lies above the positive
-    solution, Newton's method falls to it monotonically.
+        J = −∫u,    −d Δu = r u (1 − u/K),    with no flux through the boundary of `mesh`.
+
+    d is `diffusivity` and r is `rate`. K is `capacity` in Ω, and `void` times that outside. `volume` is the target for
+    |Ω|: a number, `AtMost` or `AtLeast` one, or None for no constraint.
+
+    u = 0 solves the equation too, and is refused. Newton's method starts from `guess`. From the default u = `capacity`,
+    which lies above the positive solution, it falls to that monotonically.
     """
 
     two_phases = True
@@ -34,7 +43,7 @@ class Logistic(FittedOnRequest):
         diffusivity: float = 1.0,
         capacity: float = 1.0,
         void: float = 1e-2,
-        guess: Any = None,
+        guess: float | Expr | FunctionOfX | None = None,
     ) -> None:
         require_simplices(mesh)
         self._define(fd.FunctionSpace(mesh, "CG", 1), rate, volume, guess, diffusivity, capacity, void)
@@ -44,24 +53,25 @@ class Logistic(FittedOnRequest):
         space: fd.FunctionSpace,
         rate: float,
         volume: Target | None,
-        guess: Any,
+        guess: float | Expr | FunctionOfX | None,
         diffusivity: float = 1.0,
         capacity: float = 1.0,
         void: float = 1e-2,
     ) -> None:
+        """Set the attributes for a ready space, as other meshes and subclasses need to."""
         self.space = space
         self._guess = capacity if guess is None else guess
         self._rate = fd.Constant(number("rate", rate, above=0))
         self._diffusivity = fd.Constant(number("diffusivity", diffusivity, above=0))
         self._least = number("capacity", capacity, above=0) * number("void", void, above=0, below=1)
-        self._crowding = fd.Constant(1 / capacity), fd.Constant(1 / self._least)
+        self._crowding = fd.Constant(1 / capacity), fd.Constant(1 / self._least)  # 1/K in Ω and outside
         self._target = volume
         self._volume = Volume(space.mesh(), volume)
         self.derivative_degree = 3 * space.ufl_element().degree()
         self._dx = fd.dx(domain=space.mesh(), degree=self.derivative_degree)
 
     def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "Logistic":
-        """With quadratic elements, and the default guess."""
+        """The same model on a body-fitted `mesh`, with quadratic elements and the default guess."""
         twin = copy.copy(self)
         space = fd.FunctionSpace(mesh, "CG", 2)
         capacity = 1 / float(self._crowding[0])
@@ -71,10 +81,11 @@ class Logistic(FittedOnRequest):
         return twin
 
     def _weak(self, phi: fd.Function, u: Expr, v: Expr) -> Expr:
-        """d ∇u·∇v − r u (1 − u/K) v. Blending 1/K, not K, is what integrates a cut cell rightly."""
+        """The residual's integrand, d ∇u·∇v − r u (1 − u/K) v. Blending 1/K, not K, integrates a cut cell correctly."""
         return self._diffusivity * inner(grad(u), grad(v)) - self._rate * u * (1 - u * blend(phi, *self._crowding)) * v
 
     def _linearized(self, phi: fd.Function, u: Expr) -> ufl.Form:
+        """The Jacobian of the residual at u. It is symmetric, and so the adjoint's operator too."""
         p = fd.TrialFunction(self.space)
         q = fd.TestFunction(self.space)
         growth = self._rate * (1 - 2 * u * blend(phi, *self._crowding))
@@ -82,12 +93,14 @@ class Logistic(FittedOnRequest):
 
     def pde(self, phi: fd.Function) -> list[EquationTuple]:
         u = fd.Function(self.space, name="u0")
-        return [
-            (self._weak(phi, u, fd.TestFunction(self.space)) * self._dx, [], self._linearized(phi, u), u, self._guess)
-        ]
+        residual = self._weak(phi, u, fd.TestFunction(self.space)) * self._dx
+        return [(residual, [], self._linearized(phi, u), u, self._guess)]
 
     def admissible(self, u: fd.Function) -> bool:
-        """The positive solution is nowhere below the smaller capacity, but for the undershoot of a coarse mesh."""
+        """Whether u is the positive solution.
+
+        That is nowhere below the smaller capacity, but for the undershoot of a coarse mesh.
+        """
         return bool((u.dat.data_ro > 1e-3 * self._least).all())
 
     def adjoint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[EquationTuple]:
@@ -100,7 +113,10 @@ class Logistic(FittedOnRequest):
         return self._volume.constraint(phi)
 
     def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors:
-        """S0 = 0 and S1 = (d ∇u·∇p − r u (1 − u/K) p − u) I − d (∇u⊗∇p + ∇p⊗∇u)."""
+        """The shape derivative's tensors, with the adjoint p.
+
+        S0 = 0,    S1 = (d ∇u·∇p − r u (1 − u/K) p − u) I − d (∇u⊗∇p + ∇p⊗∇u).
+        """
         (u,) = U
         (p,) = P
         dim = self.space.mesh().geometric_dimension

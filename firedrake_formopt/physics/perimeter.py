@@ -1,14 +1,17 @@
-"""A bound or a price on the size of the interface, for any model."""
+"""A constraint or a penalty on the perimeter of the material Ω = {φ < 0}, added to any model.
+
+The perimeter is the integral of δ(φ)|∇φ| over the domain D. The shape derivative is given in its distributed form,
+dJ(θ) = ∫ S0·θ + S1:Dθ. `formulation.model.Model` documents the methods.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import ufl
 
 from ..errors import InputError, number
 from ..formulation.formulation import defines, mesh_of
-from ..formulation.model import Model, StatedConstraint, StatedTensors
+from ..formulation.model import Model, PerFunctional, StatedConstraint, StatedTensors
 from ..levelset.field import slope, surface_density
 from .fitting import FittedOnRequest, Wrapper, has_two_phases
 from .terms import Bound, Target
@@ -29,11 +32,12 @@ class WithPerimeter(FittedOnRequest, Wrapper):
         self._bounds = [] if target is None else [Bound.of("the perimeter target", target)]
         self._target = target
         self.two_phases = has_two_phases(model)
+        # These attributes and methods are the inner model's own.
         passed_on = ("space", "fixed_fields", "derivative_degree", "pde", "adjoint", "bilinear_form", "admissible")
         for_runs = ("starts_solid", "notches", "solid_vertices", "marked_points", "opening_text", "closing_text")
         vars(self).update({name: getattr(model, name) for name in (*passed_on, *for_runs)})
         if defines(model, "topological_derivative"):  # or else the check would measure holes for every model
-            vars(self)["topological_derivative"] = self._with_flips
+            vars(self)["topological_derivative"] = self._topological_derivative
 
     def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "WithPerimeter":
         model = self.inner.on_fitted_mesh(mesh)
@@ -48,27 +52,32 @@ class WithPerimeter(FittedOnRequest, Wrapper):
         return self.inner.cost(phi, U) + self._weight * surface_density(phi) * self._dx
 
     def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[StatedConstraint]:
-        own = [bound.constraint(surface_density(phi), self._dx) for bound in self._bounds]
-        return [*self.inner.constraint(phi, U), *own]
+        perimeter_constraints = [bound.constraint(surface_density(phi), self._dx) for bound in self._bounds]
+        return [*self.inner.constraint(phi, U), *perimeter_constraints]
 
-    def _with_flips(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> Any:
-        """The model's own. A ball's surface does not scale with its volume, and is left out."""
+    def _topological_derivative(
+        self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]
+    ) -> PerFunctional | None:
+        """The inner model's topological derivatives, with None for the perimeter constraint.
+
+        A ball's surface does not scale with its volume, and is left out.
+        """
         given = self.inner.topological_derivative(phi, U, P)
         if isinstance(given, list | tuple) and len(given) == 2 and isinstance(given[1], list | tuple):
             return given[0], [*given[1], *(None for _ in self._bounds)]
         return given
 
     def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors | None:
-        if (given := self.inner.derivative(phi, U, P)) is None:
+        """The inner model's tensors with the perimeter's added, or None if the inner model has none."""
+        given = self.inner.derivative(phi, U, P)
+        if given is None:
             return None
         (S0, S0_C), (S1, S1_C), *second_order = given
         n = fd.grad(phi) / slope(phi)
         tangential = surface_density(phi) * (fd.Identity(len(n)) - fd.outer(n, n))
-        return (
-            (S0, [*S0_C, *(ufl.zero(len(n)) for _ in self._bounds)]),
-            (
-                None if S1 is None else S1 + self._weight * tangential,
-                [*S1_C, *(tangential / bound.size for bound in self._bounds)],
-            ),
-            *((S2, [*S2_C, *(0 for _ in self._bounds)]) for S2, S2_C in second_order),
-        )
+        S0_C = [*S0_C, *(ufl.zero(len(n)) for _ in self._bounds)]
+        if S1 is not None:
+            S1 = S1 + self._weight * tangential
+        S1_C = [*S1_C, *(tangential / bound.size for bound in self._bounds)]
+        second_order = [(S2, [*S2_C, *(0 for _ in self._bounds)]) for S2, S2_C in second_order]
+        return (S0, S0_C), (S1, S1_C), *second_order

@@ -1,7 +1,12 @@
-"""Terms that several models share."""
+"""UFL terms and checks of input that the shipped models share.
 
+The material Ω is where the level set φ is negative, and χ is its indicator. S0 and S1 are the tensors of a functional's
+distributed shape derivative, dJ(θ) = ∫ S0·θ + S1:Dθ.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -17,11 +22,12 @@ from ..geometry.cut import INTERFACE
 from ..geometry.domain import scales
 from ..levelset.field import indicator
 
-Target = float | AtMost | AtLeast
+Target = float | AtMost | AtLeast  # a plain number asks for equality
+Data: TypeAlias = float | Sequence[float | Expr] | np.ndarray | Expr  # a scalar or a vector as a user may give it
 
 
 def blend(phi: fd.Function, inside: Expr | float, outside: Expr | float) -> Expr:
-    """A coefficient that is `inside` in Ω and `outside` elsewhere."""
+    """A coefficient that is `inside` in Ω, where the level set `phi` is negative, and `outside` elsewhere."""
     return outside + (inside - outside) * indicator(phi)
 
 
@@ -40,7 +46,7 @@ def strain(u: Expr) -> Expr:
 
 
 class Material:
-    """Linear, isotropic elasticity; plane strain in 2D."""
+    """Linear, isotropic elasticity with the Lamé constants `lam` and `mu`; plane strain in 2D."""
 
     def __init__(self, young: float, poisson: float) -> None:
         E = number("young", young, above=0)
@@ -53,12 +59,12 @@ class Material:
         return self.lam * fd.div(u) * fd.Identity(len(u)) + 2 * self.mu * strain(u)
 
     def energy(self, u: Expr, v: Expr) -> Expr:
-        """σ(u):ε(v)."""
+        """σ(u):ε(v), which for v = u is twice the strain energy per volume."""
         return fd.inner(self.stress(u), strain(v))
 
 
-def data(name: str, value: Any, shape: tuple[int, ...]) -> Expr:
-    """A user's number, vector or UFL expression, of the given shape."""
+def data(name: str, value: Data, shape: tuple[int, ...]) -> Expr:
+    """A user's number, vector or UFL expression as an expression of the given shape. Errors call it `name`."""
     kind = f"a vector of {shape[0]} finite numbers" if shape else "a finite number"
     try:
         if not isinstance(value, ufl.core.expr.Expr):
@@ -82,13 +88,14 @@ def on_mesh(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
 
 
 def moved_condition(bc: fd.DirichletBC, space: fd.FunctionSpace) -> fd.DirichletBC:
-    """The same condition in a space on another mesh with the same tags."""
+    """A Dirichlet condition restated in a space on another mesh with the same tags."""
     data = on_mesh(dirichlet_data(bc), space.mesh())
     component = bc.function_space().component
     return fd.DirichletBC(space if component is None else space.sub(component), data, bc.sub_domain)
 
 
-def pairs(name: str, items: Any, example: str) -> list[tuple[Any, Any]]:
+def pairs(name: str, items: object, example: str) -> list[tuple[Any, Any]]:
+    """A user's nonempty list of pairs, checked. Errors call it `name` and show the `example`."""
     if (
         not isinstance(items, list | tuple)
         or not items
@@ -100,24 +107,32 @@ def pairs(name: str, items: Any, example: str) -> list[tuple[Any, Any]]:
 
 @dataclass
 class Bound:
-    """A target for a quantity Q, which a constraint states as C = Q/target."""
+    """A target `size` for a quantity Q, which a constraint states as C = Q/size.
+
+    Without a `sense` it is an equality.
+    """
 
     size: fd.Constant
     sense: type[AtMost] | type[AtLeast] | None
 
     @classmethod
     def of(cls, name: str, target: Target, below: float = np.inf) -> "Bound":
+        """The bound for a user's target, which must be positive and less than `below`."""
         if isinstance(target, AtMost | AtLeast):
             return cls(cls.of(name, target.value, below).size, type(target))
         return cls(fd.Constant(number(name, target, above=0, below=below)), None)
 
     def constraint(self, density: Expr, measure: ufl.Measure) -> ufl.Form | AtMost | AtLeast:
+        """The constraint on Q = ∫ density, as a model's `constraint` lists it."""
         form = density / self.size * measure
         return self.sense(form) if self.sense else form
 
 
 class Volume:
-    """C = |Ω|/V, with S0 = 0 and S1 = χ I/V. With no target there is no constraint, and the lists are empty."""
+    """The volume constraint C = |Ω|/V, with S0 = 0 and S1 = χ I/V.
+
+    With no target V there is no constraint, and the lists are empty.
+    """
 
     def __init__(self, mesh: fd.MeshGeometry, target: Target | None) -> None:
         self._mesh = mesh
@@ -130,7 +145,7 @@ class Volume:
         return [bound.constraint(indicator(phi), fd.dx(domain=self._mesh, degree=1)) for bound in self._bounds]
 
     def beside(self, phi: fd.Function, S0: Expr, S1: Expr) -> StatedTensors:
-        """The cost's tensors and this constraint's, as `derivative` returns them."""
+        """The cost's tensors `S0` and `S1` together with this constraint's, as a model's `derivative` returns them."""
         return (
             (S0, [ufl.zero(self._dim) for _ in self._bounds]),
             (S1, [indicator(phi) / bound.size * fd.Identity(self._dim) for bound in self._bounds]),

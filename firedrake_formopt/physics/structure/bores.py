@@ -1,4 +1,9 @@
-"""The circle or cylinder on which a place lies."""
+"""A least-squares fit of a circle (2D) or cylinder (3D) to a set of boundary facets.
+
+`Pin` supports and `Bearing` loads act on a round bore, and need its axis and radius. For a given direction of the axis,
+the centre and radius follow from a linear, algebraic circle fit. In 3D the direction is found by nonlinear least
+squares, starting from the one in which the facets' normals vary least.
+"""
 
 import numpy as np
 from scipy.linalg import null_space
@@ -9,12 +14,15 @@ from ...geometry.source import Cylinder
 from .nodes import Nodes
 from .places import Place
 
-ROUND = 0.03  # of the radius: the most that a vertex may lie off the bore
+ROUNDNESS_TOLERANCE = 0.03  # of the radius: the most that a vertex may lie off the bore
 LEAST_SPREAD = 0.05  # of the normals across the axis, which is that of an arc of about 45°
 
 
 def bore_of(nodes: Nodes, place: Place, user: str) -> Cylinder:
-    """By least squares over its vertices. The facets' normals give the first guess of the axis."""
+    """The cylinder that best fits the vertices of a place. Collective.
+
+    Raises InputError, which names the `user` of the bore, if the place is not round.
+    """
     place.require_surface(user, "Name the bore's face.")
     normals = nodes.normals[place.facets]
     spreads, axes = np.linalg.eigh(nodes.comm.allreduce(normals.T / np.linalg.norm(normals, axis=1) @ normals))
@@ -24,16 +32,19 @@ def bore_of(nodes: Nodes, place: Place, user: str) -> Cylinder:
         axis = np.zeros(2)
         if nodes.dim == 3:
             tilts = axes[:, 1:]
-            fit = least_squares(lambda tilt: _gaps(_about(axes[:, 0] + tilts @ tilt, x), x), np.zeros(2))
+            fit = least_squares(lambda tilt: _radial_errors(_fit_along(axes[:, 0] + tilts @ tilt, x), x), np.zeros(2))
             axis = axes[:, 0] + tilts @ fit.x
-        bore = _about(axis, x)
-        if np.abs(_gaps(bore, x)).max() < ROUND:
+        bore = _fit_along(axis, x)
+        if np.abs(_radial_errors(bore, x)).max() < ROUNDNESS_TOLERANCE:
             return bore
     raise InputError(f"{user} needs one round bore, or several on one axis with one radius, and {place.name} is none")
 
 
-def _about(axis: np.ndarray, x: np.ndarray) -> Cylinder:
-    """The best with this direction, which is zero in 2D. |y − c|² = r² is linear in c and r² − |c|²."""
+def _fit_along(axis: np.ndarray, x: np.ndarray) -> Cylinder:
+    """The best cylinder through the points x with this direction of the axis, which is zero in 2D.
+
+    For the projections y of the points across the axis, |y − c|² = r² is linear in c and r² − |c|².
+    """
     if axis.any():
         axis = axis / np.linalg.norm(axis) * np.sign(axis[np.abs(axis).argmax()])
     across = null_space(axis[None])
@@ -43,5 +54,6 @@ def _about(axis: np.ndarray, x: np.ndarray) -> Cylinder:
     return Cylinder(mean + across @ centre, axis, float(np.sqrt(rest + np.dot(centre, centre))))
 
 
-def _gaps(bore: Cylinder, x: np.ndarray) -> np.ndarray:
+def _radial_errors(bore: Cylinder, x: np.ndarray) -> np.ndarray:
+    """The signed distance of each point from the cylinder, over its radius."""
     return np.linalg.norm(bore.arms(x), axis=1) / bore.radius - 1

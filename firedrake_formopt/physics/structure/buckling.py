@@ -1,4 +1,8 @@
-"""The lowest positive buckling factor of a part: as a quantity, and as a check of a solved design."""
+"""Linear buckling of a part: the lowest positive factor λ on a load case at which K u = −λ G u has a solution.
+
+K is the stiffness and G the geometric stiffness of the case's stress; `mechanics` has both forms. `lowest_factor` gives
+λ as a differentiable quantity for a cost or a limit, and `of_solved_design` computes it for a run's final report.
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,37 +25,43 @@ POWER = 40  # of the smooth minimum over the load cases, which then share the we
 
 @dataclass(frozen=True)
 class Buckled:
-    """A load case that no multiple of it buckles has the factor ∞, and no mode."""
+    """A load case's lowest buckling factor and its mode. If no multiple of the case buckles, they are ∞ and None."""
 
     factor: float
     mode: fd.Function | None
 
 
 def _factor(solved: Solved, name: str, mode: fd.Function) -> Assembler:
-    """λ = K(u, u), since −G(u, u) = 1."""
+    """The assembler of a mode's factor λ = K(u, u), which holds since the mode is normalized to −G(u, u) = 1."""
     restraint = solved.setup.cases[name].restraint
     return Assembler(on_mode(mechanics.stiffness(solved.setup, indicator(solved.phi), restraint), mode))
 
 
 def lowest_factor(solved: Solved, cases: Sequence[str]) -> Quantity:
-    """Over several cases it is (Σ λ^−p)^(−1/p), rescaled to the least at each accepted design."""
+    """The lowest buckling factor of these load cases, as a quantity.
+
+    Over several cases it is the smooth minimum (Σ λ^−p)^(−1/p), rescaled to the true one at each accepted design.
+    """
     first, *others = (eigenvalue(solved.buckling_modes[name]) for name in cases)
     if not others:
         return first
     factors = [_factor(solved, name, solved.buckling_modes[name]) for name in cases]
-    least = first
+    smooth_minimum = first
     for other in others:  # as ratios to the lower one, which cannot overflow
-        lower = fd.min_value(least, other)
-        least = lower * (1 + (lower / fd.max_value(least, other)) ** POWER) ** (-1 / POWER)
-    return tracked(least, lambda: min(factor() for factor in factors))
+        lower = fd.min_value(smooth_minimum, other)
+        smooth_minimum = lower * (1 + (lower / fd.max_value(smooth_minimum, other)) ** POWER) ** (-1 / POWER)
+    return tracked(smooth_minimum, lambda: min(factor() for factor in factors))
 
 
 def of_solved_design(solved: Solved) -> dict[str, Buckled]:
-    """For each load case, on a mesh without void. Those that the task does not have are solved now."""
+    """The buckling factor and mode of each load case, on a mesh without void. Collective.
+
+    The eigenproblems that the optimization did not need are solved now.
+    """
     setup = solved.setup
     assert isinstance(solved.phi, LevelSet)
     operators = Operators(factored_below=FACTORED_BELOW)
-    found = {}
+    results = {}
     for name, case in setup.cases.items():
         mode = solved.buckling_modes.get(name)
         if mode is None:
@@ -60,8 +70,8 @@ def of_solved_design(solved: Solved) -> dict[str, Buckled]:
             try:
                 Modes(spectrum, operators, solved.phi, exact=False).solve()
             except NoPositiveEigenvalue:
-                found[name] = Buckled(math.inf, None)
+                results[name] = Buckled(math.inf, None)
                 continue
             mode = problem.modes[0]
-        found[name] = Buckled(float(_factor(solved, name, mode)()), mode)
-    return found
+        results[name] = Buckled(float(_factor(solved, name, mode)()), mode)
+    return results

@@ -1,4 +1,10 @@
-"""A load case: its supports, its loads, and where they need material."""
+"""A load case of a part on its mesh: its supports, its loads, and where they need material.
+
+`Setup` makes a `Loading` for each case. Besides the virtual work of the loads, it tells the optimizer which nodes must
+stay solid, and the stress measure which cells are singular. A point force is one on nodes that form no facet or cell; a
+pad of solid cells around it spreads it. Sets of nodes are boolean masks over this rank's nodes, with the ghosts.
+Whatever computes forces or such masks is collective.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -21,7 +27,11 @@ PAD = 3  # layers of cells around a point force, as far as they lie within a ten
 
 
 class Loading:
-    """One that is not `is_static` is there only to be buckled. `temperature` is the rise of that, if it has any."""
+    """The `loads` of one case, under the supports of its `restraint`.
+
+    A case that is not `is_static` serves only for buckling. `temperature` is the total rise in temperature, and `spins`
+    the rotation of each cell; either is None if the case has none.
+    """
 
     def __init__(self, nodes: Nodes, restraint: Restraint, loads: Sequence[Applied], is_static: bool) -> None:
         self._nodes = nodes
@@ -40,42 +50,43 @@ class Loading:
 
     @property
     def has_only_forces(self) -> bool:
-        """Then the work of the loads is twice the strain energy."""
+        """Whether there is no temperature and no moving support, so that the work is twice the strain energy."""
         return self.temperature is None and not self.restraint.moves
 
     def work(self, chi: Share, v: Expr) -> ufl.Form:
+        """The virtual work of all loads on the displacement v, where `chi` is the indicator of the material."""
         return sum((load.work(chi, v) for load in self.loads[1:]), self.loads[0].work(chi, v))
 
     def accelerations(self) -> np.ndarray:
-        """Of this rank's own cells."""
-        weights = (load.accelerations for load in self.loads if load.accelerations is not None)
-        return sum(weights, np.zeros((len(self._nodes.cells), self._nodes.dim)))
+        """The total gravity in each of this rank's own cells, as [cell, component]."""
+        by_load = (load.accelerations for load in self.loads if load.accelerations is not None)
+        return sum(by_load, np.zeros((len(self._nodes.cells), self._nodes.dim)))
 
     def temperatures(self) -> np.ndarray:
-        """At this rank's own vertices."""
+        """The rise in temperature at this rank's own vertices."""
         with stop_annotating():
             return fd.Function(fd.FunctionSpace(self._nodes.mesh, "CG", 1)).interpolate(self.temperature).dat.data_ro
 
     @cached_property
     def forces(self) -> np.ndarray:
-        """At the nodes of the solid part."""
+        """The consistent nodal forces on the fully solid part, as [node, component]."""
         return self._nodes.forces_of(self.work)
 
     def why_idle(self) -> str | None:
-        """Why the loads, as they are now, do no work on the solid part."""
+        """The reason why the loads, as they are now, do no work on the solid part; None if they do work."""
         if self.restraint.moves:
             return None
         forces = self._nodes.forces_of(self.work)
-        size = self._nodes.total(np.abs(forces)).sum()
-        if not size:
+        total_force = self._nodes.total(np.abs(forces)).sum()
+        if not total_force:
             return "its loads are zero"
-        if self.temperature is None and self.restraint.unbalanced(forces) < 1e-9 * size:
+        if self.temperature is None and self.restraint.unbalanced(forces) < 1e-9 * total_force:
             return "its loads act only on what is held"
         return None
 
     @cached_property
     def point_forces(self) -> np.ndarray:
-        """The nodes of loads without a surface, and of such supports that the loads need."""
+        """The nodes with a point force: from a load, or from a point support that the loads need."""
         loads = [place.points() & ~self.restraint.rigid for place in self._places]
         return np.any([self.restraint.needed(self.forces), *loads], axis=0)
 
@@ -87,12 +98,13 @@ class Loading:
 
     @cached_property
     def kept(self) -> np.ndarray:
+        """The nodes that must stay material: at the loads, around the point forces, and where the supports need it."""
         places = (place.chosen for place in self._places)
         return np.any([self._nodes.around(self.point_forces), self.restraint.kept, *places], axis=0)
 
     @cached_property
     def pads(self) -> np.ndarray:
-        """The cells at these nodes spread the point forces."""
+        """The nodes near the point forces. The cells at these nodes spread those forces."""
         nodes = self._nodes
         pads = self.point_forces
         centres = nodes.gathered(nodes.x, pads)
@@ -104,17 +116,18 @@ class Loading:
 
     @cached_property
     def singular(self) -> np.ndarray:
-        """The own cells whose stress grows without bound as the mesh is refined."""
+        """A mask of this rank's own cells whose stress grows without bound as the mesh is refined."""
         return (self.pads | self.restraint.singular())[self._nodes.cells].any(axis=1)
 
     def described(self) -> str:
+        """The case's resultant force and moment, and its change of temperature, in words."""
         nodes = self._nodes
         dim = nodes.dim
-        size = 100 * nodes.total(np.abs(self.forces)).max()
-        reach = np.abs([nodes.scales.low, nodes.scales.high]).max()
+        force_scale = 100 * nodes.total(np.abs(self.forces)).max()
+        length_scale = np.abs([nodes.scales.low, nodes.scales.high]).max()
         total = nodes.comm.allreduce(resultant(nodes.x[: nodes.owned], self.forces[: nodes.owned]))
-        moment = written(total[dim:], size * reach)
-        text = f"resultant force {written(total[:dim], size)}, moment about the origin "
+        moment = written(total[dim:], force_scale * length_scale)
+        text = f"resultant force {written(total[:dim], force_scale)}, moment about the origin "
         text += moment.strip("()") if dim == 2 else moment
         if self.temperature is not None:
             changes = np.concatenate(nodes.comm.allgather(self.temperatures()))

@@ -1,4 +1,10 @@
-"""Held directions and linear conditions, as the boundary conditions of an equation."""
+"""The kinematic constraints of a part's supports, as boundary conditions for Firedrake.
+
+`Restraint` gives the constrained directions at each node, and the multi-point constraints of its couplings. A node that
+is constrained along coordinate axes gets plain Dirichlet conditions. All else becomes linear equations among the
+degrees of freedom (DOFs), which are solved for some of them and so eliminated exactly. Component i of the node with the
+global number n is the DOF dim·n + i.
+"""
 
 from functools import cached_property
 
@@ -12,15 +18,16 @@ from .nodes import Nodes
 
 
 class _AtNodes(fd.DirichletBC):
-    """Its `sub_domain` serves only to mark the supports in pictures."""
+    """A Dirichlet condition on explicit `nodes`. Its `sub_domain` serves only to mark the supports in pictures."""
 
     nodes = np.zeros(0, dtype=int)
 
 
 class Constraints:
-    """At each node, the `projectors` take the displacement to `values`. The `conditions` are the same on all ranks.
+    """The conditions P u = `values` at each node, together with multi-point `conditions`. All methods are collective.
 
-    Nodes that are held along the axes get plain Dirichlet conditions. All else is eliminated, which is exact.
+    `projectors` has the matrix P of each node, which projects on its constrained directions. The `conditions` are the
+    same on all ranks. `tags` are the supported boundaries, for pictures.
     """
 
     def __init__(
@@ -35,24 +42,29 @@ class Constraints:
         self._values = values
         self._tags = tags
         along = np.diagonal(projectors, axis1=1, axis2=2) > 1 / 2
-        is_plain = np.abs(projectors - along[:, None] * np.eye(nodes.dim)).max(axis=(1, 2)) < 1e-6
-        self._fixed = along & is_plain[:, None]
-        self._conditions = [*self._slanted(projectors, ~is_plain), *conditions]
+        is_axis_aligned = np.abs(projectors - along[:, None] * np.eye(nodes.dim)).max(axis=(1, 2)) < 1e-6
+        self._fixed = along & is_axis_aligned[:, None]
+        self._conditions = [*self._slanted(projectors, ~is_axis_aligned), *conditions]
 
     def _slanted(self, projectors: np.ndarray, chosen: np.ndarray) -> list[Combination]:
+        """One linear condition for each constrained direction of the `chosen` nodes of all ranks."""
         nodes = self._nodes
         unknowns = nodes.dim * nodes.gathered(nodes.numbers, chosen)[:, None] + np.arange(nodes.dim)
-        shares, axes = np.linalg.eigh(nodes.gathered(projectors, chosen))
-        owners, columns = np.nonzero(shares > 1 / 2)
+        eigenvalues, axes = np.linalg.eigh(nodes.gathered(projectors, chosen))
+        owners, columns = np.nonzero(eigenvalues > 1 / 2)
         directions = axes[owners, :, columns]
         lengths = (directions * nodes.gathered(self._values, chosen)[owners]).sum(axis=1)
         return [
-            Combination(dict(zip(own, direction, strict=True)), -length)
-            for own, direction, length in zip(unknowns[owners].tolist(), directions.tolist(), lengths, strict=True)
+            Combination(dict(zip(dofs, direction, strict=True)), -length)
+            for dofs, direction, length in zip(unknowns[owners].tolist(), directions.tolist(), lengths, strict=True)
         ]
 
     @cached_property
     def _ties(self) -> Ties | None:
+        """The dependent DOFs in terms of the independent ones, or None if there are only Dirichlet conditions.
+
+        Raises InputError if the conditions contradict each other.
+        """
         if not self._conditions:
             return None
         nodes = self._nodes
@@ -64,14 +76,17 @@ class Constraints:
         known = dict(zip(used[is_fixed].tolist(), values[is_fixed].tolist(), strict=True))
         elimination = eliminate(self._conditions, known)
         followers = elimination.followers
-        largest = max(abs(each.constant) for each in (Combination({}), *followers.values()))
+        largest_constant = max(abs(combination.constant) for combination in (Combination({}), *followers.values()))
+        # A condition that the elimination has left is redundant, and must reduce to 0 = 0.
         for index, rest in elimination.left.items():
-            if abs(rest.constant) > 10 * REDUNDANT * self._conditions[index].largest * largest:
+            if abs(rest.constant) > 10 * REDUNDANT * self._conditions[index].largest * largest_constant:
                 raise InputError("the prescribed displacements contradict a rigid body, a tie or an equation")
-        return Ties.of(nodes.space, {unknown: each for unknown, each in followers.items() if unknown not in known})
+        return Ties.of(
+            nodes.space, {unknown: combination for unknown, combination in followers.items() if unknown not in known}
+        )
 
     def bcs(self, *, at_rest: bool) -> list[fd.DirichletBC]:
-        """With the prescribed displacements, or else with zeros, as for a mode."""
+        """The boundary conditions, with the prescribed displacements; or if `at_rest` with zeros, as for a mode."""
         nodes = self._nodes
         bcs: list[fd.DirichletBC] = []
         for k, chosen in enumerate(self._fixed.T):
@@ -87,7 +102,7 @@ class Constraints:
         return bcs
 
     def unbalanced(self, forces: np.ndarray) -> float:
-        """The size of what the supports do not take up directly, of forces at the nodes."""
+        """The 1-norm of the part of these nodal forces that the supports do not take up directly."""
         nodes = self._nodes
         free = fd.Function(nodes.space, val=forces * ~self._fixed)
         with free.dat.vec_ro as vector:

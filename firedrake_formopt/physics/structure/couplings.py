@@ -1,4 +1,10 @@
-"""Supports that join nodes to each other: rigid bodies, ties and equations. Each gives linear conditions."""
+"""Multi-point constraints of a part: rigid bodies, tied surfaces and explicit equations.
+
+These are supports that join nodes to each other. They come from Abaqus decks, and from forces with `rigid=True`. Each
+`held` is collective, and gives linear conditions on the degrees of freedom that are the same on all ranks. A condition
+is a `Combination`, Σ weight · unknown + constant, that must vanish. Component i of the node with the global number n is
+the unknown dim·n + i. `constraints` eliminates them.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -20,9 +26,10 @@ DEFAULT_GAP = 0.05  # of a facet's size: how far apart two surfaces may be, to b
 
 @dataclass(frozen=True, eq=False)
 class Rigid(Support):
-    """Nodes that follow one rigid motion q, a translation and a rotation about the origin.
+    """A rigid body or kinematic coupling: nodes that follow one rigid motion q.
 
-    They do so in all directions, or only in the `coupled` ones. The motion is held by `stops` q = `values`.
+    q consists of a translation and a rotation about the origin. The nodes follow it in all directions, or only in those
+    that `coupled` projects on. The motion itself is constrained by the equations `stops` q = `values`.
     """
 
     where: Where
@@ -46,19 +53,25 @@ class Rigid(Support):
         )
 
     def _conditions(self, nodes: Nodes, place: Place) -> list[Combination]:
-        """Each coupled component of each node follows a few of them, which tell the motion best."""
+        """The conditions of the rigid motion, without any extra unknowns for q.
+
+        A few of the coupled components, the leaders, determine the motions that the stops leave free. Every other
+        component is a combination of those, plus an offset from the prescribed motion.
+        """
         dim = nodes.dim
         x = nodes.gathered(nodes.x, place.chosen)
         unknowns = dim * nodes.gathered(nodes.numbers, place.chosen)[:, None] + np.arange(dim)
-        coupled = self.coupled(x) if callable(self.coupled) else np.eye(dim) if self.coupled is None else self.coupled
-        shares, axes = np.linalg.eigh(np.broadcast_to(coupled, (len(x), dim, dim)))
-        owners, columns = np.nonzero(shares > 1 / 2)
+        projectors = np.eye(dim) if self.coupled is None else self.coupled
+        coupled = projectors(x) if callable(projectors) else projectors
+        eigenvalues, axes = np.linalg.eigh(np.broadcast_to(coupled, (len(x), dim, dim)))
+        owners, columns = np.nonzero(eigenvalues > 1 / 2)
         directions = axes[owners, :, columns]
         components = [
-            Combination(dict(zip(own, direction, strict=True))).above(1e-12)
-            for own, direction in zip(unknowns[owners].tolist(), directions.tolist(), strict=True)
+            Combination(dict(zip(dofs, direction, strict=True))).above(1e-12)
+            for dofs, direction in zip(unknowns[owners].tolist(), directions.tolist(), strict=True)
         ]
 
+        # The motions are taken about the centre and scaled by the size, for good conditioning.
         centre = x.mean(axis=0)
         size = float(np.ptp(x, axis=0).max()) or nodes.scales.length
         motions = np.einsum("ni,nim->nm", directions, rigid_motions((x[owners] - centre) / size))
@@ -68,10 +81,10 @@ class Rigid(Support):
         lengths = np.linalg.norm(stops, axis=1)
         stops = stops / lengths[:, None]
         values = np.zeros(len(stops)) if self.values is None else self.values / lengths
-        given = motions @ np.linalg.pinv(stops, rcond=1e-7) @ values
+        prescribed = motions @ np.linalg.pinv(stops, rcond=1e-7) @ values
 
         leaders, weights = _leaders(motions @ null_space(stops))
-        offsets = weights @ given[leaders] - given
+        offsets = weights @ prescribed[leaders] - prescribed
         leading = [components[k] for k in leaders]
         return [
             Combination.sum_of(
@@ -81,10 +94,13 @@ class Rigid(Support):
         ]
 
 
-def _leaders(ways: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that best tell a combination of the columns, and every row's weights for those."""
-    vectors, sizes, _ = np.linalg.svd(ways, full_matrices=False)
-    basis = vectors[:, sizes > 1e-7 * np.sqrt(len(ways))]
+def _leaders(motions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Well-conditioned rows that span the row space of a matrix, and the weights that give every row from them.
+
+    The rows are chosen by QR factorization with column pivoting.
+    """
+    vectors, singular_values, _ = np.linalg.svd(motions, full_matrices=False)
+    basis = vectors[:, singular_values > 1e-7 * np.sqrt(len(motions))]
     if not basis.size:
         return np.arange(0), basis
     leaders = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
@@ -93,7 +109,7 @@ def _leaders(ways: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Tie(Support):
-    """Each node of `where` that is within `tolerance` of the surface `to` follows the point opposite."""
+    """A tied contact: each node of `where` within `tolerance` of the surface `to` follows the point opposite."""
 
     where: Where
     to: Where
@@ -128,8 +144,8 @@ class Tie(Support):
 
         # Only what touches must stay material.
         tied = np.isin(nodes.numbers, numbers)
-        reach = max(sizes.max(), nodes.scales.h)
-        touched = opposite.facets & (search_tree(x[is_near]).query(own_corners.mean(axis=1))[0] < reach)
+        search_radius = max(sizes.max(), nodes.scales.h)
+        touched = opposite.facets & (search_tree(x[is_near]).query(own_corners.mean(axis=1))[0] < search_radius)
         touching = nodes.marked(nodes.facets[touched])
         return Held(
             Place(nodes, NodeSet(dependent.name, tied | touching)),
@@ -155,12 +171,13 @@ class Equations(Support):
     conditions: list[Combination]
 
     def held(self, nodes: Nodes) -> Held:
+        """The conditions on the mesh's unknowns. They reach the ground if some translation violates one of them."""
         place = Place(nodes, self.where)
         dim = nodes.dim
         is_grounded = any(
-            np.abs(np.bincount(np.remainder(list(each.weights), dim), list(each.weights.values()))).max()
-            > 1e-6 * each.largest
-            for each in self.conditions
+            np.abs(np.bincount(np.remainder(list(condition.weights), dim), list(condition.weights.values()))).max()
+            > 1e-6 * condition.largest
+            for condition in self.conditions
         )
         return Held(
             place,

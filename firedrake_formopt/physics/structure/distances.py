@@ -1,4 +1,7 @@
-"""The region within a distance of a place."""
+"""The region within a distance of a place on the mesh, for a problem's `solid` or `void`.
+
+`around` only records the request, since it knows no mesh. `on_mesh` later turns it into a predicate on x.
+"""
 
 from dataclasses import dataclass
 
@@ -15,17 +18,22 @@ from .places import Place, Where
 
 @dataclass(frozen=True)
 class Around:
+    """The region within `distance` of the place `where`, before there is a mesh."""
+
     where: Where
     distance: float
 
 
 def around(where: Where, distance: float) -> Around:
-    """All within this distance of a named surface or another place, for a problem's `solid` or `void`."""
+    """The region within `distance` of `where`, a named surface or another place, for a problem's `solid` or `void`."""
     return Around(where, number("the distance", distance, above=0))
 
 
 class _Within:
-    """A predicate on x. Every rank has the whole place."""
+    """A predicate on x that is true within a distance of a place. Every rank has the whole place.
+
+    The distance to the nearest vertex decides, except where a facet may be near enough though no vertex is.
+    """
 
     def __init__(self, nodes: Nodes, region: Around) -> None:
         place = Place(nodes, region.where)
@@ -46,7 +54,7 @@ class _Within:
 
 
 def on_mesh(region: "Region | Around | None", mesh: fd.MeshGeometry) -> "Region | None":
-    """The same region, with a predicate in place of each `around`."""
+    """The same region, with a predicate in place of each `around`. Collective."""
     if isinstance(region, Around):
         return _Within(Nodes(mesh, 1), region)
     if isinstance(region, list | tuple):

@@ -1,29 +1,31 @@
-"""A part's equations and its task, on any of its meshes.
+"""The `Model` of a linear elastic part: its equations, cost and constraints, on any of its meshes.
 
-The states are the displacement of each load case, then any modes of vibration, and then any buckling modes.
+This is the common base of the models in the design space (`model`) and on a body-fitted mesh (`fitter`). The states are
+the displacement of each load case, then any modes of vibration, and then any buckling modes.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 
 from ...formulation.eigenproblems import Eigenproblem
 from ...formulation.model import Model, StatedEquation
 from ...levelset.field import indicator
+from ..fitting import States
 from ..terms import Expr
 from . import mechanics
 from .responses import Limit, Response, Solved, Term
 from .setup import Setup
 
-# Of each case, beside those that every eigenproblem adds. The members of a good design all buckle at about one load.
+# The modes to compute for each case, beside those that every eigenproblem adds. The members of a good design all buckle
+# at about one load.
 BUCKLING_MODES = 4
 
 
 @dataclass(frozen=True)
 class Task:
-    """Minimize `cost` within the `limits`."""
+    """An optimization task: minimize `cost` within the `limits`. `text` states it for the report."""
 
     cost: Response
     limits: Sequence[Limit]
@@ -31,20 +33,24 @@ class Task:
 
     @property
     def terms(self) -> list[Term]:
+        """The elementary quantities in the cost and the limits, with repeats."""
         return [term for formula in (self.cost, *self.limits) for term in formula.terms]
 
 
 class Elasticity(Model):
+    """The model of a `task` for the part that `setup` has on a mesh."""
+
     def __init__(self, setup: Setup, task: Task) -> None:
         self.setup = setup
         self.task = task
         self.space = setup.nodes.space
         self.marked_points = setup.marked_points()
-        self._modes = max(term.modes for term in task.terms)
+        self._mode_count = max(term.modes for term in task.terms)
         self._buckled = [name for name in setup.cases if any(name in term.buckled for term in task.terms)]
         self._solved: Solved | None = None
 
     def pde(self, phi: fd.Function) -> list[StatedEquation]:
+        """The static equation of each load case, and the eigenproblems that the task needs."""
         setup = self.setup
         chi = indicator(phi)
         v = fd.TestFunction(self.space)
@@ -57,25 +63,26 @@ class Elasticity(Model):
             )
             for name, case in setup.cases.items()
         ]
-        modes: list[Eigenproblem] = [mechanics.vibration(setup, chi, self._modes)] if self._modes else []
+        modes: list[Eigenproblem] = [mechanics.vibration(setup, chi, self._mode_count)] if self._mode_count else []
         for name in self._buckled:
             modes.append(mechanics.buckling(setup, chi, setup.cases[name], displacements[name], BUCKLING_MODES))
         return [*statics, *modes]
 
-    def solved(self, phi: fd.Function, U: Sequence[Any]) -> Solved:
-        """The cost and the constraints of one run share theirs."""
+    def solved(self, phi: fd.Function, U: States) -> Solved:
+        """The states `U`, sorted by their meaning. The result is cached, so that cost and constraints share it."""
         solved = self._solved
         if not (solved and solved.phi is phi and solved.states is U):
             states = iter(U)
             displacements = dict(zip(self.setup.cases, states, strict=False))
-            modes = next(states)[self.setup.vibration.freedom.count :] if self._modes else []
+            modes = next(states)[self.setup.vibration.freedom.count :] if self._mode_count else []
             buckling_modes = {name: modes[0] for name, modes in zip(self._buckled, states, strict=True)}
-            solved = self._solved = Solved(self.setup, phi, U, displacements, modes, buckling_modes)
+            solved = Solved(self.setup, phi, U, displacements, modes, buckling_modes)
+            self._solved = solved
             self.add_own_terms(solved)
         return solved
 
     def add_own_terms(self, solved: Solved) -> None:
-        """For terms that are computed otherwise on this mesh than in the design space."""
+        """A hook to put into `solved.known` the terms that this mesh computes otherwise than the design space does."""
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> Expr:
         return self.task.cost.build(self.solved(phi, U))

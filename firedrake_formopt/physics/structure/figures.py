@@ -1,4 +1,8 @@
-"""A part's figures for one solved design."""
+"""The results that are reported for one solved design of a part.
+
+`figures_of` gives the compliance, peak von Mises stress, volume, mass and natural frequencies. At the end of a run,
+`PartFitter` adds the buckling factors and the support reactions. These three functions are collective.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,13 +25,17 @@ IN_THE_PLANE = "in the plane only; a thin part may buckle out of it much sooner"
 
 
 def _add(figures: Figures, kind: str, by_case: dict[str, float], combined: float) -> None:
+    """Record a quantity's `combined` value, and that of each load case if there are several."""
     figures.values[kind] = combined
     if len(by_case) > 1:
         figures.values |= {f"{kind} of {name}": value for name, value in by_case.items()}
 
 
 def figures_of(solved: Solved, peak: Callable[[str], Peak], given: Setup) -> Figures:
-    """`peak` finds that of a load case's stress, and `given` is the part in its design space."""
+    """The figures of a solved design.
+
+    `peak` gives the peak stress of a load case by its name, and `given` is the part in its design space.
+    """
     setup = solved.setup
     phi = solved.phi
     assert isinstance(phi, LevelSet)
@@ -38,9 +46,9 @@ def figures_of(solved: Solved, peak: Callable[[str], Peak], given: Setup) -> Fig
             work = float(fd.assemble(mechanics.compliance(setup, indicator(phi), case, solved.displacements[name])))
             figures.cases[str(name)] = CaseFigures(compliance=work, stress=highest.value, stress_at=highest.x.tolist())
     if figures.cases:
-        works = {name: case["compliance"] for name, case in figures.cases.items()}
+        compliances = {name: case["compliance"] for name, case in figures.cases.items()}
         peaks = {name: case["stress"] for name, case in figures.cases.items()}
-        _add(figures, "compliance", works, sum(works.values()))
+        _add(figures, "compliance", compliances, sum(compliances.values()))
         _add(figures, "stress", peaks, max(peaks.values()))
     chi = fractions(phi.cell_values())
     volume = total(phi.comm, chi * setup.material.volumes)
@@ -48,15 +56,15 @@ def figures_of(solved: Solved, peak: Callable[[str], Peak], given: Setup) -> Fig
     if given.material.has_density():
         figures.values["mass"] = total(phi.comm, chi * setup.material.masses)
     stiffness = mechanics.stiffness(setup, indicator(phi), setup.vibration)
-    squares = sorted(fd.assemble(on_mode(stiffness, mode)) for mode in solved.modes)  # each has the modal mass 1
-    for k, square in enumerate(squares, 1):
-        figures.values["frequency" if k == 1 else f"frequency {k}"] = math.sqrt(square) / (2 * math.pi)
+    eigenvalues = sorted(fd.assemble(on_mode(stiffness, mode)) for mode in solved.modes)  # each has the modal mass 1
+    for k, omega_squared in enumerate(eigenvalues, 1):
+        figures.values["frequency" if k == 1 else f"frequency {k}"] = math.sqrt(omega_squared) / (2 * math.pi)
     return figures
 
 
 def add_buckling(figures: Figures, solved: Solved) -> None:
-    """Of a fitted mesh, with a warning if the part buckles under its loads."""
-    factors = {str(name): each.factor for name, each in buckling.of_solved_design(solved).items()}
+    """Add each case's buckling factor on a fitted mesh, with a warning if the part buckles under its loads."""
+    factors = {str(name): buckled.factor for name, buckled in buckling.of_solved_design(solved).items()}
     if not factors:
         return
     lowest = min(factors, key=factors.__getitem__)
@@ -74,7 +82,10 @@ def add_buckling(figures: Figures, solved: Solved) -> None:
 
 
 def add_reactions(figures: Figures, solved: Solved) -> None:
-    """What each support exerts on the part, on a fitted mesh."""
+    """Add the force and moment that each support exerts on the part, on a fitted mesh.
+
+    A spring's come from its form, and those of the other supports from the residual K u − f.
+    """
     setup = solved.setup
     nodes = setup.nodes
     v = fd.TestFunction(nodes.space)
@@ -86,7 +97,8 @@ def add_reactions(figures: Figures, solved: Solved) -> None:
         residual = nodes.assembled(fd.action(mechanics.stiffness(setup, 1.0, restraint), u)) - case.forces
         forces = restraint.reactions(residual)
         forces |= {k: -nodes.assembled(held.energy(u, v)) for k, held in enumerate(restraint.held) if held.energy}
-        reactions = figures.cases[str(name)]["reactions"] = []
+        reactions: list[Reaction] = []
+        figures.cases[str(name)]["reactions"] = reactions
         for k in sorted(forces):
             place = restraint.held[k].place
             x = nodes.gathered(nodes.x, place.chosen)

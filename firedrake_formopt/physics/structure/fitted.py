@@ -1,4 +1,9 @@
-"""A part on a body-fitted mesh of one of its designs: without void, and with quadratic elements."""
+"""A part rebuilt on a body-fitted mesh of one of its designs: without void, and with quadratic elements.
+
+A `Part` has the supports, loads and materials of the design space as arrays, and the fitted mesh has labels for their
+places. `FittedPart` makes a new `Setup` from the two, and exports the solved fields as a `Solution`. `remeshed` uses
+the same transfer to put the whole part on a coarser mesh. Constructing and exporting are collective.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -32,9 +37,11 @@ from .whole import Whole
 
 
 class FittedPart:
-    """`setup` describes it. Loads keep their distribution, and supports hold what is left of their places.
+    """A `part` on the mesh of `shape`, where `setup` describes it.
 
-    `origins` has a cell of the design space for each of its cells, with the same material and weight.
+    Loads keep their distribution, and supports constrain what is left of their places. `origins` has, for each cell of
+    the mesh, a cell of the design space with the same material and body load. Raises SolveError if the part is not
+    fully supported without the void.
     """
 
     def __init__(self, part: Part, shape: Shape, comm: MPI.Comm, degree: int = 2) -> None:
@@ -44,11 +51,13 @@ class FittedPart:
         self.whole = Whole(Nodes(mesh, degree), shape.mesh)
         self.origins = part.origins(shape.labelled)
         self._supports = {support: self._placed(support) for support in part.supports}
-        cases: Loads = {name: [*self._holding(case.supports), *self._loads(case)] for name, case in part.cases.items()}
+        cases: Loads = {
+            name: [*self._placed_supports(case.supports), *self._loads(case)] for name, case in part.cases.items()
+        }
         properties = Properties(part.properties[self.origins[self.whole.cells]])
         masses = [replace(mass, where=self._nodes_at(location)) for location, mass in part.masses]  # type: ignore[type-var]
         buckled = [name for name, case in part.cases.items() if not case.is_static]
-        deck = FromDeck(self._holding(part.vibration), buckled)
+        deck = FromDeck(self._placed_supports(part.vibration), buckled)
         try:
             self.setup = Setup(mesh, [], cases, part.plane or "stress", degree, properties, masses, deck)
         except InputError as error:
@@ -58,11 +67,12 @@ class FittedPart:
             raise SolveError(f"without the void, {freedom.sentence().removesuffix(' Add a support.')}")
 
     def _nodes_at(self, location: Location) -> NodeSet:
+        """This rank's nodes that have a location's label."""
         nodes = [self.whole.numbering.on(rows).ravel() for rows in location.on(self.shape.labelled)]
         return NodeSet(location.name, np.isin(self.whole.numbers, np.concatenate(nodes)))
 
     def _placed(self, given: PartSupport) -> Support | None:
-        """None if its place has no material."""
+        """A support moved to this mesh, or None if its place has no material."""
         labelled = self.shape.labelled
         if not all(len(location.vertices_on(labelled)) for location in given.locations.values()):
             return None
@@ -78,10 +88,12 @@ class FittedPart:
             return replace(support, values=values)
         return support
 
-    def _holding(self, supports: list[PartSupport]) -> list[Support]:
+    def _placed_supports(self, supports: list[PartSupport]) -> list[Support]:
+        """The counterparts on this mesh of these supports, without those that have no material."""
         return [placed for placed in map(self._supports.__getitem__, supports) if placed]
 
     def _loads(self, case: PartCase) -> list[Load]:
+        """A case's loads on this mesh: nodal forces, and body loads and temperatures taken from the design space."""
         origins = self.origins[self.whole.cells]
         loads: list[Load] = [NodalForces(self.forces_of(load)) for load in case.loads]
         if case.spins is not None:
@@ -94,23 +106,27 @@ class FittedPart:
         return loads
 
     def forces_of(self, load: PartLoad) -> np.ndarray:
-        """At this rank's nodes."""
+        """A load's consistent forces at this rank's nodes, as [node, component]."""
         forces = load.density.onto(self.shape.mesh, self.whole.numbering, load.location.on(self.shape.labelled))
         return forces[self.whole.numbers]
 
     def solution(self, solved: Solved) -> Solution:
+        """The solved part as arrays over the whole mesh, on every rank."""
         setup = self.setup
         whole = self.whole
         holds: dict[tuple[int, int], Hold] = {}
 
         def indices(restraint: Restraint) -> list[int]:
-            own = []
+            """The index of each support in `holds`, to which new ones are added."""
+            positions = []
             for support, held in zip(restraint.supports, restraint.held, strict=True):
-                key = id(held), id(restraint) if held.directions is None else 0  # normals depend on the other rollers
+                # A roller's normals depend on the other rollers of its restraint.
+                restraint_id = id(restraint) if held.directions is None else 0
+                key = (id(held), restraint_id)
                 if key not in holds:
                     holds[key] = self._hold(support, held, restraint)
-                own.append(list(holds).index(key))
-            return own
+                positions.append(list(holds).index(key))
+            return positions
 
         steps = [self._step(name, case, indices(case.restraint), solved) for name, case in setup.cases.items()]
         if solved.modes:
@@ -118,16 +134,23 @@ class FittedPart:
             steps.append(Step("modes", indices(setup.vibration), modes, rigid_motions=setup.vibration.freedom.count))
         properties = self.part.properties[self.origins]
         solution = Solution(self.shape.mesh, setup.material.plane, properties, list(holds.values()), steps)
-        if lumps := [mass.lumps for mass in setup.masses if mass.lumps is not None]:
+        lumps = [mass.lumps for mass in setup.masses if mass.lumps is not None]
+        if lumps:
             solution.masses = whole.at_nodes(np.sum(lumps, axis=0))
-        for remote in (remote for mass in setup.masses for remote in mass.remote):
-            solution.remote_masses.append(replace(remote, forces=np.array(list(map(whole.at_nodes, remote.forces)))))
+        for mass in setup.masses:
+            for remote in mass.remote:
+                forces = np.array(list(map(whole.at_nodes, remote.forces)))
+                solution.remote_masses.append(replace(remote, forces=forces))
         return solution
 
     def _whole_field(self, field: fd.Function) -> np.ndarray:
         return self.whole.at_nodes(field.dat.data_ro)
 
     def _step(self, name: str, case: Loading, holds: list[int], solved: Solved) -> Step:
+        """A load case with its solved fields, as arrays over the whole mesh.
+
+        `holds` are the indices of its supports.
+        """
         whole = self.whole
         placed = [load.forces for load in case.loads if load.forces is not None]
         mode = solved.buckling_modes.get(name)
@@ -145,10 +168,11 @@ class FittedPart:
 
     @cached_property
     def _whole_numbers(self) -> np.ndarray:
-        """For each node in the numbering of all ranks, its number in the whole mesh's arrays."""
+        """The map from a node's global number among all ranks to its index in the whole mesh's arrays."""
         return np.argsort(self.whole.at_nodes(self.setup.nodes.numbers))
 
     def _hold(self, support: Support, held: Held, restraint: Restraint) -> Hold:
+        """A support as plain arrays, in the whole mesh's numbering."""
         dim = self.setup.nodes.dim
         nodes, directions = self.whole.at_chosen(held.place.chosen, restraint.directions_of(held))
         hold = Hold(held.text, nodes, directions)

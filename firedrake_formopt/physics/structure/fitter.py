@@ -1,4 +1,9 @@
-"""A part's task on the fitted meshes of its designs."""
+"""A part's optimization task on the body-fitted meshes of its designs.
+
+`PartFitter` is the `Fitter` (see `physics.fitting`) of a `Structure`. It tells the mesher which loads, supports and
+material borders to keep, builds a `FittedModel` on each new mesh, and computes the figures to report. A probe is a unit
+force, whose work is a displacement that the task asks for.
+"""
 
 from collections.abc import Sequence
 
@@ -17,34 +22,41 @@ from . import stress
 from .elasticity import Elasticity, Task
 from .figures import add_buckling, add_reactions, figures_of
 from .fitted import FittedPart
-from .loads import NodalForces
+from .loads import Applied, NodalForces
 from .part import Part
 from .pointwise import NodalStress, Sampling
 from .responses import Limit, Solved, Term
 
 
 class FittedModel(Elasticity):
-    """Its stress is that at the nodes, and a plain limit on it holds at each."""
+    """The model of a `task` on a fitted mesh.
+
+    Its stress is sampled at the nodes, in place of the design space's p-norm, and a plain limit on it holds at each
+    node. `probes` has the unit force of each displacement term.
+    """
 
     def __init__(self, fitted: FittedPart, task: Task) -> None:
         super().__init__(fitted.setup, task)
         self.fitted = fitted
         self._sampling = Sampling(fitted)
-        self.probes = {
-            term: NodalForces(fitted.forces_of(fitted.part.probes[id(term.probe.force)])).applied(
-                self.setup.nodes, self.setup.material
-            )
-            for term in task.terms
-            if term.probe
-        }
+        self.probes: dict[Term, Applied] = {}
+        for term in task.terms:
+            if term.probe:
+                forces = fitted.forces_of(fitted.part.probes[id(term.probe.force)])
+                self.probes[term] = NodalForces(forces).applied(self.setup.nodes, self.setup.material)
 
     def stress(
         self, solved: Solved, cases: Sequence[str], region: str | int | None = None, bound: float | None = None
     ) -> NodalStress:
+        """The nodal von Mises stress of some load cases, within a cell `region`.
+
+        `bound` is that of a plain limit on it.
+        """
         displacements = {name: solved.displacements[name] for name in cases}
         return NodalStress(self.fitted, self._sampling, displacements, region, bound)
 
     def add_own_terms(self, solved: Solved) -> None:
+        """Define the displacement terms by the transferred probes, and the stress terms by the nodal peak."""
         for term in self.task.terms:
             if term.probe:
                 solved.known[term] = integral(self.probes[term].work(1, solved.displacements[term.probe.case]))
@@ -66,7 +78,7 @@ class FittedModel(Elasticity):
 
 
 def _stress_bound(limit: Limit) -> float | None:
-    """That of a limit `stress <= number`."""
+    """The number in a limit of the form `stress <= positive number`, and None for any other limit."""
     quantity, bound = limit.sides
     if limit.sense != 1 or not isinstance(quantity.build, Term) or not quantity.build.stressed or bound.terms:
         return None
@@ -75,6 +87,8 @@ def _stress_bound(limit: Limit) -> float | None:
 
 
 class PartFitter(Fitter):
+    """The fitter of a part's `model`, whose design space has the mesh `space`."""
+
     def __init__(self, model: Elasticity, space: MeshArrays) -> None:
         super().__init__(model, space)
         self._given = model
@@ -85,15 +99,19 @@ class PartFitter(Fitter):
         self._anchor_places()
 
     def _anchor_places(self) -> None:
-        """The design may use more or less of a clamp or a roller. All other places stay as they are."""
+        """Sort the labels into sliding and fixed ones.
+
+        The design may use more or less of a clamp, a roller or a border between materials. All other places stay as
+        they are.
+        """
         part = self._part
         space = self.space
         self.fixed |= {location.key for location in part.loaded}
         sliding = [self.inside(MeshArrays(space.points, space.cells[cells]).skin()) for cells in part.kinds]
         self.sliding |= {("kind", k) for k in range(len(part.kinds))}
-        for each in part.supports:
-            for location in each.locations.values():
-                if each.slides:
+        for support in part.supports:
+            for location in support.locations.values():
+                if support.slides:
                     self.sliding.add(location.key)
                     sliding.append(location.extent[-2])
                 else:
@@ -101,10 +119,13 @@ class PartFitter(Fitter):
         self.sliding_facets = np.concatenate([self.sliding_facets, *sliding])
 
     def suits(self, part: Labelled) -> bool:
-        """The labels tell the design space, since they depend on the coordinates of its places."""
+        """Whether a fitted mesh has the labels of all loads and of some support.
+
+        The labels identify the design space, since they depend on the coordinates of its places.
+        """
         known = {key for kind in part.kinds for key in kind}
-        held = [support.locations["where"].key in known for support in self._part.supports]
-        return (any(held) or not held) and all(location.key in known for location in self._part.loaded)
+        has_support = [support.locations["where"].key in known for support in self._part.supports]
+        return (any(has_support) or not has_support) and all(location.key in known for location in self._part.loaded)
 
     def usable(self, part: Labelled) -> tuple[Labelled, list[str]]:
         return self._part.without_loose_pieces(part)
@@ -113,6 +134,10 @@ class PartFitter(Fitter):
         return FittedModel(FittedPart(self._part, shape, self.comm), self._given.task)
 
     def figures(self, evaluated: Evaluated) -> Figures:
+        """The part's figures, with the displacements that the task asks for. Collective.
+
+        On a fitted mesh they also have the stresses of the regions that the task names.
+        """
         model = evaluated.model
         assert isinstance(model, Elasticity)
         solved = model.solved(evaluated.phi, evaluated.states)
@@ -126,8 +151,8 @@ class PartFitter(Fitter):
             for term in (term for term in terms if term.region is not None):
                 figures.values[term.name] = model.stress(solved, term.stressed, term.region).peak()[0]
         else:
-            blended = stress.Stress(setup, list(setup.cases))
-            figures = figures_of(solved, lambda name: blended.peak(solved, name, blended.counted[name]), setup)
+            cell_stress = stress.Stress(setup, list(setup.cases))
+            figures = figures_of(solved, lambda name: cell_stress.peak(solved, name, cell_stress.counted[name]), setup)
             probes = {term: setup.probe(term.probe.force) for term in terms if term.probe}
         for term, probe in probes.items():
             assert term.probe
@@ -135,6 +160,7 @@ class PartFitter(Fitter):
         return figures
 
     def final_figures(self, evaluated: Evaluated) -> Figures:
+        """The figures on a fitted mesh, with the solution, the reactions and the buckling factors. Collective."""
         model = evaluated.model
         assert isinstance(model, FittedModel)
         figures = self.figures(evaluated)

@@ -1,4 +1,10 @@
-"""The rigid motions that a part's supports leave free, in words."""
+"""The rigid-body motions that a part's supports leave free, and their description in words.
+
+`Setup` refuses a load case with such a motion, whose stiffness matrix is singular, and skips them among the modes of
+vibration. Each connected piece of the mesh has m rigid motions: 3 in 2D and 6 in 3D, the translations first. The free
+ones are the null space of the matrix that takes their amplitudes to the violations of all supports and couplings.
+Rotations are about the centre of the bounding box, with lengths in units of its size.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,17 +23,23 @@ from .places import written
 
 @dataclass(frozen=True)
 class Mechanism:
-    """Pieces of the mesh that couplings join. Each column of `ways` has a rigid motion for each of them in turn."""
+    """A group of mesh pieces that couplings join, with a basis of its free motions.
+
+    Each column of `ways` is one free motion, and has the m amplitudes of each of the `pieces` in turn.
+    """
 
     pieces: np.ndarray
     ways: np.ndarray
 
 
 class Freedom:
-    """`free` has the groups of pieces that can move without strain.
+    """The free rigid motions of a supported mesh. `free` has the groups of pieces that can move without strain.
 
-    `firm` and `normals` are the directions that are held at each node. The normals of a curved face are uncertain,
-    so they stop a motion only if it crosses them by more than their `doubt`. Each of the `couplings` lists conditions.
+    `firm` and `normals` project on the constrained directions of each node, as [node, dim, dim]; the latter are those
+    of rollers. The normals of a curved face are uncertain, so they stop a motion only if it crosses them by more than
+    their `uncertainty`, a mean square angle. Each of the `couplings` lists linear conditions on the displacements.
+
+    The constructor, `yields_to` and `sentence` are collective.
     """
 
     def __init__(
@@ -35,7 +47,7 @@ class Freedom:
         nodes: Nodes,
         firm: np.ndarray,
         normals: np.ndarray,
-        doubt: np.ndarray,
+        uncertainty: np.ndarray,
         couplings: Sequence[list[Combination]],
     ) -> None:
         self._nodes = nodes
@@ -45,12 +57,12 @@ class Freedom:
         self._size = float((high - low).max())
         self._count, piece_of = bodies(nodes.mesh)
         self._pieces = piece_of[node_pieces(nodes.space)[0]]
-        held = (firm + normals).any(axis=(1, 2))
-        self._held_pieces = nodes.gathered(self._pieces, held)
-        self._held_x = nodes.gathered(nodes.x, held)
-        self._firm = nodes.gathered(firm, held)
-        self._normals = nodes.gathered(normals, held)
-        self._doubt = nodes.gathered(doubt, held)
+        is_constrained = (firm + normals).any(axis=(1, 2))
+        self._constrained_pieces = nodes.gathered(self._pieces, is_constrained)
+        self._constrained_x = nodes.gathered(nodes.x, is_constrained)
+        self._firm = nodes.gathered(firm, is_constrained)
+        self._normals = nodes.gathered(normals, is_constrained)
+        self._uncertainty = nodes.gathered(uncertainty, is_constrained)
         joined = [self._violations(conditions) for conditions in couplings]
         pairs = [np.column_stack([pieces, np.roll(pieces, 1)]) for pieces, _ in joined]
         groups = components(np.concatenate([np.zeros((0, 2), dtype=int), *pairs]), self._count)
@@ -59,21 +71,26 @@ class Freedom:
 
     @property
     def count(self) -> int:
-        """Of independent free motions."""
+        """The number of independent free motions."""
         return sum(mechanism.ways.shape[1] for mechanism in self.free)
 
     def _motions(self, x: np.ndarray, pieces: np.ndarray, among: np.ndarray) -> np.ndarray:
-        """[point, component, column] of each of some pieces in turn, for points that belong to these `pieces`."""
-        own = rigid_motions((x - self._centre) / self._size)
-        motions = own[:, :, None] * (pieces[:, None] == among)[:, None, :, None]
-        return motions.reshape(*x.shape, len(among) * own.shape[2])
+        """The displacements of the points x under each rigid motion of the pieces `among`.
+
+        `pieces` has the piece of each point. The result is [point, component, motion].
+        """
+        of_one_piece = rigid_motions((x - self._centre) / self._size)
+        motions = of_one_piece[:, :, None] * (pieces[:, None] == among)[:, None, :, None]
+        return motions.reshape(*x.shape, len(among) * of_one_piece.shape[2])
 
     def _violations(self, conditions: list[Combination]) -> tuple[np.ndarray, np.ndarray]:
-        """The pieces in the conditions, and by how much each of their motions breaks each."""
+        """The pieces that some conditions involve, and each condition's residual under each of their rigid motions."""
         nodes = self._nodes
-        rows = np.repeat(np.arange(len(conditions)), [len(each.weights) for each in conditions])
-        unknowns = np.concatenate([list(each.weights) for each in conditions]).astype(int)
-        weights = np.concatenate([np.divide(list(each.weights.values()), each.largest) for each in conditions])
+        rows = np.repeat(np.arange(len(conditions)), [len(condition.weights) for condition in conditions])
+        unknowns = np.concatenate([list(condition.weights) for condition in conditions]).astype(int)
+        weights = np.concatenate(
+            [np.divide(list(condition.weights.values()), condition.largest) for condition in conditions]
+        )
         numbers, which = np.unique(unknowns // nodes.dim, return_inverse=True)
         pieces = nodes.looked_up(self._pieces, numbers)
         motions = self._motions(nodes.looked_up(nodes.x, numbers), pieces, np.unique(pieces))
@@ -82,34 +99,38 @@ class Freedom:
         return np.unique(pieces), matrix @ motions.reshape(shape[1], -1)
 
     def _mechanism(self, pieces: np.ndarray, joined: list[tuple[np.ndarray, np.ndarray]]) -> Mechanism:
-        own = np.isin(self._held_pieces, pieces)
-        doubt = self._doubt[own]
-        is_flat = doubt.max(initial=0) < 1e-10
-        motions = self._motions(self._held_x[own], self._held_pieces[own], pieces)
+        """The free motions of a group of pieces. `joined` has the result of `_violations` for each coupling."""
+        in_group = np.isin(self._constrained_pieces, pieces)
+        uncertainty = self._uncertainty[in_group]
+        is_flat = uncertainty.max(initial=0) < 1e-10
+        motions = self._motions(self._constrained_x[in_group], self._constrained_pieces[in_group], pieces)
         columns = motions.shape[2]
-        rows = [((self._firm[own] + is_flat * self._normals[own]) @ motions).reshape(-1, columns)]
+        # The normals of flat faces are exact constraints. Uncertain ones are tested afterwards.
+        rows = [((self._firm[in_group] + is_flat * self._normals[in_group]) @ motions).reshape(-1, columns)]
         for coupled, violations in joined:
             if coupled[0] in pieces:
                 rows.append(violations @ np.kron(coupled[:, None] == pieces, np.eye(columns // len(pieces))))
-        ways = null_space(np.concatenate(rows))
-        if ways.size and not is_flat:
-            moved = motions @ ways
-            crossed = np.einsum("nia,nij,njb->ab", moved, self._normals[own], moved)
-            values, axes = np.linalg.eigh(crossed - np.einsum("nia,n,nib->ab", moved, doubt / 4, moved))
-            ways = ways @ axes[:, values < 1e-12]
-        return Mechanism(pieces, ways)
+        free_motions = null_space(np.concatenate(rows))
+        if free_motions.size and not is_flat:
+            moved = motions @ free_motions
+            crossed = np.einsum("nia,nij,njb->ab", moved, self._normals[in_group], moved)
+            values, axes = np.linalg.eigh(crossed - np.einsum("nia,n,nib->ab", moved, uncertainty / 4, moved))
+            free_motions = free_motions @ axes[:, values < 1e-12]
+        return Mechanism(pieces, free_motions)
 
     def yields_to(self, forces: np.ndarray) -> bool:
+        """Whether these nodal forces do work on a free motion, so that no equilibrium exists."""
         nodes = self._nodes
-        least = 1e-6 * nodes.total(np.abs(forces)).sum()
+        tolerance = 1e-6 * nodes.total(np.abs(forces)).sum()
         for mechanism in self.free:
             motions = self._motions(nodes.x[: nodes.owned], self._pieces, mechanism.pieces)
             work = nodes.total(np.einsum("nim,ni->nm", motions, forces[: nodes.owned])) @ mechanism.ways
-            if np.abs(work).max() > least:
+            if np.abs(work).max() > tolerance:
                 return True
         return False
 
     def sentence(self) -> str:
+        """The error message that names the first free group of pieces and its motions."""
         nodes = self._nodes
         mechanism = self.free[0]
         blocks = mechanism.ways.reshape(len(mechanism.pieces), -1, mechanism.ways.shape[1])
@@ -123,29 +144,32 @@ class Freedom:
         motions = "; ".join(self._in_words(scipy.linalg.orth(blocks[sizes.argmax()], rcond=1e-6)))
         return f"{subject} is not fully supported. These rigid motions are free: {motions}. Add a support."
 
-    def _in_words(self, ways: np.ndarray) -> list[str]:
+    def _in_words(self, free_motions: np.ndarray) -> list[str]:
+        """Describe a basis of one piece's free motions as translations, and rotations about axes."""
         dim = self._nodes.dim
-        slides = ways @ null_space(ways[dim:], 1e-3)
-        motions = [f"translation along {_axis(way)}" for way in _aligned(slides[:dim])]
-        turns = ways @ null_space(slides.T @ ways) if slides.size else ways
-        for axis in _aligned(turns[dim:]):
-            way = turns @ np.linalg.lstsq(turns[dim:], axis, rcond=None)[0]
-            arm = np.cross(axis, way[:3]) if dim == 3 else way[1::-1] * (-1, 1) * axis
+        translations = free_motions @ null_space(free_motions[dim:], 1e-3)
+        motions = [f"translation along {_axis(motion)}" for motion in _aligned(translations[:dim])]
+        rotations = free_motions @ null_space(translations.T @ free_motions) if translations.size else free_motions
+        for axis in _aligned(rotations[dim:]):
+            motion = rotations @ np.linalg.lstsq(rotations[dim:], axis, rcond=None)[0]
+            arm = np.cross(axis, motion[:3]) if dim == 3 else motion[1::-1] * (-1, 1) * axis
             through = written(self._centre + self._size * arm.round(6), self._size * 1e3)
             motions.append(f"rotation about {_axis(axis) if dim == 3 else 'z'} through {through}")
         return motions
 
 
 def _aligned(columns: np.ndarray) -> list[np.ndarray]:
-    """Unit vectors that span the same space, as near to the axes as can be."""
-    left = columns @ np.linalg.pinv(columns) if columns.size else columns
-    found = []
+    """Orthonormal vectors that span the same space as `columns`, as near to the coordinate axes as can be."""
+    projector = columns @ np.linalg.pinv(columns) if columns.size else columns
+    basis = []
     for _ in range(columns.shape[1]):
-        best = left[np.diagonal(left).round(6).argmax()]
-        found.append(best := best / np.linalg.norm(best))
-        left = left - np.outer(best, best)
-    return found
+        best = projector[np.diagonal(projector).round(6).argmax()]
+        best = best / np.linalg.norm(best)
+        basis.append(best)
+        projector = projector - np.outer(best, best)
+    return basis
 
 
-def _axis(way: np.ndarray) -> str:
-    return "xyz"[way.argmax()] if way.max() > 1 - 1e-5 else written(way.round(4))
+def _axis(direction: np.ndarray) -> str:
+    """A unit vector as "x", "y" or "z" if it is one of those, and else as its components."""
+    return "xyz"[direction.argmax()] if direction.max() > 1 - 1e-5 else written(direction.round(4))

@@ -1,4 +1,8 @@
-"""The part of an Abaqus or CalculiX deck."""
+"""The conversion of an Abaqus or CalculiX input deck to a `Structure`.
+
+`meshes.decks` parses the file on rank 0 into a `Deck`, whose arrays cover the whole mesh. This module distributes the
+mesh, picks out each rank's entries, and makes the supports, loads, masses and materials that `Setup` takes.
+"""
 
 import os
 from pathlib import Path
@@ -38,10 +42,10 @@ _SHELLS = "the deck's shells are taken as plane stress, so these frequencies lea
 
 
 def load_deck(path: str | os.PathLike[str], *, degree: int | None = None, comm: MPI.Comm | None = None) -> Structure:
-    """The `Structure` of an .inp file, with a load case for each static step.
+    """The `Structure` of the .inp file at `path`, with a load case for each static step.
 
     `degree` is by default that of the deck's elements, and 2 for bricks. The deck's sets name the boundaries and
-    regions of `mesh`.
+    regions of the part's `mesh`. All ranks of `comm`, by default MPI.COMM_WORLD, must call this.
     """
     if degree not in (None, 1, 2):
         raise InputError(f"degree must be 1 or 2, not {degree!r}")
@@ -49,6 +53,8 @@ def load_deck(path: str | os.PathLike[str], *, degree: int | None = None, comm: 
 
 
 def _setup_of(path: Path, degree: int | None, comm: MPI.Comm) -> Setup:
+    """Read a deck on rank 0, and set its part up on all ranks."""
+
     def read() -> tuple[MeshArrays, Deck]:
         with reading(path) as files:
             arrays, deck = read_deck(path, degree)
@@ -67,7 +73,11 @@ def _setup_of(path: Path, degree: int | None, comm: MPI.Comm) -> Setup:
 
 
 class _OnRanks:
-    """A deck's arrays at this rank's cells, vertices and nodes."""
+    """A deck's arrays at this rank's cells, vertices and nodes.
+
+    `_cells`, `_vertices` and `_numbers` have the deck's index of each. Its nodes are the vertices and then the
+    midpoints of the edges.
+    """
 
     def __init__(self, deck: Deck, nodes: Nodes) -> None:
         self._deck = deck
@@ -79,18 +89,19 @@ class _OnRanks:
         self._numbers = np.where(first == last, first, middles)
 
     def setup(self) -> Setup:
+        """The part with the deck's materials, supports, load cases and masses. Collective."""
         deck = self._deck
         steps = [case.fixings for case in deck.cases.values()]
         if deck.vibration is not None:
             steps.append(deck.vibration)
-        common, *own = self._supports(steps)
-        loads: Loads = {name: [*own[k], *self._loads(case)] for k, (name, case) in enumerate(deck.cases.items())}
+        common, *by_step = self._supports(steps)
+        loads: Loads = {name: [*by_step[k], *self._loads(case)] for k, (name, case) in enumerate(deck.cases.items())}
         materials = deck.materials
         properties = Properties(
             Properties.of(materials.plain, materials.expansion, materials.stiffness).table[self._cells]
         )
         extras = FromDeck(
-            vibration=None if deck.vibration is None else own[-1],
+            vibration=None if deck.vibration is None else by_step[-1],
             buckled=[name for name, case in deck.cases.items() if not case.is_static],
             caveat=_SHELLS if deck.family == "shell" else "",
             summary=deck.summary,
@@ -102,6 +113,7 @@ class _OnRanks:
         return NodeSet(name, np.isin(self._numbers, nodes))
 
     def _loads(self, case: DeckCase) -> list[Load]:
+        """The loads of one step. A step without any gets zero forces."""
         loads: list[Load] = []
         if case.accelerations is not None:
             loads.append(CellGravity(case.accelerations[self._cells]))
@@ -117,24 +129,27 @@ class _OnRanks:
         masses: list[Carried] = []
         if lumps := self._deck.lumps:
             masses.append(PointMasses(self._place("the deck's nodes", lumps.nodes), lumps.x, lumps.masses))
-        for each in self._deck.outer_masses:
-            motion = each.motion
+        for outer_mass in self._deck.outer_masses:
+            motion = outer_mass.motion
             points = Points(motion.x, motion.inside)
             masses.append(
-                CoupledMass(self._place(motion.name, motion.nodes), each.mass, each.x, points, motion.combinations)
+                CoupledMass(
+                    self._place(motion.name, motion.nodes), outer_mass.mass, outer_mass.x, points, motion.combinations
+                )
             )
         return masses
 
     def _supports(self, steps: list[list[Fixing]]) -> list[list[Support]]:
-        """Those of all steps, and then each step's own."""
+        """A list of the supports that all steps share, followed by a list of each step's further ones."""
         known = {fixing.identity(): fixing for step in steps for fixing in step}
-        made = {identity: self._support(fixing) for identity, fixing in known.items()}
+        supports = {identity: self._support(fixing) for identity, fixing in known.items()}
         listed = [{fixing.identity() for fixing in step} for step in steps]
         common = set.intersection(*listed)
         groups = [common, *(step - common for step in listed)]
-        return [[support for identity, support in made.items() if identity in group] for group in groups]
+        return [[support for identity, support in supports.items() if identity in group] for group in groups]
 
     def _support(self, fixing: Fixing) -> Support:
+        """The support that corresponds to one of the deck's boundary conditions or couplings."""
         where = self._place(fixing.name, fixing.nodes)
         if isinstance(fixing, RigidMotion):
             return Rigid(where, fixing.stops, fixing.values, fixing.coupled)

@@ -1,4 +1,9 @@
-"""The displacement at given points, as weights of the nodes."""
+"""The finite element displacement at arbitrary points, as linear combinations of the degrees of freedom.
+
+Ties, equations and coupled masses refer to points that need not be nodes. Component i of the node with the global
+number n is the unknown dim·n + i. The public functions are collective: all ranks pass the same points, and get the same
+result.
+"""
 
 from dataclasses import dataclass
 
@@ -13,14 +18,17 @@ NEGLIGIBLE = 1e-10  # a weight that is the rounding of a point's coordinates
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Each belongs to the cell that holds its point `inside`, which tells apart two bodies that touch."""
+    """Points `x` at which to interpolate, as rows of coordinates.
+
+    Each belongs to the cell that contains its companion point `inside`, which tells apart two bodies that touch.
+    """
 
     x: np.ndarray
     inside: np.ndarray
 
 
 def interpolation(nodes: Nodes, points: Points) -> dict[int, Combination]:
-    """For the component i at the point k, under the key dim·k + i, a combination of the unknowns of all ranks.
+    """The combination of unknowns that gives component i of the displacement at point k, under the key dim·k + i.
 
     A point just outside its cell gets that cell's polynomial, so that rigid motions are still exact.
     """
@@ -37,19 +45,25 @@ def interpolation(nodes: Nodes, points: Points) -> dict[int, Combination]:
         numbers = nodes.numbers[nodes.cells[cells]]
         ends = (nodes.ends[nodes.cells[cells]][..., None] == vertices[cells][:, None, None]).argmax(axis=-1)
         weights = _shape_functions(corners[cells], ends, points.x, nodes.degree)
-    is_mine = (np.argmax(nodes.comm.allgather(depths), axis=0) == nodes.comm.rank)[:, None]
-    numbers = nodes.comm.allreduce(numbers * is_mine)
-    weights = nodes.comm.allreduce(weights * is_mine)
+    # The rank with the cell that a point lies deepest in supplies its weights.
+    is_supplier = (np.argmax(nodes.comm.allgather(depths), axis=0) == nodes.comm.rank)[:, None]
+    numbers = nodes.comm.allreduce(numbers * is_supplier)
+    weights = nodes.comm.allreduce(weights * is_supplier)
     dim = nodes.dim
     return {
-        dim * k + i: Combination(dict(zip((dim * own + i).tolist(), shares, strict=True))).above(NEGLIGIBLE)
-        for k, (own, shares) in enumerate(zip(numbers, weights.tolist(), strict=True))
+        dim * k + i: Combination(dict(zip((dim * cell_nodes + i).tolist(), cell_weights, strict=True))).above(
+            NEGLIGIBLE
+        )
+        for k, (cell_nodes, cell_weights) in enumerate(zip(numbers, weights.tolist(), strict=True))
         for i in range(dim)
     }
 
 
 def _shape_functions(corners: np.ndarray, ends: np.ndarray, x: np.ndarray, degree: int) -> np.ndarray:
-    """Of one cell for each x. Each of a cell's nodes lies midway between the two corners that `ends` has for it."""
+    """The Lagrange shape functions of one simplex for each point x, evaluated there, as [point, node].
+
+    `corners` is [point, corner, coordinate]. Each node lies midway between the two corners that `ends` has for it.
+    """
     edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
     rest = np.linalg.solve(edges, (x - corners[:, 0])[..., None])[..., 0]
     barycentric = np.column_stack([1 - rest.sum(axis=1), rest])
@@ -61,16 +75,17 @@ def _shape_functions(corners: np.ndarray, ends: np.ndarray, x: np.ndarray, degre
 
 
 def at_points(nodes: Nodes, points: Points, combinations: list[Combination]) -> list[Combination]:
-    """Combinations of the displacements at the points, as combinations of the unknowns."""
+    """Rewrite combinations of the displacements at the points as combinations of the mesh's unknowns."""
     known = interpolation(nodes, points)
-    return [each.substituted(known) for each in combinations]
+    return [combination.substituted(known) for combination in combinations]
 
 
 def nearest_nodes(nodes: Nodes, x: np.ndarray) -> np.ndarray:
-    """Their numbers among those of all ranks."""
-    gaps = np.full(len(x), np.inf)
+    """The global number of the node that is nearest to each point x."""
+    distances = np.full(len(x), np.inf)
     numbers = np.zeros(len(x), dtype=np.int64)
     if nodes.owned:
-        gaps, found = search_tree(nodes.x[: nodes.owned]).query(x)
-        numbers = nodes.numbers[found]
-    return nodes.comm.allreduce(numbers * (np.argmin(nodes.comm.allgather(gaps), axis=0) == nodes.comm.rank))
+        distances, nearest = search_tree(nodes.x[: nodes.owned]).query(x)
+        numbers = nodes.numbers[nearest]
+    is_nearest = np.argmin(nodes.comm.allgather(distances), axis=0) == nodes.comm.rank
+    return nodes.comm.allreduce(numbers * is_nearest)

@@ -1,4 +1,12 @@
-"""Loads, and the work that each does on a displacement."""
+"""The loads on a part, and the virtual work of each.
+
+A `Load` is a description that knows no mesh. `Setup` calls its `applied`, which is collective, to get an `Applied` load
+on a mesh: chiefly the form `work(χ, v)`, for the indicator χ of the material and a displacement v. Body loads are
+proportional to χ. Loads on a place (a set of nodes and boundary facets) are not, since the place stays material.
+
+`Force`, `Moment`, `Bearing`, `Traction`, `Pressure`, `Gravity`, `Rotation` and `Temperature` are public. The others
+carry arrays from a deck or from another mesh.
+"""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -16,7 +24,7 @@ from .nodes import Nodes
 from .places import NodeSet, Place, Where, unit, vector, written
 from .supports import Vector
 
-Share = Expr | float  # of material
+Share = Expr | float  # the indicator χ of the material, or 1 for the fully solid part
 
 
 @dataclass(frozen=True)
@@ -37,30 +45,38 @@ class Applied:
     work: Callable[[Share, Expr], ufl.Form]
     place: Place | None = None
     forces: np.ndarray | None = None  # at the nodes, if it was given so
-    accelerations: np.ndarray | None = None  # of the material: one for all own cells, or one for each
-    spins: np.ndarray | None = None  # likewise: an angular velocity and a point on its axis, both in space
-    temperature: Expr | None = None
+    accelerations: np.ndarray | None = None  # gravity on the material: one vector for all own cells, or one for each
+    spins: np.ndarray | None = None  # for each own cell, an angular velocity and a point on its axis, both in 3D
+    temperature: Expr | None = None  # the rise above the state without stress
     on_masses: Affine | None = None  # the acceleration, if the attached masses have it too
 
 
 class Load:
+    """The base class of all loads."""
+
     def applied(self, nodes: Nodes, material: Material) -> Applied:
+        """Check the load, and put it on the mesh of `nodes`. Collective."""
         raise NotImplementedError
 
 
 def _on_surface(nodes: Nodes, place: Place, traction: Expr) -> Applied:
+    """The load with the work ∫ traction·v ds over the facets of a place."""
     ds = fd.ds(place.tag, domain=nodes.mesh, degree=nodes.degree + 2)
     return Applied(lambda _, v: fd.dot(traction, v) * ds, place)
 
 
 def on_nodes(nodes: Nodes, place: Place | None, forces: np.ndarray) -> Applied:
+    """The load with the work Σ f_i·v(x_i), for `forces` given as [node, component]."""
     field = nodes.work_of(forces)
     dx = fd.dx(domain=nodes.mesh, degree=2 * nodes.degree)
     return Applied(lambda _, v: fd.dot(field, v) * dx, place, forces)
 
 
 def spread(nodes: Nodes, place: Place, force: Affine) -> Applied:
-    """The load in which each point of the place takes its share of the `force` there."""
+    """The load in which each point x of the place takes its share of force(x).
+
+    The shares are uniform, and add up to 1.
+    """
     if not place.is_surface:
         return on_nodes(nodes, place, nodes.shares(place.chosen)[:, None] * force.at(nodes.x))
     traction = fd.Constant(force.value / place.area)
@@ -71,9 +87,11 @@ def spread(nodes: Nodes, place: Place, force: Affine) -> Applied:
 
 
 def remote(nodes: Nodes, place: Place, force: np.ndarray, moment: np.ndarray, at: np.ndarray) -> Applied:
-    """The load that is linear in x and has this resultant about a point, as in a distributing coupling (RBE3).
+    """The load on a place that is statically equivalent to a force at the point `at` and a moment.
 
-    Of all loads on the place with that resultant it has the least mean square, and it stiffens nothing.
+    It is linear in x, as in a distributing coupling (RBE3). Of all loads on the place with that resultant it has the
+    least mean square, and it stiffens nothing. It is a combination of the rigid motions, whose coefficients solve a
+    system with their Gram matrix over the place.
     """
     dim = nodes.dim
     x, weights = place.quadrature()
@@ -81,21 +99,22 @@ def remote(nodes: Nodes, place: Place, force: np.ndarray, moment: np.ndarray, at
     size = np.sqrt(nodes.comm.allreduce(np.abs(weights) @ ((x - centre) ** 2).sum(axis=1))) or nodes.scales.length
     motions = rigid_motions((x - centre) / size)
     gram = nodes.comm.allreduce(np.einsum("n,nia,nib->ab", weights, motions, motions))
-    wanted = force @ rigid_motions((at - centre)[None] / size)[0] + np.append(np.zeros(dim), moment / size)
-    amounts = np.linalg.lstsq(gram, wanted, rcond=1e-10)[0]
-    if np.linalg.norm(gram @ amounts - wanted) > 1e-6 * np.linalg.norm(wanted):
+    target = force @ rigid_motions((at - centre)[None] / size)[0] + np.append(np.zeros(dim), moment / size)
+    coefficients = np.linalg.lstsq(gram, target, rcond=1e-10)[0]
+    if np.linalg.norm(gram @ coefficients - target) > 1e-6 * np.linalg.norm(target):
         raise InputError(f"{place.name} is a single point or line, and cannot take the moment of a load. Name a face.")
-    slope = (rigid_motions(np.eye(dim))[:, :, dim:] @ amounts[dim:]).T / size
-    return spread(nodes, place, Affine(amounts[:dim] - slope @ centre, slope))
+    slope = (rigid_motions(np.eye(dim))[:, :, dim:] @ coefficients[dim:]).T / size
+    return spread(nodes, place, Affine(coefficients[:dim] - slope @ centre, slope))
 
 
 def no_moment(dim: int) -> np.ndarray:
+    """The zero moment, which has one component in 2D and three in 3D."""
     return np.zeros(1 if dim == 2 else 3)
 
 
 @dataclass(frozen=True)
 class Force(Load):
-    """A `total` force, spread evenly over a surface, an edge, a region or single points, whatever the mesh.
+    """A `total` force, spread evenly over `where`: a surface, an edge, a region or single points, whatever the mesh.
 
     With `at` it acts at that point, and the place takes its moment too. A `rigid` place moves as one body.
     """
@@ -117,7 +136,7 @@ class Force(Load):
 
 @dataclass(frozen=True)
 class Moment(Load):
-    """A `total` couple: a vector in 3D, and in 2D a number that is positive anticlockwise."""
+    """A `total` couple on the place `where`: a vector in 3D, and in 2D a number that is positive anticlockwise."""
 
     where: Where
     total: float | Vector
@@ -132,7 +151,10 @@ class Moment(Load):
 
 @dataclass(frozen=True)
 class Bearing(Load):
-    """A pin's `total` force on a bore: a pressure on the loaded half, which falls off with the cosine of the angle."""
+    """A pin's `total` force on the bore `where`.
+
+    It acts as a pressure on the loaded half, which falls off with the cosine of the angle.
+    """
 
     where: Where
     total: Vector
@@ -141,28 +163,29 @@ class Bearing(Load):
         total = vector("a Bearing's total", self.total, nodes.dim)
         place = Place(nodes, self.where)
         bore = bore_of(nodes, place, "a Bearing")
-        size = np.linalg.norm(total)
-        if abs(total @ bore.axis) > 0.01 * size:
+        magnitude = np.linalg.norm(total)
+        if abs(total @ bore.axis) > 0.01 * magnitude:
             raise InputError(f"a Bearing has no force along its axis, {written(bore.axis.round(6))}. Add a Force.")
         areas = np.linalg.norm(nodes.normals[place.facets], axis=1)
         inwards = -nodes.normals[place.facets] / areas[:, None]
-        # The pressure is (inwards · peak)₊. On facets, its resultant is not quite along that vector.
+        # The pressure is (inwards · peak)₊. On facets, its resultant is not quite along that vector, so `peak` is found
+        # by iteration. A uniform traction supplies what is still missing.
         peak = total / place.area
         for _ in range(3):
             loaded = areas * (inwards @ peak > 0)
             matrix = nodes.comm.allreduce(inwards.T * loaded @ inwards)
             peak = np.linalg.lstsq(matrix, total, rcond=0.02)[0]
-        rest = total - nodes.comm.allreduce(areas * (inwards @ peak).clip(0) @ inwards)
-        if np.linalg.norm(rest) > 0.05 * size:
+        remainder = total - nodes.comm.allreduce(areas * (inwards @ peak).clip(0) @ inwards)
+        if np.linalg.norm(remainder) > 0.05 * magnitude:
             raise InputError(f"no pressure on {place.name} adds up to {written(total)}. Is the loaded half missing?")
         normal = fd.FacetNormal(nodes.mesh)
         pressure = fd.max_value(-fd.dot(normal, fd.Constant(peak)), 0)
-        return _on_surface(nodes, place, fd.Constant(rest / place.area) - pressure * normal)
+        return _on_surface(nodes, place, fd.Constant(remainder / place.area) - pressure * normal)
 
 
 @dataclass(frozen=True)
 class Traction(Load):
-    """A force `per_area` of the boundary; in 2D that area is the length times the thickness."""
+    """A force `per_area` on the boundary `where`; in 2D that area is the length times the thickness."""
 
     where: Where
     per_area: Vector | Expr
@@ -176,7 +199,10 @@ class Traction(Load):
 
 @dataclass(frozen=True)
 class Pressure(Load):
-    """It pushes against the boundary if its `value` is positive. That boundary stays as it is."""
+    """A pressure on the boundary `where`, which it pushes against if its `value` is positive.
+
+    That boundary stays as it is during the optimization.
+    """
 
     where: Where
     value: float | Expr
@@ -188,41 +214,43 @@ class Pressure(Load):
         return _on_surface(nodes, place, -material.thickness * value * fd.FacetNormal(nodes.mesh))
 
 
-def _weight(nodes: Nodes, per_volume: Expr, degree: int) -> Callable[[Share, Expr], ufl.Form]:
+def _body_force_work(nodes: Nodes, per_volume: Expr, degree: int) -> Callable[[Share, Expr], ufl.Form]:
+    """The work ∫ χ f·v dx of a body force f `per_volume`, which is a polynomial of this `degree` in each cell."""
     dx = fd.dx(domain=nodes.mesh, degree=nodes.degree + degree)
     return lambda chi, v: chi * fd.dot(per_volume, v) * dx
 
 
 @dataclass(frozen=True)
 class Gravity(Load):
-    """The weight of the material and of the attached masses, and none of the void."""
+    """The weight of the material and of the attached masses under the vector `acceleration`. The void has none."""
 
     acceleration: Vector
 
     def applied(self, nodes: Nodes, material: Material) -> Applied:
         acceleration = vector("Gravity's acceleration", self.acceleration, nodes.dim)
-        work = _weight(nodes, material.thickness * material.density("Gravity") * fd.Constant(acceleration), 0)
+        work = _body_force_work(nodes, material.thickness * material.density("Gravity") * fd.Constant(acceleration), 0)
         on_masses = Affine(acceleration, np.zeros((nodes.dim, nodes.dim)))
         return Applied(work, accelerations=acceleration, on_masses=on_masses)
 
 
 @dataclass(frozen=True, eq=False)
 class CellGravity(Load):
-    """An acceleration for each of this rank's own cells."""
+    """Gravity with its own acceleration in each of this rank's own cells, given as [cell, component]."""
 
     accelerations: np.ndarray
 
     def applied(self, nodes: Nodes, material: Material) -> Applied:
         density = material.density("GRAV", np.any(self.accelerations, axis=1))
-        work = _weight(nodes, material.thickness * density * nodes.per_cell(self.accelerations), 0)
+        work = _body_force_work(nodes, material.thickness * density * nodes.per_cell(self.accelerations), 0)
         return Applied(work, accelerations=self.accelerations)
 
 
 @dataclass(frozen=True)
 class Rotation(Load):
-    """The centrifugal load of turning about an `axis` through a point, at a `speed` in radians per unit of time.
+    """The centrifugal load of turning at a `speed` in radians per unit of time.
 
-    A plane part turns about (0, 0, 1), or about a line in its plane.
+    The axis has the direction `axis` and goes `through` a point. A plane part turns about (0, 0, 1), or about a line in
+    its plane.
     """
 
     axis: Vector
@@ -246,7 +274,7 @@ class Rotation(Load):
 
 @dataclass(frozen=True, eq=False)
 class CellRotation(Load):
-    """For each of this rank's own cells, an angular velocity and a point on its axis."""
+    """A centrifugal load with a row of `spins` for each own cell: an angular velocity and a point on its axis."""
 
     spins: np.ndarray
 
@@ -257,12 +285,15 @@ class CellRotation(Load):
         slope = nodes.field(slopes.reshape(-1, dim * dim))
         matrix = fd.as_matrix([[slope[dim * i + j] for j in range(dim)] for i in range(dim)])
         acceleration = nodes.field(values) + fd.dot(matrix, fd.SpatialCoordinate(nodes.mesh))
-        return Applied(_weight(nodes, material.thickness * density * acceleration, 1), spins=self.spins)
+        return Applied(_body_force_work(nodes, material.thickness * density * acceleration, 1), spins=self.spins)
 
 
 @dataclass(frozen=True)
 class Temperature(Load):
-    """A `change` from the state without stress: a number, or a UFL expression, which is taken at the vertices."""
+    """The thermal load of a `change` in temperature from the state without stress.
+
+    The change is a number, or a UFL expression, which is taken at the vertices. The material needs an `expansion`.
+    """
 
     change: float | Expr
 
@@ -272,25 +303,28 @@ class Temperature(Load):
             raise InputError("a Temperature needs the material's thermal strain per degree: give expansion=")
         if ufl.domain.extract_domains(change):
             change = fd.Function(fd.FunctionSpace(nodes.mesh, "CG", 1), name="temperature").interpolate(change)
-        return _heated(nodes, material, change)
+        return _thermal_load(nodes, material, change)
 
 
 @dataclass(frozen=True, eq=False)
 class VertexTemperatures(Load):
-    """A change for each of this rank's vertices, with the ghosts."""
+    """A thermal load with a change in temperature at each of this rank's vertices, including the ghosts."""
 
     changes: np.ndarray
 
     def applied(self, nodes: Nodes, material: Material) -> Applied:
         extremes = nodes.comm.allreduce([self.changes.min(), self.changes.max()] if len(self.changes) else [])
         if np.ptp(extremes) <= 1e-12 * np.abs(extremes).max():
-            return _heated(nodes, material, fd.Constant(max(extremes)))
+            return _thermal_load(nodes, material, fd.Constant(max(extremes)))
         space = fd.FunctionSpace(nodes.mesh, "CG", 1)
-        return _heated(nodes, material, fd.Function(space, val=self.changes.copy(), name="temperature"))
+        return _thermal_load(nodes, material, fd.Function(space, val=self.changes.copy(), name="temperature"))
 
 
-def _heated(nodes: Nodes, material: Material, change: Expr) -> Applied:
-    """The void expands as the material does, so that it holds nothing back."""
+def _thermal_load(nodes: Nodes, material: Material, change: Expr) -> Applied:
+    """The load of the temperature `change` T: ∫ (C α T):ε(v), times the thickness and the relative stiffness.
+
+    The void expands as the material does, so that it holds nothing back.
+    """
     stress = material.thickness * material.thermal_stress(change)
     dx = fd.dx(domain=nodes.mesh, degree=nodes.degree)
     return Applied(lambda chi, v: (VOID + (1 - VOID) * chi) * fd.inner(stress, strain(v)) * dx, temperature=change)
@@ -298,6 +332,8 @@ def _heated(nodes: Nodes, material: Material, change: Expr) -> Applied:
 
 @dataclass(frozen=True, eq=False)
 class NodalForces(Load):
+    """Given `forces` at this rank's nodes, as [node, component]."""
+
     forces: np.ndarray
 
     def applied(self, nodes: Nodes, material: Material) -> Applied:

@@ -1,4 +1,8 @@
-"""Masses that a part carries. They have weight and inertia, and no stiffness."""
+"""Non-structural masses that a part carries. They have weight and inertia, and no stiffness.
+
+A `Carried` mass is a description that knows no mesh. `Setup` calls its `attached` to get an `Attached` mass on a mesh,
+from which `mechanics.vibration` builds the mass matrix. `Mass` is public; the other two kinds come from decks.
+"""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
@@ -18,7 +22,10 @@ from .supports import Vector
 
 @dataclass(frozen=True)
 class RemoteMass:
-    """A mass at the point x, which moves along each axis by the work of one row of `forces` at the nodes."""
+    """A point mass at x whose displacement along axis i is Σ_nodes forces[i]·u.
+
+    `forces` is [axis, node, component]. The mass matrix gains `mass` times the outer product of each forces[i].
+    """
 
     mass: float
     x: np.ndarray
@@ -27,7 +34,11 @@ class RemoteMass:
 
 @dataclass
 class Attached:
-    """A mass on one mesh. What lies on the place has the form `inertia(u, v)`, and `lumps` of mass at the nodes."""
+    """A mass on one mesh, with a `text` for reports.
+
+    The part of it that lies on the place has the bilinear form `inertia(u, v)`, and `lumps` of mass at the nodes. The
+    rest is `remote`.
+    """
 
     place: Place
     text: str
@@ -38,13 +49,16 @@ class Attached:
 
 
 class Carried:
+    """The base class of all non-structural masses."""
+
     def attached(self, nodes: Nodes) -> Attached:
+        """Check the mass, and put it on the mesh of `nodes`. Collective."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Mass(Carried):
-    """A `mass` that is spread evenly over a place, or lies `at` a point that follows the place's mean motion.
+    """A `mass` that is spread evenly over the place `where`, or lies `at` a point that follows the place's mean motion.
 
     It is no part of `part.mass`, and does not stiffen the place, which stays material.
     """
@@ -64,25 +78,28 @@ class Mass(Carried):
                 text,
                 inertia=place.mean_product(mass * np.eye(nodes.dim)),
                 lumps=mass * place.lumps(),
-                weight=lambda field: spread(nodes, place, Affine(mass * field.value, mass * field.slope)),
+                weight=lambda acceleration: spread(
+                    nodes, place, Affine(mass * acceleration.value, mass * acceleration.slope)
+                ),
             )
         at = vector("a Mass's at", self.at, nodes.dim)
 
-        def pulled(force: np.ndarray) -> Applied:
+        # The load that distributes a force at the point also gives the point's displacement, as its work.
+        def distributed(force: np.ndarray) -> Applied:
             return remote(nodes, place, force, no_moment(nodes.dim), at)
 
-        forces = np.array([nodes.forces_of(pulled(axis).work)[: nodes.owned] for axis in np.eye(nodes.dim)])
+        forces = np.array([nodes.forces_of(distributed(axis).work)[: nodes.owned] for axis in np.eye(nodes.dim)])
         return Attached(
             place,
             f"{text}, at {written(at)}",
             remote=[RemoteMass(mass, at, forces)],
-            weight=lambda field: pulled(mass * field.at(at)),
+            weight=lambda acceleration: distributed(mass * acceleration.at(at)),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class PointMasses(Carried):
-    """At the nodes nearest to the points x."""
+    """Lumped `masses` at the nodes nearest to the points x."""
 
     where: Where
     x: np.ndarray
@@ -97,7 +114,10 @@ class PointMasses(Carried):
 
 @dataclass(frozen=True, eq=False)
 class CoupledMass(Carried):
-    """At the point x, which moves along each axis by a combination of the displacements at some `points`."""
+    """A point mass at x that moves with other `points`.
+
+    `motion` has, for each axis, its displacement as a combination of the displacements at those.
+    """
 
     where: Where
     mass: float

@@ -1,4 +1,9 @@
-"""The forms of linear elasticity for a part. χ is the indicator of the material, and t the thickness."""
+"""The variational forms of linear elasticity for a part: stiffness, vibration, buckling and compliance.
+
+χ (`chi`) is the indicator of the material, or 1 on a mesh without void, and t is the thickness. The void is an ersatz
+material with `VOID` times the stiffness, and without mass. `setup` has the mesh and the material, a `case` the loads,
+and a `restraint` the supports.
+"""
 
 import firedrake as fd
 import ufl
@@ -17,11 +22,12 @@ FADING = 0.02
 
 
 def _stiffness_share(chi: Share) -> Share:
+    """The stiffness relative to the solid's: 1 in the material and `VOID` outside."""
     return VOID + (1 - VOID) * chi
 
 
 def stiffness(setup: Setup, chi: Share, restraint: Restraint) -> ufl.Form:
-    """∫ t σ(u):ε(v), with a weak void, and the springs."""
+    """The bilinear form K(u, v) = ∫ t σ(u):ε(v), with a weak void, plus that of the springs."""
     nodes = setup.nodes
     u = fd.TrialFunction(nodes.space)
     v = fd.TestFunction(nodes.space)
@@ -31,38 +37,47 @@ def stiffness(setup: Setup, chi: Share, restraint: Restraint) -> ufl.Form:
 
 
 def vibration(setup: Setup, chi: Share, count: int) -> Eigenproblem:
-    """K u = ω² M u, with M from ∫ t χ ρ u·v and the attached masses. Rigid motions come before the `count` modes."""
+    """The eigenproblem K u = ω² M u of free vibration, with M from ∫ t χ ρ u·v and the attached masses.
+
+    Any free rigid motions come before the `count` elastic modes.
+    """
     nodes = setup.nodes
     u = fd.TrialFunction(nodes.space)
     v = fd.TestFunction(nodes.space)
     density = setup.material.thickness * setup.material.density("a frequency") * chi
     body = density * fd.dot(u, v) * fd.dx(domain=nodes.mesh, degree=2 * nodes.degree)
-    mass = sum((each.inertia(u, v) for each in setup.masses if each.inertia), body)
+    mass = sum((attached.inertia(u, v) for attached in setup.masses if attached.inertia), body)
     restraint = setup.vibration
     problem = Eigenproblem(
         stiffness(setup, chi, restraint), mass, restraint.bcs_at_rest, restraint.freedom.count + count
     )
-    for remote in (remote for each in setup.masses for remote in each.remote):
-        for forces in remote.forces:
-            problem.outer_products.append(fd.Cofunction(nodes.space.dual()))
-            problem.outer_products[-1].dat.data_wo[:] = remote.mass**0.5 * forces
+    for attached in setup.masses:
+        for remote in attached.remote:
+            for forces in remote.forces:
+                vector = fd.Cofunction(nodes.space.dual())
+                vector.dat.data_wo[:] = remote.mass**0.5 * forces
+                problem.outer_products.append(vector)
     return problem
 
 
 def buckling(setup: Setup, chi: Share, case: Loading, displacement: fd.Function, count: int) -> Eigenproblem:
-    """K u = −λ G u, with the geometric stiffness ∫ t χ σ:(Duᵀ Dv) of the case's stress σ. The void has none."""
+    """The eigenproblem K u = −λ G u of linear buckling, for `count` modes.
+
+    G is the geometric stiffness ∫ t χ σ:(Duᵀ Dv), with the stress σ of the case's `displacement`. The void has none.
+    """
     nodes = setup.nodes
     u = fd.TrialFunction(nodes.space)
     v = fd.TestFunction(nodes.space)
-    share = (1 + FADING) * chi**2 / (chi + FADING)
-    stress = setup.material.thickness * share * setup.material.stress(displacement, case.temperature)
-    degree = max(3 * nodes.degree - 3, case.temperature is not None)
-    softening = -fd.inner(fd.grad(u) * stress, fd.grad(v)) * fd.dx(domain=nodes.mesh, degree=int(degree))
+    faded_chi = (1 + FADING) * chi**2 / (chi + FADING)
+    stress = setup.material.thickness * faded_chi * setup.material.stress(displacement, case.temperature)
+    least_degree = 0 if case.temperature is None else 1
+    degree = max(3 * nodes.degree - 3, least_degree)
+    softening = -fd.inner(fd.grad(u) * stress, fd.grad(v)) * fd.dx(domain=nodes.mesh, degree=degree)
     return Eigenproblem(stiffness(setup, chi, case.restraint), softening, case.restraint.bcs_at_rest, count)
 
 
 def twice_the_energy(setup: Setup, chi: Share, case: Loading, u: fd.Function) -> ufl.Form:
-    """Of the elastic strain, in the part and its springs. If the case has only forces, that is their work."""
+    """Twice the elastic strain energy in the part and its springs. If the case has only forces, that is their work."""
     if case.has_only_forces:
         return case.work(chi, u)
     density = setup.material.thickness * _stiffness_share(chi) * setup.material.energy(u, case.temperature)
@@ -71,7 +86,10 @@ def twice_the_energy(setup: Setup, chi: Share, case: Loading, u: fd.Function) ->
 
 
 def compliance(setup: Setup, chi: Share, case: Loading, u: Expr) -> ufl.Form:
-    """Twice the strain energy U. If a support moves it is 2 f·u − 2U, which a stiffer part lowers under both."""
+    """The compliance of a case: twice the strain energy U.
+
+    If a support moves it is 2 f·u − 2U, which a stiffer part lowers under both forces and prescribed displacements.
+    """
     energy = twice_the_energy(setup, chi, case, u)
     if not case.restraint.moves:
         return energy

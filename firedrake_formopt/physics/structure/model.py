@@ -1,7 +1,11 @@
-"""The model of a part in its design space."""
+"""The `Model` of a part in its design space, which `Structure.minimize` and `Structure.maximize` return.
+
+`Elasticity` supplies the equations, the cost and the constraints. This module adds what a run asks of a part: the
+vertices that must stay solid, diagnoses of a task that cannot work, the texts and pictures of its reports, and its
+fitter for body-fitted meshes. `physics.fitting.SelfFitting` documents those methods.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -27,6 +31,7 @@ from .symbols import symbols_of
 
 
 def task_of(setup: Setup, goal: Response, limits: Sequence[Limit], maximize: bool) -> Task:
+    """The task of minimizing or maximizing `goal` within `limits`, all of which must be quantities of this part."""
     if not isinstance(goal, Response):
         raise InputError(f"the goal must be a quantity of the part, such as part.mass, not {goal!r}")
     for limit in limits:
@@ -34,12 +39,15 @@ def task_of(setup: Setup, goal: Response, limits: Sequence[Limit], maximize: boo
             raise InputError(f"a limit is written as part.fraction <= 0.3, with <=, >= or ==; got {limit!r}")
     text = ", ".join([f"{'maximize' if maximize else 'minimize'} {goal}", *map(str, limits)])
     task = Task(-goal if maximize else goal, limits, text)
-    if foreign := [term.name for term in task.terms if term.part is not setup]:
+    foreign = [term.name for term in task.terms if term.part is not setup]
+    if foreign:
         raise InputError(f"the {foreign[0]} belongs to another part")
     return task
 
 
 class StructureModel(Elasticity, SelfFitting):
+    """A part's `task` on the fixed mesh of `setup`, with a level set that separates material from a weak void."""
+
     starts_solid = True
     stored_name = "Structure"
 
@@ -49,7 +57,7 @@ class StructureModel(Elasticity, SelfFitting):
         self.solid_vertices = setup.nodes.own_vertices(np.any([setup.kept(), *map(self._kept_for, task.terms)], axis=0))
 
     def _kept_for(self, term: Term) -> np.ndarray:
-        """The nodes at which a displacement is measured, and those around the point forces of a stress."""
+        """The nodes that a term needs solid: where a displacement is measured, or around a stress's point forces."""
         setup = self.setup
         if term.probe:
             place = setup.probe(term.probe.force).place
@@ -71,7 +79,8 @@ class StructureModel(Elasticity, SelfFitting):
     def why_trivial(self) -> str | None:
         setup = self.setup
         used = dict.fromkeys(name for term in self.task.terms for name in term.cases)
-        idle = {name: why for name in used if (why := setup.cases[name].why_idle())}
+        reasons = {name: setup.cases[name].why_idle() for name in used}
+        idle = {name: reason for name, reason in reasons.items() if reason}
         for term in self.task.terms:
             if term.cases and idle.keys() >= set(term.cases):
                 name = term.cases[0]
@@ -89,9 +98,9 @@ class StructureModel(Elasticity, SelfFitting):
         nodes = self.setup.nodes
         for name, case in self.setup.cases.items():
             supports = case.restraint.held
-            held = np.any([each.place.chosen for each in supports if each.is_grounded], axis=0)
-            couplings = [nodes.own_vertices(each.place.chosen) for each in supports if each.conditions]
-            if not are_joined(phi, nodes.own_vertices(case.kept), nodes.own_vertices(held), couplings):
+            grounded = np.any([support.place.chosen for support in supports if support.is_grounded], axis=0)
+            couplings = [nodes.own_vertices(support.place.chosen) for support in supports if support.conditions]
+            if not are_joined(phi, nodes.own_vertices(case.kept), nodes.own_vertices(grounded), couplings):
                 return f"the design is in loose pieces: no material joins a load of {name!r} to a support"
         return None
 
@@ -114,22 +123,28 @@ class StructureModel(Elasticity, SelfFitting):
         return ratios
 
     def _stress(self, cases: Sequence[str] = (), region: str | int | None = None) -> Stress:
-        """By default of all static cases."""
+        """The stress measure of some load cases, by default of all static ones."""
         return Stress(self.setup, cases or [name for name, case in self.setup.cases.items() if case.is_static], region)
 
     def thickness(self) -> np.ndarray | None:
         return self.setup.material.properties.thickness if self.setup.nodes.dim == 2 else None
 
     def stress_picture(self, phi: LevelSet, states: States) -> tuple[fd.Function, float] | None:
+        """The von Mises stress of the worst case at the vertices, and its peak as the limits have it.
+
+        A vertex has the mean of its cells, weighted by their volumes of material.
+        """
         stress = self._stress()
         if not stress.counted:
             return None
         solved = self.solved(phi, states)
         weights = fractions(phi.cell_values()) * phi.cell_volumes
         highest = np.max([stress.in_cells(solved, name) for name in stress.counted], axis=0)
-        shares = phi.to_vertices(slice(None), weights)
+        weight_sums = phi.to_vertices(slice(None), weights)
         field = fd.Function(phi.function_space())
-        field.dat.data_wo[:] = phi.to_vertices(slice(None), weights * highest) / np.where(shares > 0, shares, 1)
+        field.dat.data_wo[:] = phi.to_vertices(slice(None), weights * highest) / np.where(
+            weight_sums > 0, weight_sums, 1
+        )
         return field, stress.highest(solved)
 
     def facts(self) -> list[tuple[str, str]]:
@@ -141,7 +156,8 @@ class StructureModel(Elasticity, SelfFitting):
     def opening_text(self) -> str:
         return "\n".join(f"{label:11}{text}" for label, text in self.facts())
 
-    def closing_text(self, phi: fd.Function, U: Sequence[Any]) -> str:
+    def closing_text(self, phi: fd.Function, U: States) -> str:
+        """The design's volume and mass, and the peak stress of each static load case. Collective."""
         setup = self.setup
         comm = setup.nodes.comm
         solved = self.solved(phi, U)

@@ -1,4 +1,9 @@
-"""The nodes of the displacement, as arrays. An array over nodes includes the ghosts, and agrees between ranks."""
+"""The nodes of a part's displacement space (Lagrange elements of degree 1 or 2), and NumPy operations on them.
+
+Supports, loads and masses are resolved node by node, and `Nodes` hides the parallel layout from that code. An array
+over nodes has this rank's `owned` nodes first and then its ghosts, and agrees between ranks. A set of nodes, `chosen`,
+is a boolean mask of that kind. The methods are collective, except `scattered` and `own_vertices`.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,7 +21,11 @@ from ...parallel.collective import anywhere
 
 
 class Nodes:
-    """`cells` has the nodes of this rank's own cells."""
+    """The nodes of the vector Lagrange `space` of this degree on a simplex mesh.
+
+    There are `size` on this rank, with the ghosts. `x` has their coordinates and `numbers` their global numbers.
+    `cells` has the nodes of this rank's own cells, as [cell, node].
+    """
 
     def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
         self.mesh = mesh
@@ -33,8 +42,8 @@ class Nodes:
         element = self._scalars.finat_element
         at_corners = [node for (node,) in element.entity_dofs()[0].values()]
         self._closures = {  # a cell's nodes on each of its vertices, edges, ..., those at the corners first
-            dim: np.array([sorted(each[k], key=lambda node: node not in at_corners) for k in sorted(each)])
-            for dim, each in element.entity_closure_dofs().items()
+            dim: np.array([sorted(by_entity[k], key=lambda node: node not in at_corners) for k in sorted(by_entity)])
+            for dim, by_entity in element.entity_closure_dofs().items()
         }
         # Each node lies midway between two vertices, which may be the same.
         self.ends = np.zeros((self.size, 2), dtype=int)
@@ -48,7 +57,10 @@ class Nodes:
         self.is_vertex = self.ends[:, 0] == self.ends[:, 1]
 
     def summed(self, nodes: np.ndarray, amounts: np.ndarray | float) -> np.ndarray:
-        """At each node, the sum of what all ranks list for it. There is an amount, or a row, for each entry."""
+        """The sum at each node of the `amounts` that all ranks list for it.
+
+        `nodes` is an array of local indices, and there is an amount, or a row of them, for each of its entries.
+        """
         amounts = np.broadcast_to(amounts, nodes.shape + np.shape(amounts)[nodes.ndim :])
         result = np.zeros((self.size, math.prod(amounts.shape[nodes.ndim :])))
         for column, values in zip(result.T, amounts.reshape(nodes.size, result.shape[1]).T, strict=True):
@@ -61,60 +73,64 @@ class Nodes:
         return result.reshape(self.size, *amounts.shape[nodes.ndim :])
 
     def assembled(self, work: ufl.Form) -> np.ndarray:
-        """The forces of a linear form."""
+        """The nodal forces of a linear form, as [node, component]."""
         with stop_annotating():
-            own = fd.assemble(work).dat.data_ro
-        return self.summed(np.arange(len(own)), own)
+            owned_forces = fd.assemble(work).dat.data_ro
+        return self.summed(np.arange(len(owned_forces)), owned_forces)
 
     def forces_of(self, work: Callable[[float, ufl.core.expr.Expr], ufl.Form]) -> np.ndarray:
-        """Those of a load on the solid part."""
+        """The nodal forces of a load's `work(χ, v)` on the fully solid part, χ = 1."""
         return self.assembled(work(1, fd.TestFunction(self.space)))
 
     def shared(self, values: np.ndarray) -> np.ndarray:
-        """One number for each own node, and for each ghost its owner's."""
-        told = fd.Function(self._scalars).dat
-        told.data_wo[:] = values[: self.owned]
-        return told.data_ro_with_halos.copy()
+        """A copy of scalar nodal values in which each ghost has its owner's value."""
+        buffer = fd.Function(self._scalars).dat
+        buffer.data_wo[:] = values[: self.owned]
+        return buffer.data_ro_with_halos.copy()
 
     def marked(self, nodes: np.ndarray) -> np.ndarray:
+        """The mask of the nodes that any rank lists, by their local indices."""
         return self.summed(nodes, 1.0) > 0
 
     def any(self, chosen: np.ndarray) -> bool:
+        """Whether a mask is true anywhere, on any rank."""
         return anywhere(self.comm, chosen.any())
 
     def total(self, values: np.ndarray) -> np.ndarray:
+        """The sum of nodal values over all ranks, with each node counted once."""
         return self.comm.allreduce(values[: self.owned].sum(axis=0))
 
     def gathered(self, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """The values at the chosen nodes of all ranks."""
+        """The values at the chosen nodes of all ranks, in the order of their global numbers."""
         return np.concatenate(self.comm.allgather(values[: self.owned][chosen[: self.owned]]))
 
     def looked_up(self, values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """The values at the nodes that have these numbers among those of all ranks."""
+        """The values at the nodes with these global numbers. All ranks give the same numbers."""
         indices = numbers - (self.comm.exscan(self.owned) or 0)
         is_own = (indices >= 0) & (indices < self.owned)
-        found = np.zeros((len(numbers), *values.shape[1:]), dtype=values.dtype)
-        found[is_own] = values[indices[is_own]]
-        return self.comm.allreduce(found)
+        result = np.zeros((len(numbers), *values.shape[1:]), dtype=values.dtype)
+        result[is_own] = values[indices[is_own]]
+        return self.comm.allreduce(result)
 
     def scattered(self, numbers: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        """At each node, the sum of the amounts that are listed for its number. All ranks give the same lists."""
+        """The sum at each node of the amounts that are listed for its global number. All ranks give the same lists."""
         distinct, which = np.unique(numbers, return_inverse=True)
         sums = np.zeros((len(distinct) + 1, *amounts.shape[1:]))
         np.add.at(sums, which, amounts)
         return sums[np.where(np.isin(self.numbers, distinct), np.searchsorted(distinct, self.numbers), -1)]
 
     def around(self, chosen: np.ndarray) -> np.ndarray:
-        """The nodes of the cells that have a chosen one."""
+        """The mask of all nodes of the cells that have a chosen node."""
         return self.marked(self.cells[chosen[self.cells].any(axis=1)])
 
     def own_vertices(self, chosen: np.ndarray) -> np.ndarray:
-        """As an array over the mesh's own vertices."""
+        """Convert a mask over the nodes to one over this rank's own vertices."""
         result = np.zeros(self.mesh.coordinates.node_set.total_size, dtype=bool)
         result[self.ends[chosen & self.is_vertex, 0]] = True
         return result[: self.mesh.coordinates.node_set.size]
 
     def tagged(self, tag: int) -> np.ndarray:
+        """The mask of the nodes on the boundary with this tag."""
         return self.marked(self._scalars.boundary_nodes(tag))
 
     @cached_property
@@ -126,13 +142,13 @@ class Nodes:
 
     @cached_property
     def behind_facets(self) -> np.ndarray:
-        """The centre of each one's cell."""
+        """The centre of the cell behind each of `facets`."""
         coordinates = self.mesh.coordinates
         return coordinates.dat.data_ro_with_halos[coordinates.exterior_facet_node_map().values].mean(axis=1)
 
     @cached_property
     def normals(self) -> np.ndarray:
-        """Of those facets: outwards, and as long as the facet is large."""
+        """The outward normal of each of `facets`, as long as the facet's area."""
         x = self.mesh.coordinates.dat.data_ro_with_halos
         corners = x[facet_nodes(self.mesh)[: len(self.facets)]]
         first = corners[:, 1] - corners[:, 0]
@@ -140,17 +156,23 @@ class Nodes:
         return normals * np.sign(((corners[:, 0] - self.behind_facets) * normals).sum(axis=1, keepdims=True))
 
     def shares(self, chosen: np.ndarray) -> np.ndarray:
-        """Weights with the sum 1, as of a uniform load on the chosen nodes' cells, or else faces, edges or vertices."""
+        """The consistent nodal weights, with the sum 1, of a uniform load on the chosen nodes.
+
+        The load lies on the simplices of the highest dimension that cover all those nodes: cells, faces or edges. If
+        none do, the nodes have equal weights.
+        """
         for dim in range(self.dim, 0, -1):
             rows = self.cells[:, self._closures[dim]].reshape(-1, len(self._closures[dim][0]))
-            if not anywhere(self.comm, len(rows := rows[chosen[rows].all(axis=1)])):
+            rows = rows[chosen[rows].all(axis=1)]
+            if not anywhere(self.comm, len(rows)):
                 continue
+            # Take each simplex once, of all the cells and ranks that have it.
             keys = self.comm.allgather(np.sort(self.numbers[rows[:, : dim + 1]], axis=1))
-            first = np.unique(np.concatenate(keys), axis=0, return_index=True)[1] - sum(
-                map(len, keys[: self.comm.rank])
-            )
-            rows = rows[first[(first >= 0) & (first < len(rows))]]  # each once, of all the cells that have it
+            offset = sum(map(len, keys[: self.comm.rank]))
+            first = np.unique(np.concatenate(keys), axis=0, return_index=True)[1] - offset
+            rows = rows[first[(first >= 0) & (first < len(rows))]]
             edges = self.x[rows[:, 1 : dim + 1]] - self.x[rows[:, :1]]
+            # The integrals of the shape functions of the corners and the midpoints are in this ratio.
             corner, middle = (1, 0) if self.degree == 1 else (2 - dim, 4)
             parts = np.where(np.arange(rows.shape[1]) <= dim, corner, middle)
             weights = self.summed(rows, np.outer(np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))), parts))
@@ -159,19 +181,25 @@ class Nodes:
         return chosen / self.total(chosen)
 
     def work_of(self, forces: np.ndarray) -> ufl.core.expr.Expr:
-        """A field g with ∫ g·v dx = Σ f_i·v(x_i), which stays so when the mesh moves."""
+        """A field g with ∫ g·v dx = Σ f_i·v(x_i) for the nodal `forces` f_i, which stays so when the mesh moves.
+
+        The cells at a node share its force equally. In each, g combines the dual basis of the shape functions, over
+        |det J|.
+        """
         space = fd.VectorFunctionSpace(self.mesh, "DG", self.degree)
-        ours, theirs = (each.finat_element.fiat_equivalent for each in (self._scalars, space.sub(0)))
-        rule = create_quadrature(ours.get_reference_element(), 2 * self.degree)
-        test, trial = (next(iter(each.tabulate(0, rule.get_points()).values())) for each in (ours, theirs))
+        continuous = self._scalars.finat_element.fiat_equivalent
+        discontinuous = space.sub(0).finat_element.fiat_equivalent
+        rule = create_quadrature(continuous.get_reference_element(), 2 * self.degree)
+        test = next(iter(continuous.tabulate(0, rule.get_points()).values()))
+        trial = next(iter(discontinuous.tabulate(0, rule.get_points()).values()))
         dual = np.linalg.inv((test * rule.get_weights()) @ trial.T)
         field = fd.Function(space, name="forces")
-        each = forces / self.summed(self.cells, 1.0)[:, None]
-        field.dat.data_wo[space.cell_node_map().values] = dual @ each[self.cells]
+        force_per_cell = forces / self.summed(self.cells, 1.0)[:, None]
+        field.dat.data_wo[space.cell_node_map().values] = dual @ force_per_cell[self.cells]
         return field / abs(fd.JacobianDeterminant(self.mesh))
 
     def per_cell(self, values: np.ndarray) -> fd.Function:
-        """A number or a vector for each of this rank's own cells."""
+        """The piecewise constant Function with a given number or vector in each of this rank's own cells."""
         if values.ndim > 1:
             field = fd.Function(fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=values.shape[1]))
         else:
@@ -180,7 +208,7 @@ class Nodes:
         return field
 
     def field(self, values: np.ndarray) -> ufl.core.expr.Expr:
-        """As `per_cell`, but a Constant if all cells have the same."""
+        """A coefficient with these values in the own cells: a Constant if all cells agree, and else a Function."""
         firsts = np.concatenate(self.comm.allgather(values[:1]))
         return self.per_cell(values) if self.any(values != firsts[0]) else fd.Constant(firsts[0])
 
@@ -194,18 +222,19 @@ class Nodes:
         is_used = shares.any(axis=1)[self.cells]
         # With each cell's used nodes first, there are only as many terms as any one cell has of them.
         in_order = np.take_along_axis(self.cells, np.argsort(~is_used, axis=1, kind="stable"), axis=1)
+        most_used = max(self.comm.allgather(is_used.sum(axis=1).max(initial=0)))
         terms = []
-        for own in in_order.T[: max(self.comm.allgather(is_used.sum(axis=1).max(initial=0)))]:
-            flat = self.per_cell(shares[own])
+        for node_of_cell in in_order.T[:most_used]:
+            flat = self.per_cell(shares[node_of_cell])
             matrix = fd.as_matrix([[flat[dim * i + j] for j in range(dim)] for i in range(dim)])
-            terms.append((matrix, self.per_cell(self.x[own]) - fd.SpatialCoordinate(self.mesh)))
+            terms.append((matrix, self.per_cell(self.x[node_of_cell]) - fd.SpatialCoordinate(self.mesh)))
 
-        def at(u: ufl.core.expr.Expr, way: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-            slope = fd.grad(u) if self.degree == 1 else fd.grad(u) + fd.dot(fd.grad(fd.grad(u)), way) / 2
-            return u + fd.dot(slope, way)
+        def at(u: ufl.core.expr.Expr, offset: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+            gradient = fd.grad(u) if self.degree == 1 else fd.grad(u) + fd.dot(fd.grad(fd.grad(u)), offset) / 2
+            return u + fd.dot(gradient, offset)
 
         def product(u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
-            integrand = sum(fd.dot(matrix * at(u, way), at(v, way)) for matrix, way in terms)
+            integrand = sum(fd.dot(matrix * at(u, offset), at(v, offset)) for matrix, offset in terms)
             return integrand / abs(fd.JacobianDeterminant(self.mesh)) * fd.dx(domain=self.mesh, degree=0)
 
         return product

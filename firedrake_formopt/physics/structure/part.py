@@ -1,4 +1,11 @@
-"""A part as data: places, supports, loads and materials as arrays over the design space, for any mesh of it."""
+"""A part as plain arrays over its design space, from which it can be rebuilt on any other mesh of it.
+
+A `Setup` is tied to one distributed mesh. `Part` gathers its places (where supports and loads act), its loads and its
+materials on every rank. `marks` tells the mesher which simplices to keep and label, and `fitted.FittedPart` then finds
+each place on the new mesh by its label. The methods' argument `part` is such a `Labelled` mesh.
+
+An extent is a place as simplices: a list, by dimension, of arrays with a row of vertices for each simplex.
+"""
 
 import zlib
 from collections.abc import Sequence
@@ -25,8 +32,8 @@ from .supports import Held, Support
 from .transfer import Extent, Spread, extent_of
 from .whole import Whole
 
-KINDS = 100  # of material and weight whose borders a mesh keeps; more are taken for a field, and sampled
-REACHED = 0.9  # of a load's place must be material
+MAX_KINDS = 100  # the most distinct materials and body loads whose borders a mesh keeps; more are sampled as a field
+MIN_LOADED_SHARE = 0.9  # the least share of a load's place that must be material
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,23 +45,29 @@ class Location:
     key: tuple[str, int]
 
     def on(self, part: Labelled) -> Extent:
+        """The place's extent on another mesh."""
         return [part.of(self.key, k) for k in range(part.dim + 1)]
 
     def vertices_on(self, part: Labelled) -> np.ndarray:
+        """The indices of the place's vertices on another mesh."""
         return np.unique(np.concatenate([rows.ravel() for rows in self.on(part)]))
 
 
 @dataclass(frozen=True, eq=False)
 class PartSupport:
-    """`locations` are for the fields of the `support` that have their names. The arrays have a row for each node."""
+    """A `support` of the design space, with its places and its constrained directions.
+
+    `locations` has the places by the names of the support's fields, such as "where". The arrays have a row for each of
+    `nodes`.
+    """
 
     support: Support
     locations: dict[str, Location]
     nodes: np.ndarray
-    directions: np.ndarray  # that it holds. A coupling that reaches the ground counts as a clamp.
-    values: np.ndarray | None
-    slides: bool
-    joins: bool  # its nodes to each other
+    directions: np.ndarray  # projectors on the constrained ones. A coupling that reaches the ground counts as a clamp.
+    values: np.ndarray | None  # the prescribed displacements
+    slides: bool  # whether a moving mesh may change how much of the place it covers
+    joins: bool  # whether it couples its nodes to each other
 
     def vertices_on(self, part: Labelled) -> np.ndarray:
         return np.concatenate([location.vertices_on(part) for location in self.locations.values()])
@@ -62,25 +75,32 @@ class PartSupport:
 
 @dataclass(frozen=True, eq=False)
 class PartLoad:
+    """A load on a place, as a force density that can be integrated on another mesh."""
+
     location: Location
     density: Spread
 
 
 @dataclass(frozen=True)
 class PartCase:
+    """A load case, with its body loads as arrays over the whole design space."""
+
     supports: list[PartSupport]
     loads: list[PartLoad]
-    accelerations: np.ndarray  # of each cell of the design space
-    spins: np.ndarray | None  # of each of those
-    pads: np.ndarray  # whether each of those spreads a point force
-    temperatures: np.ndarray | None  # at its vertices
-    is_static: bool
+    accelerations: np.ndarray  # the gravity in each cell
+    spins: np.ndarray | None  # for each cell, an angular velocity and a point on its axis
+    pads: np.ndarray  # whether each cell spreads a point force
+    temperatures: np.ndarray | None  # the rise at each vertex
+    is_static: bool  # or else the case is there for buckling alone
 
 
 class Part:
-    """Every rank has all of it. `probes` are unit forces, whose work is a displacement.
+    """The description in `setup` as arrays over the mesh `space`.
 
-    `regions` has the cells of those that a stress is asked of, and `loaded` all places that must keep their material.
+    Constructing it is collective; every rank has all of it.
+
+    `probes` are unit forces, whose work is a displacement. `regions` has a mask of cells for each region that a stress
+    is asked of, and `loaded` all places that must keep their material.
     """
 
     def __init__(self, setup: Setup, probes: Sequence[Force], regions: Sequence[str | int], space: MeshArrays) -> None:
@@ -118,7 +138,10 @@ class Part:
         )
 
     def _location(self, place: Place, side: int = 0) -> Location:
-        """The two sides of a tie may have the same coordinates, and so each has a number."""
+        """A place as simplices, with a checksum of their coordinates as its label.
+
+        The two sides of a tie may have the same coordinates, and so `side` enters the checksum.
+        """
         extent = extent_of(
             self.space, self._numbering, self._whole.facets_of(place), self._whole.at_nodes(place.chosen)
         )
@@ -127,7 +150,7 @@ class Part:
         return Location(place.name, extent, ("place", checksum))
 
     def _supports_of(self, restraint: Restraint) -> list[PartSupport]:
-        """Cases that share a support get the same object, and so go on to share a matrix."""
+        """A restraint's supports as arrays. Cases that share a support get the same object, and so share a matrix."""
         for support, held in zip(restraint.supports, restraint.held, strict=True):
             if id(held) not in self._supports:
                 self._supports[id(held)] = self._support(support, held, restraint.directions_of(held))
@@ -155,34 +178,39 @@ class Part:
         return PartLoad(location, Spread(self.space, self._numbering, location.extent, forces))
 
     def displacements(self, support: PartSupport, x: np.ndarray) -> np.ndarray:
-        """Those that a support prescribes, interpolated at points of its place."""
+        """The displacements that a support prescribes, interpolated at the points x of its place."""
         assert support.values is not None
         at_nodes = np.zeros_like(self._numbering.points)
         at_nodes[support.nodes] = support.values
-        found = np.zeros_like(x)
-        least = np.full(len(x), np.inf)
-        for rows in (rows for rows in support.locations["where"].extent if len(rows) and len(x)):
+        displacements = np.zeros_like(x)
+        least_distances = np.full(len(x), np.inf)
+        for rows in support.locations["where"].extent:
+            if not len(rows) or not len(x):
+                continue
             owners, weights = locate(self.space.points, rows, x)
-            gaps = np.linalg.norm(np.einsum("nk,nki->ni", weights, self.space.points[rows[owners]]) - x, axis=1)
+            distances = np.linalg.norm(np.einsum("nk,nki->ni", weights, self.space.points[rows[owners]]) - x, axis=1)
             values = at_nodes[self._numbering.on(rows[owners])]
-            found[gaps < least] = np.einsum("nk,nki->ni", basis(weights, self._numbering.degree), values)[gaps < least]
-            least = np.minimum(gaps, least)
-        return found
+            is_nearer = distances < least_distances
+            displacements[is_nearer] = np.einsum("nk,nki->ni", basis(weights, self._numbering.degree), values)[
+                is_nearer
+            ]
+            least_distances = np.minimum(distances, least_distances)
+        return displacements
 
     @cached_property
     def kinds(self) -> list[np.ndarray]:
-        """The cells of each different material and weight; none if there are too many."""
-        weights = [
-            each for case in self.cases.values() for each in (case.accelerations, case.spins) if each is not None
+        """The cells of each distinct combination of material, body load and region; [] if there are too many."""
+        body_loads = [
+            load for case in self.cases.values() for load in (case.accelerations, case.spins) if load is not None
         ]
-        table = np.column_stack([self.properties, *weights, *self.regions.values()])
+        table = np.column_stack([self.properties, *body_loads, *self.regions.values()])
         distinct, kind = np.unique(np.nan_to_num(table, nan=-1), axis=0, return_inverse=True)
-        return [] if len(distinct) > KINDS else [np.flatnonzero(kind.ravel() == k) for k in range(len(distinct))]
+        return [] if len(distinct) > MAX_KINDS else [np.flatnonzero(kind.ravel() == k) for k in range(len(distinct))]
 
     def marks(self) -> Marks:
-        """The places and materials, which another mesh must follow."""
+        """The simplices of the places and materials by their labels, to which another mesh must conform."""
         marks: Marks = {}
-        for location in [*(each for support in self.supports for each in support.locations.values()), *self.loaded]:
+        for location in [*(place for support in self.supports for place in support.locations.values()), *self.loaded]:
             marks[location.key] = [*location.extent[:-1], find(location.extent[-1], self.space.cells)]
         nothing = Labelled.bare(self.space.points, self.space.cells).rows[:-1]
         return marks | {("kind", k): [*nothing, cells] for k, cells in enumerate(self.kinds)}
@@ -192,14 +220,17 @@ class Part:
         return self._centres.query(x)[1]
 
     def origins(self, part: Labelled) -> np.ndarray:
-        """For each cell of another mesh, one of the design space that has its material and weight."""
+        """For each cell of another mesh, the index of a cell of the design space with its material and body load."""
         origins = self.cells_near(part.points[part.cells].mean(axis=1))
         for k, cells in enumerate(self.kinds):
             origins[part.has(("kind", k), -1)] = cells[0]
         return origins
 
     def share_kept(self, location: Location, part: Labelled) -> float:
-        """By the simplices of the highest dimension. Edges inside a solid have become vertices, and count as those."""
+        """The share of a place that another mesh still has, measured by its simplices of the highest dimension.
+
+        Edges inside a solid have become vertices, and count as those.
+        """
         old = self.space.points
         new = part.points
         before = location.extent
@@ -212,26 +243,33 @@ class Part:
         return min(1.0, float(measures(new, after[k]).sum() / measures(old, before[k]).sum()))
 
     def without_loose_pieces(self, part: Labelled) -> tuple[Labelled, list[str]]:
-        """And a sentence on them. Raises SolveError if a load has lost its material."""
+        """The mesh without its unsupported, unloaded pieces, and notes on those for the report.
+
+        Raises SolveError if nothing is left, or if a load has lost its material.
+        """
         loose = self._loose(part)
         if loose.all():
             raise SolveError("the material does not reach its supports")
-        held = part.keeping(-1, ~loose).pruned() if loose.any() else part
+        supported = part.keeping(-1, ~loose).pruned() if loose.any() else part
         for location in self.loaded:
-            share = self.share_kept(location, held)
-            if share < REACHED:
+            share = self.share_kept(location, supported)
+            if share < MIN_LOADED_SHARE:
                 raise SolveError(f"only {share:.0%} of the place {location.name} is material, so its load cannot act")
         if not loose.any():
             return part, []
-        return held, [f"loose pieces, {1 - held.volume / part.volume:.2%} of the material, are left out"]
+        return supported, [f"loose pieces, {1 - supported.volume / part.volume:.2%} of the material, are left out"]
 
     def _loose(self, part: Labelled) -> np.ndarray:
-        """The cells of the pieces that are free to move and have no load. In the design space, the void held them."""
+        """A mask of the cells of the pieces that are free to move and have no load.
+
+        In the design space, the weak void supported them. Pieces that a coupling joins count as one. A part that is
+        meant to be free keeps its largest piece.
+        """
         piece = pieces(part.cells)
         owner = np.zeros(len(part.points), dtype=int)
         owner[part.cells] = piece[:, None]
         coupled = [owner[support.vertices_on(part)] for support in self.supports if support.joins]
-        pairs = [np.column_stack([each, np.roll(each, 1)]) for each in coupled]
+        pairs = [np.column_stack([joined, np.roll(joined, 1)]) for joined in coupled]
         groups = components(np.concatenate([np.zeros((0, 2), dtype=int), *pairs]), piece.max() + 1)
         piece = groups[piece]
         owner = groups[owner]
@@ -243,17 +281,18 @@ class Part:
         motions = rigid_motions((part.points - part.points.mean(axis=0)) / np.ptp(part.points, axis=0).max())
         stops = {support: self._stops(support, part, motions) for support in self.supports}
 
-        def is_held(candidate: int, supports: list[PartSupport]) -> bool:
+        def is_supported(candidate: int, supports: list[PartSupport]) -> bool:
             rows = [rows[owner[vertices] == candidate] for vertices, rows in map(stops.__getitem__, supports)]
             return bool(rows) and not null_space(np.concatenate(rows)).size
 
         restraints = [*(case.supports for case in self.cases.values()), self.vibration]
-        loose = [k for k in np.flatnonzero(~needed).tolist() if not all(is_held(k, each) for each in restraints)]
+        unloaded = np.flatnonzero(~needed).tolist()
+        loose = [k for k in unloaded if not all(is_supported(k, supports) for supports in restraints)]
         return np.isin(piece, loose)
 
     def _stops(self, support: PartSupport, part: Labelled, motions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Vertices, each with a row that is zero for the rigid motions that the support allows there."""
+        """A support's linear constraints on the amplitudes of the rigid `motions`, and the vertex of each row."""
         vertices = support.vertices_on(part)
         nearest = search_tree(self._numbering.points[support.nodes]).query(part.points[vertices])[1]
-        held = support.directions[nearest] @ motions[vertices]
-        return np.repeat(vertices, part.dim), held.reshape(-1, motions.shape[2])
+        constraints = support.directions[nearest] @ motions[vertices]
+        return np.repeat(vertices, part.dim), constraints.reshape(-1, motions.shape[2])

@@ -1,4 +1,10 @@
-"""The von Mises stress at every node of a fitted mesh."""
+"""The von Mises stress at every node of a body-fitted mesh, for stress limits that hold point by point.
+
+The displacement is quadratic, so the stress is linear in each cell and jumps between cells. `Sampling` defines nodal
+averages of it, the samples, and says which of them count. `NodalStress` evaluates them, and supplies a form whose
+derivatives are those of any weighted sum of the samples, so that one adjoint for each load case serves them all. See
+`formulation.peaks.SampledField`. Every rank has all samples.
+"""
 
 import math
 from collections.abc import Mapping
@@ -19,7 +25,9 @@ INSIDE, BOUNDARY_VERTEX, BOUNDARY_EDGE = range(3)  # the kinds of sample
 
 
 class Sampling:
-    """A sample is the mean, at one node, of the stresses of its cells. A node has one for each material that it is in.
+    """The points at which the stress of a fitted part is sampled. Constructing it and `where` are collective.
+
+    A sample is the mean, at one node, of the stresses of its cells. A node has one for each material that it is in.
 
     The stress does not count in the cells that spread a point force, nor within one cell of the design space from a
     node at which a support makes it singular.
@@ -33,28 +41,34 @@ class Sampling:
         for k in range(len(fitted.part.kinds)):
             material[labelled.has(("kind", k), -1)] = k
         node_count = len(whole.numbering.points)
+        # A sample is a distinct pair of a node and a material.
         keys, of_cells = np.unique(
             whole.numbering.on(labelled.cells) + node_count * material[:, None], return_inverse=True
         )
         self._nodes = keys % node_count
         self._of_cells = of_cells.reshape(len(labelled.cells), -1)
         self._singular = {name: whole.at_nodes(case.restraint.singular()) for name, case in fitted.setup.cases.items()}
-        self._moves = Watch(fitted.setup.nodes.mesh, [])
+        self._mesh_watch = Watch(fitted.setup.nodes.mesh, [])
         self._where: dict[tuple[tuple[str, ...], str | int | None], SamplePoints] = {}
 
     @cached_property
     def means(self) -> csr_array:
-        """From a field that is linear in each of this rank's cells, given at their corners, to the rank's samples."""
+        """The averaging matrix, from a field's values at the corners of this rank's cells to its share of each sample.
+
+        The field is linear in each cell. The shares of all ranks add up to the samples.
+        """
         labelled = self._fitted.shape.labelled
         whole = self._fitted.whole
         corners = labelled.dim + 1
-        own = whole.vertices[self._fitted.setup.nodes.mesh.coordinates.cell_node_map().values]
+        local_cells = whole.vertices[self._fitted.setup.nodes.mesh.coordinates.cell_node_map().values]
         # The column of each corner of these cells, in the order that the whole mesh's arrays have.
-        columns = (labelled.cells[whole.cells][:, :, None] == own[:, None, :]).argmax(axis=2)
-        columns += corners * np.arange(len(own))[:, None]
+        columns = (labelled.cells[whole.cells][:, :, None] == local_cells[:, None, :]).argmax(axis=2)
+        columns += corners * np.arange(len(local_cells))[:, None]
         ends = np.concatenate([np.tile(np.arange(corners)[:, None], 2), edges_of(corners)])
         rows = np.repeat(self._of_cells[whole.cells], 2)
-        sums = coo_array((np.full(len(rows), 0.5), (rows, columns[:, ends].ravel())), (len(self._nodes), own.size))
+        sums = coo_array(
+            (np.full(len(rows), 0.5), (rows, columns[:, ends].ravel())), (len(self._nodes), local_cells.size)
+        )
         return csr_array(diags_array(1 / np.bincount(self._of_cells.ravel())) @ sums)
 
     def _on(self, key: str) -> np.ndarray:
@@ -62,13 +76,18 @@ class Sampling:
         return np.isin(self._nodes, self._fitted.whole.numbering.on(self._fitted.shape.labelled.of(key, -2)))
 
     def where(self, cases: tuple[str, ...], region: str | int | None) -> SamplePoints:
-        if self._moves.changed():
+        """The samples' positions, and which count for these load cases and region.
+
+        It is cached until the mesh moves.
+        """
+        if self._mesh_watch.changed():
             self._where = {}
         if (cases, region) not in self._where:
-            self._where[cases, region] = self._located(cases, region)
+            self._where[cases, region] = self._locate(cases, region)
         return self._where[cases, region]
 
-    def _located(self, cases: tuple[str, ...], region: str | int | None) -> SamplePoints:
+    def _locate(self, cases: tuple[str, ...], region: str | int | None) -> SamplePoints:
+        """Compute the result of `where` for the present coordinates."""
         labelled = self._fitted.shape.labelled
         positions = self._fitted.whole.node_positions()
         on_free = self._on(FREE)
@@ -84,6 +103,7 @@ class Sampling:
         return SamplePoints(positions[self._nodes], weights, kinds, regular & within, ~regular & within & on_free)
 
     def _counted(self, case: str, positions: np.ndarray) -> np.ndarray:
+        """The mask of the samples that are away from a case's singularities, for the nodes' present `positions`."""
         part = self._fitted.part
         x = positions[self._nodes]
         counted = np.ones(len(x), dtype=bool)
@@ -98,7 +118,11 @@ class Sampling:
 
 
 class NodalStress(SampledField):
-    """With s the vector whose length is the von Mises stress, the form is Σ_cases ∫ W·s(u) / |det J| dx.
+    """The sampled von Mises stress of the load cases in `displacements`, within a cell `region`.
+
+    With s the vector whose length is the von Mises stress, the form is
+
+        Σ_cases ∫ W·s(u) / |det J| dx.
 
     That is a sum over the cells' corners, whatever the cells' volumes. `weigh` sets the fields W.
     """
@@ -127,8 +151,8 @@ class NodalStress(SampledField):
         weights = [fd.Function(space, name="weights") for _ in deviators]
         # The inverse of the reference cell's mass matrix takes moments to values at the corners.
         self._inverse_mass = math.factorial(dim + 2) * (np.eye(dim + 1) - 1 / (dim + 2))
-        self._vectors = np.zeros(0)
-        self._lengths = np.zeros(0)
+        self._deviators = np.zeros(0)
+        self._von_mises = np.zeros(0)
         first, *others = (per_cell * fd.dot(W, s) * dx for W, s in zip(weights, deviators, strict=True))
         super().__init__(sum(others, first), weights, bound)
 
@@ -136,16 +160,21 @@ class NodalStress(SampledField):
         return self._sampling.where(self._cases, self._region)
 
     def samples(self) -> np.ndarray:
+        """The von Mises stress as [load case, sample], recomputed only if its inputs have changed. Collective."""
         if any([moments.update() for moments in self._moments]):  # noqa: C419
             at_corners = [self._inverse_mass @ moments().dat.data_ro[self._corners] for moments in self._moments]
-            own = np.array([self._sampling.means @ values.reshape(-1, values.shape[2]) for values in at_corners])
-            self._vectors = self._comm.allreduce(own)
-            self._lengths = np.linalg.norm(self._vectors, axis=2)
-        return self._lengths
+            local_sums = np.array([self._sampling.means @ values.reshape(-1, values.shape[2]) for values in at_corners])
+            self._deviators = self._comm.allreduce(local_sums)
+            self._von_mises = np.linalg.norm(self._deviators, axis=2)
+        return self._von_mises
 
     def weigh(self, weights: np.ndarray) -> None:
+        """Set the fields W so that the form has the derivatives of Σ weights · samples at the present states.
+
+        The derivative of a length |s| is s/|s|, which the transpose of the averaging takes back to the cells' corners.
+        """
         for k, field in enumerate(self.weights):
-            active = np.flatnonzero(weights[k] * self._lengths[k])
-            by_sample = (weights[k, active] / self._lengths[k, active])[:, None] * self._vectors[k, active]
+            active = np.flatnonzero(weights[k] * self._von_mises[k])
+            by_sample = (weights[k, active] / self._von_mises[k, active])[:, None] * self._deviators[k, active]
             by_corner = (self._sampling.means[active].T @ by_sample).reshape(*self._corners.shape, by_sample.shape[1])
             field.dat.data_wo[self._corners] = self._inverse_mass @ by_corner

@@ -1,4 +1,9 @@
-"""The material of each cell as a row of numbers, which another mesh or a file can take over."""
+"""The material constants of a part, as a table with a row for each cell.
+
+`read_properties` checks a user's constants and fills the table, and `material.Material` turns it into UFL. As a plain
+array, it can be taken over by another mesh or written to a file. Strains and stiffnesses are in Voigt's notation, along
+the mesh's axes.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -19,6 +24,7 @@ _BOUNDS: dict[str, dict[str, float]] = {
     "thickness": {"above": 0},
     "expansion": {},
 }
+# The optional columns of `Properties.table`.
 _EXPANSION = slice(4, 10)
 _STIFFNESS = slice(10, 46)
 
@@ -27,8 +33,9 @@ _STIFFNESS = slice(10, 46)
 class Orthotropic:
     """A material with three planes of symmetry, such as wood or a laminate. It stands for a `Structure`'s `young`.
 
-    Its constants are (E1, E2, E3), (ν12, ν13, ν23) and (G12, G13, G23). `axes` are its first direction and one in the
-    plane of the first two; in 2D the first is enough. `expansion` has a thermal strain per degree for each direction.
+    `young` is (E1, E2, E3), `poisson` is (ν12, ν13, ν23) and `shear` is (G12, G13, G23). `axes` are its first direction
+    and one in the plane of the first two; in 2D the first is enough. `expansion` has a thermal strain per degree for
+    each direction.
     """
 
     young: Sequence[float]
@@ -39,9 +46,10 @@ class Orthotropic:
     expansion: Sequence[float] | None = None
 
     def stiffness(self) -> np.ndarray:
-        young, poisson, shear = (
-            vector(f"an Orthotropic's {name}", getattr(self, name), 3) for name in ("young", "poisson", "shear")
-        )
+        """The 6 x 6 stiffness matrix along the mesh's axes. Raises InputError if the constants are not stable."""
+        young = vector("an Orthotropic's young", self.young, 3)
+        poisson = vector("an Orthotropic's poisson", self.poisson, 3)
+        shear = vector("an Orthotropic's shear", self.shear, 3)
         if min(*young, *shear) > 0:
             stiffness = voigt.orthotropic_stiffness(young, poisson, shear)
             if voigt.is_stable(stiffness):
@@ -49,13 +57,20 @@ class Orthotropic:
         raise InputError(f"{self} is not stable: its moduli must be above 0, and each ν_ij well below √(E_i / E_j)")
 
     def thermal_strain(self) -> np.ndarray:
-        own = vector("an Orthotropic's expansion", self.expansion, 3)
-        return voigt.rotated_strain(np.pad(own, (0, 3)), self._frame())
+        """The six components of the thermal strain per degree, along the mesh's axes."""
+        principal = vector("an Orthotropic's expansion", self.expansion, 3)
+        return voigt.rotated_strain(np.pad(principal, (0, 3)), self._frame())
 
     def _frame(self) -> np.ndarray:
+        """The material's three orthonormal directions, as rows."""
         given = [vector("each of an Orthotropic's axes", axis) for axis in self.axes]
         first, *others = (np.pad(axis, (0, 3 - len(axis))) for axis in given)
-        third = np.cross(first, others[0]) if others else np.eye(3)[2] * (first[2] == 0) * first.any()
+        if others:
+            third = np.cross(first, others[0])
+        elif first[2] == 0 and first.any():  # a single direction in the plane
+            third = np.eye(3)[2]
+        else:
+            third = np.zeros(3)
         if len(others) > 1 or not third.any():
             raise InputError(f"an Orthotropic's axes must be two directions that are not parallel, not {self.axes!r}")
         frame = np.array([first, np.cross(third, first), third])
@@ -67,17 +82,20 @@ Property = float | Orthotropic | np.ndarray | Mapping[str | int, float | Orthotr
 
 @dataclass(frozen=True)
 class Properties:
-    """`table` has a row for each cell: E, ν, the density or NaN, and the thickness.
+    """The materials of some cells. `table` has a row for each: E, ν, the density or NaN, and the thickness.
 
-    If any cell expands with heat, six columns of thermal strain per degree follow. If any is anisotropic, the 36 of the
-    stiffness follow those, and such a cell has the ν NaN.
+    If any cell expands with heat, six columns of thermal strain per degree follow. If any is anisotropic, the 36
+    entries of the stiffness matrix follow those, and such a cell has NaN as its ν.
     """
 
     table: np.ndarray
 
     @classmethod
     def of(cls, plain: np.ndarray, expansion: np.ndarray | None, stiffness: np.ndarray | None) -> "Properties":
-        """From the first four columns. The isotropic cells' `stiffness` is filled in."""
+        """The table with the first four columns `plain`, and the optional others.
+
+        The `stiffness` of the isotropic cells is filled in from their E and ν.
+        """
         columns = [plain]
         if expansion is not None or stiffness is not None:
             columns.append(np.zeros((len(plain), 6)) if expansion is None else expansion)
@@ -112,10 +130,12 @@ class Properties:
 
     @property
     def expansion(self) -> np.ndarray:
+        """The thermal strain per degree, as [cell, 6]."""
         return self.table[:, _EXPANSION] if self.has_expansion else np.zeros((len(self.table), 6))
 
     @property
     def stiffness(self) -> np.ndarray:
+        """The stiffness matrices in 3D, as [cell, 6, 6]."""
         if self.is_anisotropic:
             return self.table[:, _STIFFNESS].reshape(-1, 6, 6)
         return voigt.isotropic_stiffness(self.young, self.poisson)
@@ -125,13 +145,17 @@ class Properties:
         return voigt.in_plane_stress(self.stiffness) if plane == "stress" else self.stiffness
 
     def distinct(self) -> tuple["Properties", np.ndarray]:
-        """The different materials, and the index of each cell's."""
+        """The distinct materials, and for each cell the index of its own among them."""
         _, first, which = np.unique(np.nan_to_num(self.table, nan=-1), axis=0, return_index=True, return_inverse=True)
         return Properties(self.table[first]), which.ravel()
 
 
 def read_properties(nodes: Nodes, given: Mapping[str, Property]) -> Properties:
-    """Each is a number, a dict by cell region, or an array over this rank's own cells."""
+    """The table of this rank's own cells, from a user's constants by their names. Collective.
+
+    Each constant is a number, a dict by cell region, or an array over those cells. `young` may have `Orthotropic`
+    materials in place of numbers.
+    """
     given = {"expansion": None, **given}
     columns = {name: _by_cell(nodes, name, value) for name, value in given.items()}
     plain = np.column_stack([columns[name] for name in ("young", "poisson", "density", "thickness")])
@@ -154,13 +178,14 @@ def read_properties(nodes: Nodes, given: Mapping[str, Property]) -> Properties:
 
 
 def _regions(nodes: Nodes, value: Property) -> list[tuple[np.ndarray | slice, object]]:
+    """A user's constant as pairs of some cells and their value."""
     if isinstance(value, Mapping):
-        return [(region_cells(nodes.mesh, region), own) for region, own in value.items()]
+        return [(region_cells(nodes.mesh, region), region_value) for region, region_value in value.items()]
     return [(slice(None), value)]
 
 
 def _by_cell(nodes: Nodes, name: str, value: Property) -> np.ndarray:
-    """A density or an expansion that is not known is NaN."""
+    """The checked value of one constant in each own cell. A density or an expansion that is not known is NaN."""
     values = np.full(len(nodes.cells), np.nan)
     if value is None and name in ("density", "expansion"):
         return values
@@ -169,11 +194,12 @@ def _by_cell(nodes: Nodes, name: str, value: Property) -> np.ndarray:
         for extreme in nodes.comm.allreduce([known.min(), known.max()] if len(known) else []):
             number(f"{name} in every cell", float(extreme), **_BOUNDS[name])
         return value.astype(float)
-    for cells, own in _regions(nodes, value):
-        if name == "young" and isinstance(own, Orthotropic):
-            values[cells] = vector("an Orthotropic's young", own.young, 3)[0]
+    for cells, region_value in _regions(nodes, value):
+        if name == "young" and isinstance(region_value, Orthotropic):
+            values[cells] = vector("an Orthotropic's young", region_value.young, 3)[0]
         else:
-            values[cells] = number(name, own, **_BOUNDS[name])
-    if missing := nodes.comm.allreduce(int(np.isnan(values).sum())):
+            values[cells] = number(name, region_value, **_BOUNDS[name])
+    missing = nodes.comm.allreduce(int(np.isnan(values).sum()))
+    if missing:
         raise InputError(f"{missing} cells are in none of the regions for which {name} is given")
     return values

@@ -1,31 +1,43 @@
-"""A part's quantities before there is a design: formulas that a model evaluates with its own φ and states."""
+"""A part's quantities as formulas, which a user combines into a cost and limits before there is any design.
+
+`part.mass` or `part.stress` is a `Response`. Arithmetic on responses gives new ones, and a comparison gives a `Limit`.
+Each keeps its elementary `Term`s, which tell the model what it must solve for, and a function `build`. The model calls
+that with its level set and states, a `Solved`, to get a UFL expression. So one formula serves on every mesh of the
+part.
+"""
 
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 
 from ...errors import InputError, number
+from ..terms import Expr
 from .loads import Force
 from .setup import Setup
+
+Build: TypeAlias = Callable[["Solved"], Expr]  # a formula's expression on one mesh; a plain number stays one
 
 _SENSES = {"<=": 1, ">=": -1, "==": 0}
 
 
 @dataclass
 class Solved:
-    """What a model's `cost` and `constraint` are given, on the mesh of `setup`. `known` lets them share quantities."""
+    """The level set and the states that a model's `cost` and `constraint` are given, on the mesh of `setup`.
+
+    `known` caches the expression of each term, so that the formulas share it.
+    """
 
     setup: Setup
     phi: fd.Function
-    states: Sequence[Any]
+    states: Sequence[fd.Function | list[fd.Function]]
     displacements: dict[str, fd.Function]
     modes: list[fd.Function]  # of vibration, without the rigid motions
     buckling_modes: dict[str, fd.Function]  # the lowest of each case that the task needs it of
-    known: dict[Hashable, Any] = field(default_factory=dict)
+    known: dict[Hashable, Expr] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +50,16 @@ class Probe:
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One quantity of a `part`, which needs so many `modes` of vibration.
+    """One elementary quantity of a `part`, with what must be solved for it. Calling it gives its cached expression.
 
-    A stress is that of the `stressed` cases, within a `region` if it has one. A compliance is that of the `loaded`
-    cases, and a buckling factor that of the `buckled` ones.
+    A frequency needs so many `modes` of vibration, and a displacement has a `probe`. A stress is that of the `stressed`
+    cases, within a `region` if it has one. A compliance is that of the `loaded` cases, and a buckling factor that of
+    the `buckled` ones.
     """
 
     part: object
     name: str
-    build: Callable[[Solved], Any]
+    build: Build
     modes: int = 0
     probe: Probe | None = None
     stressed: tuple[str, ...] = ()
@@ -59,29 +72,35 @@ class Term:
         """The load cases that it depends on."""
         return (self.probe.case,) if self.probe else self.stressed or self.loaded or self.buckled
 
-    def __call__(self, solved: Solved) -> Any:
+    def __call__(self, solved: Solved) -> Expr:
         if self not in solved.known:
             solved.known[self] = self.build(solved)
         return solved.known[self]
 
 
-def _combines(operation: Callable[[Any, Any], Any], symbol: str, swapped: bool = False) -> Callable[..., Any]:
-    def method(self: "Response", other: Any) -> Any:
+def _binary_operator(operation: Callable[[Expr, Expr], Expr], symbol: str, swapped: bool = False) -> Callable[..., Any]:
+    """The method of `Response` for a binary operator. `swapped` gives the reflected one, such as `__radd__`."""
+
+    def method(self: "Response", other: object) -> "Response | Limit":
         a, b = (_response(other), self) if swapped else (self, _response(other))
         text = f"{a} {symbol} {b}"
         terms = (*a.terms, *b.terms)
+
+        def build(solved: Solved) -> Expr:
+            return operation(a.build(solved), b.build(solved))
+
         if symbol in _SENSES:
-            return Limit(
-                lambda solved: operation(a.build(solved), b.build(solved)), text, terms, _SENSES[symbol], (a, b)
-            )
-        return Response(lambda solved: operation(a.build(solved), b.build(solved)), f"({text})", terms)
+            return Limit(build, text, terms, _SENSES[symbol], (a, b))
+        return Response(build, f"({text})", terms)
 
     return method
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Formula:
-    build: Callable[[Solved], Any]
+    """An expression in a part's `terms`, with its `text` for reports."""
+
+    build: Build
     text: str
     terms: tuple[Term, ...]
 
@@ -91,6 +110,8 @@ class Formula:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Limit(Formula):
+    """A comparison of two `sides`. Its `sense` is 1 for <=, -1 for >= and 0 for ==."""
+
     sense: int
     sides: tuple[Formula, Formula]
 
@@ -99,7 +120,10 @@ class Limit(Formula):
 
 
 class Response(Formula):
-    """It combines with numbers and others by `+ - * / **` and `abs`, and gives a limit by `<=`, `>=` or `==`."""
+    """A scalar quantity of a part, such as its mass.
+
+    It combines with numbers and other quantities by `+ - * / **` and `abs`, and gives a limit by `<=`, `>=` or `==`.
+    """
 
     __array_ufunc__ = None  # NumPy's numbers leave the operation to us
 
@@ -107,18 +131,18 @@ class Response(Formula):
     def of(cls, term: Term) -> "Response":
         return cls(term, term.name, (term,))
 
-    __add__ = _combines(operator.add, "+")
-    __radd__ = _combines(operator.add, "+", True)
-    __sub__ = _combines(operator.sub, "-")
-    __rsub__ = _combines(operator.sub, "-", True)
-    __mul__ = _combines(operator.mul, "*")
-    __rmul__ = _combines(operator.mul, "*", True)
-    __truediv__ = _combines(operator.truediv, "/")
-    __rtruediv__ = _combines(operator.truediv, "/", True)
-    __pow__ = _combines(operator.pow, "**")
-    __le__ = __lt__ = _combines(operator.le, "<=")
-    __ge__ = __gt__ = _combines(operator.ge, ">=")
-    __eq__ = _combines(operator.eq, "==")
+    __add__ = _binary_operator(operator.add, "+")
+    __radd__ = _binary_operator(operator.add, "+", True)
+    __sub__ = _binary_operator(operator.sub, "-")
+    __rsub__ = _binary_operator(operator.sub, "-", True)
+    __mul__ = _binary_operator(operator.mul, "*")
+    __rmul__ = _binary_operator(operator.mul, "*", True)
+    __truediv__ = _binary_operator(operator.truediv, "/")
+    __rtruediv__ = _binary_operator(operator.truediv, "/", True)
+    __pow__ = _binary_operator(operator.pow, "**")
+    __le__ = __lt__ = _binary_operator(operator.le, "<=")
+    __ge__ = __gt__ = _binary_operator(operator.ge, ">=")
+    __eq__ = _binary_operator(operator.eq, "==")
     __hash__ = object.__hash__
 
     def __neg__(self) -> "Response":
@@ -131,7 +155,8 @@ class Response(Formula):
         raise TypeError(f"{self} has no value without a design; use fo.evaluate(part.minimize(...), phi).cost")
 
 
-def _response(value: Any) -> Response:
+def _response(value: object) -> Response:
+    """An operand as a `Response`. It may be one already, a number or a scalar Constant."""
     if isinstance(value, Response):
         return value
     if isinstance(value, fd.Constant) and not value.ufl_shape:

@@ -1,4 +1,10 @@
-"""All supports of a load case."""
+"""The supports of one load case taken together: their boundary conditions, reactions and singularities.
+
+Each support gives a `Held`: the nodes of its place, and at each a projector on the directions that it constrains.
+Several supports may share a node, so `Restraint` adds up their projectors and reconciles their prescribed
+displacements. Springs add stiffness in place of constraints, and couplings add linear conditions among the nodes. Sets
+of nodes are boolean masks over this rank's nodes, with the ghosts.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -13,33 +19,42 @@ from .nodes import Nodes
 from .places import written
 from .supports import Held, Support, normal_directions
 
-ACROSS = np.cos(np.radians(40)) ** 2  # a free facet is held across itself, by a direction so near to its normal
-MOST_NEEDED = 24  # supports without a surface; of more, the optimizer may choose
+# A free facet counts as constrained along its normal if a constrained direction is within 40° of that.
+ACROSS = np.cos(np.radians(40)) ** 2
+MOST_NEEDED = 24  # the most supports without a surface that are tested for being needed; of more, the optimizer chooses
 
 
 class Restraint:
-    """`rigid` marks the nodes of rigid bodies, and `displacements` has those that are prescribed at each node."""
+    """A set of supports on one mesh. The constructor and most methods are collective.
+
+    `rigid` marks the nodes of rigid bodies, and `freedom` has the rigid motions that are left free. `moves` says
+    whether any support prescribes a nonzero displacement, and `displacements` has those of each node.
+    """
 
     def __init__(self, nodes: Nodes, supports: Sequence[tuple[Support, Held]]) -> None:
         self._nodes = nodes
         self.supports = [support for support, _ in supports]
         self.held = [held for _, held in supports]
         self.springs = [held.energy for held in self.held if held.energy]
-        self._firm = [held for held in self.held if not held.energy]
+        self._kinematic = [held for held in self.held if not held.energy]
         self.rigid = np.zeros(nodes.size, dtype=bool)
-        for held in (held for held in self.held if held.is_rigid):
+        for held in self.held:
+            if not held.is_rigid:
+                continue
             if nodes.any(self.rigid & held.place.chosen):
                 raise InputError("two rigid bodies share a node")
             self.rigid |= held.place.chosen
         rolling = [held.place.facets for held in self.held if held.directions is None]
         # Rollers are taken together, so that a curved face may be given in pieces.
-        self._normals, self._doubt = normal_directions(nodes, np.any([np.zeros(len(nodes.facets)), *rolling], axis=0))
+        self._normals, self._normal_uncertainty = normal_directions(
+            nodes, np.any([np.zeros(len(nodes.facets)), *rolling], axis=0)
+        )
         self.freedom = self._freedom(self.held)
         self.moves = any(held.values is not None or any(c.constant for c in held.conditions) for held in self.held)
         self.displacements = self._prescribed() if self.moves else np.zeros_like(nodes.x)
 
     def _directions(self, supports: list[Held]) -> np.ndarray:
-        """At each node, the sum of their projectors."""
+        """The sum of these supports' projectors at each node, as [node, dim, dim]. Rollers' normals are left out."""
         result = np.zeros_like(self._normals)
         for held in supports:
             if held.directions is not None:
@@ -47,49 +62,57 @@ class Restraint:
         return result
 
     def directions_of(self, held: Held) -> np.ndarray:
-        """A projector for each of the support's nodes on this rank."""
+        """The projector on a support's constrained directions, for each of its nodes on this rank."""
         normals = self._normals[held.place.chosen]
         return normals if held.directions is None else np.broadcast_to(held.directions, normals.shape)
 
     def _freedom(self, supports: list[Held]) -> Freedom:
+        """The rigid motions that these supports and all rollers leave free."""
         couplings = [held.conditions for held in supports if held.conditions]
-        return Freedom(self._nodes, self._directions(supports), self._normals, self._doubt, couplings)
+        return Freedom(self._nodes, self._directions(supports), self._normals, self._normal_uncertainty, couplings)
 
     def _inverse_directions(self) -> np.ndarray:
-        """At each node, the pseudo-inverse of the sum of the firm supports' projectors."""
+        """The pseudo-inverse of the sum of the projectors at each node, of all supports but the springs."""
         sums = np.zeros_like(self._normals)
-        for held in self._firm:
+        for held in self._kinematic:
             sums[held.place.chosen] += self.directions_of(held)
         used = sums.any(axis=(1, 2))
         sums[used] = np.linalg.pinv(sums[used], rcond=1e-8, hermitian=True)
         return sums
 
     def _prescribed(self) -> np.ndarray:
+        """The least displacement of each node that satisfies all its supports. Raises InputError if none does."""
         nodes = self._nodes
         sums = np.zeros_like(nodes.x)
-        for held in self._firm:
+        for held in self._kinematic:
             if held.values is not None:
                 sums[held.place.chosen] += held.values
-        found = np.einsum("nij,nj->ni", self._inverse_directions(), sums)
-        allowed = 1e-6 * max(nodes.comm.allgather(np.abs(found).max(initial=0)))
-        for held in self._firm:
+        displacements = np.einsum("nij,nj->ni", self._inverse_directions(), sums)
+        tolerance = 1e-6 * max(nodes.comm.allgather(np.abs(displacements).max(initial=0)))
+        for held in self._kinematic:
             chosen = held.place.chosen
-            errors = np.einsum("nij,nj->ni", self.directions_of(held), found[chosen])
-            errors -= 0 if held.values is None else held.values
+            errors = np.einsum("nij,nj->ni", self.directions_of(held), displacements[chosen])
+            if held.values is not None:
+                errors -= held.values
             clashes = np.zeros(nodes.size, dtype=bool)
-            clashes[chosen] = np.abs(errors).max(axis=1, initial=0) > allowed
-            if len(x := nodes.gathered(nodes.x, clashes)):
+            clashes[chosen] = np.abs(errors).max(axis=1, initial=0) > tolerance
+            x = nodes.gathered(nodes.x, clashes)
+            if len(x):
                 place = written(x[np.lexsort(x.T)[0]])
                 raise InputError(f"two supports give the node at {place} different displacements. One is: {held.text}.")
-        return found
+        return displacements
 
     def needed(self, forces: np.ndarray) -> np.ndarray:
-        """The nodes of those supports without a surface that must have material, or that these forces need."""
+        """The nodes of the point and edge supports that must have material.
+
+        Those are the ones that ask for it, and the ones without which these nodal forces would move the part rigidly.
+        """
         result = np.zeros(self._nodes.size, dtype=bool)
-        small = [held for held in self.held if not held.place.area and not held.needs_material]
-        for held in small if len(small) <= MOST_NEEDED else ():
-            if self._freedom([other for other in self.held if other is not held]).yields_to(forces):
-                result |= held.place.points()
+        without_surface = [held for held in self.held if not held.place.area and not held.needs_material]
+        if len(without_surface) <= MOST_NEEDED:
+            for held in without_surface:
+                if self._freedom([other for other in self.held if other is not held]).yields_to(forces):
+                    result |= held.place.points()
         return np.any([result, *(held.place.points() for held in self.held if held.needs_material)], axis=0)
 
     @cached_property
@@ -99,53 +122,65 @@ class Restraint:
         return np.any([np.zeros(self._nodes.size), *places], axis=0)
 
     def unbalanced(self, forces: np.ndarray) -> float:
-        """The size of what the supports do not take up directly, of forces at the nodes."""
+        """The 1-norm of the part of these nodal forces that the supports do not take up directly."""
         return self._constraints.unbalanced(forces)
 
     def reactions(self, residual: np.ndarray) -> dict[int, np.ndarray]:
-        """The nodal forces of each firm support that reaches the ground, by its index. They add up to K u − f."""
+        """The nodal forces of each support that reaches the ground and is no spring, by its index in `held`.
+
+        They add up to the `residual` K u − f, which is given as [node, component].
+        """
         shares = np.einsum("nij,nj->ni", self._inverse_directions(), residual)
-        rest = residual - np.einsum("nij,nj->ni", self._projectors, residual)
-        found = {}
+        coupling_forces = residual - np.einsum("nij,nj->ni", self._projectors, residual)
+        reactions = {}
         for k, held in enumerate(self.held):
             chosen = held.place.chosen
             if held.is_grounded and not held.energy:
-                found[k] = np.zeros_like(residual)
-                found[k][chosen] = np.einsum("nij,nj->ni", self.directions_of(held), shares[chosen])
+                reactions[k] = np.zeros_like(residual)
+                reactions[k][chosen] = np.einsum("nij,nj->ni", self.directions_of(held), shares[chosen])
             if held.is_grounded and held.conditions:
-                found[k][chosen] += rest[chosen]
-                rest[chosen] = 0
-        return found
+                reactions[k][chosen] += coupling_forces[chosen]
+                coupling_forces[chosen] = 0
+        return reactions
 
     def singular(self) -> np.ndarray:
-        """Supports at points and edges, the rims of clamps and couplings, and a roller's where its face goes on."""
+        """The nodes at which a support makes the stress singular.
+
+        Those are supports at points and edges, the rims of clamps and couplings, and a roller's rim where its face goes
+        on.
+        """
         nodes = self._nodes
-        clamped = np.linalg.eigvalsh(self._directions(self._firm))[:, 0] > 1e-8
+        clamped = np.linalg.eigvalsh(self._directions(self._kinematic))[:, 0] > 1e-8
         clamped |= np.any([self.rigid, *(held.place.chosen for held in self.held if held.conditions)], axis=0)
-        found = [held.place.points() | (held.place.rim() & clamped) for held in self.held]
-        free = ~np.any([np.zeros(len(nodes.facets)), *(held.place.facets for held in self._firm)], axis=0)
+        by_support = [held.place.points() | (held.place.rim() & clamped) for held in self.held]
+        free = ~np.any([np.zeros(len(nodes.facets)), *(held.place.facets for held in self._kinematic)], axis=0)
         rows = nodes.facets[free]
         normals = nodes.normals[free]
         across = np.einsum("fi,fnij,fj->fn", normals, self._projectors[rows], normals)
-        return np.any([nodes.marked(rows[across > ACROSS * (normals**2).sum(axis=1, keepdims=True)]), *found], axis=0)
+        return np.any(
+            [nodes.marked(rows[across > ACROSS * (normals**2).sum(axis=1, keepdims=True)]), *by_support], axis=0
+        )
 
     @cached_property
     def _projectors(self) -> np.ndarray:
-        """At each node, on all directions that are held."""
-        values, axes = np.linalg.eigh(self._directions(self._firm) + self._normals)
+        """The orthogonal projector on all constrained directions at each node, as [node, dim, dim]."""
+        values, axes = np.linalg.eigh(self._directions(self._kinematic) + self._normals)
         return np.einsum("nik,nk,njk->nij", axes, values > 1e-8, axes)
 
     @cached_property
     def _constraints(self) -> Constraints:
         conditions = [condition for held in self.held for condition in held.conditions]
-        tags = tuple(held.place.tag for held in self._firm if held.place.tag and (held.is_grounded or held.is_rigid))
+        tags = tuple(
+            held.place.tag for held in self._kinematic if held.place.tag and (held.is_grounded or held.is_rigid)
+        )
         return Constraints(self._nodes, self._projectors, self.displacements, conditions, tags)
 
     @cached_property
     def bcs(self) -> list[fd.DirichletBC]:
+        """The boundary conditions of the static equation, with the prescribed displacements."""
         return self._constraints.bcs(at_rest=False)
 
     @cached_property
     def bcs_at_rest(self) -> list[fd.DirichletBC]:
-        """Those of a mode."""
+        """The homogeneous boundary conditions, for modes of vibration and buckling."""
         return self._constraints.bcs(at_rest=True) if self.moves else self.bcs

@@ -1,4 +1,9 @@
-"""What a part's description comes to on its mesh."""
+"""A part's description resolved on one mesh: its nodes, material, masses, supports and load cases.
+
+`Structure` and `load_deck` make a `Setup` on the design space, and `FittedPart` makes one on each body-fitted mesh. It
+checks the user's input, refuses load cases that are not fully supported, and words what it understood for the report.
+`mechanics` builds the forms from it. Sets of nodes are boolean masks over this rank's nodes.
+"""
 
 import itertools
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
@@ -24,15 +29,15 @@ from .properties import Properties, Property, read_properties
 from .restraint import Restraint
 from .supports import Displacement, Held, Support
 
-LISTED = 12  # supports or materials that a description spells out
-MARKED = 200  # points of one kind in a picture
+LISTED = 12  # the most supports or materials that a description spells out
+MARKED = 200  # the most points of one kind in a picture
 
 Loads = Sequence[Load | Support] | Mapping[str, Sequence[Load | Support]]
 
 
 @dataclass(frozen=True, eq=False)
 class FromDeck:
-    """What only a deck can say."""
+    """The settings of a part that only an input deck can give."""
 
     vibration: Sequence[Support] | None = None  # the supports of the natural frequencies, beside the common ones
     buckled: Collection[str] = ()  # the load cases that are there for buckling alone
@@ -41,9 +46,11 @@ class FromDeck:
 
 
 class Setup:
-    """`vibration` has the supports of the natural frequencies: the common ones, or else the first case's.
+    """A part on one mesh. Constructing it is collective.
 
-    If its degree is only a default, `at_degree_1` gives the same part as earlier releases had it.
+    `cases` has each load case by its name, and `volume` is that of the fully solid part. `vibration` has the supports
+    of the natural frequencies: the common ones, or else the first case's. If the degree is only a default,
+    `at_degree_1` gives the same part as earlier releases had it.
     """
 
     def __init__(
@@ -63,20 +70,21 @@ class Setup:
         if degree not in (1, 2):
             raise InputError(f"degree must be 1 or 2, not {degree!r}")
         deck = deck or FromDeck()
-        self.nodes = nodes = Nodes(mesh, int(degree))
+        nodes = Nodes(mesh, int(degree))
+        self.nodes = nodes
         if not isinstance(properties, Properties):
             properties = read_properties(nodes, properties)
         self.material = Material(nodes, plane, properties)
         self.volume = float(f"{total(mesh.comm, self.material.volumes):.13e}")
         self.caveat = deck.caveat
         self.at_degree_1: Callable[[], Setup] | None = None
-        self.carried: list[Carried] = _listed("masses", masses, Carried, "[fo.Mass('motor', 2e-3)]")
+        self.carried: list[Carried] = _checked_list("masses", masses, Carried, "[fo.Mass('motor', 2e-3)]")
         self.masses = [mass.attached(nodes) for mass in self.carried]
         self._held: dict[int, Held] = {}
         self._restraints: dict[tuple[int, ...], Restraint] = {}
         self._probes: dict[int, tuple[Force, Applied]] = {}
 
-        common = _listed("supports", supports, Support, "[fo.Clamp('wall')]")
+        common = _checked_list("supports", supports, Support, "[fo.Clamp('wall')]")
         cases = _cases(loads, common)
         common += self._rigid_places([item for items in cases.values() for item in items])
         self.cases = {name: self._loading(name, items, common, deck) for name, items in cases.items()}
@@ -91,10 +99,14 @@ class Setup:
 
     @property
     def description(self) -> str:
+        """The `facts` as text, with a line for each."""
         return "\n".join(f"{label:11}{text}" for label, text in self.facts)
 
     def _rigid_places(self, loads: list[Load | Support]) -> list[Support]:
-        """A place that is rigid under one force belongs to the part, and so is rigid in all cases."""
+        """A rigid body for each distinct place of a force with `rigid=True`.
+
+        Such a place belongs to the part, and so is rigid in all cases.
+        """
         bodies: list[tuple[Rigid, np.ndarray]] = []
         for load in loads:
             if isinstance(load, Force) and load.rigid:
@@ -104,21 +116,25 @@ class Setup:
         return [body for body, _ in bodies]
 
     def _loading(self, name: str, items: list[Load | Support], common: list[Support], deck: FromDeck) -> Loading:
+        """One load case, from its own loads and supports (`items`) and the `common` supports.
+
+        Under gravity or rotation, the weights of the attached masses are added to its loads.
+        """
         nodes = self.nodes
-        own = [item for item in items if isinstance(item, Support)]
-        restraint = self._restraint(common + own)
+        case_supports = [item for item in items if isinstance(item, Support)]
+        restraint = self._restraint(common + case_supports)
         applied = [item.applied(nodes, self.material) for item in items if isinstance(item, Load)]
         if not applied and not restraint.moves:
             raise InputError(f"the load case {name!r} has no load")
         if restraint.freedom.free:
-            raise InputError((f"in load case {name!r}, " if own else "") + restraint.freedom.sentence())
+            raise InputError((f"in load case {name!r}, " if case_supports else "") + restraint.freedom.sentence())
         accelerations = [load.on_masses for load in applied if load.on_masses]
         applied += [mass.weight(field) for field in accelerations for mass in self.masses if mass.weight]
         applied = applied or [NodalForces(np.zeros_like(nodes.x)).applied(nodes, self.material)]
         return Loading(nodes, restraint, applied, is_static=name not in deck.buckled)
 
     def _restraint(self, supports: list[Support]) -> Restraint:
-        """One for all cases with the same supports, so that they share a matrix."""
+        """The `Restraint` of these supports. All cases with the same supports get one, so that they share a matrix."""
         key = tuple(map(id, supports))
         if key not in self._restraints:
             for support in supports:
@@ -128,12 +144,13 @@ class Setup:
         return self._restraints[key]
 
     def probe(self, force: Force) -> Applied:
-        """A unit force, whose work is a displacement."""
+        """A unit force on this mesh, whose work is a displacement. The result is cached."""
         if id(force) not in self._probes:
             self._probes[id(force)] = force, force.applied(self.nodes, self.material)
         return self._probes[id(force)][1]
 
     def require_unmoved(self) -> None:
+        """Raise InputError if the mesh's coordinates have changed since the part was made. Collective."""
         if anywhere(self.nodes.comm, not np.array_equal(self._points, self.nodes.mesh.coordinates.dat.data_ro)):
             raise InputError(
                 "the mesh's coordinates have changed since the part was made, and its loads and supports are those of "
@@ -141,7 +158,7 @@ class Setup:
             )
 
     def unique_name(self, text: str, identity: Hashable) -> str:
-        """`text`, with a number if another quantity has it."""
+        """A name for the quantity with this `identity`: `text`, with a number if another quantity has that name."""
         names = (text if k == 1 else f"{text} ({k})" for k in itertools.count(1))
         return next(name for name in names if self._quantities.setdefault(name, identity) == identity)
 
@@ -155,7 +172,7 @@ class Setup:
         return np.any(kept, axis=0)
 
     def marked_points(self) -> dict[str, np.ndarray]:
-        """Some vertices of the supports and loads that the forms do not tell by a tag."""
+        """Points for pictures: some vertices of the supports and loads that have no boundary tag in the forms."""
         nodes = self.nodes
         grounded = [held for held in self._held.values() if held.is_grounded]
         supports = [held.place.chosen if held.energy else held.place.loose for held in grounded]
@@ -166,7 +183,7 @@ class Setup:
         return marked
 
     def _facts(self, common: list[Support], deck: str) -> list[tuple[str, str]]:
-        """What was understood, as pairs of a label and a text."""
+        """The part as it was understood, as pairs of a label and a text. `deck` is the summary of its deck, if any."""
         nodes = self.nodes
         scales = nodes.scales
         size = " x ".join(f"{extent:.6g}" for extent in np.subtract(scales.high, scales.low))
@@ -179,34 +196,40 @@ class Setup:
         shared = [self._held[id(support)] for support in common]
         rows = [("deck", deck)] if deck else []
         rows += [("part", part), ("mesh", mesh)]
-        rows += [("material", line) for line in _some(self.material.described())]
-        rows += [("mass", line) for line in _some([mass.text for mass in self.masses])]
-        rows += [("support", line) for line in _some([held.text for held in shared])]
+        rows += [("material", line) for line in _abridged(self.material.described())]
+        rows += [("mass", line) for line in _abridged([mass.text for mass in self.masses])]
+        rows += [("support", line) for line in _abridged([held.text for held in shared])]
         for name, case in self.cases.items():
             rows.append(("load case", f"{name}: {case.described()}"))
-            own = [held for held in case.restraint.held if all(held is not other for other in shared)]
-            rows += [("", f"with the support: {line}") for line in _some([held.text for held in own])]
-        if free := self.vibration.freedom.count:
+            case_supports = [held for held in case.restraint.held if all(held is not other for other in shared)]
+            rows += [("", f"with the support: {line}") for line in _abridged([held.text for held in case_supports])]
+        free = self.vibration.freedom.count
+        if free:
             rows.append(("free", f"{free} rigid motion(s), which do not count among the frequencies"))
         return rows
 
 
 def _cases(loads: Loads, common: list[Support]) -> dict[str, list[Load | Support]]:
-    """Without loads there is no case, unless a support moves."""
+    """A user's `loads` as a checked list for each case's name.
+
+    Without loads there is no case, unless a support moves.
+    """
     if not isinstance(loads, Mapping):
         has_case = loads or any(isinstance(support, Displacement) for support in common)
         loads = {"load": loads} if has_case else {}
     if len({str(name) for name in loads}) < len(loads):
         raise InputError(f"two load cases have names that read alike: {list(loads)}")
     example = "[fo.Force('tip', (0, -1))], or a dict of such lists"
-    return {name: _listed("loads", items, Load | Support, example) for name, items in loads.items()}
+    return {name: _checked_list("loads", items, Load | Support, example) for name, items in loads.items()}
 
 
-def _some(lines: list[str]) -> list[str]:
+def _abridged(lines: list[str]) -> list[str]:
+    """The first `LISTED` lines, with a count of any others."""
     return lines if len(lines) <= LISTED else [*lines[:LISTED], f"and {len(lines) - LISTED} more"]
 
 
-def _listed(name: str, items: object, kinds: type | UnionType, example: str) -> list[Any]:
+def _checked_list(name: str, items: object, kinds: type | UnionType, example: str) -> list[Any]:
+    """A user's item or list of items as a list, all of which must be of these `kinds`."""
     items = [items] if isinstance(items, kinds) else items
     if not isinstance(items, list | tuple) or not all(isinstance(item, kinds) for item in items):
         raise InputError(f"{name} must be a list, as {example}; got {items!r}")

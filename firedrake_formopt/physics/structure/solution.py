@@ -1,4 +1,8 @@
-"""A part on its fitted mesh as plain arrays: all that another solver or a viewer needs."""
+"""A solved part on its body-fitted mesh as plain arrays: all that another solver or a viewer needs.
+
+`FittedPart.solution` fills these classes at the end of a run, and the writers of decks and result files read them. The
+arrays cover the whole mesh, whose elements are quadratic. Nodal vectors are [node, component].
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,10 +20,11 @@ from .properties import Properties
 
 @dataclass
 class Hold:
-    """A support. `directions` projects on those that are held at each node, and `values` are its displacements.
+    """A support on some `nodes`, with a `text` that describes it.
 
-    A spring's matrix at a node is its `stiffness` there times `directions`. A rigid body has `stops` and their
-    `values`, as `Rigid` does. Any other coupling has `conditions`, in which dim·node + component is an unknown.
+    `directions` projects on the constrained directions of each node, and `values` are the prescribed displacements. A
+    spring's matrix at a node is its `stiffness` there times `directions`. A rigid body's motion q satisfies `stops` q =
+    `values`. Any other coupling has `conditions`, in which dim·node + component is an unknown.
     """
 
     text: str
@@ -33,23 +38,30 @@ class Hold:
 
 @dataclass
 class Step:
-    """A load case with its one displacement, or without `forces` the modes of vibration. `holds` are indices."""
+    """One analysis: a load case with its one displacement, or without `forces` the modes of vibration.
+
+    `displacements` is [field, node, component]. `holds` are the indices of its supports in `Solution.holds`.
+    """
 
     name: str
     holds: list[int]
     displacements: np.ndarray
     forces: np.ndarray | None = None
-    accelerations: np.ndarray | None = None  # of each cell
+    accelerations: np.ndarray | None = None  # the gravity in each cell
     spins: np.ndarray | None = None  # for each cell, an angular velocity and a point on its axis
     temperatures: np.ndarray | None = None  # the change at each vertex
     buckling_mode: np.ndarray | None = None  # only if the task has this case's buckling factor
     is_static: bool = True  # or else the case is there for buckling alone
-    rigid_motions: int = 0  # which come before the modes
+    rigid_motions: int = 0  # the number of free rigid motions, which come before the modes
 
 
 @dataclass
 class Solution:
-    """`properties` is the table of the cells' `Properties`. Nodes are those of `numbering`."""
+    """A part's mesh, materials, supports and analyses.
+
+    `properties` is the table of the cells' `Properties`. `plane` is "stress" or "strain", or None in 3D. Nodes are
+    those of `numbering`.
+    """
 
     mesh: MeshArrays
     plane: str | None
@@ -65,11 +77,11 @@ class Solution:
 
     @property
     def cases(self) -> list[Step]:
-        """The static ones."""
+        """The steps that are static load cases."""
         return [step for step in self.steps if step.forces is not None and step.is_static]
 
     def modes(self) -> dict[str, np.ndarray]:
-        """Of vibration and of buckling, by their names."""
+        """The modes of vibration and of buckling, by their names."""
         modes: dict[str, np.ndarray] = {}
         for step in self.steps:
             if step.forces is None:
@@ -79,7 +91,7 @@ class Solution:
         return modes
 
     def stress(self, step: Step) -> np.ndarray:
-        """A 3 x 3 tensor at each node: the mean of those of its cells."""
+        """The stress of a load case as a 3 x 3 tensor at each node: the mean over the cells at that node."""
         cells = self.mesh.cells
         properties = Properties(self.properties)
         strain = self._strains_at_corners(step.displacements[0])
@@ -92,19 +104,26 @@ class Solution:
         return summed(nodes, stress, size) / np.bincount(nodes.ravel(), minlength=size)[:, None, None]
 
     def _strains_at_corners(self, u: np.ndarray) -> np.ndarray:
-        """In Voigt's notation. At corner k, u changes along the edge to corner j by 4 u_kj − 3 u_k − u_j."""
+        """The strain of a quadratic displacement in Voigt's notation, as [cell, corner, 6].
+
+        At corner k, the derivative of u along the edge to corner j is 4 u_kj − 3 u_k − u_j, with u_kj at the midpoint.
+        """
         cells = self.mesh.cells
         dim = self.mesh.dim
         edges = edges_of(dim + 1)
+        # For each pair of corners, the cell's node midway between them.
         between = np.tile(np.arange(dim + 1)[:, None], dim + 1)
-        between[tuple(edges.T)] = between[tuple(edges.T[::-1])] = dim + 1 + np.arange(len(edges))
-        changes = 4 * u[self.numbering.on(cells)[:, between]] - 3 * u[cells][:, :, None] - u[cells][:, None]
-        gradient = np.einsum("ckji,cjl->ckil", changes, slopes(self.mesh.points, cells))
+        midpoints = dim + 1 + np.arange(len(edges))
+        between[tuple(edges.T)] = midpoints
+        between[tuple(edges.T[::-1])] = midpoints
+        edge_derivatives = 4 * u[self.numbering.on(cells)[:, between]] - 3 * u[cells][:, :, None] - u[cells][:, None]
+        gradient = np.einsum("ckji,cjl->ckil", edge_derivatives, slopes(self.mesh.points, cells))
         gradient = np.pad(gradient, [(0, 0), (0, 0), (0, 3 - dim), (0, 3 - dim)])
         rows, columns = voigt.PAIRS.T
         return (gradient[..., rows, columns] + gradient[..., columns, rows]) * voigt.ENGINEERING / 2
 
 
 def von_mises(stress: np.ndarray) -> np.ndarray:
+    """The von Mises stress of each of n tensors, given as [n, 3, 3]."""
     deviator = stress - np.einsum("nii,jk->njk", stress, np.eye(3) / 3)
     return np.sqrt(1.5 * (deviator**2).sum(axis=(1, 2)))

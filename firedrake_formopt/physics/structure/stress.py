@@ -1,4 +1,10 @@
-"""The peak von Mises stress in the material, and the smooth norm that stands in for it while a step is sought."""
+"""The peak von Mises stress of a level-set design, and the p-norm that stands in for it while a step is sought.
+
+The peak is not differentiable, so the optimizer differentiates a p-norm over the cells, which is rescaled to the true
+peak at each accepted design. σ is the stress that the solid material would have at a cell's strain, and a weight fades
+it out with the cell's volume fraction χ. Cells at point forces and at singular supports are left out. Body-fitted
+meshes use `pointwise` instead.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +28,8 @@ VOID = 0.01  # the weight of the void's strain, which grows ten thousand times i
 
 @dataclass(frozen=True)
 class Peak:
+    """The largest stress, and the point x where it occurs."""
+
     value: float
     x: np.ndarray
 
@@ -35,10 +43,14 @@ def cells_in(setup: Setup, region: str | int | None) -> np.ndarray:
 
 
 class Stress:
-    """That of some load cases. `counted` has the cells of each that are in the region and not singular."""
+    """The von Mises stress of the load cases `names`. All methods are collective.
+
+    `counted` has a mask for each case, of this rank's own cells that are in the `region` and not singular.
+    """
 
     def __init__(self, setup: Setup, names: Sequence[str], region: str | int | None = None) -> None:
-        self._nodes = nodes = setup.nodes
+        nodes = setup.nodes
+        self._nodes = nodes
         self._material = setup.material
         self._cases = {name: setup.cases[name] for name in names}
         within = cells_in(setup, region)
@@ -51,12 +63,13 @@ class Stress:
         )
 
     def quantity(self, solved: Solved) -> Quantity:
-        """(Σ_cells ⨍ (w σ)^p)^(1/p), rescaled to the peak at each accepted design.
+        """The p-norm (Σ_cells ⨍ (w σ)^p)^(1/p) over all cases, rescaled to the peak at each accepted design.
 
-        w is a smooth step in the cell's volume fraction, like that of `peak`.
+        w is a smooth step in the cell's volume fraction, like that of `in_cells`.
         """
         nodes = self._nodes
         material = self._material
+        # The stress is divided by a typical one, so that its high power stays in range in any units.
         area = nodes.comm.allreduce(material.volumes.sum()) / nodes.scales.length
         typical = max(nodes.total(np.abs(case.forces)).max() for case in self._cases.values()) / area or 1.0
         weight = (1 - (1 - VOID) * (1 - indicator(solved.phi)) ** 3) / fd.Constant(100 * float(f"{typical:.3g}"))
@@ -68,12 +81,14 @@ class Stress:
         return tracked(norm, lambda: self.highest(solved), slack=SLACK)
 
     def highest(self, solved: Solved) -> float:
+        """The peak stress over all cases, in the cells that count."""
         return max(self.peak(solved, name, counted).value for name, counted in self.counted.items())
 
     def in_cells(self, solved: Solved, case: str) -> np.ndarray:
-        """In this rank's own cells. One that is under half full fades out, so that the peak does not jump.
+        """A case's stress in each of this rank's own cells.
 
-        At degree 2 it is the largest at the corners, which a cut cell draws in towards its centre as it empties.
+        A cell that is under half full fades out, so that the peak does not jump. At degree 2 the stress is the largest
+        at the corners, which a cut cell draws in towards its centre as it empties.
         """
         phi = solved.phi
         chi = fractions(phi.dat.data_ro_with_halos[phi.cell_node_map().values])
@@ -85,7 +100,10 @@ class Stress:
         return stress * (2 * chi).clip(VOID, 1)
 
     def mean_over_peak(self, solved: Solved) -> float:
-        """∫σ² / ∫σ over the largest σ, for the worst case in each cell. Idle material hardly counts."""
+        """The ratio of the mean stress ∫σ² / ∫σ to the largest σ, for the worst case in each cell.
+
+        Unstressed material hardly counts in that mean.
+        """
         phi = solved.phi
         comm = self._nodes.comm
         volumes = fractions(phi.dat.data_ro_with_halos[phi.cell_node_map().values]) * self._material.volumes
@@ -93,6 +111,7 @@ class Stress:
         return total(comm, volumes * stress**2) / (total(comm, volumes * stress) * largest(comm, stress) or 1)
 
     def peak(self, solved: Solved, case: str, cells: np.ndarray) -> Peak:
+        """A case's largest stress within a mask of `cells`, and the centre of the cell that has it."""
         nodes = self._nodes
         stress = self.in_cells(solved, case) * cells
         value = largest(nodes.comm, stress)

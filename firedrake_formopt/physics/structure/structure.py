@@ -1,4 +1,10 @@
-"""A part with its supports, loads and material, and the quantities that can be asked of it."""
+"""The public `Structure`: a linear elastic part with its supports, loads and material, and the quantities of it.
+
+A quantity such as `part.mass` is a `Response`: a formula that has no value until there is a design. `minimize` and
+`maximize` turn such formulas and limits on them into a `Model`. Each quantity is defined here by a function `build`,
+which that model calls with its mesh, level set and states (a `Solved`). `Setup` does the work of resolving the
+description on the mesh.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -32,7 +38,7 @@ from .supports import Support, Vector
 
 
 class Case:
-    """The quantities that depend on the loads, for one case or for several."""
+    """The quantities that depend on the loads, for the load cases `names`. `of` is a suffix for their names."""
 
     def __init__(self, setup: Setup, names: Sequence[str], of: str = "") -> None:
         self._setup = setup
@@ -63,7 +69,7 @@ class Case:
         return self._stress("stress" + self._of, None)
 
     def stress_in(self, region: str | int) -> Response:
-        """The same within one cell region, as for a limit on each material."""
+        """The peak von Mises stress within the cell `region` of this name or tag, as for a limit on each material."""
         region_cells(self._setup.nodes.mesh, region)  # raises now if there is none
         return self._stress(f"stress{self._of} in {region}", region)
 
@@ -87,7 +93,10 @@ class Case:
         return Response.of(Term(self._setup, "buckling" + self._of, build, buckled=self._buckled))
 
     def displacement(self, where: Where, direction: Vector | None = None) -> Response:
-        """Its mean over a place: along a direction, or else that mean's size. Material stays there."""
+        """The mean displacement over the place `where`: its component along `direction`, or without one its length.
+
+        The place stays material.
+        """
         self._require_loads("displacement")
         if len(self._names) > 1:
             raise InputError("the part has several load cases; write part.case(name).displacement(where, direction)")
@@ -97,13 +106,13 @@ class Case:
             first, *others = (self.displacement(where, axis) ** 2 for axis in np.eye(setup.nodes.dim))
             size = sum(others, first) ** 0.5
             return replace(size, text=f"the size of the {size.terms[0].name.rpartition(' along ')[0]}")
-        way = unit("a displacement's direction", direction, setup.nodes.dim)
-        force = Force(where, way)
+        unit_direction = unit("a displacement's direction", direction, setup.nodes.dim)
+        force = Force(where, unit_direction)
         place = setup.probe(force).place
         assert place
         nodes_of_place = np.sort(setup.nodes.gathered(setup.nodes.numbers, place.chosen)).tolist()
-        text = f"displacement{self._of} at {place.name} along {written(way)}"
-        text = setup.unique_name(text, (name, *nodes_of_place, *way))
+        text = f"displacement{self._of} at {place.name} along {written(unit_direction)}"
+        text = setup.unique_name(text, (name, *nodes_of_place, *unit_direction))
 
         def build(solved: Solved) -> Quantity:
             return integral(solved.setup.probe(force).work(1, solved.displacements[name]))
@@ -112,10 +121,15 @@ class Case:
 
 
 class Structure(Case):
-    """A linear elastic part. `loads` is a list that acts together, or a dict of such lists, one for each case.
+    """A linear elastic part, whose `mesh` is the design space.
 
-    A support among a case's loads holds in that case alone. `young`, `poisson`, `density`, `expansion` and `thickness`
-    may be dicts by cell region. `plane`, "stress" or "strain", and `thickness` are for 2D. `degree` is 1 or 2.
+    `supports` act in every load case. `loads` is a list that acts together, or a dict of such lists, one for each case.
+    A support among a case's loads holds in that case alone. `masses` are carried by the part, and add weight and
+    inertia.
+
+    The material has the modulus `young`, the ratio `poisson`, a `density`, and a thermal strain per degree `expansion`.
+    These and `thickness` may be dicts by cell region. `plane`, "stress" or "strain", and `thickness` are for 2D.
+    `degree` is that of the elements, 1 or 2.
     """
 
     def __init__(
@@ -143,16 +157,20 @@ class Structure(Case):
         self.degree = setup.nodes.degree
         self.has_density = setup.material.has_density()
         self.mean_thickness = setup.volume / setup.nodes.scales.volume if setup.nodes.dim == 2 else None
-        self._each = {name: Case(setup, [name], f" of {name}" if len(setup.cases) > 1 else "") for name in setup.cases}
+        self._by_name = {
+            name: Case(setup, [name], f" of {name}" if len(setup.cases) > 1 else "") for name in setup.cases
+        }
 
     def case(self, name: str) -> Case:
-        """One load case's `compliance`, `stress`, `buckling` and `displacement`."""
-        if name not in self._each:
-            names = list(self._each)
+        """The load case with this `name`, which has its own `compliance`, `stress`, `buckling` and `displacement`."""
+        if name not in self._by_name:
+            names = list(self._by_name)
             raise InputError(f"there is no load case {name!r}.{suggestion(str(name), map(str, names))} Valid: {names}.")
-        return self._each[name]
+        return self._by_name[name]
 
-    def _amount(self, name: str, density: Callable[[Material], Expr | int]) -> Response:
+    def _material_integral(self, name: str, density: Callable[[Material], Expr | int]) -> Response:
+        """The quantity ∫ density · thickness over the material."""
+
         def build(solved: Solved) -> Quantity:
             material = solved.setup.material
             dx = fd.dx(domain=solved.setup.nodes.mesh, degree=0)
@@ -162,19 +180,19 @@ class Structure(Case):
 
     @cached_property
     def volume(self) -> Response:
-        """In 2D, the area times the thickness."""
-        return self._amount("volume", lambda _: 1)
+        """The volume of the material; in 2D, its area times the thickness."""
+        return self._material_integral("volume", lambda _: 1)
 
     @cached_property
     def fraction(self) -> Response:
         """The share of the mesh's volume that is material."""
-        return self._amount("fraction", lambda _: fd.Constant(1 / self._setup.volume))
+        return self._material_integral("fraction", lambda _: fd.Constant(1 / self._setup.volume))
 
     @cached_property
     def mass(self) -> Response:
-        """Without the attached masses."""
+        """The mass of the material, without the attached masses."""
         self._setup.material.density("the mass")  # raises now if there is none
-        return self._amount("mass", lambda material: material.density("the mass"))
+        return self._material_integral("mass", lambda material: material.density("the mass"))
 
     @cached_property
     def frequency(self) -> Response:
@@ -182,7 +200,10 @@ class Structure(Case):
         return self.natural_frequency(1)
 
     def natural_frequency(self, number: int) -> Response:
-        """The lowest is number 1. The rigid motions of a part without supports do not count."""
+        """The natural frequency with this `number`, in cycles per unit of time; the lowest is number 1.
+
+        The rigid motions of a part without supports do not count.
+        """
         setup = self._setup
         k = count("the number of a frequency", number, 1)
         setup.material.density("a frequency")
@@ -201,13 +222,13 @@ class Structure(Case):
         return Structure(remeshed(self._setup, number("the factor", factor, above=0)), ())
 
     def minimize(self, quantity: Response, *limits: Limit) -> Model:
-        """The model with this cost. A limit is `q <= b`, `q >= b` or `q == b`."""
+        """The model that minimizes `quantity` within the `limits`, each of which is `q <= b`, `q >= b` or `q == b`."""
         return StructureModel(self._setup, task_of(self._setup, quantity, limits, maximize=False))
 
     def maximize(self, quantity: Response, *limits: Limit) -> Model:
-        """The model whose cost is the negative of the quantity."""
+        """The model that maximizes `quantity` within the `limits`. Its cost is the negative of the quantity."""
         return StructureModel(self._setup, task_of(self._setup, quantity, limits, maximize=True))
 
     def __str__(self) -> str:
-        """What was understood. All ranks may ask, or only one."""
+        """The part as it was understood. All ranks may ask, or only one."""
         return self._setup.description

@@ -1,4 +1,12 @@
-"""Supports, and the directions in which each holds its nodes."""
+"""The supports of a part, and the displacement components that each constrains.
+
+A `Support` is a description that knows no mesh. `Setup` calls its `held` to get a `Held`: the nodes of its place, and a
+projector on the constrained directions. That is I for a clamp, and d⊗d for a single direction d. `Restraint` combines
+those of a load case into boundary conditions.
+
+`Clamp`, `Roller`, `Pin`, `Displacement` and `Spring` are public. `PointSprings` and `Fixed` come from decks, and
+`couplings` has the supports that join nodes to each other.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -23,15 +31,16 @@ Projectors = np.ndarray | Callable[[np.ndarray], np.ndarray]  # one for all node
 
 @dataclass
 class Held:
-    """A support on one mesh.
+    """A support on one mesh, with a `text` for reports.
 
-    `directions` projects on those that are held, at all its nodes or at each; None means its facets' normals.
+    `directions` projects on the constrained directions. It is one matrix for all nodes of the place, or one for each.
+    None means the normals of its facets.
     """
 
     place: Place
     directions: np.ndarray | None
     text: str
-    energy: Callable[[Expr, Expr], ufl.Form] | None = None  # of a spring
+    energy: Callable[[Expr, Expr], ufl.Form] | None = None  # the bilinear form of a spring
     stiffness: np.ndarray | None = None  # of a spring: at each of its nodes, the factor on `directions`
     values: np.ndarray | None = None  # of a support that moves: the displacement of each of its nodes
     conditions: list[Combination] = field(default_factory=list)  # among the unknowns of all ranks
@@ -44,13 +53,19 @@ class Held:
 
 
 class Support:
+    """The base class of all supports."""
+
     def held(self, nodes: Nodes) -> Held:
+        """Check the support, and put it on the mesh of `nodes`. Collective."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Clamp(Support):
-    """Holds every direction; at a single point, that makes a pin."""
+    """A support that fixes every component of the displacement on the place `where`.
+
+    At a single point, that is a pin.
+    """
 
     where: Where
 
@@ -61,7 +76,10 @@ class Clamp(Support):
 
 @dataclass(frozen=True)
 class Roller(Support):
-    """Holds one `direction`: by default the normal, also of slanted and curved faces."""
+    """A support that fixes the displacement of the place `where` along one `direction`.
+
+    By default that is the normal, also of slanted and curved faces.
+    """
 
     where: Where
     direction: Vector | None = None
@@ -77,7 +95,10 @@ class Roller(Support):
 
 @dataclass(frozen=True)
 class Pin(Support):
-    """A round bore that may turn about its axis. It is held radially and along that axis, and stays material."""
+    """A support of the round bore `where`, which may turn about its axis.
+
+    The bore is fixed radially and along that axis, and stays material.
+    """
 
     where: Where
     _bore: Cylinder | None = field(default=None, repr=False, kw_only=True)
@@ -86,9 +107,9 @@ class Pin(Support):
         place = Place(nodes, self.where)
         bore = self._bore or bore_of(nodes, place, "a Pin")
         arms = bore.arms(nodes.x[place.chosen])
-        around = np.cross(bore.axis, arms) if nodes.dim == 3 else arms[:, ::-1] * (-1, 1)
-        around /= np.linalg.norm(around, axis=1, keepdims=True)
-        directions = np.eye(nodes.dim) - around[:, :, None] * around[:, None]
+        tangents = np.cross(bore.axis, arms) if nodes.dim == 3 else arms[:, ::-1] * (-1, 1)
+        tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
+        directions = np.eye(nodes.dim) - tangents[:, :, None] * tangents[:, None]
         axis = f"{written(bore.axis.round(6))} through " if nodes.dim == 3 else ""
         centre = written(bore.centre, 1e3 * bore.radius)
         text = f"pin of radius {bore.radius:.4g} at {place.name}, turning about {axis}{centre}"
@@ -97,7 +118,10 @@ class Pin(Support):
 
 @dataclass(frozen=True)
 class Displacement(Support):
-    """A support that moves: by a vector, or by a number along a `direction`, which leaves the others free."""
+    """A support that moves the place `where` by `value`.
+
+    The value is a vector, or a number along a `direction`, which leaves the other directions free.
+    """
 
     where: Where
     value: float | Vector
@@ -121,7 +145,10 @@ class Displacement(Support):
 
 @dataclass(frozen=True)
 class Spring(Support):
-    """A spring to the ground, along a `direction` or else along all. `stiffness` is that of the whole place."""
+    """A spring from the place `where` to the ground, along a `direction` or else along all.
+
+    `stiffness` is that of the whole place.
+    """
 
     where: Where
     stiffness: float
@@ -166,7 +193,10 @@ class PointSprings(Support):
 
 @dataclass(frozen=True, eq=False)
 class Fixed(Support):
-    """Holds the directions that a matrix projects on. If it moves, `values` has a row for each of this rank's nodes."""
+    """A support of the directions that a matrix projects on, which `words` names for reports.
+
+    If it moves, `values` has a displacement for each of this rank's nodes.
+    """
 
     where: Where
     directions: Projectors
@@ -179,13 +209,13 @@ class Fixed(Support):
         if self.values is None:
             return Held(place, directions, f"{place.name} held along {self.words}", slides=True)
         values = (directions @ self.values[place.chosen, :, None])[..., 0]
-        most = max(nodes.comm.allgather(np.linalg.norm(values, axis=1).max(initial=0)))
-        text = f"{place.name} moved along {self.words}, by up to {most:.6g}"
+        largest = max(nodes.comm.allgather(np.linalg.norm(values, axis=1).max(initial=0)))
+        text = f"{place.name} moved along {self.words}, by up to {largest:.6g}"
         return Held(place, directions, text, values=values, needs_material=True)
 
 
 def _normals_around(nodes: Nodes, place: Place) -> np.ndarray:
-    """At points or edges within one face."""
+    """The projectors on the boundary's normal, for a place of points or edges that lies within one face."""
     directions = normal_directions(nodes, place.chosen[nodes.facets].any(axis=1))[0][place.chosen]
     if nodes.any(np.trace(directions, axis1=1, axis2=2).round() != 1):
         raise InputError(
@@ -196,24 +226,27 @@ def _normals_around(nodes: Nodes, place: Place) -> np.ndarray:
 
 
 def normal_directions(nodes: Nodes, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """At each node, the projector on the facets' normal, or on those of both faces at a crease; and its uncertainty.
+    """The projector on the normal of the marked boundary facets at each node, and that normal's uncertainty.
 
-    A curved face has one normal at a node, since those of its facets would lock it. Weighted by area, it lets no
-    volume through the face. The uncertainty is the mean square of its angle to theirs.
+    At a crease it projects on the normals of both faces. Creases are found from the eigenvalues of Σ n⊗n over a node's
+    facets. A curved face has one normal at a node, since those of its facets would lock it. Weighted by area, that
+    normal lets no volume through the face. The uncertainty is the mean square of its angle to the facets' normals.
+
+    The results are [node, dim, dim] and [node]. Collective.
     """
     rows = nodes.facets[facets]
-    areas = nodes.normals[facets]
-    normals = areas / np.linalg.norm(areas, axis=1, keepdims=True)
-    mean = nodes.summed(rows, areas[:, None])
-    spread = nodes.summed(rows, np.einsum("fi,fj->fij", normals, normals)[:, None])
-    chosen = spread.any(axis=(1, 2))
-    directions = np.zeros_like(spread)
-    doubt = np.zeros(nodes.size)
-    values, axes = np.linalg.eigh(spread[chosen])
-    held = values > CREASE * values[:, -1:]
+    area_normals = nodes.normals[facets]
+    normals = area_normals / np.linalg.norm(area_normals, axis=1, keepdims=True)
+    mean = nodes.summed(rows, area_normals[:, None])
+    second_moments = nodes.summed(rows, np.einsum("fi,fj->fij", normals, normals)[:, None])
+    chosen = second_moments.any(axis=(1, 2))
+    directions = np.zeros_like(second_moments)
+    uncertainty = np.zeros(nodes.size)
+    eigenvalues, axes = np.linalg.eigh(second_moments[chosen])
+    is_constrained = eigenvalues > CREASE * eigenvalues[:, -1:]
     lengths = np.linalg.norm(mean[chosen], axis=1, keepdims=True)
-    smooth = (held.sum(axis=1) == 1) & lengths[:, 0].astype(bool)
+    smooth = (is_constrained.sum(axis=1) == 1) & lengths[:, 0].astype(bool)
     axes[smooth, :, -1] = mean[chosen][smooth] / lengths[smooth]
-    directions[chosen] = np.einsum("nik,nk,njk->nij", axes, held, axes)
-    doubt[chosen] = (values * ~held).sum(axis=1) / values[:, -1]
-    return directions, doubt
+    directions[chosen] = np.einsum("nik,nk,njk->nij", axes, is_constrained, axes)
+    uncertainty[chosen] = (eigenvalues * ~is_constrained).sum(axis=1) / eigenvalues[:, -1]
+    return directions, uncertainty

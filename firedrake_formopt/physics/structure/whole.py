@@ -1,4 +1,8 @@
-"""Between the ranks' own nodes and cells, and those of a whole mesh's arrays."""
+"""The map between a distributed Firedrake mesh and the same mesh as whole arrays.
+
+Meshing and the file writers work on `MeshArrays`, while the solver has each rank's part in a numbering of its own.
+`Whole` gathers values at nodes, vertices and cells in the order of the arrays.
+"""
 
 import numpy as np
 
@@ -10,9 +14,10 @@ from .places import Place
 
 
 class Whole:
-    """`cells`, `vertices` and `numbers` say where this rank's cells, vertices and nodes are in the arrays.
+    """The correspondence between the distributed `nodes` and the arrays `mesh`.
 
-    The methods are collective, and give every rank the whole result.
+    `cells`, `vertices` and `numbers` are the indices in the arrays of this rank's cells, vertices and nodes. The
+    methods are collective, and give every rank the whole result.
     """
 
     def __init__(self, nodes: Nodes, mesh: MeshArrays) -> None:
@@ -23,31 +28,39 @@ class Whole:
         self.numbers = self.numbering.between(self.vertices[nodes.ends])
 
     def _gathered(self, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The `values` of all ranks, sorted by their `indices`."""
         pieces = self._nodes.comm.allgather((indices, values))
-        indices, values = (np.concatenate(each) for each in zip(*pieces, strict=True))
+        indices, values = (np.concatenate(by_rank) for by_rank in zip(*pieces, strict=True))
         return values[np.argsort(indices)]
 
     def at_nodes(self, values: np.ndarray) -> np.ndarray:
+        """Gather an array over this rank's nodes."""
         return self._gathered(self.numbers[: self._nodes.owned], values[: self._nodes.owned])
 
     def at_chosen(self, chosen: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers of the chosen nodes in rising order, and their values, of which this rank has a row for each."""
+        """The indices of the chosen nodes of all ranks in rising order, and their values.
+
+        `values` has a row for each chosen node of this rank.
+        """
         owned = self._nodes.owned
         numbers = self.numbers[:owned][chosen[:owned]]
         return self._gathered(numbers, numbers), self._gathered(numbers, values[: len(numbers)])
 
     def at_vertices(self, values: np.ndarray) -> np.ndarray:
+        """Gather an array over this rank's own vertices."""
         return self._gathered(self.vertices[: len(values)], values)
 
     def in_cells(self, values: np.ndarray) -> np.ndarray:
+        """Gather an array over this rank's own cells."""
         return self._gathered(self.cells, values)
 
     def facets_of(self, place: Place) -> np.ndarray:
+        """All boundary facets of a place, as rows of vertex indices."""
         nodes = self._nodes
-        own = self.vertices[nodes.ends[nodes.facets[place.facets, : nodes.dim], 0]]
-        return np.concatenate(nodes.comm.allgather(own))
+        local_facets = self.vertices[nodes.ends[nodes.facets[place.facets, : nodes.dim], 0]]
+        return np.concatenate(nodes.comm.allgather(local_facets))
 
     def node_positions(self) -> np.ndarray:
-        """Where the nodes are now, if the mesh has moved."""
+        """The present coordinates of all nodes, which differ from the arrays' if the mesh has moved."""
         nodes = self._nodes
         return self.at_nodes(nodes.mesh.coordinates.dat.data_ro_with_halos[nodes.ends].mean(axis=1))
