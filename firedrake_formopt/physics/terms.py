@@ -63,7 +63,7 @@ class Material:
         return fd.inner(self.stress(u), strain(v))
 
 
-def data(name: str, value: Data, shape: tuple[int, ...]) -> Expr:
+def data(name: str, value: Any, shape: tuple[int, ...]) -> Expr:
     """A user's number, vector or UFL expression as an expression of the given shape. Errors call it `name`."""
     kind = f"a vector of {shape[0]} finite numbers" if shape else "a finite number"
     try:

@@ -7,7 +7,7 @@ vectors for messages.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -78,6 +78,7 @@ class NodeSet:
 
 
 Where: TypeAlias = "str | int | Point | NodeSet | Callable[[np.ndarray], np.ndarray] | Sequence[Where]"
+_Item: TypeAlias = str | int | Point | NodeSet | FunctionOfX  # one entry of a `Where`
 
 
 class Place:
@@ -148,7 +149,7 @@ class Place:
         ds = fd.ds(self.tag, domain=nodes.mesh, degree=2 * nodes.degree)
         return lambda u, v: fd.dot(per_area * u, v) * ds
 
-    def _add(self, part: Where) -> str:
+    def _add(self, part: _Item) -> str:
         """Add the nodes and facets of one item of a `Where`, and return its name for messages."""
         nodes = self._nodes
         mesh = nodes.mesh
@@ -233,7 +234,7 @@ def _is_region(mesh: fd.MeshGeometry, name: str) -> bool:
     return tag_named(name, region_names_of(mesh)) is not None
 
 
-def _parts(where: Where) -> list[Where]:
+def _parts(where: Any) -> list[_Item]:
     """The single items of a `Where`, with nested lists flattened."""
     if isinstance(where, list | tuple | set | np.ndarray):
         if any(isinstance(item, float) for item in where):
