@@ -1,4 +1,9 @@
-"""One problem on several meshes. The coarse ones find the design, and the last one only finishes it."""
+"""Coarse-to-fine continuation: one problem is solved on a sequence of meshes, called levels.
+
+Each level has cells half as large as the one before, and starts from that one's best design. The coarse levels find the
+layout, so the finest only has to refine it. A level's coarseness is its cell size over that of the finest. `Stages`
+asks `Levels` for the optimizer of the first level, and for that of each next one.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -20,19 +25,22 @@ from .method import Method
 from .problem import Problem
 from .saved import Level
 
-# The cells of the coarsest level, unless told. With fewer, it would decide on members too thick for a good design.
-# They double with each further level, since a finer mesh is asked for to get a finer design.
+# By dimension, the fewest cells of the coarsest level, unless `levels` is given. With fewer, it would decide on members
+# too thick for a good design. They double with each further level, since a finer mesh is asked for a finer design.
 FEWEST = {2: 50_000, 3: 30_000}
 SMALLEST = 200  # cells, below which a mesh cannot show a design at all
+MOST_LEVELS = 8  # that are chosen automatically
 
 
 def by_coarseness(function: Callable[..., object], comm: MPI.Comm, mesh_size: float | None) -> Callable[[int], Problem]:
-    """For `Levels`, from a function `problem(comm, mesh_size=...)`."""
+    """Turn a user's `problem(comm, mesh_size=...)` into the function of the coarseness that `Levels` takes."""
 
     def build(coarseness: int) -> Problem:
-        size = mesh_size if mesh_size is None else number("mesh_size", mesh_size, above=0)
-        if coarseness > 1:
-            size = size or default_mesh_size(function)
+        size: float | None = None  # which leaves it to the function
+        if mesh_size is not None:
+            size = number("mesh_size", mesh_size, above=0) * coarseness
+        elif coarseness > 1:
+            size = default_mesh_size(function)
             if size is None:
                 raise InputError("the problem has no mesh size to change")
             size *= coarseness
@@ -45,10 +53,10 @@ def by_coarseness(function: Callable[..., object], comm: MPI.Comm, mesh_size: fl
 
 
 class Levels:
-    """`build(k)` gives the problem with cells k times as large, and `stage` makes a problem's optimizer.
+    """Builds the problem and the optimizer of each level.
 
-    `wanted` is the number of levels. By default it is 0, and a large problem gets as many as leave the coarsest enough
-    cells.
+    `build(k)` gives the problem with cells k times as large, and `stage` makes a problem's optimizer. `wanted` is the
+    number of levels. By default it is 0, and a large problem gets as many as leave the coarsest enough cells.
     """
 
     def __init__(
@@ -63,12 +71,13 @@ class Levels:
         return self._build(1)
 
     def change(self, changed: Callable[[Problem], Problem]) -> None:
-        """From now on, each problem that is built passes through this."""
+        """Apply the function `changed` to every problem that is built from now on, the finest included."""
         build = self._build
         self._build = lambda coarseness: changed(build(coarseness))
         vars(self).pop("finest", None)
 
     def problem(self, level: Level) -> Problem:
+        """Build the problem of a level. Only the finest is cached, and only it may warn."""
         if level.is_last:
             return self.finest
         with warnings.catch_warnings():  # the finest problem has those that concern the result
@@ -81,6 +90,7 @@ class Levels:
         return optimizer
 
     def _count(self, method: Method) -> int:
+        """Choose the number of levels, from `wanted` or else from the number of cells."""
         problem = self.finest
         if not method.refines:
             if self.wanted > 1:
@@ -89,10 +99,11 @@ class Levels:
         if self.wanted or isinstance(problem.start, Design):  # a coarse mesh would lose what that design has
             return max(self.wanted, 1)
         size = scales(mesh_of(problem.model))
-        return 1 + sum(size.cells >= FEWEST[size.dim] * 2 ** (size.dim * k + k - 1) for k in range(1, 8))
+        # With k coarser levels, the coarsest has 2^(dim k) times fewer cells, and must have FEWEST · 2^(k − 1).
+        return 1 + sum(size.cells >= FEWEST[size.dim] * 2 ** (size.dim * k + k - 1) for k in range(1, MOST_LEVELS))
 
     def first(self, method: Method, ensemble: fd.Ensemble | None) -> Optimizer:
-        """That of the coarsest level on which the problem can be set up and solved."""
+        """Make the optimizer of the coarsest level on which the problem can be set up and solved. Collective."""
         mesh = mesh_of(self.finest.model)
         cause = ""
         wanted = self._count(method)
@@ -111,6 +122,7 @@ class Levels:
         return optimizer
 
     def _coarse(self, level: Level) -> Optimizer:
+        """Make a coarse level's optimizer and solve its start. Raises if its mesh is too fine or too coarse."""
         problem = self.problem(level)
         cells = scales(mesh_of(problem.model)).cells
         if cells > scales(mesh_of(self.finest.model)).cells / level.coarseness:
@@ -122,7 +134,7 @@ class Levels:
         return optimizer
 
     def after(self, coarser: Optimizer) -> Optimizer:
-        """That of the next level, which goes on from the best design of `coarser`."""
+        """Make the optimizer of the next level, which continues from the best design of `coarser`."""
         level = Level(coarser.level.number + 1, coarser.level.count, len(coarser.history))
         optimizer = self.optimizer(self.problem(level), level)
         optimizer.follow(coarser)

@@ -1,4 +1,15 @@
-"""A level-set stage of a run."""
+"""The optimization loop of a level-set stage, which is the same for every method.
+
+The design is a level set φ on a fixed mesh, negative in the material. One iteration is:
+
+1. `Stepper.advance` changes φ, and solves the states for each candidate that it tries.
+2. The adjoints are solved, and `Stepper.plan` computes the next step.
+3. The design is recorded, kept if it is the best so far, and the stopping tests are applied.
+
+Arrays named `values` hold the cost J and then each constraint C, which is normalized so that its bound is 1. Snapshots
+keep the fields of the last and the best design, so that a rejected candidate or a failed solve loses nothing. `Stages`
+chains the optimizers of several mesh levels, and checkpoints use `saved_state`, `recall` and `restore`.
+"""
 
 import time
 from collections.abc import Callable, Collection
@@ -43,6 +54,7 @@ def require_problem(problem: object) -> Problem:
 
 
 def choose(method: Method | MovingMesh | str, problem: Problem) -> Method:
+    """Return the settings of a level-set method, which is given by its name or as a `Method`."""
     if isinstance(method, MovingMesh):
         raise InputError(
             "fo.MovingMesh is the method of a problem with `moving`. To end a run with it, give it as `finish`."
@@ -55,11 +67,15 @@ def choose(method: Method | MovingMesh | str, problem: Problem) -> Method:
 
 
 class Optimizer(Stage):
-    """Iterating yields a `Record` for each design, from the start until `stopped` says why it ended.
+    """An optimization that is run one design at a time, by iterating over it.
 
-    While the loop's body runs, `phi` and `states` belong to that design. Once the loop has ended, or has raised
-    a SolveError, they belong to the record `best`. `automatic` ignores the model's tensors.
-    With an `ensemble`, every group builds the problem on `ensemble.comm` and solves some of the states.
+    Iterating yields a `Record` for each design, from the start until `stopped` says why it ended. While the loop's body
+    runs, `phi` and `states` belong to that design. Once the loop has ended, or has raised a SolveError, they belong to
+    the record `best`.
+
+    `method` is "nullspace", "ppl", or a method's settings, and `max_iterations` overrides its iteration limit.
+    `automatic` ignores the model's tensors. With an `ensemble`, every group builds the `problem` on `ensemble.comm` and
+    solves some of the states.
 
     It is one stage of a run: that of the level set, or for a problem with `moving` that of the moving mesh.
     """
@@ -93,8 +109,8 @@ class Optimizer(Stage):
         self.level = Level()
         self._solves = 0
         self._numbers: Json = {}
-        self._holds_last = True
-        self._is_stepping = False  # or else the stepper's fields are still those of the last record
+        self._holds_last = True  # whether φ and the states are those of the last record
+        self._is_stepping = False  # whether the stepper's fields may have changed since the last record
         with stop_annotating():
             self.phi = problem.level_set(cut_cells=self.method.cut_cells)
             self._groups = Groups(self.phi.mesh, ensemble)
@@ -104,9 +120,10 @@ class Optimizer(Stage):
             if problem.model.solid_vertices is not None:
                 regions.keep_for_model(problem.model.solid_vertices)
             regions.enforce()
-            if kind := self._dead_end():
+            phase = self._uniform_phase()
+            if phase:
                 raise InputError(
-                    f"the start is all {kind}, so it has no interface to move. Give holes that the mesh "
+                    f"the start is all {phase}, so it has no interface to move. Give holes that the mesh "
                     "resolves (material is where the level set is negative), or no start at all."
                 )
             formulation = Formulation(problem.model, self.phi)
@@ -127,7 +144,8 @@ class Optimizer(Stage):
         self._best = Snapshot(design)
         self._memory = Snapshot(method_fields(self.stepper.fields))
         guesses = numbered_fields("adjoint", self.stepper.gradients.adjoints()) | method_fields(self.stepper.guesses)
-        # Each plan begins by taking the second, which becomes the first unless the plan fails.
+        # The initial guesses from which the last successful plan began. Each plan first copies them into `_pending`,
+        # and the two snapshots are swapped unless the plan fails.
         self._guesses = Snapshot(guesses)
         self._pending = Snapshot(guesses)
 
@@ -147,13 +165,13 @@ class Optimizer(Stage):
         return bool(best and is_stuck and self.level.is_last and not self.converged and self.violation(best) > FEASIBLE)
 
     def place_at(self, level: Level) -> None:
-        """Before the first design: this is one of a run's several meshes."""
+        """Make this optimizer one level of a coarse-to-fine run. Call it before the first design."""
         self.level = level
         self.budget = replace(self.budget, first=level.first)
         self.stepper.coarseness = level.coarseness
 
     def try_start(self) -> None:
-        """Raise now what the first design would."""
+        """Solve the start and restore φ, so that any error of the first design is raised now."""
         with stop_annotating():
             self.stepper.start(self._evaluate)
             self._start.put_back()
@@ -171,20 +189,20 @@ class Optimizer(Stage):
         self._solves = int(last.details["solves"])
 
     def take_history(self, history: list[Record]) -> None:
-        """The next design is to follow these."""
+        """Adopt the records of an earlier run, and continue its count of solves and its clock."""
         self.history = history
         self._solves = int(history[-1].details["solves"])
         self.began = time.perf_counter() - history[-1].seconds
 
     def hold_last(self) -> None:
-        """Have `phi` and `states` belong to the last record."""
+        """Set `phi` and `states` to the design of the last record."""
         if not self._holds_last:
             self._last.put_back()
             self.phi.refresh()
         self._holds_last = True
 
     def hold_best(self) -> None:
-        """Have `phi` and `states` belong to the record `best`."""
+        """Set `phi` and `states` to the design of the record `best`."""
         if self.best is None or self.best is self.history[-1]:
             self.hold_last()
         else:
@@ -193,18 +211,19 @@ class Optimizer(Stage):
             self._holds_last = False
 
     def release(self) -> None:
-        """Once it has stopped: free what only further steps would need."""
+        """Free the memory that only further steps would need, once the stage has stopped."""
         self.stepper.release()
         self._system.operators.release()
 
     def show(self, values: np.ndarray) -> None:
-        """Have `phi` take these values at this rank's vertices, and `states` belong to it."""
+        """Set `phi` to these values at this rank's vertices, and solve the states for it. Collective."""
         self._holds_last = False
         self.phi.dat.data_wo[:] = values
         with stop_annotating():
             self._system.evaluate()
 
     def _next_design(self) -> Record | None:
+        """Do one iteration and return its record, or None if the method finds no next design."""
         iteration = len(self.history)
         stepper = self.stepper
         self.hold_last()
@@ -224,8 +243,8 @@ class Optimizer(Stage):
             return None
         if self._system.adjust():
             values = self._system.values()
-        limited = self._limit_columns(self._system.in_own_units(values))
-        details = {"solves": self._solves, **limited, **self._plan(values)}
+        limit_columns = self._limit_columns(self._system.in_own_units(values))
+        details = {"solves": self._solves, **limit_columns, **self._plan(values)}
         if self.method.refines or self.stepper.is_finished_later:
             details |= {"level": self.level.number, "stage": self.level.number}
         record = self._recorded(values, details)
@@ -244,19 +263,21 @@ class Optimizer(Stage):
         self._best.take()
 
     def _solve_candidate(self) -> np.ndarray:
-        """The solvers start from the last design's states, and not from those of a refused candidate."""
+        """Solve for the current φ, starting from the last design's states and not from a rejected candidate's."""
         candidate = self.phi.dat.data_ro.copy()
         self._last.put_back()
         self.phi.dat.data_wo[:] = candidate
         return self._evaluate()
 
     def _evaluate(self) -> np.ndarray:
+        """Solve the states for the current φ, and return the cost and the constraints."""
         self._solves += 1
         self._groups.broadcast(self.phi)  # rounding must not let the groups drift apart
         with self.stopwatch("states"):
             return self._system.evaluate()
 
     def _plan(self, values: np.ndarray) -> dict[str, float]:
+        """Solve the adjoints and have the stepper plan its step. Returns the method's columns of the history."""
         self._pending.take()
         state = deepcopy(self.stepper.state())
         with self.stopwatch("adjoints"):
@@ -267,24 +288,26 @@ class Optimizer(Stage):
         self._numbers = {"method": state, SCALE_FACTORS: list(map(float, self._system.quantities.scale_factors))}
         return details
 
-    def _dead_end(self) -> str | None:
-        """ "solid" or "void", if the design is all that and the method needs an interface."""
-        kind = self.phi.uniform()
-        return None if kind == "solid" and self.method.opens_holes else kind
+    def _uniform_phase(self) -> str | None:
+        """Return "solid" or "void" if that phase fills the domain and the method needs an interface, else None."""
+        phase = self.phi.uniform()
+        return None if phase == "solid" and self.method.opens_holes else phase
 
     def _decide_stop(self) -> None:
-        kind = self._dead_end()
-        self._numbers |= {"converged": self.stepper.converged, "stuck": self.stepper.stuck, "uniform": kind}
-        if not self.level.is_last or (self.stepper.is_finished_later and kind != "void"):
-            self._decide_hand_over(has_ended=any([self.stepper.converged, self.stepper.stuck, kind, self._is_spent]))
+        """Set `stopped`, `converged` and `hands_over` if the stage ends with the last design."""
+        phase = self._uniform_phase()
+        self._numbers |= {"converged": self.stepper.converged, "stuck": self.stepper.stuck, "uniform": phase}
+        if not self.level.is_last or (self.stepper.is_finished_later and phase != "void"):
+            has_ended = any([self.stepper.converged, self.stepper.stuck, phase, self._is_budget_spent])
+            self._decide_hand_over(has_ended)
         elif self.stepper.converged:
             self.stopped = f"converged: {self.stepper.converged}"
             self.converged = True
         elif self.stepper.stuck:
             self.stopped = f"not converged: {self.stepper.stuck}"
-        elif kind:
-            self.stopped = f"not converged: the design has become all {kind}"
-        elif self._is_spent:
+        elif phase:
+            self.stopped = f"not converged: the design has become all {phase}"
+        elif self._is_budget_spent:
             self.stopped = self._iteration_limit_message
 
     @property
@@ -292,10 +315,11 @@ class Optimizer(Stage):
         return f"not converged: reached the iteration limit of {self.max_iterations}"
 
     @property
-    def _is_spent(self) -> bool:
+    def _is_budget_spent(self) -> bool:
         return self.budget.left(len(self.history)) < 0
 
     def _decide_hand_over(self, has_ended: bool) -> None:
+        """Decide whether to stop, for a stage that a finer level or the moving mesh follows."""
         level = self.level
         where = f"level {level.number} of {level.count}"
         limit = self._iteration_limit_message
@@ -305,7 +329,7 @@ class Optimizer(Stage):
             where += f", whose cells are {level.coarseness} times as large"
             limit += f" at {where}"
             has_ended |= len(self.history) > level.first + COARSE_ITERATIONS
-        if self._is_spent and self.budget.counts_all_stages:
+        if self._is_budget_spent and self.budget.counts_all_stages:
             self.stopped = limit
         elif has_ended:
             self.stopped = f"not converged: stopped after {where}"
@@ -314,13 +338,13 @@ class Optimizer(Stage):
                 self._keep_last_as_best()
 
     def _is_unresolved(self) -> bool:
-        """Whether a design that is free to shrink has members too thin for the mesh, which then flatters them."""
+        """Whether a design that is free to shrink has members so thin that the mesh overrates them."""
         if self.formulation.needs_states[0] or self.problem.thinnest:
             return False
         return self.groups.world.bcast(mean_thickness(self.phi) < RESOLVED)
 
     def saved_state(self) -> SavedState:
-        """As it was at the last record, whatever has been tried since."""
+        """Return what a checkpoint stores, as it was at the last record, whatever has been tried since."""
         level = {"number": self.level.number, "count": self.level.count, "first": self.level.first}
         memory = self._memory.fields if self._is_stepping else self._memory.live
         return SavedState(
@@ -330,7 +354,10 @@ class Optimizer(Stage):
         )
 
     def recall_dials(self, numbers: Json) -> bool:
-        """Before `recall`: set the scales of the model's quantities as they were saved, if it has as many."""
+        """Restore the scale factors of the model's quantities from a checkpoint's `numbers`, before `recall`.
+
+        Returns False, and changes nothing, if the model has a different number of them.
+        """
         factors = numbers.get(SCALE_FACTORS, [])
         fits = len(factors) == len(self._system.quantities.scale_factors)
         if fits:
@@ -338,7 +365,7 @@ class Optimizer(Stage):
         return fits
 
     def refresh(self) -> None:
-        """Give the quantities within the forms their values for the design that is held."""
+        """Update the quantities within the forms to their values for the current φ and states."""
         self._system.quantities.update()
 
     def recall(self, solve: bool) -> np.ndarray:

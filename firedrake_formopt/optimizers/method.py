@@ -1,4 +1,9 @@
-"""What the loop asks of an optimization method."""
+"""The interface between the level-set loop and an optimization method, and the tolerances that all methods share.
+
+A `Method` is an immutable set of settings. It makes a `Stepper`, which holds the state of one run and which
+`loop.Optimizer` calls. Arrays named `values` hold the cost J and then each constraint C. A constraint is normalized so
+that its bound is 1, and its sense is 1 for C ≤ 1, −1 for C ≥ 1 and 0 for C = 1.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
@@ -44,10 +49,10 @@ class Stepper(ABC):
         self.phi = system.formulation.phi
         self.groups = system.groups
         self.fields: dict[str, fd.Function] = {}  # memory that a checkpoint holds, and that `plan` leaves alone
-        self.guesses: dict[str, fd.Function] = {}  # likewise, but `plan` solves for them, starting from their values
+        self.guesses: dict[str, fd.Function] = {}  # also saved; `plan` solves for them, starting from their values
 
     def follow(self, coarser: Json) -> None:  # noqa: B027
-        """Before `start`: φ is the result of a coarser mesh, where `state` gave this."""
+        """Take over the `state` of a coarser level's stepper, whose result is now φ. Called before `start`."""
 
     def release(self) -> None:  # noqa: B027
         """Free what only further steps would need."""
@@ -69,7 +74,7 @@ class Stepper(ABC):
 
     @abstractmethod
     def state(self) -> Json:
-        """Taken before `plan`: what `restore` needs."""
+        """Return the numbers that `restore` needs. The loop takes them before each `plan`."""
 
     @abstractmethod
     def restore(self, state: Json, found: Collection[str]) -> None:
@@ -80,7 +85,7 @@ class Stepper(ABC):
 
 
 class Method(ABC):
-    """The settings of a method; a frozen dataclass."""
+    """The settings of an optimization method. Subclasses are frozen dataclasses."""
 
     name: ClassVar[str]
     cut_cells: ClassVar[bool]
@@ -94,14 +99,16 @@ class Method(ABC):
     def stepper(self, system: System, regions: Regions, stopwatch: Stopwatch) -> Stepper: ...
 
     def settings(self) -> Json:
+        """Return the settings that are not functions, in JSON's types."""
         return {name: np.asarray(value).tolist() for name, value in vars(self).items() if not callable(value)}
 
     def plain(self) -> "Method":
-        """With Python's numbers in place of NumPy's, whose precision would not survive a checkpoint."""
+        """Return a copy with Python's numbers in place of NumPy's, whose precision would not survive a checkpoint."""
         return replace(self, **{name: _plain(value) for name, value in vars(self).items()})  # type: ignore[type-var]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any) -> object:
+    """Convert a NumPy number or a fraction to a Python number, and a sequence to a tuple of those."""
     if np.ndim(value):
         return tuple(map(_plain, value))
     if isinstance(value, np.generic | np.ndarray):
@@ -110,11 +117,11 @@ def _plain(value: Any) -> Any:
 
 
 def numbered(name: str, values: Sequence[float] | np.ndarray) -> dict[str, float]:
-    """Columns `name`, `name_2`, ..."""
+    """Name the values as columns of the history: `name`, `name_2`, `name_3`, ..."""
     return {f"{name}_{k + 1}" if k > 0 else name: float(value) for k, value in enumerate(values)}
 
 
 def excesses(constraints: Sequence[float] | np.ndarray, senses: np.ndarray) -> np.ndarray:
-    """By how much each constraint's C is on the wrong side of 1."""
+    """Return by how much each constraint's C is on the wrong side of 1; negative for a slack inequality."""
     offsets = np.subtract(constraints, 1)
     return np.where(senses, senses * offsets, np.abs(offsets))

@@ -1,4 +1,7 @@
-"""A model with a start: everything that an optimization needs to know."""
+"""The statement of an optimization problem: a model, an initial design, and geometric restrictions.
+
+A design is a level set φ, negative in the material. Every stage of a run is built from a `Problem`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -27,10 +30,17 @@ from .ppl.method import PPL
 
 APART = 8  # least thicknesses between the default holes, so that the members between them start thick enough
 LEAST_OVERLAP = 1 / 8  # of the extent of a mesh and its start; a centimetre for a millimetre gives less
+USUAL_OVERLAP = 0.4  # the share of the mesh's bounding box that a start's must cover, or the run warns
+HOLE_SPACING = 10  # the least number of length scales between the default holes
 
 
 @dataclass
 class Problem:
+    """An optimization problem: a `model`, a `start`, and restrictions on the geometry.
+
+    The `model` states the equations, the cost and the constraints on its mesh.
+    """
+
     model: Model
     start: FunctionOfX | Expr | None = None
     """The first level set, negative in the material: a function of x or a UFL expression. By default, round holes,
@@ -43,7 +53,7 @@ class Problem:
     thinnest: float | None = None
     """The least thickness of a member, as a length."""
     rules: Sequence[Rule] = ()
-    """Mirror, Cyclic, Extrude, Cast and Overhang."""
+    """Symmetry and manufacturing constraints: Mirror, Cyclic, Extrude, Cast and Overhang."""
     ppl: PPL = field(default_factory=PPL)
     """The settings that `method="ppl"` takes."""
     solver_parameters: Mapping[str, object] | None = None
@@ -70,7 +80,10 @@ class Problem:
         require_type("ppl", self.ppl, PPL, "a fo.PPL(...)")
 
     def level_set(self, *, cut_cells: bool = False) -> LevelSet:
-        """The start, as a Firedrake function."""
+        """Return the initial level set as a Firedrake function. Collective.
+
+        With `cut_cells`, cells that the interface cuts count by their exact volume fractions, as in the default method.
+        """
         phi = LevelSet.on(mesh_of(self.model), cut_cells=cut_cells)
         phi.thinnest = self.thinnest or 0.0
         if self.moving is not None:
@@ -84,20 +97,24 @@ class Problem:
         elif self.model.starts_solid:  # the method with cut cells opens holes
             phi.load(lambda x: 0 * x[0] - phi.scales.length)
         else:
-            phi.load(lattice_of_holes(phi.scales, max(10 * phi.mean_length_scale, APART * phi.thinnest)))
+            spacing = max(HOLE_SPACING * phi.mean_length_scale, APART * phi.thinnest)
+            phi.load(lattice_of_holes(phi.scales, spacing))
         return phi
 
 
 def _require_overlap(start: Design, phi: LevelSet) -> None:
-    """A design in other units, or from another place, would give a start that has nothing of it."""
+    """Check that the bounding box of an earlier design overlaps that of the problem's mesh.
+
+    A design in other units, or from another place, would give a start that has nothing of it.
+    """
     if start.points.shape[1] != phi.scales.dim:
         return  # which the design reports
     boxes = np.array([[start.points.min(axis=0), start.points.max(axis=0)], [phi.scales.low, phi.scales.high]])
     sides = boxes[:, 1] - boxes[:, 0]
-    common = (boxes[:, 1].min(axis=0) - boxes[:, 0].max(axis=0)).clip(0)
+    overlap = (boxes[:, 1].min(axis=0) - boxes[:, 0].max(axis=0)).clip(0)
     corners = map(written, boxes.reshape(-1, phi.scales.dim))
-    said = "the start's mesh spans {} to {}, and the problem's spans {} to {}".format(*corners)
-    if not common.all() or (common / sides).max(axis=1).min() < LEAST_OVERLAP:
-        raise InputError(f"{said}, so little or nothing of the start would arrive. Are their units the same?")
-    if (common / sides[1]).prod() < 0.4 and not is_periodic(phi.mesh):
-        warn(phi.comm, f"{said}. Outside its mesh, the start has the values of its nearest edge.")
+    extents = "the start's mesh spans {} to {}, and the problem's spans {} to {}".format(*corners)
+    if not overlap.all() or (overlap / sides).max(axis=1).min() < LEAST_OVERLAP:
+        raise InputError(f"{extents}, so little or nothing of the start would arrive. Are their units the same?")
+    if (overlap / sides[1]).prod() < USUAL_OVERLAP and not is_periodic(phi.mesh):
+        warn(phi.comm, f"{extents}. Outside its mesh, the start has the values of its nearest edge.")

@@ -1,4 +1,9 @@
-"""Problems that no design can solve, found before the run."""
+"""Checks, before or at the first design, for problems that no design can solve.
+
+The stages call them so that such a problem fails at once, and with its cause. Constraints C are normalized so that
+their bound is 1, and their sense is 1 for C ≤ 1, −1 for C ≥ 1 and 0 for C = 1. Functional 0 is the cost, and functional
+k is the k-th constraint.
+"""
 
 from collections.abc import Sequence
 
@@ -22,24 +27,31 @@ FAR_OFF = 100  # the factor by which a limit is missed, from which its unit is i
 
 
 def require_a_task(model: Model) -> None:
+    """Refuse a model that leaves nothing to optimize."""
     if cause := why_trivial(model):
         raise InputError(f"there is nothing to optimize, because {cause}")
 
 
 def require_reachable_limits(formulation: Formulation, regions: Regions) -> None:
-    """Refuse a limit on a volume, a mass or the like that the solid and void regions rule out."""
+    """Refuse a limit on a volume, a mass or the like that the solid and void regions rule out. Collective.
+
+    A constraint that is linear in the volume fractions has its extremes where each designable cell is full or empty.
+    """
     phi = formulation.phi
     corners = phi.cell_node_map().values
     surely_solid = phi.with_halo(regions.solid)[corners].all(axis=1)
     surely_void = phi.with_halo(regions.void)[corners].all(axis=1)
-    is_open = ~surely_solid & ~surely_void
-    for k, sense in enumerate(formulation.senses if regions.active else (), 1):
-        if (linear := _as_linear(formulation, k)) is None:
+    is_designable = ~surely_solid & ~surely_void
+    if not regions.active:
+        return
+    for k, sense in enumerate(formulation.senses, 1):
+        linear = _as_linear(formulation, k)
+        if linear is None:
             continue
         constant, weights = linear
         kept = constant + total(phi.comm, weights[surely_solid])
-        least = kept + total(phi.comm, weights[is_open].clip(max=0))
-        most = kept + total(phi.comm, weights[is_open].clip(min=0))
+        least = kept + total(phi.comm, weights[is_designable].clip(max=0))
+        most = kept + total(phi.comm, weights[is_designable].clip(min=0))
         limit = limit_in_words(formulation.model, k - 1)
         if sense >= 0 and least > 1 + FEASIBLE:
             raise InputError(
@@ -51,7 +63,10 @@ def require_reachable_limits(formulation: Formulation, regions: Regions) -> None
 
 
 def _as_linear(formulation: Formulation, k: int) -> tuple[float, np.ndarray] | None:
-    """c and w, if a constraint is C = c + Σ w χ over the volume fractions χ of this rank's cells, and no more."""
+    """Write functional k as C = c + Σ w χ in the cells' volume fractions χ, and return c and this rank's w.
+
+    Returns None if C depends on anything else that changes, or is not linear. Collective.
+    """
     phi = formulation.phi
     chi = phi.derived.get(fractions)
     form = formulation.functionals[k]
@@ -60,16 +75,16 @@ def _as_linear(formulation: Formulation, k: int) -> tuple[float, np.ndarray] | N
     if changing.intersection(form.coefficients()) != {chi}:
         return None
     assert chi is not None
-    slope = 1.0
+    factor = 1.0
     offset = 0.0
     if formula is not None:
         integral, *others = formulation.scalars.within(formula)
-        measured = [each.size for each in formulation.limits.values() if each.measured]
+        measured = [limit.size for limit in formulation.limits.values() if limit.measured]
         derivative = by_constant(formula, integral.symbol)
         if others or {*formulation.scalars.constants(), *measured}.intersection(forms.inputs(derivative)):
             return None
         set_value(integral.symbol, 0.0)
-        slope = value_of(derivative)
+        factor = value_of(derivative)
         offset = value_of(formula)
     gradient = ufl.algorithms.expand_derivatives(fd.derivative(form, chi))
     if forms.is_zero(gradient) or forms.uses(gradient, chi) or _has_conditions(form):
@@ -78,7 +93,7 @@ def _as_linear(formulation: Formulation, k: int) -> tuple[float, np.ndarray] | N
     rows = chi.cell_node_map().values[:, 0]
     weights = fd.assemble(gradient).dat.data_ro[rows]
     rest = fd.assemble(form) - total(phi.comm, weights * chi.dat.data_ro[rows])
-    return offset + slope * rest, slope * weights
+    return offset + factor * rest, factor * weights
 
 
 def _has_conditions(form: ufl.Form) -> bool:
@@ -86,7 +101,7 @@ def _has_conditions(form: ufl.Form) -> bool:
 
 
 def hint_at_units(formulation: Formulation, constraints: Sequence[float]) -> None:
-    """`constraints` are those of the solid part."""
+    """Warn of each limit that the fully solid part, which has these `constraints`, misses by FAR_OFF or more."""
     logarithms = np.log(np.where(np.greater(constraints, 0), constraints, 1))
     factors = np.exp(excesses(1 + logarithms, formulation.senses))
     for k in np.flatnonzero(factors >= FAR_OFF).tolist():

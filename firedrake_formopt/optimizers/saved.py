@@ -1,4 +1,7 @@
-"""What a level-set stage tells a checkpoint of itself."""
+"""The records through which a level-set stage hands its state to a checkpoint.
+
+`loop.Optimizer.saved_state` fills them, and `runs/` writes and reads them. See docs/reference/checkpoints.md.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,13 +10,13 @@ import firedrake as fd
 
 from .method import Json
 
-SCALE_FACTORS = "dials"  # their key in a checkpoint
-OWN = "method_"  # before the names of a stepper's fields
+SCALE_FACTORS = "dials"  # the checkpoint's key for the scale factors of the model's quantities
+OWN = "method_"  # the prefix of a stepper's fields in a checkpoint
 
 
 @dataclass(frozen=True)
 class Level:
-    """Which of a run's meshes this is, from the coarsest. Each has cells half as large as the one before."""
+    """One mesh of a coarse-to-fine run: the `number`-th of `count`, from the coarsest, which is 1."""
 
     number: int = 1
     count: int = 1
@@ -25,12 +28,16 @@ class Level:
 
     @property
     def coarseness(self) -> int:
+        """The cell size over that of the finest level. Each level halves it."""
         return 2 ** (self.count - self.number)
 
 
 @dataclass(frozen=True)
 class SavedState:
-    """With the history, all that a run continues from. `restore` reads the fields once they have been filled."""
+    """All that a run needs to continue, apart from its history.
+
+    To resume, the caller fills the fields from the checkpoint, and `Optimizer.restore` then reads them.
+    """
 
     numbers: Json  # in JSON's types
     fields: dict[str, fd.Function]  # at the last design: phi, state_0, ..., adjoint_0, ..., the stepper's, and start
@@ -38,8 +45,10 @@ class SavedState:
 
 
 def numbered_fields(kind: str, fields: Iterable[fd.Function]) -> dict[str, fd.Function]:
+    """Name the fields `kind_0`, `kind_1`, ..."""
     return {f"{kind}_{k}": field for k, field in enumerate(fields)}
 
 
 def method_fields(fields: dict[str, fd.Function]) -> dict[str, fd.Function]:
+    """Prefix the names of a stepper's fields, so that they cannot clash with the loop's."""
     return {OWN + name: field for name, field in fields.items()}

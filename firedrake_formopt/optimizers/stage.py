@@ -1,4 +1,8 @@
-"""The one loop of a run: a stage yields a record for each design, and keeps its best."""
+"""What the stages of a run have in common: the iteration, the records, the budget, and the choice of the best design.
+
+A stage optimizes one representation of the design: a level set on one mesh (`loop.Optimizer`), or a moving body-fitted
+mesh (`moving.stage.MovingMeshStage`). Constraints C are normalized so that their bound is 1.
+"""
 
 import time
 from abc import ABC, abstractmethod
@@ -23,7 +27,12 @@ GEOMETRIC_TOLERANCES = {"too_thin": THIN_SHARE, "intrusion": 0.1, "rule_error": 
 
 @dataclass(frozen=True)
 class Record:
-    """One accepted design. `details` holds the further columns of the history: the limits' values, and the method's."""
+    """One accepted design, which is one row of the history.
+
+    `iteration` counts from 0 through all stages, and `seconds` is the wall time since the run began. `cost` is J, and
+    `constraints` has each C, whose bound is 1. `details` holds the further columns of the history: the limits' values,
+    and the method's.
+    """
 
     iteration: int
     cost: float
@@ -37,6 +46,7 @@ class Record:
         return tuple(self.details.get(name, c) for name, c in numbered("value", self.constraints).items())
 
     def row(self) -> dict[str, float]:
+        """Return all columns of the history for this design, by name."""
         return {
             "iteration": self.iteration,
             "cost": self.cost,
@@ -48,7 +58,7 @@ class Record:
 
 @dataclass(frozen=True)
 class Budget:
-    """A number of iterations. One that the user has set counts all stages together, and any other only its own."""
+    """An iteration limit. One that the user has set counts all stages together, and a default only its own stage."""
 
     iterations: int
     first: int = 0  # the iteration of the stage's first design
@@ -56,21 +66,23 @@ class Budget:
 
     @classmethod
     def of(cls, argument: int | None, setting: int) -> "Budget":
-        iterations = count("max_iterations", setting if argument is None else argument)
-        return cls(iterations, counts_all_stages=argument is not None or not isinstance(setting, DefaultBudget))
+        """Make the budget from a run's `max_iterations` argument, or if that is None from the method's setting."""
+        if argument is not None:
+            return cls(count("max_iterations", argument), counts_all_stages=True)
+        return cls(count("max_iterations", setting), counts_all_stages=not isinstance(setting, DefaultBudget))
 
     @property
     def last(self) -> int:
-        """The last iteration that it allows."""
+        """The number of the last iteration that is allowed."""
         return self.iterations if self.counts_all_stages else self.first + self.iterations
 
     def left(self, designs: int) -> int:
-        """The iterations that may follow the next, after so many designs. Negative if there is to be no next."""
+        """Return how many iterations may follow the next one, after so many designs; negative if no next is allowed."""
         return self.last - designs
 
 
 class Stage(ABC):
-    """Iterating yields a `Record` for each design, until `stopped` says why the stage ended.
+    """One stage of a run. Iterating yields a `Record` for each design, until `stopped` says why the stage ended.
 
     `history` goes on from that of the stages before. `best` is one of this stage's own records. If the stage ends with
     `hands_over`, the run goes on with the next.
@@ -106,11 +118,11 @@ class Stage(ABC):
 
     @abstractmethod
     def _next_design(self) -> Record | None:
-        """Append it to the history, and decide whether to stop. None if the stage stops without one."""
+        """Compute the next design, record it, and decide whether to stop. None if the stage stops without one."""
 
     @abstractmethod
     def hold_best(self) -> None:
-        """Have `phi` and `states` belong to the record `best`."""
+        """Set `phi` and `states` to the design of the record `best`."""
 
     @property
     def max_iterations(self) -> int:
@@ -139,12 +151,13 @@ class Stage(ABC):
         self.hold_best()
 
     def continue_history(self, earlier: "Stage") -> None:
+        """Take over the records and the timings of the stage before."""
         self.history = list(earlier.history)
         self.stopwatch.seconds |= earlier.stopwatch.seconds
         self.began = earlier.began
 
     def _recorded(self, values: np.ndarray, details: dict[str, float]) -> Record:
-        """`values` are the cost and the constraints."""
+        """Append and return the record of a design whose cost and constraints are `values`."""
         assert self.began
         seconds = time.perf_counter() - self.began
         record = Record(len(self.history), float(values[0]), tuple(values[1:].tolist()), seconds, details)
@@ -152,23 +165,29 @@ class Stage(ABC):
         return record
 
     def _limit_columns(self, own_units: np.ndarray) -> dict[str, float]:
-        """Those of the history for the constraints that are limits on quantities."""
+        """Return the history's `value` columns, for the constraints that are limits on quantities."""
         columns = numbered("value", own_units).items()
         return {name: value for k, (name, value) in enumerate(columns, 1) if k in self.formulation.limits}
 
     def excesses(self, record: Record) -> np.ndarray:
-        """By how much each constraint's C is on the wrong side of 1."""
+        """Return by how much each constraint's C is on the wrong side of 1."""
         return excesses(record.constraints, self.formulation.senses)
 
     def violation(self, record: Record) -> float:
-        """The largest, on the scale of C. A design is feasible up to FEASIBLE, and one with a loose load is not."""
-        geometric = [record.details.get(name, 0) * FEASIBLE / most for name, most in GEOMETRIC_TOLERANCES.items()]
-        return float(self.excesses(record).max(initial=max(*geometric, record.details.get("loose", 0))))
+        """Return the design's largest violation, on the scale of C. The design is feasible if that is at most FEASIBLE.
+
+        Geometric violations are scaled so that their tolerances map to FEASIBLE. A load that is cut off counts as 1.
+        """
+        geometric = [
+            record.details.get(name, 0) * FEASIBLE / tolerance for name, tolerance in GEOMETRIC_TOLERANCES.items()
+        ]
+        beside_constraints = max(*geometric, record.details.get("loose", 0))
+        return float(self.excesses(record).max(initial=beside_constraints))
 
     def _is_best(self, record: Record) -> bool:
-        """Feasible designs rank by their cost, and after them the others by their violation."""
+        """Whether the record is at least as good as `best`: by cost if both are feasible, else by violation."""
 
-        def standing(each: Record) -> tuple[float, float]:
-            return max(self.violation(each), FEASIBLE), each.cost
+        def standing(design: Record) -> tuple[float, float]:
+            return max(self.violation(design), FEASIBLE), design.cost
 
         return self.best is None or standing(record) <= standing(self.best)

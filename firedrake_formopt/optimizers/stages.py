@@ -1,6 +1,9 @@
-"""The stages of a run, and the hand-over from each to the next.
+"""The sequence of the stages of a run, and the hand-over from each to the next.
 
-coarse level sets  →  level set  →  moving mesh
+    coarse level sets  →  level set  →  moving mesh
+
+The moving-mesh stage "finishes" the level set's design on a body-fitted mesh. A problem with `moving` has that stage
+alone. The caller sets `current`, to `first()` or to a resumed stage, and then iterates over `records()`.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,9 +29,10 @@ from .stage import Budget, Record, Stage
 
 
 class Stages:
-    """`build(k)` gives the problem with cells k times as large. Without `fitted`, no run is finished.
+    """Builds the stages of one run, and runs them in turn.
 
-    `level_set` is the last level-set stage so far, and `unfinished` says why its design could not be handed over.
+    `build(k)` gives the problem with cells k times as large. Without `fitted`, no moving-mesh stage follows the level
+    sets. `level_set` is the last level-set stage so far, and `unfinished` says why its design could not be handed over.
     """
 
     def __init__(
@@ -59,10 +63,10 @@ class Stages:
     @cached_property
     def finish(self) -> bool:
         """Whether the moving-mesh stage follows the level sets."""
-        wish = self.problem.finish
-        if wish is None:
-            wish = core_of(self.problem.model) is not None and choose(self._method, self.problem).keeps_best
-        return bool(wish) and self.fitted
+        is_wanted = self.problem.finish
+        if is_wanted is None:
+            is_wanted = core_of(self.problem.model) is not None and choose(self._method, self.problem).keeps_best
+        return bool(is_wanted) and self.fitted
 
     def _optimizer(self, problem: Problem) -> Optimizer:
         optimizer = Optimizer(
@@ -76,19 +80,20 @@ class Stages:
         return optimizer
 
     def first(self) -> Stage:
+        """Build the first stage of a new run."""
         if self.problem.moving is None:
             self.level_set = self.levels.first(choose(self._method, self.problem), self._ensemble)
             return self.level_set
         return self.alone()
 
     def alone(self, shape: Shape | None = None) -> MovingMeshStage:
-        """The only stage of a problem with `moving`, at its start or at a stored shape."""
+        """Build the only stage of a problem with `moving`, at its start or at a stored shape."""
         if self.levels.wanted > 1:
             raise InputError("a problem with `moving` has one level, since it meshes its shape anew by itself")
         return moving_alone(self.problem, self._method, self._max_iterations, self._automatic, self._ensemble, shape)
 
     def finishing(self, level_set: Optimizer, shape: Shape | None = None) -> MovingMeshStage:
-        """The stage after the last level set, at that one's best design or at a stored shape."""
+        """Build the moving-mesh stage after the last level set, at that one's best design or at a stored shape."""
         # A run that has got so far goes on, whatever it is resumed with.
         settings = self.problem.finish if isinstance(self.problem.finish, MovingMesh) else MovingMesh()
         level_set.hold_best()
@@ -107,7 +112,7 @@ class Stages:
         return stage
 
     def records(self) -> Iterator[tuple[Stage, Record]]:
-        """Those of the `current` stage and of all later ones."""
+        """Run the `current` stage and all later ones, and yield each record with its stage."""
         assert self.current
         while True:
             stage = self.current

@@ -1,4 +1,4 @@
-"""Wall time by phase."""
+"""Wall time of a run, summed by phase, such as "states" or "adjoints"."""
 
 import time
 from collections.abc import Iterator
@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 
 class Stopwatch:
+    """Adds the time spent in `with stopwatch(phase):` to `seconds[phase]`, unless the block raises."""
+
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
 

@@ -1,4 +1,9 @@
-"""The free boundary of a fitted mesh, with the direction in which each of its vertices moves."""
+"""The free boundary of a body-fitted mesh, with the direction in which each of its vertices moves.
+
+The moving-mesh stage has one variable d for each vertex of the free facets: its outward normal displacement. Walls are
+facets that lie on the design space's boundary, on its regions' borders or on its tagged facets. `MeshControl` builds a
+`Boundary` for each iteration. Every rank has the whole mesh, and nothing here is collective.
+"""
 
 from collections.abc import Collection, Hashable
 from functools import cached_property
@@ -18,7 +23,7 @@ LEAST_SLANT = 0.3  # the cosine to the normal, below which a vertex would only s
 
 
 def _label_borders(part: Labelled) -> np.ndarray:
-    """Where two walls with different labels meet. One would grow at the other's cost if a vertex slid there."""
+    """Return the ridges where walls with different labels meet. If a vertex slid there, one would eat the other."""
     walls = part.keeping(-2, part.has(WALL, -2))
     sides = faces(walls.rows[-2], part.dim - 1)
     pairs = neighbours(sides)[0]
@@ -30,23 +35,24 @@ class Boundary:
     """The variables d move each of `vertices` along its direction, so that its facets move outwards by d.
 
     A vertex on a wall moves within that wall. It stays put, with the direction zero, if the wall has a `fixed` key.
-    Arrays have a row for each of `vertices`, unless they say otherwise.
+    `surface` is the whole boundary of the material, and `free` the part of it that may move. Arrays have a row for each
+    of `vertices`, unless they say otherwise.
     """
 
     def __init__(self, part: Labelled, fixed: Collection[Hashable]) -> None:
         self.part = part
         material = part.first_phase()
         self.volume = material.volume
-        skin = material.skin()
+        facets = material.skin()
         outer = part.skin()
-        self.depth = self.volume / measures(part.points, skin).sum()  # half the thickness of a plate
-        self.reach = 4 * self.depth  # the diameter of a disc or a rod; no thickness is measured beyond it
-        self.of_material = slice(len(skin))  # the facets of `skin` that bound the material
+        self.depth = self.volume / measures(part.points, facets).sum()  # half the thickness of a plate
+        self.search_radius = 4 * self.depth  # the diameter of a disc or a rod; no thickness is measured beyond it
+        self.of_material = slice(len(facets))  # the facets of `surface` that bound the material
         # Across a second phase, the walls are the other side of a gap.
-        skin = np.concatenate([skin, outer[find(outer, skin) < 0, ::-1]])
-        self.is_free = find(skin, part.of(FREE, -2)) >= 0
-        self.skin = Surface(part.points, skin)
-        self.free = Surface(part.points, skin[self.is_free])
+        facets = np.concatenate([facets, outer[find(outer, facets) < 0, ::-1]])
+        self.is_free = find(facets, part.of(FREE, -2)) >= 0
+        self.surface = Surface(part.points, facets)
+        self.free = Surface(part.points, facets[self.is_free])
         self.vertices = np.unique(self.free.facets)
         self.points = part.points[self.vertices]
         self.normals = self.free.vertex_normals[self.vertices]
@@ -61,33 +67,37 @@ class Boundary:
         self.directions = self._directions()
 
     def _directions(self) -> np.ndarray:
+        """Return each vertex's displacement for d = 1: its smoothed normal, kept within its walls, or zero."""
         part = self.part
         wanted = unit(self.free.smoothed(self.free.vertex_normals, SMOOTHING))[self.vertices]
         folded = (wanted * self.normals).sum(axis=1) < LEAST_SLANT
         wanted[folded] = self.normals[folded]
+        # Project onto the walls: keep the eigenvectors of Σ n nᵀ along which their normals n have almost no part.
         walls = part.of(WALL, -2)
-        across = unit(normals(part.points, walls))
-        moments = summed(walls, (across[:, :, None] * across[:, None, :])[:, None], len(part.points))[self.vertices]
+        wall_normals = unit(normals(part.points, walls))
+        moments = summed(walls, (wall_normals[:, :, None] * wall_normals[:, None, :])[:, None], len(part.points))[
+            self.vertices
+        ]
         spreads, axes = np.linalg.eigh(moments)
-        along = axes * (spreads <= ONE_FACE * spreads[:, -1:])[:, None, :]
-        directions = unit(np.einsum("nik,njk,nj->ni", along, along, wanted))
-        held = [part.rows[k].ravel() for k in range(part.dim - 1)]
-        held.append(np.flatnonzero(self.is_fixed))
-        held.append(_label_borders(part).ravel())
+        tangents = axes * (spreads <= ONE_FACE * spreads[:, -1:])[:, None, :]
+        directions = unit(np.einsum("nik,njk,nj->ni", tangents, tangents, wanted))
+        immobile = [part.rows[k].ravel() for k in range(part.dim - 1)]
+        immobile.append(np.flatnonzero(self.is_fixed))
+        immobile.append(_label_borders(part).ravel())
         slanted = (directions * self.normals).sum(axis=1) < LEAST_SLANT
-        directions[np.isin(self.vertices, np.concatenate(held)) | slanted] = 0
+        directions[np.isin(self.vertices, np.concatenate(immobile)) | slanted] = 0
         # With unit vectors, an even retreat would sharpen each corner into a spike.
         return directions / self._mean_cosines(directions).clip(LEAST_SLANT)[:, None]
 
     def _mean_cosines(self, vectors: np.ndarray) -> np.ndarray:
-        """Between each vertex's unit vector and the normals of its facets."""
+        """Return the area-weighted mean cosine between each vertex's unit vector and its facets' normals."""
         free = self.free
         cosines = np.einsum("fki,fi->fk", self.on_all_points(vectors)[free.facets], free.normals)
-        return (
-            summed(free.facets, cosines * free.areas[:, None] / free.dim, len(free.points))[self.vertices] / self.areas
-        )
+        sums = summed(free.facets, cosines * free.areas[:, None] / free.dim, len(free.points))
+        return sums[self.vertices] / self.areas
 
     def on_all_points(self, values: np.ndarray, elsewhere: float = 0.0) -> np.ndarray:
+        """Spread rows for `vertices` to rows for all points of the mesh, with `elsewhere` at the others."""
         result = np.full((len(self.part.points), *values.shape[1:]), elsewhere)
         result[self.vertices] = values
         return result
@@ -97,17 +107,17 @@ class Boundary:
 
     @cached_property
     def behind(self) -> Contacts:
-        """The other side of the material."""
-        return self.skin.cast(self.points, -self.normals, self.reach, OPPOSITE)
+        """Where the inward normal of each vertex meets the other side of the material."""
+        return self.surface.cast(self.points, -self.normals, self.search_radius, OPPOSITE)
 
     @cached_property
     def ahead(self) -> Contacts:
-        """The other side of the void."""
-        return self.skin.cast(self.points, self.normals, self.reach, -OPPOSITE)
+        """Where the outward normal of each vertex meets the other side of the void."""
+        return self.surface.cast(self.points, self.normals, self.search_radius, -OPPOSITE)
 
     @cached_property
     def thickness(self) -> np.ndarray:
-        """A harmonic mean over the neighbours, so that a ray that misses does not hide a thin place."""
+        """The local thickness, as a harmonic mean over neighbours, so that a ray that misses hides no thin place."""
         return 1 / self.smoothed(1 / self.behind.distances, passes=2)
 
     def motion_along(self, vectors: np.ndarray) -> csr_array:
@@ -115,7 +125,11 @@ class Boundary:
         return csr_array(diags_array((self.directions * vectors).sum(axis=1)))
 
     def combination(self, simplices: np.ndarray, weights: np.ndarray, vectors: np.ndarray) -> csr_array:
-        """The matrix that takes d to Σ_k weights_k (vector · displacement of vertex k), with a row for each simplex."""
+        """The matrix that takes d to Σ_k weights_k (vector · displacement of vertex k), with a row for each simplex.
+
+        It equals `rules.interface.displacement_rows` times the matrix of the directions, but is built directly, without
+        the intermediate that has a column for every coordinate of the mesh.
+        """
         entries = weights * np.einsum("nki,ni->nk", self.on_all_points(self.directions)[simplices], vectors)
         rows = np.repeat(np.arange(len(simplices)), simplices.shape[1])
         columns = np.searchsorted(self.vertices, simplices.ravel()).clip(max=len(self.vertices) - 1)
@@ -124,5 +138,7 @@ class Boundary:
         return matrix
 
     def outward_motion(self, contacts: Contacts) -> csr_array:
-        """The matrix that takes d to the normal displacement of the skin at each contact."""
-        return self.combination(self.skin.facets[contacts.facets], contacts.weights, self.skin.normals[contacts.facets])
+        """The matrix that takes d to the normal displacement of `surface` at each contact."""
+        return self.combination(
+            self.surface.facets[contacts.facets], contacts.weights, self.surface.normals[contacts.facets]
+        )

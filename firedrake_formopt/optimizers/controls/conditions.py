@@ -1,4 +1,7 @@
-"""Geometric conditions on a moving boundary, linearized in its variables d.
+"""Geometric conditions on a moving boundary, linearized in the normal displacements d of its vertices.
+
+They keep the boundary out of obstacles, keep sliding vertices on their walls, and bound thicknesses and gaps from
+below. `MeshControl` collects them for each iteration. `move_limits` are the bounds on |d| in that iteration.
 
 Each is a quadratic penalty. Its weight is given per area of the boundary, against a cost that changes by about 1 for
 each unit of the material's volume.
@@ -16,9 +19,9 @@ from .envelope import Envelope
 from .obstacles import Obstacle
 
 STIFFNESS = 1e4  # per cell size
-USUAL_PULL = (
-    30.0  # of a hot spot, over that of the cost; it gets 0.003 cells too far. A harder one meets more stiffness.
-)
+# The Lagrange multiplier of a usual hot spot, where the cost counts 1. It pushes the boundary 0.003 cells too far.
+# With a larger multiplier, the stiffness rises in proportion.
+USUAL_MULTIPLIER = 30.0
 CORRECTED = 0.5  # of a vertex's move limit: the most of a violation that is taken back in one iteration
 
 
@@ -32,45 +35,55 @@ class Condition:
     one_sided: bool = True
     stiffness: float = STIFFNESS
 
-    def penalty(self, boundary: Boundary, cell_sizes: np.ndarray, move_limits: np.ndarray, pull: float) -> Penalty:
+    def penalty(
+        self, boundary: Boundary, cell_sizes: np.ndarray, move_limits: np.ndarray, largest_multiplier: float
+    ) -> Penalty:
+        """Return the condition as a quadratic penalty. A large violation is only partly corrected at once."""
         most = CORRECTED * move_limits[self.owners]
-        offsets = self.offsets.clip(-np.inf if self.one_sided else -most, most)
-        stiffness = self.stiffness * max(1, pull / USUAL_PULL)
+        least = -np.inf if self.one_sided else -most
+        offsets = self.offsets.clip(least, most)
+        stiffness = self.stiffness * max(1, largest_multiplier / USUAL_MULTIPLIER)
         weights = stiffness * (boundary.areas / cell_sizes)[self.owners] / boundary.volume
         return Penalty.of(self.matrix, offsets, weights, one_sided=self.one_sided)
 
     def violations(self, d: np.ndarray) -> np.ndarray:
-        """As lengths. Rows that no variable can change are left out."""
-        residuals = (self.matrix @ d + self.offsets) * (abs(self.matrix).sum(axis=1) > 0)
+        """Return by what length each row is violated at d, with zero for rows that no variable can change."""
+        can_change = abs(self.matrix).sum(axis=1) > 0
+        residuals = (self.matrix @ d + self.offsets) * can_change
         return residuals.clip(0) if self.one_sided else np.abs(residuals)
 
 
 def clear_of(obstacle: Obstacle, boundary: Boundary, side: int, move_limits: np.ndarray) -> list[Condition]:
-    """No vertex enters it, and none of its corners crosses a facet. `side` is 1 if it lies outwards, else -1."""
+    """Return the conditions that no vertex enters the obstacle, and that none of its corners crosses a facet.
+
+    `side` is 1 if the obstacle lies outside the material, and −1 if it lies inside.
+    """
     movable = np.flatnonzero(boundary.directions.any(axis=1))
-    room = obstacle.room(boundary.points[movable], side * boundary.directions[movable], move_limits[movable])
-    near = movable[np.isfinite(room)]
+    clearance = obstacle.room(boundary.points[movable], side * boundary.directions[movable], move_limits[movable])
+    near = movable[np.isfinite(clearance)]
     identity = csr_array(eye_array(len(boundary.vertices)))
-    vertices = Condition(side * identity[near], -room[np.isfinite(room)], near)
+    vertices = Condition(side * identity[near], -clearance[np.isfinite(clearance)], near)
     if not len(obstacle.corners):
         return [vertices]
-    feet = boundary.skin.nearest(obstacle.corners)
-    owners = _nearest_vertices(boundary, feet)
-    close = boundary.is_free[feet.facets] & (np.abs(feet.distances) < move_limits[owners])
-    corners = Condition(side * boundary.outward_motion(feet)[close], -side * feet.distances[close], owners[close])
+    projections = boundary.surface.nearest(obstacle.corners)
+    owners = _nearest_vertices(boundary, projections)
+    close = boundary.is_free[projections.facets] & (np.abs(projections.distances) < move_limits[owners])
+    corners = Condition(
+        side * boundary.outward_motion(projections)[close], -side * projections.distances[close], owners[close]
+    )
     return [vertices, corners]
 
 
 def _nearest_vertices(boundary: Boundary, contacts: Contacts) -> np.ndarray:
-    """Their indices among the boundary's vertices, for contacts on free facets."""
-    vertices = boundary.skin.facets[contacts.facets, contacts.weights.argmax(axis=1)]
+    """Return the index in `boundary.vertices` of the vertex nearest to each contact on a free facet."""
+    vertices = boundary.surface.facets[contacts.facets, contacts.weights.argmax(axis=1)]
     return np.searchsorted(boundary.vertices, vertices).clip(max=len(boundary.vertices) - 1)
 
 
 def on_their_walls(
     envelope: Envelope, walls: np.ndarray, boundary: Boundary, move_limits: np.ndarray
 ) -> list[Condition]:
-    """Vertices that slide along a wall stop where it ends, or curves away."""
+    """Return the conditions that vertices which slide along a wall stop where it ends, or curves away."""
     sliding = np.flatnonzero(boundary.on_wall & boundary.directions.any(axis=1))
     if not len(sliding):
         return []
@@ -78,14 +91,14 @@ def on_their_walls(
     identity = csr_array(eye_array(len(boundary.vertices)))
     conditions = []
     for side in (1, -1):
-        room = off_walls.room(boundary.points[sliding], side * boundary.directions[sliding], move_limits[sliding])
-        near = sliding[np.isfinite(room)]
-        conditions.append(Condition(side * identity[near], -room[np.isfinite(room)].clip(0), near))
+        clearance = off_walls.room(boundary.points[sliding], side * boundary.directions[sliding], move_limits[sliding])
+        near = sliding[np.isfinite(clearance)]
+        conditions.append(Condition(side * identity[near], -clearance[np.isfinite(clearance)].clip(0), near))
     return conditions
 
 
 def distance_at_least(boundary: Boundary, least: np.ndarray, side: int) -> Condition:
-    """To the opposite side: of the material if `side` is -1, and of the void if it is 1."""
+    """Return the condition of a `least` thickness of the material (`side` −1), or width of the void (`side` 1)."""
     contacts = boundary.ahead if side > 0 else boundary.behind
     hit = np.flatnonzero(contacts.facets >= 0)
     outwards = boundary.motion_along(boundary.normals) + boundary.outward_motion(contacts)

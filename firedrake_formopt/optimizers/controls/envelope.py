@@ -1,4 +1,8 @@
-"""What a problem asks of the geometry alone, as whole arrays on every rank."""
+"""The geometric restrictions on a moving mesh: the design space, the `solid` and `void` regions, and the rules.
+
+The design space is the mesh of the problem's model. `FittedMeshes` builds one `Envelope`, which stays the same through
+the moving-mesh stage. Every rank has all of it, as plain arrays. Points x are rows of coordinates.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -19,19 +23,20 @@ from ...rules.regions import Region
 from .obstacles import Obstacle, Predicate
 
 TOUCHING = 1e-6  # of a cell's size: a point so near to an obstacle's surface is on it
-SLIDING = 1e-3  # and one so near to a wall slides on it
-ON_SOLID = 0.1  # cells
+SLIDING = 1e-3  # of a cell's size: a point so near to a wall slides on it
+ON_SOLID = 0.1  # cells below a surface, at which it is tested for a `solid` region
 
 
 @dataclass
 class Zone:
-    """A `solid` or `void` region: some cells of the design space, and where some predicates hold."""
+    """A `solid` or `void` region: a mask of the design space's cells, and predicates on points."""
 
     cells: np.ndarray
     predicates: list[Predicate] = field(default_factory=list)
 
     @classmethod
     def of(cls, region: "Region | None", mesh: fd.MeshGeometry, space: MeshArrays) -> "Zone":
+        """Convert a problem's region. `space` has the arrays of the whole `mesh`."""
         zone = cls(np.zeros(len(space.cells), dtype=bool))
         for part in _parts(region):
             if isinstance(part, str | Integral):
@@ -42,6 +47,7 @@ class Zone:
 
 
 def _parts(region: "Region | None") -> Iterator["Region"]:
+    """Flatten a region that may be a nested list."""
     if isinstance(region, list | tuple):
         for part in region:
             yield from _parts(part)
@@ -49,11 +55,16 @@ def _parts(region: "Region | None") -> Iterator["Region"]:
         yield region
 
 
-class Envelope:
-    """The material stays out of the obstacles in `outside`, and covers those `inside`.
+def _in_any(obstacles: list[Obstacle], x: np.ndarray) -> np.ndarray:
+    """Mark the points that lie in at least one of the obstacles."""
+    return np.any([np.zeros(len(x), dtype=bool), *(obstacle.contains(x) for obstacle in obstacles)], axis=0)
 
-    If it is `bounded`, it also stays in `space`. Otherwise that mesh only tells the size of the cells.
-    Lengths in cells refer to `scale` times that size.
+
+class Envelope:
+    """Where the material may be: it stays out of the obstacles in `outside`, and covers those in `inside`.
+
+    If it is `bounded`, it also stays in `space`. Otherwise that mesh only tells the size of the cells. Lengths in cells
+    refer to `scale` times that size. `thinnest` is the least thickness of a member, or 0.
     """
 
     def __init__(
@@ -76,39 +87,43 @@ class Envelope:
         counts = np.bincount(space.cells.ravel(), minlength=len(space.points))
         self._sizes = summed(space.cells, sizes[:, None], len(space.points)) / counts.clip(1)
         self._tree = search_tree(space.points)
-        self._unit = float(np.median(sizes))
-        self.outside = [Obstacle.of_predicate(space, each) for each in void.predicates]
-        self.inside = [Obstacle.of_predicate(space, each) for each in solid.predicates]
+        self._median_size = float(np.median(sizes))
+        self.outside = [Obstacle.of_predicate(space, predicate) for predicate in void.predicates]
+        self.inside = [Obstacle.of_predicate(space, predicate) for predicate in solid.predicates]
         if bounded:
-            self.outside.append(Obstacle.of_cells(space, ~void.cells, TOUCHING * self._unit, outside=True))
+            self.outside.append(Obstacle.of_cells(space, ~void.cells, TOUCHING * self._median_size, outside=True))
         elif void.cells.any():
-            self.outside.append(Obstacle.of_cells(space, void.cells, TOUCHING * self._unit))
+            self.outside.append(Obstacle.of_cells(space, void.cells, TOUCHING * self._median_size))
         if solid.cells.any():
-            self.inside.append(Obstacle.of_cells(space, solid.cells, TOUCHING * self._unit))
+            self.inside.append(Obstacle.of_cells(space, solid.cells, TOUCHING * self._median_size))
 
     def cell_size(self, x: np.ndarray) -> np.ndarray:
-        """That of the design space near each point."""
+        """Return the size of the design space's cells near each point, times `scale`."""
         return self.scale * self._sizes[self._tree.query(x, k=self.space.dim + 1)[1]].mean(axis=1)
 
     def is_solid(self, x: np.ndarray) -> np.ndarray:
-        return np.any([np.zeros(len(x), dtype=bool), *(obstacle.contains(x) for obstacle in self.inside)], axis=0)
+        """Mark the points that must be material."""
+        return _in_any(self.inside, x)
 
-    def has_solid_behind(self, skin: Surface) -> np.ndarray:
-        """For each of its points, whether a `solid` region lies just within."""
-        return self.is_solid(skin.points - ON_SOLID * self.cell_size(skin.points)[:, None] * skin.vertex_normals)
+    def has_solid_behind(self, surface: Surface) -> np.ndarray:
+        """Mark the points of the surface under which a `solid` region lies."""
+        return self.is_solid(
+            surface.points - ON_SOLID * self.cell_size(surface.points)[:, None] * surface.vertex_normals
+        )
 
     def is_forbidden(self, x: np.ndarray) -> np.ndarray:
-        return np.any([np.zeros(len(x), dtype=bool), *(obstacle.contains(x) for obstacle in self.outside)], axis=0)
+        """Mark the points that must not be material."""
+        return _in_any(self.outside, x)
 
     def off_walls(self, facets: np.ndarray) -> Obstacle:
-        """All that is not on these facets of the design space."""
-        return Obstacle.away_from(self.space.points, facets, SLIDING * self._unit)
+        """Return the obstacle that consists of all points which are not on these facets of the design space."""
+        return Obstacle.away_from(self.space.points, facets, SLIDING * self._median_size)
 
     def solid_walls(self) -> np.ndarray:
         """The facets of the design space's boundary that belong to `solid`, and so can move neither way."""
         space = self.space
-        skin = self.space.skin()
-        chosen = find(skin, MeshArrays(space.points, space.cells[self._solid.cells]).sides()) >= 0
+        boundary_facets = self.space.skin()
+        chosen = find(boundary_facets, MeshArrays(space.points, space.cells[self._solid.cells]).sides()) >= 0
         for predicate in self._solid.predicates:
-            chosen |= predicate(space.points)[skin].any(axis=1)
-        return skin[chosen]
+            chosen |= predicate(space.points)[boundary_facets].any(axis=1)
+        return boundary_facets[chosen]

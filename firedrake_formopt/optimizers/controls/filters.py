@@ -1,4 +1,9 @@
-"""Smoothing operators on the level set's mesh. They do not change with the design."""
+"""Smoothing operators on the level set's mesh: Helmholtz filters, Jacobi smoothing, and reinitialization.
+
+They do not change with the design, so the default method builds them once for a stage, and `LevelSetControl` applies
+them. Arrays are over this rank's own vertices, and all of it is collective. An amount is an integral against a vertex's
+hat function, such as its share of the material's volume, and a density is a nodal value.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -20,9 +25,10 @@ NO_INTERFACE = 1e-4  # the density of the interface, over that of a single sheet
 
 
 class Filter:
-    """The Helmholtz filter u − ∇·(ℓ² ∇u) = f, from amounts f at the vertices to a density u.
+    """The Helmholtz filter u − ∇·(ℓ² ∇u) = f, from amounts f at the vertices to a density u, for the `length` ℓ.
 
-    On a large and uniform 3D mesh, a filter that is several cells wide is solved on a grid of twice the cell size.
+    On a large 3D mesh, a filter that is several cells wide is solved on a grid of twice the cell size if it
+    `may_coarsen`, which needs a uniform mesh.
     """
 
     def __init__(self, phi: LevelSet, length: np.ndarray, may_coarsen: bool = False) -> None:
@@ -33,8 +39,14 @@ class Filter:
         squared.dat.data_wo[:] = length**2
         form = (u * v + squared * inner(grad(u), grad(v))) * fd.dx(domain=phi.mesh, degree=2)
         is_large = space.dim() >= ITERATIVE_FROM[phi.scales.dim]
-        places = places_of(space) if is_large and largest(phi.comm, length / phi.sizes) > WIDE_FILTER else None
-        matrix = assembled_once(form, "sbaij" if is_large and not places else "aij")
+        places = None
+        matrix_type = "aij"
+        if is_large:
+            if largest(phi.comm, length / phi.sizes) > WIDE_FILTER:
+                places = places_of(space)
+            if not places:
+                matrix_type = "sbaij"
+        matrix = assembled_once(form, matrix_type)
         self._grid = None
         if may_coarsen and places:
             self._grid = CoarseGrid(BlockRows(matrix), places)
@@ -61,12 +73,15 @@ class Filter:
         return self._solution.array_r.copy()
 
     def divisor(self, areas: np.ndarray) -> np.ndarray:
-        """That of a mean over the interface nearby, which has these areas at the vertices."""
+        """Return the denominator of a local mean over the interface, which has these `areas` at the vertices.
+
+        The mean of v is filter(areas · v) / divisor. It fades to zero far from the interface.
+        """
         return np.abs(self(areas)) + NO_INTERFACE / self.length
 
 
 class Filters:
-    """`close` filters over the length scale h, `medium` and `wide` over lengths of about `width`."""
+    """The filters of one stage: `close` over the length scale h, `medium` and `wide` over about `width`."""
 
     def __init__(self, phi: LevelSet, width: np.ndarray) -> None:
         self.phi = phi
@@ -85,7 +100,7 @@ class Filters:
         fd.PETSc.garbage_cleanup(phi.comm)  # of the assembly
 
     def _smoothed(self, values: np.ndarray, sweeps: np.ndarray) -> np.ndarray:
-        """By so many damped Jacobi sweeps at each vertex."""
+        """Smooth the values by damped Jacobi sweeps of the Laplacian, whose number at a vertex may be fractional."""
         self._values.array[:] = values
         for sweep in range(int(np.ceil(largest(self.phi.comm, sweeps)))):
             self._laplacian.mult(self._values, self._product)
@@ -93,11 +108,11 @@ class Filters:
         return self._values.array_r.copy()
 
     def normals(self) -> np.ndarray:
-        """∇φ, averaged over h. A shift along rougher normals would amplify every ripple of φ."""
+        """Return ∇φ, averaged over h. A shift along rougher normals would amplify every ripple of φ."""
         return np.column_stack([self._smoothed(part, self._sweeps - 1) for part in self._normals().T])
 
     def reinitialize(self, cuts: Cuts, divisor: np.ndarray) -> None:
-        """Make φ a distance again, smooth it over h, and give each place its material back.
+        """Make φ a signed distance again, smooth it over h, and restore the local volume of material.
 
         `divisor` is that of the filter `close`, for the present `cuts`.
         """

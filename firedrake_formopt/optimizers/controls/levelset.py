@@ -1,4 +1,10 @@
-"""The control of the level-set stage: smooth motions of the interface, and reinitialization."""
+"""The design variables of the default level-set method: smooth motions of the interface, and reinitialization.
+
+The level set φ is negative in the material, and about a signed distance. The stepper builds a `LevelSetControl` at each
+design. It maps the optimizer's variables to changes of φ, maps derivatives by φ back, and gives the move limits. Fields
+are arrays over this rank's own vertices, and all of it is collective. `cuts.material` is the material's volume at each
+vertex, and `cuts.swept` the volume gained as φ falls by 1 there, which is its share of the interface.
+"""
 
 from dataclasses import dataclass
 
@@ -20,20 +26,21 @@ OPEN = (0.6, 0.45)  # the most filtered material around a neck and a gap; a sadd
 
 @dataclass(frozen=True)
 class Domain:
-    """What stays the same through a stage."""
+    """The filters, regions and bounds that stay the same through a stage."""
 
     filters: Filters
     regions: Regions
     frozen: np.ndarray  # the vertices at which φ keeps its value
-    longest_move: np.ndarray
+    longest_move: np.ndarray  # the largest move limit at each vertex, as a length
 
     @property
-    def held(self) -> np.ndarray:
+    def fixed(self) -> np.ndarray:
+        """A mask of the vertices whose phase is prescribed: solid, void or frozen."""
         return self.regions.solid | self.regions.void | self.frozen
 
 
 class LevelSetControl:
-    """Around the design φ₀, a candidate is φ = φ₀ − A d + τ r.
+    """The variables d and τ around the design φ₀, which is `start`. A candidate is φ = φ₀ − A d + τ r.
 
     At each vertex, d has one variable that thickens the members nearby, and one for each axis that shifts them:
 
@@ -49,10 +56,12 @@ class LevelSetControl:
         filters = domain.filters
         regions = domain.regions
         self.domain = domain
-        self.phi = phi = filters.phi
+        phi = filters.phi
+        self.phi = phi
         self._rules = regions.rules
         self.start = phi.dat.data_ro.copy()
-        self.cuts = cuts = Cuts(phi)
+        cuts = Cuts(phi)
+        self.cuts = cuts
         self.area = total(phi.comm, cuts.swept)
         self.volume = total(phi.comm, cuts.material)
         self.length = self.volume / max(self.area, self.volume / phi.scales.length)  # half of the mean thickness
@@ -61,10 +70,12 @@ class LevelSetControl:
         self.gain_by_growth = filters.close(derivative) / self.close_divisor  # per volume
         growth = quotient(self.gain_by_growth, self.interface_mean(np.abs(self.gain_by_growth))).clip(-2, 2)
         self._rules.aim(self.start - growth * last_move * phi.length_scale)
+        # The interface snaps onto a nearby edge of a cell region, unless the gradient points away from that.
         self._snapped = regions.edges & (np.abs(self.start) < SHALLOW * phi.sizes)
         self._snapped &= self.gain_by_growth * self.start >= 0
-        pressed = domain.held & ~regions.edges & (np.abs(self.start) < (1 + NEAR) * regions.depth)
-        self._free = ~(domain.frozen | self._snapped | pressed)
+        on_region_border = domain.fixed & ~regions.edges & (np.abs(self.start) < (1 + NEAR) * regions.depth)
+        self._free = ~(domain.frozen | self._snapped | on_region_border)
+        # Necks and gaps are the saddles of a plane φ that have little material around them.
         self._necks = self.density < np.where(self.start < 0, *OPEN)
         self._necks &= phi.scales.dim == 2 and cuts.saddles()
 
@@ -80,19 +91,21 @@ class LevelSetControl:
         self.thickens = np.arange(len(self.weights)) % len(self._filters) == 0  # which of the variables are d₀
 
     def motion(self, d: np.ndarray) -> np.ndarray:
-        """A d, which moves the interface outwards."""
+        """Return A d, the outward motion of the interface. d has dim + 1 entries for each vertex in turn."""
         means = self._filtered(d.reshape(-1, len(self._filters)).T * self.cuts.swept)
         return self._free * self._rules.motion((self._directions * means).sum(axis=0))
 
     def pulled_back(self, derivative: np.ndarray) -> np.ndarray:
-        """The derivative by d per unit of `weights`, from that by φ."""
+        """Return the derivative by d per unit of `weights`, from the derivative by φ. This applies −Aᵀ."""
         return self._filtered(-self._directions * self._rules.pulled(self._free * derivative)).T.ravel()
 
     def _filtered(self, rows: np.ndarray) -> np.ndarray:
         return np.array([filtered(row) for filtered, row in zip(self._filters, rows, strict=True)])
 
     def drift(self, factors: np.ndarray, neck_weight: float) -> np.ndarray:
-        """r. Near the interface it shrinks with the step's `factors`, or its errors would outweigh a short step.
+        """Return the drift r, which leads to the reinitialized design.
+
+        Near the interface it shrinks with the step's `factors`, or its errors would outweigh a short step.
 
         In the plane it also deepens the necks and closes the gaps of thin members, which no smooth motion can do.
         Without that, the compliance of a slender beam scatters by 25 % between meshes, and not by 5 %.
@@ -108,10 +121,13 @@ class LevelSetControl:
         return self._rules.motion(shares * change) + shares * self._rules.correction(self.start)
 
     def move_limits(self) -> np.ndarray:
-        """Filtered over ℓ, a plate of thickness t has ℓ tanh(t/2ℓ) of material for each unit of its faces."""
+        """Return the bound on each variable: MOVE_LIMIT times the local thickness t, up to `longest_move`.
+
+        t is estimated from this: filtered over ℓ, a plate has ℓ tanh(t/2ℓ) of material for each unit of its faces.
+        """
         medium = self.domain.filters.medium
         longest = self.domain.longest_move
-        ratios = (medium(self.cuts.material) / self._divisor / medium.length).clip(0, 1)
+        ratios = (medium(self.cuts.material) / self._divisor / medium.length).clip(0, 1)  # tanh(t/2ℓ)
         ratios = medium(ratios * self.cuts.swept) / self._divisor
         ratios = ratios.clip(0, np.tanh(longest / MOVE_LIMIT / (2 * medium.length)))
         thickness = np.maximum(2 * medium.length * np.arctanh(ratios), self.phi.length_scale)
@@ -127,4 +143,5 @@ class LevelSetControl:
         return self.interface_mean(np.abs(self.phi.dat.data_ro - self.start) / self.phi.length_scale)
 
     def interface_mean(self, values: np.ndarray) -> float:
+        """Return the mean of nodal values over the design's interface, or 0 if it has none."""
         return float(quotient(total(self.phi.comm, values * self.cuts.swept), self.area))

@@ -1,4 +1,14 @@
-"""The control of the moving-mesh stage: normal displacements d of the free boundary, extended into the mesh."""
+"""The design variables of the moving-mesh stage: normal displacements d of the free boundary, extended into the mesh.
+
+For one iteration, `MeshControl` gives the optimizer all that is geometric:
+
+- the map from d to the mesh's points, and its transpose for derivatives;
+- the move limits on d, and the inner product that is the initial Hessian;
+- a quadratic penalty, on the bending energy and on linearized conditions for obstacles, walls, thickness, gaps, notches
+  and manufacturing rules.
+
+Every rank has the whole mesh, and nothing here is collective.
+"""
 
 from dataclasses import replace
 
@@ -16,6 +26,7 @@ from .boundary import Boundary
 from .conditions import Condition
 from .envelope import Envelope
 from .extension import Extension, surface_laplacian
+from .obstacles import Obstacle
 from .quality import CellQuality
 from .rules import rule_conditions
 from .smoothness import Bending, resolved_notches
@@ -26,15 +37,18 @@ LIMIT_SLOPE = 0.2  # the most that a move limit changes by, along the boundary
 SMOOTHING_LENGTH = 0.7  # edges; shorter waves are damped in the inner product
 ACTIVE = (0.6, 0.9)  # shares of a pointwise limit between which it comes to count
 PRECEDENCE = 10.0  # of the other conditions over the rules, which must yield where both cannot hold
-IDLE_STIFFNESS = 0.1  # of the inner product where it does not, so that idle material moves in long steps
+IDLE_STIFFNESS = 0.1  # of the inner product where no pointwise limit counts, so that idle material moves in long steps
+LIMIT_STIFFNESS = 100  # of the move limits' penalty, over that of a geometric condition
+CONTACT = 0.05  # cells from an obstacle, within which a vertex touches it
+RADIUS_GROWTH = 1.5  # of the region around an overlap in which a step is held back, from one attempt to the next
 
 
 class MeshControl:
-    """Everything is linearized about the mesh of `boundary`, and serves for one iteration.
+    """The variables d and their conditions, linearized about the mesh of `boundary` for one iteration.
 
-    `walls` are the design space's facets along which vertices may slide. `utilization` is the value over its limit
-    at each vertex, if the model has a pointwise limit. `pace` is that of the last iteration, and `pull` its largest
-    multiplier.
+    `walls` are the design space's facets along which vertices may slide. `utilization` is the value over its limit at
+    each vertex, if the model has a pointwise limit. `pace` is the mean motion of the last iterations in cells, and
+    `largest_multiplier` the largest of their Lagrange multipliers.
     """
 
     def __init__(
@@ -44,7 +58,7 @@ class MeshControl:
         walls: np.ndarray,
         utilization: np.ndarray | None,
         pace: float | None,
-        pull: float,
+        largest_multiplier: float,
     ) -> None:
         self.boundary = boundary
         part = boundary.part
@@ -55,46 +69,67 @@ class MeshControl:
         if utilization is not None:
             self._activity = boundary.smoothed(np.interp(utilization[boundary.vertices], ACTIVE, (0, 1)), passes=2)
 
-        cells = (MOVE_LIMIT * boundary.thickness / self.cell_sizes).clip(MOVE_LIMIT, LONGEST_MOVE)
-        bounds = self._graded(cells * self.cell_sizes)
-        stiffness = 100 * conditions.STIFFNESS * boundary.areas / self.cell_sizes / boundary.volume
+        limits_in_cells = (MOVE_LIMIT * boundary.thickness / self.cell_sizes).clip(MOVE_LIMIT, LONGEST_MOVE)
+        bounds = self._graded(limits_in_cells * self.cell_sizes)
+        stiffness = LIMIT_STIFFNESS * conditions.STIFFNESS * boundary.areas / self.cell_sizes / boundary.volume
         self.move_limits = MoveLimits(bounds, stiffness)
-        outside = [c for each in envelope.outside for c in conditions.clear_of(each, boundary, 1, bounds)]
-        inside = [c for each in envelope.inside for c in conditions.clear_of(each, boundary, -1, bounds)]
+
+        outside = self._clear_of(envelope.outside, side=1)
+        inside = self._clear_of(envelope.inside, side=-1)
         self._obstacles = [*outside, *inside]
+        # Vertices may slip tangentially, except on a wall, or on an edge that has a one-sided condition.
         slip = boundary.directions.any(axis=1) & ~boundary.on_wall
         rules = rule_conditions(boundary, envelope)
-        for each in (*self._obstacles, *(rule for rule in rules if rule.one_sided)):
-            slip[each.owners] &= boundary.is_smooth[each.owners]
+        for condition in (*self._obstacles, *(rule for rule in rules if rule.one_sided)):
+            slip[condition.owners] &= boundary.is_smooth[condition.owners]
         self._extension = Extension(boundary, slip)
         self.quality = CellQuality(part, self._extension)
+
         self._thickness = conditions.distance_at_least(boundary, self._least_thickness(), side=-1)
         gaps = np.minimum(self._resolved, boundary.ahead.distances)
-        every = [
+        all_conditions = [
             *self._obstacles,
             *conditions.on_their_walls(envelope, walls, boundary, bounds),
             self._thickness,
             conditions.distance_at_least(boundary, gaps, side=1),
         ]
         if rules:
-            every = [*rules, *(replace(each, stiffness=PRECEDENCE * each.stiffness) for each in every)]
+            all_conditions = [
+                *rules,
+                *(replace(condition, stiffness=PRECEDENCE * condition.stiffness) for condition in all_conditions),
+            ]
         self.assumed_pace = self.pace(bounds / 2) if pace is None else pace
         self._bending = Bending(boundary, self.cell_sizes, self._touching(inside), self.assumed_pace)
-        penalties = [self._bending.linearized, *(c.penalty(boundary, self.cell_sizes, bounds, pull) for c in every)]
+        penalties = [self._bending.linearized]
+        penalties += [
+            condition.penalty(boundary, self.cell_sizes, bounds, largest_multiplier) for condition in all_conditions
+        ]
         if utilization is not None:
-            nearby = utilization_nearby(boundary.skin, utilization)[boundary.vertices]
+            nearby = utilization_nearby(boundary.surface, utilization)[boundary.vertices]
             penalties.append(resolved_notches(boundary, self.cell_sizes, np.interp(nearby, ACTIVE, (0, 1))))
         self.penalty = Penalty.stacked(penalties)
 
+    def _clear_of(self, obstacles: list[Obstacle], side: int) -> list[Condition]:
+        """Return the conditions of all obstacles that lie outside the material (`side` 1) or inside it (−1)."""
+        result = []
+        for obstacle in obstacles:
+            result += conditions.clear_of(obstacle, self.boundary, side, self.move_limits.bounds)
+        return result
+
     def _least_thickness(self) -> np.ndarray:
-        """What is thinner than the mesh can follow only stays so. What is thinner than the problem allows must grow."""
+        """Return the lower bound on the thickness at each vertex.
+
+        What is thinner than the mesh resolves may only not get thinner. What is thinner than the problem allows must
+        grow.
+        """
         resolved = np.minimum(self._resolved, self.boundary.behind.distances)
         return np.maximum(resolved, self._thinnest)
 
     def _touching(self, obstacles: list[Condition]) -> np.ndarray:
+        """Mark the boundary's vertices that touch one of the obstacles."""
         touching = np.zeros(len(self.cell_sizes), dtype=bool)
-        for each in obstacles:
-            touching[each.owners[each.offsets > -0.05 * self.cell_sizes[each.owners]]] = True
+        for condition in obstacles:
+            touching[condition.owners[condition.offsets > -CONTACT * self.cell_sizes[condition.owners]]] = True
         return touching
 
     def metric(self) -> csr_array:
@@ -104,48 +139,57 @@ class MeshControl:
         a short wave.
         """
         boundary = self.boundary
-        own = member = np.ones(len(boundary.vertices))
+        local_weights = np.ones(len(boundary.vertices))
+        member_weights = local_weights
         if self._activity is not None:
-            opposite = boundary.on_all_points(self._activity)[boundary.skin.facets[boundary.behind.facets]]
+            opposite = boundary.on_all_points(self._activity)[boundary.surface.facets[boundary.behind.facets]]
             density = boundary.areas.mean() / boundary.areas
-            own = IDLE_STIFFNESS + density * self._activity
-            member = IDLE_STIFFNESS + np.maximum(self._activity, (boundary.behind.weights * opposite).sum(axis=1))
+            local_weights = IDLE_STIFFNESS + density * self._activity
+            member_weights = IDLE_STIFFNESS + np.maximum(
+                self._activity, (boundary.behind.weights * opposite).sum(axis=1)
+            )
         laplacian = surface_laplacian(boundary)
-        zeroth = diags_array(2 * member * boundary.areas / boundary.thickness**2)
-        first = surface_laplacian(boundary, own)
-        second = laplacian @ diags_array(own * (SMOOTHING_LENGTH * boundary.spacing) ** 2 / boundary.areas) @ laplacian
-        return csr_array(zeroth + first + second) / boundary.skin.areas.sum()
+        zeroth = diags_array(2 * member_weights * boundary.areas / boundary.thickness**2)
+        first = surface_laplacian(boundary, local_weights)
+        second = (
+            laplacian
+            @ diags_array(local_weights * (SMOOTHING_LENGTH * boundary.spacing) ** 2 / boundary.areas)
+            @ laplacian
+        )
+        return csr_array(zeroth + first + second) / boundary.surface.areas.sum()
 
     def points(self, d: np.ndarray) -> np.ndarray:
+        """Return the coordinates of all vertices of the mesh after the displacement d."""
         return self.boundary.part.points + self._extension(d)
 
     def without_overlaps(self, d: np.ndarray) -> np.ndarray:
-        """d, less its part around the places where it would make the body pass through itself.
+        """Return d, faded to zero around the places where it would make the body pass through itself.
 
         That happens where a crevice closes or a tip curls, too quickly for the condition on gaps.
         """
         part = self.boundary.part
         if not overlapping(self.points(d), part.cells).any():
             return d
-        known = overlapping(part.points, part.cells)
+        old_overlaps = overlapping(part.points, part.cells)
         held_back = d
         places = part.points[:0]
         radii = self.cell_sizes / 2
         while held_back.any():
-            found = overlapping(self.points(held_back), part.cells) & ~known
-            if not found.any() and self.quality.admits(held_back):
+            new_overlaps = overlapping(self.points(held_back), part.cells) & ~old_overlaps
+            if not new_overlaps.any() and self.quality.admits(held_back):
                 break
-            places = np.concatenate([places, part.points[part.cells[found]].mean(axis=1)])
-            held_back = d * (search_tree(places).query(self.boundary.points)[0] / radii - 1).clip(0, 1)
-            radii = 1.5 * radii
+            places = np.concatenate([places, part.points[part.cells[new_overlaps]].mean(axis=1)])
+            distances = search_tree(places).query(self.boundary.points)[0]
+            held_back = d * (distances / radii - 1).clip(0, 1)
+            radii = RADIUS_GROWTH * radii
         return held_back
 
     def pulled_back(self, gradient: np.ndarray) -> np.ndarray:
-        """The derivative by d, from that by all vertices' coordinates."""
+        """Return the derivative by d, from the derivative by all vertices' coordinates."""
         return self._extension.transposed(gradient)
 
     def remainder(self, d: np.ndarray) -> float:
-        """What the bending energy has beyond its linearization in `penalty`."""
+        """Return the true bending energy at d, less its quadratic model in `penalty`."""
         return self._bending.value(self.points(d)) - self._bending.linearized.value(d)
 
     def remainder_gradient(self, d: np.ndarray) -> np.ndarray:
@@ -171,12 +215,12 @@ class MeshControl:
 
     def intrusion(self, d: np.ndarray) -> float:
         """How far the boundary lies within an obstacle at the worst, in cells."""
-        depths = [each.violations(d) / self.cell_sizes[each.owners] for each in self._obstacles]
+        depths = [condition.violations(d) / self.cell_sizes[condition.owners] for condition in self._obstacles]
         return float(np.concatenate([[0], *depths]).max())
 
     def too_thin(self, d: np.ndarray) -> float:
         """The share of the material that is in members thinner than the problem allows."""
-        lacking = self._thickness.violations(d)
-        thin = lacking > (1 - TOO_THIN) * self._thinnest
-        volumes = self.boundary.areas[self._thickness.owners] * (self._thinnest - lacking) / self.boundary.part.dim
+        deficits = self._thickness.violations(d)
+        thin = deficits > (1 - TOO_THIN) * self._thinnest
+        volumes = self.boundary.areas[self._thickness.owners] * (self._thinnest - deficits) / self.boundary.part.dim
         return float(volumes[thin].sum() / self.boundary.volume)

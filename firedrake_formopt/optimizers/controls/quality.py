@@ -1,4 +1,8 @@
-"""The quality of the cells of a moving mesh, as linear conditions on the boundary's variables."""
+"""The quality of the cells of a moving mesh, as linear conditions on the boundary's displacements d.
+
+Each cell has a target quality for the iteration. A step is admitted if all cells keep the share REFUSED of theirs. If
+they do not, the worst cells' qualities are linearized into cutting planes, and the step is computed again.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,7 +20,7 @@ COUPLED = 40  # variables in a condition. The others are far away, and hardly ch
 
 
 def _spokes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """From each cell's centre to its corners."""
+    """Return the vectors from each cell's centre to its corners."""
     corners = points[cells]
     return corners - corners.mean(axis=1, keepdims=True)
 
@@ -32,7 +36,7 @@ def volume_length_ratios(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def _ratio_gradients(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """By the coordinates of each cell's corners."""
+    """Return the derivatives of `volume_length_ratios` by the corners, with the shape (cell, corner, axis)."""
     spokes = _spokes(points, cells)
     relative = slopes(points, cells) - points.shape[1] * spokes / (spokes**2).sum(axis=(1, 2), keepdims=True)
     return volume_length_ratios(points, cells)[:, None, None] * relative
@@ -46,31 +50,33 @@ class CellQuality:
         self._extension = extension
         quality = volume_length_ratios(part.points, part.cells)
         fair = FAIR_QUALITY[part.dim]
-        self._wanted = np.clip(quality / 2, np.minimum(fair / 2, 0.9 * quality), fair)
+        self._targets = np.clip(quality / 2, np.minimum(fair / 2, 0.9 * quality), fair)
 
-    def _shares(self, points: np.ndarray) -> np.ndarray:
-        return volume_length_ratios(points, self._part.cells) / self._wanted
+    def _relative_quality(self, points: np.ndarray) -> np.ndarray:
+        """Return each cell's quality over its target, for the mesh with these points."""
+        return volume_length_ratios(points, self._part.cells) / self._targets
 
     def admits(self, d: np.ndarray) -> bool:
-        return bool(self._shares(self._part.points + self._extension(d)).min() >= REFUSED)
+        return bool(self._relative_quality(self._part.points + self._extension(d)).min() >= REFUSED)
 
     def conditions(self, d: np.ndarray, start: np.ndarray, stiffness: np.ndarray) -> Penalty:
-        """For the cells that d spoils the most, linearized about d. Each is as stiff as a bound on one variable.
+        """Return cutting planes for the cells that d degrades the most, linearized about d.
 
-        At `start`, none is broken by more than its cell truly is.
+        Each is as stiff as a bound on one variable, which has the given `stiffness`. At `start`, none is violated by
+        more than its cell truly is.
         """
         points = self._part.points + self._extension(d)
-        shares = self._shares(points)
-        spoilt = np.argsort(shares)[: min(MOST_CELLS, (shares < 1).sum())]
-        cells = self._part.cells[spoilt]
-        by_corners = _ratio_gradients(points, cells) / self._wanted[spoilt, None, None]
-        rows = np.zeros((len(spoilt), len(d)))
+        relative_quality = self._relative_quality(points)
+        worst = np.argsort(relative_quality)[: min(MOST_CELLS, (relative_quality < 1).sum())]
+        cells = self._part.cells[worst]
+        by_corners = _ratio_gradients(points, cells) / self._targets[worst, None, None]
+        rows = np.zeros((len(worst), len(d)))
         for row, corners, gradient in zip(rows, cells, by_corners, strict=True):
             by_points = np.zeros(points.shape)
             by_points[corners] = gradient
             row[:] = -self._extension.transposed(by_points)
             row[np.argsort(np.abs(row))[:-COUPLED]] = 0
         weights = stiffness[np.abs(rows).argmax(axis=1)] / (rows**2).sum(axis=1).clip(1e-300)
-        lacking = (1 - self._shares(self._part.points + self._extension(start))[spoilt]).clip(0)
-        offsets = np.minimum(1 - shares[spoilt] - rows @ d, lacking - rows @ start)
+        deficits = (1 - self._relative_quality(self._part.points + self._extension(start))[worst]).clip(0)
+        offsets = np.minimum(1 - relative_quality[worst] - rows @ d, deficits - rows @ start)
         return Penalty.of(csr_array(rows), offsets, weights, one_sided=True)

@@ -1,4 +1,8 @@
-"""A problem's rules, as conditions on the variables of a moving boundary."""
+"""A problem's symmetry and manufacturing rules, as conditions on the normal displacements d of a moving boundary.
+
+A rule states linear conditions on the displacements of the vertices of an `Outline`. This module rewrites them in d for
+`MeshControl`, and measures for the history by how much a shape misses the rules.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,39 +13,44 @@ from .boundary import Boundary
 from .conditions import Condition
 from .envelope import Envelope
 
-# Of equations and of inequalities. Two meshes of one surface never match exactly, so the first are the softer.
+# By whether a condition is one-sided. Two meshes of one surface never match exactly, so equations are the softer.
 STIFFNESS = {False: 3000.0, True: 1e4}
-NOTABLE = 0.01  # of the free boundary
+NOTABLE = 0.01  # the share of the free boundary without room for draft, from which a run warns
 
 
 def _outline(boundary: Boundary, envelope: Envelope, points: np.ndarray) -> Outline:
-    skin = Surface(points, boundary.skin.facets[boundary.of_material])
+    """Describe the material's boundary to the rules, with its vertices at these points."""
+    surface = Surface(points, boundary.surface.facets[boundary.of_material])
     is_free = boundary.is_free[boundary.of_material]
-    is_kept = boundary.is_fixed | envelope.has_solid_behind(skin)
-    return Outline(skin, is_free, is_kept, envelope.cell_size(points), envelope.is_forbidden)
+    is_kept = boundary.is_fixed | envelope.has_solid_behind(surface)
+    return Outline(surface, is_free, is_kept, envelope.cell_size(points), envelope.is_forbidden)
 
 
 def rule_conditions(boundary: Boundary, envelope: Envelope) -> list[Condition]:
+    """Return the conditions of all rules, linearized about the current shape."""
     if not envelope.rules:
         return []
     points = boundary.part.points
     outline = _outline(boundary, envelope, points)
     vertices = boundary.vertices[:, None]
+    # The matrix that takes d to the displacements of all points.
     displacements = displacement_rows(len(points), vertices, np.ones(vertices.shape), boundary.directions).T
-    found = []
+    conditions = []
     for rule in envelope.rules:
-        for each in rule.conditions(outline):
-            matrix = csr_array(each.matrix @ displacements)
+        for stated in rule.conditions(outline):
+            matrix = csr_array(stated.matrix @ displacements)
             matrix.eliminate_zeros()
             # A row of a vertex that cannot move is given to the variable that acts on it most.
-            is_variable = np.isin(each.owners, boundary.vertices)
-            owners = np.where(is_variable, np.searchsorted(boundary.vertices, each.owners), abs(matrix).argmax(axis=1))
-            found.append(Condition(matrix, each.offsets, owners, each.one_sided, STIFFNESS[each.one_sided]))
-    return found
+            is_variable = np.isin(stated.owners, boundary.vertices)
+            owners = np.where(
+                is_variable, np.searchsorted(boundary.vertices, stated.owners), abs(matrix).argmax(axis=1)
+            )
+            conditions.append(Condition(matrix, stated.offsets, owners, stated.one_sided, STIFFNESS[stated.one_sided]))
+    return conditions
 
 
 def rule_warnings(boundary: Boundary, envelope: Envelope) -> list[str]:
-    """Sentences on what the rules have had to leave undone in this shape."""
+    """Return sentences on what the rules have had to leave undone in this shape."""
     if not envelope.rules:
         return []
     outline = _outline(boundary, envelope, boundary.part.points)
@@ -55,12 +64,12 @@ def rule_warnings(boundary: Boundary, envelope: Envelope) -> list[str]:
 
 
 def rule_errors(boundary: Boundary, envelope: Envelope, points: np.ndarray) -> dict[str, float]:
-    """The history's columns for the shape with these points. Each has the figure of the worst rule."""
+    """Return the history's columns for the shape with these points. Each has the figure of the worst rule."""
     if not envelope.rules:
         return {}
     outline = _outline(boundary, envelope, points)
     violations: list[Violation] = [rule.violation(outline) for rule in envelope.rules]
     return {
-        "rule_error": max(each.volume for each in violations) / boundary.volume,
-        "undrafted": max(each.undrafted for each in violations),
+        "rule_error": max(violation.volume for violation in violations) / boundary.volume,
+        "undrafted": max(violation.undrafted for violation in violations),
     }

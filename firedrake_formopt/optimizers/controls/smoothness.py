@@ -1,4 +1,9 @@
-"""Penalties on the angles between the facets of a moving boundary."""
+"""Penalties on the angles between the facets of a moving boundary: a bending energy, and a bound on sharp notches.
+
+A hinge is where two facets meet: a vertex in 2D, an edge in 3D. Its angle is that by which the normal turns, positive
+where the surface is convex. d are the normal displacements of the free boundary's vertices, V is the material's volume,
+and κ the curvature. `MeshControl` adds these penalties to the cost.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,26 +19,27 @@ SHARP = np.radians(30)  # a convex edge of `solid` that turns by more stays as i
 # Halving the cells raises the stress at a kink of 0.37 radians by a fifth, and at one of 0.2 by about a tenth.
 GROWTH_PER_RADIAN = 0.55
 SHARPEST_NOTCH = {2: 0.165, 3: 0.2}  # radians
-NOTCH_LENGTH = 2.0  # cells; as a bending length, it withstands the pull of a hot spot
+NOTCH_LENGTH = 2.0  # cells; as a bending length, it withstands the multiplier of a hot spot
 
 
-def _angle_slopes(surface: Surface, side: int) -> np.ndarray:
-    """By how much each hinge's angle grows as each vertex of one of its facets moves along that facet's normal."""
+def _angle_derivatives(surface: Surface, side: int) -> np.ndarray:
+    """Return the derivative of each hinge's angle by the normal motion of each vertex of its facet `side`."""
     hinges = surface.hinges
     return -np.einsum("nki,ni->nk", surface.hat_gradients[hinges.facets[:, side]], hinges.conormals[:, side])
 
 
 def _angle_changes(boundary: Boundary, surface: Surface) -> csr_array:
     """The matrix that takes d to the change of the angle at each of the surface's hinges."""
-    first, second = (
-        boundary.combination(surface.facets[facets], _angle_slopes(surface, side), surface.normals[facets])
-        for side, facets in enumerate(surface.hinges.facets.T)
-    )
-    return csr_array(first + second)
+
+    def by_side(side: int) -> csr_array:
+        facets = surface.hinges.facets[:, side]
+        return boundary.combination(surface.facets[facets], _angle_derivatives(surface, side), surface.normals[facets])
+
+    return csr_array(by_side(0) + by_side(1))
 
 
 def _bending_weights(boundary: Boundary, surface: Surface, radii: np.ndarray) -> np.ndarray:
-    """Those with which ½ Σ w angle² over the hinges is 1/(2V) ∫ r³ κ², for a radius r at each vertex."""
+    """Return the weights w with which ½ Σ w angle² over the hinges is 1/(2V) ∫ r³ κ², for nodal `radii` r."""
     hinges = surface.hinges
     lengths = measures(surface.points, hinges.rows)
     widths = surface.areas[hinges.facets].sum(axis=1) / (2 * lengths)
@@ -41,7 +47,7 @@ def _bending_weights(boundary: Boundary, surface: Surface, radii: np.ndarray) ->
 
 
 class Bending:
-    """The bending energy of the boundary. It removes kinks, and rounds knife edges.
+    """The bending energy ½ Σ w angle² of the free boundary. It removes kinks, and rounds knife edges.
 
     It is stronger while the boundary moves by a large `pace`, in cells for each iteration: a corner that retreats by
     more than its radius would leave a spike. A sharp convex edge is left out if all its vertices are `spared`.
@@ -52,7 +58,8 @@ class Bending:
         hinges = self._free.hinges
         radii = max(BENDING_LENGTH[boundary.part.dim], pace) * cell_sizes
         self._weights = _bending_weights(boundary, self._free, radii)
-        self._weights[boundary.on_all_points(spared)[hinges.rows].all(axis=1) & (hinges.angles > SHARP)] = 0
+        is_spared = boundary.on_all_points(spared)[hinges.rows].all(axis=1)
+        self._weights[is_spared & (hinges.angles > SHARP)] = 0
         self.linearized = Penalty(
             _angle_changes(boundary, self._free), hinges.angles, self._weights, np.zeros(len(hinges.angles), bool)
         )
@@ -61,36 +68,37 @@ class Bending:
         return float(self._weights @ self._free.moved(points).hinges.angles ** 2) / 2
 
     def gradient(self, points: np.ndarray) -> np.ndarray:
+        """Return the energy's derivative by the coordinates of all points, with the weights kept constant."""
         surface = self._free.moved(points)
         moments = self._weights * surface.hinges.angles
         gradient = np.zeros(points.shape)
         for side, facets in enumerate(surface.hinges.facets.T):
-            forces = (moments[:, None] * _angle_slopes(surface, side))[:, :, None] * surface.normals[facets, None]
+            forces = (moments[:, None] * _angle_derivatives(surface, side))[:, :, None] * surface.normals[facets, None]
             gradient += summed(surface.facets[facets], forces, len(points))
         return gradient
 
 
 def growth_at_notches(boundary: Boundary, x: np.ndarray) -> np.ndarray:
     """The factor by which cells half as large would raise a stress at each of the nodes x, by the kink there."""
-    skin = boundary.skin
-    hinges = skin.hinges
+    surface = boundary.surface
+    hinges = surface.hinges
     angles = (-hinges.angles).clip(0, np.pi / 2) * boundary.is_free[hinges.facets].any(axis=1)
-    at_vertices = np.zeros(len(skin.points))
+    at_vertices = np.zeros(len(surface.points))
     np.maximum.at(at_vertices, hinges.rows, angles[:, None])
-    nodes = np.concatenate([skin.points, skin.points[hinges.rows].mean(axis=1)])
+    nodes = np.concatenate([surface.points, surface.points[hinges.rows].mean(axis=1)])
     distances, nearest = search_tree(nodes).query(x)
     is_at_node = distances < 1e-6 * boundary.depth
     return 1 + GROWTH_PER_RADIAN * np.append(at_vertices, angles)[nearest] * is_at_node
 
 
 def resolved_notches(boundary: Boundary, cell_sizes: np.ndarray, activity: np.ndarray) -> Penalty:
-    """Where a pointwise limit is active, no concave angle between two facets is much over SHARPEST_NOTCH.
+    """Return a penalty on concave angles over SHARPEST_NOTCH, where a pointwise limit is active.
 
     A sharper notch has a stress that its mesh does not show. That goes for the rim too, where a wall begins.
     """
-    skin = boundary.skin
+    surface = boundary.surface
     sharpest = SHARPEST_NOTCH[boundary.part.dim]
-    weights = _bending_weights(boundary, skin, NOTCH_LENGTH * cell_sizes * activity ** (1 / 3))
-    weights *= boundary.is_free[skin.hinges.facets].any(axis=1)
-    excess = (-skin.hinges.angles - sharpest).clip(max=sharpest)
-    return Penalty.of(-_angle_changes(boundary, skin), excess, weights, one_sided=True)
+    weights = _bending_weights(boundary, surface, NOTCH_LENGTH * cell_sizes * activity ** (1 / 3))
+    weights *= boundary.is_free[surface.hinges.facets].any(axis=1)
+    excess = (-surface.hinges.angles - sharpest).clip(max=sharpest)
+    return Penalty.of(-_angle_changes(boundary, surface), excess, weights, one_sided=True)

@@ -1,4 +1,9 @@
-"""A model on one body-fitted mesh, solved and differentiated as the mesh's vertices move."""
+"""A model on one body-fitted mesh, solved and differentiated as the mesh's vertices move.
+
+The optimizer of the moving-mesh stage works with whole arrays, in the numbering of a `Shape`, which every rank has.
+Firedrake's mesh is distributed and renumbered. `MeshAnalysis` translates between the two, and solves again only if the
+points have changed. A remeshing needs a new one. Whatever solves or gathers is collective.
+"""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -25,9 +30,10 @@ from ...states.system import System
 
 
 class MeshAnalysis:
-    """`shape` is that of the model's mesh, whole on every rank.
+    """The cost and the constraints of a model as functions of its mesh's points, with their gradients.
 
-    `degree` forces one quadrature rule on every form, for a check of the derivative.
+    `shape` is that of the model's mesh, whole on every rank. `fields` are the model's sampled fields, such as a stress
+    whose peak is limited. `degree` forces one quadrature rule on every form, for a check of the derivative.
     """
 
     def __init__(
@@ -42,14 +48,16 @@ class MeshAnalysis:
         self.mesh = mesh_of(model)
         cells, vertices = original_numbers(self.mesh, shape.points, shape.mesh.cells)
         self._numbers = vertices[: self.mesh.coordinates.node_set.size]
-        self.phi = phi = LevelSet.on(self.mesh, cut_cells=True)
+        phi = LevelSet.on(self.mesh, cut_cells=True)  # only its sign counts, since no cell is cut
+        self.phi = phi
         phi.dat.data_wo[:] = phi.scales.length * shape.signs()[self._numbers]
         per_cell = fd.FunctionSpace(self.mesh, "DG", 0)
         phi.boundary_marker = fd.Function(per_cell, name="free boundary")
-        if (second := shape.labelled.has(SECOND, -1)).any():
+        is_second_phase = shape.labelled.has(SECOND, -1)
+        if is_second_phase.any():
             rows = per_cell.cell_node_map().values[:, 0]
             phi.first_phase = fd.Function(per_cell, name="first phase")
-            phi.first_phase.dat.data_wo[rows] = ~second[cells[: len(rows)]]
+            phi.first_phase.dat.data_wo[rows] = ~is_second_phase[cells[: len(rows)]]
         self.formulation = Formulation(
             model, phi, degree, lambda form: on_free_boundary(form, phi, shape.interface_tags), raw=bool(degree)
         )
@@ -70,11 +78,11 @@ class MeshAnalysis:
             self._is_solved = False
 
     def forget(self) -> None:
-        """After the model's data have changed."""
+        """Discard the solution, after the model's data have changed."""
         self._is_solved = False
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        """The cost and the constraints. All groups get the first one's, so that rounding cannot part their ways."""
+        """Return the cost and the constraints at `points`. All groups get the first one's, so they stay in step."""
         self.move_to(points)
         if not self._is_solved:
             self.solves += 1
@@ -83,7 +91,7 @@ class MeshAnalysis:
         return self.groups.world.bcast(self.system.values())
 
     def exact_values(self, points: np.ndarray) -> np.ndarray:
-        """With peaks, eigenvalues and tracked quantities as they are, and not smoothed."""
+        """Return the cost and the constraints with true peaks, eigenvalues and tracked quantities, not smoothed."""
         for field in self.fields:
             field.aggregate = None
         self.values(points)
@@ -91,7 +99,7 @@ class MeshAnalysis:
         return self.values(points)
 
     def evaluated(self) -> Evaluated:
-        """After `exact_values`."""
+        """Return the model with its states and values. Call `exact_values` first."""
         values = self.system.values()
         states = self.formulation.by_entry(self.formulation.U)
         return Evaluated(self.model, self.phi, states, [float(values[0]), *self.system.in_own_units(values).tolist()])
@@ -106,17 +114,18 @@ class MeshAnalysis:
         return MovingMeshGradients(self.system, self.automatic)
 
     def gradients(self) -> np.ndarray:
-        """Of the cost and each constraint by all vertices' coordinates, for the last `values`."""
-        return self.groups.across.bcast(np.array([self.gathered(v.dat.data_ro) for v in self.derivatives.assemble()]))
+        """Return the derivatives of the last `values` by the coordinates, shaped (functional, vertex, axis)."""
+        gradients = [self.gathered(gradient.dat.data_ro) for gradient in self.derivatives.assemble()]
+        return self.groups.across.bcast(np.array(gradients))
 
     def gathered(self, own: np.ndarray) -> np.ndarray:
-        """Rows for this rank's own vertices, as rows for all."""
+        """Gather rows for this rank's own vertices into rows for all of the shape's."""
         whole = np.zeros((self._size, *own.shape[1:]))
         whole[self._numbers] = own
         return self.mesh.comm.allreduce(whole)
 
     def own(self, whole: np.ndarray) -> np.ndarray:
-        """Rows for all vertices, as rows for this rank's own."""
+        """Select the rows of this rank's own vertices from rows for all of the shape's."""
         return whole[self._numbers]
 
     def pointwise_limits(self) -> dict[int, SampledField]:
@@ -130,11 +139,15 @@ class MeshAnalysis:
         }
 
     def utilization(self) -> np.ndarray | None:
-        """At each vertex, the highest sampled value over its bound or else its peak. None if no field is sampled."""
+        """Return at each vertex the highest sampled value over its bound, or for a field without one over its peak.
+
+        Returns None if no field is sampled.
+        """
         ratios = []
         for field in self.fields:
             where = field.where()
             samples = field.samples()
             highest = field.bound or (samples * where.counted).max()
-            ratios.append(samples.max(axis=0)[search_tree(where.points).query(self._points)[1]] / highest)
+            nearest = search_tree(where.points).query(self._points)[1]
+            ratios.append(samples.max(axis=0)[nearest] / highest)
         return self.groups.world.bcast(np.max(ratios, axis=0)) if ratios else None

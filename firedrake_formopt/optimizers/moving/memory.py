@@ -1,4 +1,7 @@
-"""All that the moving-mesh stage carries from one iteration to the next, beside its shape."""
+"""The state that the moving-mesh stage carries from one iteration to the next, beside its shape.
+
+`MovingMeshStage` updates it, and a checkpoint stores it.
+"""
 
 from dataclasses import dataclass, field
 
@@ -11,6 +14,8 @@ from .schedule import FIRST_WEIGHT, Schedule
 
 @dataclass
 class Memory:
+    """The multipliers, scales, quasi-Newton pairs and schedule of the stage, and what its remeshing remembers."""
+
     remeshed_points: np.ndarray  # the vertices as they were when the mesh was made
     spared: np.ndarray  # points of members whose removal has been tried and refused
     removals: int = 64  # the most that are tried at once
@@ -23,5 +28,6 @@ class Memory:
 
     @property
     def largest_multiplier(self) -> float:
+        """The largest Lagrange multiplier in size, of any constraint or sample; 0 before the first update."""
         dense = np.zeros(0) if self.multipliers is None else np.abs(self.multipliers)
         return float(max([0, *dense, *(each.values.max() for each in self.fields)]))

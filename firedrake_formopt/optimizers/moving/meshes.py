@@ -1,4 +1,12 @@
-"""The fitted meshes of one problem: the first, and each that follows from remeshing."""
+"""The body-fitted meshes of one problem: the first, and each that follows from remeshing or a change of topology.
+
+The first is cut from a level set φ, which is negative in the material, or for a problem with `moving` is the model's
+own mesh. `MovingMeshStage` asks for the later ones, and for the analysis and the control on each.
+
+The design space is the model's original mesh. A `Labelled` mesh carries keys on its facets and cells, such as those of
+supports and loads. Its free facets may move, and its walls lie on facets of the design space. A `Shape` is such a mesh
+made ready for a model. `utilization` is a sampled field, such as the stress, over its limit at each vertex.
+"""
 
 from dataclasses import replace
 
@@ -41,7 +49,7 @@ from .own_mesh import analysis_on_own_mesh
 
 MOST_CELLS = 40_000  # of the largest size in a fitted mesh. With 3D refinement, a factorization then takes seconds.
 PINHOLE = 0.4  # cells: a hole of this radius has about eight facets around it, and a smaller one hides its stress
-REACH = 0.15  # of an edge: the nearest that a cut comes to a wall
+WALL_CLEARANCE = 0.15  # of an edge: the nearest that a cut comes to a wall
 # Cells, by which a facet of a symmetric design may deviate from its surface. The images have other facets, and at the
 # usual deviation that alone makes a cast wheel differ from its image by 0.8 %.
 SYMMETRIC_DEVIATION = 0.03
@@ -49,9 +57,10 @@ OFFSETS = (0.0, 0.25, 0.5, 1.0)  # cells by which a level set is thickened in tu
 
 
 class FittedMeshes:
-    """`formulation` is that of the level-set stage, if there is one. Otherwise the problem's own mesh is the shape.
+    """Makes the fitted meshes of a problem, and sets its model up on them.
 
-    The first rank of the world makes the meshes, and all get them whole.
+    `formulation` is that of the level-set stage, if there is one. Otherwise the problem's own mesh is the shape. The
+    first rank of the world makes the meshes, and all get them whole, so every method that makes one is collective.
     """
 
     def __init__(
@@ -72,17 +81,20 @@ class FittedMeshes:
         if problem.moving is not None:
             require_movable(mesh)
         self._moving = None if problem.moving is None else outer_boundary(mesh, problem.moving)
-        self.space = space = mesh.comm.bcast(oriented(gather_mesh(mesh)))
+        space = mesh.comm.bcast(oriented(gather_mesh(mesh)))
+        self.space = space
         self.moving_facets = 0 if self._moving is None else len(space.facets[self._moving])
         self.can_remesh = can_be_fitted(model)
         self._two_phases = self._moving is None and has_two_phases(model)
-        self.fitter = fitter = fitter_of(model, space, formulation)
+        fitter = fitter_of(model, space, formulation)
+        self.fitter = fitter
         solid = Zone.of(problem.solid, mesh, space)
         void = Zone.of(problem.void, mesh, space)
         if model.solid_vertices is not None:
             flags = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
             flags.dat.data_wo[:] = model.solid_vertices
-            solid.cells |= (mesh.comm.bcast(gather_values(flags)) > 0)[space.cells].all(axis=1) & ~void.cells
+            is_solid = mesh.comm.bcast(gather_values(flags)) > 0
+            solid.cells |= is_solid[space.cells].all(axis=1) & ~void.cells
         bounded = self._moving is None
         largest = remeshing.RESOLUTIONS[space.dim].largest
         cells = len(space.cells) * volume / space.signed_volumes().sum() / largest**space.dim
@@ -98,6 +110,7 @@ class FittedMeshes:
             fitter.fixed.add(WALL)
 
     def _keeps(self, key: object) -> bool:
+        """Whether a label with this key must survive remeshing."""
         if self._moving is not None or self._two_phases:
             return isinstance(key, tuple)
         return key in self.fitter.fixed or key in self.fitter.sliding
@@ -106,7 +119,7 @@ class FittedMeshes:
         return shape_in(part, self.space) if self._moving is None else shape_alone(part, self.space)
 
     def own_shape(self) -> Shape:
-        """That of the problem's mesh, for a problem with `moving`."""
+        """Return the shape of the problem's own mesh, for a problem with `moving`."""
         assert self._moving is not None
         part = labelled(self.space, self.fitter.marks)
         free = self.space.facets[self._moving]
@@ -116,7 +129,10 @@ class FittedMeshes:
         return shape if self.can_remesh else replace(shape, origin=shape.points)
 
     def as_it_is(self, phi: np.ndarray) -> tuple[Shape, list[str]]:
-        """A level set's design with all tags of its mesh, not to be moved, and sentences on what is lost or poor."""
+        """Fit a mesh to the level set with all tags of the design space, for evaluation and not for moving.
+
+        `phi` has a value at each vertex of the design space. Also returns sentences on what is lost or poor.
+        """
         if self._two_phases:
             require_movable(mesh_of(self.problem.model))
             return self._first_shape(phi), []
@@ -124,12 +140,14 @@ class FittedMeshes:
         def cut() -> tuple[Shape, list[str]]:
             fitted = fit(self.space, phi, self.fitter.marks)
             part, doubts = self.fitter.usable(fitted.part)
-            return Shape.named(part, part, self.space), [fitted.doubt, *doubts] if fitted.doubt else doubts
+            if fitted.doubt:
+                doubts = [fitted.doubt, *doubts]
+            return Shape.named(part, part, self.space), doubts
 
         return on_root(self.world, cut)
 
     def _with_kept_labels(self, cut: Labelled) -> Labelled:
-        """A mesh that has just been cut, with only the labels that must be kept, and with its free facets and walls."""
+        """Strip a newly cut mesh of the labels that need not be kept, and mark its free facets and walls."""
         part = with_keys(cut, self._keeps)
         free = None
         if self._moving is not None:
@@ -140,6 +158,7 @@ class FittedMeshes:
         return with_free_boundary(part, free)
 
     def _first_shape(self, phi: np.ndarray) -> Shape:
+        """Cut the shape that is to move out of the design space, along the zero of `phi`."""
         space = labelled(self.space, self.fitter.marks)
         if self._two_phases:
             return self.without(space, phi, None)
@@ -151,9 +170,10 @@ class FittedMeshes:
         return on_root(self.world, cut)
 
     def first_analysis(self, phi: np.ndarray) -> tuple[Shape, MeshAnalysis]:
-        """A level set is thickened until it can be solved, and if possible until its mesh does not overlap itself.
+        """Return the first shape of a level set, and its solved analysis.
 
-        It may hang together by necks that only its void held, or have crevices too narrow for the remesher.
+        The level set is thickened until it can be solved, and if possible until its mesh does not overlap itself. It
+        may hang together by necks that only its void held, or have crevices too narrow for the remesher.
         """
         sizes = self.envelope.cell_size(self.space.points) / self.envelope.scale
         errors = []
@@ -172,6 +192,7 @@ class FittedMeshes:
         raise errors[0]
 
     def analysis(self, shape: Shape, degree: int | None = None) -> MeshAnalysis:
+        """Set the model up on the shape: anew, or on its own mesh if the shape has an `origin`."""
         settings = self._ensemble, self.problem.solver_parameters, degree
         if shape.origin is None:
             analysis = MeshAnalysis(self.fitter.model_on(shape), shape, *settings)
@@ -181,23 +202,25 @@ class FittedMeshes:
         return analysis
 
     def control(self, shape: Shape, utilization: np.ndarray | None, memory: Memory) -> MeshControl:
+        """Build the variables and the geometric conditions for one iteration from this shape."""
         boundary = Boundary(shape.labelled, self.fitter.fixed)
         walls = self.fitter.sliding_facets
         return MeshControl(boundary, self.envelope, walls, utilization, memory.pace, memory.largest_multiplier)
 
     def cell_sizes(self, part: Labelled, utilization: np.ndarray | None) -> np.ndarray:
-        """Those that a new mesh should have, at the vertices of this one."""
-        skin = Surface(part.points, part.first_phase().skin())
-        given = self.envelope.cell_size(part.points)
+        """Return the cell sizes that a new mesh should have, by thickness and utilization, at this one's vertices."""
+        surface = Surface(part.points, part.first_phase().skin())
+        space_sizes = self.envelope.cell_size(part.points)
         resolution = remeshing.RESOLUTIONS[part.dim]
-        reach = float(given.max()) * resolution.largest / resolution.per_thickness
-        vertices = np.unique(skin.facets)
-        thinness = np.full(len(given), 1 / reach)
-        thinness[vertices] = (
-            1 / skin.cast(part.points[vertices], -skin.vertex_normals[vertices], reach, OPPOSITE).distances
+        search_radius = float(space_sizes.max()) * resolution.largest / resolution.per_thickness
+        vertices = np.unique(surface.facets)
+        inverse_thickness = np.full(len(space_sizes), 1 / search_radius)
+        opposite = surface.cast(part.points[vertices], -surface.vertex_normals[vertices], search_radius, OPPOSITE)
+        inverse_thickness[vertices] = 1 / opposite.distances
+        thickness = 1 / surface.smoothed(inverse_thickness, passes=1)
+        return remeshing.cell_sizes(
+            surface, space_sizes, thickness, 0 * space_sizes if utilization is None else utilization
         )
-        thickness = 1 / skin.smoothed(thinness, passes=1)
-        return remeshing.cell_sizes(skin, given, thickness, 0 * given if utilization is None else utilization)
 
     def _remeshed(self, part: Labelled, sizes: np.ndarray) -> Labelled:
         deviation = remeshing.RESOLUTIONS[part.dim].deviation
@@ -207,27 +230,31 @@ class FittedMeshes:
         return remeshing.remesh(part, sizes, deviation, self._on_solid(part))
 
     def _on_solid(self, part: Labelled) -> np.ndarray:
+        """Mark the vertices of the material's boundary that lie on a `solid` region."""
         return self.envelope.has_solid_behind(Surface(part.points, part.first_phase().skin()))
 
     def remeshed(self, part: Labelled, sizes: np.ndarray) -> Shape:
+        """Return a new mesh of the same shape, with the cell `sizes` that are given at the vertices of `part`."""
         return on_root(self.world, lambda: self._shape(self._remeshed(part, sizes)))
 
     def finer(self, shape: Shape, share: float) -> Shape:
+        """Return a refined mesh of the same shape, to check the figures of a finished design."""
         part = shape.labelled
         return on_root(self.world, lambda: self._shape(remeshing.finer(part, share, self._on_solid(part))))
 
     def without(self, old: Labelled, removed: np.ndarray, utilization: np.ndarray | None) -> Shape:
-        """Less the material where `removed` is positive. That and `utilization` have a value at each vertex."""
+        """Return the shape less the material where `removed`, which has a value at each vertex, is positive."""
 
         def cut() -> Shape:
             features = with_features(with_keys(old, self._keeps), CREASE)
-            rough = (divided if self._two_phases else carved)(features, removed, REACH)
+            cut_mesh = divided if self._two_phases else carved
+            rough = cut_mesh(features, removed, WALL_CLEARANCE)
             return self._after_change(old, rough, utilization)
 
         return on_root(self.world, cut)
 
     def without_pinholes(self, old: Labelled, utilization: np.ndarray | None) -> Shape | None:
-        """With the holes filled that have shrunk to about a cell. None if there are none.
+        """Return the shape with the holes filled that have shrunk to about a cell, or None if there are none.
 
         A shape without a design space keeps the holes that its user gave it.
         """
@@ -237,10 +264,12 @@ class FittedMeshes:
             cells = plugs(old, radii, self.envelope.is_forbidden)
             return self._after_change(old, plugged(old, cells), utilization) if len(cells) else None
 
-        return on_root(self.world, fill) if self.envelope.bounded and not self._two_phases else None
+        if not self.envelope.bounded or self._two_phases:
+            return None
+        return on_root(self.world, fill)
 
     def _after_change(self, old: Labelled, rough: Labelled, utilization: np.ndarray | None) -> Shape:
-        """A good mesh for `rough`, in which cells of `old` have been cut away or added."""
+        """Remesh `rough`, in which cells of `old` have been cut away or added. `utilization` belongs to `old`."""
         part = self.fitter.usable(self._with_kept_labels(rough))[0]
         for _ in range(2):  # the first pass leaves some slivers
             nearest = search_tree(old.points).query(part.points)[1]

@@ -1,4 +1,13 @@
-"""The augmented Lagrangian of a model on a moving mesh."""
+"""The augmented Lagrangian of a model on a moving mesh.
+
+With the cost J, constraints C_k whose bound is 1, and scales S, one iteration minimizes
+
+    f + ρ/2 Σ_k (c_k + λ_k/ρ)₊²,    f = J/S₀ + the penalties of the pointwise limits,    c_k = ±(C_k − 1)/S_k.
+
+A pointwise limit, such as one on the stress, has a multiplier at every sample (`sqp.pointwise`). The other constraints
+are called dense, and have one multiplier λ_k each. `Lagrangian` is a function of the mesh's points, and `MeshObjective`
+makes it one of the boundary's displacements for the line search. Evaluations are collective.
+"""
 
 import numpy as np
 
@@ -15,6 +24,8 @@ from .schedule import AT_KINKS, FIRST_WEIGHT, MARGIN
 
 # The subproblem has the exact curvature of a single constraint's penalty, so that can be stiffer than a field's.
 DENSE_WEIGHT = 10.0
+SMALLEST_VALUE = 0.1  # of a constraint, to which its scale is taken as relative
+SCALE_RANGE = (0.01, 100)  # of a constraint's scale
 
 
 def scales_of(analysis: MeshAnalysis, control: MeshControl) -> np.ndarray:
@@ -27,12 +38,12 @@ def scales_of(analysis: MeshAnalysis, control: MeshControl) -> np.ndarray:
     gradients = np.array([control.pulled_back(gradient) for gradient in analysis.gradients()])
     scales = control.boundary.depth * np.abs(gradients).sum(axis=1)
     scales[0] = scales[0] or abs(values[0]) or 1
-    scales[1:] = (scales[1:] / np.abs(values[1:]).clip(0.1)).clip(0.01, 100)
+    scales[1:] = (scales[1:] / np.abs(values[1:]).clip(SMALLEST_VALUE)).clip(*SCALE_RANGE)
     return scales
 
 
 class Lagrangian:
-    """f is the scaled cost, plus the penalties of the pointwise limits. The other constraints become c ≤ 0 or c = 0.
+    """The functions f and c_k of the mesh's points, with the multipliers of one iteration.
 
     Making one replaces the peaks of `analysis` by their smooth forms, until its next `exact_values`.
     """
@@ -55,22 +66,28 @@ class Lagrangian:
         self._limits = []
         for k, field in enumerate(analysis.fields):
             where = field.where()
-            known = memory.fields[k].at(where) if memory.fields and boundary else np.zeros(where.counted.shape)
+            sample_multipliers = np.zeros(where.counted.shape)
+            if memory.fields and boundary:
+                sample_multipliers = memory.fields[k].at(where)
             aims = np.full(where.counted.shape, 1 - MARGIN[analysis.formulation.dim])
             if boundary:
                 at_kinks = AT_KINKS / growth_at_notches(boundary, where.points)
                 aims = np.minimum(aims, at_kinks, out=aims, where=where.counted)
-            field.aggregate = limit = PointwiseLimit(where, known, weight, field.bound, aims)
+            limit = PointwiseLimit(where, sample_multipliers, weight, field.bound, aims)
+            field.aggregate = limit
             self._limits.append(limit)
 
     def values(self, points: np.ndarray) -> np.ndarray:
+        """Return f and each c_k for the mesh with these points."""
         values = self.analysis.values(points)
         return self._combinations @ np.append(values[0], values[1:] - 1)
 
     def gradients(self) -> np.ndarray:
+        """Return the derivatives of the last `values` by the coordinates, shaped (function, vertex, axis)."""
         return np.tensordot(self._combinations, self.analysis.gradients(), axes=1)
 
     def merit(self, values: np.ndarray) -> float:
+        """Return the augmented Lagrangian for these f and c_k, without the geometric penalties."""
         return float(values[0] + self.multipliers.term(values[1:]))
 
     def peaks_hold(self) -> bool:
@@ -94,7 +111,10 @@ class Lagrangian:
 
 
 class MeshObjective:
-    """The Lagrangian's f and c as functions of the control's variables."""
+    """The Lagrangian's f and c_k as functions of the control's variables, for the line search.
+
+    f also gets the part of the bending energy that the control's quadratic penalty lacks.
+    """
 
     def __init__(self, lagrangian: Lagrangian, control: MeshControl, stopwatch: Stopwatch) -> None:
         self._lagrangian = lagrangian

@@ -1,4 +1,7 @@
-"""The mesh of a model that cannot be put on another, and so moves its own."""
+"""Shape optimization of a model that cannot be set up on another mesh, and so moves its own.
+
+That is a model without `on_fitted_mesh`. Its shapes have an `origin`: the points of the mesh as the user gave it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,11 +21,12 @@ from .analysis import MeshAnalysis
 
 
 def is_origin_of(mesh: fd.MeshGeometry, shape: Shape) -> bool:
-    """Whether the shape was made by moving this mesh."""
+    """Whether the shape was made by moving this mesh. Collective."""
     x = mesh.coordinates.dat.data_ro
     if shape.origin is None or shape.origin.shape != (mesh.comm.allreduce(len(x)), x.shape[1]):
         return False
-    return not anywhere(mesh.comm, search_tree(shape.origin).query(x)[0].any())
+    distances = search_tree(shape.origin).query(x)[0]
+    return not anywhere(mesh.comm, distances.any())
 
 
 def analysis_on_own_mesh(
@@ -32,11 +36,14 @@ def analysis_on_own_mesh(
     solver_parameters: Mapping[str, object] | None = None,
     degree: int | None = None,
 ) -> MeshAnalysis:
-    """The model's mesh must be at the shape's `origin`, and whoever moves it must put it back there."""
+    """Tag the shape's free facets on the model's own mesh, and return the analysis that moves that mesh. Collective.
+
+    The mesh must be at the shape's `origin`, and whoever moves it must put it back there.
+    """
     assert shape.origin is not None
     mesh = mesh_of(model)
     vertices = original_numbers(mesh, shape.origin, shape.mesh.cells)[1]
     facets = vertices[facet_nodes(mesh)[: mesh.exterior_facets.set.size]]
-    free = tag_facets(mesh, find(facets, shape.labelled.of(FREE, -2)) >= 0)
-    at_origin = replace(shape.moved(shape.origin), interface_tags=(free,))
+    free_tag = tag_facets(mesh, find(facets, shape.labelled.of(FREE, -2)) >= 0)
+    at_origin = replace(shape.moved(shape.origin), interface_tags=(free_tag,))
     return MeshAnalysis(model, at_origin, ensemble, solver_parameters, degree)

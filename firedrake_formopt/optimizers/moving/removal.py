@@ -1,5 +1,12 @@
-"""Material that the motion of the boundary cannot take away: members that have thinned to nothing, idle cores, and
-tips that have curled into themselves."""
+"""Changes of topology on a moving mesh: proposals to cut out material that the boundary's motion cannot remove.
+
+- Members that have thinned to the mesh's resolution are found by a morphological opening.
+- Idle cores, which are deep and carry little stress, get a ball-shaped hole.
+- Tips that have curled into themselves are found as overlapping cells.
+
+A removal is a level set on the mesh's vertices, positive in what would go. `MovingMeshStage` cuts it out and decides
+whether to keep the result. `utilization` is a sampled field, such as the stress, over its limit at each vertex.
+"""
 
 from dataclasses import dataclass
 
@@ -15,9 +22,9 @@ from ..controls.envelope import Envelope
 AT_THE_LIMIT = 1.3  # times the least thickness that a mesh can follow
 FITS = 0.9  # of a ball's radius: a facet cuts a little into a ball that touches its vertex
 CORNER = 1.8  # radii from a ball's centre, within which material stays; the corner of a cube is at √3
-MEMBER = 2.7  # and beyond which some of it must reach, to be a member and not the tip of a wedge
-UNLOADED = 0.1  # of the limit
-IDLE = 0.27  # of the limit; a round hole raises a stress three or four times
+MEMBER = 2.7  # radii from every ball's centre, that a piece must reach to be a member and not the tip of a wedge
+UNLOADED = 0.1  # the utilization below which material carries no load
+IDLE = 0.27  # the utilization below which material may go; a round hole raises a stress three or four times
 CORE_DEPTH = 4.0  # cells below the boundary, from which a hole of half that radius is tried
 
 AROUND_OVERLAP = 1.5  # times an overlapping cell's own radius: so much goes with it
@@ -25,9 +32,10 @@ AROUND_OVERLAP = 1.5  # times an overlapping cell's own radius: so much goes wit
 
 @dataclass(frozen=True)
 class Removal:
-    """`values` at the mesh's vertices are positive in what would go. `usage` is low if that carries little.
+    """A proposal to remove material. `values` at the mesh's vertices are positive in what would go.
 
-    If the removal is refused, its `points` are spared from then on.
+    `usage` is the typical utilization of that material. If the removal is rejected, its `points` are spared from then
+    on.
     """
 
     values: np.ndarray
@@ -38,7 +46,7 @@ class Removal:
 def candidates(
     boundary: Boundary, envelope: Envelope, utilization: np.ndarray | None, spared: np.ndarray
 ) -> list[Removal]:
-    """The least used first, and only the idle ones if there are any.
+    """Return the possible removals, with the least used first, and only the idle ones if there are any.
 
     None is at one of the points that an earlier trial has `spared`.
     """
@@ -49,30 +57,32 @@ def candidates(
         kept[rows] = True
     protected = np.concatenate([part.points[kept], spared])
     radii = AT_THE_LIMIT * RESOLUTIONS[part.dim].thinnest / 2 * sizes
-    found = _thin_members(boundary, radii, protected, np.zeros(len(sizes)) if utilization is None else utilization)
+    usage = np.zeros(len(sizes)) if utilization is None else utilization
+    proposals = _thin_members(boundary, radii, protected, usage)
     # A single hole would break a rule, and a shape without a design space is to get no new holes.
     if utilization is not None and envelope.bounded and not envelope.rules:
-        found += _cores(boundary, np.maximum(CORE_DEPTH * sizes, 2 * envelope.thinnest), protected, utilization)
-    idle = [removal for removal in found if removal.usage < IDLE]
-    return sorted(idle or found, key=lambda removal: removal.usage)
+        proposals += _cores(boundary, np.maximum(CORE_DEPTH * sizes, 2 * envelope.thinnest), protected, utilization)
+    idle = [removal for removal in proposals if removal.usage < IDLE]
+    return sorted(idle or proposals, key=lambda removal: removal.usage)
 
 
 def repeated(removals: list[Removal], boundary: Boundary, envelope: Envelope) -> np.ndarray:
-    """Values that are positive in all of these, and in their images under the rules."""
+    """Return a level set that is positive in all these removals, and in their images under the symmetry rules."""
     points = boundary.part.points
-    own = np.max([each.values for each in removals], axis=0)
-    values = own
+    union = np.max([removal.values for removal in removals], axis=0)
+    values = union
     tree = search_tree(points)
-    for images in (images for rule in envelope.rules for images in rule.images(points)):
-        gaps, nearest = tree.query(images)
-        values = np.where(gaps < envelope.cell_size(points), np.maximum(values, own[nearest]), values)
+    for rule in envelope.rules:
+        for images in rule.images(points):
+            gaps, nearest = tree.query(images)
+            values = np.where(gaps < envelope.cell_size(points), np.maximum(values, union[nearest]), values)
     walls = boundary.part.of(WALL, -2)
-    values[walls] = own[walls]
+    values[walls] = union[walls]
     return values
 
 
 def overlaps(part: Labelled, envelope: Envelope) -> np.ndarray | None:
-    """Values that are positive around the cells which overlap others, but on no wall and in no `solid` region.
+    """Return a level set that is positive around the cells which overlap others, but on no wall and in no `solid`.
 
     None if there are no such cells.
     """
@@ -89,7 +99,7 @@ def overlaps(part: Labelled, envelope: Envelope) -> np.ndarray | None:
 
 
 def _clusters(boundary: Boundary, chosen: np.ndarray) -> list[np.ndarray]:
-    """The vertices of each connected part."""
+    """Return the vertices of each connected component of the `chosen` ones."""
     cells = boundary.part.cells
     edges = faces(cells[chosen[cells].sum(axis=1) > 1], 2)
     labels = components(edges[chosen[edges].all(axis=1)], len(chosen))
@@ -97,44 +107,47 @@ def _clusters(boundary: Boundary, chosen: np.ndarray) -> list[np.ndarray]:
 
 
 def _ball_centres(boundary: Boundary, radii: np.ndarray) -> np.ndarray:
-    """Of the balls that fit into the material, one near each vertex."""
-    skin = boundary.skin
+    """Return the centres of balls that fit into the material; one is tried near each vertex."""
+    surface = boundary.surface
     points = boundary.part.points
-    feet = skin.nearest(points)
-    outwards = unit(np.einsum("nk,nki->ni", feet.weights, skin.vertex_normals[skin.facets[feet.facets]]))
-    centres = points - (radii + feet.distances).clip(0)[:, None] * outwards
-    return centres[-skin.nearest(centres).distances > FITS * radii]
+    projections = surface.nearest(points)
+    outwards = unit(
+        np.einsum("nk,nki->ni", projections.weights, surface.vertex_normals[surface.facets[projections.facets]])
+    )
+    centres = points - (radii + projections.distances).clip(0)[:, None] * outwards
+    return centres[-surface.nearest(centres).distances > FITS * radii]
 
 
 def _thin_members(boundary: Boundary, radii: np.ndarray, protected: np.ndarray, usage: np.ndarray) -> list[Removal]:
-    """What a morphological opening with balls of these radii takes away."""
+    """Propose each piece that a morphological opening with balls of these radii takes away."""
     points = boundary.part.points
     staying = np.concatenate([_ball_centres(boundary, radii), protected])
     in_material = np.isin(np.arange(len(points)), boundary.part.first_phase().cells)
     is_loaded = usage > UNLOADED
-    found = []
+    proposals = []
     # An unloaded wire may hang on a thin member that is needed, so it is also tried on its own.
     for sources in (staying, np.concatenate([staying, points[is_loaded]])):
-        reach = (search_tree(sources).query(points)[0] / radii).clip(max=2 * MEMBER)
-        for cluster in _clusters(boundary, in_material & (reach > CORNER)):
+        distance_in_radii = (search_tree(sources).query(points)[0] / radii).clip(max=2 * MEMBER)
+        for cluster in _clusters(boundary, in_material & (distance_in_radii > CORNER)):
             loaded = cluster[is_loaded[cluster]]
-            if reach[cluster].max() > MEMBER and (len(loaded) or sources is not staying):
-                values = -np.abs(reach - CORNER)
+            if distance_in_radii[cluster].max() > MEMBER and (len(loaded) or sources is not staying):
+                values = -np.abs(distance_in_radii - CORNER)
                 values[cluster] *= -1
                 needed = loaded if len(loaded) else cluster
-                found.append(Removal(values, points[needed], float(np.median(usage[needed]))))
-    return found
+                proposals.append(Removal(values, points[needed], float(np.median(usage[needed]))))
+    return proposals
 
 
 def _cores(
     boundary: Boundary, least_depths: np.ndarray, protected: np.ndarray, utilization: np.ndarray
 ) -> list[Removal]:
-    """A ball in each deep, idle region. The motion of its boundary finds the hole's shape."""
+    """Propose a ball in each deep, idle region. The motion of its boundary later finds the hole's shape."""
     points = boundary.part.points
-    room = search_tree(np.concatenate([points[np.unique(boundary.skin.facets)], protected])).query(points)[0]
-    found = []
-    for cluster in _clusters(boundary, (room > least_depths) & (utilization < IDLE)):
-        centre = cluster[(room * (IDLE - utilization))[cluster].argmax()]
-        values = 1 - np.linalg.norm(points - points[centre], axis=1) / (room[centre] / 2)
-        found.append(Removal(values, points[values > 0], float(utilization[centre])))
-    return found
+    on_surface = points[np.unique(boundary.surface.facets)]
+    depths = search_tree(np.concatenate([on_surface, protected])).query(points)[0]
+    proposals = []
+    for cluster in _clusters(boundary, (depths > least_depths) & (utilization < IDLE)):
+        centre = cluster[(depths * (IDLE - utilization))[cluster].argmax()]
+        values = 1 - np.linalg.norm(points - points[centre], axis=1) / (depths[centre] / 2)
+        proposals.append(Removal(values, points[values > 0], float(utilization[centre])))
+    return proposals

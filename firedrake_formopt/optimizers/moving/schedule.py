@@ -1,4 +1,4 @@
-"""The continuation of the penalty weight, and when the stage ends.
+"""The continuation of the augmented Lagrangian's penalty weight ρ in the moving-mesh stage, and its test for the end.
 
 While the design still gains, the weight ρ rises to a moderate value and the mesh is renewed freely. Once the merit has
 settled, the stage closes in on the limits: it keeps its mesh, and ρ rises until the design is feasible.
@@ -25,21 +25,26 @@ PATIENCE = 20  # iterations of closing in, after which the limits are taken to b
 
 @dataclass
 class Schedule:
+    """The weight ρ, and the course of the merit, which is the augmented Lagrangian at the end of an iteration."""
+
     weight: float = FIRST_WEIGHT
     merits: list[float] = field(default_factory=list)  # at the end of each iteration
     closing: int = 0  # the iterations since the stage began to close in
     has_settled: bool = False  # or else it closes in only because its budget is nearly spent
 
     def advance(self, merit: float, tolerance: float, iterations_left: int) -> None:
+        """Record an iteration's merit, decide whether to close in, and raise the weight for the next iteration."""
         self.merits.append(merit)
         if not self.has_settled and len(self.merits) >= 2 * WINDOW:
             earlier, later = np.reshape(self.merits[-2 * WINDOW :], (2, WINDOW)).mean(axis=1)
             self.has_settled = bool((earlier - later) / WINDOW < tolerance and self.weight >= SHAPING_WEIGHT)
-        if self.closing or self.has_settled or (iterations_left < RESERVE and len(self.merits) >= iterations_left):
+        is_short_of_budget = iterations_left < RESERVE and len(self.merits) >= iterations_left
+        if self.closing or self.has_settled or is_short_of_budget:
             self.closing += 1
             self.weight = min(CLOSING_GROWTH * self.weight, LAST_WEIGHT)
         else:
             self.weight = min(SHAPING_GROWTH * self.weight, SHAPING_WEIGHT)
 
     def is_steady(self, tolerance: float) -> bool:
+        """Whether the merit has settled, and changed by less than `tolerance` in the last iteration of closing in."""
         return self.has_settled and self.closing > 1 and abs(self.merits[-1] - self.merits[-2]) < tolerance

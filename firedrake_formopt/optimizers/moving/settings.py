@@ -8,7 +8,11 @@ from ..method import DefaultBudget
 
 @dataclass(frozen=True)
 class MovingMesh:
-    """An iteration is one minimization of the augmented Lagrangian, which takes about a dozen solves."""
+    """Settings of the moving-mesh stage, which optimizes the shape on a body-fitted mesh.
+
+    Give it as a problem's `finish`, or as the method of a problem with `moving`. `max_iterations` limits its
+    iterations. Each is one minimization of the augmented Lagrangian, which takes about a dozen solves.
+    """
 
     max_iterations: int = DefaultBudget(80)
     tolerance: float = 2e-3

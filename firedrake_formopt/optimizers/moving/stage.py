@@ -1,7 +1,18 @@
 """The last stage of a run: the boundary of a body-fitted mesh moves, by the distributed shape derivative.
 
-An iteration removes idle material and renews the mesh if that is due, minimizes the augmented Lagrangian over the
-boundary's displacements, and updates the multipliers. docs/optimizers.md has the equations.
+It is an augmented Lagrangian method in the normal displacements d of the free boundary's vertices:
+
+    L(d) = f + P + ρ/2 Σ_k (c_k + λ_k/ρ)₊².
+
+f is the scaled cost with the penalties of pointwise limits, P the bending energy and the geometric penalties, and c_k
+are the other constraints. L is also called the merit. One iteration has these steps:
+
+1. Remove idle material and renew the mesh, if that is due.
+2. Minimize L over d by a few quasi-Newton steps, within move limits.
+3. Move the mesh, update the multipliers λ, and raise ρ.
+
+Once L has settled, the stage closes in: it keeps its mesh, and ρ rises until the limits hold. Every rank has the whole
+shape and takes the same steps, so all of it is collective. See docs/method/moving-mesh.md.
 """
 
 import time
@@ -43,6 +54,9 @@ TOO_COARSE = 1.6  # an edge over the size that it should have
 COARSE_SHARE = 0.03
 SPOILT_SHARE = {2: 0.0, 3: 0.001}
 SPOILT_SHARE_WHILE_CLOSING = 0.005
+# A cell is spoilt if its quality is below both of these: times FAIR_QUALITY, and times what it was when it was made.
+SPOILT_OF_FAIR = 1.2
+SPOILT_OF_FIRST = 0.6
 GEOMETRIC_FAULTS = {
     "too_thin": "{:.1%} of the material is in members that are too thin",
     "intrusion": "the boundary is {:.2g} cells beyond where it may be",
@@ -52,7 +66,10 @@ GEOMETRIC_FAULTS = {
 
 
 class MovingMeshStage(Stage):
-    """`shape` is the last design, and `best_shape` that of the record `best`. `number` counts the run's stages."""
+    """Shape optimization on a moving mesh. Iterating yields a `Record` for each design.
+
+    `shape` is the last design, and `best_shape` that of the record `best`. `number` counts the run's stages.
+    """
 
     def __init__(
         self, meshes: FittedMeshes, shape: Shape, analysis: MeshAnalysis, settings: MovingMesh, budget: Budget
@@ -61,16 +78,17 @@ class MovingMeshStage(Stage):
         self.meshes = meshes
         self.settings = settings
         self.number = 1
-        self.shape = self.best_shape = shape
+        self.shape = shape
+        self.best_shape = shape
         self.memory = Memory(shape.points, spared=shape.points[:0])
         self.solves = 0
         self._analysis = analysis
         self._best_analysis: MeshAnalysis | None = None
-        self._counted = 0  # of the analysis's solves
+        self._counted_solves = 0  # how many of the current analysis's solves are already in `solves`
         self._dead_end = False
         self._data = Watch(analysis.mesh, analysis.formulation.data(), with_mesh=False)
         self._data.changed()
-        self._show(analysis)
+        self._expose(analysis)
 
     @property
     def formulation(self) -> Formulation:
@@ -91,17 +109,18 @@ class MovingMeshStage(Stage):
             self.put_back()
 
     def put_back(self) -> None:
-        """A user's own mesh is left as it was."""
+        """Move a user's own mesh back to where it was given."""
         if self.shape.origin is not None:
             self._analysis.move_to(self.shape.origin)
 
-    def _show(self, analysis: MeshAnalysis) -> None:
+    def _expose(self, analysis: MeshAnalysis) -> None:
+        """Point the public `phi` and `states` at those of this analysis."""
         self.phi = analysis.phi
         self.states = analysis.formulation.by_entry(analysis.formulation.U)
 
     @contextmanager
     def at_last(self) -> Iterator[MeshAnalysis]:
-        """The last design, solved."""
+        """Yield the analysis of the last design, solved."""
         try:
             self._analysis.exact_values(self.shape.points)
             yield self._analysis
@@ -111,7 +130,7 @@ class MovingMeshStage(Stage):
 
     @contextmanager
     def at_best(self) -> Iterator[MeshAnalysis]:
-        """The best design, solved. A model that can be is set up anew, as `evaluate` would do it."""
+        """Yield the solved analysis of the best design. If it can be, the model is set up anew, as by `evaluate`."""
         if self.meshes.can_remesh and not self._best_analysis:
             self._best_analysis = self.meshes.analysis(self.best_shape)
         analysis = self._best_analysis or self._analysis
@@ -123,12 +142,12 @@ class MovingMeshStage(Stage):
 
     def hold_best(self) -> None:
         with self.at_best() as analysis:
-            self._show(analysis)
+            self._expose(analysis)
             if self.shape.origin is not None:
-                self._show_copy(analysis)
+                self._expose_copy(analysis)
 
-    def _show_copy(self, analysis: MeshAnalysis) -> None:
-        """The states on a mesh of their own, which stays where it is when the user's is put back."""
+    def _expose_copy(self, analysis: MeshAnalysis) -> None:
+        """Copy `phi` and `states` to a mesh of their own, which stays where it is when the user's is put back."""
         mesh = fd.Mesh(analysis.mesh.coordinates.copy(deepcopy=True))
         self.phi = LevelSet.on(mesh, cut_cells=True)
         self.phi.dat.data_wo[:] = analysis.phi.dat.data_ro
@@ -150,18 +169,20 @@ class MovingMeshStage(Stage):
         self.best_shape = best_shape
         self.memory = memory
         self.solves = int(history[-1].details["solves"])
-        self._counted = self._analysis.solves
+        self._counted_solves = self._analysis.solves
         self.began = time.perf_counter() - history[-1].seconds
         self._decide_stop()
 
     def _next_design(self) -> Record:
+        """Do one iteration and return its record. The first record is the start, without a step."""
         if self._data.changed() and self.best:  # the loop's body has changed a load, so the best design is outdated
             self.best = None
             self.memory.schedule = Schedule()
             self._analysis.forget()
         if self.best is None:
             control = self._control()
-            return self._record(control, np.zeros(len(control.cell_sizes)), np.zeros(len(self.formulation.senses)), 0.0)
+            at_rest = np.zeros(len(control.cell_sizes))
+            return self._record(control, at_rest, multipliers=np.zeros(len(self.formulation.senses)), decrease=0.0)
         if self.meshes.can_remesh:
             with self.stopwatch("remeshing"):
                 self._renew_mesh()
@@ -187,11 +208,13 @@ class MovingMeshStage(Stage):
         return self._record(control, d, multipliers, start - descent.merit)
 
     def _control(self) -> MeshControl:
+        """Solve the current shape, and build the variables and conditions of a step from it."""
         self._analysis.exact_values(self.shape.points)
         with self.stopwatch("velocity"):
             return self.meshes.control(self.shape, self._analysis.utilization(), self.memory)
 
     def _record(self, control: MeshControl, d: np.ndarray, multipliers: np.ndarray, decrease: float) -> Record:
+        """Record the shape that the step d has led to, with L lower by `decrease`, and decide whether to stop."""
         values = self._analysis.exact_values(self.shape.points)
         self._count_solves()
         details = {
@@ -218,10 +241,11 @@ class MovingMeshStage(Stage):
         self._best_analysis = None
 
     def _count_solves(self) -> None:
-        self.solves += self._analysis.solves - self._counted
-        self._counted = self._analysis.solves
+        self.solves += self._analysis.solves - self._counted_solves
+        self._counted_solves = self._analysis.solves
 
     def _decide_stop(self) -> None:
+        """Set `stopped` and `converged` if the stage ends with the last design."""
         assert self.best
         schedule = self.memory.schedule
         is_feasible = self.violation(self.history[-1]) <= FEASIBLE
@@ -246,30 +270,34 @@ class MovingMeshStage(Stage):
         return not self.meshes.can_remesh and self._spoilt_share() > 0
 
     def _spoilt_share(self) -> float:
-        """That of the cells which hold the steps back, since they have lost much of their quality."""
+        """Return the share of the cells that hold the steps back, since they have lost much of their quality."""
         part = self.shape.labelled
         quality = volume_length_ratios(part.points, part.cells)
         at_first = volume_length_ratios(self.memory.remeshed_points, part.cells)
-        return float(((quality < 1.2 * FAIR_QUALITY[part.dim]) & (quality < 0.6 * at_first)).mean())
+        is_spoilt = (quality < SPOILT_OF_FAIR * FAIR_QUALITY[part.dim]) & (quality < SPOILT_OF_FIRST * at_first)
+        return float(is_spoilt.mean())
 
     def faults(self, record: Record) -> list[str]:
-        """A phrase for each limit that the design misses."""
+        """Return a phrase for each limit that the design misses."""
         senses = self.formulation.senses
         faults = [
             self.meshes.fitter.broken_limit(int(k), senses[k], record.constraints[k], record.values[k])
             for k in np.flatnonzero(self.excesses(record) > FEASIBLE)
         ]
-        for name, most in GEOMETRIC_TOLERANCES.items():
-            if record.details.get(name, 0) > most:
+        for name, tolerance in GEOMETRIC_TOLERANCES.items():
+            if record.details.get(name, 0) > tolerance:
                 faults.append(GEOMETRIC_FAULTS[name].format(record.details[name]))
         return faults
 
     def warnings(self) -> list[str]:
-        """On what the best design lacks, though it is feasible."""
+        """Return sentences on what the best design lacks, though it is feasible."""
         return rule_warnings(Boundary(self.best_shape.labelled, self.meshes.fitter.fixed), self.meshes.envelope)
 
     def _renew_mesh(self) -> None:
-        """A remeshing or a solve that fails leaves the mesh as it is."""
+        """Remove overlaps and idle material, remesh, and fill pinholes, each if it is due.
+
+        A remeshing or a solve that fails leaves the mesh as it is.
+        """
         self._analysis.exact_values(self.shape.points)
         schedule = self.memory.schedule
         before = self.shape
@@ -278,14 +306,15 @@ class MovingMeshStage(Stage):
         if is_due:
             self._remove_idle_material()
         sizes = self.meshes.cell_sizes(self.shape.labelled, self._analysis.utilization())
-        if self.groups.world.bcast(self._is_worn(sizes)):
+        if self.groups.world.bcast(self._needs_remeshing(sizes)):
             with suppress(SolveError):
                 shape = self.meshes.remeshed(self.shape.labelled, sizes)
-                self._take(shape, self._solved(shape))
+                self._adopt_mesh(shape, self._solved(shape))
         if is_due or self.shape is not before:  # a cut or a new mesh can leave pinholes too
             self._fill_pinholes()
 
-    def _is_worn(self, sizes: np.ndarray) -> bool:
+    def _needs_remeshing(self, sizes: np.ndarray) -> bool:
+        """Whether too many cells are spoilt or coarser than the wanted `sizes`, or the schedule asks for a mesh."""
         part = self.shape.labelled
         schedule = self.memory.schedule
         spoilt = self._spoilt_share()
@@ -297,46 +326,54 @@ class MovingMeshStage(Stage):
         return not schedule.merits or coarse > COARSE_SHARE or spoilt > SPOILT_SHARE[part.dim]
 
     def _solved(self, shape: Shape) -> MeshAnalysis:
+        """Set up and solve the model on a new shape. Raises SolveError if that fails, or if it has new overlaps."""
         if self._overlaps(shape) is not None and self._overlaps(self.shape) is None:
             raise SolveError("the new mesh overlaps itself")
         analysis = self.meshes.analysis(shape)
         analysis.exact_values(shape.points)
         return analysis
 
-    def _take(self, shape: Shape, analysis: MeshAnalysis) -> None:
+    def _adopt_mesh(self, shape: Shape, analysis: MeshAnalysis) -> None:
+        """Continue on a new mesh. The quasi-Newton pairs belong to the old one, and are dropped."""
         self._count_solves()
         self.shape = shape
         self._analysis = analysis
-        self._counted = 0
-        self._show(analysis)
+        self._counted_solves = 0
+        self._expose(analysis)
         self.memory = replace(self.memory, remeshed_points=shape.points, secants=Secants(self.memory.secants.scale))
 
     def _overlaps(self, shape: Shape) -> np.ndarray | None:
         return removal.overlaps(shape.labelled, self.meshes.envelope) if self.meshes.can_remesh else None
 
     def _remove_overlaps(self) -> None:
-        """No step makes any, but the first mesh may have some. Such a mesh is no part, and mmg crashes on it."""
+        """Cut out the cells that overlap others.
+
+        No step makes any, but the first mesh may have some. Such a mesh is no part, and mmg crashes on it.
+        """
         removed = self._overlaps(self.shape)
         if removed is not None:
             with suppress(SolveError):
                 shape = self.meshes.without(self.shape.labelled, removed, self._analysis.utilization())
-                self._take(shape, self._solved(shape))
+                self._adopt_mesh(shape, self._solved(shape))
 
     def _fill_pinholes(self) -> None:
-        """If a stress or a rule counts. The motion of the boundary can shrink a hole, but cannot close it."""
+        """Fill tiny holes, if a stress or a rule counts. The boundary's motion can shrink a hole, but not close it."""
         utilization = self._analysis.utilization()
         if utilization is not None or self.problem.rules:
             with suppress(SolveError):
                 shape = self.meshes.without_pinholes(self.shape.labelled, utilization)
                 if shape:
-                    self._take(shape, self._solved(shape))
+                    self._adopt_mesh(shape, self._solved(shape))
 
     def _remove_idle_material(self) -> None:
-        """Several removals are tried at once. After a refusal half as many are, and a single one is spared for good."""
+        """Try to cut out thin members and idle cores, and keep the result if the merit and the rules allow.
+
+        Several removals are tried at once. After a refusal half as many are, and a single one is spared for good.
+        """
         memory = self.memory
         boundary = Boundary(self.shape.labelled, self.meshes.fitter.fixed)
-        found = removal.candidates(boundary, self.meshes.envelope, self._analysis.utilization(), memory.spared)
-        tried = found[: memory.removals]
+        proposals = removal.candidates(boundary, self.meshes.envelope, self._analysis.utilization(), memory.spared)
+        tried = proposals[: memory.removals]
         if not tried:
             return
         with suppress(SolveError):
@@ -347,19 +384,20 @@ class MovingMeshStage(Stage):
                 rise = self._fresh_merit(analysis, shape) - self._fresh_merit(self._analysis, self.shape)
                 if rise < REMOVAL_ALLOWANCE:
                     memory.removals *= 2
-                    self._take(shape, analysis)
+                    self._adopt_mesh(shape, analysis)
                     return
         if len(tried) == 1:
             memory.spared = np.concatenate([memory.spared, tried[0].points])
         memory.removals = max(len(tried) // 2, 1)
 
     def _rule_error(self, shape: Shape) -> float:
-        """A member that carries no load may still be needed, as a support for printing."""
+        """Return the share of the volume that breaks a rule. An unloaded member may be a support for printing."""
         if not self.problem.rules:
             return 0.0
         errors = rule_errors(Boundary(shape.labelled, self.meshes.fitter.fixed), self.meshes.envelope, shape.points)
         return self.groups.world.bcast(errors["rule_error"])
 
     def _fresh_merit(self, analysis: MeshAnalysis, shape: Shape) -> float:
+        """Return the merit with the first weight and no multipliers at samples, in which two meshes compare."""
         lagrangian = Lagrangian(analysis, self.memory, None)
         return lagrangian.merit(lagrangian.values(shape.points))

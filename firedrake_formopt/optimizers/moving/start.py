@@ -1,4 +1,4 @@
-"""The moving-mesh stage on its own, for a problem with `moving`."""
+"""The set-up of the moving-mesh stage on its own, for a problem with `moving`, which has no level set."""
 
 import firedrake as fd
 from pyadjoint import no_annotations
@@ -23,11 +23,19 @@ def moving_alone(
     ensemble: fd.Ensemble | None,
     shape: Shape | None = None,
 ) -> MovingMeshStage:
-    """At the shape of the problem's mesh, or at a stored `shape`. Of a level-set method, only the budget counts."""
+    """Build the stage at the shape of the problem's mesh, or at a stored `shape`. Collective.
+
+    If `method` is the default level-set method, only its iteration limit counts.
+    """
     name = method.name if isinstance(method, Method) else method
     if not isinstance(method, MovingMesh) and name != "nullspace":
         raise InputError(f"a problem with `moving` has no level set for the method {name!r}; leave the method out")
-    settings = next((each for each in (method, problem.finish) if isinstance(each, MovingMesh)), MovingMesh())
+    if isinstance(method, MovingMesh):
+        settings = method
+    elif isinstance(problem.finish, MovingMesh):
+        settings = problem.finish
+    else:
+        settings = MovingMesh()
     default = settings.max_iterations
     if isinstance(method, Method) and not isinstance(method.max_iterations, DefaultBudget):
         default = method.max_iterations

@@ -1,4 +1,8 @@
-"""Whether material joins a design's loads to its supports."""
+"""The test whether material joins a design's loads to its supports.
+
+The void is a weak material, so a design whose load is cut off can still be solved. The default method rejects such
+candidates, and counts such a design as infeasible.
+"""
 
 import numpy as np
 
@@ -9,9 +13,11 @@ from ...physics.fitting import core_of, has_two_phases
 
 
 class Connectivity:
-    """`loaded` are the vertices at which a model without a description of its own keeps material under a load.
+    """Tests the current level set φ for loads that no material joins to a support.
 
-    Its supports are the boundaries with a Dirichlet or a Robin condition. A real second phase joins everything.
+    A model that describes itself, such as a Structure, does the test by its own loads and supports. For any other,
+    `loaded` marks this rank's vertices at which material is kept under a load, and the supports are the boundaries with
+    a Dirichlet or a Robin condition. A real second phase joins everything.
     """
 
     def __init__(self, formulation: Formulation, loaded: np.ndarray) -> None:
@@ -23,7 +29,7 @@ class Connectivity:
         self._loaded = loaded & bool(parts) & (not has_two_phases(formulation.model))
 
     def loose_load(self) -> str | None:
-        """A sentence, if φ leaves a load to the void."""
+        """Return a sentence if φ cuts a load off from the supports, and otherwise None. Collective."""
         if self._core:
             return self._core.loose_load(self._phi)
         if are_joined(self._phi, self._loaded, self._supported):

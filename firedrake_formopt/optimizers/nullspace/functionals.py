@@ -1,11 +1,13 @@
-"""The cost and the constraints that the level set steps by: the model's, and under a norm of stress the compliance.
+"""The cost J and the constraints C that the default method steps by, with their derivatives by the level set φ.
+
+They are the model's own, each C with the bound 1. Under a norm of stress, a compliance surrogate is added.
 
 The gradient of a high power of the stress is all in a few hot spots, so the rest of the design would erode blindly
-until it is hot too. The compliance W = Σ ℓ(u) tells every member's worth, and becomes one more inequality:
+until it is hot too. The compliance W = Σ ℓ(u) is sensitive to every member, and becomes one more inequality:
 
 - Before a moving mesh, it takes the place of a part's stress limits. It keeps the mean stress at a share of the limit,
   and leaves the hot spots to the stage that can resolve them.
-- Otherwise it is never near its bound, so it only holds W to the pace of one step. Its multiplier vanishes once the
+- Otherwise it is never near its bound, so it only limits the rise of W in one step. Its multiplier vanishes once the
   design has stopped shrinking, and the run ends on the model's own problem.
 
 A stress that is the cost gives way to W while a bound on the volume is still far. Without that, the eighth power of
@@ -34,14 +36,18 @@ FAR = 1 / 2  # the value of an inequality that is not near its bound
 
 @dataclass(frozen=True)
 class Sensitivities:
-    """The cost J and each constraint C at one design, and their derivatives by φ."""
+    """The cost J and each constraint C at one design, and as rows their derivatives by φ at this rank's vertices."""
 
     values: np.ndarray
     by_phi: np.ndarray
 
 
 class Functionals:
-    """Arrays have the model's functionals first. `is_stress` marks the upper bounds on norms of stress."""
+    """Evaluates and differentiates the model's functionals, followed by the constraint on W if there is one.
+
+    For each constraint, `senses` is 1 for C ≤ 1, −1 for C ≥ 1 and 0 for C = 1. `is_geometric` marks those that need no
+    state, and `is_stress` the upper bounds on norms of stress. The methods are collective.
+    """
 
     def __init__(self, system: System) -> None:
         formulation = system.formulation
@@ -51,12 +57,12 @@ class Functionals:
         self._topological = [
             TopologicalGradient(lagrangian, system.groups) for lagrangian in self.gradients.lagrangians
         ]
-        has_powers = np.array([POWERS in each.notes for each in self._topological])
+        has_powers = np.array([POWERS in topological.notes for topological in self._topological])
         work = twice_the_energy(formulation)
-        self.own = len(formulation.senses)
+        self.model_constraints = len(formulation.senses)  # their number, without W
         self.senses = formulation.senses
         self.is_geometric = ~formulation.needs_states[1:]
-        self.is_stress = np.zeros(self.own, dtype=bool)
+        self.is_stress = np.zeros(self.model_constraints, dtype=bool)
         self._minimizes_stress = has_powers[0]
         self._compliance: Assembler | None = None
         if has_powers.any() and not forms.is_zero(work):
@@ -71,32 +77,36 @@ class Functionals:
         self._combinations = np.eye(1 + len(self.senses))
 
     def linearized(self, values: np.ndarray, is_finished_later: bool) -> Sensitivities:
-        """At a new design, for which the model has these `values` and its adjoints are solved."""
+        """Return the sensitivities of a new design, at which the model has these `values` and solved adjoints."""
         if self._compliance:
             self._derivatives[-1].solve_adjoints()
             self._combine(values, self._compliance() or 1, is_finished_later)
-        by_phi = np.vstack([each.assemble() for each in self._derivatives])
+        by_phi = np.vstack([derivatives.assemble() for derivatives in self._derivatives])
         return Sensitivities(self.values(values), self._combinations @ by_phi)
 
     def _combine(self, values: np.ndarray, work: float, is_finished_later: bool) -> None:
+        """Decide for this design how the compliance `work` is scaled, and which functionals it replaces."""
         formulation = self._system.formulation
+        # The mean stress over the peak, for each stress limit that W replaces, and zero for any other constraint.
         ratios = mean_over_peak_stress(formulation) * self.is_stress[:-1] if is_finished_later else 0 * values[1:]
-        value = (ratios * values[1:]).max(initial=0) / MEAN_STRESS or FAR
-        self._combinations = np.diag([1, *(ratios == 0), value / work])
+        value = (ratios * values[1:]).max(initial=0) / MEAN_STRESS or FAR  # of the constraint on W
+        is_kept = ratios == 0
+        self._combinations = np.diag([1, *is_kept, value / work])
         is_far = excesses(values[1:], formulation.senses) > NEAR
         if self._minimizes_stress and (is_far & self.is_geometric[:-1]).any():
             self._combinations[0] = self._combinations[-1] * abs(values[0]) / value
 
-    def values(self, own: np.ndarray) -> np.ndarray:
-        """From the model's own, for the design that has been solved last."""
+    def values(self, model_values: np.ndarray) -> np.ndarray:
+        """Return the functionals from the model's own values, for the design that has been solved last."""
         if not self._compliance:
-            return own
-        return np.where(self._combinations.any(axis=1), self._combinations @ np.append(own, self._compliance()), FAR)
+            return model_values
+        is_used = self._combinations.any(axis=1)
+        return np.where(is_used, self._combinations @ np.append(model_values, self._compliance()), FAR)
 
     def topological(self, wanted: np.ndarray) -> np.ndarray:
-        """The topological derivatives in the `wanted` ones of this rank's cells, with a row for each functional."""
-        return self._combinations @ np.array([each(wanted) for each in self._topological])
+        """Return the topological derivatives in this rank's `wanted` cells, with a row for each functional."""
+        return self._combinations @ np.array([derivative(wanted) for derivative in self._topological])
 
     def by_fractions(self) -> np.ndarray:
-        """Likewise, the derivatives by the cells' volume fractions."""
-        return self._combinations @ np.vstack([each.by_fractions() for each in self._derivatives])
+        """Return the derivatives by the volume fractions of this rank's cells, with a row for each functional."""
+        return self._combinations @ np.vstack([derivatives.by_fractions() for derivatives in self._derivatives])

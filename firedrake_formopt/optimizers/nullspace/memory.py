@@ -1,4 +1,8 @@
-"""All that the level-set stage carries from one design to the next, and the names that a checkpoint has for it."""
+"""The state that the default method carries from one design to the next, and its form in a checkpoint.
+
+It consists of the quadratic model's `History`, the `Progress` of the stopping tests, the `Continuation` of the
+regularization, and the `Schedule` of topology changes. See docs/reference/checkpoints.md.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -14,7 +18,11 @@ _VECTORS = ("factors", "step", "gradient", "mean_gradient", *(f"secant_{k}" for 
 
 
 class Memory:
-    """Vectors over the control's variables live in `fields`, so that a run resumes on any number of ranks."""
+    """The state of one run of the default method, for a problem with so many `constraints`.
+
+    The control has dim + 1 variables at each vertex. Vectors over them live in `fields`, as Firedrake functions, so
+    that a run resumes on any number of ranks.
+    """
 
     def __init__(self, phi: LevelSet, constraints: int, tolerance: float) -> None:
         space = fd.VectorFunctionSpace(phi.mesh, "CG", 1, dim=phi.scales.dim + 1)
@@ -29,11 +37,12 @@ class Memory:
         self._forget_steps()
 
     def _forget_steps(self) -> None:
+        """Reset the history to that before the first step."""
         size = self.fields["step"].dat.data_ro.size
         self.remember(History.first(size, len(self._multipliers)), np.ones(size))
 
     def _vector(self, name: str) -> np.ndarray:
-        """A view, which `remember` changes."""
+        """Return a flat view of a field, whose contents change with the next `remember`."""
         return self.fields[name].dat.data_ro.ravel()
 
     @property
@@ -43,9 +52,11 @@ class Memory:
 
     @property
     def mean_gradient(self) -> np.ndarray:
+        """The Lagrangian's gradient, averaged over the last designs for the stationarity test."""
         return self._vector("mean_gradient")
 
     def remember(self, history: History, mean_gradient: np.ndarray) -> None:
+        """Store the history and the mean gradient after an accepted step."""
         vectors = history.factors, history.step, history.gradient, mean_gradient, *history.secants
         # From the last, since each older secant is a view of the field before its new one.
         for field, vector in zip(reversed(self.fields.values()), reversed(vectors), strict=True):
@@ -54,7 +65,7 @@ class Memory:
         self._errors = history.errors
 
     def numbers(self) -> Json:
-        """The keys are part of the checkpoint's format."""
+        """Return all but the `fields`, in JSON's types. The keys are part of the checkpoint's format."""
         progress = self.progress
         continuation = self.continuation
         return {
@@ -81,7 +92,10 @@ class Memory:
         }
 
     def restore(self, numbers: Json) -> None:
-        """Releases 0.1 and 0.2 had another step control. Of their numbers only the stagnation count is of use."""
+        """Read back what `numbers` gave.
+
+        Releases 0.1 and 0.2 had another step control. Of their numbers only the stagnation count is of use.
+        """
         if "continuation" not in numbers:
             self.continuation.stagnation = numbers.get("course", {}).get("calm", 0)  # its key in format 2
             self._forget_steps()

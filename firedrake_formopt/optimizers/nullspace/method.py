@@ -1,4 +1,4 @@
-"""The settings of the default method."""
+"""The settings of the default level-set method, which `stepper.LevelSetStepper` carries out."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -13,7 +13,11 @@ from .stepper import LevelSetStepper
 
 @dataclass(frozen=True, kw_only=True)
 class NullSpace(Method):
-    """Settings of the default method. None has a unit."""
+    """Settings of the default method, a sequential programming method on the motion of the interface.
+
+    None has a unit. `max_iterations` limits the number of steps. If it is given, it counts all stages of a run
+    together.
+    """
 
     name: ClassVar[str] = "nullspace"
     cut_cells: ClassVar[bool] = True

@@ -1,4 +1,16 @@
-"""New holes, balls of material and branches, where the topological derivative says that they pay."""
+"""Nucleation: new holes, balls of material and branches, where the topological derivative says that they pay.
+
+The default method's smooth steps only move the interface of the level set φ, which is negative in the material. This
+module proposes changes of topology, and the stepper tries each together with a step:
+
+1. The gain at a vertex is −D_T (J + λ·C) per volume, for the topological derivative D_T of the cost J and the
+   constraints C with their multipliers λ.
+2. A vertex is a candidate if it has room, and its gain outweighs the cost of the new interface.
+3. `Sites` picks the best candidates that lie well apart, within a budget of volume.
+
+`volume_multiplier` is the value of a unit of material in units of J. `refusals` counts the changes of the same kind
+that were rejected in a row, and fewer sites are tried after each. Arrays are over this rank's vertices.
+"""
 
 from functools import cached_property
 
@@ -26,28 +38,30 @@ CONTRAST = 10  # a void is weak if material along the flux does so many times mo
 
 
 class Nucleation:
-    """Every rank gets the same changes, whichever way the mesh is shared out."""
+    """Proposes nucleations. All of it is collective, and the result does not depend on the mesh's partition."""
 
     def __init__(self, domain: Domain, functionals: Functionals) -> None:
         self._domain = domain
         self._functionals = functionals
-        self._phi = phi = domain.filters.phi
+        phi = domain.filters.phi
+        self._phi = phi
         self._rules = domain.regions.rules
         h = phi.length_scale
         self._radii = np.clip(phi.scales.length / RADII_PER_LENGTH, 2 * h, SLENDER * h)
         self._walls = np.maximum(self._radii, 2 * phi.thinnest)  # between holes, which the steps will make larger
         self._spacing = np.maximum(SLENDER * self._radii, phi.scales.length / SPACINGS_PER_LENGTH)
         self._spacing = np.maximum(self._spacing, 2 * self._radii + self._walls)
-        unit_ball = np.pi * (phi.scales.dim + 1) / 3
+        unit_ball = np.pi * (phi.scales.dim + 1) / 3  # its volume: π in 2D, and 4π/3 in 3D
         self._volumes = unit_ball * self._radii**phi.scales.dim * self._rules.copies(self._radii)
 
     @cached_property
     def _free(self) -> np.ndarray:
-        """Away from the held vertices, if the rules allow new holes at all."""
-        return (self._domain.filters.close(self._domain.held * self._phi.masses) < NEAR / 2) & self._rules.opens_holes
+        """A mask of the vertices that are away from the fixed ones; all False if the rules allow no new holes."""
+        fixed_nearby = self._domain.filters.close(self._domain.fixed * self._phi.masses)
+        return (fixed_nearby < NEAR / 2) & self._rules.opens_holes
 
     def _at_vertices(self, densities: np.ndarray) -> np.ndarray:
-        """For each row, the means over the uncut cells around each vertex."""
+        """Average each row of cell values over the uncut cells around each vertex, and as the rules ask."""
         phi = self._phi
         volumes = phi.cell_volumes.copy()
         volumes[phi.cut()[0]] = 0
@@ -55,15 +69,17 @@ class Nucleation:
         return np.array([self._rules.motion(weights * phi.to_vertices(slice(None), r * volumes)) for r in densities])
 
     def _topological(self, allowed: np.ndarray) -> np.ndarray:
-        """The topological derivatives at the `allowed` vertices. A rule's means take them from other places too."""
+        """Return the topological derivatives at the `allowed` vertices, or at all if a rule averages over others."""
         wanted = self._phi.marked_corners(allowed | bool(self._rules)) > 0
         return self._at_vertices(self._functionals.topological(wanted))
 
     def _sites(self, allowed: np.ndarray, gains: np.ndarray, volume: float) -> Sites:
+        """Choose the centres of balls, for a design of this `volume`."""
         places = self._rules.folded(self._phi.points)
         return Sites(self._phi, places, allowed, gains, self._spacing, self._volumes, BUDGET * volume)
 
     def _balls(self, sites: Sites, chosen: np.ndarray) -> Change:
+        """Return the change that puts a ball of the other phase at each `chosen` site."""
         phi = self._phi
         distances, nearest, _ = phi.nearest(sites.values(phi.points)[chosen])
         depths = sites.values(self._radii)[chosen][nearest] - distances
@@ -71,46 +87,56 @@ class Nucleation:
         return Change(np.where(is_hole, depths, -np.inf), np.where(is_hole, np.inf, -depths))
 
     def balls(
-        self, control: LevelSetControl, allowed: np.ndarray, multipliers: np.ndarray, price: float, refusals: int
+        self,
+        control: LevelSetControl,
+        allowed: np.ndarray,
+        multipliers: np.ndarray,
+        volume_multiplier: float,
+        refusals: int,
     ) -> Change | None:
-        """Those that lower J + λ·C by more than half a cell of material on their surface costs at this `price`."""
+        """Propose the balls that lower J + λ·C by more than half a cell of material on their surface would cost."""
         phi = self._phi
         allowed = allowed & (np.abs(control.start) > 2 * self._radii) & self._free
         if not anywhere(phi.comm, allowed.any()):
             return None
         gains = -np.append(1, multipliers) @ self._topological(allowed)
-        allowed &= gains > price * phi.length_scale / 2 * phi.scales.dim / self._radii
+        allowed &= gains > volume_multiplier * phi.length_scale / 2 * phi.scales.dim / self._radii
         sites = self._sites(allowed, gains, control.volume)
-        return self._balls(sites, to_try(len(sites), refusals)) if sites else None
+        if not sites:
+            return None
+        return self._balls(sites, to_try(len(sites), refusals))
 
-    def branches(self, control: LevelSetControl, multipliers: np.ndarray, price: float, refusals: int) -> Change | None:
-        """Thin rods from the interface into a weak void, such as one that is heated.
+    def branches(
+        self, control: LevelSetControl, multipliers: np.ndarray, volume_multiplier: float, refusals: int
+    ) -> Change | None:
+        """Propose thin rods from the interface into a weak void, such as one that is heated.
 
         Material does much for such a void just as it reaches a new vertex, which no gradient shows. Per volume, a rod
         does twice its length over its width times as much as a ball. Without branches, the heat sink of the paper
         ends 60 % higher.
         """
         phi = self._phi
-        lengths = control.start
+        lengths = control.start  # in the void, φ is the distance to the interface
         width = np.maximum(RESOLVED * phi.length_scale, phi.thinnest)
         normals = self._domain.filters.normals()
-        slopes = np.linalg.norm(normals, axis=1)
+        gradient_norms = np.linalg.norm(normals, axis=1)
         weights = np.append(1, multipliers)
-        layers = self._at_vertices(self._functionals.by_fractions())
-        allowed = (lengths > width + phi.sizes / 2) & (lengths < SLENDER * width) & (slopes > 1 / 2) & self._free
-        allowed &= -weights @ layers > CONTRAST * price
+        by_fractions = self._at_vertices(self._functionals.by_fractions())
+        has_rod_length = (lengths > width + phi.sizes / 2) & (lengths < SLENDER * width)
+        allowed = has_rod_length & (gradient_norms > 1 / 2) & self._free  # on a ridge of φ, the normal is unclear
+        allowed &= -weights @ by_fractions > CONTRAST * volume_multiplier
         if not anywhere(phi.comm, allowed.any()):
             return None
-        balls = self._topological(allowed)
-        is_weak = np.abs(layers) > CONTRAST * np.abs(balls)
-        gains = -weights @ (balls * np.where(is_weak, 2 * lengths / width, 1))
-        allowed &= is_weak.any(axis=0) & (gains > price / 2)
+        by_balls = self._topological(allowed)
+        is_weak = np.abs(by_fractions) > CONTRAST * np.abs(by_balls)
+        gains = -weights @ (by_balls * np.where(is_weak, 2 * lengths / width, 1))
+        allowed &= is_weak.any(axis=0) & (gains > volume_multiplier / 2)
         volumes = lengths * width ** (phi.scales.dim - 1)
         places = self._rules.folded(phi.points)
         sites = Sites(phi, places, allowed, gains, (SLENDER + 1) * width, volumes, BUDGET / 2 * control.volume)
         if not sites:
             return None
-        roots = phi.points - normals * ((lengths + phi.sizes / 2) / slopes.clip(1 / 2))[:, None]
+        roots = phi.points - normals * ((lengths + phi.sizes / 2) / gradient_norms.clip(1 / 2))[:, None]
         rods = np.stack([sites.values(phi.points), sites.values(roots)], axis=1)[to_try(len(sites), refusals)]
         distances, nearest, beside = phi.nearest(rods.mean(axis=1), largest(phi.comm, SLENDER * width))
         near = np.isfinite(distances)
@@ -118,10 +144,10 @@ class Nucleation:
         return Change(upper=distances)
 
     def first_holes(self, control: LevelSetControl, values: np.ndarray) -> Change | None:
-        """For a bulky start, which has too little interface to get far by moving it or to tell the multipliers.
+        """Propose holes for a bulky start, which has too little interface to get far or to tell the multipliers.
 
-        A constraint that is missed, or that bounds what the cost gains, gets the multiplier at which about half of all
-        holes would pay. The compliance speaks for a norm of stress.
+        `values` are J and the C. A constraint that is missed, or that bounds what the cost gains, gets the multiplier
+        at which about half of all holes would pay. The compliance stands in for a norm of stress.
         """
         phi = self._phi
         allowed = self._first_sites(control)
@@ -133,33 +159,40 @@ class Nucleation:
         senses = self._functionals.senses[used]
         derivatives = self._topological(allowed)[np.append(True, used)]
         sample = np.concatenate(phi.comm.allgather(derivatives[:, allowed]), axis=1)
-        sizes = np.maximum(np.median(np.abs(sample), axis=1), NEGLIGIBLE * np.abs(sample).mean(axis=1))
-        relative = quotient(derivatives, sizes[:, None])
+        typical_sizes = np.maximum(np.median(np.abs(sample), axis=1), NEGLIGIBLE * np.abs(sample).mean(axis=1))
+        relative = quotient(derivatives, typical_sizes[:, None])
         holes_lower_cost = np.median(sample[0]) < 0
-        missed = np.sign(offsets) * (senses * offsets >= 0) * (np.abs(offsets) > FEASIBLE)
+        is_missed = (senses * offsets >= 0) & (np.abs(offsets) > FEASIBLE)
+        missed = np.sign(offsets) * is_missed  # the side of its bound on which a missed constraint lies, or 0
         bounds_gain = holes_lower_cost & (senses[:, None] * sample[1:] > 0).any(axis=1)
-        signs = np.where(missed, missed, senses * bounds_gain)
+        signs = np.where(missed, missed, senses * bounds_gain)  # of the multipliers
         gains = -relative[0] - signs @ relative[1:] / max(np.abs(signs).sum(), 1)
         helps = missed @ relative[1:] < 0 if missed.any() else relative[0] < 0
-        sites = self._sites(allowed & helps & (gains > 0) & (signs.any() or not control.area), gains, control.volume)
+        needs_holes = signs.any() or not control.area
+        sites = self._sites(allowed & helps & (gains > 0) & needs_holes, gains, control.volume)
         # Holes stop short of each bound, but for a missed one that it costs nothing to pass.
         reached = offsets + np.cumsum(sites.values((derivatives[1:] * self._volumes).T), axis=0)
-        is_short = ((reached * offsets >= 0) | (missed * senses * holes_lower_cost > 0)).all(axis=1)
+        may_pass = missed * senses * holes_lower_cost > 0
+        is_short = ((reached * offsets >= 0) | may_pass).all(axis=1)
         is_short[:1] |= not control.area  # a round hole may not pay before it has found its shape
         count = is_short.cumprod().sum()
-        return self._balls(sites, np.arange(count)) if count else None
+        if not count:
+            return None
+        return self._balls(sites, np.arange(count))
 
     def _first_sites(self, control: LevelSetControl) -> np.ndarray:
-        """Where a hole leaves thick enough walls. A solid with no such place takes what there is."""
+        """Mark where a hole leaves thick enough walls. A solid with no such place takes any that is deep enough."""
         phi = self._phi
         depths = np.minimum(self._radii + self._walls, (REACH - 1 / 2) * phi.length_scale)
-        inside = (-control.start > depths) & ~self._domain.held & self._rules.opens_holes
+        inside = (-control.start > depths) & ~self._domain.fixed & self._rules.opens_holes
         sites = inside & self._free & self._thick_walled
-        return sites if control.area or anywhere(phi.comm, sites.any()) else inside
+        if control.area or anywhere(phi.comm, sites.any()):
+            return sites
+        return inside
 
     @cached_property
     def _thick_walled(self) -> np.ndarray:
-        """Where a ball either breaks well through the boundary and into its own image, or stays `thinnest` away."""
+        """Mark where a ball either breaks well through the boundary and into its image, or stays `thinnest` away."""
         phi = self._phi
         radii = self._radii
         if not phi.thinnest:

@@ -1,4 +1,17 @@
-"""The regularized cost and the constraints of a level set, as functions of the control's variables."""
+"""The regularized cost and the constraints of a level set, as functions of the control's variables.
+
+Near one design, the default method solves
+
+    minimize f = s₀ (J + R)    subject to    c_k = s_k ln C_k ≤ 0 or = 0.
+
+J is the cost, R the regularization, and each constraint C_k has the bound 1. `LevelSetObjective` computes the scales s
+and the gradients. `Candidates` evaluates f and the c_k for the line search, at the level sets
+
+    φ = φ₀ − A d + τ r,
+
+where A d is a smooth motion of the interface and r the drift towards a reinitialized φ₀. The point x of the line search
+is d followed by τ. All of it is collective.
+"""
 
 from collections.abc import Callable
 
@@ -20,17 +33,18 @@ LOGARITHMIC_FROM = 0.1  # below which a constraint may well pass through zero
 
 
 def log_scaled(constraints: np.ndarray) -> np.ndarray:
-    """ln C, in which a high power of the state is about as linear as a volume. For a small C, its tangent."""
+    """Return ln C, in which a high power of the state is about as linear as a volume; for a small C, its tangent."""
     clipped = np.maximum(constraints, LOGARITHMIC_FROM)
     return np.log(clipped) + constraints / clipped - 1
 
 
-def log_slopes(constraints: np.ndarray) -> np.ndarray:
+def log_derivatives(constraints: np.ndarray) -> np.ndarray:
+    """Return the derivative of `log_scaled` by each C."""
     return 1 / np.maximum(constraints, LOGARITHMIC_FROM)
 
 
 class LevelSetObjective:
-    """f = s₀ (J + R) and c_k = s_k ln C_k near one design, for the regularization R.
+    """The linearization of f = s₀ (J + R) and c_k = s_k ln C_k at one design.
 
     The scales s make each change by about 1 if the interface moves by half a member's thickness.
     """
@@ -45,23 +59,28 @@ class LevelSetObjective:
         thickness: LeastThickness,
         rules: RulePenalty,
     ) -> None:
-        """`gradients` are the design's by the control's variables."""
+        """`gradients` has the derivatives of J and each C by the control's variables, as rows."""
         self.control = control
         self.design = design
         self.perimeter = perimeter
         self.thickness = thickness
         self.rules = rules
         comm = control.phi.comm
-        regularizing = control.cuts.derivative(
+        regularization_by_phi = control.cuts.derivative(
             perimeter.by_material() + thickness.by_material(), perimeter.by_interface
         )
-        regularizing += rules.by_phi()
-        slopes = np.append(1, log_slopes(design.values[1:]))[:, None]
-        gradients = slopes * np.vstack([gradients[0] + control.pulled_back(regularizing), gradients[1:]])
+        regularization_by_phi += rules.by_phi()
+        chain_factors = np.append(1, log_derivatives(design.values[1:]))[:, None]
+        gradients = chain_factors * np.vstack(
+            [gradients[0] + control.pulled_back(regularization_by_phi), gradients[1:]]
+        )
         sizes = control.length * comm.allreduce(np.abs(gradients) @ control.weights)
+        signs = np.append(1, np.where(senses, senses, 1))  # which turn C ≥ 1 into c ≤ 0
         without_interface = np.append(abs(design.values[0]) or 1, np.ones(len(senses)))
-        scales = np.append(1, np.where(senses, senses, 1)) / np.where(sizes > 0, sizes, without_interface)
-        self.by_phi = scales[:, None] * slopes * np.vstack([design.by_phi[0] + regularizing, design.by_phi[1:]])
+        scales = signs / np.where(sizes > 0, sizes, without_interface)
+        self.by_phi = (
+            scales[:, None] * chain_factors * np.vstack([design.by_phi[0] + regularization_by_phi, design.by_phi[1:]])
+        )
         self.linearization = Linearization(
             constraints=scales[1:] * log_scaled(design.values[1:]),
             is_inequality=senses != 0,
@@ -77,16 +96,18 @@ class LevelSetObjective:
         self._regularization += rules.value()
 
     def changes(self, values: np.ndarray, regularization: float = 0.0) -> np.ndarray:
-        """Those of f and the c_k, from the design to a candidate with these values of J, the C_k and R."""
+        """Return the changes of f and the c_k, from the design to a candidate with these J, C_k and R."""
         before = self.design.values
         cost = values[0] - before[0] + regularization - self._regularization
         return self.linearization.scales * np.append(cost, log_scaled(values[1:]) - log_scaled(before[1:]))
 
 
 class Candidates:
-    """The objective as the step logic sees it. `admits` puts a candidate into φ, and `values` solves it.
+    """The `Objective` of the line search from one design, with its quadratic `model`.
 
-    A `change` of topology rides on the step. `solved` has the model's own values for the last candidate.
+    `admits` puts a candidate into φ, and `values` solves it. A `change` of topology is applied on top of the step.
+    `solved` has the model's own values for the last candidate. `continuation` is the weight of the thickness penalty,
+    from 0 to 1.
     """
 
     def __init__(
@@ -99,14 +120,15 @@ class Candidates:
         connectivity: Connectivity,
     ) -> None:
         self.objective = objective
-        self._control = control = objective.control
+        control = objective.control
+        self._control = control
         self._system = system
         self._functionals = functionals
         self._connectivity = connectivity
         self.loose_load = connectivity.loose_load()
         self._drift = control.drift(history.factors, continuation)
-        effect = control.phi.comm.allreduce(objective.by_phi @ self._drift)
-        self.model = SeparableModel(objective.linearization, history, effect)
+        drift_changes = control.phi.comm.allreduce(objective.by_phi @ self._drift)
+        self.model = SeparableModel(objective.linearization, history, drift_changes)
         # A member's stress peaks as it dies, and until the continuation is complete that must not stop it.
         # Otherwise idle members stay, and the lightest bracket is about 3 % heavier.
         self._largest_rises = np.where(functionals.is_stress & (continuation < 1), NEAR, np.inf)
@@ -116,7 +138,7 @@ class Candidates:
         self._density_before_change = control.density
 
     def admits(self, x: np.ndarray) -> bool:
-        """Whether the candidate has material, and has cut no load off."""
+        """Put the candidate x into φ, and return whether it has material and has cut no load off."""
         control = self._control
         phi = control.phi
         values = control.start - control.motion(x[:-1]) + x[-1] * self._drift
@@ -130,20 +152,21 @@ class Candidates:
         return self._system.groups.across.bcast(phi.uniform() != "void" and holds_together)
 
     def _correct(self, uncorrected: np.ndarray, predicted: np.ndarray) -> None:
-        """Make the active constraints that need no solve come out as predicted, by a simplified Newton method."""
+        """Correct φ by a simplified Newton method, until the active constraints that need no solve are as predicted."""
         control = self._control
         groups = self._system.groups
         at = self.objective.linearization
-        active = np.flatnonzero(
-            self._functionals.is_geometric & groups.across.bcast(self.model.multipliers.values != 0)
-        )
+        has_multiplier = groups.across.bcast(self.model.multipliers.values != 0)
+        active = np.flatnonzero(self._functionals.is_geometric & has_multiplier)
         rows = 1 + active
         directions = self.model.cheapest_directions()[active]
         jacobian = at.comm.allreduce((at.gradients[rows] * at.weights) @ directions.T)
         values = self.objective.design.values.copy()
         tolerances = np.maximum(FEASIBLE / 2, NEAR * np.abs(values[rows] - 1)) * np.abs(at.scales[rows])
         d = 0 * at.limits
-        for _ in range(TRIALS if len(active) else 0):
+        if not len(active):
+            return
+        for _ in range(TRIALS):
             groups.broadcast(control.phi)
             control.phi.refresh()
             values[rows] = self._system.values(rows.tolist())
@@ -154,6 +177,7 @@ class Candidates:
             control.put(uncorrected - control.motion(d.clip(-at.limits, at.limits)))
 
     def values(self, x: np.ndarray) -> np.ndarray:
+        """Solve the candidate that `admits` has put into φ, and return its f and c_k, relative to the model's."""
         objective = self.objective
         self.solved = self.solve()
         cuts = Cuts(self._control.phi)

@@ -1,7 +1,16 @@
-"""A price on what the mesh cannot resolve: the perimeter, and one thickness functional.
+"""The regularization R of the default method, which penalizes what the mesh cannot resolve.
 
-Volume fractions let a row of islands carry load like a bar, and an exact gradient finds that out. The weights of both
-terms are fixed at one design, so they are plain functions of φ while a step is sought.
+Volume fractions let a row of islands carry load like a bar, and an exact gradient finds that out. So the cost gains
+
+    R = p (α h |∂Ω| + β ∫ χ (1 − χ̄)) + w ∫_∂Ω (ONSET − T/t)₊ + the penalty of the rules.
+
+χ is the material's indicator, χ̄ the same filtered over the length scale h, T the local thickness and t the least one.
+p is the `volume_multiplier`, the value of a unit of material in units of the cost. As the volume settles, a
+continuation raises w from 0 and lowers β.
+
+The weights are fixed at one design, so the terms are plain functions of the level set φ while a step is sought. Arrays
+are over this rank's vertices. `density` is χ̄, and `by_material` and `by_interface` are derivatives by the material's
+volume and the interface's area at each vertex. Values are sums over all ranks, and collective.
 """
 
 from dataclasses import dataclass
@@ -34,14 +43,17 @@ APPROACH = 0.3  # the distance from a bound on the volume at which the continuat
 
 @dataclass
 class Continuation:
-    """The thickness functional comes up as the volume settles. Until then, weak members die."""
+    """Raises the weight of the thickness penalty as the volume settles. Until then, weak members may vanish."""
 
     volume: float = 0.0
     stagnation: int = 0  # designs of nearly constant volume
     overdue: int = 0  # designs that still had too thin members, with the weight at 1
 
     def advance(self, volume: float) -> None:
-        """A change of the volume soon after a few short steps shows that they were not the end of the shrinking."""
+        """Update the stagnation count with the volume of a new design.
+
+        A change of the volume soon after a few short steps shows that they were not the end of the shrinking.
+        """
         if abs(volume - self.volume) < NEAR * volume:
             self.stagnation += 1
         elif 0 < self.stagnation < DELAY:
@@ -49,10 +61,11 @@ class Continuation:
         self.volume = volume
 
     def complete(self) -> None:
+        """Skip to the full weight."""
         self.stagnation = max(self.stagnation, DELAY + WINDOW)
 
     def weight(self, distance: float, has_least_thickness: bool) -> float:
-        """From 0 to 1. `distance` is |C − 1| of the nearest constraint that holds the volume.
+        """Return the weight, from 0 to 1. `distance` is |C − 1| of the nearest active constraint on the volume.
 
         An unresolved design is cheap and must not be feasible, or it would be the best. One that breaks a problem's
         least thickness is infeasible anyway, so there the members can take their time.
@@ -62,21 +75,21 @@ class Continuation:
         return min(max(self.stagnation / WINDOW, 1 - distance / APPROACH), 1)
 
 
-def price_of_material(control: LevelSetControl, gradient: np.ndarray) -> float:
-    """A mean of the cost's `gradient` by thickening, which one hot spot does not dominate."""
+def estimate_volume_multiplier(control: LevelSetControl, gradient: np.ndarray) -> float:
+    """Return p: the squared mean of √|`gradient`| of the cost by thickening, which no hot spot dominates."""
     return control.interface_mean(np.sqrt(np.abs(gradient))) ** 2
 
 
 class Perimeter:
-    """p (α h |∂Ω| + β ∫ χ (1 − χ̄)), for the price p and the indicator χ̄ filtered over the length scale h.
+    """The perimeter terms p (α h |∂Ω| + β ∫ χ (1 − χ̄)), with β set by the continuation's `weight`.
 
     The integral is a nonlocal perimeter: h/2 |∂Ω| for thick members, and the volume for thin ones.
     """
 
-    def __init__(self, control: LevelSetControl, price: float, weight: float) -> None:
+    def __init__(self, control: LevelSetControl, volume_multiplier: float, weight: float) -> None:
         self._control = control
-        self.by_interface = price * PERIMETER * control.phi.length_scale
-        self._nonlocal = price * np.interp(weight, (0, 1), NONLOCAL)
+        self.by_interface = volume_multiplier * PERIMETER * control.phi.length_scale
+        self._nonlocal = volume_multiplier * np.interp(weight, (0, 1), NONLOCAL)
 
     def value(self, cuts: Cuts, density: np.ndarray) -> float:
         amounts = self.by_interface * cuts.interface + self._nonlocal * cuts.material * (1 - density)
@@ -87,76 +100,86 @@ class Perimeter:
 
 
 class RulePenalty:
-    """The penalty of rules such as Overhang, at the price of material. `error` is the share of it that breaks them.
+    """The penalty of rules such as Overhang, weighted by p. `error` is the share of the material that breaks them.
 
     The weight grows with that share, so that a cost which gains much by breaking a rule does not break it for good.
     """
 
-    def __init__(self, control: LevelSetControl, price: float) -> None:
+    def __init__(self, control: LevelSetControl, volume_multiplier: float) -> None:
         self._control = control
         self._rules = control.domain.regions.rules
         self.error = self._rules.violation(control.start).volume / control.volume
-        self._weight = price * min(1 + self.error / RULE_SHARE, MOST_STIFFENING)
+        self._weight = volume_multiplier * min(1 + self.error / RULE_SHARE, MOST_STIFFENING)
 
     def value(self) -> float:
-        """For the present φ."""
+        """Return the penalty of the current φ."""
         return self._weight * self._rules.penalty(self._control.phi.dat.data_ro)
 
     def by_phi(self) -> np.ndarray:
+        """Return the penalty's derivative by φ, at the design."""
         return self._weight * self._rules.penalty_derivative(self._control.start)
 
 
 class LeastThickness:
-    """Σ w (ONSET − T/t)₊ with its corner rounded, for the least thickness t.
+    """The thickness penalty Σ w (ONSET − T/t)₊, with its corner rounded, for the least thickness t.
 
-    T is the design's thickness, plus twice the interface's motion since. A problem's own least thickness has a `gauge`.
-    Otherwise t is what the mesh resolves, and T follows from the filtered indicator χ̄ and interface δ̄: in a plate,
-    χ̄ / δ̄ = h tanh(T/2h). `ratios` has T/t, and `too_thin` the share of the material that breaks the problem's rule.
+    T is the design's thickness, plus twice the interface's motion since. A problem's own least thickness comes with
+    `measured_thickness`. Otherwise t is what the mesh resolves, and T follows from the filtered indicator χ̄ and
+    interface δ̄: in a plate, χ̄ / δ̄ = h tanh(T/2h). `ratios` has T/t, and `too_thin` the share of the material that
+    breaks the problem's rule.
     """
 
     def __init__(
-        self, control: LevelSetControl, gauge: Thickness | None, price: float, continuation: Continuation, weight: float
+        self,
+        control: LevelSetControl,
+        measured_thickness: Thickness | None,
+        volume_multiplier: float,
+        continuation: Continuation,
+        weight: float,
     ) -> None:
         phi = control.phi
         self._control = control
         self._filter = control.domain.filters.close
         self._divisor = control.close_divisor
         self.too_thin = 0.0
-        if gauge:
+        if measured_thickness:
             self._least = np.full(len(control.start), phi.thinnest)
-            areas, self._ratios = self._measure(gauge)
+            areas, self._ratios = self._measure(measured_thickness)
             self.ratios = ONSET + self._filter(areas * (self._ratios - ONSET)) / self._filter.divisor(areas)
             # If the force does not rise, a 3D cantilever stays 1 % too thin for 200 iterations, and not for 54.
-            force = np.maximum(price, -control.gain_by_growth) * min(1 + continuation.overdue / DELAY, 2)
+            force = np.maximum(volume_multiplier, -control.gain_by_growth) * min(1 + continuation.overdue / DELAY, 2)
         else:
             self._least = RESOLVED * phi.length_scale
             areas = control.cuts.interface
             # A rod or a plate's rim measures half its thickness, and treating it as a plate would roughen it.
             resolved = phi.length_scale * np.tanh(RESOLVED / (phi.scales.dim - 1) / 2)
-            self.ratios = self._ratios = control.density / self._filter.divisor(areas) / resolved
-            force = np.full(len(areas), price / 2)
+            self._ratios = control.density / self._filter.divisor(areas) / resolved
+            self.ratios = self._ratios
+            force = np.full(len(areas), volume_multiplier / 2)
         self._weights = FORCE * weight * force * areas * self._least / 2
 
-    def _measure(self, gauge: Thickness) -> tuple[np.ndarray, np.ndarray]:
-        """The interface's area and T/t at each vertex. Held vertices and islands are exempt."""
+    def _measure(self, measured_thickness: Thickness) -> tuple[np.ndarray, np.ndarray]:
+        """Return the interface's area and T/t at each vertex, but for fixed ones and islands. Sets `too_thin`."""
         phi = self._control.phi
-        held = self._control.domain.held
-        cells, areas, thickness = gauge()
-        areas = areas * ~phi.with_halo(held | islands(phi, held))[phi.cell_node_map().values[cells]].any(axis=1)
+        fixed = self._control.domain.fixed
+        cells, areas, thickness = measured_thickness()
+        is_exempt = phi.with_halo(fixed | islands(phi, fixed))
+        areas = areas * ~is_exempt[phi.cell_node_map().values[cells]].any(axis=1)
         volumes = areas * thickness / phi.scales.dim
         self.too_thin = total(phi.comm, volumes[thickness < TOO_THIN * phi.thinnest]) / self._control.volume
         sums = phi.to_vertices(cells, areas)
         means = quotient(phi.to_vertices(cells, areas * thickness), sums)
         return sums / (phi.scales.dim + 1), means / phi.thinnest
 
-    def _lacking(self, density: np.ndarray) -> np.ndarray:
+    def _deficit(self, density: np.ndarray) -> np.ndarray:
+        """Return ONSET − T/t for a candidate, whose motion is told by the change of its filtered indicator."""
         return ONSET - self._ratios - 2 * (density - self._control.density) / self._divisor / self._least
 
     def value(self, density: np.ndarray) -> float:
-        lacking = self._lacking(density)
-        slopes = (lacking / ROUNDING).clip(0, 1)
-        return total(self._control.phi.comm, self._weights * slopes * (lacking - slopes * ROUNDING / 2))
+        deficit = self._deficit(density)
+        ramp = (deficit / ROUNDING).clip(0, 1)
+        return total(self._control.phi.comm, self._weights * ramp * (deficit - ramp * ROUNDING / 2))
 
     def by_material(self) -> np.ndarray:
-        slopes = (self._lacking(self._control.density) / ROUNDING).clip(0, 1)
-        return -2 * self._filter(self._weights * slopes / self._least / self._divisor)
+        ramp = (self._deficit(self._control.density) / ROUNDING).clip(0, 1)
+        return -2 * self._filter(self._weights * ramp / self._least / self._divisor)

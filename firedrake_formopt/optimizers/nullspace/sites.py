@@ -1,4 +1,8 @@
-"""The choice of well-separated vertices, which does not depend on how the mesh is shared out among the ranks."""
+"""The greedy choice of well-separated vertices, at which `nucleation` puts new holes or material.
+
+Each rank keeps its best vertex in each box of a grid. These are gathered and sorted by their gain, and a vertex is
+dropped if it is too near a better one. The result does not depend on how the mesh is partitioned.
+"""
 
 import numpy as np
 
@@ -8,7 +12,7 @@ from ...parallel.collective import largest
 
 
 class Sites:
-    """Of the `allowed` vertices, those of the greatest gain that lie `spacing` apart, with the best first.
+    """The `allowed` vertices of the greatest gain that lie `spacing` apart, with the best first. Collective.
 
     `places` are the vertices' positions as the rules see them. The sites' `volumes` add up to less than the `budget`,
     unless there is only one.
@@ -25,13 +29,18 @@ class Sites:
         budget: float,
     ) -> None:
         self._comm = phi.comm
-        ranks = quotient(-gains * allowed, largest(phi.comm, np.abs(gains * allowed)))
-        ranks = ranks.astype(np.float32)  # so that rounding does not decide between equal gains
+        sort_keys = quotient(-gains * allowed, largest(phi.comm, np.abs(gains * allowed)))
+        sort_keys = sort_keys.astype(np.float32)  # so that rounding does not decide between equal gains
         # Only the best of each small box is sent to the other ranks.
-        boxes = np.floor((places - phi.scales.low) * np.pi / -largest(phi.comm, -spacing))
-        self._own = np.flatnonzero(allowed)
-        self._own = self._own[_best_of_each_box(boxes[self._own], ranks[self._own], phi.tie_breaks[self._own])]
-        self._order = _best_of_each_box(*map(self._gathered, (boxes, ranks, phi.tie_breaks)))
+        least_spacing = -largest(phi.comm, -spacing)
+        boxes = np.floor((places - phi.scales.low) * np.pi / least_spacing)
+        self._local_vertices = np.flatnonzero(allowed)
+        self._local_vertices = self._local_vertices[
+            _best_of_each_box(
+                boxes[self._local_vertices], sort_keys[self._local_vertices], phi.tie_breaks[self._local_vertices]
+            )
+        ]
+        self._order = _best_of_each_box(*map(self._gathered, (boxes, sort_keys, phi.tie_breaks)))
         self._order = self._order[_apart(self.values(places), self.values(spacing))]
         spent = np.cumsum(self.values(volumes))
         self._order = self._order[: max(np.count_nonzero(spent < budget), 1)]
@@ -40,21 +49,22 @@ class Sites:
         return len(self._order)
 
     def _gathered(self, field: np.ndarray) -> np.ndarray:
-        return np.concatenate(self._comm.allgather(field[self._own]))
+        return np.concatenate(self._comm.allgather(field[self._local_vertices]))
 
     def values(self, field: np.ndarray) -> np.ndarray:
-        """Those at all sites, from rows for this rank's own vertices."""
+        """Return a field's rows at all sites, from its rows for this rank's own vertices. Collective."""
         return self._gathered(field)[self._order]
 
 
-def _best_of_each_box(boxes: np.ndarray, ranks: np.ndarray, tie_breaks: np.ndarray) -> np.ndarray:
-    """Their indices, by rising rank."""
-    order = np.lexsort([tie_breaks, ranks])
-    return order[np.sort(np.unique(boxes[order], axis=0, return_index=True)[1])]
+def _best_of_each_box(boxes: np.ndarray, sort_keys: np.ndarray, tie_breaks: np.ndarray) -> np.ndarray:
+    """Return the index of the point with the lowest key in each box, in the order of rising keys."""
+    order = np.lexsort([tie_breaks, sort_keys])
+    first_in_box = np.unique(boxes[order], axis=0, return_index=True)[1]
+    return order[np.sort(first_in_box)]
 
 
 def _apart(points: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """True for the points that are not within the spacing of an earlier one that is kept."""
+    """Mark the points that are not within the spacing of an earlier one that is kept."""
     kept = np.ones(len(points), dtype=bool)
     for k, near in enumerate(map(np.array, search_tree(points).query_ball_point(points, spacing))):
         kept[near[near > k]] &= ~kept[k]

@@ -1,4 +1,20 @@
-"""One iteration of the default method. docs/optimizers.md has its equations, in the order of `plan` and `advance`."""
+"""One iteration of the default method: sequential quadratic programming on the motion of a level set's interface.
+
+With the cost J, a regularization R, and constraints C_k whose bound is 1, it solves
+
+    minimize f = J + R    subject to    c_k = ln C_k ≤ 0 or = 0.
+
+The loop calls `plan` at each solved design, which does the following:
+
+1. It sets up the control φ = φ₀ − A s + τ r: smooth motions A s, and the drift r towards a reinitialized φ₀.
+2. It weights R, which penalizes the perimeter, thin members and broken rules.
+3. It solves a separable quadratic subproblem for the step s and the multipliers λ.
+4. It looks for a change of topology, and if none is due applies the stopping tests.
+
+`advance` then tries the step with that change, or else does a line search on the augmented Lagrangian (the merit), and
+adapts the next step's length. All of it is collective. Decisions are broadcast across the groups of an ensemble, so
+that rounding cannot part them. See docs/method/level-set.md.
+"""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -26,8 +42,8 @@ from .connectivity import Connectivity
 from .functionals import Functionals
 from .memory import Memory
 from .nucleation import Nucleation
-from .objective import Candidates, LevelSetObjective, log_slopes
-from .regularization import DELAY, LeastThickness, Perimeter, RulePenalty, price_of_material
+from .objective import Candidates, LevelSetObjective, log_derivatives
+from .regularization import DELAY, LeastThickness, Perimeter, RulePenalty, estimate_volume_multiplier
 from .topology import Change, Finder, island_removal, member_removal
 
 FIRST_HOLES = "first holes"
@@ -35,7 +51,7 @@ FIRST_HOLES = "first holes"
 
 @dataclass(frozen=True)
 class Plan:
-    """For the step from one design. A `change` of topology, of some `kind`, is tried with it."""
+    """The step from one design. A `change` of topology, of some `kind`, is tried with it."""
 
     candidates: Candidates
     step: Step
@@ -46,6 +62,8 @@ class Plan:
 
 
 class LevelSetStepper(Stepper):
+    """One run of the default method. `max_step`, `width` and `tolerance` are the settings of `NullSpace`."""
+
     gradients: DiscreteGradients
 
     def __init__(
@@ -63,10 +81,10 @@ class LevelSetStepper(Stepper):
         self._frozen = frozen_vertices(formulation)
         self._max_step = max_step
         self._width = width
-        self._gauge = None
+        self._measured_thickness = None  # only for a problem with `thinnest`
         if phi.thinnest:
             require_resolved(phi, regions.solid | regions.void)
-            self._gauge = Thickness(phi, phi.thinnest)
+            self._measured_thickness = Thickness(phi, phi.thinnest)
         self._memory = Memory(phi, len(self._functionals.senses), tolerance)
         self.fields = self._memory.fields
         self._data = Watch(phi.mesh, formulation.data())
@@ -74,7 +92,10 @@ class LevelSetStepper(Stepper):
 
     @cached_property
     def _domain(self) -> Domain:
-        """A coarse level steps by the lengths of the next. Its own would tear members that the finer mesh can keep."""
+        """The filters, regions and move limit of this stage.
+
+        A coarse level steps by the lengths of the next. Its own would tear members that the finer mesh can keep.
+        """
         phi = self.phi
         lengths = phi.length_scale_with(phi.sizes / min(self.coarseness, 2))
         filters = Filters(phi, self._width * lengths)
@@ -90,7 +111,7 @@ class LevelSetStepper(Stepper):
         vars(self).pop("_nucleation", None)
 
     def start(self, solve: Callable[[], np.ndarray]) -> np.ndarray:
-        """From the given φ, made a distance that keeps the rules."""
+        """Turn the given φ into a signed distance that keeps the rules, and solve it."""
         phi = self.phi
         rules = self.regions.rules
         if rules:
@@ -108,18 +129,23 @@ class LevelSetStepper(Stepper):
         return solve()
 
     def follow(self, coarser: Json) -> None:
-        """The design has found its members, so the continuation is complete. What was refused there stays so."""
+        """Take over the state of a coarser level.
+
+        The design has found its members, so the continuation is complete. Changes that were rejected there keep their
+        counts of refusals, except for the balls.
+        """
         memory = self._memory
         self.regions.rules.from_lattice = False
         memory.restore(coarser)
-        known = memory.progress
+        earlier = memory.progress
         memory.progress = Progress(
-            known.tolerance, largest_gradient=known.largest_gradient, safe_steps=known.safe_steps
+            earlier.tolerance, largest_gradient=earlier.largest_gradient, safe_steps=earlier.safe_steps
         )
         memory.continuation.complete()
         memory.schedule.refusals.pop("balls", 0)
 
     def plan(self, values: np.ndarray) -> dict[str, float]:
+        """Compute the step and any change of topology from this design. Returns the history's columns."""
         memory = self._memory
         functionals = self._functionals
         self.planned = None  # two plans need not fit into memory
@@ -127,20 +153,22 @@ class LevelSetStepper(Stepper):
             design = functionals.linearized(values, self.is_finished_later)
         with self.stopwatch("velocity"):
             history = memory.history
-            slopes = log_slopes(design.values[1:])
-            derivative = np.append(1, history.multipliers * slopes) @ design.by_phi
+            chain_factors = log_derivatives(design.values[1:])
+            derivative = np.append(1, history.multipliers * chain_factors) @ design.by_phi
             control = LevelSetControl(self._domain, derivative, memory.move)
             gradients = np.array([control.pulled_back(row) for row in design.by_phi])
 
             memory.continuation.advance(control.volume)
             distances = np.abs(design.values[1:] - 1)[functionals.is_geometric & (history.multipliers != 0)]
-            weight = memory.continuation.weight(distances.min(initial=np.inf), bool(self._gauge))
-            price = price_of_material(control, gradients[0, control.thickens])
+            weight = memory.continuation.weight(distances.min(initial=np.inf), bool(self._measured_thickness))
+            volume_multiplier = estimate_volume_multiplier(control, gradients[0, control.thickens])
             # A coarse level pays for its surface only as the finest will in the end, or thin webs would be lost.
-            perimeter = Perimeter(control, price / self.coarseness, max(weight, self.coarseness > 1))
-            thickness = LeastThickness(control, self._gauge, price, memory.continuation, weight)
+            perimeter = Perimeter(control, volume_multiplier / self.coarseness, max(weight, self.coarseness > 1))
+            thickness = LeastThickness(
+                control, self._measured_thickness, volume_multiplier, memory.continuation, weight
+            )
             memory.continuation.overdue += int(weight == 1 and thickness.too_thin > THIN_SHARE)
-            rules = RulePenalty(control, price)
+            rules = RulePenalty(control, volume_multiplier)
 
             objective = LevelSetObjective(control, design, gradients, functionals.senses, perimeter, thickness, rules)
             candidates = Candidates(objective, history, weight, self.system, functionals, self._connectivity)
@@ -149,14 +177,15 @@ class LevelSetStepper(Stepper):
             violation = float(excesses(design.values[1:], functionals.senses).max(initial=0))
             optimality = self._assess(candidates, violation, weight)
         with self.stopwatch("topology"):
-            kind, change = self._find_change(candidates, gradients[:, control.thickens], optimality, price)
+            kind, change = self._find_change(candidates, gradients[:, control.thickens], optimality, volume_multiplier)
         self.planned = Plan(candidates, step, optimality, violation, kind, change)
         if not change:
-            self._decide(self.planned, is_exhausted=candidates.model.mean_factor < SHORTEST or not control.area)
+            is_exhausted = candidates.model.mean_factor < SHORTEST or not control.area
+            self._decide(self.planned, is_exhausted)
         self._data.changed()
-        multipliers = (optimality.multipliers * slopes)[: functionals.own]
+        multipliers = (optimality.multipliers * chain_factors)[: functionals.model_constraints]
         details = {"step": memory.move, **numbered("lambda", multipliers), "stationarity": optimality.stationarity}
-        if self._gauge:
+        if self._measured_thickness:
             details["too_thin"] = thickness.too_thin
         if self.regions.rules.has_penalty:
             details["rule_error"] = rules.error
@@ -165,10 +194,11 @@ class LevelSetStepper(Stepper):
         return details
 
     def _assess(self, candidates: Candidates, violation: float, weight: float) -> Optimality:
+        """Record the design in the run's progress, and measure its optimality. `weight` is the continuation's."""
         objective = candidates.objective
         progress = self._memory.progress
         cost = float(objective.design.values[0])
-        if self._gauge:
+        if self._measured_thickness:
             cost += objective.thickness.value(objective.control.density)  # which thickening the members will cost
             if weight < 1:  # the cost has no reason to settle yet
                 progress.costs = []
@@ -176,33 +206,42 @@ class LevelSetStepper(Stepper):
         return progress.assess(objective.linearization, cost, violation, self._memory.mean_gradient)
 
     def _find_change(
-        self, candidates: Candidates, by_thickening: np.ndarray, optimality: Optimality, price: float
+        self, candidates: Candidates, by_thickening: np.ndarray, optimality: Optimality, volume_multiplier: float
     ) -> tuple[str, Change | None]:
+        """Return the kind of topology change that is due and the change itself, or "" and None.
+
+        `by_thickening` has the derivatives of J and each C by the variables that thicken the members.
+        """
         objective = candidates.objective
         control = objective.control
         values = objective.design.values
         nucleation = self._nucleation
-        if not self._memory.has_stepped and (holes := nucleation.first_holes(control, values)):
-            return FIRST_HOLES, holes
-        multipliers = objective.linearization.unscaled(candidates.model.multipliers.values) * log_slopes(values[1:])
+        if not self._memory.has_stepped:
+            holes = nucleation.first_holes(control, values)
+            if holes:
+                return FIRST_HOLES, holes
+        multipliers = objective.linearization.unscaled(candidates.model.multipliers.values) * log_derivatives(
+            values[1:]
+        )
         terms = np.append(1, multipliers)[:, None] * by_thickening * control.cuts.material
         # While the interface still gains much by itself, only a constraint's multiplier calls for holes.
         is_slow = self._memory.progress.is_flat(NEAR * optimality.cost_scale) or not control.area
         sites = ((control.start < 0) & multipliers.any()) | is_slow
         finders: dict[str, Finder] = {
-            "branches": lambda refusals: nucleation.branches(control, multipliers, price, refusals),
+            "branches": lambda refusals: nucleation.branches(control, multipliers, volume_multiplier, refusals),
             "islands": lambda _: island_removal(control),
             "members": lambda refusals: member_removal(control, objective.thickness.ratios, terms, refusals),
-            "balls": lambda refusals: nucleation.balls(control, sites, multipliers, price, refusals),
+            "balls": lambda refusals: nucleation.balls(control, sites, multipliers, volume_multiplier, refusals),
         }
         # With a least thickness all meshes must give one design, and which change comes first can hang on rounding.
-        if self._gauge and control.area and self._memory.continuation.stagnation < DELAY:
+        if self._measured_thickness and control.area and self._memory.continuation.stagnation < DELAY:
             del finders["members"], finders["balls"]
         if not optimality.is_near:
             del finders["branches"]
         return self._memory.schedule.next_change(finders)
 
     def _decide(self, plan: Plan, is_exhausted: bool) -> None:
+        """Apply the stopping tests, and set `converged` and `stuck`."""
         too_thin = plan.candidates.objective.thickness.too_thin
         fault = plan.candidates.loose_load
         if too_thin > THIN_SHARE:
@@ -214,6 +253,7 @@ class LevelSetStepper(Stepper):
         self.converged, self.stuck = self.groups.across.bcast((verdict.converged, verdict.stuck))
 
     def advance(self, iteration: int, solve: Callable[[], np.ndarray]) -> np.ndarray | None:
+        """Take the planned step. Returns the new design's cost and constraints, or None if no step is accepted."""
         plan = self.planned
         assert plan
         candidates = plan.candidates
@@ -227,7 +267,8 @@ class LevelSetStepper(Stepper):
             assert plan.change
             self._open_first_holes(control, plan.change)
             return solve()
-        descent = Descent(candidates, candidates.model, np.inf if is_disturbed else self._memory.progress.allowance)
+        allowance = np.inf if is_disturbed else self._memory.progress.allowance
+        descent = Descent(candidates, candidates.model, allowance)
         outcome = self._try_change(plan) if plan.change else None
         outcome = outcome or descent.search(plan.step)
         if not outcome:
@@ -242,6 +283,7 @@ class LevelSetStepper(Stepper):
         return candidates.solved
 
     def _open_first_holes(self, control: LevelSetControl, holes: Change) -> None:
+        """Cut the first holes into φ, without a step or a line search. A solid also gets the model's notches."""
         notches = self.system.formulation.model.notches
         if notches and not control.area:
             holes = Change(np.maximum(holes.lower, notches(self.phi.points.T)))
@@ -250,9 +292,10 @@ class LevelSetStepper(Stepper):
         self.regions.enforce()
 
     def _try_change(self, plan: Plan) -> Outcome | None:
-        """The whole step with the change of topology. A small gain is taken, but scheduled as a refusal.
+        """Try the whole step together with the change of topology. Returns None if that is rejected.
 
-        The change must lower the merit by itself, unless it is required.
+        It must lower the merit without the nonmonotone allowance, unless the change is required. A small gain is taken,
+        but scheduled as a refusal.
         """
         assert plan.change
         candidates = plan.candidates
@@ -260,15 +303,20 @@ class LevelSetStepper(Stepper):
         step = replace(plan.step, predicted=max(plan.step.predicted, NEGLIGIBLE))
         progress = self._memory.progress
         scale = plan.optimality.cost_scale * candidates.objective.linearization.scales[0]
-        notable = progress.tolerance / WINDOW * scale
-        least_gain = self.groups.across.bcast(-progress.allowance - notable if plan.change.is_required else notable)
+        notable_gain = progress.tolerance / WINDOW * scale
+        least_gain = self.groups.across.bcast(
+            -progress.allowance - notable_gain if plan.change.is_required else notable_gain
+        )
         outcome = Descent(candidates, candidates.model, max(-least_gain, 0)).search(step, trials=1)
-        self._memory.schedule.record(plan.kind, outcome is not None and outcome.decrease > least_gain)
-        if not outcome:
+        if outcome:
+            self._memory.schedule.record(plan.kind, has_paid=outcome.decrease > least_gain)
+        else:
+            self._memory.schedule.record(plan.kind, has_paid=False)
             candidates.change = None
         return outcome
 
     def _remember(self, plan: Plan, outcome: Outcome) -> None:
+        """Store what the next plan needs of an accepted step."""
         memory = self._memory
         candidates = plan.candidates
         factor = memory.progress.step_factor(outcome, plan.optimality, plan.violation)

@@ -1,4 +1,13 @@
-"""The paper's method: a proximal-perturbed Lagrangian with adaptive, slightly random time steps."""
+"""The paper's method (Díaz-Avalos and Laurain): a proximal-perturbed Lagrangian with adaptive, noisy time steps.
+
+It minimizes the cost J subject to equations C = 1, for a level set φ that is negative in the material. An iteration is:
+
+1. Solve B(θ, ξ) = −(dJ + λ·dC)(ξ) for the velocity θ, with the distributed shape derivatives dJ and dC.
+2. Transport φ with θ for a time of about dfactor/√B(θ, θ), and now and then reinitialize it.
+3. Solve the new design, update the multipliers λ and μ, and apply the stopping test.
+
+No step is ever rejected. The loop calls `plan` for the first of these, and `advance` for the others.
+"""
 
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -21,6 +30,7 @@ from ..velocity import Riesz, read_form
 from .reinitialization import Reinitialization
 from .transport import Transport
 
+# The paper's α, β and r, and the penalty weight ρ that follows from them.
 ALPHA = 2000.0
 BETA = 0.5
 DECAY = 0.999
@@ -29,7 +39,20 @@ RHO = ALPHA / (1 + ALPHA * BETA)
 
 @dataclass(frozen=True, kw_only=True)
 class PPL(Method):
-    """Settings of the paper's method, under the paper's names and with its defaults."""
+    """Settings of the paper's method, under the paper's names and with its defaults.
+
+    - `max_iterations` is the iteration limit, the paper's `niter`.
+    - The transport lasts `dfactor`/√B(θ, θ), for the velocity θ and its bilinear form B. `lv_time` bounds that time,
+      and `lv_iter` its number of steps.
+    - `smooth` adds the diffusion h²Δφ to the transport.
+    - The level set is reinitialized every `reinit_step` iterations after `start_to_check`, or never if that is 0.
+      `reinit_pars` are the number of steps and the time for it.
+    - The stopping test begins after the iteration `start_to_check`, and looks at the last `prev` designs. `ctrn_tol` is
+      its tolerance on the constraints, `lgrn_tol` on the Lagrangian's relative change, and `cost_tol` on that of the
+      cost if there is no constraint.
+    - `random_pars` are the seed and the level of the noise on the time and the number of steps.
+    - `velocity` is a bilinear form to use in place of the model's.
+    """
 
     name: ClassVar[str] = "ppl"
     cut_cells: ClassVar[bool] = False
@@ -72,14 +95,17 @@ class PPL(Method):
 
 @dataclass
 class Multipliers:
-    """With c = C − 1:  μ ← μ + δ (λ − μ)/(|λ − μ|² + 1),  λ ← μ + ρ c,  δ ← r δ."""
+    """The multipliers λ and μ of the proximal-perturbed Lagrangian, and the step size δ of μ.
+
+    With c = C − 1, an update is  μ ← μ + δ (λ − μ)/(|λ − μ|² + 1),  λ ← μ + ρ c,  δ ← r δ.
+    """
 
     lam: np.ndarray
     mu: np.ndarray
     delta: float = 0.5
 
     def update(self, cost: float, c: np.ndarray) -> float:
-        """Returns the Lagrangian, which after an update is J + λ·c − (ρ/2)|c|²."""
+        """Update the multipliers, and return the Lagrangian, which then is J + λ·c − (ρ/2)|c|²."""
         gap = self.lam - self.mu
         self.mu = self.mu + self.delta * gap / (gap @ gap + 1)
         self.lam = self.mu + RHO * c
@@ -88,7 +114,7 @@ class Multipliers:
 
 
 def draw_time(settings: PPL, speed: float, random: np.random.RandomState) -> tuple[float, int]:
-    """The time of the next transport, about dfactor/√B(θ, θ), and its number of steps."""
+    """Draw the time of the next transport, about dfactor / `speed` for the speed √B(θ, θ), and its number of steps."""
     shortest, longest = settings.lv_time
     fewest, most = settings.lv_iter
     noise = settings.random_pars[1]
@@ -100,6 +126,8 @@ def draw_time(settings: PPL, speed: float, random: np.random.RandomState) -> tup
 
 
 class PPLStepper(Stepper):
+    """One run of the paper's method."""
+
     gradients: Gradients
 
     def __init__(self, settings: PPL, system: System, regions: Regions, stopwatch: Stopwatch) -> None:
@@ -109,8 +137,8 @@ class PPLStepper(Stepper):
         if senses.any():
             raise InputError("the method 'ppl' takes equality constraints only; use 'nullspace' for AtMost and AtLeast")
         self._settings = settings
-        B, held = read_form(system.formulation, settings.velocity)
-        self._riesz = Riesz(B, held)
+        B, dirichlet_vertices = read_form(system.formulation, settings.velocity)
+        self._riesz = Riesz(B, dirichlet_vertices)
         self._theta = fd.Function(self._riesz.space, name="velocity")
         self.guesses = {"velocity": self._theta}
         self._transport = Transport(self.phi, self._theta, self.phi.scales.h)
@@ -126,21 +154,20 @@ class PPLStepper(Stepper):
 
     def start(self, solve: Callable[[], np.ndarray]) -> np.ndarray:
         values = solve()
-        self._take(0, values)
+        self._record_design(0, values)
         return values
 
-    def _take(self, iteration: int, values: np.ndarray) -> None:
+    def _record_design(self, iteration: int, values: np.ndarray) -> None:
+        """Update the multipliers with a new design's cost and constraints, and apply the stopping test."""
         settings = self._settings
         c = values[1:] - 1
         merit = self._multipliers.update(values[0], c) if iteration else float(values[0])
         tolerance = settings.lgrn_tol if len(c) else settings.cost_tol
         earlier = self._recent[1 - settings.prev :]
         self._recent = [*earlier, merit]
-        if (
-            iteration > settings.start_to_check
-            and (np.abs(c) < settings.ctrn_tol).all()
-            and all(abs(merit - value) < tolerance * abs(merit) for value in earlier)
-        ):
+        is_feasible = (np.abs(c) < settings.ctrn_tol).all()
+        has_settled = all(abs(merit - value) < tolerance * abs(merit) for value in earlier)
+        if iteration > settings.start_to_check and is_feasible and has_settled:
             self.converged = (
                 f"the {'Lagrangian' if len(c) else 'cost'} changed by less than {100 * tolerance:g} % "
                 f"in {len(earlier)} iterations"
@@ -153,6 +180,7 @@ class PPLStepper(Stepper):
             return self._plan(gradients)
 
     def _plan(self, gradients: Sequence[fd.Cofunction]) -> dict[str, float]:
+        """Solve for the velocity from the shape derivatives of J and each C, and draw the transport's time."""
         lam = self._multipliers.lam
         mu = self._multipliers.mu
         load = -np.tensordot([1, *lam], [gradient.dat.data_ro for gradient in gradients], 1)
@@ -174,7 +202,7 @@ class PPLStepper(Stepper):
                 self._reinitialization.advance(settings.reinit_pars[1], settings.reinit_pars[0])
         self.regions.enforce()
         values = solve()
-        self._take(iteration, values)
+        self._record_design(iteration, values)
         return values
 
     def state(self) -> Json:

@@ -1,4 +1,7 @@
-"""The paper's reinitialization: pseudo-time steps towards |∇φ| = 1."""
+"""The paper's reinitialization of a level set φ: pseudo-time steps towards a signed distance, |∇φ| = 1.
+
+`PPLStepper` applies it now and then. h is the mesh size, and ψ a piecewise linear test function.
+"""
 
 import firedrake as fd
 from firedrake import dot, grad, inner
@@ -23,7 +26,9 @@ class Reinitialization:
     def __init__(self, phi: fd.Function, h: float) -> None:
         space = phi.function_space()
         self.phi = phi
-        self._first, self._older, self._change = (fd.Function(space) for _ in range(3))
+        self._first = fd.Function(space)  # φ⁰
+        self._older = fd.Function(space)  # φᵐ⁻¹
+        self._change = fd.Function(space)  # φᵐ⁺¹ − φᵐ
         self._dt = fd.Constant(1.0)
         h2 = fd.Constant(h**2)
         u = fd.TrialFunction(space)
@@ -31,17 +36,20 @@ class Reinitialization:
         dx = fd.dx(domain=space.mesh(), degree=DEGREE)
         sign = self._first / fd.sqrt(self._first**2 + h2)
         tau = 0.5 / fd.sqrt(1 / self._dt**2 + sign**2 / h2)
-        tilted = psi + tau * sign * dot(grad(phi), grad(psi)) / slope(phi)
-        rate = sign * (1 - (3 * slope(phi) - slope(self._older)) / 2) * tilted - h2 / 2 * inner(
-            grad(3 * phi - self._older), grad(psi)
-        )
-        self._mass = Assembler(u * tilted * dx)
+        upwind_test = psi + tau * sign * dot(grad(phi), grad(psi)) / slope(phi)
+        eikonal = sign * (1 - (3 * slope(phi) - slope(self._older)) / 2) * upwind_test
+        diffusion = h2 / 2 * inner(grad(3 * phi - self._older), grad(psi))
+        rate = eikonal - diffusion
+        self._mass = Assembler(u * upwind_test * dx)
         self._load = Assembler(self._dt * rate * dx)
         self._solver = LinearSolver(self._mass.matrix, "reinitialization", mass_like)
 
     def advance(self, time: float, steps: int) -> None:
+        """Evolve φ in place for the pseudo-time `time`, in equal steps. Collective."""
         self._dt.assign(time / steps)
-        self._first.dat.data_wo[:] = self._older.dat.data_wo[:] = self.phi.dat.data_ro
+        start = self.phi.dat.data_ro
+        self._first.dat.data_wo[:] = start
+        self._older.dat.data_wo[:] = start
         self._change.dat.zero()
         self._solve()
         self._older.dat.data[:] += self._change.dat.data_ro
@@ -51,6 +59,7 @@ class Reinitialization:
             self.phi.dat.data[:] += self._change.dat.data_ro
 
     def _solve(self) -> None:
+        """Solve for the change of φ in one step."""
         if self._mass.update():
             self._solver.matrix_changed()
         with self._load().dat.vec_ro as load, self._change.dat.vec as change:

@@ -1,4 +1,7 @@
-"""Many equal steps of a linear scheme, for the price of a few."""
+"""Many equal steps x ← x + G x of a linear scheme, at the cost of a few, by a Krylov method.
+
+`Transport` uses it, where each product with G takes a linear solve.
+"""
 
 from collections.abc import Callable
 
@@ -18,14 +21,16 @@ def repeat(change: Change, x: PETSc.Vec, steps: int) -> None:
     little that rough solves suffice for them.
     """
     basis = [change(x, 1.0)]
-    if size := basis[0].normalize():
+    size = basis[0].normalize()
+    if size:
         H = np.zeros((steps, steps))
         for k in range(steps - 1):
             weight = np.abs(_changes(H, steps)[:, k]).sum() / steps  # of this vector, in the whole change
             effect = weight * steps * np.abs(H).max() if k else 1.0  # of G applied to it
             if effect < MASS_TOLERANCE:
                 break
-            basis.append(new := change(basis[k], max(1.0, 1 / effect)))
+            new = change(basis[k], max(1.0, 1 / effect))
+            basis.append(new)
             H[: k + 1, k] = new.mDot(basis[:-1])
             new.maxpy(-H[: k + 1, k], basis[:-1])
             H[k + 1, k] = new.normalize()
@@ -35,7 +40,7 @@ def repeat(change: Change, x: PETSc.Vec, steps: int) -> None:
 
 
 def _changes(H: np.ndarray, steps: int) -> np.ndarray:
-    """Row m holds the change of step m in the basis: (I + H)^m e₁."""
+    """Return the matrix whose row m is the change of step m in the Krylov basis, (I + H)^m e₁."""
     rows = np.eye(steps, len(H))
     for m in range(1, steps):
         rows[m] = rows[m - 1] + H @ rows[m - 1]

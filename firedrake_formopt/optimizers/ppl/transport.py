@@ -1,4 +1,7 @@
-"""Moving the level set with a velocity field."""
+"""The paper's transport of a level set φ by a velocity field θ, with a streamline-upwind finite element scheme.
+
+`PPLStepper` calls it once in each iteration. h is the mesh size, and ψ a piecewise linear test function.
+"""
 
 import firedrake as fd
 from firedrake import dot, grad, inner
@@ -8,7 +11,7 @@ from ...algebra.linear import LinearSolver
 from ...algebra.strategies import mass_like
 from .stepping import repeat
 
-DEGREE = 2
+DEGREE = 2  # of the quadrature
 
 
 class Transport:
@@ -31,9 +34,9 @@ class Transport:
         psi = fd.TestFunction(space)
         dx = fd.dx(domain=space.mesh(), degree=DEGREE)
         tau = 0.5 / fd.sqrt(1 / self._dt**2 + dot(theta, theta) / fd.Constant(h**2))
-        tilted = psi + tau * dot(theta, grad(psi))
-        flow = dot(theta, grad(u)) * tilted + self._diffusion * inner(grad(u), grad(psi))
-        self._left = Assembler((u * tilted + self._dt / 2 * flow) * dx)
+        upwind_test = psi + tau * dot(theta, grad(psi))
+        flow = dot(theta, grad(u)) * upwind_test + self._diffusion * inner(grad(u), grad(psi))
+        self._left = Assembler((u * upwind_test + self._dt / 2 * flow) * dx)
         self._flow = Assembler(-self._dt * flow * dx)
         self._solver = LinearSolver(self._left.matrix, "transport", mass_like)
         self._load = self._left.matrix.createVecLeft()
@@ -52,8 +55,9 @@ class Transport:
         with self.phi.dat.vec as phi:
             repeat(self._change, phi, steps)
 
-    def _change(self, level: fd.PETSc.Vec, slack: float) -> fd.PETSc.Vec:
+    def _change(self, values: fd.PETSc.Vec, slack: float) -> fd.PETSc.Vec:
+        """Return the change of φ in one step from these values. The solve may be `slack` times less accurate."""
         change = self._left.matrix.createVecRight()
-        self._flow.matrix.mult(level, self._load)
+        self._flow.matrix.mult(values, self._load)
         self._solver.solve(self._load, change, slack=slack)
         return change

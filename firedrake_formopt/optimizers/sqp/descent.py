@@ -1,9 +1,16 @@
-"""The step logic of both stages: a line search on the augmented Lagrangian, for fixed multipliers.
+"""A backtracking line search on the augmented Lagrangian, for fixed multipliers λ. Both stages step by it.
 
     L(x) = f(x) + P(x) + ρ/2 Σ_k (c_k(x) + λ_k/ρ)₊²
 
-The positive part is left out for an equation. P is a penalty on linear conditions. Each step minimizes a local model in
-which f is quadratic and the c_k are linear. The stages differ only in that model: see `sparse` and `separable`.
+f is the scaled cost, c_k ≤ 0 or c_k = 0 are the constraints, and P is a penalty on linear conditions. The positive part
+is left out for an equation. Each step d minimizes a local model in which f is quadratic and the c_k are linear. The
+stages differ only in that model: see `sparse` and `separable`.
+
+The share t of a step is accepted if it meets the nonmonotone Armijo condition
+
+    L(x + t d) − L(x) ≤ allowance − SUFFICIENT_DECREASE · t · (predicted decrease).
+
+Otherwise t is reduced by quadratic interpolation. Arrays named `values` hold f and then each c_k.
 """
 
 from collections.abc import Callable
@@ -22,60 +29,71 @@ SHORTEST_SHARE = 0.25  # of one trial's length that the next has. It has at most
 
 @dataclass
 class Multipliers:
+    """The Lagrange multipliers λ of the constraints, and the penalty weight ρ."""
+
     values: np.ndarray
     is_inequality: np.ndarray
     weight: float  # ρ
 
     def updated(self, constraints: np.ndarray) -> np.ndarray:
-        """The first-order estimate λ + ρ c."""
+        """Return the first-order estimate λ + ρ c, which is at least 0 for an inequality."""
         estimates = self.values + self.weight * constraints
         return np.where(self.is_inequality, estimates.clip(0), estimates)
 
     def term(self, constraints: np.ndarray) -> float:
-        """What the constraints add to L, less what they add at c = 0."""
+        """Return what the constraints add to L, less what they add at c = 0."""
         return float((self.updated(constraints) ** 2 - self.values**2).sum() / (2 * self.weight))
 
 
 @dataclass(frozen=True)
 class Step:
+    """A step d that a local model proposes."""
+
     direction: np.ndarray
     predicted: float  # the decrease of L, which is about half of the linear prediction
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """The result of a successful line search."""
+
     share: float  # of the step that was taken
     decrease: float  # of L
     predicted: float  # for the whole step
 
 
 class Objective(Protocol):
+    """The true cost and constraints, whose evaluation takes a solve."""
+
     def admits(self, x: np.ndarray) -> bool:
         """Whether x is worth evaluating."""
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """f and the c_k, for c_k ≤ 0 or c_k = 0. Raises SolveError if x cannot be evaluated."""
+        """Return f and the c_k at x. Raises SolveError if x cannot be evaluated."""
 
 
 class LocalModel(Protocol):
-    """Of the objective near `x`, where it has these `values`."""
+    """A model of the objective near the current point `x`, at which the objective has these `values`."""
 
     x: np.ndarray
     values: np.ndarray
     multipliers: Multipliers
 
     def penalty(self, x: np.ndarray) -> float:
-        """P."""
+        """Return the penalty P(x) on the linear conditions."""
 
     def step(self) -> Step:
-        """To the model's minimum within the move limits."""
+        """Return the step to the model's minimum within the move limits."""
 
     def move_to(self, x: np.ndarray, values: np.ndarray) -> None:
-        """Take in the objective's last evaluation. Raises SolveError if it cannot be differentiated."""
+        """Move to x, where the objective was evaluated last. Raises SolveError if it has no derivative there."""
 
 
 class Descent:
-    """A step may raise L by the nonmonotone `allowance`. `failure` is the error of the last trial, if it had one."""
+    """Moves a local model downhill on L by line searches.
+
+    A step may raise L by the nonmonotone `allowance`. `failure` is the error of the last trial, if it had one.
+    """
 
     def __init__(self, objective: Objective, model: LocalModel, allowance: float = 0.0) -> None:
         self._objective = objective
@@ -86,15 +104,17 @@ class Descent:
 
     @property
     def merit(self) -> float:
+        """L at the model's current point."""
         return self._merit(self._model.x, self._model.values)
 
     def _merit(self, x: np.ndarray, values: np.ndarray) -> float:
         return values[0] + self._model.multipliers.term(values[1:]) + self._model.penalty(x)
 
     def run(self, evaluations: int, suffices: Callable[[], bool]) -> None:
-        """Once half of the evaluations are spent, it also ends at the first design that `suffices`.
+        """Take steps until so many `evaluations` are spent, or a line search fails.
 
-        Afterwards the objective's last evaluation is that at the model's x.
+        Once half of them are spent, it also ends at the first design that `suffices`. Afterwards the objective's last
+        evaluation is that at the model's x.
         """
         while self._evaluations < evaluations:
             if self.search(self._model.step()) is None:
@@ -123,7 +143,7 @@ class Descent:
             except SolveError as error:
                 self.failure = error
                 rise = np.inf
-            # The minimum of the parabola with the model's slope at 0 and the value that was found, if any was.
-            slope = 2 * share * step.predicted
-            share *= np.clip(slope / (2 * (rise + slope)), SHORTEST_SHARE, 1 / 2)
+            # The minimum of the parabola with the model's derivative at 0 and the value that was found, if any was.
+            linear_decrease = 2 * share * step.predicted
+            share *= np.clip(linear_decrease / (2 * (rise + linear_decrease)), SHORTEST_SHARE, 1 / 2)
         return None

@@ -1,4 +1,15 @@
-"""A separable quadratic program with a few dense rows, solved through its dual."""
+"""A separable quadratic program with a few dense rows, solved through its dual.
+
+    minimize    ⟨g, s⟩ + ½ ⟨s − m, (s − m)/μ⟩ + ½ Σ_j ⟨z_j, s⟩²
+    subject to  c_k + ⟨a_k, s⟩ ≤ 0 or = 0,   |s| ≤ b
+
+This is the subproblem of `separable`, with ⟨u, v⟩ = Σ w u v. Each constraint gets a multiplier λ_k. So does each z_j,
+and its multiplier ν_j comes out as ⟨z_j, s⟩. The Lagrangian is then least, variable by variable, at
+
+    s = clip(m − μ (g + Σ λ_k a_k + Σ ν_j z_j), −b, b).
+
+That leaves a small concave problem in the multipliers, which every rank solves alike.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -14,11 +25,11 @@ LARGEST_MULTIPLIER = 100.0  # which a constraint gets if the step cannot meet it
 
 @dataclass(frozen=True)
 class SeparableProblem:
-    """That of `separable`. `gradients` has the row g, the rows a_k and then any rows z_j.
+    """The data of the program. Each rank has some of the variables, which are the columns.
 
-    The z_j may instead be given as `secants` times a scale, which saves a copy of them until `effective` is called.
-
-    Each z_j gets a multiplier as the constraints do, which comes out as ⟨z_j, s⟩. Each rank has some of the columns.
+    `gradients` has the row g, the rows a_k and then any rows z_j. The z_j may instead be given as `secants` times
+    `secant_scale`, which saves a copy of them until `effective` is called. `weights`, `momentum`, `mobility` and
+    `bounds` are w, m, μ and b.
     """
 
     gradients: np.ndarray
@@ -32,13 +43,12 @@ class SeparableProblem:
     secant_scale: float = 1.0
 
     def effective(self) -> "SeparableProblem":
-        """Without the variables that have no weight."""
+        """Return the problem without the variables of weight zero, and with the secants among its `gradients`."""
         used = np.flatnonzero(self.weights)
+        secant_rows = (self.secant_scale * z[used] for z in self.secants)
         return replace(
             self,
-            gradients=np.vstack(
-                [self.gradients.take(used, axis=1), *(self.secant_scale * z[used] for z in self.secants)]
-            ),
+            gradients=np.vstack([self.gradients.take(used, axis=1), *secant_rows]),
             secants=(),
             weights=self.weights[used],
             momentum=self.momentum[used],
@@ -47,7 +57,7 @@ class SeparableProblem:
         )
 
     def step(self, multipliers: np.ndarray) -> np.ndarray:
-        """The minimum of the Lagrangian."""
+        """Return the s that minimizes the Lagrangian, for the multipliers λ followed by ν."""
         of_rows, of_secants = np.split(multipliers, [len(self.gradients) - 1])
         gradient = self.gradients[0] + of_rows @ self.gradients[1:]
         for multiplier, secant in zip(of_secants, self.secants, strict=True):
@@ -55,31 +65,42 @@ class SeparableProblem:
         return (self.momentum - self.mobility * gradient).clip(-self.bounds, self.bounds)
 
     def multipliers(self, constraints: np.ndarray) -> np.ndarray:
-        """The maximum of the dual function, which is concave and piecewise quadratic, by Newton's method."""
+        """Return the λ and ν that maximize the dual function, for the constraint values c. Collective.
+
+        The dual is concave and piecewise quadratic. Each Newton step keeps to the bounds on the multipliers, as a
+        bounded least-squares problem with the Cholesky factor of the scaled Hessian, and has an exact line search.
+        """
         rows = self.gradients[1:] * self.weights
         padding = (0, len(rows) - len(constraints))
         is_secant = np.arange(len(rows)) >= len(constraints)
         offsets = np.pad(constraints, padding)
         lowest = np.where(np.pad(self.is_inequality, padding), 0, -LARGEST_MULTIPLIER)
-        sizes = np.sqrt(self.comm.allreduce((rows * self.gradients[1:]) @ self.mobility) + is_secant)
-        sizes[sizes == 0] = NEGLIGIBLE
+        row_norms = np.sqrt(self.comm.allreduce((rows * self.gradients[1:]) @ self.mobility) + is_secant)
+        row_norms[row_norms == 0] = NEGLIGIBLE
 
-        def ascent(multipliers: np.ndarray) -> np.ndarray:
+        def dual_gradient(multipliers: np.ndarray) -> np.ndarray:
             return offsets + self.comm.allreduce(rows @ self.step(multipliers)) - is_secant * multipliers
 
-        def slope(share: float, start: np.ndarray, move: np.ndarray) -> float:
-            return float(ascent(start + share * move) @ move)
+        def derivative_along(share: float, start: np.ndarray, move: np.ndarray) -> float:
+            return float(dual_gradient(start + share * move) @ move)
 
-        found = np.zeros(len(rows))
-        for _ in range(MOST_ITERATIONS if len(rows) else 0):
-            free = self.mobility * (np.abs(self.step(found)) < self.bounds)
-            hessian = self.comm.allreduce((rows * free) @ self.gradients[1:].T) + np.diag(is_secant)
-            root = np.linalg.cholesky(hessian / np.outer(sizes, sizes) + NEGLIGIBLE * np.eye(len(rows)))
-            room = (lowest - found) * sizes, (LARGEST_MULTIPLIER - found) * sizes
-            newton = lsq_linear(root.T, np.linalg.solve(root, ascent(found) / sizes), room, "bvls", NEGLIGIBLE**2)
-            move = newton.x / sizes
-            if slope(0, found, move) <= 0 or np.abs(move).max() < NEGLIGIBLE:
+        iterate = np.zeros(len(rows))
+        if not len(rows):
+            return iterate
+        for _ in range(MOST_ITERATIONS):
+            free_mobility = self.mobility * (np.abs(self.step(iterate)) < self.bounds)
+            hessian = self.comm.allreduce((rows * free_mobility) @ self.gradients[1:].T) + np.diag(is_secant)
+            cholesky = np.linalg.cholesky(hessian / np.outer(row_norms, row_norms) + NEGLIGIBLE * np.eye(len(rows)))
+            move_bounds = (lowest - iterate) * row_norms, (LARGEST_MULTIPLIER - iterate) * row_norms
+            target = np.linalg.solve(cholesky, dual_gradient(iterate) / row_norms)
+            newton = lsq_linear(cholesky.T, target, move_bounds, "bvls", NEGLIGIBLE**2)
+            move = newton.x / row_norms
+            if derivative_along(0, iterate, move) <= 0 or np.abs(move).max() < NEGLIGIBLE:
                 break
-            share = brentq(slope, 0, 1, (found, move), disp=False) if slope(1, found, move) < 0 else 1
-            found = (found + share * move).clip(lowest, LARGEST_MULTIPLIER)
-        return np.where(np.abs(found) < NEGLIGIBLE, 0, found)
+            share = (
+                brentq(derivative_along, 0, 1, (iterate, move), disp=False)
+                if derivative_along(1, iterate, move) < 0
+                else 1
+            )
+            iterate = (iterate + share * move).clip(lowest, LARGEST_MULTIPLIER)
+        return np.where(np.abs(iterate) < NEGLIGIBLE, 0, iterate)

@@ -1,4 +1,8 @@
-"""The augmented Lagrangian of a limit that holds at every sample of a field.
+"""The augmented Lagrangian of a limit σ ≤ b that holds at every sample of a field, such as a stress at every node.
+
+It turns the many pointwise constraints into one smooth functional for the moving-mesh stage. Arrays have a row for each
+load case and a column for each sample. A `counted` sample has a multiplier λ. A `guarded` one is left out of the peak:
+it has no multiplier, and is penalized only beyond an allowance. ρ is the penalty weight.
 
 With an excess g that is ln(σ/b) up to the bound b, a sample's weight a, and t = (λ + ρ g)₊, the cost gains
 
@@ -26,32 +30,36 @@ STEEPEST = 4.0
 
 
 def _excesses(logarithms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """g for each ln(σ/b), and its derivative by that."""
+    """Return the excess g for each ln(σ/b), and its derivative by that logarithm."""
     curved = logarithms.clip(0, np.log(STEEPEST) / POWER)
-    slopes = np.exp(POWER * curved)
-    return (slopes - 1) / POWER + slopes * (logarithms - curved), slopes
+    derivatives = np.exp(POWER * curved)
+    return (derivatives - 1) / POWER + derivatives * (logarithms - curved), derivatives
 
 
 @dataclass
 class MultiplierField:
-    """λ, with a row for each load case, at points of some kinds."""
+    """The multipliers λ at sample `points` of some `kinds`. `values` has a row for each load case."""
 
     points: np.ndarray
     kinds: np.ndarray
     values: np.ndarray
 
     def at(self, where: SamplePoints) -> np.ndarray:
-        """On the same mesh after it has moved, or on another, from the nearest sample of the same kind."""
+        """Transfer λ to the samples of a moved or a new mesh, each from the nearest sample of the same kind."""
         values = np.zeros(where.counted.shape)
         for kind in np.intersect1d(self.kinds, where.kinds):
             old = self.kinds == kind
             new = where.kinds == kind
-            values[:, new] = self.values[:, old][:, search_tree(self.points[old]).query(where.points[new])[1]]
+            nearest = search_tree(self.points[old]).query(where.points[new])[1]
+            values[:, new] = self.values[:, old][:, nearest]
         return values * where.counted
 
 
 class PointwiseLimit:
-    """Called with the samples, it gives bound · (1 + P), or the smooth peak, and the derivative by the samples.
+    """A smooth stand-in for the peak of a field.
+
+    Called with the samples, it gives bound · (1 + P), or without a bound the smooth peak, and the derivative by the
+    samples. `weight` is ρ.
 
     Each sample aims at its share in `aims` of the bound, so that what the multipliers have not yet settled stays
     within the limit.
@@ -67,36 +75,37 @@ class PointwiseLimit:
         self._bound = bound
         self._offsets = ALLOWANCE * where.guarded + (0 if bound is None else np.log(aims))
 
-    def _level(self, logarithms: np.ndarray) -> float:
+    def _log_bound(self, logarithms: np.ndarray) -> float:
+        """Return ln b: of the given bound, or else of the b that minimizes ln b + P."""
         if self._bound is not None:
             return float(np.log(self._bound))
         highest = (logarithms + self._multipliers / self._weight)[self._shares > 0].max()
 
-        def descent(level: float) -> float:
-            estimates, slopes = self._estimates(logarithms, level)
-            return float((self._shares * estimates * slopes).sum() - 1)
+        def negative_derivative(log_bound: float) -> float:
+            estimates, derivatives = self._estimates(logarithms, log_bound)
+            return float((self._shares * estimates * derivatives).sum() - 1)
 
-        return brentq(descent, highest - 1e3, highest)
+        return brentq(negative_derivative, highest - 1e3, highest)
 
-    def _estimates(self, logarithms: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """t, and the derivative of g by ln σ."""
-        excesses, slopes = _excesses(logarithms - level - self._offsets)
-        return (self._multipliers + self._weight * excesses).clip(0), slopes
+    def _estimates(self, logarithms: np.ndarray, log_bound: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the multiplier estimates t, and the derivative of g by ln σ."""
+        excesses, derivatives = _excesses(logarithms - log_bound - self._offsets)
+        return (self._multipliers + self._weight * excesses).clip(0), derivatives
 
     def __call__(self, samples: np.ndarray) -> tuple[float, np.ndarray]:
         samples = samples.clip(1e-30 * samples.max() + 1e-300)
         logarithms = np.log(samples)
-        level = self._level(logarithms)
-        estimates, slopes = self._estimates(logarithms, level)
+        log_bound = self._log_bound(logarithms)
+        estimates, derivatives = self._estimates(logarithms, log_bound)
         penalty = float((self._shares * (estimates**2 - self._multipliers**2) / (2 * self._weight)).sum())
-        derivative = self._shares * estimates * slopes / samples
+        derivative = self._shares * estimates * derivatives / samples
         if self._bound is not None:
             return self._bound * (1 + penalty), self._bound * derivative
-        peak = float(np.exp(level + penalty))
+        peak = float(np.exp(log_bound + penalty))
         return peak, peak * derivative
 
     def updated(self, samples: np.ndarray, points: np.ndarray) -> MultiplierField:
-        """The next multipliers, for the samples that now lie at `points`."""
+        """Return the next multipliers, for the samples that now lie at `points`."""
         logarithms = np.log(samples.clip(1e-300))
-        estimates = self._estimates(logarithms, self._level(logarithms))[0]
+        estimates = self._estimates(logarithms, self._log_bound(logarithms))[0]
         return MultiplierField(points, self._where.kinds, estimates * self._where.counted)

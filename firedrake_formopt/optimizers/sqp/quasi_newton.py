@@ -1,4 +1,8 @@
-"""The limited-memory BFGS approximation of a Hessian."""
+"""The limited-memory BFGS approximation of a Hessian, with Powell's damping.
+
+The moving-mesh stage uses it in its local model (`sparse`). The matrix itself is needed, and not only products with its
+inverse, since `subproblem` adds sparse penalty terms to it.
+"""
 
 from dataclasses import dataclass, field
 
@@ -37,6 +41,7 @@ class Hessian:
         return self.sparse @ x + self.columns @ (self.signs * (self.columns.T @ x))
 
     def _unroll(self) -> None:
+        """Rebuild the low-rank columns, by applying the stored updates to γ A from the oldest on."""
         self.sparse = self._secants.scale * self._metric
         self.columns = self.columns[:, :0]
         self.signs = np.empty(0)
@@ -47,7 +52,10 @@ class Hessian:
             self.signs = np.append(self.signs, (1.0, -1.0))
 
     def update(self, step: np.ndarray, change: np.ndarray) -> None:
-        """Take in a pair. γ moves halfway, on a logarithmic scale, to the curvature y·s / s·As that it shows."""
+        """Add a step s and the change y of the gradient along it, damped so that B stays positive definite.
+
+        γ moves halfway, on a logarithmic scale, to the curvature y·s / s·As that the pair shows.
+        """
         product = self @ step
         expected = step @ product
         if not expected > 0:
@@ -56,8 +64,8 @@ class Hessian:
             share = (1 - DAMPING) * expected / (expected - step @ change)
             change = share * change + (1 - share) * product
         secants = self._secants
-        shown = (step @ change) / (step @ (self._metric @ step))
-        secants.scale = max(float(np.sqrt(secants.scale * shown)), LEAST_SCALE)
+        curvature = (step @ change) / (step @ (self._metric @ step))
+        secants.scale = max(float(np.sqrt(secants.scale * curvature)), LEAST_SCALE)
         secants.steps = [*secants.steps, step][-MEMORY:]
         secants.changes = [*secants.changes, change][-MEMORY:]
         self._unroll()

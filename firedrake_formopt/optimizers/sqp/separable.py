@@ -7,6 +7,10 @@ This is the quadratic member of the family in Svanberg, "A class of globally con
 conservative convex separable approximations", SIAM J. Optim. 12 (2002). As in the method of moving asymptotes, a
 variable's mobility μ and bound b grow while it keeps its direction, and shrink when it turns. m is a momentum, and the
 z_j are the positive terms of the last BFGS updates.
+
+s is the step, g and a_k are the gradients of the scaled cost f and constraints c_k, and ⟨u, v⟩ = Σ weights · u v. The
+level-set stepper makes one `SeparableModel` at each design, `dual` solves it, and `descent` searches along its step.
+Whatever integrates over the variables is collective.
 """
 
 from dataclasses import dataclass, replace
@@ -33,7 +37,10 @@ FAR_SHARE = 0.3
 
 @dataclass(frozen=True)
 class Linearization:
-    """Of f and the c_k. They are the functionals times `scales`, so that ⟨|gradient|, `length`⟩ = 1 for each."""
+    """The values and gradients of f and the c_k at one design.
+
+    They are the functionals times `scales`, so that ⟨|gradient|, `length`⟩ = 1 for each.
+    """
 
     constraints: np.ndarray
     is_inequality: np.ndarray
@@ -46,17 +53,19 @@ class Linearization:
     comm: MPI.Comm
 
     def integral(self, densities: np.ndarray) -> np.ndarray:
+        """Return the weighted sum of each row over the variables of all ranks."""
         return self.comm.allreduce(densities @ self.weights)
 
     def mean(self, densities: np.ndarray) -> np.ndarray:
         return quotient(self.integral(densities), self.comm.allreduce(self.weights.sum()))
 
     def unscaled(self, multipliers: np.ndarray) -> np.ndarray:
-        """The multipliers of the unscaled functionals, from those of the c_k."""
+        """Convert the multipliers of the c_k to those of the unscaled functionals."""
         return multipliers * self.scales[1:] / self.scales[0]
 
     @property
     def typical_gradient(self) -> float:
+        """The mean of |gradient| that the scaling gives every functional."""
         return 1 / (self.length * self.comm.allreduce(self.weights.sum()) or 1)
 
 
@@ -73,13 +82,25 @@ class History:
 
     @classmethod
     def first(cls, size: int, constraints: int) -> "History":
+        """Return the history before any step, for so many variables on this rank and so many constraints."""
         zeros = np.zeros(size)
-        none = np.zeros(constraints)
-        return cls(zeros + FIRST_FACTOR, zeros, zeros, (zeros,) * SECANTS, none, none)
+        per_constraint = np.zeros(constraints)
+        return cls(
+            factors=zeros + FIRST_FACTOR,
+            step=zeros,
+            gradient=zeros,
+            secants=(zeros,) * SECANTS,
+            multipliers=per_constraint,
+            errors=per_constraint,
+        )
 
 
 class SeparableModel:
-    """x has the variables s, and after them the share τ of a given drift, which changes f and the c_k by τ `drift`."""
+    """The quadratic model at one design, as a `LocalModel` for the line search.
+
+    x has the variables s, and after them the share τ of a drift: a given change of the design, such as a
+    reinitialization, which changes f and the c_k by τ `drift`. `values` starts with 0 for f, and the clipped c_k.
+    """
 
     def __init__(self, at: Linearization, history: History, drift: np.ndarray) -> None:
         self._at = at
@@ -90,58 +111,63 @@ class SeparableModel:
         self._secants = self._updated_secants(multipliers)
         move_limits = history.factors * at.limits
         # The curvature of a reciprocal, 2 |gradient| / move limit. So a hot spot does not slow all else down.
-        sizes = np.append(1, np.abs(multipliers).clip(max=2)) @ np.abs(at.gradients) + at.typical_gradient / 2
+        gradient_sizes = np.append(1, np.abs(multipliers).clip(max=2)) @ np.abs(at.gradients) + at.typical_gradient / 2
         self._problem = SeparableProblem(
             gradients=at.gradients,
             secants=self._secants,
             secant_scale=np.sqrt(at.scales[0]),
             weights=at.weights,
             momentum=MOMENTUM * history.step,
-            mobility=2 * move_limits / sizes,
+            mobility=2 * move_limits / gradient_sizes,
             bounds=np.minimum(move_limits, at.limits),
             is_inequality=at.is_inequality,
             comm=at.comm,
         )
-        # A far bound is drawn near, from either side. The last errors are a second-order correction, without which
-        # the lightest bracket can end twice as heavy.
-        room = np.minimum(FAR_SHARE * at.integral(np.abs(at.gradients[1:]) * self._problem.bounds), PACE)
-        self._constraints = at.constraints.clip(-room, room) + history.errors.clip(-room, room)
+        # Each c_k is clipped, from either side, to what one step may do. The last errors are a second-order
+        # correction, without which the lightest bracket can end twice as heavy.
+        largest_change = np.minimum(FAR_SHARE * at.integral(np.abs(at.gradients[1:]) * self._problem.bounds), PACE)
+        self._constraints = at.constraints.clip(-largest_change, largest_change) + history.errors.clip(
+            -largest_change, largest_change
+        )
         self.mean_factor = float(np.exp(at.mean(np.log(history.factors))))
         self.x = np.zeros(len(at.weights) + 1)
         self.values = np.append(0, self._constraints)
         self.multipliers = Multipliers(multipliers, at.is_inequality, PENALTY_WEIGHT)
 
     def _updated_secants(self, multipliers: np.ndarray) -> tuple[np.ndarray, ...]:
-        """With y/√⟨s, y⟩ for the last step s and the change y of the gradient along it, in place of the oldest."""
+        """Return the z_j, with y/√⟨s, y⟩ for the last step s and its gradient change y in place of the oldest."""
         at = self._at
         history = self._history
         change = np.append(1, multipliers) @ at.gradients / at.scales[0] - history.gradient
         change *= (history.gradient != 0) & (at.weights > 0)
         curvature = at.integral(history.step * change)
-        return (change / np.sqrt(curvature), *history.secants)[:SECANTS] if curvature > 0 else history.secants
+        if curvature > 0:
+            return (change / np.sqrt(curvature), *history.secants)[:SECANTS]
+        return history.secants
 
     def penalty(self, x: np.ndarray) -> float:
         return 0.0
 
     def changes(self, x: np.ndarray) -> np.ndarray:
-        """Those of f and each c_k, to first order."""
+        """Return the first-order changes of f and of each c_k under the step x."""
         return self._at.comm.allreduce(self._at.gradients @ (self._at.weights * x[:-1])) + x[-1] * self._drift
 
     def cheapest_directions(self) -> np.ndarray:
-        """For each constraint, the step that raises it at the least cost to the model."""
+        """Return, as a row for each constraint, the step that raises it at the least cost to the model."""
         return self._problem.mobility * self._at.gradients[1:]
 
     def step(self) -> Step:
-        """The drift may use up half of what the step would gain without it."""
-        plain = self._step(0.0)
-        if plain.predicted <= 0:  # the momentum leads uphill
+        """Return the model's step, with as much drift as uses up half of what the step would gain without it."""
+        without_drift = self._step(0.0)
+        if without_drift.predicted <= 0:  # the momentum leads uphill
             self._problem = replace(self._problem, momentum=0 * self._problem.momentum)
-            plain = self._step(0.0)
-        loss = self._drift[0] + self.multipliers.values @ self._drift[1:]
-        step = self._step(np.clip(plain.predicted / max(loss, NEGLIGIBLE), 0, 1))
+            without_drift = self._step(0.0)
+        drift_cost = self._drift[0] + self.multipliers.values @ self._drift[1:]
+        step = self._step(np.clip(without_drift.predicted / max(drift_cost, NEGLIGIBLE), 0, 1))
         return step if step.predicted > NEGLIGIBLE else self._step(0.0)
 
     def _step(self, drift_share: float) -> Step:
+        """Solve the subproblem for a fixed τ, and set `multipliers` and `values` to go with that step."""
         count = len(self._constraints)
         problem = self._problem.effective()
         dual = problem.multipliers(self._constraints + drift_share * self._drift[1:])
@@ -157,7 +183,7 @@ class SeparableModel:
         return Step(x, (before - after) / 2)
 
     def _pacing(self, problem: SeparableProblem, dual: np.ndarray) -> float:
-        """The factor on the multipliers at which the design shrinks by no more than the pace.
+        """Return the factor on the multipliers at which a step removes no more than the share PACE of the volume.
 
         Without it the lightest bracket is 2 to 4 % heavier, and takes 143 solves for 113.
         """
@@ -169,18 +195,26 @@ class SeparableModel:
         def excess(factor: float) -> float:
             return -at.comm.allreduce(shares @ problem.step(np.where(is_constraint, factor, 1) * dual)) - pace
 
-        return brentq(excess, 1, LARGEST_MULTIPLIER) if excess(1) > 0 > excess(LARGEST_MULTIPLIER) else 1.0
+        if excess(1) > 0 > excess(LARGEST_MULTIPLIER):
+            return brentq(excess, 1, LARGEST_MULTIPLIER)
+        return 1.0
 
     def move_to(self, x: np.ndarray, values: np.ndarray) -> None:
+        """Accept the point x, and note by how much its c_k differ from their linearization."""
         self._errors = (values - self.values - self.changes(x))[1:]
         self.x = x
         self.values = values
 
     def history(self, factor: float, stationarity: float) -> History:
-        """After `move_to`. The next step is to be longer by `factor`, but long only where the gradients balance."""
+        """Return what the next design's model needs, after `move_to`.
+
+        The next step is to be longer by `factor`. No variable's factor exceeds 1 / `stationarity`, so steps are long
+        only where the gradients balance.
+        """
         at = self._at
         step = self.x[:-1]
         last = self._history.step
+        # From 1 for a variable that repeats its last step to −1 for one that reverses it.
         agreement = 2 * step * last / (step**2 + last**2 + (NEGLIGIBLE * at.limits) ** 2)
         factors = self._history.factors * GROWTH**agreement * factor
         return History(

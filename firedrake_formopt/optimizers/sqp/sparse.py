@@ -1,4 +1,13 @@
-"""The local model of the moving mesh: a limited-memory BFGS Hessian, and many sparse linear conditions."""
+"""The local model of the moving mesh: a limited-memory BFGS Hessian B, and many sparse linear conditions.
+
+A step s from the point x minimizes, within the move limits,
+
+    g·s + ½ s·Bs + P(x + s) + ρ/2 Σ_k (c_k + a_k·s + λ_k/ρ)₊²,
+
+where g and a_k are the gradients of the cost f and the constraints c_k, λ and ρ their multipliers and penalty weight,
+and P the penalty on the linear conditions. `subproblem` solves this, and `descent` searches along the step. If the
+objective does not admit the step, as when a cell would flatten, cutting planes are added and it is solved again.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -12,14 +21,17 @@ from .quasi_newton import Hessian
 from .subproblem import Subproblem
 
 CORRECTIONS = 4  # of a step that is not admitted, by cutting planes
+FIRST_EXPECTED = 0.3  # an overestimate of the first step's decrease; f has the scale 1
 
 
 class Differentiable(Objective, Protocol):
+    """An objective that also gives its gradients, and says why it does not admit a point."""
+
     def gradients(self) -> np.ndarray:
-        """A row for f and for each c_k, at the x of the last call of `values`."""
+        """Return a row for f and for each c_k, at the x of the last call of `values`."""
 
     def cutting_planes(self, x: np.ndarray, start: np.ndarray) -> Penalty:
-        """Linear conditions that part an x which is not admitted from a `start` which is."""
+        """Return linear conditions that separate an x which is not admitted from a `start` which is."""
 
 
 @dataclass
@@ -36,7 +48,7 @@ class MoveLimits:
 
 
 class SparseModel:
-    """It starts at x = 0, and every rank has all variables."""
+    """The quasi-Newton `LocalModel` for the line search. It starts at x = 0, and every rank has all variables."""
 
     def __init__(
         self,
@@ -55,13 +67,13 @@ class SparseModel:
         self.x = np.zeros(len(limits.bounds))
         self.values = objective.values(self.x)
         self._gradients = objective.gradients()
-        self._expected = 0.3  # an overestimate of the next decrease
+        self._expected = FIRST_EXPECTED  # an overestimate of the next decrease, which sets the subproblem's start
 
     def penalty(self, x: np.ndarray) -> float:
         return self._penalty.value(x)
 
     def step(self) -> Step:
-        """Its cutting planes serve later steps too."""
+        """Return the step to the model's minimum. The cutting planes that it adds are kept for later steps."""
         bounds = self._limits.bounds
         constraints = self._linearized_constraints()
         for corrections in range(CORRECTIONS + 1):
@@ -78,12 +90,14 @@ class SparseModel:
         return Step(step, predicted)
 
     def _linearized_constraints(self) -> Penalty:
+        """Return the constraints' term of the augmented Lagrangian, as a penalty on the step."""
         multipliers = self.multipliers
         offsets = self.values[1:] + multipliers.values / multipliers.weight
         weights = np.full(len(offsets), multipliers.weight)
         return Penalty(csr_array(self._gradients[1:]), offsets, weights, multipliers.is_inequality)
 
     def move_to(self, x: np.ndarray, values: np.ndarray) -> None:
+        """Accept the point x, and update the Hessian with the change of the Lagrangian's gradient."""
         gradients = self._objective.gradients()
         changes = gradients - self._gradients
         self._hessian.update(x - self.x, changes[0] + self.multipliers.updated(values[1:]) @ changes[1:])

@@ -1,4 +1,13 @@
-"""How far a sequence of single steps has come: how long the next one is, and when it has converged or is stuck."""
+"""Step-length control and stopping tests of the default level-set method.
+
+At each design the stepper calls `Progress.assess`, which measures first-order optimality, and `Progress.verdict`, which
+says whether the run has converged or is stuck. After each step it calls `Progress.step_factor`, which compares the
+actual with the predicted decrease, as a trust-region method does.
+
+The stationarity is the mean of |∇f + Σ λ_k ∇c_k| over the sizes of its terms, between 0 and 1, for least-squares
+multipliers λ. The merit is the augmented Lagrangian of `descent`. A `violation` is the largest of the constraints',
+relative to their bounds.
+"""
 
 from dataclasses import dataclass, field
 
@@ -26,24 +35,29 @@ SHORTEST = 1e-3  # the mean factor on the variables, below which steps are lost 
 
 @dataclass(frozen=True)
 class Optimality:
-    """Of one design. Costs and multipliers are those of the unscaled functionals."""
+    """How near one design is to a KKT point. Costs and multipliers are those of the unscaled functionals."""
 
     multipliers: np.ndarray  # by least squares
     stationarity: float  # the size of the Lagrangian's gradient over that of its terms
     mean_gradient: np.ndarray  # the Lagrangian's, over the last designs
-    cost_scale: float
+    cost_scale: float  # against which a change of the cost counts as small or large
     slack: float  # what moving to the bounds would change of the cost
     is_near: bool  # to being feasible
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """The reason why a run has converged, or why it is stuck. With neither, it goes on."""
+
     converged: str | None = None
     stuck: str | None = None
 
 
 def _least_squares_multipliers(at: Linearization) -> np.ndarray:
-    """Those of the equations, and of the inequalities that are violated or near their bounds."""
+    """Return the multipliers that minimize a weighted norm of the Lagrangian's gradient. Collective.
+
+    Only the equations get one, and the inequalities that are violated or near their bounds.
+    """
     is_active = ~at.is_inequality | (at.constraints > -NEAR)
     mobility = 1 / (np.abs(at.gradients[0]) + at.typical_gradient / 2)
     gradients = np.append(True, is_active)[:, None] * at.gradients
@@ -54,7 +68,10 @@ def _least_squares_multipliers(at: Linearization) -> np.ndarray:
 
 @dataclass
 class Progress:
-    """`tolerance` is the share of its scale by which a settled cost changes."""
+    """The recent course of a run, from which its step length and its end are decided.
+
+    `tolerance` is the share of its scale by which a settled cost changes.
+    """
 
     tolerance: float
     costs: list[float] = field(default_factory=list)  # of the latest designs, as if they met their constraints
@@ -67,11 +84,11 @@ class Progress:
 
     @property
     def allowance(self) -> float:
-        """By which a step may raise the merit."""
+        """The amount by which the nonmonotone line search lets a step raise the merit."""
         return ALLOWANCE * self.gains
 
     def assess(self, at: Linearization, cost: float, violation: float, mean_gradient: np.ndarray) -> Optimality:
-        """Take in a new design.
+        """Record a new design, and measure its optimality. Collective.
 
         Where no constraint has a multiplier, the stationarity is relative to the largest gradient so far. At a kink
         the gradient swings from design to design. As in a bundle method, the shortest vector between the new gradient
@@ -81,57 +98,78 @@ class Progress:
         size = float(at.integral(np.abs(at.gradients[0]))) / at.scales[0]
         self.largest_gradient = max(self.largest_gradient, size)
         gradient = np.append(1, multipliers) @ at.gradients / at.typical_gradient
-        gradient *= 1 / (1 + np.abs(multipliers).sum()) if multipliers.any() else quotient(size, self.largest_gradient)
+        if multipliers.any():
+            gradient *= 1 / (1 + np.abs(multipliers).sum())
+        else:
+            gradient *= quotient(size, self.largest_gradient)
         difference = gradient - mean_gradient
         share = quotient(at.integral(-mean_gradient * difference), at.integral(difference**2))
         mean_gradient = mean_gradient + share.clip(NEWEST_SHARE, 1) * difference
         # A constant in the cost says nothing, and a misfit tends to zero with its gradient.
         largest = self.largest_gradient * at.length
         cost_scale = max(COST_SCALE * size * at.length, np.clip(abs(cost), self.tolerance * largest, largest))
-        self._add(cost + float(multipliers @ at.constraints / at.scales[0]), violation, NEAR / 2 * cost_scale)
+        lagrangian = cost + float(multipliers @ at.constraints / at.scales[0])
+        self._add(lagrangian, violation, notable_change=NEAR / 2 * cost_scale)
+        excesses = np.where(at.is_inequality, at.constraints, np.abs(at.constraints))
         return Optimality(
             multipliers=at.unscaled(multipliers),
             stationarity=float(at.mean(np.abs([gradient, mean_gradient])).min()),
             mean_gradient=mean_gradient,
             cost_scale=float(cost_scale or abs(cost)),
             slack=float(np.abs(multipliers) @ np.abs(at.constraints) / at.scales[0]),
-            is_near=bool((np.where(at.is_inequality, at.constraints, np.abs(at.constraints)) < NEAR).all()),
+            is_near=bool((excesses < NEAR).all()),
         )
 
     def _add(self, cost: float, violation: float, notable_change: float) -> None:
+        """Append the cost to the window, and count the design as idle unless it has made progress."""
         self.costs = [*self.costs[1 - WINDOW :], cost]
         self.idle += 1
-        if violation <= max(FEASIBLE, (1 - NEAR / 2) * self.least_violation) or cost < self.least_cost - notable_change:
+        is_more_feasible = violation <= max(FEASIBLE, (1 - NEAR / 2) * self.least_violation)
+        if is_more_feasible or cost < self.least_cost - notable_change:
             self.idle = 0
             self.least_violation = min(violation, self.least_violation)
             self.least_cost = min(cost, self.least_cost)
 
     @property
-    def _has_felt_curvature(self) -> bool:
-        """Until a step has been too long, as on a plateau, steps change little whatever there is to gain."""
+    def _has_overshot(self) -> bool:
+        """Whether the window of costs is full, and one of its steps was too long.
+
+        Until a step has been too long, as on a plateau, steps change little whatever there is to gain.
+        """
         return len(self.costs) == WINDOW and self.safe_steps < WINDOW
 
     def is_flat(self, change: float) -> bool:
-        return self._has_felt_curvature and bool(np.ptp(self.costs) < change)
+        """Whether the cost has settled, so that it varies by less than `change` over the window."""
+        return self._has_overshot and bool(np.ptp(self.costs) < change)
 
-    def _only_swings(self) -> bool:
-        """A fall of the cost that is less than its swings may be one of them."""
+    def _only_oscillates(self) -> bool:
+        """Whether the cost fell by less over the window than it oscillates, so that the fall may be noise."""
         earlier, later = np.reshape(self.costs, (2, -1)).mean(axis=1)
         return bool(earlier - later < np.diff(self.costs).clip(0).sum() / 2)
 
     def step_factor(self, outcome: Outcome, design: Optimality, violation: float) -> float:
-        """By which the next step is to be longer than the one from this `design` was planned."""
+        """Record the outcome of the step from this `design`, and return the factor on the next step's length."""
         ratio = outcome.decrease / (2 * outcome.share * outcome.predicted)
-        self.safe_steps = self.safe_steps + 1 if outcome.share == 1 and ratio > RATIO else 0
+        if outcome.share == 1 and ratio > RATIO:
+            self.safe_steps += 1
+        else:
+            self.safe_steps = 0
         self.gains = max(ALLOWANCE * self.gains + min(outcome.decrease, NEAR), 0)
-        is_flat = self.is_flat(self.tolerance * design.cost_scale)
-        must_shorten = violation > FEASIBLE if is_flat else self._has_felt_curvature and self._only_swings()
+        if self.is_flat(self.tolerance * design.cost_scale):
+            must_shorten = violation > FEASIBLE
+        else:
+            must_shorten = self._has_overshot and self._only_oscillates()
         if ratio < RATIO or (must_shorten and design.is_near):
             return np.sqrt(min(outcome.share, 1 / 2))
-        return 2 if self.safe_steps and ratio > 1 - RATIO else np.sqrt(outcome.share)
+        if self.safe_steps and ratio > 1 - RATIO:
+            return 2
+        return np.sqrt(outcome.share)
 
     def verdict(self, design: Optimality, violation: float, fault: str | None, is_exhausted: bool) -> Verdict:
-        """`fault` says what is wrong with the design beside its `violation`. No step is left if it `is_exhausted`."""
+        """Decide whether the run ends at this design.
+
+        `fault` says what is wrong with the design beside its `violation`. `is_exhausted` says that no step is left.
+        """
         stationarity = f"the stationarity is {design.stationarity:.2g}"
         change = self.tolerance * design.cost_scale
         if violation > FEASIBLE:

@@ -1,4 +1,9 @@
-"""The convex, piecewise quadratic problem that gives one step."""
+"""The convex, piecewise quadratic problem that gives one step of the moving mesh, and its interior point solver.
+
+`sparse.SparseModel` states it, from the cost's gradient g, a limited-memory BFGS Hessian B, and quadratic penalties ½ Σ
+w r² on linear conditions r = G s + o. Each Newton system is a sparse matrix plus a low-rank term, so it takes one
+sparse Cholesky factorization. Every rank has all variables.
+"""
 
 from dataclasses import dataclass
 
@@ -31,6 +36,8 @@ class LowRankSystem:
 
 @dataclass(frozen=True)
 class Iterate:
+    """A point (s, y, z) of the interior point method, or a change of one."""
+
     step: np.ndarray
     multipliers: np.ndarray
     slacks: np.ndarray
@@ -42,13 +49,14 @@ class Iterate:
             self.slacks + share * change.slacks,
         )
 
-    def reach(self, change: "Iterate") -> float:
+    def largest_share(self, change: "Iterate") -> float:
         """The largest share of the change, up to 1, that leaves the multipliers and slacks positive."""
         rates = np.append(-change.multipliers / self.multipliers, -change.slacks / self.slacks)
         return 1 / rates.max(initial=1)
 
     @property
     def gap(self) -> float:
+        """The duality gap y·z."""
         return float(self.multipliers @ self.slacks)
 
 
@@ -68,30 +76,37 @@ class Subproblem:
         self._hessian = hessian
         self._sparse = sparse
         self._dense = dense
-        self._both = Penalty.stacked([sparse, dense])
-        self._equations = self._both.rows(~self._both.one_sided)
-        self._bounds = self._both.rows(self._both.one_sided)
-        self._constant = hessian.sparse + sparse.hessian(sparse.weights * ~sparse.one_sided)
-        self._constant.sort_indices()  # once, and not in each sum with it
+        self._all_rows = Penalty.stacked([sparse, dense])
+        self._equations = self._all_rows.rows(~self._all_rows.one_sided)
+        self._inequalities = self._all_rows.rows(self._all_rows.one_sided)
+        self._constant_matrix = hessian.sparse + sparse.hessian(sparse.weights * ~sparse.one_sided)
+        self._constant_matrix.sort_indices()  # once, and not in each sum with it
         self._factors = Cholesky("step")
 
     def value(self, step: np.ndarray) -> float:
-        return float(self._gradient @ step + step @ (self._hessian @ step) / 2 + self._both.value(step))
+        """Return the objective m(s)."""
+        return float(self._gradient @ step + step @ (self._hessian @ step) / 2 + self._all_rows.value(step))
 
     def solve(self, extent: np.ndarray, expected: float) -> np.ndarray:
-        """`extent` is how far each variable may move, and `expected` about the decrease; they only set the start."""
-        bounds = self._bounds
+        """Return a step that gains about all but the share ACCURACY of the possible decrease.
+
+        `extent` is how far each variable may move, and `expected` about the decrease. They only set the starting point.
+        """
+        inequalities = self._inequalities
         best = np.zeros(len(self._gradient))
-        start = least = self.value(best)
-        slacks = (-bounds.offsets).clip(0) + min(np.sqrt(expected), 0.5) * (abs(bounds.matrix) @ extent) + 1e-12
-        iterate = Iterate(best, expected / len(slacks) / slacks, slacks)
+        start = self.value(best)
+        least = start
+        slacks = (
+            (-inequalities.offsets).clip(0) + min(np.sqrt(expected), 0.5) * (abs(inequalities.matrix) @ extent) + 1e-12
+        )
+        iterate = Iterate(best, expected / len(slacks) / slacks, slacks)  # centred, with the duality gap `expected`
         infeasibility = 1.0  # the share that is left of the first two equations' residuals
         for _ in range(MOST_ITERATIONS):
             try:
                 change = self._mehrotra(iterate)
             except SolveError:  # the barrier has become too stiff for the arithmetic
                 break
-            share = TO_BOUNDARY * iterate.reach(change)
+            share = TO_BOUNDARY * iterate.largest_share(change)
             iterate = iterate.moved(change, share)
             infeasibility *= 1 - share
             value = self.value(iterate.step)
@@ -103,31 +118,32 @@ class Subproblem:
         return best
 
     def _mehrotra(self, iterate: Iterate) -> Iterate:
-        bounds = self._bounds
+        """Return the predictor-corrector direction. Both Newton solves share one factorization."""
+        inequalities = self._inequalities
         y = iterate.multipliers
         z = iterate.slacks
-        stiffness = 1 / (1 / bounds.weights + z / y)
+        stiffness = 1 / (1 / inequalities.weights + z / y)
         system = self._system(stiffness)
-        dual = self._gradient + self._hessian @ iterate.step + self._equations.gradient(iterate.step)
-        dual += bounds.matrix.T @ y
-        primal = bounds.matrix @ iterate.step + bounds.offsets + z - y / bounds.weights
+        dual_residual = self._gradient + self._hessian @ iterate.step + self._equations.gradient(iterate.step)
+        dual_residual += inequalities.matrix.T @ y
+        primal_residual = inequalities.matrix @ iterate.step + inequalities.offsets + z - y / inequalities.weights
 
         def newton(complementarity: np.ndarray) -> Iterate:
-            shift = primal - complementarity / y
-            step = system.solve(-dual - bounds.matrix.T @ (stiffness * shift))
-            multipliers = stiffness * (bounds.matrix @ step + shift)
+            shift = primal_residual - complementarity / y
+            step = system.solve(-dual_residual - inequalities.matrix.T @ (stiffness * shift))
+            multipliers = stiffness * (inequalities.matrix @ step + shift)
             return Iterate(step, multipliers, -(complementarity + z * multipliers) / y)
 
         predictor = newton(y * z)
-        centring = (iterate.moved(predictor, iterate.reach(predictor)).gap / iterate.gap) ** 3
-        second_order = iterate.reach(predictor) * predictor.multipliers * predictor.slacks
+        centring = (iterate.moved(predictor, iterate.largest_share(predictor)).gap / iterate.gap) ** 3
+        second_order = iterate.largest_share(predictor) * predictor.multipliers * predictor.slacks
         return newton(y * z + second_order - centring * iterate.gap / len(y))
 
     def _system(self, stiffness: np.ndarray) -> LowRankSystem:
-        """H + Gᵀ diag(stiffness) G."""
-        weights = self._both.weights.copy()
-        weights[self._both.one_sided] = stiffness
+        """Factor H + Gᵀ diag(stiffness) G, the Newton matrix once y and z are eliminated."""
+        weights = self._all_rows.weights.copy()
+        weights[self._all_rows.one_sided] = stiffness
         of_sparse, of_dense = np.split(weights, [len(self._sparse.weights)])
-        self._factors.set_matrix(self._constant + self._sparse.hessian(of_sparse * self._sparse.one_sided))
+        self._factors.set_matrix(self._constant_matrix + self._sparse.hessian(of_sparse * self._sparse.one_sided))
         columns = np.column_stack([self._hessian.columns, self._dense.matrix.toarray().T * np.sqrt(of_dense)])
         return LowRankSystem(self._factors, columns, np.append(self._hessian.signs, np.ones(len(of_dense))))
