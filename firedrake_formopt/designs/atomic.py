@@ -1,4 +1,4 @@
-"""Writing files whole or not at all."""
+"""Atomic writing of files: a reader finds the old file or the whole new one, and never a part."""
 
 import os
 import re
@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-SIGNATURE = "firedrake_formopt"  # in the pictures that we write, so that we know them again
-SCRATCH = re.compile(r"\.formopt-[0-9a-f]{12}-(.*)")  # followed by the end of the target's name
+SIGNATURE = "firedrake_formopt"  # in the pictures, decks and STL files that we write, so that we know them again
+SCRATCH = re.compile(r"\.formopt-[0-9a-f]{12}-(.*)")  # a scratch file's name; the group is the end of the target's
 
 
 @contextmanager

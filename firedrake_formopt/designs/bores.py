@@ -1,4 +1,11 @@
-"""Bores and other round walls, which a mesh has as polygons and an exported shape as they are in the geometry."""
+"""The restoring of bores and other round walls for export.
+
+A mesh has them as polygons, while the design space remembers the cylinders (in 2D, circles) of its geometry. The
+writers of STL, SVG, DXF and STEP find the boundary facets that lie on those, and move their vertices onto them. For a
+triangulation, edges are also bisected until their sagitta, the gap between chord and arc, is small.
+
+`part` is the mesh of the material, and `space` that of the design space.
+"""
 
 from dataclasses import dataclass
 
@@ -17,60 +24,68 @@ SLACK = 0.25  # of a wall's own deviation from its cylinder, by which remeshing 
 
 @dataclass(frozen=True)
 class Triangulation:
-    """A flat mesh or a surface. `origins` has for each triangle the one of the given ones that it is part of."""
+    """A flat mesh or a surface. `origins` has, for each triangle, the index of the one that it was split from."""
 
     points: np.ndarray
     triangles: np.ndarray
     origins: np.ndarray
 
 
-def cylinders_under(part: MeshArrays, skin: np.ndarray, space: MeshArrays) -> np.ndarray:
-    """For each of a part's boundary facets, the index of the design space's cylinder that it lies on, or -1."""
-    found = np.full(len(skin), -1)
+def cylinders_under(part: MeshArrays, facets: np.ndarray, space: MeshArrays) -> np.ndarray:
+    """Return for each of a part's boundary facets the index of the design space's cylinder that it lies on, or -1."""
+    indices = np.full(len(facets), -1)
     cylinders = space.source.cylinders
     if not cylinders:
-        return found
+        return indices
     walls = Surface(space.points, space.skin())
-    own = Surface(part.points, skin)
-    nearest = walls.nearest(own.centres).facets
+    surface = Surface(part.points, facets)
+    nearest = walls.nearest(surface.centres).facets
     for k, cylinder in enumerate(cylinders):
         is_round = cylinder.holds(space.points, ON_IT)[walls.facets].all(axis=1) & _faces_along(cylinder, walls)
         if not is_round.any():
             continue
         middles = space.points[faces(walls.facets[is_round], 2)].mean(axis=1)
         depth = 1 - np.linalg.norm(cylinder.arms(middles), axis=1).min() / cylinder.radius
-        is_near = cylinder.holds(part.points, (1 + SLACK) * depth + SAGITTA)[skin].all(axis=1)
-        found[is_round[nearest] & is_near & _faces_along(cylinder, own)] = k
-    return found
+        is_near = cylinder.holds(part.points, (1 + SLACK) * depth + SAGITTA)[facets].all(axis=1)
+        indices[is_round[nearest] & is_near & _faces_along(cylinder, surface)] = k
+    return indices
 
 
 def _faces_along(cylinder: Cylinder, surface: Surface) -> np.ndarray:
+    """Mark the facets whose normals are about radial to the cylinder."""
     return np.abs((unit(cylinder.arms(surface.centres)) * surface.normals).sum(axis=1)) > ALONG
 
 
-def on_cylinders(points: np.ndarray, facets: np.ndarray, which: np.ndarray, cylinders: list[Cylinder]) -> np.ndarray:
-    """The points, with the vertices of each facet moved onto the cylinder that `which` gives it."""
+def on_cylinders(
+    points: np.ndarray, facets: np.ndarray, cylinder_of: np.ndarray, cylinders: list[Cylinder]
+) -> np.ndarray:
+    """Return the points, with each facet's vertices projected onto its cylinder, if `cylinder_of` is not -1."""
     points = points.copy()
-    for k in np.unique(which[which >= 0]):
-        vertices = np.unique(facets[which == k])
+    for k in np.unique(cylinder_of[cylinder_of >= 0]):
+        vertices = np.unique(facets[cylinder_of == k])
         points[vertices] = cylinders[k].nearest(points[vertices])
     return points
 
 
 def rounded(part: MeshArrays, space: MeshArrays) -> Triangulation:
-    """A flat part's cells or a solid's skin, with the edges on cylinders bisected until they follow those."""
-    skin = part.skin()
+    """Return a flat part's cells or a solid's surface, with the edges on cylinders bisected until they follow those."""
+    facets = part.skin()
     cylinders = space.source.cylinders
-    which = cylinders_under(part, skin, space)
-    triangles = (part.cells if part.dim == 2 else skin).astype(np.int64)
-    mesh = Triangulation(on_cylinders(part.points, skin, which, cylinders), triangles, np.arange(len(triangles)))
-    for k in np.unique(which[which >= 0]):
-        mesh = _bisected(mesh, faces(skin[which == k], 2), cylinders[k])
+    cylinder_of = cylinders_under(part, facets, space)
+    triangles = (part.cells if part.dim == 2 else facets).astype(np.int64)
+    mesh = Triangulation(
+        on_cylinders(part.points, facets, cylinder_of, cylinders), triangles, np.arange(len(triangles))
+    )
+    for k in np.unique(cylinder_of[cylinder_of >= 0]):
+        mesh = _bisected(mesh, faces(facets[cylinder_of == k], 2), cylinders[k])
     return mesh
 
 
 def _bisected(mesh: Triangulation, edges: np.ndarray, cylinder: Cylinder) -> Triangulation:
-    """Each triangle splits its worst edge first, so that the edges which that makes are shorter across the axis."""
+    """Bisect the `edges` on a cylinder, with each new vertex on it, until no sagitta exceeds SAGITTA.
+
+    Each triangle splits its worst edge first, so that the edges which that makes are shorter across the axis.
+    """
     points = list(mesh.points)
     is_near = np.isin(mesh.triangles, edges).sum(axis=1) >= 2
     on_wall = {frozenset(edge) for edge in edges.tolist()}
@@ -85,7 +100,8 @@ def _bisected(mesh: Triangulation, edges: np.ndarray, cylinder: Cylinder) -> Tri
     done = []
     while waiting:
         corners, origin = waiting.pop()
-        a, b, c = max(([*corners[k:], *corners[:k]] for k in range(3)), key=lambda row: sagitta(row[0], row[1]))
+        rotations = [[*corners[k:], *corners[:k]] for k in range(3)]
+        a, b, c = max(rotations, key=lambda row: sagitta(row[0], row[1]))
         if sagitta(a, b) <= SAGITTA:
             done.append([*corners, origin])
             continue
@@ -93,7 +109,8 @@ def _bisected(mesh: Triangulation, edges: np.ndarray, cylinder: Cylinder) -> Tri
         if middle == len(points):
             points.append(cylinder.nearest((points[a] + points[b]) / 2))
         lies_on_wall = len(cylinder.axis) == 3 and {frozenset((a, c)), frozenset((b, c))} <= on_wall
-        on_wall.update(frozenset((middle, end)) for end in ((a, b, c) if lies_on_wall else (a, b)))
+        ends_on_wall = (a, b, c) if lies_on_wall else (a, b)
+        on_wall.update(frozenset((middle, end)) for end in ends_on_wall)
         waiting += [([a, middle, c], origin), ([middle, b, c], origin)]
     new = np.array(done, dtype=np.int64).reshape(-1, 4)
     triangles = np.concatenate([mesh.triangles[~is_near], new[:, :3]])

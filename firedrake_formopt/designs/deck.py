@@ -1,4 +1,10 @@
-"""A part on its fitted mesh as a deck for CalculiX, with the material, the supports and the loads."""
+"""A part on its fitted mesh as an input deck (.inp) for CalculiX, with the material, the supports and the loads.
+
+`write_deck` takes the part's `Solution`, which has the quadratic mesh and one step for each load case or eigenproblem.
+The deck has the nodes and elements, then sets, materials, springs, masses and supports, then the static and frequency
+steps, and last the buckling steps. `deck_supports` writes the supports. Nodes and elements count from 0 here, and from
+1 in the deck.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,6 +29,8 @@ _FACES = {2: [(0, 1), (1, 2), (2, 0)], 3: [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 
 
 
 class _Deck:
+    """Builds the text of one deck. `space` is the design space, whose named sets the deck keeps."""
+
     def __init__(self, solution: Solution, space: MeshArrays) -> None:
         self._solution = solution
         self._space = space
@@ -35,27 +43,31 @@ class _Deck:
         self._cells = self._draft.names["ELSET"].new("EALL")
 
     def lines(self) -> Iterator[str]:
+        """Yield the deck's lines. The steps are built before any is yielded, since they add sets to the draft."""
         solution = self._solution
         draft = self._draft
         self._add_materials()
         self._add_springs()
         self._add_masses()
-        held = Supports(solution, draft).held
+        boundary_lines = Supports(solution, draft).boundary_lines
         if self._is_heated:
             draft.lines += ["*INITIAL CONDITIONS, TYPE=TEMPERATURE", row(self._nodes, 0.0)]
             draft.lines += [row(len(self._x) + k + 1, 0.0) for k in range(len(draft.extra_nodes))]
         steps = []
-        for step, boundary in zip(solution.steps, held, strict=True):
-            if step.is_static:
-                steps += (
-                    self._frequency_step(step, boundary) if step.forces is None else self._static_step(step, boundary)
-                )
-        for step, boundary in zip(solution.steps, held, strict=True):
+        for step, boundary in zip(solution.steps, boundary_lines, strict=True):
+            if not step.is_static:
+                continue
+            if step.forces is None:
+                steps += self._frequency_step(step, boundary)
+            else:
+                steps += self._static_step(step, boundary)
+        for step, boundary in zip(solution.steps, boundary_lines, strict=True):
             if step.buckling_mode is not None or not step.is_static:
                 steps += self._buckling_step(step, boundary)
 
         yield from ("*HEADING", f"Written by {SIGNATURE}")
-        if (plane := self._space.source.plane) and not plane.is_plain:
+        plane = self._space.source.plane
+        if plane and not plane.is_plain:
             yield "** The point (x, y) lies at the first of these, plus x times the second, plus y times the third."
             yield from (comment(row(*vector)) for vector in (plane.origin.tolist(), *plane.axes.tolist()))
         yield f"*NODE, NSET={self._nodes}"
@@ -65,22 +77,27 @@ class _Deck:
             yield from (row(k, *x.tolist()) for k, x in enumerate(draft.extra_nodes, len(self._x) + 1))
         kind = {None: "C3D10", "stress": "CPS6", "strain": "CPE6"}[solution.plane]
         yield f"*ELEMENT, TYPE={kind}, ELSET={self._cells}"
-        yield from (
-            row(k, *nodes) for k, nodes in enumerate((solution.numbering.on(solution.mesh.cells) + 1).tolist(), 1)
-        )
+        elements = solution.numbering.on(solution.mesh.cells) + 1
+        yield from (row(k, *nodes) for k, nodes in enumerate(elements.tolist(), 1))
         yield from (*draft.lines, *steps)
 
     def _add_named_sets(self) -> None:
-        """They choose their names first. NALL and EALL are left to the deck, if they have all that it has."""
+        """Add the user's node sets, element sets and surfaces, before any other set can take their names.
+
+        A user's NALL or EALL is skipped if it has all nodes or elements, since the deck writes that set itself.
+        """
         mesh = self._solution.mesh
         draft = self._draft
         tagged = all_facets(mesh)
         facets = {name: tagged[tag] for name, tag in mesh.names.items() if tag in tagged}
         others = node_sets(self._space, mesh, self._x)
         report_lost(self._space, mesh, others)
-        nodes = {name: np.unique(self._solution.numbering.on(own)) for name, own in facets.items()} | others
+        nodes = {
+            name: np.unique(self._solution.numbering.on(tagged_facets)) for name, tagged_facets in facets.items()
+        } | others
         cells = {name: mesh.regions[tag] for name, tag in mesh.region_names.items() if tag in mesh.regions}
         for kind, sets, whole in (("NSET", nodes, ("NALL", len(self._x))), ("ELSET", cells, ("EALL", len(mesh.cells)))):
+            # Names that are legal as they are come first, so that no altered name takes their place.
             for text in sorted(sets, key=lambda text: Names.legal(text) != text.upper()):
                 if len(sets[text]) and (text.upper(), len(sets[text])) != whole:
                     start = len(draft.lines)
@@ -90,16 +107,18 @@ class _Deck:
         for text in (text for text in self._space.source.surfaces if text in facets):
             draft.lines.append(f"*SURFACE, NAME={draft.names['SURFACE'].new(text)}, TYPE=ELEMENT")
             for side in np.sort(find(facets[text], sides)).tolist():
-                draft.lines.append(row(side // (self._dim + 1) + 1, f"S{side % (self._dim + 1) + 1}"))
+                cell, face = divmod(side, self._dim + 1)
+                draft.lines.append(row(cell + 1, f"S{face + 1}"))
 
     def _add_materials(self) -> None:
+        """Add a material and a section for each distinct row of the cells' properties."""
         mesh = self._solution.mesh
         lines = self._draft.lines
         size = np.median(measures(mesh.points, mesh.cells) / regular_volume(mesh.dim)) ** (1 / mesh.dim)
-        kinds, which = Properties(self._solution.properties).distinct()
+        kinds, kind_of_cell = Properties(self._solution.properties).distinct()
         for k, table in enumerate(kinds.table):
             kind = Properties(table[None])
-            name = self._draft.add_set("ELSET", f"material_{k + 1}", np.flatnonzero(which == k))
+            name = self._draft.add_set("ELSET", f"material_{k + 1}", np.flatnonzero(kind_of_cell == k))
             expansion = kind.expansion[0] / voigt.ENGINEERING
             expands_unevenly = self._is_heated and bool(np.ptp(expansion[:3]) or expansion[3:].any())
             # CalculiX reads an anisotropic expansion rightly only beside an anisotropic elasticity.
@@ -116,6 +135,7 @@ class _Deck:
                 lines += rows(kind.thickness)
 
     def _elasticity(self, kind: Properties, is_anisotropic: bool, cell_size: float) -> Iterator[str]:
+        """Yield the *ELASTIC card of one material."""
         E, nu, _, thickness = kind.table[0, :4].tolist()
         is_thick = self._solution.plane == "stress" and thickness > cell_size / 4
         stiffer = max(1.0, (2 * thickness / cell_size) ** 2)
@@ -137,7 +157,10 @@ class _Deck:
             yield from ("*ELASTIC", row(E, nu))
 
     def _add_springs(self) -> None:
-        """SPRING1 keeps its direction. CalculiX would turn a SPRINGA by the displacements of the step before."""
+        """Add the elastic supports, as a SPRING1 element for each node and principal direction.
+
+        SPRING1 keeps its direction. CalculiX would turn a SPRINGA by the displacements of the step before.
+        """
         draft = self._draft
         orientations: dict[bytes, str] = {}
         for k, hold in enumerate(self._solution.holds):
@@ -148,19 +171,23 @@ class _Deck:
             draft.lines.append(comment(hold.text))
             for node, matrix in zip(hold.nodes.tolist(), hold.stiffness[:, None, None] * hold.directions, strict=True):
                 is_along_axes = np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
-                stiffnesses, axes = (matrix.diagonal(), np.eye(self._dim)) if is_along_axes else np.linalg.eigh(matrix)
+                if is_along_axes:
+                    stiffnesses = matrix.diagonal()
+                    axes = np.eye(self._dim)
+                else:
+                    stiffnesses, axes = np.linalg.eigh(matrix)
                 for i in np.flatnonzero(stiffnesses > 1e-9 * stiffnesses.max()):
-                    orientation = (
-                        "" if is_along_axes else f", ORIENTATION={self._orientation(axes[:, i], orientations)}"
-                    )
+                    orientation = ""
+                    if not is_along_axes:
+                        orientation = f", ORIENTATION={self._orientation(axes[:, i], orientations)}"
                     name = draft.add_element("SPRING1", "spring", node)
-                    freedom = i + 1 if is_along_axes else 1
-                    draft.lines += [f"*SPRING, ELSET={name}{orientation}", str(freedom), f"{stiffnesses[i]:.12e}"]
+                    dof = i + 1 if is_along_axes else 1
+                    draft.lines += [f"*SPRING, ELSET={name}{orientation}", str(dof), f"{stiffnesses[i]:.12e}"]
 
     def _orientation(self, direction: np.ndarray, known: dict[bytes, str]) -> str:
-        """The name of one whose first axis has this direction."""
+        """Return the name of an *ORIENTATION whose first axis has this direction, and add it unless it is `known`."""
         along = np.pad(direction, (0, 3 - self._dim))
-        key = (along.round(12) + 0.0).tobytes()
+        key = (along.round(12) + 0.0).tobytes()  # adding zero turns −0.0 into 0.0
         if key not in known:
             known[key] = f"SPRING_{len(known) + 1}"
             across = scipy.linalg.null_space(along[None])[:, 0]
@@ -168,7 +195,7 @@ class _Deck:
         return known[key]
 
     def _add_masses(self) -> None:
-        """Their weight is among the steps' forces. A remote one follows the mesh by equations.
+        """Add the point masses. Their weight is among the steps' forces. A remote one follows the mesh by equations.
 
         CalculiX reserves no entries of its matrices for a MASS whose node follows others, as all of a plane part's do.
         A spring without stiffness at that node makes it reserve them.
@@ -188,14 +215,14 @@ class _Deck:
             name = draft.add_element("SPRING1", "beside_mass", node)
             draft.lines += [f"*SPRING, ELSET={name}", "1", "0.0"]
 
-    def _frequency_step(self, step: Step, held: list[str]) -> list[str]:
+    def _frequency_step(self, step: Step, boundary_lines: list[str]) -> list[str]:
         count = step.rigid_motions + len(step.displacements)
-        lines = [comment(step.name), "*STEP", "*FREQUENCY", str(count), "*BOUNDARY, OP=NEW", *held]
+        lines = [comment(step.name), "*STEP", "*FREQUENCY", str(count), "*BOUNDARY, OP=NEW", *boundary_lines]
         return [*lines, "*NODE FILE", "U", "*EL FILE", "S", "*END STEP"]
 
-    def _static_step(self, step: Step, held: list[str]) -> list[str]:
+    def _static_step(self, step: Step, boundary_lines: list[str]) -> list[str]:
         assert step.forces is not None
-        lines = [comment(step.name), "*STEP", "*STATIC", "*BOUNDARY, OP=NEW", *held, *self._loads(step)]
+        lines = [comment(step.name), "*STEP", "*STATIC", "*BOUNDARY, OP=NEW", *boundary_lines, *self._loads(step)]
         if self._is_heated:
             lines += ["*TEMPERATURE", *self._temperatures(step)]
         if step.forces.any():
@@ -204,17 +231,25 @@ class _Deck:
         lines += [f"*EL PRINT, ELSET={self._cells}, TOTALS=ONLY", "ELSE"]
         return [*lines, "*NODE FILE", "U", "*EL FILE", "S", "*END STEP"]
 
-    def _buckling_step(self, step: Step, held: list[str]) -> list[str]:
-        """A mode's stress means nothing, so it is not written."""
+    def _buckling_step(self, step: Step, boundary_lines: list[str]) -> list[str]:
+        """Return the lines of a *BUCKLE step. A mode's stress means nothing, so it is not written."""
         if step.temperatures is not None:
             return [comment(step.name), "** It has no *BUCKLE step, since CalculiX takes no *TEMPERATURE in one."]
-        lines = [comment(step.name), "*STEP", "*BUCKLE", row(BUCKLING_FACTORS, 1e-6), "*BOUNDARY, OP=NEW", *held]
+        lines = [
+            comment(step.name),
+            "*STEP",
+            "*BUCKLE",
+            row(BUCKLING_FACTORS, 1e-6),
+            "*BOUNDARY, OP=NEW",
+            *boundary_lines,
+        ]
         if any(hold.stiffness is not None for hold in self._solution.holds):
             lines.insert(1, "** In this step CalculiX counts each spring twice, so its factors may be too high.")
         lines += self._loads(step)
         return [*lines, "*NODE FILE", "U", "*EL FILE", f"*EL PRINT, ELSET={self._cells}", "*END STEP"]
 
     def _loads(self, step: Step) -> Iterator[str]:
+        """Yield a step's nodal forces, and its gravity and centrifugal loads."""
         assert step.forces is not None and step.accelerations is not None
         yield "*CLOAD, OP=NEW"
         yield from (row(node + 1, i + 1, float(step.forces[node, i])) for node, i in np.argwhere(step.forces))
@@ -222,23 +257,31 @@ class _Deck:
         for name, acceleration in self._sets_by_value("weight", step.accelerations):
             size = float(np.linalg.norm(acceleration))
             yield row(name, "GRAV", size, *np.pad(acceleration / size, (0, 3 - self._dim)).tolist())
-        for name, spin in self._sets_by_value("spinning", step.spins) if step.spins is not None else ():
-            if speed := float(np.linalg.norm(spin[:3])):
+        if step.spins is None:
+            return
+        # A spin is an angular velocity, followed by a point of its axis.
+        for name, spin in self._sets_by_value("spinning", step.spins):
+            speed = float(np.linalg.norm(spin[:3]))
+            if speed:
                 yield row(name, "CENTRIF", speed**2, *spin[3:].tolist(), *(spin[:3] / speed).tolist())
 
     def _sets_by_value(self, text: str, values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-        """A new set for the cells of each row that is not zero."""
-        kinds, which = np.unique(values, axis=0, return_inverse=True)
+        """Add a set for the cells of each distinct nonzero row of `values`, and yield its name with that row."""
+        kinds, kind_of_cell = np.unique(values, axis=0, return_inverse=True)
         for k in np.flatnonzero(kinds.any(axis=1)):
-            yield self._draft.add_set("ELSET", text, np.flatnonzero(which == k)), kinds[k]
+            yield self._draft.add_set("ELSET", text, np.flatnonzero(kind_of_cell == k)), kinds[k]
 
     def _temperatures(self, step: Step) -> list[str]:
-        if step.temperatures is None or not np.ptp(step.temperatures):
-            return [row(self._nodes, 0.0 if step.temperatures is None else float(step.temperatures[0]))]
+        """Return the lines of a step's *TEMPERATURE. A midside node gets the mean of its edge's ends."""
+        if step.temperatures is None:
+            return [row(self._nodes, 0.0)]
+        if not np.ptp(step.temperatures):
+            return [row(self._nodes, float(step.temperatures[0]))]
         at_nodes = step.temperatures[self._solution.numbering.ends].mean(axis=1)
         return [row(node, value) for node, value in enumerate(at_nodes.tolist(), 1)]
 
 
 def write_deck(solution: Solution, space: MeshArrays, path: Path) -> None:
+    """Write the solved part as a CalculiX deck, with the named sets of the design `space`."""
     with path.open("w", encoding="ascii") as file:
         file.writelines(line + "\n" for line in _Deck(solution, space).lines())

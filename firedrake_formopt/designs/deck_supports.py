@@ -1,7 +1,15 @@
-"""A part's supports and couplings as *BOUNDARY, *RIGID BODY and *EQUATION.
+"""A part's supports and couplings as the cards *BOUNDARY, *RIGID BODY and *EQUATION of a CalculiX deck.
+
+A `Hold` is one support, and each step of the deck has some of them. An unknown (a DOF) has the number 3 · node +
+component. A `Combination` is constant + Σ weight · unknown, which as a condition is zero.
+
+1. Nodes that are only fixed along the axes become node sets in *BOUNDARY.
+2. All else becomes linear conditions: slanted or moved supports, couplings, and the supports of rigid bodies, whose
+   nodes follow two reference nodes.
+3. Elimination gives each condition a dependent unknown of its own, as *EQUATION requires.
 
 An equation holds in all steps. So one that a step lacks, or that has a value, gets a spare node as a further term,
-which the steps hold at that value or leave free. An unknown is 3 · node + component.
+which the steps fix at that value or leave free.
 """
 
 from collections import defaultdict
@@ -18,96 +26,109 @@ from .deck_text import Draft, comment, row
 
 
 def _reduced(rows: np.ndarray) -> np.ndarray:
-    """The same conditions, each with a 1 in a column in which the others have 0."""
+    """Return independent rows with the same span, each with a 1 in a column in which the others have 0."""
     if not rows.any():
         return rows[:0]
     basis = scipy.linalg.orth(rows.T, rcond=1e-7).T
-    leaders = np.sort(scipy.linalg.qr(basis.round(9), mode="r", pivoting=True)[1][: len(basis)])
-    reduced = np.linalg.solve(basis[:, leaders], basis)
+    pivots = np.sort(scipy.linalg.qr(basis.round(9), mode="r", pivoting=True)[1][: len(basis)])
+    reduced = np.linalg.solve(basis[:, pivots], basis)
     return np.where(np.abs(reduced) < 1e-7, 0, reduced)
 
 
 def _conditions(unknowns: list[int], rows: np.ndarray, values: np.ndarray) -> list[Combination]:
-    """As few as say that rows · unknowns = values."""
+    """Return the fewest conditions that say rows · unknowns = values."""
     solution = np.linalg.lstsq(rows, values, rcond=1e-7)[0]
     return [
-        Combination(dict(zip(unknowns, each.tolist(), strict=True)), -float(each @ solution)).above(0)
-        for each in _reduced(rows)
+        Combination(dict(zip(unknowns, weights.tolist(), strict=True)), -float(weights @ solution)).above(0)
+        for weights in _reduced(rows)
     ]
 
 
 def _identity(condition: Combination) -> tuple[tuple[int, float], ...]:
+    """Return a key that is the same for conditions with the same weights, up to rounding."""
     return tuple((unknown, round(weight, 7)) for unknown, weight in sorted(condition.weights.items()))
 
 
 def equation(follower: int, leaders: Combination) -> list[str]:
+    """Return the *EQUATION card that makes the unknown `follower` equal to the combination `leaders`."""
     weights = {follower: 1.0} | {unknown: -w for unknown, w in leaders.weights.items() if abs(w) > 1e-12}
     return ["*EQUATION", str(len(weights)), *(row(k // 3 + 1, k % 3 + 1, float(w)) for k, w in weights.items())]
 
 
 class Supports:
-    """It adds its cards to the `draft`, and `held` has the lines of each step's *BOUNDARY."""
+    """Adds the supports' cards to the `draft`. `boundary_lines` has the lines of each step's *BOUNDARY."""
 
     def __init__(self, solution: Solution, draft: Draft) -> None:
         self._solution = solution
         self._draft = draft
         self._dim = solution.mesh.dim
         self._x = solution.numbering.points
-        self.held: list[list[str]] = [[] for _ in solution.steps]
-        self._in_bodies: dict[int, Combination] = {}  # each unknown of a rigid body's nodes, in those of its pilots
+        self.boundary_lines: list[list[str]] = [[] for _ in solution.steps]
+        self._in_bodies: dict[int, Combination] = {}  # each unknown of a rigid body, in those of its reference nodes
         self._conditions: list[list[Combination]] = [[] for _ in solution.steps]
 
+        # For each step and node, the sums over its supports: of the projectors onto the constrained directions, and of
+        # the prescribed displacements.
         self._projectors = np.zeros((len(solution.steps), len(self._x), self._dim, self._dim))
-        self._sums = np.zeros((len(solution.steps), len(self._x), self._dim))
+        self._displacements = np.zeros((len(solution.steps), len(self._x), self._dim))
         for k, step in enumerate(solution.steps):
             for hold in self._holds_of(k):
                 self._projectors[k, hold.nodes] += hold.directions
                 if hold.values is not None and step.forces is not None:
-                    self._sums[k, hold.nodes] += hold.values
+                    self._displacements[k, hold.nodes] += hold.values
         bodies = {hold.nodes.tobytes(): hold for hold in solution.holds if hold.stops is not None}
-        is_rigid = np.isin(np.arange(len(self._x)), np.concatenate([[], *(body.nodes for body in bodies.values())]))
+        rigid_nodes = np.concatenate([[], *(body.nodes for body in bodies.values())])
+        is_rigid = np.isin(np.arange(len(self._x)), rigid_nodes)
         for body in bodies.values():
             self._add_body(body)
         self._add_couplings()
-        is_plain = np.abs(self._projectors * (1 - np.eye(self._dim))).max(axis=(0, 2, 3)) < 1e-9
-        is_plain &= ~self._sums.any(axis=(0, 2)) & ~is_rigid
-        coupled = {unknown // 3 for step in self._conditions for each in step for unknown in each.weights}
-        is_plain[[node for node in coupled if node < len(self._x)]] = False
-        self._add_sets(is_plain)
-        for node in np.flatnonzero(~is_plain & ~is_rigid & self._projectors.any(axis=(0, 2, 3))).tolist():
+        is_axis_aligned = np.abs(self._projectors * (1 - np.eye(self._dim))).max(axis=(0, 2, 3)) < 1e-9
+        is_axis_aligned &= ~self._displacements.any(axis=(0, 2)) & ~is_rigid
+        coupled = {unknown // 3 for step in self._conditions for combination in step for unknown in combination.weights}
+        is_axis_aligned[[node for node in coupled if node < len(self._x)]] = False
+        self._add_sets(is_axis_aligned)
+        for node in np.flatnonzero(~is_axis_aligned & ~is_rigid & self._projectors.any(axis=(0, 2, 3))).tolist():
             for k, conditions in enumerate(self._conditions):
-                conditions += _conditions(self._unknowns(node), self._projectors[k, node], self._sums[k, node])
+                conditions += _conditions(self._unknowns(node), self._projectors[k, node], self._displacements[k, node])
         self._add_conditions()
 
     def _holds_of(self, step: int) -> Iterator[Hold]:
-        """Without the springs."""
+        """Yield the supports of a step, other than springs and rigid bodies."""
         holds = (self._solution.holds[k] for k in self._solution.steps[step].holds)
         return (hold for hold in holds if hold.stiffness is None and hold.stops is None)
 
     def _unknowns(self, node: int) -> list[int]:
         return [3 * node + i for i in range(self._dim)]
 
-    def _add_sets(self, is_plain: np.ndarray) -> None:
-        """For the nodes that are only held along the axes."""
+    def _add_sets(self, is_axis_aligned: np.ndarray) -> None:
+        """Write the supports of the nodes that are only fixed along the axes, as node sets."""
         for k, hold in enumerate(self._solution.holds):
-            axes = (np.diagonal(hold.directions, axis1=1, axis2=2) > 1e-9) & is_plain[hold.nodes, None]
-            for kind in np.unique(axes[axes.any(axis=1)], axis=0) if hold.stiffness is None else ():
+            axes = (np.diagonal(hold.directions, axis1=1, axis2=2) > 1e-9) & is_axis_aligned[hold.nodes, None]
+            if hold.stiffness is not None:
+                continue
+            for kind in np.unique(axes[axes.any(axis=1)], axis=0):
                 self._draft.lines.append(comment(hold.text))
                 name = self._draft.add_set("NSET", f"support_{k + 1}", hold.nodes[(axes == kind).all(axis=1)])
-                for step, lines in zip(self._solution.steps, self.held, strict=True):
-                    lines += [row(name, i + 1, i + 1) for i in np.flatnonzero(kind) if k in step.holds]
+                for step, lines in zip(self._solution.steps, self.boundary_lines, strict=True):
+                    if k in step.holds:
+                        lines += [row(name, i + 1, i + 1) for i in np.flatnonzero(kind)]
 
     def _add_body(self, body: Hold) -> None:
-        """CalculiX has no rigid body of plane elements, so there each node follows by an equation."""
+        """Add a rigid body, and turn its supports into conditions on its two reference nodes.
+
+        CalculiX has no rigid body of plane elements, so there each node follows by an equation.
+        """
         draft = self._draft
         dim = self._dim
         centre = self._x[body.nodes].mean(axis=0)
-        moves = draft.add_node(centre)
-        turns = draft.add_node(centre)
+        translation_node = draft.add_node(centre)
+        rotation_node = draft.add_node(centre)
         motions = rigid_motions(self._x[body.nodes] - centre)
-        pilots = self._unknowns(moves) + [3 * turns + i for i in range(motions.shape[2] - dim)]
+        reference_dofs = self._unknowns(translation_node) + [
+            3 * rotation_node + i for i in range(motions.shape[2] - dim)
+        ]
         members = {
-            unknown: Combination(dict(zip(pilots, weights, strict=True)))
+            unknown: Combination(dict(zip(reference_dofs, weights, strict=True)))
             for node, rows in zip(body.nodes.tolist(), motions.tolist(), strict=True)
             for unknown, weights in zip(self._unknowns(node), rows, strict=True)
         }
@@ -115,21 +136,26 @@ class Supports:
         draft.lines.append(comment(body.text))
         if dim == 3:
             name = draft.add_set("NSET", "rigid", body.nodes)
-            draft.lines.append(f"*RIGID BODY, NSET={name}, REF NODE={moves + 1}, ROT NODE={turns + 1}")
+            draft.lines.append(
+                f"*RIGID BODY, NSET={name}, REF NODE={translation_node + 1}, ROT NODE={rotation_node + 1}"
+            )
         else:
             draft.lines += [line for member in members.items() for line in equation(*member)]
-        about_origin = np.concatenate([rigid_motions(-centre[None])[0], np.eye(len(pilots))[dim:]])
+        about_origin = np.concatenate([rigid_motions(-centre[None])[0], np.eye(len(reference_dofs))[dim:]])
         for k, step in enumerate(self._solution.steps):
             holds = [self._solution.holds[index] for index in step.holds]
             same = next((h for h in holds if h.stops is not None and np.array_equal(h.nodes, body.nodes)), None)
             if same is None or same.stops is None:
                 raise InputError("a deck has the same rigid bodies in all steps, and this part's differ between cases")
-            stops = same.stops.reshape(-1, len(pilots)) @ about_origin
+            stops = same.stops.reshape(-1, len(reference_dofs)) @ about_origin
             values = np.zeros(len(stops)) if same.values is None or step.forces is None else same.values
-            rows = np.concatenate([stops, (self._projectors[k, body.nodes] @ motions).reshape(-1, len(pilots))])
-            self._conditions[k] += _conditions(pilots, rows, np.append(values, self._sums[k, body.nodes]))
+            rows = np.concatenate([stops, (self._projectors[k, body.nodes] @ motions).reshape(-1, len(reference_dofs))])
+            self._conditions[k] += _conditions(
+                reference_dofs, rows, np.append(values, self._displacements[k, body.nodes])
+            )
 
     def _add_couplings(self) -> None:
+        """Collect each step's coupling conditions, with a rigid body's unknowns replaced by its reference nodes'."""
         for k, step in enumerate(self._solution.steps):
             for condition in (condition for hold in self._holds_of(k) for condition in hold.conditions):
                 weights = {3 * (n // self._dim) + n % self._dim: weight for n, weight in condition.weights.items()}
@@ -139,22 +165,28 @@ class Supports:
                     self._conditions[k].append(substituted.above(1e-12 * substituted.largest))
 
     def _add_conditions(self) -> None:
+        """Write the conditions of all steps: as *BOUNDARY where one unknown suffices, and else as *EQUATION."""
         distinct: dict[object, Combination] = {}
         values: dict[object, dict[int, float]] = defaultdict(dict)  # in each step that has the condition
         for step, conditions in enumerate(self._conditions):
             for condition in conditions:
                 distinct.setdefault(_identity(condition), Combination(condition.weights))
                 values[_identity(condition)][step] = -condition.constant
-        shared = {unknown for each in distinct.values() if len(each.weights) > 1 for unknown in each.weights}
+        shared = {
+            unknown
+            for combination in distinct.values()
+            if len(combination.weights) > 1
+            for unknown in combination.weights
+        }
         at_rest: dict[int, float] = {}
         spares: dict[int, dict[int, float]] = {}
         equations = []
         for identity, condition in distinct.items():
             by_step = values[identity]
-            is_permanent = len(by_step) == len(self.held) and not any(by_step.values())
+            is_permanent = len(by_step) == len(self.boundary_lines) and not any(by_step.values())
             (unknown, weight), *others = condition.weights.items()
             if not others and (is_permanent or unknown not in shared):
-                self._hold(unknown, {step: value / weight for step, value in by_step.items()})
+                self._prescribe(unknown, {step: value / weight for step, value in by_step.items()})
                 at_rest[unknown] = 0.0
             elif is_permanent:
                 equations.append(condition)
@@ -171,19 +203,21 @@ class Supports:
             if leaders.above(1e-12).weights:
                 self._draft.lines += equation(follower, leaders)
             else:
-                self._hold(follower, dict.fromkeys(range(len(self.held)), 0.0))
+                self._prescribe(follower, dict.fromkeys(range(len(self.boundary_lines)), 0.0))
         used = {unknown for leaders in elimination.followers.values() for unknown in leaders.weights}
         for spare in spares.keys() & used:
-            self._hold(spare, spares[spare])
+            self._prescribe(spare, spares[spare])
 
     def _require_implied(self, given: Combination, rest: Combination, spares: dict[int, dict[int, float]]) -> None:
-        """An equation that repeats others can be left out, if those hold in all the steps that have it."""
-        own = [spares[unknown] for unknown in given.weights if unknown in spares]
-        steps = own[0].keys() if own else set(range(len(self.held)))
+        """Check that a redundant equation can be left out: those that imply it must hold in all its steps."""
+        given_spares = [spares[unknown] for unknown in given.weights if unknown in spares]
+        steps = given_spares[0].keys() if given_spares else set(range(len(self.boundary_lines)))
         if any(not steps <= spares[spare].keys() for spare in rest.above(REDUNDANT * given.largest).weights):
             raise InputError("the load cases hold one node in more slanted directions than a deck can tell apart")
 
-    def _hold(self, unknown: int, values: dict[int, float]) -> None:
+    def _prescribe(self, unknown: int, values: dict[int, float]) -> None:
+        """Fix an unknown in some steps. `values` has its displacement by the step's index."""
         node, component = divmod(unknown, 3)
         for step, value in values.items():
-            self.held[step].append(row(node + 1, component + 1, component + 1, *([float(value)] if value else [])))
+            magnitude = [float(value)] if value else []
+            self.boundary_lines[step].append(row(node + 1, component + 1, component + 1, *magnitude))

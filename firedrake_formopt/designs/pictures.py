@@ -1,6 +1,12 @@
-"""Figures. They need no display, and leave pyplot's state alone."""
+"""Figures of designs, states and failed derivative checks. They need no display, and leave pyplot's state alone.
+
+A design is a mesh with a level set `phi` at its vertices, negative in the material. A body-fitted mesh is drawn with φ
+= −1 everywhere. `marks` has the tags of the supports and loads, and any outlines. A plane design is drawn by
+matplotlib, and a solid is rendered to an image by `shading`.
+"""
 
 import io
+import math
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -22,22 +28,26 @@ from .records import Marks, Shown
 from .shading import LitSurface, view_from
 
 COLOURS = {"material": "#1c1f26", "copies": "#b4b9c2", "supports": "#d62728", "loads": "#1f77e4", "outlines": "#2ca02c"}
-_VIEW = view_from(-55, 25)
+_VIEW = view_from(-55, 25)  # of a solid; its first two rows project points onto the picture
 
 
 class Figure(matplotlib.figure.Figure):
+    """A matplotlib figure that signs the PNG files it saves, and shows itself in a notebook."""
+
     def savefig(self, fname: Any, **options: Any) -> None:
         if isinstance(fname, str | os.PathLike) and os.fspath(fname).endswith(".png") and "format" not in options:
             options.setdefault("metadata", {"Software": SIGNATURE})
         super().savefig(fname, **options)
 
     def _repr_png_(self) -> bytes:
-        """A notebook shows a plain figure only once pyplot has been used."""
-        self.savefig(buffer := io.BytesIO(), format="png")
+        """Render the figure for a notebook, which shows a plain figure only once pyplot has been used."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
         return buffer.getvalue()
 
 
 def plain_axes(points: np.ndarray, ax: Axes | None = None) -> Axes:
+    """Return `ax` or new axes, with equal scales and no frame, fitted around these plane points."""
     if ax is None:
         width, height = np.ptp(points, axis=0)
         ax = Figure(figsize=(7, float(np.clip(7 * height / width, 1.5, 8))), dpi=130, layout="constrained").subplots()
@@ -50,18 +60,15 @@ def plain_axes(points: np.ndarray, ax: Axes | None = None) -> Axes:
 
 
 def _marked(mesh: MeshArrays, marks: Marks, kind: str) -> np.ndarray:
-    return np.concatenate(
-        [
-            np.empty((0, mesh.dim), int),
-            *(mesh.facets.get(tag, np.empty((0, mesh.dim), int)) for tag in marks.get(kind, ())),
-        ]
-    )
+    """Return the facets of the `kind` "supports" or "loads"."""
+    no_facets = np.empty((0, mesh.dim), int)
+    return np.concatenate([no_facets, *(mesh.facets.get(tag, no_facets) for tag in marks.get(kind, ()))])
 
 
 def design_figure(
     mesh: MeshArrays, phi: np.ndarray, marks: Marks, ax: Axes | None = None, extent: np.ndarray | None = None
 ) -> Figure:
-    """Material in black, its periodic copies in grey, supports in red, loads in blue and given outlines in green.
+    """Draw the material in black, its periodic copies in grey, supports in red, loads in blue, outlines in green.
 
     The picture shows all points of `extent`, by default those of the mesh.
     """
@@ -71,18 +78,18 @@ def design_figure(
     shifts = mesh.shifts()
     low = extent.min(axis=0)
     high = extent.max(axis=0)
-    around = 0.4 * (high - low) * (np.ptp(shifts, axis=0) > 1e-6 * (high - low))
+    is_periodic = np.ptp(shifts, axis=0) > 1e-6 * (high - low)  # along each axis
+    around = np.where(is_periodic, 0.4 * (high - low), 0)
     ax = plain_axes(np.array([low - around, high + around]), ax)
-    for shift in shifts if phi.min() < 0 else ():
-        colours = [COLOURS["copies" if shift.any() else "material"]]
-        ax.tricontourf(*(mesh.points + shift).T, mesh.cells, phi, [2 * phi.min(), 0], colors=colours, antialiased=True)
+    if phi.min() < 0:
+        levels = [2 * phi.min(), 0]
+        for shift in shifts:
+            colours = [COLOURS["copies" if shift.any() else "material"]]
+            ax.tricontourf(*(mesh.points + shift).T, mesh.cells, phi, levels, colors=colours, antialiased=True)
     ax.add_collection(LineCollection(mesh.points[mesh.skin()], colors="#9aa0a6", linewidths=0.6))
     for kind in ("supports", "loads"):
-        ax.add_collection(
-            LineCollection(
-                mesh.points[_marked(mesh, marks, kind)], colors=COLOURS[kind], linewidths=3.5, capstyle="round"
-            )
-        )
+        edges = mesh.points[_marked(mesh, marks, kind)]
+        ax.add_collection(LineCollection(edges, colors=COLOURS[kind], linewidths=3.5, capstyle="round"))
     for outline in marks.get("outlines", ()):
         ax.fill(*np.transpose(outline), fill=False, edgecolor=COLOURS["outlines"], linewidth=1.8)
     _mark_points(ax, marks, np.eye(2))
@@ -90,14 +97,15 @@ def design_figure(
 
 
 def _mark_points(ax: Axes, marks: Marks, view: np.ndarray) -> None:
-    """In 3D they show through the part."""
+    """Draw the point supports and point loads as dots. In 3D they show through the part."""
     for kind in ("supports", "loads"):
-        if len(x := np.reshape(marks.get("points", {}).get(kind, ()), (-1, view.shape[1]))):
+        x = np.reshape(marks.get("points", {}).get(kind, ()), (-1, view.shape[1]))
+        if len(x):
             ax.scatter(*(view @ x.T), s=max(6, 60 / len(x) ** 0.5), color=COLOURS[kind], linewidths=0, zorder=3)
 
 
 def _render(mesh: MeshArrays, solid: "_Solid", marks: Marks, ax: Axes) -> Figure:
-    """Supports on the far side show as a wall behind the part."""
+    """Draw a 3D design. Supports on the far side show as a wall behind the part."""
     if len(solid.boundary.facets):
         wall = mesh.points[_marked(mesh, marks, "supports")] @ _VIEW[:2].T
         ax.add_collection(PolyCollection(wall, facecolors="#f0b0b0", edgecolors="face", linewidths=0.3, zorder=-1))
@@ -107,7 +115,7 @@ def _render(mesh: MeshArrays, solid: "_Solid", marks: Marks, ax: Axes) -> Figure
 
 
 def sides_figure(part: MeshArrays, marks: Marks) -> Figure:
-    """A solid from above its front, and smaller from below its back, from the side and from the top."""
+    """Draw a solid from above its front, and smaller from below its back, from the side and from the top."""
     views = {
         "": _VIEW,
         "from behind and below": view_from(135, -25),
@@ -129,6 +137,7 @@ class _Solid:
 
     def __init__(self, boundary: MaterialBoundary, marks: Marks, view: np.ndarray = _VIEW, pixels: int = 800) -> None:
         self.boundary = boundary
+        # For each facet: 0 on the design space's boundary, 1 on the interface, 2 on a support, 3 under a load.
         self._patches = boundary.lies_on_interface().astype(int)
         for k, kind in enumerate(("supports", "loads"), 2):
             self._patches[boundary.lies_on_tags(marks.get(kind, ()))] = k
@@ -137,12 +146,12 @@ class _Solid:
             self._lit = LitSurface(boundary.points, boundary.facets, self._patches, view, pixels)
 
     def paint(self, ax: Axes) -> None:
-        """In grey, with the colours of the supports and loads."""
-        palette = np.array([to_rgb(each) for each in ("#c9d1dc", "#c9d1dc", COLOURS["supports"], COLOURS["loads"])])
+        """Paint the surface in grey, with the colours of the supports and loads."""
+        palette = np.array([to_rgb(colour) for colour in ("#c9d1dc", "#c9d1dc", COLOURS["supports"], COLOURS["loads"])])
         self._show(ax, np.broadcast_to(palette[self._patches, None], (len(self._patches), 3, 3)), shade=1)
 
     def paint_values(self, ax: Axes, values: np.ndarray, scale: ScalarMappable) -> None:
-        """From those at the mesh's vertices."""
+        """Paint the surface by values at the mesh's vertices, in the colours of `scale`."""
         colours = scale.to_rgba(self.boundary.at_points(values[:, None])[:, 0])[:, :3].astype(np.float32)
         self._show(ax, colours[self.boundary.facets], shade=0.5)
 
@@ -156,14 +165,19 @@ class _Solid:
 def result_figure(
     mesh: MeshArrays, phi: np.ndarray, marks: Marks, states: Sequence[Shown], boundary: MaterialBoundary | None = None
 ) -> Figure:
-    """The design, and under or beside it a panel for each state. A solid's `boundary` need not be given."""
+    """Draw the design, and under or beside it a panel for each state. A solid's `boundary` need not be given."""
     if not states:
         return design_figure(mesh, phi, marks)
     flat = mesh.points if mesh.dim == 2 else mesh.points @ _VIEW[:2].T
-    ratio = np.divide(*np.ptp(flat, axis=0)[::-1])
+    ratio = np.divide(*np.ptp(flat, axis=0)[::-1])  # a panel's height over its width
     panels = 1 + len(states)
-    columns = 1 if ratio * panels < 1.5 else panels if ratio > 1.5 or panels == 3 else 2
-    rows = -(-panels // columns)
+    if ratio * panels < 1.5:
+        columns = 1
+    elif ratio > 1.5 or panels == 3:
+        columns = panels
+    else:
+        columns = 2
+    rows = math.ceil(panels / columns)
     width = 7 if columns == 1 else min(5.0, 7 / ratio)
     size = (columns * max(width, 3.2), rows * (max(width * ratio, 0.5) + 0.75))
     figure = Figure(figsize=size, dpi=130, layout="constrained")
@@ -181,7 +195,7 @@ def result_figure(
 
 
 def fitted_figure(solution: Solution, marks: Marks, peak: float | None) -> Figure:
-    """As `result_figure`, with the stress of the worst load case at each vertex, and the first modes."""
+    """Draw a part on its fitted mesh, with the stress of the worst load case at each vertex, and the first modes."""
     size = len(solution.mesh.points)
     states = []
     if solution.cases:
@@ -194,16 +208,22 @@ def fitted_figure(solution: Solution, marks: Marks, peak: float | None) -> Figur
 
 
 def _state_panel(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: Shown, solid: _Solid | None) -> None:
-    """In 2D the state's map. In 3D the material's surface, or else the domain with its nearer half cut away."""
+    """Draw one state with its colour bar.
+
+    In 3D it is shown on the material's surface, or if it also has a meaning in the void, on the domain with its nearer
+    half cut away.
+    """
     values = state.values
     label = state.label
     low = values.min()
-    high = (peak := values.max())
+    peak = values.max()
+    high = peak
     if state.in_material:  # a stress is singular at supports and corners, where it would take up the whole scale
         low = 0
         high = np.quantile(values[phi < 0], 0.99)
         label += f"; peak {state.peak or peak:.4g}"
-    scale = ScalarMappable(Normalize(low, high if high > low else low + (abs(low) or 1), clip=True), "viridis")
+    top = high if high > low else low + (abs(low) or 1)  # a constant state needs a range too
+    scale = ScalarMappable(Normalize(low, top, clip=True), "viridis")
     if not solid:
         _map_state(ax, mesh, phi, state, scale)
     elif state.in_material:
@@ -224,7 +244,7 @@ def _state_panel(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: Shown, soli
 
 
 def _map_state(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: Shown, scale: ScalarMappable) -> None:
-    """In bands of the value: blending the vertices' colours would give ones that the bar does not have."""
+    """Draw a 2D state in bands of its value. Blending the vertices' colours would give ones that the bar lacks."""
     shown, values = cut(mesh, phi, state.values[:, None]) if state.in_material else (mesh, state.values[:, None])
     levels = np.linspace(-1e-9, 1 + 1e-9, 65)
     ax.tricontourf(*shown.points.T, shown.cells, np.asarray(scale.norm(values[:, 0])), levels=levels, cmap=scale.cmap)
@@ -238,14 +258,16 @@ def _draw_interface(ax: Axes, segments: np.ndarray) -> None:
 
 
 def mismatch_figure(mesh: MeshArrays, phi: np.ndarray, mismatches: dict[str, np.ndarray]) -> Figure:
-    """A panel for each functional. In 3D the vertices are drawn with the worst on top."""
+    """Draw where a model's derivative differs from the automatic one, in a panel for each functional.
+
+    `mismatches` has the relative difference at each vertex. In 3D the vertices are drawn with the worst on top.
+    """
     figure = Figure(figsize=(5.5 * len(mismatches), 4), dpi=130, layout="constrained")
     flat = mesh.points if mesh.dim == 2 else mesh.points @ _VIEW[:2].T
     top = max(1e-4, *(values.max() for values in mismatches.values()))
     style = {"norm": LogNorm(top / 1e3, top, clip=True), "cmap": "OrRd"}
-    for ax, (name, values) in zip(
-        figure.subplots(1, len(mismatches), squeeze=False)[0], mismatches.items(), strict=True
-    ):
+    panels = figure.subplots(1, len(mismatches), squeeze=False)[0]
+    for ax, (name, values) in zip(panels, mismatches.items(), strict=True):
         plain_axes(flat, ax).set_title(name)
         values = values.clip(top / 1e3)
         if mesh.dim == 2:

@@ -1,4 +1,4 @@
-"""What a design has beside its level set: marks and states for pictures, and its fitted mesh."""
+"""The data that a design has beside its level set: marks and states for pictures, and its body-fitted mesh."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,9 @@
-"""A task and its design for a report: in 3D as figures for plotly.js, which the mouse turns, and in 2D as a picture."""
+"""The figures of the HTML report: the task, which is the design space with its supports and loads, and the design.
+
+In 3D they are scenes for plotly.js, which the mouse turns, written as plain dictionaries. In 2D the task is a
+matplotlib figure. A `Symbol` depicts a support or a load by facets, points, and force arrows that start at its `feet`.
+`size` is the largest extent of the part.
+"""
 
 import html
 import itertools
@@ -22,7 +27,7 @@ Scene = dict[str, object]  # as Plotly.newPlot takes it
 
 
 def _groups(symbols: Sequence[Symbol], size: float) -> list[tuple[Symbol, str]]:
-    """One symbol for each support and each load case, with its colour. Forces become the lengths of arrows."""
+    """Merge the symbols into one for each support and load case, with its colour. Forces become arrows' lengths."""
     by_text: dict[tuple[str, str], list[Symbol]] = {}
     for symbol in symbols:
         by_text.setdefault((symbol.kind, symbol.text), []).append(symbol)
@@ -51,9 +56,9 @@ def _short(text: str) -> str:
 
 
 def task_figure(space: MeshArrays, symbols: Sequence[Symbol]) -> Figure:
-    """Of a plane part."""
+    """Draw the design space of a plane part with its supports and loads, and a legend."""
     groups = _groups(symbols, float(np.ptp(space.points, axis=0).max()))
-    ends = [each for symbol, _ in groups for each in (symbol.points, symbol.feet + symbol.forces)]
+    ends = [points for symbol, _ in groups for points in (symbol.points, symbol.feet + symbol.forces)]
     ax = plain_axes(np.concatenate([space.points, *ends]))
     ax.add_collection(
         PolyCollection(space.points[space.cells], facecolors="#dde1e7", edgecolors="face", linewidths=0.3)
@@ -75,7 +80,7 @@ def task_figure(space: MeshArrays, symbols: Sequence[Symbol]) -> Figure:
 
 
 def _plain(text: str) -> str:
-    """plotly.js reads tags in a label, and of the entities only some."""
+    """Escape a label. plotly.js reads tags in one, and of the entities only some."""
     return html.escape(text, quote=False)
 
 
@@ -84,11 +89,12 @@ def _columns(names: str, values: np.ndarray) -> dict[str, list[float]]:
 
 
 def _coordinates(points: np.ndarray, size: float) -> dict[str, list[float]]:
+    """Return the lists x, y and z of a trace, rounded to about six digits of the part's size."""
     return _columns("xyz", points.round(5 - int(np.floor(np.log10(size)))))
 
 
 def _surface(points: np.ndarray, facets: np.ndarray, size: float) -> dict[str, object]:
-    """Its vertices are those of the facets, in rising order."""
+    """Return a triangle surface as a mesh3d trace. Its vertices are those of the facets, in rising order."""
     used, corners = np.unique(facets, return_inverse=True)
     shape = {**_coordinates(points[used], size), **_columns("ijk", corners.reshape(-1, 3))}
     return {"type": "mesh3d", **shape, "flatshading": True, "lighting": _LIGHTING, "hoverinfo": "skip"}
@@ -103,6 +109,7 @@ def _scene(traces: list[dict[str, object]], **more: object) -> Scene:
 
 
 def task_scene(space: MeshArrays, symbols: Sequence[Symbol]) -> Scene:
+    """Return the scene of a solid's translucent design space, with its supports and loads."""
     size = float(np.ptp(space.points, axis=0).max())
     traces = [_surface(space.points, space.skin(), size) | {"color": "#aab2bf", "opacity": 0.25}]
     for k, (symbol, colour) in enumerate(_groups(symbols, size)):
@@ -122,9 +129,9 @@ def task_scene(space: MeshArrays, symbols: Sequence[Symbol]) -> Scene:
 
 
 def _arrows(feet: np.ndarray, vectors: np.ndarray, size: float) -> dict[str, object]:
-    """Each is a thin pyramid for the shaft and a wide one for the head."""
-    helper = np.eye(3)[np.abs(vectors).argmin(axis=1)]
-    across = np.cross(vectors, helper)
+    """Return one trace with all arrows. Each is a thin pyramid for the shaft and a wide one for the head."""
+    least_aligned_axis = np.eye(3)[np.abs(vectors).argmin(axis=1)]
+    across = np.cross(vectors, least_aligned_axis)
     across /= np.linalg.norm(across, axis=1, keepdims=True)
     other = np.cross(vectors / np.linalg.norm(vectors, axis=1, keepdims=True), across)
     ring = np.stack([across, other, -across, -other], axis=1) * size
@@ -136,15 +143,20 @@ def _arrows(feet: np.ndarray, vectors: np.ndarray, size: float) -> dict[str, obj
     return _surface(points.reshape(-1, 3), facets.reshape(-1, 3), size)
 
 
-def design_scene(points: np.ndarray, skin: np.ndarray, solution: Solution | None, peak: float | None) -> Scene:
-    """With the stress of each load case to choose from. `peak` is the top of the scale."""
-    surface = _surface(points, skin, float(np.ptp(points[skin.ravel()], axis=0).max())) | {"color": "#c9d1dc"}
+def design_scene(points: np.ndarray, facets: np.ndarray, solution: Solution | None, peak: float | None) -> Scene:
+    """Return the scene of a design's surface, coloured by its von Mises stress if there is a `solution`.
+
+    A menu chooses among the load cases. `peak` is the top of the colour scale.
+    """
+    surface = _surface(points, facets, float(np.ptp(points[facets.ravel()], axis=0).max())) | {"color": "#c9d1dc"}
     if not solution or not solution.cases:
         return _scene([surface])
-    stresses = {step.name: von_mises(solution.stress(step))[np.unique(skin)] for step in solution.cases}
+    stresses = {step.name: von_mises(solution.stress(step))[np.unique(facets)] for step in solution.cases}
     highest = np.max(list(stresses.values()), axis=0)
     top = peak or float(highest.max()) or 1.0
-    choices = [("all load cases", highest), *(list(stresses.items())[:LISTED] if len(stresses) > 1 else ())]
+    choices = [("all load cases", highest)]
+    if len(stresses) > 1:
+        choices += list(stresses.items())[:LISTED]
     rounded = [values.round(3 - int(np.floor(np.log10(top)))).tolist() for _, values in choices]
     surface |= {
         "intensity": rounded[0],
@@ -159,4 +171,5 @@ def design_scene(points: np.ndarray, skin: np.ndarray, solution: Solution | None
         {"label": _plain(name), "method": "restyle", "args": [{"intensity": [values]}]}
         for (name, _), values in zip(choices, rounded, strict=True)
     ]
-    return _scene([surface], updatemenus=[{"buttons": buttons, "x": 0, "xanchor": "left"}] if len(buttons) > 1 else [])
+    menus = [{"buttons": buttons, "x": 0, "xanchor": "left"}] if len(buttons) > 1 else []
+    return _scene([surface], updatemenus=menus)

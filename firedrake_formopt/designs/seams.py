@@ -1,4 +1,4 @@
-"""Where the material of a periodic design meets its own copies, as gmsh's format 2.2 says it."""
+"""The seams of a periodic design, where its material meets its own copies, for the $Periodic section of a .msh file."""
 
 from dataclasses import dataclass
 
@@ -17,23 +17,30 @@ class Link:
 
 
 def links_of(part: MeshArrays, shifts: np.ndarray) -> list[Link]:
+    """Pair the boundary facets that the periodic `shifts` map onto each other. The zero shift is among those."""
     if len(shifts) == 1:
         return []
-    skin = part.skin()
+    boundary = part.skin()
     tolerance = 1e-10 * np.abs(shifts).max()
     links = []
-    nodes = np.unique(skin)
+    nodes = np.unique(boundary)
     tree = search_tree(part.points[nodes])
-    for shift in shifts[shifts @ np.exp(-np.arange(part.dim)) > tolerance]:  # one of each opposite pair
+    oblique = np.exp(-np.arange(part.dim))
+    for shift in shifts[shifts @ oblique > tolerance]:  # one of each opposite pair
+        matches = tree.query(part.points[nodes] + shift, distance_upper_bound=tolerance)[1]
         image = np.full(len(part.points), -1)
-        image[nodes] = np.append(nodes, -1)[tree.query(part.points[nodes] + shift, distance_upper_bound=tolerance)[1]]
-        if len(sources := skin[(image[skin] >= 0).all(axis=1)]):
+        image[nodes] = np.append(nodes, -1)[matches]  # the tree gives len(nodes) where nothing matches
+        sources = boundary[(image[boundary] >= 0).all(axis=1)]
+        if len(sources):
             links.append(Link(shift, sources, image[sources]))
     return links
 
 
 def periodic_section(links: list[Link], first_entity: int) -> str:
-    """The sources and the images of each link are entities in turn, from the number `first_entity`."""
+    """Return the $Periodic section of gmsh's format 2.2, or "" if there are no links.
+
+    The sources and the images of each link are entities in turn, from the number `first_entity`.
+    """
     lines = ["$Periodic", str(len(links))]
     for k, link in enumerate(links):
         dim = len(link.shift)

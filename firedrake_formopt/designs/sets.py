@@ -1,4 +1,8 @@
-"""The named sets of the design space, on a fitted mesh."""
+"""The transfer of the design space's named sets to a fitted mesh, and other small tools that the writers share.
+
+`space` is the mesh of the design space, and `part` the fitted mesh of the material, which has other vertices. Tags of
+facets and cells survive the fitting, but the node sets of an input deck must be found again by their positions.
+"""
 
 import warnings
 
@@ -10,8 +14,19 @@ from ..geometry.simplices import faces, measures, summed
 ON_SIMPLEX = 0.01  # a barycentric coordinate below which a point lies on the side opposite
 
 
+def printable(name: str) -> str:
+    """Return the name with a space for each character that cannot be printed, such as a line break."""
+    return "".join(letter if letter.isprintable() else " " for letter in name)
+
+
+def locate_in(mesh: MeshArrays, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each point the cell that holds it, or misses it least, and its barycentric coordinates there."""
+    centres = search_tree(mesh.points[mesh.cells].mean(axis=1))
+    return locate(centres, lambda chosen: mesh.points[mesh.cells[chosen]], points)
+
+
 def all_facets(part: MeshArrays) -> dict[int, np.ndarray]:
-    """By tag, on the boundary and inside, for the tags that have any."""
+    """Return the facets of each tag that has any, both on the boundary and inside."""
     kinds = (part.facets, part.inner_facets)
     rows = {tag: np.concatenate([kind[tag] for kind in kinds if tag in kind]) for tag in {**kinds[0], **kinds[1]}}
     return {tag: facets for tag, facets in rows.items() if len(facets)}
@@ -33,21 +48,20 @@ def node_sets(space: MeshArrays, part: MeshArrays, nodes: np.ndarray) -> dict[st
                 del members[name]
     if not members:
         return {}
-    centres = search_tree(space.points[space.cells].mean(axis=1))
-    cells, weights = locate(centres, lambda chosen: space.points[space.cells[chosen]], nodes)
+    cells, weights = locate_in(space, nodes)
     gaps, nearest = search_tree(nodes).query(space.points)
     has_material = _within(part, space.points, np.concatenate(list(members.values()))) | (gaps < _mean_edges(space) / 2)
-    found = {}
-    for name, own in members.items():
-        spanned = (np.isin(space.cells[cells], own) | (weights < ON_SIMPLEX)).all(axis=1)
+    sets = {}
+    for name, set_vertices in members.items():
+        spanned = (np.isin(space.cells[cells], set_vertices) | (weights < ON_SIMPLEX)).all(axis=1)
         # A single node stays a single one.
-        within = np.flatnonzero(spanned) if len(own) > 1 else own[:0]
-        found[name] = np.union1d(within, nearest[own[has_material[own]]])
-    return found
+        within = np.flatnonzero(spanned) if len(set_vertices) > 1 else set_vertices[:0]
+        sets[name] = np.union1d(within, nearest[set_vertices[has_material[set_vertices]]])
+    return sets
 
 
 def _mean_edges(mesh: MeshArrays) -> np.ndarray:
-    """Their lengths around each vertex."""
+    """Return the mean length of the edges around each vertex."""
     edges = faces(mesh.cells, 2)
     sums = summed(edges, measures(mesh.points, edges)[:, None], len(mesh.points))
     return sums / np.bincount(edges.ravel(), minlength=len(mesh.points)).clip(1)
@@ -55,11 +69,10 @@ def _mean_edges(mesh: MeshArrays) -> np.ndarray:
 
 def _within(part: MeshArrays, points: np.ndarray, asked: np.ndarray) -> np.ndarray:
     """Whether each of the points lies in the part; False for those that are not `asked` for."""
-    centres = search_tree(part.points[part.cells].mean(axis=1))
-    _, weights = locate(centres, lambda chosen: part.points[part.cells[chosen]], points[asked])
-    found = np.zeros(len(points), dtype=bool)
-    found[asked] = weights.min(axis=1) > -ON_SIMPLEX
-    return found
+    _, weights = locate_in(part, points[asked])
+    is_inside = np.zeros(len(points), dtype=bool)
+    is_inside[asked] = weights.min(axis=1) > -ON_SIMPLEX
+    return is_inside
 
 
 def report_lost(space: MeshArrays, part: MeshArrays, nodes: dict[str, np.ndarray]) -> None:

@@ -1,6 +1,9 @@
 """Pictures of a solid's surface: a depth buffer, smooth shading between creases, and shadow in the hollows.
 
 VTK would need OpenGL, which a compute node seldom has, and matplotlib sorts whole triangles, which fails for hollows.
+
+`LitSurface` projects the triangles orthographically, finds the nearest one at each pixel, and lights it with diffuse
+and specular terms. The shadow is an ambient occlusion, estimated from the depth buffer. `pictures` gives the colours.
 """
 
 from dataclasses import dataclass
@@ -16,10 +19,15 @@ _OVERSAMPLING = 2
 _BATCH = 100_000  # pixels that are worked on at once
 _LIGHT_DIRECTIONS = np.array([[-0.35, 0.6, 0.72], [0.75, -0.1, 0.65]])
 _LIGHT_STRENGTHS = np.array([0.6, 0.18])
+_AMBIENT = 0.3  # the light that reaches every facet
+_GLOSS = 0.14  # the strength of the first light's specular highlight
+_SHININESS = 24  # the exponent of that highlight
+_OCCLUSION = 0.4  # the share of the light that the deepest hollow loses
+_LINE_BRIGHTNESS = 0.55  # the share of the light that is left on an outline
 
 
 def view_from(azimuth: float, elevation: float) -> np.ndarray:
-    """Rows: right, up, and towards the eye. Both angles are in degrees, and z is up."""
+    """Return a view's axes as rows: right, up, and towards the eye. Both angles are in degrees, and z is up."""
     a, e = np.radians([azimuth, elevation])
     eye = np.array([np.cos(a) * np.cos(e), np.sin(a) * np.cos(e), np.sin(e)])
     right = np.array([-np.sin(a), np.cos(a), 0])
@@ -27,22 +35,27 @@ def view_from(azimuth: float, elevation: float) -> np.ndarray:
 
 
 def corner_normals(points: np.ndarray, triangles: np.ndarray, patches: np.ndarray) -> np.ndarray:
-    """The mean over the facets around each corner, as far as they are in one patch and have no crease between."""
+    """Return a unit normal at each corner of each triangle, with the shape (triangle, corner, axis).
+
+    It is the mean over the facets around the corner, as far as they are in one patch and have no crease between.
+    """
     areas = normals(points, triangles)
     directions = unit(areas)
+    # Corner k starts a half-edge, which ends at the corner ends[k]. a and b are the two halves of each edge.
     ends = np.roll(np.arange(triangles.size).reshape(-1, 3), -1, axis=1).ravel()
     a, b = neighbours(np.column_stack([triangles.ravel(), triangles.ravel()[ends]]))[0].T
     is_smooth = np.einsum("ni,ni->n", directions[a // 3], directions[b // 3]) > np.cos(np.radians(CREASE))
     is_smooth &= patches[a // 3] == patches[b // 3]
     a = a[is_smooth]
     b = b[is_smooth]
+    # The corners at a vertex that smooth edges join are one fan, and share a normal.
     fans = components(np.concatenate([[a, ends[b]], [ends[a], b]], axis=1).T, triangles.size).reshape(-1, 3)
     return unit(summed(fans, areas[:, None], fans.max() + 1)).astype(np.float32)[fans]
 
 
 @dataclass(frozen=True)
 class _Raster:
-    """For each pixel: the nearest triangle or -1, the barycentric coordinates in it, and its height towards the eye."""
+    """A depth buffer: each pixel's nearest triangle or -1, its barycentric coordinates, and its height to the eye."""
 
     triangles: np.ndarray
     weights: np.ndarray
@@ -50,7 +63,10 @@ class _Raster:
 
 
 def _rasterized(corners: np.ndarray, height: int, width: int) -> _Raster:
-    """Each triangle tests the pixels in its bounding box. The `corners` are in pixels."""
+    """Fill the depth buffer, by testing for each triangle the pixels in its bounding box.
+
+    `corners` has the shape (triangle, corner, axis), in pixels.
+    """
     size = height * width
     raster = _Raster(np.full(size, -1, np.int32), np.zeros((size, 3), np.float32), np.full(size, -np.inf, np.float32))
     low = np.ceil(corners[:, :, :2].min(axis=1)).astype(int).clip(0)
@@ -62,23 +78,24 @@ def _rasterized(corners: np.ndarray, height: int, width: int) -> _Raster:
     counts = spans.prod(axis=1) * (area > 1e-9)
     ends = np.cumsum(counts)
     for batch in batches(int(counts.sum()), _BATCH):
-        tests = np.arange(batch.start, batch.stop)
-        own = ends.searchsorted(tests, side="right")
-        y, x = np.divmod(tests - ends[own] + counts[own], spans[own, 0])
-        x += low[own, 0]
-        y += low[own, 1]
-        dx = x - corners[own, 0, 0]
-        dy = y - corners[own, 0, 1]
-        s = (dx * b[own, 1] - dy * b[own, 0]) / area[own]
-        t = (a[own, 0] * dy - a[own, 1] * dx) / area[own]
+        tests = np.arange(batch.start, batch.stop)  # each is a pair of a triangle and a pixel of its box
+        triangle = ends.searchsorted(tests, side="right")
+        y, x = np.divmod(tests - ends[triangle] + counts[triangle], spans[triangle, 0])
+        x += low[triangle, 0]
+        y += low[triangle, 1]
+        dx = x - corners[triangle, 0, 0]
+        dy = y - corners[triangle, 0, 1]
+        # The barycentric coordinates along the sides a and b.
+        s = (dx * b[triangle, 1] - dy * b[triangle, 0]) / area[triangle]
+        t = (a[triangle, 0] * dy - a[triangle, 1] * dx) / area[triangle]
         inside = np.flatnonzero((s >= -1e-9) & (t >= -1e-9) & (s + t <= 1 + 1e-9))
-        own = own[inside]
+        triangle = triangle[inside]
         pixels = (y * width + x)[inside]
         weights = np.column_stack([(1 - s - t)[inside], s[inside], t[inside]])
-        heights = np.einsum("nk,nk->n", weights, corners[own, :, 2]).astype(np.float32)
+        heights = np.einsum("nk,nk->n", weights, corners[triangle, :, 2]).astype(np.float32)
         np.maximum.at(raster.heights, pixels, heights)
         in_front = heights >= raster.heights[pixels]
-        raster.triangles[pixels[in_front]] = own[in_front]
+        raster.triangles[pixels[in_front]] = triangle[in_front]
         raster.weights[pixels[in_front]] = weights[in_front]
     return raster
 
@@ -109,31 +126,35 @@ class LitSurface:
         self._gloss = np.empty_like(self._light)
         for batch in batches(len(self._light), _BATCH):
             n = unit(self._interpolated(directions, batch).astype(float))
-            self._light[batch] = 0.3 + (n @ _LIGHT_DIRECTIONS.T).clip(0) @ _LIGHT_STRENGTHS
-            self._gloss[batch] = 0.14 * (n @ unit(_LIGHT_DIRECTIONS[0] + (0, 0, 1))).clip(0.5) ** 24
-        self._darken(patches[self._faces_eye], reach=pixels * _OVERSAMPLING / 45)
+            self._light[batch] = _AMBIENT + (n @ _LIGHT_DIRECTIONS.T).clip(0) @ _LIGHT_STRENGTHS
+            self._gloss[batch] = _GLOSS * (n @ unit(_LIGHT_DIRECTIONS[0] + (0, 0, 1))).clip(0.5) ** _SHININESS
+        self._darken(patches[self._faces_eye], radius=pixels * _OVERSAMPLING / 45)
 
     def _interpolated(self, at_corners: np.ndarray, pixels: slice) -> np.ndarray:
+        """Interpolate values at the triangles' corners to a range of pixels."""
         rows = at_corners.take(self._raster.triangles[pixels], axis=0)
         return np.einsum("nk,nki->ni", self._raster.weights[pixels], rows)
 
-    def _darken(self, patches: np.ndarray, reach: float) -> None:
-        """What lies behind its surroundings within `reach` is in their shadow."""
+    def _darken(self, patches: np.ndarray, radius: float) -> None:
+        """Shade what lies behind its surroundings within `radius` pixels, and draw outlines and patch borders."""
         triangles = self._raster.triangles.reshape(self._shape)
         heights = self._raster.heights.reshape(self._shape)
         heights = np.where(triangles >= 0, heights, heights[triangles >= 0].min(initial=0))
-        around = gaussian_filter(heights[::_OVERSAMPLING, ::_OVERSAMPLING], reach / _OVERSAMPLING, truncate=3)
+        around = gaussian_filter(heights[::_OVERSAMPLING, ::_OVERSAMPLING], radius / _OVERSAMPLING, truncate=3)
         around = around.repeat(_OVERSAMPLING, 0).repeat(_OVERSAMPLING, 1)
-        self._light *= 1 - 0.4 * np.tanh((around - heights).clip(0).ravel() / (2.5 * reach))
+        self._light *= 1 - _OCCLUSION * np.tanh((around - heights).clip(0).ravel() / (2.5 * radius))
         patch = np.append(patches, -1).astype(np.int8)[triangles]
         is_line = np.zeros(self._shape, dtype=bool)
         for axis in (0, 1):
             bend = np.abs(np.roll(heights, 1, axis) + np.roll(heights, -1, axis) - 2 * heights)
-            is_line |= (patch != np.roll(patch, 1, axis)) | (patch != np.roll(patch, -1, axis)) | (bend > reach / 5)
-        self._light[is_line.ravel()] *= 0.55
+            is_line |= (patch != np.roll(patch, 1, axis)) | (patch != np.roll(patch, -1, axis)) | (bend > radius / 5)
+        self._light[is_line.ravel()] *= _LINE_BRIGHTNESS
 
     def image(self, colours: np.ndarray, shade: float = 1.0) -> np.ndarray:
-        """RGBA in bytes, with the bottom row first, from RGB at each corner of each triangle."""
+        """Return the picture as RGBA bytes with the bottom row first, from RGB `colours` at each triangle's corners.
+
+        `shade` is the strength of the lighting, from 0 for flat colours to 1.
+        """
         colours = colours[self._faces_eye].astype(np.float32)
         height, width = self._shape
         rows = []

@@ -1,4 +1,8 @@
-"""A flat part's outline as a STEP face or solid."""
+"""A flat part's outline as a STEP face or solid, built by gmsh's OpenCASCADE kernel.
+
+`curves` gives the outline as faces. Each is a list of loops of lines, arcs and cubic B-splines, with the outer loop
+first.
+"""
 
 from pathlib import Path
 from types import ModuleType
@@ -17,10 +21,11 @@ _SHORTEST = 1e-5  # millimetres: a hundred times the distance at which CAD progr
 
 
 def write_step(faces: list[Face], path: Path, thickness: float | None, plane: Plane | None) -> None:
-    """A solid rises from z = 0, or lies on both sides of a `plane`."""
-    faces = [[[piece for curve in loop for piece in _short(curve)] for loop in face] for face in faces]
+    """Write the faces, or with a `thickness` the solid that rises from z = 0 or lies on both sides of a `plane`."""
+    faces = [[[piece for curve in loop for piece in _split_spline(curve)] for loop in face] for face in faces]
     lengths = [np.ptp(curve.points, axis=0).max() for face in faces for loop in face for curve in loop]
-    if (smallest := min(float(np.median(lengths)), thickness or np.inf)) < _SHORTEST:
+    smallest = min(float(np.median(lengths)), thickness or np.inf)
+    if smallest < _SHORTEST:
         raise InputError(
             f"the part is too small for STEP, which takes its lengths for millimetres and has a tolerance of 1e-07: "
             f"some are {smallest:.2g}. Use a smaller unit of length, or export .dxf or .stl."
@@ -28,8 +33,8 @@ def write_step(faces: list[Face], path: Path, thickness: float | None, plane: Pl
     path.write_bytes(in_gmsh("the design's outline", _step, faces, thickness, plane))
 
 
-def _short(curve: Curve) -> list[Curve]:
-    """The same spline in pieces of a few spans, none of which is closed."""
+def _split_spline(curve: Curve) -> list[Curve]:
+    """Split a spline into pieces of a few spans, none of which is closed. Other curves stay as they are."""
     if curve.knots is None:
         return [curve]
     inner = curve.knots[4:-4]
@@ -38,7 +43,7 @@ def _short(curve: Curve) -> list[Curve]:
         return [curve]
     spline = BSpline(curve.knots, curve.points, 3)
     middle = inner[len(inner) // 2]
-    spline = spline.insert_knot(middle, 2)
+    spline = spline.insert_knot(middle, 2)  # at a triple knot, the curve passes through a control point
     t = spline.t
     c = spline.c
     k = np.searchsorted(spline.t, middle)
@@ -46,10 +51,11 @@ def _short(curve: Curve) -> list[Curve]:
         Curve(c[:k], knots=np.append(t[: k + 3], middle)),
         Curve(c[k - 1 : len(t) - 4], knots=np.append(middle, t[k:])),
     )
-    return [piece for half in halves for piece in _short(half)]
+    return [piece for half in halves for piece in _split_spline(half)]
 
 
 def _step(gmsh: ModuleType, faces: list[Face], thickness: float | None, plane: Plane | None) -> bytes:
+    """Build the shape in gmsh, and return the contents of its STEP file."""
     occ = gmsh.model.occ
     surfaces = []
 
@@ -61,29 +67,31 @@ def _step(gmsh: ModuleType, faces: list[Face], thickness: float | None, plane: P
             return [occ.addBSpline(poles, degree=3, knots=knots, multiplicities=counts)]
         if curve.centre is None:
             return [occ.addLine(first, last)]
-        turned = np.unwrap(np.arctan2(*(x - curve.centre).T[::-1]))
-        between = np.linspace(turned[0], turned[-1], 2 + int(np.ptp(turned) / 2.5))[1:-1]  # each arc is under 180°
-        way = np.linalg.norm(x[0] - curve.centre) * np.column_stack([np.cos(between), np.sin(between)])
-        stops = [first, *(occ.addPoint(*point, 0) for point in curve.centre + way), last]
+        angles = np.unwrap(np.arctan2(*(x - curve.centre).T[::-1]))
+        between = np.linspace(angles[0], angles[-1], 2 + int(np.ptp(angles) / 2.5))[1:-1]  # each arc is under 180°
+        offsets = np.linalg.norm(x[0] - curve.centre) * np.column_stack([np.cos(between), np.sin(between)])
+        stops = [first, *(occ.addPoint(*point, 0) for point in curve.centre + offsets), last]
         centre = occ.addPoint(*curve.centre, 0)
         return [occ.addCircleArc(a, centre, b) for a, b in zip(stops, stops[1:], strict=False)]
 
     def wire(loop: list[Curve]) -> int:
         starts = [occ.addPoint(*curve.points[0], 0) for curve in loop]
         ends = zip(loop, starts, np.roll(starts, -1).tolist(), strict=True)
-        return occ.addCurveLoop([edge for each in ends for edge in edges(*each)])
+        return occ.addCurveLoop([edge for curve_and_ends in ends for edge in edges(*curve_and_ends)])
 
     for face in faces:
         surfaces.append((2, occ.addPlaneSurface([wire(loop) for loop in face])))
-    shapes = [shape for shape in occ.extrude(surfaces, 0, 0, thickness) if shape[0] == 3] if thickness else surfaces
+    shapes = surfaces  # as gmsh's pairs of a dimension and a tag
+    if thickness:
+        shapes = [shape for shape in occ.extrude(surfaces, 0, 0, thickness) if shape[0] == 3]
     if plane:
         corner = plane.placed(np.array([[0, 0, -(thickness or 0) / 2]]))[0]
         occ.affineTransform(shapes, np.column_stack([plane.frame.T, corner]).ravel().tolist())
     occ.synchronize()
-    gmsh.model.occ.remove(
-        [point for point in gmsh.model.getEntities(0) if not len(gmsh.model.getAdjacencies(*point)[0])]
-    )
+    unused_points = [point for point in gmsh.model.getEntities(0) if not len(gmsh.model.getAdjacencies(*point)[0])]
+    occ.remove(unused_points)
     occ.synchronize()
     with temporary_folder() as folder:
-        gmsh.write(str(file := Path(folder, "part.step")))
+        file = Path(folder, "part.step")
+        gmsh.write(str(file))
         return file.read_bytes()

@@ -1,4 +1,4 @@
-"""A design's surface as binary STL."""
+"""A design's surface as binary STL, from its body-fitted mesh, with bores and other round walls restored."""
 
 import warnings
 from pathlib import Path
@@ -12,11 +12,14 @@ from ..geometry.simplices import unpinched
 from .atomic import SIGNATURE
 from .bores import Triangulation, is_folded, rounded
 
-VOLUME_ERROR = 0.01
+VOLUME_ERROR = 0.01  # the share by which rounding to single precision may change the volume
 
 
 def write_stl(part: MeshArrays, space: MeshArrays, path: Path, thickness: np.ndarray) -> None:
-    """A flat part is extruded by the `thickness` of each cell: from z = 0, or to both sides of a plane of its own."""
+    """Write the surface of the mesh `part`, whose round walls are those of the design `space`.
+
+    A flat part is extruded by the `thickness` of each cell: from z = 0, or to both sides of a plane of its own.
+    """
     part = part if part.dim == 2 else unpinched(part.points, part.cells)
     mesh = rounded(part, space)
     if is_folded(mesh, part):
@@ -27,7 +30,8 @@ def write_stl(part: MeshArrays, space: MeshArrays, path: Path, thickness: np.nda
         _write(mesh.points, mesh.triangles, path)
         return
     points, triangles = extruded_skin(mesh.points, mesh.triangles, thickness[mesh.origins])
-    if plane := space.source.plane:
+    plane = space.source.plane
+    if plane:
         points = plane.placed(points)
     elif not np.ptp(thickness):
         points[:, 2] += thickness[0] / 2
@@ -35,12 +39,17 @@ def write_stl(part: MeshArrays, space: MeshArrays, path: Path, thickness: np.nda
 
 
 def _write(exact: np.ndarray, triangles: np.ndarray, path: Path) -> None:
-    """STL has single precision, which merges the corners of slivers, and far from the origin more than those."""
+    """Write a closed triangle surface with the points `exact`, unless rounding would change its volume.
+
+    STL has single precision, which merges the corners of slivers, and far from the origin more than those.
+    """
     points, same = np.unique(exact.astype(np.float32), axis=0, return_inverse=True)
     merged = same.ravel()[triangles]
     kept = (merged != np.roll(merged, 1, axis=1)).all(axis=1)  # dropping what collapses keeps the surface closed
     corners = points[merged[kept]].astype(float)
-    volume, stored = (np.linalg.det(x - exact[0]).sum() for x in (exact[triangles], corners))
+    # Six times the enclosed volume, before and after rounding.
+    volume = np.linalg.det(exact[triangles] - exact[0]).sum()
+    stored = np.linalg.det(corners - exact[0]).sum()
     if not abs(stored - volume) <= VOLUME_ERROR * volume:
         raise InputError(
             f"the part lies too far from the origin for the single precision of STL, which would change its volume by "

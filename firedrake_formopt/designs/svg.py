@@ -1,4 +1,4 @@
-"""A flat design as a drawing."""
+"""A flat design as an SVG drawing: one filled path for the material, and one for each named boundary."""
 
 from pathlib import Path
 from xml.sax.saxutils import escape, quoteattr
@@ -8,12 +8,15 @@ import numpy as np
 from ..geometry.arrays import MeshArrays
 from ..geometry.cut import outlines
 from .bores import rounded
-from .sets import all_facets
+from .sets import all_facets, printable
 
 
 def write_svg(part: MeshArrays, space: MeshArrays, path: Path) -> None:
-    """One unit of the mesh is one unit of the drawing. Named boundaries are unpainted paths with a title."""
-    flip = np.array([1, -1])
+    """Write the mesh of the material, `part`, with the round walls of the design `space`.
+
+    One unit of the mesh is one unit of the drawing. Named boundaries are unpainted paths with a title.
+    """
+    flip = np.array([1, -1])  # SVG's y axis points down
     smooth = rounded(part, space)
     loops = outlines(MeshArrays(smooth.points, smooth.triangles))
     low = (smooth.points * flip).min(axis=0)
@@ -29,8 +32,9 @@ def write_svg(part: MeshArrays, space: MeshArrays, path: Path) -> None:
         f'<path id="material" fill-rule="evenodd" d="{" ".join(trace(loop) + " Z" for loop in loops)}"/>',
     ]
     for name, tag in part.names.items():
-        if len(edges := facets.get(tag, ())):
-            text = "".join(c if c.isprintable() else " " for c in name)
+        edges = facets.get(tag, ())
+        if len(edges):
+            text = printable(name)
             lines.append(
                 f'<path data-name={quoteattr(text)} fill="none" d="{" ".join(map(trace, smooth.points[edges]))}">'
                 f"<title>{escape(text)}</title></path>"

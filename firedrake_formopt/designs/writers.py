@@ -1,4 +1,8 @@
-"""A design in formats that other programs read."""
+"""The export of a design: checks of the request, and the choice of a writer by the file's suffix.
+
+`Design.export` calls `write_design`. A design is a level set φ, negative in the material, on the mesh of the design
+`space`. Most formats are written from its body-fitted mesh, a `Fitting`. Every file is written atomically.
+"""
 
 import os
 import warnings
@@ -9,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, number
-from ..geometry.arrays import MeshArrays, locate, search_tree
+from ..geometry.arrays import MeshArrays
 from ..geometry.cut import interface_name, solid_part
 from ..geometry.source import Source
 from ..meshes.fitting.labelled import FREE
@@ -19,6 +23,7 @@ from .curves import Face, faces_of, write_dxf
 from .deck import write_deck
 from .msh import write_msh
 from .records import Fitting, Marks
+from .sets import locate_in
 from .step import write_step
 from .stl import write_stl
 from .svg import write_svg
@@ -31,6 +36,7 @@ NO_THICKNESS = "a thickness applies only to the STL or STEP of a 2D design"
 
 
 def suffix_of(path: Path, formats: tuple[str, ...]) -> str:
+    """Return the path's suffix in lower case, which must be one of the `formats`."""
     if path.suffix.lower() not in formats:
         raise InputError(f"cannot tell a format from the name {path.name!r}; end it in one of {', '.join(formats)}")
     return path.suffix.lower()
@@ -38,6 +44,7 @@ def suffix_of(path: Path, formats: tuple[str, ...]) -> str:
 
 @contextmanager
 def writing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` in the end. Makes the folder, and raises InputError for an OSError."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as scratch:
@@ -55,7 +62,11 @@ def write_design(
     path: str | os.PathLike[str],
     thickness: float | None,
 ) -> None:
-    """`fitted` makes the fitted mesh, unless it is `known`."""
+    """Write a design in the format that the suffix of `path` names.
+
+    `known` is its fitted mesh if it already has one, and `fitted` returns that or makes one. `thickness` extrudes a 2D
+    design's STL or STEP.
+    """
     path = Path(path)
     suffix = suffix_of(path, FORMATS)
     if thickness is not None:
@@ -64,7 +75,7 @@ def write_design(
         thickness = number("thickness", thickness, above=0)
     if suffix in (*_FLAT, *_STEP) and space.dim == 3:
         raise InputError(f"we write a 2D outline as {suffix}, and this design is 3D; export .stl, .msh, .inp or .vtu")
-    _spare_inputs(path, space.source)
+    _refuse_overwriting_inputs(path, space.source)
     solution = known.solution if known else None
     mesh = space
     if known and known.shape:
@@ -84,13 +95,14 @@ def write_design(
         if suffix == ".png":
             from .pictures import design_figure, sides_figure
 
-            (design_figure(mesh, phi, marks) if mesh.dim == 2 else sides_figure(fitted().mesh, marks)).savefig(scratch)
+            figure = design_figure(mesh, phi, marks) if mesh.dim == 2 else sides_figure(fitted().mesh, marks)
+            figure.savefig(scratch)
         elif suffix == ".svg":
             write_svg(solid_part(mesh, phi), space, scratch)
         elif suffix == ".stl":
-            write_stl(
-                fitted().mesh, space, scratch, _thickness_of(fitted(), space, thickness or marks.get("thickness"))
-            )
+            fitting = fitted()
+            thicknesses = _thickness_of(fitting, space, thickness or marks.get("thickness"))
+            write_stl(fitting.mesh, space, scratch, thicknesses)
         elif suffix == ".msh":
             write_msh(fitted().mesh, space, scratch)
         elif suffix == ".vtu":
@@ -103,8 +115,11 @@ def write_design(
             write_step(_outline(fitted(), space), scratch, thickness, space.source.plane)
 
 
-def _spare_inputs(path: Path, source: Source) -> None:
-    """A run of release 0.2.0 or earlier does not say what it was made from, so any deck but ours could be that."""
+def _refuse_overwriting_inputs(path: Path, source: Source) -> None:
+    """Refuse to write over a file from which the design was made.
+
+    A run of release 0.2.0 or earlier does not say what it was made from, so any deck but ours could be that.
+    """
     try:
         if source.has_file(path):
             raise InputError(f"{path} is what this design was made from, and would be lost. Choose another name.")
@@ -117,6 +132,7 @@ def _spare_inputs(path: Path, source: Source) -> None:
 
 
 def _report_own_axes(source: Source, suffix: str) -> None:
+    """Warn that a 2D format has the coordinates of the part's own plane, if those are not the given ones."""
     plane = source.plane
     if plane and not plane.is_plain:
         first, second = map(written, plane.axes)
@@ -128,21 +144,28 @@ def _report_own_axes(source: Source, suffix: str) -> None:
 
 
 def _thickness_of(fitting: Fitting, space: MeshArrays, given: float | list[float] | None) -> np.ndarray:
-    """Of each fitted cell. `given` is one number, or one for each cell of the design space."""
+    """Return the thickness of each fitted cell. `given` is one number, or one for each cell of the design space.
+
+    With nothing to go by, it is a tenth of the design space's smaller extent.
+    """
     part = fitting.mesh
     if isinstance(given, float):
         return np.full(len(part.cells), given)
     if fitting.solution:
         return fitting.solution.properties[:, 3]
     if given and len(given) == len(space.cells):
-        tree = search_tree(space.points[space.cells].mean(axis=1))
         centres = part.points[part.cells].mean(axis=1)
-        return np.array(given)[locate(tree, lambda cells: space.points[space.cells[cells]], centres)[0]]
-    return np.full(len(part.cells), np.mean(given) if given else np.ptp(space.points, axis=0).min() / 10)
+        return np.array(given)[locate_in(space, centres)[0]]
+    if given:
+        return np.full(len(part.cells), np.mean(given))
+    return np.full(len(part.cells), np.ptp(space.points, axis=0).min() / 10)
 
 
 def _outline(fitting: Fitting, space: MeshArrays) -> list[Face]:
+    """Return the outline of a flat fitted mesh as curves."""
     part = fitting.mesh
     if fitting.shape:
         return faces_of(part, space, fitting.shape.material.labelled.of(FREE, 1), finished=True)
-    return faces_of(part, space, part.facets.get(part.names[interface_name(space)[0]], part.cells[:0, :2]))
+    interface_tag = part.names[interface_name(space)[0]]
+    no_edges = part.cells[:0, :2]
+    return faces_of(part, space, part.facets.get(interface_tag, no_edges))
