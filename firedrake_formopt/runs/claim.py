@@ -1,4 +1,8 @@
-"""One job's hold on a run folder, from before its problem is built until it ends."""
+"""Choosing and locking a run folder, so that only one job writes to it.
+
+`optimize` and `formopt run` enter `claim` before the problem is built, and leave it when the run ends. Rank 0 holds an
+advisory lock (`flock`) on a file in the folder for that time.
+"""
 
 import errno
 import fcntl
@@ -20,30 +24,35 @@ _LOCK = ".formopt.lock"
 
 @dataclass(frozen=True)
 class Claim:
-    given: Path  # for messages
+    """A locked run folder, and whether the run continues from the checkpoint in it."""
+
+    given: Path  # as the user wrote it, for messages
     path: Path  # absolute, since a problem may change the working directory
     resuming: bool
 
 
 class _InUse(InputError):
-    pass
+    """Another job holds the lock of the folder."""
 
 
 @contextmanager
 def claim(folder: Path, comm: MPI.Comm, *, resume: bool, overwrite: bool, numbered: bool = False) -> Iterator[Claim]:
-    """Make sure that a run may be written here, and keep other jobs out. A folder that stays empty is removed again.
+    """Check that a run may be written to a folder, and lock it against other jobs. Collective over `comm`.
 
-    `numbered` takes the first of FOLDER, FOLDER-2, ... that is free, or to resume or overwrite the last that has a run.
+    A folder that was created here and stays empty is removed again. `numbered` takes the first of FOLDER, FOLDER-2, ...
+    that is free, or to resume or overwrite the last that has a run.
     """
     if resume and overwrite:
         raise InputError("resume and overwrite exclude each other")
-    with ExitStack() as held:
+    with ExitStack() as cleanup:
 
         def take() -> Claim:
             try:
-                chosen = _take_numbered(folder, held, resume, overwrite) if numbered else folder
-                if not numbered:
-                    held.enter_context(_holding(folder, resume, overwrite))
+                if numbered:
+                    chosen = _take_numbered(folder, cleanup, resume, overwrite)
+                else:
+                    chosen = folder
+                    cleanup.enter_context(_reserved(folder, resume, overwrite))
             except OSError as error:
                 raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from None
             return Claim(chosen, chosen.absolute(), resume)
@@ -51,13 +60,18 @@ def claim(folder: Path, comm: MPI.Comm, *, resume: bool, overwrite: bool, number
         yield on_root(comm, take)
 
 
-def _take_numbered(first: Path, held: ExitStack, resume: bool, overwrite: bool) -> Path:
+def _take_numbered(first: Path, cleanup: ExitStack, resume: bool, overwrite: bool) -> Path:
+    """Choose a folder from the sequence FIRST, FIRST-2, ..., and keep it reserved until `cleanup` closes."""
+
     def folder(number: int) -> Path:
         return first.with_name(f"{first.name}-{number}" if number > 1 else first.name)
 
     def number_of(path: Path) -> int:
+        """The position of a path in the sequence, or 0 if it is not in it."""
         ending = path.name.removeprefix(f"{first.name}-")
-        return int(ending) if ending.isdecimal() and path == folder(int(ending)) else int(path == first)
+        if ending.isdecimal() and path == folder(int(ending)):
+            return int(ending)
+        return 1 if path == first else 0
 
     def is_taken(path: Path) -> bool:
         blocked = os.path.lexists(path) and not path.is_dir()
@@ -68,22 +82,24 @@ def _take_numbered(first: Path, held: ExitStack, resume: bool, overwrite: bool) 
     runs = [folder(k) for k in itertools.takewhile(numbers.__contains__, itertools.count(1))]
     runs = [path for path in runs if ownership.has_run(path)]
     if resume or (overwrite and runs):
-        held.enter_context(_holding(last := runs[-1] if runs else first, resume, overwrite))
+        last = runs[-1] if runs else first
+        cleanup.enter_context(_reserved(last, resume, overwrite))
         return last
     for path in map(folder, itertools.count(1)):
         with suppress(_InUse):
             if not is_taken(path):
-                held.enter_context(_holding(path, False, False))
+                cleanup.enter_context(_reserved(path, resume=False, overwrite=False))
                 return path
     raise AssertionError
 
 
 @contextmanager
-def _holding(folder: Path, resume: bool, overwrite: bool) -> Iterator[None]:
+def _reserved(folder: Path, resume: bool, overwrite: bool) -> Iterator[None]:
+    """Create and lock a folder, and check that its contents allow a new, resumed or overwriting run."""
     if resume and not (folder / checkpoint.NAME).exists():
         raise InputError(f"there is no checkpoint in {folder} to resume from")
     path = folder.absolute()
-    new = list(itertools.takewhile(lambda each: not each.exists(), (path, *path.parents)))
+    created = list(itertools.takewhile(lambda directory: not directory.exists(), (path, *path.parents)))
     try:
         with _locked(path, folder):
             if not resume and not overwrite and ownership.has_run(path):
@@ -92,18 +108,21 @@ def _holding(folder: Path, resume: bool, overwrite: bool) -> Iterator[None]:
                     "--overwrite (in Python, resume=True and overwrite=True), or choose another folder."
                 )
             if resume and not ownership.is_ours(path / checkpoint.NAME):
-                checkpoint.read(folder / checkpoint.NAME)  # it says best what is wrong
+                checkpoint.read(folder / checkpoint.NAME)  # raises the most specific error
             ownership.require_room(folder)
             yield
     finally:
-        for each in new:
+        for directory in created:
             with suppress(OSError):
-                each.rmdir()
+                directory.rmdir()
 
 
 @contextmanager
 def _locked(path: Path, given: Path) -> Iterator[None]:
-    """The system releases the lock of a killed job, so a lock file that is left over means nothing."""
+    """Hold an exclusive lock on the folder at `path`, which messages call `given`.
+
+    The system releases the lock of a killed job, so a leftover lock file does not block the folder.
+    """
     lock = path / _LOCK
     while True:
         path.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,9 @@
-"""HDF5's chunks, compressed outside of HDF5, so that all ranks share the work and none holds a whole array."""
+"""Parallel compression of the arrays in a checkpoint.
+
+HDF5 stores a compressed array in chunks, each passed through the filters "shuffle" (which groups the bytes of the
+numbers by significance) and "gzip" (deflate). We apply these filters ourselves and hand HDF5 the finished chunks, so
+that all ranks share the work and none holds a whole uncompressed array. Any HDF5 reader can read the result.
+"""
 
 import zlib
 from collections.abc import Iterator
@@ -10,24 +15,27 @@ from mpi4py import MPI
 
 from ..parallel.collective import exchange
 
-ROWS = 2**15  # of a chunk, which has one column: columns are smooth where rows are not
+ROWS = 2**15  # in a chunk. A chunk has one column, since values vary smoothly down a column but not along a row.
 
 
 @dataclass(frozen=True)
 class Chunk:
+    """The compressed bytes of one chunk, whose first entry has the index `corner` in the array."""
+
     corner: tuple[int, ...]
     content: bytes
 
 
 @dataclass(frozen=True)
 class Compressed:
-    """An array, as HDF5's filters "shuffle" and "gzip" leave it."""
+    """An array as a list of chunks that have passed HDF5's filters "shuffle" and "gzip"."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
     chunks: list[Chunk]
 
     def write(self, file: h5py.File, path: str) -> h5py.Dataset:
+        """Create the dataset at `path`, and store the chunks in it without filtering them again."""
         if not self.chunks:
             return file.create_dataset(path, self.shape, self.dtype)
         shape = (min(self.shape[0], ROWS), *[1] * (len(self.shape) - 1))
@@ -38,7 +46,7 @@ class Compressed:
 
 
 def _chunks(rows: np.ndarray, first: int, length: int) -> Iterator[Chunk]:
-    """Each has so many rows. `rows` begin at the array's row `first`."""
+    """Compress `rows`, which begin at row `first` of the array, into zero-padded chunks of `length` rows."""
     for start in range(0, len(rows), ROWS):
         for column in np.ndindex(rows.shape[1:]):
             values = np.zeros(length, rows.dtype)
@@ -50,15 +58,19 @@ def _chunks(rows: np.ndarray, first: int, length: int) -> Iterator[Chunk]:
 
 
 def compressed(array: np.ndarray) -> Compressed:
+    """Compress an array that the calling rank holds whole."""
     return Compressed(array.shape, array.dtype, list(_chunks(array, 0, min(len(array), ROWS))))
 
 
-def compressed_together(share: np.ndarray, comm: MPI.Comm) -> Compressed:
-    """The array whose rows the ranks have in turn. Only rank 0 gets its chunks."""
-    bounds = np.cumsum([0, *comm.allgather(len(share))])
+def compressed_together(local_rows: np.ndarray, comm: MPI.Comm) -> Compressed:
+    """Compress the concatenation of all ranks' rows, in rank order. Collective; only rank 0 gets the chunks."""
+    bounds = np.cumsum([0, *comm.allgather(len(local_rows))])
     total = int(bounds[-1])
     # A rank compresses the chunks that begin among its rows.
-    starts = -(-bounds // ROWS) * ROWS
-    rows = np.concatenate(exchange(comm, np.split(share, (starts[1:-1] - bounds[comm.rank]).clip(0))))
-    everywhere = comm.gather(list(_chunks(rows, int(starts[comm.rank]), min(total, ROWS)))) or []
-    return Compressed((total, *share.shape[1:]), share.dtype, [chunk for chunks in everywhere for chunk in chunks])
+    starts = -(-bounds // ROWS) * ROWS  # each rank's first row, rounded up to a chunk boundary
+    outgoing = np.split(local_rows, (starts[1:-1] - bounds[comm.rank]).clip(0))
+    rows = np.concatenate(exchange(comm, outgoing))
+    by_rank = comm.gather(list(_chunks(rows, int(starts[comm.rank]), min(total, ROWS)))) or []
+    return Compressed(
+        (total, *local_rows.shape[1:]), local_rows.dtype, [chunk for chunks in by_rank for chunk in chunks]
+    )

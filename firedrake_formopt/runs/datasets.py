@@ -1,4 +1,8 @@
-"""Arrays, meshes and fields in an HDF5 file, as the formats 2 and 3 both have them."""
+"""Writing and reading arrays, meshes and nodal fields in a checkpoint's HDF5 file, for the formats 2 and 3.
+
+The groups "last" and "best" hold the fields of the last and of the best design. Each field's attribute "nodes" says
+where its values lie: at the mesh's vertices ("mesh"), or at the nodes in a group "nodes/K".
+"""
 
 from collections.abc import Mapping
 
@@ -12,7 +16,7 @@ from .stored import CompressedField, Field, Nodes
 
 
 class Writer:
-    """An array that is given twice is stored once, under both names."""
+    """Writes compressed datasets. An array object that is given twice is stored once, under both names."""
 
     def __init__(self, file: h5py.File) -> None:
         self._file = file
@@ -20,6 +24,7 @@ class Writer:
         self._node_groups: dict[int, str] = {}
 
     def array(self, path: str, array: np.ndarray | Compressed | None) -> None:
+        """Write an array, with signed integers as 32-bit ones unless it is compressed already. None is skipped."""
         if array is None:
             return
         if id(array) in self._written:
@@ -31,7 +36,10 @@ class Writer:
             self._written[id(array)] = array, compressed(data).write(self._file, path)
 
     def mesh(self, prefix: str, mesh: MeshArrays) -> Json:
-        """Returns the names of its tags, for the record. The `prefix` ends in what separates the parts of a name."""
+        """Write a mesh's arrays, and return the names of its tags for the JSON record.
+
+        The last character of `prefix`, "/" or ".", also separates the further parts of each dataset's name.
+        """
         self.array(f"{prefix}points", mesh.points)
         self.array(f"{prefix}cells", mesh.cells)
         self.array(f"{prefix}twins", mesh.twins)
@@ -41,32 +49,37 @@ class Writer:
         return {"boundaries": mesh.names, "regions": mesh.region_names}
 
     def fields(self, group: str, fields: Mapping[str, Field | CompressedField]) -> None:
+        """Write fields into a group. Nodes that several fields share are written once."""
         for name, field in fields.items():
             if field.nodes and id(field.nodes) not in self._node_groups:
-                place = self._node_groups[id(field.nodes)] = f"nodes/{len(self._node_groups)}"
-                self.array(f"{place}/points", field.nodes.points)
-                self.array(f"{place}/cells", field.nodes.cells)
+                node_group = f"nodes/{len(self._node_groups)}"
+                self._node_groups[id(field.nodes)] = node_group
+                self.array(f"{node_group}/points", field.nodes.points)
+                self.array(f"{node_group}/cells", field.nodes.cells)
             self.array(f"{group}/{name}", field.values)
             self._file[f"{group}/{name}"].attrs["nodes"] = np.bytes_(self._node_groups.get(id(field.nodes), "mesh"))
 
 
 def nested(group: h5py.Group) -> Json:
-    """Its datasets, with the dots in their names taken for groups."""
+    """Arrange a group's datasets in nested dictionaries, so that the dataset "a.b" is at ["a"]["b"]."""
     tree: Json = {}
     for name, dataset in group.items():
         *branches, leaf = name.split(".")
-        place = tree
+        subtree = tree
         for branch in branches:
-            place = place.setdefault(branch, {})
-        place[leaf] = dataset
+            subtree = subtree.setdefault(branch, {})
+        subtree[leaf] = dataset
     return tree
 
 
 def optional(group: h5py.Group, name: str) -> np.ndarray | None:
+    """Read a dataset of a group, or return None if there is none of that name."""
     return group[name][()] if name in group else None
 
 
 def read_mesh(group: h5py.Group, names: Json) -> MeshArrays:
+    """Read a mesh that `Writer.mesh` wrote. `names` is the part of the record that it returned."""
+
     def tagged(kind: str) -> dict[int, np.ndarray]:
         return {int(tag): rows[()] for tag, rows in group.get(kind, {}).items()}
 
@@ -83,12 +96,12 @@ def read_mesh(group: h5py.Group, names: Json) -> MeshArrays:
 
 
 def read_fields(file: h5py.File) -> tuple[dict[str, Field], dict[str, Field]]:
-    """Those of the last design, and those of the best."""
-    places: dict[str, Nodes | None] = {"mesh": None}
+    """Read the fields of the last design and the fields of the best design, each by name."""
+    node_sets: dict[str, Nodes | None] = {"mesh": None}
     for key, group in file.get("nodes", {}).items():
-        places[f"nodes/{key}"] = Nodes(group["points"][()], group["cells"][()])
+        node_sets[f"nodes/{key}"] = Nodes(group["points"][()], group["cells"][()])
 
     def fields(group: str) -> dict[str, Field]:
-        return {name: Field(data[()], places[data.attrs["nodes"].decode()]) for name, data in file[group].items()}
+        return {name: Field(data[()], node_sets[data.attrs["nodes"].decode()]) for name, data in file[group].items()}
 
     return fields("last"), fields("best")

@@ -1,4 +1,8 @@
-"""One design's cost, without optimizing."""
+"""The public `evaluate`: the cost, constraints and states of one design, without optimizing.
+
+A level set is solved on the model's mesh, by `states.evaluation`. A design from the moving-mesh stage has a `Shape`,
+its body-fitted mesh, and is solved on that if the model allows.
+"""
 
 from collections.abc import Callable
 
@@ -24,10 +28,14 @@ from ..states.evaluation import Evaluation
 def evaluate(
     model: Model, phi: ufl.core.expr.Expr | Callable[[np.ndarray], np.ndarray], *, cut_cells: bool | None = None
 ) -> Evaluation:
-    """Solve the model for one level set, with the test φ < 0 at quadrature points or with exact `cut_cells`.
+    """Solve `model` for one design, and return its cost, constraints and states. Collective.
 
-    By default a run's level set or design is evaluated as its run did, and any other with the test. So a finished
-    design is solved on its fitted mesh, if the model can be put on that.
+    `phi` is a level set, negative in the material: a Firedrake function, a UFL expression, a function of x or a
+    `Design`. With `cut_cells=True`, cut cells count with their exact share of material. With False, φ < 0 is tested at
+    the quadrature points.
+
+    By default a run's level set or design is evaluated as its run did, and any other with the test. So a design that
+    was finished on a moving mesh is solved on its body-fitted mesh, if the model can be put on that.
     """
     if cause := why_trivial(model):
         warn(mesh_of(model).comm, cause)
@@ -45,6 +53,7 @@ def evaluate(
 
 
 def _analysis_on(shape: Shape, model: Model) -> MeshAnalysis | None:
+    """Set up the model on the body-fitted mesh `shape`, or return None if the two are incompatible."""
     mesh = mesh_of(model)
     if not can_be_fitted(model):
         return analysis_on_own_mesh(model, shape) if is_origin_of(mesh, shape) else None

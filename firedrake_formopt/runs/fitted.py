@@ -1,4 +1,11 @@
-"""The end of a run: the figures of its design on a body-fitted mesh, which the void does not flatter."""
+"""The final analysis of a run's design on a body-fitted mesh.
+
+The level-set stage models the void as a weak ersatz material, which biases its results. So `run.complete` solves the
+design once more on a mesh of the material alone, and checks the constraints there. It calls `of_level_set` if the run
+ended with a level set, and `of_finished` if a moving-mesh stage "finished" the design.
+
+A figure is a named result, such as the mass or the peak stress. A limit is a constraint in the model's own units.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -21,11 +28,14 @@ from ..optimizers.stage import Stage
 from ..physics.fitting import Evaluated, Figures, limit_in_words
 from ..physics.structure.places import written
 
-FINER = {2: 0.5, 3: 0.7}  # the size of the cells on which a stress is checked: four and three times as many
-STRESS_DOUBT = 1.15  # times its limit, from which the stress on the finer mesh gets a warning
+# By dimension, the relative cell size of the mesh on which a stress is checked: four and three times as many cells.
+REFINEMENT = {2: 0.5, 3: 0.7}
+STRESS_WARNING_RATIO = 1.15  # a stress on that mesh gets a warning if it exceeds its limit by more than this factor
 
 
 class LimitFigure(TypedDict):
+    """One constraint in summary.json: its description, the value of its quantity, and whether it is met."""
+
     limit: str
     value: float
     holds: bool
@@ -39,16 +49,18 @@ def _limit_figures(model: Model, values: Sequence[float], holds: np.ndarray) -> 
 
 
 def limits_of(stage: Stage) -> list[LimitFigure]:
-    """Those of its best design."""
+    """The constraints at a stage's best design, as the stage itself evaluated them."""
     best = stage.best or stage.history[-1]
     return _limit_figures(stage.problem.model, best.values, stage.excesses(best) <= FEASIBLE)
 
 
 @dataclass
 class Analysis:
-    """`summary` is what summary.json has under `fitted`. `names` are its figures, and `faults` the limits they miss.
+    """The results of the analysis on a body-fitted mesh.
 
-    Unless the design was finished, `estimates` has the same figures as the level set gave them.
+    `summary` is what summary.json has under `fitted`, and `names` are the figures in it. `faults` describe the violated
+    limits. Unless the design was finished, `estimates` has the same figures as the level set gave them. `fitting` holds
+    the mesh and the solution, and is None if the analysis failed.
     """
 
     summary: Json
@@ -62,6 +74,7 @@ class Analysis:
         return self.summary["warnings"] if self.fitting else [f"there are no fitted figures: {self.summary['error']}"]
 
     def lines(self) -> list[str]:
+        """The table of figures that the run prints, beside their estimates, followed by the warnings."""
         warnings = [f"warning: {text}" for text in self.warnings]
         if not self.fitting:
             return warnings
@@ -70,14 +83,15 @@ class Analysis:
         lines = [f"{'':{width}}{columns}   (on {self.summary['cells']} cells, without void)"]
         for name in self.names:
             value = self.summary[name]
-            before = self.estimates.get(name)
+            estimate = self.estimates.get(name)
             figures = f"{'none':>13}" if value is None else f"{value:13.6g}"
-            if before is not None and value is not None:
-                change = f"{round(value / before - 1, 3) + 0.0:+10.1%}" if before else ""
-                figures = f"{before:12.6g}{figures}{change}"
+            if estimate is not None and value is not None:
+                # Adding 0.0 turns a rounded −0.0 into +0.0.
+                change = f"{round(value / estimate - 1, 3) + 0.0:+10.1%}" if estimate else ""
+                figures = f"{estimate:12.6g}{figures}{change}"
             elif self.estimates:
                 figures = f"{'':12}{figures}"
-            lines.append(f"{name:{width}}{figures}{self._place(name)}")
+            lines.append(f"{name:{width}}{figures}{self._stress_location(name)}")
             if remark := self.summary.get("remarks", {}).get(name):
                 lines[-1] += f"  {remark}"
         if finer := self.summary.get("finer"):
@@ -85,47 +99,53 @@ class Analysis:
             lines.append(f"on a finer mesh of {finer['cells']} cells, the stress is {finer['stress']:.6g} at {place}")
         return lines + warnings
 
-    def _place(self, name: str) -> str:
+    def _stress_location(self, name: str) -> str:
+        """The text "  at (x, y)" for a figure that is the peak stress of a load case, and "" for any other."""
         cases = self.summary.get("cases", {}).values() if name.startswith("stress") else ()
         places = (case["stress_at"] for case in cases if case["stress"] == self.summary[name])
         return next((f"  at {written(np.array(place))}" for place in places), "")
 
 
-def _finite(figures: Mapping[str, object]) -> Json:
-    """JSON has no infinity, so a buckling factor that does not exist is None."""
+def _without_infinity(figures: Mapping[str, object]) -> Json:
+    """Replace infinity, which JSON lacks, by None. A buckling factor that does not exist is infinite."""
     return {name: None if value == math.inf else value for name, value in figures.items()}
 
 
 def _summary(figures: Figures, shape: Shape, warnings: list[str]) -> Json:
-    summary = _finite(figures.values)
+    """The entry `fitted` of summary.json, still without its limits."""
+    summary = _without_infinity(figures.values)
     displacements = [value for name, value in figures.values.items() if name.startswith("displacement")]
     if len(displacements) == 1:
         summary["displacement"] = displacements[0]
     if figures.solution:
-        summary["cases"] = {name: _finite(case) for name, case in figures.cases.items()}
+        summary["cases"] = {name: _without_infinity(case) for name, case in figures.cases.items()}
     if figures.remarks:
         summary["remarks"] = figures.remarks
     return summary | {"cells": len(shape.mesh.cells), "warnings": warnings + figures.warnings}
 
 
 def of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
-    """Of the design that `optimizer` holds, whose values `phi` are. Whatever goes wrong costs the run only these."""
+    """Mesh and analyse the design that `optimizer` holds, whose level set has the vertex values `phi`. Collective.
+
+    A failure is returned as an `Analysis` with an error, so that the run loses only these figures.
+    """
     try:
         return _of_level_set(optimizer, phi)
     except Exception as error:
-        shared = isinstance(error, InputError | SolveError)
-        if not shared and optimizer.groups.world.size > 1:  # the other ranks may know nothing of it
+        on_all_ranks = isinstance(error, InputError | SolveError)
+        if not on_all_ranks and optimizer.groups.world.size > 1:  # the other ranks may know nothing of it
             raise
         faults = [str(error)] if isinstance(error, SolveError) else []
-        return Analysis({"error": str(error) if shared else f"{type(error).__name__}: {error}"}, faults=faults)
+        return Analysis({"error": str(error) if on_all_ranks else f"{type(error).__name__}: {error}"}, faults=faults)
 
 
 def _of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
+    """Fit a mesh to the level set, solve on it, and compare the constraints with their bounds."""
     best = optimizer.best
     model = optimizer.problem.model
     assert best
     meshes = FittedMeshes(optimizer.problem, optimizer.formulation, optimizer.groups.ensemble)
-    shape, doubts = meshes.as_it_is(phi)
+    shape, mesh_warnings = meshes.as_it_is(phi)
     analysis = meshes.analysis(shape)
     constraints = analysis.exact_values(shape.points)[1:]
     evaluated = analysis.evaluated()
@@ -138,14 +158,17 @@ def _of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
         meshes.fitter.broken_limit(k, senses[k], constraints[k], evaluated.values[k + 1])
         for k in np.flatnonzero(~holds).tolist()
     ]
-    summary = _summary(figures, shape, doubts + [f"on the fitted mesh, {fault}" for fault in faults])
+    summary = _summary(figures, shape, mesh_warnings + [f"on the fitted mesh, {fault}" for fault in faults])
     summary["limits"] = _limit_figures(model, evaluated.values[1:], holds)
     fitting = Fitting(phi.copy(), shape.material.mesh, figures.solution)
     return Analysis(summary, list(figures.values), estimates.values, faults, fitting)
 
 
 def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
-    """Of the stage's best design, whose level set `phi` is. A stress is checked on a mesh that it has not seen."""
+    """Analyse the best design of a moving-mesh stage, whose level set has the vertex values `phi`. Collective.
+
+    A stress is also checked on a finer mesh, which the optimizer has not seen.
+    """
     assert stage.best
     shape = stage.best_shape
     faults = stage.faults(stage.best)
@@ -156,15 +179,16 @@ def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
     summary["limits"] = limits_of(stage)
     if has_stress and figures.cases:
         try:
-            finer = stage.meshes.finer(shape, FINER[shape.mesh.dim])
-            _add_check(summary, stage, finer, stage.meshes.analysis(finer))
+            finer = stage.meshes.finer(shape, REFINEMENT[shape.mesh.dim])
+            _add_finer_stress(summary, stage, finer, stage.meshes.analysis(finer))
         except SolveError as error:
             summary["warnings"].append(f"the stress could not be checked on a finer mesh: {error}")
     fitting = Fitting(phi.copy(), shape.material.mesh, figures.solution, shape)
     return Analysis(summary, list(figures.values), {}, faults, fitting)
 
 
-def _add_check(summary: Json, stage: MovingMeshStage, finer: Shape, analysis: MeshAnalysis) -> None:
+def _add_finer_stress(summary: Json, stage: MovingMeshStage, finer: Shape, analysis: MeshAnalysis) -> None:
+    """Solve on the `finer` mesh, add its peak stress to `summary`, and warn if that is much too high."""
     analysis.exact_values(finer.points)
     cases = stage.meshes.fitter.figures(analysis.evaluated()).cases.values()
     worst = max(cases, key=lambda case: case["stress"])
@@ -172,7 +196,7 @@ def _add_check(summary: Json, stage: MovingMeshStage, finer: Shape, analysis: Me
     for sampled in analysis.fields:
         peak, place = sampled.peak()
         limit = sampled.bound or summary["stress"]
-        if peak > STRESS_DOUBT * limit:
+        if peak > STRESS_WARNING_RATIO * limit:
             compared = "its limit" if sampled.bound else "that of the design's own mesh"
             summary["warnings"].append(
                 f"on a finer mesh the stress is {peak:.6g} at {written(place)}, {peak / limit:.2f} times {compared}"

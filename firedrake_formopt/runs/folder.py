@@ -1,4 +1,15 @@
-"""The run folder."""
+"""Writing the run folder while a run goes on.
+
+    checkpoint.h5             all that is needed to resume
+    history.csv               a row for each iteration
+    design.pvd, design/       the ParaView series, with a frame every few iterations
+    summary.json              the outcome, the settings and the versions
+    design.png, history.png   pictures of the best design and of the convergence
+    report.html               the task and the result in one page
+
+`run.complete` calls `add` for each iteration, `follow` when a new stage begins, `finish` when the last has stopped, and
+`conclude` after the analysis on a body-fitted mesh. The data come from a `views.View` of the current stage.
+"""
 
 import csv
 import json
@@ -30,45 +41,48 @@ from ..physics.fitting import core_of
 from ..version import __version__
 from . import checkpoint, ownership, series
 from .fitted import Analysis, limits_of
-from .views import LevelSetView, MovingMeshView, Portrait, View
+from .views import BestDesign, LevelSetView, MovingMeshView, View
 
 if TYPE_CHECKING:
     from ..designs.pictures import Figure
     from .report import Contents
 
-CHECKPOINT_SECONDS = 5.0  # the least time between two
-WORK_PER_CHECKPOINT = 20  # times as long as it takes
+CHECKPOINT_SECONDS = 5.0  # the least time between two checkpoints
+WORK_PER_CHECKPOINT = 20  # the run computes at least this many times as long as its last checkpoint took
 
 
 @dataclass(frozen=True)
-class _Earlier:
-    """The results on a fitted mesh with which a run ended, before it was resumed."""
+class _EarlierResults:
+    """The results on a body-fitted mesh with which a run had ended before it was resumed."""
 
     best_iteration: int
     fitting: Fitting
     summary: Json
 
     @classmethod
-    def of(cls, folder: Path) -> "_Earlier | None":
+    def of(cls, folder: Path) -> "_EarlierResults | None":
+        """Read the results from a run folder, or return None if its checkpoint has none."""
         saved = checkpoint.read(folder / checkpoint.NAME)
         fitting = saved.design()._fitting if saved.fitting else None  # noqa: SLF001
         if not fitting:
             return None
         path = folder / ownership.SUMMARY
         summary = json.loads(path.read_bytes()) if ownership.is_ours(path) else {}
-        return cls(saved.moving.best_iteration if saved.moving else saved.record["state"]["best"], fitting, summary)
+        best_iteration = saved.moving.best_iteration if saved.moving else saved.record["state"]["best"]
+        return cls(best_iteration, fitting, summary)
 
     def kept_summary(self, iterations: int) -> Json:
-        """The fitted figures, and their verdict on a run that has not gone on."""
+        """The old summary's entries that still hold: the fitted figures, and the outcome if the run did not go on."""
         keys = ("fitted", "stopped", "converged") if self.summary.get("iterations") == iterations else ("fitted",)
         return {key: self.summary[key] for key in keys if key in self.summary}
 
 
 class RunFolder:
-    """Writes a run as it goes. Every rank calls each method, and the first one writes.
+    """Writes the files of one run. The public methods are collective, and rank 0 writes.
 
-    Nothing in the folder changes until there is a design to write.
-    A checkpoint is due every five seconds, or so rarely that checkpoints take 5 % of the time.
+    Nothing in the folder changes until there is a design to write. `save_every` and `checkpoint_every` count the
+    iterations between ParaView frames and between checkpoints. By default a checkpoint is due every five seconds, or so
+    rarely that checkpoints take 5 % of the time. `command` is the command line that the report shows.
     """
 
     def __init__(
@@ -91,22 +105,22 @@ class RunFolder:
         self._stage = stage
         self._view = self._view_of(stage)
         self._resumed_after = len(stage.history) - 1
-        self._due = 0.0
+        self._next_checkpoint_time = 0.0
         self._checkpoint_seconds = 0.0
         self._cleared = False
         self._columns: list[str] = []
-        self._summed_up: Json = {}
+        self._summary_data: Json = {}
         self._marks: Json = {}
-        self._earlier = on_root(self._world, lambda: _Earlier.of(path)) if stage.history else None
+        self._earlier = on_root(self._world, lambda: _EarlierResults.of(path)) if stage.history else None
 
     @property
     def space(self) -> MeshArrays:
-        """The mesh of the last level set, or else the problem's, on the first rank."""
+        """The design space, on rank 0: the mesh of the last level-set stage, or else the problem's mesh."""
         return self._view.space
 
     @property
     def earlier_fitting(self) -> Fitting | None:
-        """That with which a resumed run had ended, as long as its best design is the same."""
+        """The body-fitted mesh and solution with which a resumed run had ended, while its best design is the same."""
         earlier = self._earlier
         best = self._stage.best
         return earlier.fitting if earlier and best and best.iteration == earlier.best_iteration else None
@@ -118,6 +132,7 @@ class RunFolder:
         return LevelSetView(stage)
 
     def _on_root(self, task: Callable[[], object]) -> None:
+        """Run a task that writes files on rank 0. If it cannot write, all ranks raise SolveError."""
         try:
             on_root(self._world, task)
         except OSError as error:
@@ -133,23 +148,29 @@ class RunFolder:
             self._cleared = True
 
     def follow(self, stage: Stage) -> None:
-        """The next records are of this stage."""
+        """Switch to a new stage, from which the next records come."""
         if isinstance(stage, Optimizer):  # the last checkpoint has the coarser level, and the next takes longer
             growth = stage.phi.scales.cells / self._view.cells
-            self._due = time.monotonic() + WORK_PER_CHECKPOINT * growth * self._checkpoint_seconds
+            self._next_checkpoint_time = time.monotonic() + WORK_PER_CHECKPOINT * growth * self._checkpoint_seconds
         self._stage = stage
         self._view = self._view_of(stage)
 
     def add(self, record: Record) -> None:
+        """Write one iteration: its row of history.csv, and a checkpoint and a ParaView frame if they are due."""
         every = self._checkpoint_every
-        if self._world.bcast(record.iteration % every == 0 if every else time.monotonic() >= self._due):
-            self._checkpoint()
+        is_due = record.iteration % every == 0 if every else time.monotonic() >= self._next_checkpoint_time
+        if self._world.bcast(is_due):  # the ranks' clocks differ
+            self._write_checkpoint()
         self._on_root(lambda: self._write_history([record]))
         if record.iteration % self._save_every == 0:
-            self._frame()
+            self._write_frame()
 
     def _write_history(self, new: Sequence[Record]) -> None:
-        """The whole file at first, and again if a resumed run has a column that its earlier release did not."""
+        """Append the `new` records to history.csv.
+
+        The whole file is written at first, and again if a record has a new column, as when a run of an earlier release
+        is resumed.
+        """
         self._clear()
         history = self._stage.history
         path = self.path / ownership.HISTORY
@@ -160,11 +181,12 @@ class RunFolder:
         with replacing(path) as scratch:
             _write_rows(scratch, self._columns, history, header=True)
 
-    def _frame(self) -> None:
+    def _write_frame(self) -> None:
         frame = self._view.frame()
         self._on_root(lambda: series.write(self.path, len(self._stage.history) - 1, frame.mesh, frame.values))
 
-    def _checkpoint(self) -> None:
+    def _write_checkpoint(self) -> None:
+        """Replace the checkpoint atomically, and schedule the next by how long this one took."""
         start = time.monotonic()
         saved = replace(self._view.save(), fitting=self.earlier_fitting)
 
@@ -176,19 +198,24 @@ class RunFolder:
 
         self._on_root(write)
         self._checkpoint_seconds = time.monotonic() - start
-        self._due = time.monotonic() + max(CHECKPOINT_SECONDS, WORK_PER_CHECKPOINT * self._checkpoint_seconds)
+        self._next_checkpoint_time = time.monotonic() + max(
+            CHECKPOINT_SECONDS, WORK_PER_CHECKPOINT * self._checkpoint_seconds
+        )
 
     def finish(self, stopped: str) -> None:
-        """Save the last design to go on from, and describe the best."""
-        self._checkpoint()
+        """Checkpoint the last design, and write the summary, the pictures and the report of the best.
+
+        `stopped` says why the run ended.
+        """
+        self._write_checkpoint()
         self._on_root(lambda: self._write_history([]))
-        self._frame()
-        best = self._view.portrait()
-        self._summed_up = self._summary(stopped, best)
+        self._write_frame()
+        best = self._view.best_design()
+        self._summary_data = self._summary(stopped, best)
         self._marks = best.marks
         fitting = self.earlier_fitting
         if fitting and self._earlier:
-            self._summed_up |= self._earlier.kept_summary(self._summed_up["iterations"])
+            self._summary_data |= self._earlier.kept_summary(self._summary_data["iterations"])
         self._contents = self._contents_of(best)
 
         def write() -> None:
@@ -201,7 +228,8 @@ class RunFolder:
             )
             figures = design, history_figure(self._stage.history)
             for name, figure in zip(ownership.PICTURES, figures, strict=True):
-                with replacing(path := ownership.for_picture(self.path / name)) as scratch:
+                path = ownership.for_picture(self.path / name)
+                with replacing(path) as scratch:
                     figure.savefig(scratch)
                 if path.name != name:
                     warn(self._world, f"no run wrote {self.path / name}, so the picture is in {path.name}")
@@ -209,7 +237,8 @@ class RunFolder:
 
         self._on_root(write)
 
-    def _contents_of(self, best: Portrait) -> "Contents":
+    def _contents_of(self, best: BestDesign) -> "Contents":
+        """Collect what report.html shows beside the summary: the task, the command and the best design."""
         from .report import Contents
 
         problem = self._stage.problem
@@ -236,28 +265,32 @@ class RunFolder:
 
         assert self._contents
         pictures = [ownership.for_picture(self.path / name).read_bytes() for name in ownership.PICTURES]
-        text = Report(self._contents, self._summed_up, fitting, pictures).html()
+        text = Report(self._contents, self._summary_data, fitting, pictures).html()
         with replacing(ownership.for_picture(self.path / ownership.REPORT)) as scratch:
             scratch.write_text(text, encoding="utf-8", errors="replace")
 
     def _write_summary(self) -> None:
         ownership.require_room(self.path, (ownership.SUMMARY,))
         with replacing(self.path / ownership.SUMMARY) as scratch:
-            text = checkpoint.as_json(self._summed_up, indent=2, ensure_ascii=False)
+            text = checkpoint.as_json(self._summary_data, indent=2, ensure_ascii=False)
             scratch.write_text(text + "\n", encoding="utf-8")
 
     def _fitted_figure(self, fitting: Fitting | None) -> "Figure | None":
+        """The picture of the solution on the body-fitted mesh, or None if there is no such solution."""
         from ..designs.pictures import fitted_figure
 
         if not (fitting and fitting.solution):
             return None
-        return fitted_figure(fitting.solution, self._marks, self._summed_up.get("fitted", {}).get("stress"))
+        return fitted_figure(fitting.solution, self._marks, self._summary_data.get("fitted", {}).get("stress"))
 
     def conclude(self, analysis: Analysis | None, stopped: str, converged: bool) -> None:
-        """After `finish`, so that the folder is complete even if the analysis never ends."""
-        self._summed_up |= {"stopped": stopped, "converged": converged}
+        """Update the folder with the analysis on a body-fitted mesh and with the final outcome.
+
+        This is a separate step after `finish`, so that the folder is complete even if the analysis never ends.
+        """
+        self._summary_data |= {"stopped": stopped, "converged": converged}
         if analysis:
-            self._summed_up["fitted"] = analysis.summary
+            self._summary_data["fitted"] = analysis.summary
         fitting = analysis.fitting if analysis else None
 
         def write() -> None:
@@ -273,7 +306,8 @@ class RunFolder:
 
         self._on_root(write)
 
-    def _summary(self, stopped: str, portrait: Portrait) -> Json:
+    def _summary(self, stopped: str, design: BestDesign) -> Json:
+        """The contents of summary.json, without the results on a body-fitted mesh."""
         stage = self._stage
         last = self._stage.history[-1]
         best = stage.best or last
@@ -287,7 +321,7 @@ class RunFolder:
             "cost": best.cost,
             "constraints": best.constraints,
             **({"values": best.values} if stage.formulation.limits else {}),
-            "volume": portrait.volume,
+            "volume": design.volume,
             "seconds": last.seconds,
             "seconds_by_phase": stage.seconds_by_phase,
             "model": type(stage.problem.model).__name__,
@@ -309,6 +343,7 @@ class RunFolder:
 
 
 def _write_rows(path: Path, columns: list[str], records: Sequence[Record], header: bool) -> None:
+    """Append records to a CSV file, with "nan" in the columns that a record lacks."""
     with path.open("a", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, columns, restval="nan", lineterminator="\n")
         if header:

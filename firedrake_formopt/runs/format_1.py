@@ -1,7 +1,10 @@
-"""Checkpoints of format 1, which are Firedrake's CheckpointFiles, read as plain HDF5.
+"""The reader of checkpoint format 1, whose files are Firedrake's CheckpointFiles.
 
-Firedrake's own reader unpickles an index of names and evaluates each element's text. Neither is needed here.
-The mesh is a DMPlex: each entity of dimension d lists its sides, its cone, among those of dimension d − 1.
+They are read as plain HDF5. Firedrake's own reader unpickles an index of names and evaluates each element's text, so it
+would run code from the file. Neither is needed here.
+
+The mesh is a PETSc DMPlex: each entity of dimension d lists its sides, its cone, among the entities of dimension d − 1.
+A section says where the values of each entity lie in a function's vector.
 """
 
 import pickletools
@@ -25,20 +28,24 @@ _DICTIONARY_OF_STRINGS = re.compile(
 
 
 def decode(file: h5py.File, record: Json) -> Checkpoint:
-    """The fields are phi, the default method's momentum, and as `lagrange_K` the Lagrange parts of nonlinear states."""
+    """Read a checkpoint of format 1, given its file and its JSON record.
+
+    The fields are "phi", the null-space method's "method_momentum", and as "lagrange_K" the Lagrange parts of nonlinear
+    states. The format has no separate best design, so the last φ serves as that too.
+    """
     (topology,) = (group for group in file["topologies"].values() if "firedrake_meshes" in group)
     geometry = topology["firedrake_meshes"][record["mesh"]]
     for group in (file["topologies"], geometry):
         _require_only_names(group)
-    _degree(geometry.attrs["firedrake_coordinate_element_repr"])
+    _degree(geometry.attrs["firedrake_coordinate_element_repr"])  # only to validate the text
     plex = _Plex(topology)
     points = plex.values(geometry.attrs["firedrake_coordinates"], 1)
     require(points is not None, "its coordinates do not fit its mesh")
     assert points is not None
     mesh = MeshArrays(points, plex.vertices[-1], names=record["boundaries"], regions=plex.label("Cell Sets", 0))
-    inner = np.bincount(plex.cones[-1].ravel()) == 2
+    is_inner = np.bincount(plex.cones[-1].ravel()) == 2
     for tag, facets in plex.label("Face Sets", 1).items():
-        for kind, chosen in ((mesh.facets, facets[~inner[facets]]), (mesh.inner_facets, facets[inner[facets]])):
+        for kind, chosen in ((mesh.facets, facets[~is_inner[facets]]), (mesh.inner_facets, facets[is_inner[facets]])):
             if len(chosen) and tag != WHOLE:
                 kind[tag] = plex.vertices[-2][chosen]
     elements = {
@@ -46,24 +53,28 @@ def decode(file: h5py.File, record: Json) -> Checkpoint:
         for space in geometry["firedrake_function_spaces"].values()
         for name in space["firedrake_functions"]
     }
-    own = ["phi", "method_momentum"] if record["identity"]["method"] == "nullspace" else ["phi"]
+    named = ["phi", "method_momentum"] if record["identity"]["method"] == "nullspace" else ["phi"]
     fields = {}
     for k in range(record["fields"]):
-        degree = _degree(elements[name := f"field_{k}" if k else "phi"])
+        name = f"field_{k}" if k else "phi"
+        degree = _degree(elements[name])
         if (values := plex.values(name, degree)) is not None:
             field = Field(values[:, 0] if values.shape[1] == 1 else values, plex.nodes(points, degree))
-            fields[own[k] if k < len(own) else f"lagrange_{k - len(own)}"] = field
+            fields[named[k] if k < len(named) else f"lagrange_{k - len(named)}"] = field
     return Checkpoint(record, oriented(mesh), fields, {"phi": fields["phi"]})
 
 
 def _require_only_names(group: h5py.Group) -> None:
-    """The index is not used, but one that holds more than strings shows that the file was tampered with."""
+    """Refuse a group whose pickled index holds more than strings. The index is unused, but this shows tampering."""
     for value in group.attrs.values():
-        for code, *_ in pickletools.genops(value.tobytes()) if isinstance(value, np.void) else ():
+        if not isinstance(value, np.void):
+            continue
+        for code, *_ in pickletools.genops(value.tobytes()):
             require(_DICTIONARY_OF_STRINGS.fullmatch(code.name), "its index of names holds code")
 
 
 def _degree(element: str) -> int:
+    """Parse the degree from the `repr` of a Lagrange element, and refuse any other text."""
     match = _ELEMENT.fullmatch(element)
     require(match and set(re.findall(r"(?<!['\w])(\w+)\(", element)) <= _CLASSES, "one of its elements holds code")
     assert match
@@ -71,6 +82,12 @@ def _degree(element: str) -> int:
 
 
 class _Plex:
+    """A stored DMPlex of simplices.
+
+    `cones[d - 1]` has a row for each entity of dimension d with the indices of its sides, and `vertices[d]` a row with
+    the indices of its vertices. So `vertices[-1]` are the cells and `vertices[-2]` the facets.
+    """
+
     def __init__(self, group: h5py.Group) -> None:
         self._group = group
         strata = group["topology/strata"]
@@ -83,19 +100,22 @@ class _Plex:
         self.vertices = [np.arange(self._sizes[0], dtype=np.int32)[:, None], self.cones[0]]
         for cone in self.cones[1:]:  # Firedrake's vertex k of an entity is opposite its side k
             sides = self.vertices[-1]
+            # A vertex lies on all sides but one. So its number is the sum over the entity less that over the side.
             sums = sides.sum(axis=1)[cone]
             self.vertices.append((sums.sum(axis=1, keepdims=True) // sides.shape[1] - sums).astype(np.int32))
 
     def _among(self, numbers: np.ndarray, d: int) -> np.ndarray:
+        """The mask of those DMPlex point numbers that are entities of dimension `d`."""
         return (numbers >= self._first[d]) & (numbers < self._first[d] + self._sizes[d])
 
     def label(self, name: str, codimension: int) -> dict[int, np.ndarray]:
+        """Map each tag of a DMPlex label to the indices of its entities: cells for codimension 0, facets for 1."""
         d = self._dim - codimension
         tagged = {int(tag): part["indices"][()].ravel() for tag, part in self._group.get(f"labels/{name}", {}).items()}
         return {tag: np.unique(rows[self._among(rows, d)]) - self._first[d] for tag, rows in sorted(tagged.items())}
 
     def _weights(self, degree: int) -> list[np.ndarray]:
-        """For each dimension, the barycentric coordinates of the Lagrange nodes inside an entity."""
+        """The barycentric coordinates of the Lagrange nodes inside an entity, as an array for each dimension."""
         inside = [
             np.reshape(FIAT.ufc_simplex(d).make_points(d, 0, degree, variant="gll"), (-1, d))
             for d in range(1, self._dim + 1)
@@ -103,23 +123,27 @@ class _Plex:
         return [np.ones((1, 1)), *(np.column_stack([1 - x.sum(axis=1), x]) for x in inside)]
 
     def values(self, name: str, degree: int) -> np.ndarray | None:
-        """A row for each node, by dimension and entity. None for macro elements, which have other nodes."""
+        """Read a Lagrange function as an array (nodes, components), ordered by dimension and entity.
+
+        Returns None for macro elements, which have other nodes.
+        """
         (layout,) = (dm for key, dm in self._group["dms"].items() if key != "coordinateDM" and name in dm["vecs"])
-        numbers, counts, offsets = (
-            layout[key][()].ravel() for key in ("order", "section/atlasDof", "section/atlasOff")
-        )
+        numbers = layout["order"][()].ravel()
+        counts = layout["section/atlasDof"][()].ravel()
+        offsets = layout["section/atlasOff"][()].ravel()
         vector = layout["vecs"][name][name][()].ravel()
-        width = int(counts[self._among(numbers, 0)][0])
+        components = int(counts[self._among(numbers, 0)][0])
         rows = []
         for d, weights in enumerate(self._weights(degree)):
             chosen = np.flatnonzero(self._among(numbers, d))
             chosen = chosen[np.argsort(numbers[chosen])]
-            if (counts[chosen] != len(weights) * width).any():
+            if (counts[chosen] != len(weights) * components).any():
                 return None
-            rows.append(vector[offsets[chosen, None] + np.arange(len(weights) * width)].reshape(-1, width))
+            rows.append(vector[offsets[chosen, None] + np.arange(len(weights) * components)].reshape(-1, components))
         return np.concatenate(rows)
 
     def nodes(self, points: np.ndarray, degree: int) -> Nodes | None:
+        """The Lagrange nodes in the order of `values`, given the vertices' coordinates. None for degree 1."""
         if degree == 1:
             return None
         closure = [np.arange(self._sizes[-1])[:, None]]

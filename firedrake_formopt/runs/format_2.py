@@ -1,6 +1,9 @@
-"""The reader of format 2, which stored the names that Python's classes and fields had in release 0.2.0.
+"""The reader of checkpoint format 2, which stored the names that Python's classes and fields had in release 0.2.0.
 
-Those names are spelled out here, and this file must not follow a renaming elsewhere.
+Its meshes and fields are laid out as in format 3; see `datasets`. It differs in two things: a manufacturing rule is
+stored as its `repr`, and the results on a body-fitted mesh as a tree of objects in the JSON record.
+
+The old names are spelled out here, and this file must not follow a renaming elsewhere.
 """
 
 import ast
@@ -33,6 +36,7 @@ _MODELS = {"StructureModel": "Structure"}
 
 
 def decode(file: h5py.File, record: Json) -> Checkpoint:
+    """Read a checkpoint of format 2, given its file and its JSON record, which is updated to today's names."""
     last, best = read_fields(file)
     identity = record["identity"]
     if "list of rules" in identity:
@@ -40,15 +44,16 @@ def decode(file: h5py.File, record: Json) -> Checkpoint:
     if "model" in identity:
         identity["model"] = _MODELS.get(identity["model"], identity["model"])
     fitting = None
-    found = _unpacked(record.pop("fitted", None), file)
-    if isinstance(found, Solution):
-        fitting = Fitting(best["phi"].values.copy(), found.mesh, found)
-    elif found:
-        fitting = Fitting(best["phi"].values.copy(), found)
+    fitted = _unpacked(record.pop("fitted", None), file)
+    if isinstance(fitted, Solution):
+        fitting = Fitting(best["phi"].values.copy(), fitted.mesh, fitted)
+    elif fitted:
+        fitting = Fitting(best["phi"].values.copy(), fitted)
     return Checkpoint(record, read_mesh(file["mesh"], record), last, best, fitting)
 
 
 def _rule(text: str) -> Json:
+    """Convert the stored `repr` of a manufacturing rule to the JSON object that format 3 has for it."""
     if mirror := _MIRROR.fullmatch(text):
         normal, through = map(ast.literal_eval, mirror.groups())
         return {"rule": "mirror", "normal": list(normal), "through": through and list(through)}
@@ -59,7 +64,10 @@ def _rule(text: str) -> Json:
 
 
 def _unpacked(value: Any, file: h5py.File) -> Any:
-    """JSON in which a number stands for each array."""
+    """Rebuild a Python value from its JSON, in which each object has a single key that tells its kind.
+
+    {"array": K} is the dataset "fitted/K", {"pairs": [...]} is a dictionary, and any other key is one of `_CLASSES`.
+    """
     if isinstance(value, list):
         return [_unpacked(item, file) for item in value]
     if not isinstance(value, dict):

@@ -1,4 +1,16 @@
-"""Format 3 of the checkpoint. docs/files.md has its schema, and every name in it is written out here."""
+"""The writer and reader of checkpoint format 3, the current one.
+
+Arrays go into HDF5 datasets and everything else into the JSON record. Each `_write_*` function writes the arrays of one
+object and returns its part of the record, and the `_read_*` function beside it is its inverse.
+
+    mesh/          the design space, and what is known of its input files
+    last/, best/   the fields of the last and of the best level-set design
+    fitted/        the body-fitted mesh of the result, and the structural solution on it
+    moving/        the meshes of the moving-mesh stage, and its optimizer's state
+
+Every stored name is written out here, so that renaming an attribute does not change the format.
+docs/reference/checkpoints.md has the schema.
+"""
 
 import h5py
 import numpy as np
@@ -22,7 +34,7 @@ _LABELS = {FREE: "free", WALL: "wall"}  # the other labels are pairs of a word a
 
 
 def encode(writer: Writer, saved: Checkpoint) -> Json:
-    """Writes the arrays, and returns the record."""
+    """Write a checkpoint's arrays, and return its JSON record."""
     record = {**saved.record, **writer.mesh("mesh/", saved.mesh), "source": _write_source(writer, saved.mesh.source)}
     writer.fields("last", saved.compressed.get("last", saved.last))
     writer.fields("best", saved.compressed.get("best", saved.best))
@@ -42,6 +54,7 @@ def encode(writer: Writer, saved: Checkpoint) -> Json:
 
 
 def decode(file: h5py.File, record: Json) -> Checkpoint:
+    """Read a checkpoint of format 3, given its file and its JSON record."""
     saved = Checkpoint(record, read_mesh(file["mesh"], record), *read_fields(file))
     saved.mesh.source = _read_source(file, record.pop("source"))
     if fitted := record.pop("fitted", None):
@@ -50,19 +63,24 @@ def decode(file: h5py.File, record: Json) -> Checkpoint:
         if "steps" in fitted:
             saved.fitting.solution = _read_solution(group, fitted, saved.fitting)
     if moving := record.pop("moving", None):
-        last, best = (_read_shape(file[f"moving/{name}"], moving[name]) for name in ("last", "best"))
+        last = _read_shape(file["moving/last"], moving["last"])
+        best = _read_shape(file["moving/best"], moving["best"])
         memory = _read_memory(file["moving"], moving)
         saved.moving = MovingState(moving["first"], moving["best_iteration"], last, best, memory)
     return saved
 
 
 def _write_source(writer: Writer, source: Source) -> Json:
+    """Write what a mesh knows of its input: the files' checksums, its plane, cylinders, node sets and surfaces."""
     if source.node_sets:
         writer.array("mesh/node_sets", np.concatenate(list(source.node_sets.values())))
     return {
         "files": source.files,
         "plane": source.plane and {"origin": source.plane.origin, "axes": source.plane.axes},
-        "cylinders": [{"centre": each.centre, "axis": each.axis, "radius": each.radius} for each in source.cylinders],
+        "cylinders": [
+            {"centre": cylinder.centre, "axis": cylinder.axis, "radius": cylinder.radius}
+            for cylinder in source.cylinders
+        ],
         "node_sets": {name: len(points) for name, points in source.node_sets.items()},
         "surfaces": source.surfaces,
     }
@@ -77,15 +95,16 @@ def _read_source(file: h5py.File, record: Json) -> Source:
 
 
 def _write_solution(writer: Writer, solution: Solution) -> Json:
+    """Write a structural solution on the body-fitted mesh: its properties, supports, load steps and masses."""
     writer.array("fitted/properties", solution.properties)
-    for k, hold in enumerate(solution.holds):
-        writer.array(f"fitted/supports.{k}.nodes", hold.nodes)
-        writer.array(f"fitted/supports.{k}.directions", hold.directions)
-        writer.array(f"fitted/supports.{k}.stiffness", hold.stiffness)
-        writer.array(f"fitted/supports.{k}.stops", hold.stops)
-        writer.array(f"fitted/supports.{k}.values", hold.values)
-        if hold.conditions:
-            _write_conditions(writer, f"fitted/supports.{k}.conditions", hold.conditions)
+    for k, support in enumerate(solution.holds):
+        writer.array(f"fitted/supports.{k}.nodes", support.nodes)
+        writer.array(f"fitted/supports.{k}.directions", support.directions)
+        writer.array(f"fitted/supports.{k}.stiffness", support.stiffness)
+        writer.array(f"fitted/supports.{k}.stops", support.stops)
+        writer.array(f"fitted/supports.{k}.values", support.values)
+        if support.conditions:
+            _write_conditions(writer, f"fitted/supports.{k}.conditions", support.conditions)
     for k, step in enumerate(solution.steps):
         writer.array(f"fitted/steps.{k}.displacements", step.displacements)
         writer.array(f"fitted/steps.{k}.forces", step.forces)
@@ -98,7 +117,7 @@ def _write_solution(writer: Writer, solution: Solution) -> Json:
         writer.array(f"fitted/remote_masses.{k}", remote.forces)
     return {
         "plane": solution.plane,
-        "supports": [hold.text for hold in solution.holds],
+        "supports": [support.text for support in solution.holds],
         "steps": [
             {"name": step.name, "supports": step.holds, "static": step.is_static, "rigid_motions": step.rigid_motions}
             for step in solution.steps
@@ -108,62 +127,66 @@ def _write_solution(writer: Writer, solution: Solution) -> Json:
 
 
 def _write_conditions(writer: Writer, path: str, conditions: list[Combination]) -> None:
-    writer.array(f"{path}.sizes", np.array([len(each.weights) for each in conditions]))
-    writer.array(f"{path}.unknowns", np.array([unknown for each in conditions for unknown in each.weights]))
-    writer.array(f"{path}.weights", np.array([weight for each in conditions for weight in each.weights.values()]))
-    writer.array(f"{path}.constants", np.array([each.constant for each in conditions]))
+    """Write a support's linear multipoint constraints as a sparse matrix by rows, with a constant for each row."""
+    writer.array(f"{path}.sizes", np.array([len(row.weights) for row in conditions]))
+    writer.array(f"{path}.unknowns", np.array([unknown for row in conditions for unknown in row.weights]))
+    writer.array(f"{path}.weights", np.array([weight for row in conditions for weight in row.weights.values()]))
+    writer.array(f"{path}.constants", np.array([row.constant for row in conditions]))
 
 
 def _read_conditions(group: h5py.Group) -> list[Combination]:
     starts = np.cumsum(group["sizes"][()])[:-1]
-    rows = np.split(group["unknowns"][()], starts), np.split(group["weights"][()], starts), group["constants"][()]
+    unknowns_by_row = np.split(group["unknowns"][()], starts)
+    weights_by_row = np.split(group["weights"][()], starts)
+    constants = group["constants"][()]
     return [
         Combination(dict(zip(unknowns.tolist(), weights.tolist(), strict=True)), float(constant))
-        for unknowns, weights, constant in zip(*rows, strict=True)
+        for unknowns, weights, constant in zip(unknowns_by_row, weights_by_row, constants, strict=True)
     ]
 
 
 def _read_solution(group: h5py.Group, record: Json, fitting: Fitting) -> Solution:
-    holds = []
+    supports = []
     steps = []
     for k, text in enumerate(record["supports"]):
-        own = group["supports"][str(k)]
-        holds.append(
+        arrays = group["supports"][str(k)]
+        supports.append(
             Hold(
                 text,
-                own["nodes"][()],
-                own["directions"][()],
-                stiffness=optional(own, "stiffness"),
-                stops=optional(own, "stops"),
-                values=optional(own, "values"),
-                conditions=_read_conditions(own["conditions"]) if "conditions" in own else [],
+                arrays["nodes"][()],
+                arrays["directions"][()],
+                stiffness=optional(arrays, "stiffness"),
+                stops=optional(arrays, "stops"),
+                values=optional(arrays, "values"),
+                conditions=_read_conditions(arrays["conditions"]) if "conditions" in arrays else [],
             )
         )
     for k, step in enumerate(record["steps"]):
-        own = group["steps"][str(k)]
+        arrays = group["steps"][str(k)]
         steps.append(
             Step(
                 step["name"],
                 step["supports"],
-                own["displacements"][()],
-                forces=optional(own, "forces"),
-                accelerations=optional(own, "accelerations"),
-                spins=optional(own, "spins"),
-                temperatures=optional(own, "temperatures"),
-                buckling_mode=optional(own, "buckling_mode"),
+                arrays["displacements"][()],
+                forces=optional(arrays, "forces"),
+                accelerations=optional(arrays, "accelerations"),
+                spins=optional(arrays, "spins"),
+                temperatures=optional(arrays, "temperatures"),
+                buckling_mode=optional(arrays, "buckling_mode"),
                 is_static=step.get("static", True),
                 rigid_motions=step.get("rigid_motions", 0),
             )
         )
     remote = [
-        RemoteMass(float(each["mass"]), np.array(each["at"], dtype=float), group["remote_masses"][str(k)][()])
-        for k, each in enumerate(record.get("remote_masses", ()))
+        RemoteMass(float(entry["mass"]), np.array(entry["at"], dtype=float), group["remote_masses"][str(k)][()])
+        for k, entry in enumerate(record.get("remote_masses", ()))
     ]
     properties = group["properties"][()]
-    return Solution(fitting.mesh, record["plane"], properties, holds, steps, optional(group, "masses"), remote)
+    return Solution(fitting.mesh, record["plane"], properties, supports, steps, optional(group, "masses"), remote)
 
 
 def _write_shape(writer: Writer, path: str, shape: Shape) -> Json:
+    """Write a body-fitted mesh, with its labelled simplices of each dimension."""
     part = shape.labelled
     for k in range(part.dim + 1):
         writer.array(f"{path}/simplices/{k}", part.rows[k])
@@ -176,10 +199,8 @@ def _write_shape(writer: Writer, path: str, shape: Shape) -> Json:
 def _read_shape(group: h5py.Group, record: Json) -> Shape:
     mesh = read_mesh(group["mesh"], record)
     keys = {word: key for key, word in _LABELS.items()}
-    rows, labels = (
-        tuple(group[f"{name}/{k}"][()].astype(np.int64) for k in range(mesh.dim + 1))
-        for name in ("simplices", "labels")
-    )
+    rows = tuple(group[f"simplices/{k}"][()].astype(np.int64) for k in range(mesh.dim + 1))
+    labels = tuple(group[f"labels/{k}"][()].astype(np.int64) for k in range(mesh.dim + 1))
     kinds = tuple(
         frozenset(keys[key] if isinstance(key, str) else tuple(key) for key in kind) for kind in record["labels"]
     )
@@ -190,6 +211,7 @@ def _read_shape(group: h5py.Group, record: Json) -> Shape:
 
 
 def _write_memory(writer: Writer, memory: Memory) -> Json:
+    """Write the moving-mesh optimizer's state, such as its multipliers, quasi-Newton pairs and penalty schedule."""
     writer.array("moving/remeshed_points", memory.remeshed_points)
     writer.array("moving/spared_points", memory.spared)
     writer.array("moving/scales", memory.scales)
@@ -221,7 +243,7 @@ def _read_memory(group: h5py.Group, record: Json) -> Memory:
         pace=record["pace"],
         scales=optional(group, "scales"),
         multipliers=optional(group, "multipliers"),
-        fields=[MultiplierField(own["points"][()], own["kinds"][()], own["values"][()]) for own in fields],
+        fields=[MultiplierField(field["points"][()], field["kinds"][()], field["values"][()]) for field in fields],
         secants=Secants(record["hessian_scale"], list(group["secant_steps"][()]), list(group["secant_changes"][()])),
         schedule=Schedule(record["penalty_weight"], record["merits"], record["closing_iterations"], record["settled"]),
     )

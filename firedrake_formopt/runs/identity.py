@@ -1,4 +1,14 @@
-"""How to tell whether a checkpoint belongs to a problem, without trusting a solver to repeat itself."""
+"""The fingerprint of a problem, by which a resumed run tells whether a checkpoint belongs to it.
+
+The fingerprint has three parts:
+
+- facts: plain values, such as the model's name, the function spaces and the method's settings;
+- the energy B(θ, θ) of a fixed test velocity, where B is the bilinear form of the velocity equation;
+- the norms of the state equations' residuals at the stored states.
+
+None needs a solve, so the comparison does not rely on a solver to repeat its result. `resume` and `moving` store and
+compare them.
+"""
 
 from functools import cached_property
 
@@ -18,11 +28,13 @@ from ..rules.given import Cast, Cyclic, Extrude, Mirror, Overhang, Rule
 from ..states.fields import add, copy, norm
 
 CELLS = "number of cells"
+_LAST_DIGITS = 1e-12  # a relative change of the states that stands for rounding
+_RESIDUAL_TOLERANCE = 1e-6  # the relative change of a residual's norm that is always accepted
 _SENSES = {1: "an upper limit", 0: "an equation", -1: "a lower limit"}
 
 
 def problem_facts(problem: Problem, formulation: Formulation) -> Json:
-    """Those that any stage can tell."""
+    """The facts of a problem that the level-set and the moving-mesh stage both have, in JSON's types."""
     model = problem.model
     return {
         "model": model.stored_name if isinstance(model, SelfFitting) else type(model).__name__,
@@ -33,6 +45,7 @@ def problem_facts(problem: Problem, formulation: Formulation) -> Json:
 
 
 def fact_in_words(name: str, fact: object) -> str:
+    """Describe the value of a fact for an error message."""
     if name == "kind of constraints" and isinstance(fact, list):
         return " and ".join(_SENSES.get(sense, "unknown") for sense in fact) or "none"
     if name == "list of rules" and isinstance(fact, list):
@@ -41,12 +54,14 @@ def fact_in_words(name: str, fact: object) -> str:
 
 
 def _rule_in_words(rule: Json) -> str:
+    """Write a stored manufacturing rule as the call that makes it, such as "Extrude(direction=(0, 0, 1))"."""
     values = {key: tuple(value) if isinstance(value, list) else value for key, value in rule.items()}
     settings = (f"{key}={value}" for key, value in values.items() if key != "rule" and value is not None)
     return f"{str(rule.get('rule')).capitalize()}({', '.join(settings)})"
 
 
 def _stored_rule(rule: Rule) -> Json:
+    """Convert a manufacturing rule to the JSON object that a checkpoint has for it."""
     match rule:
         case Mirror(normal, through):
             return {"rule": "mirror", "normal": list(normal), "through": through and list(through)}
@@ -62,12 +77,17 @@ def _stored_rule(rule: Rule) -> Json:
 
 
 def _residual_at(equation: Equation, u: fd.Function) -> ufl.Form:
-    """A checkpoint has only a Transient's last state, which here stands for the previous one too."""
+    """The equation's residual form with `u` in place of its unknown.
+
+    A checkpoint has only a Transient's last state, so `u` stands for the previous time step too.
+    """
     fields = [equation.unknown, equation.steps.previous] if equation.steps else [equation.unknown]
     return ufl.replace(equation.residual, dict.fromkeys(fields, u))
 
 
 class Identity:
+    """Computes the fingerprint of a level-set stage's problem. The methods are collective."""
+
     def __init__(self, optimizer: Optimizer) -> None:
         self._optimizer = optimizer
         self._equations = optimizer.formulation.states
@@ -78,10 +98,10 @@ class Identity:
         ]
 
     def facts(self) -> Json:
-        """What must not differ between a run and its continuation, in JSON's types."""
+        """The facts that must not differ between a run and its continuation, in JSON's types."""
         optimizer = self._optimizer
         settings = {name: value for name, value in optimizer.method.settings().items() if name != "max_iterations"}
-        settings.pop("velocity", None)  # `velocity_energy` speaks for it
+        settings.pop("velocity", None)  # it is compared through `velocity_energy`
         facts = problem_facts(optimizer.problem, optimizer.formulation)
         return {
             "model": facts.pop("model"),
@@ -95,20 +115,20 @@ class Identity:
 
     @cached_property
     def velocity_energy(self) -> float:
-        """B(θ, θ) of the user's own velocity form, for a θ without symmetry; 0 if there is no such form."""
+        """B(θ, θ) of the user's velocity form, for a fixed θ without symmetry; 0 if the user gives no such form."""
         formulation = self._optimizer.formulation
-        own = getattr(self._optimizer.method, "velocity", None)
-        if own is None and not defines(formulation.model, "bilinear_form"):
+        method_form = getattr(self._optimizer.method, "velocity", None)
+        if method_form is None and not defines(formulation.model, "bilinear_form"):
             return 0.0
-        B, held = read_form(formulation, own)
+        B, constrained = read_form(formulation, method_form)
         scales = formulation.phi.scales
         theta = fd.Function(B.arguments()[0].function_space())
         x = (formulation.phi.points - scales.low) / np.subtract(scales.high, scales.low)
-        theta.dat.data_wo[:] = np.sin(1 + 2 * x + 3 * np.roll(x, 1, axis=1) ** 2) * ~held[:, None]
+        theta.dat.data_wo[:] = np.sin(1 + 2 * x + 3 * np.roll(x, 1, axis=1) ** 2) * ~constrained[:, None]
         return float(fd.assemble(ufl.replace(B, dict.fromkeys(B.arguments(), theta))))
 
     def residuals(self, scale: float = 1.0) -> list[float]:
-        """The size of each equation's residual at the present states, times `scale`, under its Dirichlet data."""
+        """The norm of each equation's residual at `scale` times the present state, with Dirichlet data imposed."""
         self._optimizer.refresh()
         for equation, u in zip(self._equations, self._copies, strict=True):
             copy(equation.unknown, u)
@@ -117,15 +137,19 @@ class Identity:
                 bc.apply(u)
         return [norm(residual()) for residual in self._residuals]
 
-    def changed_equation(self, then: list[float]) -> int | None:
-        """The first equation that leaves another residual than it did, beyond what the states' last digits do."""
-        rounded = np.array(self.residuals(1 + 1e-12))
+    def changed_equation(self, stored: list[float]) -> int | None:
+        """The index of the first equation whose residual norm is not the `stored` one up to rounding, or None.
+
+        The effect of rounding is measured by perturbing the last digits of the states.
+        """
+        perturbed = np.array(self.residuals(1 + _LAST_DIGITS))
         now = np.array(self.residuals())
-        rounding = np.maximum(np.abs(rounded - now), 1e-6 * now)
-        return next((k for k, same in enumerate(np.abs(now - then) <= rounding) if not same), None)
+        tolerance = np.maximum(np.abs(perturbed - now), _RESIDUAL_TOLERANCE * now)
+        return next((k for k, same in enumerate(np.abs(now - stored) <= tolerance) if not same), None)
 
 
 def _space_in_words(u: fd.Function) -> str:
+    """Describe a function's space, such as "Lagrange 2 of shape (2,) × Lagrange 1"."""
     return " × ".join(
         f"{part.ufl_element().family()} {part.ufl_element().embedded_superdegree}"
         + (f" of shape {part.ufl_shape}" if part.ufl_shape else "")

@@ -1,4 +1,8 @@
-"""A moving-mesh stage into a checkpoint, and back."""
+"""Saving the moving-mesh stage to a checkpoint, and resuming from it.
+
+The stage either finishes the design of a level-set stage, or runs alone if the problem has `moving`. In the first case
+its checkpoint also keeps the final state of the level-set stage, which `resume` handles.
+"""
 
 from dataclasses import replace
 
@@ -15,18 +19,24 @@ from .identity import problem_facts
 from .resume import Resumption, marks_of
 from .stored import Checkpoint, Field, MovingState, stored_history
 
-# The share by which a figure may differ when its design is solved again. Large eigenproblems are solved to 1e-4.
-SAME = 1e-3
+# The relative change allowed in a functional when its design is solved again. Large eigenproblems are solved to 1e-4.
+VALUE_TOLERANCE = 1e-3
 
 
 def _facts(stage: MovingMeshStage) -> Json:
-    """What must not differ between a run of this stage alone and its continuation."""
-    own = {"method": "moving", "size of the moving boundary": stage.meshes.moving_facets}
-    return own | problem_facts(stage.problem, stage.formulation) | {"number of cells": len(stage.meshes.space.cells)}
+    """The facts that must not differ between a run of this stage alone and its continuation."""
+    of_stage = {"method": "moving", "size of the moving boundary": stage.meshes.moving_facets}
+    return (
+        of_stage | problem_facts(stage.problem, stage.formulation) | {"number of cells": len(stage.meshes.space.cells)}
+    )
 
 
 class MovingSaver:
-    """`earlier` is the checkpoint of the level-set stage before, if there was one, on the rank that writes."""
+    """Makes a checkpoint of a moving-mesh stage at each call.
+
+    `earlier` is the checkpoint of the preceding level-set stage, which is complete on rank 0 only. If there was no such
+    stage, an all-solid level set on the problem's mesh takes its place.
+    """
 
     def __init__(self, stage: MovingMeshStage, earlier: Checkpoint | None) -> None:
         self._stage = stage
@@ -47,7 +57,11 @@ class MovingSaver:
 
 
 def resumed_stage(saved: Resumption, stages: Stages) -> MovingMeshStage:
-    """At the last design of a checkpoint that has this stage, or of a problem that has no other."""
+    """Rebuild the moving-mesh stage at the last design of a checkpoint. Collective.
+
+    It is called if the checkpoint has this stage or the problem has no other. The design is solved again, and the
+    checkpoint is refused unless the cost and the constraints have their stored values.
+    """
     moving = saved.checkpoint.moving
     problem = stages.problem
     was_alone = moving is not None and moving.first == 0
@@ -55,16 +69,19 @@ def resumed_stage(saved: Resumption, stages: Stages) -> MovingMeshStage:
         raise saved.refusal(f"its boundary {'moved' if was_alone else 'was a level set'} from the start")
     assert moving
     try:
-        stage = _alone(saved, stages, moving) if was_alone else stages.finishing(saved.level_set(stages), moving.last)
+        if was_alone:
+            stage = _stage_without_level_set(saved, stages, moving)
+        else:
+            stage = stages.finishing(saved.level_set(stages), moving.last)
         with stage.at_last() as analysis:
             now = analysis.evaluated().values
     except SolveError as error:
         raise saved.refusal(f"its last design cannot be solved under this problem, since {error}") from None
     history = saved.history()
-    then = (history[-1].cost, *history[-1].values)
-    floor = 1e-9 * abs(history[0].cost)
-    for name, before, after in zip(stage.formulation.names, then, now, strict=True):
-        if abs(after - before) > SAME * abs(before) + floor:
+    stored = (history[-1].cost, *history[-1].values)
+    absolute_tolerance = 1e-9 * abs(history[0].cost)
+    for name, before, after in zip(stage.formulation.names, stored, now, strict=True):
+        if abs(after - before) > VALUE_TOLERANCE * abs(before) + absolute_tolerance:
             stage.put_back()
             raise saved.refusal(f"its last design had the {name} {before:.6g}, and has {after:.6g} under this problem")
     stage.restore(history, moving.best_iteration, moving.best, moving.memory)
@@ -72,7 +89,8 @@ def resumed_stage(saved: Resumption, stages: Stages) -> MovingMeshStage:
     return stage
 
 
-def _alone(saved: Resumption, stages: Stages, moving: MovingState) -> MovingMeshStage:
+def _stage_without_level_set(saved: Resumption, stages: Stages, moving: MovingState) -> MovingMeshStage:
+    """Rebuild a stage that began from the problem's own mesh, if that mesh and the facts are the stored ones."""
     mesh = mesh_of(stages.problem.model)
     if not Filler(mesh, saved.checkpoint.mesh).fits:
         raise saved.refusal("its mesh is different")

@@ -1,4 +1,8 @@
-"""Which files of a folder a run wrote. It deletes and replaces no others, and follows no link."""
+"""Telling which files in a folder were written by a run.
+
+A run deletes and replaces only such files, and follows no symbolic link, so that it cannot destroy a user's data. A
+foreign file with the name of one of `FILES` stops the run. A picture, a report or an STL takes a numbered name instead.
+"""
 
 import itertools
 import json
@@ -13,7 +17,7 @@ from . import checkpoint, series
 HISTORY = "history.csv"
 SUMMARY = "summary.json"
 PICTURES = ("design.png", "history.png")
-SOLID = "design.stl"  # of a deck's run
+SOLID = "design.stl"  # written if the problem is a solver's input deck
 REPORT = "report.html"
 FILES = (SUMMARY, checkpoint.NAME, HISTORY, series.NAME)  # which programs read by name, so they can take no other
 
@@ -24,6 +28,7 @@ def _head(path: Path) -> bytes:
 
 
 def _summary_format(folder: Path) -> int | None:
+    """The format number in a folder's summary.json, or None if no run wrote such a file."""
     try:
         summary = json.loads((folder / SUMMARY).read_bytes()) if series.is_plain(folder / SUMMARY) else {}
         return summary["format"] if SIGNATURE in summary["versions"] else None
@@ -32,7 +37,10 @@ def _summary_format(folder: Path) -> int | None:
 
 
 def is_ours(path: Path) -> bool:
-    """Judged by the content, since folders are copied, and those of format 1 have no list of their files."""
+    """Whether a run wrote this file.
+
+    It is judged by its content, since folders are copied, and those of format 1 have no list of their files.
+    """
     if not series.is_plain(path):
         return False
     head = _head(path)
@@ -53,26 +61,35 @@ def is_ours(path: Path) -> bool:
 
 
 def has_run(folder: Path) -> bool:
+    """Whether a folder holds any of the main files of a run."""
     return any(is_ours(folder / name) for name in FILES)
 
 
 def for_picture(path: Path, source: Source | None = None) -> Path:
-    """`path`, or if a file of the user's or of the `source` has that name, NAME-2.png and so on."""
+    """The path to which a picture, report or STL may be written: the first usable of NAME.png, NAME-2.png, ...
+
+    A path is usable if it is free, or if a run wrote its file and that is no input of the mesh's `source`.
+    """
     inputs = source.files if source else {}
     paths = (path.with_stem(f"{path.stem}-{k}") if k > 1 else path for k in itertools.count(1))
     return next(
-        each for each in paths if not os.path.lexists(each) or (is_ours(each) and str(each.resolve()) not in inputs)
+        candidate
+        for candidate in paths
+        if not os.path.lexists(candidate) or (is_ours(candidate) and str(candidate.resolve()) not in inputs)
     )
 
 
 def in_the_way(folder: Path, among: tuple[str, ...] = FILES) -> list[str]:
-    """What has the name of one of a run's files, and is none."""
+    """The names that a run needs in this folder, but that are taken by something that no run wrote."""
     names = [name for name in among if os.path.lexists(folder / name) and not is_ours(folder / name)]
     frames = folder / series.FOLDER
-    return names + [series.FOLDER] * (frames.is_symlink() or (frames.exists() and not frames.is_dir()))
+    if frames.is_symlink() or (frames.exists() and not frames.is_dir()):
+        names.append(series.FOLDER)
+    return names
 
 
 def require_room(folder: Path, among: tuple[str, ...] = FILES) -> None:
+    """Raise InputError if writing the files named in `among` would replace something that no run wrote."""
     if names := in_the_way(folder, among):
         raise InputError(
             f"{folder} has {', '.join(names)}, which a run would replace, but which no run wrote in this form. "
@@ -81,19 +98,19 @@ def require_room(folder: Path, among: tuple[str, ...] = FILES) -> None:
 
 
 def remove_results(folder: Path, source: Source) -> None:
-    """What a run writes at its end, unless the new run's mesh is made from it.
+    """Delete the files that a run writes at its end, except those that the new run's mesh is made from.
 
-    The summary goes last, since the pictures of format 1 are known by it.
+    The summary goes last, since the pictures of format 1 are recognized by it.
     """
-    for path in (*(for_picture(folder / name, source) for name in (*PICTURES, SOLID, REPORT)), folder / SUMMARY):
+    results = [for_picture(folder / name, source) for name in (*PICTURES, SOLID, REPORT)]
+    for path in (*results, folder / SUMMARY):
         if is_ours(path):
             path.unlink()
 
 
 def remove_scratch(folder: Path) -> None:
-    """What a killed run was writing."""
+    """Delete the temporary files that a killed run was writing."""
     for path in (*folder.glob(".formopt-*"), *(folder / series.FOLDER).glob(".formopt-*")):
-        if (match := SCRATCH.fullmatch(path.name)) and (
-            match[1] in (*FILES, *PICTURES, SOLID, REPORT) or match[1].endswith(".vtu")
-        ):
+        match = SCRATCH.fullmatch(path.name)
+        if match and (match[1] in (*FILES, *PICTURES, SOLID, REPORT) or match[1].endswith(".vtu")):
             path.unlink()

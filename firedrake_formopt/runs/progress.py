@@ -1,4 +1,4 @@
-"""What a run prints."""
+"""The progress lines that a run prints: the iteration, the cost J, the constraints C and the time."""
 
 import os
 import shutil
@@ -10,7 +10,7 @@ from ..parallel.notices import show
 
 
 def constraints_in_words(record: Record) -> list[str]:
-    """Each C, and for a limit its quantity in the model's own units."""
+    """Format each normalized constraint as "C = 0.9987", and add its quantity in the model's units if it is a limit."""
     return [
         f"C = {c:.4f}" + (f" ({record.details[name]:.5g})" if name in record.details else "")
         for name, c in numbered("value", record.constraints).items()
@@ -18,21 +18,23 @@ def constraints_in_words(record: Record) -> list[str]:
 
 
 class Progress:
-    """One live line on a terminal, and a line for each design anywhere else."""
+    """Prints a line for each iteration, which on a terminal overwrites the one before. Silent unless `enabled`."""
 
     def __init__(self, enabled: bool) -> None:
         self._enabled = enabled
-        self._open = False
+        self._line_is_open = False
         # mpiexec hands its ranks a terminal even when its own output goes into a file.
         launched = any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
         self._live = sys.stdout.isatty() and not launched and os.environ.get("TERM") != "dumb"
 
     def say(self, text: str) -> None:
+        """Print a message on a line of its own."""
         self.close()
         if self._enabled:
             show(text)
 
     def show(self, record: Record, limit: int) -> None:
+        """Print the line of one iteration. `limit` is the last iteration that the stage may reach."""
         constraints = "".join(f"  {text}" for text in constraints_in_words(record))
         line = f"iteration {record.iteration:3d}  J = {record.cost:<#11.6g}{constraints}  {record.seconds:6.1f} s"
         if not self._live:
@@ -40,9 +42,10 @@ class Progress:
         elif self._enabled:
             line = f"{line}  (at most {limit})"[: shutil.get_terminal_size().columns - 1]
             show(f"\r{line}\x1b[K", end="")
-            self._open = True
+            self._line_is_open = True
 
     def close(self) -> None:
-        if self._open:
+        """End the line that is being overwritten, if there is one."""
+        if self._line_is_open:
             show("")
-        self._open = False
+        self._line_is_open = False

@@ -1,6 +1,8 @@
-"""report.html: a run's task, result and provenance in one file that needs no network.
+"""The page report.html: a run's task, result and provenance in one file that needs no network.
 
-Every text passes through `_text`, so that a user's names stay text.
+`folder.RunFolder` builds a `Report` from the run's summary and pictures. Images are embedded as base64, and a 3D design
+gets an interactive Plotly viewer whose script is embedded too. Every text passes through `_text`, which escapes it, so
+that a user's names cannot act as HTML.
 """
 
 import base64
@@ -23,7 +25,7 @@ from ..optimizers.method import Json
 from ..physics.fitting import Symbol
 from ..physics.structure.places import written
 from .fitted import LimitFigure
-from .views import Portrait
+from .views import BestDesign
 
 # The browser itself refuses whatever the page might fetch.
 _POLICY = "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:"
@@ -46,19 +48,24 @@ pre { background: #f3f4f6; padding: 0.7em; white-space: pre-wrap; overflow-wrap:
 
 @dataclass(frozen=True)
 class Contents:
-    """`facts` and `symbols` are the task as it was understood, in the design `space`. `limits` are the optimizer's."""
+    """What a report shows beside the run's summary.
+
+    `facts` (pairs of a label and a text) and `symbols` (the supports and loads, drawn in the design `space`) describe
+    the task as it was understood. `limits` are the constraints as the optimizer evaluated them.
+    """
 
     title: str
     command: str
-    files: dict[str, str]  # the checksums of those that the mesh was made from
+    files: dict[str, str]  # the checksum of each input file of the mesh, by path
     facts: Sequence[tuple[str, str]]
     symbols: Sequence[Symbol]
     space: MeshArrays
-    best: Portrait
+    best: BestDesign
     limits: Sequence[LimitFigure]
 
 
 def _text(value: object) -> str:
+    """Format a value as escaped HTML text, a float with six significant digits."""
     if isinstance(value, float):
         return f"{value:.6g}"
     return "none" if value is None else html.escape(str(value))
@@ -85,12 +92,13 @@ def _as_png(figure: Figure) -> bytes:
 
 
 def _viewer(name: str, scene: scenes.Scene) -> str:
+    """The HTML of an interactive 3D view. Each "<" in its data is escaped, so that no name can end the script."""
     data = json.dumps(scene, separators=(",", ":")).replace("<", "\\u003c")
     return f'<div id="{name}"></div>\n<script>Plotly.newPlot("{name}", {data});</script>'
 
 
 def _plotly() -> str | None:
-    """The script that the Python package ships. Importing that package would take a second."""
+    """Read plotly.js from the Python package, if that is installed. Importing the package would take a second."""
     spec = importlib.util.find_spec("plotly")
     if not (spec and spec.origin):
         return None
@@ -98,7 +106,11 @@ def _plotly() -> str | None:
 
 
 class Report:
-    """`summary` is that of summary.json, and `pictures` are the PNG files of the design and of the history."""
+    """Builds the page. Each private method yields the HTML of one section.
+
+    `summary` is the content of summary.json, and `fitting` the body-fitted mesh with its solution, if there is one.
+    `pictures` are the PNG files of the design and of the history.
+    """
 
     def __init__(self, contents: Contents, summary: Json, fitting: Fitting | None, pictures: Sequence[bytes]) -> None:
         self._contents = contents
@@ -123,6 +135,7 @@ class Report:
         return "\n".join([*head, *body, "</body></html>\n"])
 
     def _verdict(self) -> Iterator[str]:
+        """Why the run stopped, and its warnings."""
         summary = self._summary
         stopped = summary["stopped"]
         ending = f"{stopped[0].upper()}{stopped[1:]}. This is the design of iteration {summary['best_iteration']}."
@@ -140,6 +153,7 @@ class Report:
             yield _viewer("task", scenes.task_scene(contents.space, contents.symbols))
 
     def _limits(self) -> Iterator[str]:
+        """The constraints and the figures, from the body-fitted mesh if there is one, and else from the optimizer."""
         fitted = self._fitted
         limits = fitted.get("limits", self._contents.limits)
         yield "<h2>Result</h2>"
@@ -175,16 +189,19 @@ class Report:
         yield _image(self._design_picture, "the design")
 
     def _reactions(self) -> Iterator[str]:
+        """The table of each support's reaction force and moment in each load case."""
         rows = []
         for name, case in self._fitted.get("cases", {}).items():
             reactions = case.get("reactions", ())
-            force = 100 * max((np.abs(each["force"]).max() for each in reactions), default=0)
+            force_scale = 100 * max((np.abs(reaction["force"]).max() for reaction in reactions), default=0)
             length = float(np.ptp(self._contents.space.points, axis=0).max())
-            for each in reactions:
-                moment = written(np.array(each["moment"]), force * length)
-                about = written(np.array(each["about"]), length)
-                moment = moment.strip("()") if len(each["moment"]) == 1 else moment
-                rows.append((name, each["support"], written(np.array(each["force"]), force), moment, about))
+            for reaction in reactions:
+                moment = written(np.array(reaction["moment"]), force_scale * length)
+                about = written(np.array(reaction["about"]), length)
+                moment = moment.strip("()") if len(reaction["moment"]) == 1 else moment
+                rows.append(
+                    (name, reaction["support"], written(np.array(reaction["force"]), force_scale), moment, about)
+                )
         if rows:
             yield from ("<h2>Reactions</h2>", _table(rows, ("load case", "support", "force", "moment", "about")))
             yield _paragraph("They are what each support exerts on the part.")

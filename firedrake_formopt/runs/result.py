@@ -1,7 +1,6 @@
-"""What a run returns."""
+"""The `Result` that `optimize` returns, and how it is collected from the last stage of a run."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import firedrake as fd
 
@@ -22,61 +21,67 @@ from .resume import marks_of
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """The design of `iteration`: the best of the run's last stage, and under `ppl` the last.
+    """The outcome of a run, with the design of `iteration`: the best of the last stage, and under `ppl` the last.
 
-    It is in `phi` and `states` as Firedrake functions, and in `design` as arrays on every rank.
-    `fitted` has its figures on a body-fitted mesh, as summary.json does.
+    `phi` and `states` hold that design's level set and states as Firedrake functions, and `design` holds it as arrays
+    on every rank. `history` has a record for each iteration. `stopped` says in words why the run ended, and `converged`
+    whether it converged. `fitted` has the design's figures on a body-fitted mesh, as summary.json does, if they were
+    computed.
     """
 
     history: list[Record]
     stopped: str
     converged: bool
     phi: fd.Function
-    states: list[Any]
+    states: list[fd.Function | list[fd.Function]]
     design: Design
     iteration: int = -1
     fitted: Json | None = None
 
     @property
     def cost(self) -> float:
+        """The cost J of the design."""
         return self.history[self.iteration].cost
 
     @property
     def constraints(self) -> tuple[float, ...]:
+        """The design's constraints C, each normalized so that its bound is 1."""
         return self.history[self.iteration].constraints
 
     @property
     def values(self) -> tuple[float, ...]:
+        """The design's constraints, with each limit's quantity in the model's own units."""
         return self.history[self.iteration].values
 
     def __repr__(self) -> str:
         constraints = "".join(f", {text}" for text in constraints_in_words(self.history[self.iteration]))
-        own = self.history[self.iteration].iteration
+        iteration = self.history[self.iteration].iteration
         last = self.history[-1].iteration
-        among = "" if own == last else f", the best up to {last}"
-        return f"J = {self.cost:.6g}{constraints} at iteration {own}{among}; {self.stopped}"
+        among = "" if iteration == last else f", the best up to {last}"
+        return f"J = {self.cost:.6g}{constraints} at iteration {iteration}{among}; {self.stopped}"
 
 
 def result_of(stages: Stages, last: Stage, gathered: MeshArrays | None) -> Result:
-    """Without fitted figures. After a level set, `phi` is on the problem's mesh, whichever stage was the last.
+    """Collect the result of a run whose `last` stage has stopped, still without fitted figures. Collective.
 
-    `gathered` is that mesh, if rank 0 has it already.
+    If the run had a level-set stage, `phi` is on the problem's mesh, and a design from the moving mesh is converted
+    back to a level set there. `gathered` is that mesh, if rank 0 has it already.
     """
     assert last.best and last.stopped
     world = last.groups.world
-    shown = stages.level_set or last
+    source = stages.level_set or last
     if not stages.level_set:
         assert isinstance(last, MovingMeshStage)
         design = Design.of_shape(last.best_shape, marks_of(last))
     else:
-        phi = shown.phi
+        phi = source.phi
         mesh = broadcast(world, gathered or oriented(gather_mesh(phi.mesh)))
         values = broadcast(world, gather_values(phi))
-        design = Design(mesh, values, marks_of(shown), phi.cut_cells)
+        design = Design(mesh, values, marks_of(source), phi.cut_cells)
         if isinstance(last, MovingMeshStage):
             shape = last.best_shape
             values = on_root(world, lambda: level_set_of(shape, mesh))
             first = phi.comm.exscan(phi.node_set.size) or 0
             stages.level_set.show(values[first : first + phi.node_set.size])
             design = replace(design, phi=values, _fitting=Fitting(values.copy(), shape.material.mesh, shape=shape))
-    return Result(last.history, last.stopped, last.converged, shown.phi, shown.states, design, last.best.iteration)
+    return Result(last.history, last.stopped, last.converged, source.phi, source.states, design, last.best.iteration)

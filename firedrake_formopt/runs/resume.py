@@ -1,11 +1,22 @@
-"""An optimizer's state into a checkpoint, and back."""
+"""Saving a level-set stage to a checkpoint, and resuming from it.
+
+`Saver` makes the checkpoints. `Resumption` reads one back, on any number of ranks, in these steps:
+
+1. Build the problem on the stored level (one of the run's meshes, from coarse to fine), and compare the meshes.
+2. Compare the problem's facts, such as its spaces and settings; see `identity`.
+3. Load φ, the states and the method's fields.
+4. Compare the prescribed solid and void regions and the velocity form.
+5. Compare the cost, the constraints and the residuals at the stored design, solving again only if necessary.
+6. Restore the history and the method's state.
+
+Any difference raises an InputError that names it. `moving` does the same for the moving-mesh stage.
+"""
 
 import copy
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -31,12 +42,16 @@ from .fields import Filler, Gatherer, parts_of
 from .identity import CELLS, Identity, fact_in_words
 from .stored import Checkpoint, Field, stored_history
 
-SAME_SOLVED = 1e-5  # the share by which a cost may differ when its design is solved again
-SAME_STATE = 1e-2  # and a state, to which the cost may be blind
+VALUE_TOLERANCE = 1e-5  # the relative change allowed in a cost or constraint when its design is solved again
+STATE_TOLERANCE = 1e-2  # the relative change allowed in a state, which is compared since the cost may not depend on it
+_LEVEL_LIMIT = 20  # a checkpoint with this many levels or more is taken to be damaged
 
 
 def marks_of(stage: Stage) -> Json:
-    """What a picture shows beside the material."""
+    """What a picture shows beside the material, as JSON: supports, loads, outlines, marked points and thickness.
+
+    Supports and loads are given by their boundary tags. Collective.
+    """
     formulation = stage.formulation
     tags = {"supports": formulation.supported_parts(), "loads": formulation.loaded_parts()}
     return {
@@ -48,26 +63,26 @@ def marks_of(stage: Stage) -> Json:
 
 
 def _thickness_of(stage: Stage) -> Json:
-    """That of a flat part: a number, or a list over the cells of the problem's whole mesh."""
+    """The entry "thickness" of a 2D part: a number, or a list over all cells if it varies. Empty for other models."""
     core = core_of(stage.problem.model)
-    own = core.thickness() if core else None
-    if own is None:
+    local = core.thickness() if core else None
+    if local is None:
         return {}
-    values = np.concatenate(mesh_of(stage.problem.model).comm.allgather(own))
+    values = np.concatenate(mesh_of(stage.problem.model).comm.allgather(local))
     return {"thickness": values.tolist() if np.ptp(values) else float(values[0])}
 
 
 def _region_fields(optimizer: Optimizer) -> dict[str, fd.Function]:
-    """1 at the vertices that the problem keeps solid, or void."""
+    """The vertex indicators of the regions that the problem keeps "solid" or "void", by those names."""
     space = optimizer.phi.function_space()
     fields = {kind: fd.Function(space) for kind in optimizer.given_regions}
-    for kind, chosen in optimizer.given_regions.items():
-        fields[kind].dat.data_wo[:] = chosen
+    for kind, mask in optimizer.given_regions.items():
+        fields[kind].dat.data_wo[:] = mask
     return fields
 
 
 class Saver:
-    """Makes the checkpoints of a run, on the ranks of one group."""
+    """Makes a checkpoint of a level-set stage at each call, on the ranks of one group."""
 
     def __init__(self, optimizer: Optimizer, gather: Gatherer) -> None:
         self._optimizer = optimizer
@@ -76,7 +91,7 @@ class Saver:
         self._regions = gather(_region_fields(optimizer))
 
     def __call__(self) -> Checkpoint:
-        """Whole on rank 0 only."""
+        """Gather the last and the best design and the method's state. Collective; complete on rank 0 only."""
         optimizer = self._optimizer
         state = self._optimizer.saved_state()
         optimizer.hold_last()
@@ -90,7 +105,7 @@ class Saver:
         }
         last = self._gather(state.fields)
         if optimizer.best is optimizer.history[-1]:
-            names = [name for whole, field in state.best.items() for name in parts_of(whole, field)]
+            names = [name for field_name, field in state.best.items() for name in parts_of(field_name, field)]
             best = {name: last[name] for name in names if name in last}
         else:
             best = self._gather(state.best)
@@ -98,7 +113,10 @@ class Saver:
 
 
 class Resumption:
-    """A checkpoint on its way into a stage. It refuses another problem, and says what is different."""
+    """A checkpoint that has been read for resuming, on every rank of `world`.
+
+    It restores a stage, and refuses a problem other than the stored one by saying what is different.
+    """
 
     def __init__(self, path: Path, world: MPI.Comm) -> None:
         self._path = path
@@ -112,12 +130,15 @@ class Resumption:
         ]
 
     def take_stored_defaults(self, stages: Stages) -> None:
-        """A deck of bricks has degree 2 by default, and had degree 1 in release 0.2.0."""
+        """Keep elements of degree 1 if the stored run had them.
+
+        A deck of bricks has degree 2 by default, and had degree 1 in release 0.2.0.
+        """
         if str(self.checkpoint.record["identity"].get("space of state 0")).startswith("Lagrange 1 "):
             stages.levels.change(lambda problem: replace(problem, model=at_degree_1(problem.model)))
 
     def level_set(self, stages: Stages) -> Optimizer:
-        """The last level-set stage, where it had got to."""
+        """Rebuild the last level-set stage at its last design, and make it that of `stages`. Collective."""
         saved = self.checkpoint
         levels = stages.levels
         history = self.history()[: saved.moving.first if saved.moving else None]
@@ -130,7 +151,8 @@ class Resumption:
         if not fill.fits and not level.is_last and saved.record["format"] < 3 and _is_same_domain(mesh, saved.mesh):
             stages.level_set = self._begin_level_anew(levels, problem, level, history)
             return stages.level_set
-        if (cells := mesh.comm.allreduce(mesh.cell_set.size)) != len(saved.mesh.cells):
+        cells = mesh.comm.allreduce(mesh.cell_set.size)
+        if cells != len(saved.mesh.cells):
             raise self.refusal(f"its number of cells is {len(saved.mesh.cells)}, not {cells}")
         if not fill.fits:
             raise self.refusal("its mesh is different")
@@ -144,7 +166,10 @@ class Resumption:
         return stages.level_set
 
     def _begin_level_anew(self, levels: Levels, problem: Problem, level: Level, history: list[Record]) -> Optimizer:
-        """From the stored design. Release 0.2.0 made a deck's coarse meshes in a way that depended on the ranks."""
+        """Restart a coarse level from the stored design, because its mesh cannot be reproduced.
+
+        Release 0.2.0 made a deck's coarse meshes in a way that depended on the ranks.
+        """
         problem.start = self.checkpoint.design()
         optimizer = levels.optimizer(problem, Level(level.number, level.count, len(history)))
         self.require_same({name: fact for name, fact in Identity(optimizer).facts().items() if name != CELLS})
@@ -152,106 +177,117 @@ class Resumption:
         return optimizer
 
     def require_same(self, facts: Json) -> None:
+        """Refuse the checkpoint if it has another value for one of `facts`. Facts that it lacks are accepted."""
         for name, now in facts.items():
-            if (then := self.checkpoint.record["identity"].get(name, now)) != now:
-                raise self.refusal(f"its {name} is {fact_in_words(name, then)}, not {fact_in_words(name, now)}")
+            stored = self.checkpoint.record["identity"].get(name, now)
+            if stored != now:
+                raise self.refusal(f"its {name} is {fact_in_words(name, stored)}, not {fact_in_words(name, now)}")
 
-    def _level(self, saved: Any, designs: int) -> Level:
+    def _level(self, saved: Json, designs: int) -> Level:
+        """Validate the stored level against the number of `designs` in the history, and return it."""
         with suppress(TypeError, AttributeError):
             level = Level(saved.get("number", 1), saved.get("count", 1), saved.get("first", 0))
-            if level.number in range(1, level.count + 1) and level.count < 20 and level.first in range(designs):
+            if (
+                level.number in range(1, level.count + 1)
+                and level.count < _LEVEL_LIMIT
+                and level.first in range(designs)
+            ):
                 return level
         raise InputError(f"the checkpoint {self._path} has a level that cannot be used: {saved!r}")
 
     def refusal(self, cause: str) -> InputError:
+        """The error to raise if the checkpoint belongs to a different problem."""
         return InputError(
             f"cannot resume from {self._path}, which belongs to a different problem: {cause}. "
             "To begin a new run from its design, use --start-from."
         )
 
     def _restore(self, optimizer: Optimizer, fill: Filler, history: list[Record]) -> None:
+        """Load the stored fields and state into a new optimizer, and check on the way that the problem is the same."""
         saved = self.checkpoint
         state = optimizer.saved_state()
         identity = Identity(optimizer)
         record = saved.record
         self.require_same(identity.facts())
-        found = fill(state.fields, saved.last | _nonlinear_parts(optimizer, saved.last))
-        if found is None or fill(state.best, saved.best) is None:
+        restored = fill(state.fields, saved.last | _nonlinear_parts(optimizer, saved.last))
+        if restored is None or fill(state.best, saved.best) is None:
             raise self.refusal("its function spaces are different")
         self._require_same_regions(optimizer, fill, state.fields["phi"])
         if not optimizer.recall_dials(record["state"]):
             raise self.refusal("its quantities or limits are different")
-        if not np.isclose(record.get("velocity_energy", identity.velocity_energy), identity.velocity_energy, 1e-9, 0):
+        energy = identity.velocity_energy
+        if not np.isclose(record.get("velocity_energy", energy), energy, rtol=1e-9, atol=0):
             raise self.refusal("its velocity form is different")
         try:
-            solve = self._check_equations(optimizer, identity, history, found)
-            optimizer.restore(history, record["state"], found, solve)
+            solve = self._check_equations(optimizer, identity, history, restored)
+            optimizer.restore(history, record["state"], restored, solve)
         except (LookupError, TypeError) as error:
             raise InputError(f"the checkpoint {self._path} has a record that cannot be used: {error!r}") from error
 
     def _require_same_regions(self, optimizer: Optimizer, fill: Filler, phi: fd.Function) -> None:
-        """Format 1 does not have the regions, but its design must keep to them."""
-        then = _region_fields(optimizer)
-        fill(then, self.checkpoint.last)
-        for kind, chosen in optimizer.given_regions.items():
-            broken = chosen & ((phi.dat.data_ro < 0) != (kind == "solid"))
-            if anywhere(self._world, (broken | (then[kind].dat.data_ro != chosen)).any()):
+        """Refuse the checkpoint if the prescribed solid or void region has changed.
+
+        Format 1 does not store the regions, so the stored design is also tested against them.
+        """
+        stored = _region_fields(optimizer)
+        fill(stored, self.checkpoint.last)
+        for kind, mask in optimizer.given_regions.items():
+            violated = mask & ((phi.dat.data_ro < 0) != (kind == "solid"))
+            if anywhere(self._world, (violated | (stored[kind].dat.data_ro != mask)).any()):
                 raise self.refusal(f"its {kind} region is different")
 
     def _check_equations(
-        self, optimizer: Optimizer, identity: Identity, history: list[Record], found: Collection[str]
+        self, optimizer: Optimizer, identity: Identity, history: list[Record], restored: Collection[str]
     ) -> bool:
-        """Leaves the saved design in the optimizer, and tells whether it had to be solved again.
+        """Refuse the checkpoint if the equations or functionals have changed, and return whether a solve was needed.
 
-        It need not be if the saved states give the same cost, constraints and residuals as they did. That holds
-        for an unchanged problem however roughly it was solved.
+        None is needed if the stored states give the same cost, constraints and residuals as they did. That holds for an
+        unchanged problem however roughly it was solved. Otherwise the design is solved again, and the results are
+        compared with wider tolerances.
+
+        `restored` names the fields that the checkpoint had. The stored design is left in the optimizer.
         """
-        then = np.array([history[-1].cost, *history[-1].constraints])
-        floor = 1e-12 * np.array([abs(history[0].cost), *[1] * (len(then) - 1)])
-        whole = "residuals" in self.checkpoint.record and all(
-            f"state_{k}" in found for k in range(len(optimizer.formulation.U))
-        )
+        stored = np.array([history[-1].cost, *history[-1].constraints])
+        absolute_tolerance = 1e-12 * np.array([abs(history[0].cost), *[1] * (len(stored) - 1)])
+        has_residuals = "residuals" in self.checkpoint.record  # format 1 has none
+        has_all_states = has_residuals and all(f"state_{k}" in restored for k in range(len(optimizer.formulation.U)))
         changed = None
-        if whole:
-            same = np.abs(optimizer.recall(solve=False) - then) <= 1e-9 * np.abs(then) + floor
+        if has_all_states:
+            same = np.abs(optimizer.recall(solve=False) - stored) <= 1e-9 * np.abs(stored) + absolute_tolerance
             changed = self._world.bcast(identity.changed_equation(self.checkpoint.record["residuals"]))
             if same.all() and changed is None:
                 return False
         now = optimizer.recall(solve=True)
-        allowed = SAME_SOLVED * np.abs(then) + floor
-        if not whole and (np.abs(now - then) > allowed).any():
+        allowed = VALUE_TOLERANCE * np.abs(stored) + absolute_tolerance
+        if not has_all_states and (np.abs(now - stored) > allowed).any():
             allowed += _solver_error(optimizer, now)
-        if (
-            "residuals" not in self.checkpoint.record
-            and optimizer.phi.cut_cells
-            and (np.abs(now - then) > allowed).any()
-        ):
+        if not has_residuals and optimizer.phi.cut_cells and (np.abs(now - stored) > allowed).any():
             now = _with_sharp_conditionals(optimizer)
         equation = "" if changed is None else f"the equation or the boundary conditions of state {changed} differ"
-        for name, a, b, most in zip(optimizer.formulation.names, then, now, allowed, strict=True):
-            if abs(a - b) > most:
-                values = f"its last design had the {name} {a:.6g}, and has {b:.6g} under this problem"
+        for name, before, after, tolerance in zip(optimizer.formulation.names, stored, now, allowed, strict=True):
+            if abs(before - after) > tolerance:
+                values = f"its last design had the {name} {before:.6g}, and has {after:.6g} under this problem"
                 raise self.refusal(f"{equation}; {values}" if equation else values)
         if changed is not None:
             u = optimizer.formulation.U[changed]
-            before = optimizer.saved_state().fields[f"state_{changed}"]
-            add(before, -1, u)
-            if anywhere(self._world, norm(before) > SAME_STATE * norm(u)):
+            difference = optimizer.saved_state().fields[f"state_{changed}"]
+            add(difference, -1, u)
+            if anywhere(self._world, norm(difference) > STATE_TOLERANCE * norm(u)):
                 raise self.refusal(equation)
         return True
 
 
 def _is_same_domain(mesh: fd.MeshGeometry, stored: MeshArrays) -> bool:
     """Whether two meshes have about the same extent and number of cells."""
-    own = scales(mesh)
-    if own.dim != stored.dim or not 0.8 < own.cells / len(stored.cells) < 1.25:
+    sizes = scales(mesh)
+    if sizes.dim != stored.dim or not 0.8 < sizes.cells / len(stored.cells) < 1.25:
         return False
     box = stored.points.min(axis=0), stored.points.max(axis=0)
-    return np.allclose((own.low, own.high), box, rtol=0, atol=own.h / 2)
+    return np.allclose((sizes.low, sizes.high), box, rtol=0, atol=sizes.h / 2)
 
 
 def _with_sharp_conditionals(optimizer: Optimizer) -> np.ndarray:
-    """The cost and constraints as runs of format 1 had them, which tested `phi < 0` at the quadrature points."""
+    """The cost and constraints as runs of format 1 computed them, by testing `phi < 0` at the quadrature points."""
     formulation = Formulation(optimizer.problem.model, optimizer.phi, blend=False)
     values = System(formulation, optimizer.groups, optimizer.problem.solver_parameters).evaluate()
     optimizer.recall(solve=True)  # the two formulations may share a nonlinear unknown
@@ -259,7 +295,10 @@ def _with_sharp_conditionals(optimizer: Optimizer) -> np.ndarray:
 
 
 def _solver_error(optimizer: Optimizer, values: np.ndarray) -> np.ndarray:
-    """A bound on how far the values depend on where an iterative solver starts, from a few other starts."""
+    """Estimate how far the cost and constraints, `values`, depend on an iterative solver's initial guess.
+
+    The linear states are solved again from two random guesses, and the largest change is taken with a safety factor.
+    """
     random = np.random.default_rng(0)
     fields = optimizer.saved_state().fields
     spread = 0 * values
@@ -273,7 +312,7 @@ def _solver_error(optimizer: Optimizer, values: np.ndarray) -> np.ndarray:
 
 
 def _nonlinear_parts(optimizer: Optimizer, stored: dict[str, Field]) -> dict[str, Field]:
-    """Format 1 has the Lagrange parts of the nonlinear states in a row, without names."""
+    """Give today's names to the Lagrange parts of the nonlinear states, which format 1 only numbered."""
     parts = [
         (name, part)
         for k, equation in enumerate(optimizer.formulation.states)

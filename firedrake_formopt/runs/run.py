@@ -1,4 +1,9 @@
-"""A whole optimization, with its output."""
+"""The driver of a whole optimization: the public `optimize`, and `complete`, which the command line shares.
+
+A run is a sequence of stages: a level-set stage on each mesh from coarse to fine, and perhaps a moving-mesh stage on a
+body-fitted mesh. `optimizers.stages.Stages` does the optimizing. This module starts or resumes it, prints and writes
+each iteration, stops cleanly on a signal, and at the end analyses the design on a body-fitted mesh.
+"""
 
 import os
 import signal
@@ -39,13 +44,13 @@ from .signals import deferred_signals, survive_closed_pipes
 
 @dataclass(frozen=True)
 class Output:
-    """Where a run writes, if anywhere, how often, and whether it prints."""
+    """The output settings of a run: its folder if it has one, how often it writes there, and whether it prints."""
 
     place: Claim | None
     save_every: int | None
     checkpoint_every: int | None
     progress: bool
-    command: Sequence[str] = ()  # that began the run; by default Python's own
+    command: Sequence[str] = ()  # the command line that began the run; by default Python's own
 
 
 class Interrupted(KeyboardInterrupt):
@@ -74,16 +79,22 @@ def optimize(
     mesh_size: float | None = None,
     levels: int | None = None,
 ) -> Result:
-    """Run the stages of a problem to their end. Files are written only if `out` names a run folder.
+    """Optimize a problem, and return its `Result`. Collective.
 
-    `problem` may be a function `problem(comm, mesh_size=...)`, as in a problem file. It is then solved on `levels`
-    meshes from coarse to fine, by default on several if it is large.
+    `problem` is a `Problem`, or a function `problem(comm, mesh_size=...)` as in a problem file. A function is called
+    with `mesh_size`, and solved on `levels` meshes from coarse to fine, by default on several if it is large.
 
-    `save_every` and `checkpoint_every` count the iterations between ParaView frames and between checkpoints.
-    A `max_iterations` counts all stages together. With `fitted=False`, a run ends with its level set: it is neither
-    finished nor analysed on a body-fitted mesh.
-    With a run folder, Ctrl-C and SIGTERM finish the iteration, save a checkpoint and raise KeyboardInterrupt.
-    A run that fails after its first design completes its folder too, and then raises the SolveError.
+    `method` is "nullspace" or "ppl", or an object with a method's settings. `max_iterations` counts all stages
+    together. With `automatic`, the shape derivative is derived even if the model has its own tensors. `ensemble`
+    divides the ranks into groups that solve different states. With `fitted=False`, a run ends with its level set: it is
+    neither finished nor analysed on a body-fitted mesh.
+
+    Files are written only if `out` names a run folder. `resume` continues from the checkpoint there (without `out`, in
+    the current directory), and `overwrite` replaces an earlier run. `save_every` and `checkpoint_every` count the
+    iterations between ParaView frames and between checkpoints. `progress` prints a line for each iteration.
+
+    With a run folder, Ctrl-C and SIGTERM finish the iteration, save a checkpoint and raise KeyboardInterrupt. A run
+    that fails after its first design completes its folder too, and then raises the SolveError.
     """
     for name, every in (("save_every", save_every), ("checkpoint_every", checkpoint_every)):
         count(name, 1 if every is None else every, 1)
@@ -101,12 +112,14 @@ def optimize(
     )
     if resume and out is None:
         out = "."
-    with nullcontext() if out is None else claim(Path(out), world, resume=resume, overwrite=overwrite) as place:
-        return complete(stages, world, Output(place, save_every, checkpoint_every, progress))[0]
+    claiming = nullcontext() if out is None else claim(Path(out), world, resume=resume, overwrite=overwrite)
+    with claiming as place:
+        result, _ = complete(stages, world, Output(place, save_every, checkpoint_every, progress))
+        return result
 
 
 def _first_stage(stages: Stages, place: Claim | None, world: MPI.Comm) -> Stage:
-    """At the start, or where the run had got to."""
+    """The stage with which this job begins: the problem's first, or the one restored from the checkpoint."""
     if not (place and place.resuming):
         return stages.first()
     saved = Resumption(place.path / checkpoint.NAME, world)
@@ -118,7 +131,11 @@ def _first_stage(stages: Stages, place: Claim | None, world: MPI.Comm) -> Stage:
 
 @no_annotations
 def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, bool]:
-    """The result, and whether the run gave up without a feasible design."""
+    """Run the stages to their end, analyse the design, and write all output. Collective over `world`.
+
+    Returns the result, and whether the run gave up without a feasible design. A converged run is reported as not
+    converged if a load is disconnected, or if the design violates a limit on its body-fitted mesh.
+    """
     place = output.place
     survive_closed_pipes()
     stages.current = _first_stage(stages, place, world)
@@ -135,24 +152,24 @@ def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, b
     finally:
         screen.close()
     result = result_of(stages, last, folder.space if folder else None)
-    if (
-        output.progress
-        and isinstance(last, Optimizer)
-        and (text := last.problem.model.closing_text(last.phi, last.states))
-    ):
-        screen.say(text)
-    kept = folder.earlier_fitting if folder and not stages.fitted else None
+    if output.progress and isinstance(last, Optimizer):
+        text = last.problem.model.closing_text(last.phi, last.states)
+        if text:
+            screen.say(text)
+    earlier_fitting = folder.earlier_fitting if folder and not stages.fitted else None
     try:
-        analysis = None if kept else _analysis(stages, last, result, screen)
+        analysis = None if earlier_fitting else _analysis(stages, last, result, screen)
     except KeyboardInterrupt:
         if not place:
             raise
-        what = f"interrupted in the analysis of the design. {place.given} has the whole run; --resume does the rest."
-        raise Interrupted(what, signal.SIGINT) from None
-    if kept:
-        result = replace(result, design=replace(result.design, _fitting=kept))
-    if result.converged and isinstance(last, Optimizer) and (loose := loose_load(last.problem.model, last.phi)):
-        result = replace(result, converged=False, stopped=f"not converged: {loose}")
+        message = f"interrupted in the analysis of the design. {place.given} has the whole run; --resume does the rest."
+        raise Interrupted(message, signal.SIGINT) from None
+    if earlier_fitting:
+        result = replace(result, design=replace(result.design, _fitting=earlier_fitting))
+    if result.converged and isinstance(last, Optimizer):
+        disconnected_load = loose_load(last.problem.model, last.phi)
+        if disconnected_load:
+            result = replace(result, converged=False, stopped=f"not converged: {disconnected_load}")
     if analysis:
         design = replace(result.design, _fitting=analysis.fitting)
         result = replace(result, design=design, fitted=analysis.summary)
@@ -164,20 +181,25 @@ def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, b
     screen.say(repr(result))
     if analysis:
         screen.say("\n".join(analysis.lines()))
-        for text in () if output.progress else analysis.warnings:
-            warn(world, text)
+        if not output.progress:
+            for text in analysis.warnings:
+                warn(world, text)
     if folder and (analysis or result.converged != last.converged):
         folder.conclude(analysis, result.stopped, result.converged)
     return result, last.gave_up or stages.unfinished is not None
 
 
 def _iterate(stages: Stages, folder: RunFolder | None, screen: Progress, place: Claim | None) -> Stage:
-    """The last stage, once it has stopped. If one fails, which all ranks see, the folder gets its designs."""
+    """Iterate through all stages with output, and return the last stage, which then holds its best design.
+
+    On a signal the folder is completed and `Interrupted` is raised. On a SolveError, which all ranks see, the folder
+    gets the designs so far before the error is passed on.
+    """
     assert stages.current
     stage = stages.current
     world = stage.groups.world
     out = place.given if place else None
-    stop = 0
+    signal_number = 0
     with deferred_signals(folder is not None) as caught:
         try:
             for current, record in stages.records():
@@ -186,37 +208,39 @@ def _iterate(stages: Stages, folder: RunFolder | None, screen: Progress, place: 
                     stage = current
                     if folder:
                         folder.follow(stage)
-                    collect_garbage(stage.phi.comm)  # a coarse level's mesh
+                    collect_garbage(stage.phi.comm)  # frees the coarser level's mesh
                 if folder:
                     with stage.stopwatch("output"):
                         folder.add(record)
                 screen.show(record, stage.budget.last)
-                if stop := world.allreduce(max(caught, default=0), MPI.MAX):
+                signal_number = world.allreduce(max(caught, default=0), MPI.MAX)
+                if signal_number:
                     break
         except SolveError as error:
             if folder and stage.best:
                 try:
                     folder.finish(f"failed in iteration {len(stage.history)}: {error}")
                     error.add_note(f"{out} has the design of iteration {stage.best.iteration}.")
-                except (SolveError, InputError) as second:
-                    error.add_note(str(second))
+                except (SolveError, InputError) as write_error:
+                    error.add_note(str(write_error))
             raise
-        ended = stage.stopped if not (stop and stage.hands_over) else None
-        stopped = ended or f"interrupted by {signal.Signals(stop).name}"
+        # A stage that would hand over to another has not ended the run.
+        ended = stage.stopped if not (signal_number and stage.hands_over) else None
+        stopped = ended or f"interrupted by {signal.Signals(signal_number).name}"
         if folder:
             folder.finish(stopped)
     if not ended:
         raise Interrupted(
             f"{stopped} after iteration {len(stage.history) - 1}. The checkpoint in {out} is up to "
             "date; continue with --resume.",
-            stop,
+            signal_number,
         )
     stage.hold_best()
     return stage
 
 
 def _analysis(stages: Stages, last: Stage, result: Result, screen: Progress) -> Analysis | None:
-    """The figures on a fitted mesh, if the run is to have them."""
+    """Analyse the result on a body-fitted mesh, or return None if the run is not to have that analysis."""
     if isinstance(last, MovingMeshStage):
         return of_finished(last, result.design.phi)
     if stages.unfinished:
@@ -229,6 +253,7 @@ def _analysis(stages: Stages, last: Stage, result: Result, screen: Progress) -> 
 
 
 def _announcement(stage: Stage) -> str:
+    """The line that is printed when a later stage begins."""
     cells = stage.phi.scales.cells
     if isinstance(stage, Optimizer):
         return f"level {stage.level.number} of {stage.level.count}, on {cells} cells"
@@ -236,6 +261,7 @@ def _announcement(stage: Stage) -> str:
 
 
 def _heading(stage: Stage, place: Claim | None) -> str:
+    """The first line that a run prints: its model, mesh, method, ranks and folder."""
     parts = [f"{type(stage.problem.model).__name__} on {stage.phi.scales.cells} cells"]
     if isinstance(stage, Optimizer):
         if stage.level.count > 1:

@@ -1,4 +1,8 @@
-"""The ParaView series of a run. Firedrake's own writer takes several times as long, and cannot drop frames."""
+"""The ParaView time series of a run: the index design.pvd, and a frame design/design_N.vtu for iteration N.
+
+A frame holds φ and the states at the mesh's vertices. We do not use Firedrake's writer, since it takes several times as
+long, and cannot drop frames, as a resumed run must. Only `at_vertices` is collective; the rest runs on one rank.
+"""
 
 import itertools
 import os
@@ -26,25 +30,30 @@ _FRAME = re.compile(rf"{FOLDER}/design_(\d+)(-\d+)?\.vtu")
 
 
 def at_vertices(design: Mapping[str, fd.Function]) -> dict[str, np.ndarray]:
-    """φ and the states under their names in a frame, on rank 0."""
-    return {
-        name: _padded(gather_values(in_space(part, space_of(part.function_space().mesh(), part.ufl_shape, "CG", 1))))
-        for whole, field in design.items()
-        for name, part in parts_of(whole, field).items()
-        if has_values_in_cells(part)
-    }
+    """Gather the vertex values of named functions on rank 0. A mixed function gives an array for each part."""
+    values = {}
+    for field_name, field in design.items():
+        for name, part in parts_of(field_name, field).items():
+            if has_values_in_cells(part):
+                linear = space_of(part.function_space().mesh(), part.ufl_shape, "CG", 1)
+                values[name] = _padded(gather_values(in_space(part, linear)))
+    return values
 
 
 def _padded(values: np.ndarray) -> np.ndarray:
-    """ParaView's vectors and tensors have three components a side."""
+    """Pad 2D vectors and tensors with zeros to ParaView's three dimensions, and flatten each to a row."""
     if values.ndim == 1:
         return values
-    padded = np.pad(values, [(0, 0), *((0, int(size == 2)) for size in values.shape[1:])])
+    padding = [(0, 1) if size == 2 else (0, 0) for size in values.shape[1:]]
+    padded = np.pad(values, [(0, 0), *padding])
     return padded.reshape(len(values), int(np.prod(padded.shape[1:])))
 
 
 def write(folder: Path, iteration: int, mesh: MeshArrays, values: dict[str, np.ndarray]) -> None:
-    """Add a frame, with the iteration as its time, unless the series has it. A name that is taken gets a number."""
+    """Add a frame with the iteration as its time, unless the series has reached that iteration already.
+
+    `values` are arrays over the vertices of `mesh`. If the frame's file name is taken, it gets a number.
+    """
     entries = _entries(folder)
     if entries and iteration <= entries[-1][0]:
         return
@@ -64,21 +73,22 @@ def _write_index(folder: Path, entries: list[tuple[int, str]]) -> None:
 
 
 def drop_after(folder: Path, iteration: int) -> None:
-    """Delete the later frames: those that a killed run wrote after its checkpoint, or with -1 all."""
+    """Delete the frames after an iteration: those that a killed run wrote after its checkpoint, or with -1 all."""
     entries = _entries(folder)
     for time, file in entries:
         if time > iteration and _is_frame(folder / file):
             (folder / file).unlink()
     if entries:
-        _write_index(folder, [entry for entry in entries if entry[0] <= iteration])
+        _write_index(folder, [(time, file) for time, file in entries if time <= iteration])
 
 
 def is_plain(path: Path) -> bool:
-    """A file, and no link to one."""
+    """Whether a path is a regular file, and not a symbolic link to one."""
     return path.is_file() and not path.is_symlink()
 
 
 def _is_frame(path: Path) -> bool:
+    """Whether a file begins as the frames of a run do, and is not reached through a symbolic link."""
     if path.parent.is_symlink() or not is_plain(path):
         return False
     with path.open("rb") as file:
@@ -91,16 +101,21 @@ def _index(path: Path) -> str:
 
 
 def is_index(path: Path) -> bool:
+    """Whether a file begins as the design.pvd of a run does."""
     return _index(path).startswith(_HEAD)
 
 
 def _entries(folder: Path) -> list[tuple[int, str]]:
-    """Only entries with a frame's name count, so that an index cannot point at other files."""
+    """The iteration and the relative path of each frame in the index.
+
+    Only entries with a frame's name count, so that an index cannot point at other files.
+    """
     files = [file for _, file in _ENTRY.findall(_index(folder / NAME))]
     return [(int(match[1]), file) for file in files if (match := _FRAME.fullmatch(file))]
 
 
 def frames(folder: Path) -> list[tuple[int, Path]]:
+    """The iteration and the path of each frame. Raises InputError if there are none, or the index lists other files."""
     entries = _entries(folder)
     if len(entries) != _index(folder / NAME).count("<DataSet"):
         raise InputError(f"{folder / NAME} lists a file that is no frame of this run, and lies outside its own series")
@@ -110,18 +125,22 @@ def frames(folder: Path) -> list[tuple[int, Path]]:
 
 
 def read_frame(path: Path, mesh: MeshArrays) -> tuple[MeshArrays, np.ndarray]:
-    """One entry's φ at the vertices of `mesh`, though it be of a coarser level, or else its own moving mesh with φ."""
+    """Read a frame's level set, and return a mesh with φ at its vertices.
+
+    A frame of the moving-mesh stage keeps its own mesh. Any other is transferred to `mesh`, by interpolation if it
+    comes from a coarser level.
+    """
     try:
         if _is_frame(path):
             frame = meshio.vtu.read(path)
-            own = MeshArrays(frame.points[:, : mesh.dim], frame.cells[0].data)
+            frame_mesh = MeshArrays(frame.points[:, : mesh.dim], frame.cells[0].data)
             phi = frame.point_data["phi"]
             if FITTED in frame.point_data:
-                return own, phi
-            if len(own.points) < len(mesh.points):
-                return mesh, own.sample(phi, mesh.points)
-            if len(own.points) == len(mesh.points):
-                return mesh, phi[search_tree(own.points).query(mesh.points)[1]]
-    except Exception:  # meshio's readers raise what they like
+                return frame_mesh, phi
+            if len(frame_mesh.points) < len(mesh.points):
+                return mesh, frame_mesh.sample(phi, mesh.points)
+            if len(frame_mesh.points) == len(mesh.points):
+                return mesh, phi[search_tree(frame_mesh.points).query(mesh.points)[1]]
+    except Exception:  # meshio's readers raise errors of many kinds
         pass
     raise InputError(f"the frame {path} is missing or damaged, or is a link")

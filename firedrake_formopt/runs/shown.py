@@ -1,4 +1,9 @@
-"""One scalar for each state, chosen by its space and its equation, for the picture of a result."""
+"""The scalar fields that the picture of a result, design.png, shows for the states.
+
+The library does not know what a user's state means, so it chooses by the state's space and equation: the von Mises
+stress for a displacement, the magnitude for any other vector or tensor, and the value for a scalar. `views` calls
+`shown_states` for the best design, and `named_states` for the names in the ParaView series.
+"""
 
 from dataclasses import dataclass
 
@@ -17,19 +22,25 @@ from ..parallel.collective import largest
 from ..physics.fitting import core_of
 from .fields import has_values_in_cells, in_space, parts_of, space_of
 
-MOST = 3  # states in one picture
+MAX_PANELS = 3  # the most states that one picture shows
 
 
 def named_states(formulation: Formulation) -> dict[str, Equation]:
-    """u0, u1, ... for the entries of `pde`, and u0_mode0, u0_mode1, ... for an Eigenproblem's."""
+    """Name the state equations: u0, u1, ... for the entries of `pde`, and u0_mode0, ... for an Eigenproblem's modes."""
     named: dict[str, Equation] = {}
     for k, entry in enumerate(formulation.by_entry(formulation.states)):
-        named |= {f"u{k}_mode{j}": e for j, e in enumerate(entry)} if isinstance(entry, list) else {f"u{k}": entry}
+        if isinstance(entry, list):
+            named |= {f"u{k}_mode{j}": mode for j, mode in enumerate(entry)}
+        else:
+            named[f"u{k}"] = entry
     return named
 
 
 def shown_states(formulation: Formulation) -> list[Shown]:
-    """The first states, under their names in the ParaView series. Their values are on rank 0."""
+    """The scalar fields to draw for the first few states. Collective; their vertex values are on rank 0.
+
+    A `Structure` computes its own stress, which takes the place of all its states but the modes.
+    """
     phi = formulation.phi
     named = list(named_states(formulation).items())
     shown = []
@@ -39,10 +50,17 @@ def shown_states(formulation: Formulation) -> list[Shown]:
             shown.append(
                 Shown("von Mises stress of the level set, nodal mean", gather_values(stress[0]), True, stress[1])
             )
-    return [*shown, *filter(None, (_shown(name, equation, phi) for name, equation in named[: MOST - len(shown)]))]
+    for name, equation in named[: MAX_PANELS - len(shown)]:
+        if panel := _shown(name, equation, phi):
+            shown.append(panel)
+    return shown
 
 
 def _shown(name: str, equation: Equation, phi: LevelSet) -> Shown | None:
+    """The scalar field for one state, or None if it has no values to draw.
+
+    Of a mixed state, the first vector part is shown, or else the first part.
+    """
     u = equation.unknown
     vector = (phi.scales.dim,)
     parts = {
@@ -53,42 +71,46 @@ def _shown(name: str, equation: Equation, phi: LevelSet) -> Shown | None:
     if not parts:
         return None
     mixed = len(u.subfunctions) > 1
-    if (
-        not mixed
-        and not equation.spectrum
-        and u.ufl_shape == vector
-        and (stress := von_mises(equation, phi)) is not None
-    ):
+    may_be_displacement = not mixed and not equation.spectrum and u.ufl_shape == vector
+    stress = von_mises(equation, phi) if may_be_displacement else None
+    if stress is not None:
         kind = "in-plane von Mises stress" if vector == (2,) else "von Mises stress"
         return Shown(f"{kind} of {name}, nodal mean", gather_values(stress), in_material=True)
-    key, part = next((item for item in parts.items() if item[1].ufl_shape == vector), next(iter(parts.items())))
+    vector_keys = [key for key, part in parts.items() if part.ufl_shape == vector]
+    key = vector_keys[0] if vector_keys else next(iter(parts))
+    part = parts[key]
     values = gather_values(in_space(part, space_of(phi.mesh, part.ufl_shape, "CG", 1)))
     if not part.ufl_shape:
         return Shown(f"state {key}", values)
     sizes = np.sqrt((values**2).sum(axis=tuple(range(1, values.ndim))))
-    return Shown(f"magnitude of state {key}" + " (a flow's speed)" * (mixed and part.ufl_shape == vector), sizes)
+    title = f"magnitude of state {key}"
+    if mixed and part.ufl_shape == vector:
+        title += " (a flow's speed)"
+    return Shown(title, sizes)
 
 
 def von_mises(equation: Equation, phi: LevelSet) -> fd.Function | None:
-    """The material's stress at the vertices, if the equation has one.
+    """The material's von Mises stress as a volume-weighted mean at the vertices, or None if the equation has none.
 
-    With a residual ∫ P:Dv + ..., P is the stress if it is symmetric. Otherwise it is the first Piola stress of
-    σ = P Fᵀ/det F, F = I + Du, if that is symmetric. Failing both, the state is no displacement.
-    Cut cells count with the material's own law. In 2D the weak form does not tell σ_zz, which is left out.
+    The stress is read from the weak form. With a residual ∫ P:Dv + ..., P is the stress if it is symmetric. Otherwise
+    it is the first Piola stress of σ = P Fᵀ/det F, F = I + Du, if that is symmetric. Failing both, the state is no
+    displacement.
+
+    Cut cells count with the material's own law. In 2D the weak form does not tell σ_zz, which is left out. Collective.
     """
     dim = phi.scales.dim
-    own = phi.dat.data_ro.copy()
+    original_phi = phi.dat.data_ro.copy()
     weights = phi.solid_volumes()
     if phi.uniform() == "void":
         return None
     F = fd.Identity(dim) + fd.grad(equation.unknown)
-    for push in (fd.Identity(dim), F / fd.det(F)):
-        phi.dat.data_wo[:] = -phi.scales.length
+    for push_forward in (fd.Identity(dim), F / fd.det(F)):
+        phi.dat.data_wo[:] = -phi.scales.length  # all solid, so that cut cells have the material's law
         phi.refresh()
         try:
-            sigma = _mean_flux(equation, push, phi)
+            sigma = _mean_flux(equation, push_forward, phi)
         finally:
-            phi.dat.data_wo[:] = own
+            phi.dat.data_wo[:] = original_phi
             phi.refresh()
         if sigma is None:
             return None
@@ -96,25 +118,26 @@ def von_mises(equation: Equation, phi: LevelSet) -> fd.Function | None:
         largest_entry = largest(phi.comm, sizes.largest_entry)
         if 0 < largest_entry < np.inf and largest(phi.comm, sizes.asymmetry) < 1e-8 * largest_entry:
             sums = phi.to_vertices(slice(None), weights * sizes.von_mises)
-            shares = phi.to_vertices(slice(None), weights)
+            total_weights = phi.to_vertices(slice(None), weights)
             stress = fd.Function(phi.function_space())
-            stress.dat.data_wo[:] = sums / np.where(shares > 0, shares, 1)
+            stress.dat.data_wo[:] = sums / np.where(total_weights > 0, total_weights, 1)
             return stress
     return None
 
 
 @dataclass(frozen=True)
 class _StressSizes:
-    """For each cell, and zero for those that do not count."""
+    """Three measures of each cell's stress σ: max |σ_ij|, max |σ_ij − σ_ji|, and √(3/2 σ:σ − (tr σ)²/2)."""
 
     largest_entry: np.ndarray
     asymmetry: np.ndarray
     von_mises: np.ndarray
 
     @classmethod
-    def of(cls, tensors: np.ndarray, counts: np.ndarray) -> "_StressSizes":
+    def of(cls, tensors: np.ndarray, included: np.ndarray) -> "_StressSizes":
+        """Measure `tensors` of shape (cells, dim, dim). Cells outside the mask `included` get zeros."""
         sizes = cls(*np.zeros((3, len(tensors))))
-        chosen = np.flatnonzero(counts)
+        chosen = np.flatnonzero(included)
         for batch in batches(len(chosen)):
             cells = chosen[batch]
             sigma = np.moveaxis(tensors[cells], 0, -1).copy()
@@ -124,17 +147,21 @@ class _StressSizes:
         return sizes
 
 
-def _mean_flux(equation: Equation, push: ufl.core.expr.Expr, phi: LevelSet) -> np.ndarray | None:
-    """Each cell's mean of P pushᵀ: the cell integrals with v = 0, and Dv = T push for a cell-wise constant T."""
+def _mean_flux(equation: Equation, push_forward: ufl.core.expr.Expr, phi: LevelSet) -> np.ndarray | None:
+    """Each cell's mean of P Mᵀ, for the residual ∫ P:Dv + ... and M = `push_forward`, with shape (cells, dim, dim).
+
+    The cell integrals are assembled with v = 0 and Dv = T M, for a cell-wise constant test tensor T. Returns None if
+    they lack Dv or have second derivatives of v.
+    """
     cells = ufl.algorithms.expand_derivatives(ufl.Form(equation.residual.integrals_by_type("cell")))
     if forms.is_zero(cells):
         return None
     (v,) = cells.arguments()
-    space = space_of(phi.mesh, push.ufl_shape, "DG", 0)
+    space = space_of(phi.mesh, push_forward.ufl_shape, "DG", 0)
     nodes = {node for i in cells.integrals() for node in ufl.corealg.traversal.unique_pre_traversal(i.integrand())}
     if ufl.grad(v) not in nodes or ufl.grad(ufl.grad(v)) in nodes:
         return None
-    form = ufl.replace(cells, {ufl.grad(v): fd.dot(fd.TestFunction(space), push), v: ufl.zero(*v.ufl_shape)})
+    form = ufl.replace(cells, {ufl.grad(v): fd.dot(fd.TestFunction(space), push_forward), v: ufl.zero(*v.ufl_shape)})
     means = fd.assemble(form).dat.data
     means /= phi.cell_volumes[:, None, None]
     return means

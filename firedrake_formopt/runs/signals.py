@@ -1,4 +1,4 @@
-"""Signals during a run."""
+"""Signal handling during a run: Ctrl-C and SIGTERM wait for the iteration's end, and a closed pipe is no crash."""
 
 import signal
 import threading
@@ -13,17 +13,19 @@ def _is_main_thread() -> bool:
 
 
 def survive_closed_pipes() -> None:
-    """PETSc takes SIGPIPE for a crash. With Python's own setting, writing raises BrokenPipeError."""
+    """Ignore SIGPIPE as Python does by default, so that writing raises BrokenPipeError. PETSc takes it for a crash."""
     if _is_main_thread():
         signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
 @contextmanager
 def deferred_signals(enabled: bool) -> Iterator[list[int]]:
-    """Collect SIGINT and SIGTERM, so that all ranks can stop at the same point. A second Ctrl-C stops at once.
+    """Collect SIGINT and SIGTERM in the yielded list, so that all ranks can stop at the same point.
 
-    A terminal or a scheduler also signals our children, such as gmsh and the C compiler, which must finish their work
-    first. They inherit the signals that this thread blocks. So it blocks both, and an idle thread receives them.
+    A second Ctrl-C stops at once.
+
+    A terminal or a scheduler also signals our child processes, such as gmsh and the C compiler, which must finish their
+    work first. They inherit the signals that this thread blocks. So it blocks both, and an idle thread receives them.
     """
     caught: list[int] = []
     if not (enabled and _is_main_thread()):

@@ -1,8 +1,11 @@
-"""What a checkpoint holds, whatever its format, and the care with which its file is read."""
+"""The contents of a checkpoint in memory, whatever its file format, and their validation.
+
+A checkpoint may come from anyone. So `checkpoint.read` calls `require_self_contained` before it reads any data, and
+`require_consistent` on what it has decoded. Both raise ValueError, which it reports as a damaged checkpoint.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import h5py
 import numpy as np
@@ -16,12 +19,15 @@ from ..optimizers.moving.memory import Memory
 from ..optimizers.stage import Record
 from .compression import Compressed
 
-_DEFLATE_AT_MOST = 1100  # times smaller than its data
+_MAX_COMPRESSION_RATIO = 1100  # deflate cannot shrink data by more than this factor
 
 
 @dataclass
 class Nodes:
-    """Where the values of a field are. Row k of `cells` lists the nodes of the mesh's cell k, in any order."""
+    """The nodes of a Lagrange space.
+
+    `points` has their coordinates. Row k of `cells` lists the nodes of the mesh's cell k, in any order.
+    """
 
     points: np.ndarray
     cells: np.ndarray
@@ -29,7 +35,10 @@ class Nodes:
 
 @dataclass
 class Field:
-    """A row of values for each node. Without `nodes` they are the mesh's vertices; a constant has a single row."""
+    """A stored function, with a row of `values` for each node.
+
+    Without `nodes`, they are the mesh's vertices. A constant has a single row.
+    """
 
     values: np.ndarray
     nodes: Nodes | None = None
@@ -37,7 +46,7 @@ class Field:
 
 @dataclass
 class CompressedField:
-    """A `Field` on its way into a file."""
+    """A `Field` whose values are already compressed for writing."""
 
     values: Compressed
     nodes: Nodes | None = None
@@ -45,7 +54,10 @@ class CompressedField:
 
 @dataclass
 class MovingState:
-    """A moving-mesh stage, whose `first` design has that iteration."""
+    """The state of a moving-mesh stage: its last and best mesh, and its optimizer's `memory`.
+
+    `first` is the iteration of its first design, which is 0 if no level-set stage came before.
+    """
 
     first: int
     best_iteration: int
@@ -56,9 +68,14 @@ class MovingState:
 
 @dataclass
 class Checkpoint:
-    """With `moving`, the fields and the record's `state` are those with which the level-set stage ended.
+    """All that a checkpoint holds.
 
-    A running stage leaves `last` and `best` empty, and gives the fields of those two groups as `compressed`.
+    `record` has what is no array: the problem's "identity", the method's "state", the "history", and the "marks" for
+    pictures. `mesh` is the design space, on which `last` and `best` are the fields of those two designs by name, "phi"
+    among them. A running stage leaves these two empty, and gives their fields as `compressed`. `fitting` is the
+    result's body-fitted mesh, with the solution on it.
+
+    With `moving`, the fields and the record's "state" are those with which the level-set stage ended.
     """
 
     record: Json
@@ -70,6 +87,7 @@ class Checkpoint:
     compressed: dict[str, dict[str, CompressedField]] = field(default_factory=dict)
 
     def design(self) -> Design:
+        """The run's resulting design: the best of its last stage."""
         cut_cells = self.record["identity"].get("method") != "ppl"
         marks = self.record["marks"]
         if not self.moving:
@@ -84,6 +102,7 @@ class Checkpoint:
 
 
 def stored_history(history: Sequence[Record]) -> list[Json]:
+    """Convert a run's history to the rows that the JSON record has for it."""
     return [
         {
             "iteration": record.iteration,
@@ -97,58 +116,72 @@ def stored_history(history: Sequence[Record]) -> list[Json]:
 
 
 def require(condition: object, otherwise: str) -> None:
+    """Raise ValueError with the message `otherwise` unless the condition holds."""
     if not condition:
         raise ValueError(otherwise)
 
 
 def require_self_contained(file: h5py.File) -> None:
-    """HDF5 can take data from other files in three ways, and load a library to decode them."""
-    links: list[tuple[str, Any]] = []
+    """Refuse an HDF5 file whose reading would involve anything but the numbers in it.
+
+    HDF5 can take data from other files in three ways (links, virtual datasets and external storage), and can load a
+    library to decode an unknown filter.
+    """
+    links: list[tuple[str, object]] = []
     file.visititems_links(lambda name, link: links.append((name, link)))
     for name, link in links:
         require(isinstance(link, h5py.HardLink), f"{name} is a link")
-        if isinstance(item := file[name], h5py.Dataset):
+        item = file[name]
+        if isinstance(item, h5py.Dataset):
             layout = item.id.get_create_plist()
             require(not item.is_virtual and not layout.get_external_count(), f"{name} lies in another file")
             filters = {layout.get_filter(k)[0] for k in range(layout.get_nfilters())}
             require(filters <= {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE}, f"{name} has an unknown filter")
             require(item.dtype.kind in "iuf", f"{name} holds no numbers")
-            require(item.nbytes <= _DEFLATE_AT_MOST * item.id.get_storage_size(), f"{name} lacks its data")
+            require(item.nbytes <= _MAX_COMPRESSION_RATIO * item.id.get_storage_size(), f"{name} lacks its data")
 
 
 def require_consistent(saved: Checkpoint) -> None:
-    """Anyone can seal a file, so its arrays must be checked before they index one another."""
+    """Check that a checkpoint's arrays have matching shapes and valid indices, and that its record is well formed.
+
+    Anyone can compute a valid checksum, so the arrays must be checked before they index one another.
+    """
     mesh = saved.mesh
 
-    def indices(name: str, rows: np.ndarray, shape: tuple[int, ...], size: int) -> None:
-        fits = rows.dtype.kind in "iu" and rows.ndim == len(shape) + 1 and rows.shape[1:] == shape
+    def require_indices(name: str, rows: np.ndarray, row_shape: tuple[int, ...], size: int) -> None:
+        fits = rows.dtype.kind in "iu" and rows.ndim == len(row_shape) + 1 and rows.shape[1:] == row_shape
         require(fits and (not rows.size or (rows.min() >= 0 and rows.max() < size)), f"its {name} do not fit its mesh")
 
-    def nodes(points: np.ndarray, cells: np.ndarray) -> None:
+    def require_nodes(points: np.ndarray, cells: np.ndarray) -> None:
         require(points.shape[1:] == (mesh.dim,) and np.isfinite(points).all(), "its points are no coordinates")
         require(len(cells) == len(mesh.cells), "its fields do not fit its mesh")
-        indices("cells", cells, cells.shape[-1:], len(points))
+        require_indices("cells", cells, cells.shape[-1:], len(points))
 
     require(mesh.cells.ndim == 2 and mesh.dim in (2, 3) and len(mesh.cells), "it has no triangles or tetrahedra")
-    nodes(mesh.points, mesh.cells)
+    require_nodes(mesh.points, mesh.cells)
     for rows in (*mesh.facets.values(), *mesh.inner_facets.values()):
-        indices("facets", rows, (mesh.dim,), len(mesh.points))
+        require_indices("facets", rows, (mesh.dim,), len(mesh.points))
     if mesh.twins is not None:
-        indices("periodic sides", mesh.twins, (2,), len(mesh.points))
+        require_indices("periodic sides", mesh.twins, (2,), len(mesh.points))
     for rows in mesh.regions.values():
-        indices("regions", rows, (), len(mesh.cells))
+        require_indices("regions", rows, (), len(mesh.cells))
     require(all(isinstance(tag, int) for tag in (*mesh.names.values(), *mesh.region_names.values())), "a tag is wrong")
     for fields in (saved.last, saved.best):
         phi = fields["phi"].values
         require(phi.shape == (len(mesh.points),) and np.isfinite(phi).all(), "its level set does not fit its mesh")
         for name, stored in fields.items():
             if stored.nodes:
-                nodes(stored.nodes.points, stored.nodes.cells)
+                require_nodes(stored.nodes.points, stored.nodes.cells)
             require(len(stored.values) in (1, len((stored.nodes or mesh).points)), f"{name} does not fit its mesh")
     if saved.fitting:
-        _require_whole(saved.fitting, mesh.dim)
+        _require_valid_fitting(saved.fitting, mesh.dim)
     if saved.moving:
-        _require_whole_stage(saved.moving, mesh.dim, len(saved.record["history"]))
+        _require_valid_moving(saved.moving, mesh.dim, len(saved.record["history"]))
+    _require_valid_record(saved)
+
+
+def _require_valid_record(saved: Checkpoint) -> None:
+    """Check the types and ranges in the JSON record: its marks, its history and the index of its best design."""
     marks = saved.record["marks"]
     history = saved.record["history"]
     require(all(isinstance(tag, int) for tag in (*marks["supports"], *marks["loads"])), "a tag is wrong")
@@ -164,42 +197,46 @@ def require_consistent(saved: Checkpoint) -> None:
     require(isinstance(saved.record["identity"], dict), "it does not say what its problem is")
 
 
-def _require_whole_stage(moving: MovingState, dim: int, designs: int) -> None:
+def _require_valid_moving(moving: MovingState, dim: int, designs: int) -> None:
+    """Check the meshes of a moving-mesh stage, and its iterations against the number of `designs` in the history."""
     require(moving.first in range(designs), "its moving mesh is not in its history")
     require(moving.best_iteration in range(moving.first, designs), "its best design is not in its history")
     for shape in (moving.last, moving.best):
         part = shape.labelled
-        _require_whole(Fitting(np.zeros(0), shape.mesh), dim)
-        whole = np.isfinite(part.points).all() and np.array_equal(part.cells, shape.mesh.cells)
+        _require_valid_fitting(Fitting(np.zeros(0), shape.mesh), dim)
+        valid = np.isfinite(part.points).all() and np.array_equal(part.cells, shape.mesh.cells)
         for k, (rows, labels) in enumerate(zip(part.rows, part.labels, strict=True)):
-            whole &= rows.shape == (len(labels), k + 1) and np.isin(labels, range(len(part.kinds))).all()
-            whole &= ((rows >= 0) & (rows < len(part.points))).all()
+            valid &= rows.shape == (len(labels), k + 1) and np.isin(labels, range(len(part.kinds))).all()
+            valid &= ((rows >= 0) & (rows < len(part.points))).all()
         require(
-            whole and (shape.origin is None or shape.origin.shape == part.points.shape), "its moving mesh is not whole"
+            valid and (shape.origin is None or shape.origin.shape == part.points.shape), "its moving mesh is not whole"
         )
     require(moving.memory.remeshed_points.shape == moving.last.points.shape, "its moving mesh is not whole")
 
 
-def _require_whole(fitting: Fitting, dim: int) -> None:
+def _require_valid_fitting(fitting: Fitting, dim: int) -> None:
+    """Check the shapes and the index ranges of a body-fitted mesh and of the solution on it."""
     mesh = fitting.mesh
     solution = fitting.solution
-    size = len(mesh.points)
+    vertices = len(mesh.points)
     cells = len(mesh.cells)
-    fits = mesh.points.shape == (size, dim) and mesh.cells.shape == (cells, dim + 1)
-    lists = [(rows, size) for rows in (mesh.cells, *mesh.facets.values(), *mesh.inner_facets.values())]
-    lists += [(rows, cells) for rows in mesh.regions.values()]
+    fits = mesh.points.shape == (vertices, dim) and mesh.cells.shape == (cells, dim + 1)
+    indices_and_sizes = [(rows, vertices) for rows in (mesh.cells, *mesh.facets.values(), *mesh.inner_facets.values())]
+    indices_and_sizes += [(rows, cells) for rows in mesh.regions.values()]
     if solution:
         nodes = solution.numbering.points
-        lists += [(hold.nodes, len(nodes)) for hold in solution.holds]
-        lists += [(np.array(step.holds, dtype=int), len(solution.holds)) for step in solution.steps]
-        unknowns = [unknown for hold in solution.holds for each in hold.conditions for unknown in each.weights]
-        lists.append((np.array(unknowns, dtype=int), nodes.size))
+        indices_and_sizes += [(hold.nodes, len(nodes)) for hold in solution.holds]
+        indices_and_sizes += [(np.array(step.holds, dtype=int), len(solution.holds)) for step in solution.steps]
+        unknowns = [
+            unknown for hold in solution.holds for condition in hold.conditions for unknown in condition.weights
+        ]
+        indices_and_sizes.append((np.array(unknowns, dtype=int), nodes.size))
         fits &= all(remote.forces.shape == (dim, *nodes.shape) for remote in solution.remote_masses)
         for step in solution.steps:
-            arrays = (step.spins, (cells, 6)), (step.temperatures, (size,)), (step.buckling_mode, nodes.shape)
+            arrays = (step.spins, (cells, 6)), (step.temperatures, (vertices,)), (step.buckling_mode, nodes.shape)
             fits &= all(array is None or array.shape == shape for array, shape in arrays)
         fits &= len(solution.properties) == cells and all(
-            s.displacements.shape[1:] == nodes.shape for s in solution.steps
+            step.displacements.shape[1:] == nodes.shape for step in solution.steps
         )
-    within = all(rows.dtype.kind in "iu" and ((rows >= 0) & (rows < end)).all() for rows, end in lists)
+    within = all(rows.dtype.kind in "iu" and ((rows >= 0) & (rows < end)).all() for rows, end in indices_and_sizes)
     require(fits and within, "its fitted mesh is not whole")

@@ -1,4 +1,7 @@
-"""What a run folder takes from each kind of stage: checkpoints, frames, pictures and settings."""
+"""One interface, `View`, through which `folder.RunFolder` gets its data from either kind of stage.
+
+`LevelSetView` and `MovingMeshView` each supply a stage's checkpoints, ParaView frames, best design and settings.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,13 +28,19 @@ from .stored import Checkpoint
 
 @dataclass(frozen=True)
 class Frame:
+    """One frame of the ParaView series: a mesh, and named arrays over its vertices."""
+
     mesh: MeshArrays
     values: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Portrait:
-    """The best design, for its picture and the summary."""
+class BestDesign:
+    """A stage's best design, for its picture and the summary.
+
+    `phi` has the level set at the vertices of `mesh`. `states` are the scalar fields to draw, `marks` the supports and
+    loads, and `volume` is that of the material.
+    """
 
     mesh: MeshArrays
     phi: np.ndarray
@@ -41,29 +50,34 @@ class Portrait:
 
     @cached_property
     def boundary(self) -> MaterialBoundary | None:
-        """Of a solid."""
+        """The boundary surface of the material in 3D, and None in 2D."""
         return MaterialBoundary(self.mesh, self.phi) if self.mesh.dim == 3 else None
 
 
 class View(Protocol):
-    """All ranks call each method. Arrays are whole on the first rank only."""
+    """The output data of a stage. All calls are collective, and arrays are complete on rank 0 only."""
 
     save: Callable[[], Checkpoint]
-    space: MeshArrays  # the problem's mesh
-    cells: int  # of that
+    space: MeshArrays  # the design space: the problem's mesh
+    cells: int  # the number of its cells
     settings: Json
 
-    def frame(self) -> Frame: ...
+    def frame(self) -> Frame:
+        """The ParaView frame of the last design."""
 
-    def portrait(self) -> Portrait: ...
+    def best_design(self) -> BestDesign:
+        """The best design so far, with its states."""
 
 
 def _frame_values(formulation: Formulation) -> dict[str, np.ndarray]:
+    """Gather φ and the states at the vertices, under their names in the ParaView series."""
     states = {name: equation.unknown for name, equation in named_states(formulation).items()}
     return series.at_vertices({"phi": formulation.phi, **states})
 
 
 class LevelSetView:
+    """The `View` of a level-set stage."""
+
     def __init__(self, optimizer: Optimizer) -> None:
         self._optimizer = optimizer
         self._gather = Gatherer(optimizer.phi.mesh)
@@ -77,17 +91,17 @@ class LevelSetView:
         self._optimizer.hold_last()
         return Frame(self._gather.mesh, _frame_values(self._optimizer.formulation))
 
-    def portrait(self) -> Portrait:
+    def best_design(self) -> BestDesign:
         optimizer = self._optimizer
         optimizer.hold_best()
         phi = gather_values(optimizer.phi)
         optimizer.refresh()
         states = shown_states(optimizer.formulation)
-        return Portrait(self._gather.mesh, phi, states, marks_of(optimizer), optimizer.phi.volume())
+        return BestDesign(self._gather.mesh, phi, states, marks_of(optimizer), optimizer.phi.volume())
 
 
 class MovingMeshView:
-    """`earlier` is the last level-set stage, if there was one."""
+    """The `View` of a moving-mesh stage. `earlier` is the last level-set stage, if there was one."""
 
     def __init__(self, stage: MovingMeshStage, earlier: Optimizer | None) -> None:
         self._stage = stage
@@ -96,18 +110,22 @@ class MovingMeshView:
         self.space = stage.meshes.space
         self.cells = len(stage.meshes.space.cells)
         self._marks = marks_of(earlier or stage)
-        own = {"max_iterations": stage.settings.max_iterations, "tolerance": stage.settings.tolerance}
-        self.settings: Json = before.settings | {"finish": own} if before else {"method": "moving", **own, "levels": 1}
+        moving_settings = {"max_iterations": stage.settings.max_iterations, "tolerance": stage.settings.tolerance}
+        self.settings: Json = (
+            before.settings | {"finish": moving_settings}
+            if before
+            else {"method": "moving", **moving_settings, "levels": 1}
+        )
 
     def frame(self) -> Frame:
         with self._stage.at_last() as analysis:
             mesh = oriented(gather_mesh(analysis.mesh))
             return Frame(mesh, _frame_values(analysis.formulation) | {series.FITTED: np.ones(len(mesh.points))})
 
-    def portrait(self) -> Portrait:
+    def best_design(self) -> BestDesign:
         shape = self._stage.best_shape
         with self._stage.at_best() as analysis:
             mesh = oriented(gather_mesh(analysis.mesh))
             states = shown_states(analysis.formulation)
             phi = gather_values(analysis.phi)
-        return Portrait(mesh, phi, states, self._marks, shape.material.labelled.volume)
+        return BestDesign(mesh, phi, states, self._marks, shape.material.labelled.volume)
