@@ -1,4 +1,9 @@
-"""A model's own adjoints beside the derived ones."""
+"""Matching a model's hand-written adjoints with those that the library derives from the Lagrangian.
+
+A model may list its adjoints P in any order, and scale them differently. So they are paired with the derived ones by
+solving a linear assignment problem on their distances. `check` reports each pair's difference, and `diagnosis` tries
+whether the tensors become right with the derived adjoints.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -11,31 +16,36 @@ from scipy.optimize import linear_sum_assignment
 from ..derivatives.analysis import Analysis
 from ..states.fields import add, norm
 
-SAME = 1e-7
-MOST_PAIRINGS = 24
+ADJOINT_TOLERANCE = 1e-7  # the relative difference below which two adjoints count as equal
+MAX_PAIRINGS = 24  # the most permutations that are tried for adjoints without a clear match
 
 
 @dataclass(frozen=True)
 class AdjointPair:
-    """`gap` is the relative difference, and `factor` the one between them, if they differ by no more than that."""
+    """An adjoint that the model has `given`, with the `derived` one that it is matched to.
+
+    `error` is their relative difference. `factor` is the c with given = c · derived, or None if they are not
+    proportional.
+    """
 
     index: int  # in the model's P
-    own: fd.Function
+    given: fd.Function
     derived: fd.Function
-    gap: float
+    error: float
     factor: float | None
 
     @classmethod
-    def of(cls, index: int, own: fd.Function, derived: fd.Function) -> "AdjointPair":
-        factor = _dot(own, derived) / (_dot(derived, derived) or np.inf)
-        scale = norm(derived) or norm(own) or 1
+    def of(cls, index: int, given: fd.Function, derived: fd.Function) -> "AdjointPair":
+        """Compare two adjoints of one space by their vectors of DOFs. Collective."""
+        factor = _dot(given, derived) / (_dot(derived, derived) or np.inf)
+        scale = norm(derived) or norm(given) or 1
 
-        def gap(multiple: float) -> float:
-            difference = own.copy(deepcopy=True)
+        def error(multiple: float) -> float:
+            difference = given.copy(deepcopy=True)
             add(difference, -multiple, derived)
             return norm(difference) / scale
 
-        return cls(index, own, derived, gap(1.0), factor if gap(factor) < SAME else None)
+        return cls(index, given, derived, error(1.0), factor if error(factor) < ADJOINT_TOLERANCE else None)
 
 
 def _dot(a: fd.Function, b: fd.Function) -> float:
@@ -44,46 +54,49 @@ def _dot(a: fd.Function, b: fd.Function) -> float:
 
 
 def _derived(analysis: Analysis) -> list[fd.Function]:
-    """First the cost's, then those of the constraints."""
+    """The derived adjoints: first those of the cost, then those of the constraints."""
     cost, *constraints = analysis.lagrangians
-    return [*cost.P, *(each.P[k] for each in constraints for k in sorted(each.adjoints))]
+    return [*cost.P, *(constraint.P[k] for constraint in constraints for k in sorted(constraint.adjoints))]
 
 
 def adjoint_pairs(analysis: Analysis) -> list[AdjointPair]:
-    """Each of the model's adjoints with the derived one that it is most like, since it may list them in any order."""
+    """Pair each of the model's adjoints with a derived one, so that the sum of their distances is least."""
     if not analysis.formulation.adjoints:
         return []
     derived = _derived(analysis)
-    distances = np.array([[_distance(own, other) for other in derived] for own in analysis.P])
+    distances = np.array([[_distance(given, other) for other in derived] for given in analysis.P])
     rows, columns = np.indices(distances.shape)
-    in_order = 1e-9 * (rows != columns)  # decides ties
-    pairs = zip(*analysis.groups.world.bcast(linear_sum_assignment(distances + in_order)), strict=True)
+    in_order = 1e-9 * (rows != columns)  # breaks ties in favour of the listed order
+    given_indices, derived_indices = analysis.groups.world.bcast(linear_sum_assignment(distances + in_order))
     return [
         AdjointPair.of(int(k), analysis.P[k], derived[j])
-        for k, j in pairs
+        for k, j in zip(given_indices, derived_indices, strict=True)
         if analysis.P[k].function_space() == derived[j].function_space()
     ]
 
 
-def _distance(own: fd.Function, derived: fd.Function) -> float:
-    """0 for equal ones, under 1 for proportional ones, and beyond that by their angle."""
-    if own.function_space() != derived.function_space():
+def _distance(given: fd.Function, derived: fd.Function) -> float:
+    """The cost of pairing two adjoints.
+
+    It is 0 if they are equal, 0.5 if proportional, 3 − |cos(angle)| otherwise, and 100 if their spaces differ.
+    """
+    if given.function_space() != derived.function_space():
         return 100.0
-    pair = AdjointPair.of(0, own, derived)
-    if pair.gap < SAME:
+    pair = AdjointPair.of(0, given, derived)
+    if pair.error < ADJOINT_TOLERANCE:
         return 0.0
     if pair.factor:
         return 0.5
-    return 3 - abs(_dot(own, derived)) / (norm(own) * norm(derived) or 1)
+    return 3 - abs(_dot(given, derived)) / (norm(given) * norm(derived) or 1)
 
 
 def pairings(analysis: Analysis) -> Iterator[list[AdjointPair]]:
-    """The likeliest, and then others for the adjoints that are like no derived one."""
+    """Yield the most likely pairing, and then others that permute the adjoints without a clear match."""
     pairs = adjoint_pairs(analysis)
-    sure = [pair for pair in pairs if pair.gap < SAME or pair.factor]
-    unsure = [pair for pair in pairs if not (pair.gap < SAME or pair.factor)]
-    for order in itertools.islice(itertools.permutations(unsure), MOST_PAIRINGS):
+    sure = [pair for pair in pairs if pair.error < ADJOINT_TOLERANCE or pair.factor]
+    unsure = [pair for pair in pairs if not (pair.error < ADJOINT_TOLERANCE or pair.factor)]
+    for order in itertools.islice(itertools.permutations(unsure), MAX_PAIRINGS):
         swapped = list(zip(unsure, order, strict=True))
-        if all(pair.own.function_space() == other.derived.function_space() for pair, other in swapped):
-            found = [*sure, *(AdjointPair.of(pair.index, pair.own, other.derived) for pair, other in swapped)]
-            yield sorted(found, key=lambda pair: pair.index)
+        if all(pair.given.function_space() == other.derived.function_space() for pair, other in swapped):
+            candidate = [*sure, *(AdjointPair.of(pair.index, pair.given, other.derived) for pair, other in swapped)]
+            yield sorted(candidate, key=lambda pair: pair.index)

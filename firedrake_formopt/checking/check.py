@@ -1,4 +1,9 @@
-"""The three-way check of a model's shape derivative."""
+"""The public `check_derivative`: the cross-check of a model's shape derivative at one level set.
+
+A model gives the derivative of each functional J, for a velocity θ, as dJ(θ) = ∫ S0·θ + S1:Dθ. This module solves the
+states and the adjoints, has `comparison.Comparison` test each functional against three references, adds the checks of
+the adjoints and of the topological derivative, and collects all in a `Report`.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -17,12 +22,12 @@ from ..geometry.gather import gather_mesh, gather_values
 from ..geometry.pointwise import FunctionOfX
 from ..physics.fitting import core_of
 from .adjoints import adjoint_pairs
+from .branches import FrozenBranches
 from .comparison import Comparison
 from .diagnosis import moving_data
 from .directions import Directions
 from .moved import FiniteDifferences, preserved
 from .report import FAILED, NOT_CHECKED, NOTE, OK, VECTOR_TOLERANCE, Check, Report
-from .steady import Steady
 from .taped import Taped
 from .topological import TopologicalCheck
 
@@ -38,16 +43,19 @@ def check_derivative(
 ) -> Report:
     """Compare the model's S0 and S1 with UFL's shape derivative, with pyadjoint and with finite differences.
 
-    `phi` is a Firedrake function, a UFL expression or a function of x. `cut_cells` checks the model as the
-    null-space method sees it. For a model without tensors, the automatic derivative is checked. A model's own
-    `topological_derivative` is compared with the automatic one and with real small holes.
+    `phi` is the level set at which to check: a Firedrake function, a UFL expression or a function of x. It must have an
+    interface. `cut_cells` checks the model as the null-space method sees it. `ensemble` divides the ranks into groups
+    that solve different states, and `seed` chooses the pseudo-random test velocities.
+
+    For a model without tensors, the automatic derivative is checked. A model's own `topological_derivative` is compared
+    with the automatic one and with real small holes. The call is collective, and returns a `Report`.
     """
-    analysis = analysis_of(model, phi, cut_cells, ensemble, Steady(model).rewrite)
+    analysis = analysis_of(model, phi, cut_cells, ensemble, FrozenBranches(model).rewrite)
     if kind := analysis.phi.uniform():
         raise InputError(f"phi is all {kind}; a check without an interface would miss most mistakes")
     with preserved([analysis.mesh.coordinates, *analysis.formulation.U]):
         analysis.solve()
-        holes = TopologicalCheck(analysis) if defines(model, "topological_derivative") else None
+        topological = TopologicalCheck(analysis) if defines(model, "topological_derivative") else None
         directions = Directions(analysis)
         comparisons = [Comparison(analysis, directions, k, seed) for k in range(len(analysis.values))]
         differences = FiniteDifferences(analysis)
@@ -61,7 +69,7 @@ def check_derivative(
         checks = [check for comparison in comparisons for check in comparison.checks]
         hints = [hint for comparison in comparisons for hint in comparison.hints()]
     _add_adjoints(analysis, checks, hints)
-    hints += _moved_data(analysis)
+    hints += _moving_data_hints(analysis)
     if defines(model, "boundary_derivative"):
         hints.append("boundary_derivative is used on a moving mesh alone; fo.check_moving_mesh checks it.")
     for part in directions.moving:
@@ -71,27 +79,35 @@ def check_derivative(
             "and S1 cannot say how those change. Hold it there: return (B, [that part]) from bilinear_form."
         )
     mismatches = {c.name: c.mismatch() for c in comparisons}
-    if holes:
-        checks = checks + holes.checks
-        hints = hints + holes.hints
-        mismatches = mismatches | holes.mismatches
+    if topological:
+        checks = checks + topological.checks
+        hints = hints + topological.hints
+        mismatches = mismatches | topological.mismatches
     picture = (gather_mesh(analysis.mesh), gather_values(analysis.phi), mismatches)
     checks, hints = analysis.groups.world.bcast((checks, hints))
     return Report(checks, hints, analysis.groups.world, picture)
 
 
 def _add_adjoints(analysis: Analysis, checks: list[Check], hints: list[str]) -> None:
-    """An adjoint may be scaled otherwise than the derived one, so it fails only together with a derivative."""
+    """Add a check for each of the model's own adjoints.
+
+    An adjoint may be scaled otherwise than the derived one, so it fails only together with a derivative.
+    """
     failed = any(check.status == FAILED for check in checks)
     for pair in adjoint_pairs(analysis):
-        status = OK if pair.gap < VECTOR_TOLERANCE else FAILED if failed else NOTE
-        checks.append(Check(f"adjoint P[{pair.index}]", "derived adjoint", "", pair.gap, status))
+        if pair.error < VECTOR_TOLERANCE:
+            status = OK
+        elif failed:
+            status = FAILED
+        else:
+            status = NOTE
+        checks.append(Check(f"adjoint P[{pair.index}]", "derived adjoint", "", pair.error, status))
         if status == NOTE:
             how = f"is {pair.factor:.6g} times" if pair.factor else "differs from"
             hints.append(f"P[{pair.index}] {how} the derived adjoint, and the tensors make up for that.")
 
 
-def _moved_data(analysis: Analysis) -> list[str]:
+def _moving_data_hints(analysis: Analysis) -> list[str]:
     """A hint for each Function that the check moves with the mesh, while a run leaves it where it is."""
     formulation = analysis.formulation
     if core_of(formulation.model):  # a part's Functions are its cell regions, and no data of the user's
@@ -107,10 +123,12 @@ def _moved_data(analysis: Analysis) -> list[str]:
 
 
 def _varies(field: fd.Function) -> bool:
+    """Whether a function's DOFs have different values anywhere on the mesh. Collective."""
     for part in field.subfunctions:
         if part.ufl_element().family() != "Real":
             values = part.dat.data_ro
-            ends = [ends for ends in field.comm.allgather(len(values) and [values.min(0), values.max(0)]) if ends]
-            if np.ptp(np.concatenate(ends), axis=0).any():
+            local_range = [values.min(0), values.max(0)] if len(values) else []
+            ranges = [ends for ends in field.comm.allgather(local_range) if ends]
+            if np.ptp(np.concatenate(ranges), axis=0).any():
                 return True
     return False

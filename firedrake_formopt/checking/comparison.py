@@ -1,4 +1,14 @@
-"""One functional's derivative on a level set's mesh, against UFL, finite differences and pyadjoint."""
+"""Comparing one functional's shape derivative with UFL, finite differences and pyadjoint, for a level set.
+
+The derivative dJ(θ) = ∫ S0·θ + S1:Dθ is assembled for piecewise linear θ, as an array (owned vertices, dim). The
+references are:
+
+1. UFL's coordinate derivative of the Lagrangian, as a whole vector;
+2. central differences on a displaced mesh, along one direction for each set of velocities;
+3. pyadjoint's gradient, as a whole vector, with a Taylor test.
+
+`check.check_derivative` calls `with_ufl`, `with_differences` and `with_pyadjoint` in this order, and then `hints`.
+"""
 
 from dataclasses import replace
 
@@ -21,8 +31,11 @@ from .taped import Taped, Untapable
 
 
 def tensors_to_check(analysis: Analysis, index: int) -> Tensors | None:
-    """The model's, with S2 = 0 if a fourth-order equation has none. For elements that UFL cannot move, derived ones
-    stand in for the automatic derivative."""
+    """The tensors to check for functional `index`, or None if the automatic derivative is to be checked.
+
+    They are the model's, with S2 = 0 if a fourth-order equation has none. For elements without a coordinate derivative
+    in UFL, derived tensors stand in for the automatic derivative.
+    """
     tensors = analysis.tensors[index]
     form = analysis.lagrangians[index].spread
     if not tensors and without_coordinate_derivative(form):
@@ -33,7 +46,10 @@ def tensors_to_check(analysis: Analysis, index: int) -> Tensors | None:
 
 
 class Comparison:
-    """One functional's derivative against the three references."""
+    """The checks of functional `index` (0 is the cost) in a solved `analysis`. All methods are collective.
+
+    Each `with_*` method appends its results to `checks`.
+    """
 
     def __init__(self, analysis: Analysis, directions: Directions, index: int, seed: int) -> None:
         self._analysis = analysis
@@ -43,78 +59,90 @@ class Comparison:
         self.checks: list[Check] = []
         self._notes: list[str] = []
         self._second_order: SecondOrderComparison | None = None
-        self._tensors = tensors = tensors_to_check(analysis, index)
+        tensors = tensors_to_check(analysis, index)
+        self._tensors = tensors
         form = analysis.lagrangians[index].form
-        self._immovable = without_coordinate_derivative(form)
-        self._reference = PULLED_BACK if self._immovable else "UFL"
+        self._unsupported_elements = without_coordinate_derivative(form)
+        self._reference = PULLED_BACK if self._unsupported_elements else "UFL"
         self._ufl = reference_derivative(analysis, form) + analysis.by_initial_states(index)
-        self._beside = analysis.by_initial_states(index)
-        if tensors and not self._immovable:
-            self._beside = analysis.beside_tensors(index, tensors)
-        self._own = analysis.assembled(tensors.S0, tensors.S1) + self._beside if tensors else analysis.automatic(index)
-        self._repeated = analysis.lagrangians[index].repeated_eigenvalue()
-        # The entries that move the boundary outwards tell the size of the terms, where all that counts cancels.
-        self._floor = 1e-4 * max(directions.dot(v, v) for v in (self._ufl, self._own)) ** 0.5
+        self._outside_tensors = analysis.by_initial_states(index)  # terms that a run adds to the tensors
+        if tensors and not self._unsupported_elements:
+            self._outside_tensors = analysis.beside_tensors(index, tensors)
+        if tensors:
+            self._derivative = analysis.assembled(tensors.S0, tensors.S1) + self._outside_tensors
+        else:
+            self._derivative = analysis.automatic(index)
+        self._repeated_eigenvalue = analysis.lagrangians[index].repeated_eigenvalue()
+        # The compared entries may all cancel to zero. Those normal to the boundary then still tell the terms' size.
+        self._least_scale = 1e-4 * max(directions.dot(v, v) for v in (self._ufl, self._derivative)) ** 0.5
         self._samples = {name: directions.sample(self._ufl, name, seed) for name in directions.names}
 
     def _error(self, vector: np.ndarray, reference: np.ndarray, *names: str) -> float:
-        return self._directions.norm(vector - reference, *names) / (
-            max(self._directions.norm(reference), self._floor) or 1
-        )
+        """The relative error of `vector` over the named sets of velocities."""
+        difference = self._directions.norm(vector - reference, *names)
+        scale = max(self._directions.norm(reference), self._least_scale) or 1
+        return difference / scale
 
     def _add(self, method: str, name: str, value: float, good: bool) -> None:
         self.checks.append(Check(self.name, method, name, value, OK if good else FAILED))
 
     def _compare(self, method: str, reference: np.ndarray) -> None:
+        """Add a check of the derivative against a reference vector, for each set of velocities."""
         for name in self._directions.names:
-            self._add(method, name, error := self._error(self._own, reference, name), error < VECTOR_TOLERANCE)
+            error = self._error(self._derivative, reference, name)
+            self._add(method, name, error, error < VECTOR_TOLERANCE)
 
     def with_ufl(self) -> None:
+        """Compare the tensors with UFL's derivative, and S2 with the pulled-back Lagrangian."""
         if self._tensors:
             self._compare(self._reference, self._ufl)
         if self._tensors and self._tensors.S2 is not None:
             self._second_order = SecondOrderComparison(self._analysis, self._index, self._tensors)
             self.checks.append(self._second_order.check)
-        if self._immovable:
+        if self._unsupported_elements:
             self.checks.append(Check(self.name, "UFL and pyadjoint", "all", None, NOTE))
             self._notes.append(
-                f"{self.name}: UFL has no coordinate derivative for {self._immovable} elements, whose basis changes "
-                "with a cell's shape. So the tensors were compared with the pulled-back Lagrangian alone."
+                f"{self.name}: UFL has no coordinate derivative for {self._unsupported_elements} elements, whose "
+                "basis changes with a cell's shape. So the tensors were compared with the pulled-back Lagrangian alone."
             )
 
     def with_differences(self, differences: FiniteDifferences) -> None:
-        if self._immovable:
+        """Compare directional derivatives with central differences, taking the best of several step lengths."""
+        if self._unsupported_elements:
             return
-        if self._repeated:
+        if self._repeated_eigenvalue:
             self.checks.append(Check(self.name, "finite differences", "all", None, NOT_CHECKED))
             return
         for name, theta in self._samples.items():
-            slope = self._directions.dot(self._own, theta)
-            best = np.inf
-            # A slope far below this is lost in the rounding of the functional itself.
-            least = max(1e-4 * abs(self._analysis.values[self._index]), self._floor * self._analysis.phi.scales.h)
-            for measured in differences.slopes(self._index, theta):
-                best = self._analysis.groups.world.bcast(
-                    min(best, abs(slope - measured) / (max(abs(measured), least) or 1))
-                )
-                if best < DIFFERENCE_TOLERANCE / 100:
+            predicted = self._directions.dot(self._derivative, theta)
+            error = np.inf
+            # A derivative far below this is lost in the rounding of the functional itself.
+            least_size = max(
+                1e-4 * abs(self._analysis.values[self._index]), self._least_scale * self._analysis.phi.scales.h
+            )
+            for measured in differences.estimates(self._index, theta):
+                step_error = abs(predicted - measured) / (max(abs(measured), least_size) or 1)
+                error = self._analysis.groups.world.bcast(min(error, step_error))
+                if error < DIFFERENCE_TOLERANCE / 100:
                     break
-            good = best < DIFFERENCE_TOLERANCE
+            good = error < DIFFERENCE_TOLERANCE
             if not good and not self._failed():  # the derivative is UFL's, but the functional may have none here
-                kink = differences.kink(self._index, theta)
-                if self._analysis.groups.world.bcast(kink > 0.1 * abs(slope - measured)):
-                    self.checks.append(Check(self.name, "finite differences", name, best, NOT_CHECKED))
+                jump = differences.derivative_jump(self._index, theta)
+                if self._analysis.groups.world.bcast(jump > 0.1 * abs(predicted - measured)):
+                    self.checks.append(Check(self.name, "finite differences", name, error, NOT_CHECKED))
                     continue
-            self._add("finite differences", name, best, good)
+            self._add("finite differences", name, error, good)
 
     def _on_a_kink(self) -> bool:
         return any(check.status == NOT_CHECKED for check in self.checks)
 
     def _failed(self) -> set[str]:
+        """The names of the references with which S0 and S1 have disagreed so far."""
         return {check.method for check in self.checks if check.status == FAILED and check.directions != QUADRATIC}
 
     def with_pyadjoint(self, taped: Taped) -> None:
-        if self._immovable or self._on_a_kink():  # at a kink, rounding would choose the branches
+        """Compare with pyadjoint's gradient, and run a Taylor test with up to three step lengths."""
+        if self._unsupported_elements or self._on_a_kink():  # at a kink, rounding would choose the branches
             return
         try:
             self._compare("pyadjoint", taped.gradient(self._index))
@@ -123,10 +151,10 @@ class Comparison:
             self._notes.append(f"{self.name}: not compared with pyadjoint, which {reason}.")
             return
         theta = sum(self._samples.values(), 0 * self._samples[INTERIOR])
-        slope = self._directions.dot(self._own, theta)
+        predicted = self._directions.dot(self._derivative, theta)
         rates = []
         for length in (1 / 4, 1 / 32, 2):
-            rates.append(taped.taylor_rate(self._index, length * theta, length * slope))
+            rates.append(taped.taylor_rate(self._index, length * theta, length * predicted))
             if rates[-1] > LEAST_RATE:
                 break
         rate = max(np.nan_to_num(rates))
@@ -136,15 +164,17 @@ class Comparison:
             self.checks.append(Check(self.name, "Taylor test", "all", rate, NOTE))
 
     def hints(self) -> list[str]:
+        """The sentences of the report that explain this functional's failed and skipped checks."""
         of_S2 = self._second_order.hints() if self._second_order else []
         return [*self._verdict(), *of_S2, *self._notes]
 
     def _verdict(self) -> list[str]:
+        """At most one hint on the outcome as a whole. If UFL disagrees with the tensors, it is their diagnosis."""
         failed = self._failed()
         if self._tensors and self._reference in failed:
-            tolerance = VECTOR_TOLERANCE * (max(self._directions.norm(self._ufl), self._floor) or 1)
+            tolerance = VECTOR_TOLERANCE * (max(self._directions.norm(self._ufl), self._least_scale) or 1)
             place = Place() if self._tensors.S2 is None else Place.cells_alone()
-            right = self._ufl - self._beside
+            right = self._ufl - self._outside_tensors
             diagnosis = Diagnosis(self._analysis, self._directions, self._index, self._tensors, place, right, tolerance)
             return [f"{self.name}: {diagnosis.hint()}"]
         if failed:
@@ -152,8 +182,8 @@ class Comparison:
                 f"{self.name}: the derivative is UFL's, but not that of {' or '.join(sorted(failed))}. The forms may "
                 "depend on the mesh in a way that one of them cannot see, or not be differentiable here."
             ]
-        if self._repeated:
-            return [f"{self.name}: cannot be checked by finite differences or pyadjoint. {self._repeated}"]
+        if self._repeated_eigenvalue:
+            return [f"{self.name}: cannot be checked by finite differences or pyadjoint. {self._repeated_eigenvalue}"]
         if self._on_a_kink():
             return [
                 f"{self.name}: cannot be checked by finite differences, since its slopes to either side differ. The "
@@ -164,15 +194,13 @@ class Comparison:
                 f"{self.name}: the Taylor rate says nothing here, since the gradients agree: the functional is "
                 "linear along this direction, or its data have kinks."
             ]
-        return (
-            []
-            if self._analysis.tensors[self._index]
-            else [f"{self.name}: the model gives no tensors, so the automatic derivative was checked."]
-        )
+        if self._analysis.tensors[self._index]:
+            return []
+        return [f"{self.name}: the model gives no tensors, so the automatic derivative was checked."]
 
     def mismatch(self) -> np.ndarray:
-        """At each vertex, relative to the largest entry of UFL's derivative; on rank 0."""
+        """The difference from UFL's derivative at each vertex, relative to its largest entry; on rank 0."""
         field = fd.Function(self._analysis.phi.function_space())
-        field.dat.data_wo[:] = np.linalg.norm(self._directions.project(self._own - self._ufl), axis=1)
+        field.dat.data_wo[:] = np.linalg.norm(self._directions.project(self._derivative - self._ufl), axis=1)
         scale = max(field.comm.allgather(np.abs(self._directions.project(self._ufl)).max(initial=0)))
         return gather_values(field) / (scale or 1)

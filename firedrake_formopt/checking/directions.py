@@ -1,4 +1,9 @@
-"""The velocities over which a derivative is compared."""
+"""The sets of velocities θ over which a shape derivative is compared with its references.
+
+A derivative is an array (owned vertices, dim), whose sum of products with the vertex values of θ is dJ(θ). A set of
+velocities is a subspace, given by its orthogonal projection. For a level set the outer boundary is fixed, so
+`Directions` has the velocities that keep it. `OfVertices` serves the check of a moving mesh.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -13,27 +18,30 @@ from ..parallel.collective import anywhere, largest, total
 
 INTERIOR = "interior"
 TANGENTIAL = "tangential"
+_SLIDING_SHARE = 0.05  # a part of the boundary moves if its speed exceeds this share of the largest speed
 
 
 class Velocities(ABC):
-    """A set of velocities. Vectors have a row for each of this rank's own vertices."""
+    """A subspace of piecewise linear velocities. A vector has a row for each vertex that this rank owns."""
 
     _comm: MPI.Comm
 
     @abstractmethod
     def project(self, vector: np.ndarray, *names: str) -> np.ndarray:
-        """The part of a vector that the set can see, or that its named subsets can."""
+        """Project a vector onto the subspace, or onto its named subsets."""
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        """The Euclidean inner product over all ranks, without projection. Collective."""
         return total(self._comm, a * b)
 
     def norm(self, vector: np.ndarray, *names: str) -> float:
+        """The Euclidean norm of a vector's projection. Collective."""
         part = self.project(vector, *names)
         return self.dot(part, part) ** 0.5
 
 
 class OfVertices(Velocities):
-    """Those that move some vertices, in any direction."""
+    """The velocities that move the vertices in the mask `movable` in any direction, and no others."""
 
     def __init__(self, movable: np.ndarray, comm: MPI.Comm) -> None:
         self._movable = movable
@@ -44,9 +52,11 @@ class OfVertices(Velocities):
 
 
 class Directions(Velocities):
-    """Velocities that vanish on the boundary, and those that slide along its flat parts where the model's may.
+    """The velocities that keep the domain, in the subsets that `names` lists.
 
-    Parts with a boundary integral or varying Dirichlet data are left out; `moving` names those that slide all the same.
+    `INTERIOR` ones vanish on the boundary. `TANGENTIAL` ones slide along its flat parts, where the model's velocity
+    form B allows that. Parts with a boundary integral or varying Dirichlet data are left out, since S0 and S1 do not
+    describe their change. `moving` names those of them along which a run's velocity would slide all the same.
     """
 
     def __init__(self, analysis: Analysis) -> None:
@@ -55,47 +65,54 @@ class Directions(Velocities):
         self._comm = mesh.comm
         self._x = analysis.phi.points.copy()
         self._phi = analysis.phi
-        B, held = read_form(formulation)
-        self._edge, self._along = tangent_projectors(mesh, kink=1e-6)
+        B, constrained = read_form(formulation)
+        self._boundary_vertices, self._tangent_projectors = tangent_projectors(mesh, kink=1e-6)
         self._with_data = vertices_on(mesh, formulation.parts_with_data)
-        self._along[(held | self._with_data)[self._edge]] = 0
-        self.names = [INTERIOR, *[TANGENTIAL] * anywhere(mesh.comm, self._along.any())]
-        loose = {
-            part: on
-            for part in formulation.parts_with_data
-            if anywhere(mesh.comm, (on := vertices_on(mesh, [part]) & ~held).any())
-        }
+        self._tangent_projectors[(constrained | self._with_data)[self._boundary_vertices]] = 0
+        self.names = [INTERIOR]
+        if anywhere(mesh.comm, self._tangent_projectors.any()):
+            self.names.append(TANGENTIAL)
+        unconstrained = {}  # for each part with data, the mask of its vertices without a Dirichlet condition on θ
+        for part in formulation.parts_with_data:
+            mask = vertices_on(mesh, [part]) & ~constrained
+            if anywhere(mesh.comm, mask.any()):
+                unconstrained[part] = mask
         self.moving = []
-        if loose:
-            # A penalty in B may hold a part as well as a boundary condition does, so push and see what gives.
-            push = analysis.phi.to_vertices(slice(None), analysis.phi.cell_volumes)[:, None] * (1 + self._noise(0))
-            speed = np.linalg.norm(Riesz(B, held).solve(push), axis=1)
+        if unconstrained:
+            # A penalty in B can fix a part as well as a Dirichlet condition does. So solve the velocity equation for
+            # a test load, and see which parts move.
+            load = analysis.phi.to_vertices(slice(None), analysis.phi.cell_volumes)[:, None] * (1 + self._noise(0))
+            speed = np.linalg.norm(Riesz(B, constrained).solve(load), axis=1)
             self.moving = [
                 "the boundary" if part == "on_boundary" else f"boundary {describe(mesh, part)}"
-                for part, on in loose.items()
-                if largest(mesh.comm, speed[on]) > 0.05 * largest(mesh.comm, speed)
+                for part, mask in unconstrained.items()
+                if largest(mesh.comm, speed[mask]) > _SLIDING_SHARE * largest(mesh.comm, speed)
             ]
 
     def project(self, vector: np.ndarray, *names: str) -> np.ndarray:
-        result = vector * (INTERIOR in (names or self.names))
+        chosen = names or self.names
+        interior_weight = 1 if INTERIOR in chosen else 0
+        tangential_weight = 1 if TANGENTIAL in chosen else 0
+        result = vector * interior_weight
         result[self._with_data] = 0  # tagged inner facets may have data too
-        result[self._edge] = np.einsum("nij,nj->ni", self._along, vector[self._edge]) * (
-            TANGENTIAL in (names or self.names)
-        )
+        tangential = np.einsum("nij,nj->ni", self._tangent_projectors, vector[self._boundary_vertices])
+        result[self._boundary_vertices] = tangential * tangential_weight
         return result
 
     def _noise(self, seed: int) -> np.ndarray:
-        """Rough values that depend on position alone, so that they are the same on any number of ranks."""
+        """Pseudo-random vectors that depend on position alone, so that they are the same on any number of ranks."""
         dim = self._x.shape[1]
         return np.sin(self._x @ np.random.default_rng(seed).normal(size=(dim, dim)) * 7 / self._phi.scales.h + 1)
 
     def sample(self, gradient: np.ndarray, name: str, seed: int) -> np.ndarray:
-        """A rough direction of about a cell's length. It leans towards the gradient, so the derivative is not small."""
+        """A pseudo-random velocity in the subset `name`, about as long as the cells at each vertex.
+
+        It is biased towards `gradient`, so that the directional derivative is not small.
+        """
         phi = self._phi
-        sizes = (
-            phi.to_vertices(slice(None), phi.cell_volumes)
-            / phi.to_vertices(slice(None), np.ones(len(phi.cell_volumes)))
-        ) ** (1 / phi.scales.dim)
+        volume_sums = phi.to_vertices(slice(None), phi.cell_volumes)
+        cell_counts = phi.to_vertices(slice(None), np.ones(len(phi.cell_volumes)))
+        sizes = (volume_sums / cell_counts) ** (1 / phi.scales.dim)
         gradient = self.project(gradient, name)
-        lean = np.tanh(10 * gradient / (largest(self._comm, np.abs(gradient)) or 1))
-        return self.project(sizes[:, None] * (lean + self._noise(seed) / 2), name)
+        bias = np.tanh(10 * gradient / (largest(self._comm, np.abs(gradient)) or 1))
+        return self.project(sizes[:, None] * (bias + self._noise(seed) / 2), name)

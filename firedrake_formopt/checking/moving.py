@@ -1,4 +1,9 @@
-"""The check of the gradient by which the moving-mesh stage steps."""
+"""The public `check_moving_mesh`: the cross-check of the gradient that the moving-mesh stage uses.
+
+Here the mesh covers the material alone, and its boundary moves. A gradient is the derivative of a functional by the
+vertex positions, an array (vertices, dim) that every rank holds whole. It is compared with UFL's coordinate derivative,
+with pyadjoint and with central differences, and `diagnosis` explains a failure.
+"""
 
 from collections.abc import Iterator
 
@@ -30,10 +35,11 @@ MOVING = "moving boundary"
 
 @no_annotations
 def check_moving_mesh(problem: Problem, ensemble: fd.Ensemble | None = None, seed: int = 1) -> Report:
-    """For a problem with `moving`: compare the gradient with UFL's coordinate derivative, with pyadjoint and with
-    finite differences.
+    """Compare a moving mesh's gradient with UFL's coordinate derivative, with pyadjoint and with finite differences.
 
-    Unlike that of a level set, it has the terms on the moving boundary.
+    `problem` must have `moving`. Unlike the derivative for a level set, this gradient has the terms on the moving
+    boundary. `ensemble` divides the ranks into groups that solve different states, and `seed` chooses the random test
+    velocity. The call is collective, and returns a `Report`.
     """
     meshes = FittedMeshes(problem, None, ensemble)
     shape = meshes.own_shape()
@@ -51,7 +57,10 @@ def check_moving_mesh(problem: Problem, ensemble: fd.Ensemble | None = None, see
 
 
 class _Comparison:
-    """`analysis` gives the gradients as a run does. The references come from adjoints of their own."""
+    """Runs all comparisons on construction, and keeps the `checks`, `hints` and `mismatches` for the report.
+
+    `analysis` gives the gradients as a run does. The references come from a second analysis, with adjoints of its own.
+    """
 
     def __init__(self, analysis: MeshAnalysis, shape: Shape, variables: Variables, seed: int) -> None:
         self._analysis = analysis
@@ -61,10 +70,12 @@ class _Comparison:
         self.mismatches: dict[str, np.ndarray] = {}
         part = shape.labelled
         numbers = np.arange(len(shape.points))
-        held = np.isin(numbers, np.concatenate([part.of(WALL, -2).ravel(), *(rows.ravel() for rows in part.rows[:-2])]))
+        # The check does not move the walls, or the labelled corners and edges.
+        fixed_simplices = [part.of(WALL, -2), *part.rows[:-2]]
+        fixed = np.isin(numbers, np.concatenate([rows.ravel() for rows in fixed_simplices]))
         on_boundary = np.isin(numbers, part.skin())
-        self._vertices = {MOVING: on_boundary & ~held, INTERIOR: ~on_boundary & ~held}
-        self._movable = ~held
+        self._vertices = {MOVING: on_boundary & ~fixed, INTERIOR: ~on_boundary & ~fixed}
+        self._movable = ~fixed
         self._noise = np.random.default_rng(seed).uniform(-1, 1, shape.points.shape)
         self._values = analysis.exact_values(shape.points)
         gradients = analysis.gradients()
@@ -85,17 +96,20 @@ class _Comparison:
                 self._compare_with_differences(index, name, gradients[index], references[index])
         self.checks.sort(key=lambda check: names.index(check.functional))
 
-    def _whole(self, own: np.ndarray) -> np.ndarray:
-        return self._analysis.groups.across.bcast(self._analysis.gathered(own))
+    def _gathered(self, local: np.ndarray) -> np.ndarray:
+        """Gather an array over this rank's vertices into one over all vertices, on every rank."""
+        return self._analysis.groups.across.bcast(self._analysis.gathered(local))
 
     def _by_ufl(self, index: int) -> np.ndarray:
+        """The gradient of a functional by UFL, including the terms from nodal data that depend on position."""
         at_nodes = [vector.dat.data_ro for vector in self._analysis.derivatives.by_nodal_data(index)]
-        return self._whole(sum(at_nodes, self._solved.derivative_of(self._solved.lagrangians[index].form)))
+        return self._gathered(sum(at_nodes, self._solved.derivative_of(self._solved.lagrangians[index].form)))
 
     def _add(self, name: str, method: str, directions: str, value: float, good: bool) -> None:
         self.checks.append(Check(name, method, directions, value, OK if good else FAILED))
 
     def _compare(self, name: str, method: str, gradient: np.ndarray, reference: np.ndarray) -> bool:
+        """Add checks for the moving boundary and for the interior, and return whether both passed."""
         size = np.linalg.norm(reference[self._movable]) or 1
         errors = [float(np.linalg.norm((gradient - reference)[chosen]) / size) for chosen in self._vertices.values()]
         for directions, error in zip(self._vertices, errors, strict=True):
@@ -103,6 +117,7 @@ class _Comparison:
         return all(error < VECTOR_TOLERANCE for error in errors)
 
     def _compare_with_ufl(self, index: int, name: str, gradient: np.ndarray, reference: np.ndarray) -> None:
+        """Compare with UFL's gradient, diagnose a difference, and check S2 if there is one."""
         differences = np.linalg.norm(gradient - reference, axis=1) * self._movable
         self.mismatches[name] = differences / (np.abs(reference[self._movable]).max() or 1)
         if not self._compare(name, "UFL", gradient, reference):
@@ -117,19 +132,19 @@ class _Comparison:
             self.hints.append(f"{name}: the model gives no tensors, so the automatic derivative was checked.")
 
     def _faults(self, index: int, tolerance: float) -> Iterator[str]:
-        """Of the tensors in the cells, and then of those on each part of the boundary."""
+        """Yield the diagnosis of wrong tensors: first those in the cells, then those on each part of the boundary."""
         solved = self._solved
         lagrangian = solved.lagrangians[index]
         velocities = OfVertices(self._analysis.own(self._movable), solved.mesh.comm)
         if tensors := tensors_to_check(solved, index):
-            right = solved.derivative_of(within_tensors(lagrangian, tensors))
-            diagnosis = Diagnosis(solved, velocities, index, tensors, Place.cells_alone(), right, tolerance)
+            reference = solved.derivative_of(within_tensors(lagrangian, tensors))
+            diagnosis = Diagnosis(solved, velocities, index, tensors, Place.cells_alone(), reference, tolerance)
             if not diagnosis.is_right:
                 yield f"in `derivative`, which is to hold the integrals over the cells alone, {diagnosis.hint()}"
         for tag, on_part in solved.boundary_tensors[index].items():
             place = Place.on_boundary(tag)
-            right = solved.derivative_of(place.own_terms(lagrangian.spread))
-            diagnosis = Diagnosis(solved, velocities, index, on_part, place, right, tolerance)
+            reference = solved.derivative_of(place.own_terms(lagrangian.spread))
+            diagnosis = Diagnosis(solved, velocities, index, on_part, place, reference, tolerance)
             if not diagnosis.is_right:
                 yield f"in `boundary_derivative`, on boundary {describe(solved.mesh, tag)}, {diagnosis.hint()}"
 
@@ -137,23 +152,24 @@ class _Comparison:
         if self._solved.lagrangians[index].repeated_eigenvalue():
             return
         try:
-            self._compare(name, "pyadjoint", gradient, self._whole(taped.gradient(index)))
+            self._compare(name, "pyadjoint", gradient, self._gathered(taped.gradient(index)))
         except Untapable as reason:
             self.checks.append(Check(name, "pyadjoint", "all", None, NOTE))
             self.hints.append(f"{name}: not compared with pyadjoint, which {reason}.")
 
     def _direction(self, gradient: np.ndarray) -> np.ndarray:
-        """Rough, and about a cell long. It leans towards the gradient, so that the derivative is not small."""
+        """A random velocity about one cell long, biased towards the gradient so that the derivative is not small."""
         part = self._shape.labelled
         sizes = (signed_volumes(part.points, part.cells) / regular_volume(part.dim)) ** (1 / part.dim)
         at_vertices = summed(part.cells, sizes[:, None], len(part.points)) / np.bincount(part.cells.ravel())
         movable = self._movable[:, None]
-        lean = np.tanh(10 * gradient / (np.abs(gradient * movable).max() or 1))
-        return movable * at_vertices[:, None] * (lean + self._noise / 2)
+        bias = np.tanh(10 * gradient / (np.abs(gradient * movable).max() or 1))
+        return movable * at_vertices[:, None] * (bias + self._noise / 2)
 
     def _compare_with_differences(self, index: int, name: str, gradient: np.ndarray, reference: np.ndarray) -> None:
+        """Compare one directional derivative with central differences, and run a Taylor test along it."""
         direction = self._direction(reference)
-        slope = float((gradient * direction).sum())
+        predicted = float((gradient * direction).sum())
         start = self._values[index]
 
         def value(step: float) -> float:
@@ -162,11 +178,11 @@ class _Comparison:
         error = np.inf
         for step in (1e-4, 1e-5, 1e-6):  # a long step may pass from one peak to another
             measured = (value(step) - value(-step)) / (2 * step)
-            error = min(error, abs(slope - measured) / (max(abs(measured), 1e-4 * abs(start)) or 1))
+            error = min(error, abs(predicted - measured) / (max(abs(measured), 1e-4 * abs(start)) or 1))
             if error < DIFFERENCE_TOLERANCE / 100:
                 break
         self._add(name, "finite differences", "all", error, error < DIFFERENCE_TOLERANCE)
-        remainders = [abs(value(share * step) - start - share * step * slope) for share in (20, 10)]
+        remainders = [abs(value(multiple * step) - start - multiple * step * predicted) for multiple in (20, 10)]
         if min(remainders) > 1e-11 * abs(start):  # or else the functional is linear, up to rounding
             rate = float(np.log2(remainders[0] / remainders[1]))
             if rate > LEAST_RATE or error >= DIFFERENCE_TOLERANCE:

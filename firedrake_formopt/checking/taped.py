@@ -1,10 +1,14 @@
-"""pyadjoint's view of the problem, on a tape of its own."""
+"""The shape derivative by algorithmic differentiation with pyadjoint, as an independent reference.
+
+The whole evaluation is recorded on a tape of its own: displace the mesh, solve each state with Firedrake's `solve`, and
+assemble each functional. pyadjoint then differentiates by the displacement, with adjoints of its own. `comparison` and
+`moving` use `gradient` within the context `recorded`.
+"""
 
 import contextlib
 import io
 import logging
 from collections.abc import Iterator
-from typing import Any
 
 import firedrake as fd
 import firedrake.adjoint  # registers the types that can be taped
@@ -27,15 +31,15 @@ from .preconditioner import solve_options
 
 
 class Untapable(Exception):
-    """Its text completes "pyadjoint, which ..."."""
+    """pyadjoint cannot differentiate this functional. The message completes the sentence "pyadjoint, which ..."."""
 
 
 class Taped:
-    """The functionals as functions of the mesh's displacement.
+    """The functionals as pyadjoint functions of the mesh's displacement. All methods are collective.
 
-    Each state is its value on the unmoved mesh plus a taped correction, which keeps Dirichlet data off the tape
-    unless they depend on other states. Each scalar within a quantity is a taped Function on a Real space.
-    A Transient is a plain loop of such solves.
+    Each state is its value on the unmoved mesh plus a taped correction, which keeps Dirichlet data off the tape unless
+    they depend on other states. Each scalar within a quantity is a taped Function on a Real space. A Transient is a
+    plain loop of such solves.
     """
 
     def __init__(self, analysis: Analysis) -> None:
@@ -44,33 +48,39 @@ class Taped:
         self._displacement = fd.Function(self._space)
         self._formulation = displaced(analysis.formulation, self._displacement)
         self._functionals: list[pyadjoint.ReducedFunctional] = []
-        self._taped: dict[Any, Any] = {}  # what stands on the tape for each state and scalar
-        self._obstacle: str | None = None
-        self._time_totals: dict[fd.Constant, Any] = {}
+        self._taped: dict[forms.Expr, forms.Expr] = {}  # what stands on the tape for each state and scalar
+        self._untapable_reason: str | None = None
+        self._time_totals: dict[fd.Constant, float] = {}
         # pyadjoint does not see x in an interpolation, so there it is written as a field.
         self._position = fd.Function(self._space).interpolate(fd.SpatialCoordinate(analysis.mesh)) + self._displacement
 
     @contextlib.contextmanager
     def recorded(self) -> Iterator["Taped"]:
-        """Taping writes into the objects that it meets, so they get their own records back afterwards."""
+        """Record the problem on a new tape, which is the working tape within this context.
+
+        Taping replaces the block variables of the objects that it meets, so they get their old ones back afterwards.
+        """
         formulation = self._formulation
         mesh = self._analysis.mesh
-        met = [item for item in (*formulation.U, *formulation.inputs()) if isinstance(item, pyadjoint.OverloadedType)]
-        records = [(item, item.block_variable) for item in (mesh, mesh.coordinates, *met)]
+        overloaded = [
+            item for item in (*formulation.U, *formulation.inputs()) if isinstance(item, pyadjoint.OverloadedType)
+        ]
+        block_variables = [(item, item.block_variable) for item in (mesh, mesh.coordinates, *overloaded)]
         try:
-            for item, _ in records:
+            for item, _ in block_variables:
                 item.create_block_variable()
             with pyadjoint.set_working_tape(), preserved([mesh.coordinates]):
                 try:
                     self._record()
                 except Untapable as reason:
-                    self._obstacle = str(reason)
+                    self._untapable_reason = str(reason)
                 yield self
         finally:
-            for item, record in records:
-                item.block_variable = record
+            for item, block_variable in block_variables:
+                item.block_variable = block_variable
 
     def _record(self) -> None:
+        """Tape the displacement, the solves and the functionals, or raise `Untapable`."""
         formulation = self._formulation
         x = self._analysis.mesh.coordinates
         needed = set(map(id, formulation.inputs()))
@@ -79,40 +89,52 @@ class Taped:
         if any(map(without_coordinate_derivative, formulation.all_forms())):
             raise Untapable("needs UFL's coordinate derivative")
         bcs = [equation.homogeneous_bcs() for equation in formulation.states]
-        paths = {k: self._path(equation) for k, equation in enumerate(formulation.states) if equation.steps}
+        trajectories = {
+            k: self._trajectory(equation) for k, equation in enumerate(formulation.states) if equation.steps
+        }
         with _annotating():
             move(x, self._displacement)
+            # The scalars of stage k need the first k states, so state k − 1 is solved just before them.
             for k, scalars in enumerate(formulation.scalars.by_stage(formulation.U)):
-                if k - 1 in paths:
-                    self._march(formulation.states[k - 1], bcs[k - 1], paths[k - 1])
+                if k - 1 in trajectories:
+                    self._march(formulation.states[k - 1], bcs[k - 1], trajectories[k - 1])
                 elif k and not formulation.states[k - 1].spectrum:
                     self._solve(formulation.states[k - 1], bcs[k - 1], formulation.U[k - 1])
-                for scalar in (scalar for scalar in scalars if id(scalar.symbol) in needed):
-                    self._taped[scalar.symbol] = self._real(scalar)
+                for scalar in scalars:
+                    if id(scalar.symbol) in needed:
+                        self._taped[scalar.symbol] = self._real(scalar)
             values = [
                 self._value(form, formula)
                 for form, formula in zip(formulation.functionals, formulation.formulas, strict=True)
             ]
         self._functionals = [pyadjoint.ReducedFunctional(v, pyadjoint.Control(self._displacement)) for v in values]
 
-    def _assembled(self, form: ufl.Form) -> Any:
+    def _assembled(self, form: ufl.Form) -> float:
+        """Assemble a scalar form in the taped states and scalars. The result is pyadjoint's taped float."""
         return 0.0 if forms.is_zero(form) else fd.assemble(ufl.replace(form, self._taped))
 
     def _real(self, scalar: Scalar) -> fd.Function:
-        """An eigenvalue is the Rayleigh quotient of a mode that moves with the mesh, and has the same slope."""
+        """Tape a scalar quantity as a Function on the Real space.
+
+        An eigenvalue is taped as the Rayleigh quotient of a mode that moves with the mesh, which has the same
+        derivative.
+        """
         value = self._time_totals[scalar.symbol] if isinstance(scalar, OverTime) else self._assembled(scalar.form)
         if isinstance(scalar, Rayleigh):
             mass = self._assembled(scalar.mass)
             value = value / (mass + (1 - float(mass)))  # what the form lacks of the norm does not move
         return fd.Function(fd.FunctionSpace(self._analysis.mesh, "R", 0)).assign(value)
 
-    def _value(self, form: ufl.Form, formula: ufl.core.expr.Expr | None) -> Any:
-        """A formula is its own mean over the domain, and so needs no arithmetic of pyadjoint's."""
+    def _value(self, form: ufl.Form, formula: ufl.core.expr.Expr | None) -> float:
+        """Tape a functional: its form, or its formula in scalar quantities.
+
+        A formula is assembled as its own mean over the domain, so that pyadjoint need not provide its operations.
+        """
         dx = fd.dx(domain=self._analysis.mesh, degree=0)
         return self._assembled(form) if formula is None else self._assembled(formula * dx) / self._assembled(1 * dx)
 
-    def _path(self, equation: Equation) -> list[fd.Function]:
-        """A Transient's states on the unmoved mesh, from the initial one."""
+    def _trajectory(self, equation: Equation) -> list[fd.Function]:
+        """Solve a Transient on the unmoved mesh, and return its state at each time, from the initial one."""
         assert equation.steps
         system = self._analysis.system_of(self._formulation)
         states = []
@@ -123,74 +145,87 @@ class Taped:
                 states.append(equation.unknown.copy(deepcopy=True))
         return states
 
-    def _march(self, equation: Equation, bcs: list[fd.DirichletBC], path: list[fd.Function]) -> None:
+    def _march(self, equation: Equation, bcs: list[fd.DirichletBC], trajectory: list[fd.Function]) -> None:
+        """Tape the time steps of a Transient as corrections to its `trajectory`, and sum its time integrals."""
         steps = equation.steps
         assert steps
         sums = self._formulation.scalars.over_time(equation.unknown)
-        state = path[0]
-        if self._feels_the_tape(steps.initial_data, by_x=True):
-            state = fd.Function(state.function_space()).interpolate(self._on_the_tape(steps.initial_data))
-        for time, length, solved in zip(steps.times[1:], steps.lengths(), path[1:], strict=True):
+        state = trajectory[0]
+        if self._depends_on_tape(steps.initial_data, by_x=True):
+            state = fd.Function(state.function_space()).interpolate(self._with_taped_inputs(steps.initial_data))
+        for time, length, solved in zip(steps.times[1:], steps.lengths(), trajectory[1:], strict=True):
             self._taped |= {steps.previous: state, steps.t: fd.Constant(time), steps.dt: fd.Constant(length)}
             self._solve(equation, bcs, solved)
             state = self._taped[equation.unknown]
-            for each in sums:
-                term = float(length) * self._assembled(each.form)
-                self._time_totals[each.symbol] = self._time_totals.get(each.symbol, 0.0) + term
+            for time_sum in sums:
+                term = float(length) * self._assembled(time_sum.form)
+                self._time_totals[time_sum.symbol] = self._time_totals.get(time_sum.symbol, 0.0) + term
         for variable in steps.variables:
             del self._taped[variable]
 
-    def _feels_the_tape(self, data: ufl.core.expr.Expr, by_x: bool) -> bool:
+    def _depends_on_tape(self, data: ufl.core.expr.Expr, by_x: bool) -> bool:
+        """Whether data depend on a taped state or scalar, or with `by_x` on the position."""
         taped = [item for item in forms.inputs(data) if item in self._taped]
         return (by_x and depends_on_x(data)) or any(not isinstance(self._taped[item], fd.Constant) for item in taped)
 
-    def _on_the_tape(self, data: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    def _with_taped_inputs(self, data: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """The expression with the states, the scalars and x replaced by their taped counterparts."""
         return ufl.replace(data, {**self._taped, fd.SpatialCoordinate(self._analysis.mesh): self._position})
 
     def _solve(self, equation: Equation, bcs: list[fd.DirichletBC], solved: fd.Function) -> None:
+        """Tape one solve, for a correction to the `solved` state under the homogeneous conditions `bcs`."""
         u = equation.unknown
         correction = fd.Function(u.function_space())
         self._taped[u] = sum(self._lifts(equation), solved + correction)
         factor = factorizations(u.comm.size > 1, 0, symmetric=False)[0]
-        newton: dict[str, Any] = (
-            {"snes_type": "ksponly"}
-            if equation.load is not None
-            else {"snes_convergence_test": "skip", "snes_max_it": 5, "snes_linesearch_type": "basic"}
-        )
+        newton: dict[str, object]
+        if equation.load is not None:  # a linear equation
+            newton = {"snes_type": "ksponly"}
+        else:
+            newton = {"snes_convergence_test": "skip", "snes_max_it": 5, "snes_linesearch_type": "basic"}
         options = {"solver_parameters": {"mat_type": "aij", **factor, **newton}}
-        if (subspaces := [bc for bc in bcs if isinstance(bc, Subspace)]) or bordered.suits(equation.matrix):
+        subspaces = [bc for bc in bcs if isinstance(bc, Subspace)]
+        if subspaces or bordered.suits(equation.matrix):
             options = solve_options(subspaces, newton)
         plain = [bc for bc in bcs if not isinstance(bc, Subspace)]
         fd.solve(ufl.replace(equation.residual, self._taped) == 0, correction, plain, **options)
 
     def _lifts(self, equation: Equation) -> Iterator[ufl.core.expr.Expr]:
-        """The changes of Dirichlet data that depend on what is taped, at the nodes where each condition holds."""
+        """Yield a lifting for each Dirichlet condition whose data depend on the tape.
+
+        It is the change of the data at the DOFs that this condition constrains, and zero elsewhere.
+        """
         u = equation.unknown
         for number, bc in enumerate(equation.bcs, 1):
             data = dirichlet_data(bc)
-            if not self._feels_the_tape(data, by_x=self._analysis.moving):
+            if not self._depends_on_tape(data, by_x=self._analysis.moving):
                 continue
             with pyadjoint.stop_annotating():
-                last = fd.Function(u.function_space())
-                for k, each in enumerate(equation.bcs, 1):
-                    each.set(last, float(k))
-                held = fd.Function(space := bc.function_space().collapse())
-                held.dat.data_wo[:] = (held_part(last, bc).dat.data_ro == number).reshape(held.dat.data_ro.shape)
+                # Where conditions overlap, the last one holds. So mark each DOF with the number of that one.
+                last_condition = fd.Function(u.function_space())
+                for k, condition in enumerate(equation.bcs, 1):
+                    condition.set(last_condition, float(k))
+                space = bc.function_space().collapse()
+                mask = fd.Function(space)
+                mask.dat.data_wo[:] = (held_part(last_condition, bc).dat.data_ro == number).reshape(
+                    mask.dat.data_ro.shape
+                )
                 times = {item: value for item, value in self._taped.items() if isinstance(value, fd.Constant)}
                 before = fd.Function(space).interpolate(ufl.replace(data, times))
-            change = fd.Function(space).interpolate(ufl.elem_mult(held, self._on_the_tape(data) - before))
+            change = fd.Function(space).interpolate(ufl.elem_mult(mask, self._with_taped_inputs(data) - before))
             yield _embedded(change, u, bc)
 
     def gradient(self, index: int) -> np.ndarray:
-        if self._obstacle:
-            raise Untapable(self._obstacle)
+        """The derivative of functional `index` by the vertex positions, as an array (owned vertices, dim)."""
+        if self._untapable_reason:
+            raise Untapable(self._untapable_reason)
         if any(adjoint.of_mode for adjoint in self._analysis.lagrangians[index].adjoints.values()):
             raise Untapable("cannot tape an eigensolver, and this functional depends on a mode itself")
         self._functionals[index](fd.Function(self._space))
         return self._functionals[index].derivative().dat.data_ro.copy()
 
-    def taylor_rate(self, index: int, direction: np.ndarray, slope: float) -> float:
-        """The order at which J(tθ) − J(0) − t·slope falls with t: 2 if the slope is right, 1 if not."""
+    def taylor_rate(self, index: int, direction: np.ndarray, derivative: float) -> float:
+        """The order at which J(tθ) − J(0) − t·derivative falls with t: 2 if the derivative is right, 1 if not."""
         theta = fd.Function(self._space)
         theta.dat.data_wo[:] = direction
         silenced = logging.root.manager.disable
@@ -198,7 +233,7 @@ class Taped:
         try:
             with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
                 return float(
-                    pyadjoint.taylor_test(self._functionals[index], fd.Function(self._space), theta, dJdm=slope)
+                    pyadjoint.taylor_test(self._functionals[index], fd.Function(self._space), theta, dJdm=derivative)
                 )
         except ZeroDivisionError:
             return float("nan")
@@ -216,7 +251,7 @@ def _annotating() -> Iterator[None]:
 
 
 def _embedded(part: fd.Function, whole: fd.Function, bc: fd.DirichletBC) -> ufl.core.expr.Expr:
-    """An expression of the whole's shape, with the part in the components that a condition holds."""
+    """An expression shaped like `whole`, with `part` in the components that `bc` constrains and zero in the rest."""
     space = whole.function_space()
     first = 0
     for index in held_components(bc):

@@ -1,4 +1,14 @@
-"""The check of a model's topological derivative, against the automatic one and against real small holes."""
+"""The check of a model's hand-derived topological derivative.
+
+That derivative is a functional's change per unit volume of a small ball in which the phase is flipped: a hole in the
+solid, or material in the void. In each phase it is compared with two references:
+
+1. the library's automatic topological derivative, in the L² norm over the uncut cells;
+2. the measured effect of real small balls at one point (see `balls`), made smaller until the outcome is clear.
+
+`check.check_derivative` runs this if the model defines `topological_derivative`. Throughout, `k` is the index of a
+functional, where 0 is the cost.
+"""
 
 from textwrap import shorten
 
@@ -18,10 +28,15 @@ AUTOMATIC = "topological derivative"
 HOLES = "small holes"
 FIELD_TOLERANCE = 1e-5  # right formulas give 1e-12, or 1e-7 for anisotropic materials
 HOLE_TOLERANCE = 0.03  # the refined mesh alone accounts for 1 %, or more where a pressure jumps
+_SETTLED_RATIO = 5  # a disagreement counts if it is this many times the measurement's change between levels
+_SIGNAL_TO_NOISE = 100  # a ball counts if its effect is this many times the rounding error
 
 
 class TopologicalCheck:
-    """`checks`, `hints` and `mismatches` for the report, from a solved analysis. Cut cells are not compared."""
+    """Runs the check on a solved analysis, and keeps the `checks`, `hints` and `mismatches` for the report.
+
+    The constructor is collective. Cut cells are not compared.
+    """
 
     def __init__(self, analysis: Analysis) -> None:
         self._formulation = analysis.formulation
@@ -34,11 +49,12 @@ class TopologicalCheck:
         self._given = given_derivatives(self._formulation, self._P)
         adjoints.solve()
         analysis.system.quantities.update()
-        self._flips = [
+        self._gradients = [
             TopologicalGradient(lagrangian, analysis.groups, rough=False) for lagrangian in analysis.lagrangians
         ]
-        self._fields = [flips() for flips in self._flips]
-        self._notes = [flips.all_notes() for flips in self._flips]
+        self._automatic = [gradient() for gradient in self._gradients]
+        # A functional has notes if its automatic derivative is only an estimate. They say why.
+        self._notes = [gradient.all_notes() for gradient in self._gradients]
         values = self._phi.cell_values()
         self._weights = {
             phase: self._phi.cell_volumes * (~is_cut(values) & ((values[:, 0] < 0) == (phase == "solid")))
@@ -46,128 +62,155 @@ class TopologicalCheck:
         }
         for k, name in enumerate(self._formulation.names):
             if self._notes[k]:
-                self.hints.append(f"{name}: the automatic topological derivative is an estimate. {self._why(k)}")
+                self.hints.append(f"{name}: the automatic topological derivative is an estimate. {self._notes_text(k)}")
             if self._given[k] is not None:
                 self._with_automatic(k, at_centres(analysis.mesh, self._given[k]))
-        if wanted := [k for k, given in enumerate(self._given) if given is not None or not self._notes[k]]:
+        wanted = [k for k, given in enumerate(self._given) if given is not None or not self._notes[k]]
+        if wanted:
             for phase in self._weights:
                 self._with_holes(phase, wanted)
 
-    def _why(self, k: int) -> str:
+    def _notes_text(self, k: int) -> str:
         return " ".join(self._notes[k])
 
     def _add(self, k: int, method: str, phase: str, value: float | None, status: str, hint: str = "") -> None:
         name = self._formulation.names[k]
         self.checks.append(Check(name, method, f"in the {phase}", value, status))
-        self.hints += [f"{name}: in the {phase}, {hint}"] if hint else []
+        if hint:
+            self.hints.append(f"{name}: in the {phase}, {hint}")
 
     def _dot(self, phase: str, a: np.ndarray, b: np.ndarray) -> float:
+        """The L² inner product of two cell-wise fields over the uncut cells of one phase."""
         inside = self._weights[phase] > 0
         return total(self._comm, self._weights[phase][inside] * a[inside] * b[inside])
 
-    def _error(self, phase: str, own: np.ndarray, reference: np.ndarray) -> float:
-        size = self._dot(phase, reference, reference) or self._dot(phase, own, own) or 1
-        return (self._dot(phase, own - reference, own - reference) / size) ** 0.5
+    def _error(self, phase: str, values: np.ndarray, reference: np.ndarray) -> float:
+        """The relative L² error of a cell-wise field in one phase."""
+        size = self._dot(phase, reference, reference) or self._dot(phase, values, values) or 1
+        return (self._dot(phase, values - reference, values - reference) / size) ** 0.5
 
-    def _with_automatic(self, k: int, own: np.ndarray) -> None:
-        gaps = np.zeros(len(own))
+    def _with_automatic(self, k: int, given: np.ndarray) -> None:
+        """Compare the model's values at the cell centres with the automatic derivative, in each phase."""
+        mismatch = np.zeros(len(given))
         for phase, weights in self._weights.items():
             if not total(self._comm, weights):
                 continue
-            error = self._error(phase, own, self._fields[k])
+            error = self._error(phase, given, self._automatic[k])
             if error < FIELD_TOLERANCE or self._notes[k]:
                 self._add(k, AUTOMATIC, phase, error, NOTE if self._notes[k] else OK)
             else:
                 self._add(
-                    k, AUTOMATIC, phase, error, FAILED, f"the topological derivative {self._why_not(k, phase, own)}"
+                    k, AUTOMATIC, phase, error, FAILED, f"the topological derivative {self._diagnose(k, phase, given)}"
                 )
-                size = largest(self._comm, np.abs(self._fields[k][weights > 0])) or 1
-                gaps[weights > 0] = np.nan_to_num(np.abs(own - self._fields[k])[weights > 0] / size, nan=1, posinf=1)
-        if total(self._comm, gaps):
+                size = largest(self._comm, np.abs(self._automatic[k][weights > 0])) or 1
+                mismatch[weights > 0] = np.nan_to_num(
+                    np.abs(given - self._automatic[k])[weights > 0] / size, nan=1, posinf=1
+                )
+        if total(self._comm, mismatch):
             field = fd.Function(self._phi.function_space())
-            around = self._phi.to_vertices
-            field.dat.data_wo[:] = around(slice(None), gaps) / around(slice(None), np.ones(len(gaps)))
+            sum_at_vertices = self._phi.to_vertices
+            field.dat.data_wo[:] = sum_at_vertices(slice(None), mismatch) / sum_at_vertices(
+                slice(None), np.ones(len(mismatch))
+            )
             self.mismatches[f"{self._formulation.names[k]}, topological"] = gather_values(field)
 
-    def _why_not(self, k: int, phase: str, own: np.ndarray) -> str:
-        """The first of the usual mistakes that explains the model's values."""
-        right = self._fields[k]
-        jump = self._flips[k](polarized=False)
-        opposite = self._flips[k](opposite=True)
+    def _diagnose(self, k: int, phase: str, given: np.ndarray) -> str:
+        """Name the first common mistake that explains the model's values, as the end of a sentence."""
+        reference = self._automatic[k]
+        jump = self._gradients[k](polarized=False)
+        opposite = self._gradients[k](opposite=True)
         unpolarized = (
             "the plain jump of the Lagrangian's density, such as the energy, without the polarization of a ball"
         )
-        if not np.isfinite(self._dot(phase, own, own)):
+        if not np.isfinite(self._dot(phase, given, given)):
             return "is not finite."
-        if not self._dot(phase, own, own):
+        if not self._dot(phase, given, given):
             return "is zero. Give it for both phases: for a hole in the solid, and for a ball of material in the void."
         for wrong, text in (
-            (-right, "has the wrong sign. It is the functional with the ball, less that without, per volume."),
+            (-reference, "has the wrong sign. It is the functional with the ball, less that without, per volume."),
             (jump, f"is {unpolarized}."),
             (opposite, "is the formula of the other phase."),
         ):
-            if self._error(phase, own, wrong) < FIELD_TOLERANCE:
+            if self._error(phase, given, wrong) < FIELD_TOLERANCE:
                 return text
         for wrong, text in (
-            (right, "the automatic one. Look at the polarization, which depends on the dimension and the contrast"),
+            (reference, "the automatic one. Look at the polarization, which depends on the dimension and the contrast"),
             (jump, unpolarized),
         ):
-            factor = self._dot(phase, own, wrong) / (self._dot(phase, wrong, wrong) or 1)
-            if self._error(phase, own, factor * wrong) < FIELD_TOLERANCE:
+            factor = self._dot(phase, given, wrong) / (self._dot(phase, wrong, wrong) or 1)
+            if self._error(phase, given, factor * wrong) < FIELD_TOLERANCE:
                 return f"is {factor:.6g} times {text}."
         return "differs from the automatic one by more than a factor. Look for a missing term, and at the adjoint."
 
     def _with_holes(self, phase: str, wanted: list[int]) -> None:
-        if not (place := site(self._phi, phase == "solid", [self._fields[k] for k in wanted])):
+        """Measure balls in one phase, and compare with the derivatives of the `wanted` functionals."""
+        place = site(self._phi, phase == "solid", [self._automatic[k] for k in wanted])
+        if not place:
             self.hints.append(
                 f"No cell lies wholly in the {phase}, so the topological derivative is not checked there."
             )
             self.checks.append(Check("all", HOLES, f"in the {phase}", None, NOT_CHECKED))
             return
-        centre, room = place
+        centre, clearance = place
         balls: list[Ball] = []
         trouble = "the change is lost in rounding"
         for level in range(len(FINENESS[len(centre)])):
             try:
-                balls += measure(self._formulation, centre, room, level, self._P, self._given)
+                balls += measure(self._formulation, centre, clearance, level, self._P, self._given)
             except Exception as failure:  # a model may hold what cannot be carried to another mesh
                 trouble = f"the model could not be solved on a refined mesh ({shorten(repr(failure), 300)})"
                 break
-            if all(self._decided(k, balls) or not _clear(k, balls[-1:]) for k in wanted):
+            if all(self._decided(k, balls) or not _significant(k, balls[-1:]) for k in wanted):
                 break
         where = ", ".join(f"{x:.4g}" for x in centre)
         for k in wanted:
             unchecked = NOT_CHECKED if self._notes[k] else NOTE
-            if not (clear := _clear(k, balls)):
+            significant = _significant(k, balls)
+            if not significant:
                 self._add(k, HOLES, phase, None, unchecked, f"no hole was measured: {trouble}.")
                 continue
-            claim = self._claim(k, clear[-1])
-            error = _gap(claim, clear[-1].measured[k])
-            status = OK if error < HOLE_TOLERANCE else FAILED if self._decided(k, balls) else unchecked
-            found = ", ".join(f"{ball.measured[k]:.5g} (radius {ball.radius:.2g})" for ball in clear[-3:])
+            predicted = self._prediction(k, significant[-1])
+            error = _relative_error(predicted, significant[-1].measured[k])
+            if error < HOLE_TOLERANCE:
+                status = OK
+            elif self._decided(k, balls):
+                status = FAILED
+            else:
+                status = unchecked
+            measurements = ", ".join(f"{ball.measured[k]:.5g} (radius {ball.radius:.2g})" for ball in significant[-3:])
             whose = "automatic" if self._given[k] is None else "model's"
-            hint = f"balls at ({where}) measure {found}, and the {whose} derivative is {claim:.5g}"
+            hint = f"balls at ({where}) measure {measurements}, and the {whose} derivative is {predicted:.5g}"
             hint += ". They had not settled." if status == unchecked else "."
             self._add(k, HOLES, phase, error, status, hint if status != OK or k == wanted[0] else "")
 
-    def _claim(self, k: int, ball: Ball) -> float:
+    def _prediction(self, k: int, ball: Ball) -> float:
+        """The derivative under test, averaged over a ball: the model's if it has one, and else the automatic one."""
         return ball.automatic[k] if self._given[k] is None else ball.given[k]
 
     def _decided(self, k: int, balls: list[Ball]) -> bool:
-        """The last ball agrees with the model or with an exact derivative, or has settled away from them."""
-        if not (clear := _clear(k, balls)):
+        """Whether smaller balls are unnecessary.
+
+        That is so if the last ball agrees with the model or with an exact automatic derivative, or if the measurements
+        have converged to another value.
+        """
+        significant = _significant(k, balls)
+        if not significant:
             return False
-        last = clear[-1]
-        claims = [self._claim(k, last), *([] if self._notes[k] else [last.automatic[k]])]
-        gaps = [_gap(claim, last.measured[k]) for claim in claims]
-        changes = [_gap(ball.measured[k], last.measured[k]) for ball in clear if ball.level < last.level]
-        return min(gaps) < HOLE_TOLERANCE or (bool(changes) and 5 * changes[-1] < gaps[0])
+        last = significant[-1]
+        predictions = [self._prediction(k, last)]
+        if not self._notes[k]:
+            predictions.append(last.automatic[k])
+        errors = [_relative_error(predicted, last.measured[k]) for predicted in predictions]
+        changes = [
+            _relative_error(ball.measured[k], last.measured[k]) for ball in significant if ball.level < last.level
+        ]
+        return min(errors) < HOLE_TOLERANCE or (bool(changes) and _SETTLED_RATIO * changes[-1] < errors[0])
 
 
-def _clear(k: int, balls: list[Ball]) -> list[Ball]:
-    """Those whose effect stands out from rounding."""
-    return [ball for ball in balls if abs(ball.measured[k]) > 100 * ball.noise[k]]
+def _significant(k: int, balls: list[Ball]) -> list[Ball]:
+    """The balls whose effect on functional `k` is well above the rounding error."""
+    return [ball for ball in balls if abs(ball.measured[k]) > _SIGNAL_TO_NOISE * ball.noise[k]]
 
 
-def _gap(value: float, measured: float) -> float:
+def _relative_error(value: float, measured: float) -> float:
     return float(abs(value / measured - 1))

@@ -1,8 +1,15 @@
-"""Which term of a model's forms a hand-derived tensor has wrong.
+"""Finding which term of a model's forms a hand-derived tensor has wrong.
 
-The right tensors are a sum over the terms f of the Lagrangian, and each term has a few summands: f I, one for each
-gradient in it, and one for each kind of data. Each summand is assembled as a vector over the velocities, and so is
-the change from transposing it. A mistake is named only if a few of these vectors give the user's error exactly.
+The right tensors in dJ(θ) = ∫ S0·θ + S1:Dθ are a sum over the terms f of the Lagrangian. Each term has a few summands:
+f I, one for each gradient in it, and one for each kind of data. `diagnosis` calls `WrongTerms.explain`, which takes
+these steps:
+
+1. Assemble each summand as a vector over the velocities θ, and also the change from transposing it.
+2. Write the user's error as a sparse combination of these vectors; see `sparse_fit`.
+3. Read each coefficient as a missing summand, a wrong factor or a transpose.
+
+A mistake is named only if a few vectors give the error exactly. Otherwise the sums within the terms are multiplied out,
+and the steps are repeated.
 """
 
 import itertools
@@ -29,15 +36,19 @@ from .places import Place
 from .sparse_fit import compressed, parallel_groups, sparse_fit
 
 EXPANSIONS = 3  # rounds in which the sums within the terms are multiplied out, if the terms as written do not fit
-MOST_MISTAKES = 3  # with more, the tensors are probably written in another form than the derived ones
-USUAL_FACTORS = (0.0, -1.0, 2.0)
-LARGEST_SEARCH = 12  # proportional summands, of which all subsets are tried
-LONGEST_QUOTE = 160
+MAX_MISTAKES = 3  # with more, the tensors are probably written in another form than the derived ones
+USUAL_FACTORS = (0.0, -1.0, 2.0)  # a summand that is missing, has the wrong sign, or is counted twice
+LARGEST_SEARCH = 12  # all subsets of a group of proportional summands are tried if it has at most this many
+LONGEST_QUOTE = 160  # characters of a term that a hint quotes
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """One summand of one term, over the velocities. `transposing` is what its transpose would add."""
+    """One summand of one term, assembled as a `vector` over the velocities.
+
+    `order` is 0 if it belongs to S0 and 1 for S1. `origin` describes it in words, and `transposing` is what transposing
+    it would add to the vector.
+    """
 
     term: Term
     order: int
@@ -48,9 +59,9 @@ class Piece:
 
 @dataclass(frozen=True)
 class Mistake:
-    """The user has `factor` times these pieces, or for None their transpose.
+    """One mistake: the user's tensor has `factor` times these pieces, or their transpose if `factor` is None.
 
-    With `alternatives`, any one of the pieces would explain it, and no test can tell which.
+    With `alternatives`, any one of the pieces would explain the error, and no test can tell which.
     """
 
     pieces: tuple[Piece, ...]
@@ -59,6 +70,8 @@ class Mistake:
 
 
 class WrongTerms:
+    """Explains the error in the tensors of functional `index` at one `place` by the terms of its Lagrangian."""
+
     def __init__(self, analysis: Analysis, directions: Velocities, index: int, place: Place) -> None:
         self._place = place
         self._analysis = analysis
@@ -67,10 +80,13 @@ class WrongTerms:
         names = Names(analysis.formulation, lagrangian.P, analysis.variables, as_test_functions=True)
         self._reader = Reader(names, analysis.formulation.dim)
         self._terms = terms_of(lagrangian, self._reader, place.integral_type, place.own_terms)
-        self._known: dict[int, tuple[Term, list[Piece]]] = {}
+        self._piece_cache: dict[int, tuple[Term, list[Piece]]] = {}
 
     def explain(self, error: np.ndarray, tolerance: float) -> list[str]:
-        """A sentence for each mistake, or none if nothing fits. `error` is the user's derivative less the right one."""
+        """Return a sentence for each mistake, or no sentence if nothing fits within `tolerance`. Collective.
+
+        `error` is the user's derivative less the right one, as an array (owned vertices, dim).
+        """
         terms = self._terms
         for _ in range(EXPANSIONS + 1):
             pieces = [piece for term in terms for piece in self._pieces(term)]
@@ -79,29 +95,35 @@ class WrongTerms:
             fit = _Fit(pieces, compressed(rows, self._analysis.mesh.comm), tolerance)
             for mistakes in (fit.by_transposes, fit.by_factors, fit.by_both):
                 sentences = _sentences(mistakes(), fit.effective)
-                if 0 < len(sentences) <= MOST_MISTAKES:
+                if 0 < len(sentences) <= MAX_MISTAKES:
                     return sentences
-            finer = [parts if len(parts := term.multiplied_out()) > 1 else [term] for term in terms]
+            finer = []
+            for term in terms:
+                parts = term.multiplied_out()
+                finer.append(parts if len(parts) > 1 else [term])
             if all(len(parts) == 1 for parts in finer):
                 break
             terms = [term for parts in finer for term in parts]
         return []
 
     def _pieces(self, term: Term) -> list[Piece]:
-        if id(term) not in self._known:
-            self._known[id(term)] = term, self._assembled(term)
-        return self._known[id(term)][1]
+        if id(term) not in self._piece_cache:
+            self._piece_cache[id(term)] = term, self._assembled(term)
+        return self._piece_cache[id(term)][1]
 
     def _assembled(self, term: Term) -> list[Piece]:
-        """A constant chooses among the term's summands and their transposes, so one form is compiled for all."""
+        """Assemble the summands of one term.
+
+        A Constant selects among the summands and their transposes, so that one form is compiled for all.
+        """
         analysis = self._analysis
         try:
             integrand = term.weight * term.integrand.expression
             on_boundary = self._place.tag is not None
-            found = summands_of(integrand, analysis.mesh, analysis.formulation.fixed_fields, on_boundary)
+            all_summands = summands_of(integrand, analysis.mesh, analysis.formulation.fixed_fields, on_boundary)
         except InputError:  # a term without tensors cannot be the one that the user's tensors have wrong
             return []
-        summands = [summand for summand in found if summand.order < 2]
+        summands = [summand for summand in all_summands if summand.order < 2]
         if not summands:
             return []
         choice = fd.Constant(np.zeros((len(summands), 2)))
@@ -130,6 +152,7 @@ class WrongTerms:
         return pieces
 
     def _origin(self, summand: Summand) -> str:
+        """Describe which part of its term a summand comes from, such as "from grad(u)"."""
         if summand.by is None:
             return f"that is a multiple of {'the identity' if self._place.tag is None else 'I − n ⊗ n'}"
         name = source_of(self._reader.read(summand.by))
@@ -139,7 +162,11 @@ class WrongTerms:
 
 
 class _Fit:
-    """`rows` are the error, the pieces' vectors, and the changes from transposing them."""
+    """Sparse fits of the error by rescaled pieces, by transposed pieces, or by both.
+
+    `rows` are the error, then each piece's vector, then each piece's change from transposing. `effective` lists the
+    pieces whose vectors are not negligible.
+    """
 
     def __init__(self, pieces: list[Piece], rows: np.ndarray, tolerance: float) -> None:
         self._pieces = pieces
@@ -163,23 +190,28 @@ class _Fit:
         return self._mistakes(self._plain + self._transposed)
 
     def _mistakes(self, groups: list[list[int]]) -> list[Mistake]:
+        """Fit the error with one direction for each group of proportional vectors. Empty if that fails."""
         if not groups:
             return []
         units = self._vectors[[group[0] for group in groups]]
         units = units / np.linalg.norm(units, axis=1)[:, None]
-        found = []
+        mistakes = []
         for row, excess in (sparse_fit(units, self._error, self._tolerance) or {}).items():
-            mistake = self._within(groups[row], self._vectors[groups[row]] @ units[row], excess)
+            mistake = self._blame(groups[row], self._vectors[groups[row]] @ units[row], excess)
             if mistake is None:
                 return []
-            found.append(mistake)
-        return found
+            mistakes.append(mistake)
+        return mistakes
 
-    def _within(self, group: list[int], sizes: np.ndarray, excess: float) -> Mistake | None:
-        """Which of some proportional vectors are to blame for an excess along them: all, or else the fewest."""
+    def _blame(self, group: list[int], sizes: np.ndarray, excess: float) -> Mistake | None:
+        """Decide which of a group of proportional vectors cause an `excess` along them: all, or else the fewest.
+
+        `sizes` are their signed lengths. If no subset fits with a usual factor, the whole group gets a common factor.
+        """
         is_transposed = group[0] >= len(self._pieces)
         pieces = [self._pieces[k % len(self._pieces)] for k in group]
-        counts = [len(group), *range(1, len(group) if len(group) <= LARGEST_SEARCH else 2)]
+        smaller_counts = range(1, len(group)) if len(group) <= LARGEST_SEARCH else range(1, 2)
+        counts = [len(group), *smaller_counts]
         for count, factor in itertools.product(counts, [None] if is_transposed else USUAL_FACTORS):
             multiple = 1 if factor is None else factor - 1
             subsets = [
@@ -196,7 +228,7 @@ class _Fit:
 
 
 def _sentences(mistakes: Sequence[Mistake], effective: Sequence[Piece]) -> list[str]:
-    """One for each tensor and kind of mistake."""
+    """Describe the mistakes, with one sentence for each tensor and kind of mistake."""
     kinds: dict[tuple[int, float | None, bool], list[Piece]] = {}
     for mistake in mistakes:
         for piece in mistake.pieces:
@@ -215,23 +247,24 @@ def _sentences(mistakes: Sequence[Mistake], effective: Sequence[Piece]) -> list[
 
 
 def _contributions(pieces: Sequence[Piece], effective: Sequence[Piece], alternatives: bool) -> str:
+    """Name some pieces by their terms, and by their origins unless they make up the whole term."""
     by_term: dict[int, list[Piece]] = {}
     for piece in pieces:
         by_term.setdefault(id(piece.term), []).append(piece)
     phrases = []
-    for own in by_term.values():
-        term = own[0].term
-        is_whole = len(own) == sum(piece.term is term for piece in effective) and not alternatives
-        origins = (" or " if alternatives else " and ").join(dict.fromkeys(piece.origin for piece in own))
+    for term_pieces in by_term.values():
+        term = term_pieces[0].term
+        is_whole = len(term_pieces) == sum(piece.term is term for piece in effective) and not alternatives
+        origins = (" or " if alternatives else " and ").join(dict.fromkeys(piece.origin for piece in term_pieces))
         phrase = f"the contribution of {_quoted(term)} in {term.where}"
-        phrases.append(phrase if is_whole and len(own) > 1 else f"{phrase} (the part {origins})")
+        phrases.append(phrase if is_whole and len(term_pieces) > 1 else f"{phrase} (the part {origins})")
     if alternatives and len(phrases) > 1:
         return " or ".join(phrases) + ", which are equal here"
     return " and ".join(phrases)
 
 
 def _quoted(term: Term) -> str:
-    """Without its sign, which depends on the side of the equation."""
+    """A term as source code in backticks, without its sign, which depends on the side of the equation."""
     value, factors = factors_of(term.integrand)
     text = source_of(product(numeral(abs(value)), *factors))
     if len(text) > LONGEST_QUOTE:  # the data come first, and the states, which tell the term, come last
