@@ -1,4 +1,9 @@
-"""The `formopt` command."""
+"""The entry point of the `formopt` command, and its reporting of errors.
+
+`main` parses the command line (`arguments`), finds the problem (`catalog`), and calls the subcommand (`commands`).
+Firedrake is imported only for that last step, so that `--help`, `formopt list` and usage errors are quick. Every error
+becomes one message and an exit status.
+"""
 
 import os
 import signal
@@ -15,7 +20,10 @@ from .arguments import check_deck_options, parsed
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 0 done, 1 a failed check, solve or run, 2 bad input, 128 + n stopped by signal n."""
+    """Run the command line `arguments`, by default those of the process, and return the exit status.
+
+    It is 0 when done, 1 for a failed check, solve or run, 2 for bad input, and 128 + n if stopped by signal n.
+    """
     path = None
     try:
         words = list(sys.argv[1:] if arguments is None else arguments)
@@ -33,7 +41,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         survive_closed_pipes()
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return getattr(commands, options.command)(path, options) if path else commands.export(options)
+            if not path:
+                return commands.export(options)
+            return getattr(commands, options.command)(path, options)
     except SystemExit:
         raise
     except BrokenPipeError:  # the reader of a list, or of what the user's problem prints, has left
@@ -49,13 +59,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-    """Without the line of our source that raised it."""
+    """Print a warning without the line of the library's source that raised it."""
     kind = "warning" if category is UserWarning else category.__name__
     with suppress(OSError):
         print(f"formopt: {kind}: {message}", file=sys.stderr, flush=True)
 
 
 def _list() -> int:
+    """Print the shipped problems. Under mpiexec only rank 0 prints, which is read from the environment."""
     if os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", "0")) == "0":
         for k, (title, problems) in enumerate(catalog.collections().items()):
             if k > 0:
@@ -67,7 +78,7 @@ def _list() -> int:
 
 
 def _explain(error: BaseException, path: Path | None) -> tuple[str, int]:
-    """One message and a status. Only a fault of the library itself gets a traceback."""
+    """The message and the exit status for an exception. Only a fault of the library itself gets a traceback."""
     cause: BaseException | None = error
     while cause and not isinstance(cause, KeyboardInterrupt):  # PETSc and UFL wrap what is raised within them
         cause = cause.__cause__ or cause.__context__
@@ -76,7 +87,8 @@ def _explain(error: BaseException, path: Path | None) -> tuple[str, int]:
     place = _users_line(error, path)
     if isinstance(error, InputError | SolveError):
         notes = "".join(f"\n{note}" for note in getattr(error, "__notes__", ()))
-        return f"formopt: error: {error}{place}{notes}", 2 if isinstance(error, InputError) else 1
+        status = 2 if isinstance(error, InputError) else 1
+        return f"formopt: error: {error}{place}{notes}", status
     if isinstance(error, MemoryError):
         return "formopt: error: out of memory; choose a larger --mesh-size", 1
     if place:
@@ -85,11 +97,13 @@ def _explain(error: BaseException, path: Path | None) -> tuple[str, int]:
 
 
 def _users_line(error: BaseException, path: Path | None) -> str:
-    """The innermost line of the traceback in the user's file, or in a module beside it."""
+    """Format the innermost line of the traceback in the user's file or in a module beside it, or return ""."""
     if path is None or catalog.SHIPPED in path.parents or catalog.is_deck(path):
         return ""
     places = [(frame.filename, frame.lineno, frame.line) for frame in traceback.extract_tb(error.__traceback__)]
     if isinstance(error, SyntaxError):
         places.append((error.filename or str(path), error.lineno, error.text))
-    own = [place for place in places if Path(place[0]).parent == path.parent]
-    return '\n  File "{}", line {}\n    {}'.format(*own[-1][:2], (own[-1][2] or "").strip()) if own else ""
+    for filename, number, text in reversed(places):
+        if Path(filename).parent == path.parent:
+            return f'\n  File "{filename}", line {number}\n    {(text or "").strip()}'
+    return ""

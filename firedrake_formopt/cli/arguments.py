@@ -1,4 +1,9 @@
-"""The command line's grammar."""
+"""The options of the `formopt` command: their grammar, their conversion, and checks of their combinations.
+
+`parsed` turns the words of a command line into options, and raises InputError for a mistake. Nothing here imports
+Firedrake. A deck is an Abaqus or CalculiX input file, which has no optimization task, so options supply one. A rule is
+a manufacturing constraint, such as symmetry or castability.
+"""
 
 import argparse
 import re
@@ -12,11 +17,14 @@ from ..version import __version__
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that raises InputError instead of exiting, so that the error is reported once under MPI."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
 
 def positive_or_none(text: str) -> float | None:
+    """Parse a positive number such as "0.02" or "1/30", or return None if the text is no such number."""
     try:
         value = float(Fraction(text))
     except (ValueError, ZeroDivisionError, OverflowError):
@@ -31,29 +39,36 @@ def _positive(text: str) -> float:
     return value
 
 
-def _share(text: str) -> float:
-    if (value := _positive(text)) >= 1:
+def _fraction(text: str) -> float:
+    value = _positive(text)
+    if value >= 1:
         raise argparse.ArgumentTypeError(f"must lie between 0 and 1, as 0.3, not {text!r}")
     return value
 
 
 class Named(NamedTuple):
+    """The value of an option NAME=NUMBER. The name is "" if it was left out."""
+
     name: str
     value: float
 
 
 def _maybe_named(text: str) -> Named:
+    """Parse [NAME=]NUMBER."""
     name, _, value = text.rpartition("=")
     return Named(name, _positive(value))
 
 
 def _named(text: str) -> Named:
+    """Parse NAME=NUMBER."""
     if not text.rpartition("=")[0]:
         raise argparse.ArgumentTypeError(f"must be a name, = and a number, as TIP=0.5, not {text!r}")
     return _maybe_named(text)
 
 
-def _whole(least: int) -> Callable[[str], int]:
+def _integer_from(least: int) -> Callable[[str], int]:
+    """Make a converter for whole numbers that are at least `least`."""
+
     def convert(text: str) -> int:
         if not text.isdecimal() or int(text) < least:
             raise argparse.ArgumentTypeError(f"must be a whole number, at least {least}, not {text!r}")
@@ -66,6 +81,7 @@ Vector = tuple[float, ...]
 
 
 def _point(text: str) -> Vector:
+    """Parse two or three coordinates with commas between them."""
     try:
         vector = tuple(float(word) for word in text.strip("()[] ").split(","))
     except ValueError:
@@ -76,6 +92,7 @@ def _point(text: str) -> Vector:
 
 
 def _direction(text: str) -> Vector:
+    """Parse an axis such as "x" or "-z", or a vector's components."""
     axis = re.fullmatch("([+-]?)([xyz])", text.lower())
     if not axis:
         return _point(text)
@@ -84,31 +101,42 @@ def _direction(text: str) -> Vector:
 
 
 class MirrorOption(NamedTuple):
+    """The value of --mirror: the plane's normal, and a point on it if one was given."""
+
     normal: Vector
     through: Vector | None
 
 
 def _mirror(text: str) -> MirrorOption:
+    """Parse NORMAL[@POINT]."""
     normal, at, through = text.partition("@")
     return MirrorOption(_direction(normal), _point(through) if at else None)
 
 
 class CyclicOption(NamedTuple):
+    """The value of --cyclic: the number of sectors, and the axis and a point on it if they were given."""
+
     sectors: int
     axis: Vector | None
     through: Vector | None
 
 
 def _cyclic(text: str) -> CyclicOption:
+    """Parse COUNT[:AXIS][@POINT]."""
     turn, at, through = text.partition("@")
     sectors, colon, axis = turn.partition(":")
-    return CyclicOption(_whole(2)(sectors), _direction(axis) if colon else None, _point(through) if at else None)
+    return CyclicOption(
+        sectors=_integer_from(2)(sectors),
+        axis=_direction(axis) if colon else None,
+        through=_point(through) if at else None,
+    )
 
 
-DIRECTED = ("--mirror", "--extrude", "--cast", "--overhang")
+DIRECTED = ("--mirror", "--extrude", "--cast", "--overhang")  # the options whose value begins with a direction
 
 
 def _rule_options(command: argparse.ArgumentParser) -> None:
+    """Add the options for manufacturing rules to a subcommand."""
     purpose = "added to the problem's own. A direction is x, y, z, -x, ... or numbers such as 0,1,1; a point is 0,0,5."
     add = command.add_argument_group("rules for making the part", purpose).add_argument
     add("--thinnest", type=_positive, metavar="T", help="the least thickness of a member")
@@ -123,7 +151,11 @@ def _rule_options(command: argparse.ArgumentParser) -> None:
 
 
 def parsed(words: Sequence[str]) -> argparse.Namespace:
-    """A direction may begin with a minus sign, which argparse would take for another option."""
+    """Parse the words of a command line, and refuse a rule's setting without its rule.
+
+    A direction may begin with a minus sign, which argparse would take for another option. So "--cast -z" is first
+    joined to "--cast=-z".
+    """
     joined: list[str] = []
     for word in words:
         if joined and joined[-1] in DIRECTED and re.match(r"-[xyzXYZ\d.]", word):
@@ -142,9 +174,10 @@ DECK_OPTIONS = (*DECK_TASKS, "weight", "solid", "void", "degree")
 
 
 def _deck_options(command: argparse.ArgumentParser) -> None:
+    """Add the options that state a deck's task to a subcommand."""
     purpose = "the stiffest part of a fraction, or else the lightest. An option that takes a name may be repeated."
     add = command.add_argument_group("for a deck", purpose).add_argument
-    add("--fraction", type=_share, metavar="F", help="the share of the volume to keep")
+    add("--fraction", type=_fraction, metavar="F", help="the share of the volume to keep")
     add("--weight", type=_named, action="append", metavar="CASE=W", help="of a load case's compliance (default: 1)")
     add(
         "--max-stress",
@@ -169,6 +202,7 @@ def _deck_options(command: argparse.ArgumentParser) -> None:
 
 
 def check_deck_options(options: argparse.Namespace, is_deck: bool) -> None:
+    """Raise InputError if a problem file has a deck's options, or if a deck's task is missing or inconsistent."""
     given = [name for name in DECK_OPTIONS if getattr(options, name) is not None]
     if given and not is_deck:
         raise InputError(f"--{given[0].replace('_', '-')} is for a deck (.inp); a problem file states its own task")
@@ -182,6 +216,7 @@ def check_deck_options(options: argparse.Namespace, is_deck: bool) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
+    """Build the parser, with the subcommands list, run, verify and export."""
     top = _Parser(
         prog="formopt",
         description="Level-set shape and topology optimization on Firedrake.",
@@ -197,32 +232,34 @@ def parser() -> argparse.ArgumentParser:
     command("list", "show the shipped problems")
     run = command("run", "optimize a problem")
     verify = command("verify", "cross-check a problem's shape derivatives")
-    for each in (run, verify):
-        each.add_argument(
+    for subcommand in (run, verify):
+        subcommand.add_argument(
             "problem",
             metavar="NAME|FILE.py|FILE.inp",
             help="a shipped problem, a file that defines problem(comm), or an Abaqus or CalculiX deck",
         )
-        _deck_options(each)
-        each.add_argument("--mesh-size", type=_positive, metavar="S", help="the cell size, in the problem's units")
-        each.add_argument(
+        _deck_options(subcommand)
+        subcommand.add_argument(
+            "--mesh-size", type=_positive, metavar="S", help="the cell size, in the problem's units"
+        )
+        subcommand.add_argument(
             "--method",
             choices=["nullspace", "ppl"],
             default="nullspace",
             help="nullspace (the default) needs no settings; ppl is the paper's algorithm",
         )
-        each.add_argument(
+        subcommand.add_argument(
             "--groups",
-            type=_whole(1),
+            type=_integer_from(1),
             default=1,
             metavar="G",
             help="groups of MPI ranks that solve different states (default: 1)",
         )
     run.add_argument("--out", type=Path, metavar="DIR", help="the run folder (default: runs/NAME, numbered if taken)")
-    run.add_argument("--max-iterations", type=_whole(0), metavar="N", help="stop after iteration N")
+    run.add_argument("--max-iterations", type=_integer_from(0), metavar="N", help="stop after iteration N")
     run.add_argument(
         "--levels",
-        type=_whole(1),
+        type=_integer_from(1),
         metavar="L",
         help="meshes from coarse to fine (default: several for a large problem)",
     )
@@ -241,12 +278,15 @@ def parser() -> argparse.ArgumentParser:
     )
     run.add_argument(
         "--save-every",
-        type=_whole(1),
+        type=_integer_from(1),
         metavar="N",
         help="iterations between ParaView frames (default: 5 in 2D, 10 in 3D)",
     )
     run.add_argument(
-        "--checkpoint-every", type=_whole(1), metavar="N", help="iterations between checkpoints (default: by the clock)"
+        "--checkpoint-every",
+        type=_integer_from(1),
+        metavar="N",
+        help="iterations between checkpoints (default: by the clock)",
     )
     verify.add_argument(
         "--plot",

@@ -1,4 +1,8 @@
-"""Finding and loading problem files. Nothing here imports Firedrake."""
+"""Finding and loading the problem that a command line names.
+
+That is the name of a shipped problem, a Python file that defines `problem(comm, mesh_size=...)`, or a solver's input
+deck (.inp), which `decks` loads. Nothing here imports Firedrake, so that `formopt list` is quick.
+"""
 
 import ast
 import codecs
@@ -16,23 +20,31 @@ from ..errors import InputError, suggestion
 PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel has the problems inside the package, a checkout beside it.
 SHIPPED = next(folder for folder in (PACKAGE / "problems", PACKAGE.parent / "problems") if folder.is_dir())
-_WIDE = (((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"), ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"))
-_TEXT_OR_HARD_SPACE = re.compile(r"""#[^\n]*|(["'])(\1\1)?(?:\\.|[^\\])*?\1(?(2)\1\1)|\xa0""", re.DOTALL)
+# Byte-order marks and their encodings. UTF-32 comes first, since one of its marks begins with one of UTF-16.
+_WIDE_ENCODINGS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+# Matches a comment, a string literal, or a no-break space outside of both.
+_TEXT_OR_NO_BREAK_SPACE = re.compile(r"""#[^\n]*|(["'])(\1\1)?(?:\\.|[^\\])*?\1(?(2)\1\1)|\xa0""", re.DOTALL)
 
 
-def _in(folder: Path) -> dict[str, Path]:
+def _problems_in(folder: Path) -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("[a-z]*.py"), key=lambda path: path.stem)}
 
 
 def collections() -> dict[str, dict[str, Path]]:
-    return {"The paper's cases": _in(SHIPPED), "Other examples": _in(SHIPPED / "examples")}
+    """The files of the shipped problems, by the heading in `formopt list` and then by name."""
+    return {"The paper's cases": _problems_in(SHIPPED), "Other examples": _problems_in(SHIPPED / "examples")}
 
 
 def shipped() -> dict[str, Path]:
+    """The files of all shipped problems, by name."""
     return {name: path for collection in collections().values() for name, path in collection.items()}
 
 
 def summary(path: Path) -> str:
+    """The first line of a problem file's docstring, read without running the file."""
     return (ast.get_docstring(ast.parse(path.read_text(encoding="utf-8"))) or "").partition("\n")[0]
 
 
@@ -41,6 +53,7 @@ def is_deck(path: Path) -> bool:
 
 
 def locate(name: str) -> Path:
+    """The path of a shipped problem, a problem file or a deck. If there is none, InputError suggests a similar name."""
     if name in shipped():
         return shipped()[name]
     if Path(name).suffix.lower() != ".py" and not is_deck(Path(name)):
@@ -55,13 +68,13 @@ def locate(name: str) -> Path:
 
 
 def source_of(path: Path) -> str:
-    """The text as Python would decode it, or else as an editor on Windows may have saved it."""
+    """Read a problem file's text as Python would decode it, or else as an editor on Windows may have saved it."""
     try:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     try:
-        for marks, encoding in _WIDE:
+        for marks, encoding in _WIDE_ENCODINGS:
             if content.startswith(marks):
                 return content.decode(encoding).replace("\r\n", "\n")
         return importlib.util.decode_source(content)
@@ -80,16 +93,17 @@ def source_of(path: Path) -> str:
 
 
 def load(path: Path) -> Callable[..., object]:
-    """The file's function `problem`. As for a script, the modules beside the file can be imported."""
+    """Run a problem file, and return its function `problem`. As in a script, the modules beside it can be imported."""
     source = source_of(path).rstrip("\x1a")  # the end mark of DOS
     # Code from a web page has no-break spaces, which mean something only in strings.
-    source = _TEXT_OR_HARD_SPACE.sub(lambda match: " " if match[0] == "\xa0" else match[0], source)
+    source = _TEXT_OR_NO_BREAK_SPACE.sub(lambda match: " " if match[0] == "\xa0" else match[0], source)
     if "\0" in source:
         raise InputError(
             f"{path.name} has null bytes, as a damaged file or UTF-16 without its mark does; save it as UTF-8"
         )
     linecache.cache[str(path)] = (len(source), None, source.splitlines(keepends=True), str(path))  # for tracebacks
-    module = sys.modules["formopt_problem"] = types.ModuleType("formopt_problem")
+    module = types.ModuleType("formopt_problem")
+    sys.modules["formopt_problem"] = module
     module.__file__ = str(path)
     if SHIPPED not in path.parents:
         sys.path.insert(0, str(path.parent))

@@ -1,4 +1,9 @@
-"""What the commands do. Each returns the exit status."""
+"""The subcommands `formopt run`, `verify` and `export`.
+
+`cli.main` calls each on every rank, with the parsed options, and gets the exit status. `path` is a problem file or a
+solver's input deck. A problem is built for a given coarseness: the factor by which its cells are larger than on the
+finest mesh.
+"""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -25,26 +30,34 @@ from . import catalog
 from .decks import DeckProblem
 from .rules import rules_of
 
-CHECKED_CELLS = 50_000  # `verify` factors its matrices and tapes them, and is as exact on a coarse mesh
+CHECKED_CELLS = 50_000  # the most for `verify`, which factors and tapes, and is as exact on a coarse mesh
+_TRIAL_COARSENESS = 6  # of the mesh from which `verify` estimates the number of cells
 
 
 def _build(function: Callable[..., object], comm: MPI.Comm, mesh_size: float | None) -> api.Problem:
+    """Build the problem on its finest mesh."""
     return _by_coarseness(function, comm, mesh_size)(1)
 
 
 def _by_coarseness(
     function: Callable[..., object], comm: MPI.Comm, mesh_size: float | None
 ) -> Callable[[int], api.Problem]:
+    """A function that builds the problem for a given coarseness."""
     if isinstance(function, DeckProblem):
         return function.by_coarseness(comm)
     return by_coarseness(function, comm, mesh_size)
 
 
 def _load(path: Path, options: Namespace) -> Callable[..., object]:
+    """The function `problem` of a problem file, or the `DeckProblem` that stands in for it."""
     return DeckProblem(path, options) if catalog.is_deck(path) else catalog.load(path)
 
 
 def run(path: Path, options: Namespace) -> int:
+    """Optimize the problem into a run folder, with the start, rules and finishing that the options add to it.
+
+    A deck's design is also written as an STL. Raises SolveError if no design met the constraints.
+    """
     if options.finish and options.no_fitted:
         raise InputError("--finish ends a run on a fitted mesh, which --no-fitted rules out")
     ensemble = api.ensemble(options.groups)
@@ -54,12 +67,12 @@ def run(path: Path, options: Namespace) -> int:
         # A resumed run has its start in its checkpoint.
         start = api.load_design(options.start_from) if options.start_from and not options.resume else None
         function = _load(path, options)
-        given = _by_coarseness(function, ensemble.comm, options.mesh_size)
-        wishes = {"start": start, "thinnest": options.thinnest, "finish": options.finish}
+        build_given = _by_coarseness(function, ensemble.comm, options.mesh_size)
+        overrides = {"start": start, "thinnest": options.thinnest, "finish": options.finish}
 
         def build(coarseness: int) -> api.Problem:
-            problem = given(coarseness)
-            changes: dict[str, Any] = {name: wish for name, wish in wishes.items() if wish is not None}
+            problem = build_given(coarseness)
+            changes: dict[str, Any] = {name: value for name, value in overrides.items() if value is not None}
             if options.finish and problem.finish:  # it may hold settings
                 del changes["finish"]
             mesh = mesh_of(problem.model)
@@ -89,19 +102,29 @@ def run(path: Path, options: Namespace) -> int:
 
 
 def _size_for_checking(function: Callable[..., object], comm: MPI.Comm) -> float | None:
-    """A multiple of the default mesh size that gives few enough cells, judged from a trial on a coarse mesh."""
-    if (default := default_mesh_size(function)) is None:
+    """The mesh size for `verify`: a multiple of the problem's default that gives few enough cells.
+
+    The number of cells is extrapolated from a coarse trial mesh. Returns None if there is no default or the trial
+    fails.
+    """
+    default = default_mesh_size(function)
+    if default is None:
         return None
     try:
-        coarse = scales(mesh_of(model := _build(function, comm, 6 * default).model))
+        model = _build(function, comm, _TRIAL_COARSENESS * default).model
+        coarse = scales(mesh_of(model))
     except InputError:
         return None
     # Holes are measured with quadratic elements, whose factors are large in 3D.
-    most = CHECKED_CELLS / (4 if coarse.dim == 3 and defines(model, "topological_derivative") else 1)
-    return default * next((k for k in (1, 2, 3, 4) if coarse.cells * (6 / k) ** coarse.dim < most), 6)
+    max_cells = CHECKED_CELLS / (4 if coarse.dim == 3 and defines(model, "topological_derivative") else 1)
+    for coarseness in (1, 2, 3, 4):
+        if coarse.cells * (_TRIAL_COARSENESS / coarseness) ** coarse.dim < max_cells:
+            return default * coarseness
+    return default * _TRIAL_COARSENESS
 
 
 def verify(path: Path, options: Namespace) -> int:
+    """Cross-check the problem's derivatives at its start, and print the report. Returns 0 only if it has passed."""
     ensemble = api.ensemble(options.groups)
     function = _load(path, options)
     problem = _build(function, ensemble.comm, options.mesh_size or _size_for_checking(function, ensemble.comm))
@@ -121,9 +144,10 @@ def verify(path: Path, options: Namespace) -> int:
     if root:
         show(str(report))
     failed = any(check.status == "FAILED" for check in report.checks)
-    if picture := options.plot or (
-        failed and on_root(MPI.COMM_WORLD, lambda: for_picture(Path(f"{path.stem}-mismatch.png")))
-    ):
+    picture = options.plot
+    if failed and not picture:
+        picture = on_root(MPI.COMM_WORLD, lambda: for_picture(Path(f"{path.stem}-mismatch.png")))
+    if picture:
         try:
             report.plot(picture)
         except (OSError, ValueError) as error:
@@ -134,6 +158,7 @@ def verify(path: Path, options: Namespace) -> int:
 
 
 def export(options: Namespace) -> int:
+    """Write the design of a run folder to a file."""
     api.export(options.folder, options.file, thickness=options.thickness)
     if MPI.COMM_WORLD.rank == 0:
         show(f"wrote {options.file}")

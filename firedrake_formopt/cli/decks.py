@@ -1,4 +1,9 @@
-"""A deck as a problem, with the task that the command line gives it."""
+"""Turning an Abaqus or CalculiX input deck into an optimization problem.
+
+The deck gives the part: its mesh, materials, supports and load cases. The command line gives the task: a volume
+fraction, limits on stress, displacement, frequency or buckling, and regions that stay solid or void. `commands` uses a
+`DeckProblem` where it would use a problem file's function.
+"""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -20,7 +25,7 @@ from .arguments import Named, positive_or_none
 
 
 class DeckProblem:
-    """Stands in for a problem file's function."""
+    """Builds the problem of a deck and the command line's options. The deck is read once, at the first call."""
 
     def __init__(self, path: Path, options: Namespace) -> None:
         self._path = path
@@ -28,8 +33,10 @@ class DeckProblem:
         self._part: api.Structure | None = None
 
     def __call__(self, comm: MPI.Comm, *, coarseness: int = 1) -> api.Problem:
+        """Build the problem with cells `coarseness` times as large as the deck's, or as --mesh-size."""
         options = self._options
-        part = self._part = self._part or api.load_deck(self._path, degree=options.degree, comm=comm)
+        self._part = self._part or api.load_deck(self._path, degree=options.degree, comm=comm)
+        part = self._part
         if options.mesh_size:
             part = part.coarsened(coarseness * options.mesh_size / scales(part.mesh).h)
         elif coarseness > 1:
@@ -39,25 +46,29 @@ class DeckProblem:
         return api.Problem(self._model(part), solid=solid, void=void)
 
     def _model(self, part: api.Structure) -> api.Model:
-        """With a fraction, the stiffest part, and without one the lightest.
+        """The task: the least compliance if a fraction is given, and else the least mass or volume within the limits.
 
-        A deck without a static step is made to buckle late if it has a buckling step, and else to ring high.
+        With a fraction and no static step, it is the highest buckling factor if the deck has a buckling step, and else
+        the highest fundamental frequency.
         """
         options = self._options
         limits = self._limits(part)
         if limits and not options.fraction:
             return part.minimize(part.mass if part.has_density else part.volume, *limits)
         share = options.fraction or 0.5  # only `verify` may leave the task out
-        limits.insert(0, part.fraction <= share if limits else part.fraction == share)
+        volume_constraint = part.fraction <= share if limits else part.fraction == share
+        limits.insert(0, volume_constraint)
         if part.cases or options.weight:
             return part.minimize(_weighted_compliance(part, options.weight), *limits)
         return part.maximize(part.buckling if part.buckling_cases else part.frequency, *limits)
 
     def _limits(self, part: api.Structure) -> list[Limit]:
+        """The constraints from --max-stress, --min-frequency, --min-buckling and --max-displacement."""
         options = self._options
         limits = []
         for name, bound in dict(options.max_stress or ()).items():
-            limits.append((part.stress_in(_material(part, name)) if name else part.stress) <= bound)
+            stress = part.stress_in(_material(part, name)) if name else part.stress
+            limits.append(stress <= bound)
         if options.min_frequency:
             limits.append(part.frequency >= options.min_frequency)
         if options.min_buckling:
@@ -69,10 +80,12 @@ class DeckProblem:
         return limits
 
     def by_coarseness(self, comm: MPI.Comm) -> Callable[[int], api.Problem]:
-        """A deck has no geometry, so all its other meshes are made from its own."""
+        """A function that builds the problem for a coarseness. A deck has no geometry, so its own mesh is remeshed."""
         return lambda coarseness: self(comm, coarseness=coarseness)
 
     def write_stl(self, design: api.Design, folder: Path) -> Path:
+        """Export the design as an STL into the run folder, and return the file's path. Collective."""
+
         def write() -> Path:
             path = for_picture(folder / SOLID)
             design.export(path)
@@ -82,7 +95,7 @@ class DeckProblem:
 
 
 def _region(part: api.Structure, text: str) -> str | Around:
-    """ELSET, or NAME:DISTANCE."""
+    """Parse the value of --solid or --void: an element set ELSET, or NAME:DISTANCE for a layer around a surface."""
     name, colon, distance = text.rpartition(":")
     if not colon or tag_named(text, region_names_of(part.mesh)) is not None:
         return text
@@ -93,13 +106,13 @@ def _region(part: api.Structure, text: str) -> str | Around:
 
 
 def _material(part: api.Structure, name: str) -> str:
-    """The cell region of a material, or else of an element set."""
+    """The name of the cell region of the material `name`, or if there is none, `name` as that of an element set."""
     region = MATERIAL.format(name)
     return region if tag_named(region, region_names_of(part.mesh)) is not None else name
 
 
 def _displacement(part: api.Structure, case: str, text: str) -> Response:
-    """Its size at SET, or along an axis at SET:x."""
+    """The size of a set's mean displacement in one load case, for SET, or of one component of it, for SET:x."""
     name, _, axis = text.rpartition(":")
     if not name or axis.lower() not in ("x", "y", "z"):
         return part.case(case).displacement(text)
@@ -113,7 +126,7 @@ def _displacement(part: api.Structure, case: str, text: str) -> Response:
 
 
 def _weighted_compliance(part: api.Structure, given: list[Named] | None) -> Response:
-    """A load case without a weight has 1."""
+    """The sum of the load cases' compliances with the weights of --weight. A case without a weight has 1."""
     if not given:
         return part.compliance
     weights = dict.fromkeys(part.cases, 1.0)
@@ -124,5 +137,5 @@ def _weighted_compliance(part: api.Structure, given: list[Named] | None) -> Resp
                 f"--weight: there is no load case {name!r}.{suggestion(name, part.cases)} Valid: {part.cases}."
             )
         weights[part.cases[index]] = weight
-    first, *others = (weight * part.case(name).compliance for name, weight in weights.items())
-    return sum(others, first)
+    terms = [weight * part.case(name).compliance for name, weight in weights.items()]
+    return sum(terms[1:], terms[0])

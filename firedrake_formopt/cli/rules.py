@@ -1,4 +1,8 @@
-"""The rules that the command line adds to a problem."""
+"""Converting the options --mirror, --cyclic, --extrude, --cast and --overhang to manufacturing rules.
+
+The user gives directions and points in the coordinates of the input files. A flat part may lie in any plane of those,
+while its mesh is 2D, so they are converted to the mesh's coordinates. `commands.run` adds the rules to the problem's.
+"""
 
 from argparse import Namespace
 
@@ -9,38 +13,42 @@ from ..geometry.source import Plane
 from ..rules.given import Cast, Cyclic, Extrude, Mirror, Overhang, Rule
 from .arguments import Vector
 
-ACROSS = 1e-6  # of a direction's length: the most that it may have across the plane of a flat part
+PLANE_TOLERANCE = 1e-6  # the relative size up to which a component of a direction counts as zero
 
 
 class _Frame:
-    """From the coordinates of the user's files to those of the mesh, which differ for a flat part."""
+    """Converts from the coordinates of the user's files to those of the mesh, which differ for a flat part."""
 
     def __init__(self, dim: int, plane: Plane | None) -> None:
         self._dim = dim
         self._plane = plane or Plane(np.zeros(3), np.eye(3)[:2])
 
     def direction(self, option: str, vector: Vector) -> Vector:
+        """Convert a direction, which for a flat part must lie in its plane. `option` is named in the error."""
         if self._dim == 3 or len(vector) == 2:
             return vector
         *within, across = self._plane.frame @ vector
-        if abs(across) > ACROSS * np.linalg.norm(vector):
+        if abs(across) > PLANE_TOLERANCE * np.linalg.norm(vector):
             raise InputError(f"{option}: the direction {vector} is not in the plane of the part")
         return tuple(within)
 
     def axis(self, vector: Vector | None) -> Vector | None:
+        """Convert an axis of rotation. For a flat part it must be the plane's normal, and becomes None."""
         if vector is None or self._dim == 3:
             return vector
-        if len(vector) == 2 or np.linalg.norm(self._plane.axes @ vector) > ACROSS * np.linalg.norm(vector):
+        if len(vector) == 2 or np.linalg.norm(self._plane.axes @ vector) > PLANE_TOLERANCE * np.linalg.norm(vector):
             raise InputError("--cyclic: a plane part turns within its plane, so it needs no axis")
         return None
 
     def point(self, vector: Vector | None) -> Vector | None:
+        """Convert a point, by projecting it onto the plane of a flat part."""
         if vector is None or self._dim == 3 or len(vector) == 2:
             return vector
         return tuple(self._plane.axes @ (vector - self._plane.origin))
 
 
 def rules_of(options: Namespace, dim: int, plane: Plane | None) -> list[Rule]:
+    """The rules that the options ask for, on a mesh of dimension `dim` that was read from `plane` if it is flat."""
     frame = _Frame(dim, plane)
     rules: list[Rule] = []
     for normal, through in options.mirror or ():

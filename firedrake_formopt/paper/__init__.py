@@ -1,4 +1,9 @@
-"""FormOpt's own interface, so that its scripts run here once their imports are changed."""
+"""The interface of FormOpt, the paper's DOLFINx code, so that its scripts run here once their imports are changed.
+
+The names and arguments are the paper's. A script makes a mesh (`domains`), a space and boundary conditions (`helpers`),
+and a model: its own subclass of `Model`, or a shipped one (`models`, `hyperelastic`, `mechanisms`). It then calls the
+model's `runDP`, `runTP` or `runMP`, for data, task or mixed parallelism.
+"""
 
 from .. import api as _api  # noqa: F401  (one message for an uncaught error under MPI)
 from .domains import (

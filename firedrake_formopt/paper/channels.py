@@ -1,4 +1,8 @@
-"""Straight channels in a level set to start from."""
+"""Adding straight channels to an initial level set φ, for `Model.add_paths_to_ini_lvl`.
+
+A channel, which the paper calls a path, is the set of points within a radius of a line segment. φ is negative in the
+material.
+"""
 
 from collections.abc import Sequence
 
@@ -13,7 +17,10 @@ Channel = tuple[ArrayLike, ArrayLike, float]  # start, end and radius
 
 
 def with_channels(start: FunctionOfX, channels: Sequence[Channel], factor: float, dim: int) -> FunctionOfX:
-    """`start`, with holes along the channels if `factor` is positive, and else with material."""
+    """Return the level set `start` with channels added: as holes if `factor` is positive, and else as material.
+
+    A channel's own level set is factor · (radius − distance from the segment). It is joined by a maximum or a minimum.
+    """
     if isinstance(start, ufl.core.expr.Expr):
         raise InputError("paths can be added to balls or to a function of x, but not to a UFL expression")
     checked = [_checked(channel, dim) for channel in channels]
@@ -29,6 +36,7 @@ def with_channels(start: FunctionOfX, channels: Sequence[Channel], factor: float
 
 
 def _checked(channel: Channel, dim: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Validate a channel, and return its two end points as arrays and its radius."""
     try:
         first, last, radius = channel
         ends = np.asarray_chkfinite([first, last], dtype=float).reshape(2, dim)
@@ -38,7 +46,7 @@ def _checked(channel: Channel, dim: int) -> tuple[np.ndarray, np.ndarray, float]
 
 
 def _distance(points: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """From the segment, which may be a single point."""
-    along = last - first
-    share = np.clip((points - first) @ along / (along @ along or 1), 0, 1)
-    return np.linalg.norm(points - first - np.multiply.outer(share, along), axis=-1)
+    """The distance of `points`, of shape (..., dim), from the segment `first` to `last`, which may be a point."""
+    segment = last - first
+    t = np.clip((points - first) @ segment / (segment @ segment or 1), 0, 1)
+    return np.linalg.norm(points - first - np.multiply.outer(t, segment), axis=-1)

@@ -1,4 +1,9 @@
-"""The paper's functions that make and read meshes."""
+"""The paper's functions that make and read meshes, which it calls domains.
+
+The suffixes name the parallel mode. DP (data) spreads one mesh over all ranks, TP (task) gives every rank a whole mesh,
+and MP (mixed) spreads a mesh over each group of ranks. DOLFINx keeps a mesh's markers in separate tag objects. A
+Firedrake mesh carries its own, so the tags that these functions return are empty tuples.
+"""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -38,10 +43,15 @@ def create_domain_2d_MP(
     *,
     curve: Polygons = None,
 ) -> Domain:
-    """(domain, number of triangles, boundary_tags). Each of `boundary_parts` is (edges, marker, name).
+    """Mesh a polygon with triangles on `sub_comm`, and return (domain, number of triangles, boundary_tags).
 
-    A Firedrake mesh carries its own markers, so `boundary_tags` is empty. `curve` is another name for `curves`.
-    With a `path`, the group whose `color` is 0 writes domain.xdmf there.
+    `vertices` are the corners, and edge k runs from corner k to corner k + 1, counting from 1. Each of `boundary_parts`
+    is (edges, marker, name). `mesh_size` is the size of the triangles. `holes` are polygons to cut out, and `curves`
+    closed polygons that the mesh follows; `curve` is another name for `curves`.
+
+    A Firedrake mesh carries its own markers, so `boundary_tags` is empty. `color` is the number of this group of ranks.
+    With a `path`, the group whose `color` is 0 writes domain.xdmf there. `plot=True` opens no window, and only warns of
+    that.
     """
     if curve is not None and curves is not None:
         raise InputError("`curve` is another name for `curves`; give one of them")
@@ -54,12 +64,12 @@ def create_domain_2d_MP(
 
 
 def create_domain_2d_DP(*args: Any, **kwargs: Any) -> Domain:
-    """One mesh spread over all ranks. The arguments are those of `create_domain_2d_MP` from `vertices` on."""
+    """Mesh a polygon, spread over all ranks. The arguments are those of `create_domain_2d_MP` from `vertices` on."""
     return create_domain_2d_MP(MPI.COMM_WORLD, 0, *args, **kwargs)
 
 
 def create_domain_2d_TP(*args: Any, **kwargs: Any) -> Domain:
-    """A whole mesh on every rank. The arguments are those of `create_domain_2d_MP` from `vertices` on."""
+    """Mesh a polygon, whole on every rank. The arguments are those of `create_domain_2d_MP` from `vertices` on."""
     return create_domain_2d_MP(MPI.COMM_SELF, MPI.COMM_WORLD.rank, *args, **kwargs)
 
 
@@ -73,7 +83,10 @@ def build_gmsh_model_2d(
     plot: bool = False,
     quad: bool = False,
 ) -> int:
-    """Write the mesh of `create_domain_2d_DP` to a .msh file, and count its triangles. All ranks call this."""
+    """Write the mesh of a polygon to the .msh file `filename`, and return its number of triangles.
+
+    The other arguments are those of `create_domain_2d_MP`, and `quad` must be False. All ranks call this.
+    """
     if quad:
         raise InputError("quad=True is not supported: the level set needs a mesh of triangles")
     suffix_of(Path(filename), (".msh",))
@@ -90,7 +103,10 @@ def build_gmsh_model_2d(
 
 
 def read_gmsh(filename: FilePath, comm: MPI.Comm, dim: int) -> tuple[fd.MeshGeometry, Tags, Tags]:
-    """(domain, cell_tags, boundary_tags), spread over `comm`. The tags are empty, since the mesh carries its own."""
+    """Read the mesh file `filename`, spread over `comm`, and return (domain, cell_tags, boundary_tags).
+
+    The mesh must have the dimension `dim`. The tags are empty, since the mesh carries its own.
+    """
     mesh = load_mesh(filename, comm=comm)
     if mesh.geometric_dimension != dim:
         raise InputError(f"{filename} has a {mesh.geometric_dimension}D mesh, but dim is {dim!r}")
@@ -98,12 +114,13 @@ def read_gmsh(filename: FilePath, comm: MPI.Comm, dim: int) -> tuple[fd.MeshGeom
 
 
 def all_connectivities(domain: fd.MeshGeometry) -> None:
-    """There is nothing to do: a Firedrake mesh finds its connectivities when they are needed."""
+    """Do nothing: a Firedrake mesh, `domain`, computes its connectivities when they are needed."""
 
 
 def _polygon(
     comm: MPI.Comm, vertices: ArrayLike, parts: Parts, mesh_size: float, holes: Polygons, curves: Polygons
 ) -> fd.MeshGeometry:
+    """Mesh a polygon, and give its boundary parts both their markers and their names."""
     edges: dict[int, list[int]] = {}
     markers: dict[str, set[int]] = {}
     for part in parts:
@@ -120,8 +137,8 @@ def _polygon(
         curves=() if curves is None else curves,
         comm=comm,
     )
-    for name, named in markers.items():
-        names_of(mesh)[name] = boundary(mesh, sorted(named))  # several markers get one more tag, for them all
+    for name, markers_of_name in markers.items():
+        names_of(mesh)[name] = boundary(mesh, sorted(markers_of_name))  # several markers get one more tag, for them all
     return mesh
 
 

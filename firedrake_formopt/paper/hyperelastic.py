@@ -1,4 +1,7 @@
-"""Stiff structures under large displacements. Their derivatives are automatic."""
+"""The paper's models for stiff structures under large displacements, `SVK` and `NHK`.
+
+They differ in the material law only. Their shape derivatives are automatic.
+"""
 
 from collections.abc import Sequence
 
@@ -13,9 +16,10 @@ from .shipped import Setting, Shipped, Vector, WithCoefficient, one_measure
 
 
 class _Hyperelastic(WithCoefficient):
-    """J = ∫ A S:E + α|Ω|, where −div A F S = 0 with the dead load `g` on `ds_g`. Young's modulus is 200.
+    """Minimize J = ∫ A S:E + α|Ω|, where −div(A F S) = 0 with the dead load `g` on `ds_g`.
 
-    F = I + Du, E = (FᵀF − I)/2, and S is the second Piola-Kirchhoff stress.
+    F = I + Du is the deformation gradient, E = (FᵀF − I)/2 the Green strain, and S the second Piola-Kirchhoff stress. A
+    is 1 in the material Ω and small outside. Young's modulus is 200, and Poisson's ratio 0.3.
     """
 
     Coef = 1.0
@@ -24,7 +28,7 @@ class _Hyperelastic(WithCoefficient):
 
     _plain_settings = (*WithCoefficient._plain_settings, "u0")  # noqa: SLF001
     _gradient_weight = 0.1
-    _void: float
+    _void: float  # A outside Ω
 
     def __init__(
         self,
@@ -49,23 +53,31 @@ class _Hyperelastic(WithCoefficient):
     alpha = Setting(lambda self: float(self._alpha), lambda self, a: self._alpha.assign(number("alpha", a, least=0)))
 
     def _stress(self, F: Expr) -> Expr:
+        """The second Piola-Kirchhoff stress S for the deformation gradient F."""
         raise NotImplementedError
 
     def pde(self, phi: fd.Function) -> list[tuple[object, ...]]:
+        """The nonlinear equilibrium equation for the displacement u, with `u0` as Newton's initial guess."""
         u = fd.Function(self.space, name="u0")
         v = fd.TestFunction(self.space)
-        F = _deformation(u)
-        inner_work = self._coefficient(phi) * fd.inner(F * self._stress(F), fd.grad(v)) * self._dx
-        return [(inner_work - fd.dot(self._traction, v) * self._loaded, self._bcs, None, u, self.u0)]
+        F = _deformation_gradient(u)
+        internal_work = self._coefficient(phi) * fd.inner(F * self._stress(F), fd.grad(v)) * self._dx
+        return [(internal_work - fd.dot(self._traction, v) * self._loaded, self._bcs, None, u, self.u0)]
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
-        F = _deformation(U[0])
+        """J = ∫ A S:E + α|Ω|."""
+        F = _deformation_gradient(U[0])
         work = self._coefficient(phi) * fd.inner(self._stress(F), _green_strain(F))
         return (work + self._alpha * indicator(phi)) * self._dx
 
 
 class SVK(_Hyperelastic):
-    """A Saint Venant-Kirchhoff material: S = λ tr(E) I + 2μ E. A is 0.001 outside Ω."""
+    """Minimize J = ∫ A S:E + α|Ω| for a Saint Venant-Kirchhoff material, S = λ tr(E) I + 2μ E.
+
+    E is the Green strain, and A is 1 in Ω and 0.001 outside. The displacement lies in `space`, on the mesh `domain` of
+    dimension `dim`, with the Dirichlet conditions `dir_bcs` and the dead load `g` on the measure `ds_g`. `alpha` is α,
+    and `path` the run folder.
+    """
 
     _void = 1e-3
 
@@ -75,7 +87,10 @@ class SVK(_Hyperelastic):
 
 
 class NHK(_Hyperelastic):
-    """A neo-Hookean material: S = μ (I − C⁻¹) + (λ/2)(det C − 1) C⁻¹, with C = FᵀF. A is 0.01 outside Ω."""
+    """Minimize J = ∫ A S:E + α|Ω| for a neo-Hookean material, S = μ (I − C⁻¹) + (λ/2)(det C − 1) C⁻¹ with C = FᵀF.
+
+    E is the Green strain, and A is 1 in Ω and 0.01 outside. The arguments are those of `SVK`.
+    """
 
     _void = 1e-2
 
@@ -85,7 +100,7 @@ class NHK(_Hyperelastic):
         return shear + self._material.lam / 2 * (fd.det(F) ** 2 - 1) * inverse
 
 
-def _deformation(u: Expr) -> Expr:
+def _deformation_gradient(u: Expr) -> Expr:
     return fd.Identity(len(u)) + fd.grad(u)
 
 

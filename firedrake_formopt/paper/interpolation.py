@@ -1,4 +1,4 @@
-"""The paper's functions that put data into a space."""
+"""The paper's functions that put data into a function space, from the same mesh or from another. All are collective."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,10 @@ from .saving import require_functions_on
 def interpolate(
     funcs: Sequence[FunctionOfX | ufl.core.expr.Expr], to_space: fd.FunctionSpace, name: str = "f"
 ) -> list[fd.Function]:
-    """Functions of x, UFL expressions or Functions in `to_space`. Several are named `name` + "0", `name` + "1", ..."""
+    """Interpolate each of `funcs`, which are functions of x, UFL expressions or Functions, into `to_space`.
+
+    A single result is called `name`, and several are called `name` + "0", `name` + "1", ...
+    """
     if not isinstance(funcs, list | tuple):
         raise InputError("funcs must be a list of functions of x, UFL expressions or Functions")
     results = []
@@ -35,7 +38,10 @@ def interpolate(
 def space_interpolation(
     from_space: fd.FunctionSpace, funcs: Sequence[fd.Function], to_space: fd.FunctionSpace
 ) -> list[fd.Function]:
-    """Functions in a space on another mesh. Nodes outside their own mesh take the values of its edge."""
+    """Interpolate the Functions `funcs` from `from_space` into `to_space`, which may be on another mesh.
+
+    Nodes outside the functions' own mesh take the values at its boundary.
+    """
     require_functions_on(from_space.mesh(), funcs, "from_space")
     if not funcs or from_space.mesh() is to_space.mesh():
         return interpolate(funcs, to_space, "g")
@@ -43,7 +49,10 @@ def space_interpolation(
 
 
 def get_funcs_from(space: fd.FunctionSpace, values: Sequence[np.ndarray] | np.ndarray) -> list[fd.Function]:
-    """A Function for each row of `values`, which has this rank's own values, as `f.dat.data_ro.ravel()` gives them."""
+    """Make a Function in `space` from each row of `values`.
+
+    A row has the values of the DOFs that this rank owns, as `f.dat.data_ro.ravel()` gives them.
+    """
     size = space.node_set.size * space.value_size
     if anywhere(space.comm, not np.iterable(values) or any(np.size(row) != size for row in values)):
         raise InputError(
@@ -57,6 +66,7 @@ def get_funcs_from(space: fd.FunctionSpace, values: Sequence[np.ndarray] | np.nd
 
 
 def _on_its_mesh(func: FunctionOfX | ufl.core.expr.Expr, space: fd.FunctionSpace) -> fd.Function:
+    """Interpolate a function of x, or an expression on the space's own mesh."""
     result = fd.Function(space)
     try:
         assign_guess(result, func)
@@ -66,6 +76,7 @@ def _on_its_mesh(func: FunctionOfX | ufl.core.expr.Expr, space: fd.FunctionSpace
 
 
 def _from_another_mesh(funcs: Sequence[fd.Function], space: fd.FunctionSpace) -> list[fd.Function]:
+    """Interpolate piecewise linear Functions into a Lagrange space on another mesh with the same ranks."""
     for func in funcs:
         element = func.ufl_element()
         if (element.family(), element.degree(), space.ufl_element().family()) != ("Lagrange", 1, "Lagrange"):

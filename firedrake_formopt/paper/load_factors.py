@@ -1,4 +1,9 @@
-"""The paper's nonlinear equations with a load factor: (F, bcs, jacobian, u, guess, factor, steps)."""
+"""Accepting the paper's nonlinear equations with a load factor, (F, bcs, jacobian, u, guess, factor, steps).
+
+The paper's code raises the load by setting the Constant `factor` in given `steps`. This library's solver steps a load
+by itself where Newton's method needs that. So `paper.Model` wraps each subclass's `pde` with `at_full_load`, which
+reduces such an entry to the five items that the library takes.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -12,9 +17,11 @@ from ..parallel.notices import warn
 
 Arguments = ParamSpec("Arguments")
 
+_ITEMS_WITH_FACTOR = 7  # the length of an entry of `pde` that has a load factor
+
 
 def at_full_load(pde: Callable[Arguments, object]) -> Callable[Arguments, object]:
-    """`pde` with each such factor set to 1. The solver steps a load by itself where Newton's method needs that."""
+    """Wrap a model's method `pde` so that each load factor in its equations is set to 1."""
 
     @functools.wraps(pde)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> object:
@@ -27,10 +34,11 @@ def at_full_load(pde: Callable[Arguments, object]) -> Callable[Arguments, object
 
 
 def _has_factor(entry: object) -> bool:
-    return isinstance(entry, list | tuple) and len(entry) == 7
+    return isinstance(entry, list | tuple) and len(entry) == _ITEMS_WITH_FACTOR
 
 
 def _without_factor(entry: Sequence[object]) -> tuple[object, ...]:
+    """Replace an entry's load factor by 1, drop its last two items, and warn that its steps are not used."""
     residual, bcs, jacobian, unknown, guess, factor, steps = entry
     if not isinstance(residual, ufl.Form) or not isinstance(factor, ufl.Constant | fd.Constant) or factor.ufl_shape:
         raise InputError(

@@ -1,4 +1,7 @@
-"""Compliant mechanisms in linear elasticity. Their derivatives are automatic."""
+"""The paper's models of compliant mechanisms in linear elasticity, `Mechanism` and `Gripping`.
+
+The stiffness is scaled by A, which is 1 in the material Ω and small outside. Their shape derivatives are automatic.
+"""
 
 from collections.abc import Sequence
 
@@ -14,13 +17,16 @@ from .shipped import Shipped, Vector, WithCoefficient, WithVolume, on_measures
 
 
 class _Compliant(WithVolume, WithCoefficient):
-    """J = Σ ∫ k·u over the `_outputs`, where u answers the `_loads`, and `_springs` press against it."""
+    """Minimize J = Σ ∫ k·u ds over the `_outputs` (k, ds) at a given volume.
+
+    The displacement u is caused by the tractions `_loads` (g, ds), against the `_springs` (stiffness, ds).
+    """
 
     _loads: Sequence[tuple[Expr, ufl.Measure]]
     _outputs: Sequence[tuple[Expr, ufl.Measure]]
     _springs: Sequence[tuple[float, ufl.Measure]] = ()
-    _young: float
-    _void: float
+    _young: float  # Young's modulus; Poisson's ratio is 0.3
+    _void: float  # A outside Ω
 
     def __init__(
         self,
@@ -39,6 +45,7 @@ class _Compliant(WithVolume, WithCoefficient):
         self._set_volume(vol)
 
     def pde(self, phi: fd.Function) -> list[tuple[ufl.Form, list[fd.DirichletBC]]]:
+        """The equilibrium of linear elasticity, with the springs and the loads on the boundary."""
         u = fd.TrialFunction(self.space)
         v = fd.TestFunction(self.space)
         stiffness = self._coefficient(phi) * self._material.energy(u, v) * self._dx
@@ -46,16 +53,20 @@ class _Compliant(WithVolume, WithCoefficient):
         return [(stiffness - sum(fd.dot(g, v) * ds for g, ds in self._loads), self._bcs)]
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
+        """The weighted displacement of the outputs."""
         return sum(fd.dot(k, U[0]) * ds for k, ds in self._outputs)
 
     def constraint(self, phi: fd.Function, U: Sequence[fd.Function]) -> list[ufl.Form | AtMost | AtLeast]:
+        """The constraint on the material's volume."""
         return self._volume.constraint(phi)
 
 
 class Mechanism(_Compliant):
-    """A force inverter. `ds_g` is [output, input]: `g` acts on the input, and a spring of 0.01 on the output.
+    """A force inverter: minimize J = 2 ∫_input u_x + ∫_output u_x at the material volume `vol`.
 
-    J = 2 ∫_input u_x + ∫_output u_x. Young's modulus is 20, and A is 0.01 outside Ω.
+    `ds_g` is the list of measures [output, input]. The traction `g` acts on the input, and a spring of 0.01 on the
+    output. The displacement u lies in `space`, on the mesh `domain` of dimension `dim`, with the Dirichlet conditions
+    `dir_bcs`. Young's modulus is 20, and A is 0.01 outside Ω. `path` is the run folder.
     """
 
     Coef = 0.1
@@ -85,9 +96,11 @@ class Mechanism(_Compliant):
 
 
 class Gripping(_Compliant):
-    """J = Σ_i ∫ k[i]·u over `ds_g[i]`, where the tractions `g[i]` act together on those measures.
+    """A gripper: minimize J = Σ_i ∫ k[i]·u over `ds_g[i]` at the material volume `vol`.
 
-    Young's modulus is 200, and A is 0.001 outside Ω.
+    The tractions `g[i]` act together on those measures. The displacement u lies in `space`, on the mesh `domain` of
+    dimension `dim`, with the Dirichlet conditions `dir_bcs`. Young's modulus is 200, and A is 0.001 outside Ω.
+    `bc_theta` gives the parts of the boundary on which the velocity vanishes, and `path` is the run folder.
     """
 
     _young = 200.0

@@ -1,4 +1,8 @@
-"""The paper's base class, which also runs the optimization."""
+"""The paper's base class `Model`, which states a problem and also runs it.
+
+It extends the library's `Model` by the paper's methods for the initial level set and for running. A run calls
+`optimize` with the paper's method, the proximal-perturbed Lagrangian `PPL`.
+"""
 
 import inspect
 import os
@@ -29,54 +33,81 @@ from .saving import require_same_ranks, write_xdmf
 
 
 class Model(model.Model):
-    """Subclasses set `dim`, `domain`, `space` and `path`, the run folder.
+    """The base class of a problem in the paper's interface, with methods that run it.
 
-    `runDP`, `runTP` and `runMP` take the paper's keywords with its defaults: `niter`, `dfactor`, `lv_time`,
-    `lv_iter`, `smooth`, `reinit_step`, `reinit_pars`, `start_to_check`, `ctrn_tol`, `lgrn_tol`, `cost_tol`, `prev`
-    and `random_pars`. They also take `overwrite` and `resume`, and return a `Result`.
+    Subclasses set the dimension `dim`, the mesh `domain`, the states' `space`, and `path`, the run folder.
+
+    `runDP`, `runTP` and `runMP` return a `Result`. They take `overwrite` and `resume` as `optimize` does, and the
+    paper's settings with its defaults:
+
+        niter            the most iterations
+        dfactor          the level set is transported for a time of about dfactor/√B(θ, θ)
+        lv_time          the least and the greatest such time
+        lv_iter          the least and the greatest number of time steps in it
+        smooth           whether the transport has artificial diffusion
+        reinit_step      the iterations between reinitializations, or 0 for none
+        reinit_pars      the number of steps and the final time of a reinitialization
+        start_to_check   the iteration after which convergence is tested and φ is reinitialized
+        ctrn_tol         the tolerance on the constraints, |C − 1|
+        lgrn_tol         the tolerance on the Lagrangian's relative change
+        cost_tol         the tolerance on the cost's relative change, if there are no constraints
+        prev             the number of iterations over which that change is taken
+        random_pars      the seed and the relative size of the noise in the time and the steps
     """
 
     dim: int
     domain: fd.MeshGeometry
     path: str | os.PathLike[str] | None = None
-    _start: Any = None
-    _factor: float = 1.0
+    _start: FunctionOfX | ufl.core.expr.Expr | None = None  # the initial level set
+    _factor: float = 1.0  # positive if the initial balls are holes, negative if they are material
 
     def __init_subclass__(cls, **options: object) -> None:
-        """Wrapping `pde` itself lets the checker and the other methods read the paper's load factors too."""
+        """Wrap the subclass's `pde`, so that the checker and the other methods accept the paper's load factors too."""
         super().__init_subclass__(**options)
-        if inspect.isfunction(pde := vars(cls).get("pde")):
+        pde = vars(cls).get("pde")
+        if inspect.isfunction(pde):
             cls.pde = at_full_load(pde)  # type: ignore[method-assign, assignment]
 
     @cached_property
     def dx(self) -> ufl.Measure:
+        """The measure of the mesh's cells."""
         return fd.dx(domain=mesh_of(self))
 
     @cached_property
     def ds(self) -> ufl.Measure:
+        """The measure of the mesh's boundary."""
         return fd.ds(domain=mesh_of(self))
 
     def create_initial_level(self, centers: ArrayLike, radii: ArrayLike, factor: float = 1.0, ord: float = 2) -> None:
-        """φ⁰ = factor · max_k (radii[k] − |x − centers[k]|): holes if `factor` is positive, else balls of material."""
+        """Start from φ⁰ = factor · max_k (radii[k] − |x − centers[k]|), where |·| is the norm of order `ord`.
+
+        That gives holes if `factor` is positive, and else balls of material.
+        """
         shape = holes(centers, radii, ord)
         scale = number("factor", factor)
         self._start = lambda x: scale * shape(x)
         self._factor = scale
 
     def set_initial_level(self, func: FunctionOfX | ufl.core.expr.Expr) -> None:
-        """Start from a function of x, a UFL expression or a Function, negative in the material."""
+        """Start from `func`: a function of x, a UFL expression or a Function, negative in the material."""
         if not callable(func):
             raise InputError(f"a level set is a function of x or a UFL expression, not {type(func).__name__}")
         self._start = func
         self._factor = 1.0
 
     def add_paths_to_ini_lvl(self, list_of_paths: Sequence[Channel]) -> None:
-        """Add a straight channel for each (start, end, radius): a hole, or material if the balls are material."""
+        """Add a straight channel to the initial level set for each (start, end, radius) in `list_of_paths`.
+
+        The channels are holes, or material if the initial balls are material.
+        """
         dim = mesh_of(self).geometric_dimension
         self._start = with_channels(self._given_start("adding paths"), list_of_paths, self._factor, dim)
 
     def save_initial_level(self, comm: MPI.Comm) -> None:
-        """Write the start as "phi0" into initial.xdmf in `path`. Only the ranks of the mesh, `comm`, call this."""
+        """Write the initial level set as "phi0" into initial.xdmf in `path`.
+
+        Only the ranks of the mesh, `comm`, call this.
+        """
         mesh = mesh_of(self)
         require_same_ranks(comm, mesh)
         if self.path is None:
@@ -90,20 +121,28 @@ class Model(model.Model):
         return self._start
 
     def runDP(self, *args: Any, **settings: Any) -> Result:
-        """Data parallelism: one mesh, spread over the ranks."""
+        """Optimize with data parallelism: one mesh, spread over the ranks. The class lists the settings."""
         return self._run(None, args, settings)
 
     def runTP(self, *args: Any, **settings: Any) -> Result:
-        """Task parallelism: a mesh on every rank. Their number need not be that of the states."""
+        """Optimize with task parallelism: a whole mesh on every rank, which share out the states.
+
+        The number of ranks need not be that of the states. The class lists the settings.
+        """
         return self.runMP(MPI.COMM_SELF, *args, **settings)
 
     def runMP(self, sub_comm: MPI.Comm, *args: Any, **settings: Any) -> Result:
-        """Mixed parallelism: a mesh on every `sub_comm`, which are equally large groups of consecutive ranks."""
+        """Optimize with mixed parallelism: a mesh spread over each group of ranks, which share out the states.
+
+        `sub_comm` is this rank's group. The groups are equally large and have consecutive ranks. The class lists the
+        settings.
+        """
         if len(set(MPI.COMM_WORLD.allgather(sub_comm.size))) > 1:
             raise InputError("the groups of ranks must be equally large")
         return self._run(ensemble(MPI.COMM_WORLD.size // sub_comm.size), args, settings)
 
     def _run(self, groups: fd.Ensemble | None, args: tuple[Any, ...], settings: dict[str, Any]) -> Result:
+        """Match the positional and the named settings to the fields of `PPL`, and optimize."""
         names = ["niter", *(field.name for field in fields(PPL) if field.name not in ("max_iterations", "velocity"))]
         if len(args) > len(names):
             raise InputError(f"a run takes at most {len(names)} settings by position, not {len(args)}")
@@ -111,9 +150,9 @@ class Model(model.Model):
         for name in by_position.keys() & settings.keys():
             raise InputError(f"the setting {name!r} is given twice, by position and by name")
         settings = by_position | settings
-        folder = {name: settings.pop(name, False) for name in ("overwrite", "resume")}
+        folder_options = {name: settings.pop(name, False) for name in ("overwrite", "resume")}
         for name in settings.keys() - names:
             raise InputError(f"unknown setting {name!r}.{suggestion(name, names)}")
         start = self._given_start("running")
         method = PPL(max_iterations=settings.pop("niter", PPL.max_iterations), **settings)
-        return optimize(Problem(self, start), method, out=self.path, ensemble=groups, **folder)
+        return optimize(Problem(self, start), method, out=self.path, ensemble=groups, **folder_options)

@@ -1,8 +1,14 @@
-"""The shipped physics behind the paper's constructors and velocity forms."""
+"""The paper's shipped models for compliance, heat conduction, a logistic population and an inverse problem.
+
+The equations and their shape derivatives are those of the library's `physics`. The classes here add the paper's
+constructors, its settable attributes and its velocity forms; see `shipped`.
+
+Each constructor takes the dimension `dim`, the mesh `domain`, the states' `space` and the run folder `path`. Ω is the
+material, and A the factor on the stiffness or the conductivity.
+"""
 
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,13 +19,18 @@ from ..formulation.model import EquationTuple
 from ..physics import compliance, heat, inverse, logistic
 from ..physics.terms import Expr, Material
 from .interpolation import interpolate
-from .shipped import Setting, Shipped, WithCoefficient, WithVolume, on_measures, one_measure
+from .shipped import Setting, Shipped, Vector, WithCoefficient, WithVolume, on_measures, one_measure
 
 _SOURCE_TYPES = ("Uniform", "1Load", "4Loads")
 
 
 class CompliancePlus(WithVolume, WithCoefficient, compliance.Compliance):
-    """One load case for each traction `g[k]` on the measure `ds_g[k]`."""
+    """Minimize the summed compliance J = Σ_k ∫ A σ(u_k):ε(u_k) of several load cases at the material volume `vol`.
+
+    Load case k has the traction `g[k]` on the measure `ds_g[k]`, and all have the Dirichlet conditions `dir_bcs`.
+    Young's modulus is 1, Poisson's ratio 0.3, and A is 1 in Ω and 0.0001 outside. The displacements lie in `space`, on
+    the mesh `domain` of dimension `dim`. `path` is the run folder.
+    """
 
     Coef = 0.1
     _sub_penalty = 1e5
@@ -29,7 +40,7 @@ class CompliancePlus(WithVolume, WithCoefficient, compliance.Compliance):
         dim: int,
         domain: fd.MeshGeometry,
         space: fd.FunctionSpace,
-        g: Sequence[Any],
+        g: Sequence[Vector],
         ds_g: Sequence[ufl.Measure],
         dir_bcs: list[fd.DirichletBC],
         vol: float,
@@ -41,7 +52,10 @@ class CompliancePlus(WithVolume, WithCoefficient, compliance.Compliance):
 
 
 class Compliance(CompliancePlus):
-    """The traction `g` on the measure `ds_g`."""
+    """Minimize the compliance J = ∫ A σ(u):ε(u) under the traction `g` on the measure `ds_g`.
+
+    The material and the other arguments are those of `CompliancePlus`.
+    """
 
     _sub_penalty = 1e4
 
@@ -50,8 +64,8 @@ class Compliance(CompliancePlus):
         dim: int,
         domain: fd.MeshGeometry,
         space: fd.FunctionSpace,
-        g: Any,
-        ds_g: Any,
+        g: Vector,
+        ds_g: ufl.Measure | list[ufl.Measure],
         dir_bcs: list[fd.DirichletBC],
         vol: float,
         path: str | os.PathLike[str] | None,
@@ -60,7 +74,12 @@ class Compliance(CompliancePlus):
 
 
 class HeatPlus(WithVolume, WithCoefficient, heat.Heat):
-    """One state for each entry of `dir_bcs`. By default the sources `f` are 1 and the weights `wt` add up to 1."""
+    """Minimize J = Σ_k w_k ∫ A |∇u_k|², where −div(A ∇u_k) = f_k, at the material volume `vol`.
+
+    There is one temperature u_k for each entry of `dir_bcs`, which lists its Dirichlet conditions. By default the
+    `sources` f_k are 1, and the `weights` w_k are equal and add up to 1. The attributes `f` and `wt` change them later.
+    The temperatures lie in `space`, on the mesh `domain` of dimension `dim`. `path` is the run folder.
+    """
 
     _wall: float | None = None
 
@@ -69,17 +88,19 @@ class HeatPlus(WithVolume, WithCoefficient, heat.Heat):
         dim: int,
         domain: fd.MeshGeometry,
         space: fd.FunctionSpace,
-        dir_bcs: Sequence[Any],
+        dir_bcs: Sequence[list[fd.DirichletBC]],
         vol: float,
         path: str | os.PathLike[str] | None,
-        sources: Sequence[Any] | None = None,
+        sources: Sequence[Expr | float] | None = None,
         weights: Sequence[float] | None = None,
     ) -> None:
         Shipped.__init__(self, dim, domain, space, path)
         n = len(dir_bcs)
-        self._define(
-            dir_bcs, [1.0] * n if sources is None else sources, [1 / n] * n if weights is None else weights, vol
-        )
+        if sources is None:
+            sources = [1.0] * n
+        if weights is None:
+            weights = [1 / n] * n
+        self._define(dir_bcs, sources, weights, vol)
 
     def source(self, x0: float, y0: float, max_value: float = 50.0, epsilon: float = 0.1) -> Expr:
         """A round source of radius `epsilon` about (x0, y0), which is `max_value` there."""
@@ -103,7 +124,11 @@ class HeatPlus(WithVolume, WithCoefficient, heat.Heat):
 
 
 class Heat(HeatPlus):
-    """`source` is a number, a UFL expression, or one of "Uniform", "1Load" and "4Loads". `sc_type` takes those too."""
+    """Minimize J = ∫ A |∇u|², where −div(A ∇u) = f with the Dirichlet conditions `dir_bcs`.
+
+    The `source` f is a number, a UFL expression, or one of the paper's "Uniform", "1Load" and "4Loads". `sc_type` is
+    another name for it. The other arguments are those of `HeatPlus`.
+    """
 
     _wall: float | None
     f = Setting(lambda self: self._sources[0], lambda self, f: self._set_sources([f]))
@@ -142,7 +167,12 @@ def _named_source(domain: fd.MeshGeometry, name: str) -> Expr | float:
 
 
 class Logistic(WithVolume, logistic.Logistic):
-    """`r` is the growth rate, and `u0` the initial guess for Newton's method."""
+    """Maximize the population ∫ u, where −Δu = r u (1 − u/K), for a resource Ω of volume `vol`.
+
+    The capacity K is 1 in Ω and 0.01 outside, and the boundary has no flux. `r` is the growth rate, and `u0` the
+    initial guess for Newton's method. u lies in `space`, on the mesh `domain` of dimension `dim`. `path` is the run
+    folder.
+    """
 
     _guess: object
 
@@ -153,7 +183,7 @@ class Logistic(WithVolume, logistic.Logistic):
         space: fd.FunctionSpace,
         vol: float,
         r: float,
-        u0: Any,
+        u0: object,
         path: str | os.PathLike[str] | None,
     ) -> None:
         Shipped.__init__(self, dim, domain, space, path)
@@ -167,7 +197,16 @@ class Logistic(WithVolume, logistic.Logistic):
 
 
 class InverseElasticity(WithCoefficient, inverse.InverseElasticity):
-    """Set `gs` to the extended measurements. Those on another mesh are interpolated with quadratics."""
+    """Find an inclusion Ω, ten times as stiff as the rest, from displacements measured on the boundary.
+
+    The cost is the Kohn-Vogelius misfit J = Σ_k (α/2) ∫ |u_k − y_k|² + (β/2) ∫_Γ₁ |u_k − g_k|². u_k is the displacement
+    under the traction `forces[k]` on `ds_forces[k]`, with the conditions `dirbc_partial`. y_k has the measured values
+    g_k on the whole boundary, for which `dirbc_total` gives the zero conditions. `ds1` is the measure of Γ₁. The
+    attributes `alpha` and `beta` are 1 at first.
+
+    Set `gs` to the measurements, extended into the domain. The displacements lie in `space`, on the mesh `domain` of
+    dimension `dim`. `path` is the run folder.
+    """
 
     Coef = 0.1
     fixed_fields: Sequence[fd.Function]
@@ -178,22 +217,23 @@ class InverseElasticity(WithCoefficient, inverse.InverseElasticity):
         dim: int,
         domain: fd.MeshGeometry,
         space: fd.FunctionSpace,
-        forces: Sequence[Any],
+        forces: Sequence[Vector],
         ds_forces: Sequence[ufl.Measure],
-        ds1: Any,
+        ds1: ufl.Measure,
         dirbc_partial: list[fd.DirichletBC],
         dirbc_total: list[fd.DirichletBC],
         path: str | os.PathLike[str] | None,
     ) -> None:
         Shipped.__init__(self, dim, domain, space, path)
         loads = on_measures("forces", dim, forces, ds_forces)
-        self._define(dirbc_partial, dirbc_total, loads, ds1, Material(1.0, 0.3), 10, 1, 1)
+        self._define(dirbc_partial, dirbc_total, loads, ds1, Material(1.0, 0.3), contrast=10, alpha=1, beta=1)
 
     alpha = Setting(lambda self: float(self._alpha), lambda self, a: self._alpha.assign(number("alpha", a, least=0)))
     beta = Setting(lambda self: float(self._beta), lambda self, b: self._beta.assign(number("beta", b, least=0)))
 
     @property
     def gs(self) -> Sequence[fd.Function]:
+        """The extended measurements g_k. Any that are set from another mesh are interpolated with quadratics."""
         return self.fixed_fields
 
     @gs.setter

@@ -1,4 +1,9 @@
-"""What the shipped models share: the velocity form, and the attributes that a script may set."""
+"""The base classes of the paper's shipped models: their velocity form, and the attributes that a script may set.
+
+The velocity θ that moves the level set solves B(θ, ξ) = −dJ(ξ) for all ξ, and each model has its own B. The paper's
+scripts configure a model by assigning attributes after they construct it. Here a `Setting` passes such a value on to
+the physics, and an assignment that would have no effect is an error.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
@@ -21,9 +26,10 @@ _PENALTY = 1e4  # on the velocity in a frozen region
 
 
 class Setting(Generic[Value]):
-    """A property that changes a model's physics.
+    """An attribute that reads and changes a model's physics through the functions `read` and `write`.
 
-    A subclass may assign the name before it calls the model's constructor, when there is no physics yet.
+    It differs from `property` in that a subclass may assign it before calling the model's constructor, when there is no
+    physics yet. That value is kept as a plain attribute.
     """
 
     def __init__(self, read: Callable[[Any], Value], write: Callable[[Any, Value], None]) -> None:
@@ -48,20 +54,24 @@ class Setting(Generic[Value]):
 
 
 class Shipped(Model):
-    """The velocity form is B = ∫ Coef θ·ξ + Dθ:Dξ, with penalties on θ in frozen regions and on θ·n at the walls."""
+    """A shipped model, with the velocity form B(θ, ξ) = ∫ Coef θ·ξ + Dθ:Dξ.
+
+    Penalties are added on θ in the frozen regions, and on θ·n at the boundary.
+    """
 
     sub: Sequence[Expr] = ()
     """The indicators of regions to freeze."""
     sb: Expr | float = 0
     """One more such indicator, or a sum of them."""
     Coef: float = 0.0
+    """The weight of θ·ξ in the velocity form."""
     bc_theta: "Where | None" = None
     """`(boundary_tags, markers)`: the parts of the boundary on which the velocity vanishes."""
 
     _plain_settings: tuple[str, ...] = ("sub", "sb", "Coef", "bc_theta", "path")
-    _wall: float | None = 1e4
-    _sub_penalty = _PENALTY
-    _gradient_weight = 1.0
+    _wall: float | None = 1e4  # the penalty on θ·n at the boundary; with None, θ vanishes there
+    _sub_penalty = _PENALTY  # on θ in the regions of `sub`
+    _gradient_weight = 1.0  # of Dθ:Dξ
 
     def __init__(self, dim: int, domain: fd.MeshGeometry, space: fd.FunctionSpace, path: FilePath | None) -> None:
         self.dim = dim
@@ -73,10 +83,11 @@ class Shipped(Model):
         self._constructed = True
 
     def __setattr__(self, name: str, value: object) -> None:
-        """Refuse what nothing reads. Only a user's subclass can have a use for other attributes."""
-        ours = type(self).__module__.startswith(f"{__package__}.")
+        """Refuse an attribute that nothing reads. A user's subclass may set any, since it can have a use for them."""
+        is_shipped = type(self).__module__.startswith(f"{__package__}.")
         known = name.startswith("_") or name == "space" or hasattr(model.Model, name)
-        if ours and not known and "_constructed" in vars(self) and name not in (settings := self._settings()):
+        if is_shipped and not known and "_constructed" in vars(self) and name not in self._settings():
+            settings = self._settings()
             raise InputError(
                 f"setting {name!r} on a {type(self).__name__} would have no effect.{suggestion(name, settings)} "
                 f"It takes {', '.join(settings)}. Give anything else to its constructor, or write a subclass."
@@ -85,10 +96,12 @@ class Shipped(Model):
 
     @classmethod
     def _settings(cls) -> list[str]:
+        """The names of all attributes that a script may set."""
         active = [name for name in dir(cls) if isinstance(getattr(cls, name), Setting | property)]
         return sorted([*cls._plain_settings, *active], key=str.lower)
 
     def bilinear_form(self, th: ufl.Argument, xi: ufl.Argument) -> tuple[ufl.Form, "bool | Where"]:
+        """The velocity form B(`th`, `xi`), and the parts of the boundary on which the velocity vanishes."""
         if not isinstance(self.sub, list | tuple):
             raise InputError("sub must be a list of indicators, as [region.expression()]")
         regions = [self._sub_penalty / _PENALTY * data("an indicator in sub", region, ()) for region in self.sub]
@@ -99,16 +112,16 @@ class Shipped(Model):
             frozen=[self.sb, *regions],
             penalty=_PENALTY / weight,
         )
-        B, held = form(th, xi)
+        B, fixed_boundary = form(th, xi)
         if self.bc_theta is None:
-            return weight * B, held
-        if held:
+            return weight * B, fixed_boundary
+        if fixed_boundary:
             raise InputError(f"bc_theta would have no effect: {type(self).__name__} holds the whole boundary already")
         return weight * B, self.bc_theta
 
 
 class WithVolume(Shipped):
-    """`vol` is the volume that the material must have."""
+    """A shipped model with a volume constraint. Its setting `vol` is the volume that the material must have."""
 
     _target: Target | None
     _volume: Volume
@@ -121,13 +134,13 @@ class WithVolume(Shipped):
 
 
 class WithCoefficient(Shipped, TwoMaterials):
-    """`A` may be set to another function of φ."""
+    """A shipped model whose stiffness or conductivity has a factor `A`, which may be set to another function of φ."""
 
     _plain_settings = (*Shipped._plain_settings, "A")  # noqa: SLF001
-    _phases: tuple[Expr | float, Expr | float]
+    _phases: tuple[Expr | float, Expr | float]  # A inside and outside Ω
 
     def A(self, phi: fd.Function) -> Expr:
-        """The factor on the stiffness or the conductivity."""
+        """The factor on the stiffness or the conductivity, for the level set `phi`."""
         return blend(phi, *self._phases)
 
     def updateA(self, eps: float) -> None:
@@ -144,11 +157,12 @@ class WithCoefficient(Shipped, TwoMaterials):
 def on_measures(
     name: str, dim: int, vectors: Sequence[Vector], measures: Sequence[ufl.Measure]
 ) -> list[tuple[Expr, ufl.Measure]]:
-    """Each of the vectors with its measure."""
+    """Validate a list of vectors, called `name` in messages, and pair each with its measure."""
     if not isinstance(measures, list | tuple) or len(measures) != len(vectors):
         raise InputError(f"{name} has {len(vectors)} vector(s), and needs a list with a measure for each")
     return [(data(f"a vector of {name}", vector, (dim,)), ds) for vector, ds in zip(vectors, measures, strict=True)]
 
 
 def one_measure(ds_g: ufl.Measure | list[ufl.Measure]) -> ufl.Measure:
+    """Return a measure as it is, or the sum of a list of measures."""
     return sum(ds_g[1:], start=ds_g[0]) if isinstance(ds_g, list) else ds_g
