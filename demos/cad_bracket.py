@@ -1,10 +1,18 @@
 """A titanium wall bracket from a STEP file to an STL, in millimetres and newtons.
 
-mpiexec -n 2 formopt run demos/cad_bracket.py
-formopt export runs/cad_bracket cad_bracket.stl
+The problem is:
 
-cad_bracket.step is the room that the part may take: a block of 120 x 40 x 60 with a bore of radius 8 for a pin.
-STEP faces have no names, so predicates on x pick them.
+    equation     linear elasticity, clamped at x = 0, with 5 kN down or 1 kN sideways on the bore
+    cost         the sum of the two load cases' compliances
+    constraints  a volume of 90 000 mm³; a collar around the pin stays solid
+
+Run it with:
+
+    mpiexec -n 2 formopt run demos/cad_bracket.py
+    formopt export runs/cad_bracket cad_bracket.stl
+
+cad_bracket.step is the room that the part may take: a block of 120 x 40 x 60 with a bore of radius 8 for a pin. STEP
+faces have no names, so predicates on x pick them.
 """
 
 from pathlib import Path
@@ -15,6 +23,7 @@ import firedrake_formopt as fo
 
 
 def from_pin(x):
+    """The distance from the pin's axis, which runs along y."""
     return np.hypot(x[0] - 100, x[2] - 30)
 
 

@@ -1,6 +1,14 @@
 """A cantilever from a script. Under mpiexec its mesh is spread over the ranks: data parallelism.
 
-mpiexec -n 2 python demos/cantilever.py
+The problem is:
+
+    equation     linear elasticity, clamped on the left, with the traction (0, −2) at the middle of the tip
+    cost         the compliance
+    constraint   a volume of 1, which is half of the 2 x 1 box
+
+Run it with:
+
+    mpiexec -n 2 python demos/cantilever.py
 """
 
 import firedrake_formopt as fo

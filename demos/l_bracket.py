@@ -1,7 +1,15 @@
 """An aluminium L-bracket from a gmsh script, in millimetres and newtons.
 
-formopt run demos/l_bracket.py
-formopt export runs/l_bracket l_bracket.svg
+The problem is:
+
+    equation     linear elasticity in plane strain, clamped at the ceiling and loaded at the hook
+    cost         the compliance
+    constraint   a volume of 45 % of the L
+
+Run it with:
+
+    formopt run demos/l_bracket.py
+    formopt export runs/l_bracket l_bracket.svg
 """
 
 from pathlib import Path

@@ -1,4 +1,11 @@
-"""Half of the MBB beam: the stiffest design with half of the material."""
+"""Half of the MBB beam: the stiffest design with half of the material.
+
+The problem is:
+
+    equation     linear elasticity, with symmetry at x = 0, a roller at (3, 0) and a unit force down at (0, 1)
+    cost         the compliance
+    constraint   a volume fraction of at most 0.5
+"""
 
 import firedrake_formopt as fo
 

@@ -1,6 +1,14 @@
 """Mixed parallelism: two groups of ranks, each with the mesh spread over it, and one load case each.
 
-mpiexec -n 4 python demos/mixed_parallel.py
+The problem is:
+
+    equation     linear elasticity, clamped on the left, loaded at the lower or at the upper right corner
+    cost         the sum of the two load cases' compliances
+    constraint   a volume of 0.5, which is half of the square
+
+Run it with:
+
+    mpiexec -n 4 python demos/mixed_parallel.py
 """
 
 import firedrake_formopt as fo

@@ -1,7 +1,15 @@
 """A bracket that is printed upright, without any supports.
 
-mpiexec -n 2 formopt run demos/printed_bracket.py
-formopt export runs/printed_bracket bracket.stl
+The problem is:
+
+    equation     linear elasticity, clamped at the bolts, with 400 N down or 300 N sideways on the pad
+    cost         the sum of the two load cases' compliances
+    constraints  a volume fraction of at most 0.18; no underside flatter than 45°; the region "kept" stays solid
+
+Run it with:
+
+    mpiexec -n 2 formopt run demos/printed_bracket.py
+    formopt export runs/printed_bracket bracket.stl
 """
 
 from pathlib import Path

@@ -1,7 +1,15 @@
 """The lightest aluminium bracket within cad_bracket.step that stays under 60 MPa; 300 000 tetrahedra, on two levels.
 
-mpiexec -n 2 formopt run demos/strong_bracket.py
-formopt export runs/strong_bracket strong_bracket.stl
+The problem is:
+
+    equation     linear elasticity, clamped at x = 0, with 8 kN down on the bore
+    cost         the mass
+    constraints  a peak von Mises stress of at most 60 MPa; a collar around the pin stays solid
+
+Run it with:
+
+    mpiexec -n 2 formopt run demos/strong_bracket.py
+    formopt export runs/strong_bracket strong_bracket.stl
 """
 
 from pathlib import Path
@@ -12,6 +20,7 @@ import firedrake_formopt as fo
 
 
 def from_pin(x):
+    """The distance from the pin's axis, which runs along y."""
     return np.hypot(x[0] - 100, x[2] - 30)
 
 

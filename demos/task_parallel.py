@@ -1,6 +1,14 @@
 """Task parallelism: every rank holds the whole mesh and solves its share of the states.
 
-mpiexec -n 2 python demos/task_parallel.py
+The problem is:
+
+    equation     −div(A ∇u_k) = 1, with u_k = 0 on the k-th of two sinks; A is 1 in the material, 0.001 outside
+    cost         the mean thermal compliance ½ Σ_k ∫ A |∇u_k|²
+    constraint   a volume of 0.4 of the unit square
+
+Run it with:
+
+    mpiexec -n 2 python demos/task_parallel.py
 """
 
 from mpi4py import MPI

@@ -1,7 +1,16 @@
 """An aluminium arm on four bolted feet, symmetric and with no member under 7 mm, for a printer.
 
-mpiexec -n 2 formopt run demos/wall_arm.py
-formopt export runs/wall_arm wall_arm.stl
+The problem is:
+
+    equation     linear elasticity, clamped at the wall, with 2 kN down or 1.2 kN sideways on the pin
+    cost         the sum of the two load cases' compliances
+    constraints  a volume fraction of at most 0.25; two mirror symmetries; a least thickness of 7 mm;
+                 the region "kept" stays solid
+
+Run it with:
+
+    mpiexec -n 2 formopt run demos/wall_arm.py
+    formopt export runs/wall_arm wall_arm.stl
 """
 
 from pathlib import Path

@@ -1,7 +1,16 @@
 """A wheel with five equal sectors, though the road touches only one of them.
 
-mpiexec -n 2 formopt run demos/wheel.py
-formopt export runs/wheel wheel.stl
+The problem is:
+
+    equation     linear elasticity, clamped at the bore, with a driving or a cornering force from the road
+    cost         the sum of the two load cases' compliances
+    constraints  a volume fraction of at most 0.5; five-fold symmetry; the rim stays solid;
+                 castable along the axis in a mould of two halves, with a draft of 3°
+
+Run it with:
+
+    mpiexec -n 2 formopt run demos/wheel.py
+    formopt export runs/wheel wheel.stl
 """
 
 from pathlib import Path

@@ -1,4 +1,12 @@
-"""A 2 x 1 cantilever with a load at the middle of its tip."""
+"""A 2 x 1 cantilever with a load at the middle of its tip.
+
+Plane strain, with Young's modulus 1 and Poisson's ratio 0.3. A is 1 in the material Ω and 0.0001 outside.
+
+    equation     −div(A σ(u)) = 0, with u = 0 on the left side
+    load         the traction (0, −2) on a length of 0.1 at the middle of the right side
+    cost         the compliance J = ∫ A σ(u):ε(u)
+    constraint   |Ω| = 1
+"""
 
 from itertools import product
 

@@ -1,4 +1,12 @@
-"""A 2 x 1 x 1 cantilever with a load on a patch of its tip; 2 592 000 tetrahedra."""
+"""A 2 x 1 x 1 cantilever with a load on a patch of its tip; 2 592 000 tetrahedra.
+
+Linear elasticity, with Young's modulus 1 and Poisson's ratio 0.3. A is 1 in the material Ω and 0.0001 outside.
+
+    equation     −div(A σ(u)) = 0, with u = 0 on the left side
+    load         the traction (0, 0, −4) on a square of side 0.2 at the middle of the right side
+    cost         the compliance J = ∫ A σ(u):ε(u)
+    constraint   |Ω| = 1
+"""
 
 from itertools import product
 
@@ -17,7 +25,7 @@ def problem(comm, mesh_size=1 / 60):
     grid = list(product([0, 0.5, 1], repeat=2))
     quarters = list(product([0.25, 0.75], repeat=2))
     tip = [yz for yz in [*grid, *product([0.3, 0.5, 0.7], repeat=2)] if yz != (0.5, 0.5)]
-    layers = {
+    layers = {  # the centres (y, z) of the initial cubic holes, by x
         0: [*quarters, *(yz for yz in grid if 0.5 in yz)],
         0.3: grid,
         0.65: quarters,

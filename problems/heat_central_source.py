@@ -1,4 +1,12 @@
-"""A square heated at its centre and cooled all around."""
+"""A square heated at its centre and cooled all around.
+
+Steady heat conduction. The conductivity A is 1 in the material Ω and 0.001 outside.
+
+    equation     −div(A ∇u) = f in the unit square, with u = 0 on its boundary
+    source       f is a bump of radius 0.1 at the centre
+    cost         the thermal compliance J = ∫ A |∇u|²
+    constraint   |Ω| = 0.5
+"""
 
 from itertools import product
 

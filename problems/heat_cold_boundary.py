@@ -1,4 +1,12 @@
-"""A uniformly heated square, cooled all around."""
+"""A uniformly heated square, cooled all around.
+
+Steady heat conduction. The conductivity A is 1 in the material Ω and 0.001 outside.
+
+    equation     −div(A ∇u) = f in the unit square, with u = 0 on its boundary
+    source       f = 1
+    cost         the thermal compliance J = ∫ A |∇u|²
+    constraint   |Ω| = 0.6
+"""
 
 from itertools import product
 

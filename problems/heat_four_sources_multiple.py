@@ -1,4 +1,12 @@
-"""A square cooled at its cut corners, heated by any one of four sources: four states."""
+"""A square cooled at its cut corners, heated by any one of four sources: four states.
+
+Steady heat conduction. The conductivity A is 1 in the material Ω and 0.001 outside.
+
+    equation     −div(A ∇u_k) = f_k for k = 1, ..., 4, with u_k = 0 on the four cut corners
+    source       f_k is a bump of radius 0.1 at the k-th of SOURCES
+    cost         the mean thermal compliance J = ¼ Σ_k ∫ A |∇u_k|²
+    constraint   |Ω| = 0.45
+"""
 
 from itertools import product
 

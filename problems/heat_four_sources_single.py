@@ -1,4 +1,14 @@
-"""A square cooled at its cut corners, heated by four sources at once."""
+"""A square cooled at its cut corners, heated by four sources at once.
+
+Steady heat conduction. The conductivity A is 1 in the material Ω and 0.001 outside.
+
+    equation     −div(A ∇u) = f, with u = 0 on the four cut corners
+    source       f is the sum of four bumps of radius 0.05
+    cost         the thermal compliance J = ∫ A |∇u|²
+    constraint   |Ω| = 0.45
+
+The mesh, the start and the sources' centres are those of heat_four_sources_multiple.
+"""
 
 from dataclasses import replace
 

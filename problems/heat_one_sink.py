@@ -1,4 +1,12 @@
-"""A uniformly heated square, cooled through a short sink on its lower side."""
+"""A uniformly heated square, cooled through a short sink on its lower side.
+
+Steady heat conduction. The conductivity A is 1 in the material Ω and 0.001 outside.
+
+    equation     −div(A ∇u) = f, with u = 0 on 0.4 < x < 0.6 of the lower side and no flux elsewhere
+    source       f = 1
+    cost         the thermal compliance J = ∫ A |∇u|²
+    constraint   |Ω| = 0.25
+"""
 
 from itertools import product
 

@@ -1,4 +1,12 @@
-"""A uniformly heated square, cooled through either of two sinks: two states."""
+"""A uniformly heated square, cooled through either of two sinks: two states.
+
+Steady heat conduction. The conductivity A is 1 in the material Ω and 0.001 outside.
+
+    equation     −div(A ∇u_k) = f, with u_1 = 0 on the lower sink and u_2 = 0 on the right one
+    source       f = 1
+    cost         the mean thermal compliance J = ½ Σ_k ∫ A |∇u_k|²
+    constraint   |Ω| = 0.4
+"""
 
 from itertools import product
 

@@ -1,4 +1,14 @@
-"""A uniformly heated square, cooled through two sinks at once."""
+"""A uniformly heated square, cooled through two sinks at once.
+
+Steady heat conduction. The conductivity A is 1 in the material Ω and 0.001 outside.
+
+    equation     −div(A ∇u) = f, with u = 0 on the lower and on the right sink
+    source       f = 1
+    cost         the thermal compliance J = ∫ A |∇u|²
+    constraint   |Ω| = 0.4
+
+The mesh and the start are those of heat_two_sinks_multiple.
+"""
 
 from dataclasses import replace
 

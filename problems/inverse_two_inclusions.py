@@ -1,4 +1,13 @@
-"""Two stiff inclusions, found from eight boundary measurements."""
+"""Two stiff inclusions, found from eight boundary measurements.
+
+Linear elasticity in an ellipse that is clamped at its cut-off base. The stiffness factor A is 10 in the inclusion Ω and
+1 outside. The measured displacements g_k are synthetic, computed for the inclusion `truth`.
+
+    equations    −div(A σ(u_k)) = 0, with the k-th traction on the arc
+                 −div(A σ(y_k)) = 0, with y_k = g_k on the boundary
+    cost         the Kohn-Vogelius misfit J = Σ_k ½ ∫ |u_k − y_k|² + ½ ∫_arc |u_k − g_k|²
+    constraints  none
+"""
 
 import numpy as np
 from firedrake_formopt.problems.inverse_one_inclusion import TURN, search
@@ -7,6 +16,7 @@ import firedrake_formopt as fo
 
 
 def truth(x):
+    """A level set of the true inclusions, a rounded triangle and an ellipse, negative inside them."""
     X = (x[0] + 0.3) / 0.22
     Y = (x[1] - 0.3) / 0.22
     triangle = np.log(1 + 0.1 * ((X**2 + 2 * Y - 1) ** 2 + 4 * X**2 - 4))
@@ -16,6 +26,7 @@ def truth(x):
 
 
 def outlines():
+    """The boundaries of the two true inclusions, as polygons."""
     t = 2 * np.pi * np.arange(60) / 60
     triangle = np.column_stack([-0.3 + 0.22 * np.cos(t), 0.3 + 0.22 * (np.sin(t) + np.sin(t) ** 2 / 2)])
     return [triangle, np.column_stack([0.5 + 0.12 * np.cos(t), 0.2 + 0.28 * np.sin(t)]) @ TURN.T]

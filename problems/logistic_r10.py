@@ -1,4 +1,11 @@
-"""The resource that feeds the largest population, at growth rate 10."""
+"""The resource that feeds the largest population, at growth rate 10.
+
+The population density u lives on the unit square. Its carrying capacity K is 1 in the resource Ω and 0.01 outside.
+
+    equation     −Δu = 10 u (1 − u/K), with no flux through the boundary
+    cost         J = −∫ u
+    constraint   |Ω| = 0.5
+"""
 
 from itertools import product
 
@@ -8,7 +15,7 @@ import firedrake_formopt as fo
 
 
 def problem(comm, mesh_size=0.012, rate=10):
-    def guess(x):
+    def guess(x):  # the start of Newton's method for u
         return 1 + 0.2 * np.sin(6 * np.pi * x[0]) * np.sin(6 * np.pi * x[1])
 
     mesh = fo.polygon_mesh([(0, 0), (1, 0), (1, 1), (0, 1)], {}, mesh_size, comm=comm)

@@ -1,4 +1,12 @@
-"""A 2 x 1 cantilever with two load cases, under its middle and at its tip."""
+"""A 2 x 1 cantilever with two load cases, under its middle and at its tip.
+
+Plane strain, with Young's modulus 1 and Poisson's ratio 0.3. A is 1 in the material Ω and 0.0001 outside.
+
+    equation     −div(A σ(u_k)) = 0, with u_k = 0 on the left side
+    loads        on a length of 0.1, the traction (0, −2) under the middle, or (0, 2) at the tip
+    cost         the compliance J = Σ_k ∫ A σ(u_k):ε(u_k)
+    constraint   |Ω| = 1.1
+"""
 
 from itertools import product
 

@@ -1,4 +1,12 @@
-"""A square cantilever with two load cases, at its lower and upper corner."""
+"""A square cantilever with two load cases, at its lower and upper corner.
+
+Plane strain, with Young's modulus 1 and Poisson's ratio 0.3. A is 1 in the material Ω and 0.0001 outside.
+
+    equation     −div(A σ(u_k)) = 0, with u_k = 0 on the left side
+    loads        the traction (0, −2) on a length of 0.1, at the lower or at the upper end of the right side
+    cost         the compliance J = Σ_k ∫ A σ(u_k):ε(u_k)
+    constraint   |Ω| = 0.5
+"""
 
 from itertools import product
 

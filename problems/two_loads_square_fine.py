@@ -1,8 +1,15 @@
 """The square with two load cases on a finer mesh, from smaller holes.
 
-The paper gives a triangle count and pictures only. The mesh size and the radius are read from those. The other
-settings are those of two_loads_square, whose reinitialization, however, tears the design apart on this mesh;
-that is taken from cantilever_fine.
+Plane strain, with Young's modulus 1 and Poisson's ratio 0.3. A is 1 in the material Ω and 0.0001 outside.
+
+    equation     −div(A σ(u_k)) = 0, with u_k = 0 on the left side
+    loads        the traction (0, −2) on a length of 0.1, at the lower or at the upper end of the right side
+    cost         the compliance J = Σ_k ∫ A σ(u_k):ε(u_k)
+    constraint   |Ω| = 0.5
+
+The paper gives a triangle count and pictures only. The mesh size and the radius are read from those. The other settings
+are those of two_loads_square, whose reinitialization, however, tears the design apart on this mesh; that is taken from
+cantilever_fine.
 """
 
 from dataclasses import replace

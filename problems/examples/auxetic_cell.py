@@ -1,4 +1,13 @@
-"""A periodic cell that widens when it is stretched: the least Poisson ratio at a given stiffness."""
+"""A periodic cell that widens when it is stretched: the least Poisson ratio at a given stiffness.
+
+Periodic homogenization on the unit square, with Young's modulus 1 and Poisson's ratio 0.3 in plane stress. The stress σ
+is scaled by 0.00001 outside the material Ω. C is the homogenized stiffness, with the entries C_xx, C_yy and C_xy for
+the two axial strains.
+
+    equations    div σ(E + ε(u)) = 0 for a periodic u, with a unit mean strain E along x, and along y
+    cost         J = C_xy / √(C_xx C_yy) + 0.01 · (the length of the interface)
+    constraints  |Ω| ≤ 0.5, and Young's moduli C_xx − C_xy²/C_yy and C_yy − C_xy²/C_xx of at least 0.05
+"""
 
 import firedrake as fd
 from firedrake import dx
@@ -8,13 +17,14 @@ import firedrake_formopt as fo
 
 
 class AuxeticCell(Cell):
-    """Minimize the mean Poisson ratio along the axes, with a price on the interface and a least Young's modulus."""
+    """Minimize the mean Poisson ratio along the axes, with a perimeter penalty and a least Young's modulus."""
 
     def __init__(self, mesh, least_modulus=0.05):
         super().__init__(mesh, [[[1, 0], [0, 0]], [[0, 0], [0, 1]]])
         self.least_modulus = least_modulus
 
     def entries(self, phi, U):
+        """The homogenized stiffnesses C_xx, C_yy and C_xy."""
         return (self.stiffness(phi, U, i, j) for i, j in ((0, 0), (1, 1), (0, 1)))
 
     def cost(self, phi, U):

@@ -1,4 +1,12 @@
-"""The periodic cube of half material that is stiffest in bulk. Hashin and Shtrikman bound its modulus by 0.229885."""
+"""The periodic cube of half material that is stiffest in bulk. Hashin and Shtrikman bound its modulus by 0.229885.
+
+Periodic homogenization on the unit cube, with Young's modulus 1 and Poisson's ratio 0.3. The stress σ is scaled by
+0.00001 outside the material Ω.
+
+    equation     div σ(E + ε(u)) = 0 for a periodic u, with the mean strain E = I/3
+    cost         minus the bulk modulus, J = −∫ σ(E + ε(u)):(E + ε(u))
+    constraint   |Ω| ≤ 0.5
+"""
 
 import firedrake as fd
 from firedrake_formopt.problems.examples.bulk_cell import BulkCell

@@ -1,4 +1,13 @@
-"""The clamped plate of area π with the lowest tone: a disc, with λ = 104.363. Its derivative has a tensor S2."""
+"""The clamped plate of area π with the lowest tone: a disc, with λ = 104.363. Its derivative has a tensor S2.
+
+The mesh covers the plate Ω alone, and its rim moves. It starts as a rectangle.
+
+    equation     Δ²u = λu in Ω, with u = ∂u/∂n = 0 on the rim, by the C⁰ interior-penalty method
+    cost         the lowest eigenvalue λ
+    constraint   |Ω| = π
+
+The shape derivative is given by hand, as dJ(θ) = ∫ S1:Dθ + S2⋮D²θ.
+"""
 
 import math
 
@@ -13,7 +22,10 @@ def hessian(u):
 
 
 def bending(u, v):
-    """∫ D²u : D²v for Lagrange elements. Interior-penalty terms hold the slope across the edges and at the rim."""
+    """The form ∫ D²u : D²v for Lagrange elements, by the C⁰ interior-penalty method.
+
+    The facet terms weakly impose that ∂u/∂n is continuous across the edges and zero on the rim.
+    """
     mesh = v.function_space().mesh()
     n = fd.FacetNormal(mesh)
     degree = v.ufl_element().degree()
@@ -22,13 +34,17 @@ def bending(u, v):
     def moment(w):
         return dot(n, dot(hessian(w), n))
 
-    def slope(w):
+    def normal_derivative(w):
         return dot(grad(w), n)
 
-    kink_u = jump(grad(u), n)
-    kink_v = jump(grad(v), n)
-    on_edges = avg(penalty) / 2 * kink_u * kink_v - avg(moment(u)) * kink_v - avg(moment(v)) * kink_u
-    on_rim = penalty * slope(u) * slope(v) - moment(u) * slope(v) - moment(v) * slope(u)
+    jump_u = jump(grad(u), n)
+    jump_v = jump(grad(v), n)
+    on_edges = avg(penalty) / 2 * jump_u * jump_v - avg(moment(u)) * jump_v - avg(moment(v)) * jump_u
+    on_rim = (
+        penalty * normal_derivative(u) * normal_derivative(v)
+        - moment(u) * normal_derivative(v)
+        - moment(v) * normal_derivative(u)
+    )
     return inner(hessian(u), hessian(v)) * dx + on_edges * dS + on_rim * ds
 
 
@@ -53,6 +69,7 @@ class ClampedPlate(fo.Model):
         return [fo.integral(fo.indicator(phi) * dx) == math.pi]
 
     def derivative(self, phi, U, P):
+        """The tensors S0, S1 and S2, each as (that of the cost, [that of the constraint])."""
         u = U[0][0]
         H = hessian(u)
         S1 = (inner(H, H) - fo.eigenvalue(u) * u**2) * fd.Identity(2) - 4 * dot(H, H)
@@ -60,6 +77,7 @@ class ClampedPlate(fo.Model):
         return (0, [0]), (S1, [fd.Identity(2)]), (S2, [0])
 
     def on_fitted_mesh(self, mesh):
+        """The same model on a new mesh of the plate, which lets the optimizer remesh."""
         return type(self)(mesh, self.space.ufl_element().degree())
 
 

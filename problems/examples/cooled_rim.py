@@ -1,4 +1,13 @@
-"""The body of area 1 that holds the most heat when its rim is cooled: a disc, with J = −0.110312. Its mesh moves."""
+"""The body of area 1 that holds the most heat when its rim is cooled: a disc, with J = −0.110312. Its mesh moves.
+
+The mesh covers the body Ω alone, and starts as a rectangle.
+
+    equation     −Δu = 1 in Ω, with ∂u/∂n + 4u = 0 on the rim
+    cost         J = −∫ u
+    constraint   |Ω| = 1
+
+The shape derivative is given by hand, as dJ(θ) = ∫_Ω S1:Dθ plus a term of the same form on the rim.
+"""
 
 import firedrake as fd
 from firedrake import ds, dx, grad, inner, outer
@@ -29,19 +38,23 @@ class CooledRim(fo.Model):
         return [fo.integral(fo.indicator(phi) * dx) == 1.0]
 
     def adjoint(self, phi, U):
+        """No adjoint equation is needed, since the adjoint is u."""
         return []
 
     def derivative(self, phi, U, P):
+        """The tensors S0 and S1 in the cells, each as (that of the cost, [that of the constraint])."""
         u = U[0]
         S1 = (inner(grad(u), grad(u)) - 2 * u) * fd.Identity(2) - 2 * outer(grad(u), grad(u))
         return (0, [0]), (S1, [fd.Identity(2)])
 
     def boundary_derivative(self, phi, U, P):
+        """The tensors S0 and S1 of the integral over the rim, in the same layout."""
         n = fd.FacetNormal(self.space.mesh())
         S1 = TRANSFER * U[0] ** 2 * (fd.Identity(2) - outer(n, n))
         return {"rim": ((0, [0]), (S1, [0]))}
 
     def on_fitted_mesh(self, mesh):
+        """The same model on a new mesh of the body, which lets the optimizer remesh."""
         return type(self)(mesh)
 
 

@@ -1,4 +1,11 @@
-"""The membrane of area 1 with the lowest tone: a disc, by Faber and Krahn, with λ = 18.168415."""
+"""The membrane of area 1 with the lowest tone: a disc, by Faber and Krahn, with λ = 18.168415.
+
+    equation     −Δu + 10⁴ (1 − χ) u = λu in a rectangle, with u = 0 on its boundary
+    cost         the lowest eigenvalue λ₁
+    constraint   |Ω| ≤ 1
+
+χ is the indicator of the membrane Ω. The penalty term imposes u ≈ 0 outside it.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -8,9 +15,9 @@ import firedrake_formopt as fo
 
 
 class Drum(fo.Model):
-    """Minimize the eigenvalue number `tone` of −Δu = λu in Ω. Outside Ω a stiff spring holds the membrane.
+    """Minimize the eigenvalue number `tone` of −Δu = λu in Ω. Outside Ω a penalty, a stiff spring, keeps u near 0.
 
-    A mode dies away within 0.01 in that spring, or half a cell. A much stiffer one makes the rim cling to the mesh.
+    A mode decays there within 0.01, or half a cell. A much larger penalty makes the rim stick to the mesh's edges.
     """
 
     def __init__(self, mesh, tone=1):

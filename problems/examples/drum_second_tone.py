@@ -1,4 +1,11 @@
-"""The membrane of area 1 with the lowest second tone: two equal discs, with the double eigenvalue 36.33683."""
+"""The membrane of area 1 with the lowest second tone: two equal discs, with the double eigenvalue 36.33683.
+
+    equation     −Δu + 10⁴ (1 − χ) u = λu in a rectangle, with u = 0 on its boundary
+    cost         the second eigenvalue λ₂
+    constraint   |Ω| ≤ 1
+
+χ is the indicator of the membrane Ω. The penalty term imposes u ≈ 0 outside it.
+"""
 
 from firedrake_formopt.problems.examples.drum import Drum
 

@@ -1,4 +1,15 @@
-"""A compliant mechanism: pushed to the right, its output moves to the left. The upper half is modelled."""
+"""A compliant mechanism: pushed to the right, its output moves to the left. The upper half is modelled.
+
+Linear elasticity in plane stress, with Young's modulus 1 and Poisson's ratio 0.3. A is 1 in the material Ω and 0.0001
+outside.
+
+    equation     −div(A σ(u)) = 0, with u = 0 on the clamp and u_y = 0 on the line of symmetry
+    load         a unit force along x on the input; springs of 0.1 on the input and 0.01 on the output
+    cost         the mean of u_x over the output
+    constraint   |Ω| ≤ 0.125, a quarter of the domain
+
+Pads at the two ports and at the clamp stay solid.
+"""
 
 import firedrake as fd
 from firedrake import div, dx, grad, inner, sym

@@ -1,4 +1,13 @@
-"""A conductor that carries a pulse of heat to a sink before the plate gets hot. The equation depends on time."""
+"""A conductor that carries a pulse of heat to a sink before the plate gets hot. The equation depends on time.
+
+The plate is the unit square. Its conductivity k is 1 in the material Ω and 0.01 outside.
+
+    equation     ∂u/∂t − div(k ∇u) = exp(−4t) for 0 < t < 2, with u = 0 at t = 0 and on the sink
+    cost         J = ∫∫ u² dx dt
+    constraint   |Ω| = 0.3
+
+The shape derivative is given by hand, as dJ(θ) = ∫ S1:Dθ, where S1 is an integral over time.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -21,6 +30,7 @@ class HeatPulse(fo.Model):
         return 0.01 + 0.99 * fo.indicator(phi)
 
     def density(self, phi, u, v, previous, t, dt):
+        """The integrand of one implicit Euler step's weak form, from the state `previous` to `u` at time `t`."""
         return ((u - previous) / dt - fd.exp(-4 * t)) * v + self.conductivity(phi) * inner(grad(u), grad(v))
 
     def pde(self, phi):
@@ -40,6 +50,7 @@ class HeatPulse(fo.Model):
         return [fo.integral(fo.indicator(phi) * dx) == 0.3]
 
     def derivative(self, phi, U, P):
+        """The tensors S0 and S1, each as (that of the cost, [that of the constraint]). P[0] is the adjoint."""
         u = U[0]
         p = P[0]
         heating = self.heating

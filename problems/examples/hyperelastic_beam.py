@@ -1,16 +1,28 @@
-"""The stiffest neo-Hookean cantilever, under a load that bends it visibly."""
+"""The stiffest neo-Hookean cantilever, under a load that bends it visibly.
+
+With F = I + Du and the Lamé constants λ and μ, the material Ω stores the energy density
+
+    W = μ (F:F/2 − det F) + (λ + μ)(det F − 1)²/2.
+
+A linear material 0.0001 times as stiff fills the whole 2 x 1 box, so that the void has some stiffness.
+
+    equation     u makes the stored energy less ∫_tip g·u stationary, with u = 0 on the wall
+    cost         the work of the traction g, J = ∫_tip g·u
+    constraint   |Ω| ≤ 0.7
+"""
 
 import firedrake as fd
 from firedrake import Identity, det, div, dx, grad, inner, sym
 
 import firedrake_formopt as fo
 
+# The Lamé constants λ and μ in plane stress, for Young's modulus 1 and Poisson's ratio 0.3.
 LAME = 0.3 / (1 - 0.3**2)
 SHEAR = 0.5 / 1.3
 
 
 class Hyperelastic(fo.Model):
-    """The void is linear, so that its cells may turn inside out without harm."""
+    """Minimize the work of the load. The void is linear elastic, so that its cells may invert without harm."""
 
     def __init__(self, mesh, traction, volume):
         self.space = fd.VectorFunctionSpace(mesh, "CG", 1)
@@ -27,6 +39,7 @@ class Hyperelastic(fo.Model):
         rubber = SHEAR * (inner(F, F) / 2 - 1 - swelling) + (LAME + SHEAR) * swelling**2 / 2
         void = SHEAR * inner(strain, strain) + LAME * div(u) ** 2 / 2
         energy = (fo.indicator(phi) * rubber + 1e-4 * void) * dx - self.cost(phi, [u])
+        # A nonlinear equation is (residual, conditions, Jacobian or None, unknown, initial guess).
         return [(fd.derivative(energy, u), self.bcs, None, u, 0)]
 
     def cost(self, phi, U):

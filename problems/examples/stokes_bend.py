@@ -1,4 +1,11 @@
-"""The channel with the least dissipation between an inlet on the left and an outlet below."""
+"""The channel with the least dissipation between an inlet on the left and an outlet below.
+
+Stokes flow in the unit square, with Brinkman penalization: the drag α is 0 in the channel Ω and 25 000 outside.
+
+    equations    −Δu + α u + ∇p = 0 and div u = 0, with parabolic in- and outflow and u = 0 on the walls
+    cost         J = ½ ∫ |∇u|² + α |u|²
+    constraint   |Ω| ≤ 0.25
+"""
 
 import firedrake as fd
 from firedrake import div, dx, grad, inner
@@ -7,7 +14,7 @@ import firedrake_formopt as fo
 
 
 def parabola(s, low, high):
-    """1 midway between `low` and `high`, and 0 outside them."""
+    """A parabolic profile in `s`, which is 1 midway between `low` and `high`, and 0 outside them."""
     return fd.max_value(4 * (s - low) * (high - s) / (high - low) ** 2, 0)
 
 
@@ -20,6 +27,7 @@ class Channel(fo.Model):
         self.volume = volume
 
     def power(self, phi, u, v):
+        """The bilinear density of the dissipated power: viscous friction, and the drag outside Ω."""
         return inner(grad(u), grad(v)) + 2.5e4 * (1 - fo.indicator(phi)) * inner(u, v)
 
     def pde(self, phi):

@@ -1,4 +1,13 @@
-"""The lightest L-bracket whose von Mises stress has an 8-norm of at most 40."""
+"""The lightest L-bracket whose von Mises stress has an 8-norm of at most 40.
+
+Linear elasticity in plane stress. A is 1 in the material Ω and 0.0001 outside.
+
+    equation     −div(A σ(u)) = 0, with u = 0 on the ceiling and the traction (0, −10) on the hook
+    cost         the volume fraction J = |Ω| / 0.64
+    constraint   ∫_Ω (σ_vM / 40)⁸ ≤ 1
+
+A pad at the hook stays solid.
+"""
 
 import firedrake as fd
 from firedrake import Identity, div, dx, grad, inner, sym, tr
@@ -12,12 +21,14 @@ def stress(u):
 
 
 def overstress(phi, u, limit):
-    """∫_Ω (σ_vM / limit)⁸."""
+    """The constrained quantity ∫_Ω (σ_vM / limit)⁸, where σ_vM is the von Mises stress."""
     s = stress(u) / limit
     return fo.indicator(phi) * (1.5 * inner(s, s) - 0.5 * tr(s) ** 2) ** 4 * dx
 
 
 class Bracket(fo.Model):
+    """Minimize the volume fraction, while the 8-norm of the von Mises stress is at most `limit`."""
+
     def __init__(self, mesh, limit):
         self.space = fd.VectorFunctionSpace(mesh, "CG", 1)
         self.limit = limit
@@ -31,7 +42,7 @@ class Bracket(fo.Model):
         return [(body + 10 * v[1] * self.hook, self.bcs)]
 
     def cost(self, phi, U):
-        return fo.indicator(phi) / 0.64 * dx
+        return fo.indicator(phi) / 0.64 * dx  # 0.64 is the area of the L
 
     def constraint(self, phi, U):
         return [fo.AtMost(overstress(phi, U[0], self.limit))]

@@ -1,4 +1,15 @@
-"""A thermoelastic actuator: heated from below and clamped at its sides, it pushes the middle of its top upwards."""
+"""A thermoelastic actuator: heated from below and clamped at its sides, it pushes the middle of its top upwards.
+
+The temperature T is solved first, and its expansion drives the displacement u. k is 1 in the material Ω and 0.0001
+outside.
+
+    equations    −div(k ∇T) + 0.5 k T = 0, with T = 1 on the heater
+                 div(k σ(ε(u) − T I)) = 0, with u = 0 on the walls and a spring on the tip
+    cost         J = −u_y at the point TIP
+    constraint   |Ω| ≤ 0.6
+
+Pads at the tip and at the heater stay solid.
+"""
 
 import firedrake as fd
 from firedrake import Identity, dx, grad, inner, outer, sym, tr
@@ -6,11 +17,11 @@ from firedrake import Identity, dx, grad, inner, outer, sym, tr
 import firedrake_formopt as fo
 
 POISSON = 0.3
-VOID = 1e-4
-LOSS = 0.5
-SPRING = 0.02
-TIP = (1.0, 1.0)
-PAD = 0.05
+VOID = 1e-4  # k outside the material
+LOSS = 0.5  # the coefficient c of heat loss
+SPRING = 0.02  # the total stiffness of the spring on the tip
+TIP = (1.0, 1.0)  # the point whose displacement is the cost
+PAD = 0.05  # half the width of the tip
 
 
 def hooke(strain):
@@ -51,7 +62,10 @@ class Actuator(fo.Model):
         return [fo.integral(fo.indicator(phi) * dx) <= self.volume]
 
     def derivative(self, phi, U, P):
-        """By hand, for `formopt verify`. The point's own motion through the mesh is added by the library."""
+        """The tensors S0 and S1 by hand, for `formopt verify`, each as (that of the cost, [that of the constraint]).
+
+        q and p are the adjoints of T and u. The library adds the term for the point's own motion through the mesh.
+        """
         T, u = U
         q, p = P
         chi = fo.indicator(phi)
