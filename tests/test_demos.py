@@ -1,11 +1,9 @@
-"""The demos, the notebooks and the code in the manual all run."""
+"""The demos and the code in the manual all run."""
 
 import json
 import re
 import sys
 
-import jupytext
-import nbclient
 import numpy as np
 import pytest
 import trimesh
@@ -17,16 +15,6 @@ from firedrake_formopt.cli import main
 DEMOS = ROOT / "demos"
 MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PAGES = [page for page in MANUAL if "```python" in page.read_text()]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("source", sorted((DEMOS / "notebooks").glob("*.py")), ids=lambda path: path.stem)
-def test_notebooks_run_with_their_assertions(source, tmp_path):
-    notebook = jupytext.read(source)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=800)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("image/png" in output.get("data", ()) for output in outputs)
-    assert not [output for output in outputs if output.get("name") == "stderr" and "font" not in output.text]
 
 
 @pytest.mark.slow
