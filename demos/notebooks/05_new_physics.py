@@ -119,8 +119,8 @@ plt.show()
 # 3 of lesson 2 give $S_0 = 0$ and
 #
 # $$
-# S_1 = \sum_k \sigma\,\big[(\nabla u_k\cdot\nabla p_k)\,I - \nabla u_k\otimes\nabla p_k
-# - \nabla p_k\otimes\nabla u_k\big].
+# S_1 = \sum_k \sigma\,\big[(\nabla u_k\cdot\nabla p_k)\,I - \nabla u_k\otimes\nabla p_k -
+# \nabla p_k\otimes\nabla u_k\big].
 # $$
 #
 # The subclass adds the four adjoint equations and this tensor. The report shows that they pass the check.

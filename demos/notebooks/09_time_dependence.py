@@ -52,8 +52,8 @@
 # as in lesson 2. This gives $S_0 = 0$ and
 #
 # $$
-# S_1 = \sum_{n=1}^N \Delta t_n \Big[\Big(u_n^2 + \frac{u_n - u_{n-1}}{\Delta t_n}\,p_n
-# + k\,\nabla u_n\cdot\nabla p_n\Big) I - k\,(\nabla u_n\otimes\nabla p_n + \nabla p_n\otimes\nabla u_n)\Big].
+# S_1 = \sum_{n=1}^N \Delta t_n \Big[\Big(u_n^2 + \frac{u_n - u_{n-1}}{\Delta t_n}\,p_n +
+# k\,\nabla u_n\cdot\nabla p_n\Big) I - k\,(\nabla u_n\otimes\nabla p_n + \nabla p_n\otimes\nabla u_n)\Big].
 # $$
 #
 # ## The model
