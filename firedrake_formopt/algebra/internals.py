@@ -154,7 +154,7 @@ class _InnerFacets(fd.mesh._Facets):
 
     def __getattr__(self, name: str) -> object:
         if "facets" not in vars(self):
-            vars(self).update(vars(self.mesh._facets("interior")))
+            self.__dict__.update(vars(self.mesh._facets("interior")))
         return object.__getattribute__(self, name)
 
 

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import petsctools
@@ -16,7 +17,7 @@ from mpi4py import MPI
 from numpy.ctypeslib import as_ctypes_type, ndpointer
 from pyop2.compilation import load
 
-Argument = np.ndarray | PETSc.Object | int | float
+Argument: TypeAlias = np.ndarray | PETSc.Object | int | float
 
 _NUMBERS = {
     "PetscInt": PETSc.IntType,
@@ -37,8 +38,10 @@ def _argument_type(parameter: str) -> type:
     is_constant, kind, is_array = match.groups()
     if kind not in _NUMBERS:  # one of PETSc's objects
         return ctypes.c_void_p
+    if is_array and is_constant:
+        return ndpointer(_NUMBERS[kind], flags=["C_CONTIGUOUS"])
     if is_array:
-        return ndpointer(_NUMBERS[kind], flags="C" if is_constant else "C,W")
+        return ndpointer(_NUMBERS[kind], flags=["C_CONTIGUOUS", "WRITEABLE"])
     return as_ctypes_type(_NUMBERS[kind])
 
 

@@ -4,6 +4,7 @@ Most of Firedrake's assembly time goes into MatSetValues, which searches for the
 own kernels compute each cell's matrix, and one search serves the whole block of a pair of nodes.
 """
 
+import hashlib
 from collections.abc import Sequence
 
 import firedrake as fd
@@ -20,8 +21,8 @@ from .patterns import Int, Pattern
 _ADD_CELL = """
 {code}
 
-static void add_cell(void *values, void *row_starts, void *columns, void *starts, void *lengths, void *positions,
-                     const PetscInt *nodes{parameters})
+static void {wrapper}(void *values, void *row_starts, void *columns, void *starts, void *lengths, void *positions,
+                      const PetscInt *nodes{parameters})
 {{
   enum {{ N = {nodes}, B = {block_size} }};
   double cell[N][B][N][B] = {{0}};
@@ -89,7 +90,10 @@ class SparseMatrix:
     def _loop(self, kernel: CellKernel) -> op2.Parloop:
         """The PyOP2 loop over cells that adds the element matrices of `kernel` to the values."""
         nodes = self._space.cell_node_map()
+        # Loopy's cache tells C kernels apart by their names alone, and warns if two different ones share a name.
+        name = f"add_cell_{hashlib.md5(kernel.code.encode(), usedforsecurity=False).hexdigest()}"
         code = _ADD_CELL.format(
+            wrapper=name,
             code=kernel.code,
             name=kernel.name,
             parameters="".join(f", const {kind} *input_{k}" for k, kind in enumerate(kernel.types)),
@@ -99,7 +103,7 @@ class SparseMatrix:
         )
         arrays = [op2.PassthroughArg(op2.OpaqueType("void *"), a.ctypes.data) for a in (self._values, *self._tables)]
         by_cell = op2.Dat(nodes.iterset**nodes.arity, nodes.values_with_halo, dtype=Int)
-        wrapper = op2.Kernel(code, "add_cell", headers=("#include <petscsys.h>",))
+        wrapper = op2.Kernel(code, name, headers=("#include <petscsys.h>",))
         return op2.ParLoop(wrapper, kernel.cells, *arrays, by_cell(op2.READ), *kernel.inputs)
 
     def _find_dirichlet_entries(self, bcs: Sequence[fd.DirichletBC]) -> tuple[np.ndarray, np.ndarray]:

@@ -160,7 +160,7 @@ class ShapeDerivative:
         self._analysis = analysis
         if constraint is not None and constraint not in range(len(analysis.formulation.senses)):
             raise InputError(f"there is no constraint {constraint}: the model has {len(analysis.formulation.senses)}")
-        self._index = 0 if constraint is None else constraint + 1
+        self._index = 0 if constraint is None else int(constraint) + 1
         analysis.solve()
         self._model_tensors = None if automatic else analysis.tensors[self._index]
         if repeated := analysis.lagrangians[self._index].repeated_eigenvalue():

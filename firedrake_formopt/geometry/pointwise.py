@@ -107,7 +107,7 @@ def _are_close(a: np.ndarray, b: np.ndarray) -> bool:
 class _ReductionDetector(np.ndarray):
     """An array of points that raises ArithmeticError if one coordinate of all is reduced to a number."""
 
-    def __array_wrap__(
+    def __array_wrap__(  # type: ignore[override]
         self, array: np.ndarray, context: tuple | None = None, return_scalar: bool = False
     ) -> np.ndarray:
         if self.ndim == 1 and array.ndim == 0 and array.dtype != bool:

@@ -221,10 +221,12 @@ class LevelSet(fd.Function):
         for rule, field in self.derived.items():
             cells, values = self.cut()
             solid, void = rule(np.outer([-1.0, 1.0], np.ones(values.shape[1])))
-            by_cell = field.dat.data_wo.reshape(-1, *np.shape(solid))  # a cell's nodes have consecutive numbers
-            by_cell[:] = void
-            by_cell[self._count_marked(self.dat.data_ro_with_halos < 0) > 0] = solid
-            by_cell[cells] = rule(values)
+            nodes = field.cell_node_map().values
+            has_material = self._count_marked(self.dat.data_ro_with_halos < 0) > 0
+            data = field.dat.data_wo
+            data[nodes] = void
+            data[nodes.compress(has_material, axis=0)] = solid
+            data[nodes[cells]] = rule(values).reshape(-1, nodes.shape[1])
 
     def load(self, source: Expr | FunctionOfX) -> None:
         """Take the values of a function of x, a UFL expression or a Firedrake function on the same mesh."""

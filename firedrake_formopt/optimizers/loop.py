@@ -395,7 +395,8 @@ class Optimizer(Stage):
             self._guesses.put_back()
             self.stepper.converged = numbers["converged"]
             self.stepper.stuck = numbers["stuck"]
-            self.stepper.restore(numbers["method"], {name.removeprefix(OWN) for name in found})
+            names = [*self.stepper.fields, *self.stepper.guesses]
+            self.stepper.restore(numbers["method"], {name for name in names if OWN + name in found})
             self._plan(np.array([history[-1].cost, *history[-1].constraints]))
         self._data.changed()
         self.take_history(history)

@@ -49,7 +49,7 @@ def concatenated(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     counts = comm.gather(len(rows)) or [0]
     whole = np.empty((sum(counts), *rows.shape[1:]), rows.dtype)
     width = math.prod(rows.shape[1:])
-    receive_buffer = (whole, np.multiply(counts, width)) if comm.rank == 0 else None
+    receive_buffer = (whole, [count * width for count in counts]) if comm.rank == 0 else None
     comm.Gatherv(np.ascontiguousarray(rows), receive_buffer)
     return whole
 

@@ -80,9 +80,11 @@ def test_a_star_shaped_polygon_is_simple_and_a_tangled_one_is_not(radii, scale):
 
 @given(st.integers(0, 10**6), st.integers(1, 9))
 def test_bisection_is_a_balanced_partition(seed, parts):
-    pieces = bisect(np.random.default_rng(seed).random((50, 3)), parts)
-    assert len(pieces) == parts and np.ptp([len(piece) for piece in pieces]) <= 2
-    assert sorted(np.concatenate(pieces)) == list(range(50))
+    owners = bisect(np.random.default_rng(seed).random((3, 50)), parts)
+    counts = np.bincount(owners)
+    assert len(counts) == parts
+    assert np.ptp(counts) <= 2
+    assert counts.sum() == 50
 
 
 @pytest.fixture(scope="module")

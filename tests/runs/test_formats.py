@@ -78,7 +78,8 @@ def test_functions_of_any_space_find_their_values_on_another_numbering():
     for f in given.values():
         f.dat.data_wo[...] = np.random.default_rng(0).random(f.dat.data_ro.shape)
     gather = Gatherer(first)
-    second = distribute(gather.mesh.sorted, first.comm)
+    arrays = gather.mesh.sorted()
+    second = fd.Mesh(fd.mesh.plex_from_cell_list(2, arrays.cells, arrays.points, first.comm), comm=first.comm)
     assert not np.array_equal(first.coordinates.dat.data_ro, second.coordinates.dat.data_ro)
     taken = functions(second)
     assert Filler(second, gather.mesh)(taken, stored(gather(given))) == given.keys()

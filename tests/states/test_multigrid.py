@@ -16,7 +16,8 @@ from firedrake_formopt.algebra.multigrid import cycle, grids
 from firedrake_formopt.algebra.multigrid.rows import BlockRows
 from firedrake_formopt.algebra.multigrid.smoother import GaussSeidel
 from firedrake_formopt.levelset.field import LevelSet
-from firedrake_formopt.optimizers.controls.filters import Filter, Filters
+from firedrake_formopt.optimizers.controls.filters import Filters
+from firedrake_formopt.states.helmholtz import Filter
 from firedrake_formopt.states.nodes import places_of
 
 DIRECT = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
@@ -141,7 +142,8 @@ def test_the_cycle_is_symmetric_and_positive_though_some_ranks_have_no_coarse_no
 
 
 @pytest.mark.parallel(2)
-def test_the_wide_filter_on_its_grid_is_symmetric_near_the_plain_one_and_the_same_on_any_ranks(early):
+def test_the_wide_filter_on_its_grid_is_symmetric_near_the_plain_one_and_the_same_on_any_ranks(early, monkeypatch):
+    monkeypatch.setitem(strategies._FILTER_ACCURACY, "ksp_rtol", 1e-8)  # or the solver's own error would be compared
     found = []
     for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
         phi = LevelSet.on(shaken_box(comm))

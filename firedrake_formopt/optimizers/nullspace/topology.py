@@ -15,7 +15,7 @@ from ...geometry.arrays import quotient
 from ...levelset.islands import islands, pieces
 from ...parallel.collective import anywhere, total
 from ...rules.combined import LevelSetRules
-from ..controls.filters import NO_INTERFACE
+from ...states.helmholtz import NO_INTERFACE
 from ..controls.levelset import LevelSetControl
 
 THIN = 1.1  # least thicknesses, below which a member may be removed

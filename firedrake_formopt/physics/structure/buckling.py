@@ -66,7 +66,7 @@ def of_solved_design(solved: Solved) -> dict[str, Buckled]:
         mode = solved.buckling_modes.get(name)
         if mode is None:
             problem = mechanics.buckling(setup, 1.0, case, solved.displacements[name], count=1)
-            spectrum = Spectrum(problem.a, problem.m, problem.bcs, problem.modes, 1, [])
+            spectrum = Spectrum(problem.a, problem.m, list(problem.bcs or ()), problem.modes, 1, [])
             try:
                 Modes(spectrum, operators, solved.phi, exact=False).solve()
             except NoPositiveEigenvalue:

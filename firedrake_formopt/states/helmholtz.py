@@ -1,0 +1,76 @@
+"""The Helmholtz filter on the level set's mesh, with the linear solver that suits its size and width.
+
+Arrays are over this rank's own vertices, and all of it is collective. An amount is an integral against a vertex's hat
+function, such as its share of the material's volume, and a density is a nodal value.
+"""
+
+import firedrake as fd
+import numpy as np
+from firedrake import grad, inner
+
+from ..algebra.assembly import assembled_once
+from ..algebra.linear import LinearSolver
+from ..algebra.multigrid.grids import CoarseGrid
+from ..algebra.multigrid.rows import BlockRows
+from ..algebra.strategies import ITERATIVE_FROM, WIDE_FILTER, for_filters
+from ..levelset.field import LevelSet
+from ..parallel.collective import largest
+from .nodes import places_of
+
+NO_INTERFACE = 1e-4  # the density of the interface, over that of a single sheet, at which a mean over it fades out
+
+
+class Filter:
+    """The Helmholtz filter u − ∇·(ℓ² ∇u) = f, from amounts f at the vertices to a density u, for the `length` ℓ.
+
+    On a large 3D mesh, a filter that is several cells wide is solved on a grid of twice the cell size if it
+    `may_coarsen`, which needs a uniform mesh.
+    """
+
+    def __init__(self, phi: LevelSet, length: np.ndarray, may_coarsen: bool = False) -> None:
+        space = phi.function_space()
+        u = fd.TrialFunction(space)
+        v = fd.TestFunction(space)
+        squared = fd.Function(space)
+        squared.dat.data_wo[:] = length**2
+        form = (u * v + squared * inner(grad(u), grad(v))) * fd.dx(domain=phi.mesh, degree=2)
+        is_large = space.dim() >= ITERATIVE_FROM[phi.scales.dim]
+        places = None
+        matrix_type = "aij"
+        if is_large:
+            if largest(phi.comm, length / phi.sizes) > WIDE_FILTER:
+                places = places_of(space)
+            if not places:
+                matrix_type = "sbaij"
+        matrix = assembled_once(form, matrix_type)
+        self._grid = None
+        if may_coarsen and places:
+            self._grid = CoarseGrid(BlockRows(matrix), places)
+            matrix.destroy()
+            matrix = self._grid.matrix
+            places = self._grid.places
+        strategy = for_filters(phi.scales.dim, places)
+        self._solver = LinearSolver(matrix, "velocity", strategy)
+        self._load, self._solution = matrix.createVecs()
+        self.length = length
+
+    def __call__(self, amounts: np.ndarray) -> np.ndarray:
+        if not self._grid:
+            return self._solved(amounts)
+        density = np.zeros(len(amounts))
+        coarse = self._solved(self._grid.restricted(np.ascontiguousarray(amounts, dtype=float)).ravel())
+        self._grid.add_interpolated(coarse[:, None], density)
+        return density
+
+    def _solved(self, amounts: np.ndarray) -> np.ndarray:
+        self._load.array_w[:] = amounts
+        self._solution.zeroEntries()
+        self._solver.solve(self._load, self._solution)
+        return self._solution.array_r.copy()
+
+    def divisor(self, areas: np.ndarray) -> np.ndarray:
+        """Return the denominator of a local mean over the interface, which has these `areas` at the vertices.
+
+        The mean of v is filter(areas · v) / divisor. It fades to zero far from the interface.
+        """
+        return np.abs(self(areas)) + NO_INTERFACE / self.length
