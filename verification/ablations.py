@@ -58,7 +58,7 @@ ABLATIONS = {
     "second-order correction": Ablation(
         "stress_limited_bracket", replaced(MODEL, "history", history_without("errors"))
     ),
-    "pacing": Ablation("stress_limited_bracket", replaced(MODEL, "_pacing", lambda *_: 1.0)),
+    "pacing": Ablation("stress_limited_bracket", replaced(MODEL, "_volume_move_limit", lambda *_: 1.0)),
     "allowance": Ablation("low_stress_bracket", replaced(stopping, "ALLOWANCE", 0)),
     "compliance": Ablation("strong_enough_beam", replaced(functionals, "POWERS", None)),
     "compliance as the cost": Ablation("low_stress_bracket", replaced(functionals, "NEAR", np.inf)),

@@ -35,14 +35,14 @@ def applied_data(bc: fd.DirichletBC) -> Expr:
     return bc._function_arg
 
 
-def held_components(bc: fd.DirichletBC) -> tuple[int, ...]:
+def constrained_components(bc: fd.DirichletBC) -> tuple[int, ...]:
     """The indices of the `sub` calls that lead from the whole space to the Dirichlet condition's."""
     return bc._indices
 
 
-def held_part(field: fd.Function | fd.Cofunction, bc: fd.DirichletBC) -> fd.Function | fd.Cofunction:
+def constrained_part(field: fd.Function | fd.Cofunction, bc: fd.DirichletBC) -> fd.Function | fd.Cofunction:
     """The part of a Function or Cofunction that lies in the condition's own space."""
-    for index in held_components(bc):
+    for index in constrained_components(bc):
         field = field.sub(index)
     return field
 

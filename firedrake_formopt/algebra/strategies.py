@@ -13,7 +13,7 @@ from typing import Any
 from firedrake import PETSc
 
 from .blocks import Blocks
-from .multigrid.grids import Places
+from .multigrid.grids import NodePositions
 
 Options = Mapping[str, Any]  # PETSc options, and the objects under the keys "blocks" and "grids"
 Strategy = Callable[[PETSc.Mat, bool], list[Options]]  # given the matrix, and whether it is symmetric
@@ -128,7 +128,7 @@ def by_blocks(dim: int, blocks: Blocks, matrix: PETSc.Mat, symmetric: bool) -> l
 
 
 def _with_grids_first(
-    places: Places | None, matrix: PETSc.Mat, symmetric: bool, choices: list[Options]
+    places: NodePositions | None, matrix: PETSc.Mat, symmetric: bool, choices: list[Options]
 ) -> list[Options]:
     """Put multigrid on regular grids before the `choices`, if those begin with conjugate gradients."""
     if not (places and symmetric and choices[0]["ksp_type"] == "cg"):
@@ -136,7 +136,7 @@ def _with_grids_first(
     return [{**_GRIDS, "grids": places, "visits": 2}, *choices]
 
 
-def for_states(dim: int, solves: int, places: Places | None = None) -> Strategy:
+def for_states(dim: int, solves: int, places: NodePositions | None = None) -> Strategy:
     """The strategy for a state equation, whose matrix changes with each design and serves for `solves` solves.
 
     A 2D factorization gains nothing from more ranks. Multigrid does, and wins for a scalar equation with few solves.
@@ -152,7 +152,7 @@ def for_states(dim: int, solves: int, places: Places | None = None) -> Strategy:
     return strategy
 
 
-def for_filters(dim: int, places: Places | None) -> Strategy:
+def for_filters(dim: int, places: NodePositions | None) -> Strategy:
     """The strategy for a Helmholtz filter, whose matrix is a mass matrix with some diffusion.
 
     The `places` are given if the filter's radius is so large that multigrid pays.

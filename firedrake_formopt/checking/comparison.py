@@ -67,7 +67,7 @@ class Comparison:
         self._ufl = reference_derivative(analysis, form) + analysis.by_initial_states(index)
         self._outside_tensors = analysis.by_initial_states(index)  # terms that a run adds to the tensors
         if tensors and not self._unsupported_elements:
-            self._outside_tensors = analysis.beside_tensors(index, tensors)
+            self._outside_tensors = analysis.derivative_without_tensors(index, tensors)
         if tensors:
             self._derivative = analysis.assembled(tensors.S0, tensors.S1) + self._outside_tensors
         else:

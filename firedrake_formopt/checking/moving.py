@@ -73,7 +73,7 @@ class _Comparison:
         # The check does not move the walls, or the labelled corners and edges.
         fixed_simplices = [part.of(WALL, -2), *part.rows[:-2]]
         fixed = np.isin(numbers, np.concatenate([rows.ravel() for rows in fixed_simplices]))
-        on_boundary = np.isin(numbers, part.skin())
+        on_boundary = np.isin(numbers, part.boundary_facets())
         self._vertices = {MOVING: on_boundary & ~fixed, INTERIOR: ~on_boundary & ~fixed}
         self._movable = ~fixed
         self._noise = np.random.default_rng(seed).uniform(-1, 1, shape.points.shape)

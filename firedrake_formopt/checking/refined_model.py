@@ -14,7 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..algebra import forms
 from ..algebra.forms import Expr, Symbolic
-from ..algebra.internals import dirichlet_data, held_components
+from ..algebra.internals import constrained_components, dirichlet_data
 from ..algebra.kernels import Kernel
 from ..derivatives.densities import on_interface
 from ..errors import InputError
@@ -122,7 +122,7 @@ class RefinedModel(Model):
         """Transfer a Dirichlet condition to `space`: by its tags if possible, and else by its nodes' positions."""
         if isinstance(bc, Kernel):
             return Kernel(space, [self._interpolated(field, space) for field in bc.fields], bc.where)
-        for index in held_components(bc):
+        for index in constrained_components(bc):
             space = space.sub(index)
         # As an expression, since a bare Function would have to be in the condition's own space.
         old = bc.function_space()

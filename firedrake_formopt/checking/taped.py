@@ -17,7 +17,7 @@ import pyadjoint
 import ufl
 
 from ..algebra import bordered, forms
-from ..algebra.internals import dirichlet_data, held_components, held_part
+from ..algebra.internals import constrained_components, constrained_part, dirichlet_data
 from ..algebra.strategies import factorizations
 from ..algebra.subspaces import Subspace
 from ..derivatives.analysis import Analysis
@@ -207,7 +207,7 @@ class Taped:
                     condition.set(last_condition, float(k))
                 space = bc.function_space().collapse()
                 mask = fd.Function(space)
-                mask.dat.data_wo[:] = (held_part(last_condition, bc).dat.data_ro == number).reshape(
+                mask.dat.data_wo[:] = (constrained_part(last_condition, bc).dat.data_ro == number).reshape(
                     mask.dat.data_ro.shape
                 )
                 times = {item: value for item, value in self._taped.items() if isinstance(value, fd.Constant)}
@@ -254,7 +254,7 @@ def _embedded(part: fd.Function, whole: fd.Function, bc: fd.DirichletBC) -> ufl.
     """An expression shaped like `whole`, with `part` in the components that `bc` constrains and zero in the rest."""
     space = whole.function_space()
     first = 0
-    for index in held_components(bc):
+    for index in constrained_components(bc):
         first += sum(space.sub(k).value_size for k in range(index))
         space = space.sub(index)
     units = np.eye(whole.function_space().value_size).reshape(-1, *whole.ufl_shape)[first:]

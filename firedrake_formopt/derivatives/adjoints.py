@@ -18,7 +18,7 @@ from ..formulation.formulas import set_value, value_of
 from ..parallel.groups import Groups
 from ..states.system import Batch, System
 from .lagrangian import Lagrangian, Reaction, Weight, velocity_space
-from .reactions import AtHeldNodes, AtHeldNodesInTime, AtNodes, NodalData, Reactions
+from .reactions import AtNodes, DirichletReactions, NodalData, Reactions, TransientDirichletReactions
 
 
 class Step(Protocol):
@@ -85,14 +85,14 @@ def _dirichlet_reactions(
     """Build the step that passes on the reactions at a state's Dirichlet nodes, summed over time for a Transient."""
     backward = reaction.adjoint.backward
     if backward is None:
-        return AtHeldNodes(reaction.state, reaction.adjoint, sources, groups)
+        return DirichletReactions(reaction.state, reaction.adjoint, sources, groups)
     formulation = lagrangian.formulation
     _, *data = reaction.state.statements()
     used = {u: source for u, source in sources.items() if any(forms.uses(each, u) for each in data)}
     symbols = [scalar.symbol for scalar in formulation.scalars.within(*data)]
     xi = fd.TestFunction(velocity_space(formulation.mesh)) if lagrangian.moving else None
-    one_step = AtHeldNodes(reaction.state, backward.step, used, None)
-    return AtHeldNodesInTime(one_step, backward.time_sum, used, symbols, xi, groups)
+    one_step = DirichletReactions(reaction.state, backward.step, used, None)
+    return TransientDirichletReactions(one_step, backward.time_sum, used, symbols, xi, groups)
 
 
 class _WeightStep:

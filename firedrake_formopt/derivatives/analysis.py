@@ -121,7 +121,7 @@ class Analysis:
         parts = self.lagrangians[index].by_initial_states(self.xi)
         return sum((part.dat.data_ro for part in parts), np.zeros_like(self.phi.points))
 
-    def beside_tensors(self, index: int, tensors: Tensors) -> np.ndarray:
+    def derivative_without_tensors(self, index: int, tensors: Tensors) -> np.ndarray:
         """Return the automatic terms that a run adds to the derivative from a functional's tensors."""
         return self.derivative_of(beside(tensors, self.lagrangians[index])) + self.by_initial_states(index)
 
@@ -233,7 +233,7 @@ class ShapeDerivative:
         """The derivative along each piecewise linear basis function, of shape (this rank's vertices, dim)."""
         if self._model_tensors:
             from_tensors = self._analysis.assembled(self._model_tensors.S0, self._model_tensors.S1)
-            return from_tensors + self._analysis.beside_tensors(self._index, self._model_tensors)
+            return from_tensors + self._analysis.derivative_without_tensors(self._index, self._model_tensors)
         return self._analysis.automatic(self._index)
 
     def latex(self) -> Formulas:

@@ -20,7 +20,7 @@ from ..geometry.boundaries import rim_of, vertices_on
 from ..geometry.tangents import tangent_projectors
 from ..levelset.cuts import Cuts, Normals
 from ..levelset.delta import DeltaRule
-from ..levelset.fractions import fractions, slopes_of
+from ..levelset.fractions import derivatives_of, fractions
 from ..states.system import System
 from .gradients import Gradients, derived_adjoints
 from .lagrangian import Lagrangian
@@ -79,7 +79,9 @@ class DiscreteGradients:
         by_corner = np.zeros((len(self.lagrangians), *values.shape))
         for rule, functionals in self._by_rule.items():
             by_node = self._assemble_at(functionals, self.phi.derived[rule].cell_node_map().values[cut])
-            rule_derivatives = rule.slopes(values) if isinstance(rule, DeltaRule) else slopes_of(rule, values)[:, None]
+            rule_derivatives = (
+                rule.slopes(values) if isinstance(rule, DeltaRule) else derivatives_of(rule, values)[:, None]
+            )
             by_corner += (by_node[..., None] * rule_derivatives).sum(axis=2)
         direct = self._assemble_at(self._by_phi, np.arange(len(self.phi.dat.data_ro)))
         return direct + [self.phi.to_vertices(cut, amounts) for amounts in by_corner]

@@ -19,7 +19,7 @@ from ..formulation.formulation import defines
 from ..formulation.scalars import AtPoint
 from ..formulation.tensors import Tensors
 from ..geometry.boundaries import vertices_on
-from ..states.system import Batch, System, ties_of
+from ..states.system import Batch, System, dependencies_of
 from .adjoints import Adjoints
 from .adjoints import derived_adjoints as derived_adjoints
 from .lagrangian import Lagrangian, require_coordinate_derivative, shape_derivative
@@ -111,7 +111,7 @@ def model_adjoints(system: System) -> tuple[Adjoints, list[fd.Function]]:
         lagrangian = Lagrangian(system.formulation, 0)
         return derived_adjoints(system, lagrangian), lagrangian.P
     P = [equation.unknown for equation in equations]
-    coupled = ties_of(equations, system.formulation.scalars)
+    coupled = dependencies_of(equations, system.formulation.scalars)
     batch = Batch(system, equations, [0 if coupled else owners[k % len(owners)] for k in range(len(P))], "adjoint")
     return Adjoints(system, [batch]), P
 

@@ -15,7 +15,7 @@ from ufl.algorithms import expand_derivatives, strip_variables
 from ufl.core.expr import Expr
 
 from ..algebra import forms
-from ..algebra.internals import dirichlet_data, held_part
+from ..algebra.internals import constrained_part, dirichlet_data
 from ..algebra.time_sums import TimeSum, assembler_of
 from ..formulation.equations import Equation
 from ..formulation.formulas import by_constant
@@ -89,7 +89,7 @@ class AtNodes:
         return sum(nodal.by_scalar(symbol) for nodal in self._nodal_data)
 
 
-class AtHeldNodes(AtNodes):
+class DirichletReactions(AtNodes):
     """The reactions of a state's Dirichlet data, which are the residual of its adjoint equation at those nodes."""
 
     def __init__(
@@ -109,7 +109,7 @@ class AtHeldNodes(AtNodes):
         if self._adjoint.source is not None:
             add(self._unassigned, -1, self._adjoint.source)
         for bc, nodal in zip(self._bcs[::-1], self._nodal_data[::-1], strict=True):  # the last condition on a node wins
-            unassigned = held_part(self._unassigned, bc)
+            unassigned = constrained_part(self._unassigned, bc)
             nodes = bc.nodes[bc.nodes < len(nodal.forces.dat.data_ro)]
             nodal.forces.dat.data[nodes] = unassigned.dat.data_ro[nodes]
             unassigned.dat.data[nodes] = 0
@@ -119,7 +119,7 @@ class AtHeldNodes(AtNodes):
         super().solve()
 
 
-class AtHeldNodesInTime:
+class TransientDirichletReactions:
     """The reactions of a Transient's Dirichlet data: summed during its backward sweep, then shared by all groups.
 
     `symbols` are the scalars that may be asked for, and `xi` is given if the Dirichlet nodes may move. The `TimeSum`
@@ -128,7 +128,7 @@ class AtHeldNodesInTime:
 
     def __init__(
         self,
-        one_step: AtHeldNodes,
+        one_step: DirichletReactions,
         time_sum: TimeSum,
         sources: dict[fd.Function, fd.Cofunction],
         symbols: Sequence[fd.Constant],

@@ -29,7 +29,7 @@ from ..errors import InputError
 from ..formulation.equations import describe
 from ..formulation.formulation import Formulation, mesh_of
 from ..formulation.model import Model
-from ..formulation.spelling import respelled
+from ..formulation.spelling import without_aliases
 from ..geometry.pointwise import FunctionOfX
 from ..levelset.field import LevelSet
 from ..levelset.fractions import fractions
@@ -116,7 +116,7 @@ def given_derivatives(formulation: Formulation, P: Sequence[fd.Function]) -> lis
         if D is not None and (not isinstance(D, ufl.core.expr.Expr) or D.ufl_shape or extract_arguments(D)):
             raise InputError(f"{where} for the {name} a scalar expression without a measure; got {describe(D)}")
     resolved = formulation.scalars.resolved
-    return [D if D is None else resolved(respelled(D, formulation.mesh, [*formulation.U, *P])) for D in entries]
+    return [D if D is None else resolved(without_aliases(D, formulation.mesh, [*formulation.U, *P])) for D in entries]
 
 
 def at_centres(mesh: fd.MeshGeometry, expression: ufl.core.expr.Expr) -> np.ndarray:

@@ -37,7 +37,7 @@ def cylinders_under(part: MeshArrays, facets: np.ndarray, space: MeshArrays) -> 
     cylinders = space.source.cylinders
     if not cylinders:
         return indices
-    walls = Surface(space.points, space.skin())
+    walls = Surface(space.points, space.boundary_facets())
     surface = Surface(part.points, facets)
     nearest = walls.nearest(surface.centres).facets
     for k, cylinder in enumerate(cylinders):
@@ -69,7 +69,7 @@ def on_cylinders(
 
 def rounded(part: MeshArrays, space: MeshArrays) -> Triangulation:
     """Return a flat part's cells or a solid's surface, with the edges on cylinders bisected until they follow those."""
-    facets = part.skin()
+    facets = part.boundary_facets()
     cylinders = space.source.cylinders
     cylinder_of = cylinders_under(part, facets, space)
     triangles = (part.cells if part.dim == 2 else facets).astype(np.int64)
@@ -119,7 +119,7 @@ def _bisected(mesh: Triangulation, edges: np.ndarray, cylinder: Cylinder) -> Tri
 
 def is_folded(mesh: Triangulation, part: MeshArrays) -> bool:
     """Whether rounding has turned a triangle over, as where the wall around a bore is thinner than its sagitta."""
-    before = part.cells if part.dim == 2 else part.skin()
+    before = part.cells if part.dim == 2 else part.boundary_facets()
     padding = ((0, 0), (0, 3 - part.dim))
     old = normals(np.pad(part.points, padding), before)[mesh.origins]
     new = normals(np.pad(mesh.points, padding), mesh.triangles)

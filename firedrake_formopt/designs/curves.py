@@ -43,7 +43,7 @@ def faces_of(part: MeshArrays, space: MeshArrays, interface: np.ndarray, finishe
     stretches, since every joint between two curves is a small kink.
     """
     tolerance = _FINISHED_TOLERANCE if finished else _TOLERANCE
-    boundary = part.skin()
+    boundary = part.boundary_facets()
     circles = space.source.cylinders
     circle_of = cylinders_under(part, boundary, space)
     x = on_cylinders(part.points, boundary, circle_of, circles)

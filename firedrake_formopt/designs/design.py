@@ -75,7 +75,7 @@ class Design:
             raise InputError(f"the design is {self._mesh.dim}D, but the mesh is {len(x)}D")
         points = np.reshape(x, (len(x), -1)).T
         if self._is_own_shape():
-            return Surface(self.points, self._mesh.skin()).nearest(points).distances.reshape(np.shape(x)[1:])
+            return Surface(self.points, self._mesh.boundary_facets()).nearest(points).distances.reshape(np.shape(x)[1:])
         shape = self._shape()
         values = self._sample_finished(shape, points) if shape else self._mesh.sample(self.phi, points)
         return values.reshape(np.shape(x)[1:])

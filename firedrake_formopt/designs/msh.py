@@ -29,7 +29,7 @@ class _Block:
 
 def write_msh(part: MeshArrays, space: MeshArrays, path: Path) -> None:
     """Write the mesh of the material, `part`, with the named sets of the design `space`."""
-    boundary = part.skin()
+    boundary = part.boundary_facets()
     facets = {tag: facing_outwards(rows, boundary) for tag, rows in all_facets(part).items()}
     region = _one_region_each(part)
     vertices = node_sets(space, part, part.points)

@@ -86,7 +86,7 @@ def design_figure(
         for shift in shifts:
             colours = [COLOURS["copies" if shift.any() else "material"]]
             ax.tricontourf(*(mesh.points + shift).T, mesh.cells, phi, levels, colors=colours, antialiased=True)
-    ax.add_collection(LineCollection(mesh.points[mesh.skin()], colors="#9aa0a6", linewidths=0.6))
+    ax.add_collection(LineCollection(mesh.points[mesh.boundary_facets()], colors="#9aa0a6", linewidths=0.6))
     for kind in ("supports", "loads"):
         edges = mesh.points[_marked(mesh, marks, kind)]
         ax.add_collection(LineCollection(edges, colors=COLOURS[kind], linewidths=3.5, capstyle="round"))
@@ -248,7 +248,7 @@ def _map_state(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: Shown, scale:
     shown, values = cut(mesh, phi, state.values[:, None]) if state.in_material else (mesh, state.values[:, None])
     levels = np.linspace(-1e-9, 1 + 1e-9, 65)
     ax.tricontourf(*shown.points.T, shown.cells, np.asarray(scale.norm(values[:, 0])), levels=levels, cmap=scale.cmap)
-    ax.add_collection(LineCollection(mesh.points[mesh.skin()], colors="#9aa0a6", linewidths=0.6))
+    ax.add_collection(LineCollection(mesh.points[mesh.boundary_facets()], colors="#9aa0a6", linewidths=0.6))
     if not state.in_material:
         _draw_interface(ax, interface(phi[mesh.cells], mesh.points[mesh.cells])[0])
 

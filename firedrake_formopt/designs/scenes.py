@@ -63,7 +63,7 @@ def task_figure(space: MeshArrays, symbols: Sequence[Symbol]) -> Figure:
     ax.add_collection(
         PolyCollection(space.points[space.cells], facecolors="#dde1e7", edgecolors="face", linewidths=0.3)
     )
-    ax.add_collection(LineCollection(space.points[space.skin()], colors="#5f6368", linewidths=0.8))
+    ax.add_collection(LineCollection(space.points[space.boundary_facets()], colors="#5f6368", linewidths=0.8))
     handles = []
     for symbol, colour in groups:
         handles.append(ax.add_collection(LineCollection(symbol.facets, colors=colour, linewidths=3.5)))
@@ -111,7 +111,7 @@ def _scene(traces: list[dict[str, object]], **more: object) -> Scene:
 def task_scene(space: MeshArrays, symbols: Sequence[Symbol]) -> Scene:
     """Return the scene of a solid's translucent design space, with its supports and loads."""
     size = float(np.ptp(space.points, axis=0).max())
-    traces = [_surface(space.points, space.skin(), size) | {"color": "#aab2bf", "opacity": 0.25}]
+    traces = [_surface(space.points, space.boundary_facets(), size) | {"color": "#aab2bf", "opacity": 0.25}]
     for k, (symbol, colour) in enumerate(_groups(symbols, size)):
         group = {"legendgroup": str(k), "showlegend": False, "hoverinfo": "skip"}
         corners = symbol.facets.reshape(-1, 3)

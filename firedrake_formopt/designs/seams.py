@@ -20,7 +20,7 @@ def links_of(part: MeshArrays, shifts: np.ndarray) -> list[Link]:
     """Pair the boundary facets that the periodic `shifts` map onto each other. The zero shift is among those."""
     if len(shifts) == 1:
         return []
-    boundary = part.skin()
+    boundary = part.boundary_facets()
     tolerance = 1e-10 * np.abs(shifts).max()
     links = []
     nodes = np.unique(boundary)

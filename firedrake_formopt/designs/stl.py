@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry.arrays import MeshArrays
-from ..geometry.extrusion import extruded_skin
+from ..geometry.extrusion import extruded_surface
 from ..geometry.simplices import unpinched
 from .atomic import SIGNATURE
 from .bores import Triangulation, is_folded, rounded
@@ -24,12 +24,12 @@ def write_stl(part: MeshArrays, space: MeshArrays, path: Path, thickness: np.nda
     mesh = rounded(part, space)
     if is_folded(mesh, part):
         warnings.warn("a wall is too thin beside a round face, so the STL has the mesh's polygons", stacklevel=4)
-        triangles = part.cells if part.dim == 2 else part.skin()
+        triangles = part.cells if part.dim == 2 else part.boundary_facets()
         mesh = Triangulation(part.points, triangles, np.arange(len(triangles)))
     if part.dim == 3:
         _write(mesh.points, mesh.triangles, path)
         return
-    points, triangles = extruded_skin(mesh.points, mesh.triangles, thickness[mesh.origins])
+    points, triangles = extruded_surface(mesh.points, mesh.triangles, thickness[mesh.origins])
     plane = space.source.plane
     if plane:
         points = plane.placed(points)

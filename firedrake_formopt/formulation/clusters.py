@@ -7,7 +7,7 @@ The k-th eigenvalue has a kink where it crosses a neighbour. The optimizer sees 
 import numpy as np
 
 
-def smooth_level(values: np.ndarray, index: int, width: float) -> tuple[float, np.ndarray]:
+def smoothed_eigenvalue(values: np.ndarray, index: int, width: float) -> tuple[float, np.ndarray]:
     """Return the smoothed eigenvalue number `index` of the ascending `values`, and its derivative by each of them.
 
     The sum of the k lowest eigenvalues is

@@ -33,9 +33,9 @@ from ..geometry.boundaries import Where, boundary
 from ..parallel.collective import anywhere
 from ..parallel.notices import warn
 from .eigenproblems import Eigenproblem, Spectrum
-from .measures import parts_of, pin, with_tags
+from .measures import parts_of, with_explicit_quadrature, with_tags
 from .scalars import Scalars
-from .spelling import respelled
+from .spelling import without_aliases
 from .transient import TimeSteps, Transient
 
 Item = TypeVar("Item")
@@ -171,10 +171,10 @@ def read_equations(
 
     def read(where: str, form: ufl.Form) -> ufl.Form:
         form = _with_firedrake_terminals(where, with_tags(form), stored)
-        return rewrite(respelled(form, form.ufl_domains()[0], unknowns)) if form.integrals() else form
+        return rewrite(without_aliases(form, form.ufl_domains()[0], unknowns)) if form.integrals() else form
 
     def read_data(data: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-        return scalars.resolved(respelled(ufl.replace(data, stored) if stored else data, None, unknowns))
+        return scalars.resolved(without_aliases(ufl.replace(data, stored) if stored else data, None, unknowns))
 
     equations = []
     for k, entry in enumerate(entries):
@@ -245,7 +245,7 @@ def _bilinear(where: str, form: ufl.Form, degree: int | None) -> ufl.Form:
         check_form_arity(ufl.algorithms.preprocess_form(form, False), form.arguments())
     except ArityMismatch as error:
         raise InputError(f"{where}: each term of a and m must be linear in trial and test function ({error})") from None
-    return pin(form, degree)
+    return with_explicit_quadrature(form, degree)
 
 
 def _modes(where: str, problem: Eigenproblem, a: ufl.Form, m: ufl.Form, scalars: Scalars) -> list[Equation]:
@@ -353,12 +353,12 @@ def _linear(
             f"{where} must be linear in the trial and the test function ({error}). Write a nonlinear "
             "equation as (F, bcs, jacobian, u, initial_guess), with a Function u."
         ) from None
-    load = ufl.Form([]) if forms.is_zero(load) else pin(load, degree)
+    load = ufl.Form([]) if forms.is_zero(load) else with_explicit_quadrature(load, degree)
     if isinstance(unknown, str):
         unknown = fd.Function(arguments[0].function_space(), name=unknown)
     elif unknown.function_space() != arguments[0].function_space():
         raise InputError(f"{where}: its unknown is on another space than its trial function")
-    return Equation.linear(pin(matrix, degree), load, bcs, unknown)
+    return Equation.linear(with_explicit_quadrature(matrix, degree), load, bcs, unknown)
 
 
 def _nonlinear(
@@ -373,12 +373,12 @@ def _nonlinear(
     """Build a nonlinear Equation. Without a `jacobian` it is derived, and without a `guess` the unknown is copied."""
     if len(form.arguments()) != 1 or not forms.uses(form, unknown):
         raise InputError(f"{where}: F must be a form in the unknown u and a test function, without a trial function")
-    residual = pin(form, degree)
+    residual = with_explicit_quadrature(form, degree)
     equation = Equation(unknown, bcs, residual, residual, guess=unknown.copy(deepcopy=True) if guess is None else guess)
     if jacobian is None:
         equation.matrix = equation.exact_jacobian()
     elif rank(jacobian) == 2:
-        equation.matrix = pin(jacobian, degree, like=residual)
+        equation.matrix = with_explicit_quadrature(jacobian, degree, like=residual)
     else:
         raise InputError(f"{where}: the Jacobian must be a form in trial and test function, or None to derive it")
     return equation

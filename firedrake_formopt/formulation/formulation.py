@@ -28,12 +28,12 @@ from ..levelset.field import LevelSet
 from ..parallel.collective import anywhere
 from .equations import Equation, by_entry, describe, named_unknowns, rank, read_equations
 from .functionals import Limit, read_constraint
-from .measures import parts_of, pin, with_tags
+from .measures import parts_of, with_explicit_quadrature, with_tags
 from .model import Model
 from .phases import blended
 from .quantities import integral, is_quantity, quantities_in
 from .scalars import Sampled, Scalars
-from .spelling import require_values, respelled
+from .spelling import require_values, without_aliases
 from .tensors import Tensors, read_tensors
 from .transient import StepFactor, whose_steps
 
@@ -195,7 +195,7 @@ class Formulation:
 
     def _expression(self, expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         """Prepare an expression of the model, such as the argument of `fo.at`."""
-        return self._rewrite(respelled(expression, self.mesh, self.U))
+        return self._rewrite(without_aliases(expression, self.mesh, self.U))
 
     def _wrong_return(self, method: str, expected: str, got: object) -> InputError:
         """Build the error for a method of the model that returned something unexpected."""
@@ -226,7 +226,7 @@ class Formulation:
     def _functional(self, form: ufl.Form) -> ufl.Form:
         """Prepare a 0-form of the model: check it, rewrite it, and fix its quadrature degree."""
         self._require_our_mesh(form)
-        return pin(self._rewrite(respelled(with_tags(form), self.mesh, self.U)), self.degree)
+        return with_explicit_quadrature(self._rewrite(without_aliases(with_tags(form), self.mesh, self.U)), self.degree)
 
     def _require_our_mesh(self, form: ufl.Form) -> None:
         if any(integral.ufl_domain() is not self.mesh for integral in form.integrals()):
@@ -322,7 +322,7 @@ class Formulation:
         factors = [item for item in forms.inputs(given) if isinstance(item, StepFactor)]
         if factors:
             given = ufl.replace(given, {factor: self._time_sum(factor, P) for factor in factors})
-        tensor = self._rewrite(respelled(given, self.mesh))
+        tensor = self._rewrite(without_aliases(given, self.mesh))
         return tensor / self.limits[index].size if index in self.limits and not self._raw else tensor
 
     def _time_sum(self, factor: StepFactor, P: Sequence[fd.Function]) -> fd.Constant:

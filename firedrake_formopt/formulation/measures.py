@@ -1,8 +1,8 @@
 """The measures of a model's integrals: their subdomains and their quadrature degrees.
 
-Every form of a model passes through `pin`, which puts integer tags in place of the names of subdomains, avoids the
-cases in which Firedrake integrates overlapping subdomains wrongly, and makes the quadrature degree explicit. "The cut"
-is the interface φ = 0 within the cells that it crosses.
+Every form of a model passes through `with_explicit_quadrature`, which puts integer tags in place of the names of
+subdomains, avoids the cases in which Firedrake integrates overlapping subdomains wrongly, and makes the quadrature
+degree explicit. "The cut" is the interface φ = 0 within the cells that it crosses.
 """
 
 from collections.abc import Collection, Iterable
@@ -102,7 +102,7 @@ def _mask(mesh: fd.MeshGeometry, cells: fd.op2.Subset) -> fd.Function:
     return attributes["_formopt_mask"]
 
 
-def pin(form: ufl.Form, forced: int | None = None, like: ufl.Form | None = None) -> ufl.Form:
+def with_explicit_quadrature(form: ufl.Form, forced: int | None = None, like: ufl.Form | None = None) -> ufl.Form:
     """Give every integral an explicit quadrature degree, which all forms derived from it then inherit.
 
     Otherwise a residual and its Jacobian would sample `conditional(phi < 0, ...)` at different points.
@@ -115,7 +115,7 @@ def pin(form: ufl.Form, forced: int | None = None, like: ufl.Form | None = None)
 
 
 def _with_degrees(form: ufl.Form, forced: int | None, like: ufl.Form | None) -> ufl.Form:
-    """Set the quadrature degree of each integral, by the rules of `pin`."""
+    """Set the quadrature degree of each integral, by the rules of `with_explicit_quadrature`."""
     if forced is not None:
         return ufl.Form([i.reconstruct(metadata={"quadrature_degree": forced}) for i in form.integrals()])
     degrees = degrees_of(ufl.Form([i for i in form.integrals() if "quadrature_degree" not in i.metadata()]))

@@ -19,7 +19,7 @@ from ..algebra.forms import Input, Rewrite, Symbolic
 from ..algebra.internals import reconstructed
 from ..errors import InputError
 from . import quantities
-from .clusters import smooth_level
+from .clusters import smoothed_eigenvalue
 from .eigenproblems import Spectrum, on_mode
 from .peaks import Peak, SampledField
 from .points import is_outer, point_form, shares_of
@@ -107,7 +107,7 @@ class Level(Scalar):
 
     def smooth(self) -> tuple[float, np.ndarray]:
         """Return the smoothed eigenvalue without the offset, and its derivative by each of `values`."""
-        return smooth_level(np.array([float(value) for value in self.values]), self.index, float(self.width))
+        return smoothed_eigenvalue(np.array([float(value) for value in self.values]), self.index, float(self.width))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,8 @@
 """Replacing aliases of the coordinates and of the states in a model's forms, so that UFL can differentiate them.
 
 `mesh.coordinates` has the values of x, and `u.sub(0)` shares those of a state u, but UFL takes both for independent
-fields and would drop their derivatives. `respelled` writes `SpatialCoordinate(mesh)` and `split(u)[0]` in their place.
+fields and would drop their derivatives. `without_aliases` writes `SpatialCoordinate(mesh)` and `split(u)[0]` in their
+place.
 """
 
 from collections.abc import Iterator, Sequence
@@ -52,7 +53,7 @@ def aliases(field: fd.Function, symbol: ufl.core.expr.Expr) -> Iterator[tuple[fd
         yield field, symbol
 
 
-def respelled(expr: Expr, mesh: fd.MeshGeometry | None, states: Sequence[fd.Function] = ()) -> Symbolic:
+def without_aliases(expr: Expr, mesh: fd.MeshGeometry | None, states: Sequence[fd.Function] = ()) -> Symbolic:
     """Return a form or expression with `SpatialCoordinate` for `mesh.coordinates`, and `split(u)[k]` for `u.sub(k)`.
 
     The second holds for each u of `states`. Without a mesh, x stays as it is written.

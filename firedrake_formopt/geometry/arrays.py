@@ -113,7 +113,7 @@ class MeshArrays:
         sides = np.array([(0, 1), (1, 2), (2, 0)] if self.dim == 2 else [(1, 2, 3), (0, 3, 2), (0, 1, 3), (0, 2, 1)])
         return self.cells[:, sides].reshape(-1, self.dim)
 
-    def skin(self) -> np.ndarray:
+    def boundary_facets(self) -> np.ndarray:
         """The boundary facets, which belong to one cell only. They face outwards if the volumes are positive."""
         # Most inner facets cancel within a batch of neighbouring cells, which saves time and memory.
         slabs = [replace(self, cells=self.cells[batch]) for batch in batches(len(self.cells), 2**17)]

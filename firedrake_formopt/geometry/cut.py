@@ -120,7 +120,7 @@ def cut(mesh: MeshArrays, phi: np.ndarray, values: np.ndarray) -> tuple[MeshArra
         region_names=mesh.region_names,
     )
     # The new vertices have the numbers from `size` on, and the interface's facets have only such vertices.
-    near = MeshArrays(points, cells[(cells >= size).sum(axis=1) == mesh.dim]).skin()
+    near = MeshArrays(points, cells[(cells >= size).sum(axis=1) == mesh.dim]).boundary_facets()
     name, tag = interface_name(mesh)
     part.names[name] = tag
     part.facets[tag] = near[(near >= size).all(axis=1)]
@@ -147,7 +147,7 @@ class MaterialBoundary:
         near = MeshArrays(self.points, pieces[(pieces >= len(phi)).sum(axis=1) == mesh.dim]).sides()
         self._on_cut = near[(near >= len(phi)).all(axis=1)]
         # A facet between a cell with material and one without has no material itself, and drops out.
-        outer = oriented(MeshArrays(mesh.points, mesh.cells[solid_corners > 0])).skin()
+        outer = oriented(MeshArrays(mesh.points, mesh.cells[solid_corners > 0])).boundary_facets()
         self.facets = np.concatenate([self._within_material(outer), self._on_cut])
 
     def _within_material(self, facets: np.ndarray) -> np.ndarray:
@@ -179,7 +179,7 @@ def _cut_edges(simplices: np.ndarray, sign: np.ndarray, size: int) -> np.ndarray
 def outlines(part: MeshArrays) -> list[np.ndarray]:
     """The closed boundary curves of a flat part: anticlockwise around material, clockwise around holes."""
     successors: dict[int, list[int]] = {}
-    for a, b in part.skin().tolist():
+    for a, b in part.boundary_facets().tolist():
         successors.setdefault(a, []).append(b)
     loops = []
     for start in successors:

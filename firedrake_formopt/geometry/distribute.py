@@ -18,7 +18,7 @@ from .arrays import MeshArrays
 from .domain import region_names_of, set_source
 from .partition import Part, bisect, centres_of, parts_of
 from .plex import mesh_of_part
-from .seams import Seams, rolled, with_seams
+from .seams import Seams, closed_mesh, with_seams
 from .simplices import faces, find
 from .source import Source
 
@@ -55,7 +55,7 @@ def _divided(given: MeshArrays, ranks: int) -> tuple[_Description, list[Part]]:
     if len(opened.cells) < ranks:
         raise InputError(f"the mesh has {len(opened.cells)} cells, too few for {ranks} ranks")
     owners = bisect(centres_of(opened.points, opened.cells), ranks)
-    mesh, seams = rolled(opened)
+    mesh, seams = closed_mesh(opened)
     _require_sides_of_cells(mesh)
     return _Description(mesh.names, mesh.region_names, opened.source, seams), list(parts_of(mesh, owners, ranks))
 

@@ -8,7 +8,7 @@ from .arrays import MeshArrays
 from .simplices import neighbours
 
 
-def extruded_skin(points: np.ndarray, cells: np.ndarray, thickness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def extruded_surface(points: np.ndarray, cells: np.ndarray, thickness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Extrude a 2D mesh symmetrically about z = 0, and return its surface's points and outward triangles.
 
     The `cells` are anticlockwise, and each has its own `thickness`. The surface consists of the top and bottom caps,

@@ -8,8 +8,8 @@ from ..parallel.collective import concatenated
 from . import boundaries
 from .arrays import MeshArrays
 from .domain import region_names_of, source_of
-from .periodic import is_periodic, survey
-from .seams import unrolled
+from .periodic import is_periodic, update_periodicity
+from .seams import opened_mesh
 
 
 def gather_values(field: fd.Function) -> np.ndarray:
@@ -18,7 +18,7 @@ def gather_values(field: fd.Function) -> np.ndarray:
     element = field.ufl_element()
     mesh = field.function_space().mesh()
     if is_periodic(mesh) and (element.family(), element.degree()) == ("Lagrange", 1):
-        return values[unrolled(mesh).vertices]
+        return values[opened_mesh(mesh).vertices]
     return values
 
 
@@ -29,8 +29,8 @@ def gather_mesh(mesh: fd.MeshGeometry) -> MeshArrays:
     """
     space = mesh.coordinates.function_space()
     if is_periodic(mesh):
-        survey(mesh)
-        opened = unrolled(mesh)
+        update_periodicity(mesh)
+        opened = opened_mesh(mesh)
         numbers = opened.numbers
         points = opened.points
         twins = opened.twins

@@ -51,7 +51,7 @@ def shifts(mesh: fd.MeshGeometry) -> np.ndarray:
     return _lattice(mesh).shifts if is_periodic(mesh) else np.zeros((1, mesh.geometric_dimension))
 
 
-def survey(mesh: fd.MeshGeometry) -> None:
+def update_periodicity(mesh: fd.MeshGeometry) -> None:
     """Compute and cache a periodic mesh's `positions` and `shifts` afresh, since its user may have moved it.
 
     This is collective. Afterwards those two functions are not.
@@ -62,7 +62,7 @@ def survey(mesh: fd.MeshGeometry) -> None:
 
 def _lattice(mesh: fd.MeshGeometry) -> _Lattice:
     if "_formopt_lattice" not in vars(mesh):
-        survey(mesh)
+        update_periodicity(mesh)
     return vars(mesh)["_formopt_lattice"]
 
 

@@ -2,7 +2,7 @@
 
 In the open form, `MeshArrays`, opposite sides have separate nodes, which are listed in pairs as twins. In the closed
 form, a Firedrake mesh, twins are one vertex and the coordinates are discontinuous. The seams are the joined sides.
-`rolled` and `with_seams` close a mesh for `distribute.py`, and `unrolled` opens one for `gather.py`.
+`closed_mesh` and `with_seams` close a mesh for `distribute.py`, and `opened_mesh` opens one for `gather.py`.
 """
 
 import itertools
@@ -25,7 +25,7 @@ class Seams:
     seen: np.ndarray  # the coordinates of their corners in the open mesh, which keep each cell whole
 
 
-def rolled(mesh: MeshArrays) -> tuple[MeshArrays, Seams | None]:
+def closed_mesh(mesh: MeshArrays) -> tuple[MeshArrays, Seams | None]:
     """Merge each set of twins into one vertex. Returns the closed mesh, and its `Seams` or None if it has no twins."""
     if mesh.twins is None or not len(mesh.twins):
         return mesh, None
@@ -81,7 +81,7 @@ class Unrolled:
     twins: np.ndarray
 
 
-def unrolled(mesh: fd.MeshGeometry) -> Unrolled:
+def opened_mesh(mesh: fd.MeshGeometry) -> Unrolled:
     """The open form of a periodic Firedrake mesh. It is cached, and the first call is collective."""
     cache = vars(positions(mesh))  # which a new survey replaces
     if "_formopt_unrolled" not in cache:

@@ -42,7 +42,7 @@ def measures(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def normals(points: np.ndarray, facets: np.ndarray) -> np.ndarray:
     """The normal of each facet, with the facet's length or area as its norm.
 
-    It points outwards for the boundary facets that `MeshArrays.skin` gives.
+    It points outwards for the boundary facets that `MeshArrays.boundary_facets` gives.
     """
     first = points[facets[:, 1]] - points[facets[:, 0]]
     if facets.shape[1] == 2:
@@ -137,7 +137,7 @@ def unpinched(points: np.ndarray, cells: np.ndarray) -> MeshArrays:
 
     Where several wedges of cells meet along one edge, each splits it at a vertex of its own, slightly within the wedge.
     """
-    edges = faces(MeshArrays(points, cells).skin(), 2)
+    edges = faces(MeshArrays(points, cells).boundary_facets(), 2)
     for a, b in distinct(edges[neighbours(edges)[1] > 2]):
         around = np.flatnonzero(np.isin(cells, (a, b)).sum(axis=1) == 2)
         star = cells[around]

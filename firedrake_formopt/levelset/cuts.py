@@ -12,7 +12,7 @@ import numpy as np
 from ..algebra.assembly import Assembler
 from ..geometry.arrays import hat_gradients
 from .field import LevelSet
-from .fractions import densities, fractions, slopes_of
+from .fractions import densities, derivatives_of, fractions
 
 
 class Normals:
@@ -74,7 +74,9 @@ class Cuts:
         The sum is over the vertices, and the two arrays of weights are held fixed.
         """
         norms, norm_derivatives = self._gradient_norms
-        interface = slopes_of(densities, self._values) * norms[:, None] + self._densities[:, None] * norm_derivatives
+        interface = (
+            derivatives_of(densities, self._values) * norms[:, None] + self._densities[:, None] * norm_derivatives
+        )
         parts = (
             self._sum_over_corners(by_material) * self._fraction_derivatives
             + self._sum_over_corners(by_interface) * interface
@@ -105,7 +107,7 @@ class Cuts:
     @cached_property
     def _fraction_derivatives(self) -> np.ndarray:
         """The derivative of each cut cell's volume fraction with respect to its corners' values."""
-        return slopes_of(fractions, self._values)
+        return derivatives_of(fractions, self._values)
 
     @cached_property
     def _gradient_norms(self) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from ..algebra.patterns import neighbours
 from ..errors import InputError
 from ..geometry.arrays import regular_volume, search_tree
 from ..geometry.domain import Scales, cell_volumes, scales
-from ..geometry.periodic import corners, is_periodic, positions, shifts, survey
+from ..geometry.periodic import corners, is_periodic, positions, shifts, update_periodicity
 from ..geometry.pointwise import FunctionOfX, at_points
 from ..parallel.collective import anywhere, largest, total
 from .delta import DeltaRule
@@ -52,7 +52,7 @@ class LevelSet(fd.Function):
     @classmethod
     def on(cls, mesh: fd.MeshGeometry, *, cut_cells: bool = False) -> "LevelSet":
         """A new level set on `mesh`, with the value zero."""
-        survey(mesh)
+        update_periodicity(mesh)
         phi = cls(fd.FunctionSpace(mesh, "CG", 1))
         phi.cut_cells = cut_cells
         return phi

@@ -51,7 +51,7 @@ def densities(values: np.ndarray) -> np.ndarray:
     return result
 
 
-def slopes_of(rule: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+def derivatives_of(rule: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
     """The derivatives of `rule`, which is `fractions` or `densities`, with respect to each vertex value.
 
     All the cells must be cut. The result has the shape of `values`.

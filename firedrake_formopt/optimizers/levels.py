@@ -27,7 +27,7 @@ from .saved import Level
 
 # By dimension, the fewest cells of the coarsest level, unless `levels` is given. With fewer, it would decide on members
 # too thick for a good design. They double with each further level, since a finer mesh is asked for a finer design.
-FEWEST = {2: 50_000, 3: 30_000}
+FEWEST_CELLS = {2: 50_000, 3: 30_000}
 SMALLEST = 200  # cells, below which a mesh cannot show a design at all
 MOST_LEVELS = 8  # that are chosen automatically
 
@@ -99,8 +99,10 @@ class Levels:
         if self.wanted or isinstance(problem.start, Design):  # a coarse mesh would lose what that design has
             return max(self.wanted, 1)
         size = scales(mesh_of(problem.model))
-        # With k coarser levels, the coarsest has 2^(dim k) times fewer cells, and must have FEWEST · 2^(k − 1).
-        return 1 + sum(size.cells >= FEWEST[size.dim] * 2 ** (size.dim * k + k - 1) for k in range(1, MOST_LEVELS))
+        # With k coarser levels, the coarsest has 2^(dim k) times fewer cells, and must have FEWEST_CELLS · 2^(k − 1).
+        return 1 + sum(
+            size.cells >= FEWEST_CELLS[size.dim] * 2 ** (size.dim * k + k - 1) for k in range(1, MOST_LEVELS)
+        )
 
     def first(self, method: Method, ensemble: fd.Ensemble | None) -> Optimizer:
         """Make the optimizer of the coarsest level on which the problem can be set up and solved. Collective."""

@@ -19,7 +19,7 @@ from ..derivatives.gradients import velocity_space
 from ..errors import InputError
 from ..formulation.equations import describe, rank
 from ..formulation.formulation import Formulation, defines
-from ..formulation.measures import pin
+from ..formulation.measures import with_explicit_quadrature
 from ..formulation.spelling import require_values
 from ..formulation.velocity_form import BilinearForm
 from ..geometry.boundaries import Where, vertices_on
@@ -50,7 +50,7 @@ def read_form(formulation: Formulation, form: BilinearForm | None = None) -> tup
         parts = [["on_boundary"] if dirichlet else []]
     if not form and not defines(model, "bilinear_form"):
         parts.append(formulation.parts_with_data)
-    return pin(B), vertices_on(mesh, parts)
+    return with_explicit_quadrature(B), vertices_on(mesh, parts)
 
 
 def frozen_vertices(formulation: Formulation) -> np.ndarray:

@@ -129,18 +129,19 @@ class Fitter:
             loaded = []
             supported = ["on_boundary", *facets]
         if "on_boundary" in (*loaded, *supported):
-            self.mark_facets(("walls", 0), self.space.skin(), sliding="on_boundary" not in loaded)
+            self.mark_facets(("walls", 0), self.space.boundary_facets(), sliding="on_boundary" not in loaded)
         self.fixed |= {("tag", tag) for tag in loaded}
         self.sliding |= {("tag", tag) for tag in supported} | {("region", tag) for tag in self.space.regions}
         borders = [
-            MeshArrays(self.space.points, self.space.cells[cells]).skin() for cells in self.space.regions.values()
+            MeshArrays(self.space.points, self.space.cells[cells]).boundary_facets()
+            for cells in self.space.regions.values()
         ]
         supported_facets = [facets[tag] for tag in supported if tag in facets]
         self.sliding_facets = np.concatenate([self.sliding_facets, *supported_facets, *map(self.inside, borders)])
 
     def inside(self, facets: np.ndarray) -> np.ndarray:
         """The facets among these that are not on the design space's boundary."""
-        return facets[~lies_on(facets, self.space.skin())]
+        return facets[~lies_on(facets, self.space.boundary_facets())]
 
     def mark_facets(self, key: tuple[str, int], facets: np.ndarray, *, sliding: bool) -> None:
         """Give the label `key` to these facets of the design space, as a sliding or a fixed one."""
@@ -243,7 +244,7 @@ class SelfFitting(Model):
         """The limit with this index as a user would write it."""
         raise NotImplementedError
 
-    def loose_load(self, phi: LevelSet) -> str | None:
+    def disconnected_load(self, phi: LevelSet) -> str | None:
         """A sentence that says so if no material joins a load to a support, and else None."""
         raise NotImplementedError
 
@@ -337,10 +338,10 @@ def limit_in_words(model: Model, index: int) -> str:
     return f"constraint {index + 1}"
 
 
-def loose_load(model: Model, phi: LevelSet) -> str | None:
+def disconnected_load(model: Model, phi: LevelSet) -> str | None:
     """A sentence that says so if no material joins a part's load to a support, and else None."""
     core = core_of(model)
-    return core.loose_load(phi) if core else None
+    return core.disconnected_load(phi) if core else None
 
 
 def twice_the_energy(formulation: Formulation) -> ufl.Form:

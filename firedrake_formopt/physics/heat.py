@@ -13,7 +13,7 @@ from firedrake import grad, inner
 
 from ..errors import InputError, number
 from ..formulation.model import EquationTuple, StatedConstraint, StatedTensors
-from ..formulation.spelling import respelled
+from ..formulation.spelling import without_aliases
 from ..geometry.boundaries import Where
 from ..geometry.domain import require_simplices
 from .compliance import clamp
@@ -97,7 +97,7 @@ class Heat(FittedOnRequest, TwoMaterials):
 
     def _set_sources(self, sources: Sequence[Expr | float]) -> None:
         """Store the sources, keep their Functions fixed in space, and choose the quadrature of the derivative."""
-        self._sources = [respelled(data("a source", f, ()), self.space.mesh()) for f in sources]
+        self._sources = [without_aliases(data("a source", f, ()), self.space.mesh()) for f in sources]
         self.fixed_fields = list(
             dict.fromkeys(g for f in self._sources for g in ufl.algorithms.extract_coefficients(f))
         )

@@ -16,7 +16,7 @@ from ..algebra.forms import Expr
 from ..algebra.internals import dirichlet_data
 from ..errors import InputError, number
 from ..formulation.model import AtLeast, AtMost, StatedTensors
-from ..formulation.spelling import respelled
+from ..formulation.spelling import without_aliases
 from ..geometry.boundaries import names_of
 from ..geometry.cut import INTERFACE
 from ..geometry.domain import scales
@@ -81,7 +81,7 @@ def on_mesh(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
     """A user's data, as a formula in the coordinates and the normal of another mesh."""
     for old in ufl.domain.extract_domains(expression):
         places = {fd.SpatialCoordinate(old): fd.SpatialCoordinate(mesh), fd.FacetNormal(old): fd.FacetNormal(mesh)}
-        expression = ufl.replace(respelled(expression, old), places)
+        expression = ufl.replace(without_aliases(expression, old), places)
     if any(domain is not mesh for domain in ufl.domain.extract_domains(expression)):
         raise InputError("data in a Function cannot be put on a fitted mesh. Write them as formulas in x.")
     return expression

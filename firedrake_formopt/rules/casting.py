@@ -60,7 +60,7 @@ class Casting(PlacedRule):
 
     def _anchors(self, outline: Outline) -> np.ndarray:
         """The coordinates of the anchors, which no taper can move inwards: loads, solids and upright supports."""
-        surface = outline.skin
+        surface = outline.surface
         walls = surface.facets[~outline.is_free]
         kept = np.intersect1d(walls[outline.is_kept[walls]], outline.free_vertices)
         is_upright = np.abs(surface.normals @ self._direction) < self._mould.slope
@@ -76,7 +76,7 @@ class Casting(PlacedRule):
         can_taper = np.ones(len(facets), dtype=bool)
         if not self._mould.slope:
             return can_taper
-        surface = outline.skin
+        surface = outline.surface
         anchors = self._anchors(outline)
         steep = np.flatnonzero(np.abs(surface.normals[facets] @ self._direction) < STEEP)
         for batch in batches(len(steep), size=2**10):
@@ -102,7 +102,7 @@ class Casting(PlacedRule):
 
         A facet that can be drawn stays with its half. For the rest, the deepest point on their line parts the halves.
         """
-        surface = outline.skin
+        surface = outline.surface
         if self._mould.halves == 1:
             return np.ones(len(facets))
         cosines = surface.normals[facets] @ self._direction
@@ -126,7 +126,7 @@ class Casting(PlacedRule):
 
         Its residual is the lacking n·d times the length of an edge.
         """
-        surface = outline.skin
+        surface = outline.surface
         facets = np.flatnonzero(outline.is_free)
         sides = self._sides(outline, facets)
         directions = np.outer(sides, self._direction)
@@ -144,7 +144,7 @@ class Casting(PlacedRule):
 
         An undercut is the void under a facet that faces away from its half of the mould.
         """
-        surface = outline.skin
+        surface = outline.surface
         facets = np.flatnonzero(outline.is_free)
         cosines = surface.normals[facets] @ self._direction
         areas = surface.areas[facets]

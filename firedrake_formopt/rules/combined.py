@@ -78,18 +78,18 @@ class LevelSetRules(LevelSetRule):
             values = rule.begin(values, lattice)
         return values
 
-    def aim(self, wanted: np.ndarray) -> None:
+    def choose_active_set(self, wanted: np.ndarray) -> None:
         for rule in self._rules:
-            rule.aim(wanted)
+            rule.choose_active_set(wanted)
 
     def motion(self, change: np.ndarray) -> np.ndarray:
         for rule in self._rules:
             change = rule.motion(change)
         return change
 
-    def pulled(self, derivative: np.ndarray) -> np.ndarray:
+    def project_transposed(self, derivative: np.ndarray) -> np.ndarray:
         for rule in reversed(self._rules):
-            derivative = rule.pulled(derivative)
+            derivative = rule.project_transposed(derivative)
         return derivative
 
     def correction(self, values: np.ndarray) -> np.ndarray:

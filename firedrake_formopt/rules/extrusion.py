@@ -59,7 +59,7 @@ class Extruded(LevelSetRule):
         """The mean of a change along each line, at the vertices."""
         return self._lines.at_vertices(self._lines.sampled(change).sum(axis=1, keepdims=True) / self._counts)
 
-    def pulled(self, derivative: np.ndarray) -> np.ndarray:
+    def project_transposed(self, derivative: np.ndarray) -> np.ndarray:
         sums = self._lines.at_vertices_transposed(derivative).sum(axis=1, keepdims=True)
         return self._lines.sampled_transposed(sums / self._counts)
 

@@ -43,7 +43,7 @@ def image_on_surface(outline: Outline, mapping: AffineMap) -> Conditions:
     With the normal n at the foot, each reads distance + n·(motion of the image − motion of the foot) = 0. A vertex gets
     one only if its image lies near a facet that faces the same way.
     """
-    surface = outline.skin
+    surface = outline.surface
     vertices = outline.free_vertices
     images = mapping(surface.points[vertices])
     feet = surface.nearest(images)
@@ -59,7 +59,7 @@ def image_on_surface(outline: Outline, mapping: AffineMap) -> Conditions:
 
 def image_mismatch(outline: Outline, mapping: AffineMap) -> float:
     """The volume between the free boundary's image and the boundary, where the design space has both."""
-    surface = outline.skin
+    surface = outline.surface
     vertices = outline.free_vertices
     images = mapping(surface.points[vertices])
     distances = np.abs(_distances_to_curved_surface(surface, images, surface.nearest(images)))

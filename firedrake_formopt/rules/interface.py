@@ -50,14 +50,14 @@ class LevelSetRule:
         """A feasible initial level set near `values`. `lattice` says that those are the default lattice of holes."""
         return values
 
-    def aim(self, wanted: np.ndarray) -> None:
+    def choose_active_set(self, wanted: np.ndarray) -> None:
         """Choose the active set for a step that would go to the level set `wanted` without the rule."""
 
     def motion(self, change: np.ndarray) -> np.ndarray:
         """The projection of a change of φ on the changes that the rule allows. It is linear in the change."""
         return change
 
-    def pulled(self, derivative: np.ndarray) -> np.ndarray:
+    def project_transposed(self, derivative: np.ndarray) -> np.ndarray:
         """The transpose of `motion`, applied to a functional's derivative with respect to the values of φ."""
         return derivative
 
@@ -112,7 +112,7 @@ class LevelSetRule:
 class Outline:
     """The boundary of a fitted design, with what the rules must know of its surroundings."""
 
-    skin: Surface  # the boundary surface
+    surface: Surface  # the boundary surface
     is_free: np.ndarray  # for each facet, whether it may move
     is_kept: np.ndarray  # for each point, whether a load or a solid region keeps material there
     cell_sizes: np.ndarray  # of the design space, at each point
@@ -121,7 +121,7 @@ class Outline:
     @property
     def free_vertices(self) -> np.ndarray:
         """The indices of the vertices of the facets that may move."""
-        return np.unique(self.skin.facets[self.is_free])
+        return np.unique(self.surface.facets[self.is_free])
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 Along each line of draw, φ must rise towards the half of the mould that is drawn off that way, at a rate of at least the
 sine of the draft. A step treats that inequality by an active set:
 
-1. `aim` fits the unrestricted step's level set by isotonic regression along the lines. Where that step would undercut a
-   wall, the regression pools the points on it.
+1. `choose_active_set` fits the unrestricted step's level set by isotonic regression along the lines. Where that step
+   would undercut a wall, the regression pools the points on it.
 2. `motion` averages a change over each pool, so that its points move as one.
 3. `clipped` removes whatever undercut is left in a candidate, before it is evaluated.
 
@@ -143,7 +143,7 @@ class Castable(LevelSetRule):
         self._is_solid = solid
         self._is_void = void
 
-    def aim(self, wanted: np.ndarray) -> None:
+    def choose_active_set(self, wanted: np.ndarray) -> None:
         self._pools = self._regression(wanted)[1]
         design = self._phi.dat.data_ro
         self._remaining_correction = self._without_undercuts(design) - design
@@ -155,7 +155,7 @@ class Castable(LevelSetRule):
     def motion(self, change: np.ndarray) -> np.ndarray:
         return change + self._to_vertices(self._pooling(self._on_lines(change)))
 
-    def pulled(self, derivative: np.ndarray) -> np.ndarray:
+    def project_transposed(self, derivative: np.ndarray) -> np.ndarray:
         lines = self._lines
         sums = np.bincount(self._source.ravel(), lines.at_vertices_transposed(derivative).ravel(), len(self._line) + 1)
         grid = np.zeros(lines.inside.shape)

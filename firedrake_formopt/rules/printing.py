@@ -51,7 +51,7 @@ class Printing(PlacedRule):
 
         So each such vertex lies within the cone of a point on one of its facets.
         """
-        surface = outline.skin
+        surface = outline.surface
         paths = _Paths(outline, self._strict_cone, self._height)
         links = paths.best_links()
         gradients = self._strict_cone.gap_gradients(links.arms)
@@ -65,7 +65,7 @@ class Printing(PlacedRule):
 
         The centres of the undersides are sampled too, since only they show a bridge between supported vertices.
         """
-        surface = outline.skin
+        surface = outline.surface
         distances = _Paths(outline, self._cone, self._height).distances[surface.facets]
         at_centres = (distances + self._cone.gaps(surface.centres[:, None] - surface.points[surface.facets])).min(
             axis=1
@@ -114,7 +114,7 @@ class _Links:
 
 def _needs_no_support(outline: Outline, cone: Cone) -> np.ndarray:
     """Mark the points on the plate, and the prescribed ones without room for a support, of which the run has warned."""
-    points = outline.skin.points
+    points = outline.surface.points
     exempt = cone.heights(points) < ON_PLATE * outline.cell_sizes
     kept = np.flatnonzero(outline.is_kept & ~exempt)
     below = points[kept, None] + outline.cell_sizes[kept, None, None] / 2 * cone.downward_rays()
@@ -129,7 +129,7 @@ class _Paths:
     """
 
     def __init__(self, outline: Outline, cone: Cone, height: float) -> None:
-        surface = outline.skin
+        surface = outline.surface
         self._cone = cone
         self._is_source = _needs_no_support(outline, cone)
         vertices = np.unique(surface.facets)

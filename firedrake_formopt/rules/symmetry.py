@@ -163,7 +163,7 @@ class Symmetric(LevelSetRule):
     def motion(self, change: np.ndarray) -> np.ndarray:
         return sum((image(change) for image in self._images), change) / self._counts
 
-    def pulled(self, derivative: np.ndarray) -> np.ndarray:
+    def project_transposed(self, derivative: np.ndarray) -> np.ndarray:
         share = derivative / self._counts
         return sum((image.transposed(share) for image in self._images), share)
 

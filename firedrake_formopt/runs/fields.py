@@ -2,7 +2,7 @@
 
 Firedrake numbers its DOFs by the partition of the mesh. To be independent of the number of ranks, a function of any
 space is stored as its values at the nodes of a Lagrange space that contains its own, along with the nodes' coordinates.
-`Gatherer` makes these arrays, and `Filler` reads them back by matching coordinates.
+`Gatherer` makes these arrays, and `FieldLoader` reads them back by matching coordinates.
 """
 
 from collections.abc import Hashable, Iterator, Mapping
@@ -105,7 +105,7 @@ class Gatherer:
         return self._nodes[key]
 
 
-class Filler:
+class FieldLoader:
     """Assigns stored nodal values to functions on `mesh`, however that is partitioned. All calls are collective.
 
     `fits` tells whether `mesh` is the `stored` one. Cells are matched by their centroids, and then nodes within their

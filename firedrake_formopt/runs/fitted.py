@@ -145,7 +145,7 @@ def _of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
     model = optimizer.problem.model
     assert best
     meshes = FittedMeshes(optimizer.problem, optimizer.formulation, optimizer.groups.ensemble)
-    shape, mesh_warnings = meshes.as_it_is(phi)
+    shape, mesh_warnings = meshes.fit_unchanged(phi)
     analysis = meshes.analysis(shape)
     constraints = analysis.exact_values(shape.points)[1:]
     evaluated = analysis.evaluated()

@@ -14,7 +14,7 @@ from ..optimizers.method import Json
 from ..optimizers.moving.own_mesh import is_origin_of
 from ..optimizers.moving.stage import MovingMeshStage
 from ..optimizers.stages import Stages
-from .fields import Filler
+from .fields import FieldLoader
 from .identity import problem_facts
 from .resume import Resumption, marks_of
 from .stored import Checkpoint, Field, MovingState, stored_history
@@ -92,7 +92,7 @@ def resumed_stage(saved: Resumption, stages: Stages) -> MovingMeshStage:
 def _stage_without_level_set(saved: Resumption, stages: Stages, moving: MovingState) -> MovingMeshStage:
     """Rebuild a stage that began from the problem's own mesh, if that mesh and the facts are the stored ones."""
     mesh = mesh_of(stages.problem.model)
-    if not Filler(mesh, saved.checkpoint.mesh).fits:
+    if not FieldLoader(mesh, saved.checkpoint.mesh).fits:
         raise saved.refusal("its mesh is different")
     if moving.last.origin is not None and not is_origin_of(mesh, moving.last):
         raise saved.refusal("its mesh is different")

@@ -180,7 +180,9 @@ class Report:
         if self._script and (fitting or best.phi.min() < 0):
             if fitting:
                 stress = self._fitted.get("stress")
-                scene = scenes.design_scene(fitting.mesh.points, fitting.mesh.skin(), fitting.solution, stress)
+                scene = scenes.design_scene(
+                    fitting.mesh.points, fitting.mesh.boundary_facets(), fitting.solution, stress
+                )
             else:
                 assert best.boundary
                 scene = scenes.design_scene(best.boundary.points, best.boundary.facets, None, None)

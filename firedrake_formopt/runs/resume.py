@@ -38,7 +38,7 @@ from ..physics.fitting import at_degree_1, core_of
 from ..states.fields import add, norm
 from ..states.system import System
 from . import checkpoint
-from .fields import Filler, Gatherer, parts_of
+from .fields import FieldLoader, Gatherer, parts_of
 from .identity import CELLS, Identity, fact_in_words
 from .stored import Checkpoint, Field, stored_history
 
@@ -147,7 +147,7 @@ class Resumption:
             raise self.refusal(f"its number of levels is {level.count}, not {levels.wanted}")
         problem = copy.copy(levels.problem(level))
         mesh = mesh_of(problem.model)
-        fill = Filler(mesh, saved.mesh)
+        fill = FieldLoader(mesh, saved.mesh)
         if not fill.fits and not level.is_last and saved.record["format"] < 3 and _is_same_domain(mesh, saved.mesh):
             stages.level_set = self._begin_level_anew(levels, problem, level, history)
             return stages.level_set
@@ -202,7 +202,7 @@ class Resumption:
             "To begin a new run from its design, use --start-from."
         )
 
-    def _restore(self, optimizer: Optimizer, fill: Filler, history: list[Record]) -> None:
+    def _restore(self, optimizer: Optimizer, fill: FieldLoader, history: list[Record]) -> None:
         """Load the stored fields and state into a new optimizer, and check on the way that the problem is the same."""
         saved = self.checkpoint
         state = optimizer.saved_state()
@@ -224,7 +224,7 @@ class Resumption:
         except (LookupError, TypeError) as error:
             raise InputError(f"the checkpoint {self._path} has a record that cannot be used: {error!r}") from error
 
-    def _require_same_regions(self, optimizer: Optimizer, fill: Filler, phi: fd.Function) -> None:
+    def _require_same_regions(self, optimizer: Optimizer, fill: FieldLoader, phi: fd.Function) -> None:
         """Refuse the checkpoint if the prescribed solid or void region has changed.
 
         Format 1 does not store the regions, so the stored design is also tested against them.

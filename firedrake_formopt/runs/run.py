@@ -30,7 +30,7 @@ from ..optimizers.stages import Stages
 from ..parallel.groups import world_of
 from ..parallel.lifetimes import collect_garbage
 from ..parallel.notices import warn
-from ..physics.fitting import is_fitted_by_default, loose_load
+from ..physics.fitting import disconnected_load, is_fitted_by_default
 from . import checkpoint
 from .claim import Claim, claim
 from .fitted import Analysis, of_finished, of_level_set
@@ -167,9 +167,9 @@ def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, b
     if earlier_fitting:
         result = replace(result, design=replace(result.design, _fitting=earlier_fitting))
     if result.converged and isinstance(last, Optimizer):
-        disconnected_load = loose_load(last.problem.model, last.phi)
-        if disconnected_load:
-            result = replace(result, converged=False, stopped=f"not converged: {disconnected_load}")
+        reason = disconnected_load(last.problem.model, last.phi)
+        if reason:
+            result = replace(result, converged=False, stopped=f"not converged: {reason}")
     if analysis:
         design = replace(result.design, _fitting=analysis.fitting)
         result = replace(result, design=design, fitted=analysis.summary)

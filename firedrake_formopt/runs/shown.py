@@ -2,7 +2,7 @@
 
 The library does not know what a user's state means, so it chooses by the state's space and equation: the von Mises
 stress for a displacement, the magnitude for any other vector or tensor, and the value for a scalar. `views` calls
-`shown_states` for the best design, and `named_states` for the names in the ParaView series.
+`plotted_fields` for the best design, and `named_states` for the names in the ParaView series.
 """
 
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ def named_states(formulation: Formulation) -> dict[str, Equation]:
     return named
 
 
-def shown_states(formulation: Formulation) -> list[Shown]:
+def plotted_fields(formulation: Formulation) -> list[Shown]:
     """The scalar fields to draw for the first few states. Collective; their vertex values are on rank 0.
 
     A `Structure` computes its own stress, which takes the place of all its states but the modes.

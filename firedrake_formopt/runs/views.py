@@ -22,7 +22,7 @@ from . import series
 from .fields import Gatherer
 from .moving import MovingSaver
 from .resume import Saver, marks_of
-from .shown import named_states, shown_states
+from .shown import named_states, plotted_fields
 from .stored import Checkpoint
 
 
@@ -96,7 +96,7 @@ class LevelSetView:
         optimizer.hold_best()
         phi = gather_values(optimizer.phi)
         optimizer.refresh()
-        states = shown_states(optimizer.formulation)
+        states = plotted_fields(optimizer.formulation)
         return BestDesign(self._gather.mesh, phi, states, marks_of(optimizer), optimizer.phi.volume())
 
 
@@ -126,6 +126,6 @@ class MovingMeshView:
         shape = self._stage.best_shape
         with self._stage.at_best() as analysis:
             mesh = oriented(gather_mesh(analysis.mesh))
-            states = shown_states(analysis.formulation)
+            states = plotted_fields(analysis.formulation)
             phi = gather_values(analysis.phi)
         return BestDesign(mesh, phi, states, self._marks, shape.material.labelled.volume)

@@ -15,7 +15,7 @@ from ..algebra.multigrid.rows import BlockRows
 from ..algebra.strategies import ITERATIVE_FROM, WIDE_FILTER, for_filters
 from ..levelset.field import LevelSet
 from ..parallel.collective import largest
-from .nodes import places_of
+from .nodes import node_positions_of
 
 NO_INTERFACE = 1e-4  # the density of the interface, over that of a single sheet, at which a mean over it fades out
 
@@ -39,7 +39,7 @@ class Filter:
         matrix_type = "aij"
         if is_large:
             if largest(phi.comm, length / phi.sizes) > WIDE_FILTER:
-                places = places_of(space)
+                places = node_positions_of(space)
             if not places:
                 matrix_type = "sbaij"
         matrix = assembled_once(form, matrix_type)

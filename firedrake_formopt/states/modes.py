@@ -139,7 +139,7 @@ class Modes(EquationSolver):
 
     def _is_definite(self) -> bool:
         """Tell whether a + σ m is definite for the present shift."""
-        self._operator.update(may_be_loose=True)
+        self._operator.update(may_be_unsupported=True)
         return not has_negative_part(self._operator.solver.matrix)
 
     def _use_shifted_operator(self) -> None:
@@ -171,7 +171,7 @@ class Modes(EquationSolver):
 
     def _pencil(self) -> Pencil:
         """Assemble a + σ m, and return the eigensolver for it and the mass matrix."""
-        self._operator.update(may_be_loose=True)
+        self._operator.update(may_be_unsupported=True)
         K = self._operator.assembler.matrix
         solver = self._operators.equivalent(self._operator, False)[0].solver  # that of a load case, if it has K too
         return Pencil(solver, K, self._mass_matrix, self._free, self._tolerance)

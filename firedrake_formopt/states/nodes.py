@@ -4,7 +4,7 @@ import finat.ufl
 import firedrake as fd
 import numpy as np
 
-from ..algebra.multigrid.grids import Places
+from ..algebra.multigrid.grids import NodePositions
 from ..geometry.domain import scales
 from ..geometry.periodic import is_periodic, positions
 
@@ -24,7 +24,7 @@ def node_positions(space: fd.FunctionSpace) -> np.ndarray | None:
     return fd.Function(nodes).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
 
 
-def places_of(space: fd.FunctionSpace) -> Places | None:
+def node_positions_of(space: fd.FunctionSpace) -> NodePositions | None:
     """Return the positions and the typical spacing of the nodes, for multigrid on regular grids, or else None.
 
     That multigrid serves Lagrange spaces in 3D, and knows nothing of periodic sides.
@@ -39,4 +39,4 @@ def places_of(space: fd.FunctionSpace) -> Places | None:
     constrained = getattr(space.node_set, "constrained_size", 0)
     # The edge of a cube that holds six tetrahedra of the mean volume, over the element's degree.
     spacing = (6 * size.volume / size.cells) ** (1 / 3) / space.ufl_element().embedded_superdegree
-    return Places(x[: len(x) - constrained], float(f"{spacing:.12e}"))
+    return NodePositions(x[: len(x) - constrained], float(f"{spacing:.12e}"))

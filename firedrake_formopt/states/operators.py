@@ -17,20 +17,20 @@ import ufl
 
 from ..algebra import forms
 from ..algebra.assembly import Assembler
-from ..algebra.internals import held_components
+from ..algebra.internals import constrained_components
 from ..algebra.strategies import Options, Strategy, direct, for_states
 from ..algebra.subspaces import solver_within, subspace_in
 from ..errors import SolveError
 from ..parallel.notices import warn
 from .mixed import for_mixed
 from .nodes import node_positions as node_positions
-from .nodes import places_of
-from .supports import Unsupported, loose_part
+from .nodes import node_positions_of
+from .supports import Unsupported, unsupported_part
 
 PARALLEL_COSINE = 0.999  # loads whose angle has a larger cosine count as multiples of each other
 
 
-def held_nodes(bcs: Sequence[fd.DirichletBC]) -> Hashable:
+def dirichlet_key(bcs: Sequence[fd.DirichletBC]) -> Hashable:
     """Return a key that is equal for boundary conditions that constrain the same DOFs, whatever their values.
 
     Tags would not tell: `((1, 3),)` is a corner, and a subclass may choose nodes of its own. Collective.
@@ -39,7 +39,7 @@ def held_nodes(bcs: Sequence[fd.DirichletBC]) -> Hashable:
         return ()
     nodes: dict[Hashable, list[np.ndarray]] = {}
     for bc in bcs:
-        nodes.setdefault(held_components(bc), []).append(np.ravel(bc.nodes).astype(np.int64))
+        nodes.setdefault(constrained_components(bc), []).append(np.ravel(bc.nodes).astype(np.int64))
     digests = {
         key: hashlib.sha256(np.unique(np.concatenate(arrays)).tobytes()).digest() for key, arrays in nodes.items()
     }
@@ -50,7 +50,7 @@ def held_nodes(bcs: Sequence[fd.DirichletBC]) -> Hashable:
 
 def matrix_key(form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> Hashable:
     """Return a key that is equal for forms and conditions that assemble to the same matrix. Collective."""
-    return forms.fingerprint(form), held_nodes(bcs)
+    return forms.fingerprint(form), dirichlet_key(bcs)
 
 
 def strategy_for(space: fd.FunctionSpace, options: Options | None, solves: int) -> Strategy:
@@ -59,7 +59,7 @@ def strategy_for(space: fd.FunctionSpace, options: Options | None, solves: int) 
     A user's options replace the choice if they name a preconditioner, and amend it otherwise.
     """
     lagrange = len(space) == 1 and space.ufl_element().family() == "Lagrange"
-    automatic = for_states(space.mesh().geometric_dimension, solves, places_of(space)) if lagrange else direct
+    automatic = for_states(space.mesh().geometric_dimension, solves, node_positions_of(space)) if lagrange else direct
     if len(space) > 1:
         automatic = for_mixed(space)
     if not options:
@@ -89,7 +89,7 @@ class Operator:
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC], name: str, strategy: Strategy) -> None:
         self.space = form.arguments()[0].function_space()
-        self.held = held_nodes(bcs)
+        self.held = dirichlet_key(bcs)
         self.assembler = Assembler(form, bcs)
         self._has_subspace = subspace_in(bcs) is not None  # then the matrix alone does not tell what is constrained
         self.solver = solver_within(
@@ -109,10 +109,10 @@ class Operator:
         """Whether the matrix was found singular because a part of the mesh is not supported."""
         return self._unsupported is not None
 
-    def update(self, may_be_loose: bool = False) -> None:
+    def update(self, may_be_unsupported: bool = False) -> None:
         """Assemble the matrix if its inputs have changed, and on the first call check that the body is supported.
 
-        If it is not, this warns, unless the caller says that it `may_be_loose`.
+        If it is not, this warns, unless the caller says that it `may_be_unsupported`.
         """
         if self.assembler.update():
             self.solver.matrix_changed()
@@ -120,10 +120,10 @@ class Operator:
                 vector.destroy()
             self._solved = []
         if not (self.assembled or self._has_subspace):
-            message = loose_part(self.assembler.matrix, self.space)
+            message = unsupported_part(self.assembler.matrix, self.space)
             if message:
                 self._unsupported = message
-                if not may_be_loose:
+                if not may_be_unsupported:
                     warn(self.space.mesh().comm, message, every_group_knows=False)
         self.assembled = True
 

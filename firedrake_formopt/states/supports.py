@@ -1,8 +1,8 @@
 """Detecting parts of the mesh that an equation leaves unsupported, so that its matrix is singular.
 
-`Operator` calls `loose_part` after the first assembly, to explain a failure in the user's terms. For each connected
-piece of the mesh, the matrix is applied to the rigid-body motions, or to the constant for a scalar field. If the forces
-have a lower rank than the motions, some combination of them is in the null space.
+`Operator` calls `unsupported_part` after the first assembly, to explain a failure in the user's terms. For each
+connected piece of the mesh, the matrix is applied to the rigid-body motions, or to the constant for a scalar field. If
+the forces have a lower rank than the motions, some combination of them is in the null space.
 
 `labels` give the piece of each of this rank's nodes, with −1 for a node that is pinned as a joint between pieces.
 """
@@ -26,7 +26,7 @@ class Unsupported(InputError, SolveError):
     """A solve failed because a part of the body is not supported, which is a mistake in the problem."""
 
 
-def loose_part(matrix: fd.PETSc.Mat, space: fd.FunctionSpace) -> str | None:
+def unsupported_part(matrix: fd.PETSc.Mat, space: fd.FunctionSpace) -> str | None:
     """Describe a piece of the mesh in which a constant or a rigid motion meets no resistance, or return None.
 
     This tests the assembled matrix, so conditions on single components, springs and Nitsche terms all count as

@@ -40,7 +40,7 @@ def _evaluated_for(equation: Equation, scalars: Scalars) -> list[ufl.Form | ufl.
     return [*equation.statements(), *sums]
 
 
-def ties_of(equations: Sequence[Equation], scalars: Scalars) -> list[tuple[int, int]]:
+def dependencies_of(equations: Sequence[Equation], scalars: Scalars) -> list[tuple[int, int]]:
     """List the pairs (i, j) in which equation i uses the unknown of an earlier equation j, or shares its spectrum."""
     used = [set(map(id, scalars.inputs(*_evaluated_for(equation, scalars)))) for equation in equations]
     for inputs, equation in zip(used, equations, strict=True):
@@ -51,7 +51,7 @@ def ties_of(equations: Sequence[Equation], scalars: Scalars) -> list[tuple[int, 
 
 def owners_of(equations: Sequence[Equation], scalars: Scalars, groups: Groups) -> list[int]:
     """Assign each equation to a group of ranks, by the matrices that they share and their dependencies."""
-    ties = ties_of(equations, scalars)
+    ties = dependencies_of(equations, scalars)
     limit = ITERATIVE_FROM[groups.mesh.geometric_dimension]
     iterative = any(equation.unknown.function_space().dim() >= limit for equation in equations)
     solve_cost = ITERATIVE_SOLVE_COST if iterative else DIRECT_SOLVE_COST
@@ -73,7 +73,7 @@ class Batch:
         self.solvers = [system.solver_for(equation, name) for equation in owned]
         self._quantities = system.quantities
         scalars = system.formulation.scalars
-        self._coupled = {later for later, _ in ties_of(owned, scalars)}
+        self._coupled = {later for later, _ in dependencies_of(owned, scalars)}
         self._needed_scalars = [scalars.within(*_evaluated_for(equation, scalars)) for equation in owned]
         self._scalars = scalars
 

@@ -16,7 +16,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import firedrake_formopt as fo
 from firedrake_formopt.geometry.cut import oriented, solid_part
-from firedrake_formopt.geometry.extrusion import extruded_skin
+from firedrake_formopt.geometry.extrusion import extruded_surface
 from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.geometry.simplices import unpinched
 from firedrake_formopt.runs import checkpoint, series
@@ -100,11 +100,15 @@ def test_any_level_set_is_cut_into_a_conforming_closed_part(grids, seed, dim, ze
     phi = np.random.default_rng(seed).normal(size=len(mesh.points))
     phi = np.round(phi) if zeros else phi
     part = solid_part(mesh, phi)
-    skin = extruded_skin(part.points, part.cells, np.ones(len(part.cells))) if dim == 2 else (part.points, part.skin())
+    skin = (
+        extruded_surface(part.points, part.cells, np.ones(len(part.cells)))
+        if dim == 2
+        else (part.points, part.boundary_facets())
+    )
     surface = trimesh.Trimesh(*skin, process=False)
     assert surface.is_watertight and surface.is_winding_consistent
     assert surface.volume == pytest.approx(fo.Design(mesh, phi).volume, rel=1e-3)
-    assert sum(map(len, part.facets.values())) == len(part.skin())
+    assert sum(map(len, part.facets.values())) == len(part.boundary_facets())
 
 
 def test_vtk_reads_the_series(run):
@@ -167,6 +171,6 @@ def test_slivers_of_a_graded_mesh_are_cut_like_any_cell(grids):
 def test_material_that_meets_itself_along_edges_gets_a_closed_skin(chosen):
     box = oriented(gather_mesh(fo.box_mesh((1, 1, 1), 0.5)))
     part = unpinched(box.points, box.cells[chosen])
-    solid = trimesh.Trimesh(part.points, part.skin())
+    solid = trimesh.Trimesh(part.points, part.boundary_facets())
     assert solid.is_watertight and solid.is_winding_consistent
     assert solid.volume == pytest.approx(sum(chosen) / 48, rel=0.06)

@@ -17,7 +17,7 @@ from scipy.spatial import Delaunay
 import firedrake_formopt as fo
 from firedrake_formopt.geometry.arrays import MeshArrays
 from firedrake_formopt.geometry.cut import oriented
-from firedrake_formopt.geometry.extrusion import extruded_skin
+from firedrake_formopt.geometry.extrusion import extruded_surface
 
 needs_calculix = pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX")
 PLATE = Block("CPS4", (6, 4), wobble=0)
@@ -58,7 +58,7 @@ def test_a_plate_of_many_thicknesses_is_closed_and_has_its_volume(seed):
     points = random.random((12, 2))
     mesh = oriented(MeshArrays(points, Delaunay(points).simplices.astype(np.int64)))
     thickness = random.choice([1.0, 2.0, 2.5, 7.0], len(mesh.cells))
-    surface = trimesh.Trimesh(*extruded_skin(points, mesh.cells, thickness), process=False)
+    surface = trimesh.Trimesh(*extruded_surface(points, mesh.cells, thickness), process=False)
     assert surface.volume == pytest.approx(thickness @ mesh.signed_volumes())
     assert sorted(map(tuple, surface.edges)) == sorted(map(tuple, surface.edges[:, ::-1]))
 

@@ -22,7 +22,7 @@ def cube():
 @pytest.mark.parallel([1, 3])
 def test_tags_of_scattered_cells_and_facets_reach_their_ranks():
     arrays = cube()
-    sides, skin = arrays.sides(), arrays.skin()
+    sides, skin = arrays.sides(), arrays.boundary_facets()
     _, first, counts = np.unique(row_ids(sides), return_index=True, return_counts=True)
     arrays.facets, arrays.inner_facets = {4: skin[::2]}, {5: sides[first[counts == 2]][::3]}
     arrays.regions = {6: np.arange(len(arrays.cells))[::-5]}
@@ -39,7 +39,7 @@ def test_tags_of_scattered_cells_and_facets_reach_their_ranks():
 @pytest.mark.parallel([1, 2])
 def test_a_tagged_facet_that_no_cell_has_is_refused():
     arrays = cube()
-    arrays.facets = {4: np.concatenate([arrays.skin(), [[0, 3, 7]]])}
+    arrays.facets = {4: np.concatenate([arrays.boundary_facets(), [[0, 3, 7]]])}
     with pytest.raises(fo.InputError, match="boundary 4 has a facet that is no side of any cell"):
         distribute(lambda: arrays, MPI.COMM_WORLD)
 

@@ -60,7 +60,7 @@ def test_it_is_the_mesh_that_firedrake_would_make(dim):
 @pytest.mark.parallel([1, 2])
 def test_firedrake_can_refine_it_and_store_it(tmp_path):
     arrays = scattered(3)
-    arrays.facets = {1: arrays.skin()}
+    arrays.facets = {1: arrays.boundary_facets()}
     mesh = distribute(lambda: arrays, WORLD)
     finer = fd.MeshHierarchy(mesh, 1)[-1]
     assert fd.assemble(1 * fd.ds(1, domain=finer)) == pytest.approx(6)

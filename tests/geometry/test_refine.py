@@ -14,7 +14,7 @@ def cube(dim):
     """Kuhn's simplices, with the first as a region and the whole skin as a boundary."""
     points = np.array(list(itertools.product((0.0, 1.0), repeat=dim)))
     cells = np.array([np.cumsum([0, *(2**k for k in order)]) for order in itertools.permutations(range(dim))])
-    return MeshArrays(points, cells, {7: MeshArrays(points, cells).skin()}, regions={3: np.array([0])})
+    return MeshArrays(points, cells, {7: MeshArrays(points, cells).boundary_facets()}, regions={3: np.array([0])})
 
 
 @settings(max_examples=8)
@@ -22,7 +22,7 @@ def cube(dim):
 def test_the_refined_mesh_conforms_keeps_its_tags_and_follows_the_spheres(centre, radius):
     dim, radii = len(centre), [radius, radius / 2]
     mesh = around_spheres(cube(dim), np.array(centre), radii, 1.5)
-    volumes, skin = np.abs(mesh.signed_volumes()), mesh.skin()
+    volumes, skin = np.abs(mesh.signed_volumes()), mesh.boundary_facets()
     assert volumes.min() > 0 and volumes.sum() == pytest.approx(1)
     assert volumes[mesh.regions[3]].sum() == pytest.approx(1 / math.factorial(dim))
     assert (np.bincount(row_ids(np.concatenate([skin, mesh.facets[7]]))) == 2).all()

@@ -10,7 +10,7 @@ import firedrake_formopt as fo
 from firedrake_formopt.algebra.strategies import MASS_TOLERANCE
 from firedrake_formopt.levelset.distance import redistance, to_facets
 from firedrake_formopt.levelset.field import LevelSet, surface_density
-from firedrake_formopt.levelset.fractions import densities, fractions, interface, is_cut, slopes_of
+from firedrake_formopt.levelset.fractions import densities, derivatives_of, fractions, interface, is_cut
 from firedrake_formopt.levelset.islands import islands, pieces
 from firedrake_formopt.optimizers.ppl.reinitialization import Reinitialization
 from firedrake_formopt.optimizers.ppl.stepping import repeat
@@ -181,7 +181,7 @@ def test_slopes_are_those_of_difference_quotients(values):
     values = values[None] + 0.03
     for rule in (fractions, densities) if is_cut(values) else ():
         quotients = [(rule(values + step) - rule(values - step))[0] / 2e-6 for step in 1e-6 * np.eye(values.size)]
-        assert slopes_of(rule, values)[0] == pytest.approx(quotients, rel=1e-5, abs=1e-7)
+        assert derivatives_of(rule, values)[0] == pytest.approx(quotients, rel=1e-5, abs=1e-7)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([2, 3]))

@@ -69,7 +69,7 @@ def size_of(points, simplices):
 def measures(mesh, size=None):
     """The size of the domain, of its boundary and of each group, under its name or else its tag."""
     mesh = mesh if hasattr(mesh, "cells") else read_arrays(mesh, size)
-    found = {"volume": size_of(mesh.points, mesh.cells), "skin": size_of(mesh.points, mesh.skin())}
+    found = {"volume": size_of(mesh.points, mesh.cells), "skin": size_of(mesh.points, mesh.boundary_facets())}
     regions = {tag: mesh.cells[members] for tag, members in mesh.regions.items()}
     kinds = {"ds": (mesh.facets, mesh.names), "dS": (mesh.inner_facets, mesh.names), "dx": (regions, mesh.region_names)}
     for kind, (groups, names) in kinds.items():

@@ -60,7 +60,7 @@ def test_any_flat_design_has_good_angles_its_area_and_its_sides(plate, seed, uni
         > judges.least_angles((cut := solid_part(mesh, phi)).points[cut.cells]).min()
     )
     assert judges.volumes(corners).sum() == pytest.approx(judges.material(fo.Design(mesh, phi)), rel=0.005)
-    assert sum(map(len, part.facets.values())) == len(part.skin())
+    assert sum(map(len, part.facets.values())) == len(part.boundary_facets())
     for name, (axis, place) in {"bottom": (1, 0), "right": (0, 1), "top": (1, 1), "left": (0, 0)}.items():
         assert part.points[part.facets.get(part.names[name], []), axis] / unit == pytest.approx(place, abs=1e-9)
 
@@ -137,7 +137,7 @@ def test_without_a_working_remesher_the_cut_cells_are_exported(plate, tmp_path, 
 
 def test_a_wrong_mesh_is_not_accepted(plate):
     cut = fitted.carved(fitted.with_features(fitted.labelled(plate, {}), 30), plate.points[:, 1] - 0.7, 0.1)
-    fitted.require_alike(cut, cut, 0.7)
+    fitted.require_same_shape(cut, cut, 0.7)
     untagged = np.where(cut.has(("tag", 1), 1), 0, cut.labels[1])
     for wrong, cause in [
         (replace(cut, points=1.01 * cut.points), "volume"),
@@ -147,4 +147,4 @@ def test_a_wrong_mesh_is_not_accepted(plate):
         (cut.keeping(2, np.arange(-1, len(cut.cells))), "more than two cells"),
     ]:
         with pytest.raises(RuntimeError, match=cause):
-            fitted.require_alike(wrong, cut, 0.7)
+            fitted.require_same_shape(wrong, cut, 0.7)

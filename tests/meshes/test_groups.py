@@ -204,7 +204,7 @@ def test_round_trip_through_msh_2(tmp_path, mesh, endian, encoding, newline):
     (tmp_path / "a.msh").write_bytes(content if endian else content.decode().replace("\n", newline).encode(encoding))
     found = read_arrays(tmp_path / "a.msh")
     assert described(found) == described(mesh) and described(found, False) == described(mesh, False)
-    skin = sorted(map(sorted, found.skin().tolist()))
+    skin = sorted(map(sorted, found.boundary_facets().tolist()))
     assert all(sorted(row) in skin for rows in found.facets.values() for row in rows.tolist())
     assert not any(sorted(row) in skin for rows in found.inner_facets.values() for row in rows.tolist())
 

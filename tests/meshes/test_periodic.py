@@ -41,7 +41,7 @@ def rim(mesh):
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)])
 def test_a_file_keeps_its_periodic_sides(tmp_path, version, binary):
     mesh = read_arrays(saved(tmp_path / "cell.msh", BOTH_WAYS, MshFileVersion=version, Binary=binary))
-    assert set(mesh.twins.ravel()) == set(mesh.skin().ravel())
+    assert set(mesh.twins.ravel()) == set(mesh.boundary_facets().ravel())
     assert all(np.abs(mesh.shifts() - period).sum(axis=1).min() < 1e-9 for period in [(1, 0), (0.3, 1)])
 
 
@@ -104,7 +104,7 @@ def test_a_cell_nears_its_bound_resumes_and_is_exported_periodic(shared_path):
     fo.export(shared_path, path := shared_path / "part.msh")
     part = fo.load_mesh(path)
     arrays = part.comm.bcast(gather_mesh(part))
-    assert rim(part) == len(arrays.facets[arrays.names["interface"]]) < len(arrays.skin())
+    assert rim(part) == len(arrays.facets[arrays.names["interface"]]) < len(arrays.boundary_facets())
     assert fd.assemble(1 * fd.dx(part)) == pytest.approx(resumed.values[0], rel=1e-4)
     with session():
         gmsh.option.setNumber("Mesh.IgnorePeriodicity", 0)

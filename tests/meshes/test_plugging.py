@@ -11,7 +11,7 @@ from firedrake_formopt.geometry.arrays import signed_volumes
 from firedrake_formopt.geometry.cut import oriented
 from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.geometry.simplices import euler_characteristic, overlapping
-from firedrake_formopt.meshes.fitting.carving import pinched
+from firedrake_formopt.meshes.fitting.carving import nonmanifold_vertices
 from firedrake_formopt.meshes.fitting.labelled import Labelled
 from firedrake_formopt.meshes.fitting.plugging import plugged, plugs
 
@@ -58,8 +58,8 @@ def test_a_small_cavity_is_filled():
 
 def test_dents_that_touch_along_an_edge_are_filled():
     part = body((6, 7, 2), lambda x: (x[1] == 3.5) & (x[0] == x[2] + 2))
-    assert len(pinched(part.skin())) == 2
-    assert len(pinched(filled(part).skin())) == 0
+    assert len(nonmanifold_vertices(part.boundary_facets())) == 2
+    assert len(nonmanifold_vertices(filled(part).boundary_facets())) == 0
 
 
 def test_a_notch_and_a_thin_strut_get_nothing():

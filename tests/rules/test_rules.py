@@ -41,8 +41,8 @@ def test_a_slope_is_pulled_back_by_the_transpose_of_the_motion(flat, angle, kind
     angle = angle if kind is not fo.Mirror else np.round(angle / (np.pi / 4)) * np.pi / 4
     space = LevelSetRules(flat, [kind((np.cos(angle), np.sin(angle)))])
     wanted, change, slope = np.random.default_rng(1).normal(size=(3, len(flat.points))) / 50
-    space.aim(wanted)
-    assert slope @ space.motion(change) == pytest.approx(space.pulled(slope) @ change, abs=1e-12)
+    space.choose_active_set(wanted)
+    assert slope @ space.motion(change) == pytest.approx(space.project_transposed(slope) @ change, abs=1e-12)
     assert np.abs(space.motion(change) - change).max() > 0.01
 
 

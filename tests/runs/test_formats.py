@@ -18,7 +18,7 @@ import firedrake_formopt as fo
 from firedrake_formopt.geometry.arrays import MeshArrays
 from firedrake_formopt.geometry.distribute import distribute
 from firedrake_formopt.runs import checkpoint
-from firedrake_formopt.runs.fields import Filler, Gatherer
+from firedrake_formopt.runs.fields import FieldLoader, Gatherer
 from firedrake_formopt.runs.stored import Checkpoint, Field, Nodes
 
 
@@ -82,7 +82,7 @@ def test_functions_of_any_space_find_their_values_on_another_numbering():
     second = fd.Mesh(fd.mesh.plex_from_cell_list(2, arrays.cells, arrays.points, first.comm), comm=first.comm)
     assert not np.array_equal(first.coordinates.dat.data_ro, second.coordinates.dat.data_ro)
     taken = functions(second)
-    assert Filler(second, gather.mesh)(taken, stored(gather(given))) == given.keys()
+    assert FieldLoader(second, gather.mesh)(taken, stored(gather(given))) == given.keys()
     assert list(map(moment, taken.values())) == pytest.approx(list(map(moment, given.values())), rel=1e-11)
 
 
@@ -97,7 +97,7 @@ def test_the_two_sides_of_a_crack_keep_their_own_values():
     given, taken = (fd.Function(fd.FunctionSpace(mesh, "CG", 1)) for _ in range(2))
     given.dat.data_wo[:] = np.arange(5)
     gather = Gatherer(mesh)
-    Filler(mesh, gather.mesh)({"f": taken}, stored(gather({"f": given})))
+    FieldLoader(mesh, gather.mesh)({"f": taken}, stored(gather({"f": given})))
     assert taken.dat.data_ro.tolist() == [0, 1, 2, 3, 4]
 
 

@@ -67,7 +67,7 @@ def test_the_animation_has_the_frames_of_all_levels(whole, tmp_path):
 
 
 def test_a_large_problem_gets_levels_by_itself_unless_it_starts_from_a_design(whole, monkeypatch):
-    monkeypatch.setitem(levels.FEWEST, 2, 500)
+    monkeypatch.setitem(levels.FEWEST_CELLS, 2, 500)
 
     def first_cells(function, method="nullspace"):
         return len(fo.optimize(function, method, max_iterations=0, progress=False).design.cells)

@@ -68,7 +68,7 @@ def test_the_surface_alone_is_the_skin_of_the_cut_mesh(level):
     def moments(points, facets):
         return normals(points, facets).T @ np.exp(points[facets].mean(axis=1))
 
-    assert moments(boundary.points, boundary.facets) == pytest.approx(moments(part.points, part.skin()))
+    assert moments(boundary.points, boundary.facets) == pytest.approx(moments(part.points, part.boundary_facets()))
     assert boundary.lies_on_interface().sum() == len(part.facets[part.names["interface"]])
     assert boundary.lies_on_tags([2, 3]).sum() == len(part.facets[2]) + len(part.facets[3])
 
@@ -76,4 +76,4 @@ def test_the_surface_alone_is_the_skin_of_the_cut_mesh(level):
 def test_the_skin_of_a_large_mesh_is_found_in_batches():
     mesh = gather_mesh(fo.box_mesh((2, 1, 1), 1 / 24))
     assert len(mesh.cells) > 2**17
-    assert len(mesh.skin()) == sum(map(len, mesh.facets.values()))
+    assert len(mesh.boundary_facets()) == sum(map(len, mesh.facets.values()))

@@ -8,7 +8,7 @@ import firedrake_formopt as fo
 from firedrake_formopt.designs.pictures import result_figure
 from firedrake_formopt.formulation.formulation import Formulation
 from firedrake_formopt.geometry.gather import gather_mesh
-from firedrake_formopt.runs.shown import shown_states
+from firedrake_formopt.runs.shown import plotted_fields
 
 G = np.array([[0.2, 0.3], [-0.1, 0.05]])
 
@@ -32,7 +32,7 @@ def shown(model, state):
     phi = fo.Problem(model, lambda x: x[0] - 0.6).level_set(cut_cells=True)
     formulation = Formulation(model, phi)
     formulation.U[0].subfunctions[0].interpolate(state(fd.SpatialCoordinate(phi.mesh)))
-    (panel,) = shown_states(formulation)
+    (panel,) = plotted_fields(formulation)
     assert phi.volume() == pytest.approx(0.6)
     figure = result_figure(gather_mesh(phi.mesh), phi.dat.data_ro, {}, [panel])
     assert figure.axes[-1].get_xlabel().startswith(panel.label)

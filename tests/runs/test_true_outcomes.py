@@ -16,7 +16,7 @@ from support import beam_mesh, history, shell
 
 import firedrake_formopt as fo
 from firedrake_formopt.levelset.field import LevelSet
-from firedrake_formopt.physics.fitting import loose_load
+from firedrake_formopt.physics.fitting import disconnected_load
 
 
 def plate(counts=(8, 4), more=""):
@@ -37,9 +37,9 @@ def test_a_load_that_only_the_void_holds_is_found():
     model = part.minimize(part.compliance)
     phi = LevelSet.on(part.mesh)
     phi.load(lambda x: 0.2 - np.hypot(x[0] - 1, x[1] - 0.5))
-    assert loose_load(model, phi) is None
+    assert disconnected_load(model, phi) is None
     phi.load(lambda x: 0.2 - np.abs(x[0] - 1))
-    assert "loose pieces" in loose_load(model, phi)
+    assert "loose pieces" in disconnected_load(model, phi)
 
 
 @pytest.mark.parametrize("fitted", [True, False])

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from support import values
 
 import firedrake_formopt as fo
-from firedrake_formopt.formulation.clusters import smooth_level
+from firedrake_formopt.formulation.clusters import smoothed_eigenvalue
 from firedrake_formopt.levelset.field import LevelSet
 
 BLOB = fo.balls([(0.43, 0.47), (0.6, 0.55)], [0.3, 0.26])
@@ -170,10 +170,10 @@ def test_forms_may_use_an_earlier_state_and_a_functional_the_mode_itself(mesh):
 @given(st.lists(st.floats(1, 1.2), min_size=3, max_size=5), st.integers(0, 2))
 def test_a_smooth_level_has_the_slopes_that_it_says_and_stays_near_the_true_one(numbers, index):
     exact, width = np.sort(numbers), 0.05
-    level, slopes = smooth_level(exact, index, width)
+    level, slopes = smoothed_eigenvalue(exact, index, width)
     assert abs(level - exact[index]) <= width / 2 and slopes.min() > -1e-12 and slopes.sum() == pytest.approx(1)
     for step, slope in zip(1e-7 * np.eye(len(exact)), slopes, strict=True):
-        ahead, behind = (smooth_level(np.sort(exact + sign * step), index, width)[0] for sign in (1, -1))
+        ahead, behind = (smoothed_eigenvalue(np.sort(exact + sign * step), index, width)[0] for sign in (1, -1))
         assert (ahead - behind) / 2e-7 == pytest.approx(slope, abs=1e-5)
     if np.sort(np.abs(exact - exact[index]))[1] > width:
         assert level == pytest.approx(exact[index], rel=1e-14)

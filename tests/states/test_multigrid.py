@@ -18,7 +18,7 @@ from firedrake_formopt.algebra.multigrid.smoother import GaussSeidel
 from firedrake_formopt.levelset.field import LevelSet
 from firedrake_formopt.optimizers.controls.filters import Filters
 from firedrake_formopt.states.helmholtz import Filter
-from firedrake_formopt.states.nodes import places_of
+from firedrake_formopt.states.nodes import node_positions_of
 
 DIRECT = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
@@ -114,7 +114,7 @@ def test_the_sweeps_are_those_of_gauss_and_seidel(change):
 @pytest.mark.parametrize("degree", [1, 2])
 def test_the_coarse_matrix_is_the_galerkin_product(degree):
     assembler, space = elasticity(shaken_box(cells=3), degree, roller=True)
-    grid = grids.CoarseGrid(rows := BlockRows(assembler.matrix), places_of(space))
+    grid = grids.CoarseGrid(rows := BlockRows(assembler.matrix), node_positions_of(space))
     assembler.matrix.scale(3)
     grid.update(rows)
     coarse = np.cos(7 * grid.places.x + grid.places.x[:, ::-1] ** 2)
@@ -131,7 +131,7 @@ def test_the_cycle_is_symmetric_and_positive_though_some_ranks_have_no_coarse_no
     monkeypatch.setattr(cycle, "COARSEST", 40)
     assembler, space = elasticity(shaken_box(cells=4))
     factorization = strategies.factorizations(space.comm.size > 1, 0, True)[0]
-    multigrid = cycle.Multigrid(assembler.matrix, places_of(space), 2, factorization)
+    multigrid = cycle.Multigrid(assembler.matrix, node_positions_of(space), 2, factorization)
     multigrid.update()
     a, b, Ba, Bb = (assembler.matrix.createVecLeft() for _ in range(4))
     a.array[:], b.array[:] = np.random.default_rng(space.comm.rank).normal(size=(2, a.local_size))

@@ -17,7 +17,7 @@ import petsctools
 from firedrake import PETSc
 
 from ..blocks import times
-from .grids import CoarseGrid, Places
+from .grids import CoarseGrid, NodePositions
 from .rows import BlockRows
 from .smoother import GaussSeidel
 
@@ -33,7 +33,9 @@ class Multigrid:
     Call `update` before the first use, and whenever the matrix's values have changed.
     """
 
-    def __init__(self, matrix: PETSc.Mat, places: Places, visits: int, factorization: Mapping[str, object]) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, places: NodePositions, visits: int, factorization: Mapping[str, object]
+    ) -> None:
         self._visits = visits
         self._smoothers: list[GaussSeidel] = []
         self._grids: list[CoarseGrid] = []

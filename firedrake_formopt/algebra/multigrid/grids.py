@@ -19,7 +19,7 @@ SHIFT = 1e-10  # of a coarse diagonal. A grid can have more freedom than the nod
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
+class NodePositions:
     """The coordinates `x` of this rank's nodes, in the order of the matrix's rows, and their typical `spacing`."""
 
     x: np.ndarray
@@ -33,7 +33,7 @@ class CoarseGrid:
     Vectors have a row for each of a rank's own nodes. Construction and the public methods are collective.
     """
 
-    def __init__(self, fine: BlockRows, places: Places) -> None:
+    def __init__(self, fine: BlockRows, places: NodePositions) -> None:
         comm = fine.matrix.comm.tompi4py()
         self._loops = fine.loops
         self._fine_nodes = fine.nodes
@@ -43,7 +43,7 @@ class CoarseGrid:
         x.own[:] = (places.x - low) / spacing
         x.update_ghosts()
         self._weights, self._numbers, own_nodes = interpolation(x.values, comm)
-        self.places = Places(low + spacing * own_nodes, spacing)
+        self.places = NodePositions(low + spacing * own_nodes, spacing)
         self._vector = Ghosted(len(own_nodes), self._numbers[len(own_nodes) :], fine.block_size, fine.matrix.comm)
         interpolation_pattern = self._weights.astype(bool)
         self._pattern = csr_array(interpolation_pattern[: fine.nodes].T) @ (fine.graph() @ interpolation_pattern)

@@ -21,7 +21,7 @@ from .frames import GLOBAL
 from .freedoms import Freedoms
 from .joints import NamedSurface
 from .lagrange import LagrangeNodes
-from .model import Fixing, GroundedSprings, HeldDirections, RigidMotion, TiedSurface
+from .model import DirichletComponents, Fixing, GroundedSprings, RigidMotion, TiedSurface
 from .steps import Step
 
 
@@ -142,7 +142,9 @@ class Fixings:
         if prescribed[nodes].any():
             displacements = np.einsum("nk,nki->ni", self._at_lagrange_nodes(prescribed, nodes, lagrange_nodes), vectors)
         return [
-            HeldDirections(name, lagrange_nodes, words, directions if frame.centre is None else local, displacements)
+            DirichletComponents(
+                name, lagrange_nodes, words, directions if frame.centre is None else local, displacements
+            )
         ]
 
     def _at_lagrange_nodes(self, values: np.ndarray, deck_nodes: np.ndarray, lagrange_nodes: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ def _bytes(values: np.ndarray | None) -> bytes | None:
 
 
 @dataclass(frozen=True, eq=False)
-class HeldDirections(Fixing):
+class DirichletComponents(Fixing):
     """A Dirichlet condition on some components of the displacement.
 
     `directions` is the projector on them, or gives it at each point, and `words` names them. `values` has the

@@ -30,14 +30,14 @@ def carved(space: Labelled, phi: np.ndarray, clearance: float) -> Labelled:
     """
     cutter, phi = _cutter(space, phi, clearance)
     cells, parent_cells = _material(cutter, space, phi)
-    boundary = MeshArrays(space.points, cells).skin()
+    boundary = MeshArrays(space.points, cells).boundary_facets()
     part = replace(space, points=cutter.extended(space.points), twins=None)
     part = part.with_rows(-1, cells, space.labels[-1][parent_cells])
     for k in range(space.dim):
         rows, parent = cutter.inside(space.rows[k])
         part = part.with_rows(k, rows, space.labels[k][parent])
     part = part.marked(0, {SHARP: part.of(SEAM, -2).reshape(-1, 1)})
-    on_space_boundary = cutter.inside(space.skin())[0]
+    on_space_boundary = cutter.inside(space.boundary_facets())[0]
     part = part.marked(-2, {CUT: boundary[find(boundary, on_space_boundary) < 0]})
     return _with_free_facets(part, boundary).pruned()
 
@@ -77,7 +77,7 @@ def _cutter(space: Labelled, phi: np.ndarray, clearance: float) -> tuple[Cutter,
         cutter = Cutter(space.cells, phi, snapped_sign, max(min(clearance, _SNAP_FRACTION), 1e-4))
         cells, parent_cells = _material(cutter, space, phi)
         is_defective = np.zeros(len(cutter.sign), dtype=bool)
-        is_defective[pinched(MeshArrays(space.points, cells).skin())] = True
+        is_defective[nonmanifold_vertices(MeshArrays(space.points, cells).boundary_facets())] = True
         if not (is_defective[: len(phi)] & snapped).any():
             parents = space.cells[parent_cells]
             before = component_of_vertex[parents[np.arange(len(parents)), phi[parents].argmin(axis=1)]]
@@ -126,7 +126,7 @@ def _clear_of_features(space: Labelled, phi: np.ndarray, clearance: float) -> tu
     )
 
 
-def pinched(boundary: np.ndarray) -> np.ndarray:
+def nonmanifold_vertices(boundary: np.ndarray) -> np.ndarray:
     """The non-manifold vertices of an oriented boundary, given as rows of vertices: there it is not a single sheet.
 
     In 2D more than two edges meet at such a vertex. In 3D the triangles around it form more than one fan.
@@ -188,4 +188,4 @@ def blunted(part: Labelled) -> Labelled:
     part = part.with_rows(2, part.cells, labels).with_rows(1, rows, part.labels[1])
     part = part.keeping(2, ~np.isin(np.arange(len(labels)), cells[~inner])).marked(1, {CUT: bases[~inner]})
     part = part.keeping(0, part.has(SHARP, 0)).pruned()
-    return _with_free_facets(part, part.skin())
+    return _with_free_facets(part, part.boundary_facets())

@@ -43,7 +43,7 @@ class Surface:
         self._part = part
         self._vertex_count = len(part.points)
         self._x = part.points.copy()
-        self._facets = facing_outwards(part.of(FREE, -2), part.skin())
+        self._facets = facing_outwards(part.of(FREE, -2), part.boundary_facets())
         self._cells = part.cells[np.isin(part.cells, self._facets).any(axis=1)]
         ratios = radius_ratios(self._x, self._cells)
         self._least_ratios = np.minimum(_FAIR_RATIO, _KEPT_QUALITY * ratios)

@@ -6,7 +6,7 @@
 2. `features.with_features` labels the walls and creases that must be kept.
 3. `carving.carved` cuts the cells along φ = 0.
 4. `passes.improved` remeshes with mmg and smooths the surface.
-5. `require_alike` checks the result, and `arrays_of` turns the labels back into tags.
+5. `require_same_shape` checks the result, and `arrays_of` turns the labels back into tags.
 
 Steps 2 to 4 and the check run in a child process with a time limit, since mmg may crash or hang. If they fail or leave
 too many poor cells, they are tried again with other settings.
@@ -107,7 +107,7 @@ def labelled(mesh: MeshArrays, marks: Mapping[tuple[str, int], list[np.ndarray]]
     for facets in (mesh.facets, mesh.inner_facets):
         space = space.marked(-2, {("tag", tag): rows for tag, rows in facets.items()})
     if mesh.twins is not None:
-        boundary = space.skin()
+        boundary = space.boundary_facets()
         space = space.marked(-2, {SEAM: boundary[np.isin(boundary, mesh.twins).all(axis=1)]})
         space = replace(space, twins=components(mesh.twins, len(mesh.points)))
     for k in range(mesh.dim + 1):
@@ -121,11 +121,11 @@ def _attempt(bare: Labelled, phi: np.ndarray, clearance: float, crease: float, s
     exact = carved(space, phi, EXACT)
     cut = carved(space, phi, clearance)
     part = improved(space, cut, exact, scale)
-    require_alike(part, cut, exact.volume)
+    require_same_shape(part, cut, exact.volume)
     return part
 
 
-def require_alike(part: Labelled, cut: Labelled, volume: float, error: float = VOLUME_ERROR) -> None:
+def require_same_shape(part: Labelled, cut: Labelled, volume: float, error: float = VOLUME_ERROR) -> None:
     """Raise RuntimeError unless the remeshed `part` is a valid mesh of the same shape as `cut`.
 
     mmg may report success with a mesh that is not the one it was given. The volume must be within the relative `error`
@@ -138,7 +138,7 @@ def require_alike(part: Labelled, cut: Labelled, volume: float, error: float = V
         raise RuntimeError(f"the volume changed by {part.volume / volume - 1:.1%}")
     if pieces(part.cells).max() != pieces(cut.cells).max():
         raise RuntimeError("the number of pieces changed")
-    if (find(part.skin(), part.rows[-2]) < 0).any() or len(part.pruned().rows[-2]) < len(part.rows[-2]):
+    if (find(part.boundary_facets(), part.rows[-2]) < 0).any() or len(part.pruned().rows[-2]) < len(part.rows[-2]):
         raise RuntimeError("the facets do not fit the cells")
     for k in range(part.dim + 1):
         for key in {key for label in np.unique(cut.labels[k]) for key in cut.kinds[label] if isinstance(key, tuple)}:
@@ -186,7 +186,7 @@ def _snapped(points: np.ndarray, given: np.ndarray) -> np.ndarray:
 
 def arrays_of(part: Labelled, space: MeshArrays) -> MeshArrays:
     """Convert a labelled mesh into arrays with the tags of the design space, and the cut as a new boundary."""
-    boundary = part.skin()
+    boundary = part.boundary_facets()
     name, cut_tag = interface_name(space)
     tagged = {tag: part.of(("tag", tag), -2) for tag in {**space.facets, **space.inner_facets}}
     tagged[cut_tag] = np.concatenate([part.of(CUT, -2), _open_seams(part, space.shifts()[1:])])

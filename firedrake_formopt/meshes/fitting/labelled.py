@@ -56,9 +56,9 @@ class Labelled:
     def volume(self) -> float:
         return float(signed_volumes(self.points, self.cells).sum())
 
-    def skin(self) -> np.ndarray:
+    def boundary_facets(self) -> np.ndarray:
         """The boundary facets, oriented outwards, as rows of vertices."""
-        return MeshArrays(self.points, self.cells).skin()
+        return MeshArrays(self.points, self.cells).boundary_facets()
 
     def has(self, key: Hashable, k: int) -> np.ndarray:
         """A mask of the rows of dimension k that have the key."""

@@ -22,7 +22,7 @@ from ...geometry.arrays import MeshArrays, search_tree, signed_volumes
 from ...geometry.simplices import components, distinct, euler_characteristic, faces, find, neighbours, normals, pieces
 from ..gmsh_process import in_gmsh_here
 from ..processes import Stopped, in_process
-from .carving import pinched
+from .carving import nonmanifold_vertices
 from .labelled import WALL, Labelled
 
 # In radii of the ball, how far a plug reaches beyond the narrow cells. The first that leaves a manifold is taken.
@@ -37,7 +37,7 @@ def plugs(part: Labelled, radii: np.ndarray, is_forbidden: Callable[[np.ndarray]
     `is_forbidden`. Raises SolveError if gmsh fails.
     """
     points = part.points
-    boundary = part.skin()
+    boundary = part.boundary_facets()
     void = void_cells(points, boundary)
     on_wall = (find(faces(void, part.dim), part.of(WALL, -2)) >= 0).reshape(void.shape).any(axis=1)
     void = void[~on_wall]
@@ -69,7 +69,7 @@ def _throats(
 
     At a crack the boundary touches itself, as a remesher leaves it when it coarsens a pinhole away.
     """
-    for vertex in pinched(boundary):
+    for vertex in nonmanifold_vertices(boundary):
         around = void[(void == vertex).any(axis=1)]
         extents = np.linalg.norm(points[around] - points[vertex], axis=2).max(axis=1)
         near = around[extents < max(PLUG_SIZES) * radii[vertex]]
@@ -110,7 +110,7 @@ def _is_manifold(part: Labelled, added: np.ndarray, vertices: np.ndarray) -> boo
     """Whether the boundary is a single sheet around these vertices, once the cells are added."""
     cells = np.concatenate([part.cells, added])
     around = cells[np.isin(cells, vertices).any(axis=1)]
-    return not np.isin(pinched(MeshArrays(part.points, around).skin()), vertices).any()
+    return not np.isin(nonmanifold_vertices(MeshArrays(part.points, around).boundary_facets()), vertices).any()
 
 
 def _circumradii(points: np.ndarray, cells: np.ndarray) -> np.ndarray:

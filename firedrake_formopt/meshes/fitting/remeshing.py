@@ -18,7 +18,7 @@ from ...geometry.surfaces import Surface
 from ..memory import require_memory_for_cells
 from ..processes import Stopped, in_process
 from .features import CREASE, creases
-from .fitted import require_alike, require_conforming
+from .fitted import require_conforming, require_same_shape
 from .labelled import FREE, SHARP, WALL, Labelled
 from .mending import mended
 from .mmg import remeshed
@@ -108,7 +108,7 @@ def remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarra
 def _remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarray) -> Labelled:
     """Remesh, repair poor cells and check the result. This runs in the child process."""
     new = remeshed(with_creases(part, sharp), sizes, deviation)
-    require_alike(new, part, part.volume, VOLUME_ERROR)
+    require_same_shape(new, part, part.volume, VOLUME_ERROR)
     new = mended(new)
     require_conforming(new)
     if radius_ratios(new.points, new.cells).min() < FLAT:
@@ -120,7 +120,7 @@ def with_creases(part: Labelled, sharp: np.ndarray) -> Labelled:
     """Label SHARP what mmg must not round: borders between labels, the walls' creases and the free ridges."""
     walls = part.keeping(-2, part.has(WALL, -2))
     free = part.keeping(-2, part.has(FREE, -2))
-    hinges = Surface(part.points, facing_outwards(free.rows[-2], part.first_phase().skin())).hinges
+    hinges = Surface(part.points, facing_outwards(free.rows[-2], part.first_phase().boundary_facets())).hinges
     kept = [
         creases(part.points, walls.rows[-2], walls.labels[-2], CREASE),
         creases(part.points, free.rows[-2], free.labels[-2], crease=180, flat=0),

@@ -84,7 +84,7 @@ def with_keys(part: Labelled, kept: Callable[[Hashable], bool]) -> Labelled:
 
 def with_labels_continued(part: Labelled, key: Hashable) -> Labelled:
     """Give each boundary facet without a label that of the nearest facet which has this key."""
-    boundary = part.skin()
+    boundary = part.boundary_facets()
     known = np.flatnonzero(part.has(key, -2))
     unlabelled = boundary[find(boundary, part.rows[-2]) < 0]
     tree = search_tree(part.points[part.rows[-2][known]].mean(axis=1))
@@ -97,7 +97,7 @@ def with_free_boundary(part: Labelled, free: np.ndarray | None = None) -> Labell
 
     By default the free facets are those on the boundary without a label.
     """
-    boundary = part.skin()
+    boundary = part.boundary_facets()
     if free is None:
         free = boundary[find(boundary, part.rows[-2]) < 0]
     sides = faces(part.cells, part.dim)
@@ -124,8 +124,8 @@ def _against_walls(part: Labelled, space: MeshArrays) -> tuple[np.ndarray, np.nd
     Return the mesh's boundary facets, a mask of those that lie on the design space's boundary or are not FREE, and the
     design space's nearest facet to each.
     """
-    boundary = part.skin()
-    walls = Surface(space.points, space.skin())
+    boundary = part.boundary_facets()
+    walls = Surface(space.points, space.boundary_facets())
     vertices, corners = np.unique(boundary, return_inverse=True)
     gaps = np.abs(walls.nearest(part.points[vertices]).distances)[corners.reshape(boundary.shape)].max(axis=1)
     at_centres = walls.nearest(part.points[boundary].mean(axis=1))

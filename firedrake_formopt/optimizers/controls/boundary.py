@@ -43,8 +43,8 @@ class Boundary:
         self.part = part
         material = part.first_phase()
         self.volume = material.volume
-        facets = material.skin()
-        outer = part.skin()
+        facets = material.boundary_facets()
+        outer = part.boundary_facets()
         self.depth = self.volume / measures(part.points, facets).sum()  # half the thickness of a plate
         self.search_radius = 4 * self.depth  # the diameter of a disc or a rod; no thickness is measured beyond it
         self.of_material = slice(len(facets))  # the facets of `surface` that bound the material

@@ -122,7 +122,7 @@ class Envelope:
     def solid_walls(self) -> np.ndarray:
         """The facets of the design space's boundary that belong to `solid`, and so can move neither way."""
         space = self.space
-        boundary_facets = self.space.skin()
+        boundary_facets = self.space.boundary_facets()
         chosen = find(boundary_facets, MeshArrays(space.points, space.cells[self._solid.cells]).sides()) >= 0
         for predicate in self._solid.predicates:
             chosen |= predicate(space.points)[boundary_facets].any(axis=1)

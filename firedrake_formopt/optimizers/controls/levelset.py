@@ -69,7 +69,7 @@ class LevelSetControl:
         self.close_divisor = filters.close.divisor(cuts.swept)
         self.gain_by_growth = filters.close(derivative) / self.close_divisor  # per volume
         growth = quotient(self.gain_by_growth, self.interface_mean(np.abs(self.gain_by_growth))).clip(-2, 2)
-        self._rules.aim(self.start - growth * last_move * phi.length_scale)
+        self._rules.choose_active_set(self.start - growth * last_move * phi.length_scale)
         # The interface snaps onto a nearby edge of a cell region, unless the gradient points away from that.
         self._snapped = regions.edges & (np.abs(self.start) < SHALLOW * phi.sizes)
         self._snapped &= self.gain_by_growth * self.start >= 0
@@ -97,7 +97,7 @@ class LevelSetControl:
 
     def pulled_back(self, derivative: np.ndarray) -> np.ndarray:
         """Return the derivative by d per unit of `weights`, from the derivative by φ. This applies −Aᵀ."""
-        return self._filtered(-self._directions * self._rules.pulled(self._free * derivative)).T.ravel()
+        return self._filtered(-self._directions * self._rules.project_transposed(self._free * derivative)).T.ravel()
 
     def _filtered(self, rows: np.ndarray) -> np.ndarray:
         return np.array([filtered(row) for filtered, row in zip(self._filters, rows, strict=True)])

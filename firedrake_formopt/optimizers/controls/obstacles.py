@@ -36,7 +36,7 @@ class Obstacle:
         Points within `tolerance` of its surface are free.
         """
         body = MeshArrays(mesh.points, mesh.cells[cells])
-        facets = body.skin()
+        facets = body.boundary_facets()
         surface = Surface(mesh.points, facets[~is_contact(body, facets)])
         sign = 1 if outside else -1
         return cls(lambda x: sign * surface.nearest(x).distances > tolerance, mesh.points[np.unique(surface.facets)])

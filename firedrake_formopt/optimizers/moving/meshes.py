@@ -104,7 +104,7 @@ class FittedMeshes:
         if bounded:
             fitter.mark_facets(("solid", 0), self.envelope.solid_walls(), sliding=False)
             for k, rule in enumerate(self.envelope.rules):
-                walls = Surface(space.points, space.skin())
+                walls = Surface(space.points, space.boundary_facets())
                 fitter.mark_facets(("rule", k), walls.facets[rule.anchored(walls)], sliding=True)
         else:
             fitter.fixed.add(WALL)
@@ -128,7 +128,7 @@ class FittedMeshes:
         shape = self._shape(with_free_boundary(part, free))
         return shape if self.can_remesh else replace(shape, origin=shape.points)
 
-    def as_it_is(self, phi: np.ndarray) -> tuple[Shape, list[str]]:
+    def fit_unchanged(self, phi: np.ndarray) -> tuple[Shape, list[str]]:
         """Fit a mesh to the level set with all tags of the design space, for evaluation and not for moving.
 
         `phi` has a value at each vertex of the design space. Also returns sentences on what is lost or poor.
@@ -209,7 +209,7 @@ class FittedMeshes:
 
     def cell_sizes(self, part: Labelled, utilization: np.ndarray | None) -> np.ndarray:
         """Return the cell sizes that a new mesh should have, by thickness and utilization, at this one's vertices."""
-        surface = Surface(part.points, part.first_phase().skin())
+        surface = Surface(part.points, part.first_phase().boundary_facets())
         space_sizes = self.envelope.cell_size(part.points)
         resolution = remeshing.RESOLUTIONS[part.dim]
         search_radius = float(space_sizes.max()) * resolution.largest / resolution.per_thickness
@@ -231,7 +231,7 @@ class FittedMeshes:
 
     def _on_solid(self, part: Labelled) -> np.ndarray:
         """Mark the vertices of the material's boundary that lie on a `solid` region."""
-        return self.envelope.has_solid_behind(Surface(part.points, part.first_phase().skin()))
+        return self.envelope.has_solid_behind(Surface(part.points, part.first_phase().boundary_facets()))
 
     def remeshed(self, part: Labelled, sizes: np.ndarray) -> Shape:
         """Return a new mesh of the same shape, with the cell `sizes` that are given at the vertices of `part`."""

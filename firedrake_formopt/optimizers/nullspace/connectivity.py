@@ -28,10 +28,10 @@ class Connectivity:
         self._supported = vertices_on(self._phi.mesh, parts)
         self._loaded = loaded & bool(parts) & (not has_two_phases(formulation.model))
 
-    def loose_load(self) -> str | None:
+    def disconnected_load(self) -> str | None:
         """Return a sentence if φ cuts a load off from the supports, and otherwise None. Collective."""
         if self._core:
-            return self._core.loose_load(self._phi)
+            return self._core.disconnected_load(self._phi)
         if are_joined(self._phi, self._loaded, self._supported):
             return None
         return "the design is in loose pieces: no material joins a load to a support"

@@ -125,7 +125,7 @@ class Candidates:
         self._system = system
         self._functionals = functionals
         self._connectivity = connectivity
-        self.loose_load = connectivity.loose_load()
+        self.disconnected_load = connectivity.disconnected_load()
         self._drift = control.drift(history.factors, continuation)
         drift_changes = control.phi.comm.allreduce(objective.by_phi @ self._drift)
         self.model = SeparableModel(objective.linearization, history, drift_changes)
@@ -148,7 +148,7 @@ class Candidates:
             values = self.change.applied(values, control.domain.regions.rules)
             control.put(values)
         self._correct(values, self.model.changes(x))
-        holds_together = bool(self.loose_load) or not self._connectivity.loose_load()
+        holds_together = bool(self.disconnected_load) or not self._connectivity.disconnected_load()
         return self._system.groups.across.bcast(phi.uniform() != "void" and holds_together)
 
     def _correct(self, uncorrected: np.ndarray, predicted: np.ndarray) -> None:

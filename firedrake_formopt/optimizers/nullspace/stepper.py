@@ -189,7 +189,7 @@ class LevelSetStepper(Stepper):
             details["too_thin"] = thickness.too_thin
         if self.regions.rules.has_penalty:
             details["rule_error"] = rules.error
-        if candidates.loose_load:
+        if candidates.disconnected_load:
             details["loose"] = 1
         return details
 
@@ -202,7 +202,7 @@ class LevelSetStepper(Stepper):
             cost += objective.thickness.value(objective.control.density)  # which thickening the members will cost
             if weight < 1:  # the cost has no reason to settle yet
                 progress.costs = []
-        violation = max(violation, float(bool(candidates.loose_load)))
+        violation = max(violation, float(bool(candidates.disconnected_load)))
         return progress.assess(objective.linearization, cost, violation, self._memory.mean_gradient)
 
     def _find_change(
@@ -243,7 +243,7 @@ class LevelSetStepper(Stepper):
     def _decide(self, plan: Plan, is_exhausted: bool) -> None:
         """Apply the stopping tests, and set `converged` and `stuck`."""
         too_thin = plan.candidates.objective.thickness.too_thin
-        fault = plan.candidates.loose_load
+        fault = plan.candidates.disconnected_load
         if too_thin > THIN_SHARE:
             fault = f"{too_thin:.1%} of the material is in members that are too thin, and no step mends that"
         error = plan.candidates.objective.rules.error

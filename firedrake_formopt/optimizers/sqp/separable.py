@@ -171,7 +171,7 @@ class SeparableModel:
         count = len(self._constraints)
         problem = self._problem.effective()
         dual = problem.multipliers(self._constraints + drift_share * self._drift[1:])
-        factor = self._pacing(problem, dual)
+        factor = self._volume_move_limit(problem, dual)
         dual[:count] *= factor
         x = np.append(self._problem.step(dual), drift_share)
         changes = self.changes(x)
@@ -182,7 +182,7 @@ class SeparableModel:
         after = self.multipliers.term(self.values[1:] + changes[1:]) + changes[0]
         return Step(x, (before - after) / 2)
 
-    def _pacing(self, problem: SeparableProblem, dual: np.ndarray) -> float:
+    def _volume_move_limit(self, problem: SeparableProblem, dual: np.ndarray) -> float:
         """Return the factor on the multipliers at which a step removes no more than the share PACE of the volume.
 
         Without it the lightest bracket is 2 to 4 % heavier, and takes 143 solves for 113.

@@ -107,7 +107,7 @@ class PartFitter(Fitter):
         part = self._part
         space = self.space
         self.fixed |= {location.key for location in part.loaded}
-        sliding = [self.inside(MeshArrays(space.points, space.cells[cells]).skin()) for cells in part.kinds]
+        sliding = [self.inside(MeshArrays(space.points, space.cells[cells]).boundary_facets()) for cells in part.kinds]
         self.sliding |= {("kind", k) for k in range(len(part.kinds))}
         for support in part.supports:
             for location in support.locations.values():

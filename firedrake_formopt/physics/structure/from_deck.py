@@ -19,9 +19,9 @@ from ...meshes.decks.model import (
     AtPoints,
     Deck,
     DeckCase,
+    DirichletComponents,
     Fixing,
     GroundedSprings,
-    HeldDirections,
     RigidMotion,
     TiedSurface,
 )
@@ -159,7 +159,7 @@ class _OnRanks:
             return PointSprings(where, fixing.x, fixing.matrices)
         if isinstance(fixing, AtPoints):
             return Equations(where, Points(fixing.x, fixing.inside), fixing.combinations)
-        assert isinstance(fixing, HeldDirections)
+        assert isinstance(fixing, DirichletComponents)
         if fixing.values is None:
             return Fixed(where, fixing.directions, fixing.words)
         values = np.zeros((len(self._numbers), fixing.values.shape[1]))

@@ -94,7 +94,7 @@ class StructureModel(Elasticity, SelfFitting):
     def limit_in_words(self, index: int) -> str:
         return str(self.task.limits[index])
 
-    def loose_load(self, phi: LevelSet) -> str | None:
+    def disconnected_load(self, phi: LevelSet) -> str | None:
         nodes = self.setup.nodes
         for name, case in self.setup.cases.items():
             supports = case.restraint.held

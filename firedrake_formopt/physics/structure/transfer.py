@@ -48,7 +48,7 @@ class Spread:
         self._forces = forces
         size = len(forces)
         dim = mesh.dim
-        boundary = mesh.skin()
+        boundary = mesh.boundary_facets()
         x = mesh.points
         self._extent = [facing_outwards(rows, boundary) if k == dim - 1 else rows for k, rows in enumerate(extent)]
         # Where simplices of two dimensions meet, they share a node's force in a way that does not depend on units.
@@ -96,7 +96,7 @@ class Spread:
         for k, rows in enumerate(extent):
             if not len(rows):
                 continue
-            rows = facing_outwards(rows, mesh.skin()) if k == mesh.dim - 1 else rows
+            rows = facing_outwards(rows, mesh.boundary_facets()) if k == mesh.dim - 1 else rows
             quadrature_points, weights = quadrature(k + 1)
             # Edges inside a solid have become their vertices.
             source = self._extent[k] if k else np.concatenate([simplices.reshape(-1, 1) for simplices in self._extent])
