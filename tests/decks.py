@@ -19,7 +19,9 @@ KINDS = {
     **{"CPE3": "triangle", "CPE8": "quadrilateral", "S4": "quadrilateral", "S6": "triangle"},
 }
 QUADRATIC = ("C3D10", "C3D15", "C3D20", "CPS6", "CPS8", "CPE8", "S6")
-E, NU, RHO = 70000.0, 0.25, 2.7e-9
+E = 70000.0
+NU = 0.25
+RHO = 2.7e-9
 MATERIAL = f"*MATERIAL, NAME=ALU\n*ELASTIC\n{E}, {NU}\n*DENSITY\n{RHO}\n"
 
 
@@ -37,9 +39,13 @@ class Block:
 
     def __init__(self, kind, counts=(3, 2, 2), lengths=(30.0, 20.0, 10.0), seed=0, wobble=0.2):
         pieces, self._faces, edges = map(_rows, _SHAPES[KINDS[kind]])
-        self.kind, self.dim, random = kind, 3 if kind.startswith("C3D") else 2, np.random.default_rng(seed)
-        counts, self.lengths = np.array(counts[: self.dim]), np.array(lengths[: self.dim])
-        self.volume, self.thickness = self.lengths.prod() * (2.0 if self.dim == 2 else 1), 2.0
+        self.kind = kind
+        self.dim = 3 if kind.startswith("C3D") else 2
+        random = np.random.default_rng(seed)
+        counts = np.array(counts[: self.dim])
+        self.lengths = np.array(lengths[: self.dim])
+        self.volume = self.lengths.prod() * (2.0 if self.dim == 2 else 1)
+        self.thickness = 2.0
         places = {}
         for index in itertools.product(*(range(n + 1) for n in counts)):
             inner = (np.array(index) > 0) & (np.array(index) < counts)
@@ -90,9 +96,11 @@ class Block:
 
     def pull(self, stress):
         """The *CLOAD lines of a uniform stress along x, for a block whose end has undistorted faces."""
-        forces, on = {}, set(self.at(0, 1))
+        forces = {}
+        on = set(self.at(0, 1))
         for element, k in self.faces(0):
-            nodes, corners = self.elements[element], [self.elements[element][c] for c in self._faces[k - 1]]
+            nodes = self.elements[element]
+            corners = [self.elements[element][c] for c in self._faces[k - 1]]
             x = np.array([self.nodes[n] for n in corners])
             if self.dim == 2:
                 area = np.linalg.norm(x[1] - x[0]) * self.thickness

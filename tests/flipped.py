@@ -20,8 +20,10 @@ def conduction_formula(k0, k1, u):
 
 
 def elastic_formula(lam, mu, r, u):
-    d, e = len(u), sym(grad(u))
-    K, deviator = lam + 2 * mu / d, e - tr(e) / d * Identity(d)
+    d = len(u)
+    e = sym(grad(u))
+    K = lam + 2 * mu / d
+    deviator = e - tr(e) / d * Identity(d)
     a = K / (K + mu) if d == 2 else 3 * K / (3 * K + 4 * mu)
     b = (K + 2 * mu) / (2 * (K + mu)) if d == 2 else 6 * (K + 2 * mu) / (5 * (3 * K + 4 * mu))
     return (1 - r) * (K * tr(e) ** 2 / (1 + a * (r - 1)) + 2 * mu * inner(deviator, deviator) / (1 + b * (r - 1)))
@@ -32,7 +34,8 @@ class Layered(fo.Model):
 
     def __init__(self, ratio, comm=fd.COMM_WORLD):
         mesh = unit_mesh(2, comm)
-        self.space, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        x, y = fd.SpatialCoordinate(mesh)
         self.k = fd.exp(x), fd.exp(x) * ratio(y)
         self.axes = Constant((0.6, 0.8)), Constant((-0.8, 0.6))
 
@@ -40,7 +43,8 @@ class Layered(fo.Model):
         return (1 + 2 * fo.indicator(phi) ** 3) * v * dx
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         K = sum(k * fd.outer(a, a) for k, a in zip(self.k, self.axes, strict=True))
         K = conditional(phi < 0, K, 0.2 * K)
         return [(dot(K * grad(u), grad(v)) * dx(degree=2) - self.source(phi, v), fd.DirichletBC(self.space, 0, 1))]
@@ -67,7 +71,9 @@ class Cooled(fo.Model):
         assert not wrong
 
     def pde(self, phi):
-        u, v, chi = fd.TrialFunction(self.space), fd.TestFunction(self.space), fo.indicator(phi)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
+        chi = fo.indicator(phi)
         return [(((0.1 + 0.9 * chi) * dot(grad(u), grad(v)) - (1 + chi) * v) * dx, fd.DirichletBC(self.space, 0, 1))]
 
     def cost(self, phi, U):
@@ -77,9 +83,14 @@ class Cooled(fo.Model):
         return [fo.indicator(phi) / 0.4 * dx]
 
     def topological_derivative(self, phi, U, P):
-        (u,), (p,), knob, d = U, P, self.knob, self.knob["dimension"]
+        (u,) = U
+        (p,) = P
+        knob = self.knob
+        d = self.knob["dimension"]
         chi = knob["both_phases"] * fo.indicator(phi) + 1 - knob["both_phases"]
-        k0, k1, gained = 0.1 + 0.9 * chi, 1 - 0.9 * chi, 1 - 2 * chi
+        k0 = 0.1 + 0.9 * chi
+        k1 = 1 - 0.9 * chi
+        gained = 1 - 2 * chi
         polarization = (d * k0 / ((d - 1) * k0 + k1)) ** knob["polarized"]
         D = polarization * (k1 - k0) * dot(grad(u), grad(p)) - knob["source"] * gained * p
         return knob["sign"] * D, [knob["volume"] * (1 - 2 * fo.indicator(phi)) / 0.4]
@@ -100,10 +111,15 @@ class General(fo.Model):
     """The residual `weak(χ, u, v)` and the cost `density(χ, u)`. It asks for the automatic derivative to be checked."""
 
     def __init__(self, space, weak, density, bcs, nonlinear=False):
-        self.space, self.weak, self.density, self.bcs, self.nonlinear = space, weak, density, bcs, nonlinear
+        self.space = space
+        self.weak = weak
+        self.density = density
+        self.bcs = bcs
+        self.nonlinear = nonlinear
 
     def pde(self, phi):
-        u, v = (fd.Function if self.nonlinear else fd.TrialFunction)(self.space), fd.TestFunction(self.space)
+        u = (fd.Function if self.nonlinear else fd.TrialFunction)(self.space)
+        v = fd.TestFunction(self.space)
         form = self.weak(fo.indicator(phi), u, v)
         return [(form, self.bcs, None, u, 0.0) if self.nonlinear else (form, self.bcs)]
 
@@ -151,7 +167,9 @@ def stress_power(power, dim=2):
 def stretched(power, dim=2):
     """A stress power in a bar under uniform tension, where every hole becomes the hot spot."""
     model = stress_power(power, dim)
-    V, weak, (start, end, *rollers) = model.space, model.weak, (4, 2, 1) if dim == 2 else (1, 2, 3, 5)
+    V = model.space
+    weak = model.weak
+    start, end, *rollers = (4, 2, 1) if dim == 2 else (1, 2, 3, 5)
     model.bcs = [fd.DirichletBC(V.sub(k), 0, side) for k, side in enumerate([start, *rollers])]
     model.bcs.append(fd.DirichletBC(V.sub(0), 1, end))
     model.weak = lambda chi, u, v: fd.lhs(weak(chi, u, v))
@@ -170,13 +188,15 @@ def rubber():
 def two_fluids():
     """Stokes flow whose viscosity jumps, in a cavity whose pressure is held at one vertex."""
     mesh = square(0.2)
-    W, (x, _) = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    x, _ = fd.SpatialCoordinate(mesh)
 
     def power(chi, w, z):
         return (1 + 9 * chi) * inner(sym(grad(fd.split(w)[0])), sym(grad(fd.split(z)[0])))
 
     def weak(chi, w, z):
-        (u, p), (v, q) = fd.split(w), fd.split(z)
+        u, p = fd.split(w)
+        v, q = fd.split(z)
         return (power(chi, w, z) - p * div(v) - q * div(u)) * dx
 
     corner = fd.DirichletBC(W.sub(1), 0, 0)
@@ -192,7 +212,8 @@ def darcy():
     f = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(1 + fd.SpatialCoordinate(mesh)[0])
 
     def weak(chi, w, z):
-        (s, u), (t, v) = fd.split(w), fd.split(z)
+        s, u = fd.split(w)
+        t, v = fd.split(z)
         return ((10 - 9 * chi) * dot(s, t) - u * div(t) + (div(s) + u - f) * v) * dx
 
     return General(W, weak, lambda chi, w: dot(fd.split(w)[0], fd.split(w)[0]) + fd.split(w)[1], [])
@@ -203,12 +224,18 @@ class Actuator(fo.Model):
 
     def __init__(self):
         mesh = square(0.2)
-        self.space, self.vectors = fd.FunctionSpace(mesh, "CG", 1), fd.VectorFunctionSpace(mesh, "CG", 1)
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        self.vectors = fd.VectorFunctionSpace(mesh, "CG", 1)
 
     def pde(self, phi):
-        S, V, k = self.space, self.vectors, conditional(phi < 0, 1.0, 0.2)
-        volts, T, s = fd.Function(S), fd.Function(S), fd.TestFunction(S)
-        u, v = fd.TrialFunction(V), fd.TestFunction(V)
+        S = self.space
+        V = self.vectors
+        k = conditional(phi < 0, 1.0, 0.2)
+        volts = fd.Function(S)
+        T = fd.Function(S)
+        s = fd.TestFunction(S)
+        u = fd.TrialFunction(V)
+        v = fd.TestFunction(V)
         ends = [fd.DirichletBC(S, 0, 4), fd.DirichletBC(S, 1, 2)]
         heat = (k**2 * dot(grad(T), grad(s)) - k * dot(grad(volts), grad(volts)) * s) * dx + T * s * fd.ds
         return [

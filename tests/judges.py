@@ -47,7 +47,10 @@ def is_good(corners):
 
 def material(design):
     """The volume of {φ < 0}, as VTK clips it."""
-    dim, grid, points, cells = design.points.shape[1], vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
+    dim = design.points.shape[1]
+    grid = vtkUnstructuredGrid()
+    points = vtkPoints()
+    cells = vtkCellArray()
     points.SetData(numpy_to_vtk(np.pad(design.points, ((0, 0), (0, 3 - dim))), deep=True))
     rows = np.where(
         volumes(design.points[design.cells])[:, None] > 0, design.cells, design.cells[:, [1, 0, 2, 3][: dim + 1]]
@@ -56,7 +59,8 @@ def material(design):
     grid.SetPoints(points)
     grid.SetCells(5 if dim == 2 else 10, cells)
     grid.GetPointData().SetScalars(numpy_to_vtk(-design.phi, deep=True))
-    clip, integral = vtkClipDataSet(), vtkIntegrateAttributes()
+    clip = vtkClipDataSet()
+    integral = vtkIntegrateAttributes()
     clip.SetInputData(grid)
     clip.SetMergeTolerance(1e-4)
     integral.SetInputConnection(clip.GetOutputPort())
@@ -92,7 +96,8 @@ def calculix_buckling(deck):
 
 def dxf_loops(path, gap=1e-7):
     """Closed polygons along the curves, which must meet end to end."""
-    drawing, loops = ezdxf.readfile(path), []
+    drawing = ezdxf.readfile(path)
+    loops = []
     assert not drawing.audit().has_errors
     lines = [np.array(list(ezdxf.path.make_path(each).flattening(1, 16)))[:, :2] for each in drawing.modelspace()]
     gap *= np.ptp(np.concatenate(lines))
@@ -133,7 +138,10 @@ def step_contents(path):
 
 def calculix_stresses(deck):
     """After `calculix`: the nodes' coordinates, and their von Mises stresses in each static step."""
-    nodes, steps, block, is_mode = {}, [], None, False
+    nodes = {}
+    steps = []
+    block = None
+    is_mode = False
     for line in deck.with_suffix(".frd").read_text().splitlines():
         if line.startswith("    2C"):
             block = nodes

@@ -19,7 +19,8 @@ class OnOwnMesh(fo.Model):
         self.space = fd.FunctionSpace(mesh, "CG", 2)
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return [((inner(grad(u), grad(v)) - v) * dx + 4 * u * v * ds, [])]
 
     def cost(self, phi, U):
@@ -38,7 +39,8 @@ class Drum(Torsion):
     """The lowest Dirichlet eigenvalue, which is least for a ball."""
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         rim = fd.DirichletBC(self.space, 0, "on_boundary")
         return [fo.Eigenproblem(inner(grad(u), grad(v)) * dx, u * v * dx, [rim])]
 

@@ -5,7 +5,10 @@ from support import SIDES, SQUARE
 
 import firedrake_formopt as fo
 
-E, NU, RHO, ALPHA = 70e3, 0.25, 2.7e-9, 2e-5
+E = 70e3
+NU = 0.25
+RHO = 2.7e-9
+ALPHA = 2e-5
 ALU = {"young": E, "poisson": NU, "density": RHO}
 
 

@@ -10,7 +10,8 @@ class Plain(fo.Model):
         self.space = fd.FunctionSpace(fd.UnitSquareMesh(10, 10), "CG", 1)
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         form = (fd.conditional(phi < 0, 1, 0.01) * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx
         return [(form, [fd.DirichletBC(self.space, 0, 1)])]
 

@@ -67,7 +67,9 @@ class Heat(Planted, fo.Heat):
         super().__init__(mesh, [("bottom", bump(mesh, (0.5, 0.6), 0.35))], None)
 
     def summands(self, phi, U, P):
-        A, (u,), (f,) = blend(phi, self._inside, self._outside), U, self._sources
+        A = blend(phi, self._inside, self._outside)
+        (u,) = U
+        (f,) = self._sources
         conduction = r"inner\(grad\(u\), grad\([uv]\)\)"
         return {
             "moving source": Summand(2 * u * grad(f), r"`sources\*v` in state 0"),
@@ -82,7 +84,9 @@ class Compliance(Planted, fo.Compliance):
         super().__init__(square(0.12), "left", [("right", (0.3, -1))], None)
 
     def summands(self, phi, U, P):
-        A, (u,), material = blend(phi, 1, self._void), U, self._material
+        A = blend(phi, 1, self._void)
+        (u,) = U
+        material = self._material
         return {
             "energy": Summand(-A * material.energy(u, u) * ID, r"sym\(grad\(u\)\)"),
             "pressure": Summand(2 * A * material.lam * div(u) * grad(u).T, r"^(?!.*mu).*lam", False),
@@ -95,7 +99,9 @@ class Logistic(Planted, fo.Logistic):
         super().__init__(square(0.12), 10, None, void=0.2)
 
     def summands(self, phi, U, P):
-        (u,), (p,), d = U, P, self._diffusivity
+        (u,) = U
+        (p,) = P
+        d = self._diffusivity
         return {
             "cost": Summand(-u * ID, "`u` in the cost"),
             "growth": Summand(-self._rate * u * p * ID, r"`rate\*u\*\w+` in state 0"),
@@ -119,7 +125,8 @@ class WarmFlow(Planted, fo.Model):
         u, p = fd.split(flow)
         v, r = fd.TestFunctions(self.space)
         temperatures = self.space.sub(1).collapse()
-        T, q = fd.TrialFunction(temperatures), fd.TestFunction(temperatures)
+        T = fd.TrialFunction(temperatures)
+        q = fd.TestFunction(temperatures)
         y = fd.SpatialCoordinate(self.space.mesh())[1]
         alpha = 50 * fo.indicator(phi)
         walls = [
@@ -134,7 +141,10 @@ class WarmFlow(Planted, fo.Model):
         return U[1] ** 2 * dx
 
     def summands(self, phi, U, P):
-        (u, p), (v, r), T, q = fd.split(U[0]), fd.split(P[0]), U[1], P[1]
+        u, p = fd.split(U[0])
+        v, r = fd.split(P[0])
+        T = U[1]
+        q = P[1]
         chi = fo.indicator(phi)
         viscous = re.escape("`inner(grad(u), grad(v))` in state 0")
         pressure = re.escape("`p*div(v)` in state 0")
@@ -166,9 +176,11 @@ class Expansion(Planted, fo.Model):
 
     def pde(self, phi):
         A = 0.1 + fo.indicator(phi)
-        T, s = fd.Function(self.space), fd.TestFunction(self.space)
+        T = fd.Function(self.space)
+        s = fd.TestFunction(self.space)
         vectors = fd.VectorFunctionSpace(self.space.mesh(), "CG", 1)
-        u, v = fd.TrialFunction(vectors), fd.TestFunction(vectors)
+        u = fd.TrialFunction(vectors)
+        v = fd.TestFunction(vectors)
         stress = A * (sym(grad(u)) - self.beta * T * ID)
         return [
             ((A * inner(grad(T), grad(s)) - self.f * s) * dx, fd.DirichletBC(self.space, 0, "bottom"), T),
@@ -179,7 +191,9 @@ class Expansion(Planted, fo.Model):
         return dot(U[1], U[1]) * dx
 
     def summands(self, phi, U, P):
-        A, (T, u), (s, v) = 0.1 + fo.indicator(phi), U, P
+        A = 0.1 + fo.indicator(phi)
+        T, u = U
+        s, v = P
         elastic = r"^(?!.*beta).*sym\(grad\(u\)\).* in state 1"
         return {
             "cost": Summand(dot(u, u) * ID, r"`dot\(u, u\)` in the cost"),

@@ -14,7 +14,9 @@ class Plate(fo.Model):
     def __init__(self, mesh, family="CG", degree=2, contrast=0.5, spoil=lambda S2: S2):
         self.space = fd.FunctionSpace(mesh, family, degree)
         x, y = fd.SpatialCoordinate(mesh)
-        self.f, self.contrast, self.spoil = 1 + 8 * x * y**2, fd.Constant(contrast), spoil
+        self.f = 1 + 8 * x * y**2
+        self.contrast = fd.Constant(contrast)
+        self.spoil = spoil
 
     def stiffness(self, phi):
         return 0.01 * (1 + self.contrast * fo.indicator(phi))
@@ -23,11 +25,13 @@ class Plate(fo.Model):
         return self.stiffness(phi) * inner(grad(grad(u)), grad(grad(v))) + (u - self.f) * v
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         form = self.density(phi, u, v) * dx(degree=6) + u * v * ds
         if self.space.ufl_element().family() == "Lagrange":
             mesh = self.space.mesh()
-            n, A = fd.FacetNormal(mesh), self.stiffness(phi)
+            n = fd.FacetNormal(mesh)
+            A = self.stiffness(phi)
             moments = [avg(A * dot(n, dot(grad(grad(w)), n))) for w in (u, v)]
             kinks = [jump(grad(w), n) for w in (u, v)]
             penalty = 0.2 / avg(fd.CellDiameter(mesh)) * kinks[0] * kinks[1]
@@ -38,8 +42,11 @@ class Plate(fo.Model):
         return U[0] ** 2 * dx
 
     def derivative(self, phi, U, P):
-        (u,), (p,), A = U, P, self.stiffness(phi)
-        Hu, Hp = grad(grad(u)), grad(grad(p))
+        (u,) = U
+        (p,) = P
+        A = self.stiffness(phi)
+        Hu = grad(grad(u))
+        Hp = grad(grad(p))
         S1 = (u**2 + self.density(phi, u, p)) * fd.Identity(2) - 2 * A * (Hu * Hp + Hp * Hu)
         S2 = self.spoil(-A * (outer(grad(u), Hp) + outer(grad(p), Hu)))
         return ((-p * grad(self.f), []), (S1, []), (S2, []))[: 2 if S2 is None else 3]

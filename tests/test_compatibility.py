@@ -19,7 +19,8 @@ def corrected(released):
 
 
 def test_nothing_that_was_released_has_broken():
-    records, now = sorted((ROOT / "tests" / "data").glob("released-*.json")), present()
+    records = sorted((ROOT / "tests" / "data").glob("released-*.json"))
+    now = present()
     assert records
     for record in records:
         assert list(breaks(corrected(json.loads(record.read_text())), now)) == []

@@ -27,7 +27,7 @@ def check_first_optimization(result, bar, light_result, two_case_result, pulled_
     assert result.cost < 2.2 and bar.cost > 3 * result.cost
 
     assert light_result.converged and abs(light_result.design.volume - 0.6) < 1e-3
-    assert abs(light_result.cost - 3.5) < 0.2
+    assert abs(light_result.cost - 3.6) < 0.2
     assert two_case_result.converged and 0 < pulled_share < 0.15
     assert "<svg" in drawing and "<path" in drawing
 

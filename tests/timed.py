@@ -20,10 +20,13 @@ class Glowing(fo.Model):
         self.space = fd.FunctionSpace(square(size, comm), "CG", 1)
         self.x = fd.SpatialCoordinate(self.space.mesh())
         self.initial = 1 + self.x[0] * fd.sin(3 * self.x[1])
-        self.times, self.nonlinear, self.options = times, nonlinear, options
+        self.times = times
+        self.nonlinear = nonlinear
+        self.options = options
 
     def residual(self, chi, u, previous, t, dt):
-        v, mean = fd.TestFunction(self.space), (u + previous) / 2
+        v = fd.TestFunction(self.space)
+        mean = (u + previous) / 2
         loss = u**3 if self.nonlinear else u
         rate = (1 + chi) * (u - previous) / dt + loss - 5 * chi * fd.cos(4 * t) * self.x[0]
         return (rate * v + (0.1 + chi) * inner(grad(mean), grad(v))) * dx(degree=4)
@@ -44,7 +47,10 @@ class Glowing(fo.Model):
     def by_a_plain_loop(self, phi):
         chi = fd.conditional(fd.Function(self.space).interpolate(phi) < 0, 1.0, 0.0)
         u = fd.Function(self.space).interpolate(self.initial)
-        previous, t, dt, cost = fd.Function(self.space), fd.Constant(0), fd.Constant(1), 0
+        previous = fd.Function(self.space)
+        t = fd.Constant(0)
+        dt = fd.Constant(1)
+        cost = 0
         problem = fd.NonlinearVariationalProblem(self.residual(chi, u, previous, t, dt), u, self.conditions(t))
         solver = fd.NonlinearVariationalSolver(problem, solver_parameters={"snes_rtol": 1e-12, "snes_atol": 1e-14})
         for time, length in zip(self.times[1:], np.diff(self.times), strict=True):
@@ -70,7 +76,8 @@ class Chained(fo.Model):
 
     def pde(self, phi):
         w, u, z, other = (fd.Function(self.space) for _ in range(4))
-        v, k = fd.TestFunction(self.space), 0.3 + fo.indicator(phi)
+        v = fd.TestFunction(self.space)
+        k = 0.3 + fo.indicator(phi)
         mean = fo.integral(w * dx)
 
         def step(u, previous, t, dt):

@@ -32,11 +32,15 @@ class Drift(fo.Model):
 
     def __init__(self, dim=2, comm=fd.COMM_WORLD, **wrong):
         mesh = unit_mesh(dim, comm)
-        self.space, self.dim, self.x = fd.FunctionSpace(mesh, "CG", 1), dim, fd.SpatialCoordinate(mesh)
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        self.dim = dim
+        self.x = fd.SpatialCoordinate(mesh)
         self.knob = {name: Constant(wrong.pop(name, 1.0)) for name in self.KNOBS}
         assert not wrong
-        self.b, self.f = Constant((2.0, -1.0, 0.5)[:dim]), 5 * fd.sin(3 * self.x[0]) * fd.exp(self.x[1])
-        self.k, self.side = 1 + self.x[0] * self.x[1], 4 if dim == 2 else 1
+        self.b = Constant((2.0, -1.0, 0.5)[:dim])
+        self.f = 5 * fd.sin(3 * self.x[0]) * fd.exp(self.x[1])
+        self.k = 1 + self.x[0] * self.x[1]
+        self.side = 4 if dim == 2 else 1
 
     def A(self, phi):
         return conditional(phi < 0, 1.0, 0.1)
@@ -45,7 +49,8 @@ class Drift(fo.Model):
         return self.A(phi) * self.k * inner(grad(u), grad(v)) + dot(self.b, grad(u)) * v - self.f * v
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return [(self.weak(phi, u, v) * dx, [fd.DirichletBC(self.space, 1 + self.x[1] ** 2, self.side)])]
 
     def cost(self, phi, U):
@@ -55,8 +60,10 @@ class Drift(fo.Model):
         return [conditional(phi < 0, 2.0, 0.0) * dx, conditional(phi < 0, 1.0, 0.0) * U[0] * dx]
 
     def adjoint(self, phi, U):
-        p, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
-        t, bcs = self.knob["adjoint_drift"], [fd.DirichletBC(self.space, 0, self.side)]
+        p = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
+        t = self.knob["adjoint_drift"]
+        bcs = [fd.DirichletBC(self.space, 0, self.side)]
         a = self.A(phi) * self.k * inner(grad(p), grad(v)) + t * dot(self.b, grad(v)) * p
         a += (1 - t) * dot(self.b, grad(p)) * v
         loads = self.knob["adjoint_load"] * U[0], conditional(phi < 0, 1.0, 0.0)
@@ -71,7 +78,9 @@ class Drift(fo.Model):
         return S0, S1
 
     def derivative(self, phi, U, P):
-        knob, (u,), chi = self.knob, U, conditional(phi < 0, 1.0, 0.0)
+        knob = self.knob
+        (u,) = U
+        chi = conditional(phi < 0, 1.0, 0.0)
         S0, S1 = self.tensors(phi, u, P[0], u**2 / 2, knob["identity"])
         S1 = knob["transpose"] * S1 + (1 - knob["transpose"]) * S1.T
         C0, C1 = self.tensors(phi, u, P[1], chi * u, knob["constraint_identity"])
@@ -112,7 +121,8 @@ class Coupled(fo.Model):
         return inner(grad(w), grad(z)) + (w - u) * z
 
     def pde(self, phi):
-        u, other = fd.Function(self.space), fd.FunctionSpace(self.space.mesh(), "CG", 2)
+        u = fd.Function(self.space)
+        other = fd.FunctionSpace(self.space.mesh(), "CG", 2)
         return [
             (self.first(phi, u, fd.TestFunction(self.space)) * dx, fd.DirichletBC(self.space, 0.5, 1), None, u, 0.5),
             (self.second(u, fd.TrialFunction(other), fd.TestFunction(other)) * dx, []),
@@ -122,7 +132,8 @@ class Coupled(fo.Model):
         return U[1] ** 2 * dx
 
     def derivative(self, phi, U, P):
-        (u, w), (p, q) = U, P
+        u, w = U
+        p, q = P
         S1 = (w**2 + self.first(phi, u, p) + self.second(u, w, q)) * Identity(2) - 2 * fd.sym(outer(grad(w), grad(q)))
         S1 -= conditional(phi < 0, 1.0, 0.2) * (1 + u**2) * 2 * fd.sym(outer(grad(u), grad(p)))
         return (0, []), (S1, [])
@@ -154,7 +165,8 @@ class Brinkman(fo.Model):
         return inner(grad(u), grad(v)) + 100 * fo.indicator(phi) * dot(u, v)
 
     def pde(self, phi):
-        (u, p), (v, q) = fd.TrialFunctions(self.space), fd.TestFunctions(self.space)
+        u, p = fd.TrialFunctions(self.space)
+        v, q = fd.TestFunctions(self.space)
         y = fd.SpatialCoordinate(self.space.mesh())[1]
         bcs = [
             fd.DirichletBC(self.space.sub(0), fd.as_vector([4 * y * (1 - y), 0]), 4),
@@ -174,7 +186,9 @@ class Written(fo.Model):
     """The equations that a test writes as a function of φ, the trial and the test function."""
 
     def __init__(self, space, equations, cost=lambda phi, U: inner(U[0], U[0]) * dx):
-        self.space, self.equations, self.cost = space, equations, cost
+        self.space = space
+        self.equations = equations
+        self.cost = cost
 
     def pde(self, phi):
         return self.equations(phi, fd.TrialFunction(self.space), fd.TestFunction(self.space))
@@ -188,7 +202,8 @@ def marked_square(comm=fd.COMM_WORLD):
     """With the inner facets "seam" (7) at x = 1/2, and the overlapping regions "west" (11) and "south" (12)."""
     mesh = fd.UnitSquareMesh(8, 8, comm=comm, distribution_parameters={"partitioner_type": "simple"})
     x, y = fd.SpatialCoordinate(mesh)
-    cells, facets = fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "HDiv Trace", 0)
+    cells = fd.FunctionSpace(mesh, "DG", 0)
+    facets = fd.FunctionSpace(mesh, "HDiv Trace", 0)
     marks = [(facets, abs(x - 0.5) < 1e-9), (cells, x < 0.5), (cells, y < 0.5)]
     mesh = fd.RelabeledMesh(mesh, [fd.Function(V).interpolate(fo.region(where)) for V, where in marks], [7, 11, 12])
     names_of(mesh).update(left=1, seam=7)

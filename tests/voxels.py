@@ -19,7 +19,10 @@ def _points(x):
 
 def sampled(design, x):
     """Whether each point, with its coordinates last, is in the material, and whether it is in the domain."""
-    grid, cells, where, probe = vtkUnstructuredGrid(), vtkCellArray(), vtkPolyData(), vtkProbeFilter()
+    grid = vtkUnstructuredGrid()
+    cells = vtkCellArray()
+    where = vtkPolyData()
+    probe = vtkProbeFilter()
     cells.SetData(design.cells.shape[1], numpy_to_vtkIdTypeArray(design.cells.astype(np.int64).ravel(), deep=True))
     grid.SetPoints(_points(design.points))
     grid.SetCells(5 if x.shape[-1] == 2 else 10, cells)
@@ -70,8 +73,10 @@ def holes(design, size):
 
 def asymmetry(design, normal, through, size):
     """The symmetric difference between the material and its image, over the material's volume."""
-    x, normal = centres(design, size), np.divide(normal, np.linalg.norm(normal))
-    solid, image = sampled(design, x)[0], sampled(design, x - 2 * ((x - through) @ normal)[..., None] * normal)[0]
+    x = centres(design, size)
+    normal = np.divide(normal, np.linalg.norm(normal))
+    solid = sampled(design, x)[0]
+    image = sampled(design, x - 2 * ((x - through) @ normal)[..., None] * normal)[0]
     return (solid != image).sum() / solid.sum()
 
 

@@ -32,17 +32,25 @@ def solve_all(equations: list, dim: int) -> list[fd.Function]:
 
 def seconds_per_iteration(problem: fo.Problem, iterations: int) -> tuple[float, float]:
     """The time of the last iteration, when all kernels are compiled, and its cost."""
-    model, settings, phi = problem.model, problem.ppl, problem.level_set()
+    model = problem.model
+    settings = problem.ppl
+    phi = problem.level_set()
     space = fd.VectorFunctionSpace(model.space.mesh(), "CG", 1)
-    theta, xi = fd.Function(space), fd.TestFunction(space)
-    u, psi = fd.TrialFunction(phi.function_space()), fd.TestFunction(phi.function_space())
-    h2, dt, lam, mu = fd.Constant(phi.scales.h**2), fd.Constant(1), fd.Constant(0), 0.0
+    theta = fd.Function(space)
+    xi = fd.TestFunction(space)
+    u = fd.TrialFunction(phi.function_space())
+    psi = fd.TestFunction(phi.function_space())
+    h2 = fd.Constant(phi.scales.h**2)
+    dt = fd.Constant(1)
+    lam = fd.Constant(0)
+    mu = 0.0
     dim = space.mesh().geometric_dimension
     random = np.random.RandomState(settings.random_pars[0])
     for i in range(iterations + 1):
         start = time.perf_counter()
         U = solve_all(model.pde(phi), dim)
-        cost, offsets = fd.assemble(model.cost(phi, U)), [fd.assemble(c) - 1 for c in model.constraint(phi, U)]
+        cost = fd.assemble(model.cost(phi, U))
+        offsets = [fd.assemble(c) - 1 for c in model.constraint(phi, U)]
         if i and offsets:
             mu += 0.5 * 0.999 ** (i - 1) * (float(lam) - mu) / ((float(lam) - mu) ** 2 + 1)
             lam.assign(mu + 2000 / 1001 * offsets[0])
@@ -51,7 +59,8 @@ def seconds_per_iteration(problem: fo.Problem, iterations: int) -> tuple[float, 
         metric, held = settings.velocity(fd.TrialFunction(space), xi)
         bcs = [fd.DirichletBC(space, 0, "on_boundary")] * held
         fd.solve(metric == -density * dx(degree=model.derivative_degree), theta, bcs, solver_parameters=ELLIPTIC[dim])
-        (low, high), (fewest, most) = settings.lv_time, settings.lv_iter
+        low, high = settings.lv_time
+        fewest, most = settings.lv_iter
         t = np.clip(settings.dfactor / fd.assemble(metric(theta, theta)) ** 0.5 * random.uniform(0.95, 1.05), low, high)
         mean = fewest + (most - fewest) * ((t - low) / (high - low)) ** (1 / 6)
         dt.assign(t / (steps := int(np.clip(round(random.normal(mean, 0.05 * mean)), fewest, most))))

@@ -48,7 +48,8 @@ def calculix(deck: Path) -> tuple[np.ndarray, np.ndarray]:
 
 def errors(deck: Path, degree: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Ours over CalculiX's, less 1."""
-    (work, frequencies), part = calculix(deck), fo.load_deck(deck, degree=degree)
+    work, frequencies = calculix(deck)
+    part = fo.load_deck(deck, degree=degree)
     asked = [part.case(name).compliance for name in part.cases]
     asked += [part.natural_frequency(k + 1) for k in range(len(frequencies))]
     model = part.minimize(part.volume, *(q <= 1 for q in asked))
@@ -62,14 +63,18 @@ def worst(errors: np.ndarray, form: str = ".0e") -> str:
 
 def random_deck(kind: str, seed: int) -> str:
     """Four steps whose loads and supports carry over, pile up and are removed. Odd seeds have a rigid end."""
-    block, random = Block(kind, seed=seed), np.random.default_rng(seed)
-    text, rigid = block.model(), seed % 2
+    block = Block(kind, seed=seed)
+    random = np.random.default_rng(seed)
+    text = block.model()
+    rigid = seed % 2
     if rigid:
         text += "*NODE\n10000, 41, 7, 3\n10002, 0, 0, 0\n*RIGID BODY, NSET=X1, REF NODE=10000, ROT NODE=10002\n"
     top = [node for node in block.at(2, 1) if 0 < block.nodes[node][0] < block.lengths[0]]
 
     def card(first: bool) -> str:
-        size, axis, choice = random.uniform(-9, 9), random.integers(1, 4), random.integers(6)
+        size = random.uniform(-9, 9)
+        axis = random.integers(1, 4)
+        choice = random.integers(6)
         op = random.choice(["", "", ", OP=NEW"])
         if choice < 2 or first:
             place = random.choice(["Y1", "TIP", *top[:2], *[10000, 10002] * rigid])

@@ -14,7 +14,8 @@ from mpi4py import MPI
 import firedrake_formopt as fo
 
 ROOT = Path(__file__).resolve().parent.parent
-RESULTS, IMAGES = ROOT / "verification" / "results", ROOT / "docs" / "images"
+RESULTS = ROOT / "verification" / "results"
+IMAGES = ROOT / "docs" / "images"
 NAMES = sorted(path.stem for path in (ROOT / "problems").glob("[a-z]*.py"))
 
 

@@ -58,7 +58,9 @@ def rows() -> list[list[str]]:
 
 
 def rows_of_quantities() -> list[list[str]]:
-    square, grid, blob = unseen.unit_mesh(), modes.grid(), unseen.blob()
+    square = unseen.unit_mesh()
+    grid = modes.grid()
+    blob = unseen.blob()
     models = {
         "a mean plus a point value": (quantities.MeanByHand(square), blob),
         "planted: half of the quotient rule": (quantities.MeanByHand(square, 0.0), blob),

@@ -30,7 +30,8 @@ def example(name: str) -> object:
 def tone(path: Path, number: int, exact: float) -> str:
     """Times the area, so that a design gains nothing by being a little too large."""
     space = fd.FunctionSpace(mesh := fo.load_mesh(path), "CG", 2)
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
     free = np.setdiff1d(np.arange(space.dim()), fd.DirichletBC(space, 0, "on_boundary").nodes)
     K, M = (
         csr_array(fd.assemble(f * dx).petscmat.getValuesCSR()[::-1])[free][:, free]
@@ -53,7 +54,8 @@ def tensor_of(path: Path) -> tuple[np.ndarray, float]:
 def bulk(path: Path, dim: int) -> str:
     """The bound is for the share that the design really has."""
     C, share = tensor_of(path)
-    solid, stiffening = 1 / (dim * (1 - (dim - 1) * POISSON)), (dim - 1) / dim / (1 + POISSON)
+    solid = 1 / (dim * (1 - (dim - 1) * POISSON))
+    stiffening = (dim - 1) / dim / (1 + POISSON)
     half, own = (f * solid * stiffening / (stiffening + (1 - f) * solid) for f in (0.5, share))
     K = C[:dim, :dim].mean()
     return f"K = {K:.6f}: {K / half - 1:+.2%} from {half:.6f}, and {K / own - 1:+.2%} from the bound at its {share:.2%}"
@@ -66,12 +68,14 @@ def poisson_ratios(path: Path) -> str:
 
 
 def stroke(path: Path) -> str:
-    design, module = fo.load_design(path.parent), example("thermal_actuator")
+    design = fo.load_design(path.parent)
+    module = example("thermal_actuator")
     report = fo.check_derivative(module.problem(fd.COMM_WORLD).model, design, cut_cells=True)
     assert report.passed, report
     worst = {method: max(c.value for c in report.checks if c.method == method) for method in ("UFL", "pyadjoint")}
     model = module.Actuator(mesh := fo.load_mesh(path), 0)
-    model.space, model.temperatures = fd.VectorFunctionSpace(mesh, "CG", 2), fd.FunctionSpace(mesh, "CG", 2)
+    model.space = fd.VectorFunctionSpace(mesh, "CG", 2)
+    model.temperatures = fd.FunctionSpace(mesh, "CG", 2)
     fitted = fo.evaluate(model, lambda x: -1 + 0 * x[0]).cost
     return f"J = {fitted:.4f}; the hand tensors match " + " and ".join(f"{k} to {v:.0e}" for k, v in worst.items())
 
@@ -89,7 +93,8 @@ JUDGES = {
 def check_the_judge() -> None:
     """Plates of the thickness 0.3, free of each other, have 0.3 times the stiffness of plane stress."""
     for mesh in (fd.UnitSquareMesh(2, 2), fd.UnitCubeMesh(2, 2, 2)):
-        points, dim = mesh.coordinates.dat.data_ro.copy(), mesh.geometric_dimension
+        points = mesh.coordinates.dat.data_ro.copy()
+        dim = mesh.geometric_dimension
         points[:, -1] *= 0.3
         C = homogenized(points, mesh.coordinates.cell_node_map().values, POISSON)
         exact = [0.3, 0] if dim == 2 else np.array([1, POISSON, 0]) * 0.3 / (1 - POISSON**2)
@@ -102,7 +107,8 @@ def row(name: str) -> list[object]:
     if not (folder / "summary.json").exists():
         fo.optimize(example(name).problem(fd.COMM_WORLD), out=folder, overwrite=True, progress=False, save_every=1000)
     fo.export(folder, path := folder / "part.msh")
-    history, summary = cases.history(folder), cases.summary(folder)
+    history = cases.history(folder)
+    summary = cases.summary(folder)
     ending = f"{len(history) - 1}, {summary['stopped'].partition(':')[0]}"
     return [f"`{name}`", f"{history[0]['cost']:.4g}", f"{summary['cost']:.5g}", ending, JUDGES[name](path)]
 

@@ -73,8 +73,10 @@ def row(name: str, folder: Path) -> str:
     done = fo.optimize(problem, out=run, resume=run.exists(), max_iterations=80, progress=False, fitted=False)
     start = sum(os.times()[:4])
     result = fo.optimize(problem, out=run, resume=True, max_iterations=len(done.history) - 1, progress=False)
-    seconds, fitted = sum(os.times()[:4]) - start, result.fitted
-    flat, volume = result.design.points.shape[1] == 2, judges.material(result.design)
+    seconds = sum(os.times()[:4]) - start
+    fitted = result.fitted
+    flat = result.design.points.shape[1] == 2
+    volume = judges.material(result.design)
     for suffix in (".msh", ".inp", *(".dxf", ".step") * flat):
         fo.export(run, run.with_suffix(suffix))
     corners = judges.corners_in(run.with_suffix(".msh"))

@@ -26,19 +26,25 @@ def homogenized(points: np.ndarray, cells: np.ndarray, poisson: float) -> np.nda
     hooke[:dim, :dim] += poisson / (1 - (dim - 1) * poisson)
     factor = np.linalg.cholesky(hooke / (1 + poisson)).T
 
-    size, far = unknowns.max() + 1, (1 - (dim + 2) ** -0.5) / (dim + 1)
-    K, loads, plain = sparse.csr_array((size, size)), 0, 0
+    size = unknowns.max() + 1
+    far = (1 - (dim + 2) ** -0.5) / (dim + 1)
+    K = sparse.csr_array((size, size))
+    loads = 0
+    plain = 0
     for weights in far + (1 - (dim + 1) * far) * np.eye(dim + 1):  # a rule of second degree
         between = [4 * (weights[i] * hats[:, j] + weights[j] * hats[:, i]) for i, j in edges]
         slopes = np.concatenate([(4 * weights - 1)[:, None] * hats, np.stack(between, axis=1)], axis=1)
         strains = np.zeros((len(cells), len(hooke), *slopes.shape[1:]))
         for row, (i, j) in enumerate([*zip(range(dim), range(dim), strict=True), *planes]):
-            strains[:, row, :, i], strains[:, row, :, j] = slopes[..., j], slopes[..., i]
+            strains[:, row, :, i] = slopes[..., j]
+            strains[:, row, :, j] = slopes[..., i]
         values = roots[:, None, None] * factor @ strains.reshape(len(cells), len(hooke), -1)
         starts = np.arange(0, values.size + 1, values.shape[2])
         B = sparse.csr_array((values.ravel(), np.repeat(unknowns, len(hooke), axis=0).ravel(), starts))
         means = (roots[:, None, None] * factor).reshape(-1, len(hooke))
-        K, loads, plain = K + B.T @ B, loads + B.T @ means, plain + means.T @ means
+        K = K + B.T @ B
+        loads = loads + B.T @ means
+        plain = plain + means.T @ means
     # Far too weak to count, a spring at each node holds the cell and any loose piece.
     return plain - loads.T @ _solved(sparse.csr_array(K + 1e-7 / size * sparse.eye_array(size)), loads)
 
@@ -60,7 +66,8 @@ def _solved(K: sparse.csr_array, loads: np.ndarray) -> np.ndarray:
     pc.setOperators(matrix)
     pc.setType("cholesky")
     pc.setFactorSolverType("cholmod")
-    answers, (x, b) = [], matrix.createVecs()
+    answers = []
+    x, b = matrix.createVecs()
     for load in loads.T:
         b.array[:] = load
         pc.apply(b, x)

@@ -92,7 +92,8 @@ PROBLEMS = THINNEST | RULES | GRADED
 
 
 def measures(problem: fo.Problem, design: fo.Design) -> str:
-    dim, middle = design.points.shape[1], (design.points.min(axis=0) + design.points.max(axis=0)) / 2
+    dim = design.points.shape[1]
+    middle = (design.points.min(axis=0) + design.points.max(axis=0)) / 2
     size = float(np.prod(np.ptp(design.points, axis=0)) / (5e5 if dim == 2 else 1.5e6)) ** (1 / dim)
     found = []
     if problem.thinnest:
@@ -126,7 +127,8 @@ def rows(runs: dict, figure: Figure, judges: dict) -> Iterator[list[str]]:
 
 
 def main(study: str) -> None:
-    runs, judges = {"thinnest": THINNEST, "rules": RULES, "graded": GRADED, "refinement": {}}[study], {}
+    runs = {"thinnest": THINNEST, "rules": RULES, "graded": GRADED, "refinement": {}}[study]
+    judges = {}
     if study == "graded":
         judges = dict.fromkeys(runs, partial(graded, mesh_size=0.005, growth=(1, 1)))
     for build in (cantilever_2d, half_mbb) * (study == "refinement"):

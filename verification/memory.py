@@ -16,7 +16,9 @@ from mpi4py import MPI
 
 import firedrake_formopt as fo
 
-world, iterate, megabytes = MPI.COMM_WORLD, fo.Optimizer.__iter__, []
+world = MPI.COMM_WORLD
+iterate = fo.Optimizer.__iter__
+megabytes = []
 
 
 def watched(optimizer: fo.Optimizer) -> Iterator[fo.Record]:

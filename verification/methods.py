@@ -31,11 +31,13 @@ def refined(name: str) -> fo.Problem:
 
 def judged(name: str, method: str) -> float:
     folder = cases.run(name, method)
-    kept, last = folder / "judged.json", cases.summary(folder)
+    kept = folder / "judged.json"
+    last = cases.summary(folder)
     if not kept.exists():
         problem = refined(name)
         phi = problem.level_set()
-        x, cells = phi.function_space().mesh().coordinates.dat.data_ro, phi.cell_node_map().values
+        x = phi.function_space().mesh().coordinates.dat.data_ro
+        cells = phi.cell_node_map().values
         values = fo.load_design(folder)(x.T)
         if last["constraints"]:
             volumes = np.abs(np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]])) / (2 if x.shape[1] == 2 else 6)
@@ -54,7 +56,10 @@ def target(name: str, last: dict) -> float:
 
 
 def main(names: list[str]) -> None:
-    table, ratios, shares, errors = [], [], [], []
+    table = []
+    ratios = []
+    shares = []
+    errors = []
     for name in names:
         costs = {method: judged(name, method) for method in ("ppl", "nullspace")}
         old, new = (cases.history(cases.run(name, method)) for method in ("ppl", "nullspace"))

@@ -18,7 +18,8 @@ from scipy.sparse.csgraph import connected_components
 import firedrake_formopt as fo
 from demos import mbb_beam
 
-E, NU = 70e3, 0.33
+E = 70e3
+NU = 0.33
 ALUMINIUM = {"young": E, "poisson": NU, "density": 2.7e-9}
 SHOWN: dict[str, fo.Design] = {}
 
@@ -35,16 +36,21 @@ def ending(result: fo.Result) -> list[str]:
 
 def triangles(result: fo.Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Their vertices' numbers and places, and the share of each that is material, by 4000 samples."""
-    cells, x = result.phi.cell_node_map().values, result.phi.function_space().mesh().coordinates.dat.data_ro
-    phi, samples = result.phi.dat.data_ro[cells], np.random.default_rng(0).dirichlet((1, 1, 1), 4000)
-    shares, cut = (phi[:, 0] < 0) * 1.0, np.ptp(np.sign(phi), axis=1) > 0
+    cells = result.phi.cell_node_map().values
+    x = result.phi.function_space().mesh().coordinates.dat.data_ro
+    phi = result.phi.dat.data_ro[cells]
+    samples = np.random.default_rng(0).dirichlet((1, 1, 1), 4000)
+    shares = (phi[:, 0] < 0) * 1.0
+    cut = np.ptp(np.sign(phi), axis=1) > 0
     shares[cut] = (phi[cut] @ samples.T < 0).mean(axis=1)
     return cells, x[cells], shares
 
 
 def pieces(result: fo.Result) -> int:
-    cells, inside = triangles(result)[0], result.phi.dat.data_ro < 0
-    a, b = cells.ravel(), np.roll(cells, 1, axis=1).ravel()
+    cells = triangles(result)[0]
+    inside = result.phi.dat.data_ro < 0
+    a = cells.ravel()
+    b = np.roll(cells, 1, axis=1).ravel()
     joined = inside[a] & inside[b]
     graph = coo_array((np.ones(joined.sum()), (a[joined], b[joined])), shape=(len(inside),) * 2)
     return len(np.unique(connected_components(graph, directed=False)[1][inside]))
@@ -117,7 +123,8 @@ def frequency() -> Iterator[list[str]]:
             fo.evaluate(own.minimize(own.frequency, own.fraction <= 1), phi, cut_cells=True)
             for phi in (lambda x: -1.0, result.phi)
         )
-        u, edges = found.states[-1][0].dat.data_ro[cells], x[:, 1:] - x[:, :1]
+        u = found.states[-1][0].dat.data_ro[cells]
+        edges = x[:, 1:] - x[:, :1]
         du = np.linalg.solve(edges, u[:, 1:] - u[:, :1])
         energy = ((du + du.transpose(0, 2, 1)) ** 2).sum(axis=(1, 2)) * np.abs(np.linalg.det(edges))
         in_void = 1e-4 * energy @ (1 - shares) / (energy @ shares)

@@ -40,7 +40,8 @@ def yardstick() -> Callable[[], float]:
     import firedrake as fd
 
     space = fd.VectorFunctionSpace(fd.RectangleMesh(145, 72, 2, 1, comm=fd.COMM_SELF), "CG", 1)
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
     energy = 15 / 26 * fd.div(u) * fd.div(v) + 10 / 13 * fd.inner(fd.sym(fd.grad(u)), fd.sym(fd.grad(v)))
     matrix = fd.assemble(energy * fd.dx, bcs=fd.DirichletBC(space, 0, 1), mat_type="aij").petscmat
     matrix.setOption(fd.PETSc.Mat.Option.SPD, True)
@@ -70,8 +71,11 @@ def worker(
 
     import firedrake_formopt as fo
 
-    ensemble, stick = fo.ensemble(groups), yardstick()
-    problem, sticks, phases = cases.build(name, size, ensemble.comm), [], []
+    ensemble = fo.ensemble(groups)
+    stick = yardstick()
+    problem = cases.build(name, size, ensemble.comm)
+    sticks = []
+    phases = []
     iterate = fo.Optimizer.__iter__
 
     def timed(optimizer: fo.Optimizer) -> Any:

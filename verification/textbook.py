@@ -26,7 +26,9 @@ class Stated(fo.Model):
     """`goals(phi, *states)` gives the cost, and then quantities that may be at most 1."""
 
     def __init__(self, space, equations, goals):
-        self.space, self.equations, self.goals = space, equations, goals
+        self.space = space
+        self.equations = equations
+        self.goals = goals
 
     def pde(self, phi):
         return self.equations(phi, fd.TrialFunction(self.space), fd.TestFunction(self.space))
@@ -43,7 +45,8 @@ class Sheet:
 
     def __init__(self, corners, parts, mesh_size, comm):
         self.mesh = fo.polygon_mesh(corners, parts, mesh_size, comm=comm)
-        self.space, self.area = fd.VectorFunctionSpace(self.mesh, "CG", 1), fd.assemble(1 * dx(self.mesh))
+        self.space = fd.VectorFunctionSpace(self.mesh, "CG", 1)
+        self.area = fd.assemble(1 * dx(self.mesh))
         held = {"wall": self.space, "side": self.space.sub(0), "floor": self.space.sub(1)}
         self.bcs = [fd.DirichletBC(held[name], 0, fo.boundary(self.mesh, name)) for name in held if name in parts]
 

@@ -36,7 +36,8 @@ def gap(model: fo.Model, formulas) -> str:
 
 def ratios(model: fo.Model, level: int = 0) -> list[str]:
     """Measured over automatic change, for three radii in each phase."""
-    analysis, columns = solved(model), []
+    analysis = solved(model)
+    columns = []
     flips = TopologicalGradient(analysis.lagrangians[0], analysis.groups, rough=False)
     for solid in (True, False):
         balls = measure(analysis.formulation, *site(analysis.phi, solid, [flips()]), level)
@@ -45,7 +46,8 @@ def ratios(model: fo.Model, level: int = 0) -> list[str]:
 
 
 def models() -> Iterator[list[str]]:
-    lam, mu = 0.3 / 0.52, 1 / 2.6
+    lam = 0.3 / 0.52
+    mu = 1 / 2.6
     for dim in (2, 3):
         heat = fo.Heat(unit_mesh(dim), [(1, 1.0)], None)
         error = gap(heat, lambda u: [flipped.conduction_formula(*k, u) for k in [(1, 1e-3), (1e-3, 1)]])

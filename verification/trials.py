@@ -28,12 +28,14 @@ def build(name: str, factor: float) -> fo.Problem:
 def varied(name: str, variant: str) -> fo.Problem:
     problem = build(name, SIZES[variant])
     if variant == "scaled":
-        model, cost = problem.model, problem.model.cost
+        model = problem.model
+        cost = problem.model.cost
         pde = model.pde
 
         def unscaled_pde(phi):  # type: ignore[no-untyped-def]
             model.cost = cost  # a load may be written as the cost
-            equations, model.cost = pde(phi), lambda phi, U: 1e6 * cost(phi, U)
+            equations = pde(phi)
+            model.cost = lambda phi, U: 1e6 * cost(phi, U)
             return equations
 
         model.pde = unscaled_pde
@@ -53,10 +55,8 @@ def judged(name: str, design: fo.Design) -> list[str]:
 
 
 def main(variant: str, names: list[str]) -> None:
-    figure, speaks = (
-        Figure(figsize=(15, 2.3 * -(-len(names) // 4)), dpi=90, layout="constrained"),
-        not MPI.COMM_WORLD.rank,
-    )
+    figure = Figure(figsize=(15, 2.3 * -(-len(names) // 4)), dpi=90, layout="constrained")
+    speaks = not MPI.COMM_WORLD.rank
 
     def rows():  # type: ignore[no-untyped-def]
         for k, name in enumerate(names):

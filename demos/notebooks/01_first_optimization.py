@@ -82,8 +82,9 @@ plt.show()
 
 # %% [markdown]
 # `result.history` has one record for each iteration. We plot the cost and the constraint, which the library scales to
-# $C = |\Omega|/V = 1$. The cost rises at first, because the initial design has too much material and some must be
-# removed. Once $C$ has reached 1, the cost falls at constant volume.
+# $C = |\Omega|/V = 1$. The initial design has too much material, and the first iterations remove it. Meanwhile the
+# cost falls as the material moves to better places, and rises as it becomes scarce. Once $C$ has reached 1, the cost
+# falls at constant volume.
 
 # %%
 figure, (top, bottom) = plt.subplots(2, sharex=True)
@@ -132,7 +133,7 @@ for record in fo.Optimizer(problem):
 # ### Solution 1
 #
 # We build a new model with `volume=0.6`, on a coarser mesh to save time. The members of the truss become thinner, and
-# the compliance rises from about 2.1 to about 3.5.
+# the compliance rises from about 2.2 to about 3.6.
 
 # %% tags=["hide-cell"]
 coarse_mesh = fo.polygon_mesh(corners, boundaries, mesh_size=0.04)

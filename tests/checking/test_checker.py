@@ -109,7 +109,8 @@ def test_a_boundary_term_that_moves_is_never_passed():
         def bilinear_form(self, th, xi):
             return fo.velocity_form(mass=0.1, frozen=self.frozen)(th, xi)
 
-    model, start = Sliding(beam_mesh(0.08), "wall", [("tip", (0, -2))], None), fo.holes([(1, 0.5)], 0.3)
+    model = Sliding(beam_mesh(0.08), "wall", [("tip", (0, -2))], None)
+    start = fo.holes([(1, 0.5)], 0.3)
     report = fo.check_derivative(model, start)
     assert not report.passed and not failures(report)
     assert "along boundary 'tip'" in str(report) and "not checked" in str(report)
@@ -121,8 +122,10 @@ def test_a_boundary_term_that_moves_is_never_passed():
 @pytest.mark.parametrize("breaks", [False, True])
 def test_a_check_leaves_mesh_phi_and_tape_alone(breaks, monkeypatch):
     model = Drift()
-    mesh, phi = model.space.mesh(), fo.Problem(model, blob()).level_set()
-    x, values = mesh.coordinates.dat.data_ro.copy(), phi.dat.data_ro.copy()
+    mesh = model.space.mesh()
+    phi = fo.Problem(model, blob()).level_set()
+    x = mesh.coordinates.dat.data_ro.copy()
+    values = phi.dat.data_ro.copy()
     if breaks:  # in the middle of the Taylor test, when the mesh is moved and a tape is in use
 
         def fail(functional, point, direction, **_):
@@ -134,7 +137,8 @@ def test_a_check_leaves_mesh_phi_and_tape_alone(breaks, monkeypatch):
         pyadjoint.continue_annotation()
         try:
             mine = fd.assemble(phi**2 * fd.dx)
-            blocks, record = list(tape.get_blocks()), mesh.block_variable
+            blocks = list(tape.get_blocks())
+            record = mesh.block_variable
             if breaks:
                 with pytest.raises(RuntimeError, match="planted"):
                     fo.check_derivative(model, phi)

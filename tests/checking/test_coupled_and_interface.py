@@ -29,7 +29,8 @@ class Skin(fo.Model):
     """The mean of x² over the interface. `bending` is the factor on n⊗n."""
 
     def __init__(self, bending=1.0):
-        self.space, self.bending = fd.FunctionSpace(unit_mesh(), "CG", 1), fd.Constant(bending)
+        self.space = fd.FunctionSpace(unit_mesh(), "CG", 1)
+        self.bending = fd.Constant(bending)
         self.g = fd.SpatialCoordinate(self.space.mesh())[0] ** 2
 
     def pde(self, phi):

@@ -73,24 +73,30 @@ class Chain(fo.Model):
     def __init__(self, sign=1.0, decay=0.0):
         self.space = fd.FunctionSpace(unit_mesh(), "CG", 1)
         self.bcs = [fd.DirichletBC(self.space, 0, "bottom")]
-        self.sign, self.decay = fd.Constant(sign), fd.Constant(decay)
+        self.sign = fd.Constant(sign)
+        self.decay = fd.Constant(decay)
 
     def pde(self, phi):
-        w, u, v = fd.Function(self.space), fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        w = fd.Function(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return [(conduction(phi, u, v) - v * dx, self.bcs, w), (conduction(phi, u, v) - w * v * dx, self.bcs)]
 
     def cost(self, phi, U):
         return U[1] ** 2 * dx
 
     def adjoint(self, phi, U):
-        q, p, v = fd.Function(self.space), fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        q = fd.Function(self.space)
+        p = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return [
             (conduction(phi, p, v) + 2 * U[1] * v * dx, self.bcs, q),
             (conduction(phi, p, v) + (self.decay * p - self.sign * q) * v * dx, self.bcs),
         ]
 
     def derivative(self, phi, U, P):
-        (w, u), (q, p) = U, P
+        w, u = U
+        q, p = P
         pairs = sum(
             inner(grad(a), grad(b)) * Identity(2) - 2 * sym(outer(grad(a), grad(b))) for a, b in [(w, p), (u, q)]
         )

@@ -42,7 +42,8 @@ def test_real_holes_approach_the_automatic_derivative_where_no_closed_form_is_kn
 
 def test_data_regions_and_the_models_own_adjoints_are_carried_to_the_refined_mesh():
     mesh = fd.UnitSquareMesh(6, 6)
-    cells, x = fd.FunctionSpace(mesh, "DG", 0), fd.SpatialCoordinate(mesh)[0]
+    cells = fd.FunctionSpace(mesh, "DG", 0)
+    x = fd.SpatialCoordinate(mesh)[0]
     mesh = fd.RelabeledMesh(mesh, [fd.Function(cells).interpolate(fd.conditional(x > 0.3, 1, 0))], [11])
 
     class Layers(fo.Model):
@@ -54,14 +55,16 @@ def test_data_regions_and_the_models_own_adjoints_are_carried_to_the_refined_mes
             return slopes * fd.dx + 3 * fo.indicator(phi) * slopes * fd.dx(11)
 
         def pde(self, phi):
-            u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+            u = fd.TrialFunction(self.space)
+            v = fd.TestFunction(self.space)
             return [(self.weak(phi, u, v) - v * fd.dx, fd.DirichletBC(self.space, self.data, 1))]
 
         def cost(self, phi, U):
             return self.data * U[0] * fd.dx
 
         def adjoint(self, phi, U):
-            p, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+            p = fd.TrialFunction(self.space)
+            v = fd.TestFunction(self.space)
             return [(self.weak(phi, p, v) - self.data * v * fd.dx, fd.DirichletBC(self.space, 0, 1))]
 
         def topological_derivative(self, phi, U, P):

@@ -39,7 +39,8 @@ def test_a_run_folder_and_what_is_printed(formopt, tmp_path):
     status, out, _ = formopt("run cantilever --method ppl --mesh-size 1/15 --max-iterations 2")
     assert status == 0 and "\r" not in out and "iteration limit" in out.splitlines()[-1]
     folder = tmp_path / "runs" / "cantilever"
-    rows, summary = history(folder), json.loads((folder / "summary.json").read_text())
+    rows = history(folder)
+    summary = json.loads((folder / "summary.json").read_text())
     assert list(rows[0])[:4] == ["iteration", "cost", "constraint", "seconds"] and len(rows) == 3
     assert (summary["cost"], summary["format"], summary["settings"]["dfactor"]) == (rows[-1]["cost"], 3, 0.1)
     assert {"design.png", "history.png", "design.pvd", "checkpoint.h5"} < {path.name for path in folder.iterdir()}
@@ -142,7 +143,8 @@ def test_the_launcher_runs_the_code_of_its_own_checkout(tmp_path):
 
 @pytest.mark.slow
 def test_a_wheel_runs_outside_the_checkout_and_adds_one_package(tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
+    source = tmp_path / "source"
+    site = tmp_path / "site"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "results", "build"))
     install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation", "--target"]
     assert (done := shell(*install, site, source)).returncode == 0, done.stderr

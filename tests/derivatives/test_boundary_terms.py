@@ -38,7 +38,8 @@ def test_a_robin_term_does_not_depend_on_where_the_cut_lies():
 
 
 def test_a_robin_problem_in_a_disc_converges_at_second_order():
-    sizes, r = np.array([0.08, 0.04, 0.02]), 0.35
+    sizes = np.array([0.08, 0.04, 0.02])
+    r = 0.35
     costs = [fo.evaluate(robin(square(h)), fo.balls([(0.5, 0.5)], r), cut_cells=True).cost for h in sizes]
     assert slope(sizes, np.abs(np.array(costs) - np.pi * (r**4 + r**3) / 8)) > 1.8
 
@@ -59,7 +60,8 @@ def test_the_delta_function_has_the_cells_density_and_the_slopes_of_its_differen
     values = np.random.default_rng(seed).normal(size=(8, dim + 1))
     assert DeltaRule(0)(values)[:, 0] == pytest.approx(densities(values))
     values = values[is_cut(values) & (np.abs(values).min(axis=1) > 0.01)]
-    rule, steps = DeltaRule(3), 1e-6 * np.eye(dim + 1)
+    rule = DeltaRule(3)
+    steps = 1e-6 * np.eye(dim + 1)
     differences = np.stack([(rule(values + step) - rule(values - step)) / 2e-6 for step in steps], axis=2)
     assert rule.slopes(values) == pytest.approx(differences, rel=1e-5, abs=1e-4)
 
@@ -67,8 +69,10 @@ def test_the_delta_function_has_the_cells_density_and_the_slopes_of_its_differen
 @pytest.mark.parallel([1, 2])
 def test_the_derivative_by_the_level_set_follows_the_cut():
     analysis = analysis_of(robin(unit_mesh()), blob(), cut_cells=True)
-    phi, gradients = analysis.phi, DiscreteGradients(analysis.system)
-    start, direction = phi.dat.data_ro.copy(), np.cos(5 * phi.points[:, 0])
+    phi = analysis.phi
+    gradients = DiscreteGradients(analysis.system)
+    start = phi.dat.data_ro.copy()
+    direction = np.cos(5 * phi.points[:, 0])
 
     def cost(step):
         phi.dat.data_wo[:] = start + step * direction
@@ -93,7 +97,8 @@ class Pressed(fo.Model):
         self.factor = {name: fd.Constant(1 + excess.get(name, 0)) for name in ("cells", "S0", "normal")}
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         form = inner(grad(u), grad(v)) * dx + self.load * dot(self.n, v) * ds(("top", "right"))
         return [(form, fd.DirichletBC(self.space, 0, "left"))]
 
@@ -101,11 +106,14 @@ class Pressed(fo.Model):
         return dot(U[0], U[0]) * ds("top")
 
     def derivative(self, phi, U, P):
-        Du, Dp = grad(U[0]), grad(P[0])
+        Du = grad(U[0])
+        Dp = grad(P[0])
         return (0, []), (self.factor["cells"] * inner(Du, Dp) * ID - Du.T * Dp - Dp.T * Du, [])
 
     def boundary_derivative(self, phi, U, P):
-        (u,), (p,), n = U, P, self.n
+        (u,) = U
+        (p,) = P
+        n = self.n
         tangential = ID - outer(n, n)
         S0 = self.factor["S0"] * dot(n, p) * grad(self.load)
         S1 = (dot(u, u) + self.load * dot(n, p)) * tangential

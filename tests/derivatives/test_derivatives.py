@@ -66,8 +66,11 @@ def test_nitsche_terms_reach_the_automatic_derivative():
         space = fd.FunctionSpace(unit_mesh(), "CG", 1)
 
         def pde(self, phi):
-            u, v, mesh = fd.TrialFunction(self.space), fd.TestFunction(self.space), self.space.mesh()
-            n, h = fd.FacetNormal(mesh), fd.CellVolume(mesh) ** 0.5
+            u = fd.TrialFunction(self.space)
+            v = fd.TestFunction(self.space)
+            mesh = self.space.mesh()
+            n = fd.FacetNormal(mesh)
+            h = fd.CellVolume(mesh) ** 0.5
             bulk = (fd.conditional(phi < 0, 3, 1) * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx
             return [(bulk + (20 / h * u * v - fd.dot(fd.grad(u), n) * v - fd.dot(fd.grad(v), n) * u) * fd.ds(1), [])]
 
@@ -80,7 +83,9 @@ def test_nitsche_terms_reach_the_automatic_derivative():
 
 def test_both_forms_converge_to_the_exact_derivative_for_a_disc():
     """For −div(A∇u) = 1 in the unit disc, J = ∫ r²/4A, so growing the inner disc gives dJ = 2πR³/4 · (1/A − 1/B)."""
-    R, sizes, errors = 0.5, [0.1, 0.05, 0.025], []
+    R = 0.5
+    sizes = [0.1, 0.05, 0.025]
+    errors = []
     exact = 2 * np.pi * R**3 / 4 * (1 - 1 / 0.25)
     for size in sizes:
         outer, inner = (

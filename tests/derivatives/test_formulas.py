@@ -36,7 +36,8 @@ def cooled():
 
 def in_indices():
     space = fd.FunctionSpace(unit_mesh(), "CG", 1)
-    x, i = fd.SpatialCoordinate(space.mesh()), fd.Index()
+    x = fd.SpatialCoordinate(space.mesh())
+    i = fd.Index()
     bc = fd.DirichletBC(space, 0, "bottom")
     return Written(space, lambda phi, u, v: [(((1 + x[0]) * u.dx(i) * v.dx(i) + x[i] * x[i] * u * v - v) * dx, bc)])
 

@@ -54,7 +54,8 @@ def test_a_wrong_S2_fails_and_is_named(spoil, words):
 
 @pytest.mark.slow
 def test_the_tensors_converge_to_the_discrete_derivative():
-    counts, gaps = np.array([16, 32, 64]), []
+    counts = np.array([16, 32, 64])
+    gaps = []
     for count in counts:
         mesh = fd.UnitSquareMesh(count, count)
         own, discrete = (

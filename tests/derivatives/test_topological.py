@@ -43,7 +43,9 @@ def test_conduction_and_elasticity_match_their_closed_forms_in_both_phases(dim):
 
     solid = fo.Compliance(mesh, 1, [(2, (1e6, -2e6, 3e6)[:dim])], 0.4, young=2e11, poisson=0.45)
     D = fo.TopologicalDerivative(solid, blob(dim))
-    lam, mu, (u,) = 2e11 * 0.45 / (1.45 * 0.1), 2e11 / 2.9, D.states
+    lam = 2e11 * 0.45 / (1.45 * 0.1)
+    mu = 2e11 / 2.9
+    (u,) = D.states
     assert_matches(D, elastic_formula(lam, mu, 1e-4, u), elastic_formula(1e-4 * lam, 1e-4 * mu, 1e4, u))
 
 
@@ -66,7 +68,8 @@ def test_a_power_of_the_gradient_matches_the_integral_of_the_field_around_a_disc
 
 def test_terms_without_gradients_give_their_jump():
     D = fo.TopologicalDerivative(Brinkman(), blob())
-    (u, _), (p, _) = fd.split(*D.states), fd.split(*D.adjoints)
+    u, _ = fd.split(*D.states)
+    p, _ = fd.split(*D.adjoints)
     assert_matches(D, -100 * dot(u, u + p), 100 * dot(u, u + p))
 
 
@@ -84,11 +87,15 @@ class Membrane(fo.Model):
 
     def __init__(self, flux, density=lambda chi, u: u, indicator=fo.indicator, source=1):
         self.space = fd.FunctionSpace(unit_mesh(), "CG", 1)
-        self.flux, self.density, self.indicator, self.source = flux, density, indicator, source
+        self.flux = flux
+        self.density = density
+        self.indicator = indicator
+        self.source = source
         self.bcs = fd.DirichletBC(self.space, 0, 1)
 
     def pde(self, phi):
-        u, v = fd.Function(self.space), fd.TestFunction(self.space)
+        u = fd.Function(self.space)
+        v = fd.TestFunction(self.space)
         F = (dot(self.flux(self.indicator(phi), u), grad(v)) - self.source * v) * dx(degree=2)
         return [(F, self.bcs, None, u, 0.0)]
 
@@ -132,7 +139,8 @@ def test_forms_that_cannot_be_read_get_the_derivative_by_the_fraction(cut_cells)
     ids=lambda function: function.__name__,
 )
 def test_symbolic_derivatives_match_differences(function):
-    graph, at = Graph(), np.array([0.3, 0.6])
+    graph = Graph()
+    at = np.array([0.3, 0.6])
     x = graph.symbol("x")
     f = graph(function, *[graph(np.power, x, 3.0), graph(np.add, x, 0.2)][: function.nin])
     for _ in range(2):

@@ -73,9 +73,11 @@ def test_tensors_that_sum_over_time_are_checked_and_their_wrong_term_is_named():
 def test_the_derivatives_by_the_level_set_and_by_small_holes_sum_over_time():
     model = Glowing(nonlinear=False)
     analysis = analysis_of(model, blob(), cut_cells=True)
-    phi, system = analysis.phi, analysis.system
+    phi = analysis.phi
+    system = analysis.system
     gradients = DiscreteGradients(system)
-    start, direction = phi.dat.data_ro.copy(), np.cos(5 * phi.points[:, 0])
+    start = phi.dat.data_ro.copy()
+    direction = np.cos(5 * phi.points[:, 0])
 
     def cost(step):
         phi.dat.data_wo[:] = start + step * direction

@@ -25,10 +25,12 @@ def design(tmp_path_factory):
 
 def test_a_dxf_has_lines_true_circles_and_splines(design, tmp_path):
     design.export(path := tmp_path / "part.dxf")
-    loops, space = judges.dxf_loops(path), ezdxf.readfile(path).modelspace()
+    loops = judges.dxf_loops(path)
+    space = ezdxf.readfile(path).modelspace()
     assert len(loops) == 4 and judges.enclosed(loops) == pytest.approx(judges.material(design), rel=0.002)
     assert [len(space.query(kind)) for kind in ("LINE", "CIRCLE", "ARC", "SPLINE")] == [6, 1, 1, 3]
-    (bore,), (notch,) = space.query("CIRCLE"), space.query("ARC")
+    (bore,) = space.query("CIRCLE")
+    (notch,) = space.query("ARC")
     assert (*bore.dxf.center, bore.dxf.radius, notch.dxf.radius) == pytest.approx((15, 20, 0, 8, 10), abs=0.01)
     x, y = min(loops, key=lambda loop: np.abs(loop[:, 0] - 50).max()).T
     assert np.hypot((x - 50) / 1.5, y - 20) == pytest.approx(10, abs=0.05)

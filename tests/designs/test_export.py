@@ -27,10 +27,12 @@ WALL = "<wall> & $\\côté$"
 @pytest.fixture(scope="module", params=[2, 3])
 def run(request, tmp_path_factory):
     if request.param == 2:
-        mesh, wall = fo.polygon_mesh(SQUARE, {WALL: [4], "tip": [2]}, 0.04), WALL
+        mesh = fo.polygon_mesh(SQUARE, {WALL: [4], "tip": [2]}, 0.04)
+        wall = WALL
         model = fo.Compliance(mesh, wall, [("tip", (0, -1))], 0.6)
     else:
-        mesh, wall = fo.box_mesh((1, 1, 1), 0.1), "xmin"
+        mesh = fo.box_mesh((1, 1, 1), 0.1)
+        wall = "xmin"
         model = fo.Compliance(mesh, wall, [("xmax", (0, 0, -1))], 0.6)
     folder = tmp_path_factory.mktemp("run")
     return folder, fo.optimize(fo.Problem(model), out=folder, max_iterations=7, progress=False), wall
@@ -118,15 +120,18 @@ def test_vtk_reads_the_series(run):
     reader = vtkXMLUnstructuredGridReader()
     reader.SetFileName(str(folder / entries[-1].get("file")))
     reader.Update()
-    grid, last = reader.GetOutput(), checkpoint.read(folder / "checkpoint.h5").last
-    phi, u = last["phi"].values, last["state_0"].values
+    grid = reader.GetOutput()
+    last = checkpoint.read(folder / "checkpoint.h5").last
+    phi = last["phi"].values
+    u = last["state_0"].values
     assert grid.GetNumberOfCells() == len(result.design.cells)
     assert np.array_equal(vtk_to_numpy(grid.GetPointData().GetArray("phi")), phi)
     assert np.array_equal(vtk_to_numpy(grid.GetPointData().GetArray("u0")), np.pad(u, [(0, 0), (0, 3 - u.shape[1])]))
 
 
 def test_the_cells_of_frames_and_designs_have_positive_volumes(run):
-    frame, dim = meshio.read(run[0] / "design" / "design_0.vtu"), run[1].design.points.shape[1]
+    frame = meshio.read(run[0] / "design" / "design_0.vtu")
+    dim = run[1].design.points.shape[1]
     for corners in (frame.points[frame.cells[0].data, :dim], run[1].design.points[run[1].design.cells]):
         assert (np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0).all()
 

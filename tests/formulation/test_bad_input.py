@@ -50,7 +50,8 @@ def test_bad_input_names_its_cause(mesh, attempt, cause):
 
 
 def form(model, power=1):
-    u, v = fd.TrialFunction(model.space), fd.TestFunction(model.space)
+    u = fd.TrialFunction(model.space)
+    v = fd.TestFunction(model.space)
     return u**power * v * fd.dx
 
 

@@ -22,10 +22,13 @@ class Plate(fo.Model):
     """Conduction from a unit source, with the cost and the constraints as functions of χ and u."""
 
     def __init__(self, mesh, cost, constraints=lambda chi, u: []):
-        self.space, self._cost, self._constraints = fd.FunctionSpace(mesh, "CG", 1), cost, constraints
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        self._cost = cost
+        self._constraints = constraints
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return [((conductivity(phi) * inner(grad(u), grad(v)) - v) * dx, fd.DirichletBC(self.space, 0, "left"))]
 
     def cost(self, phi, U):
@@ -50,17 +53,20 @@ def mesh():
 
 def test_arithmetic_and_limits_agree_with_plain_assembly(mesh):
     def cost(chi, u):
-        a, b = fo.integral(u * dx), fo.integral(chi * dx)
+        a = fo.integral(u * dx)
+        b = fo.integral(chi * dx)
         total = 2 - abs(-a) / np.float64(3) * fd.sqrt(b) + 2**a
         total += fd.ln(a) * fd.exp(b) ** 2
         return total + (b + u * dx)
 
     def limits(chi, u):
-        a, b = fo.integral(u * dx), fo.integral(chi * dx)
+        a = fo.integral(u * dx)
+        b = fo.integral(chi * dx)
         return [a <= 2, -a >= -4, b == fd.Constant(0.5), fd.sqrt(b) >= 3, a - b <= 0, a >= b, fo.AtMost(a / 5), u * dx]
 
     found = fo.evaluate(Plate(mesh, cost, limits), HOLE, cut_cells=True)
-    a, b = fd.assemble(found.states[0] * dx), found.values[2]
+    a = fd.assemble(found.states[0] * dx)
+    b = found.values[2]
     assert b == pytest.approx(1 - np.pi * 0.27**2, rel=0.01)
     assert found.cost == pytest.approx(2 - a / 3 * b**0.5 + 2**a + np.log(a) * np.exp(2 * b) + b + a, rel=1e-12)
     assert found.values == pytest.approx([a, -a, b, b**0.5, a - b, a - b, a / 5, a], rel=1e-12)
@@ -89,10 +95,14 @@ class Chain(fo.Model):
     """A temperature, and a displacement whose load and Dirichlet data use it and its mean."""
 
     def __init__(self, mesh):
-        self.space, self.vectors = fd.FunctionSpace(mesh, "CG", 1), fd.VectorFunctionSpace(mesh, "CG", 2)
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        self.vectors = fd.VectorFunctionSpace(mesh, "CG", 2)
 
     def pde(self, phi):
-        T, s, u, v = fd.Function(self.space), fd.TestFunction(self.space), *map(self._argument, (1, 0))
+        T = fd.Function(self.space)
+        s = fd.TestFunction(self.space)
+        u = self._argument(1)
+        v = self._argument(0)
         heat = (conductivity(phi) * inner(grad(T), grad(s)) - s) * dx
         level = mean(fo.indicator(phi), T)
         motion = conductivity(phi) * (inner(grad(u), grad(v)) - (T - level) * fd.div(v)) * dx
@@ -118,11 +128,13 @@ def test_the_optimizers_gradient_of_a_chain_is_exact_and_takes_one_adjoint_for_e
     phi = LevelSet.on(mesh, cut_cells=True)
     phi.load(HOLE)
     system = System(Formulation(Chain(mesh), phi), Groups(mesh), exact=True)
-    gradients, start = DiscreteGradients(system), phi.dat.data_ro.copy()
+    gradients = DiscreteGradients(system)
+    start = phi.dat.data_ro.copy()
     system.evaluate()
     gradients.solve_adjoints()
     direction = np.random.default_rng(0).normal(size=len(start))
-    slope, ends = gradients.assemble()[0] @ direction, []
+    slope = gradients.assemble()[0] @ direction
+    ends = []
     for step in (-1e-6, 1e-6):
         phi.dat.data_wo[:] = start + step * direction
         ends.append(system.evaluate()[0])
@@ -138,7 +150,10 @@ class MeanByHand(Plate):
         self.quotient = fd.Constant(quotient)
 
     def derivative(self, phi, U, P):
-        (u,), (p,), chi, k = U, P, fo.indicator(phi), conductivity(phi)
+        (u,) = U
+        (p,) = P
+        chi = fo.indicator(phi)
+        k = conductivity(phi)
         own = chi * (u - self.quotient * mean(chi, u)) / area(chi)
         S1 = (own + k * inner(grad(u), grad(p)) - p) * fd.Identity(2) - 2 * k * fd.sym(fd.outer(grad(u), grad(p)))
         return (0, [0]), (S1, [chi * fd.Identity(2)])

@@ -18,8 +18,10 @@ def pulled(space, *conditions):
 
 
 def test_dirichlet_data_in_any_spelling_follow_their_constant():
-    space, c = fd.VectorFunctionSpace(square(0.2), "CG", 1), fd.Constant(1.0)
-    y, field = fd.SpatialCoordinate(space.mesh())[1], fd.Function(space)
+    space = fd.VectorFunctionSpace(square(0.2), "CG", 1)
+    c = fd.Constant(1.0)
+    y = fd.SpatialCoordinate(space.mesh())[1]
+    field = fd.Function(space)
     spellings = [
         [fd.DirichletBC(space, (c * y, 0), 2)],
         [fd.DirichletBC(space, [c * y, 0], "right")],
@@ -70,7 +72,8 @@ def measured(mesh, cost):
 
 def test_measures_take_names_and_overlapping_regions():
     mesh = marked_square()
-    one, x = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1), fd.SpatialCoordinate(mesh)
+    one = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1)
+    x = fd.SpatialCoordinate(mesh)
     strips = [fd.SubDomainData(x[0] < bound) for bound in (0.25, 0.75)]
     for cost, expected in [
         (one * ds("left") + one * ds(("left", 2)) + one * ds("on_boundary"), 7),
@@ -84,7 +87,8 @@ def test_measures_take_names_and_overlapping_regions():
 def test_a_plain_dS_counts_each_facet_once_beside_overlapping_tags():
     mesh = marked_square()
     one = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1)
-    both, length = fo.boundary(mesh, ["seam", "left"]), fd.assemble(one * dS)
+    both = fo.boundary(mesh, ["seam", "left"])
+    length = fd.assemble(one * dS)
     model = measured(mesh, one * dS + 10 * one * dS("seam") + 100 * one * dS(both))
     assert fo.evaluate(model, blob()).cost == pytest.approx(length + 110)
     assert set(gather_mesh(mesh).inner_facets) == {fo.boundary(mesh, "seam"), both}

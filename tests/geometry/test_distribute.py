@@ -22,9 +22,11 @@ def cube():
 @pytest.mark.parallel([1, 3])
 def test_tags_of_scattered_cells_and_facets_reach_their_ranks():
     arrays = cube()
-    sides, skin = arrays.sides(), arrays.boundary_facets()
+    sides = arrays.sides()
+    skin = arrays.boundary_facets()
     _, first, counts = np.unique(row_ids(sides), return_index=True, return_counts=True)
-    arrays.facets, arrays.inner_facets = {4: skin[::2]}, {5: sides[first[counts == 2]][::3]}
+    arrays.facets = {4: skin[::2]}
+    arrays.inner_facets = {5: sides[first[counts == 2]][::3]}
     arrays.regions = {6: np.arange(len(arrays.cells))[::-5]}
     mesh = distribute(lambda: arrays, MPI.COMM_WORLD)
 

@@ -47,7 +47,8 @@ def test_a_function_of_all_points_gets_them_all(function):
 
 @pytest.mark.parallel(2)
 def test_ranks_may_have_few_points_or_none():
-    comm, points = fd.COMM_WORLD, np.random.default_rng(0).random((9, 2))
+    comm = fd.COMM_WORLD
+    points = np.random.default_rng(0).random((9, 2))
     for count in range(4):
         mine = [slice(count), slice(count, 9)][comm.rank]
         for function in FOR_ONE_POINT:

@@ -24,7 +24,8 @@ def test_the_cantilevers_mesh_has_the_papers_size():
 
 @pytest.mark.parallel([1, 3])
 def test_holes_curves_and_every_way_to_name_a_boundary():
-    hole, curve = [(0.1, 0.1), (0.3, 0.1), (0.3, 0.3), (0.1, 0.3)], [(0.5, 0.5), (0.9, 0.5), (0.7, 0.83)]
+    hole = [(0.1, 0.1), (0.3, 0.1), (0.3, 0.3), (0.1, 0.3)]
+    curve = [(0.5, 0.5), (0.9, 0.5), (0.7, 0.83)]
     parts = {"hole": range(5, 9), 7: [1], "lower half": [1, 2]}
     mesh = fo.polygon_mesh(SQUARE, parts, 0.07, holes=[hole], curves=[curve])
     x, y = fd.SpatialCoordinate(mesh)
@@ -40,7 +41,8 @@ def test_holes_curves_and_every_way_to_name_a_boundary():
         (lambda x: x[0] < 1e-9 or x[1] < 1e-9, 2),
     ]:
         assert measure(mesh, where) == pytest.approx(length)
-        tag, held = fo.boundary(mesh, where), fd.Function(fd.FunctionSpace(mesh, "CG", 2))
+        tag = fo.boundary(mesh, where)
+        held = fd.Function(fd.FunctionSpace(mesh, "CG", 2))
         fd.DirichletBC(held.function_space(), 1, tag).apply(held)
         assert fd.assemble(held * fd.ds(tag)) == pytest.approx(length)
 

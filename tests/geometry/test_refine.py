@@ -20,9 +20,11 @@ def cube(dim):
 @settings(max_examples=8)
 @given(st.lists(st.floats(0.2, 0.8), min_size=2, max_size=3), st.floats(0.01, 0.1))
 def test_the_refined_mesh_conforms_keeps_its_tags_and_follows_the_spheres(centre, radius):
-    dim, radii = len(centre), [radius, radius / 2]
+    dim = len(centre)
+    radii = [radius, radius / 2]
     mesh = around_spheres(cube(dim), np.array(centre), radii, 1.5)
-    volumes, skin = np.abs(mesh.signed_volumes()), mesh.boundary_facets()
+    volumes = np.abs(mesh.signed_volumes())
+    skin = mesh.boundary_facets()
     assert volumes.min() > 0 and volumes.sum() == pytest.approx(1)
     assert volumes[mesh.regions[3]].sum() == pytest.approx(1 / math.factorial(dim))
     assert (np.bincount(row_ids(np.concatenate([skin, mesh.facets[7]]))) == 2).all()

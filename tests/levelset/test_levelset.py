@@ -31,7 +31,8 @@ def blob(center):
 
 @pytest.mark.parametrize("motion", ["translation", "rotation"])
 def test_transport_is_of_second_order(motion):
-    errors, sizes = [], (32, 64, 128)
+    errors = []
+    sizes = (32, 64, 128)
     for n in sizes:
         mesh = fd.UnitSquareMesh(n, n)
         x, y = fd.SpatialCoordinate(mesh)
@@ -53,7 +54,8 @@ def test_diffusion_damps_a_cosine_at_its_exact_rate():
 
 
 def slope_error_near_interface(phi):
-    near, dx = fd.conditional(abs(phi) < fd.Constant(2 * phi.scales.h), 1, 0), fd.dx(degree=1)
+    near = fd.conditional(abs(phi) < fd.Constant(2 * phi.scales.h), 1, 0)
+    dx = fd.dx(degree=1)
     size = fd.sqrt(fd.inner(fd.grad(phi), fd.grad(phi)))
     return fd.assemble(abs(size - 1) * near * dx) / fd.assemble(near * dx)
 
@@ -87,7 +89,9 @@ def assert_redistanced(dim):
     mesh = square(0.02) if dim == 2 else fo.box_mesh((1, 1, 1), 0.05)
     ball = fo.balls([(0.5,) * dim], 0.31)
     phi = level_set(mesh, lambda x: ball(x) * (1.5 + np.sin(5 * x[0])))
-    exact, volume, h = ball(mesh.coordinates.dat.data_ro.T), phi.volume(), phi.scales.h
+    exact = ball(mesh.coordinates.dat.data_ro.T)
+    volume = phi.volume()
+    h = phi.scales.h
     for _ in range(10):  # errors must not pile up
         redistance(phi)
         assert phi.volume() == pytest.approx(volume, rel=1e-8)
@@ -127,9 +131,11 @@ def test_densities_are_the_slope_of_fractions(v):
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_volume_and_surface_of_a_ball_converge_at_second_order(dim):
-    sizes, r = np.array([10, 20, 40]), 0.33
+    sizes = np.array([10, 20, 40])
+    r = 0.33
     exact = np.array([np.pi * r**2, 2 * np.pi * r] if dim == 2 else [4 / 3 * np.pi * r**3, 4 * np.pi * r**2])
-    errors, copies = [], 1 if dim == 2 else 8  # the box holds an eighth of the ball
+    errors = []
+    copies = 1 if dim == 2 else 8  # the box holds an eighth of the ball
     for n in sizes:
         mesh = fd.UnitSquareMesh(2 * n, 2 * n) if dim == 2 else fo.box_mesh((0.5, 0.5, 0.5), 1 / n)
         phi = level_set(mesh, fo.balls([(0.5,) * dim], r))
@@ -161,7 +167,8 @@ def test_pieces_are_counted_across_ranks():
 @given(st.integers(1, 16), st.sampled_from([0.0, 1e-3, 0.05, 1.0]), st.integers(0, 99))
 def test_repeated_steps_equal_those_taken_one_by_one(steps, size, seed):
     random = np.random.default_rng(seed)
-    G, start = size * random.normal(size=(40, 40)) / 10, random.normal(size=40)
+    G = size * random.normal(size=(40, 40)) / 10
+    start = random.normal(size=40)
     calls = []
 
     def change(vector, slack):

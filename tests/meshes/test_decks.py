@@ -43,12 +43,14 @@ def test_any_elements_become_one_body_with_their_sets_and_loads(tmp_path, kind, 
     block = Block(kind, seed=seed, wobble=wobble * (KINDS[kind] in ("hexahedron", "quadrilateral")))
     pushed = "".join(f"{e}, {'EDNOR' if kind[0] == 'S' else 'P'}{k}, 3\n" for e, k in block.faces(1))
     path = written(tmp_path, block.model() + step(f"*DLOAD\n{pushed}") + step("*DLOAD, OP=NEW\n*CLOAD\nX1, 2, 7\n"))
-    found, lengths = measures(path), block.lengths
+    found = measures(path)
+    lengths = block.lengths
     sides = lengths.prod() / lengths
     assert [found[name] for name in ("volume", "skin", "dx EALL", "ds X0", "ds SY")] == pytest.approx(
         [lengths.prod(), 2 * sides.sum(), lengths.prod(), sides[0], sides[1]]  # a crack would add to the skin
     )
-    deck, along = read_deck(path, degree)[1], np.eye(block.dim)[1]
+    deck = read_deck(path, degree)[1]
+    along = np.eye(block.dim)[1]
     pressed, pulled = (resultant(places(deck), case.forces) for case in deck.cases.values())
     force = -3 * sides[1] * (2 if kind.startswith("CP") else 1) * along
     assert pressed == pytest.approx(resultant((lengths * (1 + along) / 2)[None], force[None]), abs=1e-7)

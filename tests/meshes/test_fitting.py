@@ -41,7 +41,8 @@ def plate():
 def cube():
     """With the region x < 0.5, and a tagged sheet at z = 0.5 that ends inside."""
     mesh = gather_mesh(fo.box_mesh((1, 1, 1), 1 / 8))
-    x, sides = mesh.points, distinct(faces(mesh.cells, 3))
+    x = mesh.points
+    sides = distinct(faces(mesh.cells, 3))
     sheet = sides[((x[sides, 2] == 0.5) & (x[sides, 1] < 0.3)).all(axis=1)]
     left = np.flatnonzero(x[mesh.cells, 0].mean(axis=1) < 0.5)
     return replace(mesh, regions={1: left}, region_names={"left": 1}, inner_facets={9: sheet})
@@ -51,7 +52,8 @@ def cube():
 @given(seed=st.integers(0, 10**6), unit=st.sampled_from([1e-4, 1.0, 1e3]), graded=st.booleans())
 def test_any_flat_design_has_good_angles_its_area_and_its_sides(plate, seed, unit, graded):
     x = (8**plate.points - 1) / 7 if graded else plate.points
-    mesh, phi = replace(plate, points=unit * x), waves(plate.points, seed)
+    mesh = replace(plate, points=unit * x)
+    phi = waves(plate.points, seed)
     part = fit_here(mesh, phi)
     corners = part.points[part.cells]
     assert (
@@ -75,11 +77,9 @@ def test_a_rough_bore_comes_out_smooth_in_a_cube_that_keeps_its_edges_and_names(
 
     design = fo.Design(cube, 0.3 - radii(cube.points) + np.random.default_rng(1).normal(0, 0.012, len(cube.points)))
     design.export(tmp_path / "part.msh")
-    corners, part, cut = (
-        judges.corners_in(tmp_path / "part.msh"),
-        gather_mesh(design.fitted_mesh()),
-        solid_part(cube, design.phi),
-    )
+    corners = judges.corners_in(tmp_path / "part.msh")
+    part = gather_mesh(design.fitted_mesh())
+    cut = solid_part(cube, design.phi)
     assert judges.is_good(corners) and not judges.is_good(cut.points[cut.cells])
     assert judges.volumes(corners).sum() == pytest.approx(judges.material(design), rel=0.005)
     assert (np.array(roughness(design._fitting.mesh)) < 0.7 * np.array(roughness(cut))).all()

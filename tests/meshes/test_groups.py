@@ -123,7 +123,8 @@ def test_firedrake_and_copies_have_every_group(shared_path):
 @st.composite
 def tagged_meshes(draw, overlapping=True):
     """With all tagged facets in `facets`, as in a file."""
-    dim, random = draw(st.sampled_from([2, 3])), np.random.default_rng(draw(st.integers(0, 10**6)))
+    dim = draw(st.sampled_from([2, 3]))
+    random = np.random.default_rng(draw(st.integers(0, 10**6)))
     points = random.random((draw(st.integers(6, 14)), dim))
     cells = Delaunay(points).simplices.astype(np.int64)
     sides = np.unique(np.sort([np.delete(cell, k) for cell in cells for k in range(dim + 1)]), axis=0)
@@ -177,7 +178,8 @@ def as_msh2(mesh, endian, random):
     listed = [(cell, 0, row) for row in mesh.cells]
     listed += [(cell, tag, row) for tag, members in mesh.regions.items() for row in mesh.cells[members]]
     listed += [(side, tag * random.choice([-1, 1]), row) for tag, rows in mesh.facets.items() for row in rows]
-    nodes, elements = b"", b""
+    nodes = b""
+    elements = b""
     for number, point in zip(numbers, np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dim))).tolist(), strict=True):
         nodes += (
             struct.pack(f"{endian}i3d", number, *point) if endian else "{} {} {} {}\n".format(number, *point).encode()
@@ -213,10 +215,12 @@ def test_round_trip_through_msh_2(tmp_path, mesh, endian, encoding, newline):
 @given(tagged_meshes())
 def test_round_trip_through_msh_4(tmp_path, mesh):
     """Each element is an entity of its own, which lists its groups."""
-    dim, count = mesh.dim, len(mesh.points)
+    dim = mesh.dim
+    count = len(mesh.points)
     sides = [(row, [tag]) for tag, rows in mesh.facets.items() for row in rows]
     cells = [(row, [tag for tag in mesh.regions if k in mesh.regions[tag]]) for k, row in enumerate(mesh.cells)]
-    entities, elements = [], []
+    entities = []
+    elements = []
     for k, (row, tags) in enumerate(sides + cells, 1):
         entities.append([k, 0, 0, 0, 1, 1, 1, len(tags), *tags, 0])
         elements += [[len(row) - 1, k, (1, 2, 4)[len(row) - 2], 1], [k, *(row + 1)]]
@@ -262,7 +266,8 @@ def test_round_trip_of_names_through_meshio(tmp_path, mesh, suffix):
         other = meshio.Mesh(mesh.points, blocks, cell_data={"cell_tags": [-sides, -1000 - cells]})
         other.cell_tags = {-tag: [name] for name, tag in mesh.names.items()}
         other.cell_tags |= {-1000 - tag: [name, "whole"] for name, tag in mesh.region_names.items()}
-        regions, names = mesh.regions | {0: np.arange(len(cells))}, mesh.region_names | {"whole": 0}
+        regions = mesh.regions | {0: np.arange(len(cells))}
+        names = mesh.region_names | {"whole": 0}
         mesh = replace(mesh, regions=regions, region_names=names)
     else:
         sets = {name: [np.flatnonzero(sides == tag), np.arange(0)] for name, tag in mesh.names.items()}

@@ -13,7 +13,8 @@ from mesh_support import session
 import firedrake_formopt as fo
 from firedrake_formopt.meshes.files import read_arrays
 
-WALL, LOAD = "côté gauche", "free end"
+WALL = "côté gauche"
+LOAD = "free end"
 GEO = f"""Point(1) = {{0, 0, 0, 0.2}}; Point(2) = {{2, 0, 0, 0.2}}; Point(3) = {{2, 1, 0, 0.2}};
 Point(4) = {{0, 1, 0, 0.2}};
 Line(1) = {{1, 2}}; Line(2) = {{2, 3}}; Line(3) = {{3, 4}}; Line(4) = {{4, 1}};

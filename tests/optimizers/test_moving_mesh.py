@@ -28,11 +28,13 @@ class WithTensors(Torsion):
     factor = 1
 
     def adjoint(self, phi, U):
-        p, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        p = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return [((inner(grad(p), grad(v)) - v) * dx + 4 * p * v * fd.ds, [])]
 
     def derivative(self, phi, U, P):
-        u, p = U[0], P[0]
+        u = U[0]
+        p = P[0]
         density = -u + inner(grad(u), grad(p)) - p
         tensor = density * fd.Identity(2) - self.factor * (fd.outer(grad(u), grad(p)) + fd.outer(grad(p), grad(u)))
         zero = fd.as_vector([0, 0])
@@ -47,7 +49,8 @@ class WithDataInX(Torsion):
     """Dirichlet data and a source that depend on x, and a cost on the moving boundary."""
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         x, y = fd.SpatialCoordinate(self.space.mesh())
         rim = fd.DirichletBC(self.space, fd.sin(x) + x * y, "on_boundary")
         return [((inner(grad(u), grad(v)) - (1 + x**2) * v) * dx, [rim])]
@@ -58,7 +61,8 @@ class WithDataInX(Torsion):
 
 class ByTheInterface(Torsion):
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         return [((inner(grad(u), grad(v)) - v + 4 * u * v * fo.interface(phi)) * dx, [])]
 
 

@@ -24,7 +24,9 @@ class Pull(fo.Model):
     """J = ∫_Ω (|x − c|² − r²): without constraints the best shape is the disc of radius r."""
 
     def __init__(self, bounds=(), r=0.3):
-        self.space, self.bounds, self.r = fd.FunctionSpace(square(0.025), "CG", 1), bounds, fd.Constant(r)
+        self.space = fd.FunctionSpace(square(0.025), "CG", 1)
+        self.bounds = bounds
+        self.r = fd.Constant(r)
 
     def pde(self, phi):
         return []
@@ -117,7 +119,8 @@ def test_solid_and_void_regions_hold():
 
     for method in ("nullspace", "ppl"):
         result = optimize(fo.Problem(beam(), solid=solid, void=void), method=method, max_iterations=15)
-        x, phi = result.design.points.T, result.design.phi
+        x = result.design.points.T
+        phi = result.design.phi
         assert (phi[solid(x)] < 0).all()
         assert (phi[void(x)] > 0).all()
 
@@ -183,8 +186,10 @@ def test_a_plain_conditional_and_an_own_bilinear_form_work():
 
 def test_a_refused_step_leaves_no_trace():
     problem = case("inverse_one_inclusion", 0.06)
-    optimizer, designs = fo.Optimizer(problem, max_iterations=40), []
-    evaluate, solves = optimizer._evaluate, itertools.count()
+    optimizer = fo.Optimizer(problem, max_iterations=40)
+    designs = []
+    evaluate = optimizer._evaluate
+    solves = itertools.count()
     optimizer._evaluate = lambda: evaluate() * (1e3 if next(solves) == 5 else 1)  # a step that is sure to be refused
     for _ in optimizer:
         designs.append((optimizer.phi.dat.data_ro.copy(), optimizer.states[0].dat.data_ro.copy()))
@@ -199,7 +204,8 @@ def test_a_refused_step_leaves_no_trace():
 
 
 def test_the_cost_is_continuous_in_phi_only_with_cut_cells():
-    model, shifts = beam(0.1), np.linspace(0, 0.02, 9)
+    model = beam(0.1)
+    shifts = np.linspace(0, 0.02, 9)
     start = fo.holes([(1, 0.5)], 0.3)
 
     def roughness(cut_cells):

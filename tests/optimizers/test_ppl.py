@@ -46,7 +46,8 @@ def test_every_case_descends_on_a_coarse_mesh(name):
 
 
 def test_time_steps_follow_the_published_log():
-    random, settings = np.random.RandomState(1), fo.PPL(dfactor=0.1)
+    random = np.random.RandomState(1)
+    settings = fo.PPL(dfactor=0.1)
     draws = [draw_time(settings, speed, random) for speed in (5.3727, 3.2990, 2.2201, 1.5682, 1.1945, 1.0328)]
     assert [steps for _, steps in draws[1:]] == [14, 14, 14, 15, 16]
     assert draws[0][0] == pytest.approx(0.1 / 5.3727 * 0.991702)
@@ -70,7 +71,8 @@ def test_a_frozen_region_does_not_move():
 
 
 def test_each_method_of_a_model_is_called_once():
-    model, calls = beam(0.1), []
+    model = beam(0.1)
+    calls = []
     for name in ("pde", "adjoint", "cost", "constraint", "derivative", "bilinear_form"):
         method = getattr(model, name)
         setattr(model, name, lambda *args, name=name, method=method: calls.append(name) or method(*args))

@@ -37,8 +37,10 @@ def misses(problem, shares=(1e-2, 1e-4), spoil=0.0):
     for record in optimizer:
         if record.iteration == 6:
             break
-    plan, found = optimizer.stepper.planned, []
-    candidates, model = plan.candidates, plan.candidates.model
+    plan = optimizer.stepper.planned
+    found = []
+    candidates = plan.candidates
+    model = plan.candidates.model
     at = candidates.objective.linearization
     step = plan.step.direction / 10 + np.append(at.adds_volume * at.limits, 0)
     model.multipliers.values[:] = 0  # no constraint is corrected
@@ -68,10 +70,12 @@ def test_a_change_outside_the_prediction_shows():
 
 class Conductor(fo.Model):
     def __init__(self, material):
-        self.space, self.material = fd.FunctionSpace(square(0.04), "CG", 1), material
+        self.space = fd.FunctionSpace(square(0.04), "CG", 1)
+        self.material = material
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         form = (fd.inner(fd.grad(u), fd.grad(v)) / self.material(phi, 1, 20) - v) * fd.dx
         return [(form, [fd.DirichletBC(self.space, 0, 1)])]
 

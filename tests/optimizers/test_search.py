@@ -48,11 +48,15 @@ class Near:
     """The scaled functions around one point. Each rank holds some of the variables."""
 
     def __init__(self, function, senses, x, mine, history, solvable, comm):
-        self.function, self.x, self.solvable, self.comm = function, x, solvable, comm
+        self.function = function
+        self.x = x
+        self.solvable = solvable
+        self.comm = comm
         gradients = np.transpose([function(x + 1e-30j * unit).imag / 1e-30 for unit in np.eye(len(x))])
         sizes = 10 * np.abs(gradients).sum(axis=1)
         self.scales = 1 / np.where(sizes > 0, sizes, 1)
-        ones, constraints = np.ones(len(mine)), self.scales[1:] * (function(x)[1:] - 1)
+        ones = np.ones(len(mine))
+        constraints = self.scales[1:] * (function(x)[1:] - 1)
         gradients = self.scales[:, None] * gradients[:, mine]
         self.at = Linearization(constraints, senses != 0, gradients, self.scales, ones, ones, 10.0, ones < 0, comm)
         self.model = SeparableModel(self.at, history, 0 * self.scales)
@@ -79,7 +83,9 @@ def solve(cost, equal, least, start, *, solvable=lambda x: True, comm=MPI.COMM_S
     def values(x):
         return np.array([cost(*x), *(1 + h for h in equal(*x)), *(1 - g for g in least(*x))])
 
-    history, progress, mean = History.first(len(mine), len(senses)), Progress(1e-6), np.ones(len(mine))
+    history = History.first(len(mine), len(senses))
+    progress = Progress(1e-6)
+    mean = np.ones(len(mine))
     for _ in range(1000):
         near = Near(values, senses, x, mine, history, solvable, comm)
         violation = excesses(values(x)[1:], senses).max(initial=0)
@@ -89,7 +95,8 @@ def solve(cost, equal, least, start, *, solvable=lambda x: True, comm=MPI.COMM_S
         if verdict != Verdict():
             break
         history = near.model.history(progress.step_factor(outcome, design, violation), design.stationarity)
-        x, mean = near.point(near.model.x), design.mean_gradient
+        x = near.point(near.model.x)
+        mean = design.mean_gradient
     return x, values(x), verdict.converged, verdict.stuck
 
 
@@ -136,7 +143,8 @@ def test_a_plateau_is_no_optimum():
 @given(st.integers(0, 10**6), st.lists(st.sampled_from([0, 1]), min_size=1, max_size=2))
 def test_the_subproblem_agrees_with_a_general_solver(seed, senses):
     random = np.random.default_rng(seed)
-    slopes, centre = random.normal(size=(len(senses) + 1, 8)), random.normal(size=8) / 5
+    slopes = random.normal(size=(len(senses) + 1, 8))
+    centre = random.normal(size=8) / 5
     weights, mobility, limit = random.uniform(0.5, 2, (3, 8))
     rows = slopes * weights
     wanted = rows[1:] @ (limit * random.uniform(-0.5, 0.5, 8))

@@ -37,8 +37,10 @@ def test_a_slack_limit_does_not_end_the_run_at_the_solid():
 
 @pytest.mark.slow
 def test_a_solid_that_misses_a_limit_on_the_state_is_brought_to_it():
-    plate, beam = plate_with_a_bore(), cantilever()
-    stress, frequency = 0.85 * of_the_solid(plate, plate.stress), 1.25 * of_the_solid(beam, beam.frequency)
+    plate = plate_with_a_bore()
+    beam = cantilever()
+    stress = 0.85 * of_the_solid(plate, plate.stress)
+    frequency = 1.25 * of_the_solid(beam, beam.frequency)
     assert optimize(plate.minimize(plate.volume, plate.stress <= stress), 200).values[0] < 1.001 * stress
     assert optimize(beam.minimize(beam.compliance, beam.frequency >= frequency), 15).values[0] > 0.999 * frequency
 

@@ -20,7 +20,8 @@ def identity(size):
 
 @given(st.integers(0, 10**6))
 def test_a_step_gains_most_of_what_a_general_solver_does(seed):
-    random, size = np.random.default_rng(seed), 6
+    random = np.random.default_rng(seed)
+    size = 6
 
     def penalty(rows, one_sided):
         matrix = csr_array(random.normal(size=(rows, size)))
@@ -74,21 +75,24 @@ def descended(objective, multipliers, limits, evaluations):
 
 
 def test_a_step_that_is_not_admitted_slides_along_a_cutting_plane():
-    multipliers, limits = Multipliers(np.zeros(1), np.ones(1, dtype=bool), 1e3), MoveLimits(np.ones(2), np.full(2, 1e4))
+    multipliers = Multipliers(np.zeros(1), np.ones(1, dtype=bool), 1e3)
+    limits = MoveLimits(np.ones(2), np.full(2, 1e4))
     descent = descended(BehindALine(np.zeros(2)), multipliers, limits, 30)
     assert descent.x == pytest.approx((0.28, 0.96), abs=0.01)
 
 
 def test_no_allowance_takes_a_step_that_is_not_admitted():
     objective = BehindALine(np.zeros(2))
-    multipliers, limits = Multipliers(np.zeros(1), np.ones(1, dtype=bool), 1e3), MoveLimits(np.ones(2), np.full(2, 1e4))
+    multipliers = Multipliers(np.zeros(1), np.ones(1, dtype=bool), 1e3)
+    limits = MoveLimits(np.ones(2), np.full(2, 1e4))
     model = SparseModel(objective, multipliers, NOTHING, limits, identity(2))
     assert Descent(objective, model, allowance=np.inf).search(Step(np.array([1.0, 0.0]), 0.1)).share < 1
     assert 0 < model.x[0] <= 0.3
 
 
 def test_the_multiplier_and_the_optimum_of_a_small_problem_are_found():
-    x, multipliers = np.zeros(2), Multipliers(np.zeros(1), np.ones(1, dtype=bool), 10.0)
+    x = np.zeros(2)
+    multipliers = Multipliers(np.zeros(1), np.ones(1, dtype=bool), 10.0)
     for _ in range(8):
         limits = MoveLimits(np.full(2, 0.4), np.full(2, 1e4))
         descent = descended(NearestInDisc(x), multipliers, limits, 20)

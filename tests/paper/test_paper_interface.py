@@ -36,20 +36,28 @@ def assert_same(result, name, size):
 
 class Population(dib.Model):
     def __init__(self, dim, domain, space, vol, r, u0, path):
-        self.dim, self.domain, self.space, self.path = dim, domain, space, path
-        self.vol, self.r, self.ini_func = vol, r, u0
+        self.dim = dim
+        self.domain = domain
+        self.space = space
+        self.path = path
+        self.vol = vol
+        self.r = r
+        self.ini_func = u0
         self.dx = Measure("dx", domain=domain)
         self.K = lambda w: conditional(lt(w, 0.0), 1.0, 1e-2)
         self.chi = lambda w: conditional(lt(w, 0.0), 1.0, 0.0)
 
     def pde(self, phi):
-        u, v, du = Coefficient(self.space), TestFunction(self.space), TrialFunction(self.space)
+        u = Coefficient(self.space)
+        v = TestFunction(self.space)
+        du = TrialFunction(self.space)
         F = (dot(grad(u), grad(v)) - self.r * (1 - u / self.K(phi)) * u * v) * self.dx
         DF = (dot(grad(du), grad(v)) - self.r * (1 - 2 * u / self.K(phi)) * du * v) * self.dx
         return [(F, [], DF, u, self.ini_func)]
 
     def adjoint(self, phi, U):
-        p, q = TrialFunction(self.space), TestFunction(self.space)
+        p = TrialFunction(self.space)
+        q = TestFunction(self.space)
         return [((dot(grad(p), grad(q)) + self.r * (2 * U[0] / self.K(phi) - 1) * p * q - q) * self.dx, [])]
 
     def cost(self, phi, U):
@@ -59,7 +67,8 @@ class Population(dib.Model):
         return [self.chi(phi) / self.vol * self.dx]
 
     def derivative(self, phi, U, P):
-        (u,), (p,) = U, P
+        (u,) = U
+        (p,) = P
         S1 = (dot(grad(u), grad(p)) - u - self.r * u * (1 - u / self.K(phi)) * p) * Identity(2)
         S1 -= outer(grad(u), grad(p)) + outer(grad(p), grad(u))
         return (zero(2), [zero(2)]), (S1, [self.chi(phi) / self.vol * Identity(2)])
@@ -128,7 +137,8 @@ def test_task_and_mixed_runs_of_the_inverse_problem(shared_path):
             shared_path,
         )
 
-    md, fine = model(0.09, None), model(0.6 * 0.09, inverse_one_inclusion.outlines())
+    md = model(0.09, None)
+    fine = model(0.6 * 0.09, inverse_one_inclusion.outlines())
     md.gs = dib.dir_extension_from(sub_comm, fine.domain, fine.space, fine.pde0, inverse_one_inclusion.truth, None)
     md.create_initial_level(np.array([(0, 0.4)]), np.array([0.15]), factor=-1.0)
     settings = {"niter": 3, "dfactor": 0.1, "lv_time": (1e-3, 1.0), "cost_tol": 0.1}

@@ -10,8 +10,12 @@ import firedrake_formopt as fo
 from firedrake_formopt import paper
 
 SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
-LAMBDA, MU = 0.3 / (1.3 * 0.4), 1 / 2.6  # for a Young's modulus of 1
-LEFT, RIGHT, SIDES = 1, 2, 3
+# The Lamé constants for a Young's modulus of 1.
+LAMBDA = 0.3 / (1.3 * 0.4)
+MU = 1 / 2.6
+LEFT = 1
+RIGHT = 2
+SIDES = 3
 
 
 def solid(x):

@@ -97,7 +97,8 @@ def test_a_users_mesh_is_checked_by_its_coordinates_and_can_be_laid_out_alike():
 
 def test_a_forms_code_does_not_depend_on_how_many_constants_its_rank_has_made():
     space = fd.FunctionSpace(fd.UnitSquareMesh(1, 1), "CG", 1)
-    u, v = fd.Function(space), fd.Function(space)
+    u = fd.Function(space)
+    v = fd.Function(space)
 
     def signature(count):
         first, second = (fd.Constant(0.25, count=count + k) for k in range(2))

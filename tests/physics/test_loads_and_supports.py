@@ -77,7 +77,9 @@ def test_a_moving_support_stretches_a_bar_along_any_direction():
 
 def test_a_remote_mass_has_weight_and_inertia_and_no_stiffness():
     """At the end of a lever on a massless cantilever."""
-    length, lever, mass = 40, 10, 3e-3
+    length = 40
+    lever = 10
+    mass = 3e-3
     motor = fo.Mass("right", mass, at=(length + lever, 0.5))
     material = {"young": E, "poisson": 0, "density": 1e-10, "degree": 2}
     part = fo.Structure(plate(length, 1), [fo.Clamp("left")], [fo.Gravity((0, -10))], masses=[motor], **material)
@@ -132,7 +134,8 @@ def test_a_heated_bar_between_walls(plane, mises):
 
 
 def test_an_orthotropic_bar_that_is_pulled_off_its_axes():
-    c, s = np.cos(0.4), np.sin(0.4)
+    c = np.cos(0.4)
+    s = np.sin(0.4)
     wood = fo.Orthotropic((12e3, 900, 500), (0.4, 0.45, 0.5), (700, 650, 40), axes=[(c, s)], expansion=(1e-6, 3e-5, 0))
     supports = [fo.Clamp(fo.point((0, 0))), fo.Roller(fo.point((8, 0)), (0, 1))]
     loads = {"pull": [fo.Pressure(["left", "right"], -3)], "heat": [fo.Temperature(10)]}

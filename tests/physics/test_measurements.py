@@ -6,7 +6,9 @@ from support import square
 
 import firedrake_formopt as fo
 
-LOADS, TRUTH, OUTER = [("top", (0, -1)), ("right", (-1, 0))], fo.balls([(0.5, 0.55)], 0.2), ["right", "top", "left"]
+LOADS = [("top", (0, -1)), ("right", (-1, 0))]
+TRUTH = fo.balls([(0.5, 0.55)], 0.2)
+OUTER = ["right", "top", "left"]
 
 
 def misfit(mesh, data, phi=TRUTH):

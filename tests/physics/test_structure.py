@@ -40,7 +40,8 @@ def test_uniform_stress_on_slanted_rollers_from_each_kind_of_load():
     for plane, modulus, mises in (("stress", E, 2), ("strain", E / (1 - NU**2), 2 * (1 - NU + NU**2) ** 0.5)):
         part = fo.Structure(plate(0.5), ROLLERS, loads, thickness=3, plane=plane, **ALU)
         force, traction, both = map(part.case, part.cases)
-        work, shear = 4 * 48 / modulus, 4 * 48 * 2 * (1 + NU) / E
+        work = 4 * 48 / modulus
+        shear = 4 * 48 * 2 * (1 + NU) / E
         asked = (force.compliance, traction.compliance, part.compliance, force.displacement("right", along))
         assert measured(part, *asked, force.stress, part.stress, part.mass, 2 * part.fraction + 1) == pytest.approx(
             [work, work, 2 * work + shear, 16 / modulus, mises, 12**0.5, 48 * RHO, 3], rel=1e-9
@@ -93,7 +94,8 @@ def test_gravity_acts_on_the_material_and_a_spring_carries_it():
 def test_quadratic_elements_bend_exactly():
     mesh = plate()
     couple = fo.Traction("right", (3 * (fd.SpatialCoordinate(mesh)[1] - 1), 0))
-    supports, work = [fo.Roller("left"), fo.Spring(fo.point((0, 0)), 7, (0, 1))], 9 * 8 * 2 / 3 / E
+    supports = [fo.Roller("left"), fo.Spring(fo.point((0, 0)), 7, (0, 1))]
+    work = 9 * 8 * 2 / 3 / E
     loads = {"couple": [couple], "spring": [fo.Force(fo.point((0, 0)), (0, 1))]}
     part = fo.Structure(mesh, supports, loads, degree=2, **ALU)
     found = measured(part, part.case("couple").compliance, part.case("couple").stress, part.case("spring").compliance)
@@ -102,7 +104,8 @@ def test_quadratic_elements_bend_exactly():
 
 def test_singular_cells_are_left_out_of_the_peak_and_reported():
     """A point force, the ends of a clamp and the end of a roller within a face are singular; a whole roller is not."""
-    mesh, tip = plate(size=0.25), fo.point((8, 1))
+    mesh = plate(size=0.25)
+    tip = fo.point((8, 1))
     pad = fo.Roller(lambda x: (x[1] < 1e-9) & (x[0] < 2.01))
     for supports, load, near in [
         (ROLLERS, fo.Force("right", (1, 0)), None),
@@ -124,7 +127,8 @@ def test_singular_cells_are_left_out_of_the_peak_and_reported():
 def test_the_frequencies_of_a_bar_between_slanted_rollers():
     """A quarter and three quarters of a wave, in the material alone."""
     part = fo.Structure(plate(0.5, 0.25), [fo.Roller(["left", "top", "bottom"])], young=E, poisson=0, density=RHO)
-    speed, along = (E / RHO) ** 0.5, turned(0.5)[0]
+    speed = (E / RHO) ** 0.5
+    along = turned(0.5)[0]
     found = measured(part, part.frequency, part.natural_frequency(2))
     assert found == pytest.approx([speed / 32, 3 * speed / 32], rel=2e-3)
     assert measured(part, part.frequency, phi=lambda x: along @ x - 5) == pytest.approx([speed / 20], rel=2e-3)
@@ -144,7 +148,8 @@ def test_free_motions_are_named(supports, motions):
 
 
 def test_mistakes_are_explained():
-    mesh, pull = plate(), [fo.Force("right", (1, 0))]
+    mesh = plate()
+    pull = [fo.Force("right", (1, 0))]
     part, other = (fo.Structure(mesh, ROLLERS, {"a": pull, "b": pull}) for _ in range(2))
     for mistake, cause in [
         (lambda: part.mass, "needs the material's density"),
@@ -237,7 +242,8 @@ def test_one_command_takes_a_deck_to_an_stl(tmp_path, flag, figure, intrusion):
     for said in ("size 40 x 20", "'X0' held along x, y", "resultant force (0, -10)", "E = 70000"):
         assert said in done.stdout.partition("iteration")[0]
     assert figure in done.stdout
-    solid, design = trimesh.load(tmp_path / "runs/part/design.stl"), fo.load_design(tmp_path / "runs/part")
+    solid = trimesh.load(tmp_path / "runs/part/design.stl")
+    design = fo.load_design(tmp_path / "runs/part")
     assert solid.is_watertight and solid.volume == pytest.approx(0.4 * block.volume, rel=2e-3)
     assert (design.phi[design.points[:, 0] > 38.7] < intrusion).all()
     assert history(tmp_path / "runs/part")[0]["constraint"] == pytest.approx(2.5)

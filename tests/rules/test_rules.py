@@ -57,7 +57,8 @@ def test_each_rule_keeps_what_obeys_it_and_removes_the_rest():
     ]
     for rules, kept, removed in cases:
         assert LevelSetRules(phi, rules).motion(kept + removed) == pytest.approx(kept, abs=0.01)
-    mould, draft = LevelSetRules(phi, [fo.Cast((0, 0, 1))]), x + 0.2 * z
+    mould = LevelSetRules(phi, [fo.Cast((0, 0, 1))])
+    draft = x + 0.2 * z
     assert np.array_equal(mould.clipped(draft), draft) and np.array_equal(mould.clipped(x), x)
     near = abs(x) < 0.04
     assert mould.clipped(x - 0.2 * z)[near] == pytest.approx(x[near], abs=0.02)  # the overhang becomes an upright wall

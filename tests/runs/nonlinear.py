@@ -11,12 +11,15 @@ class Mixed(fo.Model):
 
     def __init__(self, mesh, wall):
         spaces = fd.VectorFunctionSpace(mesh, "CG", 3), fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "CG", 2)
-        self.space, self.x = fd.MixedFunctionSpace(spaces), fd.SpatialCoordinate(mesh)
+        self.space = fd.MixedFunctionSpace(spaces)
+        self.x = fd.SpatialCoordinate(mesh)
         self.bcs = [fd.DirichletBC(self.space.sub(0), 0, fo.boundary(mesh, wall))]
 
     def pde(self, phi):
-        w, A = fd.Function(self.space), 0.1 + fo.indicator(phi)
-        (u, c, p), (v, d, q) = fd.split(w), fd.TestFunctions(self.space)
+        w = fd.Function(self.space)
+        A = 0.1 + fo.indicator(phi)
+        u, c, p = fd.split(w)
+        v, d, q = fd.TestFunctions(self.space)
         first = A * inner(grad(u), grad(v)) - inner(self.x, v) + (c - u[0]) * d
         second = A * (1 + p * p) * inner(grad(p), grad(q)) + (p - u[1] - self.x[0]) * q
         return [((first + second) * dx(degree=4), self.bcs, None, w, None)]
@@ -40,7 +43,8 @@ class Darcy(fo.Model):
 
     def pde(self, phi):
         w = fd.Function(self.space)
-        (sigma, p), (tau, q) = fd.split(w), fd.TestFunctions(self.space)
+        sigma, p = fd.split(w)
+        tau, q = fd.TestFunctions(self.space)
         resistance = (1 + p**2) * (5 - 4 * fo.indicator(phi))
         return [((resistance * inner(sigma, tau) - p * div(tau) - (div(sigma) - 1) * q) * dx, [], None, w, None)]
 

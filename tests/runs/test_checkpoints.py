@@ -75,7 +75,8 @@ def test_a_signal_leaves_a_checkpoint_of_the_last_iteration(tmp_path, uninterrup
 def test_the_default_method_resumes_in_other_groups(shared_path):
     ensemble = fo.ensemble(2)
     for name in ("logistic_r40", "two_loads_square"):
-        whole, out = optimize(case(name, 0.05), max_iterations=12), shared_path / name
+        whole = optimize(case(name, 0.05), max_iterations=12)
+        out = shared_path / name
         optimize(case(name, 0.05), max_iterations=5, out=out)
         resumed = optimize(case(name, 0.05, ensemble.comm), max_iterations=12, out=out, resume=True, ensemble=ensemble)
         assert values(resumed.history) == pytest.approx(values(whole.history), rel=1e-6), name
@@ -94,7 +95,8 @@ def contents(folder):
 
 def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path, short_run):
     problem, _ = short_run
-    before, limits = (tmp_path / "checkpoint.h5").read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    before = (tmp_path / "checkpoint.h5").read_bytes()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
     try:
         with pytest.raises(fo.SolveError, match="cannot write"):
@@ -120,7 +122,8 @@ def test_an_earlier_run_is_replaced_only_when_told(tmp_path, short_run):
 
 def test_another_problem_is_refused_with_the_cause(tmp_path, short_run):
     problem, _ = short_run
-    before, mesh = contents(tmp_path), problem.model.space.mesh()
+    before = contents(tmp_path)
+    mesh = problem.model.space.mesh()
     stretched = beam(0.1)
     stretched.space.mesh().coordinates.dat.data[:] *= 1.01
     for other, method, cause in [

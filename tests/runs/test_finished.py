@@ -28,7 +28,8 @@ def lever(limit=LIMIT, comm=None, size=2.5, **options):
 
 @pytest.mark.parallel([1, 2])
 def test_the_finished_design_is_the_one_that_is_stored_evaluated_and_exported(shared_path):
-    run, problem = shared_path / "run", lever(finish=fo.MovingMesh(max_iterations=2))
+    run = shared_path / "run"
+    problem = lever(finish=fo.MovingMesh(max_iterations=2))
     result = fo.optimize(problem, BRIEF, out=run, progress=False)
     assert result.history[-1].details["stage"] == 2
     assert not result.converged

@@ -51,7 +51,8 @@ def test_overwriting_takes_the_old_frames_and_nothing_else(run):
 
 @pytest.mark.parametrize("name", ["history.csv", "summary.json", "checkpoint.h5", "design.pvd", "design"])
 def test_a_users_file_or_a_link_with_the_name_of_a_runs_is_never_replaced(run, tmp_path, name):
-    problem, moved = fo.Problem(beam(0.1)), (run / name).rename(tmp_path / name)
+    problem = fo.Problem(beam(0.1))
+    moved = (run / name).rename(tmp_path / name)
     for put in (lambda path: path.symlink_to(moved), lambda path: path.write_text("mine")):
         put(run / name)
         before = contents(tmp_path)

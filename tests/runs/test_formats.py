@@ -180,7 +180,8 @@ def virtual(file, phi, outside):
     ],
 )
 def test_a_resealed_checkpoint_is_only_data(runs, tmp_path, run, change, cause):
-    path, seal = tmp_path / "checkpoint.h5", b"\nformopt sha256 "
+    path = tmp_path / "checkpoint.h5"
+    seal = b"\nformopt sha256 "
     path.write_bytes((runs / run / "checkpoint.h5").read_bytes().rpartition(seal)[0])
     with h5py.File(path, "r+") as file:
         change(file, tmp_path / "outside")

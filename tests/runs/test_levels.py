@@ -31,7 +31,8 @@ def whole(tmp_path_factory):
 
 @pytest.mark.slow
 def test_two_levels_find_the_design_of_one_in_fewer_fine_solves(whole):
-    (result, out), single = whole, fo.optimize(beam, progress=False)
+    result, out = whole
+    single = fo.optimize(beam, progress=False)
     assert set(levels_of(single)) == {1}
     assert result.converged
     assert result.cost == pytest.approx(single.cost, rel=0.015)
@@ -136,6 +137,7 @@ def test_a_deck_runs_on_levels_from_the_command_line(tmp_path):
     text = f"{block.model()}*ELSET, ELSET=TOP\n{listed(kept)}*BOUNDARY\nX0, 1, 2\n" + step("*CLOAD\nTIP, 2, -100.\n")
     options = ["--fraction", "0.5", "--solid", "TOP", "--levels", "2", "--no-fitted", "--out", str(tmp_path / "run")]
     assert main(["run", str(written(tmp_path, text)), *options]) == 0
-    rows, design = history(tmp_path / "run"), fo.load_design(tmp_path / "run")
+    rows = history(tmp_path / "run")
+    design = fo.load_design(tmp_path / "run")
     assert (rows[0]["level"], rows[-1]["level"], len(design.cells)) == (1, 2, 2 * 48 * 32)
     assert design.volume == pytest.approx(300, rel=1e-3) and (design.phi[design.points[:, 1] > 18.8] < 0).all()

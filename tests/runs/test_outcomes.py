@@ -16,7 +16,9 @@ from firedrake_formopt.optimizers.method import Method, Stepper
 class Scripted(Method):
     """Goes through the strips x < width. At a width of None, the state cannot be solved."""
 
-    name, cut_cells, keeps_best = "scripted", True, True
+    name = "scripted"
+    cut_cells = True
+    keeps_best = True
     widths: tuple = ()
     forgiving: bool = False
     max_iterations: int = 0
@@ -32,13 +34,15 @@ class ScriptedStepper(Stepper):
     def __init__(self, script, system, *parts):
         super().__init__(system, *parts)
         self.gradients = Gradients(system, system.automatic)
-        self.script, self.next = script, 0
+        self.script = script
+        self.next = 0
 
     def start(self, solve):
         return self.advance(0, solve)
 
     def advance(self, iteration, solve):
-        width, self.next = self.script.widths[self.next], self.next + 1
+        width = self.script.widths[self.next]
+        self.next = self.next + 1
         self.phi.dat.data_wo[:] = self.phi.mesh.coordinates.dat.data_ro[:, 0] - (width or 0.99)
         self.system.formulation.model.source.assign(1 if width else np.nan)
         try:
@@ -99,7 +103,8 @@ def test_a_folder_gives_the_best_design_and_resumes_from_the_last(tmp_path):
     widths = (0.8, 0.45, 0.3, 0.35)
     run(widths[:3], out=tmp_path)
     assert [summary(tmp_path)[key] for key in ("iterations", "best_iteration", "volume")] == pytest.approx([2, 1, 0.45])
-    whole, resumed = run(widths), run(widths, out=tmp_path, resume=True)
+    whole = run(widths)
+    resumed = run(widths, out=tmp_path, resume=True)
     assert values(resumed.history) == pytest.approx(values(whole.history))
     assert (resumed.iteration, summary(tmp_path)["cost"]) == (1, history(tmp_path)[1]["cost"])
     assert resumed.states[1].dat.data_ro == pytest.approx(whole.states[1].dat.data_ro)

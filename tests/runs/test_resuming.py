@@ -78,7 +78,8 @@ def test_a_method_that_has_gained_a_field_and_a_column_is_told_what_was_found(tm
         def stepper(self, *parts):
             return Stepper(self, *parts)
 
-    problem, seen = fo.Problem(beam(0.1)), []
+    problem = fo.Problem(beam(0.1))
+    seen = []
     optimize(problem, "ppl", out=tmp_path, max_iterations=0)
     for last in (1, 2):
         optimize(problem, Later(), out=tmp_path, max_iterations=last, resume=True)
@@ -87,7 +88,8 @@ def test_a_method_that_has_gained_a_field_and_a_column_is_told_what_was_found(tm
 
 
 def test_numpy_numbers_as_settings_give_the_run_of_plain_ones(tmp_path):
-    problem, method = fo.Problem(beam(0.1)), fo.PPL(dfactor=np.float32(0.125), lv_iter=np.array([8, 16]))
+    problem = fo.Problem(beam(0.1))
+    method = fo.PPL(dfactor=np.float32(0.125), lv_iter=np.array([8, 16]))
     optimize(problem, method, out=tmp_path, max_iterations=np.int64(1), automatic=np.False_)
     resumed = optimize(problem, fo.PPL(dfactor=0.125), out=tmp_path, max_iterations=2, resume=True)
     assert values(resumed.history) == pytest.approx(

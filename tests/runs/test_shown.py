@@ -17,7 +17,8 @@ class Stored(fo.Model):
     """Has the stored energy density `energy(Du)` in the material."""
 
     def __init__(self, energy):
-        self.space, self.energy = fd.VectorFunctionSpace(square(0.25), "CG", 1), energy
+        self.space = fd.VectorFunctionSpace(square(0.25), "CG", 1)
+        self.energy = energy
 
     def pde(self, phi):
         u = fd.Function(self.space)

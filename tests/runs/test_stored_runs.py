@@ -33,7 +33,8 @@ def assert_continued(folder, before):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_stored_run_opens_and_resumes(stored, name):
-    folder, before = stored / name, history(stored / name)
+    folder = stored / name
+    before = history(stored / name)
     assert fo.load_design(folder).volume == pytest.approx(summary(folder)["volume"])
     result = fo.optimize(RUNS[name].problem, out=folder, resume=True, max_iterations=len(before), progress=False)
     assert_continued(folder, before)

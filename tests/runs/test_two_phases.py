@@ -20,7 +20,8 @@ class Warmest(fo.Model):
         self.space = fd.FunctionSpace(mesh, "CG", 2)
 
     def pde(self, phi):
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         conduction = (1 + fo.indicator(phi)) * fd.inner(fd.grad(u), fd.grad(v))
         return [((conduction - v) * fd.dx, [fd.DirichletBC(self.space, 0, "on_boundary")])]
 

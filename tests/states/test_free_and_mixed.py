@@ -23,9 +23,11 @@ class Insulated(fo.Model):
 
     def __init__(self, real, void=0.2, multiplier=1.0, surplus=0.0):
         mesh = fd.PeriodicUnitSquareMesh(12, 12, diagonal="crossed")
-        self.space, self.real = fd.FunctionSpace(mesh, "CG", 1), real
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        self.real = real
         self.space = self.space * fd.FunctionSpace(mesh, "R", 0) if real else self.space
-        self.void, self.multiplier = fd.Constant(void), fd.Constant(multiplier)
+        self.void = fd.Constant(void)
+        self.multiplier = fd.Constant(multiplier)
         self.source = fd.cos(2 * np.pi * fd.SpatialCoordinate(mesh)[0]) + fd.Constant(surplus)
 
     def parts(self, w):
@@ -35,7 +37,8 @@ class Insulated(fo.Model):
         return self.void + (1 - self.void) * fo.indicator(phi)
 
     def pde(self, phi):
-        (u, c), (v, d) = self.parts(fd.TrialFunction(self.space)), self.parts(fd.TestFunction(self.space))
+        u, c = self.parts(fd.TrialFunction(self.space))
+        v, d = self.parts(fd.TestFunction(self.space))
         form = self.conductivity(phi) * inner(grad(u), grad(v)) + c * v + u * d - self.source * v
         return [(form * dx(degree=4), [] if self.real else [constants(self.space)])]
 
@@ -43,7 +46,9 @@ class Insulated(fo.Model):
         return fo.indicator(phi) * self.parts(U[0])[0] * dx
 
     def derivative(self, phi, U, P):
-        (u, c), (p, d), k = self.parts(U[0]), self.parts(P[0]), self.conductivity(phi)
+        u, c = self.parts(U[0])
+        p, d = self.parts(P[0])
+        k = self.conductivity(phi)
         density = fo.indicator(phi) * u + k * inner(grad(u), grad(p)) - self.source * p
         density += self.multiplier * (c * p + u * d)
         return (-p * grad(self.source), []), (density * fd.Identity(2) - 2 * k * fd.sym(fd.outer(grad(u), grad(p))), [])
@@ -71,8 +76,10 @@ def test_a_forgotten_multiplier_fails_and_a_surplus_goes_into_it_or_is_named():
 
 def test_mistakes_in_a_null_space_are_named():
     space = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
-    a, other = inner(grad(u), grad(v)) * dx, fd.Function(fd.FunctionSpace(space.mesh(), "DG", 0))
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
+    a = inner(grad(u), grad(v)) * dx
+    other = fd.Function(fd.FunctionSpace(space.mesh(), "DG", 0))
     pairs = space * fd.VectorFunctionSpace(space.mesh(), "R", 0)
     for entry, cause in [
         ((a - v * dx, [constants(space), fd.DirichletBC(space, 0, 1)]), "resists a vector"),
@@ -88,7 +95,8 @@ def test_mistakes_in_a_null_space_are_named():
 def test_loads_are_stepped_where_newton_fails_from_the_guess(monkeypatch):
     """A neo-Hookean block is pressed to 30 % of its height, which at once would turn its top cells inside out."""
     space = fd.VectorFunctionSpace(fd.UnitSquareMesh(6, 6), "CG", 1)
-    u, height = fd.Function(space), fd.Constant(0.3)
+    u = fd.Function(space)
+    height = fd.Constant(0.3)
     F = fd.Identity(2) + grad(u)
     residual = fd.derivative((inner(F, F) / 2 - fd.ln(fd.det(F))) * dx(degree=0), u)
     bcs = [fd.DirichletBC(space.sub(k), g, side) for k, g, side in [(0, 0, 1), (1, 0, 3), (1, height - 1, 4)]]
@@ -104,7 +112,8 @@ def test_loads_are_stepped_where_newton_fails_from_the_guess(monkeypatch):
 def test_a_load_beyond_a_limit_point_is_named_with_that_point():
     """A spring of the force u exp(−u) bears 1/e at most."""
     space = fd.FunctionSpace(fd.UnitSquareMesh(3, 3), "CG", 1)
-    u, v = fd.Function(space), fd.TestFunction(space)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
     residual = (inner(grad(u), grad(v)) + (u * fd.exp(-u) - 1) * v) * dx(degree=2)
     with pytest.raises(fo.SolveError, match=r"Stepping the load got to 36\.8%.*limit point"):
         fo.evaluate(Written(space, lambda *_: [(residual, [], None, u, 0)]), blob())
@@ -118,8 +127,11 @@ def test_a_large_field_with_a_multiplier_is_solved_by_blocks(monkeypatch):
 
 def test_stokes_flow_in_3d_is_solved_by_blocks_in_any_units(monkeypatch):
     mesh = fd.UnitCubeMesh(4, 4, 4)
-    space, viscosity = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1), fd.Constant(1.0)
-    (u, p), (v, q), (x, y, z) = fd.TrialFunctions(space), fd.TestFunctions(space), fd.SpatialCoordinate(mesh)
+    space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    viscosity = fd.Constant(1.0)
+    u, p = fd.TrialFunctions(space)
+    v, q = fd.TestFunctions(space)
+    x, y, z = fd.SpatialCoordinate(mesh)
     lid = fd.DirichletBC(space.sub(0), fd.as_vector([16 * x * (1 - x) * y * (1 - y) * z, 0, 0]), "on_boundary")
     level = fd.MixedVectorSpaceBasis(space, [space.sub(0), constants(space)])
 
@@ -131,7 +143,8 @@ def test_stokes_flow_in_3d_is_solved_by_blocks_in_any_units(monkeypatch):
         model = Written(space, equations, lambda phi, U: U[0][0] ** 2 * dx)
         optimizer = fo.Optimizer(fo.Problem(model, blob(3)), max_iterations=0)
         system = optimizer._system
-        cost, (operator,) = system.evaluate()[0], system.operators.known.values()
+        cost = system.evaluate()[0]
+        (operator,) = system.operators.known.values()
         optimizer.stepper.gradients.solve_adjoints()
         return cost, optimizer.stepper.gradients.assemble()[0], operator.solver._ksp
 

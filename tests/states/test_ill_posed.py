@@ -39,7 +39,9 @@ def left(x):
 
 
 def test_loose_and_hinged_pieces_are_named():
-    apart, hinged, loads = two_squares((2, 0)), two_squares((1, 1)), [(lambda x: (x[1] == 0) & (x[0] <= 1), (0, 1))]
+    apart = two_squares((2, 0))
+    hinged = two_squares((1, 1))
+    loads = [(lambda x: (x[1] == 0) & (x[0] <= 1), (0, 1))]
     found = complaints(fo.Compliance(apart, left, loads, None))
     assert "from (2, 0) to (3, 1), which is not joined" in found and found.count("3 rigid") == 1
     assert "constant can be added" in complaints(fo.Heat(apart, [(left, 1.0)], None))
@@ -71,7 +73,8 @@ def test_rollers_and_springs_count_for_what_they_hold(held, spring, expected):
 
 
 def test_a_load_that_does_nothing_is_named():
-    mesh, down = square(0.2), ("right", (0, -1))
+    mesh = square(0.2)
+    down = ("right", (0, -1))
     assert "state 1 of Compliance is zero" in complaints(fo.Compliance(mesh, "left", [down, ("top", (0, 0))], None))
     assert "state 0" in complaints(fo.Compliance(mesh, "right", [down], None))
     assert "state 0" in complaints(fo.Heat(mesh, [("left", fo.bump(mesh, (5, 5), 0.1))], None))
@@ -79,7 +82,8 @@ def test_a_load_that_does_nothing_is_named():
     for value in (0, 1):
         bc = fd.DirichletBC(space, value, 1)
         assert bool(complaints(Written(space, lambda phi, u, v, bc=bc: [(conduction(phi, u, v), bc)]))) != value
-    w, bc = fd.Function(space), fd.DirichletBC(space, 0, 1)
+    w = fd.Function(space)
+    bc = fd.DirichletBC(space, 0, 1)
     assert "is zero" in complaints(
         Written(space, lambda phi, u, v: [(conduction(phi, w, v) + w**3 * v * dx, bc, None, w, 1)])
     )
@@ -92,7 +96,10 @@ def test_a_load_that_does_nothing_is_named():
 def test_a_failed_solve_reaches_every_group_and_spoils_nothing():
     ensemble = fo.ensemble(fd.COMM_WORLD.size)
     space = fd.FunctionSpace(marked_square(ensemble.comm), "CG", 1)
-    bc, w, heat, scale = fd.DirichletBC(space, 0, 1), fd.Function(space), fd.Constant(0.1), fd.Constant(1)
+    bc = fd.DirichletBC(space, 0, 1)
+    w = fd.Function(space)
+    heat = fd.Constant(0.1)
+    scale = fd.Constant(1)
     west = fd.SubDomainData(fd.SpatialCoordinate(space.mesh())[0] < 0.5)
 
     def equations(phi, u, v):
@@ -119,7 +126,8 @@ def test_a_failed_solve_reaches_every_group_and_spoils_nothing():
 def test_a_restricted_space_changes_nothing():
     def result(restrict, nonlinear):
         space = restrict(fd.VectorFunctionSpace(square(0.2), "CG", 1))
-        bcs, w = [fd.DirichletBC(space, 0, 4), fd.DirichletBC(space, (1, 2), 2)], fd.Function(space)
+        bcs = [fd.DirichletBC(space, 0, 4), fd.DirichletBC(space, (1, 2), 2)]
+        w = fd.Function(space)
 
         def equations(phi, u, v):
             return [(conduction(phi, w, v), bcs, None, w, lambda x: x) if nonlinear else (conduction(phi, u, v), bcs)]

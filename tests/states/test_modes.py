@@ -27,7 +27,8 @@ class Membrane(fo.Model):
     """−div(k∇u) + c u = λ ρ u, with k and ρ equal to 1 and c to 0 in Ω, and as given outside."""
 
     def __init__(self, mesh, k=1.0, c=0.0, rho=1.0, held=True, count=3):
-        self.space, self.count = fd.FunctionSpace(mesh, "CG", 1), count
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        self.count = count
         self.outside = [fd.Constant(value) for value in (k, c, rho)]
         self.bcs = [fd.DirichletBC(self.space, 0, "on_boundary")] * held
 
@@ -97,7 +98,8 @@ def test_a_saddle_point_has_its_modes_too(mesh):
     class Stokes(Membrane):
         def pde(self, phi):
             space = fd.VectorFunctionSpace(mesh, "CG", 2) * self.space
-            (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
+            u, p = fd.TrialFunctions(space)
+            v, q = fd.TestFunctions(space)
             a = inner(grad(u), grad(v)) - p * fd.div(v) - q * fd.div(u) - 1e-10 * p * q
             return [fo.Eigenproblem(a * dx, inner(u, v) * dx, fd.DirichletBC(space.sub(0), 0, "on_boundary"), 3)]
 
@@ -109,7 +111,8 @@ class ByHand(Membrane):
 
     def __init__(self, mesh, mass=1.0, mode=0):
         super().__init__(mesh, k=0.5, c=50.0, rho=0.7, count=2)
-        self.mass, self.mode = fd.Constant(mass), mode
+        self.mass = fd.Constant(mass)
+        self.mode = mode
 
     def cost(self, phi, U):
         return fo.eigenvalue(U[0][0])
@@ -118,7 +121,8 @@ class ByHand(Membrane):
         return []
 
     def derivative(self, phi, U, P):
-        u, chi = U[0][self.mode], fo.indicator(phi)
+        u = U[0][self.mode]
+        chi = fo.indicator(phi)
         a, m = self.densities(phi, u, u)
         flux = (chi + (1 - chi) * self.outside[0]) * grad(u)
         return (0, []), ((a - self.mass * fo.eigenvalue(u) * m) * fd.Identity(2) - 2 * fd.outer(grad(u), flux), [])
@@ -151,7 +155,9 @@ def test_a_repeated_eigenvalue_is_not_checked_and_the_sum_of_its_copies_is(mesh)
 def test_forms_may_use_an_earlier_state_and_a_functional_the_mode_itself(mesh):
     class Heated(Membrane):
         def pde(self, phi):
-            u, v, T = fd.TrialFunction(self.space), fd.TestFunction(self.space), fd.Function(self.space)
+            u = fd.TrialFunction(self.space)
+            v = fd.TestFunction(self.space)
+            T = fd.Function(self.space)
             a, m = self.densities(phi, u, v)
             return [((a - v) * dx, self.bcs, T), fo.Eigenproblem(a * dx, (30 * T - 0.3) * m * dx, self.bcs)]
 
@@ -169,7 +175,8 @@ def test_forms_may_use_an_earlier_state_and_a_functional_the_mode_itself(mesh):
 
 @given(st.lists(st.floats(1, 1.2), min_size=3, max_size=5), st.integers(0, 2))
 def test_a_smooth_level_has_the_slopes_that_it_says_and_stays_near_the_true_one(numbers, index):
-    exact, width = np.sort(numbers), 0.05
+    exact = np.sort(numbers)
+    width = 0.05
     level, slopes = smoothed_eigenvalue(exact, index, width)
     assert abs(level - exact[index]) <= width / 2 and slopes.min() > -1e-12 and slopes.sum() == pytest.approx(1)
     for step, slope in zip(1e-7 * np.eye(len(exact)), slopes, strict=True):
@@ -211,7 +218,8 @@ def test_a_run_ends_on_a_double_eigenvalue_without_stalling_and_resumes(tmp_path
 )
 def test_mistakes_in_an_eigenproblem_are_named(mesh, change, cause):
     model = Membrane(mesh)
-    u, v = fd.TrialFunction(model.space), fd.TestFunction(model.space)
+    u = fd.TrialFunction(model.space)
+    v = fd.TestFunction(model.space)
     model.pde = lambda phi: [change(u, v, lambda g: fd.DirichletBC(model.space, g, 1))]
     with pytest.raises(fo.InputError, match=cause):
         fo.evaluate(model, BLOB)

@@ -23,7 +23,8 @@ class Given(fo.Model):
     """One equation, written by the test."""
 
     def __init__(self, space, equations):
-        self.space, self.equations = space, equations
+        self.space = space
+        self.equations = equations
 
     def pde(self, phi):
         return self.equations(phi, fd.TrialFunction(self.space), fd.TestFunction(self.space))
@@ -37,7 +38,8 @@ def test_elasticity_converges_on_a_manufactured_solution():
 
     The clamped side meets the loaded ones at 45°: right angles are singular, and lower the order in L².
     """
-    sizes, errors = [0.1, 0.05, 0.025], []
+    sizes = [0.1, 0.05, 0.025]
+    errors = []
     for size in sizes:
         mesh = fo.polygon_mesh([(0, 0), (2, 0), (1, 1)], {"base": [1], "sides": [2, 3]}, size)
         x, y = fd.SpatialCoordinate(mesh)
@@ -66,7 +68,8 @@ def test_loads_of_one_case_act_together_and_cases_add_up():
 
 
 def test_heat_through_two_layers_converges_at_second_order():
-    sizes, errors = [8, 16, 32], []
+    sizes = [8, 16, 32]
+    errors = []
     for n in sizes:
         model = fo.Heat(fd.UnitSquareMesh(n, n), [(1, 2.0)], None, weights=[3], conductivity=5, void=0.1)
         errors.append(abs(fo.evaluate(model, lambda x: x[0] - 0.5).cost - 3 * 4 * (7 / 24 / 5 + 1 / 24 / 0.5)))
@@ -89,7 +92,9 @@ def test_direct_assembly_gives_firedrakes_matrix():
 def assert_firedrakes_matrix(degree, vector):
     mesh = square(0.15)
     space = (fd.VectorFunctionSpace if vector else fd.FunctionSpace)(mesh, "CG", degree)
-    u, v, x = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(mesh)
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
+    x = fd.SpatialCoordinate(mesh)
     c = fd.Constant(1.0)
     form = c * inner(u.dx(0), v) * x[1] * dx + (Material(1, 0.3).energy(u, v) if vector else u * v) * dx(degree=4)
     bcs = [fd.DirichletBC(space.sub(1) if vector else space, 0, (1, 2))]
@@ -107,10 +112,12 @@ def test_operators_need_not_be_symmetric_or_definite():
     assert error_with(lambda u: -60 * u) < 2e-3
     assert error_with(lambda u: 30 * u.dx(0)) < 2e-3
     space = fd.FunctionSpace(square(), "CG", 1)
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
     for shift in (60, 1e4):  # indefinite with a positive diagonal, and negative definite
         matrix = fd.assemble((inner(grad(u), grad(v)) - shift * u * v) * dx).petscmat
-        solver, (solution, load) = LinearSolver(matrix, "state", direct), matrix.createVecs()
+        solver = LinearSolver(matrix, "state", direct)
+        solution, load = matrix.createVecs()
         for value in (1, 2):  # a factorization that fails must leave the load writable
             solution.set(value)
             matrix.mult(solution, load)
@@ -143,7 +150,8 @@ def test_equations_that_share_a_matrix_share_its_factorization():
     assert factorizations(case("inverse_one_inclusion", 0.09)) == 2  # for six states and six adjoints
 
     def equations(phi, u, v):
-        A, bcs = fd.conditional(phi < 0, 2, 1), [fd.DirichletBC(u.function_space(), 0, 1)]
+        A = fd.conditional(phi < 0, 2, 1)
+        bcs = [fd.DirichletBC(u.function_space(), 0, 1)]
         return [
             ((A * inner(grad(u), grad(v)) - v) * dx, bcs),
             ((A * (u.dx(0) * v.dx(0) + v.dx(1) * u.dx(1)) - 2 * v) * dx, bcs),
@@ -167,7 +175,8 @@ def test_multigrid_is_chosen_in_3d_and_agrees_with_a_factorization():
 @pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_a_large_scalar_problem_takes_multigrid_in_parallel_unless_it_has_many_loads():
-    mesh, costs = fd.UnitSquareMesh(180, 180), []
+    mesh = fd.UnitSquareMesh(180, 180)
+    costs = []
     for loads, kind in [(1, "gamg"), (3, "cholesky")]:
         optimizer = fo.Optimizer(fo.Problem(fo.Heat(mesh, [(1, 1.0)] * loads, None)), "ppl", max_iterations=0)
         costs.append(values(optimizer)[0, 0] / loads)
