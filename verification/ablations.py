@@ -62,7 +62,7 @@ ABLATIONS = {
     "allowance": Ablation("low_stress_bracket", replaced(stopping, "ALLOWANCE", 0)),
     "compliance": Ablation("strong_enough_beam", replaced(functionals, "POWERS", None)),
     "compliance as the cost": Ablation("low_stress_bracket", replaced(functionals, "NEAR", np.inf)),
-    "necks": Ablation("slender_beam", replaced(levelset, "OPEN", (0, 0))),
+    "necks": Ablation("slender_beam", replaced(levelset, "NECK_DENSITIES", (0, 0))),
     "nonlocal perimeter": Ablation("stiff_enough_beam", replaced(regularization, "NONLOCAL", (0, 0))),
     "member removal": Ablation("strong_enough_beam", replaced(stepper, "member_removal", lambda *_: None)),
     "branches": Ablation("heat_one_sink", replaced(nucleation.Nucleation, "branches", lambda *_: None)),

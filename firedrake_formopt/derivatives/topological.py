@@ -187,8 +187,10 @@ class _Expansion:
     """The topological derivative D of one form, by its asymptotic expansion in the ball's size.
 
     Let l₀ be the Lagrangian's density around the ball and l₁ that in it, and e the strains, such as the states'
-    gradients. `Corrector` gives their change E in the ball, the polarization τ, and the Green operator Γ, whose mean
-    over all directions is ⟨·⟩. Then
+    gradients. A prime is the derivative by e. `Corrector` solves Eshelby's problem of a ball in an unbounded medium,
+    which `polarization` states. It gives the polarization τ, which is the change of the flux in the ball at fixed
+    strain, and the Green operator Γ, whose mean over all directions is ⟨·⟩. The strains in the ball change by
+    E = −⟨Γ⟩τ. Then
 
         D = l₁(e + E) − l₀(e) − l₀′E + (⟨Γτ·l₀″ Γτ⟩ − E·l₀″ E)/2.
 
@@ -278,13 +280,12 @@ class _ByFraction:
         cells = ufl.Form([i for i in form.integrals() if i.integral_type() == "cell"])
         if forms.uses(cells, self._phi):
             far = self._phi.scales.length
-            form = ufl.Form(
-                [
-                    i.reconstruct(share * ufl.replace(i.integrand(), {self._phi: ufl.as_ufl(level)}))
-                    for i in ufl.algorithms.expand_derivatives(cells).integrals()
-                    for share, level in ((chi, -far), (1 - chi, far))
-                ]
-            )
+            blended = [
+                i.reconstruct(share * ufl.replace(i.integrand(), {self._phi: ufl.as_ufl(level)}))
+                for i in ufl.algorithms.expand_derivatives(cells).integrals()
+                for share, level in ((chi, -far), (1 - chi, far))
+            ]
+            form = ufl.Form([*blended, *(i for i in form.integrals() if i.integral_type() != "cell")])
         derivative = ufl.algorithms.expand_derivatives(fd.derivative(form, chi)) if forms.uses(form, chi) else None
         self._derivative = None if forms.is_zero(derivative) else Assembler(derivative)
 

@@ -23,7 +23,7 @@ class SamplePoints:
 
     `counted` and `guarded` are masks with a row for each load case and a column for each point. The peak is taken over
     the counted samples. Samples that are only guarded lie where the field is singular. They are no part of the peak,
-    but a design may not profit from that.
+    but the optimizer holds them to a looser limit, so that it cannot hide a high stress there.
     """
 
     points: np.ndarray
@@ -60,7 +60,7 @@ class SampledField(ABC):
     def samples(self) -> np.ndarray:
         """Return the samples for the present states, with a row for each load case and a column for each point.
 
-        The result is the same array object until the states change.
+        No sample is negative. The result is the same array object until the states change.
         """
 
     @abstractmethod

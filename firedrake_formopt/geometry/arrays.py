@@ -143,7 +143,8 @@ def locate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each point the cell that holds it, or misses it least, and the barycentric coordinates in that cell.
 
-    `centres` is the `search_tree` of the cells' centres, and `corners` gives the corners of chosen cells.
+    `centres` is the `search_tree` of the cells' centres, and `corners` gives the corners of chosen cells. Only the 48
+    cells with the nearest centres are tried, which can miss a large cell that borders on far smaller ones.
     """
     cells = np.zeros(len(at), int)
     barycentric = np.zeros((len(at), at.shape[1] + 1))

@@ -28,8 +28,9 @@ from ..rules.regions import Region
 from .moving.settings import MovingMesh
 from .ppl.method import PPL
 
-APART = 8  # least thicknesses between the default holes, so that the members between them start thick enough
-LEAST_OVERLAP = 1 / 8  # of the extent of a mesh and its start; a centimetre for a millimetre gives less
+# The default holes are this many least thicknesses apart, so that the members between them start thick enough.
+HOLE_SPACING_IN_THICKNESSES = 8
+LEAST_OVERLAP = 1 / 8  # of the extents of a mesh and its start; units that differ by a factor of 10 fall below this
 USUAL_OVERLAP = 0.4  # the share of the mesh's bounding box that a start's must cover, or the run warns
 HOLE_SPACING = 10  # the least number of length scales between the default holes
 
@@ -97,7 +98,7 @@ class Problem:
         elif self.model.starts_solid:  # the method with cut cells opens holes
             phi.load(lambda x: 0 * x[0] - phi.scales.length)
         else:
-            spacing = max(HOLE_SPACING * phi.mean_length_scale, APART * phi.thinnest)
+            spacing = max(HOLE_SPACING * phi.mean_length_scale, HOLE_SPACING_IN_THICKNESSES * phi.thinnest)
             phi.load(lattice_of_holes(phi.scales, spacing))
         return phi
 

@@ -116,8 +116,8 @@ def assign(matrices: Sequence[Hashable], ties: Sequence[tuple[int, int]], groups
 
     `matrices` identifies the matrix that each state uses, and `ties` lists pairs of states that must share a group.
 
-    Setting up a matrix costs 1 and a solve `solve_cost`. States that share a matrix start as one block, and a block
-    is cut further as long as that shortens the time of the busiest group.
+    Setting up a matrix costs 1 and a solve `solve_cost`. States that share a matrix start as one block. Blocks are
+    split one at a time to the end, and the layout whose busiest group is fastest is kept.
     """
     # A unit is a set of states that are tied together. A family is the list of the units that share a matrix.
     unit = list(range(len(matrices)))

@@ -19,7 +19,7 @@ from ..levelset.field import LevelSet
 from .lines import Lines
 
 # In 3D, this share of the layers rest on their diagonal neighbours too. The cone of support then has a regular octagon
-# as its section, whose corners lie farther out than its sides by the second factor.
+# as its section, whose corners lie OCTAGON times as far out as its sides.
 DIAGONAL_SHARE = np.sqrt(2) - 1
 OCTAGON = 1 / np.cos(np.pi / 8)
 
@@ -35,6 +35,9 @@ class Print:
 
 class Layers:
     """The grid for a build `direction` and an overhang `angle` in radians, with the sweeps over its layers.
+
+    The grid consists of lines along the build direction, and each rank samples some of them. In 2D the lines are
+    1 / tan(angle) times as far apart as the layers.
 
     Every rank sweeps the whole grid, whose first axis counts the layers. `values` are at a rank's own vertices, and the
     methods that take them are collective. `inside`, `volumes` and `sizes` give each grid point's membership of the

@@ -261,11 +261,11 @@ class RunFolder:
         )
 
     def _write_report(self, fitting: Fitting | None) -> None:
-        from .report import Report
+        from .report import HtmlReport
 
         assert self._contents
         pictures = [ownership.for_picture(self.path / name).read_bytes() for name in ownership.PICTURES]
-        text = Report(self._contents, self._summary_data, fitting, pictures).html()
+        text = HtmlReport(self._contents, self._summary_data, fitting, pictures).html()
         with replacing(ownership.for_picture(self.path / ownership.REPORT)) as scratch:
             scratch.write_text(text, encoding="utf-8", errors="replace")
 

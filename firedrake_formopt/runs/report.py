@@ -1,8 +1,8 @@
 """The page report.html: a run's task, result and provenance in one file that needs no network.
 
-`folder.RunFolder` builds a `Report` from the run's summary and pictures. Images are embedded as base64, and a 3D design
-gets an interactive Plotly viewer whose script is embedded too. Every text passes through `_text`, which escapes it, so
-that a user's names cannot act as HTML.
+`folder.RunFolder` builds an `HtmlReport` from the run's summary and pictures. Images are embedded as base64, and a 3D
+design gets an interactive Plotly viewer whose script is embedded too. Every text passes through `_text`, which escapes
+it, so that a user's names cannot act as HTML.
 """
 
 import base64
@@ -105,7 +105,7 @@ def _plotly() -> str | None:
     return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
 
 
-class Report:
+class HtmlReport:
     """Builds the page. Each private method yields the HTML of one section.
 
     `summary` is the content of summary.json, and `fitting` the body-fitted mesh with its solution, if there is one.
@@ -195,6 +195,7 @@ class Report:
         rows = []
         for name, case in self._fitted.get("cases", {}).items():
             reactions = case.get("reactions", ())
+            # Components that are small against this scale are written as 0.
             force_scale = 100 * max((np.abs(reaction["force"]).max() for reaction in reactions), default=0)
             length = float(np.ptp(self._contents.space.points, axis=0).max())
             for reaction in reactions:

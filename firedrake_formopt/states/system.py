@@ -78,7 +78,7 @@ class Batch:
         self._scalars = scalars
 
     def solve(self) -> None:
-        """Solve and broadcast. A failure in one group is raised in all, and leaves every unknown as it was."""
+        """Solve and broadcast. A failure in one group is raised in all. A SolveError restores all unknowns."""
         for solver in self.solvers:
             solver.remember()
         try:
@@ -148,7 +148,11 @@ class System:
         self._evaluated = False
 
     def solver_for(self, equation: Equation, name: str) -> EquationSolver:
-        """Build the solver that suits an equation. That of a state must be built before that of its adjoint."""
+        """Build the solver that suits an equation. That of a state must be built before that of its adjoint.
+
+        An equation is an eigenproblem if it has a `spectrum`, and the adjoint of a mode if it is `of_mode`. It is a
+        transient state if it has `steps`, and a transient adjoint if it runs `backward`. Any other is stationary.
+        """
         if spectrum := equation.spectrum:
             solver = Modes(spectrum, self.operators, self.formulation.phi, self._exact)
             self._modes.update(dict.fromkeys(spectrum.modes, solver))

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import judges
 import meshio
@@ -23,6 +24,17 @@ def analyse(model, start, out=None, **options):
 def strip():
     corners = [(0, 0), (4, 0), (4, 0.5), (3.5, 0.5), (3.5, 1), (0, 1)]
     return fo.polygon_mesh(corners, {"floor": [1], "end": [2], "wall": [6]}, 0.1)
+
+
+def test_a_part_keeps_its_figures_without_slepc_and_a_lower_limit_is_missed(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "slepc4py", None)  # which makes its import fail
+    part = fo.Structure(strip(), [fo.Clamp("wall")], [fo.Force("end", (-3, 0))], young=100, poisson=0.25)
+    model = part.minimize(part.volume, part.displacement("end", (1, 0)) >= -0.01)
+    fitted = analyse(model, lambda x: x[1] - 0.55, tmp_path).fitted
+    warnings = " ".join(fitted["warnings"])
+    assert fitted["compliance"] > 0
+    assert "needs SLEPc" in warnings
+    assert ">= -0.01 is missed" in warnings
 
 
 @pytest.mark.parallel([1, 2])

@@ -184,7 +184,9 @@ class LagrangeNodes:
         given[nodes] = True
         ends = self.between[given & (self.between[:, 0] >= 0)]
         is_lagrange_node = ends[:, 0] == ends[:, 1]
-        parts = [ends[is_lagrange_node, 0], ends[~np.isin(ends, ends[is_lagrange_node, 0]).any(axis=1)].ravel()]
+        own = ends[is_lagrange_node, 0]
+        has_no_end_in_set = ~np.isin(ends, own).any(axis=1)
+        parts = [own, ends[has_no_end_in_set].ravel()]
         if self.degree == 2:
             for faces in simplices.faces if simplices.dim == 3 else simplices.boundary_faces:
                 parts.append(self._on_facets(faces[given[faces.nodes].all(axis=1)].facets()).ravel())
@@ -240,7 +242,8 @@ class LagrangeNodes:
         patches = []
         for faces in self._simplices.boundary_faces:
             quadratic = faces.nodes.shape[1] > faces.corners
-            if faces.corners == 4 or quadratic != (self.degree == 2) or len(self._simplices.blocks) > 1:
+            shape_functions_differ = faces.corners == 4 or quadratic != (self.degree == 2)
+            if shape_functions_differ or len(self._simplices.blocks) > 1:  # a load may span several types of element
                 # A traction may give the corners of a quadratic face no force, so only its mid-side nodes count.
                 tested = faces.nodes[:, faces.corners :] if quadratic else faces.nodes
                 patches.append(faces[loaded[tested].all(axis=1)])
@@ -250,7 +253,10 @@ class LagrangeNodes:
         return forces + self.point_forces(remaining)
 
     def point_forces(self, given: np.ndarray) -> np.ndarray:
-        """Transfer concentrated forces at the deck's nodes: half of each to either Lagrange node of `between`."""
+        """Transfer concentrated forces at the deck's nodes: half of each to either Lagrange node of `between`.
+
+        Every loaded node must belong to the mesh.
+        """
         forces = np.zeros_like(self.points)
         loaded = np.any(given, axis=1)
         for ends in self.between[loaded].T:

@@ -5,7 +5,9 @@ mesh has both phases, its FREE facets are the interior ones between them. A labe
 of fixed vertices, so the mesh has only those that its model needs. `shape_in` finds the design space's other tags again
 by position, and `level_set_of` converts a shape back into a level set.
 
-`space` is the design space's mesh. In the methods of `Labelled`, dimension -1 means the cells and -2 the facets.
+`space` is the design space's mesh, and a tag numbers a part of its boundary or a region. In a `Labelled` mesh, a key is
+any mark, such as FREE or a tag. A kind is a set of keys, and the label of a simplex is the number of its kind. In the
+methods of `Labelled`, dimension -1 means the cells and -2 the facets.
 """
 
 from collections.abc import Callable, Hashable

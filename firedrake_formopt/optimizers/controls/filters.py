@@ -19,13 +19,13 @@ WIDTH_RATIO = 1.6  # shifts are filtered over so many times the method's width, 
 
 
 class Filters:
-    """The filters of one stage: `close` over the length scale h, `medium` and `wide` over about `width`."""
+    """The filters of one stage: `narrow` over the length scale h, `medium` and `wide` over about `width`."""
 
     def __init__(self, phi: LevelSet, width: np.ndarray) -> None:
         self.phi = phi
         h = phi.length_scale
         is_uniform = largest(phi.comm, h) < 2 * -largest(phi.comm, -h)
-        self.close = Filter(phi, h)
+        self.narrow = Filter(phi, h)
         self.medium = Filter(phi, width / WIDTH_RATIO)
         self.wide = Filter(phi, width * WIDTH_RATIO, may_coarsen=is_uniform)
         self._normals = Normals(phi)
@@ -52,11 +52,11 @@ class Filters:
     def reinitialize(self, cuts: Cuts, divisor: np.ndarray) -> None:
         """Make φ a signed distance again, smooth it over h, and restore the local volume of material.
 
-        `divisor` is that of the filter `close`, for the present `cuts`.
+        `divisor` is that of the filter `narrow`, for the present `cuts`.
         """
         phi = self.phi
         redistance(phi, keep_volume=phi.scales.dim == 2)  # in 3D that is slow, and the last step here suffices
         phi.dat.data_wo[:] = self._smoothed(phi.dat.data_ro, self._sweeps)
         for _ in range(2):
-            lost = self.close(cuts.material - Cuts(phi).material)  # first, or the ghosts would pass for up to date
+            lost = self.narrow(cuts.material - Cuts(phi).material)  # first, or the ghosts would pass for up to date
             phi.dat.data[:] -= lost / divisor

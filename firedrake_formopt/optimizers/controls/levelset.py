@@ -19,9 +19,10 @@ from ..sqp.separable import FIRST_FACTOR
 from .filters import Filters
 
 MOVE_LIMIT = 0.4  # of a member's thickness, by which one step may move its side
-# Cells. φ is drawn so far below zero at a neck, and an interface so near to a cell region's edge is put on it.
-SHALLOW = 0.3
-OPEN = (0.6, 0.45)  # the most filtered material around a neck and a gap; a saddle with more is in a narrow void
+NECK_DEPTH = 0.3  # in cell sizes: the drift lowers φ at a neck until it is this far below zero
+SNAPPING_DISTANCE = NECK_DEPTH  # in cell sizes: an interface this near to the edge of a cell region is put on it
+# The largest filtered density at a neck of the material, and at a gap in it. A saddle with more is in a narrow void.
+NECK_DENSITIES = (0.6, 0.45)
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,13 @@ class LevelSetControl:
 
         A d = mean(d₀) + ∇φ · mean(d₁, …),
 
-    with the means taken over the interface nearby. Shifts are averaged more widely, since bending a strut costs much
-    and moving it as a whole little. The drift r leads to the reinitialized φ₀. The rules keep their part of both.
+    where mean(v) = F(s v) / F(s) averages over the interface nearby. F is a Helmholtz filter, and s is `cuts.swept`.
+    Thickening uses the filter `medium`. Shifts use the filter `wide`, since bending a strut costs much and moving it
+    as a whole little.
+
+    The drift is r = reinitialized(φ₀) − φ₀, with the changes that `drift` describes. Both A d and r are projected on
+    the motions that the manufacturing rules allow, such as symmetric ones, and A d is zero at vertices that must not
+    move.
 
     `derivative` is the Lagrangian's by φ, and `last_move` the mean motion of the last step in length scales.
     """
@@ -65,30 +71,45 @@ class LevelSetControl:
         self.area = total(phi.comm, cuts.swept)
         self.volume = total(phi.comm, cuts.material)
         self.length = self.volume / max(self.area, self.volume / phi.scales.length)  # half of the mean thickness
-        self.density = filters.close(cuts.material)  # the indicator, filtered over the length scale
-        self.close_divisor = filters.close.divisor(cuts.swept)
-        self.gain_by_growth = filters.close(derivative) / self.close_divisor  # per volume
-        growth = quotient(self.gain_by_growth, self.interface_mean(np.abs(self.gain_by_growth))).clip(-2, 2)
-        self._rules.choose_active_set(self.start - growth * last_move * phi.length_scale)
-        # The interface snaps onto a nearby edge of a cell region, unless the gradient points away from that.
-        self._snapped = regions.edges & (np.abs(self.start) < SHALLOW * phi.sizes)
-        self._snapped &= self.gain_by_growth * self.start >= 0
+        self.density = filters.narrow(cuts.material)  # the indicator, filtered over the length scale
+        self.narrow_divisor = filters.narrow.divisor(cuts.swept)
+        self.gain_by_growth = filters.narrow(derivative) / self.narrow_divisor  # per volume
+        self._choose_active_set(last_move)
+        self._snapped = self._snapped_vertices()
         on_region_border = domain.fixed & ~regions.edges & (np.abs(self.start) < (1 + NEAR) * regions.depth)
         self._free = ~(domain.frozen | self._snapped | on_region_border)
-        # Necks and gaps are the saddles of a plane φ that have little material around them.
-        self._necks = self.density < np.where(self.start < 0, *OPEN)
-        self._necks &= phi.scales.dim == 2 and cuts.saddles()
-
-        filters.reinitialize(cuts, self.close_divisor)
-        normals = filters.normals()
-        self._reinitialized = phi.dat.data_ro.copy()
-        phi.dat.data_wo[:] = self.start
+        self._necks = self._neck_vertices()
+        self._reinitialized, normals = self._reinitialized_with_normals()
 
         self._divisor = filters.medium.divisor(cuts.swept)
         self._filters = [filters.medium, *[filters.wide] * phi.scales.dim]
         self._directions = np.vstack([1 / self._divisor, normals.T / filters.wide.divisor(cuts.swept)])
         self.weights = np.repeat(cuts.swept, len(self._filters))
         self.thickens = np.arange(len(self.weights)) % len(self._filters) == 0  # which of the variables are d₀
+
+    def _choose_active_set(self, last_move: float) -> None:
+        """Show the rules a steepest-descent step as long as the last, so that they find where they would be broken."""
+        growth = quotient(self.gain_by_growth, self.interface_mean(np.abs(self.gain_by_growth))).clip(-2, 2)
+        self._rules.choose_active_set(self.start - growth * last_move * self.phi.length_scale)
+
+    def _snapped_vertices(self) -> np.ndarray:
+        """Where the interface is put on a nearby edge of a cell region, unless the gradient points away from that."""
+        is_near = np.abs(self.start) < SNAPPING_DISTANCE * self.phi.sizes
+        return self.domain.regions.edges & is_near & (self.gain_by_growth * self.start >= 0)
+
+    def _neck_vertices(self) -> np.ndarray:
+        """The necks and gaps of a plane design, which are the saddles of φ that have little material around them."""
+        is_sparse = self.density < np.where(self.start < 0, *NECK_DENSITIES)
+        return is_sparse & (self.phi.scales.dim == 2 and self.cuts.saddles())
+
+    def _reinitialized_with_normals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The reinitialized φ₀ and its smoothed gradient. φ serves as work space, and gets its values back."""
+        filters = self.domain.filters
+        filters.reinitialize(self.cuts, self.narrow_divisor)
+        normals = filters.normals()
+        values = self.phi.dat.data_ro.copy()
+        self.phi.dat.data_wo[:] = self.start
+        return values, normals
 
     def motion(self, d: np.ndarray) -> np.ndarray:
         """Return A d, the outward motion of the interface. d has dim + 1 entries for each vertex in turn."""
@@ -111,8 +132,8 @@ class LevelSetControl:
         Without that, the compliance of a slender beam scatters by 25 % between meshes, and not by 5 %.
         """
         phi = self.phi
-        deepening = neck_weight * self._necks * (self._reinitialized + SHALLOW * phi.sizes).clip(0)
-        self.put(np.where(self._snapped, 0, self._reinitialized - deepening))
+        deepening = neck_weight * self._necks * (self._reinitialized + NECK_DEPTH * phi.sizes).clip(0)
+        self.set_phi(np.where(self._snapped, 0, self._reinitialized - deepening))
         change = phi.dat.data_ro - self.start
         near = self.cuts.near | (phi.dat.data_ro * self.start <= 0)
         near |= np.abs(self.start) < 2 * (phi.length_scale - phi.sizes)
@@ -133,7 +154,7 @@ class LevelSetControl:
         thickness = np.maximum(2 * medium.length * np.arctanh(ratios), self.phi.length_scale)
         return np.repeat(np.minimum(MOVE_LIMIT * thickness, longest), len(self._filters))
 
-    def put(self, values: np.ndarray) -> None:
+    def set_phi(self, values: np.ndarray) -> None:
         """Give φ these values, as far as the rules and regions allow."""
         self.phi.dat.data_wo[:] = np.where(self.domain.frozen, self.start, self._rules.clipped(values))
         self.domain.regions.enforce()

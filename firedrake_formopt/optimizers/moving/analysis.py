@@ -63,7 +63,9 @@ class MeshAnalysis:
         )
         self.groups = Groups(self.mesh, ensemble)
         factored_below = 0 if solver_parameters else FACTORED_BELOW
-        self.system = System(self.formulation, self.groups, solver_parameters, bool(degree), factored_below)
+        self.system = System(
+            self.formulation, self.groups, solver_parameters, exact=bool(degree), factored_below=factored_below
+        )
         self._size = len(shape.points)
         self._points = shape.points
         self._is_solved = False
@@ -74,7 +76,7 @@ class MeshAnalysis:
     def move_to(self, points: np.ndarray) -> None:
         if not np.array_equal(points, self._points):
             self.mesh.coordinates.dat.data_wo[:] = points[self._numbers]
-            self._points = points
+            self._points = points.copy()
             self._is_solved = False
 
     def forget(self) -> None:

@@ -57,7 +57,7 @@ class Nucleation:
     @cached_property
     def _free(self) -> np.ndarray:
         """A mask of the vertices that are away from the fixed ones; all False if the rules allow no new holes."""
-        fixed_nearby = self._domain.filters.close(self._domain.fixed * self._phi.masses)
+        fixed_nearby = self._domain.filters.narrow(self._domain.fixed * self._phi.masses)
         return (fixed_nearby < NEAR / 2) & self._rules.opens_holes
 
     def _at_vertices(self, densities: np.ndarray) -> np.ndarray:

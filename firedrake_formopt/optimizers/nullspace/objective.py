@@ -142,11 +142,11 @@ class Candidates:
         control = self._control
         phi = control.phi
         values = control.start - control.motion(x[:-1]) + x[-1] * self._drift
-        control.put(values)
+        control.set_phi(values)
         if self.change:
-            self._density_before_change = control.domain.filters.close(Cuts(phi).material)
+            self._density_before_change = control.domain.filters.narrow(Cuts(phi).material)
             values = self.change.applied(values, control.domain.regions.rules)
-            control.put(values)
+            control.set_phi(values)
         self._correct(values, self.model.changes(x))
         holds_together = bool(self.disconnected_load) or not self._connectivity.disconnected_load()
         return self._system.groups.across.bcast(phi.uniform() != "void" and holds_together)
@@ -174,14 +174,14 @@ class Candidates:
             if groups.across.bcast((np.abs(errors) < tolerances).all()):
                 return
             d -= np.linalg.lstsq(jacobian, errors, rcond=DEPENDENT)[0] @ directions
-            control.put(uncorrected - control.motion(d.clip(-at.limits, at.limits)))
+            control.set_phi(uncorrected - control.motion(d.clip(-at.limits, at.limits)))
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """Solve the candidate that `admits` has put into φ, and return its f and c_k, relative to the model's."""
         objective = self.objective
         self.solved = self.solve()
         cuts = Cuts(self._control.phi)
-        density = self._control.domain.filters.close(cuts.material)
+        density = self._control.domain.filters.narrow(cuts.material)
         # The thickness functional's weights belong to the old topology.
         regularization = objective.thickness.value(self._density_before_change if self.change else density)
         regularization += objective.perimeter.value(cuts, density) + objective.rules.value()

@@ -139,8 +139,8 @@ class LeastThickness:
     ) -> None:
         phi = control.phi
         self._control = control
-        self._filter = control.domain.filters.close
-        self._divisor = control.close_divisor
+        self._filter = control.domain.filters.narrow
+        self._divisor = control.narrow_divisor
         self.too_thin = 0.0
         if measured_thickness:
             self._least = np.full(len(control.start), phi.thinnest)

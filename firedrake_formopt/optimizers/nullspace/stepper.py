@@ -287,7 +287,7 @@ class LevelSetStepper(Stepper):
         notches = self.system.formulation.model.notches
         if notches and not control.area:
             holes = Change(np.maximum(holes.lower, notches(self.phi.points.T)))
-        control.put(holes.applied(control.start, self.regions.rules))
+        control.set_phi(holes.applied(control.start, self.regions.rules))
         redistance(self.phi)
         self.regions.enforce()
 
@@ -309,9 +309,9 @@ class LevelSetStepper(Stepper):
         )
         outcome = Descent(candidates, candidates.model, max(-least_gain, 0)).search(step, trials=1)
         if outcome:
-            self._memory.schedule.record(plan.kind, has_paid=outcome.decrease > least_gain)
+            self._memory.schedule.record(plan.kind, is_accepted=outcome.decrease > least_gain)
         else:
-            self._memory.schedule.record(plan.kind, has_paid=False)
+            self._memory.schedule.record(plan.kind, is_accepted=False)
             candidates.change = None
         return outcome
 

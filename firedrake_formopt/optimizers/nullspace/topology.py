@@ -1,9 +1,9 @@
 """Changes of topology in the default method: their form, their schedule, and the removal of small features.
 
 A change clips the level set φ, which is negative in the material, from below to remove material or from above to add
-some. The stepper tries it together with a step, and a change that does not pay is a refusal. Shrinking a member away
-smoothly can pass through designs of very high cost, so it is also removed in one go. `nucleation` proposes the changes
-that add features. Arrays are over this rank's vertices, and the removals are collective.
+some. The stepper tries it together with a step, and refuses it if the merit does not fall. Shrinking a member
+away smoothly can pass through designs of very high cost, so it is also removed in one go. `nucleation` proposes the
+changes that add features. Arrays are over this rank's vertices, and the removals are collective.
 """
 
 from collections.abc import Callable
@@ -19,9 +19,9 @@ from ...states.helmholtz import NO_INTERFACE
 from ..controls.levelset import LevelSetControl
 
 THIN = 1.1  # least thicknesses, below which a member may be removed
-# The share of its material's cost that a member may fail to earn. Without removals, the lightest beam under a stress
+# The relative gain in the Lagrangian from which a member is removed. Without removals, the lightest beam under a stress
 # limit is 4 to 5 % heavier.
-IDLE = 0.15
+LEAST_GAIN = 0.15
 LARGEST_MEMBER = 0.2  # of the design; a larger piece of thin material is many members
 
 
@@ -48,7 +48,10 @@ def to_try(proposed: int, refusals: int) -> np.ndarray:
 
 @dataclass
 class Schedule:
-    """When each kind of change is sought: at every other design, and each refusal doubles that wait."""
+    """When each kind of change is sought again.
+
+    That is at the next design if it was accepted, after two if none was found, and after 2ⁿ after n refusals in a row.
+    """
 
     refusals: dict[str, int] = field(default_factory=dict)
     waits: dict[str, int] = field(default_factory=dict)
@@ -64,9 +67,9 @@ class Schedule:
                     return kind, change
         return "", None
 
-    def record(self, kind: str, has_paid: bool) -> None:
-        """Note whether a change has paid, and set the wait for its kind."""
-        self.refusals[kind] = 0 if has_paid else self.refusals.get(kind, 0) + 1
+    def record(self, kind: str, is_accepted: bool) -> None:
+        """Note whether a change was accepted, and set the wait for its kind."""
+        self.refusals[kind] = 0 if is_accepted else self.refusals.get(kind, 0) + 1
         self.waits[kind] = 2 ** self.refusals[kind] - 1
 
 
@@ -79,8 +82,8 @@ def _removal(control: LevelSetControl, removed: np.ndarray, *, is_required: bool
     if not anywhere(phi.comm, removed.any()):
         return None
     solid = control.start < 0
-    removed_nearby = control.domain.filters.close(removed * phi.masses)
-    kept_nearby = control.domain.filters.close((solid & ~removed) * phi.masses)
+    removed_nearby = control.domain.filters.narrow(removed * phi.masses)
+    kept_nearby = control.domain.filters.narrow((solid & ~removed) * phi.masses)
     around = ~solid & (removed_nearby > np.maximum(kept_nearby, NO_INTERFACE))
     return Change(lower=np.where(removed | around, phi.length_scale / 2, -np.inf), is_required=is_required)
 
@@ -91,10 +94,14 @@ def island_removal(control: LevelSetControl) -> Change | None:
 
 
 def member_removal(control: LevelSetControl, ratios: np.ndarray, terms: np.ndarray, refusals: int) -> Change | None:
-    """Propose removing the members at the least thickness that do not earn their material, with what hangs on them.
+    """Propose removing the members at the least thickness that raise the Lagrangian, with what hangs on them.
 
     `ratios` are thicknesses over the least one. `terms` has what each vertex's material adds to each term of the
-    Lagrangian. A member that is far too thin counts as idle whatever it earns, since the mesh overrates it.
+    Lagrangian. A member is a connected piece of thin material. With T_k its sum of term k, it is proposed if
+
+        Σ T_k / Σ |T_k| > LEAST_GAIN,
+
+    or if its mean ratio is below ½, since the mesh overrates the stiffness of so thin a member.
     """
     phi = control.phi
     fixed = control.domain.fixed
@@ -104,11 +111,11 @@ def member_removal(control: LevelSetControl, ratios: np.ndarray, terms: np.ndarr
     sums = [np.bincount(labels[thin], row[thin], count) for row in (solid, ratios, phi.tie_breaks, *terms)]
     vertex_counts, ratio_sums, tie_break_sums, *term_sums = phi.comm.allreduce(np.array(sums))
     # What each piece adds to the Lagrangian, over the sizes of the terms: from −1 to 1.
-    losses = quotient(np.sum(term_sums, axis=0), np.abs(term_sums).sum(axis=0))
-    losses = np.maximum(losses, IDLE + 1 / 2 - ratio_sums / vertex_counts)
-    is_idle = (losses > IDLE) & (vertex_counts > 1) & (vertex_counts < LARGEST_MEMBER * total(phi.comm, solid))
-    order = np.lexsort([tie_break_sums / vertex_counts, -losses.astype(np.float32)])  # so that rounding does not decide
-    order = order[is_idle[order]]
+    gains = quotient(np.sum(term_sums, axis=0), np.abs(term_sums).sum(axis=0))
+    gains = np.maximum(gains, LEAST_GAIN + 1 / 2 - ratio_sums / vertex_counts)
+    is_proposed = (gains > LEAST_GAIN) & (vertex_counts > 1) & (vertex_counts < LARGEST_MEMBER * total(phi.comm, solid))
+    order = np.lexsort([tie_break_sums / vertex_counts, -gains.astype(np.float32)])  # so that rounding does not decide
+    order = order[is_proposed[order]]
     if not len(order):
         return None
     removed = np.isin(labels, order[to_try(len(order), refusals)])

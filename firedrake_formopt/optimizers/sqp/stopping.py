@@ -28,7 +28,7 @@ NEWEST_SHARE = 0.1  # the least share of the newest gradient in the mean of grad
 RATIO = 0.2
 COST_SCALE = 1 / 3  # of what a uniform thickening does to the cost, which for a high power is many times the cost
 # The share of the last gains that a step may give back, since cut cells put small ridges in the way. Without it the
-# bracket of least stress takes 106 solves for 83, and does not always converge.
+# bracket of least stress takes 106 solves instead of 83, and does not always converge.
 ALLOWANCE = 0.7
 SHORTEST = 1e-3  # the mean factor on the variables, below which steps are lost in the errors of the solvers
 
@@ -93,6 +93,14 @@ class Progress:
         Where no constraint has a multiplier, the stationarity is relative to the largest gradient so far. At a kink
         the gradient swings from design to design. As in a bundle method, the shortest vector between the new gradient
         and the last mean then counts.
+
+        Changes of the cost J are compared with the scale
+
+            max(COST_SCALE · g ℓ, clip(|J|, tolerance · G ℓ, G ℓ)).
+
+        Here g is the integral of |∇J|, G is the largest g so far, and ℓ is half of the mean thickness, so g ℓ is about
+        what a uniform thickening does to J. The upper bound keeps a large constant in J from hiding all changes. The
+        lower one keeps the scale of a misfit from tending to zero.
         """
         multipliers = _least_squares_multipliers(at)
         size = float(at.integral(np.abs(at.gradients[0]))) / at.scales[0]
@@ -105,7 +113,6 @@ class Progress:
         difference = gradient - mean_gradient
         share = quotient(at.integral(-mean_gradient * difference), at.integral(difference**2))
         mean_gradient = mean_gradient + share.clip(NEWEST_SHARE, 1) * difference
-        # A constant in the cost says nothing, and a misfit tends to zero with its gradient.
         largest = self.largest_gradient * at.length
         cost_scale = max(COST_SCALE * size * at.length, np.clip(abs(cost), self.tolerance * largest, largest))
         lagrangian = cost + float(multipliers @ at.constraints / at.scales[0])
@@ -148,7 +155,18 @@ class Progress:
         return bool(earlier - later < np.diff(self.costs).clip(0).sum() / 2)
 
     def step_factor(self, outcome: Outcome, design: Optimality, violation: float) -> float:
-        """Record the outcome of the step from this `design`, and return the factor on the next step's length."""
+        """Record the outcome of the step from this `design`, and return the factor on the next step's length.
+
+        The line search has taken the share α of the step. At its minimum a quadratic model predicts half of the linear
+        decrease, so the ratio of the actual to the linear decrease is ρ = decrease / (2 α · predicted). The factor is
+
+            √min(α, ½)   if ρ < RATIO,
+            √min(α, ½)   near feasibility, if the cost only oscillates, or has settled with a constraint unmet,
+            2            if α = 1 and ρ > 1 − RATIO,
+            √α           otherwise.
+
+        The square root makes the next step's length the geometric mean of the one tried and the one taken.
+        """
         ratio = outcome.decrease / (2 * outcome.share * outcome.predicted)
         if outcome.share == 1 and ratio > RATIO:
             self.safe_steps += 1

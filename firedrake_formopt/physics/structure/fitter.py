@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 
-from ...errors import SolveError
+from ...errors import InputError, SolveError
 from ...formulation.peaks import Peak
 from ...formulation.quantities import integral
 from ...geometry.arrays import MeshArrays
@@ -169,11 +169,11 @@ class PartFitter(Fitter):
         add_reactions(figures, solved)
         try:
             add_buckling(figures, solved)
-        except SolveError as error:
+        except (SolveError, InputError) as error:  # the latter if SLEPc is not installed
             figures.warnings.append(f"the buckling factor could not be found: {error}")
         return figures
 
     def broken_limit(self, index: int, sense: int, normalized: float, value: float) -> str:
-        how = "exceeded" if sense else "missed"
+        how = "exceeded" if sense > 0 else "missed"
         limit = self._given.task.limits[index]
         return f"the limit {limit} is {how}, by {abs(normalized - 1):.1%}: the value is {value:.6g}"
