@@ -62,7 +62,10 @@ class CoarseGrid:
         remote_nodes = comm.tompi4py().allreduce(nodes) - nodes
         size = nodes * block_size, None
         preallocation = diagonal_blocks.clip(max=nodes), off_diagonal_blocks.clip(max=remote_nodes)
-        return PETSc.Mat().createBAIJ((size, size), block_size, nnz=preallocation, comm=comm)
+        matrix = PETSc.Mat().createBAIJ((size, size), block_size, nnz=preallocation, comm=comm)
+        # PETSc sets this by itself only on ranks that have rows, and its assembly hangs if the ranks differ in it.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+        return matrix
 
     def update(self, fine: BlockRows) -> None:
         """Form PᵀAP again, for the present values of the same A."""
