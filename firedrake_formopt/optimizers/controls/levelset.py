@@ -20,7 +20,7 @@ from .filters import Filters
 
 MOVE_LIMIT = 0.4  # of a member's thickness, by which one step may move its side
 NECK_DEPTH = 0.3  # in cell sizes: the drift lowers φ at a neck until it is this far below zero
-SNAPPING_DISTANCE = NECK_DEPTH  # in cell sizes: an interface this near to the edge of a cell region is put on it
+SNAPPING_DISTANCE = 0.3  # in cell sizes: an interface this near to the edge of a cell region is put on it
 # The largest filtered density at a neck of the material, and at a gap in it. A saddle with more is in a narrow void.
 NECK_DENSITIES = (0.6, 0.45)
 
