@@ -19,10 +19,14 @@ Options = Mapping[str, Any]  # PETSc options, and the objects under the keys "bl
 Strategy = Callable[[PETSc.Mat, bool], list[Options]]  # given the matrix, and whether it is symmetric
 
 ITERATIVE_FROM = {2: 3_000_000, 3: 25_000}  # unknowns above which multigrid beats a factorization
+# In 3D, regular grids beat a factorization from this many unknowns for each solve with the matrix, since the time of
+# a factorization grows with the square of the size. They make a cantilever of 19 000 unknowns twice as fast.
+GRIDS_FROM = 4000
+FILTER_ITERATIVE_FROM = {2: ITERATIVE_FROM[2], 3: GRIDS_FROM}  # a filter's matrix needs only about six iterations
 # Unknowns of a body-fitted mesh. The members of a design are thin, which makes their factors small and multigrid slow.
 FACTORED_BELOW = 1_000_000
 PARALLEL_FROM = 15_000  # unknowns below which dividing a factorization among ranks costs more than it saves
-WIDE_FILTER = 1.9  # the radius in cells from which a filter is solved by multigrid
+WIDE_FILTER = 1.5  # the radius in cells from which a filter is solved by multigrid, or on a coarser grid
 MASS_TOLERANCE = 1e-6  # of the level set's change; at 1e-5 cells flip, and long runs end elsewhere
 
 _CG = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 500, "ksp_norm_type": "unpreconditioned"}
@@ -127,15 +131,6 @@ def by_blocks(dim: int, blocks: Blocks, matrix: PETSc.Mat, symmetric: bool) -> l
     return [{**krylov, "pc_type": "none", "blocks": blocks}, *_last_resort(dim, matrix, symmetric)]
 
 
-def _with_grids_first(
-    places: NodePositions | None, matrix: PETSc.Mat, symmetric: bool, choices: list[Options]
-) -> list[Options]:
-    """Put multigrid on regular grids before the `choices`, if those begin with conjugate gradients."""
-    if not (places and symmetric and choices[0]["ksp_type"] == "cg"):
-        return choices
-    return [{**_GRIDS, "grids": places, "visits": 2}, *choices]
-
-
 def for_states(dim: int, solves: int, places: NodePositions | None = None) -> Strategy:
     """The strategy for a state equation, whose matrix changes with each design and serves for `solves` solves.
 
@@ -144,10 +139,15 @@ def for_states(dim: int, solves: int, places: NodePositions | None = None) -> St
 
     def strategy(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
         choices = by_size(dim)(matrix, symmetric)
-        scalar = dim == 2 and symmetric and matrix.getBlockSize() == 1 and matrix.getDiagonal().min()[1] > 0
-        if scalar and solves <= 2 and matrix.comm.size > 1 and matrix.getSize()[0] >= 2 * PARALLEL_FROM:
+        size = matrix.getSize()[0]
+        if not symmetric or matrix.getDiagonal().min()[1] <= 0:
+            return choices
+        if places and size >= min(GRIDS_FROM * solves, ITERATIVE_FROM[dim]):
+            return [{**_GRIDS, "grids": places, "visits": 2}, *choices]
+        is_plane_scalar = dim == 2 and matrix.getBlockSize() == 1
+        if is_plane_scalar and solves <= 2 and matrix.comm.size > 1 and size >= 2 * PARALLEL_FROM:
             return [_GAMG | _SYMMETRIC | _SCALAR, *choices]
-        return _with_grids_first(places, matrix, symmetric, choices)
+        return choices
 
     return strategy
 
@@ -157,21 +157,23 @@ def for_filters(dim: int, places: NodePositions | None) -> Strategy:
 
     The `places` are given if the filter's radius is so large that multigrid pays.
     """
-    local = constant(dim, {**_CG, **_FILTER_ACCURACY, "pc_type": "bjacobi", "sub_pc_type": "icc"})
-    if not places:
-        return local
-    by_diagonal = {**_CG, **_FILTER_ACCURACY, "pc_type": "jacobi", "ksp_max_it": 10_000}
-    return lambda matrix, symmetric: [{**_GRIDS, **_FILTER_ACCURACY, "grids": places}, by_diagonal]
-
-
-def constant(dim: int, iterative: Options = _GAMG | {"pc_gamg_threshold": 0.01}) -> Strategy:
-    """The strategy for a matrix that never changes, so that only the speed of a solve counts.
-
-    `iterative` is the first configuration for a large matrix in 3D.
-    """
 
     def strategy(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
-        choices = by_size(dim, iterative)(matrix, symmetric)
+        if matrix.getSize()[0] < FILTER_ITERATIVE_FROM[dim] and not places:
+            return constant(dim)(matrix, symmetric)
+        by_diagonal = {**_CG, **_FILTER_ACCURACY, "pc_type": "jacobi", "ksp_max_it": 10_000}
+        if places:
+            return [{**_GRIDS, **_FILTER_ACCURACY, "grids": places}, by_diagonal]
+        return [{**_CG, **_FILTER_ACCURACY, "pc_type": "bjacobi", "sub_pc_type": "icc"}, by_diagonal]
+
+    return strategy
+
+
+def constant(dim: int) -> Strategy:
+    """The strategy for a matrix that never changes, so that only the speed of a solve counts."""
+
+    def strategy(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
+        choices = by_size(dim, _GAMG | {"pc_gamg_threshold": 0.01})(matrix, symmetric)
         if symmetric and dim == 2 and matrix.getSize()[0] < 400_000:  # PETSc's own Cholesky substitutes fastest
             ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
             return [

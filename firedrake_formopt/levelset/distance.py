@@ -131,10 +131,18 @@ def _one_in_each_box(points: np.ndarray, box: float) -> np.ndarray:
 
     It is the point nearest to a position slightly off the cube's planes of symmetry, so that rounding does not choose.
     """
-    boxes, rest = np.divmod(points / box + np.pi, 1)
-    order = np.argsort(((rest - (0.47, 0.51, 0.54)[: points.shape[1]]) ** 2).sum(axis=1))
-    boxes = (boxes - boxes.min(axis=0)).astype(np.int64)[order]
-    return order[np.unique(np.ravel_multi_index(tuple(boxes.T), boxes.max(axis=0) + 1), return_index=True)[1]]
+    scaled = points.T / box + np.pi
+    boxes = np.floor(scaled, order="C")
+    offsets = scaled - boxes - np.array([[0.47], [0.51], [0.54]])[: len(boxes)]
+    squared_distances = np.einsum("ip,ip->p", offsets, offsets)
+    boxes = (boxes - boxes.min(axis=1, keepdims=True)).astype(np.int64)
+    occupied, box_of_point = np.unique(np.ravel_multi_index(tuple(boxes), boxes.max(axis=1) + 1), return_inverse=True)
+    least = np.full(len(occupied), np.inf)
+    np.minimum.at(least, box_of_point, squared_distances)
+    nearest = np.flatnonzero(squared_distances == least[box_of_point])
+    chosen = np.empty(len(occupied), dtype=int)
+    chosen[box_of_point[nearest]] = nearest
+    return chosen
 
 
 def to_facets(points: np.ndarray, facets: np.ndarray) -> np.ndarray:

@@ -125,18 +125,18 @@ def interface(values: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.n
     `corners` has the cells' vertex positions, with the shape (cells, dim + 1, dim). The facets have (facets, dim, dim).
     """
     cut = np.flatnonzero(is_cut(values))
-    order = np.argsort(values[cut], axis=1)
-    v = values[cut[:, None], order]
-    x = corners[cut[:, None], order]
+    # Each cut cell's corners in the order of their values, as indices into the corners of all cells.
+    ordered = np.argsort(values[cut], axis=1) + values.shape[1] * cut[:, None]
+    negatives = _count_negative(values)[cut]
+    x = corners.reshape(-1, corners.shape[2])
     pieces = []
     cells = []
     for negative, facets in _INTERFACE_FACETS[values.shape[1]].items():
-        chosen = _count_negative(v) == negative
-        w = v[chosen]
-        y = x[chosen]
+        chosen = np.flatnonzero(negatives == negative)
         for facet in facets:
-            i, j = np.transpose(facet)
-            t = w[:, i] / (w[:, i] - w[:, j])
-            pieces.append(y[:, i] + t[..., None] * (y[:, j] - y[:, i]))
+            i, j = (ordered.take(chosen, axis=0)[:, ends] for ends in np.transpose(facet))
+            t = values.take(i) / (values.take(i) - values.take(j))
+            start = x.take(i, axis=0)
+            pieces.append(start + t[..., None] * (x.take(j, axis=0) - start))
             cells.append(cut[chosen])
     return np.concatenate(pieces), np.concatenate(cells)

@@ -9,5 +9,10 @@ def near_each_rank(comm: MPI.Comm, points: np.ndarray, home: np.ndarray, margin:
 
     Both arrays have a row of coordinates for each point. Collective.
     """
-    box = home.min(axis=0, initial=np.inf) - margin, home.max(axis=0, initial=-np.inf) + margin
-    return [np.flatnonzero(((low <= points) & (points <= high)).all(axis=1)) for low, high in comm.allgather(box)]
+    # NumPy reduces along the short rows ten times as slowly as along the columns.
+    box = [(axis.min(initial=np.inf) - margin, axis.max(initial=-np.inf) + margin) for axis in home.T]
+    indices = []
+    for bounds in comm.allgather(box):
+        is_within = [(low <= axis) & (axis <= high) for axis, (low, high) in zip(points.T, bounds, strict=True)]
+        indices.append(np.flatnonzero(np.logical_and.reduce(is_within)))
+    return indices

@@ -12,7 +12,7 @@ from ..algebra.assembly import assembled_once
 from ..algebra.linear import LinearSolver
 from ..algebra.multigrid.grids import CoarseGrid
 from ..algebra.multigrid.rows import BlockRows
-from ..algebra.strategies import ITERATIVE_FROM, WIDE_FILTER, for_filters
+from ..algebra.strategies import FILTER_ITERATIVE_FROM, WIDE_FILTER, for_filters
 from ..levelset.field import LevelSet
 from ..parallel.collective import largest
 from .nodes import node_positions_of
@@ -23,8 +23,8 @@ NO_INTERFACE = 1e-4  # the density of the interface, over that of a single sheet
 class Filter:
     """The Helmholtz filter u − ∇·(ℓ² ∇u) = f, from amounts f at the vertices to a density u, for the `length` ℓ.
 
-    On a large 3D mesh, a filter that is several cells wide is solved on a grid of twice the cell size if it
-    `may_coarsen`, which needs a uniform mesh.
+    On all but small 3D meshes, a filter that is more than WIDE_FILTER cells wide is solved on a grid of twice the cell
+    size if it `may_coarsen`, which needs a uniform mesh.
     """
 
     def __init__(self, phi: LevelSet, length: np.ndarray, may_coarsen: bool = False) -> None:
@@ -34,7 +34,7 @@ class Filter:
         squared = fd.Function(space)
         squared.dat.data_wo[:] = length**2
         form = (u * v + squared * inner(grad(u), grad(v))) * fd.dx(domain=phi.mesh, degree=2)
-        is_large = space.dim() >= ITERATIVE_FROM[phi.scales.dim]
+        is_large = space.dim() >= FILTER_ITERATIVE_FROM[phi.scales.dim]
         places = None
         matrix_type = "aij"
         if is_large:

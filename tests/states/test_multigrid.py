@@ -12,6 +12,7 @@ import firedrake_formopt as fo
 from firedrake_formopt.algebra import strategies
 from firedrake_formopt.algebra.assembly import Assembler
 from firedrake_formopt.algebra.blocks import times
+from firedrake_formopt.algebra.linear import LinearSolver
 from firedrake_formopt.algebra.multigrid import cycle, grids
 from firedrake_formopt.algebra.multigrid.rows import BlockRows
 from firedrake_formopt.algebra.multigrid.smoother import GaussSeidel
@@ -26,6 +27,7 @@ DIRECT = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 @pytest.fixture
 def early(monkeypatch):
     monkeypatch.setitem(strategies.ITERATIVE_FROM, 3, 1000)
+    monkeypatch.setitem(strategies.FILTER_ITERATIVE_FROM, 3, 1000)
     monkeypatch.setattr(cycle, "COARSEST", 300)
 
 
@@ -50,6 +52,23 @@ def test_a_grid_reproduces_linear_fields(points):
     assert weights @ np.column_stack([nodes, np.ones(len(nodes))]) == pytest.approx(
         np.column_stack([points, np.ones(len(points))]), abs=1e-4
     )
+
+
+@pytest.mark.parametrize(("loads", "kind"), [(1, "python"), (4, "cholesky")])
+def test_a_matrix_of_middle_size_is_factored_only_if_it_serves_for_many_solves(loads, kind):
+    mesh = fo.box_mesh((2, 1, 1), 1 / 12)
+    space = fd.VectorFunctionSpace(mesh, "CG", 1)
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    matrix = fd.assemble((fd.inner(fd.grad(u), fd.grad(v)) + fd.inner(u, v)) * fd.dx, mat_type="aij").petscmat
+    strategy = strategies.for_states(3, 2 * loads, node_positions_of(space))
+    solver = LinearSolver(matrix, "state", strategy)
+    load, solution = matrix.createVecs()
+    solution.set(1)
+    matrix.mult(solution, load)
+    solution.zeroEntries()
+    solver.solve(load, solution)
+    assert solver._ksp.getPC().getType() == kind
+    assert solution.array_r == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parallel([1, 2])

@@ -26,7 +26,7 @@ class Filters:
         h = phi.length_scale
         is_uniform = largest(phi.comm, h) < 2 * -largest(phi.comm, -h)
         self.narrow = Filter(phi, h)
-        self.medium = Filter(phi, width / WIDTH_RATIO)
+        self.medium = Filter(phi, width / WIDTH_RATIO, may_coarsen=is_uniform)
         self.wide = Filter(phi, width * WIDTH_RATIO, may_coarsen=is_uniform)
         self._normals = Normals(phi)
         u = fd.TrialFunction(phi.function_space())
