@@ -21,7 +21,7 @@ def default_mesh_size(function: Callable[..., object]) -> float | None:
     return parameter.default if parameter and isinstance(parameter.default, int | float) else None
 
 
-def called(function: Callable[..., T], comm: "MPI.Comm", mesh_size: float | None) -> T:
+def call_with_mesh_size(function: Callable[..., T], comm: "MPI.Comm", mesh_size: float | None) -> T:
     """Call `function(comm, mesh_size=mesh_size)`, or `function(comm)` if `mesh_size` is None.
 
     A signature that does not fit raises InputError. A TypeError from within the function is passed on unchanged.

@@ -1,7 +1,7 @@
 """Assembly that is set up once, and repeated only when a form's inputs have changed.
 
 An optimization assembles the same forms for every design. An `Assembler` keeps the compiled kernels and the result's
-memory, and a `Watch` tells it whether any coefficient, constant or mesh coordinate has been written to.
+memory, and a `ChangeDetector` tells it whether any coefficient, constant or mesh coordinate has been written to.
 """
 
 import functools
@@ -21,7 +21,7 @@ from .internals import trust_vectors
 Tensor: TypeAlias = Any  # a float, a Cofunction or a matrix, according to the rank of the form
 
 
-class Watch:
+class ChangeDetector:
     """Detects writes to some functions and constants and, if `with_mesh`, to the mesh's coordinates."""
 
     def __init__(self, mesh: fd.MeshGeometry, inputs: Sequence[Input], *, with_mesh: bool = True) -> None:
@@ -47,13 +47,13 @@ class Assembler:
     """
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC] = ()) -> None:
-        self._watch = Watch(form.ufl_domain(), forms.inputs(form))
+        self._watch = ChangeDetector(form.ufl_domain(), forms.inputs(form))
         rank = len(form.arguments())
         self._value: Tensor = None
         self._result: Tensor
         self._assemble: Callable[[], Tensor]
-        if rank == 2 and (sparse.suits(form) or bordered.suits(form)):
-            matrix_class = sparse.SparseMatrix if sparse.suits(form) else bordered.BorderedMatrix
+        if rank == 2 and (sparse.applies_to(form) or bordered.applies_to(form)):
+            matrix_class = sparse.SparseMatrix if sparse.applies_to(form) else bordered.BorderedMatrix
             self._result = matrix_class(form, bcs)
             self._assemble = self._result.assemble
             return

@@ -1,8 +1,8 @@
 """Block preconditioners for mixed spaces: a velocity with a pressure, and fields with a few Real unknowns.
 
-`Cycle`, `Flow` and `Border` are approximate inverses that can be nested. `Balanced` installs the outermost one in a
-Krylov solver of `linear.LinearSolver`. Vectors are NumPy arrays of this rank's own DOFs, and blocks are selected by
-boolean masks over those. Construction and application are collective.
+`AmgCycle`, `FlowPreconditioner` and `BorderedPreconditioner` are approximate inverses that can be nested.
+`DiagonalScaling` installs the outermost one in a Krylov solver of `linear.LinearSolver`. Vectors are NumPy arrays of
+this rank's own DOFs, and blocks are selected by boolean masks over those. Construction and application are collective.
 """
 
 from collections.abc import Callable
@@ -35,7 +35,7 @@ class Inverse(Protocol):
 Blocks = Callable[[PETSc.Mat], Inverse]
 
 
-def times(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+def matvec(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np.ndarray:
     """The product of a PETSc matrix, or of its transpose, with a vector of which each rank has its `values`."""
     x, y = matrix.createVecs()
     if transposed:
@@ -67,7 +67,7 @@ def _submatrix(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> PETS
     return matrix.createSubMatrix(index_set(rows), index_set(columns))
 
 
-class Cycle:
+class AmgCycle:
     """One cycle of PETSc's algebraic multigrid, GAMG, for a matrix with `width` DOFs at each node.
 
     The matrix is modified: its diagonal is raised by the fraction `lift`, so it may be singular by a constant or a
@@ -99,7 +99,7 @@ class Cycle:
     def _couples_components(self, width: int) -> bool:
         """Whether random values in the first component cause notable forces in the others."""
         first = np.arange(len(self.sizes)) % width == 0
-        forces = np.abs(times(self._matrix, first * _noise(len(first)))) / self.sizes
+        forces = np.abs(matvec(self._matrix, first * _noise(len(first)))) / self.sizes
         along, across = self._matrix.comm.tompi4py().allreduce(np.array([forces[first].sum(), forces[~first].sum()]))
         return bool(across > 0.01 * along)
 
@@ -120,16 +120,16 @@ def is_saddle(matrix: PETSc.Mat, velocity: np.ndarray, pressure: np.ndarray) -> 
 
     Both are applied to a random pressure. `velocity` and `pressure` are the masks of the two blocks.
     """
-    product = times(matrix, pressure * _noise(len(pressure)))
+    product = matvec(matrix, pressure * _noise(len(pressure)))
     diagonal = _extract_values(matrix.getDiagonal())
-    via_velocity = times(matrix, np.divide(product, diagonal, out=0 * product, where=velocity & (diagonal != 0)))
+    via_velocity = matvec(matrix, np.divide(product, diagonal, out=0 * product, where=velocity & (diagonal != 0)))
     diagonal_part, schur_part = matrix.comm.tompi4py().allreduce(
         np.abs([product, via_velocity])[:, pressure].sum(axis=1)
     )
     return bool(diagonal_part < 10 * schur_part)
 
 
-class Flow:
+class FlowPreconditioner:
     """A block-triangular preconditioner for a velocity-pressure matrix [A G; B C].
 
     It inverts [A G; 0 S] approximately, with the Schur complement S = C − B A⁻¹ G, and `cycle(A)` for A⁻¹.
@@ -150,7 +150,7 @@ class Flow:
         self._B = _submatrix(matrix, pressure, velocity)
         C = _submatrix(matrix, pressure, pressure)
         diagonal = _extract_values(A.getDiagonal())
-        drag = np.copysign(np.abs(times(A, np.ones_like(diagonal))) + slowest * np.abs(diagonal), diagonal)
+        drag = np.copysign(np.abs(matvec(A, np.ones_like(diagonal))) + slowest * np.abs(diagonal), diagonal)
         viscous = self._schur(C, diagonal)
         porous = self._schur(C, drag)
         self._sign = np.sign(viscous.getDiagonal().sum())
@@ -158,7 +158,7 @@ class Flow:
         self._viscous[self._viscous == 0] = 1  # a pressure DOF that is coupled to no free velocity DOF
         porous.scale(self._sign)
         self._velocity_cycle = cycle(A)
-        self._pressure_cycle = Cycle(porous, lift=1e-6)  # a constant pressure may be nearly in the null space
+        self._pressure_cycle = AmgCycle(porous, lift=1e-6)  # a constant pressure may be nearly in the null space
         self.sizes = self._joined(self._velocity_cycle.sizes, self._viscous)
 
     def _schur(self, C: PETSc.Mat, lumped: np.ndarray) -> PETSc.Mat:
@@ -185,7 +185,7 @@ class Flow:
         g = load[~self._velocity]
         p = self._sign * (self._pressure_cycle(g, transposed) + g / self._viscous)
         coupling = self._B if transposed else self._G
-        u = self._velocity_cycle(f - times(coupling, p, transposed), transposed)
+        u = self._velocity_cycle(f - matvec(coupling, p, transposed), transposed)
         return self._joined(u, p)
 
 
@@ -197,7 +197,7 @@ class _BorderElimination(NamedTuple):
     schur: np.ndarray  # the Schur complement C − B A⁻¹ G
 
 
-class Border:
+class BorderedPreconditioner:
     """A preconditioner for a bordered matrix [A G; B C], whose few dense rows and columns belong to Real unknowns.
 
     It is exact block elimination, except that `inner(A)` stands for A⁻¹. `fields` is the mask of the DOFs of A.
@@ -221,8 +221,8 @@ class Border:
     def _eliminated(self, transposed: bool) -> _BorderElimination:
         """The elimination for the matrix or its transpose, computed on first use."""
         if transposed not in self._eliminations:
-            columns = np.array([times(self._matrix, unit, transposed) for unit in self._unit_vectors])
-            rows = np.array([times(self._matrix, unit, not transposed) for unit in self._unit_vectors])
+            columns = np.array([matvec(self._matrix, unit, transposed) for unit in self._unit_vectors])
+            rows = np.array([matvec(self._matrix, unit, not transposed) for unit in self._unit_vectors])
             responses = self._unit_vectors - np.array([self._solve_fields(column, transposed) for column in columns])
             self._eliminations[transposed] = _BorderElimination(
                 rows, responses, self._comm.allreduce(rows @ responses.T)
@@ -243,7 +243,7 @@ class Border:
         return x + real_unknowns @ responses
 
 
-class Balanced:
+class DiagonalScaling:
     """Symmetric diagonal scaling: has a Krylov method solve D A D y = D b, with x = D y and D = pivots^(−1/2).
 
     The scaled residual means the same in any units, unlike one that adds forces to flow rates. PETSc uses this object
@@ -267,7 +267,7 @@ class Balanced:
         self._sqrt_pivots = np.sqrt(self._inverse.sizes)
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = times(self._matrix, x.array_r / self._sqrt_pivots, self._transposed) / self._sqrt_pivots
+        y.array[:] = matvec(self._matrix, x.array_r / self._sqrt_pivots, self._transposed) / self._sqrt_pivots
 
     def apply(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self._inverse

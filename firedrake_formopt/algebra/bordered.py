@@ -20,7 +20,7 @@ def is_real(space: fd.FunctionSpace) -> bool:
     return space.ufl_element().family() == "Real"
 
 
-def suits(form: ufl.Form) -> bool:
+def applies_to(form: ufl.Form) -> bool:
     """Whether the 2-form's test space has a Real part, so that it needs a `BorderedMatrix`."""
     return any(map(is_real, form.arguments()[0].function_space()))
 

@@ -329,7 +329,7 @@ class Pencil:
         chosen = np.flatnonzero(mu > 1e-13 * np.abs(mu).max())[::-1][:count]
         return 1 / mu[chosen], [_combination(weights[:, k] / mu[k] ** 0.5, basis) for k in chosen]
 
-    def beside(self, load: Vec, index: int, values: np.ndarray, modes: Sequence[Vec]) -> Vec:
+    def solve_adjoint(self, load: Vec, index: int, values: np.ndarray, modes: Sequence[Vec]) -> Vec:
         """Solve the adjoint equation (K − λM) p = load of the mode `index`, whose eigenvalue is λ.
 
         The matrix is singular, so the components of p and of the load along that mode are left out. Along each other

@@ -39,10 +39,10 @@ class Combination:
         """The largest magnitude of a weight."""
         return max(map(abs, self.weights.values()), default=0.0)
 
-    def substituted(self, followers: Mapping[int, "Combination"]) -> "Combination":
-        """This expression with each of the `followers` replaced by its own expression."""
-        weights = {unknown: weight for unknown, weight in self.weights.items() if unknown not in followers}
-        parts = [(weight, followers[unknown]) for unknown, weight in self.weights.items() if unknown in followers]
+    def substituted(self, dependents: Mapping[int, "Combination"]) -> "Combination":
+        """This expression with each of the `dependents` replaced by its own expression."""
+        weights = {unknown: weight for unknown, weight in self.weights.items() if unknown not in dependents}
+        parts = [(weight, dependents[unknown]) for unknown, weight in self.weights.items() if unknown in dependents]
         return Combination.sum_of([(1.0, Combination(weights, self.constant)), *parts])
 
     def above(self, least: float) -> "Combination":
@@ -58,13 +58,13 @@ class Combination:
 
 @dataclass
 class Elimination:
-    """The result of `eliminate`. `followers` expresses each dependent unknown by independent ones.
+    """The result of `eliminate`. `dependents` expresses each dependent unknown by independent ones.
 
     `left` has the conditions that determined no unknown, by their indices. Each is reduced to its constant and to the
     unknowns that are not allowed to become followers.
     """
 
-    followers: dict[int, Combination]
+    dependents: dict[int, Combination]
     left: dict[int, Combination] = field(default_factory=dict)
 
 
@@ -78,10 +78,10 @@ def eliminate(
     """
     occurrences = Counter(unknown for condition in conditions for unknown in condition.weights)
     result = Elimination({unknown: Combination({}, value) for unknown, value in known.items()})
-    followers = result.followers
+    dependents = result.dependents
     followers_of: dict[int, set[int]] = defaultdict(set)
     for index, given in enumerate(conditions):
-        condition = given.substituted(followers).above(ROUNDING * given.largest)
+        condition = given.substituted(dependents).above(ROUNDING * given.largest)
         sizes = {unknown: abs(weight) for unknown, weight in condition.weights.items() if may_follow(unknown)}
         largest = max(sizes.values(), default=0.0)
         if largest <= REDUNDANT * given.largest:
@@ -91,11 +91,11 @@ def eliminate(
         pivots = [unknown for unknown, size in sizes.items() if size >= LEAST_PIVOT * largest]
         pivot = min(pivots, key=lambda unknown: (occurrences[unknown], -sizes[unknown], unknown))
         solved = condition.solved_for(pivot)
-        followers[pivot] = solved
+        dependents[pivot] = solved
         # Back-substitution: the followers that depended on the pivot now depend on its leaders.
         changed = followers_of.pop(pivot, set())
         for follower in changed:
-            followers[follower] = followers[follower].substituted({pivot: solved})
+            dependents[follower] = dependents[follower].substituted({pivot: solved})
         for leader in solved.weights:
             followers_of[leader] |= {pivot, *changed}
     return result

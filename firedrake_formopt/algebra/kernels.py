@@ -15,7 +15,7 @@ from firedrake import PETSc
 
 from ..errors import InputError, SolveError
 from ..parallel.notices import warn
-from .blocks import times
+from .blocks import matvec
 from .internals import basis_of
 from .linear import LinearSolver
 from .strategies import Strategy
@@ -154,11 +154,11 @@ class KernelSolver(LinearSolver):
         """Measure how well A and Aᵀ annihilate the basis, and add the springs to a copy of A."""
         N = self._basis
         noise = np.random.default_rng(self._comm.rank).uniform(-1, 1, len(self._basis))
-        size = self._norm(times(self._full, noise * np.linalg.norm(N, axis=1)))
+        size = self._norm(matvec(self._full, noise * np.linalg.norm(N, axis=1)))
         if not 0 < size < np.inf:
             raise SolveError(f"the {self.name} equation has a matrix that is zero or not finite")
         residuals = [
-            self._norm(np.array([times(self._full, n, flipped) for n in N.T])) / size for flipped in (False, True)
+            self._norm(np.array([matvec(self._full, n, flipped) for n in N.T])) / size for flipped in (False, True)
         ]
         self._kernel.confirm(min(residuals))
         self._is_exact_kernel = max(residuals) < 1e-12
@@ -177,7 +177,7 @@ class KernelSolver(LinearSolver):
         count = len(self._springs)
         # A multiplier has next to nothing on the diagonal, and takes the size of its Schur complement.
         probe = np.divide(noise, np.sqrt(np.abs(diagonal)), out=0 * noise, where=diagonal != 0)
-        schur = -times(self._full, probe) * times(self._full, probe * np.sign(diagonal), transposed=True)
+        schur = -matvec(self._full, probe) * matvec(self._full, probe * np.sign(diagonal), transposed=True)
         stiffness = np.where(np.abs(diagonal) > 1e-3 * np.abs(schur), diagonal, schur)
         weighted = self._basis * np.sqrt(np.abs(stiffness))[:, None]
 

@@ -12,7 +12,7 @@ import petsctools
 from firedrake import PETSc
 
 from ..errors import InputError, SolveError
-from .blocks import Balanced
+from .blocks import DiagonalScaling
 from .multigrid.cycle import Multigrid
 from .strategies import Options, Strategy, factorizations, mass_like
 from .threads import one_thread
@@ -42,7 +42,7 @@ class LinearSolver:
         self._probe.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, self._probe.local_size)
         self._ksp: PETSc.KSP | None = None
         self._options: petsctools.OptionsManager = None
-        self._blocks: Balanced | None = None
+        self._blocks: DiagonalScaling | None = None
         self._grids: Multigrid | None = None
         self._direct = False
         self._tolerance = 0.0
@@ -190,7 +190,7 @@ class LinearSolver:
         choice = dict(self._choices[0])
         # These three keys select the library's own preconditioners, and are not PETSc options.
         blocks = choice.pop("blocks", None)
-        places = choice.pop("grids", None)
+        positions = choice.pop("grids", None)
         visits = choice.pop("visits", 1)
         self._options = petsctools.OptionsManager(choice, f"formopt_{self.name}_")
         try:
@@ -200,10 +200,10 @@ class LinearSolver:
         if self.node_positions is not None and self._ksp.getPC().getType() not in ("none", "cholesky", "lu"):
             self.matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(self.node_positions))
         if blocks and self._ksp.getPC().getType() == "none":  # or else PETSC_OPTIONS has named another
-            self._blocks = Balanced(self._ksp, self.matrix, blocks)
-        if places and self._ksp.getPC().getType() == "none":
+            self._blocks = DiagonalScaling(self._ksp, self.matrix, blocks)
+        if positions and self._ksp.getPC().getType() == "none":
             coarsest_options = factorizations(parallel=self.matrix.comm.size > 1, size=0, symmetric=True)[0]
-            self._grids = Multigrid(self.matrix, places, visits, coarsest_options)
+            self._grids = Multigrid(self.matrix, positions, visits, coarsest_options)
             self._ksp.getPC().setType("python")
             self._ksp.getPC().setPythonContext(self._grids)
         self._direct = self._ksp.getType() == "preonly"

@@ -47,7 +47,7 @@ static void {wrapper}(void *values, void *row_starts, void *columns, void *start
 """
 
 
-def suits(form: ufl.Form) -> bool:
+def applies_to(form: ufl.Form) -> bool:
     """Whether `SparseMatrix` can assemble a 2-form: it has only cell integrals, on an unrestricted Lagrange space."""
     space = form.arguments()[0].function_space()
     return (
@@ -59,7 +59,7 @@ def suits(form: ufl.Form) -> bool:
 
 
 class SparseMatrix:
-    """The AIJ matrix `petscmat` of a 2-form for which `suits` is true.
+    """The AIJ matrix `petscmat` of a 2-form for which `applies_to` is true.
 
     The rows and columns of the Dirichlet conditions `bcs` are those of the identity. The matrix shares its values with
     a NumPy array, whose layout `patterns.Pattern` describes.

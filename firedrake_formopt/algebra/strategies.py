@@ -4,7 +4,7 @@ A strategy is a function of a matrix and of whether it is symmetric. It returns 
 options, which `linear.LinearSolver` tries in turn until one works.
 
 Two kinds of multigrid occur. "Aggregates" are those of PETSc's smoothed aggregation, GAMG. "Grids" are the regular
-coarse grids of `multigrid/`, which need the coordinates of the nodes, `places`.
+coarse grids of `multigrid/`, which need the coordinates of the nodes, `positions`.
 """
 
 from collections.abc import Callable, Mapping
@@ -131,7 +131,7 @@ def by_blocks(dim: int, blocks: Blocks, matrix: PETSc.Mat, symmetric: bool) -> l
     return [{**krylov, "pc_type": "none", "blocks": blocks}, *_last_resort(dim, matrix, symmetric)]
 
 
-def for_states(dim: int, solves: int, places: NodePositions | None = None) -> Strategy:
+def for_states(dim: int, solves: int, positions: NodePositions | None = None) -> Strategy:
     """The strategy for a state equation, whose matrix changes with each design and serves for `solves` solves.
 
     A 2D factorization gains nothing from more ranks. Multigrid does, and wins for a scalar equation with few solves.
@@ -142,8 +142,8 @@ def for_states(dim: int, solves: int, places: NodePositions | None = None) -> St
         size = matrix.getSize()[0]
         if not symmetric or matrix.getDiagonal().min()[1] <= 0:
             return choices
-        if places and size >= min(GRIDS_FROM * solves, ITERATIVE_FROM[dim]):
-            return [{**_GRIDS, "grids": places, "visits": 2}, *choices]
+        if positions and size >= min(GRIDS_FROM * solves, ITERATIVE_FROM[dim]):
+            return [{**_GRIDS, "grids": positions, "visits": 2}, *choices]
         is_plane_scalar = dim == 2 and matrix.getBlockSize() == 1
         if is_plane_scalar and solves <= 2 and matrix.comm.size > 1 and size >= 2 * PARALLEL_FROM:
             return [_GAMG | _SYMMETRIC | _SCALAR, *choices]
@@ -152,18 +152,18 @@ def for_states(dim: int, solves: int, places: NodePositions | None = None) -> St
     return strategy
 
 
-def for_filters(dim: int, places: NodePositions | None) -> Strategy:
+def for_filters(dim: int, positions: NodePositions | None) -> Strategy:
     """The strategy for a Helmholtz filter, whose matrix is a mass matrix with some diffusion.
 
-    The `places` are given if the filter's radius is so large that multigrid pays.
+    The `positions` are given if the filter's radius is so large that multigrid pays.
     """
 
     def strategy(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
-        if matrix.getSize()[0] < FILTER_ITERATIVE_FROM[dim] and not places:
+        if matrix.getSize()[0] < FILTER_ITERATIVE_FROM[dim] and not positions:
             return constant(dim)(matrix, symmetric)
         by_diagonal = {**_CG, **_FILTER_ACCURACY, "pc_type": "jacobi", "ksp_max_it": 10_000}
-        if places:
-            return [{**_GRIDS, **_FILTER_ACCURACY, "grids": places}, by_diagonal]
+        if positions:
+            return [{**_GRIDS, **_FILTER_ACCURACY, "grids": positions}, by_diagonal]
         return [{**_CG, **_FILTER_ACCURACY, "pc_type": "bjacobi", "sub_pc_type": "icc"}, by_diagonal]
 
     return strategy

@@ -21,41 +21,41 @@ class Ties(Subspace):
     """The constraint u = T u + g on the state, and v = T v on its test function.
 
     In `matrix`, which is T, the row of each follower has the weights of its leaders, and the other rows are those of
-    the identity. `followers` are indices into this rank's own DOFs. `offsets` has g at those, or is None if g is zero
+    the identity. `dependents` are indices into this rank's own DOFs. `offsets` has g at those, or is None if g is zero
     on all ranks.
     """
 
     def __init__(
-        self, space: fd.FunctionSpace, followers: np.ndarray, matrix: PETSc.Mat, offsets: np.ndarray | None = None
+        self, space: fd.FunctionSpace, dependents: np.ndarray, matrix: PETSc.Mat, offsets: np.ndarray | None = None
     ) -> None:
         super().__init__(space)
-        self.followers = followers
+        self.dependents = dependents
         self.matrix = matrix
         self._space = space
         self._offsets = offsets
 
     @classmethod
-    def of(cls, space: fd.FunctionSpace, followers: Mapping[int, Combination]) -> "Ties":
+    def of(cls, space: fd.FunctionSpace, dependents: Mapping[int, Combination]) -> "Ties":
         """Build T and g from each follower's expression. Every rank passes all followers, in global DOF numbers."""
         comm = space.mesh().comm
         size = space.node_set.size * space.block_size
         first = comm.exscan(size) or 0
-        local_followers = [unknown for unknown in followers if 0 <= unknown - first < size]
-        expressions = [followers[unknown] for unknown in local_followers]
+        local_followers = [unknown for unknown in dependents if 0 <= unknown - first < size]
+        expressions = [dependents[unknown] for unknown in local_followers]
         follower_rows = np.array(local_followers, dtype=int) - first
-        leaders = [list(expression.weights) for expression in expressions]
+        independents = [list(expression.weights) for expression in expressions]
         leader_weights = [list(expression.weights.values()) for expression in expressions]
         all_rows = np.arange(size)
         # The followers' zeros on the diagonal are stored, to keep a place for the diagonal of the reduced matrix.
         diagonal = np.where(np.isin(all_rows, follower_rows), 0.0, 1.0)
-        rows = np.append(all_rows, np.repeat(follower_rows, [len(row) for row in leaders]))
-        columns = np.concatenate([all_rows + first, *leaders]).astype(int)
+        rows = np.append(all_rows, np.repeat(follower_rows, [len(row) for row in independents]))
+        columns = np.concatenate([all_rows + first, *independents]).astype(int)
         weights = np.concatenate([diagonal, *leader_weights])
         T = coo_array((weights.astype(float), (rows, columns)), shape=(size, space.dim())).tocsr()
         arrays = T.indptr.astype(PETSc.IntType), T.indices.astype(PETSc.IntType), T.data
         matrix = PETSc.Mat().createAIJ(((size, space.dim()),) * 2, csr=arrays, comm=comm)
         matrix.setBlockSize(space.block_size)
-        if not any(expression.constant for expression in followers.values()):
+        if not any(expression.constant for expression in dependents.values()):
             return cls(space, follower_rows, matrix)
         return cls(space, follower_rows, matrix, np.array([expression.constant for expression in expressions]))
 
@@ -64,12 +64,12 @@ class Ties(Subspace):
         return id(self.matrix)
 
     def homogeneous(self) -> "Ties":
-        return self if self._offsets is None else Ties(self._space, self.followers, self.matrix)
+        return self if self._offsets is None else Ties(self._space, self.dependents, self.matrix)
 
     def apply(self, target: object, u: fd.Function | None = None) -> None:
         """Write g into the followers of a Function. If its leaders are zero, it then satisfies the constraint."""
         if self._offsets is not None and isinstance(target, fd.Function):
-            target.dat.data.reshape(-1)[self.followers] = self._offsets
+            target.dat.data.reshape(-1)[self.dependents] = self._offsets
         else:
             super().apply(target, u)
 
@@ -94,7 +94,7 @@ class TiedSolver(LinearSolver):
         self._full.ptap(self._ties.matrix, self.matrix)
         self._full.getDiagonal(self._reduced_load)
         self._reduced_solution.zeroEntries()
-        self._reduced_solution.array[self._ties.followers] = self._reduced_load.array_r[self._ties.followers]
+        self._reduced_solution.array[self._ties.dependents] = self._reduced_load.array_r[self._ties.dependents]
         self.matrix.setDiagonal(self._reduced_solution, PETSc.InsertMode.ADD_VALUES)
         super().matrix_changed()
 
@@ -107,7 +107,7 @@ class TiedSolver(LinearSolver):
         """Reduce the load by Tᵀ, solve for the leaders, and expand the solution by T."""
         self._ties.matrix.multTranspose(load, self._reduced_load)
         solution.copy(self._reduced_solution)
-        self._reduced_solution.array[self._ties.followers] = 0
+        self._reduced_solution.array[self._ties.dependents] = 0
         super().solve(self._reduced_load, self._reduced_solution, transposed, slack)
         self._ties.matrix.mult(self._reduced_solution, solution)
 

@@ -25,7 +25,7 @@ from ..derivatives.gradients import velocity_space
 from ..derivatives.lagrangian import without_coordinate_derivative
 from ..derivatives.reactions import depends_on_x
 from ..formulation.equations import Equation
-from ..formulation.scalars import OverTime, Rayleigh, Sampled, Scalar
+from ..formulation.scalars import OverTime, Rayleigh, SampledPeak, Scalar
 from .moved import displaced, move, preserved
 from .preconditioner import solve_options
 
@@ -84,7 +84,7 @@ class Taped:
         formulation = self._formulation
         x = self._analysis.mesh.coordinates
         needed = set(map(id, formulation.inputs()))
-        if any(isinstance(scalar, Sampled) for scalar in formulation.scalars.all):
+        if any(isinstance(scalar, SampledPeak) for scalar in formulation.scalars.all):
             raise Untapable("cannot tape the peak of a field")
         if any(map(without_coordinate_derivative, formulation.all_forms())):
             raise Untapable("needs UFL's coordinate derivative")
@@ -185,7 +185,7 @@ class Taped:
             newton = {"snes_convergence_test": "skip", "snes_max_it": 5, "snes_linesearch_type": "basic"}
         options = {"solver_parameters": {"mat_type": "aij", **factor, **newton}}
         subspaces = [bc for bc in bcs if isinstance(bc, Subspace)]
-        if subspaces or bordered.suits(equation.matrix):
+        if subspaces or bordered.applies_to(equation.matrix):
             options = solve_options(subspaces, newton)
         plain = [bc for bc in bcs if not isinstance(bc, Subspace)]
         fd.solve(ufl.replace(equation.residual, self._taped) == 0, correction, plain, **options)

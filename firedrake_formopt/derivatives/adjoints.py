@@ -87,7 +87,7 @@ def _dirichlet_reactions(
     if backward is None:
         return DirichletReactions(reaction.state, reaction.adjoint, sources, groups)
     formulation = lagrangian.formulation
-    _, *data = reaction.state.statements()
+    _, *data = reaction.state.defining_expressions()
     used = {u: source for u, source in sources.items() if any(forms.uses(each, u) for each in data)}
     symbols = [scalar.symbol for scalar in formulation.scalars.within(*data)]
     xi = fd.TestFunction(velocity_space(formulation.mesh)) if lagrangian.moving else None

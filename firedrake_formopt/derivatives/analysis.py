@@ -28,7 +28,7 @@ from ..parallel.collective import total
 from ..parallel.groups import Groups
 from ..parallel.notices import warn
 from ..states.system import System
-from .gradients import FromLagrangian, beside, derived_adjoints, model_adjoints, velocity_space
+from .gradients import FromLagrangian, automatic_terms, derived_adjoints, model_adjoints, velocity_space
 from .hadamard import Hadamard, hadamard
 from .lagrangian import Lagrangian, shape_derivative, without_coordinate_derivative
 from .moving import has_own_tensors
@@ -123,7 +123,7 @@ class Analysis:
 
     def derivative_without_tensors(self, index: int, tensors: Tensors) -> np.ndarray:
         """Return the automatic terms that a run adds to the derivative from a functional's tensors."""
-        return self.derivative_of(beside(tensors, self.lagrangians[index])) + self.by_initial_states(index)
+        return self.derivative_of(automatic_terms(tensors, self.lagrangians[index])) + self.by_initial_states(index)
 
     def automatic(self, index: int) -> np.ndarray:
         """Return a functional's derivative as the optimizer's automatic mode assembles it."""

@@ -17,7 +17,7 @@ import numpy as np
 import ufl
 
 from .densities import Densities
-from .polarization import ALGEBRAIC, POTENTIAL, SOLENOIDAL, factored, inverse, medium, times
+from .polarization import ALGEBRAIC, POTENTIAL, SOLENOIDAL, factored, inverse, medium, pointwise_product
 from .scalars import Formula, Graph, Scalar, Term, Values, symbols_of
 
 SOLID = 0
@@ -167,13 +167,13 @@ class Corrector:
         for k in range(NEWTON_STEPS):
             inside = {symbol: values[symbol] for symbol in self.symbols}
             inside.update(zip(self.strains, (e + E).T if k else start, strict=True))
-            tau = self._flux[1 - phase](inside) / scale[:, None] - flux - times(A0, E)
+            tau = self._flux[1 - phase](inside) / scale[:, None] - flux - pointwise_product(A0, E)
             ratio, A1 = factored(_finite(self._tangent[1 - phase](inside) / scale[:, None, None]))
             contrast = (A1 if np.ptp(ratio) < 1e-12 else ratio[:, None, None] * A1) - A0
             jacobian = np.eye(e.shape[1]) + around.hill @ contrast
-            step = _finite(times(inverse(jacobian), E + times(around.hill, tau)))
+            step = _finite(pointwise_product(inverse(jacobian), E + pointwise_product(around.hill, tau)))
             E = E - step
-            tau = tau - times(contrast, step)
+            tau = tau - pointwise_product(contrast, step)
             if rough or self._linear[1 - phase]:
                 break
             if np.all(abs(step) <= NEWTON_TOLERANCE * abs(E).max(axis=1)[:, None]):
@@ -182,7 +182,7 @@ class Corrector:
         correction = -_dot(gradient, E)
         if not self._density_hessian[phase].is_zero:
             Q = _finite(self._density_hessian[phase](values))
-            correction += (around.spread(tau, Q, rough) - _dot(times(Q, E), E)) / 2
+            correction += (around.spread(tau, Q, rough) - _dot(pointwise_product(Q, E), E)) / 2
             if (
                 self._linear[phase]
                 and len(A0) == 1
@@ -204,7 +204,7 @@ class Corrector:
         density = self._density[phase]
         result = -weights.sum() * density(values) + _dot(gradient, tau @ np.tensordot(weights, G, 1).T)
         squares = np.einsum("k,kia,kjb->abij", weights, G, G, optimize=True)
-        result -= _dot(times(np.tensordot(Q, squares, ((1, 2), (2, 3))), tau), tau) / 2
+        result -= _dot(pointwise_product(np.tensordot(Q, squares, ((1, 2), (2, 3))), tau), tau) / 2
         for weight, matrix in zip(weights, G, strict=True):
             result += weight * density(values | dict(zip(self.strains, e.T - matrix @ tau.T, strict=True)))
         return result

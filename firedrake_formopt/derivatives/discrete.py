@@ -80,7 +80,7 @@ class DiscreteGradients:
         for rule, functionals in self._by_rule.items():
             by_node = self._assemble_at(functionals, self.phi.derived[rule].cell_node_map().values[cut])
             rule_derivatives = (
-                rule.slopes(values) if isinstance(rule, DeltaRule) else derivatives_of(rule, values)[:, None]
+                rule.derivatives(values) if isinstance(rule, DeltaRule) else derivatives_of(rule, values)[:, None]
             )
             by_corner += (by_node[..., None] * rule_derivatives).sum(axis=2)
         direct = self._assemble_at(self._by_phi, np.arange(len(self.phi.dat.data_ro)))

@@ -27,7 +27,7 @@ from .lagrangian import velocity_space as velocity_space
 from .reactions import depends_on_x
 
 
-def beside(tensors: Tensors, lagrangian: Lagrangian) -> ufl.Form:
+def automatic_terms(tensors: Tensors, lagrangian: Lagrangian) -> ufl.Form:
     """Return the terms of a Lagrangian whose derivative is automatic although the model gives tensors.
 
     No tensor can say how a value at a point changes as the mesh passes under it. And a piecewise linear velocity has
@@ -148,7 +148,7 @@ class Gradients:
             if not model_tensors or model_tensors.S2 is not None or has_points or has_initial_data:
                 lagrangian = Lagrangian(formulation, index)
                 self._adjoints.append(derived_adjoints(system, lagrangian))
-                form = beside(model_tensors, lagrangian) if model_tensors else lagrangian.form
+                form = automatic_terms(model_tensors, lagrangian) if model_tensors else lagrangian.form
                 self._sources[-1].append(FromLagrangian(system, lagrangian, form))
         self._vectors = [fd.Cofunction(velocity_space(formulation.mesh).dual()) for _ in tensors]
 

@@ -21,10 +21,10 @@ from ..algebra.internals import dirichlet_data
 from ..algebra.time_sums import TimeSum, by_time_sum
 from ..errors import InputError
 from ..formulation.eigenproblems import on_mode
-from ..formulation.equations import Backward, Equation
+from ..formulation.equations import BackwardProblem, Equation
 from ..formulation.formulas import by_constant
 from ..formulation.formulation import Formulation
-from ..formulation.scalars import AtPoint, Level, OverTime, Rayleigh, Scalar
+from ..formulation.scalars import AtPoint, OverTime, Rayleigh, Scalar, SmoothedEigenvalue
 from .cell_sizes import with_differentiable_sizes
 from .reactions import NodalData, depends_on_x
 
@@ -45,7 +45,9 @@ class Weight:
     symbol: fd.Constant
     formula: ufl.core.expr.Expr
     form: ufl.Form
-    levels: list[tuple[Level, fd.Constant]]  # the smoothed eigenvalues that use the scalar, each with its own weight
+    levels: list[
+        tuple[SmoothedEigenvalue, fd.Constant]
+    ]  # the smoothed eigenvalues that use the scalar, each with its own weight
 
 
 @dataclass
@@ -60,7 +62,7 @@ class Reaction:
 
 
 @dataclass(frozen=True)
-class Written:
+class PrintedTerm:
     """One term of a Lagrangian in the model's own notation, for printing. `where` is as "the cost" or "state 0"."""
 
     where: str
@@ -101,15 +103,15 @@ class Lagrangian:
         self.spread = self.form
         self.points = ufl.Form([])
         self.terms: list[tuple[str, ufl.Form]] = []  # those that were added to `spread`, each with its name
-        self.written: list[Written] = []
+        self.written: list[PrintedTerm] = []
         if self._formula is None:
-            self.written.append(Written("the cost" if is_form or index == 0 else "the constraint", form, ONE))
+            self.written.append(PrintedTerm("the cost" if is_form or index == 0 else "the constraint", form, ONE))
         self.P = [fd.Function(u.function_space(), name=f"p{k}") for k, u in enumerate(formulation.U)]
         self.adjoints: dict[int, Equation] = {}  # by state, in the order of solution; the other adjoints are zero
         self.steps: list[Weight | Reaction | NodalData | int] = []  # a number is a key of `adjoints`
         self.initial_states: list[NodalData] = []
         self._time_sums = {state.unknown: TimeSum() for state in formulation.states if state.steps}
-        self._levels: list[tuple[Level, fd.Constant]] = []
+        self._levels: list[tuple[SmoothedEigenvalue, fd.Constant]] = []
         self._stationary: dict[fd.Function, ufl.Form] = {}  # by mode
         self._nodal_data: list[ufl.core.expr.Expr] = []  # the Dirichlet data and initial states that have reactions
         for k, scalars in reversed(list(enumerate(formulation.scalars.by_stage(formulation.U)))):
@@ -167,20 +169,20 @@ class Lagrangian:
             self._time_sums and forms.is_zero(form) and not levels and not _appears_in(symbol, *self._nodal_data)
         )
         self.steps.insert(0 if is_known_at_once else len(self.steps), weight)
-        if isinstance(scalar, Level):
+        if isinstance(scalar, SmoothedEigenvalue):
             self._levels.append((scalar, weight.value))
         elif isinstance(scalar, Rayleigh):
             self._stationary[scalar.mode] = weight.value * scalar.stationary
             self._add(scalar.name, self._stationary[scalar.mode])
-            self.written.append(Written(scalar.name, scalar.stationary, weight.value))
+            self.written.append(PrintedTerm(scalar.name, scalar.stationary, weight.value))
         elif isinstance(scalar, OverTime):
             factor = self._time_sums[scalar.state] * weight.value
             self._add(scalar.name, factor * scalar.form)
-            self.written.append(Written(scalar.name, scalar.form, factor))
+            self.written.append(PrintedTerm(scalar.name, scalar.form, factor))
         else:
             self._add(scalar.name, weight.value * scalar.form, spread=not isinstance(scalar, AtPoint))
             if not isinstance(scalar, AtPoint):
-                self.written.append(Written(scalar.name, scalar.form, weight.value))
+                self.written.append(PrintedTerm(scalar.name, scalar.form, weight.value))
 
     def _add_state(self, k: int) -> None:
         """Add the adjoint equation of state `k` and the term F_k(u_k; p_k), if anything so far uses that state."""
@@ -209,13 +211,13 @@ class Lagrangian:
         self._add(f"the equation of state {k}", term if time_sum is None else time_sum * term)
         written = state.matrix if state.written is None else state.written
         factor = ONE if time_sum is None else time_sum
-        self.written.append(Written(f"state {k}", written, factor, (self.P[k], state.unknown)))
+        self.written.append(PrintedTerm(f"state {k}", written, factor, (self.P[k], state.unknown)))
         if state.spectrum:
             multiplier = fd.Constant(0.0)
             adjoint.of_mode = state.unknown, multiplier
             squared_norm = on_mode(state.spectrum.m, state.unknown)
             self._add(f"the norm of state {k}", multiplier / 2 * squared_norm)
-            self.written.append(Written(f"the norm of state {k}", squared_norm, multiplier / 2))
+            self.written.append(PrintedTerm(f"the norm of state {k}", squared_norm, multiplier / 2))
         if time_sum is not None:
             sums = ufl.replace(in_time[time_sum], {time_sum: ONE}) if time_sum in in_time else ufl.Form([])
             adjoint.backward = self._backward(k, sums, term)
@@ -229,7 +231,7 @@ class Lagrangian:
         adjoint.source = fd.Cofunction(state.unknown.function_space().dual()) if has_source else None
         return adjoint
 
-    def _backward(self, k: int, sums: ufl.Form, equation: ufl.Form) -> Backward:
+    def _backward(self, k: int, sums: ufl.Form, equation: ufl.Form) -> BackwardProblem:
         """Build the data of the backward sweep of the Transient `k`.
 
         One time step's term of the Lagrangian is `sums`, from the sums over time, plus `equation`, F(u; p).
@@ -240,7 +242,7 @@ class Lagrangian:
         state.steps.sums[self.P[k]] = time_sum
         by_previous = _derivative(forms.add([sums, equation]), state.steps.previous)
         by_initial = fd.Cofunction(state.unknown.function_space().dual())
-        return Backward(state.unknown, self._adjoint_of(k, sums, True), by_previous, by_initial, time_sum)
+        return BackwardProblem(state.unknown, self._adjoint_of(k, sums, True), by_previous, by_initial, time_sum)
 
     def _add_reactions(self, state: Equation, adjoint: Equation) -> None:
         """Add the steps that pass derivatives on through a state's Dirichlet data and its initial state."""

@@ -58,7 +58,7 @@ def waves(kinds: tuple[str, ...], dim: int, order: int) -> tuple[np.ndarray, np.
     return B, weights
 
 
-def times(M: np.ndarray, v: np.ndarray) -> np.ndarray:
+def pointwise_product(M: np.ndarray, v: np.ndarray) -> np.ndarray:
     """Multiply the vector at each point, (points, n), by that point's matrix or by one matrix for all."""
     return (M[0] @ v.T).T if len(M) == 1 else np.einsum("nij,nj->ni", M, v)
 
@@ -179,7 +179,9 @@ class Medium:
         scale, Q = factored(Q)
         if len(self._A) == len(Q) == 1:
             w, gamma = self._green_operators
-            return scale * np.einsum("ni,ni->n", times(np.tensordot(w, gamma.mT @ Q[0] @ gamma, 1)[None], tau), tau)
+            return scale * np.einsum(
+                "ni,ni->n", pointwise_product(np.tensordot(w, gamma.mT @ Q[0] @ gamma, 1)[None], tau), tau
+            )
         result = np.zeros(len(tau))
         orders = np.broadcast_to(FIRST_ORDER if rough else self._orders, len(tau))
         for order in np.unique(orders):

@@ -41,12 +41,12 @@ def cylinders_under(part: MeshArrays, facets: np.ndarray, space: MeshArrays) -> 
     surface = Surface(part.points, facets)
     nearest = walls.nearest(surface.centres).facets
     for k, cylinder in enumerate(cylinders):
-        is_round = cylinder.holds(space.points, ON_IT)[walls.facets].all(axis=1) & _faces_along(cylinder, walls)
+        is_round = cylinder.contains(space.points, ON_IT)[walls.facets].all(axis=1) & _faces_along(cylinder, walls)
         if not is_round.any():
             continue
         middles = space.points[faces(walls.facets[is_round], 2)].mean(axis=1)
         depth = 1 - np.linalg.norm(cylinder.arms(middles), axis=1).min() / cylinder.radius
-        is_near = cylinder.holds(part.points, (1 + SLACK) * depth + SAGITTA)[facets].all(axis=1)
+        is_near = cylinder.contains(part.points, (1 + SLACK) * depth + SAGITTA)[facets].all(axis=1)
         indices[is_round[nearest] & is_near & _faces_along(cylinder, surface)] = k
     return indices
 

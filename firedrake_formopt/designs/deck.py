@@ -21,7 +21,7 @@ from ..physics.structure.properties import Properties
 from ..physics.structure.solution import Solution, Step
 from .atomic import SIGNATURE
 from .deck_supports import Supports, equation
-from .deck_text import Draft, Names, comment, row, rows
+from .deck_text import ModelDefinition, Names, comment, row, rows
 from .sets import all_facets, node_sets, report_lost
 
 BUCKLING_FACTORS = 6  # that a step asks for. CalculiX finds those nearest to 1, of either sign.
@@ -36,7 +36,7 @@ class _Deck:
         self._space = space
         self._dim = solution.mesh.dim
         self._x = solution.numbering.points
-        self._draft = Draft(len(self._x), len(solution.mesh.cells))
+        self._draft = ModelDefinition(len(self._x), len(solution.mesh.cells))
         self._is_heated = any(step.temperatures is not None for step in solution.steps)
         self._add_named_sets()
         self._nodes = self._draft.names["NSET"].new("NALL")
@@ -163,13 +163,15 @@ class _Deck:
         """
         draft = self._draft
         orientations: dict[bytes, str] = {}
-        for k, hold in enumerate(self._solution.holds):
-            if hold.stiffness is None:
+        for k, support in enumerate(self._solution.supports):
+            if support.stiffness is None:
                 continue
-            if any(k not in step.holds for step in self._solution.steps):
+            if any(k not in step.support_indices for step in self._solution.steps):
                 raise InputError("a deck has the same springs in all steps, and this part's differ between cases")
-            draft.lines.append(comment(hold.text))
-            for node, matrix in zip(hold.nodes.tolist(), hold.stiffness[:, None, None] * hold.directions, strict=True):
+            draft.lines.append(comment(support.text))
+            for node, matrix in zip(
+                support.nodes.tolist(), support.stiffness[:, None, None] * support.directions, strict=True
+            ):
                 is_along_axes = np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
                 if is_along_axes:
                     stiffnesses = matrix.diagonal()
@@ -243,7 +245,7 @@ class _Deck:
             "*BOUNDARY, OP=NEW",
             *boundary_lines,
         ]
-        if any(hold.stiffness is not None for hold in self._solution.holds):
+        if any(support.stiffness is not None for support in self._solution.supports):
             lines.insert(1, "** In this step CalculiX counts each spring twice, so its factors may be too high.")
         lines += self._loads(step)
         return [*lines, "*NODE FILE", "U", "*EL FILE", f"*EL PRINT, ELSET={self._cells}", "*END STEP"]

@@ -1,7 +1,7 @@
 """A part's supports and couplings as the cards *BOUNDARY, *RIGID BODY and *EQUATION of a CalculiX deck.
 
-A `Hold` is one support, and each step of the deck has some of them. An unknown (a DOF) has the number 3 · node +
-component. A `Combination` is constant + Σ weight · unknown, which as a condition is zero.
+A `SupportRecord` is one support, and each step of the deck has some of them. An unknown (a DOF) has the number
+3 · node + component. A `Combination` is constant + Σ weight · unknown, which as a condition is zero.
 
 1. Nodes that are only fixed along the axes become node sets in *BOUNDARY.
 2. All else becomes linear conditions: slanted or moved supports, couplings, and the supports of rigid bodies, whose
@@ -21,8 +21,8 @@ import scipy.linalg
 from ..algebra.elimination import REDUNDANT, Combination, eliminate
 from ..errors import InputError
 from ..geometry.motions import rigid_motions
-from ..physics.structure.solution import Hold, Solution
-from .deck_text import Draft, comment, row
+from ..physics.structure.solution import Solution, SupportRecord
+from .deck_text import ModelDefinition, comment, row
 
 
 def _reduced(rows: np.ndarray) -> np.ndarray:
@@ -58,7 +58,7 @@ def equation(follower: int, leaders: Combination) -> list[str]:
 class Supports:
     """Adds the supports' cards to the `draft`. `boundary_lines` has the lines of each step's *BOUNDARY."""
 
-    def __init__(self, solution: Solution, draft: Draft) -> None:
+    def __init__(self, solution: Solution, draft: ModelDefinition) -> None:
         self._solution = solution
         self._draft = draft
         self._dim = solution.mesh.dim
@@ -72,11 +72,13 @@ class Supports:
         self._projectors = np.zeros((len(solution.steps), len(self._x), self._dim, self._dim))
         self._displacements = np.zeros((len(solution.steps), len(self._x), self._dim))
         for k, step in enumerate(solution.steps):
-            for hold in self._holds_of(k):
-                self._projectors[k, hold.nodes] += hold.directions
-                if hold.values is not None and step.forces is not None:
-                    self._displacements[k, hold.nodes] += hold.values
-        bodies = {hold.nodes.tobytes(): hold for hold in solution.holds if hold.stops is not None}
+            for support in self._supports_of(k):
+                self._projectors[k, support.nodes] += support.directions
+                if support.values is not None and step.forces is not None:
+                    self._displacements[k, support.nodes] += support.values
+        bodies = {
+            support.nodes.tobytes(): support for support in solution.supports if support.blocked_motions is not None
+        }
         rigid_nodes = np.concatenate([[], *(body.nodes for body in bodies.values())])
         is_rigid = np.isin(np.arange(len(self._x)), rigid_nodes)
         for body in bodies.values():
@@ -92,28 +94,28 @@ class Supports:
                 conditions += _conditions(self._unknowns(node), self._projectors[k, node], self._displacements[k, node])
         self._add_conditions()
 
-    def _holds_of(self, step: int) -> Iterator[Hold]:
+    def _supports_of(self, step: int) -> Iterator[SupportRecord]:
         """Yield the supports of a step, other than springs and rigid bodies."""
-        holds = (self._solution.holds[k] for k in self._solution.steps[step].holds)
-        return (hold for hold in holds if hold.stiffness is None and hold.stops is None)
+        supports = (self._solution.supports[k] for k in self._solution.steps[step].support_indices)
+        return (support for support in supports if support.stiffness is None and support.blocked_motions is None)
 
     def _unknowns(self, node: int) -> list[int]:
         return [3 * node + i for i in range(self._dim)]
 
     def _add_sets(self, is_axis_aligned: np.ndarray) -> None:
         """Write the supports of the nodes that are only fixed along the axes, as node sets."""
-        for k, hold in enumerate(self._solution.holds):
-            axes = (np.diagonal(hold.directions, axis1=1, axis2=2) > 1e-9) & is_axis_aligned[hold.nodes, None]
-            if hold.stiffness is not None:
+        for k, support in enumerate(self._solution.supports):
+            axes = (np.diagonal(support.directions, axis1=1, axis2=2) > 1e-9) & is_axis_aligned[support.nodes, None]
+            if support.stiffness is not None:
                 continue
             for kind in np.unique(axes[axes.any(axis=1)], axis=0):
-                self._draft.lines.append(comment(hold.text))
-                name = self._draft.add_set("NSET", f"support_{k + 1}", hold.nodes[(axes == kind).all(axis=1)])
+                self._draft.lines.append(comment(support.text))
+                name = self._draft.add_set("NSET", f"support_{k + 1}", support.nodes[(axes == kind).all(axis=1)])
                 for step, lines in zip(self._solution.steps, self.boundary_lines, strict=True):
-                    if k in step.holds:
+                    if k in step.support_indices:
                         lines += [row(name, i + 1, i + 1) for i in np.flatnonzero(kind)]
 
-    def _add_body(self, body: Hold) -> None:
+    def _add_body(self, body: SupportRecord) -> None:
         """Add a rigid body, and turn its supports into conditions on its two reference nodes.
 
         CalculiX has no rigid body of plane elements, so there each node follows by an equation.
@@ -143,13 +145,17 @@ class Supports:
             draft.lines += [line for member in members.items() for line in equation(*member)]
         about_origin = np.concatenate([rigid_motions(-centre[None])[0], np.eye(len(reference_dofs))[dim:]])
         for k, step in enumerate(self._solution.steps):
-            holds = [self._solution.holds[index] for index in step.holds]
-            same = next((h for h in holds if h.stops is not None and np.array_equal(h.nodes, body.nodes)), None)
-            if same is None or same.stops is None:
+            supports = [self._solution.supports[index] for index in step.support_indices]
+            same = next(
+                (h for h in supports if h.blocked_motions is not None and np.array_equal(h.nodes, body.nodes)), None
+            )
+            if same is None or same.blocked_motions is None:
                 raise InputError("a deck has the same rigid bodies in all steps, and this part's differ between cases")
-            stops = same.stops.reshape(-1, len(reference_dofs)) @ about_origin
-            values = np.zeros(len(stops)) if same.values is None or step.forces is None else same.values
-            rows = np.concatenate([stops, (self._projectors[k, body.nodes] @ motions).reshape(-1, len(reference_dofs))])
+            blocked_motions = same.blocked_motions.reshape(-1, len(reference_dofs)) @ about_origin
+            values = np.zeros(len(blocked_motions)) if same.values is None or step.forces is None else same.values
+            rows = np.concatenate(
+                [blocked_motions, (self._projectors[k, body.nodes] @ motions).reshape(-1, len(reference_dofs))]
+            )
             self._conditions[k] += _conditions(
                 reference_dofs, rows, np.append(values, self._displacements[k, body.nodes])
             )
@@ -157,7 +163,7 @@ class Supports:
     def _add_couplings(self) -> None:
         """Collect each step's coupling conditions, with a rigid body's unknowns replaced by its reference nodes'."""
         for k, step in enumerate(self._solution.steps):
-            for condition in (condition for hold in self._holds_of(k) for condition in hold.conditions):
+            for condition in (condition for support in self._supports_of(k) for condition in support.conditions):
                 weights = {3 * (n // self._dim) + n % self._dim: weight for n, weight in condition.weights.items()}
                 renumbered = Combination(weights, 0.0 if step.forces is None else condition.constant)
                 substituted = renumbered.substituted(self._in_bodies)
@@ -197,14 +203,14 @@ class Supports:
         elimination = eliminate(equations, at_rest, lambda unknown: unknown not in spares)
         for index, rest in elimination.left.items():
             self._require_implied(equations[index], rest, spares)
-        for follower, leaders in elimination.followers.items():
+        for follower, leaders in elimination.dependents.items():
             if follower in at_rest:
                 continue
             if leaders.above(1e-12).weights:
                 self._draft.lines += equation(follower, leaders)
             else:
                 self._prescribe(follower, dict.fromkeys(range(len(self.boundary_lines)), 0.0))
-        used = {unknown for leaders in elimination.followers.values() for unknown in leaders.weights}
+        used = {unknown for leaders in elimination.dependents.values() for unknown in leaders.weights}
         for spare in spares.keys() & used:
             self._prescribe(spare, spares[spare])
 

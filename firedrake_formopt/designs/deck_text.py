@@ -1,6 +1,6 @@
 """The text of a CalculiX deck that is being written: data lines, comments, legal names, and sets.
 
-`deck` and `deck_supports` add their cards to one `Draft`.
+`deck` and `deck_supports` add their cards to one `ModelDefinition`.
 """
 
 import itertools
@@ -51,7 +51,7 @@ class Names:
         return name
 
 
-class Draft:
+class ModelDefinition:
     """The part of a deck between its mesh and its steps, as `lines`, for a mesh with so many `nodes` and `elements`.
 
     Nodes and elements count from 0 until they are written.

@@ -124,8 +124,8 @@ class Design:
             fitted.mesh.names = dict(material.names)
         else:
             fitted = fit(self._mesh, self.phi, scale=scale)
-        if fitted.doubt:
-            warnings.warn(fitted.doubt, stacklevel=3)
+        if fitted.quality_warning:
+            warnings.warn(fitted.quality_warning, stacklevel=3)
         fitting = Fitting(self.phi.copy(), fitted.mesh)
         if scale == 1:
             self._fitting = fitting

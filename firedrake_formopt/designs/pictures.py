@@ -24,7 +24,7 @@ from ..geometry.simplices import normals
 from ..levelset.fractions import interface
 from ..physics.structure.solution import Solution, von_mises
 from .atomic import SIGNATURE
-from .records import Marks, Shown
+from .records import Marks, PlottedField
 from .shading import LitSurface, view_from
 
 COLOURS = {"material": "#1c1f26", "copies": "#b4b9c2", "supports": "#d62728", "loads": "#1f77e4", "outlines": "#2ca02c"}
@@ -163,7 +163,11 @@ class _Solid:
 
 
 def result_figure(
-    mesh: MeshArrays, phi: np.ndarray, marks: Marks, states: Sequence[Shown], boundary: MaterialBoundary | None = None
+    mesh: MeshArrays,
+    phi: np.ndarray,
+    marks: Marks,
+    states: Sequence[PlottedField],
+    boundary: MaterialBoundary | None = None,
 ) -> Figure:
     """Draw the design, and under or beside it a panel for each state. A solid's `boundary` need not be given."""
     if not states:
@@ -200,14 +204,16 @@ def fitted_figure(solution: Solution, marks: Marks, peak: float | None) -> Figur
     states = []
     if solution.cases:
         highest = np.max([von_mises(solution.stress(step)) for step in solution.cases], axis=0)
-        states.append(Shown("von Mises stress on the fitted mesh, averaged at nodes", highest[:size], True, peak))
+        states.append(
+            PlottedField("von Mises stress on the fitted mesh, averaged at nodes", highest[:size], True, peak)
+        )
     modes = solution.modes()
     for name in [name for name in modes if name == "mode 1" or name.startswith("buckling")][:2]:
-        states.append(Shown(f"{name}, magnitude", np.linalg.norm(modes[name][:size], axis=1), True))
+        states.append(PlottedField(f"{name}, magnitude", np.linalg.norm(modes[name][:size], axis=1), True))
     return result_figure(solution.mesh, np.full(size, -1.0), marks, states)
 
 
-def _state_panel(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: Shown, solid: _Solid | None) -> None:
+def _state_panel(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: PlottedField, solid: _Solid | None) -> None:
     """Draw one state with its colour bar.
 
     In 3D it is shown on the material's surface, or if it also has a meaning in the void, on the domain with its nearer
@@ -243,7 +249,7 @@ def _state_panel(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: Shown, soli
     bar.formatter.set_powerlimits((-2, 4))
 
 
-def _map_state(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: Shown, scale: ScalarMappable) -> None:
+def _map_state(ax: Axes, mesh: MeshArrays, phi: np.ndarray, state: PlottedField, scale: ScalarMappable) -> None:
     """Draw a 2D state in bands of its value. Blending the vertices' colours would give ones that the bar lacks."""
     shown, values = cut(mesh, phi, state.values[:, None]) if state.in_material else (mesh, state.values[:, None])
     levels = np.linspace(-1e-9, 1 + 1e-9, 65)

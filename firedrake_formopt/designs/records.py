@@ -15,7 +15,7 @@ Marks = dict[str, Any]
 
 
 @dataclass
-class Shown:
+class PlottedField:
     """A scalar at the vertices that stands for a state in a picture."""
 
     label: str

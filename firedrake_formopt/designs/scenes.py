@@ -1,8 +1,8 @@
 """The figures of the HTML report: the task, which is the design space with its supports and loads, and the design.
 
 In 3D they are scenes for plotly.js, which the mouse turns, written as plain dictionaries. In 2D the task is a
-matplotlib figure. A `Symbol` depicts a support or a load by facets, points, and force arrows that start at its `feet`.
-`size` is the largest extent of the part.
+matplotlib figure. A `Symbol` depicts a support or a load by facets, points, and force arrows that start at its
+`arrow_points`. `size` is the largest extent of the part.
 """
 
 import html
@@ -44,7 +44,7 @@ def _groups(symbols: Sequence[Symbol], size: float) -> list[tuple[Symbol, str]]:
             f"load case {text}" if kind == "load" else text,
             np.concatenate([part.facets for part in parts]),
             np.concatenate([part.points for part in parts]),
-            np.concatenate([part.feet for part in parts])[shown],
+            np.concatenate([part.arrow_points for part in parts])[shown],
             arrows,
         )
         groups.append((merged, _KINDS.get(kind) or next(colours)))
@@ -58,7 +58,7 @@ def _short(text: str) -> str:
 def task_figure(space: MeshArrays, symbols: Sequence[Symbol]) -> Figure:
     """Draw the design space of a plane part with its supports and loads, and a legend."""
     groups = _groups(symbols, float(np.ptp(space.points, axis=0).max()))
-    ends = [points for symbol, _ in groups for points in (symbol.points, symbol.feet + symbol.forces)]
+    ends = [points for symbol, _ in groups for points in (symbol.points, symbol.arrow_points + symbol.forces)]
     ax = plain_axes(np.concatenate([space.points, *ends]))
     ax.add_collection(
         PolyCollection(space.points[space.cells], facecolors="#dde1e7", edgecolors="face", linewidths=0.3)
@@ -68,9 +68,9 @@ def task_figure(space: MeshArrays, symbols: Sequence[Symbol]) -> Figure:
     for symbol, colour in groups:
         handles.append(ax.add_collection(LineCollection(symbol.facets, colors=colour, linewidths=3.5)))
         ax.scatter(*symbol.points.T, s=30, color=colour, zorder=3)
-        if len(symbol.feet):
+        if len(symbol.arrow_points):
             style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.005, "zorder": 4}
-            ax.quiver(*symbol.feet.T, *symbol.forces.T, color=colour, **style)
+            ax.quiver(*symbol.arrow_points.T, *symbol.forces.T, color=colour, **style)
     labels = [_short(symbol.text) for symbol, _ in groups[:LISTED]]
     legend = ax.figure.legend(handles[:LISTED], labels, loc="outside lower center", frameon=False, fontsize=8)
     for text in legend.get_texts():
@@ -117,29 +117,29 @@ def task_scene(space: MeshArrays, symbols: Sequence[Symbol]) -> Scene:
         corners = symbol.facets.reshape(-1, 3)
         if len(corners):
             traces.append(_surface(corners, np.arange(len(corners)), size) | group | {"color": colour})
-        points = np.concatenate([symbol.points, symbol.feet, corners[:1]])
+        points = np.concatenate([symbol.points, symbol.arrow_points, corners[:1]])
         marker = {"color": colour, "size": 3}
         legend = {"name": _plain(_short(symbol.text)), "showlegend": k < LISTED}
         traces.append(
             {"type": "scatter3d", "mode": "markers", "marker": marker, **_coordinates(points, size)} | group | legend
         )
-        if len(symbol.feet):
-            traces.append(_arrows(symbol.feet, symbol.forces, size) | group | {"color": colour})
+        if len(symbol.arrow_points):
+            traces.append(_arrows(symbol.arrow_points, symbol.forces, size) | group | {"color": colour})
     return _scene(traces)
 
 
-def _arrows(feet: np.ndarray, vectors: np.ndarray, size: float) -> dict[str, object]:
+def _arrows(arrow_points: np.ndarray, vectors: np.ndarray, size: float) -> dict[str, object]:
     """Return one trace with all arrows. Each is a thin pyramid for the shaft and a wide one for the head."""
     least_aligned_axis = np.eye(3)[np.abs(vectors).argmin(axis=1)]
     across = np.cross(vectors, least_aligned_axis)
     across /= np.linalg.norm(across, axis=1, keepdims=True)
     other = np.cross(vectors / np.linalg.norm(vectors, axis=1, keepdims=True), across)
     ring = np.stack([across, other, -across, -other], axis=1) * size
-    tips = (feet + vectors)[:, None]
-    necks = (feet + 0.7 * vectors)[:, None]
-    points = np.concatenate([feet[:, None] + 0.004 * ring, tips, necks + 0.012 * ring, tips], axis=1)
+    tips = (arrow_points + vectors)[:, None]
+    necks = (arrow_points + 0.7 * vectors)[:, None]
+    points = np.concatenate([arrow_points[:, None] + 0.004 * ring, tips, necks + 0.012 * ring, tips], axis=1)
     pyramid = np.array([(0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4), (0, 2, 1), (0, 3, 2)])
-    facets = pyramid + 5 * np.arange(2 * len(feet))[:, None, None]
+    facets = pyramid + 5 * np.arange(2 * len(arrow_points))[:, None, None]
     return _surface(points.reshape(-1, 3), facets.reshape(-1, 3), size)
 
 

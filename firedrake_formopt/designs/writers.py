@@ -17,7 +17,7 @@ from ..geometry.arrays import MeshArrays
 from ..geometry.cut import interface_name, solid_part
 from ..geometry.source import Source
 from ..meshes.fitting.labelled import FREE
-from ..physics.structure.places import written
+from ..physics.structure.places import vector_text
 from .atomic import SIGNATURE, replacing
 from .curves import Face, faces_of, write_dxf
 from .deck import write_deck
@@ -135,10 +135,10 @@ def _report_own_axes(source: Source, suffix: str) -> None:
     """Warn that a 2D format has the coordinates of the part's own plane, if those are not the given ones."""
     plane = source.plane
     if plane and not plane.is_plain:
-        first, second = map(written, plane.axes)
+        first, second = map(vector_text, plane.axes)
         warnings.warn(
             f"the {suffix} has the coordinates of the part's own plane: its point (x, y) lies at "
-            f"{written(plane.origin)} + x {first} + y {second}. An .stl, .step, .msh or .vtu has the given ones.",
+            f"{vector_text(plane.origin)} + x {first} + y {second}. An .stl, .step, .msh or .vtu has the given ones.",
             stacklevel=4,
         )
 

@@ -1,7 +1,7 @@
 """A differentiable approximation of one eigenvalue in a cluster of close or repeated eigenvalues.
 
 The k-th eigenvalue has a kink where it crosses a neighbour. The optimizer sees this approximation in its place, through
-`scalars.Level`.
+`scalars.SmoothedEigenvalue`.
 """
 
 import numpy as np

@@ -47,7 +47,7 @@ _EXPECTED = (
 
 
 @dataclass(frozen=True, eq=False)
-class Backward:
+class BackwardProblem:
     """The data for solving the adjoint of a time-dependent state backwards in time.
 
     ℓ is one time step's term of the Lagrangian, and u_{n−1} the state at the start of that step.
@@ -81,7 +81,7 @@ class Equation:
     of_mode: tuple[fd.Function, fd.Constant] | None = None
     written: ufl.Form | None = None  # as the model gave it; splitting it into matrix and load loses its notation
     steps: TimeSteps | None = None  # if this is one step of a Transient
-    backward: Backward | None = None  # if this is the adjoint of a Transient
+    backward: BackwardProblem | None = None  # if this is the adjoint of a Transient
 
     @classmethod
     def linear(
@@ -91,7 +91,7 @@ class Equation:
         action = fd.action(fd.adjoint(matrix) if transposed else matrix, unknown)
         return cls(unknown, bcs, forms.add([action, -load]), matrix, load, transposed=transposed)
 
-    def statements(self) -> list[Symbolic]:
+    def defining_expressions(self) -> list[Symbolic]:
         """List all that the solution depends on: the residual, then the Dirichlet data and the initial state."""
         if self.spectrum:
             return [forms.add([self.spectrum.a, self.spectrum.m])]
@@ -279,7 +279,7 @@ def _check_order(method: str, equations: list[Equation], scalars: Scalars) -> No
     for k, entry in enumerate(by_entry(equations, range(len(equations)))):
         first = int(np.min(entry))
         equation = equations[first]
-        used = set(map(id, scalars.inputs(*equation.statements())))
+        used = set(map(id, scalars.inputs(*equation.defining_expressions())))
         # The forms of an eigenproblem may not use its own modes either.
         unsolved = equations[first:] if equation.spectrum else equations[first + 1 :]
         if any(id(later.unknown) in used for later in unsolved):
@@ -287,7 +287,7 @@ def _check_order(method: str, equations: list[Equation], scalars: Scalars) -> No
                 f"{method}: entry {k} uses the unknown of a later entry, but they are solved in order. "
                 "Reorder them, or write one equation on a mixed space."
             )
-        residual, *data = equation.statements()
+        residual, *data = equation.defining_expressions()
         known_data = [equation.matrix, equation.load] if equation.load is not None else []
         known_data += [*data, *(scalar.symbol for scalar in scalars.within(residual))]
         if equation.steps and any(item is equation.steps.previous for item in scalars.inputs(*data)):

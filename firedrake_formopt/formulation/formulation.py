@@ -32,7 +32,7 @@ from .measures import parts_of, with_explicit_quadrature, with_tags
 from .model import Model
 from .phases import blended
 from .quantities import integral, is_quantity, quantities_in
-from .scalars import Sampled, Scalars
+from .scalars import SampledPeak, Scalars
 from .spelling import require_values, without_aliases
 from .tensors import Tensors, read_tensors
 from .transient import StepFactor, whose_steps
@@ -155,7 +155,7 @@ class Formulation:
                     "no later entry, and no quantity of that state"
                 )
             outside = [
-                *(each for other in self.states if other is not state for each in other.statements()),
+                *(each for other in self.states if other is not state for each in other.defining_expressions()),
                 *(form for form, formula in zip(self.functionals, self.formulas, strict=True) if formula is None),
                 *(scalar.form for scalar in self.scalars.all if scalar not in sums),
             ]
@@ -239,19 +239,19 @@ class Formulation:
         fields = (self.phi, *self.phi.derived.values(), *self.U, *self.time_variables())
         internal = set(map(id, (*fields, *self.scalars.constants(), *sizes)))
         internal.update(
-            id(w) for scalar in self.scalars.all if isinstance(scalar, Sampled) for w in scalar.field.weights
+            id(w) for scalar in self.scalars.all if isinstance(scalar, SampledPeak) for w in scalar.field.weights
         )
         return [item for item in self.inputs() if id(item) not in internal]
 
     def inputs(self) -> list[Input]:
         """List all Constants and Functions of the equations and functionals."""
         formulas = [formula for formula in self.formulas if formula is not None]
-        statements = [statement for equation in self.states for statement in equation.statements()]
+        statements = [statement for equation in self.states for statement in equation.defining_expressions()]
         return self.scalars.inputs(*self.functionals, *formulas, *statements)
 
     def all_forms(self) -> list[ufl.Form]:
         """List the residuals, the functionals, and the integrals within either."""
-        statements = [statement for equation in self.states for statement in equation.statements()]
+        statements = [statement for equation in self.states for statement in equation.defining_expressions()]
         inner = [scalar.form for scalar in self.scalars.within(*statements)]
         return [*(equation.residual for equation in self.states), *self.functionals, *inner]
 

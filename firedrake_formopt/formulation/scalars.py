@@ -52,7 +52,7 @@ class AtPoint(Scalar):
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled(Scalar):
+class SampledPeak(Scalar):
     """The peak of a sampled field. The field gives the value, and the form gives only its derivatives."""
 
     field: SampledField
@@ -91,7 +91,7 @@ class Rayleigh(Scalar):
 
 
 @dataclass(frozen=True, eq=False)
-class Level(Scalar):
+class SmoothedEigenvalue(Scalar):
     """Eigenvalue number `index` of `values` as an optimizer sees it: smoothed where others lie within `width` of it.
 
     The `offset` makes it exact at each accepted design. It has no integrals of its own.
@@ -111,7 +111,7 @@ class Level(Scalar):
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
+class TrackingFactor:
     """The `factor` by which a tracked quantity's smooth `formula` is multiplied to follow `actual()`.
 
     `quantities.tracked` explains `memory` and `slack`.
@@ -128,7 +128,7 @@ class Scalars:
     """The registry of the scalars in one formulation. `all` lists each scalar after those that it uses.
 
     `rewrite` prepares a model's expression for assembly, and `read` a 0-form. With `clusters`, an eigenvalue in a
-    formula, outside any integral, is a `Level`.
+    formula, outside any integral, is a `SmoothedEigenvalue`.
     """
 
     def __init__(
@@ -142,11 +142,11 @@ class Scalars:
         self._rewrite = rewrite
         self._read = read
         self.all: list[Scalar] = []
-        self.scales: list[Scale] = []
+        self.scales: list[TrackingFactor] = []
         self._replacements: dict[quantities.Quantity, ufl.core.expr.Expr] = {}
         self._clusters = clusters
         self._eigenvalues: dict[fd.Function, fd.Constant] = {}  # by mode
-        self._levels: dict[fd.Constant, Level] = {}  # by eigenvalue
+        self._levels: dict[fd.Constant, SmoothedEigenvalue] = {}  # by eigenvalue
         self._shares: dict[tuple[float, ...], fd.Function] = {}  # by point: the weights of the cells around it
         self._transients: list[tuple[fd.Function, TimeSteps]] = []
 
@@ -179,7 +179,7 @@ class Scalars:
             symbol = fd.Constant(0.0)
             width = fd.Constant(0.0)
             offset = fd.Constant(0.0)
-            level = Level(symbol, ufl.Form([]), f"level {k}", values, k, width, offset)
+            level = SmoothedEigenvalue(symbol, ufl.Form([]), f"level {k}", values, k, width, offset)
             self._levels[values[k]] = level
             self._add(level)
         return values
@@ -202,7 +202,7 @@ class Scalars:
         if isinstance(quantity, quantities.Integral):
             return self._add(Scalar(fd.Constant(0.0), self._read(quantity.form), quantity.name))
         if isinstance(quantity, Peak):
-            return self._add(Sampled(fd.Constant(0.0), self._read(quantity.field.form), "the peak", quantity.field))
+            return self._add(SampledPeak(fd.Constant(0.0), self._read(quantity.field.form), "the peak", quantity.field))
         if isinstance(quantity, quantities.PointValue):
             return self._at(self._rewrite(quantity.expression), quantity.point)
         if isinstance(quantity, quantities.Eigenvalue):
@@ -211,7 +211,7 @@ class Scalars:
             return self._eigenvalues[quantity.mode]
         if isinstance(quantity, quantities.Tracked):
             formula = self.formula(quantity.expression)
-            scale = Scale(fd.Constant(1.0), formula, quantity.actual, quantity.memory, quantity.slack)
+            scale = TrackingFactor(fd.Constant(1.0), formula, quantity.actual, quantity.memory, quantity.slack)
             self.scales.append(scale)
             return scale.factor * scale.formula
         return self.resolved(quantity.expression)

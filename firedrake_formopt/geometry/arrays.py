@@ -33,7 +33,9 @@ class MeshArrays:
     regions: dict[int, np.ndarray] = field(default_factory=dict)  # cell tag: indices of its cells
     inner_facets: dict[int, np.ndarray] = field(default_factory=dict)  # tag: the vertices of its interior facets
     region_names: dict[str, int] = field(default_factory=dict)  # name: cell tag
-    twins: np.ndarray | None = None  # rows of two nodes on opposite sides of a periodic mesh, which are one vertex
+    periodic_nodes: np.ndarray | None = (
+        None  # rows of two nodes on opposite sides of a periodic mesh, which are one vertex
+    )
     source: Source = field(default_factory=Source)
 
     @property
@@ -45,7 +47,11 @@ class MeshArrays:
 
         The first is zero, and is the only one if the mesh is not periodic.
         """
-        translations = np.diff(self.points[self.twins], axis=1)[:, 0] if self.twins is not None else self.points[:0]
+        translations = (
+            np.diff(self.points[self.periodic_nodes], axis=1)[:, 0]
+            if self.periodic_nodes is not None
+            else self.points[:0]
+        )
         tolerance = 1e-8 * np.abs(translations).max(initial=0)
         translations = distinct_rows(np.concatenate([translations, -translations]), tolerance, _MOST_SHIFTS)
         # Sums of two reach the diagonal neighbours.
@@ -105,8 +111,15 @@ class MeshArrays:
 
         facets = kept(self.facets)
         inner = kept(self.inner_facets)
-        twins = None if self.twins is None else kept({0: self.twins})[0]
-        return replace(self, points=points, cells=numbers[self.cells], facets=facets, inner_facets=inner, twins=twins)
+        periodic_nodes = None if self.periodic_nodes is None else kept({0: self.periodic_nodes})[0]
+        return replace(
+            self,
+            points=points,
+            cells=numbers[self.cells],
+            facets=facets,
+            inner_facets=inner,
+            periodic_nodes=periodic_nodes,
+        )
 
     def sides(self) -> np.ndarray:
         """The dim + 1 facets of each cell in turn, as rows of vertices. An interior facet occurs twice."""

@@ -33,11 +33,11 @@ def gather_mesh(mesh: fd.MeshGeometry) -> MeshArrays:
         opened = opened_mesh(mesh)
         numbers = opened.numbers
         points = opened.points
-        twins = opened.twins
+        periodic_nodes = opened.periodic_nodes
     else:
         numbers = global_numbers(space).astype(fd.PETSc.IntType)
         points = gather_values(mesh.coordinates)
-        twins = None
+        periodic_nodes = None
 
     def collect(nodes: np.ndarray) -> np.ndarray:
         """Gather rows of local node numbers on rank 0, as global numbers."""
@@ -58,7 +58,7 @@ def gather_mesh(mesh: fd.MeshGeometry) -> MeshArrays:
     inner = {tag: collect(rows) for tag, rows in _inner_facets(mesh).items()}
     names = dict(boundaries.names_of(mesh))
     region_names = dict(region_names_of(mesh))
-    return MeshArrays(points, cells, facets, names, regions, inner, region_names, twins, source_of(mesh))
+    return MeshArrays(points, cells, facets, names, regions, inner, region_names, periodic_nodes, source_of(mesh))
 
 
 def _inner_facets(mesh: fd.MeshGeometry) -> dict[int, np.ndarray]:

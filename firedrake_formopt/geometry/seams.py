@@ -27,12 +27,12 @@ class Seams:
 
 def closed_mesh(mesh: MeshArrays) -> tuple[MeshArrays, Seams | None]:
     """Merge each set of twins into one vertex. Returns the closed mesh, and its `Seams` or None if it has no twins."""
-    if mesh.twins is None or not len(mesh.twins):
+    if mesh.periodic_nodes is None or not len(mesh.periodic_nodes):
         return mesh, None
     size = len(mesh.points)
-    translations = np.diff(mesh.points[mesh.twins], axis=1)[:, 0]
-    _, first, numbers = np.unique(components(mesh.twins, size), return_index=True, return_inverse=True)
-    closed = replace(mesh, twins=None).renumbered(mesh.points[first], numbers)
+    translations = np.diff(mesh.points[mesh.periodic_nodes], axis=1)[:, 0]
+    _, first, numbers = np.unique(components(mesh.periodic_nodes, size), return_index=True, return_inverse=True)
+    closed = replace(mesh, periodic_nodes=None).renumbered(mesh.points[first], numbers)
     # A mesh knows an edge by its ends, so all edges between two vertices must be images of each other.
     ends = mesh.cells[:, list(itertools.combinations(range(mesh.dim + 1), 2))].reshape(-1, 2)
     spans = np.diff(mesh.points[ends], axis=1)[:, 0] * np.sign(np.diff(numbers[ends], axis=1))
@@ -78,7 +78,7 @@ class Unrolled:
     numbers: np.ndarray  # for each of this rank's nodes of the coordinates
     points: np.ndarray
     vertices: np.ndarray  # for each node, the global number of its vertex
-    twins: np.ndarray
+    periodic_nodes: np.ndarray
 
 
 def opened_mesh(mesh: fd.MeshGeometry) -> Unrolled:

@@ -55,7 +55,7 @@ def unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
 
 
-def slopes(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def barycentric_gradients(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The tangential gradient of each barycentric coordinate, with the shape (simplices, corners, dim).
 
     A cut can leave a degenerate simplex. That gets the gradients along the directions that it still has.
@@ -177,7 +177,7 @@ def locate(points: np.ndarray, rows: np.ndarray, at: np.ndarray, tries: int = 12
     The `tries` simplices with the nearest centres are examined. The coordinates are clipped to lie within the simplex.
     """
     near = search_tree(points[rows].mean(axis=1)).query(at, k=list(range(1, min(tries, len(rows)) + 1)))[1]
-    gradients = slopes(points, rows)
+    gradients = barycentric_gradients(points, rows)
     least = np.full(len(at), np.inf)
     best = near[:, 0].copy()
     weights = np.zeros((len(at), rows.shape[1]))

@@ -51,7 +51,7 @@ class Cylinder:
         offsets = points - self.centre
         return offsets - (offsets @ self.axis)[..., None] * self.axis
 
-    def holds(self, points: np.ndarray, tolerance: float) -> np.ndarray:
+    def contains(self, points: np.ndarray, tolerance: float) -> np.ndarray:
         """Whether each point lies on the surface, to within the fraction `tolerance` of the radius."""
         return np.abs(np.linalg.norm(self.arms(points), axis=-1) - self.radius) <= tolerance * self.radius
 

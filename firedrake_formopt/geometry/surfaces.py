@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 
 from .arrays import MeshArrays, locate, search_tree
-from .simplices import distinct, faces, measures, neighbours, normals, pieces, slopes, summed, unit
+from .simplices import barycentric_gradients, distinct, faces, measures, neighbours, normals, pieces, summed, unit
 
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree
@@ -65,7 +65,7 @@ class Surface:
     @cached_property
     def hat_gradients(self) -> np.ndarray:
         """The tangential gradient of each barycentric coordinate of each facet."""
-        return slopes(self.points, self.facets)
+        return barycentric_gradients(self.points, self.facets)
 
     @cached_property
     def edges(self) -> np.ndarray:

@@ -55,7 +55,7 @@ class DeltaRule:
         np.add.at(moments, cells, weights[:, None] * means)
         return moments @ tables.to_nodes
 
-    def slopes(self, values: np.ndarray) -> np.ndarray:
+    def derivatives(self, values: np.ndarray) -> np.ndarray:
         """The derivatives of δ_k's nodal values in cut cells with respect to φ, by the complex-step method.
 
         The result has the shape (cells, nodes, vertices).

@@ -306,7 +306,7 @@ def indicator(phi: fd.Function) -> ufl.core.expr.Expr:
     return fd.conditional(phi < 0, 1.0, 0.0)
 
 
-def slope(phi: fd.Function) -> ufl.core.expr.Expr:
+def gradient_norm(phi: fd.Function) -> ufl.core.expr.Expr:
     """The norm |∇φ| of the level set's gradient, kept off zero so that ∇φ/|∇φ| is zero where φ is flat."""
     return fd.sqrt(fd.inner(fd.grad(phi), fd.grad(phi)) + 1e-60)
 
@@ -325,7 +325,7 @@ def surface_density(phi: fd.Function) -> ufl.core.expr.Expr:
     phi = _as_level_set(phi)
     if phi.boundary_marker is not None:
         return phi.boundary_marker
-    return phi.per_cell(densities) * slope(phi)
+    return phi.per_cell(densities) * gradient_norm(phi)
 
 
 def interface(phi: fd.Function) -> ufl.core.expr.Expr:
@@ -338,4 +338,4 @@ def interface(phi: fd.Function) -> ufl.core.expr.Expr:
     phi = _as_level_set(phi)
     if phi.boundary_marker is not None:
         return phi.boundary_marker
-    return phi.per_cell(DeltaRule(phi.delta_degree)) * slope(phi)
+    return phi.per_cell(DeltaRule(phi.delta_degree)) * gradient_norm(phi)

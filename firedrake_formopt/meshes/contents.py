@@ -42,7 +42,7 @@ class Contents:
     facets: list[Group] = field(default_factory=list)
     regions: list[Group] = field(default_factory=list)
     nodes: list[Group] = field(default_factory=list)
-    twins: np.ndarray | None = None  # in a periodic mesh: the pairs of nodes that are identified, as rows
+    periodic_nodes: np.ndarray | None = None  # in a periodic mesh: the pairs of nodes that are identified, as rows
     vertex_sets: dict[str, np.ndarray] = field(default_factory=dict)  # only where every point is a vertex
     source: Source = field(default_factory=Source)
     may_have_cracks: bool = False  # as where a deck ties two bodies together
@@ -95,7 +95,7 @@ def tagged_mesh(contents: Contents) -> MeshArrays:
     mesh = WithVertexSets(
         contents.points,
         contents.cells[kept],
-        twins=contents.twins,
+        periodic_nodes=contents.periodic_nodes,
         source=contents.source,
         vertex_sets=contents.vertex_sets,
     )

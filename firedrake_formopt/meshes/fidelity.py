@@ -148,7 +148,7 @@ def cylinders_of(gmsh: ModuleType, dim: int, scale: float = 1.0) -> list[Cylinde
             normals = np.reshape(gmsh.model.getNormal(tag, grid), (-1, 3))
             axis = np.linalg.svd(normals)[2][-1]
         cylinder = _fit_cylinder(points, axis)
-        if cylinder and not any(known.holds(points, CYLINDER_TOLERANCE).all() for known in cylinders):
+        if cylinder and not any(known.contains(points, CYLINDER_TOLERANCE).all() for known in cylinders):
             cylinders.append(cylinder)
     return cylinders
 
@@ -169,4 +169,4 @@ def _fit_cylinder(points: np.ndarray, axis: np.ndarray) -> Cylinder | None:
     solution = np.linalg.lstsq(matrix, ((projected / size) ** 2).sum(axis=1), rcond=1e-7)[0]
     centre = size * solution[:-1]
     cylinder = Cylinder(mean + centre, axis, float(np.linalg.norm(projected - centre, axis=1).mean()))
-    return cylinder if cylinder.holds(points, CYLINDER_TOLERANCE).all() else None
+    return cylinder if cylinder.contains(points, CYLINDER_TOLERANCE).all() else None

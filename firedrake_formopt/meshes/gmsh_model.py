@@ -140,5 +140,7 @@ def mesh_of(
             Group(np.flatnonzero(np.isin(entity_of_cell, region.entities)), region.tag, region.name)
             for region in regions
         ],
-        twins=np.searchsorted(numbers, periodic[np.isin(periodic, numbers).all(axis=1)]) if len(periodic) else None,
+        periodic_nodes=np.searchsorted(numbers, periodic[np.isin(periodic, numbers).all(axis=1)])
+        if len(periodic)
+        else None,
     )

@@ -60,7 +60,7 @@ def read_msh2(content: bytes, binary: bool, named: set[tuple[int | None, int]]) 
     contents = Contents(points[order], cells, groups(dim - 1, sides), groups(dim, np.arange(len(cells))))
     periodic = periodic[np.isin(periodic, numbers).all(axis=1)]
     if len(periodic):
-        contents.twins = np.searchsorted(numbers[order], periodic)
+        contents.periodic_nodes = np.searchsorted(numbers[order], periodic)
     if not contents.facets and len(sides):
         by_entity = groups_by_value(elements[SIMPLEX[dim - 1]].entity_tags, sides)
         contents.facets = [replace(group, declared=False) for group in by_entity if (group.tag or 0) > 0]

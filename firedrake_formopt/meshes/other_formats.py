@@ -59,7 +59,7 @@ def read_msh_with_meshio(path: Path) -> Contents:
     mesh.cell_data = {key: [np.abs(part) for part in parts] for key, parts in mesh.cell_data.items()}
     contents = _contents(mesh, {})
     if links := [pairs for *_, pairs in mesh.gmsh_periodic or () if len(pairs)]:
-        contents.twins = np.concatenate(links).astype(int)
+        contents.periodic_nodes = np.concatenate(links).astype(int)
     return contents
 
 

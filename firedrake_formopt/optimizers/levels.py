@@ -19,7 +19,7 @@ from ..geometry.domain import scales
 from ..parallel.failure import all_failed
 from ..parallel.groups import world_of
 from ..parallel.notices import warn
-from ..sized import called, default_mesh_size
+from ..sized import call_with_mesh_size, default_mesh_size
 from .loop import Optimizer
 from .method import Method
 from .problem import Problem
@@ -44,7 +44,7 @@ def by_coarseness(function: Callable[..., object], comm: MPI.Comm, mesh_size: fl
             if size is None:
                 raise InputError("the problem has no mesh size to change")
             size *= coarseness
-        problem = called(function, comm, size)
+        problem = call_with_mesh_size(function, comm, size)
         if not isinstance(problem, Problem):
             raise InputError(f"problem() must return a fo.Problem(model, start), not {type(problem).__name__}")
         return problem

@@ -20,7 +20,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import stop_annotating
 
-from ..algebra.assembly import Watch
+from ..algebra.assembly import ChangeDetector
 from ..errors import InputError, suggestion
 from ..formulation.formulation import Formulation
 from ..geometry.boundaries import vertices_on
@@ -131,7 +131,7 @@ class Optimizer(Stage):
                 self.phi.dat.data[vertices_on(self.phi.mesh, formulation.loaded_parts())] = -self.phi.scales.h
             require_a_task(problem.model)
             require_reachable_limits(formulation, regions)
-            self._data = Watch(self.phi.mesh, formulation.data())
+            self._data = ChangeDetector(self.phi.mesh, formulation.data())
             self._start = Snapshot({"start": self.phi})
             self._start.take()
             self._system = System(formulation, self._groups, problem.solver_parameters)

@@ -22,7 +22,7 @@ from ..levelset.initial import lattice_of_holes
 from ..parallel.notices import warn
 from ..physics.fitting import require_fitting
 from ..physics.structure.distances import on_mesh
-from ..physics.structure.places import written
+from ..physics.structure.places import vector_text
 from ..rules.given import Rule, checked
 from ..rules.regions import Region
 from .moving.settings import MovingMesh
@@ -113,7 +113,7 @@ def _require_overlap(start: Design, phi: LevelSet) -> None:
     boxes = np.array([[start.points.min(axis=0), start.points.max(axis=0)], [phi.scales.low, phi.scales.high]])
     sides = boxes[:, 1] - boxes[:, 0]
     overlap = (boxes[:, 1].min(axis=0) - boxes[:, 0].max(axis=0)).clip(0)
-    corners = map(written, boxes.reshape(-1, phi.scales.dim))
+    corners = map(vector_text, boxes.reshape(-1, phi.scales.dim))
     extents = "the start's mesh spans {} to {}, and the problem's spans {} to {}".format(*corners)
     if not overlap.all() or (overlap / sides).max(axis=1).min() < LEAST_OVERLAP:
         raise InputError(f"{extents}, so little or nothing of the start would arrive. Are their units the same?")

@@ -84,9 +84,9 @@ class Stages:
         if self.problem.moving is None:
             self.level_set = self.levels.first(choose(self._method, self.problem), self._ensemble)
             return self.level_set
-        return self.alone()
+        return self.moving_mesh_only()
 
-    def alone(self, shape: Shape | None = None) -> MovingMeshStage:
+    def moving_mesh_only(self, shape: Shape | None = None) -> MovingMeshStage:
         """Build the only stage of a problem with `moving`, at its start or at a stored shape."""
         if self.levels.wanted > 1:
             raise InputError("a problem with `moving` has one level, since it meshes its shape anew by itself")

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from ..errors import InputError, SolveError, count
 from .collective import anywhere
-from .lifetimes import anchor, kept
+from .lifetimes import anchor, keep_alive
 from .notices import mark_as_repeating
 
 
@@ -25,7 +25,7 @@ def ensemble(groups: int, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.Ensemble:
             f"{comm.size} rank(s) cannot be divided into {groups} equal groups. "
             f"Choose groups from {divisors}, or start a multiple of {groups} ranks with mpiexec -n."
         )
-    result = kept(fd.Ensemble(comm, comm.size // groups))
+    result = keep_alive(fd.Ensemble(comm, comm.size // groups))
     if result.ensemble_comm.rank > 0:
         mark_as_repeating(result.comm)
     return result

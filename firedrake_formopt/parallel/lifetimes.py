@@ -34,7 +34,7 @@ def collect_garbage(comm: MPI.Comm) -> None:
         trim(0)
 
 
-def kept(ensemble: fd.Ensemble) -> fd.Ensemble:
+def keep_alive(ensemble: fd.Ensemble) -> fd.Ensemble:
     """Keep `ensemble` alive until the program ends, and return it.
 
     An ensemble that is garbage-collected frees its communicators, on which meshes may still live.

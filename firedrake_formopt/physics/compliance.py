@@ -132,4 +132,4 @@ class Compliance(FittedOnRequest, TwoMaterials):
         material = self._material
         dim = len(U[0])
         S1 = sum(2 * fd.grad(u).T * material.stress(u) - material.energy(u, u) * fd.Identity(dim) for u in U)
-        return self._volume.beside(phi, ufl.zero(dim), self._coefficient(phi) * S1)
+        return self._volume.with_cost_tensors(phi, ufl.zero(dim), self._coefficient(phi) * S1)

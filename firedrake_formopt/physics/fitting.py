@@ -63,7 +63,7 @@ class Symbol:
     text: str
     facets: np.ndarray  # [facet, corner, coordinate]
     points: np.ndarray  # the vertices where it acts that are in none of the facets
-    feet: np.ndarray  # the points of application of its arrows
+    arrow_points: np.ndarray  # the points of application of its arrows
     forces: np.ndarray  # the force that each arrow stands for
 
 
@@ -155,11 +155,11 @@ class Fitter:
         else:
             self.fixed.add(key)
 
-    def suits(self, part: Labelled) -> bool:
+    def accepts(self, part: Labelled) -> bool:
         """Whether the model can be put on this fitted mesh, which may be of another run."""
         return part.dim == self.space.dim and part.has(SECOND, -1).any() == has_two_phases(self.model)
 
-    def usable(self, part: Labelled) -> tuple[Labelled, list[str]]:
+    def solvable_part(self, part: Labelled) -> tuple[Labelled, list[str]]:
         """The mesh without the pieces that the model could not be solved on, and notes on those for the report.
 
         Those are the pieces that touch no wall of the design space, if others do. A shape with no wall at all keeps its
@@ -287,11 +287,11 @@ class WrapperFitter(Fitter):
         self.sliding = inner.sliding
         self.sliding_facets = inner.sliding_facets
 
-    def suits(self, part: Labelled) -> bool:
-        return self._inner.suits(part)
+    def accepts(self, part: Labelled) -> bool:
+        return self._inner.accepts(part)
 
-    def usable(self, part: Labelled) -> tuple[Labelled, list[str]]:
-        return self._inner.usable(part)
+    def solvable_part(self, part: Labelled) -> tuple[Labelled, list[str]]:
+        return self._inner.solvable_part(part)
 
     def model_on(self, shape: Shape) -> Model:
         return self._wrapper.around(self._inner.model_on(shape))

@@ -150,4 +150,4 @@ class Heat(FittedOnRequest, TwoMaterials):
             S1 += w * (
                 (2 * u * f - A * inner(grad(u), grad(u))) * fd.Identity(dim) + 2 * A * fd.outer(grad(u), grad(u))
             )
-        return self._volume.beside(phi, S0, S1)
+        return self._volume.with_cost_tensors(phi, S0, S1)

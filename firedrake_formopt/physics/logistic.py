@@ -121,4 +121,4 @@ class Logistic(FittedOnRequest):
         (p,) = P
         dim = self.space.mesh().geometric_dimension
         S1 = (self._weak(phi, u, p) - u) * fd.Identity(dim) - 2 * self._diffusivity * fd.sym(fd.outer(grad(u), grad(p)))
-        return self._volume.beside(phi, ufl.zero(dim), S1)
+        return self._volume.with_cost_tensors(phi, ufl.zero(dim), S1)

@@ -12,7 +12,7 @@ import ufl
 from ..errors import InputError, number
 from ..formulation.formulation import defines, mesh_of
 from ..formulation.model import Model, PerFunctional, StatedConstraint, StatedTensors
-from ..levelset.field import slope, surface_density
+from ..levelset.field import gradient_norm, surface_density
 from .fitting import FittedOnRequest, Wrapper, has_two_phases
 from .terms import Bound, Target
 
@@ -73,7 +73,7 @@ class WithPerimeter(FittedOnRequest, Wrapper):
         if given is None:
             return None
         (S0, S0_C), (S1, S1_C), *second_order = given
-        n = fd.grad(phi) / slope(phi)
+        n = fd.grad(phi) / gradient_norm(phi)
         tangential = surface_density(phi) * (fd.Identity(len(n)) - fd.outer(n, n))
         S0_C = [*S0_C, *(ufl.zero(len(n)) for _ in self._bounds)]
         if S1 is not None:

@@ -144,7 +144,7 @@ class Volume:
     def constraint(self, phi: fd.Function) -> list[ufl.Form | AtMost | AtLeast]:
         return [bound.constraint(indicator(phi), fd.dx(domain=self._mesh, degree=1)) for bound in self._bounds]
 
-    def beside(self, phi: fd.Function, S0: Expr, S1: Expr) -> StatedTensors:
+    def with_cost_tensors(self, phi: fd.Function, S0: Expr, S1: Expr) -> StatedTensors:
         """The cost's tensors `S0` and `S1` together with this constraint's, as a model's `derivative` returns them."""
         return (
             (S0, [ufl.zero(self._dim) for _ in self._bounds]),

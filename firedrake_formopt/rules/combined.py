@@ -69,9 +69,9 @@ class LevelSetRules(LevelSetRule):
     def __bool__(self) -> bool:
         return bool(self._rules)
 
-    def hold(self, solid: np.ndarray, void: np.ndarray) -> None:
+    def set_prescribed_phases(self, solid: np.ndarray, void: np.ndarray) -> None:
         for rule in self._rules:
-            rule.hold(solid, void)
+            rule.set_prescribed_phases(solid, void)
 
     def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
         for rule in self._rules:

@@ -28,7 +28,7 @@ class Violation:
 
     volume: float  # that would have to be added or removed
     undrafted: float = 0.0  # the share of the free boundary's area that has too little draft
-    cramped: float = 0.0  # and the further share that the design space leaves no room to taper
+    without_room_for_draft: float = 0.0  # and the further share that the design space leaves no room to taper
 
 
 class LevelSetRule:
@@ -40,7 +40,7 @@ class LevelSetRule:
     opens_holes = True  # whether holes may be nucleated inside the material
     has_penalty = False
 
-    def hold(self, solid: np.ndarray, void: np.ndarray) -> None:
+    def set_prescribed_phases(self, solid: np.ndarray, void: np.ndarray) -> None:
         """Record the masks of the vertices with a prescribed phase.
 
         Raises InputError if the rule conflicts with them.

@@ -25,7 +25,7 @@ OCTAGON = 1 / np.cos(np.pi / 8)
 
 
 @dataclass(frozen=True)
-class Print:
+class PrintedFields:
     """φ and ψ on the grid. A point's ψ is the φ of its source, which is the weakest point on its path to the plate."""
 
     given: np.ndarray  # φ
@@ -83,11 +83,11 @@ class Layers:
         """Interpolate a grid at the vertices, from the points nearby that are in the domain."""
         return self._lines.at_vertices(self._own_lines(grid)) / self._share_inside
 
-    def prop(self, vertices: np.ndarray) -> None:
+    def exempt(self, vertices: np.ndarray) -> None:
         """Exempt the marked vertices: the printer's own supports are taken to carry the material there."""
         self._is_propped = self.sampled(1.0 * vertices, outside=0) > 0
 
-    def print(self, values: np.ndarray) -> Print:
+    def print(self, values: np.ndarray) -> PrintedFields:
         """Compute ψ from the values of φ, in one sweep upwards from the plate."""
         given = self.sampled(values, outside=2 * self.sizes)
         printed = given.reshape(len(given), -1).copy()
@@ -100,7 +100,7 @@ class Layers:
             unsupported = np.flatnonzero((printed[k - 1, best] > printed[k]) & ~is_propped[k])
             printed[k, unsupported] = printed[k - 1, best[unsupported]]
             sources[k, unsupported] = sources[k - 1, best[unsupported]]
-        return Print(given, printed.reshape(given.shape), sources.reshape(given.shape))
+        return PrintedFields(given, printed.reshape(given.shape), sources.reshape(given.shape))
 
     def losses(self, values: np.ndarray) -> np.ndarray:
         """ψ − φ at the vertices."""

@@ -139,7 +139,7 @@ class Castable(LevelSetRule):
             depths * self._lines.step
         )
 
-    def hold(self, solid: np.ndarray, void: np.ndarray) -> None:
+    def set_prescribed_phases(self, solid: np.ndarray, void: np.ndarray) -> None:
         self._is_solid = solid
         self._is_void = void
 

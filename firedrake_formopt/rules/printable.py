@@ -58,7 +58,7 @@ class Printable(LevelSetRule):
         self._is_kept = np.zeros(len(phi.points), dtype=bool)
         self._is_void = self._is_kept
 
-    def hold(self, solid: np.ndarray, void: np.ndarray) -> None:
+    def set_prescribed_phases(self, solid: np.ndarray, void: np.ndarray) -> None:
         """Record the prescribed phases, and check that the design space has room to support the solid vertices.
 
         A solid piece that is mostly out of reach is refused. A smaller share, such as the crown of a bore, is exempt.
@@ -68,8 +68,8 @@ class Printable(LevelSetRule):
         self._is_void = void
         fullest = np.where(void, 1, -1) * phi.sizes / 2  # the level set with material wherever it is allowed
         lost = solid & (fullest + self._nominal_layers.losses(fullest) > 0)
-        self._strict_layers.prop(solid & (fullest + self._strict_layers.losses(fullest) > 0))
-        self._nominal_layers.prop(lost)
+        self._strict_layers.exempt(solid & (fullest + self._strict_layers.losses(fullest) > 0))
+        self._nominal_layers.exempt(lost)
         if not anywhere(phi.comm, lost.any()):
             return
         labels, count = pieces(phi, solid)

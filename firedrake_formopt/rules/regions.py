@@ -14,7 +14,7 @@ import ufl
 from ..errors import InputError
 from ..geometry.boundaries import region_cells
 from ..geometry.pointwise import FunctionOfX
-from ..geometry.simplices import slopes, unit
+from ..geometry.simplices import barycentric_gradients, unit
 from ..levelset.field import LevelSet
 from ..parallel.collective import anywhere
 from ..parallel.notices import warn
@@ -125,7 +125,7 @@ class Regions:
         self.void |= (void > least) & ~self.solid
         spread_depth = np.where(self.solid, solid, np.where(self.void, void, self.depth))
         self.depth = np.where(self.edges, self.depth, spread_depth)
-        self.rules.hold(self.solid, self.void)
+        self.rules.set_prescribed_phases(self.solid, self.void)
 
     def _spread_depth(self, vertices: np.ndarray, solid: bool) -> np.ndarray:
         """A field that is a region's depth in it and wherever the rules repeat it, and negative elsewhere."""
@@ -148,7 +148,9 @@ class Regions:
         phi = self._phi
         dim = self._phi.scales.dim
         corners = phi.corners()
-        hat_gradients = slopes(corners.reshape(-1, dim), np.arange(corners.size // dim).reshape(-1, dim + 1))
+        hat_gradients = barycentric_gradients(
+            corners.reshape(-1, dim), np.arange(corners.size // dim).reshape(-1, dim + 1)
+        )
         # The integral of the gradient of a vertex's hat function is zero inside, and an outward normal on the boundary.
         outward = np.transpose([phi.to_vertices(slice(None), (hat * phi.cell_volumes).T) for hat in hat_gradients.T])
         outer = vertices & (np.linalg.norm(outward, axis=1) * phi.sizes > 1e-6 * phi.masses)

@@ -42,7 +42,7 @@ class Writer:
         """
         self.array(f"{prefix}points", mesh.points)
         self.array(f"{prefix}cells", mesh.cells)
-        self.array(f"{prefix}twins", mesh.twins)
+        self.array(f"{prefix}twins", mesh.periodic_nodes)
         for kind, tagged in (("facets", mesh.facets), ("inner_facets", mesh.inner_facets), ("regions", mesh.regions)):
             for tag, rows in tagged.items():
                 self.array(f"{prefix}{kind}{prefix[-1]}{tag}", rows)
@@ -91,7 +91,7 @@ def read_mesh(group: h5py.Group, names: Json) -> MeshArrays:
         regions=tagged("regions"),
         inner_facets=tagged("inner_facets"),
         region_names=names["regions"],
-        twins=optional(group, "twins"),
+        periodic_nodes=optional(group, "twins"),
     )
 
 

@@ -58,6 +58,6 @@ def _analysis_on(shape: Shape, model: Model) -> MeshAnalysis | None:
     if not can_be_fitted(model):
         return analysis_on_own_mesh(model, shape) if is_origin_of(mesh, shape) else None
     fitter = fitter_of(model, mesh.comm.bcast(oriented(gather_mesh(mesh))), None)
-    if not fitter.suits(shape.labelled):
+    if not fitter.accepts(shape.labelled):
         return None
     return MeshAnalysis(fitter.model_on(shape), shape)

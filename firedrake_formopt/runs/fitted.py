@@ -26,7 +26,7 @@ from ..optimizers.moving.meshes import FittedMeshes
 from ..optimizers.moving.stage import MovingMeshStage
 from ..optimizers.stage import Stage
 from ..physics.fitting import Evaluated, Figures, limit_in_words
-from ..physics.structure.places import written
+from ..physics.structure.places import vector_text
 
 # By dimension, the relative cell size of the mesh on which a stress is checked: four and three times as many cells.
 REFINEMENT = {2: 0.5, 3: 0.7}
@@ -95,7 +95,7 @@ class Analysis:
             if remark := self.summary.get("remarks", {}).get(name):
                 lines[-1] += f"  {remark}"
         if finer := self.summary.get("finer"):
-            place = written(np.array(finer["stress_at"]))
+            place = vector_text(np.array(finer["stress_at"]))
             lines.append(f"on a finer mesh of {finer['cells']} cells, the stress is {finer['stress']:.6g} at {place}")
         return lines + warnings
 
@@ -103,7 +103,7 @@ class Analysis:
         """The text "  at (x, y)" for a figure that is the peak stress of a load case, and "" for any other."""
         cases = self.summary.get("cases", {}).values() if name.startswith("stress") else ()
         places = (case["stress_at"] for case in cases if case["stress"] == self.summary[name])
-        return next((f"  at {written(np.array(place))}" for place in places), "")
+        return next((f"  at {vector_text(np.array(place))}" for place in places), "")
 
 
 def _without_infinity(figures: Mapping[str, object]) -> Json:
@@ -199,5 +199,5 @@ def _add_finer_stress(summary: Json, stage: MovingMeshStage, finer: Shape, analy
         if peak > STRESS_WARNING_RATIO * limit:
             compared = "its limit" if sampled.bound else "that of the design's own mesh"
             summary["warnings"].append(
-                f"on a finer mesh the stress is {peak:.6g} at {written(place)}, {peak / limit:.2f} times {compared}"
+                f"on a finer mesh the stress is {peak:.6g} at {vector_text(place)}, {peak / limit:.2f} times {compared}"
             )

@@ -16,7 +16,7 @@ import h5py
 from ..designs.records import Fitting
 from ..geometry.arrays import MeshArrays
 from ..optimizers.method import Json
-from ..physics.structure.solution import Hold, Solution, Step
+from ..physics.structure.solution import Solution, Step, SupportRecord
 from .datasets import read_fields, read_mesh
 from .stored import Checkpoint, require
 
@@ -27,7 +27,7 @@ _CLASSES: dict[str, tuple[Callable[..., object], tuple[str, ...]]] = {
         ("points", "cells", "facets", "names", "regions", "inner_facets", "region_names", "twins"),
     ),
     "Solution": (Solution, ("mesh", "plane", "properties", "holds", "steps")),
-    "Hold": (Hold, ("text", "nodes", "directions", "stiffness", "stops")),
+    "Hold": (SupportRecord, ("text", "nodes", "directions", "stiffness", "stops")),
     "Step": (Step, ("name", "holds", "displacements", "forces", "accelerations")),
 }
 _MIRROR = re.compile(r"Mirror\(normal=(\([^)]*\)), through=(None|\([^)]*\))\)")

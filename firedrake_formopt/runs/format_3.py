@@ -26,7 +26,7 @@ from ..optimizers.moving.schedule import Schedule
 from ..optimizers.sqp.pointwise import MultiplierField
 from ..optimizers.sqp.quasi_newton import Secants
 from ..physics.structure.masses import RemoteMass
-from ..physics.structure.solution import Hold, Solution, Step
+from ..physics.structure.solution import Solution, Step, SupportRecord
 from .datasets import Writer, nested, optional, read_fields, read_mesh
 from .stored import Checkpoint, MovingState
 
@@ -97,11 +97,11 @@ def _read_source(file: h5py.File, record: Json) -> Source:
 def _write_solution(writer: Writer, solution: Solution) -> Json:
     """Write a structural solution on the body-fitted mesh: its properties, supports, load steps and masses."""
     writer.array("fitted/properties", solution.properties)
-    for k, support in enumerate(solution.holds):
+    for k, support in enumerate(solution.supports):
         writer.array(f"fitted/supports.{k}.nodes", support.nodes)
         writer.array(f"fitted/supports.{k}.directions", support.directions)
         writer.array(f"fitted/supports.{k}.stiffness", support.stiffness)
-        writer.array(f"fitted/supports.{k}.stops", support.stops)
+        writer.array(f"fitted/supports.{k}.stops", support.blocked_motions)
         writer.array(f"fitted/supports.{k}.values", support.values)
         if support.conditions:
             _write_conditions(writer, f"fitted/supports.{k}.conditions", support.conditions)
@@ -117,9 +117,14 @@ def _write_solution(writer: Writer, solution: Solution) -> Json:
         writer.array(f"fitted/remote_masses.{k}", remote.forces)
     return {
         "plane": solution.plane,
-        "supports": [support.text for support in solution.holds],
+        "supports": [support.text for support in solution.supports],
         "steps": [
-            {"name": step.name, "supports": step.holds, "static": step.is_static, "rigid_motions": step.rigid_motions}
+            {
+                "name": step.name,
+                "supports": step.support_indices,
+                "static": step.is_static,
+                "rigid_motions": step.rigid_motions,
+            }
             for step in solution.steps
         ],
         "remote_masses": [{"mass": remote.mass, "at": remote.x} for remote in solution.remote_masses],
@@ -151,12 +156,12 @@ def _read_solution(group: h5py.Group, record: Json, fitting: Fitting) -> Solutio
     for k, text in enumerate(record["supports"]):
         arrays = group["supports"][str(k)]
         supports.append(
-            Hold(
+            SupportRecord(
                 text,
                 arrays["nodes"][()],
                 arrays["directions"][()],
                 stiffness=optional(arrays, "stiffness"),
-                stops=optional(arrays, "stops"),
+                blocked_motions=optional(arrays, "stops"),
                 values=optional(arrays, "values"),
                 conditions=_read_conditions(arrays["conditions"]) if "conditions" in arrays else [],
             )
@@ -213,7 +218,7 @@ def _read_shape(group: h5py.Group, record: Json) -> Shape:
 def _write_memory(writer: Writer, memory: Memory) -> Json:
     """Write the moving-mesh optimizer's state, such as its multipliers, quasi-Newton pairs and penalty schedule."""
     writer.array("moving/remeshed_points", memory.remeshed_points)
-    writer.array("moving/spared_points", memory.spared)
+    writer.array("moving/spared_points", memory.refused_removals)
     writer.array("moving/scales", memory.scales)
     writer.array("moving/multipliers", memory.multipliers)
     writer.array("moving/secant_steps", np.array(memory.secants.steps))
@@ -225,7 +230,7 @@ def _write_memory(writer: Writer, memory: Memory) -> Json:
     return {
         "multiplier_fields": len(memory.fields),
         "removals": memory.removals,
-        "pace": memory.pace,
+        "pace": memory.mean_motion,
         "hessian_scale": memory.secants.scale,
         "penalty_weight": memory.schedule.weight,
         "merits": memory.schedule.merits,
@@ -238,9 +243,9 @@ def _read_memory(group: h5py.Group, record: Json) -> Memory:
     fields = [group[f"multiplier_fields/{k}"] for k in range(record["multiplier_fields"])]
     return Memory(
         remeshed_points=group["remeshed_points"][()],
-        spared=group["spared_points"][()],
+        refused_removals=group["spared_points"][()],
         removals=record["removals"],
-        pace=record["pace"],
+        mean_motion=record["pace"],
         scales=optional(group, "scales"),
         multipliers=optional(group, "multipliers"),
         fields=[MultiplierField(field["points"][()], field["kinds"][()], field["values"][()]) for field in fields],

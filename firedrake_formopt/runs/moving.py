@@ -96,6 +96,6 @@ def _stage_without_level_set(saved: Resumption, stages: Stages, moving: MovingSt
         raise saved.refusal("its mesh is different")
     if moving.last.origin is not None and not is_origin_of(mesh, moving.last):
         raise saved.refusal("its mesh is different")
-    stage = stages.alone(moving.last)
+    stage = stages.moving_mesh_only(moving.last)
     saved.require_same(_facts(stage))
     return stage

@@ -23,7 +23,7 @@ from ..designs.records import Fitting
 from ..geometry.arrays import MeshArrays
 from ..optimizers.method import Json
 from ..physics.fitting import Symbol
-from ..physics.structure.places import written
+from ..physics.structure.places import vector_text
 from .fitted import LimitFigure
 from .views import BestDesign
 
@@ -168,7 +168,7 @@ class HtmlReport:
         figures = {name: value for name, value in fitted.items() if isinstance(value, float | None)}
         rows = [(name, value, remarks.get(name, "")) for name, value in figures.items()]
         if finer := fitted.get("finer"):
-            place = written(np.array(finer["stress_at"]))
+            place = vector_text(np.array(finer["stress_at"]))
             rows.append(("stress on a finer mesh", finer["stress"], f"at {place}, on {finer['cells']} cells"))
         yield _table(rows, ("figure", "value", ""))
         yield _paragraph(f"These are computed on the design's body-fitted mesh of {fitted['cells']} cells.")
@@ -199,11 +199,11 @@ class HtmlReport:
             force_scale = 100 * max((np.abs(reaction["force"]).max() for reaction in reactions), default=0)
             length = float(np.ptp(self._contents.space.points, axis=0).max())
             for reaction in reactions:
-                moment = written(np.array(reaction["moment"]), force_scale * length)
-                about = written(np.array(reaction["about"]), length)
+                moment = vector_text(np.array(reaction["moment"]), force_scale * length)
+                about = vector_text(np.array(reaction["about"]), length)
                 moment = moment.strip("()") if len(reaction["moment"]) == 1 else moment
                 rows.append(
-                    (name, reaction["support"], written(np.array(reaction["force"]), force_scale), moment, about)
+                    (name, reaction["support"], vector_text(np.array(reaction["force"]), force_scale), moment, about)
                 )
         if rows:
             yield from ("<h2>Reactions</h2>", _table(rows, ("load case", "support", "force", "moment", "about")))

@@ -13,7 +13,7 @@ import ufl
 
 from ..algebra import forms
 from ..algebra.batches import batches
-from ..designs.records import Shown
+from ..designs.records import PlottedField
 from ..formulation.equations import Equation
 from ..formulation.formulation import Formulation
 from ..geometry.gather import gather_values
@@ -36,7 +36,7 @@ def named_states(formulation: Formulation) -> dict[str, Equation]:
     return named
 
 
-def plotted_fields(formulation: Formulation) -> list[Shown]:
+def plotted_fields(formulation: Formulation) -> list[PlottedField]:
     """The scalar fields to draw for the first few states. Collective; their vertex values are on rank 0.
 
     A `Structure` computes its own stress, which takes the place of all its states but the modes.
@@ -48,7 +48,7 @@ def plotted_fields(formulation: Formulation) -> list[Shown]:
         named = [(name, equation) for name, equation in named if equation.spectrum]
         if stress := core.stress_picture(phi, formulation.by_entry(formulation.U)):
             shown.append(
-                Shown("von Mises stress of the level set, nodal mean", gather_values(stress[0]), True, stress[1])
+                PlottedField("von Mises stress of the level set, nodal mean", gather_values(stress[0]), True, stress[1])
             )
     for name, equation in named[: MAX_PANELS - len(shown)]:
         if panel := _shown(name, equation, phi):
@@ -56,7 +56,7 @@ def plotted_fields(formulation: Formulation) -> list[Shown]:
     return shown
 
 
-def _shown(name: str, equation: Equation, phi: LevelSet) -> Shown | None:
+def _shown(name: str, equation: Equation, phi: LevelSet) -> PlottedField | None:
     """The scalar field for one state, or None if it has no values to draw.
 
     Of a mixed state, the first vector part is shown, or else the first part.
@@ -75,18 +75,18 @@ def _shown(name: str, equation: Equation, phi: LevelSet) -> Shown | None:
     stress = von_mises(equation, phi) if may_be_displacement else None
     if stress is not None:
         kind = "in-plane von Mises stress" if vector == (2,) else "von Mises stress"
-        return Shown(f"{kind} of {name}, nodal mean", gather_values(stress), in_material=True)
+        return PlottedField(f"{kind} of {name}, nodal mean", gather_values(stress), in_material=True)
     vector_keys = [key for key, part in parts.items() if part.ufl_shape == vector]
     key = vector_keys[0] if vector_keys else next(iter(parts))
     part = parts[key]
     values = gather_values(in_space(part, space_of(phi.mesh, part.ufl_shape, "CG", 1)))
     if not part.ufl_shape:
-        return Shown(f"state {key}", values)
+        return PlottedField(f"state {key}", values)
     sizes = np.sqrt((values**2).sum(axis=tuple(range(1, values.ndim))))
     title = f"magnitude of state {key}"
     if mixed and part.ufl_shape == vector:
         title += " (a flow's speed)"
-    return Shown(title, sizes)
+    return PlottedField(title, sizes)
 
 
 def von_mises(equation: Equation, phi: LevelSet) -> fd.Function | None:

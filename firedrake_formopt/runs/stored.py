@@ -161,8 +161,8 @@ def require_consistent(saved: Checkpoint) -> None:
     require_nodes(mesh.points, mesh.cells)
     for rows in (*mesh.facets.values(), *mesh.inner_facets.values()):
         require_indices("facets", rows, (mesh.dim,), len(mesh.points))
-    if mesh.twins is not None:
-        require_indices("periodic sides", mesh.twins, (2,), len(mesh.points))
+    if mesh.periodic_nodes is not None:
+        require_indices("periodic sides", mesh.periodic_nodes, (2,), len(mesh.points))
     for rows in mesh.regions.values():
         require_indices("regions", rows, (), len(mesh.cells))
     require(all(isinstance(tag, int) for tag in (*mesh.names.values(), *mesh.region_names.values())), "a tag is wrong")
@@ -225,10 +225,15 @@ def _require_valid_fitting(fitting: Fitting, dim: int) -> None:
     indices_and_sizes += [(rows, cells) for rows in mesh.regions.values()]
     if solution:
         nodes = solution.numbering.points
-        indices_and_sizes += [(hold.nodes, len(nodes)) for hold in solution.holds]
-        indices_and_sizes += [(np.array(step.holds, dtype=int), len(solution.holds)) for step in solution.steps]
+        indices_and_sizes += [(support.nodes, len(nodes)) for support in solution.supports]
+        indices_and_sizes += [
+            (np.array(step.support_indices, dtype=int), len(solution.supports)) for step in solution.steps
+        ]
         unknowns = [
-            unknown for hold in solution.holds for condition in hold.conditions for unknown in condition.weights
+            unknown
+            for support in solution.supports
+            for condition in support.conditions
+            for unknown in condition.weights
         ]
         indices_and_sizes.append((np.array(unknowns, dtype=int), nodes.size))
         fits &= all(remote.forces.shape == (dim, *nodes.shape) for remote in solution.remote_masses)

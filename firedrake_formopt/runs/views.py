@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..designs.records import Shown
+from ..designs.records import PlottedField
 from ..formulation.formulation import Formulation
 from ..geometry.arrays import MeshArrays
 from ..geometry.cut import MaterialBoundary, oriented
@@ -44,7 +44,7 @@ class BestDesign:
 
     mesh: MeshArrays
     phi: np.ndarray
-    states: list[Shown]
+    states: list[PlottedField]
     marks: Json
     volume: float
 

@@ -35,21 +35,21 @@ class Filter:
         squared.dat.data_wo[:] = length**2
         form = (u * v + squared * inner(grad(u), grad(v))) * fd.dx(domain=phi.mesh, degree=2)
         is_large = space.dim() >= FILTER_ITERATIVE_FROM[phi.scales.dim]
-        places = None
+        positions = None
         matrix_type = "aij"
         if is_large:
             if largest(phi.comm, length / phi.sizes) > WIDE_FILTER:
-                places = node_positions_of(space)
-            if not places:
+                positions = node_positions_of(space)
+            if not positions:
                 matrix_type = "sbaij"
         matrix = assembled_once(form, matrix_type)
         self._grid = None
-        if may_coarsen and places:
-            self._grid = CoarseGrid(BlockRows(matrix), places)
+        if may_coarsen and positions:
+            self._grid = CoarseGrid(BlockRows(matrix), positions)
             matrix.destroy()
             matrix = self._grid.matrix
-            places = self._grid.places
-        strategy = for_filters(phi.scales.dim, places)
+            positions = self._grid.positions
+        strategy = for_filters(phi.scales.dim, positions)
         self._solver = LinearSolver(matrix, "velocity", strategy)
         self._load, self._solution = matrix.createVecs()
         self.length = length

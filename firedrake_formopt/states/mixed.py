@@ -8,7 +8,7 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 
-from ..algebra.blocks import Blocks, Border, Cycle, Flow, is_saddle
+from ..algebra.blocks import AmgCycle, Blocks, BorderedPreconditioner, FlowPreconditioner, is_saddle
 from ..algebra.bordered import is_real
 from ..algebra.strategies import ITERATIVE_FROM, Options, Strategy, by_blocks, direct
 from ..geometry.domain import scales
@@ -46,12 +46,12 @@ def _blocks_for(space: fd.FunctionSpace, matrix: fd.PETSc.Mat) -> Blocks | None:
     elif widths == [(size.dim,) * 2, (1, 1)] and is_saddle(matrix, *(subspace_of_row == k for k in field_indices)):
         velocity = subspace_of_row[is_field_row] == field_indices[0]
         slowest = (size.h / size.length) ** 2
-        inner = partial(Flow, velocity=velocity, cycle=_cycle_for(parts[0], size.dim), slowest=slowest)
+        inner = partial(FlowPreconditioner, velocity=velocity, cycle=_cycle_for(parts[0], size.dim), slowest=slowest)
     else:
         return None
-    return inner if len(parts) == len(space) else partial(Border, fields=is_field_row, inner=inner)
+    return inner if len(parts) == len(space) else partial(BorderedPreconditioner, fields=is_field_row, inner=inner)
 
 
 def _cycle_for(part: fd.FunctionSpace, dim: int) -> Blocks:
     """Return the multigrid cycle for one field. That of a vector in space also gets the positions of its nodes."""
-    return partial(Cycle, width=part.block_size, places=node_positions(part) if part.value_shape == (dim,) else None)
+    return partial(AmgCycle, width=part.block_size, places=node_positions(part) if part.value_shape == (dim,) else None)

@@ -154,7 +154,9 @@ class Modes(EquationSolver):
             pencil = self._pencil()
             if self._needs_check:
                 self._require_symmetry()
-            is_singular = self._operator.loose and not self._least_shift  # an unsupported body, not yet shifted
+            is_singular = (
+                self._operator.is_unsupported and not self._least_shift
+            )  # an unsupported body, not yet shifted
             if not is_singular and not self._is_indefinite(pencil):
                 try:
                     return self._search(pencil, start)
@@ -231,12 +233,12 @@ class Modes(EquationSolver):
         spurious = [k for k in range(len(values)) if k not in physical]
         skipped = sum(k < physical[needed - 1] for k in spurious)
         if skipped and not self._changes_sign:  # the advice is about a mass
-            self._void.mention(skipped)
+            self._void.warn_once(skipped)
         chosen = [*physical, *spurious[::-1]][:wanted]
         self._spurious = [start[k] for k in spurious if k not in chosen and k < max(chosen)]
         return values[chosen], [start[k] for k in chosen]
 
-    def beside(self, load: fd.Cofunction, mode: fd.Function, solution: fd.Function) -> float:
+    def solve_adjoint(self, load: fd.Cofunction, mode: fd.Function, solution: fd.Function) -> float:
         """Solve the adjoint equation of a mode u for p, in `solution`, and return the Lagrange multiplier μ.
 
         For all test functions v,
@@ -251,7 +253,7 @@ class Modes(EquationSolver):
         index = next(k for k, u in enumerate(self._spectrum.modes) if u is mode)
         with solution.dat.vec_wo as p:
             right_hand_side = _vector(load)
-            pencil.beside(right_hand_side, index, values, modes).copy(p)
+            pencil.solve_adjoint(right_hand_side, index, values, modes).copy(p)
         return right_hand_side.dot(modes[index])
 
 
@@ -272,7 +274,7 @@ class ModeAdjoint(EquationSolver):
         equation = self._equation
         assert equation.of_mode
         mode, multiplier = equation.of_mode
-        set_value(multiplier, self._modes.beside(right_side(equation, self._load), mode, equation.unknown))
+        set_value(multiplier, self._modes.solve_adjoint(right_side(equation, self._load), mode, equation.unknown))
 
 
 def _vector(field: fd.Function | fd.Cofunction) -> Vec:

@@ -89,7 +89,7 @@ class Operator:
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC], name: str, strategy: Strategy) -> None:
         self.space = form.arguments()[0].function_space()
-        self.held = dirichlet_key(bcs)
+        self.constrained_dofs = dirichlet_key(bcs)
         self.assembler = Assembler(form, bcs)
         self._has_subspace = subspace_in(bcs) is not None  # then the matrix alone does not tell what is constrained
         self.solver = solver_within(
@@ -105,7 +105,7 @@ class Operator:
             self.solver.node_positions = coordinates
 
     @property
-    def loose(self) -> bool:
+    def is_unsupported(self) -> bool:
         """Whether the matrix was found singular because a part of the mesh is not supported."""
         return self._unsupported is not None
 
@@ -208,7 +208,7 @@ class Operators:
         for other in self.known.values():
             if other is operator:
                 break
-            if other.assembled and (other.space, other.held) == (operator.space, operator.held):
+            if other.assembled and (other.space, other.constrained_dofs) == (operator.space, operator.constrained_dofs):
                 other.update()
                 for is_transpose in (False, True):
                     if other.solver.acts_like(operator.assembler.matrix, is_transpose):

@@ -4,7 +4,7 @@ A quantity is an integral, a point value, an eigenvalue or a formula in those. `
 scalar a Constant, its "symbol", and `Quantities.update` sets those from the present φ and states.
 
 The scale factors stay fixed while the optimizer seeks a step. They are the factors of tracked quantities, the sizes
-that normalize limits with a zero bound, and the widths and offsets of smoothed eigenvalues (`Level`).
+that normalize limits with a zero bound, and the widths and offsets of smoothed eigenvalues (`SmoothedEigenvalue`).
 """
 
 import math
@@ -18,7 +18,7 @@ from ..algebra.assembly import Assembler
 from ..errors import SolveError
 from ..formulation.formulas import by_constant, set_value, value_of
 from ..formulation.formulation import Formulation
-from ..formulation.scalars import AtPoint, Level, OverTime, Sampled, Scalar
+from ..formulation.scalars import AtPoint, OverTime, SampledPeak, Scalar, SmoothedEigenvalue
 
 CLUSTER = 0.05  # eigenvalues within this relative distance of each other are smoothed as one cluster
 
@@ -33,16 +33,16 @@ class Quantities:
         self._formulation = formulation
         self._scalars = formulation.scalars
         self._assemblers: dict[Scalar, Assembler] = {}
-        self._levels = [scalar for scalar in self._scalars.all if isinstance(scalar, Level)]
+        self._levels = [scalar for scalar in self._scalars.all if isinstance(scalar, SmoothedEigenvalue)]
         self._adjusted = False
         self.time_totals: dict[fd.Constant, float] = {}  # by symbol; the forward sweeps leave them here
 
     def update(self, scalars: Iterable[Scalar] | None = None) -> None:
         """Give the scalars, by default all, their values for the present φ and states."""
         for scalar in self._scalars.all if scalars is None else scalars:
-            if isinstance(scalar, Level):
+            if isinstance(scalar, SmoothedEigenvalue):
                 set_value(scalar.symbol, scalar.smooth()[0] + float(scalar.offset))
-            elif isinstance(scalar, Sampled):
+            elif isinstance(scalar, SampledPeak):
                 set_value(scalar.symbol, scalar.field.value())
             elif isinstance(scalar, OverTime):
                 set_value(scalar.symbol, self.time_totals.get(scalar.symbol, math.nan))

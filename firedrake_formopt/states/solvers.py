@@ -13,7 +13,7 @@ import firedrake as fd
 import ufl
 
 from ..algebra import forms
-from ..algebra.assembly import Assembler, Watch
+from ..algebra.assembly import Assembler, ChangeDetector
 from ..algebra.internals import applied_data, dirichlet_data
 from ..algebra.subspaces import subspace_in
 from ..algebra.time_sums import assembler_of
@@ -76,7 +76,7 @@ class LinearEquation(EquationSolver):
         space = equation.unknown.function_space()
         self._lift = fd.Function(space)
         self._applied: list[object] = []  # the Dirichlet data that `_data` was set up for
-        self._data = Watch(space.mesh().unique(), [])
+        self._data = ChangeDetector(space.mesh().unique(), [])
         self._lifted = False  # whether the data have ever been nonzero
         self._inspected = name != "state"  # the solver inspects the first load of a state
         self.load = None if forms.is_zero(equation.load) else assembler_of(equation.load, equation.bcs)
@@ -95,7 +95,7 @@ class LinearEquation(EquationSolver):
         if list(map(id, applied)) != list(map(id, self._applied)):
             inputs = [item for bc in equation.bcs for item in forms.inputs(dirichlet_data(bc))]
             self._applied = applied
-            self._data = Watch(u.function_space().mesh().unique(), inputs)
+            self._data = ChangeDetector(u.function_space().mesh().unique(), inputs)
         if self._data.changed():
             for bc in equation.bcs:
                 bc.apply(self._lift)

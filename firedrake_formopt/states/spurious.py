@@ -44,7 +44,7 @@ class VoidModes:
             mode.copy(values)
         return self._mass() > 0.5 and all(abs(void()) < WEAK * abs(solid()) for void, solid in self._contrasts)
 
-    def mention(self, count: int) -> None:
+    def warn_once(self, count: int) -> None:
         """Warn, once, that `count` spurious modes were skipped."""
         if not self._mentioned:
             message = f"{count} mode(s) of the void were passed over, which takes time. {self.ADVICE}"

@@ -37,7 +37,7 @@ DIRECT_SOLVE_COST = 0.15
 def _evaluated_for(equation: Equation, scalars: Scalars) -> list[ufl.Form | ufl.core.expr.Expr]:
     """List the forms and expressions that are evaluated while an equation is solved."""
     sums = [time_sum.form for time_sum in scalars.over_time(equation.unknown)]
-    return [*equation.statements(), *sums]
+    return [*equation.defining_expressions(), *sums]
 
 
 def dependencies_of(equations: Sequence[Equation], scalars: Scalars) -> list[tuple[int, int]]:
@@ -242,7 +242,7 @@ class System:
         self.quantities.adjust()
         factors = set(map(id, self.quantities.scale_factors))
         statements = (
-            [statement for equation in self.formulation.states for statement in equation.statements()]
+            [statement for equation in self.formulation.states for statement in equation.defining_expressions()]
             if factors
             else []
         )

@@ -63,7 +63,7 @@ def test_the_delta_function_has_the_cells_density_and_the_slopes_of_its_differen
     rule = DeltaRule(3)
     steps = 1e-6 * np.eye(dim + 1)
     differences = np.stack([(rule(values + step) - rule(values - step)) / 2e-6 for step in steps], axis=2)
-    assert rule.slopes(values) == pytest.approx(differences, rel=1e-5, abs=1e-4)
+    assert rule.derivatives(values) == pytest.approx(differences, rel=1e-5, abs=1e-4)
 
 
 @pytest.mark.parallel([1, 2])

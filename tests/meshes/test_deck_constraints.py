@@ -26,12 +26,12 @@ def test_an_elimination_spans_the_solutions_of_its_conditions(seed, count, repea
         Combination({k: weight for k, weight in enumerate(row) if weight}, constant)
         for row, constant in zip(rows, constants, strict=True)
     ]
-    followers = eliminate(conditions, {}).followers
-    assert len(followers) == np.linalg.matrix_rank(rows)
+    dependents = eliminate(conditions, {}).dependents
+    assert len(dependents) == np.linalg.matrix_rank(rows)
     x = random.normal(size=10)
-    for follower, leaders in followers.items():
-        assert not followers.keys() & leaders.weights.keys()
-        x[follower] = leaders.constant + sum(weight * x[k] for k, weight in leaders.weights.items())
+    for follower, independents in dependents.items():
+        assert not dependents.keys() & independents.weights.keys()
+        x[follower] = independents.constant + sum(weight * x[k] for k, weight in independents.weights.items())
     assert rows @ x + constants == pytest.approx(0, abs=1e-8)
 
 

@@ -136,7 +136,7 @@ def test_without_a_working_remesher_the_cut_cells_are_exported(plate, tmp_path, 
 
 
 def test_a_wrong_mesh_is_not_accepted(plate):
-    cut = fitted.carved(fitted.with_features(fitted.labelled(plate, {}), 30), plate.points[:, 1] - 0.7, 0.1)
+    cut = fitted.material_mesh(fitted.with_features(fitted.labelled(plate, {}), 30), plate.points[:, 1] - 0.7, 0.1)
     fitted.require_same_shape(cut, cut, 0.7)
     untagged = np.where(cut.has(("tag", 1), 1), 0, cut.labels[1])
     for wrong, cause in [

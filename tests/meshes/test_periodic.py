@@ -41,7 +41,7 @@ def rim(mesh):
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)])
 def test_a_file_keeps_its_periodic_sides(tmp_path, version, binary):
     mesh = read_arrays(saved(tmp_path / "cell.msh", BOTH_WAYS, MshFileVersion=version, Binary=binary))
-    assert set(mesh.twins.ravel()) == set(mesh.boundary_facets().ravel())
+    assert set(mesh.periodic_nodes.ravel()) == set(mesh.boundary_facets().ravel())
     assert all(np.abs(mesh.shifts() - period).sum(axis=1).min() < 1e-9 for period in [(1, 0), (0.3, 1)])
 
 

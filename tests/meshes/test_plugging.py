@@ -21,7 +21,7 @@ def body(size, removed, seed=0):
     mesh = oriented(gather_mesh(fo.box_mesh(size, 1.0) if len(size) == 3 else fd.RectangleMesh(*size, *size)))
     centres = np.floor(mesh.points[mesh.cells].mean(axis=1)) + 0.5
     points = mesh.points + np.random.default_rng(seed).uniform(-0.05, 0.05, mesh.points.shape)
-    return Labelled.bare(points, mesh.cells[~removed(centres.T)]).pruned()
+    return Labelled.without_labels(points, mesh.cells[~removed(centres.T)]).pruned()
 
 
 def filled(part, radius=1.0, is_forbidden=lambda x: np.zeros(len(x), dtype=bool)):

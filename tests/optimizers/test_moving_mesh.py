@@ -135,7 +135,7 @@ def test_a_step_is_held_back_only_where_it_would_close_a_slit():
     mesh = fo.polygon_mesh(corners, {"rim": list(range(1, 9))}, 0.05)
     meshes = FittedMeshes(fo.Problem(Torsion(mesh), moving="rim"), None)
     shape = meshes.own_shape()
-    control = meshes.control(shape, None, Memory(shape.points, spared=shape.points[:0]))
+    control = meshes.control(shape, None, Memory(shape.points, refused_removals=shape.points[:0]))
     x = control.boundary.points[:, 0]
     d = np.interp(x, (1.5, 1.8), (0.001, 0.04))
     assert overlapping(control.points(d), shape.mesh.cells).any()

@@ -136,7 +136,7 @@ def test_the_coarse_matrix_is_the_galerkin_product(degree):
     grid = grids.CoarseGrid(rows := BlockRows(assembler.matrix), node_positions_of(space))
     assembler.matrix.scale(3)
     grid.update(rows)
-    coarse = np.cos(7 * grid.places.x + grid.places.x[:, ::-1] ** 2)
+    coarse = np.cos(7 * grid.positions.x + grid.positions.x[:, ::-1] ** 2)
     fine = np.zeros((rows.nodes, 3))
     grid.add_interpolated(coarse, fine)
     fine[times(assembler.matrix, fine.ravel()).reshape(-1, 3) == 3 * fine] = 0  # where it is held

@@ -16,7 +16,7 @@ import numpy as np
 import petsctools
 from firedrake import PETSc
 
-from ..blocks import times
+from ..blocks import matvec
 from .grids import CoarseGrid, NodePositions
 from .rows import BlockRows
 from .smoother import GaussSeidel
@@ -27,14 +27,14 @@ COARSEST = 2000  # coarsening stops at a grid with at most this many unknowns, w
 class Multigrid:
     """The hierarchy of grids and smoothers for `matrix`, as the context of a PETSc Python preconditioner.
 
-    `places` has the coordinates of the matrix's nodes. `visits` is 1 for a V-cycle and 2 for a W-cycle. `factorization`
-    has PETSc's options for the direct solver on the coarsest grid. All methods are collective.
+    `positions` has the coordinates of the matrix's nodes. `visits` is 1 for a V-cycle and 2 for a W-cycle.
+    `factorization` has PETSc's options for the direct solver on the coarsest grid. All methods are collective.
 
     Call `update` before the first use, and whenever the matrix's values have changed.
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, places: NodePositions, visits: int, factorization: Mapping[str, object]
+        self, matrix: PETSc.Mat, positions: NodePositions, visits: int, factorization: Mapping[str, object]
     ) -> None:
         self._visits = visits
         self._smoothers: list[GaussSeidel] = []
@@ -42,9 +42,9 @@ class Multigrid:
         while not self._grids or matrix.getSize()[0] > COARSEST:
             rows = BlockRows(matrix)
             self._smoothers.append(GaussSeidel(rows))
-            self._grids.append(CoarseGrid(rows, places))
+            self._grids.append(CoarseGrid(rows, positions))
             matrix = self._grids[-1].matrix
-            places = self._grids[-1].places
+            positions = self._grids[-1].positions
         self._are_products_current = True  # the grids have just formed PᵀAP, so the first `update` need not
         self._coarsest = matrix.convert("aij", PETSc.Mat())
         self._coarsest.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -94,5 +94,5 @@ class Multigrid:
             return self._solution.array_r.reshape(b.shape).copy()
         x = self._cycle(level + 1, b).copy()
         for _ in range(self._visits - 1):
-            x += self._cycle(level + 1, b - times(grid.matrix, x.ravel()).reshape(b.shape))
+            x += self._cycle(level + 1, b - matvec(grid.matrix, x.ravel()).reshape(b.shape))
         return x

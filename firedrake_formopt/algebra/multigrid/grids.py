@@ -29,21 +29,21 @@ class NodePositions:
 class CoarseGrid:
     """The linear interpolation P from a grid to the nodes of a matrix A, and the grid's own `matrix` PᵀAP.
 
-    `fine` is A, and `places` has its nodes. The attribute `places` has the grid's own nodes, for the next level.
+    `fine` is A, and `positions` has its nodes. The attribute `positions` has the grid's own nodes, for the next level.
     Vectors have a row for each of a rank's own nodes. Construction and the public methods are collective.
     """
 
-    def __init__(self, fine: BlockRows, places: NodePositions) -> None:
+    def __init__(self, fine: BlockRows, positions: NodePositions) -> None:
         comm = fine.matrix.comm.tompi4py()
         self._loops = fine.loops
         self._fine_nodes = fine.nodes
-        spacing = 2 * places.spacing
-        low = np.min(comm.allgather(places.x.min(axis=0, initial=np.inf)), axis=0)
+        spacing = 2 * positions.spacing
+        low = np.min(comm.allgather(positions.x.min(axis=0, initial=np.inf)), axis=0)
         x = fine.vector(width=len(low))
-        x.own[:] = (places.x - low) / spacing
+        x.own[:] = (positions.x - low) / spacing
         x.update_ghosts()
         self._weights, self._numbers, own_nodes = interpolation(x.values, comm)
-        self.places = NodePositions(low + spacing * own_nodes, spacing)
+        self.positions = NodePositions(low + spacing * own_nodes, spacing)
         self._vector = Ghosted(len(own_nodes), self._numbers[len(own_nodes) :], fine.block_size, fine.matrix.comm)
         interpolation_pattern = self._weights.astype(bool)
         self._pattern = csr_array(interpolation_pattern[: fine.nodes].T) @ (fine.graph() @ interpolation_pattern)

@@ -16,7 +16,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ...levelset.field import slope
+from ...levelset.field import gradient_norm
 from . import algebra, nodes
 from .algebra import NoRuleError, dot, inner, outer, transposed
 from .nodes import Node, applied, factored, identity, negative, number, power, product, total, zero
@@ -56,7 +56,7 @@ def tensors_of(term: Node, fixed_fields: Sequence[fd.Function], dim: int) -> lis
 def _normal_within(density: Node) -> Node:
     """Return the symbol for the normal ∇φ/|∇φ|, given the density δ(φ)|∇φ| of the interface."""
     (gradient,) = ufl.algorithms.extract_type(density.expression, ufl.classes.Grad)
-    return nodes.symbol("n", gradient / slope(gradient.ufl_operands[0]), nodes.Role.COEFFICIENT)
+    return nodes.symbol("n", gradient / gradient_norm(gradient.ufl_operands[0]), nodes.Role.COEFFICIENT)
 
 
 def _is_hessian(node: Node) -> bool:

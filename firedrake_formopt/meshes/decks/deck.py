@@ -49,7 +49,7 @@ def read_deck(path: Path, degree: int | None) -> tuple[MeshArrays, Deck]:
     loading = Loading(assembly, analysis, nodes)
     frequency_steps = [step for step in analysis.steps if step.procedure == "FREQUENCY"]
     deck.cases = {step.name: loading.case(step) for step in analysis.steps if step.procedure != "FREQUENCY"}
-    deck.lumps = loading.lumps()
+    deck.nodal_masses = loading.nodal_masses()
     deck.outer_masses = loading.outer_masses((frequency_steps or analysis.steps)[0])
     for step in frequency_steps:
         fixings = loading.fixings.of(step.at_rest())

@@ -18,22 +18,22 @@ from .bodies import Body
 from .cards import key
 from .discrete import SpringElement
 from .frames import GLOBAL
-from .freedoms import Freedoms
+from .freedoms import DofMap
 from .joints import NamedSurface
 from .lagrange import LagrangeNodes
-from .model import DirichletComponents, Fixing, GroundedSprings, RigidMotion, TiedSurface
+from .model import DirichletComponents, GroundedSprings, NodeConstraint, RigidMotion, TiedSurface
 from .steps import Step
 
 
-class Fixings:
+class NodeConstraints:
     """Builds the fixings of each step. Ties and springs are the same in all steps."""
 
-    def __init__(self, assembly: Assembly, analysis: Analysis, nodes: LagrangeNodes, freedoms: Freedoms) -> None:
+    def __init__(self, assembly: Assembly, analysis: Analysis, nodes: LagrangeNodes, freedoms: DofMap) -> None:
         self._assembly = assembly
         self._analysis = analysis
         self._nodes = nodes
         self._freedoms = freedoms
-        self._in_all_steps: list[Fixing] = [
+        self._in_all_steps: list[NodeConstraint] = [
             TiedSurface(
                 repr(pair.dependent.name),
                 self._nodes_on(pair.dependent),
@@ -52,7 +52,7 @@ class Fixings:
             self._nodes.constrained_by(surface.nodes) if surface.faces is None else self._nodes.on_faces(surface.faces)
         )
 
-    def of(self, step: Step) -> list[Fixing]:
+    def of(self, step: Step) -> list[NodeConstraint]:
         """All fixings that are in force in a step."""
         bodies = [self.rigid_motion(body, step) for body in self._analysis.bodies]
         return [*self._dirichlet_conditions(step), *bodies, *self._in_all_steps, *self._equations(step)]
@@ -78,7 +78,7 @@ class Fixings:
             freedoms.coupled(body),
         )
 
-    def _equations(self, step: Step) -> list[Fixing]:
+    def _equations(self, step: Step) -> list[NodeConstraint]:
         """The linear equations that remain among the mesh's displacements, once other nodes are eliminated."""
         remaining = self._freedoms.elimination(step).left.values()
         if any(condition.constant and not condition.weights for condition in remaining):
@@ -86,7 +86,7 @@ class Fixings:
         conditions = [condition for condition in remaining if condition.weights]
         return [self._freedoms.at_points("the deck's nodes", conditions)] if conditions else []
 
-    def _dirichlet_conditions(self, step: Step) -> list[Fixing]:
+    def _dirichlet_conditions(self, step: Step) -> list[NodeConstraint]:
         """The Dirichlet conditions of a step, with the axes that have the same nodes taken together.
 
         The lines on one set count together, as do all lines on single nodes. A DOF's last line gives its value.
@@ -104,7 +104,7 @@ class Fixings:
                 values[nodes, dof] = support.value
                 for frame in np.unique(frame_of[nodes]).tolist():
                     constrained[key(name), frame][dof].append(nodes[frame_of[nodes] == frame])
-        fixings: list[Fixing] = []
+        fixings: list[NodeConstraint] = []
         for (name, frame), by_axis in constrained.items():
             sets = [np.unique(np.concatenate([np.arange(0), *parts])) for parts in by_axis]
             for first, nodes in enumerate(sets):
@@ -115,7 +115,7 @@ class Fixings:
 
     def _dirichlet_along(
         self, name: str, nodes: np.ndarray, frame_index: int, axes: tuple[int, ...], values: np.ndarray, step: Step
-    ) -> list[Fixing]:
+    ) -> list[NodeConstraint]:
         """The Dirichlet condition on the deck's `nodes` along some `axes` of a frame, as a list of at most one.
 
         `values` has the prescribed displacements of all the deck's nodes. The list is empty if the axes are normal to a
@@ -180,7 +180,7 @@ class Fixings:
                 continue
             motion = freedoms.translation(node, direction, spring.card)
             motions_by_step = (
-                motion.substituted(freedoms.elimination(step).followers) for step in self._analysis.steps
+                motion.substituted(freedoms.elimination(step).dependents) for step in self._analysis.steps
             )
             if not all(map(_is_zero, motions_by_step)):
                 moving.append((node, direction))

@@ -34,7 +34,7 @@ from .steps import Step
 INSIDE = 0.01  # the fraction of the way from a node to the centre of its cell, at which a point identifies that cell
 
 
-class Freedoms:
+class DofMap:
     """Expresses the DOFs of a deck's nodes by the mesh's unknowns.
 
     `in_mesh` is a mask of the deck's nodes that belong to a cell. `outer` maps each pilot node, and each node of a body
@@ -194,11 +194,12 @@ class Freedoms:
             raise coupling.card.error("has all its nodes on one line, so that they cannot take its moment")
         return self._combination(nodes, weights[:, None] * (motions @ coefficients), first)
 
-    def equivalent_forces(self, body: Body, total: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    def equivalent_forces(self, body: Body, total: np.ndarray, blocked_motions: np.ndarray) -> np.ndarray:
         """The least-norm forces at a body's nodes with a given `total` force and moment about the origin.
 
         Points on one line cannot take a moment about it, nor can those of a coupling take a force in a direction that
-        it leaves free. The forces then do the same work only in the motions q that the supports allow: `stops` q = 0.
+        it leaves free. The forces then do the same work only in the motions q that the supports allow:
+        `blocked_motions` q = 0.
         """
         x = self._nodes.points[self.members[id(body)]]
         coupled = self.coupled(body)
@@ -210,7 +211,7 @@ class Freedoms:
             forces = forces_for(x - centre, _about_centre(centre, total, self._dim))
             if np.abs((resultant(x, forces) - total) * scales).max() <= tolerance:
                 return forces
-        free_motions = scales[:, None] * null_space(unit(stops.reshape(-1, len(total)) * scales))
+        free_motions = scales[:, None] * null_space(unit(blocked_motions.reshape(-1, len(total)) * scales))
         displacements = rigid_motions(x)
         if coupled:
             displacements = coupled(x) @ displacements

@@ -15,11 +15,11 @@ from .analysis import Analysis
 from .assembly import Assembly
 from .cards import Card
 from .discrete import MassElement
-from .fixings import Fixings
-from .freedoms import Freedoms
+from .fixings import NodeConstraints
+from .freedoms import DofMap
 from .lagrange import LagrangeNodes
 from .load_lines import CENTRIFUGAL, EDGE_LOAD, FORCE, GRAVITY, TRACTION, Load
-from .model import DeckCase, Lumps, OuterMass
+from .model import DeckCase, NodalMasses, OuterMass
 from .sources import Line
 from .steps import Step
 
@@ -35,8 +35,8 @@ class Loading:
         self._nodes = nodes
         self._simplices = assembly.simplices
         self._axes = assembly.simplices.axes
-        self._freedoms = Freedoms(assembly, analysis, nodes)
-        self.fixings = Fixings(assembly, analysis, nodes, self._freedoms)
+        self._freedoms = DofMap(assembly, analysis, nodes)
+        self.fixings = NodeConstraints(assembly, analysis, nodes, self._freedoms)
 
     def case(self, step: Step) -> DeckCase:
         """A step's constraints, nodal forces, body loads and temperatures."""
@@ -138,7 +138,7 @@ class Loading:
 
     def _in_the_mesh(self, motion: Combination, step: Step, card: Card, line: Line | None) -> Combination:
         """A node's motion with the unknowns eliminated that only equations use. It is an error if any remains."""
-        motion = motion.substituted(self._freedoms.elimination(step).followers)
+        motion = motion.substituted(self._freedoms.elimination(step).dependents)
         weights = {unknown: w for unknown, w in motion.weights.items() if not self._freedoms.is_extra(unknown)}
         if any(abs(w) > REDUNDANT * motion.largest for unknown, w in motion.weights.items() if unknown not in weights):
             raise card.error("acts on a node that belongs to no element and no *RIGID BODY, coupling or equation", line)
@@ -183,17 +183,19 @@ class Loading:
         forces += self._nodes.nodal_forces(direct @ self._axes.T + at_deck_nodes)
         for body in (body for body in self._analysis.bodies if id(body) in totals):
             motion_of_body = self.fixings.rigid_motion(body, step)
-            forces[motion_of_body.nodes] += freedoms.equivalent_forces(body, totals[id(body)], motion_of_body.stops)
+            forces[motion_of_body.nodes] += freedoms.equivalent_forces(
+                body, totals[id(body)], motion_of_body.blocked_motions
+            )
         return forces
 
-    def lumps(self) -> Lumps | None:
+    def nodal_masses(self) -> NodalMasses | None:
         """The point masses at nodes of the mesh, or None if there are none."""
         masses = [point_mass for point_mass in self._analysis.masses if self._freedoms.in_mesh[point_mass.node]]
         if not masses:
             return None
         pairs = self._nodes.between[[point_mass.node for point_mass in masses]]
         involved = np.union1d(pairs, self._nodes.ends[pairs])
-        return Lumps(
+        return NodalMasses(
             involved, self._nodes.points[pairs].mean(axis=1), np.array([point_mass.mass for point_mass in masses])
         )
 

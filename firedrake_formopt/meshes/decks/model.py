@@ -14,7 +14,7 @@ from .frames import LocalAxes
 
 
 @dataclass(frozen=True, eq=False)
-class Fixing:
+class NodeConstraint:
     """A constraint on the `nodes`, with a `name` for messages."""
 
     name: str
@@ -30,7 +30,7 @@ def _bytes(values: np.ndarray | None) -> bytes | None:
 
 
 @dataclass(frozen=True, eq=False)
-class DirichletComponents(Fixing):
+class DirichletComponents(NodeConstraint):
     """A Dirichlet condition on some components of the displacement.
 
     `directions` is the projector on them, or gives it at each point, and `words` names them. `values` has the
@@ -46,23 +46,23 @@ class DirichletComponents(Fixing):
 
 
 @dataclass(frozen=True, eq=False)
-class RigidMotion(Fixing):
+class RigidMotion(NodeConstraint):
     """The nodes follow one rigid motion q, in all directions or in the `coupled` ones.
 
-    q has the translations and then the rotations about the origin. Its supports are `stops` q = `values`, where None
-    stands for zero.
+    q has the translations and then the rotations about the origin. Its supports are `blocked_motions` q = `values`,
+    where None stands for zero.
     """
 
-    stops: np.ndarray
+    blocked_motions: np.ndarray
     values: np.ndarray | None
     coupled: LocalAxes | None
 
     def identity(self) -> object:
-        return self.name, self.stops.tobytes(), _bytes(self.values)
+        return self.name, self.blocked_motions.tobytes(), _bytes(self.values)
 
 
 @dataclass(frozen=True, eq=False)
-class TiedSurface(Fixing):
+class TiedSurface(NodeConstraint):
     """The nodes follow the surface with the nodes `opposite`. `tolerance` is the deck's POSITION TOLERANCE."""
 
     opposite_name: str
@@ -71,7 +71,7 @@ class TiedSurface(Fixing):
 
 
 @dataclass(frozen=True, eq=False)
-class GroundedSprings(Fixing):
+class GroundedSprings(NodeConstraint):
     """Springs to the ground, as a stiffness matrix of shape (dim, dim) at each of the points x."""
 
     x: np.ndarray
@@ -79,7 +79,7 @@ class GroundedSprings(Fixing):
 
 
 @dataclass(frozen=True, eq=False)
-class AtPoints(Fixing):
+class AtPoints(NodeConstraint):
     """Linear combinations of the displacements at the points x. As a fixing, they are all zero.
 
     Unknown dim · i + k is component k at point i. That point belongs to the cell that contains `inside[i]`.
@@ -94,7 +94,7 @@ class AtPoints(Fixing):
 
 
 @dataclass(frozen=True)
-class Lumps:
+class NodalMasses:
     """Point masses at the points x of the mesh, which lie at or between the `nodes`."""
 
     nodes: np.ndarray
@@ -115,7 +115,7 @@ class OuterMass:
 class DeckCase:
     """A load case: the constraints and loads of one *STATIC or *BUCKLE step."""
 
-    fixings: list[Fixing]
+    fixings: list[NodeConstraint]
     forces: np.ndarray  # at each node
     accelerations: np.ndarray | None  # of each cell
     spins: np.ndarray | None  # for each cell, an angular velocity and a point on its axis
@@ -153,7 +153,7 @@ class Deck:
     materials: CellMaterials
     is_degree_raised: bool = False  # whether the default degree is above that of the deck's elements
     cases: dict[str, DeckCase] = field(default_factory=dict)
-    vibration: list[Fixing] | None = None  # the constraints of the first *FREQUENCY step
-    lumps: Lumps | None = None
+    vibration: list[NodeConstraint] | None = None  # the constraints of the first *FREQUENCY step
+    nodal_masses: NodalMasses | None = None
     outer_masses: list[OuterMass] = field(default_factory=list)
     summary: str = ""

@@ -22,7 +22,7 @@ _SNAP_FRACTION = 0.02  # of an edge: a cut that is nearer than this to any verte
 _WEDGE_ANGLE = 20  # degrees: a sharper wedge between a free edge and a wall is cut off
 
 
-def carved(space: Labelled, phi: np.ndarray, clearance: float) -> Labelled:
+def material_mesh(space: Labelled, phi: np.ndarray, clearance: float) -> Labelled:
     """The mesh of the material {φ < 0}, with the labels of `space`, and its new facets labelled CUT and FREE.
 
     At a wall, crease or corner, a gap under `clearance` of an edge is filled, and a film is made that thick. No piece
@@ -31,7 +31,7 @@ def carved(space: Labelled, phi: np.ndarray, clearance: float) -> Labelled:
     cutter, phi = _cutter(space, phi, clearance)
     cells, parent_cells = _material(cutter, space, phi)
     boundary = MeshArrays(space.points, cells).boundary_facets()
-    part = replace(space, points=cutter.extended(space.points), twins=None)
+    part = replace(space, points=cutter.extended(space.points), periodic_ids=None)
     part = part.with_rows(-1, cells, space.labels[-1][parent_cells])
     for k in range(space.dim):
         rows, parent = cutter.inside(space.rows[k])
@@ -43,9 +43,9 @@ def carved(space: Labelled, phi: np.ndarray, clearance: float) -> Labelled:
 
 
 def divided(space: Labelled, phi: np.ndarray, clearance: float) -> Labelled:
-    """The whole design space, split along the same cut as in `carved`, with the cells of {φ > 0} labelled SECOND."""
+    """The whole design space, cut as in `material_mesh`, with the cells of {φ > 0} labelled SECOND."""
     cutter, phi = _cutter(space, phi, clearance)
-    part = replace(space, points=cutter.extended(space.points), twins=None)
+    part = replace(space, points=cutter.extended(space.points), periodic_ids=None)
     for k in range(space.dim + 1):
         rows, parent = cutter.split(space.rows[k])
         part = part.with_rows(k, rows, space.labels[k][parent])
@@ -90,11 +90,11 @@ def _cutter(space: Labelled, phi: np.ndarray, clearance: float) -> tuple[Cutter,
 
 def _max_over_images(space: Labelled, values: np.ndarray) -> np.ndarray:
     """The largest of the `values` among each vertex's periodic images, so that opposite sides are cut alike."""
-    if space.twins is None:
+    if space.periodic_ids is None:
         return values
     largest = np.zeros_like(values)
-    np.maximum.at(largest, space.twins, values)
-    return largest[space.twins]
+    np.maximum.at(largest, space.periodic_ids, values)
+    return largest[space.periodic_ids]
 
 
 def _clear_of_features(space: Labelled, phi: np.ndarray, clearance: float) -> tuple[np.ndarray, np.ndarray]:

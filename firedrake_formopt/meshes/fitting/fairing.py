@@ -15,7 +15,7 @@ import numpy as np
 
 from ...geometry.arrays import search_tree
 from ...geometry.cut import facing_outwards
-from ...geometry.simplices import measures, normals, radius_ratios, slopes, summed, unit
+from ...geometry.simplices import barycentric_gradients, measures, normals, radius_ratios, summed, unit
 from .features import motion_projectors
 from .labelled import FREE, RIM, WALL, Labelled
 
@@ -133,7 +133,7 @@ class Surface:
         With the P1 Laplace–Beltrami matrix K and the lumped mass m, these are (K x)_i / m_i and 0.6 m_i / K_ii.
         """
         sizes = measures(self._x, rows)[:, None, None]
-        gradients = slopes(self._x, rows)
+        gradients = barycentric_gradients(self._x, rows)
         measure_gradients = np.einsum("nki,nkj,nlj->nli", self._x[rows] - self._x[rows[:, :1]], gradients, gradients)
         mass = summed(rows, sizes / rows.shape[1], self._vertex_count).clip(1e-300)
         stiffness = summed(rows, sizes * (gradients**2).sum(axis=2, keepdims=True), self._vertex_count).clip(1e-150)

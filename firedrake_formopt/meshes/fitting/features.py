@@ -7,7 +7,7 @@ creases and corners get SHARP. `motion_projectors` tells how a vertex can move w
 
 import numpy as np
 
-from ...geometry.simplices import components, faces, find, neighbours, slopes, summed, unit
+from ...geometry.simplices import barycentric_gradients, components, faces, find, neighbours, summed, unit
 from .labelled import SHARP, WALL, Labelled
 
 CREASE = 30  # degrees; a wall that turns by less is taken for a curved one, unless it is flat on one side
@@ -49,7 +49,9 @@ def creases(points: np.ndarray, rows: np.ndarray, labels: np.ndarray, crease: fl
     corners = rows.shape[1]
     sides = faces(rows, corners - 1)
     pairs, counts = neighbours(sides)
-    inwards = unit(slopes(points, rows)[:, ::-1].reshape(-1, points.shape[1]))  # from each side into its simplex
+    inwards = unit(
+        barycentric_gradients(points, rows)[:, ::-1].reshape(-1, points.shape[1])
+    )  # from each side into its simplex
     turning_angles = np.degrees(2 * np.arcsin((np.linalg.norm(inwards[pairs].sum(axis=1), axis=1) / 2).clip(max=1)))
     owners = pairs // corners
     planar_patch = components(owners[turning_angles < flat], len(rows))
@@ -71,7 +73,7 @@ def motion_projectors(part: Labelled, vertices: np.ndarray) -> np.ndarray:
     for k in range(part.dim - 1, -1, -1):
         rows = part.of(WALL if k == part.dim - 1 else SHARP, k)
         rows = rows[np.isin(rows, vertices).any(axis=1)]
-        tangent_projectors = np.einsum("nki,nkj->nij", x[rows] - x[rows[:, :1]], slopes(x, rows))
+        tangent_projectors = np.einsum("nki,nkj->nij", x[rows] - x[rows[:, :1]], barycentric_gradients(x, rows))
         # The tangent space at a vertex is spanned by the k leading eigenvectors of its simplices' summed projectors.
         on_feature = np.unique(rows)
         eigenvectors = np.linalg.eigh(summed(rows, tangent_projectors[:, None], len(x))[on_feature])[1]

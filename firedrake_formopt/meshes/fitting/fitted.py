@@ -4,7 +4,7 @@
 
 1. `labelled` turns the tags and regions into labels, which survive cutting and remeshing.
 2. `features.with_features` labels the walls and creases that must be kept.
-3. `carving.carved` cuts the cells along φ = 0.
+3. `carving.material_mesh` cuts the cells along φ = 0.
 4. `passes.improved` remeshes with mmg and smooths the surface.
 5. `require_same_shape` checks the result, and `arrays_of` turns the labels back into tags.
 
@@ -24,10 +24,10 @@ from ...geometry.cut import facing_outwards, interface_name, oriented
 from ...geometry.simplices import components, faces, find, measures, neighbours, pieces
 from ..memory import require_memory_for_cells
 from ..processes import Stopped, in_process
-from .carving import carved
+from .carving import material_mesh
 from .features import CREASE, with_features
 from .labelled import CUT, SEAM, Labelled
-from .mending import LEAST_ANGLE, LEAST_RATIO, grades
+from .mending import LEAST_ANGLE, LEAST_RATIO, relative_quality
 from .passes import EXACT, POOR_SHARE, improved, poor_share
 
 VOLUME_ERROR = 0.005  # the largest relative change of the material's volume
@@ -40,12 +40,12 @@ _TRIES = ((0.15, CREASE), (0.06, CREASE), (0.01, 0))
 class Fitted:
     """A body-fitted mesh, as tagged arrays (`mesh`) and with the keys of the marks as labels (`part`).
 
-    `doubt` is a warning about the mesh's quality, or empty.
+    `quality_warning` is a warning about the mesh's quality, or empty.
     """
 
     mesh: MeshArrays
     part: Labelled
-    doubt: str = ""
+    quality_warning: str = ""
 
 
 def fit(
@@ -66,7 +66,7 @@ def fit(
 
 
 def cut_out(bare: Labelled, phi: np.ndarray, scale: float = 1.0) -> tuple[Labelled, str]:
-    """The labelled mesh of {φ < 0} in the design space `bare`, and a warning about its quality, or "".
+    """The labelled mesh of {φ < 0} in the design space `without_labels`, and a warning about its quality, or "".
 
     Of at most two successful attempts, the one with the smaller share of poor cells is returned.
     """
@@ -90,7 +90,7 @@ def cut_out(bare: Labelled, phi: np.ndarray, scale: float = 1.0) -> tuple[Labell
         warning = _quality_warning(part)
         part = replace(part, points=_snapped(part.points, bare.points))
     else:
-        part = carved(with_features(bare, CREASE), phi, EXACT)
+        part = material_mesh(with_features(bare, CREASE), phi, EXACT)
         warning = (
             f"the remesher failed ({cause}), so the mesh consists of the cut cells, with slivers and a rough surface"
         )
@@ -102,14 +102,14 @@ def labelled(mesh: MeshArrays, marks: Mapping[tuple[str, int], list[np.ndarray]]
 
     The facets on the sides of a periodic mesh are labelled SEAM.
     """
-    space = Labelled.bare(mesh.points, oriented(mesh).cells)
+    space = Labelled.without_labels(mesh.points, oriented(mesh).cells)
     space = space.marked(-1, {("region", tag): cells for tag, cells in mesh.regions.items()})
     for facets in (mesh.facets, mesh.inner_facets):
         space = space.marked(-2, {("tag", tag): rows for tag, rows in facets.items()})
-    if mesh.twins is not None:
+    if mesh.periodic_nodes is not None:
         boundary = space.boundary_facets()
-        space = space.marked(-2, {SEAM: boundary[np.isin(boundary, mesh.twins).all(axis=1)]})
-        space = replace(space, twins=components(mesh.twins, len(mesh.points)))
+        space = space.marked(-2, {SEAM: boundary[np.isin(boundary, mesh.periodic_nodes).all(axis=1)]})
+        space = replace(space, periodic_ids=components(mesh.periodic_nodes, len(mesh.points)))
     for k in range(mesh.dim + 1):
         space = space.marked(k, {key: rows[k] for key, rows in marks.items()})
     return space
@@ -118,8 +118,8 @@ def labelled(mesh: MeshArrays, marks: Mapping[tuple[str, int], list[np.ndarray]]
 def _attempt(bare: Labelled, phi: np.ndarray, clearance: float, crease: float, scale: float) -> Labelled:
     """Cut, remesh and check once, with the settings of one of `_TRIES`. This runs in the child process."""
     space = with_features(bare, crease)
-    exact = carved(space, phi, EXACT)
-    cut = carved(space, phi, clearance)
+    exact = material_mesh(space, phi, EXACT)
+    cut = material_mesh(space, phi, clearance)
     part = improved(space, cut, exact, scale)
     require_same_shape(part, cut, exact.volume)
     return part
@@ -163,7 +163,7 @@ def _quality_warning(part: Labelled) -> str:
     """A sentence on the mesh's poor cells if it has too many, or else ""."""
     if poor_share(part) <= POOR_SHARE[part.dim]:
         return ""
-    quality = grades(part.points, part.cells)
+    quality = relative_quality(part.points, part.cells)
     worst = part.points[part.cells[quality.argmin()]].mean(axis=0)
     defect = f"an angle under {LEAST_ANGLE:g}°" if part.dim == 2 else f"a radius ratio under {LEAST_RATIO:g}"
     place = ", ".join(f"{x:.6g}" for x in worst)
@@ -204,7 +204,7 @@ def arrays_of(part: Labelled, space: MeshArrays) -> MeshArrays:
         {tag: cells for tag, cells in regions.items() if len(cells)},
         inner_facets,
         dict(space.region_names),
-        None if space.twins is None else _periodic_pairs(part, space.shifts()[1:]),
+        None if space.periodic_nodes is None else _periodic_pairs(part, space.shifts()[1:]),
         space.source,
     )
 

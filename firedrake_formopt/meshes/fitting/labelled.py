@@ -36,10 +36,10 @@ class Labelled:
     rows: tuple[np.ndarray, ...]
     labels: tuple[np.ndarray, ...]
     kinds: tuple[frozenset[Hashable], ...] = (frozenset(),)
-    twins: np.ndarray | None = None  # in a periodic design space, a number that a vertex shares with its images
+    periodic_ids: np.ndarray | None = None  # in a periodic design space, a number that a vertex shares with its images
 
     @classmethod
-    def bare(cls, points: np.ndarray, cells: np.ndarray) -> "Labelled":
+    def without_labels(cls, points: np.ndarray, cells: np.ndarray) -> "Labelled":
         """A mesh without any key."""
         rows = (*(np.empty((0, k), dtype=np.int64) for k in range(1, cells.shape[1])), cells.astype(np.int64))
         return cls(points, rows, tuple(np.zeros(len(simplices), dtype=np.int64) for simplices in rows))

@@ -1,7 +1,8 @@
 """Local repair of the few poor cells that mmg leaves, by vertex relocation and edge collapse.
 
-A cell's grade is its quality over the least acceptable one (see `grades`). For each vertex of a poor cell, `mended`
-tries random positions nearby, and takes the one that maximizes the lowest grade in its star, the cells around it.
+A cell's grade is its quality over the least acceptable one (see `relative_quality`). For each vertex of a poor cell,
+`repaired` tries random positions nearby, and takes the one that maximizes the lowest grade in its star, the cells
+around it.
 """
 
 from dataclasses import replace
@@ -21,7 +22,7 @@ _TRIALS = 60  # random positions for each vertex
 _MAX_SHIFT = 0.3  # of the mean edge at a vertex: the furthest that one on a surface is moved
 
 
-def grades(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def relative_quality(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Each cell's least angle over LEAST_ANGLE in 2D, or its radius ratio over LEAST_RATIO in 3D.
 
     A cell is poor if its grade is under 1, and inverted if it is negative.
@@ -43,7 +44,7 @@ def _may_collapse(cells: np.ndarray, alive: np.ndarray, vertex: int, into: int) 
     return bool(neighbours(faces(merged, cells.shape[1] - 1))[1].max() <= 2)
 
 
-def mended(part: Labelled) -> Labelled:
+def repaired(part: Labelled) -> Labelled:
     """The mesh with its poor cells repaired as far as possible. The result is deterministic.
 
     A vertex on a wall or a crease stays on it. An interior vertex may also be collapsed into a neighbour.
@@ -60,7 +61,7 @@ def mended(part: Labelled) -> Labelled:
     near = np.arange(len(cells))
     for _ in range(_ROUNDS):
         near = near[alive[near]]
-        cell_grades = grades(x, cells[near])
+        cell_grades = relative_quality(x, cells[near])
         poorest = near[np.argsort(cell_grades)[: min(_MAX_CELLS, (cell_grades < target).sum())]]
         vertices = np.unique(cells[poorest])
         near = np.flatnonzero(alive & np.isin(cells, vertices).any(axis=1))
@@ -68,7 +69,7 @@ def mended(part: Labelled) -> Labelled:
             star = near[alive[near] & (cells[near] == v).any(axis=1)]
             if not len(star):
                 continue
-            current_grade = grades(x, cells[star]).min()
+            current_grade = relative_quality(x, cells[star]).min()
             if current_grade >= target:
                 continue
             adjacent = np.setdiff1d(cells[star], v)
@@ -82,7 +83,9 @@ def mended(part: Labelled) -> Labelled:
             candidates = np.concatenate([x[v] + steps, x[adjacent] if is_interior[v] else x[[v]]])
             corners = np.where((cells[star] == v)[..., None], candidates[:, None, None], x[cells[star]])
             flat = corners.reshape(-1, part.dim)
-            trial_grades = grades(flat, np.arange(len(flat)).reshape(-1, part.dim + 1)).reshape(len(candidates), -1)
+            trial_grades = relative_quality(flat, np.arange(len(flat)).reshape(-1, part.dim + 1)).reshape(
+                len(candidates), -1
+            )
             if is_interior[v]:
                 # The cells that a collapse removes do not count.
                 removed = (cells[star] == adjacent[:, None, None]).any(axis=2)

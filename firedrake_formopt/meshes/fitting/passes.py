@@ -12,7 +12,7 @@ from ...geometry.simplices import faces, measures, summed
 from .carving import blunted
 from .fairing import Surface, Target
 from .labelled import Labelled
-from .mending import grades, mended
+from .mending import relative_quality, repaired
 from .mmg import GRADATION, remeshed
 
 EXACT = 1e-3  # the clearance, as a fraction of an edge, of a cut that changes nothing but rounding errors
@@ -59,7 +59,7 @@ class Sizes:
 
 def poor_share(part: Labelled) -> float:
     """The fraction of the cells that are poor."""
-    return float((grades(part.points, part.cells) <= 1).mean())
+    return float((relative_quality(part.points, part.cells) <= 1).mean())
 
 
 def improved(space: Labelled, part: Labelled, exact: Labelled, scale: float) -> Labelled:
@@ -82,13 +82,13 @@ def improved(space: Labelled, part: Labelled, exact: Labelled, scale: float) -> 
         surface.fill(target.volume)
         part = blunted(surface.part) if dim == 2 else surface.part
         if pass_number >= _SMOOTHING_PASSES:
-            results.append(mended(part))
+            results.append(repaired(part))
             if poor_share(results[-1]) <= POOR_SHARE[dim] / 2:
                 break
             part = results[-1]
         # In 3D, smaller cells along a thin edge would be many, and mmg makes them worse.
         if dim == 2:
-            poor = grades(part.points, part.cells) < _REFINED_GRADE
+            poor = relative_quality(part.points, part.cells) < _REFINED_GRADE
             if poor.any():
                 sizes.refine(part.points, part.cells[poor])
     best = min(results, key=poor_share)

@@ -20,7 +20,7 @@ from ..processes import Stopped, in_process
 from .features import CREASE, creases
 from .fitted import require_conforming, require_same_shape
 from .labelled import FREE, SHARP, WALL, Labelled
-from .mending import mended
+from .mending import repaired
 from .mmg import remeshed
 from .shapes import with_keys
 
@@ -109,7 +109,7 @@ def _remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarr
     """Remesh, repair poor cells and check the result. This runs in the child process."""
     new = remeshed(with_creases(part, sharp), sizes, deviation)
     require_same_shape(new, part, part.volume, VOLUME_ERROR)
-    new = mended(new)
+    new = repaired(new)
     require_conforming(new)
     if radius_ratios(new.points, new.cells).min() < FLAT:
         raise RuntimeError("a cell is flat or inverted")

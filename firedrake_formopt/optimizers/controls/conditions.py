@@ -59,7 +59,9 @@ def clear_of(obstacle: Obstacle, boundary: Boundary, side: int, move_limits: np.
     `side` is 1 if the obstacle lies outside the material, and −1 if it lies inside.
     """
     movable = np.flatnonzero(boundary.directions.any(axis=1))
-    clearance = obstacle.room(boundary.points[movable], side * boundary.directions[movable], move_limits[movable])
+    clearance = obstacle.free_distance(
+        boundary.points[movable], side * boundary.directions[movable], move_limits[movable]
+    )
     near = movable[np.isfinite(clearance)]
     identity = csr_array(eye_array(len(boundary.vertices)))
     vertices = Condition(side * identity[near], -clearance[np.isfinite(clearance)], near)
@@ -91,7 +93,9 @@ def on_their_walls(
     identity = csr_array(eye_array(len(boundary.vertices)))
     conditions = []
     for side in (1, -1):
-        clearance = off_walls.room(boundary.points[sliding], side * boundary.directions[sliding], move_limits[sliding])
+        clearance = off_walls.free_distance(
+            boundary.points[sliding], side * boundary.directions[sliding], move_limits[sliding]
+        )
         near = sliding[np.isfinite(clearance)]
         conditions.append(Condition(side * identity[near], -clearance[np.isfinite(clearance)].clip(0), near))
     return conditions

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import bsr_array, coo_array, csr_array, diags_array, eye_array, kron
 from scipy.sparse.linalg import splu
 
-from ...geometry.simplices import slopes
+from ...geometry.simplices import barycentric_gradients
 from .boundary import Boundary
 
 
@@ -77,7 +77,9 @@ class Extension:
 
         size = len(part.points)
         inner = np.setdiff1d(np.arange(size), np.concatenate([rows.ravel() for rows in part.rows[:-1]]))
-        laplacian = stiffness_matrix(slopes(part.points, part.cells), np.ones(len(part.cells)), part.cells, size)
+        laplacian = stiffness_matrix(
+            barycentric_gradients(part.points, part.cells), np.ones(len(part.cells)), part.cells, size
+        )
         identity = csr_array(eye_array(size))
         self._inwards = Harmonic(laplacian, identity[:, boundary.vertices], identity[:, inner])
 

@@ -47,8 +47,8 @@ class MeshControl:
     """The variables d and their conditions, linearized about the mesh of `boundary` for one iteration.
 
     `walls` are the design space's facets along which vertices may slide. `utilization` is the value over its limit at
-    each vertex, if the model has a pointwise limit. `pace` is the mean motion of the last iterations in cells, and
-    `largest_multiplier` the largest of their Lagrange multipliers.
+    each vertex, if the model has a pointwise limit. `mean_motion` is the mean motion of the last iterations in cells,
+    and `largest_multiplier` the largest of their Lagrange multipliers.
     """
 
     def __init__(
@@ -57,7 +57,7 @@ class MeshControl:
         envelope: Envelope,
         walls: np.ndarray,
         utilization: np.ndarray | None,
-        pace: float | None,
+        mean_motion: float | None,
         largest_multiplier: float,
     ) -> None:
         self.boundary = boundary
@@ -98,8 +98,8 @@ class MeshControl:
                 *rules,
                 *(replace(condition, stiffness=PRECEDENCE * condition.stiffness) for condition in all_conditions),
             ]
-        self.assumed_pace = self.pace(bounds / 2) if pace is None else pace
-        self._bending = Bending(boundary, self.cell_sizes, self._touching(inside), self.assumed_pace)
+        self.assumed_motion = self.mean_motion(bounds / 2) if mean_motion is None else mean_motion
+        self._bending = Bending(boundary, self.cell_sizes, self._touching(inside), self.assumed_motion)
         penalties = [self._bending.linearized]
         penalties += [
             condition.penalty(boundary, self.cell_sizes, bounds, largest_multiplier) for condition in all_conditions
@@ -209,7 +209,7 @@ class MeshControl:
                 return np.where(self.boundary.directions.any(axis=1), bounds, 0)
             bounds = lower
 
-    def pace(self, d: np.ndarray) -> float:
+    def mean_motion(self, d: np.ndarray) -> float:
         """The mean of |d| over the boundary, in cells."""
         return float(np.average(np.abs(d) / self.cell_sizes, weights=self.boundary.areas))
 

@@ -60,7 +60,7 @@ class Obstacle:
         surface = Surface(points, facets)
         return cls(lambda x: np.abs(surface.nearest(x).distances) > tolerance, points[:0])
 
-    def room(self, x: np.ndarray, directions: np.ndarray, search_radius: np.ndarray) -> np.ndarray:
+    def free_distance(self, x: np.ndarray, directions: np.ndarray, search_radius: np.ndarray) -> np.ndarray:
         """Return how far each point can go along its direction; infinity if that is beyond its `search_radius`.
 
         A point within the obstacle gets the negative distance by which it must go back, or 0 if that is beyond the

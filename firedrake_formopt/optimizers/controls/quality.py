@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...geometry.arrays import regular_volume, signed_volumes
-from ...geometry.simplices import slopes
+from ...geometry.simplices import barycentric_gradients
 from ...meshes.fitting.labelled import Labelled
 from ..sqp.penalties import Penalty
 from .extension import Extension
@@ -38,7 +38,9 @@ def volume_length_ratios(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 def _ratio_gradients(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Return the derivatives of `volume_length_ratios` by the corners, with the shape (cell, corner, axis)."""
     spokes = _spokes(points, cells)
-    relative = slopes(points, cells) - points.shape[1] * spokes / (spokes**2).sum(axis=(1, 2), keepdims=True)
+    relative = barycentric_gradients(points, cells) - points.shape[1] * spokes / (spokes**2).sum(
+        axis=(1, 2), keepdims=True
+    )
     return volume_length_ratios(points, cells)[:, None, None] * relative
 
 

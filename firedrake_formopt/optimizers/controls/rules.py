@@ -54,11 +54,11 @@ def rule_warnings(boundary: Boundary, envelope: Envelope) -> list[str]:
     if not envelope.rules:
         return []
     outline = _outline(boundary, envelope, boundary.part.points)
-    cramped = max(rule.violation(outline).cramped for rule in envelope.rules)
-    if cramped < NOTABLE:
+    share = max(rule.violation(outline).without_room_for_draft for rule in envelope.rules)
+    if share < NOTABLE:
         return []
     return [
-        f"{cramped:.0%} of the free boundary has no draft, since it is in line with a load or a support and the design "
+        f"{share:.0%} of the free boundary has no draft, since it is in line with a load or a support and the design "
         "space leaves it no room to taper"
     ]
 

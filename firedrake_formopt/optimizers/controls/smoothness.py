@@ -49,14 +49,15 @@ def _bending_weights(boundary: Boundary, surface: Surface, radii: np.ndarray) ->
 class Bending:
     """The bending energy ½ Σ w angle² of the free boundary. It removes kinks, and rounds knife edges.
 
-    It is stronger while the boundary moves by a large `pace`, in cells for each iteration: a corner that retreats by
-    more than its radius would leave a spike. A sharp convex edge is left out if all its vertices are `spared`.
+    It is stronger while the boundary moves by a large `mean_motion`, in cells for each iteration: a corner that
+    retreats by more than its radius would leave a spike. A sharp convex edge is left out if all its vertices are
+    `spared`.
     """
 
-    def __init__(self, boundary: Boundary, cell_sizes: np.ndarray, spared: np.ndarray, pace: float) -> None:
+    def __init__(self, boundary: Boundary, cell_sizes: np.ndarray, spared: np.ndarray, mean_motion: float) -> None:
         self._free = boundary.free
         hinges = self._free.hinges
-        radii = max(BENDING_LENGTH[boundary.part.dim], pace) * cell_sizes
+        radii = max(BENDING_LENGTH[boundary.part.dim], mean_motion) * cell_sizes
         self._weights = _bending_weights(boundary, self._free, radii)
         is_spared = boundary.on_all_points(spared)[hinges.rows].all(axis=1)
         self._weights[is_spared & (hinges.angles > SHARP)] = 0

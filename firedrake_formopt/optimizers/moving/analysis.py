@@ -18,7 +18,7 @@ from ...formulation.formulation import Formulation, mesh_of
 from ...formulation.free_boundary import on_free_boundary
 from ...formulation.model import Model
 from ...formulation.peaks import SampledField
-from ...formulation.scalars import Sampled
+from ...formulation.scalars import SampledPeak
 from ...geometry.arrays import search_tree
 from ...geometry.numbering import original_numbers
 from ...levelset.field import LevelSet
@@ -71,7 +71,7 @@ class MeshAnalysis:
         self._is_solved = False
         self.solves = 0
         self.automatic = False
-        self.fields: list[SampledField] = [s.field for s in self.formulation.scalars.all if isinstance(s, Sampled)]
+        self.fields: list[SampledField] = [s.field for s in self.formulation.scalars.all if isinstance(s, SampledPeak)]
 
     def move_to(self, points: np.ndarray) -> None:
         if not np.array_equal(points, self._points):
@@ -137,7 +137,7 @@ class MeshAnalysis:
             index: scalar.field
             for index, limit in formulation.limits.items()
             for scalar in formulation.scalars.within(limit.value)
-            if isinstance(scalar, Sampled) and scalar.field.bound is not None
+            if isinstance(scalar, SampledPeak) and scalar.field.bound is not None
         }
 
     def utilization(self) -> np.ndarray | None:

@@ -17,9 +17,9 @@ class Memory:
     """The multipliers, scales, quasi-Newton pairs and schedule of the stage, and what its remeshing remembers."""
 
     remeshed_points: np.ndarray  # the vertices as they were when the mesh was made
-    spared: np.ndarray  # points of members whose removal has been tried and refused
+    refused_removals: np.ndarray  # points of members whose removal has been tried and refused
     removals: int = 64  # the most that are tried at once
-    pace: float | None = None  # the mean motion of the last iterations, in cells
+    mean_motion: float | None = None  # the mean motion of the last iterations, in cells
     scales: np.ndarray | None = None  # of the cost and each constraint
     multipliers: np.ndarray | None = None  # of the constraints that are no pointwise limits
     fields: list[MultiplierField] = field(default_factory=list)  # those of each sampled field

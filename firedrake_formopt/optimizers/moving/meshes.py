@@ -22,7 +22,7 @@ from ...geometry.gather import gather_mesh, gather_values
 from ...geometry.simplices import find, overlapping
 from ...geometry.surfaces import Surface
 from ...meshes.fitting import remeshing
-from ...meshes.fitting.carving import carved, divided
+from ...meshes.fitting.carving import divided, material_mesh
 from ...meshes.fitting.features import CREASE, with_features
 from ...meshes.fitting.fitted import cut_out, fit, labelled
 from ...meshes.fitting.labelled import FREE, WALL, Labelled
@@ -139,10 +139,10 @@ class FittedMeshes:
 
         def cut() -> tuple[Shape, list[str]]:
             fitted = fit(self.space, phi, self.fitter.marks)
-            part, doubts = self.fitter.usable(fitted.part)
-            if fitted.doubt:
-                doubts = [fitted.doubt, *doubts]
-            return Shape.named(part, part, self.space), doubts
+            part, quality_warnings = self.fitter.solvable_part(fitted.part)
+            if fitted.quality_warning:
+                quality_warnings = [fitted.quality_warning, *quality_warnings]
+            return Shape.named(part, part, self.space), quality_warnings
 
         return on_root(self.world, cut)
 
@@ -165,7 +165,7 @@ class FittedMeshes:
 
         def cut() -> Shape:
             part = self._with_kept_labels(cut_out(space, phi, self.envelope.scale)[0])
-            return self._shape(self.fitter.usable(part)[0])
+            return self._shape(self.fitter.solvable_part(part)[0])
 
         return on_root(self.world, cut)
 
@@ -205,7 +205,7 @@ class FittedMeshes:
         """Build the variables and the geometric conditions for one iteration from this shape."""
         boundary = Boundary(shape.labelled, self.fitter.fixed)
         walls = self.fitter.sliding_facets
-        return MeshControl(boundary, self.envelope, walls, utilization, memory.pace, memory.largest_multiplier)
+        return MeshControl(boundary, self.envelope, walls, utilization, memory.mean_motion, memory.largest_multiplier)
 
     def cell_sizes(self, part: Labelled, utilization: np.ndarray | None) -> np.ndarray:
         """Return the cell sizes that a new mesh should have, by thickness and utilization, at this one's vertices."""
@@ -247,7 +247,7 @@ class FittedMeshes:
 
         def cut() -> Shape:
             features = with_features(with_keys(old, self._keeps), CREASE)
-            cut_mesh = divided if self._two_phases else carved
+            cut_mesh = divided if self._two_phases else material_mesh
             rough = cut_mesh(features, removed, WALL_CLEARANCE)
             return self._after_change(old, rough, utilization)
 
@@ -270,7 +270,7 @@ class FittedMeshes:
 
     def _after_change(self, old: Labelled, rough: Labelled, utilization: np.ndarray | None) -> Shape:
         """Remesh `rough`, in which cells of `old` have been cut away or added. `utilization` belongs to `old`."""
-        part = self.fitter.usable(self._with_kept_labels(rough))[0]
+        part = self.fitter.solvable_part(self._with_kept_labels(rough))[0]
         for _ in range(2):  # the first pass leaves some slivers
             nearest = search_tree(old.points).query(part.points)[1]
             carried = None if utilization is None else utilization[nearest]

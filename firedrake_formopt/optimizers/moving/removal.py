@@ -44,18 +44,18 @@ class Removal:
 
 
 def candidates(
-    boundary: Boundary, envelope: Envelope, utilization: np.ndarray | None, spared: np.ndarray
+    boundary: Boundary, envelope: Envelope, utilization: np.ndarray | None, refused_removals: np.ndarray
 ) -> list[Removal]:
     """Return the possible removals, with the least used first, and only the idle ones if there are any.
 
-    None is at one of the points that an earlier trial has `spared`.
+    None is at one of the points `refused_removals`, where an earlier trial failed.
     """
     part = boundary.part
     sizes = envelope.cell_size(part.points)
     kept = envelope.is_solid(part.points)
     for rows in (part.of(WALL, -2), *part.rows[:-2]):
         kept[rows] = True
-    protected = np.concatenate([part.points[kept], spared])
+    protected = np.concatenate([part.points[kept], refused_removals])
     radii = AT_THE_LIMIT * RESOLUTIONS[part.dim].thinnest / 2 * sizes
     usage = np.zeros(len(sizes)) if utilization is None else utilization
     proposals = _thin_members(boundary, radii, protected, usage)

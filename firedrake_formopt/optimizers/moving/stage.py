@@ -23,7 +23,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 
-from ...algebra.assembly import Watch
+from ...algebra.assembly import ChangeDetector
 from ...errors import SolveError
 from ...formulation.formulation import Formulation
 from ...levelset.field import LevelSet
@@ -47,7 +47,7 @@ from .schedule import PATIENCE, Schedule
 from .settings import MovingMesh
 
 EVALUATIONS = {2: 25, 3: 12}  # in one iteration, by dimension
-PACE_DECAY = 0.6  # a short step after a long one does not show that the shape has come to rest
+MOTION_DECAY = 0.6  # a short step after a long one does not show that the shape has come to rest
 REMOVAL_ALLOWANCE = 0.05  # by which a removal may raise the merit, before the boundary has adapted to it
 TOO_COARSE = 1.6  # an edge over the size that it should have
 # The shares of the boundary that may be too coarse, and of the cells that may be spoilt, without a new mesh.
@@ -80,13 +80,13 @@ class MovingMeshStage(Stage):
         self.number = 1
         self.shape = shape
         self.best_shape = shape
-        self.memory = Memory(shape.points, spared=shape.points[:0])
+        self.memory = Memory(shape.points, refused_removals=shape.points[:0])
         self.solves = 0
         self._analysis = analysis
         self._best_analysis: MeshAnalysis | None = None
         self._counted_solves = 0  # how many of the current analysis's solves are already in `solves`
         self._dead_end = False
-        self._data = Watch(analysis.mesh, analysis.formulation.data(), with_mesh=False)
+        self._data = ChangeDetector(analysis.mesh, analysis.formulation.data(), with_mesh=False)
         self._data.changed()
         self._expose(analysis)
 
@@ -201,7 +201,7 @@ class MovingMeshStage(Stage):
         d = self.groups.world.bcast(control.without_overlaps(model.x))
         values = objective.values(d)
         self.shape = self.shape.moved(control.points(d))
-        memory.pace = max(control.pace(d), PACE_DECAY * control.assumed_pace)
+        memory.mean_motion = max(control.mean_motion(d), MOTION_DECAY * control.assumed_motion)
         multipliers = lagrangian.update(values, memory)
         left = self.budget.left(len(self.history) + 1)
         memory.schedule.advance(lagrangian.merit(values) - control.remainder(d), self.settings.tolerance, left)
@@ -220,7 +220,7 @@ class MovingMeshStage(Stage):
         details = {
             "solves": self.solves,
             **self._limit_columns(self._analysis.system.in_own_units(values)),
-            "step": control.pace(d),
+            "step": control.mean_motion(d),
             **numbered("lambda", multipliers),
             "stationarity": decrease,
             **({"too_thin": control.too_thin(d)} if self.problem.thinnest else {}),
@@ -372,7 +372,9 @@ class MovingMeshStage(Stage):
         """
         memory = self.memory
         boundary = Boundary(self.shape.labelled, self.meshes.fitter.fixed)
-        proposals = removal.candidates(boundary, self.meshes.envelope, self._analysis.utilization(), memory.spared)
+        proposals = removal.candidates(
+            boundary, self.meshes.envelope, self._analysis.utilization(), memory.refused_removals
+        )
         tried = proposals[: memory.removals]
         if not tried:
             return
@@ -387,7 +389,7 @@ class MovingMeshStage(Stage):
                     self._adopt_mesh(shape, analysis)
                     return
         if len(tried) == 1:
-            memory.spared = np.concatenate([memory.spared, tried[0].points])
+            memory.refused_removals = np.concatenate([memory.refused_removals, tried[0].points])
         memory.removals = max(len(tried) // 2, 1)
 
     def _rule_error(self, shape: Shape) -> float:

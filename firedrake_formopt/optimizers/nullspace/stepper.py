@@ -22,7 +22,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...algebra.assembly import Watch
+from ...algebra.assembly import ChangeDetector
 from ...derivatives.discrete import DiscreteGradients
 from ...errors import InputError
 from ...geometry.boundaries import vertices_on
@@ -87,7 +87,7 @@ class LevelSetStepper(Stepper):
             self._measured_thickness = Thickness(phi, phi.thinnest)
         self._memory = Memory(phi, len(self._functionals.senses), tolerance)
         self.fields = self._memory.fields
-        self._data = Watch(phi.mesh, formulation.data())
+        self._data = ChangeDetector(phi.mesh, formulation.data())
         self.planned: Plan | None = None
 
     @cached_property

@@ -9,7 +9,7 @@ from firedrake import dot, grad, inner
 from ...algebra.assembly import Assembler
 from ...algebra.linear import LinearSolver
 from ...algebra.strategies import mass_like
-from ...levelset.field import slope
+from ...levelset.field import gradient_norm
 from .transport import DEGREE
 
 
@@ -36,8 +36,8 @@ class Reinitialization:
         dx = fd.dx(domain=space.mesh(), degree=DEGREE)
         sign = self._first / fd.sqrt(self._first**2 + h2)
         tau = 0.5 / fd.sqrt(1 / self._dt**2 + sign**2 / h2)
-        upwind_test = psi + tau * sign * dot(grad(phi), grad(psi)) / slope(phi)
-        eikonal = sign * (1 - (3 * slope(phi) - slope(self._older)) / 2) * upwind_test
+        upwind_test = psi + tau * sign * dot(grad(phi), grad(psi)) / gradient_norm(phi)
+        eikonal = sign * (1 - (3 * gradient_norm(phi) - gradient_norm(self._older)) / 2) * upwind_test
         diffusion = h2 / 2 * inner(grad(3 * phi - self._older), grad(psi))
         rate = eikonal - diffusion
         self._mass = Assembler(u * upwind_test * dx)

@@ -18,26 +18,26 @@ from ...levelset.field import LevelSet, indicator
 from ...states.modes import Modes, NoPositiveEigenvalue
 from ...states.operators import Operators
 from . import mechanics
-from .responses import Solved
+from .responses import SolvedFields
 
 POWER = 40  # of the smooth minimum over the load cases, which then share the weight if they lie within 5 %
 
 
 @dataclass(frozen=True)
-class Buckled:
+class BucklingMode:
     """A load case's lowest buckling factor and its mode. If no multiple of the case buckles, they are ∞ and None."""
 
     factor: float
     mode: fd.Function | None
 
 
-def _factor(solved: Solved, name: str, mode: fd.Function) -> Assembler:
+def _factor(solved: SolvedFields, name: str, mode: fd.Function) -> Assembler:
     """The assembler of a mode's factor λ = K(u, u), which holds since the mode is normalized to −G(u, u) = 1."""
     restraint = solved.setup.cases[name].restraint
     return Assembler(on_mode(mechanics.stiffness(solved.setup, indicator(solved.phi), restraint), mode))
 
 
-def lowest_factor(solved: Solved, cases: Sequence[str]) -> Quantity:
+def lowest_factor(solved: SolvedFields, cases: Sequence[str]) -> Quantity:
     """The lowest buckling factor of these load cases, as a quantity.
 
     Over several cases it is the smooth minimum (Σ λ^−p)^(−1/p), rescaled to the true one at each accepted design.
@@ -53,7 +53,7 @@ def lowest_factor(solved: Solved, cases: Sequence[str]) -> Quantity:
     return tracked(smooth_minimum, lambda: min(factor() for factor in factors))
 
 
-def of_solved_design(solved: Solved) -> dict[str, Buckled]:
+def of_solved_design(solved: SolvedFields) -> dict[str, BucklingMode]:
     """The buckling factor and mode of each load case, on a mesh without void. Collective.
 
     The eigenproblems that the optimization did not need are solved now.
@@ -70,8 +70,8 @@ def of_solved_design(solved: Solved) -> dict[str, Buckled]:
             try:
                 Modes(spectrum, operators, solved.phi, exact=False).solve()
             except NoPositiveEigenvalue:
-                results[name] = Buckled(math.inf, None)
+                results[name] = BucklingMode(math.inf, None)
                 continue
             mode = problem.modes[0]
-        results[name] = Buckled(float(_factor(solved, name, mode)()), mode)
+        results[name] = BucklingMode(float(_factor(solved, name, mode)()), mode)
     return results

@@ -18,9 +18,9 @@ from ...errors import InputError
 from ...geometry.arrays import search_tree
 from ...geometry.motions import resultant
 from ..terms import Expr
-from .loads import Applied, Share
+from .loads import PlacedLoad, Share
 from .nodes import Nodes
-from .places import written
+from .places import vector_text
 from .restraint import Restraint
 
 PAD = 3  # layers of cells around a point force, as far as they lie within a tenth of the part's size
@@ -33,7 +33,7 @@ class Loading:
     the rotation of each cell; either is None if the case has none.
     """
 
-    def __init__(self, nodes: Nodes, restraint: Restraint, loads: Sequence[Applied], is_static: bool) -> None:
+    def __init__(self, nodes: Nodes, restraint: Restraint, loads: Sequence[PlacedLoad], is_static: bool) -> None:
         self._nodes = nodes
         self.restraint = restraint
         self.loads = loads
@@ -126,8 +126,8 @@ class Loading:
         force_scale = 100 * nodes.total(np.abs(self.forces)).max()
         length_scale = np.abs([nodes.scales.low, nodes.scales.high]).max()
         total = nodes.comm.allreduce(resultant(nodes.x[: nodes.owned], self.forces[: nodes.owned]))
-        moment = written(total[dim:], force_scale * length_scale)
-        text = f"resultant force {written(total[:dim], force_scale)}, moment about the origin "
+        moment = vector_text(total[dim:], force_scale * length_scale)
+        text = f"resultant force {vector_text(total[:dim], force_scale)}, moment about the origin "
         text += moment.strip("()") if dim == 2 else moment
         if self.temperature is not None:
             changes = np.concatenate(nodes.comm.allgather(self.temperatures()))

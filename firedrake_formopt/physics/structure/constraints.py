@@ -75,14 +75,14 @@ class Constraints:
         values = nodes.looked_up(self._values, numbers)[entries]
         known = dict(zip(used[is_fixed].tolist(), values[is_fixed].tolist(), strict=True))
         elimination = eliminate(self._conditions, known)
-        followers = elimination.followers
-        largest_constant = max(abs(combination.constant) for combination in (Combination({}), *followers.values()))
+        dependents = elimination.dependents
+        largest_constant = max(abs(combination.constant) for combination in (Combination({}), *dependents.values()))
         # A condition that the elimination has left is redundant, and must reduce to 0 = 0.
         for index, rest in elimination.left.items():
             if abs(rest.constant) > 10 * REDUNDANT * self._conditions[index].largest * largest_constant:
                 raise InputError("the prescribed displacements contradict a rigid body, a tie or an equation")
         return Ties.of(
-            nodes.space, {unknown: combination for unknown, combination in followers.items() if unknown not in known}
+            nodes.space, {unknown: combination for unknown, combination in dependents.items() if unknown not in known}
         )
 
     def bcs(self, *, at_rest: bool) -> list[fd.DirichletBC]:

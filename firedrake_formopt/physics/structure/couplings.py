@@ -19,7 +19,7 @@ from ...geometry.surfaces import Surface
 from .interpolation import Points, at_points, interpolation
 from .nodes import Nodes
 from .places import NodeSet, Place, Where
-from .supports import Held, Projectors, Support
+from .supports import PlacedSupport, Projectors, Support
 
 DEFAULT_GAP = 0.05  # of a facet's size: how far apart two surfaces may be, to be tied without a given tolerance
 
@@ -29,26 +29,26 @@ class Rigid(Support):
     """A rigid body or kinematic coupling: nodes that follow one rigid motion q.
 
     q consists of a translation and a rotation about the origin. The nodes follow it in all directions, or only in those
-    that `coupled` projects on. The motion itself is constrained by the equations `stops` q = `values`.
+    that `coupled` projects on. The motion itself is constrained by the equations `blocked_motions` q = `values`.
     """
 
     where: Where
-    stops: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    blocked_motions: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     values: np.ndarray | None = None
     coupled: Projectors | None = None
 
-    def held(self, nodes: Nodes) -> Held:
+    def held(self, nodes: Nodes) -> PlacedSupport:
         place = Place(nodes, self.where)
         text = f"{'rigid body' if self.coupled is None else 'kinematic coupling'} {place.name}"
-        if len(self.stops):
-            text += f", {'held' if self.values is None else 'moved'} in {len(self.stops)} way(s)"
-        return Held(
+        if len(self.blocked_motions):
+            text += f", {'held' if self.values is None else 'moved'} in {len(self.blocked_motions)} way(s)"
+        return PlacedSupport(
             place,
             np.zeros((nodes.dim, nodes.dim)),
             text,
             conditions=self._conditions(nodes, place),
             is_rigid=self.coupled is None,
-            is_grounded=bool(len(self.stops)),
+            is_grounded=bool(len(self.blocked_motions)),
             needs_material=self.values is not None or self.coupled is not None,
         )
 
@@ -77,20 +77,20 @@ class Rigid(Support):
         motions = np.einsum("ni,nim->nm", directions, rigid_motions((x[owners] - centre) / size))
         at_origin = rigid_motions(-centre[None] / size)[0]
         about_origin = np.concatenate([at_origin, np.eye(motions.shape[1])[dim:] / size])
-        stops = self.stops.reshape(-1, len(about_origin)) @ about_origin
-        lengths = np.linalg.norm(stops, axis=1)
-        stops = stops / lengths[:, None]
-        values = np.zeros(len(stops)) if self.values is None else self.values / lengths
-        prescribed = motions @ np.linalg.pinv(stops, rcond=1e-7) @ values
+        blocked_motions = self.blocked_motions.reshape(-1, len(about_origin)) @ about_origin
+        lengths = np.linalg.norm(blocked_motions, axis=1)
+        blocked_motions = blocked_motions / lengths[:, None]
+        values = np.zeros(len(blocked_motions)) if self.values is None else self.values / lengths
+        prescribed = motions @ np.linalg.pinv(blocked_motions, rcond=1e-7) @ values
 
-        leaders, weights = _leaders(motions @ null_space(stops))
-        offsets = weights @ prescribed[leaders] - prescribed
-        leading = [components[k] for k in leaders]
+        independents, weights = _leaders(motions @ null_space(blocked_motions))
+        offsets = weights @ prescribed[independents] - prescribed
+        leading = [components[k] for k in independents]
         return [
             Combination.sum_of(
                 [(1.0, components[k]), (offsets[k], Combination({}, 1.0)), *zip(-weights[k], leading, strict=True)]
             )
-            for k in np.setdiff1d(np.arange(len(components)), leaders)
+            for k in np.setdiff1d(np.arange(len(components)), independents)
         ]
 
 
@@ -103,8 +103,8 @@ def _leaders(motions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     basis = vectors[:, singular_values > 1e-7 * np.sqrt(len(motions))]
     if not basis.size:
         return np.arange(0), basis
-    leaders = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
-    return leaders, basis @ np.linalg.inv(basis[leaders])
+    independents = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
+    return independents, basis @ np.linalg.inv(basis[independents])
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ class Tie(Support):
     to: Where
     tolerance: float | None = None
 
-    def held(self, nodes: Nodes) -> Held:
+    def held(self, nodes: Nodes) -> PlacedSupport:
         dependent = Place(nodes, self.where)
         opposite = Place(nodes, self.to)
         dim = nodes.dim
@@ -147,7 +147,7 @@ class Tie(Support):
         search_radius = max(sizes.max(), nodes.scales.h)
         touched = opposite.facets & (search_tree(x[is_near]).query(own_corners.mean(axis=1))[0] < search_radius)
         touching = nodes.marked(nodes.facets[touched])
-        return Held(
+        return PlacedSupport(
             Place(nodes, NodeSet(dependent.name, tied | touching)),
             np.zeros((dim, dim)),
             f"{dependent.name} tied to {opposite.name}, at {len(numbers)} nodes",
@@ -170,7 +170,7 @@ class Equations(Support):
     points: Points
     conditions: list[Combination]
 
-    def held(self, nodes: Nodes) -> Held:
+    def held(self, nodes: Nodes) -> PlacedSupport:
         """The conditions on the mesh's unknowns. They reach the ground if some translation violates one of them."""
         place = Place(nodes, self.where)
         dim = nodes.dim
@@ -179,7 +179,7 @@ class Equations(Support):
             > 1e-6 * condition.largest
             for condition in self.conditions
         )
-        return Held(
+        return PlacedSupport(
             place,
             np.zeros((dim, dim)),
             f"{len(self.conditions)} equation(s) among {place.name}",

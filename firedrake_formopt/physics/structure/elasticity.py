@@ -15,7 +15,7 @@ from ...levelset.field import indicator
 from ..fitting import States
 from ..terms import Expr
 from . import mechanics
-from .responses import Limit, Response, Solved, Term
+from .responses import Limit, Response, SolvedFields, Term
 from .setup import Setup
 
 # The modes to compute for each case, beside those that every eigenproblem adds. The members of a good design all buckle
@@ -47,7 +47,7 @@ class Elasticity(Model):
         self.marked_points = setup.marked_points()
         self._mode_count = max(term.modes for term in task.terms)
         self._buckled = [name for name in setup.cases if any(name in term.buckled for term in task.terms)]
-        self._solved: Solved | None = None
+        self._solved: SolvedFields | None = None
 
     def pde(self, phi: fd.Function) -> list[StatedEquation]:
         """The static equation of each load case, and the eigenproblems that the task needs."""
@@ -68,7 +68,7 @@ class Elasticity(Model):
             modes.append(mechanics.buckling(setup, chi, setup.cases[name], displacements[name], BUCKLING_MODES))
         return [*statics, *modes]
 
-    def solved(self, phi: fd.Function, U: States) -> Solved:
+    def solved(self, phi: fd.Function, U: States) -> SolvedFields:
         """The states `U`, sorted by their meaning. The result is cached, so that cost and constraints share it."""
         solved = self._solved
         if not (solved and solved.phi is phi and solved.states is U):
@@ -76,12 +76,12 @@ class Elasticity(Model):
             displacements = dict(zip(self.setup.cases, states, strict=False))
             modes = next(states)[self.setup.vibration.freedom.count :] if self._mode_count else []
             buckling_modes = {name: modes[0] for name, modes in zip(self._buckled, states, strict=True)}
-            solved = Solved(self.setup, phi, U, displacements, modes, buckling_modes)
+            solved = SolvedFields(self.setup, phi, U, displacements, modes, buckling_modes)
             self._solved = solved
             self.add_own_terms(solved)
         return solved
 
-    def add_own_terms(self, solved: Solved) -> None:
+    def add_own_terms(self, solved: SolvedFields) -> None:
         """A hook to put into `solved.known` the terms that this mesh computes otherwise than the design space does."""
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> Expr:

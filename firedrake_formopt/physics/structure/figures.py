@@ -17,7 +17,7 @@ from ...levelset.fractions import fractions
 from ...parallel.collective import total
 from ..fitting import CaseFigures, Figures, Reaction
 from . import buckling, mechanics
-from .responses import Solved
+from .responses import SolvedFields
 from .setup import Setup
 from .stress import Peak
 
@@ -31,7 +31,7 @@ def _add(figures: Figures, kind: str, by_case: dict[str, float], combined: float
         figures.values |= {f"{kind} of {name}": value for name, value in by_case.items()}
 
 
-def figures_of(solved: Solved, peak: Callable[[str], Peak], given: Setup) -> Figures:
+def figures_of(solved: SolvedFields, peak: Callable[[str], Peak], given: Setup) -> Figures:
     """The figures of a solved design.
 
     `peak` gives the peak stress of a load case by its name, and `given` is the part in its design space.
@@ -62,7 +62,7 @@ def figures_of(solved: Solved, peak: Callable[[str], Peak], given: Setup) -> Fig
     return figures
 
 
-def add_buckling(figures: Figures, solved: Solved) -> None:
+def add_buckling(figures: Figures, solved: SolvedFields) -> None:
     """Add each case's buckling factor on a fitted mesh, with a warning if the part buckles under its loads."""
     factors = {str(name): buckled.factor for name, buckled in buckling.of_solved_design(solved).items()}
     if not factors:
@@ -81,7 +81,7 @@ def add_buckling(figures: Figures, solved: Solved) -> None:
         )
 
 
-def add_reactions(figures: Figures, solved: Solved) -> None:
+def add_reactions(figures: Figures, solved: SolvedFields) -> None:
     """Add the force and moment that each support exerts on the part, on a fitted mesh.
 
     A spring's come from its form, and those of the other supports from the residual K u − f.

@@ -28,12 +28,12 @@ from .nodes import Nodes
 from .part import Location, Part, PartCase, PartLoad, PartSupport
 from .places import NodeSet
 from .properties import Properties
-from .responses import Solved
+from .responses import SolvedFields
 from .restraint import Restraint
 from .setup import FromDeck, Loads, Setup
-from .solution import Hold, Solution, Step
-from .supports import Fixed, Held, Spring, Support
-from .whole import Whole
+from .solution import Solution, Step, SupportRecord
+from .supports import Fixed, PlacedSupport, Spring, Support
+from .whole import GatheredNodes
 
 
 class FittedPart:
@@ -48,7 +48,7 @@ class FittedPart:
         self.part = part
         self.shape = shape
         mesh = distribute(lambda: shape.mesh, comm)
-        self.whole = Whole(Nodes(mesh, degree), shape.mesh)
+        self.whole = GatheredNodes(Nodes(mesh, degree), shape.mesh)
         self.origins = part.origins(shape.labelled)
         self._supports = {support: self._placed(support) for support in part.supports}
         cases: Loads = {
@@ -110,22 +110,22 @@ class FittedPart:
         forces = load.density.onto(self.shape.mesh, self.whole.numbering, load.location.on(self.shape.labelled))
         return forces[self.whole.numbers]
 
-    def solution(self, solved: Solved) -> Solution:
+    def solution(self, solved: SolvedFields) -> Solution:
         """The solved part as arrays over the whole mesh, on every rank."""
         setup = self.setup
         whole = self.whole
-        holds: dict[tuple[int, int], Hold] = {}
+        records: dict[tuple[int, int], SupportRecord] = {}
 
         def indices(restraint: Restraint) -> list[int]:
-            """The index of each support in `holds`, to which new ones are added."""
+            """The index of each support in `records`, to which new ones are added."""
             positions = []
             for support, held in zip(restraint.supports, restraint.held, strict=True):
                 # A roller's normals depend on the other rollers of its restraint.
                 restraint_id = id(restraint) if held.directions is None else 0
                 key = (id(held), restraint_id)
-                if key not in holds:
-                    holds[key] = self._hold(support, held, restraint)
-                positions.append(list(holds).index(key))
+                if key not in records:
+                    records[key] = self._record_of(support, held, restraint)
+                positions.append(list(records).index(key))
             return positions
 
         steps = [self._step(name, case, indices(case.restraint), solved) for name, case in setup.cases.items()]
@@ -133,10 +133,10 @@ class FittedPart:
             modes = np.array(list(map(self._whole_field, solved.modes)))
             steps.append(Step("modes", indices(setup.vibration), modes, rigid_motions=setup.vibration.freedom.count))
         properties = self.part.properties[self.origins]
-        solution = Solution(self.shape.mesh, setup.material.plane, properties, list(holds.values()), steps)
-        lumps = [mass.lumps for mass in setup.masses if mass.lumps is not None]
-        if lumps:
-            solution.masses = whole.at_nodes(np.sum(lumps, axis=0))
+        solution = Solution(self.shape.mesh, setup.material.plane, properties, list(records.values()), steps)
+        nodal_masses = [mass.nodal_masses for mass in setup.masses if mass.nodal_masses is not None]
+        if nodal_masses:
+            solution.masses = whole.at_nodes(np.sum(nodal_masses, axis=0))
         for mass in setup.masses:
             for remote in mass.remote:
                 forces = np.array(list(map(whole.at_nodes, remote.forces)))
@@ -146,17 +146,17 @@ class FittedPart:
     def _whole_field(self, field: fd.Function) -> np.ndarray:
         return self.whole.at_nodes(field.dat.data_ro)
 
-    def _step(self, name: str, case: Loading, holds: list[int], solved: Solved) -> Step:
+    def _step(self, name: str, case: Loading, support_indices: list[int], solved: SolvedFields) -> Step:
         """A load case with its solved fields, as arrays over the whole mesh.
 
-        `holds` are the indices of its supports.
+        `support_indices` are the indices of its supports.
         """
         whole = self.whole
         placed = [load.forces for load in case.loads if load.forces is not None]
         mode = solved.buckling_modes.get(name)
         return Step(
             str(name),
-            holds,
+            support_indices,
             self._whole_field(solved.displacements[name])[None],
             forces=whole.at_nodes(sum(placed, np.zeros_like(self.setup.nodes.x))),
             accelerations=whole.in_cells(case.accelerations()),
@@ -171,23 +171,23 @@ class FittedPart:
         """The map from a node's global number among all ranks to its index in the whole mesh's arrays."""
         return np.argsort(self.whole.at_nodes(self.setup.nodes.numbers))
 
-    def _hold(self, support: Support, held: Held, restraint: Restraint) -> Hold:
+    def _record_of(self, support: Support, held: PlacedSupport, restraint: Restraint) -> SupportRecord:
         """A support as plain arrays, in the whole mesh's numbering."""
         dim = self.setup.nodes.dim
         nodes, directions = self.whole.at_chosen(held.place.chosen, restraint.directions_of(held))
-        hold = Hold(held.text, nodes, directions)
+        record = SupportRecord(held.text, nodes, directions)
         if held.stiffness is not None:
-            hold.stiffness = self.whole.at_chosen(held.place.chosen, held.stiffness)[1]
+            record.stiffness = self.whole.at_chosen(held.place.chosen, held.stiffness)[1]
         if held.values is not None:
-            hold.values = self.whole.at_chosen(held.place.chosen, held.values)[1]
+            record.values = self.whole.at_chosen(held.place.chosen, held.values)[1]
         if isinstance(support, Rigid) and held.is_rigid:
-            return replace(hold, stops=support.stops, values=support.values)
+            return replace(record, blocked_motions=support.blocked_motions, values=support.values)
         for condition in held.conditions:
             numbers, components = np.divmod(np.array(list(condition.weights), dtype=int), dim)
             unknowns = (dim * self._whole_numbers[numbers] + components).tolist()
             weights = dict(zip(unknowns, condition.weights.values(), strict=True))
-            hold.conditions.append(Combination(weights, condition.constant))
-        return hold
+            record.conditions.append(Combination(weights, condition.constant))
+        return record
 
 
 def remeshed(setup: Setup, scale: float) -> Setup:

@@ -22,10 +22,10 @@ from . import stress
 from .elasticity import Elasticity, Task
 from .figures import add_buckling, add_reactions, figures_of
 from .fitted import FittedPart
-from .loads import Applied, NodalForces
+from .loads import NodalForces, PlacedLoad
 from .part import Part
 from .pointwise import NodalStress, Sampling
-from .responses import Limit, Solved, Term
+from .responses import Limit, SolvedFields, Term
 
 
 class FittedModel(Elasticity):
@@ -39,14 +39,14 @@ class FittedModel(Elasticity):
         super().__init__(fitted.setup, task)
         self.fitted = fitted
         self._sampling = Sampling(fitted)
-        self.probes: dict[Term, Applied] = {}
+        self.probes: dict[Term, PlacedLoad] = {}
         for term in task.terms:
             if term.probe:
                 forces = fitted.forces_of(fitted.part.probes[id(term.probe.force)])
                 self.probes[term] = NodalForces(forces).applied(self.setup.nodes, self.setup.material)
 
     def stress(
-        self, solved: Solved, cases: Sequence[str], region: str | int | None = None, bound: float | None = None
+        self, solved: SolvedFields, cases: Sequence[str], region: str | int | None = None, bound: float | None = None
     ) -> NodalStress:
         """The nodal von Mises stress of some load cases, within a cell `region`.
 
@@ -55,7 +55,7 @@ class FittedModel(Elasticity):
         displacements = {name: solved.displacements[name] for name in cases}
         return NodalStress(self.fitted, self._sampling, displacements, region, bound)
 
-    def add_own_terms(self, solved: Solved) -> None:
+    def add_own_terms(self, solved: SolvedFields) -> None:
         """Define the displacement terms by the transferred probes, and the stress terms by the nodal peak."""
         for term in self.task.terms:
             if term.probe:
@@ -118,7 +118,7 @@ class PartFitter(Fitter):
                     self.fixed.add(location.key)
         self.sliding_facets = np.concatenate([self.sliding_facets, *sliding])
 
-    def suits(self, part: Labelled) -> bool:
+    def accepts(self, part: Labelled) -> bool:
         """Whether a fitted mesh has the labels of all loads and of some support.
 
         The labels identify the design space, since they depend on the coordinates of its places.
@@ -127,7 +127,7 @@ class PartFitter(Fitter):
         has_support = [support.locations["where"].key in known for support in self._part.supports]
         return (any(has_support) or not has_support) and all(location.key in known for location in self._part.loaded)
 
-    def usable(self, part: Labelled) -> tuple[Labelled, list[str]]:
+    def solvable_part(self, part: Labelled) -> tuple[Labelled, list[str]]:
         return self._part.without_loose_pieces(part)
 
     def model_on(self, shape: Shape) -> FittedModel:

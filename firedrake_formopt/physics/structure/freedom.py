@@ -18,21 +18,21 @@ from ...geometry.motions import null_space, rigid_motions
 from ...geometry.pieces import bodies, node_pieces
 from ...geometry.simplices import components
 from .nodes import Nodes
-from .places import written
+from .places import vector_text
 
 
 @dataclass(frozen=True)
 class Mechanism:
     """A group of mesh pieces that couplings join, with a basis of its free motions.
 
-    Each column of `ways` is one free motion, and has the m amplitudes of each of the `pieces` in turn.
+    Each column of `amplitudes` is one free motion, and has m entries for each of the `pieces` in turn.
     """
 
     pieces: np.ndarray
-    ways: np.ndarray
+    amplitudes: np.ndarray
 
 
-class Freedom:
+class FreeMotions:
     """The free rigid motions of a supported mesh. `free` has the groups of pieces that can move without strain.
 
     `firm` and `normals` project on the constrained directions of each node, as [node, dim, dim]; the latter are those
@@ -67,12 +67,12 @@ class Freedom:
         pairs = [np.column_stack([pieces, np.roll(pieces, 1)]) for pieces, _ in joined]
         groups = components(np.concatenate([np.zeros((0, 2), dtype=int), *pairs]), self._count)
         mechanisms = (self._mechanism(np.flatnonzero(groups == group), joined) for group in np.unique(groups))
-        self.free = [mechanism for mechanism in mechanisms if mechanism.ways.size]
+        self.free = [mechanism for mechanism in mechanisms if mechanism.amplitudes.size]
 
     @property
     def count(self) -> int:
         """The number of independent free motions."""
-        return sum(mechanism.ways.shape[1] for mechanism in self.free)
+        return sum(mechanism.amplitudes.shape[1] for mechanism in self.free)
 
     def _motions(self, x: np.ndarray, pieces: np.ndarray, among: np.ndarray) -> np.ndarray:
         """The displacements of the points x under each rigid motion of the pieces `among`.
@@ -124,7 +124,7 @@ class Freedom:
         tolerance = 1e-6 * nodes.total(np.abs(forces)).sum()
         for mechanism in self.free:
             motions = self._motions(nodes.x[: nodes.owned], self._pieces, mechanism.pieces)
-            work = nodes.total(np.einsum("nim,ni->nm", motions, forces[: nodes.owned])) @ mechanism.ways
+            work = nodes.total(np.einsum("nim,ni->nm", motions, forces[: nodes.owned])) @ mechanism.amplitudes
             if np.abs(work).max() > tolerance:
                 return True
         return False
@@ -133,14 +133,14 @@ class Freedom:
         """The error message that names the first free group of pieces and its motions."""
         nodes = self._nodes
         mechanism = self.free[0]
-        blocks = mechanism.ways.reshape(len(mechanism.pieces), -1, mechanism.ways.shape[1])
+        blocks = mechanism.amplitudes.reshape(len(mechanism.pieces), -1, mechanism.amplitudes.shape[1])
         sizes = np.linalg.norm(blocks, axis=(1, 2))
         moving = mechanism.pieces[sizes > 1e-6]
         subject = "the part"
         if len(moving) < self._count:
             x = nodes.gathered(nodes.x, np.isin(self._pieces, moving))
             apart = ", which is not joined to the rest," if len(moving) == len(mechanism.pieces) else ""
-            subject = f"the piece from {written(x.min(axis=0))} to {written(x.max(axis=0))}{apart}"
+            subject = f"the piece from {vector_text(x.min(axis=0))} to {vector_text(x.max(axis=0))}{apart}"
         motions = "; ".join(self._in_words(scipy.linalg.orth(blocks[sizes.argmax()], rcond=1e-6)))
         return f"{subject} is not fully supported. These rigid motions are free: {motions}. Add a support."
 
@@ -153,7 +153,7 @@ class Freedom:
         for axis in _aligned(rotations[dim:]):
             motion = rotations @ np.linalg.lstsq(rotations[dim:], axis, rcond=None)[0]
             arm = np.cross(axis, motion[:3]) if dim == 3 else motion[1::-1] * (-1, 1) * axis
-            through = written(self._centre + self._size * arm.round(6), self._size * 1e3)
+            through = vector_text(self._centre + self._size * arm.round(6), self._size * 1e3)
             motions.append(f"rotation about {_axis(axis) if dim == 3 else 'z'} through {through}")
         return motions
 
@@ -172,4 +172,4 @@ def _aligned(columns: np.ndarray) -> list[np.ndarray]:
 
 def _axis(direction: np.ndarray) -> str:
     """A unit vector as "x", "y" or "z" if it is one of those, and else as its components."""
-    return "xyz"[direction.argmax()] if direction.max() > 1 - 1e-5 else written(direction.round(4))
+    return "xyz"[direction.argmax()] if direction.max() > 1 - 1e-5 else vector_text(direction.round(4))

@@ -20,8 +20,8 @@ from ...meshes.decks.model import (
     Deck,
     DeckCase,
     DirichletComponents,
-    Fixing,
     GroundedSprings,
+    NodeConstraint,
     RigidMotion,
     TiedSurface,
 )
@@ -30,7 +30,7 @@ from ...parallel.collective import on_root
 from .couplings import Equations, Rigid, Tie
 from .interpolation import Points
 from .loads import CellGravity, CellRotation, Load, NodalForces, VertexTemperatures
-from .masses import Carried, CoupledMass, PointMasses
+from .masses import CoupledMass, NonstructuralMass, PointMasses
 from .nodes import Nodes
 from .places import NodeSet
 from .properties import Properties
@@ -125,10 +125,12 @@ class _OnRanks:
             loads.append(NodalForces(case.forces[self._numbers]))
         return loads
 
-    def _masses(self) -> list[Carried]:
-        masses: list[Carried] = []
-        if lumps := self._deck.lumps:
-            masses.append(PointMasses(self._place("the deck's nodes", lumps.nodes), lumps.x, lumps.masses))
+    def _masses(self) -> list[NonstructuralMass]:
+        masses: list[NonstructuralMass] = []
+        if nodal_masses := self._deck.nodal_masses:
+            masses.append(
+                PointMasses(self._place("the deck's nodes", nodal_masses.nodes), nodal_masses.x, nodal_masses.masses)
+            )
         for outer_mass in self._deck.outer_masses:
             motion = outer_mass.motion
             points = Points(motion.x, motion.inside)
@@ -139,7 +141,7 @@ class _OnRanks:
             )
         return masses
 
-    def _supports(self, steps: list[list[Fixing]]) -> list[list[Support]]:
+    def _supports(self, steps: list[list[NodeConstraint]]) -> list[list[Support]]:
         """A list of the supports that all steps share, followed by a list of each step's further ones."""
         known = {fixing.identity(): fixing for step in steps for fixing in step}
         supports = {identity: self._support(fixing) for identity, fixing in known.items()}
@@ -148,11 +150,11 @@ class _OnRanks:
         groups = [common, *(step - common for step in listed)]
         return [[support for identity, support in supports.items() if identity in group] for group in groups]
 
-    def _support(self, fixing: Fixing) -> Support:
+    def _support(self, fixing: NodeConstraint) -> Support:
         """The support that corresponds to one of the deck's boundary conditions or couplings."""
         where = self._place(fixing.name, fixing.nodes)
         if isinstance(fixing, RigidMotion):
-            return Rigid(where, fixing.stops, fixing.values, fixing.coupled)
+            return Rigid(where, fixing.blocked_motions, fixing.values, fixing.coupled)
         if isinstance(fixing, TiedSurface):
             return Tie(where, self._place(fixing.opposite_name, fixing.opposite), fixing.tolerance)
         if isinstance(fixing, GroundedSprings):

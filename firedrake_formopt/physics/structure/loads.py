@@ -1,6 +1,6 @@
 """The loads on a part, and the virtual work of each.
 
-A `Load` is a description that knows no mesh. `Setup` calls its `applied`, which is collective, to get an `Applied` load
+A `Load` is a description that knows no mesh. `Setup` calls its `applied`, which is collective, to get a `PlacedLoad`
 on a mesh: chiefly the form `work(χ, v)`, for the indicator χ of the material and a displacement v. Body loads are
 proportional to χ. Loads on a place (a set of nodes and boundary facets) are not, since the place stays material.
 
@@ -21,7 +21,7 @@ from ..terms import Expr, data, strain
 from .bores import bore_of
 from .material import VOID, Material
 from .nodes import Nodes
-from .places import NodeSet, Place, Where, unit, vector, written
+from .places import NodeSet, Place, Where, unit, vector, vector_text
 from .supports import Vector
 
 Share = Expr | float  # the indicator χ of the material, or 1 for the fully solid part
@@ -39,7 +39,7 @@ class Affine:
 
 
 @dataclass
-class Applied:
+class PlacedLoad:
     """A load on one mesh. `work(χ, v)` is its form. One that acts on all the material has no `place`."""
 
     work: Callable[[Share, Expr], ufl.Form]
@@ -54,25 +54,25 @@ class Applied:
 class Load:
     """The base class of all loads."""
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         """Check the load, and put it on the mesh of `nodes`. Collective."""
         raise NotImplementedError
 
 
-def _on_surface(nodes: Nodes, place: Place, traction: Expr) -> Applied:
+def _on_surface(nodes: Nodes, place: Place, traction: Expr) -> PlacedLoad:
     """The load with the work ∫ traction·v ds over the facets of a place."""
     ds = fd.ds(place.tag, domain=nodes.mesh, degree=nodes.degree + 2)
-    return Applied(lambda _, v: fd.dot(traction, v) * ds, place)
+    return PlacedLoad(lambda _, v: fd.dot(traction, v) * ds, place)
 
 
-def on_nodes(nodes: Nodes, place: Place | None, forces: np.ndarray) -> Applied:
+def on_nodes(nodes: Nodes, place: Place | None, forces: np.ndarray) -> PlacedLoad:
     """The load with the work Σ f_i·v(x_i), for `forces` given as [node, component]."""
     field = nodes.work_of(forces)
     dx = fd.dx(domain=nodes.mesh, degree=2 * nodes.degree)
-    return Applied(lambda _, v: fd.dot(field, v) * dx, place, forces)
+    return PlacedLoad(lambda _, v: fd.dot(field, v) * dx, place, forces)
 
 
-def spread(nodes: Nodes, place: Place, force: Affine) -> Applied:
+def spread(nodes: Nodes, place: Place, force: Affine) -> PlacedLoad:
     """The load in which each point x of the place takes its share of force(x).
 
     The shares are uniform, and add up to 1.
@@ -86,7 +86,7 @@ def spread(nodes: Nodes, place: Place, force: Affine) -> Applied:
     return _on_surface(nodes, place, traction)
 
 
-def remote(nodes: Nodes, place: Place, force: np.ndarray, moment: np.ndarray, at: np.ndarray) -> Applied:
+def remote(nodes: Nodes, place: Place, force: np.ndarray, moment: np.ndarray, at: np.ndarray) -> PlacedLoad:
     """The load on a place that is statically equivalent to a force at the point `at` and a moment.
 
     It is linear in x, as in a distributing coupling (RBE3). Of all loads on the place with that resultant it has the
@@ -125,7 +125,7 @@ class Force(Load):
     at: Vector | None = None
     rigid: bool = False
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         total = vector("a Force's total", self.total, nodes.dim)
         require_type("a Force's rigid", self.rigid, bool | np.bool_, "True or False")
         place = Place(nodes, self.where)
@@ -141,7 +141,7 @@ class Moment(Load):
     where: Where
     total: float | Vector
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         if nodes.dim == 2:
             total = np.array([number("in 2D, a Moment's total", self.total)])
         else:
@@ -159,13 +159,13 @@ class Bearing(Load):
     where: Where
     total: Vector
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         total = vector("a Bearing's total", self.total, nodes.dim)
         place = Place(nodes, self.where)
         bore = bore_of(nodes, place, "a Bearing")
         magnitude = np.linalg.norm(total)
         if abs(total @ bore.axis) > 0.01 * magnitude:
-            raise InputError(f"a Bearing has no force along its axis, {written(bore.axis.round(6))}. Add a Force.")
+            raise InputError(f"a Bearing has no force along its axis, {vector_text(bore.axis.round(6))}. Add a Force.")
         areas = np.linalg.norm(nodes.normals[place.facets], axis=1)
         inwards = -nodes.normals[place.facets] / areas[:, None]
         # The pressure is (inwards · peak)₊. On facets, its resultant is not quite along that vector, so `peak` is found
@@ -177,7 +177,9 @@ class Bearing(Load):
             peak = np.linalg.lstsq(matrix, total, rcond=0.02)[0]
         remainder = total - nodes.comm.allreduce(areas * (inwards @ peak).clip(0) @ inwards)
         if np.linalg.norm(remainder) > 0.05 * magnitude:
-            raise InputError(f"no pressure on {place.name} adds up to {written(total)}. Is the loaded half missing?")
+            raise InputError(
+                f"no pressure on {place.name} adds up to {vector_text(total)}. Is the loaded half missing?"
+            )
         normal = fd.FacetNormal(nodes.mesh)
         pressure = fd.max_value(-fd.dot(normal, fd.Constant(peak)), 0)
         return _on_surface(nodes, place, fd.Constant(remainder / place.area) - pressure * normal)
@@ -190,7 +192,7 @@ class Traction(Load):
     where: Where
     per_area: Vector | Expr
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         traction = data("a Traction", self.per_area, (nodes.dim,))
         place = Place(nodes, self.where)
         place.require_surface("a Traction", "A Force may act on edges and points.")
@@ -207,7 +209,7 @@ class Pressure(Load):
     where: Where
     value: float | Expr
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         value = data("a Pressure", self.value, ())
         place = Place(nodes, self.where)
         place.require_surface("a Pressure", "A Force may act on edges and points.")
@@ -226,11 +228,11 @@ class Gravity(Load):
 
     acceleration: Vector
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         acceleration = vector("Gravity's acceleration", self.acceleration, nodes.dim)
         work = _body_force_work(nodes, material.thickness * material.density("Gravity") * fd.Constant(acceleration), 0)
         on_masses = Affine(acceleration, np.zeros((nodes.dim, nodes.dim)))
-        return Applied(work, accelerations=acceleration, on_masses=on_masses)
+        return PlacedLoad(work, accelerations=acceleration, on_masses=on_masses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,10 +241,10 @@ class CellGravity(Load):
 
     accelerations: np.ndarray
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         density = material.density("GRAV", np.any(self.accelerations, axis=1))
         work = _body_force_work(nodes, material.thickness * density * nodes.per_cell(self.accelerations), 0)
-        return Applied(work, accelerations=self.accelerations)
+        return PlacedLoad(work, accelerations=self.accelerations)
 
 
 @dataclass(frozen=True)
@@ -257,7 +259,7 @@ class Rotation(Load):
     through: Vector
     speed: float
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         axis = vector("a Rotation's axis", self.axis, 3 if nodes.dim == 3 else None)
         axis = unit("a Rotation's axis", np.pad(axis, (0, 3 - len(axis))), 3)
         through = vector("a Rotation's through", self.through, 3 if nodes.dim == 3 else None)
@@ -278,14 +280,14 @@ class CellRotation(Load):
 
     spins: np.ndarray
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         dim = nodes.dim
         density = material.density("CENTRIF", np.any(self.spins[:, :3], axis=1))
         values, slopes = centrifugal(self.spins, dim)
         slope = nodes.field(slopes.reshape(-1, dim * dim))
         matrix = fd.as_matrix([[slope[dim * i + j] for j in range(dim)] for i in range(dim)])
         acceleration = nodes.field(values) + fd.dot(matrix, fd.SpatialCoordinate(nodes.mesh))
-        return Applied(_body_force_work(nodes, material.thickness * density * acceleration, 1), spins=self.spins)
+        return PlacedLoad(_body_force_work(nodes, material.thickness * density * acceleration, 1), spins=self.spins)
 
 
 @dataclass(frozen=True)
@@ -297,7 +299,7 @@ class Temperature(Load):
 
     change: float | Expr
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         change = data("a Temperature", self.change, ())
         if not nodes.any(material.properties.expansion != 0):
             raise InputError("a Temperature needs the material's thermal strain per degree: give expansion=")
@@ -312,7 +314,7 @@ class VertexTemperatures(Load):
 
     changes: np.ndarray
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         extremes = nodes.comm.allreduce([self.changes.min(), self.changes.max()] if len(self.changes) else [])
         if np.ptp(extremes) <= 1e-12 * np.abs(extremes).max():
             return _thermal_load(nodes, material, fd.Constant(max(extremes)))
@@ -320,14 +322,14 @@ class VertexTemperatures(Load):
         return _thermal_load(nodes, material, fd.Function(space, val=self.changes.copy(), name="temperature"))
 
 
-def _thermal_load(nodes: Nodes, material: Material, change: Expr) -> Applied:
+def _thermal_load(nodes: Nodes, material: Material, change: Expr) -> PlacedLoad:
     """The load of the temperature `change` T: ∫ (C α T):ε(v), times the thickness and the relative stiffness.
 
     The void expands as the material does, so that it holds nothing back.
     """
     stress = material.thickness * material.thermal_stress(change)
     dx = fd.dx(domain=nodes.mesh, degree=nodes.degree)
-    return Applied(lambda chi, v: (VOID + (1 - VOID) * chi) * fd.inner(stress, strain(v)) * dx, temperature=change)
+    return PlacedLoad(lambda chi, v: (VOID + (1 - VOID) * chi) * fd.inner(stress, strain(v)) * dx, temperature=change)
 
 
 @dataclass(frozen=True, eq=False)
@@ -336,7 +338,7 @@ class NodalForces(Load):
 
     forces: np.ndarray
 
-    def applied(self, nodes: Nodes, material: Material) -> Applied:
+    def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         loaded = np.any(self.forces, axis=1)
         if not nodes.any(loaded):
             return on_nodes(nodes, None, self.forces)

@@ -1,7 +1,8 @@
 """Non-structural masses that a part carries. They have weight and inertia, and no stiffness.
 
-A `Carried` mass is a description that knows no mesh. `Setup` calls its `attached` to get an `Attached` mass on a mesh,
-from which `mechanics.vibration` builds the mass matrix. `Mass` is public; the other two kinds come from decks.
+A `NonstructuralMass` is a description that knows no mesh. `Setup` calls its `attached` to get a `PlacedMass`
+on a mesh, from which `mechanics.vibration` builds the mass matrix. `Mass` is public; the other two kinds come from
+decks.
 """
 
 from collections.abc import Callable
@@ -14,9 +15,9 @@ from ...algebra.elimination import Combination
 from ...errors import number
 from ..terms import Expr
 from .interpolation import Points, at_points, nearest_nodes
-from .loads import Affine, Applied, no_moment, remote, spread
+from .loads import Affine, PlacedLoad, no_moment, remote, spread
 from .nodes import Nodes
-from .places import Place, Where, vector, written
+from .places import Place, Where, vector, vector_text
 from .supports import Vector
 
 
@@ -33,31 +34,30 @@ class RemoteMass:
 
 
 @dataclass
-class Attached:
+class PlacedMass:
     """A mass on one mesh, with a `text` for reports.
-
-    The part of it that lies on the place has the bilinear form `inertia(u, v)`, and `lumps` of mass at the nodes. The
-    rest is `remote`.
+    The part of it that lies on the place has the bilinear form `inertia(u, v)`, and is lumped into `nodal_masses`.
+    The rest is `remote`.
     """
 
     place: Place
     text: str
     inertia: Callable[[Expr, Expr], ufl.Form] | None = None
-    lumps: np.ndarray | None = None
+    nodal_masses: np.ndarray | None = None
     remote: list[RemoteMass] = field(default_factory=list)
-    weight: Callable[[Affine], Applied] | None = None  # under an acceleration. A deck lists that among its forces.
+    weight: Callable[[Affine], PlacedLoad] | None = None  # under an acceleration. A deck lists that among its forces.
 
 
-class Carried:
+class NonstructuralMass:
     """The base class of all non-structural masses."""
 
-    def attached(self, nodes: Nodes) -> Attached:
+    def attached(self, nodes: Nodes) -> PlacedMass:
         """Check the mass, and put it on the mesh of `nodes`. Collective."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class Mass(Carried):
+class Mass(NonstructuralMass):
     """A `mass` that is spread evenly over the place `where`, or lies `at` a point that follows the place's mean motion.
 
     It is no part of `part.mass`, and does not stiffen the place, which stays material.
@@ -68,16 +68,16 @@ class Mass(Carried):
     _: KW_ONLY
     at: Vector | None = None
 
-    def attached(self, nodes: Nodes) -> Attached:
+    def attached(self, nodes: Nodes) -> PlacedMass:
         place = Place(nodes, self.where)
         mass = number("a Mass's mass", self.mass, above=0)
         text = f"{mass:.6g} on {place.name}"
         if self.at is None:
-            return Attached(
+            return PlacedMass(
                 place,
                 text,
                 inertia=place.mean_product(mass * np.eye(nodes.dim)),
-                lumps=mass * place.lumps(),
+                nodal_masses=mass * place.lumped_weights(),
                 weight=lambda acceleration: spread(
                     nodes, place, Affine(mass * acceleration.value, mass * acceleration.slope)
                 ),
@@ -85,35 +85,35 @@ class Mass(Carried):
         at = vector("a Mass's at", self.at, nodes.dim)
 
         # The load that distributes a force at the point also gives the point's displacement, as its work.
-        def distributed(force: np.ndarray) -> Applied:
+        def distributed(force: np.ndarray) -> PlacedLoad:
             return remote(nodes, place, force, no_moment(nodes.dim), at)
 
         forces = np.array([nodes.forces_of(distributed(axis).work)[: nodes.owned] for axis in np.eye(nodes.dim)])
-        return Attached(
+        return PlacedMass(
             place,
-            f"{text}, at {written(at)}",
+            f"{text}, at {vector_text(at)}",
             remote=[RemoteMass(mass, at, forces)],
             weight=lambda acceleration: distributed(mass * acceleration.at(at)),
         )
 
 
 @dataclass(frozen=True, eq=False)
-class PointMasses(Carried):
+class PointMasses(NonstructuralMass):
     """Lumped `masses` at the nodes nearest to the points x."""
 
     where: Where
     x: np.ndarray
     masses: np.ndarray
 
-    def attached(self, nodes: Nodes) -> Attached:
+    def attached(self, nodes: Nodes) -> PlacedMass:
         place = Place(nodes, self.where)
-        lumps = nodes.scattered(nearest_nodes(nodes, self.x), self.masses)
-        inertia = nodes.product_at_nodes(np.multiply.outer(lumps, np.eye(nodes.dim)))
-        return Attached(place, f"{self.masses.sum():.6g} in all on {place.name}", inertia, lumps)
+        nodal_masses = nodes.scattered(nearest_nodes(nodes, self.x), self.masses)
+        inertia = nodes.product_at_nodes(np.multiply.outer(nodal_masses, np.eye(nodes.dim)))
+        return PlacedMass(place, f"{self.masses.sum():.6g} in all on {place.name}", inertia, nodal_masses)
 
 
 @dataclass(frozen=True, eq=False)
-class CoupledMass(Carried):
+class CoupledMass(NonstructuralMass):
     """A point mass at x that moves with other `points`.
 
     `motion` has, for each axis, its displacement as a combination of the displacements at those.
@@ -125,12 +125,12 @@ class CoupledMass(Carried):
     points: Points
     motion: list[Combination]
 
-    def attached(self, nodes: Nodes) -> Attached:
+    def attached(self, nodes: Nodes) -> PlacedMass:
         place = Place(nodes, self.where)
         forces = []
         for axis in at_points(nodes, self.points, self.motion):
             numbers, components = np.divmod(np.array(list(axis.weights), dtype=int), nodes.dim)
             vectors = np.eye(nodes.dim)[components] * np.array(list(axis.weights.values()))[:, None]
             forces.append(nodes.scattered(numbers, vectors)[: nodes.owned])
-        text = f"{self.mass:.6g} on {place.name}, at {written(self.x)}"
-        return Attached(place, text, remote=[RemoteMass(self.mass, self.x, np.array(forces))])
+        text = f"{self.mass:.6g} on {place.name}, at {vector_text(self.x)}"
+        return PlacedMass(place, text, remote=[RemoteMass(self.mass, self.x, np.array(forces))])

@@ -23,7 +23,7 @@ from ..fitting import SelfFitting, States, Symbol
 from . import mechanics
 from .elasticity import Elasticity, Task
 from .fitter import PartFitter
-from .places import written
+from .places import vector_text
 from .responses import Limit, Response, Term
 from .setup import Setup
 from .stress import Stress
@@ -170,7 +170,7 @@ class StructureModel(Elasticity, SelfFitting):
         for name, counted in stress.counted.items():
             peak = stress.peak(solved, name, counted)
             singular = stress.peak(solved, name, ~counted)
-            lines.append(f"{'load case':11}{name}: peak stress {peak.value:.6g} at {written(peak.x)}")
+            lines.append(f"{'load case':11}{name}: peak stress {peak.value:.6g} at {vector_text(peak.x)}")
             if singular.value:
-                lines[-1] += f"; in the singular cells {singular.value:.6g} at {written(singular.x)}"
+                lines[-1] += f"; in the singular cells {singular.value:.6g} at {vector_text(singular.x)}"
         return "\n".join(lines)

@@ -22,15 +22,15 @@ from ...geometry.simplices import components, find, locate, measures, pieces
 from ...meshes.fitting.labelled import Labelled
 from ..fitting import Marks
 from .cases import Loading
-from .loads import Applied, Force
-from .masses import Carried
+from .loads import Force, PlacedLoad
+from .masses import NonstructuralMass
 from .places import Place
 from .restraint import Restraint
 from .setup import Setup
 from .stress import cells_in
-from .supports import Held, Support
-from .transfer import Extent, Spread, extent_of
-from .whole import Whole
+from .supports import PlacedSupport, Support
+from .transfer import ConsistentDensity, Extent, extent_of
+from .whole import GatheredNodes
 
 MAX_KINDS = 100  # the most distinct materials and body loads whose borders a mesh keeps; more are sampled as a field
 MIN_LOADED_SHARE = 0.9  # the least share of a load's place that must be material
@@ -78,7 +78,7 @@ class PartLoad:
     """A load on a place, as a force density that can be integrated on another mesh."""
 
     location: Location
-    density: Spread
+    density: ConsistentDensity
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Part:
         self.space = space
         self.plane = setup.material.plane
         self._nodes = setup.nodes
-        self._whole = Whole(setup.nodes, space)
+        self._whole = GatheredNodes(setup.nodes, space)
         self._numbering = Numbering(space.points, space.cells, setup.nodes.degree)
         self._supports: dict[int, PartSupport] = {}
         self.properties = self._whole.in_cells(setup.material.properties.table)
@@ -116,7 +116,7 @@ class Part:
         self.vibration = self._supports_of(setup.vibration)
         self.rigid_motions = setup.vibration.freedom.count
         self.probes = {id(force): self._load(setup.probe(force)) for force in probes}
-        self.masses: list[tuple[Location, Carried]] = [
+        self.masses: list[tuple[Location, NonstructuralMass]] = [
             (self._location(attached.place), mass) for attached, mass in zip(setup.masses, setup.carried, strict=True)
         ]
         self.supports = list(self._supports.values())
@@ -156,7 +156,7 @@ class Part:
                 self._supports[id(held)] = self._support(support, held, restraint.directions_of(held))
         return [self._supports[id(held)] for held in restraint.held]
 
-    def _support(self, support: Support, held: Held, directions: np.ndarray) -> PartSupport:
+    def _support(self, support: Support, held: PlacedSupport, directions: np.ndarray) -> PartSupport:
         places = held.places or {"where": held.place}
         if held.conditions and held.is_grounded:
             directions = directions + np.eye(self.space.dim)
@@ -171,11 +171,11 @@ class Part:
             joins=bool(held.conditions),
         )
 
-    def _load(self, load: Applied) -> PartLoad:
+    def _load(self, load: PlacedLoad) -> PartLoad:
         assert load.place
         forces = self._whole.at_nodes(self._nodes.forces_of(load.work))
         location = self._location(load.place)
-        return PartLoad(location, Spread(self.space, self._numbering, location.extent, forces))
+        return PartLoad(location, ConsistentDensity(self.space, self._numbering, location.extent, forces))
 
     def displacements(self, support: PartSupport, x: np.ndarray) -> np.ndarray:
         """The displacements that a support prescribes, interpolated at the points x of its place."""
@@ -212,7 +212,7 @@ class Part:
         marks: Marks = {}
         for location in [*(place for support in self.supports for place in support.locations.values()), *self.loaded]:
             marks[location.key] = [*location.extent[:-1], find(location.extent[-1], self.space.cells)]
-        nothing = Labelled.bare(self.space.points, self.space.cells).rows[:-1]
+        nothing = Labelled.without_labels(self.space.points, self.space.cells).rows[:-1]
         return marks | {("kind", k): [*nothing, cells] for k, cells in enumerate(self.kinds)}
 
     def cells_near(self, x: np.ndarray) -> np.ndarray:
@@ -279,10 +279,10 @@ class Part:
         if self.rigid_motions:
             needed[np.bincount(piece, measures(part.points, part.cells)).argmax()] = True
         motions = rigid_motions((part.points - part.points.mean(axis=0)) / np.ptp(part.points, axis=0).max())
-        stops = {support: self._stops(support, part, motions) for support in self.supports}
+        blocked_motions = {support: self._stops(support, part, motions) for support in self.supports}
 
         def is_supported(candidate: int, supports: list[PartSupport]) -> bool:
-            rows = [rows[owner[vertices] == candidate] for vertices, rows in map(stops.__getitem__, supports)]
+            rows = [rows[owner[vertices] == candidate] for vertices, rows in map(blocked_motions.__getitem__, supports)]
             return bool(rows) and not null_space(np.concatenate(rows)).size
 
         restraints = [*(case.supports for case in self.cases.values()), self.vibration]

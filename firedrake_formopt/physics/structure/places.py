@@ -45,7 +45,7 @@ def unit(name: str, value: ArrayLike, dim: int) -> np.ndarray:
     return result / np.linalg.norm(result)
 
 
-def written(values: np.ndarray, scale: float = 0.0, *, size: float = 0.0) -> str:
+def vector_text(values: np.ndarray, scale: float = 0.0, *, size: float = 0.0) -> str:
     """A vector as text, with zeros for the rounding errors of numbers as large as `scale` or its largest component.
 
     A position in a part of that `size` gets more digits if it is far from the origin.
@@ -136,7 +136,7 @@ class Place:
         shares = np.linalg.norm(nodes.normals[self.facets], axis=1) / self.area
         return x.reshape(-1, nodes.dim), np.outer(shares, weights).ravel()
 
-    def lumps(self) -> np.ndarray:
+    def lumped_weights(self) -> np.ndarray:
         """Each node's share of something that is spread evenly over the place. None is negative."""
         return self._nodes.shares(self.chosen & (self._nodes.is_vertex | self.is_surface))
 
@@ -144,7 +144,7 @@ class Place:
         """The bilinear form in (u, v) that is the mean of v·matrix u over the place."""
         nodes = self._nodes
         if not self.is_surface:
-            return nodes.product_at_nodes(np.multiply.outer(self.lumps(), matrix))
+            return nodes.product_at_nodes(np.multiply.outer(self.lumped_weights(), matrix))
         per_area = fd.Constant(matrix / self.area)
         ds = fd.ds(self.tag, domain=nodes.mesh, degree=2 * nodes.degree)
         return lambda u, v: fd.dot(per_area * u, v) * ds
@@ -157,7 +157,7 @@ class Place:
         if isinstance(part, Point):
             new_nodes = self._nearest(part)
             self.chosen |= new_nodes
-            return written(nodes.gathered(nodes.x, new_nodes)[0], length, size=length)
+            return vector_text(nodes.gathered(nodes.x, new_nodes)[0], length, size=length)
         if isinstance(part, NodeSet):
             self.chosen |= part.chosen
             self.facets |= part.chosen[nodes.facets].all(axis=1)
@@ -180,8 +180,8 @@ class Place:
         x = nodes.gathered(nodes.x, self.chosen)
         if not len(x):
             return "of a predicate"
-        low = written(x.min(axis=0), length, size=length)
-        high = written(x.max(axis=0), length, size=length)
+        low = vector_text(x.min(axis=0), length, size=length)
+        high = vector_text(x.max(axis=0), length, size=length)
         return f"the nodes from {low} to {high}"
 
     def _without_facets(self, predicate: FunctionOfX) -> np.ndarray | None:
@@ -215,9 +215,9 @@ class Place:
         around = nodes.gathered(nodes.x, nodes.around(nearest))
         distance = least * nodes.scales.h
         if distance > np.ptp(around, axis=0).max():
-            message = f"the point {written(x)} is {distance:.4g} away from the nearest vertex of the mesh"
+            message = f"the point {vector_text(x)} is {distance:.4g} away from the nearest vertex of the mesh"
             if distance > 0.25 * np.subtract(nodes.scales.high, nodes.scales.low).max():
-                box = f"{written(np.array(nodes.scales.low))} to {written(np.array(nodes.scales.high))}"
+                box = f"{vector_text(np.array(nodes.scales.low))} to {vector_text(np.array(nodes.scales.high))}"
                 raise InputError(f"{message}, which spans {box}. Are the units the same?")
             warn(nodes.comm, message)
         return nearest

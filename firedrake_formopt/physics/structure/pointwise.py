@@ -14,7 +14,7 @@ import firedrake as fd
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 
-from ...algebra.assembly import Assembler, Watch
+from ...algebra.assembly import Assembler, ChangeDetector
 from ...formulation.peaks import SampledField, SamplePoints
 from ...geometry.arrays import search_tree
 from ...geometry.quadratic import edges_of
@@ -48,7 +48,7 @@ class Sampling:
         self._nodes = keys % node_count
         self._of_cells = of_cells.reshape(len(labelled.cells), -1)
         self._singular = {name: whole.at_nodes(case.restraint.singular()) for name, case in fitted.setup.cases.items()}
-        self._mesh_watch = Watch(fitted.setup.nodes.mesh, [])
+        self._mesh_watch = ChangeDetector(fitted.setup.nodes.mesh, [])
         self._where: dict[tuple[tuple[str, ...], str | int | None], SamplePoints] = {}
 
     @cached_property

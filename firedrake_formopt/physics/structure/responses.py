@@ -2,8 +2,8 @@
 
 `part.mass` or `part.stress` is a `Response`. Arithmetic on responses gives new ones, and a comparison gives a `Limit`.
 Each keeps its elementary `Term`s, which tell the model what it must solve for, and a function `build`. The model calls
-that with its level set and states, a `Solved`, to get a UFL expression. So one formula serves on every mesh of the
-part.
+that with its level set and states, a `SolvedFields`, to get a UFL expression. So one formula serves on every mesh of
+the part.
 """
 
 import operator
@@ -19,13 +19,13 @@ from ..terms import Expr
 from .loads import Force
 from .setup import Setup
 
-Build: TypeAlias = Callable[["Solved"], Expr]  # a formula's expression on one mesh; a plain number stays one
+Build: TypeAlias = Callable[["SolvedFields"], Expr]  # a formula's expression on one mesh; a plain number stays one
 
 _SENSES = {"<=": 1, ">=": -1, "==": 0}
 
 
 @dataclass
-class Solved:
+class SolvedFields:
     """The level set and the states that a model's `cost` and `constraint` are given, on the mesh of `setup`.
 
     `known` caches the expression of each term, so that the formulas share it.
@@ -72,7 +72,7 @@ class Term:
         """The load cases that it depends on."""
         return (self.probe.case,) if self.probe else self.stressed or self.loaded or self.buckled
 
-    def __call__(self, solved: Solved) -> Expr:
+    def __call__(self, solved: SolvedFields) -> Expr:
         if self not in solved.known:
             solved.known[self] = self.build(solved)
         return solved.known[self]
@@ -86,7 +86,7 @@ def _binary_operator(operation: Callable[[Expr, Expr], Expr], symbol: str, swapp
         text = f"{a} {symbol} {b}"
         terms = (*a.terms, *b.terms)
 
-        def build(solved: Solved) -> Expr:
+        def build(solved: SolvedFields) -> Expr:
             return operation(a.build(solved), b.build(solved))
 
         if symbol in _SENSES:

@@ -1,7 +1,7 @@
 """The supports of one load case taken together: their boundary conditions, reactions and singularities.
 
-Each support gives a `Held`: the nodes of its place, and at each a projector on the directions that it constrains.
-Several supports may share a node, so `Restraint` adds up their projectors and reconciles their prescribed
+Each support gives a `PlacedSupport`: the nodes of its place, and at each a projector on the directions that it
+constrains. Several supports may share a node, so `Restraint` adds up their projectors and reconciles their prescribed
 displacements. Springs add stiffness in place of constraints, and couplings add linear conditions among the nodes. Sets
 of nodes are boolean masks over this rank's nodes, with the ghosts.
 """
@@ -14,10 +14,10 @@ import numpy as np
 
 from ...errors import InputError
 from .constraints import Constraints
-from .freedom import Freedom
+from .freedom import FreeMotions
 from .nodes import Nodes
-from .places import written
-from .supports import Held, Support, normal_directions
+from .places import vector_text
+from .supports import PlacedSupport, Support, normal_directions
 
 # A free facet counts as constrained along its normal if a constrained direction is within 40° of that.
 ACROSS = np.cos(np.radians(40)) ** 2
@@ -31,7 +31,7 @@ class Restraint:
     whether any support prescribes a nonzero displacement, and `displacements` has those of each node.
     """
 
-    def __init__(self, nodes: Nodes, supports: Sequence[tuple[Support, Held]]) -> None:
+    def __init__(self, nodes: Nodes, supports: Sequence[tuple[Support, PlacedSupport]]) -> None:
         self._nodes = nodes
         self.supports = [support for support, _ in supports]
         self.held = [held for _, held in supports]
@@ -53,7 +53,7 @@ class Restraint:
         self.moves = any(held.values is not None or any(c.constant for c in held.conditions) for held in self.held)
         self.displacements = self._prescribed() if self.moves else np.zeros_like(nodes.x)
 
-    def _directions(self, supports: list[Held]) -> np.ndarray:
+    def _directions(self, supports: list[PlacedSupport]) -> np.ndarray:
         """The sum of these supports' projectors at each node, as [node, dim, dim]. Rollers' normals are left out."""
         result = np.zeros_like(self._normals)
         for held in supports:
@@ -61,15 +61,15 @@ class Restraint:
                 result[held.place.chosen] += held.directions
         return result
 
-    def directions_of(self, held: Held) -> np.ndarray:
+    def directions_of(self, held: PlacedSupport) -> np.ndarray:
         """The projector on a support's constrained directions, for each of its nodes on this rank."""
         normals = self._normals[held.place.chosen]
         return normals if held.directions is None else np.broadcast_to(held.directions, normals.shape)
 
-    def _freedom(self, supports: list[Held]) -> Freedom:
+    def _freedom(self, supports: list[PlacedSupport]) -> FreeMotions:
         """The rigid motions that these supports and all rollers leave free."""
         couplings = [held.conditions for held in supports if held.conditions]
-        return Freedom(self._nodes, self._directions(supports), self._normals, self._normal_uncertainty, couplings)
+        return FreeMotions(self._nodes, self._directions(supports), self._normals, self._normal_uncertainty, couplings)
 
     def _inverse_directions(self) -> np.ndarray:
         """The pseudo-inverse of the sum of the projectors at each node, of all supports but the springs."""
@@ -98,7 +98,7 @@ class Restraint:
             clashes[chosen] = np.abs(errors).max(axis=1, initial=0) > tolerance
             x = nodes.gathered(nodes.x, clashes)
             if len(x):
-                place = written(x[np.lexsort(x.T)[0]])
+                place = vector_text(x[np.lexsort(x.T)[0]])
                 raise InputError(f"two supports give the node at {place} different displacements. One is: {held.text}.")
         return displacements
 

@@ -20,14 +20,14 @@ from ...geometry.periodic import is_periodic
 from ...parallel.collective import anywhere, total
 from .cases import Loading
 from .couplings import Rigid
-from .loads import Applied, Force, Load, NodalForces
-from .masses import Carried
+from .loads import Force, Load, NodalForces, PlacedLoad
+from .masses import NonstructuralMass
 from .material import Material
 from .nodes import Nodes
-from .places import Place, written
+from .places import Place, vector_text
 from .properties import Properties, Property, read_properties
 from .restraint import Restraint
-from .supports import Displacement, Held, Support
+from .supports import Displacement, PlacedSupport, Support
 
 LISTED = 12  # the most supports or materials that a description spells out
 MARKED = 200  # the most points of one kind in a picture
@@ -61,7 +61,7 @@ class Setup:
         plane: str,
         degree: int,
         properties: Mapping[str, Property] | Properties,
-        masses: Sequence[Carried] = (),
+        masses: Sequence[NonstructuralMass] = (),
         deck: FromDeck | None = None,
     ) -> None:
         require_simplices(mesh)
@@ -78,11 +78,13 @@ class Setup:
         self.volume = float(f"{total(mesh.comm, self.material.volumes):.13e}")
         self.caveat = deck.caveat
         self.at_degree_1: Callable[[], Setup] | None = None
-        self.carried: list[Carried] = _checked_list("masses", masses, Carried, "[fo.Mass('motor', 2e-3)]")
+        self.carried: list[NonstructuralMass] = _checked_list(
+            "masses", masses, NonstructuralMass, "[fo.Mass('motor', 2e-3)]"
+        )
         self.masses = [mass.attached(nodes) for mass in self.carried]
-        self._held: dict[int, Held] = {}
+        self._held: dict[int, PlacedSupport] = {}
         self._restraints: dict[tuple[int, ...], Restraint] = {}
-        self._probes: dict[int, tuple[Force, Applied]] = {}
+        self._probes: dict[int, tuple[Force, PlacedLoad]] = {}
 
         common = _checked_list("supports", supports, Support, "[fo.Clamp('wall')]")
         cases = _cases(loads, common)
@@ -143,7 +145,7 @@ class Setup:
             self._restraints[key] = Restraint(self.nodes, [(support, self._held[id(support)]) for support in supports])
         return self._restraints[key]
 
-    def probe(self, force: Force) -> Applied:
+    def probe(self, force: Force) -> PlacedLoad:
         """A unit force on this mesh, whose work is a displacement. The result is cached."""
         if id(force) not in self._probes:
             self._probes[id(force)] = force, force.applied(self.nodes, self.material)
@@ -187,7 +189,7 @@ class Setup:
         nodes = self.nodes
         scales = nodes.scales
         size = " x ".join(f"{extent:.6g}" for extent in np.subtract(scales.high, scales.low))
-        part = f"size {size} from {written(np.array(scales.low))}, volume {self.volume:.6g}"
+        part = f"size {size} from {vector_text(np.array(scales.low))}, volume {self.volume:.6g}"
         if self.material.has_density():
             part += f", mass {total(nodes.comm, self.material.masses):.6g}"
         mesh = f"{scales.cells} {'triangles' if nodes.dim == 2 else 'tetrahedra'} of degree {nodes.degree}"

@@ -13,25 +13,25 @@ from ...algebra import voigt
 from ...algebra.elimination import Combination
 from ...geometry.arrays import MeshArrays
 from ...geometry.quadratic import Numbering, edges_of
-from ...geometry.simplices import slopes, summed
+from ...geometry.simplices import barycentric_gradients, summed
 from .masses import RemoteMass
 from .properties import Properties
 
 
 @dataclass
-class Hold:
+class SupportRecord:
     """A support on some `nodes`, with a `text` that describes it.
 
     `directions` projects on the constrained directions of each node, and `values` are the prescribed displacements. A
-    spring's matrix at a node is its `stiffness` there times `directions`. A rigid body's motion q satisfies `stops` q =
-    `values`. Any other coupling has `conditions`, in which dim·node + component is an unknown.
+    spring's matrix at a node is its `stiffness` there times `directions`. A rigid body's motion q satisfies
+    `blocked_motions` q = `values`. Any other coupling has `conditions`, in which dim·node + component is an unknown.
     """
 
     text: str
     nodes: np.ndarray
     directions: np.ndarray
     stiffness: np.ndarray | None = None
-    stops: np.ndarray | None = None
+    blocked_motions: np.ndarray | None = None
     values: np.ndarray | None = None
     conditions: list[Combination] = field(default_factory=list)
 
@@ -40,11 +40,12 @@ class Hold:
 class Step:
     """One analysis: a load case with its one displacement, or without `forces` the modes of vibration.
 
-    `displacements` is [field, node, component]. `holds` are the indices of its supports in `Solution.holds`.
+    `displacements` is [field, node, component]. `support_indices` are the indices of its supports in
+    `Solution.supports`.
     """
 
     name: str
-    holds: list[int]
+    support_indices: list[int]
     displacements: np.ndarray
     forces: np.ndarray | None = None
     accelerations: np.ndarray | None = None  # the gravity in each cell
@@ -66,7 +67,7 @@ class Solution:
     mesh: MeshArrays
     plane: str | None
     properties: np.ndarray
-    holds: list[Hold]
+    supports: list[SupportRecord]
     steps: list[Step]
     masses: np.ndarray | None = None  # at each node
     remote_masses: list[RemoteMass] = field(default_factory=list)
@@ -117,7 +118,7 @@ class Solution:
         between[tuple(edges.T)] = midpoints
         between[tuple(edges.T[::-1])] = midpoints
         edge_derivatives = 4 * u[self.numbering.on(cells)[:, between]] - 3 * u[cells][:, :, None] - u[cells][:, None]
-        gradient = np.einsum("ckji,cjl->ckil", edge_derivatives, slopes(self.mesh.points, cells))
+        gradient = np.einsum("ckji,cjl->ckil", edge_derivatives, barycentric_gradients(self.mesh.points, cells))
         gradient = np.pad(gradient, [(0, 0), (0, 0), (0, 3 - dim), (0, 3 - dim)])
         rows, columns = voigt.PAIRS.T
         return (gradient[..., rows, columns] + gradient[..., columns, rows]) * voigt.ENGINEERING / 2

@@ -18,7 +18,7 @@ from ...geometry.domain import cell_volumes
 from ...levelset.field import indicator
 from ...levelset.fractions import fractions
 from ...parallel.collective import largest, total
-from .responses import Solved
+from .responses import SolvedFields
 from .setup import Setup
 
 POWER = 12  # lower ones leave the corners to the rescaling, and higher ones settle slowly
@@ -62,7 +62,7 @@ class Stress:
             nodes.mesh, "DG", nodes.degree - 1, dim=3 if nodes.dim == 2 else 5, variant="equispaced"
         )
 
-    def quantity(self, solved: Solved) -> Quantity:
+    def quantity(self, solved: SolvedFields) -> Quantity:
         """The p-norm (Σ_cells ⨍ (w σ)^p)^(1/p) over all cases, rescaled to the peak at each accepted design.
 
         w is a smooth step in the cell's volume fraction, like that of `in_cells`.
@@ -80,11 +80,11 @@ class Stress:
         norm = integral(powers * fd.dx(domain=nodes.mesh, degree=4 * (nodes.degree - 1))) ** (1 / POWER)
         return tracked(norm, lambda: self.highest(solved), slack=SLACK)
 
-    def highest(self, solved: Solved) -> float:
+    def highest(self, solved: SolvedFields) -> float:
         """The peak stress over all cases, in the cells that count."""
         return max(self.peak(solved, name, counted).value for name, counted in self.counted.items())
 
-    def in_cells(self, solved: Solved, case: str) -> np.ndarray:
+    def in_cells(self, solved: SolvedFields, case: str) -> np.ndarray:
         """A case's stress in each of this rank's own cells.
 
         A cell that is under half full fades out, so that the peak does not jump. At degree 2 the stress is the largest
@@ -99,7 +99,7 @@ class Stress:
         stress = np.linalg.norm(centres + chi[:, None, None] * (corners - centres), axis=2).max(axis=1)
         return stress * (2 * chi).clip(VOID, 1)
 
-    def mean_over_peak(self, solved: Solved) -> float:
+    def mean_over_peak(self, solved: SolvedFields) -> float:
         """The ratio of the mean stress ∫σ² / ∫σ to the largest σ, for the worst case in each cell.
 
         Unstressed material hardly counts in that mean.
@@ -110,7 +110,7 @@ class Stress:
         stress = np.max([self.in_cells(solved, name) * counted for name, counted in self.counted.items()], axis=0)
         return total(comm, volumes * stress**2) / (total(comm, volumes * stress) * largest(comm, stress) or 1)
 
-    def peak(self, solved: Solved, case: str, cells: np.ndarray) -> Peak:
+    def peak(self, solved: SolvedFields, case: str, cells: np.ndarray) -> Peak:
         """A case's largest stress within a mask of `cells`, and the centre of the cell that has it."""
         nodes = self._nodes
         stress = self.in_cells(solved, case) * cells

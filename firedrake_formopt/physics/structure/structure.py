@@ -2,7 +2,7 @@
 
 A quantity such as `part.mass` is a `Response`: a formula that has no value until there is a design. `minimize` and
 `maximize` turn such formulas and limits on them into a `Model`. Each quantity is defined here by a function `build`,
-which that model calls with its mesh, level set and states (a `Solved`). `Setup` does the work of resolving the
+which that model calls with its mesh, level set and states (a `SolvedFields`). `Setup` does the work of resolving the
 description on the mesh.
 """
 
@@ -26,12 +26,12 @@ from ..terms import Expr
 from . import buckling, mechanics
 from .fitted import remeshed
 from .loads import Force
-from .masses import Carried
+from .masses import NonstructuralMass
 from .material import Material
 from .model import StructureModel, task_of
-from .places import Where, unit, written
+from .places import Where, unit, vector_text
 from .properties import Property
-from .responses import Limit, Probe, Response, Solved, Term
+from .responses import Limit, Probe, Response, SolvedFields, Term
 from .setup import Loads, Setup
 from .stress import Stress
 from .supports import Support, Vector
@@ -55,7 +55,7 @@ class Case:
         """The work f·u of the loads, summed over the cases."""
         self._require_loads("compliance")
 
-        def build(solved: Solved) -> Quantity:
+        def build(solved: SolvedFields) -> Quantity:
             setup = solved.setup
             chi = indicator(solved.phi)
             works = [mechanics.compliance(setup, chi, setup.cases[n], solved.displacements[n]) for n in self._names]
@@ -76,7 +76,7 @@ class Case:
     def _stress(self, name: str, region: str | int | None) -> Response:
         self._require_loads("stress")
 
-        def build(solved: Solved) -> Quantity:
+        def build(solved: SolvedFields) -> Quantity:
             return Stress(solved.setup, self._names, region).quantity(solved)
 
         return Response.of(Term(self._setup, name, build, stressed=self._names, region=region))
@@ -87,7 +87,7 @@ class Case:
         if not self._buckled:
             raise InputError("the part has no loads, and so no buckling factor")
 
-        def build(solved: Solved) -> Quantity:
+        def build(solved: SolvedFields) -> Quantity:
             return buckling.lowest_factor(solved, self._buckled)
 
         return Response.of(Term(self._setup, "buckling" + self._of, build, buckled=self._buckled))
@@ -111,10 +111,10 @@ class Case:
         place = setup.probe(force).place
         assert place
         nodes_of_place = np.sort(setup.nodes.gathered(setup.nodes.numbers, place.chosen)).tolist()
-        text = f"displacement{self._of} at {place.name} along {written(unit_direction)}"
+        text = f"displacement{self._of} at {place.name} along {vector_text(unit_direction)}"
         text = setup.unique_name(text, (name, *nodes_of_place, *unit_direction))
 
-        def build(solved: Solved) -> Quantity:
+        def build(solved: SolvedFields) -> Quantity:
             return integral(solved.setup.probe(force).work(1, solved.displacements[name]))
 
         return Response.of(Term(setup, text, build, probe=Probe(name, force)))
@@ -145,7 +145,7 @@ class Structure(Case):
         thickness: Property = 1,
         degree: int = 1,
         expansion: Property = None,
-        masses: Sequence[Carried] = (),
+        masses: Sequence[NonstructuralMass] = (),
     ) -> None:
         given = {"young": young, "poisson": poisson, "density": density, "thickness": thickness, "expansion": expansion}
         setup = mesh if isinstance(mesh, Setup) else Setup(mesh, supports, loads, plane, degree, given, masses)
@@ -171,7 +171,7 @@ class Structure(Case):
     def _material_integral(self, name: str, density: Callable[[Material], Expr | int]) -> Response:
         """The quantity ∫ density · thickness over the material."""
 
-        def build(solved: Solved) -> Quantity:
+        def build(solved: SolvedFields) -> Quantity:
             material = solved.setup.material
             dx = fd.dx(domain=solved.setup.nodes.mesh, degree=0)
             return integral(density(material) * material.thickness * indicator(solved.phi) * dx)
@@ -212,7 +212,7 @@ class Structure(Case):
         if setup.caveat:
             warn(self.mesh.comm, setup.caveat)
 
-        def build(solved: Solved) -> Expr:
+        def build(solved: SolvedFields) -> Expr:
             return eigenvalue(solved.modes[k - 1]) ** 0.5 / (2 * math.pi)
 
         return Response.of(Term(setup, "frequency" if k == 1 else f"frequency {k}", build, modes=k))

@@ -1,8 +1,8 @@
 """The supports of a part, and the displacement components that each constrains.
 
-A `Support` is a description that knows no mesh. `Setup` calls its `held` to get a `Held`: the nodes of its place, and a
-projector on the constrained directions. That is I for a clamp, and d⊗d for a single direction d. `Restraint` combines
-those of a load case into boundary conditions.
+A `Support` is a description that knows no mesh. `Setup` calls its `held` to get a `PlacedSupport`: the nodes of its
+place, and a projector on the constrained directions. That is I for a clamp, and d⊗d for a single direction d.
+`Restraint` combines those of a load case into boundary conditions.
 
 `Clamp`, `Roller`, `Pin`, `Displacement` and `Spring` are public. `PointSprings` and `Fixed` come from decks, and
 `couplings` has the supports that join nodes to each other.
@@ -21,7 +21,7 @@ from ..terms import Expr
 from .bores import bore_of
 from .interpolation import nearest_nodes
 from .nodes import Nodes
-from .places import NodeSet, Place, Where, unit, vector, written
+from .places import NodeSet, Place, Where, unit, vector, vector_text
 
 CREASE = np.tan(np.radians(40) / 2) ** 2  # facets that meet at a larger angle are two faces of a roller
 
@@ -30,7 +30,7 @@ Projectors = np.ndarray | Callable[[np.ndarray], np.ndarray]  # one for all node
 
 
 @dataclass
-class Held:
+class PlacedSupport:
     """A support on one mesh, with a `text` for reports.
 
     `directions` projects on the constrained directions. It is one matrix for all nodes of the place, or one for each.
@@ -55,7 +55,7 @@ class Held:
 class Support:
     """The base class of all supports."""
 
-    def held(self, nodes: Nodes) -> Held:
+    def held(self, nodes: Nodes) -> PlacedSupport:
         """Check the support, and put it on the mesh of `nodes`. Collective."""
         raise NotImplementedError
 
@@ -69,9 +69,9 @@ class Clamp(Support):
 
     where: Where
 
-    def held(self, nodes: Nodes) -> Held:
+    def held(self, nodes: Nodes) -> PlacedSupport:
         place = Place(nodes, self.where)
-        return Held(place, np.eye(nodes.dim), f"clamp at {place.name}", slides=True)
+        return PlacedSupport(place, np.eye(nodes.dim), f"clamp at {place.name}", slides=True)
 
 
 @dataclass(frozen=True)
@@ -84,13 +84,13 @@ class Roller(Support):
     where: Where
     direction: Vector | None = None
 
-    def held(self, nodes: Nodes) -> Held:
+    def held(self, nodes: Nodes) -> PlacedSupport:
         place = Place(nodes, self.where)
         if self.direction is None:
             normals = None if place.is_surface else _normals_around(nodes, place)
-            return Held(place, normals, f"roller at {place.name}, holding the normal", slides=True)
+            return PlacedSupport(place, normals, f"roller at {place.name}, holding the normal", slides=True)
         d = unit("a Roller's direction", self.direction, nodes.dim)
-        return Held(place, np.outer(d, d), f"roller at {place.name}, holding {written(d)}", slides=True)
+        return PlacedSupport(place, np.outer(d, d), f"roller at {place.name}, holding {vector_text(d)}", slides=True)
 
 
 @dataclass(frozen=True)
@@ -103,17 +103,17 @@ class Pin(Support):
     where: Where
     _bore: Cylinder | None = field(default=None, repr=False, kw_only=True)
 
-    def held(self, nodes: Nodes) -> Held:
+    def held(self, nodes: Nodes) -> PlacedSupport:
         place = Place(nodes, self.where)
         bore = self._bore or bore_of(nodes, place, "a Pin")
         arms = bore.arms(nodes.x[place.chosen])
         tangents = np.cross(bore.axis, arms) if nodes.dim == 3 else arms[:, ::-1] * (-1, 1)
         tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
         directions = np.eye(nodes.dim) - tangents[:, :, None] * tangents[:, None]
-        axis = f"{written(bore.axis.round(6))} through " if nodes.dim == 3 else ""
-        centre = written(bore.centre, 1e3 * bore.radius)
+        axis = f"{vector_text(bore.axis.round(6))} through " if nodes.dim == 3 else ""
+        centre = vector_text(bore.centre, 1e3 * bore.radius)
         text = f"pin of radius {bore.radius:.4g} at {place.name}, turning about {axis}{centre}"
-        return Held(place, directions, text, needs_material=True, portable=Pin(self.where, _bore=bore))
+        return PlacedSupport(place, directions, text, needs_material=True, portable=Pin(self.where, _bore=bore))
 
 
 @dataclass(frozen=True)
@@ -127,20 +127,20 @@ class Displacement(Support):
     value: float | Vector
     direction: Vector | None = None
 
-    def held(self, nodes: Nodes) -> Held:
+    def held(self, nodes: Nodes) -> PlacedSupport:
         place = Place(nodes, self.where)
         if self.direction is None:
             moved = vector("without a direction, a Displacement's value", self.value, nodes.dim)
             directions = np.eye(nodes.dim)
-            words = written(moved)
+            words = vector_text(moved)
         else:
             d = unit("a Displacement's direction", self.direction, nodes.dim)
             length = number("with a direction, a Displacement's value", self.value)
             moved = length * d
             directions = np.outer(d, d)
-            words = f"{length:.6g} along {written(d)}"
+            words = f"{length:.6g} along {vector_text(d)}"
         values = np.tile(moved, (place.chosen.sum(), 1)) if moved.any() else None
-        return Held(place, directions, f"{place.name} moved by {words}", values=values, needs_material=True)
+        return PlacedSupport(place, directions, f"{place.name} moved by {words}", values=values, needs_material=True)
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ class Spring(Support):
     stiffness: float
     direction: Vector | None = None
 
-    def held(self, nodes: Nodes) -> Held:
+    def held(self, nodes: Nodes) -> PlacedSupport:
         place = Place(nodes, self.where)
         stiffness = number("a Spring's stiffness", self.stiffness, above=0)
         directions = np.eye(nodes.dim)
@@ -162,9 +162,9 @@ class Spring(Support):
         if self.direction is not None:
             d = unit("a Spring's direction", self.direction, nodes.dim)
             directions = np.outer(d, d)
-            text += f", along {written(d)}"
+            text += f", along {vector_text(d)}"
         energy = place.mean_product(stiffness * directions)
-        return Held(place, directions, text, energy, stiffness * place.lumps()[place.chosen])
+        return PlacedSupport(place, directions, text, energy, stiffness * place.lumped_weights()[place.chosen])
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,12 +175,12 @@ class PointSprings(Support):
     x: np.ndarray
     matrices: np.ndarray
 
-    def held(self, nodes: Nodes) -> Held:
+    def held(self, nodes: Nodes) -> PlacedSupport:
         matrices = nodes.scattered(nearest_nodes(nodes, self.x), self.matrices)
         stiffness = np.trace(matrices, axis1=1, axis2=2)
         chosen = stiffness > 0
         given = Place(nodes, self.where)
-        return Held(
+        return PlacedSupport(
             Place(nodes, NodeSet(given.name, chosen)),
             matrices[chosen] / stiffness[chosen, None, None],
             f"{len(self.x)} spring(s) at {given.name}",
@@ -203,15 +203,15 @@ class Fixed(Support):
     words: str
     values: np.ndarray | None = None
 
-    def held(self, nodes: Nodes) -> Held:
+    def held(self, nodes: Nodes) -> PlacedSupport:
         place = Place(nodes, self.where)
         directions = self.directions(nodes.x[place.chosen]) if callable(self.directions) else self.directions
         if self.values is None:
-            return Held(place, directions, f"{place.name} held along {self.words}", slides=True)
+            return PlacedSupport(place, directions, f"{place.name} held along {self.words}", slides=True)
         values = (directions @ self.values[place.chosen, :, None])[..., 0]
         largest = max(nodes.comm.allgather(np.linalg.norm(values, axis=1).max(initial=0)))
         text = f"{place.name} moved along {self.words}, by up to {largest:.6g}"
-        return Held(place, directions, text, values=values, needs_material=True)
+        return PlacedSupport(place, directions, text, values=values, needs_material=True)
 
 
 def _normals_around(nodes: Nodes, place: Place) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..fitting import Symbol
-from .loads import Applied
+from .loads import PlacedLoad
 from .places import Place
 from .setup import Setup
 
@@ -36,7 +36,7 @@ def _place_symbol(setup: Setup, kind: str, text: str, place: Place) -> Symbol:
     return Symbol(kind, text, facets, points, points[:0], points[:0])
 
 
-def _load_symbol(setup: Setup, case: str, load: Applied) -> Symbol:
+def _load_symbol(setup: Setup, case: str, load: PlacedLoad) -> Symbol:
     """The symbol of a load, whose nodal forces are summed into one arrow for each box of a coarse grid.
 
     An arrow starts at the centroid of its forces, weighted by their sizes. A body load gets few arrows.
@@ -56,7 +56,7 @@ def _load_symbol(setup: Setup, case: str, load: Applied) -> Symbol:
         boxes = np.floor((x - x.min(axis=0)) / (np.ptp(x, axis=0) + 1e-9 * extent) * counts)
         box = np.unique(boxes, axis=0, return_inverse=True)[1].ravel()
         magnitudes = np.linalg.norm(forces, axis=1)
-        symbol.feet = np.column_stack(
+        symbol.arrow_points = np.column_stack(
             [np.bincount(box, magnitudes * component) / np.bincount(box, magnitudes) for component in x.T]
         )
         symbol.forces = np.column_stack([np.bincount(box, component) for component in forces.T])

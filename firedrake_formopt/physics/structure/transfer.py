@@ -1,8 +1,8 @@
 """The transfer of places and nodal forces from one mesh of a part to another.
 
-Nodal forces belong to their mesh. `Spread` recovers the force density that has them as its consistent nodal forces, and
-integrates it against the shape functions of the other mesh. A last, small correction restores the resultant force and
-moment. Everything works on whole meshes as arrays, without communication.
+Nodal forces belong to their mesh. `ConsistentDensity` recovers the force density that has them as its consistent nodal
+forces, and integrates it against the shape functions of the other mesh. A last, small correction restores the resultant
+force and moment. Everything works on whole meshes as arrays, without communication.
 """
 
 import numpy as np
@@ -36,7 +36,7 @@ def extent_of(mesh: MeshArrays, numbering: Numbering, facets: np.ndarray, chosen
     return extent[::-1]
 
 
-class Spread:
+class ConsistentDensity:
     """The force density on an extent that has the consistent nodal `forces`, given as [node, component].
 
     On each connected patch it is a pressure if one reproduces the forces, by least squares, since a pressure follows

@@ -1,7 +1,7 @@
 """The map between a distributed Firedrake mesh and the same mesh as whole arrays.
 
 Meshing and the file writers work on `MeshArrays`, while the solver has each rank's part in a numbering of its own.
-`Whole` gathers values at nodes, vertices and cells in the order of the arrays.
+`GatheredNodes` gathers values at nodes, vertices and cells in the order of the arrays.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from .nodes import Nodes
 from .places import Place
 
 
-class Whole:
+class GatheredNodes:
     """The correspondence between the distributed `nodes` and the arrays `mesh`.
 
     `cells`, `vertices` and `numbers` are the indices in the arrays of this rank's cells, vertices and nodes. The
