@@ -1,7 +1,7 @@
 """Elimination of sparse linear constraints: they are solved for as many unknowns as they determine.
 
-Unknowns are identified by integers. A follower is a dependent unknown, which is expressed as an affine combination of
-independent ones, its leaders. `ties.py` turns the result into a constraint on a finite element space.
+Unknowns are identified by integers. A dependent unknown is expressed as an affine combination of independent ones.
+`ties.py` turns the result into a constraint on a finite element space.
 
 This is Gauss-Jordan elimination with Markowitz's choice of pivots. SciPy has no sparse factorization that reveals the
 rank, and conditions from supports, ties and rigid bodies often repeat each other.
@@ -61,7 +61,7 @@ class Elimination:
     """The result of `eliminate`. `dependents` expresses each dependent unknown by independent ones.
 
     `left` has the conditions that determined no unknown, by their indices. Each is reduced to its constant and to the
-    unknowns that are not allowed to become followers.
+    unknowns that are not allowed to become dependents.
     """
 
     dependents: dict[int, Combination]
@@ -73,13 +73,13 @@ def eliminate(
 ) -> Elimination:
     """Solve each of the `conditions` in turn for one unknown for which `may_follow` is true.
 
-    `known` gives unknowns with prescribed values, which are followers from the start. Among the sufficiently large
+    `known` gives unknowns with prescribed values, which are dependents from the start. Among the sufficiently large
     weights, the pivot is the unknown that occurs in the fewest conditions, which limits fill-in.
     """
     occurrences = Counter(unknown for condition in conditions for unknown in condition.weights)
     result = Elimination({unknown: Combination({}, value) for unknown, value in known.items()})
     dependents = result.dependents
-    followers_of: dict[int, set[int]] = defaultdict(set)
+    dependents_of: dict[int, set[int]] = defaultdict(set)
     for index, given in enumerate(conditions):
         condition = given.substituted(dependents).above(ROUNDING * given.largest)
         sizes = {unknown: abs(weight) for unknown, weight in condition.weights.items() if may_follow(unknown)}
@@ -92,10 +92,10 @@ def eliminate(
         pivot = min(pivots, key=lambda unknown: (occurrences[unknown], -sizes[unknown], unknown))
         solved = condition.solved_for(pivot)
         dependents[pivot] = solved
-        # Back-substitution: the followers that depended on the pivot now depend on its leaders.
-        changed = followers_of.pop(pivot, set())
-        for follower in changed:
-            dependents[follower] = dependents[follower].substituted({pivot: solved})
-        for leader in solved.weights:
-            followers_of[leader] |= {pivot, *changed}
+        # Back-substitution: the dependents that depended on the pivot now depend on what it does.
+        changed = dependents_of.pop(pivot, set())
+        for dependent in changed:
+            dependents[dependent] = dependents[dependent].substituted({pivot: solved})
+        for independent in solved.weights:
+            dependents_of[independent] |= {pivot, *changed}
     return result

@@ -167,12 +167,13 @@ class LinearSolver:
         self._choices = self._choices or self._strategy(self.matrix, self._symmetric)
         if self._ksp is None:
             self._create_ksp()
+        elif self._grids:
+            with one_thread():
+                self._grids.update()
         assert self._ksp is not None
         with self._options.inserted_options(), one_thread():
             if self._blocks:
                 self._blocks.update()
-            if self._grids:
-                self._grids.update()
             self._ksp.setUp()
             self._ksp.getPC().setUpOnBlocks()
         if self._direct:
@@ -203,7 +204,8 @@ class LinearSolver:
             self._blocks = DiagonalScaling(self._ksp, self.matrix, blocks)
         if positions and self._ksp.getPC().getType() == "none":
             coarsest_options = factorizations(parallel=self.matrix.comm.size > 1, size=0, symmetric=True)[0]
-            self._grids = Multigrid(self.matrix, positions, visits, coarsest_options)
+            with one_thread():
+                self._grids = Multigrid(self.matrix, positions, visits, coarsest_options)
             self._ksp.getPC().setType("python")
             self._ksp.getPC().setPythonContext(self._grids)
         self._direct = self._ksp.getType() == "preonly"

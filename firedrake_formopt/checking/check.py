@@ -20,7 +20,7 @@ from ..formulation.formulation import defines
 from ..formulation.model import Model
 from ..geometry.gather import gather_mesh, gather_values
 from ..geometry.pointwise import FunctionOfX
-from ..physics.fitting import core_of
+from ..physics.model_kinds import core_of
 from .adjoints import adjoint_pairs
 from .branches import FrozenBranches
 from .comparison import Comparison

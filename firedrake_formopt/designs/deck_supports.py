@@ -49,9 +49,9 @@ def _identity(condition: Combination) -> tuple[tuple[int, float], ...]:
     return tuple((unknown, round(weight, 7)) for unknown, weight in sorted(condition.weights.items()))
 
 
-def equation(follower: int, leaders: Combination) -> list[str]:
-    """Return the *EQUATION card that makes the unknown `follower` equal to the combination `leaders`."""
-    weights = {follower: 1.0} | {unknown: -w for unknown, w in leaders.weights.items() if abs(w) > 1e-12}
+def equation(dependent: int, independents: Combination) -> list[str]:
+    """Return the *EQUATION card that makes the unknown `dependent` equal to the combination `independents`."""
+    weights = {dependent: 1.0} | {unknown: -w for unknown, w in independents.weights.items() if abs(w) > 1e-12}
     return ["*EQUATION", str(len(weights)), *(row(k // 3 + 1, k % 3 + 1, float(w)) for k, w in weights.items())]
 
 
@@ -203,14 +203,14 @@ class Supports:
         elimination = eliminate(equations, at_rest, lambda unknown: unknown not in spares)
         for index, rest in elimination.left.items():
             self._require_implied(equations[index], rest, spares)
-        for follower, leaders in elimination.dependents.items():
-            if follower in at_rest:
+        for dependent, independents in elimination.dependents.items():
+            if dependent in at_rest:
                 continue
-            if leaders.above(1e-12).weights:
-                self._draft.lines += equation(follower, leaders)
+            if independents.above(1e-12).weights:
+                self._draft.lines += equation(dependent, independents)
             else:
-                self._prescribe(follower, dict.fromkeys(range(len(self.boundary_lines)), 0.0))
-        used = {unknown for leaders in elimination.dependents.values() for unknown in leaders.weights}
+                self._prescribe(dependent, dict.fromkeys(range(len(self.boundary_lines)), 0.0))
+        used = {unknown for independents in elimination.dependents.values() for unknown in independents.weights}
         for spare in spares.keys() & used:
             self._prescribe(spare, spares[spare])
 

@@ -23,7 +23,6 @@ from ..meshes.fitting.fitted import fit
 from ..meshes.fitting.shapes import Shape, level_set_of
 from ..physics.structure.solution import Solution
 from .records import Fitting, Marks
-from .sets import locate_in
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,7 +85,7 @@ class Design:
         There φ may have the wrong sign. The interpolation is that of `MeshArrays.sample`, which does not return the
         cells that it finds.
         """
-        cells, weights = locate_in(self._mesh, points)
+        cells, weights = self._mesh.locate(points)
         clipped = weights.clip(0)
         values = np.einsum("nk,nk...->n...", clipped / clipped.sum(axis=1, keepdims=True), self.phi[self.cells[cells]])
         sizes = np.ptp(self.points[self.cells[cells]], axis=1).max(axis=1)

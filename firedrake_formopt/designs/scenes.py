@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 
 from ..geometry.arrays import MeshArrays
-from ..physics.fitting import Symbol
+from ..physics.reported import Symbol
 from ..physics.structure.solution import Solution, von_mises
 from .pictures import COLOURS, Figure, plain_axes
 

@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 
-from ..geometry.arrays import MeshArrays, locate, search_tree
+from ..geometry.arrays import MeshArrays, search_tree
 from ..geometry.simplices import faces, measures, summed
 
 ON_SIMPLEX = 0.01  # a barycentric coordinate below which a point lies on the side opposite
@@ -17,12 +17,6 @@ ON_SIMPLEX = 0.01  # a barycentric coordinate below which a point lies on the si
 def printable(name: str) -> str:
     """Return the name with a space for each character that cannot be printed, such as a line break."""
     return "".join(letter if letter.isprintable() else " " for letter in name)
-
-
-def locate_in(mesh: MeshArrays, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return for each point the cell that holds it, or misses it least, and its barycentric coordinates there."""
-    centres = search_tree(mesh.points[mesh.cells].mean(axis=1))
-    return locate(centres, lambda chosen: mesh.points[mesh.cells[chosen]], points)
 
 
 def all_facets(part: MeshArrays) -> dict[int, np.ndarray]:
@@ -48,7 +42,7 @@ def node_sets(space: MeshArrays, part: MeshArrays, nodes: np.ndarray) -> dict[st
                 del members[name]
     if not members:
         return {}
-    cells, weights = locate_in(space, nodes)
+    cells, weights = space.locate(nodes)
     gaps, nearest = search_tree(nodes).query(space.points)
     has_material = _within(part, space.points, np.concatenate(list(members.values()))) | (gaps < _mean_edges(space) / 2)
     sets = {}
@@ -69,7 +63,7 @@ def _mean_edges(mesh: MeshArrays) -> np.ndarray:
 
 def _within(part: MeshArrays, points: np.ndarray, asked: np.ndarray) -> np.ndarray:
     """Whether each of the points lies in the part; False for those that are not `asked` for."""
-    _, weights = locate_in(part, points[asked])
+    _, weights = part.locate(points[asked])
     is_inside = np.zeros(len(points), dtype=bool)
     is_inside[asked] = weights.min(axis=1) > -ON_SIMPLEX
     return is_inside

@@ -23,7 +23,6 @@ from .curves import Face, faces_of, write_dxf
 from .deck import write_deck
 from .msh import write_msh
 from .records import Fitting, Marks
-from .sets import locate_in
 from .step import write_step
 from .stl import write_stl
 from .svg import write_svg
@@ -155,7 +154,7 @@ def _thickness_of(fitting: Fitting, space: MeshArrays, given: float | list[float
         return fitting.solution.properties[:, 3]
     if given and len(given) == len(space.cells):
         centres = part.points[part.cells].mean(axis=1)
-        return np.array(given)[locate_in(space, centres)[0]]
+        return np.array(given)[space.locate(centres)[0]]
     if given:
         return np.full(len(part.cells), np.mean(given))
     return np.full(len(part.cells), np.ptp(space.points, axis=0).min() / 10)

@@ -26,7 +26,8 @@ from ..geometry.boundaries import inner_tags_of, outer_boundary, tags_of
 from ..geometry.domain import require_simplices
 from ..levelset.field import LevelSet
 from ..parallel.collective import anywhere
-from .equations import Equation, by_entry, describe, named_unknowns, rank, read_equations
+from .entries import named_unknowns, read_equations
+from .equations import Equation, by_entry, describe, rank
 from .functionals import Limit, read_constraint
 from .measures import parts_of, with_explicit_quadrature, with_tags
 from .model import Model

@@ -5,8 +5,8 @@ Mesh readers, cutting and file writers work on `MeshArrays`. `distribute.py` tur
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,7 +18,7 @@ from .source import Source
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree
 
-_MOST_SHIFTS = 50  # distinct translations between twins, after which the search for more ends
+_MOST_SHIFTS = 50  # distinct translations between periodic nodes, after which the search for more ends
 _INSIDE = -1e-12  # a point is in a cell if none of its barycentric coordinates is less
 
 
@@ -103,7 +103,7 @@ class MeshArrays:
     def renumbered(self, points: np.ndarray, numbers: np.ndarray) -> "MeshArrays":
         """The mesh on `points`, where node k is now `numbers[k]`.
 
-        A node with the number −1 is removed, together with the tagged facets and twins that have it.
+        A node with the number −1 is removed, together with the tagged facets and periodic pairs that have it.
         """
 
         def kept(groups: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
@@ -134,13 +134,16 @@ class MeshArrays:
             return _unpaired(self.sides())
         return _unpaired(np.concatenate([_unpaired(slab.sides()) for slab in slabs]))
 
+    def locate(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each point the cell that holds it, or misses it least, and the barycentric coordinates in that cell."""
+        return CellSearch(self.points[self.cells]).locate(at)
+
     def sample(self, values: np.ndarray, at: np.ndarray) -> np.ndarray:
         """Interpolate nodal `values` linearly at the points `at`.
 
         A point outside the mesh gets the value at a nearby point of the boundary.
         """
-        tree = search_tree(self.points[self.cells].mean(axis=1))
-        cells, weights = locate(tree, lambda chosen: self.points[self.cells[chosen]], at)
+        cells, weights = self.locate(at)
         weights = weights.clip(0)
         return np.einsum("nk,nk...->n...", weights / weights.sum(axis=1, keepdims=True), values[self.cells[cells]])
 
@@ -151,36 +154,63 @@ def _unpaired(rows: np.ndarray) -> np.ndarray:
     return rows[np.bincount(ids)[ids] == 1]
 
 
-def locate(
-    centres: "cKDTree", corners: Callable[[np.ndarray], np.ndarray], at: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each point the cell that holds it, or misses it least, and the barycentric coordinates in that cell.
+class CellSearch:
+    """Finds the cells that hold given points. `corners` has the shape (cells, dim + 1, dim).
 
-    `centres` is the `search_tree` of the cells' centres, and `corners` gives the corners of chosen cells. Only the 48
-    cells with the nearest centres are tried, which can miss a large cell that borders on far smaller ones.
+    The cells with the nearest centres are tried first. On a graded mesh they need not include the right one, since a
+    large cell may border on many small ones. So a point that is still not placed is also tried in every cell whose
+    bounding ball holds it.
     """
-    cells = np.zeros(len(at), int)
-    barycentric = np.zeros((len(at), at.shape[1] + 1))
-    depth = np.full(len(at), -np.inf)  # the least barycentric coordinate in the best cell so far
-    # Try the 3 cells with the nearest centres, and more only for the points that are in none of them.
-    for first, last in ((1, 3), (4, 12), (13, 48)):
-        points = np.flatnonzero(depth < _INSIDE)
-        nearness = list(range(first, min(last, centres.n) + 1))
-        if not nearness or not len(points):
-            break
-        for candidates in centres.query(at[points], k=nearness)[1].T:
-            sought = depth[points] < _INSIDE
-            unlocated = points[sought]
-            tried = candidates[sought]
-            x = corners(tried)
-            rest = np.einsum("kin,ni->nk", hat_gradients(x)[1:], at[unlocated] - x[:, 0])
+
+    def __init__(self, corners: np.ndarray) -> None:
+        self._corners = corners
+        self.centres = corners.mean(axis=1)
+        self.tree = search_tree(self.centres)
+
+    @cached_property
+    def radii(self) -> np.ndarray:
+        """The radius of each cell's bounding ball about its centre."""
+        return np.max([np.linalg.norm(x - self.centres, axis=1) for x in self._corners.swapaxes(0, 1)], axis=0)
+
+    def locate(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each point the cell that holds it, or misses it least, and the barycentric coordinates in that cell."""
+        cells = np.zeros(len(at), int)
+        barycentric = np.zeros((len(at), at.shape[1] + 1))
+        depth = np.full(len(at), -np.inf)  # the least barycentric coordinate in the best cell so far
+
+        def try_cells(points: np.ndarray, candidates: np.ndarray) -> None:
+            """Try one cell for each of these points that is not placed yet, and keep it if it is better."""
+            is_sought = depth[points] < _INSIDE
+            points = points[is_sought]
+            candidates = candidates[is_sought]
+            x = self._corners[candidates]
+            rest = np.einsum("kin,ni->nk", hat_gradients(x)[1:], at[points] - x[:, 0])
             weights = np.column_stack([1 - rest.sum(axis=1), rest])
-            better = weights.min(axis=1) > depth[unlocated]
-            improved = unlocated[better]
-            cells[improved] = tried[better]
-            barycentric[improved] = weights[better]
-            depth[improved] = weights[better].min(axis=1)
-    return cells, barycentric
+            least_weights = weights.min(axis=1)
+            is_best = least_weights > depth[points]
+            np.fmax.at(depth, points, least_weights)
+            is_best &= least_weights == depth[points]  # a point may be listed with several cells
+            cells[points[is_best]] = candidates[is_best]
+            barycentric[points[is_best]] = weights[is_best]
+
+        searched_radius = np.inf
+        for first, last in ((1, 3), (4, 12), (13, 48)):
+            points = np.flatnonzero(depth < _INSIDE)
+            nearness = list(range(first, min(last, len(self.centres)) + 1))
+            if not nearness or not len(points):
+                return cells, barycentric
+            distances, nearest = self.tree.query(at[points], k=nearness)
+            searched_radius = distances[:, -1].min()
+            for candidates in nearest.T:
+                try_cells(points, candidates)
+        points = np.flatnonzero(depth < _INSIDE)
+        if len(points):
+            large = np.flatnonzero(self.radii >= searched_radius)
+            within = search_tree(at[points]).query_ball_point(self.centres[large], self.radii[large])
+            counts = [len(indices) for indices in within]
+            if any(counts):
+                try_cells(points[np.concatenate(within).astype(int)], np.repeat(large, counts))
+        return cells, barycentric
 
 
 def hat_gradients(corners: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ def gather_values(field: fd.Function) -> np.ndarray:
 def gather_mesh(mesh: fd.MeshGeometry) -> MeshArrays:
     """The whole mesh with its tags on rank 0, and an empty one on other ranks.
 
-    A periodic mesh is cut open, and lists as twins the nodes on opposite sides that were one vertex.
+    A periodic mesh is cut open, and pairs the nodes on opposite sides that were one vertex.
     """
     space = mesh.coordinates.function_space()
     if is_periodic(mesh):

@@ -10,8 +10,9 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from ..algebra.internals import global_numbers
+from ..parallel.collective import largest
 from ..parallel.nearby import near_each_rank
-from .arrays import locate, search_tree
+from .arrays import CellSearch
 from .periodic import corners
 
 BEYOND = 0.5  # cells; a point so near to the mesh gets its value by extrapolation, since curved sides are cut off
@@ -52,11 +53,9 @@ class Locator:
 
     def __init__(self, space: fd.FunctionSpace) -> None:
         self._comm = space.comm
-        self._corners = corners(space.mesh())
+        self._search = CellSearch(corners(space.mesh()))
         self._numbers = global_numbers(space)[space.cell_node_map().values]
-        self._centres = self._corners.mean(axis=1)
-        self._radii = np.linalg.norm(self._corners - self._centres[:, None], axis=2).max(axis=1)
-        self._tree = search_tree(self._centres)
+        self._margin = 2 * largest(self._comm, self._search.radii)  # a point farther from every centre is outside
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The interpolation at this rank's `points`: `columns` and `weights` for a `LinearMap`, and a mask.
@@ -64,7 +63,7 @@ class Locator:
         The mask says whether each point is in the mesh, or within `BEYOND` of it. Each point is sent to the ranks whose
         bounding boxes are near, and the cell in which it lies deepest is taken.
         """
-        asked = near_each_rank(self._comm, points, self._centres, 2 * self._radii.max(initial=0))
+        asked = near_each_rank(self._comm, points, self._search.centres, self._margin)
         queries = self._comm.alltoall([points[indices] for indices in asked])
         answers = self._comm.alltoall([self._find(query) for query in queries])
         shape = len(points), points.shape[1] + 1
@@ -81,9 +80,8 @@ class Locator:
 
     def _find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The indices of the `points` near this rank's cells, with their cells' global nodes and their weights."""
-        distances, nearest = self._tree.query(points)
-        candidates = np.flatnonzero(distances < 2 * np.append(self._radii, 0)[nearest])
-        cells, weights = locate(self._tree, self._corners.__getitem__, points[candidates])
+        candidates = np.flatnonzero(self._search.tree.query(points)[0] < self._margin)
+        cells, weights = self._search.locate(points[candidates])
         return candidates, self._numbers[cells], weights
 
 

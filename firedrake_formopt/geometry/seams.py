@@ -1,8 +1,8 @@
 """Converting periodic meshes between their open and their closed form.
 
-In the open form, `MeshArrays`, opposite sides have separate nodes, which are listed in pairs as twins. In the closed
-form, a Firedrake mesh, twins are one vertex and the coordinates are discontinuous. The seams are the joined sides.
-`closed_mesh` and `with_seams` close a mesh for `distribute.py`, and `opened_mesh` opens one for `gather.py`.
+In the open form, `MeshArrays`, opposite sides have separate nodes, which `periodic_nodes` pairs. In the closed
+form, a Firedrake mesh, paired nodes are one vertex and the coordinates are discontinuous. The seams are the joined
+sides. `closed_mesh` and `with_seams` close a mesh for `distribute.py`, and `opened_mesh` opens one for `gather.py`.
 """
 
 import itertools
@@ -19,14 +19,14 @@ from .simplices import components
 
 @dataclass(frozen=True)
 class Seams:
-    """The cells that have a vertex which was merged into its twin. Arrays have the shape (cells, dim + 1, dim)."""
+    """The cells that have a vertex merged into its periodic image. Arrays have the shape (cells, dim + 1, dim)."""
 
     vertices: np.ndarray  # the coordinates of their vertices in the closed mesh
     seen: np.ndarray  # the coordinates of their corners in the open mesh, which keep each cell whole
 
 
 def closed_mesh(mesh: MeshArrays) -> tuple[MeshArrays, Seams | None]:
-    """Merge each set of twins into one vertex. Returns the closed mesh, and its `Seams` or None if it has no twins."""
+    """Merge the paired nodes into single vertices. Returns the closed mesh, and its `Seams` if it is periodic."""
     if mesh.periodic_nodes is None or not len(mesh.periodic_nodes):
         return mesh, None
     size = len(mesh.points)

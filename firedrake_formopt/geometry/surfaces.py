@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 
-from .arrays import MeshArrays, locate, search_tree
+from .arrays import MeshArrays, search_tree
 from .simplices import barycentric_gradients, distinct, faces, measures, neighbours, normals, pieces, summed, unit
 
 if TYPE_CHECKING:
@@ -204,8 +204,7 @@ def is_contact(mesh: MeshArrays, skin: np.ndarray) -> np.ndarray:
         return np.zeros(len(skin), dtype=bool)
     surface = Surface(mesh.points, skin)
     beyond = surface.centres + TOUCHING * surface.areas[:, None] ** (1 / (mesh.dim - 1)) * surface.normals
-    centres = search_tree(mesh.points[mesh.cells].mean(axis=1))
-    _, barycentric = locate(centres, lambda cells: mesh.points[mesh.cells[cells]], beyond)
+    _, barycentric = mesh.locate(beyond)
     return barycentric.min(axis=1) > -1e-9
 
 

@@ -59,9 +59,9 @@ class LevelSet(fd.Function):
 
     def copy(self, deepcopy: bool = False) -> "LevelSet":
         """A copy that keeps the setting `cut_cells`. It shares the values unless `deepcopy` is true."""
-        twin = super().copy(deepcopy=deepcopy)
-        twin.cut_cells = self.cut_cells
-        return twin
+        copied = super().copy(deepcopy=deepcopy)
+        copied.cut_cells = self.cut_cells
+        return copied
 
     @property
     def mesh(self) -> fd.MeshGeometry:

@@ -20,7 +20,7 @@ from ..geometry.pointwise import FunctionOfX
 from ..levelset.field import LevelSet
 from ..levelset.initial import lattice_of_holes
 from ..parallel.notices import warn
-from ..physics.fitting import require_fitting
+from ..physics.model_kinds import require_fitting
 from ..physics.structure.distances import on_mesh
 from ..physics.structure.places import vector_text
 from ..rules.given import Rule, checked

@@ -19,7 +19,7 @@ from ..formulation.model import Model
 from ..levelset.fractions import fractions
 from ..parallel.collective import total
 from ..parallel.notices import warn
-from ..physics.fitting import limit_in_words, why_trivial
+from ..physics.model_kinds import limit_in_words, why_trivial
 from ..rules.regions import Regions
 from .method import FEASIBLE, excesses
 

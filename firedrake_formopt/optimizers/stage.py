@@ -124,6 +124,9 @@ class Stage(ABC):
     def hold_best(self) -> None:
         """Set `phi` and `states` to the design of the record `best`."""
 
+    def release(self) -> None:  # noqa: B027
+        """Free the memory that only further steps would need, once the stage has stopped. By default there is none."""
+
     @property
     def max_iterations(self) -> int:
         return self.budget.iterations

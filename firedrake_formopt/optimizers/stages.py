@@ -16,7 +16,7 @@ from ..errors import InputError, SolveError
 from ..geometry.gather import gather_values
 from ..meshes.fitting.shapes import Shape
 from ..parallel.lifetimes import collect_garbage
-from ..physics.fitting import core_of
+from ..physics.model_kinds import core_of
 from .levels import Levels
 from .loop import Optimizer, choose
 from .method import Method
@@ -118,12 +118,11 @@ class Stages:
             stage = self.current
             for record in stage:
                 yield stage, record
-            if isinstance(stage, Optimizer):
-                stage.release()
-                collect_garbage(stage.phi.comm)
+            stage.release()
+            collect_garbage(stage.phi.comm)
             if not stage.hands_over:
                 return
-            assert isinstance(stage, Optimizer)
+            assert isinstance(stage, Optimizer)  # the moving mesh is always the last stage
             if not stage.level.is_last:
                 self.current = self.level_set = self.levels.after(stage)
                 continue

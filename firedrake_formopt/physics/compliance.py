@@ -106,9 +106,9 @@ class Compliance(FittedOnRequest, TwoMaterials):
             [(on_mesh(g, mesh), fd.ds(ds.subdomain_id(), domain=mesh, degree=4)) for g, ds in case]
             for case in self._cases
         ]
-        twin = copy.copy(self)
-        Compliance._define(twin, space, bcs, cases, self._target, self._material, float(self._void))
-        return twin
+        fitted = copy.copy(self)
+        Compliance._define(fitted, space, bcs, cases, self._target, self._material, float(self._void))
+        return fitted
 
     def pde(self, phi: fd.Function) -> list[EquationTuple]:
         """One equation for each load case: ∫ A σ(u):ε(v) = ∫ g·v ds, with its tractions g."""

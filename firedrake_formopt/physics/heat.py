@@ -107,14 +107,14 @@ class Heat(FittedOnRequest, TwoMaterials):
 
     def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "Heat":
         """The same model on a body-fitted `mesh`, with quadratic elements."""
-        twin = copy.copy(self)
-        twin.space = fd.FunctionSpace(mesh, "CG", 2)
-        sinks = [[moved_condition(bc, twin.space) for bc in bcs] for bcs in self._bcs]
+        fitted = copy.copy(self)
+        fitted.space = fd.FunctionSpace(mesh, "CG", 2)
+        sinks = [[moved_condition(bc, fitted.space) for bc in bcs] for bcs in self._bcs]
         sources = [on_mesh(source, mesh) for source in self._sources]
         weights = [float(weight) for weight in self._weights]
         inside = float(self._inside)
-        Heat._define(twin, sinks, sources, weights, self._target, inside, float(self._outside) / inside)
-        return twin
+        Heat._define(fitted, sinks, sources, weights, self._target, inside, float(self._outside) / inside)
+        return fitted
 
     def pde(self, phi: fd.Function) -> list[EquationTuple]:
         """One equation for each case: ∫ A ∇u·∇v = ∫ f_k v."""

@@ -72,13 +72,13 @@ class Logistic(FittedOnRequest):
 
     def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "Logistic":
         """The same model on a body-fitted `mesh`, with quadratic elements and the default guess."""
-        twin = copy.copy(self)
+        fitted = copy.copy(self)
         space = fd.FunctionSpace(mesh, "CG", 2)
         capacity = 1 / float(self._crowding[0])
         rate = float(self._rate)
         diffusivity = float(self._diffusivity)
-        Logistic._define(twin, space, rate, self._target, None, diffusivity, capacity, self._least / capacity)
-        return twin
+        Logistic._define(fitted, space, rate, self._target, None, diffusivity, capacity, self._least / capacity)
+        return fitted
 
     def _weak(self, phi: fd.Function, u: Expr, v: Expr) -> Expr:
         """The residual's integrand, d ∇u·∇v − r u (1 − u/K) v. Blending 1/K, not K, integrates a cut cell correctly."""

@@ -14,7 +14,7 @@ import ufl
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, count, number
-from ..formulation.equations import read_equations
+from ..formulation.entries import read_equations
 from ..formulation.model import EquationTuple
 from ..geometry.arrays import search_tree
 from ..geometry.boundaries import Where, vertices_on

@@ -13,7 +13,8 @@ from ..errors import InputError, number
 from ..formulation.formulation import defines, mesh_of
 from ..formulation.model import Model, PerFunctional, StatedConstraint, StatedTensors
 from ..levelset.field import gradient_norm, surface_density
-from .fitting import FittedOnRequest, Wrapper, has_two_phases
+from .fitting import FittedOnRequest, has_two_phases
+from .model_kinds import Wrapper
 from .terms import Bound, Target
 
 

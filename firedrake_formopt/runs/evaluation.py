@@ -19,7 +19,7 @@ from ..meshes.fitting.shapes import Shape
 from ..optimizers.moving.analysis import MeshAnalysis
 from ..optimizers.moving.own_mesh import analysis_on_own_mesh, is_origin_of
 from ..parallel.notices import warn
-from ..physics.fitting import can_be_fitted, fitter_of, why_trivial
+from ..physics.model_kinds import can_be_fitted, fitter_of, why_trivial
 from ..states import evaluation
 from ..states.evaluation import Evaluation
 

@@ -25,7 +25,9 @@ from ..optimizers.moving.analysis import MeshAnalysis
 from ..optimizers.moving.meshes import FittedMeshes
 from ..optimizers.moving.stage import MovingMeshStage
 from ..optimizers.stage import Stage
-from ..physics.fitting import Evaluated, Figures, limit_in_words
+from ..physics.fitting import Evaluated
+from ..physics.model_kinds import limit_in_words
+from ..physics.reported import Figures
 from ..physics.structure.places import vector_text
 
 # By dimension, the relative cell size of the mesh on which a stress is checked: four and three times as many cells.

@@ -37,7 +37,7 @@ from ..optimizers.stage import Record, Stage
 from ..optimizers.stages import Stages
 from ..parallel.collective import on_root
 from ..parallel.notices import warn
-from ..physics.fitting import core_of
+from ..physics.model_kinds import core_of
 from ..version import __version__
 from . import checkpoint, ownership, series
 from .fitted import Analysis, limits_of

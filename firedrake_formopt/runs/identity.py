@@ -23,7 +23,7 @@ from ..optimizers.loop import Optimizer
 from ..optimizers.method import Json
 from ..optimizers.problem import Problem
 from ..optimizers.velocity import read_form
-from ..physics.fitting import SelfFitting
+from ..physics.model_kinds import SelfFitting
 from ..rules.given import Cast, Cyclic, Extrude, Mirror, Overhang, Rule
 from ..states.fields import add, copy, norm
 

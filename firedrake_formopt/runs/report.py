@@ -22,7 +22,7 @@ from ..designs.pictures import Figure
 from ..designs.records import Fitting
 from ..geometry.arrays import MeshArrays
 from ..optimizers.method import Json
-from ..physics.fitting import Symbol
+from ..physics.reported import Symbol
 from ..physics.structure.places import vector_text
 from .fitted import LimitFigure
 from .views import BestDesign

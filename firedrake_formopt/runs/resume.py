@@ -34,7 +34,7 @@ from ..optimizers.saved import Level
 from ..optimizers.stage import Record, Stage
 from ..optimizers.stages import Stages
 from ..parallel.collective import anywhere, on_root
-from ..physics.fitting import at_degree_1, core_of
+from ..physics.model_kinds import at_degree_1, core_of
 from ..states.fields import add, norm
 from ..states.system import System
 from . import checkpoint

@@ -30,7 +30,7 @@ from ..optimizers.stages import Stages
 from ..parallel.groups import world_of
 from ..parallel.lifetimes import collect_garbage
 from ..parallel.notices import warn
-from ..physics.fitting import disconnected_load, is_fitted_by_default
+from ..physics.model_kinds import disconnected_load, is_fitted_by_default
 from . import checkpoint
 from .claim import Claim, claim
 from .fitted import Analysis, of_finished, of_level_set

@@ -19,7 +19,7 @@ from ..formulation.formulation import Formulation
 from ..geometry.gather import gather_values
 from ..levelset.field import LevelSet
 from ..parallel.collective import largest
-from ..physics.fitting import core_of
+from ..physics.model_kinds import core_of
 from .fields import has_values_in_cells, in_space, parts_of, space_of
 
 MAX_PANELS = 3  # the most states that one picture shows

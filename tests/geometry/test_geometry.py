@@ -1,14 +1,19 @@
+import itertools
+
 import firedrake as fd
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial import Delaunay
 from support import SIDES, SQUARE, beam_mesh, square
 
 import firedrake_formopt as fo
+from firedrake_formopt.geometry.arrays import MeshArrays
 from firedrake_formopt.geometry.distribute import bisect
 from firedrake_formopt.geometry.domain import scales
 from firedrake_formopt.geometry.gather import gather_mesh
+from firedrake_formopt.geometry.probes import transferred
 from firedrake_formopt.meshes.polygon import require_simple
 
 
@@ -92,6 +97,28 @@ def test_bisection_is_a_balanced_partition(seed, parts):
 @pytest.fixture(scope="module")
 def arrays():
     return gather_mesh(square(0.13))
+
+
+@given(st.floats(0, 1, allow_subnormal=False), st.floats(0, 1, allow_subnormal=False), st.sampled_from([2, 3]))
+def test_a_point_is_found_in_a_large_cell_beside_many_small_ones(x, y, dim):
+    cloud = 0.5 + 0.01 * np.random.default_rng(0).normal(size=(300, dim))
+    points = np.concatenate([list(itertools.product([0.0, 1.0], repeat=dim)), cloud])
+    mesh = MeshArrays(points, Delaunay(points).simplices)
+    at = np.array([[x, y, 0.4][:dim], [2.0] * dim])
+    cells, weights = mesh.locate(at)
+    assert weights[0].min() > -1e-9
+    assert weights[1].min() < 0
+    assert np.einsum("nk,nki->ni", weights, points[mesh.cells[cells]]) == pytest.approx(at, abs=1e-7)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_field_is_transferred_from_a_harshly_graded_mesh():
+    lines = np.concatenate([[0], np.linspace(0.5, 0.52, 21), [1]])
+    mesh = fd.TensorRectangleMesh(lines, lines)
+    x, y = fd.SpatialCoordinate(mesh)
+    field = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(2 * x - 3 * y)
+    points = np.random.default_rng(mesh.comm.rank).uniform(0.3, 0.7, (200, 2))
+    assert transferred(field, points, outside=np.nan) == pytest.approx(points @ [2, -3], abs=1e-10)
 
 
 @given(st.floats(0, 1, allow_subnormal=False), st.floats(0, 1, allow_subnormal=False))

@@ -16,7 +16,7 @@ from support import beam_mesh, history, shell
 
 import firedrake_formopt as fo
 from firedrake_formopt.levelset.field import LevelSet
-from firedrake_formopt.physics.fitting import disconnected_load
+from firedrake_formopt.physics.model_kinds import disconnected_load
 
 
 def plate(counts=(8, 4), more=""):

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 import firedrake_formopt as fo
 from firedrake_formopt.algebra import strategies
 from firedrake_formopt.algebra.assembly import Assembler
-from firedrake_formopt.algebra.blocks import times
+from firedrake_formopt.algebra.blocks import matvec
 from firedrake_formopt.algebra.linear import LinearSolver
 from firedrake_formopt.algebra.multigrid import cycle, grids
 from firedrake_formopt.algebra.multigrid.rows import BlockRows
@@ -139,10 +139,10 @@ def test_the_coarse_matrix_is_the_galerkin_product(degree):
     coarse = np.cos(7 * grid.positions.x + grid.positions.x[:, ::-1] ** 2)
     fine = np.zeros((rows.nodes, 3))
     grid.add_interpolated(coarse, fine)
-    fine[times(assembler.matrix, fine.ravel()).reshape(-1, 3) == 3 * fine] = 0  # where it is held
-    expected = grid.restricted(times(assembler.matrix, fine.ravel())).ravel()
+    fine[matvec(assembler.matrix, fine.ravel()).reshape(-1, 3) == 3 * fine] = 0  # where it is held
+    expected = grid.restricted(matvec(assembler.matrix, fine.ravel())).ravel()
     is_used = grid.matrix.getDiagonal().array_r != 1
-    assert times(grid.matrix, coarse.ravel())[is_used] == pytest.approx(expected[is_used], abs=1e-8)
+    assert matvec(grid.matrix, coarse.ravel())[is_used] == pytest.approx(expected[is_used], abs=1e-8)
 
 
 @pytest.mark.parallel([1, 4])

@@ -30,7 +30,7 @@ class Multigrid:
     `positions` has the coordinates of the matrix's nodes. `visits` is 1 for a V-cycle and 2 for a W-cycle.
     `factorization` has PETSc's options for the direct solver on the coarsest grid. All methods are collective.
 
-    Call `update` before the first use, and whenever the matrix's values have changed.
+    Call `update` whenever the matrix's values have changed.
     """
 
     def __init__(
@@ -45,7 +45,6 @@ class Multigrid:
             self._grids.append(CoarseGrid(rows, positions))
             matrix = self._grids[-1].matrix
             positions = self._grids[-1].positions
-        self._are_products_current = True  # the grids have just formed PᵀAP, so the first `update` need not
         self._coarsest = matrix.convert("aij", PETSc.Mat())
         self._coarsest.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._coarsest.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
@@ -54,14 +53,16 @@ class Multigrid:
         self._factors.setOperators(self._coarsest)
         self._options = petsctools.OptionsManager(dict(factorization), "formopt_coarsest_")
         self._options.set_from_options(self._factors)
+        self._set_up_solvers()
 
     def update(self) -> None:
         """Compute the coarse matrices, the smoothers and the factorization from the current matrix values."""
-        if not self._are_products_current:
-            for grid, smoother in zip(self._grids, self._smoothers, strict=True):
-                grid.update(smoother.rows)
-            self._grids[-1].matrix.convert("aij", self._coarsest)
-        self._are_products_current = False
+        for grid, smoother in zip(self._grids, self._smoothers, strict=True):
+            grid.update(smoother.rows)
+        self._grids[-1].matrix.convert("aij", self._coarsest)
+        self._set_up_solvers()
+
+    def _set_up_solvers(self) -> None:
         for smoother in self._smoothers:
             smoother.update()
         with self._options.inserted_options():

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from ...algebra.batches import batches
-from ...geometry.arrays import MeshArrays, locate, search_tree
+from ...geometry.arrays import MeshArrays, search_tree
 from ...geometry.cut import interface_name
 from ...geometry.simplices import faces, find, measures, neighbours
 from ...geometry.surfaces import Surface, is_contact
@@ -175,9 +175,8 @@ def shape_in(part: Labelled, space: MeshArrays) -> Shape:
     named = named.marked(-2, {key: rows for key, rows in tags.items() if key not in known})
     lost = [tag for tag in space.regions if not part.has(("region", tag), -1).any()]
     if lost:
-        tree = search_tree(space.points[space.cells].mean(axis=1))
         centres = part.points[part.cells].mean(axis=1)
-        origins = locate(tree, lambda cells: space.points[space.cells[cells]], centres)[0]
+        origins = space.locate(centres)[0]
         for tag in lost:
             named = named.marked(-1, {("region", tag): np.flatnonzero(np.isin(origins, space.regions[tag]))})
     return Shape.named(part, named, space)

@@ -38,7 +38,8 @@ from ...meshes.fitting.shapes import (
 )
 from ...parallel.collective import on_root
 from ...parallel.groups import world_of
-from ...physics.fitting import can_be_fitted, fitter_of, has_two_phases, require_movable
+from ...physics.fitting import has_two_phases, require_movable
+from ...physics.model_kinds import can_be_fitted, fitter_of
 from ..controls.boundary import OPPOSITE, Boundary
 from ..controls.envelope import Envelope, Zone
 from ..controls.mesh import MeshControl

@@ -9,7 +9,8 @@ import numpy as np
 from ...formulation.formulation import Formulation
 from ...geometry.boundaries import vertices_on
 from ...levelset.islands import are_joined
-from ...physics.fitting import core_of, has_two_phases
+from ...physics.fitting import has_two_phases
+from ...physics.model_kinds import core_of
 
 
 class Connectivity:

@@ -24,7 +24,7 @@ from ...algebra.assembly import Assembler
 from ...derivatives.discrete import DiscreteGradients, gradients_by_phi
 from ...derivatives.lagrangian import Lagrangian
 from ...derivatives.topological import POWERS, TopologicalGradient
-from ...physics.fitting import mean_over_peak_stress, twice_the_energy
+from ...physics.model_kinds import mean_over_peak_stress, twice_the_energy
 from ...states.system import System
 from ..method import NEAR, excesses
 

@@ -55,8 +55,8 @@ class Rigid(Support):
     def _conditions(self, nodes: Nodes, place: Place) -> list[Combination]:
         """The conditions of the rigid motion, without any extra unknowns for q.
 
-        A few of the coupled components, the leaders, determine the motions that the stops leave free. Every other
-        component is a combination of those, plus an offset from the prescribed motion.
+        A few of the coupled components, the independent ones, determine the motions that the supports leave free. Every
+        other component is a combination of those, plus an offset from the prescribed motion.
         """
         dim = nodes.dim
         x = nodes.gathered(nodes.x, place.chosen)
@@ -83,7 +83,7 @@ class Rigid(Support):
         values = np.zeros(len(blocked_motions)) if self.values is None else self.values / lengths
         prescribed = motions @ np.linalg.pinv(blocked_motions, rcond=1e-7) @ values
 
-        independents, weights = _leaders(motions @ null_space(blocked_motions))
+        independents, weights = _independents(motions @ null_space(blocked_motions))
         offsets = weights @ prescribed[independents] - prescribed
         leading = [components[k] for k in independents]
         return [
@@ -94,7 +94,7 @@ class Rigid(Support):
         ]
 
 
-def _leaders(motions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _independents(motions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Well-conditioned rows that span the row space of a matrix, and the weights that give every row from them.
 
     The rows are chosen by QR factorization with column pivoting.

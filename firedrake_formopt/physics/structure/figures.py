@@ -15,7 +15,7 @@ from ...geometry.motions import resultant
 from ...levelset.field import LevelSet, indicator
 from ...levelset.fractions import fractions
 from ...parallel.collective import total
-from ..fitting import CaseFigures, Figures, Reaction
+from ..reported import CaseFigures, Figures, Reaction
 from . import buckling, mechanics
 from .responses import SolvedFields
 from .setup import Setup

@@ -16,7 +16,8 @@ from ...formulation.quantities import integral
 from ...geometry.arrays import MeshArrays
 from ...meshes.fitting.labelled import Labelled
 from ...meshes.fitting.shapes import Shape
-from ..fitting import Evaluated, Figures, Fitter
+from ..fitting import Evaluated, Fitter
+from ..reported import Figures
 from ..terms import Expr
 from . import stress
 from .elasticity import Elasticity, Task

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...algebra.elimination import Combination
-from ...geometry.arrays import locate, search_tree
+from ...geometry.arrays import CellSearch, search_tree
 from .nodes import Nodes
 
 NEGLIGIBLE = 1e-10  # a weight that is the rounding of a point's coordinates
@@ -40,7 +40,7 @@ def interpolation(nodes: Nodes, points: Points) -> dict[int, Combination]:
         coordinates = nodes.mesh.coordinates
         vertices = coordinates.cell_node_map().values
         corners = coordinates.dat.data_ro_with_halos[vertices]
-        cells, within = locate(search_tree(corners.mean(axis=1)), corners.__getitem__, points.inside)
+        cells, within = CellSearch(corners).locate(points.inside)
         depths = within.min(axis=1)
         numbers = nodes.numbers[nodes.cells[cells]]
         ends = (nodes.ends[nodes.cells[cells]][..., None] == vertices[cells][:, None, None]).argmax(axis=-1)

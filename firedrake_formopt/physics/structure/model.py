@@ -19,7 +19,9 @@ from ...levelset.field import LevelSet, indicator
 from ...levelset.fractions import fractions
 from ...levelset.islands import are_joined
 from ...parallel.collective import total
-from ..fitting import SelfFitting, States, Symbol
+from ..fitting import States
+from ..model_kinds import SelfFitting
+from ..reported import Symbol
 from . import mechanics
 from .elasticity import Elasticity, Task
 from .fitter import PartFitter

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..fitting import Symbol
+from ..reported import Symbol
 from .loads import PlacedLoad
 from .places import Place
 from .setup import Setup
