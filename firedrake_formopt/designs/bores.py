@@ -1,10 +1,11 @@
 """The restoring of bores and other round walls for export.
 
-A mesh has them as polygons, while the design space remembers the cylinders (in 2D, circles) of its geometry. The
+A mesh has them as polygons, while `space.source.cylinders` has the geometry's exact cylinders (in 2D, circles). The
 writers of STL, SVG, DXF and STEP find the boundary facets that lie on those, and move their vertices onto them. For a
 triangulation, edges are also bisected until their sagitta, the gap between chord and arc, is small.
 
-`part` is the mesh of the material, and `space` that of the design space.
+`part` is the mesh of the material, and `space` that of the design space. A wall is a boundary facet of `space`, and
+`Cylinder.arms` gives the radial vectors from the axis to some points.
 """
 
 from dataclasses import dataclass
@@ -16,10 +17,11 @@ from ..geometry.simplices import faces, normals, unit
 from ..geometry.source import Cylinder
 from ..geometry.surfaces import Surface
 
-ON_IT = 1e-5  # of the radius, within which a vertex of the design space lies on a cylinder
-SAGITTA = 1e-3  # of the radius: the most by which an exported edge may cut across the arc
-ALONG = np.cos(np.radians(35))  # a facet faces the way of its wall, of which gmsh makes at least seven to a circle
-SLACK = 0.25  # of a wall's own deviation from its cylinder, by which remeshing may move it farther
+ON_IT = 1e-5  # the fraction of the radius within which a vertex of the design space counts as lying on a cylinder
+SAGITTA = 1e-3  # the largest sagitta of an exported edge, as a fraction of the radius
+# The least cosine between a facet's normal and the radial direction. Gmsh divides a circle into at least seven edges.
+ALONG = np.cos(np.radians(35))
+SLACK = 0.25  # remeshing may move a vertex off the cylinder by this fraction more than the walls' own largest sagitta
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,11 @@ class Triangulation:
 
 
 def cylinders_under(part: MeshArrays, facets: np.ndarray, space: MeshArrays) -> np.ndarray:
-    """Return for each of a part's boundary facets the index of the design space's cylinder that it lies on, or -1."""
+    """Return for each of a part's boundary facets the index of the design space's cylinder that it lies on, or -1.
+
+    A facet lies on a cylinder if the nearest wall does, if its vertices are hardly farther from the cylinder than the
+    edges of such walls are, and if its normal is about radial.
+    """
     indices = np.full(len(facets), -1)
     cylinders = space.source.cylinders
     if not cylinders:
@@ -45,8 +51,8 @@ def cylinders_under(part: MeshArrays, facets: np.ndarray, space: MeshArrays) -> 
         if not is_round.any():
             continue
         middles = space.points[faces(walls.facets[is_round], 2)].mean(axis=1)
-        depth = 1 - np.linalg.norm(cylinder.arms(middles), axis=1).min() / cylinder.radius
-        is_near = cylinder.contains(part.points, (1 + SLACK) * depth + SAGITTA)[facets].all(axis=1)
+        sagitta = 1 - np.linalg.norm(cylinder.arms(middles), axis=1).min() / cylinder.radius
+        is_near = cylinder.contains(part.points, (1 + SLACK) * sagitta + SAGITTA)[facets].all(axis=1)
         indices[is_round[nearest] & is_near & _faces_along(cylinder, surface)] = k
     return indices
 

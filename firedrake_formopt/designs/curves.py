@@ -16,11 +16,12 @@ from ..geometry.simplices import components, find, normals, unit
 from ..meshes.fitting.features import creases
 from .bores import cylinders_under, on_cylinders
 
-_TOLERANCE = 0.01  # of an edge's length, by which a spline may miss a vertex
-_FINISHED_TOLERANCE = 0.002  # the same for a design from the moving mesh
-_ROUND = 0.03  # of an edge's length, by which an arc may miss a vertex
-_STRAIGHT = 1e-3  # of an edge's length, by which a line may miss a vertex
-_CORNER = 40  # degrees by which the outline turns, from which it is split
+# The distances by which a curve may miss a vertex, as fractions of an edge's length.
+_TOLERANCE = 0.01  # for a spline
+_FINISHED_TOLERANCE = 0.002  # for a spline of a finished design
+_ROUND = 0.03  # for an arc
+_STRAIGHT = 1e-3  # for a line
+_CORNER = 40  # the outline has a corner where it turns by more than this many degrees
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,12 @@ Face = list[list[Curve]]  # the outer loop, anticlockwise, and then the holes
 def faces_of(part: MeshArrays, space: MeshArrays, interface: np.ndarray, finished: bool = False) -> list[Face]:
     """Return the outline of each connected piece of a flat part.
 
-    `interface` has the free edges. Those on the circles of the design `space` become its arcs. A `finished` design's
-    stress depends on each of its vertices, so its splines keep closer to them. They also run on through its straight
-    stretches, since every joint between two curves is a small kink.
+    `part` is the mesh of the material, and `interface` has its free edges, as rows of two vertices. Edges that lie on a
+    circle of the design `space`, such as a bore, become arcs of that circle.
+
+    A design is `finished` if its vertices have been optimized on a moving mesh. Its stress then depends on each of
+    them, so its splines keep closer to them. They also run on through its straight stretches, since every joint between
+    two curves is a small kink.
     """
     tolerance = _FINISHED_TOLERANCE if finished else _TOLERANCE
     boundary = part.boundary_facets()
@@ -48,6 +52,7 @@ def faces_of(part: MeshArrays, space: MeshArrays, interface: np.ndarray, finishe
     circle_of = cylinders_under(part, boundary, space)
     x = on_cylinders(part.points, boundary, circle_of, circles)
     free = (find(boundary, interface) >= 0) & (circle_of < 0)
+    # The corners are the ends and kinks of the fixed and of the free edges, and below also the ends of the arcs.
     corners = np.zeros(len(x), dtype=bool)
     corners[creases(x, boundary[~free & (circle_of < 0)], np.zeros(len(boundary)), _CORNER)] = True
     corners[creases(x, boundary[free], np.zeros(len(boundary)), _CORNER, flat=0 if finished else 1e-8)] = True
@@ -100,6 +105,8 @@ def _curve(x: np.ndarray, free: bool, closed: bool, tolerance: float) -> Curve:
 def _centre(x: np.ndarray, tolerance: float) -> np.ndarray | None:
     """Return the centre of the circle through both ends on which the points lie, or None if there is none."""
     arms = x[1:] - x[0]
+    # With x[0] as the origin, the centre c satisfies 2 x·c = |x|². Its least-squares solution is then projected on the
+    # perpendicular bisector of the two ends.
     centre = np.linalg.lstsq(2 * arms, (arms**2).sum(axis=1), rcond=None)[0]
     centre -= unit(arms[-1]) * (unit(arms[-1]) @ (centre - arms[-1] / 2))
     return x[0] + centre if np.ptp(np.linalg.norm(x - x[0] - centre, axis=1)) < tolerance else None
@@ -112,7 +119,10 @@ def _spline(x: np.ndarray, lengths: np.ndarray, free: bool, closed: bool, tolera
     """
     s = np.append(0, np.cumsum(lengths)) / lengths.sum()
     x = x.copy()
-    if free:  # a curve through the vertices would bulge beyond the edges, and change the area
+    if free:
+        # A curve of curvature κ through the vertices would bulge beyond an edge of length a by the area κ a³/12. To
+        # keep the area, a vertex between edges of lengths a and b moves by κ (a³ + b³) / (12 (a + b)) towards the
+        # centre of curvature. The difference of the two unit tangents has that direction, and the norm κ (a + b)/2.
         turns = unit(np.diff(x, axis=0))
         a = lengths[:, None]
         b = np.roll(lengths, 1)[:, None]

@@ -4,6 +4,10 @@
 The deck has the nodes and elements, then sets, materials, springs, masses and supports, then the static and frequency
 steps, and last the buckling steps. `deck_supports` writes the supports. Nodes and elements count from 0 here, and from
 1 in the deck.
+
+A `Step` without `forces` is an eigenproblem of vibration, and one that is not `is_static` is a load case for buckling
+alone. The draft is the `ModelDefinition` that collects the cards between the mesh and the steps. `row` and `rows`
+format data lines.
 """
 
 from collections.abc import Iterator
@@ -24,8 +28,9 @@ from .deck_supports import Supports, equation
 from .deck_text import ModelDefinition, Names, comment, row, rows
 from .sets import all_facets, node_sets, report_lost
 
-BUCKLING_FACTORS = 6  # that a step asks for. CalculiX finds those nearest to 1, of either sign.
-_FACES = {2: [(0, 1), (1, 2), (2, 0)], 3: [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)]}  # S1, S2, ...
+BUCKLING_FACTORS = 6  # the number that a *BUCKLE step asks for. CalculiX finds those nearest to 1, of either sign.
+# For each dimension, the local vertices of the element faces that a deck calls S1, S2 and so on.
+_FACES = {2: [(0, 1), (1, 2), (2, 0)], 3: [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)]}
 
 
 class _Deck:
@@ -135,7 +140,11 @@ class _Deck:
                 lines += rows(kind.thickness)
 
     def _elasticity(self, kind: Properties, is_anisotropic: bool, cell_size: float) -> Iterator[str]:
-        """Yield the *ELASTIC card of one material."""
+        """Yield the *ELASTIC card of one material.
+
+        A plate in plane stress that is thick compared with `cell_size` gets a modified law, for the reasons that the
+        card's comments give. Its stiffnesses zz, xz and yz are uncoupled from the others, and scaled by `stiffer`.
+        """
         E, nu, _, thickness = kind.table[0, :4].tolist()
         is_thick = self._solution.plane == "stress" and thickness > cell_size / 4
         stiffer = max(1.0, (2 * thickness / cell_size) ** 2)
@@ -197,7 +206,10 @@ class _Deck:
         return known[key]
 
     def _add_masses(self) -> None:
-        """Add the point masses. Their weight is among the steps' forces. A remote one follows the mesh by equations.
+        """Add the point masses. Their weight is among the steps' forces.
+
+        A remote mass gets a node of its own. Equations make its displacement a weighted sum of those of the mesh's
+        nodes, with the weights `remote.forces`, as [axis, node, component].
 
         CalculiX reserves no entries of its matrices for a MASS whose node follows others, as all of a plane part's do.
         A spring without stiffness at that node makes it reserve them.

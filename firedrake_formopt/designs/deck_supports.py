@@ -3,6 +3,10 @@
 A `SupportRecord` is one support, and each step of the deck has some of them. An unknown (a DOF) has the number
 3 · node + component. A `Combination` is constant + Σ weight · unknown, which as a condition is zero.
 
+A record has its `nodes`, the projectors on their constrained `directions`, and the prescribed `values`. One with a
+`stiffness` is a spring, which `deck` writes. One with `blocked_motions` is a rigid body, whose translation and rotation
+q satisfy `blocked_motions` q = `values`. A step without `forces` is an eigenproblem, in which all values are zero.
+
 1. Nodes that are only fixed along the axes become node sets in *BOUNDARY.
 2. All else becomes linear conditions: slanted or moved supports, couplings, and the supports of rigid bodies, whose
    nodes follow two reference nodes.
@@ -143,6 +147,7 @@ class Supports:
             )
         else:
             draft.lines += [line for member in members.items() for line in equation(*member)]
+        # `blocked_motions` refers to the origin. This matrix maps a motion about the centre to one about the origin.
         about_origin = np.concatenate([rigid_motions(-centre[None])[0], np.eye(len(reference_dofs))[dim:]])
         for k, step in enumerate(self._solution.steps):
             supports = [self._solution.supports[index] for index in step.support_indices]
@@ -178,14 +183,14 @@ class Supports:
             for condition in conditions:
                 distinct.setdefault(_identity(condition), Combination(condition.weights))
                 values[_identity(condition)][step] = -condition.constant
-        shared = {
+        shared = {  # the unknowns that occur in a condition together with others
             unknown
             for combination in distinct.values()
             if len(combination.weights) > 1
             for unknown in combination.weights
         }
-        at_rest: dict[int, float] = {}
-        spares: dict[int, dict[int, float]] = {}
+        at_rest: dict[int, float] = {}  # the unknowns that *BOUNDARY fixes, which the elimination takes as zero
+        spares: dict[int, dict[int, float]] = {}  # for each spare node's unknown, its value in the steps that fix it
         equations = []
         for identity, condition in distinct.items():
             by_step = values[identity]
@@ -215,7 +220,10 @@ class Supports:
             self._prescribe(spare, spares[spare])
 
     def _require_implied(self, given: Combination, rest: Combination, spares: dict[int, dict[int, float]]) -> None:
-        """Check that a redundant equation can be left out: those that imply it must hold in all its steps."""
+        """Check that a redundant equation can be left out: those that imply it must hold in all its steps.
+
+        `rest` is what the elimination has left of the equation `given`. Only the unknowns of spare nodes occur in it.
+        """
         given_spares = [spares[unknown] for unknown in given.weights if unknown in spares]
         steps = given_spares[0].keys() if given_spares else set(range(len(self.boundary_lines)))
         if any(not steps <= spares[spare].keys() for spare in rest.above(REDUNDANT * given.largest).weights):

@@ -3,6 +3,9 @@
 It is a piecewise linear level set φ on the mesh of the design space, negative in the material. It may also know its
 body-fitted mesh. A design is finished if the moving-mesh stage has optimized that mesh. The mesh is then the true
 shape, and φ only approximates it.
+
+A `Fitting` holds a body-fitted mesh together with the φ that it was made from, and for a finished design the optimized
+`Shape`. `Marks` says where pictures are to show supports and loads. All arrays cover the whole mesh, on one rank.
 """
 
 import os
@@ -41,7 +44,7 @@ class Design:
     _mesh: MeshArrays
     phi: np.ndarray
     _marks: Marks = field(default_factory=dict)
-    cut_cells: bool = False  # whether its run counted them exactly, as `evaluate` then does
+    cut_cells: bool = False  # `fo.evaluate` then treats cut cells as the design's run did
     _fitting: Fitting | None = None
 
     @classmethod
@@ -80,7 +83,7 @@ class Design:
         return values.reshape(np.shape(x)[1:])
 
     def _sample_finished(self, shape: Shape, points: np.ndarray) -> np.ndarray:
-        """Interpolate φ at the points, but ask the finished shape within a cell of the interface.
+        """Interpolate φ at the points, but within a cell of the interface take the signed distance to the `shape`.
 
         There φ may have the wrong sign. The interpolation is that of `MeshArrays.sample`, which does not return the
         cells that it finds.
@@ -131,7 +134,7 @@ class Design:
         return fitting
 
     def fitted_mesh(self, scale: float = 1.0, *, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeometry:
-        """A body-fitted mesh of the material, with the names of the design's and the new boundary "interface".
+        """A body-fitted mesh of the material, with the design's named boundaries and a new one, "interface".
 
         Its cells are `scale` times as large as the design's. All ranks of `comm` call this.
         """

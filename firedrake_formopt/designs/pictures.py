@@ -1,8 +1,11 @@
 """Figures of designs, states and failed derivative checks. They need no display, and leave pyplot's state alone.
 
-A design is a mesh with a level set `phi` at its vertices, negative in the material. A body-fitted mesh is drawn with φ
-= −1 everywhere. `marks` has the tags of the supports and loads, and any outlines. A plane design is drawn by
-matplotlib, and a solid is rendered to an image by `shading`.
+A design is a mesh with a level set `phi` at its vertices, negative in the material. A body-fitted mesh is drawn with
+φ = −1 everywhere. A plane design is drawn by matplotlib, and a solid is rendered to an image by `shading`.
+
+`marks` is a dictionary. It has the boundary tags of the "supports" and "loads", the "points" of those that act at
+points, and polygons as "outlines". A state is a `PlottedField`: a labelled scalar at the vertices, such as a stress,
+which is `in_material` if it has no meaning in the void.
 """
 
 import io
@@ -199,7 +202,10 @@ def result_figure(
 
 
 def fitted_figure(solution: Solution, marks: Marks, peak: float | None) -> Figure:
-    """Draw a part on its fitted mesh, with the stress of the worst load case at each vertex, and the first modes."""
+    """Draw a part on its fitted mesh, with the stress of the worst load case at each vertex, and the first modes.
+
+    `peak` is the peak stress to state in the label. By default it is the largest of the values that are drawn.
+    """
     size = len(solution.mesh.points)
     states = []
     if solution.cases:

@@ -11,7 +11,7 @@ import numpy as np
 from ..geometry.arrays import MeshArrays, search_tree
 from ..geometry.simplices import faces, measures, summed
 
-ON_SIMPLEX = 0.01  # a barycentric coordinate below which a point lies on the side opposite
+ON_SIMPLEX = 0.01  # a point whose barycentric coordinate for a vertex is below this lies on the opposite facet
 
 
 def printable(name: str) -> str:
@@ -27,10 +27,13 @@ def all_facets(part: MeshArrays) -> dict[int, np.ndarray]:
 
 
 def node_sets(space: MeshArrays, part: MeshArrays, nodes: np.ndarray) -> dict[str, np.ndarray]:
-    """A deck's node sets that are not just the vertices of some facets, as indices of the part's `nodes`.
+    """Transfer the input deck's node sets to the part. Returns each set's indices into the coordinates `nodes`.
 
-    A set has the nodes on the simplices that its vertices span, and the nearest to each of its vertices that has
-    material within half a mean edge.
+    A set is given by vertices of the design space. It gets the nodes that lie on an edge, facet or cell all of whose
+    vertices are in the set. It also gets the node nearest to each of its vertices, if that vertex lies in the material
+    or within half a mean edge length of a node.
+
+    A set that is just the vertices of the tagged facets with its name is left out, since that tag survives the fitting.
     """
     vertices = search_tree(space.points)
     facets = all_facets(space)

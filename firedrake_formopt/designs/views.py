@@ -10,13 +10,15 @@ from ..geometry.arrays import MeshArrays
 from ..physics.structure.solution import Solution, von_mises
 from .sets import all_facets, node_sets, printable
 
-MOST_SETS = 100  # of one kind; a deck with more has one for each element
+MOST_SETS = 100  # the most node sets, and element sets, that are written. Some decks have a set for each element.
 
 
 def write_vtu(mesh: MeshArrays, space: MeshArrays, solution: Solution | None, path: Path) -> None:
     """Write the mesh, with the quadratic nodes and the fields of a `solution` if there is one.
 
-    With several load cases, each array's name ends in that of its case.
+    With several load cases, each array's name ends in that of its case. `space` is the mesh of the design space. If it
+    came from an input deck with node sets or surfaces, the named sets are written as arrays of zeros and ones. A flat
+    mesh and its vectors and tensors are placed in space as the source files had them.
     """
     source = space.source
     points = solution.numbering.points if solution else mesh.points

@@ -2,6 +2,10 @@
 
 `Design.export` calls `write_design`. A design is a level set φ, negative in the material, on the mesh of the design
 `space`. Most formats are written from its body-fitted mesh, a `Fitting`. Every file is written atomically.
+
+A `Fitting` may also have the structural `solution` on that mesh, and a `shape` if the design was optimized further on a
+moving mesh. That shape is then exported in place of φ. `marks` has the supports and loads that a picture shows, and a
+flat part's "thickness". A deck is an input file (.inp) for CalculiX.
 """
 
 import os
@@ -161,7 +165,7 @@ def _thickness_of(fitting: Fitting, space: MeshArrays, given: float | list[float
 
 
 def _outline(fitting: Fitting, space: MeshArrays) -> list[Face]:
-    """Return the outline of a flat fitted mesh as curves."""
+    """Return the outline of a flat fitted mesh as curves. `faces_of` is told which edges the optimization made."""
     part = fitting.mesh
     if fitting.shape:
         return faces_of(part, space, fitting.shape.material.labelled.of(FREE, 1), finished=True)

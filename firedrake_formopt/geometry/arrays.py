@@ -33,10 +33,9 @@ class MeshArrays:
     regions: dict[int, np.ndarray] = field(default_factory=dict)  # cell tag: indices of its cells
     inner_facets: dict[int, np.ndarray] = field(default_factory=dict)  # tag: the vertices of its interior facets
     region_names: dict[str, int] = field(default_factory=dict)  # name: cell tag
-    periodic_nodes: np.ndarray | None = (
-        None  # rows of two nodes on opposite sides of a periodic mesh, which are one vertex
-    )
-    source: Source = field(default_factory=Source)
+    # Rows of two nodes on opposite sides of a periodic mesh, which are one vertex.
+    periodic_nodes: np.ndarray | None = None
+    source: Source = field(default_factory=Source)  # metadata from the files that the mesh was read from
 
     @property
     def dim(self) -> int:
@@ -194,6 +193,7 @@ class CellSearch:
             barycentric[points[is_best]] = weights[is_best]
 
         searched_radius = np.inf
+        # Try the 48 nearest centres in three rounds, each for the points that the round before has not placed.
         for first, last in ((1, 3), (4, 12), (13, 48)):
             points = np.flatnonzero(depth < _INSIDE)
             nearness = list(range(first, min(last, len(self.centres)) + 1))
@@ -205,6 +205,7 @@ class CellSearch:
                 try_cells(points, candidates)
         points = np.flatnonzero(depth < _INSIDE)
         if len(points):
+            # A smaller cell that holds one of these points would have been among the nearest.
             large = np.flatnonzero(self.radii >= searched_radius)
             within = search_tree(at[points]).query_ball_point(self.centres[large], self.radii[large])
             counts = [len(indices) for indices in within]

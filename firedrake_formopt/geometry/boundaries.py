@@ -26,9 +26,8 @@ from .pointwise import FunctionOfX, at_points
 LABEL = "Face Sets"  # the DMPlex label in which Firedrake keeps facet tags
 WHOLE = 999_999_999  # the tag of the whole boundary, which users do not see
 INSIDE = WHOLE - 1  # the tag of all interior facets
-_GENERATED_TAGS_FROM = (
-    1_000_000  # tags that this module creates lie above this, so that a mistyped number never meets one
-)
+# Tags that this module creates lie above this, so that a mistyped number never meets one.
+_GENERATED_TAGS_FROM = 1_000_000
 _NO_FACET = "no boundary facet has all its vertices where the predicate holds"
 Where: TypeAlias = "str | int | FunctionOfX | Iterable[Where]"
 

@@ -53,7 +53,11 @@ def coverage(predicate: FunctionOfX, corners: np.ndarray, holds: np.ndarray, com
 
 
 def _samples(dim: int) -> np.ndarray:
-    """Barycentric coordinates of the centres of equal pieces of a facet."""
+    """Barycentric coordinates of the centres of equal pieces of a facet, whose edges are divided into n parts.
+
+    The centres are (g + k/dim) / n, for the vectors g of nonnegative integers that sum to n − k. Those with k = 1
+    belong to the pieces that are oriented like the facet, and those with k = 2 to the inverted triangles between them.
+    """
     n = 32 if dim == 2 else 8
     grid = np.array(list(itertools.product(range(n), repeat=dim)))
     return np.concatenate([(grid[grid.sum(axis=1) == n - k] + k / dim) / n for k in range(1, dim)])

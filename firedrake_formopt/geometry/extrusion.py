@@ -24,6 +24,7 @@ def extruded_surface(points: np.ndarray, cells: np.ndarray, thickness: np.ndarra
         """The indices of the surface's points above `vertices` at the heights with the indices `levels`."""
         return np.searchsorted(keys, vertices * len(heights) + levels)
 
+    # For each edge of each cell, find the cell on its other side, or −1. At a step, the thicker cell makes the walls.
     sides = MeshArrays(points, cells).sides()
     cell_of_side = np.repeat(np.arange(len(cells)), 3)
     neighbour = np.full(len(sides), -1)
@@ -41,6 +42,8 @@ def extruded_surface(points: np.ndarray, cells: np.ndarray, thickness: np.ndarra
     for chosen, low, high in walls:
         lower_ends = at(sides[chosen], low[chosen, None]).tolist()
         upper_ends = at(sides[chosen], high[chosen, None]).tolist()
+        # The points above one vertex have consecutive indices. So a wall is two fans of triangles: from its lower left
+        # corner to the points of its right side, and from its upper right corner to those of its left side.
         for (left_low, right_low), (left_high, right_high) in zip(lower_ends, upper_ends, strict=True):
             triangles += [(left_low, a, b) for a, b in itertools.pairwise(range(right_low, right_high + 1))]
             triangles += [(a, right_high, b) for a, b in itertools.pairwise(range(left_low, left_high + 1))]

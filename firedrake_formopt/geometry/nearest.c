@@ -170,7 +170,8 @@ static void search_node(const Tree *tree, PetscInt node, PetscInt first, PetscIn
   }
 }
 
-/* Lower each of the `distances` to that of the facets with the `tried` nearest centres within `reach`. */
+/* Lower each of the `distances` to that of the facets with the `tried` nearest centres within `reach`.
+ * `points` is laid out as [point][coordinate], `facets` as [facet][corner][coordinate], and `distances` as [point]. */
 PetscErrorCode lower_to_nearest(PetscInt point_count, const double *points, PetscInt facet_count, const double *facets,
                                 PetscInt tried, double reach, double *distances)
 {
@@ -178,6 +179,7 @@ PetscErrorCode lower_to_nearest(PetscInt point_count, const double *points, Pets
   double *centres;
   PetscCheck(tried <= MOST_TRIED, PETSC_COMM_SELF, PETSC_ERR_ARG_OUTOFRANGE, "too many facets to try");
   if (!facet_count) return PETSC_SUCCESS;
+  /* The deepest level of the tree has fewer than 2 facet_count / LEAF nodes, and all others together have fewer. */
   const PetscInt most_nodes = 4 * (facet_count / LEAF + 1);
   PetscCall(PetscMalloc4(DIM * facet_count, &centres, facet_count, &tree.facets, most_nodes, &tree.low, most_nodes,
                          &tree.high));
@@ -190,7 +192,8 @@ PetscErrorCode lower_to_nearest(PetscInt point_count, const double *points, Pets
     }
   }
   build(&tree, 0, 0, facet_count);
-  /* The search radius. By the triangle inequality, the previous point's radius plus the step from there suffices. */
+  /* The search radius. By the triangle inequality, the previous point's radius plus the step from there suffices.
+   * It is enlarged a little against rounding. */
   double bound = reach;
   FOR(p, point_count) {
     Search search = {.x = points + p * DIM, .count = tried};

@@ -1,6 +1,7 @@
 """Partitioning a mesh among ranks by recursive coordinate bisection. `distribute.py` runs this on rank 0.
 
-Unlike PT-Scotch, this gives every group of ranks the same partition, which the groups need to exchange fields.
+A run may divide its ranks into groups that each hold the whole mesh and solve some of the state equations. To exchange
+fields, all groups need the same partition. Unlike PT-Scotch, this method gives them that.
 """
 
 from collections.abc import Iterator
@@ -17,8 +18,8 @@ from .arrays import MeshArrays
 class Part:
     """One rank's part of a mesh: its own cells, and as ghosts the other cells that may share a facet with them.
 
-    The vertices are in the order of their `numbers` in the whole mesh. Each row of `cells` rises, and so do their
-    first entries.
+    `points` has the coordinates of the part's vertices, and `numbers` their global numbers, in ascending order. Each
+    row of `cells` has indices into `points` in ascending order, and the rows are sorted by their first entries.
     """
 
     points: np.ndarray

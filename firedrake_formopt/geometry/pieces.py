@@ -24,9 +24,11 @@ def merged_labels(comm: MPI.Comm, joins: np.ndarray, size: int) -> tuple[int, np
 def _neighbouring_cells(mesh: fd.MeshGeometry) -> np.ndarray:
     """The pairs of this rank's cells, ghosts included, that share a facet."""
     corners = mesh.topological_dimension + 1
+    # A row of `cell_closure` ends with the DMPlex numbers of the cell's facets, and then that of the cell itself.
     facets = mesh.cell_closure[:, -1 - corners : -1].T
     cells = np.arange(facets.shape[1], dtype=facets.dtype)
-    one_cell = np.empty(facets.max() + 1, dtype=cells.dtype)  # of each facet
+    # Record one cell of each facet. The facet's other cell, if there is one, is then paired with that.
+    one_cell = np.empty(facets.max() + 1, dtype=cells.dtype)
     for column in facets:
         one_cell[column] = cells
     pairs = np.concatenate([[cells, one_cell[column]] for column in facets], axis=1)
@@ -56,6 +58,7 @@ def bodies(mesh: fd.MeshGeometry) -> tuple[int, np.ndarray]:
     count, pieces = cell_pieces(mesh)
     if count == 1:
         return 1, np.zeros(1, dtype=int)
+    # Join each cell's piece with the lowest-numbered piece at each of its vertices.
     lowest = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     lowest.dat.data_wo[:] = node_pieces(lowest.function_space())[0]
     lowest_at_corners = lowest.dat.data_ro_with_halos[lowest.cell_node_map().values].astype(int)
@@ -64,7 +67,7 @@ def bodies(mesh: fd.MeshGeometry) -> tuple[int, np.ndarray]:
 
 
 def node_pieces(space: fd.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and the highest piece at each of this rank's own nodes. They differ where pieces touch."""
+    """The least and the greatest piece number at each of this rank's own nodes. They differ where pieces touch."""
     count, pieces = cell_pieces(space.mesh())
     if count == 1:
         return (np.zeros(space.node_set.size, dtype=int),) * 2

@@ -24,18 +24,23 @@ from .partition import Part
 from .simplices import find
 
 Int = PETSc.IntType
-CORE, OWNED, GHOST = range(3)  # PyOP2's classes. An owned point is core if none of its cells has a ghost.
+CORE, OWNED, GHOST = range(3)  # PyOP2's classes. An owned point is core if none of its cells has a ghost point.
 
 
 @dataclass(frozen=True)
 class _Cone:
-    """PETSc's order of a simplex's sides, as indices into their lexicographic order, and its orientation of each."""
+    """PETSc's order of a simplex's sides, as indices into their lexicographic order, and its orientation of each.
+
+    An orientation is PETSc's code for the permutation between a side's own order of vertices and the order in which the
+    simplex traverses it. 0 is the identity, a positive code is a rotation, and a negative one is a reflection.
+    """
 
     sides: tuple[int, ...]
     orientations: tuple[int, ...]
 
 
-# For each dimension: the cone of the vertices as they are, and that with the first two swapped.
+# For each dimension: the cone of a simplex with its vertices in rising order, and that with the first two swapped. A
+# cell takes the second if the first would make it inverted.
 _CONES = {
     1: (_Cone((0, 1), (0, 0)),),
     2: (_Cone((0, 2, 1), (0, 0, -1)), _Cone((0, 1, 2), (-1, 0, -1))),

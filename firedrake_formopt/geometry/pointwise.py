@@ -25,6 +25,10 @@ def at_points(function: FunctionOfX, points: np.ndarray, comm: MPI.Comm = MPI.CO
 
     The function first gets all points at once, with x[0] their first coordinates. One that is written for single
     points may take those without complaint, as `norm(x)` does, so the answer is tested on single points.
+
+    - If the call with all points fails, the function is evaluated point by point.
+    - If it is random, reduces over the points or refuses single ones, it gets the points of all ranks in one call.
+    - If the test gives other values for any other reason, it is evaluated point by point too.
     """
     count = len(points)
     spare = np.concatenate(comm.allgather(points[:_LEAST_POINTS]))

@@ -15,7 +15,9 @@ from ..parallel.nearby import near_each_rank
 from .arrays import CellSearch
 from .periodic import corners
 
-BEYOND = 0.5  # cells; a point so near to the mesh gets its value by extrapolation, since curved sides are cut off
+# A point outside the mesh gets its value by extrapolation from a cell in which its barycentric coordinates all exceed
+# −BEYOND, so within about half a cell. Straight facets cut off such points where the domain's boundary is curved.
+BEYOND = 0.5
 
 
 class LinearMap:

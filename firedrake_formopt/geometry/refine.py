@@ -71,7 +71,10 @@ def split(mesh: MeshArrays, edges: np.ndarray, shares: np.ndarray) -> MeshArrays
 def around_spheres(mesh: MeshArrays, centre: np.ndarray, radii: Sequence[float], fineness: float) -> MeshArrays:
     """Refine a mesh so that its facets follow concentric spheres, or circles in 2D.
 
-    Edges are at most radius/`fineness` long on each sphere, and grow with the distance outside the largest.
+    Edges are at most radius/`fineness` long on each sphere, and grow with the distance outside the largest. With r the
+    distance of an edge's midpoint from the `centre`, but at least the smallest radius, its length is at most
+
+        g r / fineness,    where g = r / (1.5 · largest radius), clipped to [1, 1.2 · fineness].
     """
     # Bisect the edges that are too long, until none is.
     near = mesh.cells
@@ -79,7 +82,7 @@ def around_spheres(mesh: MeshArrays, centre: np.ndarray, radii: Sequence[float],
         edges = _edges(near)
         a, b = mesh.points[edges.T] - centre
         distance = np.maximum(np.linalg.norm(a + b, axis=1) / 2, min(radii))
-        growth = np.clip(distance / max(radii) / 1.5, 1, 1.2 * fineness)  # what a ball disturbs dies away fast
+        growth = np.clip(distance / max(radii) / 1.5, 1, 1.2 * fineness)  # a ball's perturbation decays fast
         too_long = np.linalg.norm(b - a, axis=1) > growth * distance / fineness
         if not too_long.any():
             break

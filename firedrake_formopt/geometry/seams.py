@@ -51,7 +51,8 @@ def closed_mesh(mesh: MeshArrays) -> tuple[MeshArrays, Seams | None]:
 def with_seams(mesh: fd.MeshGeometry, seams: Seams) -> fd.MeshGeometry:
     """Make a distributed closed mesh periodic, by giving it discontinuous coordinates. Collective."""
     x = corners(mesh)
-    # Distribution has renumbered everything, so recognize the seams' cells by their sorted corners.
+    # Distribution has renumbered everything, so recognize the seams' cells by their sorted corners. The k-d tree
+    # serves as a look-up of exactly equal rows. The cells that it finds get their corners of the open mesh.
     local_order = np.lexsort(x.transpose(2, 0, 1))[..., None]
     seam_order = np.lexsort(seams.vertices.transpose(2, 0, 1))[..., None]
     width = x.shape[1] * x.shape[2]
@@ -75,15 +76,15 @@ class Unrolled:
     The nodes are in the order of their vertices, so whatever goes by that order treats opposite sides alike.
     """
 
-    numbers: np.ndarray  # for each of this rank's nodes of the coordinates
-    points: np.ndarray
+    numbers: np.ndarray  # for each of this rank's nodes of the discontinuous coordinates, its node in the open mesh
+    points: np.ndarray  # for each node, its coordinates
     vertices: np.ndarray  # for each node, the global number of its vertex
-    periodic_nodes: np.ndarray
+    periodic_nodes: np.ndarray  # rows of two nodes that are images of one vertex
 
 
 def opened_mesh(mesh: fd.MeshGeometry) -> Unrolled:
     """The open form of a periodic Firedrake mesh. It is cached, and the first call is collective."""
-    cache = vars(positions(mesh))  # which a new survey replaces
+    cache = vars(positions(mesh))  # `update_periodicity` replaces that field, and so clears the cache
     if "_formopt_unrolled" not in cache:
         cache["_formopt_unrolled"] = _unroll(mesh)
     return cache["_formopt_unrolled"]
@@ -109,6 +110,7 @@ def _unroll(mesh: fd.MeshGeometry) -> Unrolled:
     all_keys, first = np.unique(np.concatenate(comm.allgather(local_keys)), return_index=True)
     points = comm.gather(x.dat.data_ro[rows])
     vertices = all_keys // len(translations) if points else all_keys[:0]
+    # The images of one vertex are consecutive, so each but the first is paired with the one before it.
     later = np.flatnonzero(np.diff(vertices) == 0) + 1
     return Unrolled(
         np.searchsorted(all_keys, keys),

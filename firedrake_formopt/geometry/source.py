@@ -70,7 +70,7 @@ class Source:
     cylinders: list[Cylinder] = field(default_factory=list)
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)  # a deck's node sets, as their coordinates
     surfaces: list[str] = field(default_factory=list)  # the boundaries that a deck has as *SURFACE
-    is_unknown: bool = False  # as for a run that an earlier release stored
+    is_unknown: bool = False  # true if the mesh comes from an old checkpoint, which did not record its source
 
     def in_space(self, points: np.ndarray) -> np.ndarray:
         """The mesh's `points` with three coordinates, as the source files have them."""

@@ -18,5 +18,6 @@ def tangent_projectors(mesh: fd.MeshGeometry, kink: float) -> tuple[np.ndarray, 
     sizes = np.einsum("nii->n", moments)
     vertices = np.flatnonzero(sizes > 1e-9 * sizes.max(initial=0))
     values, vectors = np.linalg.eigh(moments[vertices] / sizes[vertices, None, None])
+    # Two equal facets whose normals differ by the angle θ give the eigenvalue sin²(θ/2) ≈ θ²/4.
     free = vectors * (values < kink**2 / 4)[:, None, :]
     return vertices, free @ free.transpose(0, 2, 1)

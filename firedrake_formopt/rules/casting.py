@@ -9,6 +9,9 @@ this inequality linearized in the boundary's displacements. The level-set form o
 
 A facet is free if the optimizer may move it; the others are walls, on the boundary of the design space. An anchor is a
 point on the rim of the free boundary that must stay material, so that the mould has to clear it.
+
+An `Outline` is the current boundary: its `surface`, with masks of the facets that are free and of the vertices at which
+material is kept, the local cell sizes, and a test for points that are forbidden to the material.
 """
 
 import numpy as np
@@ -26,7 +29,7 @@ from .moulds import Castable, Mould, parting_weights
 MARGIN = 1.0  # degrees by which a draft is made larger than asked, since a penalty leaves a little of each violation
 UPRIGHT = 0.02  # a wall with |n·d| below this is taken as parallel to the draw direction
 STEEP = 0.5  # only a facet with |n·d| below this may lack draft; a flatter one has plenty
-BESIDE = 0.02  # cells by which an anchor may lie behind the plane of a facet, and still be in line with it
+BESIDE = 0.02  # cell sizes by which an anchor may lie behind the plane of a facet, and still be in line with it
 
 
 class Casting(PlacedRule):
@@ -44,7 +47,11 @@ class Casting(PlacedRule):
         return Castable(phi, self._mould, locate)
 
     def anchored(self, walls: Surface) -> np.ndarray:
-        """Mark the base of a single mould, and the design space's own undercuts, which take a core or a drill."""
+        """Mark the walls from which material must not detach.
+
+        With a single mould those are the base, which faces against the draw direction. With two halves they are the
+        design space's own undercuts, which are made by a core or by drilling.
+        """
         cosines = walls.normals @ self._direction
         if self._mould.halves == 1:
             return cosines < -UPRIGHT
@@ -53,7 +60,8 @@ class Casting(PlacedRule):
     def _free_paths(self, surface: Surface, facets: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """The distance that the mould can be drawn off each facet before it meets another facet.
 
-        It is drawn up or down by the sign of `sides`.
+        It is drawn up or down by the sign of `sides`. If it meets none, the result is `_height`, which exceeds the
+        height of the design space.
         """
         directions = np.outer(np.sign(sides), self._direction)
         return surface.cast(surface.centres[facets], directions, self._height, facing=-1e-9).distances
@@ -91,6 +99,7 @@ class Casting(PlacedRule):
             beyond = np.einsum("nai,ni->na", to_anchors, outwards)
             aside = np.sqrt(((to_anchors**2).sum(axis=2) - rises**2 - beyond**2).clip(0))
             tapers = rises * self._mould.slope
+            # The mould passes an anchor that lies ahead along the draw, in the facet's strip and near its plane.
             is_passed = (rises > 0) & (aside < sizes / 2 + tapers) & (beyond > -BESIDE * sizes) & (beyond < 2 * sizes)
             passing = is_passed.any(axis=1)
             needed = np.where(is_passed, beyond + tapers, 0).max(axis=1, keepdims=True, initial=0)
@@ -100,7 +109,8 @@ class Casting(PlacedRule):
     def _sides(self, outline: Outline, facets: np.ndarray) -> np.ndarray:
         """1 for each facet that the upper half of the mould forms, and -1 for the others.
 
-        A facet that can be drawn stays with its half. For the rest, the deepest point on their line parts the halves.
+        A facet with enough draft and a free path belongs to the half that it faces. For any other, the halves part
+        where the line of draw through it lies deepest in the material, and it belongs to the half on its own side.
         """
         surface = outline.surface
         if self._mould.halves == 1:
@@ -124,7 +134,11 @@ class Casting(PlacedRule):
     def conditions(self, outline: Outline) -> list[Conditions]:
         """The linearized draft inequality of each free facet.
 
-        Its residual is the lacking n·d times the length of an edge.
+        With the normal displacement w, and the local edge length ℓ that makes the residual a length, it reads
+
+            ℓ (s − side · n·d + side · ∇w·d) ≤ 0.
+
+        Here s is the sine of the draft with its `MARGIN`, or zero where the design space has no room for a taper.
         """
         surface = outline.surface
         facets = np.flatnonzero(outline.is_free)

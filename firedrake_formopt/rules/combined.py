@@ -1,7 +1,13 @@
 """The composition of all of a problem's manufacturing rules.
 
-`placed` fixes the rules' planes and axes in the design space, for both stages of a run. `LevelSetRules` presents them
-to the level-set optimizer as one `LevelSetRule`, whose methods are documented in `interface`.
+`placed` fixes the rules' planes and axes in the design space, for the level-set stage and the moving-mesh stage of a
+run. `LevelSetRules` presents them to the level-set optimizer as one `LevelSetRule`.
+
+Arrays are over this rank's own vertices, and `values` are those of the level set φ, which is negative in the material.
+`begin` makes an initial design feasible. `motion` projects a change of φ on those that a rule allows, `correction`
+removes accumulated violations, and `clipped` enforces inequalities. `spread` extends a field to the points whose phase
+a rule ties together, such as mirror images. `folded`, `image_gaps` and `copies` describe those ties for the nucleation
+of holes. `interface` has the full definitions.
 """
 
 from collections.abc import Sequence
@@ -37,7 +43,8 @@ def placed(rules: Sequence[Rule], points: np.ndarray) -> list[PlacedRule]:
     placed_rules += [Casting(rule, hull) for rule in rules if isinstance(rule, Cast)]
     for rule in rules:
         if isinstance(rule, Overhang):
-            # A design that is its own image upside down can be printed both ways.
+            # Each symmetry keeps the build direction or reverses it. If one reverses it, the design is its own image
+            # upside down, and so must be printable both ways.
             direction = axis_of(rule)
             signs = sorted({round(direction @ linear @ direction) for linear in maps})
             placed_rules += [Printing(rule, sign * direction, hull) for sign in signs]

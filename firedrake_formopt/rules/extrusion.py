@@ -1,7 +1,11 @@
 """The extrusion rule: a design whose cross-section does not change along a direction.
 
 `Extrusion` states it for a moving mesh, as conditions on the boundary. `Extruded` enforces it on the level set φ, by
-averaging along lines in that direction. `interface` documents the methods of both.
+averaging along lines in that direction. The material is where φ < 0.
+
+`Lines` interpolates between the mesh's vertices and a regular grid of such lines, whose arrays are [line, point].
+`values` are those of φ at this rank's own vertices. An `Outline` is the current boundary of a moving mesh, and a wall
+is a boundary facet of the design space. `interface` defines the methods that the two classes override.
 """
 
 import numpy as np
@@ -52,7 +56,7 @@ class Extruded(LevelSetRule):
         self._counts = np.maximum(self._lines.inside.sum(axis=1, keepdims=True), 1)
 
     def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
-        """The mean of φ along each line; for a `lattice` the maximum, which drills its holes through."""
+        """The mean of φ along each line; for an initial `lattice` of holes the maximum, which makes through-holes."""
         return self._line_maxima(values) if lattice else self.motion(values)
 
     def motion(self, change: np.ndarray) -> np.ndarray:
@@ -64,7 +68,11 @@ class Extruded(LevelSetRule):
         return self._lines.sampled_transposed(sums / self._counts)
 
     def correction(self, values: np.ndarray) -> np.ndarray:
-        """The change that removes the deviation of φ from its means, less the mean of that deviation itself."""
+        """The change −(I − P)² φ that restores a constant cross-section, where P is the averaging of `motion`.
+
+        An exact projection would give −(I − P) φ. But P interpolates, so that deviation has a mean along the lines
+        itself, which is left alone.
+        """
         difference = values - self.motion(values)
         return self.motion(difference) - difference
 
@@ -77,9 +85,10 @@ class Extruded(LevelSetRule):
         return self._line_maxima(field)
 
     def folded(self, points: np.ndarray) -> np.ndarray:
+        """Project the points on one cross-section, so that all points of a line coincide."""
         return points - np.outer(points @ self._direction, self._direction)
 
     def copies(self, radius: np.ndarray) -> np.ndarray | float:
-        """The volume of the cylinder that a ball sweeps along the mean line, over that of the ball."""
+        """The volume of the cylinder that a ball sweeps along a line of mean length, over that of the ball."""
         ball_over_section = radius * (4 / 3 if len(self._direction) == 3 else np.pi / 2)
         return np.maximum(self._lines.length / ball_over_section, 1)

@@ -2,6 +2,10 @@
 
 For each vertex x that may move, the image T(x) must lie on the boundary: its signed distance from the nearest point of
 the boundary, called its foot, must vanish. The moving-mesh stage gets this equation linearized in the displacements.
+
+An `Outline` is the current boundary: its `surface`, the `free_vertices` that may move, the local cell sizes, and a test
+for points in a prescribed void or outside the design space. `Conditions` are rows of matrix @ u + offsets = 0 for the
+displacements u. `Surface.nearest` gives the feet, each as a facet, barycentric `weights` and a signed distance.
 """
 
 from dataclasses import dataclass
@@ -12,7 +16,7 @@ from scipy.sparse import csr_array
 from ..geometry.surfaces import Contacts, Surface
 from .interface import Conditions, Outline, displacement_rows
 
-SEARCH_RADIUS = 2.0  # cells, within which a point's image is matched with the surface
+SEARCH_RADIUS = 2.0  # the distance, in cell sizes, within which a point's image is matched with the surface
 MIN_ALIGNMENT = 0.5  # the least cosine between the normals of a point's image and of the facet that it is matched with
 SMOOTH = 0.95  # a facet is part of a curved surface if its normal and its vertices' have a cosine above this
 

@@ -1,6 +1,7 @@
 """The interface between a manufacturing rule and the two stages of a run.
 
-A rule is positioned in the design space once, which gives a `PlacedRule`.
+A run first optimizes a level set φ on a fixed mesh of the design space, and may then go on by moving the vertices of a
+body-fitted mesh. A rule is positioned in the design space once, which gives a `PlacedRule`.
 
 - In the level-set stage, its `LevelSetRule` projects the steps, or adds a penalty to the merit function. The material
   is where φ < 0, and a point's phase is solid or void.
@@ -47,7 +48,10 @@ class LevelSetRule:
         """
 
     def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
-        """A feasible initial level set near `values`. `lattice` says that those are the default lattice of holes."""
+        """A feasible initial level set near `values`.
+
+        `lattice` says that those are the default initial design, which is a regular lattice of holes.
+        """
         return values
 
     def choose_active_set(self, wanted: np.ndarray) -> None:
@@ -70,7 +74,7 @@ class LevelSetRule:
         return values
 
     def after_change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """The level set `after` a change of topology, with what the rule makes follow from that."""
+        """Adjust the level set `after` a change of topology, as by removing material that has lost its support."""
         return after
 
     def penalty(self, values: np.ndarray) -> float:
@@ -91,7 +95,8 @@ class LevelSetRule:
     def spread(self, field: np.ndarray, solid: bool) -> np.ndarray:
         """At each vertex, the maximum of `field` over the points that force their phase on that vertex.
 
-        The phase in question is the material if `solid` is true, and else the void.
+        The phase in question is the material if `solid` is true, and else the void. Under a symmetry those points are
+        the vertex's images. In a single mould, material forces material below it, and void forces void above it.
         """
         return field
 
@@ -116,7 +121,7 @@ class Outline:
     is_free: np.ndarray  # for each facet, whether it may move
     is_kept: np.ndarray  # for each point, whether a load or a solid region keeps material there
     cell_sizes: np.ndarray  # of the design space, at each point
-    is_forbidden: Callable[[np.ndarray], np.ndarray]  # whether places are in `void` or outside the design space
+    is_forbidden: Callable[[np.ndarray], np.ndarray]  # marks points in a prescribed void or outside the design space
 
     @property
     def free_vertices(self) -> np.ndarray:
@@ -139,7 +144,10 @@ class Conditions:
 
 
 def displacement_rows(size: int, simplices: np.ndarray, weights: np.ndarray, vectors: np.ndarray) -> csr_array:
-    """The matrix that takes the displacements u of `size` points to Σ_k weights_k vector · u_k for each simplex."""
+    """The matrix that takes the displacements u of `size` points to Σ_k weights_k vector · u_k for each simplex.
+
+    Each row of the result has one row of `simplices` with its vertices k, one of `weights`, and one of `vectors`.
+    """
     dim = vectors.shape[1]
     entries = weights[:, :, None] * vectors[:, None, :]
     columns = simplices[:, :, None] * dim + np.arange(dim)

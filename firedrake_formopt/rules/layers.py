@@ -19,7 +19,8 @@ from ..levelset.field import LevelSet
 from .lines import Lines
 
 # In 3D, this share of the layers rest on their diagonal neighbours too. The cone of support then has a regular octagon
-# as its section, whose corners lie OCTAGON times as far out as its sides.
+# as its section, whose corners lie OCTAGON times as far out as its sides. The layers are spaced so that the edges of
+# that cone have the overhang angle.
 DIAGONAL_SHARE = np.sqrt(2) - 1
 OCTAGON = 1 / np.cos(np.pi / 8)
 
@@ -41,7 +42,8 @@ class Layers:
 
     Every rank sweeps the whole grid, whose first axis counts the layers. `values` are at a rank's own vertices, and the
     methods that take them are collective. `inside`, `volumes` and `sizes` give each grid point's membership of the
-    domain, its quadrature weight and the size of the mesh's cells there.
+    domain, its quadrature weight and the size of the mesh's cells there. The sweeps take the grid points outside the
+    domain as void.
     """
 
     def __init__(self, phi: LevelSet, direction: np.ndarray, angle: float, locate: Locator) -> None:
@@ -54,11 +56,14 @@ class Layers:
         self.volumes = within * phi.scales.volume / within.sum()
         self.sizes = self.sampled(phi.sizes, outside=phi.scales.h)
         self._is_propped = np.zeros(self.inside.shape, dtype=bool)
+        # The stencils list, for each point of a layer, the flat indices of the points below that can support it. The
+        # first has the point straight below and its neighbours along the axes, and the second the diagonal ones too.
         section = self.inside.shape[1:]
         count = math.prod(section)
         numbers = np.pad(np.arange(count).reshape(section), 1, mode="edge")
         windows = np.lib.stride_tricks.sliding_window_view(numbers, (3,) * (dim - 1)).reshape(count, -1)
         stencils = [windows[:, generate_binary_structure(dim - 1, rank).ravel()] for rank in (1, 2)]
+        # This is 1 for the share DIAGONAL_SHARE of the layers, evenly spread, and 0 for the others.
         has_diagonals = np.diff(np.floor(DIAGONAL_SHARE * np.arange(len(self.inside) + 1))).astype(int)
         self._neighbours = [stencils[index] for index in has_diagonals]  # for each layer, a row for each of its points
 
@@ -103,7 +108,7 @@ class Layers:
         return PrintedFields(given, printed.reshape(given.shape), sources.reshape(given.shape))
 
     def losses(self, values: np.ndarray) -> np.ndarray:
-        """ψ − φ at the vertices."""
+        """ψ − φ at the vertices. It is never negative on the grid, and is zero where printing loses nothing."""
         result = self.print(values)
         return self.at_vertices(result.printed - result.given)
 

@@ -12,7 +12,7 @@ from ..geometry.probes import LinearMap, Locator
 from ..levelset.field import LevelSet
 from ..parallel.collective import largest, total
 
-SPACING = 0.7  # cells between the lines, so that they lose little of what the mesh can show
+SPACING = 0.7  # the distance between the lines in cell sizes, so that they lose little of what the mesh resolves
 # The most grid points for each vertex, without and with a slope. The fine part of a graded mesh would otherwise fill
 # the whole box.
 MAX_POINTS = 6
@@ -22,8 +22,9 @@ MAX_POINTS_WITH_SLOPE = 12
 class Lines:
     """A regular grid of this `shape`, whose last axis is along `direction`.
 
-    Each rank has whole lines, as the rows of its arrays. If a `slope` is given, the grid's diagonals have it, and the
-    grid is as fine as is affordable.
+    The grid covers the bounding box of the mesh of `phi`, and `locate` finds its points in that mesh. Each rank has
+    whole lines, as the rows of its arrays. If a `slope` is given, it is the ratio of the spacing along the lines to
+    that between them. The lines are then a quarter of a cell apart, or as close as `MAX_POINTS_WITH_SLOPE` allows.
 
     `step` is the spacing along a line, and `length` the mean length of a line within the domain. `inside` marks the
     points that have a value, and `within` those strictly in the domain. All methods are collective.
@@ -33,7 +34,7 @@ class Lines:
         comm = phi.comm
         dim = phi.scales.dim
         # An orthonormal frame that ends with the direction, and the mesh's bounding box in it.
-        axes = np.eye(dim)[np.argsort(np.abs(direction), kind="stable")[:-1]]  # a box's own, if it can be
+        axes = np.eye(dim)[np.argsort(np.abs(direction), kind="stable")[:-1]]  # the other axes, if it is along one
         frame = np.column_stack([np.linalg.qr(np.column_stack([direction, *axes]))[0][:, 1:], direction])
         x = phi.points @ frame
         low = -np.array([largest(comm, -axis) for axis in x.T])
@@ -76,7 +77,8 @@ class Lines:
             np.where(corner_offsets, local_coordinates, 1 - local_coordinates).prod(axis=2).clip(1e-9),
             last - first,
         )
-        # A vertex draws on lines also where they have left the domain, so that all along a line it has one weight.
+        # Every point of a line that meets the domain is used, even one outside it, so that the weight of a line does
+        # not depend on the position along it. The weights are normalized over those lines.
         self._used = np.broadcast_to(self.inside.any(axis=1, keepdims=True), self.inside.shape)
         self._weight_sums = np.maximum(self._to_vertices(self._used.ravel()), 1e-12)
         self.length = comm.allreduce(inside.sum()) * self.step / comm.allreduce(self._used[:, 0].sum())
@@ -90,6 +92,7 @@ class Lines:
         return self._to_vertices((grid * self._used).ravel()) / self._weight_sums
 
     def sampled_transposed(self, grid: np.ndarray) -> np.ndarray:
+        """The transpose of `sampled`. A single column stands for one value along each line."""
         return self._sample.transposed(np.broadcast_to(grid, self.inside.shape).ravel())
 
     def at_vertices_transposed(self, values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,9 @@ sine of the draft. A step treats that inequality by an active set:
 2. `motion` averages a change over each pool, so that its points move as one.
 3. `clipped` removes whatever undercut is left in a candidate, before it is evaluated.
 
-`interface.LevelSetRule` documents the methods. The moving-mesh form of the rule is in `casting`.
+`Lines` interpolates between the mesh's vertices and a regular grid of lines of draw. Up is the draw direction. A mould
+of one half leaves the part standing on its base, and two halves meet at the parting surface. `values` are those of φ at
+this rank's own vertices. `interface.LevelSetRule` defines the methods. The moving-mesh form is in `casting`.
 """
 
 from dataclasses import dataclass
@@ -22,13 +24,12 @@ from ..parallel.collective import largest
 from .interface import LevelSetRule
 from .lines import Lines
 
-BAND = 2.0  # cells from the interface within which an undercut is looked for; beyond, φ need not be a distance
-TOLERANCE = 0.01  # cells by which φ may fall along a line, as it does by interpolation alone
-SKIM = 1.3  # cells that are taken off the top of a solid start, to give it an interface
-MOST_SKIMMED = 1 / 4  # of the height of a flat domain
-DEPTH_TOLERANCE = (
-    0.05  # cells, by which the depths of two points may differ while both count as the deepest on their line
-)
+# BAND, TOLERANCE, SKIM and DEPTH_TOLERANCE are in cell sizes.
+BAND = 2.0  # undercuts are looked for within this distance of the interface; beyond, φ need not be a distance
+TOLERANCE = 0.01  # φ may fall by this much along a line, as it does by interpolation alone
+SKIM = 1.3  # the layer that is taken off the top of an all-solid initial design, to give it an interface
+MOST_SKIMMED = 1 / 4  # the largest fraction of the domain's height that is taken off so, which matters if it is flat
+DEPTH_TOLERANCE = 0.05  # two depths may differ by this much while both points count as the deepest on their line
 MAX_PROJECTIONS = 12  # rounds of regression on the lines and interpolation back to the mesh
 
 
@@ -65,6 +66,7 @@ class Castable(LevelSetRule):
         inside = self._lines.inside
         self._line, self._level = np.nonzero(inside)
         # Where a line has left the domain, it goes on with the value of the nearest point below, or else above.
+        # `_source` has that point's index in the flat arrays, as [line, point].
         below = np.maximum.accumulate(np.where(inside, np.cumsum(inside).reshape(inside.shape) - 1, -1), axis=1)
         self._source = np.where(below < 0, np.searchsorted(self._line, np.arange(len(inside)))[:, None], below)
         self._pools = np.arange(len(self._line))
@@ -123,10 +125,12 @@ class Castable(LevelSetRule):
     def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
         """A castable initial level set near `values`.
 
-        A default or solid start becomes the whole domain less a surface layer, from which holes can sink in.
+        The default `lattice` of holes, or an all-solid design, becomes the whole domain less a surface layer, from
+        which holes can sink in. Any other design has its undercuts removed.
         """
         if not lattice and largest(self._phi.comm, values) >= 0:
             if self._mould.halves == 1:
+                # The mean of the nearest functions above and below φ that rise along each line.
                 values = (self.spread(values, solid=False) - self.spread(-values, solid=True)) / 2
             return self.clipped(values)
         inside = self._lines.inside
@@ -163,6 +167,7 @@ class Castable(LevelSetRule):
         return derivative + lines.sampled_transposed(grid)
 
     def correction(self, values: np.ndarray) -> np.ndarray:
+        """The change that removes the current design's undercuts, as `choose_active_set` found it."""
         return self._remaining_correction
 
     def clipped(self, values: np.ndarray) -> np.ndarray:
@@ -186,11 +191,16 @@ class Castable(LevelSetRule):
     def _running_maximum(self, along: np.ndarray, upwards: bool) -> np.ndarray:
         """The running maximum along each line, from its bottom or from its top."""
         sign = 1 if upwards else -1
+        # Each line is raised above all that come before it, so that one accumulation serves for all.
         offset = sign * self._line * 4 * np.abs(along).max(initial=0)
         return np.maximum.accumulate((along + offset)[::sign])[::sign] - offset
 
     def spread(self, field: np.ndarray, solid: bool) -> np.ndarray:
-        """Solid spreads downwards and void upwards. With two halves, only what lies between two solids is bound."""
+        """At each vertex, the maximum of `field` over the points of its line that force their phase on it.
+
+        In a single mould, material forces material below it, and void forces void above it. With two halves, a point
+        is forced only if there is material on both sides of it, so the lesser of the two maxima counts.
+        """
         along = self._on_lines(field)
         spread = self._running_maximum(along, upwards=not solid)
         if self._mould.halves == 2:

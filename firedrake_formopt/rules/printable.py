@@ -1,15 +1,17 @@
 """The overhang rule on a level set: a penalty on material that cannot be printed without supports.
 
 The material is where φ < 0, and `layers` computes the level set ψ of what a printer would make of it. With a smoothed
-Heaviside function H, the merit function has the penalty
+Heaviside function H, and w = HALF_WIDTH times the local cell size, the merit function has the penalty
 
-    WEIGHT ∫ (H(ψ) − H(φ))²,
+    WEIGHT ∫ (H(ψ/w) − H(φ/w))²,
 
 a volume that is charged at the marginal cost of material. Its gradient draws an underside up, and pushes out the place
 from which that underside should have grown. A projection on the printable level sets would not do: it leaves thin
-struts ragged, and drips.
+struts ragged, and drips (tips that hang down with nothing beneath them).
 
-`interface.LevelSetRule` documents the methods. The moving-mesh form of the rule is in `printing`.
+`Layers.print` gives, on a regular grid, φ as `given` and ψ ≥ φ as `printed`. The ψ of a point is the φ of its source,
+the weakest point on its path to the build plate. `Layers.losses` is ψ − φ at the vertices. `values` are those of φ at
+this rank's own vertices. `interface.LevelSetRule` defines the methods. The moving-mesh form is in `printing`.
 """
 
 import numpy as np
@@ -26,9 +28,10 @@ from .layers import Layers
 
 MARGIN = 1.5  # degrees by which the penalty is stricter than the rule, since it leaves a little of each violation
 WEIGHT = 8.0  # material that is wholly unsupported costs so many times as much as other material
-HALF_WIDTH = 0.8  # cells: half the width of H. A strut that carries anything thus stays about a cell and a half thick.
-ZIGZAG = 0.05  # cells by which a path on the grid may leave the material, where a straight one would not
-MOST_LOST = 0.25  # the share of a start that may be cut away, before supports are put beneath it instead
+# Half the width of H, in cell sizes. A strut that carries anything thus stays about a cell and a half thick.
+HALF_WIDTH = 0.8
+ZIGZAG = 0.05  # cell sizes by which a path on the grid may leave the material, where a straight one would not
+MOST_LOST = 0.25  # the share of an initial design that may be cut away, before supports are put beneath it instead
 
 
 def _heaviside(x: np.ndarray) -> np.ndarray:
@@ -87,14 +90,15 @@ class Printable(LevelSetRule):
         warn(phi.comm, f"{message}. It stays, and needs supports in the printer.")
 
     def _printed(self, values: np.ndarray) -> np.ndarray:
-        """ψ at the vertices, except that deep material keeps its φ, though it may rest on a thin strut."""
+        """ψ at the vertices. Where ψ ≤ −w the material is safely printed, and keeps its own φ, which may be lower."""
         printed = values + self._strict_layers.losses(values)
         return np.where(printed > -HALF_WIDTH * self._phi.sizes, printed, values)
 
     def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
         """A printable initial level set near `values`.
 
-        Holes get pointed roofs. Prescribed material gets supports, as does a start that would lose much or fall apart.
+        Unsupported material is removed, so that holes get pointed roofs. Cones of material are added beneath it instead
+        if it is prescribed, or if the design would otherwise lose much or fall apart.
         """
         phi = self._phi
         solid = values < 0

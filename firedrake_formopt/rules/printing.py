@@ -7,6 +7,10 @@ it. The rule is known from the overhang filter for densities by Langelaar, Struc
 A path consists of straight links. A link's gap is the distance by which it ends outside the cone of self-supporting
 directions. Shortest paths, with the gaps as lengths, give each boundary vertex its distance from the supported
 material, and the link whose gap must be closed. The level-set form of the rule is in `printable`.
+
+An `Outline` is the current boundary: its `surface`, a mask of the vertices at which material is kept, the local cell
+sizes, and a test for points that are forbidden to the material. `Conditions` are rows of matrix @ u + offsets ≤ 0 for
+the displacements u of its vertices.
 """
 
 from dataclasses import dataclass
@@ -25,8 +29,8 @@ from .printable import Printable
 # Degrees by which undersides are made steeper than asked. A long strut that is a little too flat loses its whole
 # section, and with it all that it carries.
 MARGIN = 1.5
-STATIONS = 5  # on the far edge of a triangle, towards which a path may leave a vertex
-BELOW = 0.1  # of an edge: how far beneath a vertex material is looked for
+STATIONS = 5  # the number of points on a triangle's opposite edge at which a link from a vertex may end
+BELOW = 0.1  # how far beneath a vertex material is looked for, as a fraction of the local edge length
 
 
 class Printing(PlacedRule):
@@ -63,7 +67,8 @@ class Printing(PlacedRule):
     def violation(self, outline: Outline) -> Violation:
         """The integral over the boundary of the distance from the supported material.
 
-        The centres of the undersides are sampled too, since only they show a bridge between supported vertices.
+        The centres of the undersides are sampled too, since only they show a bridge between supported vertices. An
+        underside's distance is the average of that at its centre and the mean over its corners.
         """
         surface = outline.surface
         distances = _Paths(outline, self._cone, self._height).distances[surface.facets]
@@ -125,13 +130,19 @@ def _needs_no_support(outline: Outline, cone: Cone) -> np.ndarray:
 class _Paths:
     """The `distances` of the boundary's vertices from the supported material, by the Bellman-Ford method.
 
-    A path runs along the boundary, or straight down through the material. Each piece adds its gap from the cone.
+    A path runs along the boundary, or straight down through the material. The distance d is zero at the vertices that
+    need no support, and elsewhere satisfies
+
+        d(vertex) = min over its links of max(0, gap of the link + d(far end of the link)).
+
+    The gap of a link within the cone is negative. `height`, that of the design space, is the initial bound on d.
     """
 
     def __init__(self, outline: Outline, cone: Cone, height: float) -> None:
         surface = outline.surface
         self._cone = cone
         self._is_source = _needs_no_support(outline, cone)
+        # A vertex is resting if it has material just beneath it. It gets a vertical link to where that material ends.
         vertices = np.unique(surface.facets)
         steps = BELOW * surface.vertex_spacing[vertices]
         beneath = surface.nearest(surface.points[vertices] - np.outer(steps, cone.direction)).distances

@@ -2,6 +2,10 @@
 
 The regions come from a problem's `solid` and `void`, from the places where the model needs material, and from what the
 manufacturing rules tie to those. The level-set stage clips φ to them with `Regions.enforce`.
+
+A cell region is a tagged set of the mesh's cells, given by its name or number. Of the `LevelSet`, `with_halo` extends
+vertex values to the ghosts, `to_vertices` sums cell values at the vertices, `sizes` has the local cell sizes, and
+`thinnest` is the minimum member thickness, or zero.
 """
 
 from collections.abc import Sequence
@@ -20,7 +24,7 @@ from ..parallel.collective import anywhere
 from ..parallel.notices import warn
 from .combined import LevelSetRules
 
-EDGE = 0.01  # cells; the least |φ| on the edge of a cell region, which puts the interface on it
+EDGE = 0.01  # the least |φ| on the border of a cell region, in cell sizes. It is small, so the interface can lie there.
 
 Region: TypeAlias = "FunctionOfX | str | int | Sequence[Region]"
 
@@ -29,8 +33,9 @@ class Regions:
     """The solid and void regions of a level set. Each is given by a predicate on x, a cell region, or a list of those.
 
     The arrays are over this rank's own vertices. `solid` and `void` are masks, and `depth` is the least |φ| within
-    them: half a cell, or almost zero on the `edges`, where a cell region ends. `edged` says whether any rank has such
-    edges, and `active` whether there is any region. Setting up and extending the regions is collective.
+    them: half a cell, or almost zero on the `edges`. That is a mask too, of the vertices on the border of a cell
+    region. `edged` says whether any rank has such vertices, and `active` whether there is any region. Setting up and
+    extending the regions is collective.
     """
 
     def __init__(self, phi: LevelSet, solid: "Region | None", void: "Region | None", rules: LevelSetRules) -> None:

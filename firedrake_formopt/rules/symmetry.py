@@ -2,7 +2,11 @@
 
 The reflections and rotations of a problem generate a finite group of affine maps. On a level set, `Symmetric` averages
 each change over a vertex's images under that group, by interpolation. On a moving mesh, `Symmetry` requires each
-generator to map the boundary onto itself. `interface` documents the methods of both.
+generator to map the boundary onto itself.
+
+`values` are those of the level set φ at this rank's own vertices, and the material is where φ < 0. `locate` gives the
+weights that interpolate a field at any points, and a `LinearMap` applies them. An `Outline` is the current boundary of
+a moving mesh. `interface` defines the methods that the two classes override.
 """
 
 from collections.abc import Sequence
@@ -155,7 +159,7 @@ class Symmetric(LevelSetRule):
     def _into_first_sector(self, points: np.ndarray) -> np.ndarray:
         """The index of the map that takes each point into one fixed sector, the fundamental domain.
 
-        That map takes it farthest along a direction of no symmetry.
+        That map takes it farthest along a skew direction, which no symmetry leaves unchanged.
         """
         oblique = np.exp(-np.arange(points.shape[1]))
         return np.argmax([mapping(points) @ oblique for mapping in self._group], axis=0)
@@ -168,7 +172,7 @@ class Symmetric(LevelSetRule):
         return sum((image.transposed(share) for image in self._images), share)
 
     def correction(self, values: np.ndarray) -> np.ndarray:
-        """The change that removes the asymmetry of φ.
+        """The change −(I − P)² φ that removes the asymmetry of φ, where P is the averaging of `motion`.
 
         Interpolation blunts ridges on both sides alike, so the symmetric part of the difference is left alone.
         """
@@ -179,6 +183,7 @@ class Symmetric(LevelSetRule):
         return np.max(self._orbit(field), axis=0)
 
     def folded(self, points: np.ndarray) -> np.ndarray:
+        """The image of each point in the fundamental domain."""
         images = np.array([mapping(points) for mapping in self._group])
         return images[self._into_first_sector(points), np.arange(len(points))]
 
@@ -186,4 +191,5 @@ class Symmetric(LevelSetRule):
         return np.linalg.norm([mapping(points) - points for mapping in self._group[1:]], axis=2)
 
     def copies(self, radius: np.ndarray) -> np.ndarray | float:
+        """The number of each vertex's images in the domain, itself included. A hole there is repeated at each."""
         return self._counts
