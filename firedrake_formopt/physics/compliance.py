@@ -71,7 +71,7 @@ class Compliance(FittedOnRequest, TwoMaterials):
         for case in loads:
             has_several_loads = isinstance(case, list) and all(isinstance(item, tuple) for item in case)
             cases.append(tractions(mesh, case if has_several_loads else [case]))
-        for k, case in enumerate(cases):  # a case without any load shows in its state
+        for k, case in enumerate(cases):  # if all tractions of a case are zero, its zero solution reveals that
             zero_count = sum(isinstance(g, fd.Constant) and not g.values().any() for g, _ in case)
             if 0 < zero_count < len(case):
                 warn(mesh.comm, f"a traction of load case {k} is zero")

@@ -6,8 +6,11 @@ boundaries and regions to keep, builds the model on the new mesh, and computes t
 
 The base `Fitter` serves any model that defines `on_fitted_mesh`. `model_kinds.fitter_of` chooses a subclass for others.
 
-A `Labelled` mesh carries labels on its vertices, edges, facets and cells. Its methods take the dimension as an index,
-so -1 means cells and -2 facets. See docs/method/moving-mesh.md.
+A `Labelled` mesh carries labels, such as ("tag", 3) or ("region", 1), on its vertices, edges, facets and cells. Its
+methods take the dimension as an index, so -1 means cells and -2 facets. The label `WALL` is on the facets that lie on
+the design space's boundary, region borders or tagged inner facets. `SECOND` is on the cells where φ > 0, which a fitted
+mesh has only if that phase is a real material. A `Shape` is a labelled mesh together with the plain arrays from which
+the solver's mesh is built. See docs/method/moving-mesh.md.
 """
 
 from collections.abc import Hashable, Sequence
@@ -33,7 +36,8 @@ from ..meshes.fitting.shapes import Shape
 from ..parallel.collective import total
 from .reported import Figures
 
-# For each label, the entities that have it: rows of vertices for the vertices, edges, ..., and the indices of cells.
+# For each label, the simplices that have it, as a list by dimension. The last array has the indices of cells, and each
+# of the others has a row of vertex indices for each simplex.
 Marks = dict[tuple[str, int], list[np.ndarray]]
 States = Sequence[fd.Function | list[fd.Function]]  # one for each entry of `pde`; an eigenproblem has a list of modes
 
@@ -68,7 +72,8 @@ class Fitter:
     def anchor(self, formulation: Formulation) -> None:
         """Fix the loaded boundaries, and let the supported ones and the borders of cell regions slide.
 
-        The model's forms and Dirichlet conditions tell which those are.
+        A boundary counts as loaded if the model's forms integrate over it or its Dirichlet data vary in space, and as
+        supported if it has a Dirichlet condition.
         """
         facets = {**self.space.inner_facets, **self.space.facets}
         loaded = formulation.parts_with_data
@@ -135,7 +140,7 @@ class Fitter:
         values = {self.limit_name(k): value for k, value in enumerate(constraints)}
         phi = evaluated.phi
         volume_fractions = fractions(phi.cell_values())
-        if phi.first_phase is not None:
+        if phi.first_phase is not None:  # a fitted mesh with both phases, where this field is 1 in the cells of Ω
             volume_fractions = phi.first_phase.dat.data_ro[phi.first_phase.cell_node_map().values[:, 0]]
         volume = total(phi.comm, volume_fractions * cell_volumes(phi.mesh))
         return Figures({"cost": cost, **values, "volume": volume})
@@ -159,7 +164,10 @@ class Fitter:
 
 
 class FittedOnRequest(Model):
-    """A shipped model. It has `on_fitted_mesh`, but its runs end on a fitted mesh only if they are to be finished."""
+    """The base class that marks the library's own ("shipped") models with an `on_fitted_mesh`.
+
+    A user's model with that method ends every run on a fitted mesh. These do so only if a moving-mesh stage is run.
+    """
 
 
 def require_movable(mesh: fd.MeshGeometry) -> None:
@@ -169,7 +177,7 @@ def require_movable(mesh: fd.MeshGeometry) -> None:
 
 
 def _is_shipped(model: Model, name: str) -> bool:
-    """Whether the model has this attribute from one of the library's models."""
+    """Whether a library model defines the attribute `name`, and neither a subclass nor the instance overrides it."""
     owner = next(cls for cls in type(model).__mro__ if name in vars(cls))
     return FittedOnRequest in owner.__bases__ and name not in vars(model)
 

@@ -27,6 +27,7 @@ def bump(mesh: fd.MeshGeometry, center: Sequence[float], radius: float, height: 
     It is height · (1 + cos(π|x − center|/radius))/2 within the radius, and 0 outside.
     """
     offset = fd.SpatialCoordinate(mesh) - data("center", center, (mesh.geometric_dimension,))
+    # The tiny term keeps the gradient of the square root finite at the centre.
     r = fd.sqrt(inner(offset, offset) / fd.Constant(number("radius", radius, above=0) ** 2) + 1e-30)
     return fd.conditional(r < 1, data("height", height, ()) / 2 * (1 + fd.cos(fd.pi * r)), 0.0)
 

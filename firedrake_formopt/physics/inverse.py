@@ -26,10 +26,12 @@ class InverseElasticity(Model, TwoMaterials):
 
         J = Σ_k (α/2) ∫_D |u_k − y_k|² + (β/2) ∫_Γ₁ |u_k − g_k|².
 
-    u_k is the displacement under the k-th of `loads`, a pair (where, traction), and is zero on `clamped`. y_k = v_k +
-    g_k takes the measured displacement g_k on the boundary. The states are u_1 … u_n, v_1 … v_n. Γ₁ is `measured`, and
-    α and β are `alpha` and `beta`. Ω is `contrast` times as stiff as the rest, which has the modulus `young` and the
-    ratio `poisson`.
+    u_k is the displacement under the k-th of `loads`, a pair (where, traction), and is zero on `clamped`. y_k is the
+    displacement that equals the measured one, g_k, on the whole boundary. With g_k extended into D, it is written as
+    y_k = v_k + g_k, where v_k is zero on the boundary. The states are u_1 … u_n, v_1 … v_n.
+
+    Γ₁ is the boundary `measured`, and α and β are `alpha` and `beta`. Ω is `contrast` times as stiff as the rest, which
+    has the modulus `young` and the ratio `poisson`.
 
     Each of `displacements` is a Function on `mesh` that extends the measurement into D, a function of x on the
     boundary, or a pair (points, values) of samples along it.
@@ -130,6 +132,8 @@ class InverseElasticity(Model, TwoMaterials):
 
     def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors:
         """The shape derivative's tensors, summed over the experiments, with e = u − v − g and the adjoints p, q.
+
+        A is the contrast in Ω and 1 outside. The terms of S0 arise because the data g stay fixed in space.
 
         S0 = −α Dgᵀ e + A σ(q)_ij ∇ε(g)_ij,
         S1 = (α|e|²/2 + A σ(u):ε(p) + A σ(v + g):ε(q)) I − A (Duᵀσ(p) + Dpᵀσ(u) + Dvᵀσ(q) + Dqᵀσ(v + g)).

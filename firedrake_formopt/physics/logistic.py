@@ -99,7 +99,8 @@ class Logistic(FittedOnRequest):
     def admissible(self, u: fd.Function) -> bool:
         """Whether u is the positive solution.
 
-        That is nowhere below the smaller capacity, but for the undershoot of a coarse mesh.
+        The exact one is nowhere below the smaller of the two capacities. A coarse mesh may undershoot that, so the test
+        asks only for a thousandth of it.
         """
         return bool((u.dat.data_ro > 1e-3 * self._least).all())
 

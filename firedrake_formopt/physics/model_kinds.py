@@ -1,9 +1,13 @@
 """The three kinds of model, and the questions that the optimizers and the reports may ask of any of them.
 
 - A plain model has only its forms. If it defines `on_fitted_mesh`, the base `Fitter` puts it on body-fitted meshes.
-- A `SelfFitting` model is that of a `Structure` (a "part"). It knows its supports, loads and limits as data, so it
-  brings its own fitter, and can say more about a design.
-- A `Wrapper` adds terms to another model.
+- A `SelfFitting` model is that of a `Structure`, an engineer's description of an elastic part. It knows its supports,
+  loads and limits (constraints) as data, so it brings its own fitter, and can say more about a design.
+- A `Wrapper` adds terms to another model, such as a perimeter penalty.
+
+A run first optimizes a level set on a fixed mesh, the design space. It may then be "finished" by moving the boundary of
+a body-fitted mesh. A `Fitter` rebuilds the model on such meshes, and computes the figures to report. A `Formulation` is
+a model with its checked forms, its level set `phi` and its solved states `U`.
 
 The functions at the end look through wrappers for a `SelfFitting` core, and give a default answer if there is none. So
 no other module has to test a model's type.
@@ -31,15 +35,15 @@ from .reported import Figures, Symbol
 class SelfFitting(Model):
     """A model that is put on fitted meshes from a description of its own. By default its runs are finished."""
 
-    stored_name: str  # by which a checkpoint knows it, since its class is not public
-    limit_count: int
+    stored_name: str  # the model's name in checkpoints, since its class is not public
+    limit_count: int  # the number of its constraints; a wrapper's come after those
 
     def fitter(self, space: MeshArrays) -> Fitter:
         """The model's own fitter, for the design space's mesh as arrays."""
         raise NotImplementedError
 
     def at_degree_1(self) -> Model | None:
-        """The same task as release 0.2.0 set it up, if a default has raised its degree since."""
+        """The same model with linear elements if it has quadratic ones only by default, and else None."""
         raise NotImplementedError
 
     def facts(self) -> list[tuple[str, str]]:
@@ -75,7 +79,7 @@ class SelfFitting(Model):
         raise NotImplementedError
 
     def stress_picture(self, phi: LevelSet, states: States) -> tuple[fd.Function, float] | None:
-        """The stress at the vertices, and its peak as the limits have it."""
+        """The von Mises stress at the vertices, and the peak value that a stress limit would bound."""
         raise NotImplementedError
 
 
@@ -174,7 +178,10 @@ def twice_the_energy(formulation: Formulation) -> ufl.Form:
 
 
 def at_degree_1(model: Model) -> Model:
-    """The model as release 0.2.0 set it up. That is the model itself, unless a default has raised its degree since."""
+    """The model with the element degree that release 0.2.0 gave it, for resuming a run of that release.
+
+    An input deck of linear bricks had degree 1 then, and now has degree 2 by default. Other models are returned as is.
+    """
     if isinstance(model, Wrapper):
         inner = at_degree_1(model.inner)
         return model if inner is model.inner else model.around(inner)

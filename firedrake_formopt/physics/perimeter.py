@@ -21,7 +21,8 @@ from .terms import Bound, Target
 class WithPerimeter(FittedOnRequest, Wrapper):
     """`model` with the constraint |∂Ω| = `target` (or `AtMost` that), or with `weight` · |∂Ω| added to its cost.
 
-    |∂Ω| is the length or area of the interface inside D. Its tensors are S0 = 0 and S1 = δ(φ)|∇φ| (I − n⊗n).
+    |∂Ω| is the length or area of the interface inside D. Its tensors are S0 = 0 and S1 = δ(φ)|∇φ| (I − n⊗n), with the
+    normal n = ∇φ/|∇φ|.
     """
 
     def __init__(self, model: Model, target: Target | None = None, *, weight: float = 0.0) -> None:
@@ -61,7 +62,8 @@ class WithPerimeter(FittedOnRequest, Wrapper):
     ) -> PerFunctional | None:
         """The inner model's topological derivatives, with None for the perimeter constraint.
 
-        A ball's surface does not scale with its volume, and is left out.
+        A topological derivative is a change per volume of a small ball. The ball's surface is not proportional to its
+        volume, so the perimeter has none, and is left out of the cost's as well.
         """
         given = self.inner.topological_derivative(phi, U, P)
         if isinstance(given, list | tuple) and len(given) == 2 and isinstance(given[1], list | tuple):
@@ -73,6 +75,7 @@ class WithPerimeter(FittedOnRequest, Wrapper):
         given = self.inner.derivative(phi, U, P)
         if given is None:
             return None
+        # Each pair has the cost's tensor and a list of the constraints'. Only a fourth-order equation has a third pair.
         (S0, S0_C), (S1, S1_C), *second_order = given
         n = fd.grad(phi) / gradient_norm(phi)
         tangential = surface_density(phi) * (fd.Identity(len(n)) - fd.outer(n, n))

@@ -15,23 +15,26 @@ from .nodes import Nodes
 from .places import Place
 
 ROUNDNESS_TOLERANCE = 0.03  # of the radius: the most that a vertex may lie off the bore
-LEAST_SPREAD = 0.05  # of the normals across the axis, which is that of an arc of about 45°
+# The least ratio of the second largest to the largest eigenvalue of ∫ n⊗n ds over the facets. A flat face has 0, and an
+# arc of about 45° has this value.
+LEAST_SPREAD = 0.05
 
 
 def bore_of(nodes: Nodes, place: Place, user: str) -> Cylinder:
-    """The cylinder that best fits the vertices of a place. Collective.
+    """The cylinder that best fits the vertices of a `place`, a set of boundary facets. Collective.
 
-    Raises InputError, which names the `user` of the bore, if the place is not round.
+    Raises InputError if the place is not round. `user` names the support or load in that message, as "a Pin".
     """
     place.require_surface(user, "Name the bore's face.")
     normals = nodes.normals[place.facets]
+    # The eigenvalues of ∫ n⊗n ds, in rising order. Each of `normals` is as long as its facet's area.
     spreads, axes = np.linalg.eigh(nodes.comm.allreduce(normals.T / np.linalg.norm(normals, axis=1) @ normals))
     x = nodes.gathered(nodes.x, place.chosen & nodes.is_vertex)
     x = x[np.lexsort(x.T)]
     if spreads[-2] > LEAST_SPREAD * spreads[-1]:
         axis = np.zeros(2)
         if nodes.dim == 3:
-            tilts = axes[:, 1:]
+            tilts = axes[:, 1:]  # the two directions in which the first guess of the axis is varied
             fit = least_squares(lambda tilt: _radial_errors(_fit_along(axes[:, 0] + tilts @ tilt, x), x), np.zeros(2))
             axis = axes[:, 0] + tilts @ fit.x
         bore = _fit_along(axis, x)

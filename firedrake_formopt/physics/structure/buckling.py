@@ -2,6 +2,9 @@
 
 K is the stiffness and G the geometric stiffness of the case's stress; `mechanics` has both forms. `lowest_factor` gives
 λ as a differentiable quantity for a cost or a limit, and `of_solved_design` computes it for a run's final report.
+
+Their argument `solved` has a design's level set `phi`, its displacements and lowest buckling modes by the name of the
+load case, and the `setup` with the mesh, material and load cases. A case's `restraint` is the set of its supports.
 """
 
 import math
@@ -20,7 +23,7 @@ from ...states.operators import Operators
 from . import mechanics
 from .responses import SolvedFields
 
-POWER = 40  # of the smooth minimum over the load cases, which then share the weight if they lie within 5 %
+POWER = 40  # the exponent p of the smooth minimum; cases whose factors lie within 5 % then share its derivative
 
 
 @dataclass(frozen=True)

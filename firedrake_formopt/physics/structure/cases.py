@@ -1,9 +1,14 @@
 """A load case of a part on its mesh: its supports, its loads, and where they need material.
 
 `Setup` makes a `Loading` for each case. Besides the virtual work of the loads, it tells the optimizer which nodes must
-stay solid, and the stress measure which cells are singular. A point force is one on nodes that form no facet or cell; a
-pad of solid cells around it spreads it. Sets of nodes are boolean masks over this rank's nodes, with the ghosts.
-Whatever computes forces or such masks is collective.
+stay solid, and the stress measure which cells are singular.
+
+A load's `place` is the set of nodes and boundary facets that it acts on; a body load has none. A point force is one on
+nodes that form no facet or cell. Its stress is singular, so a few layers of cells around it, its "pad", are left out of
+the peak stress, and are kept solid if the task has that stress.
+
+Sets of nodes, such as `place.chosen`, are boolean masks over this rank's nodes, with the ghosts. `nodes.around` widens
+one by a layer of cells. Whatever computes forces or such masks is collective.
 """
 
 from collections.abc import Sequence
@@ -23,14 +28,14 @@ from .nodes import Nodes
 from .places import vector_text
 from .restraint import Restraint
 
-PAD = 3  # layers of cells around a point force, as far as they lie within a tenth of the part's size
+PAD = 3  # the layers of cells in a pad, as far as they lie within a tenth of the part's size from a point force
 
 
 class Loading:
     """The `loads` of one case, under the supports of its `restraint`.
 
-    A case that is not `is_static` serves only for buckling. `temperature` is the total rise in temperature, and `spins`
-    the rotation of each cell; either is None if the case has none.
+    A case that is not `is_static` serves only for buckling. `temperature` is the total rise in temperature. `spins`
+    defines a centrifugal load, by an angular velocity and a point on its axis for each cell. Either may be None.
     """
 
     def __init__(self, nodes: Nodes, restraint: Restraint, loads: Sequence[PlacedLoad], is_static: bool) -> None:
@@ -86,13 +91,13 @@ class Loading:
 
     @cached_property
     def point_forces(self) -> np.ndarray:
-        """The nodes with a point force: from a load, or from a point support that the loads need."""
+        """The nodes with a point force: a load outside any rigid body, or a point support that must have material."""
         loads = [place.points() & ~self.restraint.rigid for place in self._places]
         return np.any([self.restraint.needed(self.forces), *loads], axis=0)
 
     @cached_property
     def untagged(self) -> np.ndarray:
-        """The nodes of the loads that are no integrals over the boundary."""
+        """The nodes of the loads whose forms are not boundary integrals, so that no boundary tag locates them."""
         places = (place.chosen for place in self._places if place not in self._surfaces)
         return np.any([np.zeros(self._nodes.size), *places], axis=0)
 
@@ -104,7 +109,7 @@ class Loading:
 
     @cached_property
     def pads(self) -> np.ndarray:
-        """The nodes near the point forces. The cells at these nodes spread those forces."""
+        """The nodes near the point forces. The cells that have one of these nodes make up the pads."""
         nodes = self._nodes
         pads = self.point_forces
         centres = nodes.gathered(nodes.x, pads)
@@ -123,6 +128,7 @@ class Loading:
         """The case's resultant force and moment, and its change of temperature, in words."""
         nodes = self._nodes
         dim = nodes.dim
+        # `vector_text` prints as zero what is a rounding error beside these scales.
         force_scale = 100 * nodes.total(np.abs(self.forces)).max()
         length_scale = np.abs([nodes.scales.low, nodes.scales.high]).max()
         total = nodes.comm.allreduce(resultant(nodes.x[: nodes.owned], self.forces[: nodes.owned]))

@@ -3,7 +3,8 @@
 `Restraint` gives the constrained directions at each node, and the multi-point constraints of its couplings. A node that
 is constrained along coordinate axes gets plain Dirichlet conditions. All else becomes linear equations among the
 degrees of freedom (DOFs), which are solved for some of them and so eliminated exactly. Component i of the node with the
-global number n is the DOF dim·n + i.
+global number n is the DOF dim·n + i. Such an equation, or "condition", is a `Combination`: Σ weight · DOF + constant,
+which must vanish. Arrays over nodes have this rank's nodes, with the ghosts.
 """
 
 from functools import cached_property
@@ -41,13 +42,17 @@ class Constraints:
         self._nodes = nodes
         self._values = values
         self._tags = tags
+        # A projector on coordinate axes is diagonal. `_fixed` marks its entries of 1, as [node, component].
         along = np.diagonal(projectors, axis1=1, axis2=2) > 1 / 2
         is_axis_aligned = np.abs(projectors - along[:, None] * np.eye(nodes.dim)).max(axis=(1, 2)) < 1e-6
         self._fixed = along & is_axis_aligned[:, None]
         self._conditions = [*self._slanted(projectors, ~is_axis_aligned), *conditions]
 
     def _slanted(self, projectors: np.ndarray, chosen: np.ndarray) -> list[Combination]:
-        """One linear condition for each constrained direction of the `chosen` nodes of all ranks."""
+        """The conditions d·u = d·value, one for each constrained direction d of the `chosen` nodes of all ranks.
+
+        The directions of a node are the eigenvectors of its projector with the eigenvalue 1.
+        """
         nodes = self._nodes
         unknowns = nodes.dim * nodes.gathered(nodes.numbers, chosen)[:, None] + np.arange(nodes.dim)
         eigenvalues, axes = np.linalg.eigh(nodes.gathered(projectors, chosen))
@@ -61,7 +66,7 @@ class Constraints:
 
     @cached_property
     def _ties(self) -> Ties | None:
-        """The dependent DOFs in terms of the independent ones, or None if there are only Dirichlet conditions.
+        """The dependent DOFs in terms of the independent ones, u = T u + g; None with only Dirichlet conditions.
 
         Raises InputError if the conditions contradict each other.
         """
@@ -102,7 +107,10 @@ class Constraints:
         return bcs
 
     def unbalanced(self, forces: np.ndarray) -> float:
-        """The 1-norm of the part of these nodal forces that the supports do not take up directly."""
+        """The 1-norm of the part of the nodal forces f that the supports do not take up directly.
+
+        That part is Tᵀ f, without the components that have a Dirichlet condition.
+        """
         nodes = self._nodes
         free = fd.Function(nodes.space, val=forces * ~self._fixed)
         with free.dat.vec_ro as vector:

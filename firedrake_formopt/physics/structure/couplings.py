@@ -1,9 +1,12 @@
 """Multi-point constraints of a part: rigid bodies, tied surfaces and explicit equations.
 
 These are supports that join nodes to each other. They come from Abaqus decks, and from forces with `rigid=True`. Each
-`held` is collective, and gives linear conditions on the degrees of freedom that are the same on all ranks. A condition
-is a `Combination`, Σ weight · unknown + constant, that must vanish. Component i of the node with the global number n is
-the unknown dim·n + i. `constraints` eliminates them.
+class has a collective method `held`, which puts it on a mesh. The resulting `PlacedSupport` has a `Place` (a set of
+nodes and boundary facets), a zero projector since no direction is fixed node by node, and linear conditions on the
+degrees of freedom. It is "grounded" if it also restrains the part's rigid motion.
+
+A condition is a `Combination`, Σ weight · unknown + constant, that must vanish, and is the same on all ranks. Component
+i of the node with the global number n is the unknown dim·n + i. The module `constraints` eliminates the conditions.
 """
 
 from dataclasses import dataclass, field, replace
@@ -55,14 +58,18 @@ class Rigid(Support):
     def _conditions(self, nodes: Nodes, place: Place) -> list[Combination]:
         """The conditions of the rigid motion, without any extra unknowns for q.
 
-        A few of the coupled components, the independent ones, determine the motions that the supports leave free. Every
-        other component is a combination of those, plus an offset from the prescribed motion.
+        Let c be the coupled displacement components of all nodes, and p their values under one rigid motion that
+        satisfies `blocked_motions`. Then c − p must be a rigid motion that is not blocked. A few independent components
+        I determine that, and every other one gets the condition
+
+            c_k − p_k = Σ_i weights_ki (c_i − p_i),    i in I.
         """
         dim = nodes.dim
         x = nodes.gathered(nodes.x, place.chosen)
         unknowns = dim * nodes.gathered(nodes.numbers, place.chosen)[:, None] + np.arange(dim)
         projectors = np.eye(dim) if self.coupled is None else self.coupled
         coupled = projectors(x) if callable(projectors) else projectors
+        # A node has a component d·u for each eigenvector d of its projector with the eigenvalue 1.
         eigenvalues, axes = np.linalg.eigh(np.broadcast_to(coupled, (len(x), dim, dim)))
         owners, columns = np.nonzero(eigenvalues > 1 / 2)
         directions = axes[owners, :, columns]
@@ -71,7 +78,8 @@ class Rigid(Support):
             for dofs, direction in zip(unknowns[owners].tolist(), directions.tolist(), strict=True)
         ]
 
-        # The motions are taken about the centre and scaled by the size, for good conditioning.
+        # The motions are taken about the centre and scaled by the size, for good conditioning. The matrix `motions`
+        # takes their amplitudes to the components c, and `about_origin` takes them to q.
         centre = x.mean(axis=0)
         size = float(np.ptp(x, axis=0).max()) or nodes.scales.length
         motions = np.einsum("ni,nim->nm", directions, rigid_motions((x[owners] - centre) / size))
@@ -135,6 +143,7 @@ class Tie(Support):
         if not is_near.any():
             raise InputError(f"no node of {dependent.name} is near enough to {opposite.name} to be tied to it")
         numbers = nodes.gathered(nodes.numbers, candidates)[is_near]
+        # The displacement is interpolated in the cell behind the nearest facet, which that cell's centre identifies.
         followed = interpolation(nodes, Points(x[is_near], centres[contacts.facets[is_near]]))
         conditions = [
             Combination.sum_of([(1.0, Combination({dim * number + i: 1.0})), (-1.0, followed[dim * k + i])])
@@ -142,7 +151,8 @@ class Tie(Support):
             for i in range(dim)
         ]
 
-        # Only what touches must stay material.
+        # Only what touches must stay material. On other meshes, `places` gives just those nodes, so the `portable` copy
+        # of the tie needs no tolerance.
         tied = np.isin(nodes.numbers, numbers)
         search_radius = max(sizes.max(), nodes.scales.h)
         touched = opposite.facets & (search_tree(x[is_near]).query(own_corners.mean(axis=1))[0] < search_radius)
@@ -171,7 +181,11 @@ class Equations(Support):
     conditions: list[Combination]
 
     def held(self, nodes: Nodes) -> PlacedSupport:
-        """The conditions on the mesh's unknowns. They reach the ground if some translation violates one of them."""
+        """The conditions, rewritten in the mesh's unknowns.
+
+        They are grounded if a translation violates one of them, which is so if its weights of some component do not add
+        up to zero.
+        """
         place = Place(nodes, self.where)
         dim = nodes.dim
         is_grounded = any(

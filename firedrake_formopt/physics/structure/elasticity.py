@@ -2,6 +2,11 @@
 
 This is the common base of the models in the design space (`model`) and on a body-fitted mesh (`fitter`). The states are
 the displacement of each load case, then any modes of vibration, and then any buckling modes.
+
+A `Setup` has the mesh, the material and the load cases, each with its supports as a `restraint`. The cost (a
+`Response`) and each `Limit` are formulas in elementary `Term`s, such as the mass or a peak stress. A term says how many
+`modes` of vibration it needs, and of which load cases (`buckled`) it needs the buckling modes. A formula's `build`
+gives its UFL expression for given states.
 """
 
 from collections.abc import Sequence
@@ -18,8 +23,8 @@ from . import mechanics
 from .responses import Limit, Response, SolvedFields, Term
 from .setup import Setup
 
-# The modes to compute for each case, beside those that every eigenproblem adds. The members of a good design all buckle
-# at about one load.
+# The buckling modes to compute for each case, beside the spare ones that the eigensolver always adds. Several are
+# needed, since the members of a good design all buckle at about one load.
 BUCKLING_MODES = 4
 
 
@@ -74,6 +79,7 @@ class Elasticity(Model):
         if not (solved and solved.phi is phi and solved.states is U):
             states = iter(U)
             displacements = dict(zip(self.setup.cases, states, strict=False))
+            # The first modes of a part that is not fully supported are its rigid motions, and are dropped.
             modes = next(states)[self.setup.vibration.freedom.count :] if self._mode_count else []
             buckling_modes = {name: modes[0] for name, modes in zip(self._buckled, states, strict=True)}
             solved = SolvedFields(self.setup, phi, U, displacements, modes, buckling_modes)
@@ -82,7 +88,7 @@ class Elasticity(Model):
         return solved
 
     def add_own_terms(self, solved: SolvedFields) -> None:
-        """A hook to put into `solved.known` the terms that this mesh computes otherwise than the design space does."""
+        """A hook by which a subclass overrides the expressions of some terms, by putting them in `solved.known`."""
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> Expr:
         return self.task.cost.build(self.solved(phi, U))

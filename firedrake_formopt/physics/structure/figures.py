@@ -1,7 +1,11 @@
 """The results that are reported for one solved design of a part.
 
 `figures_of` gives the compliance, peak von Mises stress, volume, mass and natural frequencies. At the end of a run,
-`PartFitter` adds the buckling factors and the support reactions. These three functions are collective.
+`add_buckling` and `add_reactions` add the buckling factors and the support reactions. All three are collective.
+
+Their argument `solved` has the design's level set `phi`, its displacements by load case, its modes, and the `setup`
+with the mesh, material and load cases. A case's `restraint` lists its supports in `held`; a spring among those has its
+bilinear form as `energy`.
 """
 
 import math

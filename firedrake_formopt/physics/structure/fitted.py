@@ -1,8 +1,10 @@
 """A part rebuilt on a body-fitted mesh of one of its designs: without void, and with quadratic elements.
 
-A `Part` has the supports, loads and materials of the design space as arrays, and the fitted mesh has labels for their
-places. `FittedPart` makes a new `Setup` from the two, and exports the solved fields as a `Solution`. `remeshed` uses
-the same transfer to put the whole part on a coarser mesh. Constructing and exporting are collective.
+The design space is the fixed mesh of the level-set stage. A `Part` has its supports, loads and materials as arrays. The
+nodes and facets on which a support or load acts are its "place", or as arrays its `Location`. The fitted mesh, a
+`Shape`, has a label for each place. From the two, `FittedPart` makes a new `Setup`, which is the description resolved
+on a mesh, and exports the solved fields as a `Solution`. `remeshed` uses the same transfer to put the whole part on a
+coarser mesh. Constructing and exporting are collective.
 """
 
 from dataclasses import replace
@@ -42,6 +44,9 @@ class FittedPart:
     Loads keep their distribution, and supports constrain what is left of their places. `origins` has, for each cell of
     the mesh, a cell of the design space with the same material and body load. Raises SolveError if the part is not
     fully supported without the void.
+
+    `whole` maps between the distributed mesh and the shape's arrays. Its `cells`, `vertices` and `numbers` are the
+    indices in those arrays of this rank's cells, vertices and nodes, and its methods gather values from all ranks.
     """
 
     def __init__(self, part: Part, shape: Shape, comm: MPI.Comm, degree: int = 2) -> None:
@@ -78,7 +83,7 @@ class FittedPart:
             return None
         places = {name: self._nodes_at(location) for name, location in given.locations.items()}
         support = replace(given.support, **places)  # type: ignore[type-var]
-        if isinstance(support, Spring):  # it holds nothing in the void
+        if isinstance(support, Spring):  # the share of it that lay in the void is lost
             share = self.part.share_kept(given.locations["where"], labelled)
             return replace(support, stiffness=support.stiffness * share)
         if isinstance(support, Fixed) and support.values is not None:
@@ -172,7 +177,7 @@ class FittedPart:
         return np.argsort(self.whole.at_nodes(self.setup.nodes.numbers))
 
     def _record_of(self, support: Support, held: PlacedSupport, restraint: Restraint) -> SupportRecord:
-        """A support as plain arrays, in the whole mesh's numbering."""
+        """A support as plain arrays, in the whole mesh's numbering. `held` is the support as placed on this mesh."""
         dim = self.setup.nodes.dim
         nodes, directions = self.whole.at_chosen(held.place.chosen, restraint.directions_of(held))
         record = SupportRecord(held.text, nodes, directions)
@@ -193,13 +198,14 @@ class FittedPart:
 def remeshed(setup: Setup, scale: float) -> Setup:
     """The whole part on a new mesh, with cells about `scale` times as large."""
     comm = setup.nodes.comm
-    # mmg's mesh depends on how the given one is numbered, which must not depend on the ranks.
+    # The result of the remesher mmg depends on how the given mesh is numbered, which must not depend on the ranks.
     given = gather_mesh(setup.nodes.mesh)
     space = on_root(comm, lambda: oriented(given.sorted().with_sorted_facets()))
     part = Part(setup, [], [], space)
     marks = {key: [*map(sorted_rows, rows[:-1]), np.sort(rows[-1])] for key, rows in part.marks().items()}
+    # With the level set −1 everywhere, the fitted mesh covers the whole design space.
     mesh = on_root(comm, lambda: fit(space, np.full(len(space.points), -1.0), dict(sorted(marks.items())), scale))
     new = FittedPart(part, Shape(mesh.part, mesh.mesh), comm, setup.nodes.degree).setup
-    if linear := setup.at_degree_1:
+    if linear := setup.at_degree_1:  # the variant with linear elements, for resuming older runs, is remeshed likewise
         new.at_degree_1 = lambda: remeshed(linear(), scale)
     return new

@@ -1,8 +1,11 @@
 """A part's optimization task on the body-fitted meshes of its designs.
 
 `PartFitter` is the `Fitter` (see `physics.fitting`) of a `Structure`. It tells the mesher which loads, supports and
-material borders to keep, builds a `FittedModel` on each new mesh, and computes the figures to report. A probe is a unit
-force, whose work is a displacement that the task asks for.
+material borders to keep, builds a `FittedModel` on each new mesh, and computes the figures to report. The design space
+is the fixed mesh of the level-set stage, and a `Part` has its supports, loads and materials as arrays.
+
+A `Task` has a cost and limits, which are formulas in elementary `Term`s. A stress term names its load cases in
+`stressed`. A displacement term has a `probe`: a unit force, whose work is that displacement.
 """
 
 from collections.abc import Sequence
@@ -32,8 +35,8 @@ from .responses import Limit, SolvedFields, Term
 class FittedModel(Elasticity):
     """The model of a `task` on a fitted mesh.
 
-    Its stress is sampled at the nodes, in place of the design space's p-norm, and a plain limit on it holds at each
-    node. `probes` has the unit force of each displacement term.
+    Its stress is sampled at the nodes, in place of the design space's p-norm. A limit of the plain form
+    `stress <= number` is imposed at each node. `probes` has the unit force of each displacement term.
     """
 
     def __init__(self, fitted: FittedPart, task: Task) -> None:
@@ -51,7 +54,7 @@ class FittedModel(Elasticity):
     ) -> NodalStress:
         """The nodal von Mises stress of some load cases, within a cell `region`.
 
-        `bound` is that of a plain limit on it.
+        `bound` is the number in a limit `stress <= number`, if the field serves for such a limit.
         """
         displacements = {name: solved.displacements[name] for name in cases}
         return NodalStress(self.fitted, self._sampling, displacements, region, bound)
@@ -100,10 +103,11 @@ class PartFitter(Fitter):
         self._anchor_places()
 
     def _anchor_places(self) -> None:
-        """Sort the labels into sliding and fixed ones.
+        """Sort the mesh labels into `fixed` ones, whose facets do not move, and `sliding` ones.
 
-        The design may use more or less of a clamp, a roller or a border between materials. All other places stay as
-        they are.
+        The design may cover more or less of a clamp, a roller or a border between materials, so those slide. The places
+        of all other supports, and of the loads, are fixed. Each of `part.kinds` has the cells of one material, and a
+        location's `extent[-2]` has its facets.
         """
         part = self._part
         space = self.space
@@ -124,7 +128,7 @@ class PartFitter(Fitter):
 
         The labels identify the design space, since they depend on the coordinates of its places.
         """
-        known = {key for kind in part.kinds for key in kind}
+        known = {key for labels in part.kinds for key in labels}  # every label that the mesh has
         has_support = [support.locations["where"].key in known for support in self._part.supports]
         return (any(has_support) or not has_support) and all(location.key in known for location in self._part.loaded)
 

@@ -4,6 +4,9 @@
 vibration. Each connected piece of the mesh has m rigid motions: 3 in 2D and 6 in 3D, the translations first. The free
 ones are the null space of the matrix that takes their amplitudes to the violations of all supports and couplings.
 Rotations are about the centre of the bounding box, with lengths in units of its size.
+
+A coupling is a multi-point constraint. Its conditions are `Combination`s, with `weights` on the unknowns, where
+component i of the node with the global number n is the unknown dim·n + i.
 """
 
 from collections.abc import Sequence
@@ -35,9 +38,13 @@ class Mechanism:
 class FreeMotions:
     """The free rigid motions of a supported mesh. `free` has the groups of pieces that can move without strain.
 
-    `firm` and `normals` project on the constrained directions of each node, as [node, dim, dim]; the latter are those
-    of rollers. The normals of a curved face are uncertain, so they stop a motion only if it crosses them by more than
-    their `uncertainty`, a mean square angle. Each of the `couplings` lists linear conditions on the displacements.
+    `firm` and `normals` project on the constrained directions of each node, as [node, dim, dim]. `normals` has those
+    that rollers take from the boundary's normal, and `firm` all others. The normal of a faceted, curved face is known
+    only up to its `uncertainty`, a mean square angle. So rollers stop a motion u only if, summed over the nodes,
+
+        Σ u·(normals u) > Σ (uncertainty/4) |u|².
+
+    Each of the `couplings` lists linear conditions on the displacements.
 
     The constructor, `yields_to` and `sentence` are collective.
     """
@@ -64,6 +71,7 @@ class FreeMotions:
         self._normals = nodes.gathered(normals, is_constrained)
         self._uncertainty = nodes.gathered(uncertainty, is_constrained)
         joined = [self._violations(conditions) for conditions in couplings]
+        # The pieces of each coupling are linked in a ring. The groups are the connected components of that graph.
         pairs = [np.column_stack([pieces, np.roll(pieces, 1)]) for pieces, _ in joined]
         groups = components(np.concatenate([np.zeros((0, 2), dtype=int), *pairs]), self._count)
         mechanisms = (self._mechanism(np.flatnonzero(groups == group), joined) for group in np.unique(groups))
@@ -109,9 +117,11 @@ class FreeMotions:
         rows = [((self._firm[in_group] + is_flat * self._normals[in_group]) @ motions).reshape(-1, columns)]
         for coupled, violations in joined:
             if coupled[0] in pieces:
+                # The Kronecker product moves each piece's m columns to that piece's position within the group.
                 rows.append(violations @ np.kron(coupled[:, None] == pieces, np.eye(columns // len(pieces))))
         free_motions = null_space(np.concatenate(rows))
         if free_motions.size and not is_flat:
+            # Of the remaining motions, keep those that the rollers do not stop, by the test in the class's docstring.
             moved = motions @ free_motions
             crossed = np.einsum("nia,nij,njb->ab", moved, self._normals[in_group], moved)
             values, axes = np.linalg.eigh(crossed - np.einsum("nia,n,nib->ab", moved, uncertainty / 4, moved))
@@ -152,6 +162,7 @@ class FreeMotions:
         rotations = free_motions @ null_space(translations.T @ free_motions) if translations.size else free_motions
         for axis in _aligned(rotations[dim:]):
             motion = rotations @ np.linalg.lstsq(rotations[dim:], axis, rcond=None)[0]
+            # For the translation t and the unit rotation ω, the axis passes through the centre plus ω × t.
             arm = np.cross(axis, motion[:3]) if dim == 3 else motion[1::-1] * (-1, 1) * axis
             through = vector_text(self._centre + self._size * arm.round(6), self._size * 1e3)
             motions.append(f"rotation about {_axis(axis) if dim == 3 else 'z'} through {through}")

@@ -2,6 +2,9 @@
 
 `meshes.decks` parses the file on rank 0 into a `Deck`, whose arrays cover the whole mesh. This module distributes the
 mesh, picks out each rank's entries, and makes the supports, loads, masses and materials that `Setup` takes.
+
+A deck's "fixings" are its boundary conditions, springs and multi-point constraints, all of which become supports. Its
+`vibration` has those of its frequency step, and its `outer_masses` are point masses on nodes that belong to no element.
 """
 
 import os
@@ -66,7 +69,7 @@ def _setup_of(path: Path, degree: int | None, comm: MPI.Comm) -> Setup:
         setup = _OnRanks(deck, Nodes(with_vertex_sets(arrays, comm), deck.degree)).setup()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if deck.is_degree_raised:
+    if deck.is_degree_raised:  # release 0.2.0 gave such a deck degree 1, which resuming one of its runs needs
         absolute = path.absolute()
         setup.at_degree_1 = lambda: _setup_of(absolute, 1, comm)
     return setup
@@ -75,8 +78,8 @@ def _setup_of(path: Path, degree: int | None, comm: MPI.Comm) -> Setup:
 class _OnRanks:
     """A deck's arrays at this rank's cells, vertices and nodes.
 
-    `_cells`, `_vertices` and `_numbers` have the deck's index of each. Its nodes are the vertices and then the
-    midpoints of the edges.
+    `_cells`, `_vertices` and `_numbers` have the deck's index of each of those. The deck numbers its vertices first,
+    and then the midpoints of its edges, in the order of the sorted integer keys `deck.edges`.
     """
 
     def __init__(self, deck: Deck, nodes: Nodes) -> None:
@@ -84,6 +87,7 @@ class _OnRanks:
         self._mesh = nodes.mesh
         cells, self._vertices = original_numbers(nodes.mesh, deck.points, deck.cells)
         self._cells = cells[: len(nodes.cells)]
+        # Each node lies midway between two vertices, which are the same if the node is a vertex.
         first, last = self._vertices[nodes.ends].T
         middles = len(deck.points) + np.searchsorted(deck.edges, edge_keys(first, last, len(deck.points)))
         self._numbers = np.where(first == last, first, middles)

@@ -1,7 +1,9 @@
 """The finite element displacement at arbitrary points, as linear combinations of the degrees of freedom.
 
-Ties, equations and coupled masses refer to points that need not be nodes. Component i of the node with the global
-number n is the unknown dim·n + i. The public functions are collective: all ranks pass the same points, and get the same
+Ties, equations and coupled masses refer to points that need not be nodes. A `Combination` is a sum Σ weight · unknown,
+where component i of the node with the global number n is the unknown dim·n + i. `nodes` describes the Lagrange space,
+of degree 1 or 2: its `cells` list each cell's nodes, `numbers` has their global numbers, and `ends` the two vertices
+that each lies midway between. The public functions are collective: all ranks pass the same points, and get the same
 result.
 """
 
@@ -13,7 +15,7 @@ from ...algebra.elimination import Combination
 from ...geometry.arrays import CellSearch, search_tree
 from .nodes import Nodes
 
-NEGLIGIBLE = 1e-10  # a weight that is the rounding of a point's coordinates
+NEGLIGIBLE = 1e-10  # smaller weights come from rounding errors in a point's coordinates, and are dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +42,10 @@ def interpolation(nodes: Nodes, points: Points) -> dict[int, Combination]:
         coordinates = nodes.mesh.coordinates
         vertices = coordinates.cell_node_map().values
         corners = coordinates.dat.data_ro_with_halos[vertices]
-        cells, within = CellSearch(corners).locate(points.inside)
-        depths = within.min(axis=1)
+        cells, barycentric = CellSearch(corners).locate(points.inside)
+        depths = barycentric.min(axis=1)  # negative if the point is outside the best cell of this rank
         numbers = nodes.numbers[nodes.cells[cells]]
+        # The two vertices of each node as corner indices within its cell, [point, node, 2].
         ends = (nodes.ends[nodes.cells[cells]][..., None] == vertices[cells][:, None, None]).argmax(axis=-1)
         weights = _shape_functions(corners[cells], ends, points.x, nodes.degree)
     # The rank with the cell that a point lies deepest in supplies its weights.

@@ -3,9 +3,10 @@
 A `Load` is a description that knows no mesh. `Setup` calls its `applied`, which is collective, to get a `PlacedLoad`
 on a mesh: chiefly the form `work(χ, v)`, for the indicator χ of the material and a displacement v. Body loads are
 proportional to χ. Loads on a place (a set of nodes and boundary facets) are not, since the place stays material.
+`nodes` is the mesh with its Lagrange nodes, and "own" cells are those that this MPI rank owns.
 
 `Force`, `Moment`, `Bearing`, `Traction`, `Pressure`, `Gravity`, `Rotation` and `Temperature` are public. The others
-carry arrays from a deck or from another mesh.
+carry arrays from an Abaqus input deck or from another mesh.
 """
 
 from collections.abc import Callable
@@ -73,15 +74,16 @@ def on_nodes(nodes: Nodes, place: Place | None, forces: np.ndarray) -> PlacedLoa
 
 
 def spread(nodes: Nodes, place: Place, force: Affine) -> PlacedLoad:
-    """The load in which each point x of the place takes its share of force(x).
+    """The distributed load with the density force(x)/|place|, so that a constant `force` is its resultant.
 
-    The shares are uniform, and add up to 1.
+    |place| is the area of a surface. Any other place gets the consistent nodal weights of a uniform load.
     """
     if not place.is_surface:
         return on_nodes(nodes, place, nodes.shares(place.chosen)[:, None] * force.at(nodes.x))
     traction = fd.Constant(force.value / place.area)
     if force.slope.any():
-        slope = fd.Constant((force.slope / place.area).tolist())  # an array's memory would be read row by row
+        # As a list, since a Constant would read the memory of a transposed array row by row.
+        slope = fd.Constant((force.slope / place.area).tolist())
         traction = traction + fd.dot(slope, fd.SpatialCoordinate(nodes.mesh))
     return _on_surface(nodes, place, traction)
 
@@ -97,8 +99,10 @@ def remote(nodes: Nodes, place: Place, force: np.ndarray, moment: np.ndarray, at
     x, weights = place.quadrature()
     centre = nodes.comm.allreduce(weights @ x)
     size = np.sqrt(nodes.comm.allreduce(np.abs(weights) @ ((x - centre) ** 2).sum(axis=1))) or nodes.scales.length
+    # The unit translations and then the unit rotations, as [point, component, motion].
     motions = rigid_motions((x - centre) / size)
     gram = nodes.comm.allreduce(np.einsum("n,nia,nib->ab", weights, motions, motions))
+    # The work of the force and the moment on each rigid motion, which the distributed load must reproduce.
     target = force @ rigid_motions((at - centre)[None] / size)[0] + np.append(np.zeros(dim), moment / size)
     coefficients = np.linalg.lstsq(gram, target, rcond=1e-10)[0]
     if np.linalg.norm(gram @ coefficients - target) > 1e-6 * np.linalg.norm(target):
@@ -168,8 +172,9 @@ class Bearing(Load):
             raise InputError(f"a Bearing has no force along its axis, {vector_text(bore.axis.round(6))}. Add a Force.")
         areas = np.linalg.norm(nodes.normals[place.facets], axis=1)
         inwards = -nodes.normals[place.facets] / areas[:, None]
-        # The pressure is (inwards · peak)₊. On facets, its resultant is not quite along that vector, so `peak` is found
-        # by iteration. A uniform traction supplies what is still missing.
+        # The pressure is max(m·peak, 0), with the inward normal m. On a faceted bore its resultant is not quite along
+        # the vector `peak`. So that is found by iteration, from (Σ area m⊗m) peak = total over the facets that the last
+        # `peak` loads. A uniform traction supplies what is still missing.
         peak = total / place.area
         for _ in range(3):
             loaded = areas * (inwards @ peak > 0)
@@ -283,7 +288,7 @@ class CellRotation(Load):
     def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
         dim = nodes.dim
         density = material.density("CENTRIF", np.any(self.spins[:, :3], axis=1))
-        values, slopes = centrifugal(self.spins, dim)
+        values, slopes = centrifugal(self.spins, dim)  # the acceleration −ω × (ω × (x − p)), as value + slope · x
         slope = nodes.field(slopes.reshape(-1, dim * dim))
         matrix = fd.as_matrix([[slope[dim * i + j] for j in range(dim)] for i in range(dim)])
         acceleration = nodes.field(values) + fd.dot(matrix, fd.SpatialCoordinate(nodes.mesh))
@@ -315,6 +320,7 @@ class VertexTemperatures(Load):
     changes: np.ndarray
 
     def applied(self, nodes: Nodes, material: Material) -> PlacedLoad:
+        # The sum of lists joins those of all ranks.
         extremes = nodes.comm.allreduce([self.changes.min(), self.changes.max()] if len(self.changes) else [])
         if np.ptp(extremes) <= 1e-12 * np.abs(extremes).max():
             return _thermal_load(nodes, material, fd.Constant(max(extremes)))
@@ -325,7 +331,8 @@ class VertexTemperatures(Load):
 def _thermal_load(nodes: Nodes, material: Material, change: Expr) -> PlacedLoad:
     """The load of the temperature `change` T: ∫ (C α T):ε(v), times the thickness and the relative stiffness.
 
-    The void expands as the material does, so that it holds nothing back.
+    C is the elasticity tensor and α the thermal strain per degree. The relative stiffness is 1 in the material and
+    `VOID` outside. So the void expands as the material does, and does not restrain it.
     """
     stress = material.thickness * material.thermal_stress(change)
     dx = fd.dx(domain=nodes.mesh, degree=nodes.degree)
@@ -342,7 +349,8 @@ class NodalForces(Load):
         loaded = np.any(self.forces, axis=1)
         if not nodes.any(loaded):
             return on_nodes(nodes, None, self.forces)
-        # At degree 2, a uniform traction leaves a triangle's corners without force.
+        # At degree 2, a uniform traction leaves a triangle's corners without force. So a facet then belongs to the
+        # place if its midside nodes, which come after its `dim` corners, are all loaded.
         covered = loaded[nodes.facets[:, nodes.dim * (nodes.degree - 1) :]].all(axis=1)
         chosen = loaded | nodes.marked(nodes.facets[covered])
         return on_nodes(nodes, Place(nodes, NodeSet("its nodes", chosen)), self.forces)

@@ -1,8 +1,8 @@
 """Non-structural masses that a part carries. They have weight and inertia, and no stiffness.
 
-A `NonstructuralMass` is a description that knows no mesh. `Setup` calls its `attached` to get a `PlacedMass`
-on a mesh, from which `mechanics.vibration` builds the mass matrix. `Mass` is public; the other two kinds come from
-decks.
+A `NonstructuralMass` is a description that knows no mesh. `Setup` calls its `attached` to get a `PlacedMass` on a mesh,
+from which `mechanics.vibration` builds the mass matrix. Its "place" is the set of nodes and boundary facets that
+carries it. `Mass` is public; the other two kinds come from Abaqus input decks.
 """
 
 from collections.abc import Callable
@@ -36,8 +36,12 @@ class RemoteMass:
 @dataclass
 class PlacedMass:
     """A mass on one mesh, with a `text` for reports.
-    The part of it that lies on the place has the bilinear form `inertia(u, v)`, and is lumped into `nodal_masses`.
-    The rest is `remote`.
+
+    A mass that lies on the place has the bilinear form `inertia(u, v)`, and a lumped version of it in `nodal_masses`.
+    Point masses that only move with the place are listed in `remote`.
+
+    `weight` gives the mass's load under an acceleration field, value + slope · x. It is None for a deck's masses, whose
+    weights are among the deck's nodal forces.
     """
 
     place: Place
@@ -45,7 +49,7 @@ class PlacedMass:
     inertia: Callable[[Expr, Expr], ufl.Form] | None = None
     nodal_masses: np.ndarray | None = None
     remote: list[RemoteMass] = field(default_factory=list)
-    weight: Callable[[Affine], PlacedLoad] | None = None  # under an acceleration. A deck lists that among its forces.
+    weight: Callable[[Affine], PlacedLoad] | None = None
 
 
 class NonstructuralMass:
@@ -84,7 +88,8 @@ class Mass(NonstructuralMass):
             )
         at = vector("a Mass's at", self.at, nodes.dim)
 
-        # The load that distributes a force at the point also gives the point's displacement, as its work.
+        # `remote` distributes a force at the point over the place, as an RBE3 element does. The work of that load for a
+        # unit force is the point's displacement along the force.
         def distributed(force: np.ndarray) -> PlacedLoad:
             return remote(nodes, place, force, no_moment(nodes.dim), at)
 
@@ -116,7 +121,8 @@ class PointMasses(NonstructuralMass):
 class CoupledMass(NonstructuralMass):
     """A point mass at x that moves with other `points`.
 
-    `motion` has, for each axis, its displacement as a combination of the displacements at those.
+    `motion` has, for each axis, its displacement as a linear combination of the displacements at those. On a mesh that
+    becomes a combination of the unknowns, of which dim·n + i is component i at the node with the global number n.
     """
 
     where: Where

@@ -5,6 +5,9 @@
 with the stiffness tensor C, the thermal strain per degree α, and the rise in temperature T. An isotropic material uses
 the Lamé constants, and an anisotropic one a 6 x 6 matrix in Voigt's notation. All may vary from cell to cell. A 2D part
 is in plane stress or plane strain, and has a thickness. `mechanics` builds the forms from these terms.
+
+Voigt's components are xx, yy, zz, xy, xz, yz, with engineering shear strains. `nodes.field` turns an array with a row
+for each cell into a piecewise constant coefficient.
 """
 
 from functools import cached_property
@@ -44,6 +47,7 @@ class Material:
         self._density = nodes.field(np.nan_to_num(properties.density))
         self._strain_components = voigt.IN_PLANE if self.plane else list(range(6))
         if properties.is_anisotropic:
+            # Each cell's matrix C, with six rows and a column for each strain component, is flattened row by row.
             self._hooke = nodes.field(
                 properties.hooke(self.plane)[:, :, self._strain_components].reshape(
                     -1, 6 * len(self._strain_components)
@@ -61,7 +65,10 @@ class Material:
         return not anywhere(self._nodes.comm, np.isnan(self.properties.density[cells]).any())
 
     def density(self, user: str, cells: np.ndarray | slice = slice(None)) -> Expr:
-        """The density field. Raises InputError, which names its `user`, if it is unknown in `cells`. Collective."""
+        """The density field. Collective.
+
+        Raises InputError if it is unknown in `cells`. `user` says in that message what needs it, as "Gravity".
+        """
         if not self.has_density(cells):
             raise InputError(f"{user} needs the material's density: give density=, or *DENSITY in a deck")
         return self._density

@@ -16,8 +16,8 @@ from .material import VOID
 from .restraint import Restraint
 from .setup import Setup
 
-# The volume fraction below which a cell's stress fades out of the geometric stiffness. An almost empty cell has the
-# large strains of the void, and would buckle by itself.
+# The volume fraction below which a cell's stress fades out of the geometric stiffness, where χ is replaced by
+# (1 + FADING) χ²/(χ + FADING). An almost empty cell has the large strains of the void, and would buckle by itself.
 FADING = 0.02
 
 
@@ -39,7 +39,9 @@ def stiffness(setup: Setup, chi: Share, restraint: Restraint) -> ufl.Form:
 def vibration(setup: Setup, chi: Share, count: int) -> Eigenproblem:
     """The eigenproblem K u = ω² M u of free vibration, with M from ∫ t χ ρ u·v and the attached masses.
 
-    Any free rigid motions come before the `count` elastic modes.
+    Any free rigid motions come before the `count` elastic modes. A remote point mass m, whose displacement along an
+    axis is a linear functional ℓ·u, adds m ℓ ℓᵀ to M for each axis. No form can express that, so the vectors √m ℓ are
+    passed as `outer_products`.
     """
     nodes = setup.nodes
     u = fd.TrialFunction(nodes.space)
@@ -88,7 +90,8 @@ def twice_the_energy(setup: Setup, chi: Share, case: Loading, u: fd.Function) ->
 def compliance(setup: Setup, chi: Share, case: Loading, u: Expr) -> ufl.Form:
     """The compliance of a case: twice the strain energy U.
 
-    If a support moves it is 2 f·u − 2U, which a stiffer part lowers under both forces and prescribed displacements.
+    If a support prescribes a nonzero displacement, it is 2 f·u − 2U with the mechanical loads f. A stiffer part lowers
+    that under both forces and prescribed displacements.
     """
     energy = twice_the_energy(setup, chi, case, u)
     if not case.restraint.moves:

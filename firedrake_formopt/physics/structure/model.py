@@ -2,7 +2,11 @@
 
 `Elasticity` supplies the equations, the cost and the constraints. This module adds what a run asks of a part: the
 vertices that must stay solid, diagnoses of a task that cannot work, the texts and pictures of its reports, and its
-fitter for body-fitted meshes. `physics.fitting.SelfFitting` documents those methods.
+fitter for body-fitted meshes. `physics.model_kinds.SelfFitting` documents those methods.
+
+The design space is the fixed mesh of the level-set stage. `setup` has that mesh, the material and the load cases, each
+with its supports in `restraint.held`. The task's cost and limits are formulas in elementary `Term`s, such as the mass
+or a peak stress. Sets of nodes are boolean masks, and `chi` is each cell's volume fraction of material.
 """
 
 from collections.abc import Sequence
@@ -59,7 +63,11 @@ class StructureModel(Elasticity, SelfFitting):
         self.solid_vertices = setup.nodes.own_vertices(np.any([setup.kept(), *map(self._kept_for, task.terms)], axis=0))
 
     def _kept_for(self, term: Term) -> np.ndarray:
-        """The nodes that a term needs solid: where a displacement is measured, or around a stress's point forces."""
+        """The nodes that a term needs solid.
+
+        A displacement needs the place where it is measured, on which its unit force `probe` acts. A stress needs the
+        `pads` of its load cases, the few layers of cells that spread each point force.
+        """
         setup = self.setup
         if term.probe:
             place = setup.probe(term.probe.force).place
@@ -79,6 +87,7 @@ class StructureModel(Elasticity, SelfFitting):
         return super().pde(phi)
 
     def why_trivial(self) -> str | None:
+        """A sentence on a term that no design changes, because its loads do no work or the density is zero; or None."""
         setup = self.setup
         used = dict.fromkeys(name for term in self.task.terms for name in term.cases)
         reasons = {name: setup.cases[name].why_idle() for name in used}
@@ -97,6 +106,7 @@ class StructureModel(Elasticity, SelfFitting):
         return str(self.task.limits[index])
 
     def disconnected_load(self, phi: LevelSet) -> str | None:
+        """A sentence on a load that neither material nor multi-point constraints join to a support; or None."""
         nodes = self.setup.nodes
         for name, case in self.setup.cases.items():
             supports = case.restraint.held
@@ -115,6 +125,7 @@ class StructureModel(Elasticity, SelfFitting):
         )
 
     def mean_over_peak_stress(self, phi: LevelSet, states: States) -> list[float]:
+        """For each limit, the mean stress ∫σ² / ∫σ over the peak stress that it bounds; zero if it bounds none."""
         solved = self.solved(phi, states)
         ratios = []
         for limit in self.task.limits:
@@ -132,7 +143,7 @@ class StructureModel(Elasticity, SelfFitting):
         return self.setup.material.properties.thickness if self.setup.nodes.dim == 2 else None
 
     def stress_picture(self, phi: LevelSet, states: States) -> tuple[fd.Function, float] | None:
-        """The von Mises stress of the worst case at the vertices, and its peak as the limits have it.
+        """The von Mises stress of the worst case at the vertices, and the peak that a stress limit would bound.
 
         A vertex has the mean of its cells, weighted by their volumes of material.
         """
@@ -159,7 +170,10 @@ class StructureModel(Elasticity, SelfFitting):
         return "\n".join(f"{label:11}{text}" for label, text in self.facts())
 
     def closing_text(self, phi: fd.Function, U: States) -> str:
-        """The design's volume and mass, and the peak stress of each static load case. Collective."""
+        """The design's volume and mass, and the peak stress of each static load case. Collective.
+
+        The cells at stress singularities do not count for the peak, and their largest stress is given separately.
+        """
         setup = self.setup
         comm = setup.nodes.comm
         solved = self.solved(phi, U)

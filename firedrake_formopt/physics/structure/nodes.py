@@ -24,7 +24,9 @@ class Nodes:
     """The nodes of the vector Lagrange `space` of this degree on a simplex mesh.
 
     There are `size` on this rank, with the ghosts. `x` has their coordinates and `numbers` their global numbers.
-    `cells` has the nodes of this rank's own cells, as [cell, node].
+    `cells` has the nodes of this rank's own cells, as [cell, node]. `ends` has the two mesh vertices that each node
+    lies midway between, which are the same if the node `is_vertex`. `scales` has the mesh's bounding box and typical
+    lengths.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
@@ -45,7 +47,6 @@ class Nodes:
             dim: np.array([sorted(by_entity[k], key=lambda node: node not in at_corners) for k in sorted(by_entity)])
             for dim, by_entity in element.entity_closure_dofs().items()
         }
-        # Each node lies midway between two vertices, which may be the same.
         self.ends = np.zeros((self.size, 2), dtype=int)
         cells = self._scalars.cell_node_map()
         vertices = mesh.coordinates.cell_node_map()
@@ -106,6 +107,7 @@ class Nodes:
 
     def looked_up(self, values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """The values at the nodes with these global numbers. All ranks give the same numbers."""
+        # Each rank owns a contiguous range of the global numbers.
         indices = numbers - (self.comm.exscan(self.owned) or 0)
         is_own = (indices >= 0) & (indices < self.owned)
         result = np.zeros((len(numbers), *values.shape[1:]), dtype=values.dtype)
@@ -115,7 +117,7 @@ class Nodes:
     def scattered(self, numbers: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         """The sum at each node of the amounts that are listed for its global number. All ranks give the same lists."""
         distinct, which = np.unique(numbers, return_inverse=True)
-        sums = np.zeros((len(distinct) + 1, *amounts.shape[1:]))
+        sums = np.zeros((len(distinct) + 1, *amounts.shape[1:]))  # the last row stays zero, for the nodes not listed
         np.add.at(sums, which, amounts)
         return sums[np.where(np.isin(self.numbers, distinct), np.searchsorted(distinct, self.numbers), -1)]
 
@@ -135,7 +137,7 @@ class Nodes:
 
     @cached_property
     def facets(self) -> np.ndarray:
-        """The nodes of this rank's own boundary facets, the vertices first."""
+        """The nodes of this rank's own boundary facets, as [facet, node], with the vertices first in each row."""
         table = self._closures[self.dim - 1]
         cells = self._scalars.exterior_facet_node_map().values
         return np.take_along_axis(cells, table[self.mesh.exterior_facets.local_facet_dat.data_ro.ravel()], axis=1)
@@ -175,6 +177,7 @@ class Nodes:
             # The integrals of the shape functions of the corners and the midpoints are in this ratio.
             corner, middle = (1, 0) if self.degree == 1 else (2 - dim, 4)
             parts = np.where(np.arange(rows.shape[1]) <= dim, corner, middle)
+            # The root of the Gram determinant of its edges is proportional to a simplex's length, area or volume.
             weights = self.summed(rows, np.outer(np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))), parts))
             if not self.any(chosen & ~self.marked(rows)):
                 return weights / self.total(weights)
@@ -183,8 +186,10 @@ class Nodes:
     def work_of(self, forces: np.ndarray) -> ufl.core.expr.Expr:
         """A field g with ∫ g·v dx = Σ f_i·v(x_i) for the nodal `forces` f_i, which stays so when the mesh moves.
 
-        The cells at a node share its force equally. In each, g combines the dual basis of the shape functions, over
-        |det J|.
+        The cells at a node share its force equally. In each cell, g is a polynomial divided by |det J|, where J is the
+        Jacobian of the map from the reference cell. The integral is then one over the reference cell, whatever the
+        cell's shape. With the mass matrix M of that cell, the polynomial's coefficients are M⁻¹ times the cell's
+        forces.
         """
         space = fd.VectorFunctionSpace(self.mesh, "DG", self.degree)
         continuous = self._scalars.finat_element.fiat_equivalent
@@ -215,7 +220,9 @@ class Nodes:
     def product_at_nodes(self, matrices: np.ndarray) -> Callable[[ufl.core.expr.Expr, ufl.core.expr.Expr], ufl.Form]:
         """The form Σ v(x_i)·K_i u(x_i), for a matrix K_i at each node.
 
-        Each cell at a node takes a share, and has the value there by a Taylor series that is exact within the cell.
+        UFL has no point evaluation, so the sum is written as an integral. The cells at a node take equal shares of K_i.
+        Each evaluates u(x_i) and v(x_i) by a Taylor series about its quadrature point, which is exact for the cell's
+        polynomials. The weight dim!/|det J| is one over the cell's volume, and so has the integral 1.
         """
         dim = self.dim
         shares = matrices.reshape(-1, dim * dim) * math.factorial(dim) / self.summed(self.cells, 1.0)[:, None]

@@ -1,8 +1,12 @@
 """A part as plain arrays over its design space, from which it can be rebuilt on any other mesh of it.
 
-A `Setup` is tied to one distributed mesh. `Part` gathers its places (where supports and loads act), its loads and its
-materials on every rank. `marks` tells the mesher which simplices to keep and label, and `fitted.FittedPart` then finds
-each place on the new mesh by its label. The methods' argument `part` is such a `Labelled` mesh.
+The design space is the fixed mesh of the level-set stage, and a `Setup` is the part's description on that distributed
+mesh. `Part` gathers its places (where supports and loads act), its loads and its materials on every rank. `marks` tells
+the mesher which simplices to keep and label, and `fitted.FittedPart` then finds each place on the new mesh by its
+label.
+
+The methods' argument `part` is not a `Part`, but such a new, `Labelled` mesh. Its `of(key, k)` gives the simplices of
+dimension k that have a label, and `has(key, k)` a mask of them; k = -1 means the cells.
 
 An extent is a place as simplices: a list, by dimension, of arrays with a row of vertices for each simplex.
 """
@@ -64,7 +68,7 @@ class PartSupport:
     support: Support
     locations: dict[str, Location]
     nodes: np.ndarray
-    directions: np.ndarray  # projectors on the constrained ones. A coupling that reaches the ground counts as a clamp.
+    directions: np.ndarray  # projectors on the constrained ones; a coupling to the ground counts as a clamp
     values: np.ndarray | None  # the prescribed displacements
     slides: bool  # whether a moving mesh may change how much of the place it covers
     joins: bool  # whether it couples its nodes to each other
@@ -100,7 +104,8 @@ class Part:
     Constructing it is collective; every rank has all of it.
 
     `probes` are unit forces, whose work is a displacement. `regions` has a mask of cells for each region that a stress
-    is asked of, and `loaded` all places that must keep their material.
+    is asked of, and `loaded` all places that must keep their material. `properties` has a row of material constants for
+    each cell. `vibration` lists the supports of the modal analysis, and `rigid_motions` counts what those leave free.
     """
 
     def __init__(self, setup: Setup, probes: Sequence[Force], regions: Sequence[str | int], space: MeshArrays) -> None:
@@ -146,6 +151,7 @@ class Part:
             self.space, self._numbering, self._whole.facets_of(place), self._whole.at_nodes(place.chosen)
         )
         centres = np.concatenate([np.sort(self.space.points[rows], axis=1).sum(axis=1) for rows in extent])
+        # The sorting makes the checksum independent of the numbering, and adding 0.0 turns −0.0 into 0.0.
         checksum = zlib.crc32((centres[np.lexsort(centres.T)] + 0.0).tobytes(), side)
         return Location(place.name, extent, ("place", checksum))
 
@@ -157,6 +163,7 @@ class Part:
         return [self._supports[id(held)] for held in restraint.held]
 
     def _support(self, support: Support, held: PlacedSupport, directions: np.ndarray) -> PartSupport:
+        """A support as arrays. `held` is the support as placed on the design space, with the projectors given."""
         places = held.places or {"where": held.place}
         if held.conditions and held.is_grounded:
             directions = directions + np.eye(self.space.dim)
@@ -178,7 +185,10 @@ class Part:
         return PartLoad(location, ConsistentDensity(self.space, self._numbering, location.extent, forces))
 
     def displacements(self, support: PartSupport, x: np.ndarray) -> np.ndarray:
-        """The displacements that a support prescribes, interpolated at the points x of its place."""
+        """The displacements that a support prescribes, interpolated at the points x of its place.
+
+        Each point takes its value from the nearest simplex of the place, of whatever dimension.
+        """
         assert support.values is not None
         at_nodes = np.zeros_like(self._numbering.points)
         at_nodes[support.nodes] = support.values
@@ -229,7 +239,9 @@ class Part:
     def share_kept(self, location: Location, part: Labelled) -> float:
         """The share of a place that another mesh still has, measured by its simplices of the highest dimension.
 
-        Edges inside a solid have become vertices, and count as those.
+        The mesher keeps a labelled edge only if it lies on a surface of the design space, and moves the label of any
+        other edge to its vertices. For such a place, the share is that of its old vertices that have a labelled vertex
+        within the length of its longest edge.
         """
         old = self.space.points
         new = part.points
@@ -262,13 +274,15 @@ class Part:
     def _loose(self, part: Labelled) -> np.ndarray:
         """A mask of the cells of the pieces that are free to move and have no load.
 
-        In the design space, the weak void supported them. Pieces that a coupling joins count as one. A part that is
-        meant to be free keeps its largest piece.
+        A piece is a set of cells that are connected through facets. It is free to move if, in some load case or in the
+        modal analysis, its supports leave it a rigid motion. In the design space, the weak void supported such pieces.
+        Pieces that a coupling joins count as one. A part that is meant to be free keeps its largest piece.
         """
         piece = pieces(part.cells)
         owner = np.zeros(len(part.points), dtype=int)
-        owner[part.cells] = piece[:, None]
+        owner[part.cells] = piece[:, None]  # the piece of each vertex
         coupled = [owner[support.vertices_on(part)] for support in self.supports if support.joins]
+        # The pieces of each coupling are linked in a ring. The groups are the connected components of that graph.
         pairs = [np.column_stack([joined, np.roll(joined, 1)]) for joined in coupled]
         groups = components(np.concatenate([np.zeros((0, 2), dtype=int), *pairs]), piece.max() + 1)
         piece = groups[piece]
@@ -291,7 +305,11 @@ class Part:
         return np.isin(piece, loose)
 
     def _stops(self, support: PartSupport, part: Labelled, motions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A support's linear constraints on the amplitudes of the rigid `motions`, and the vertex of each row."""
+        """A support's linear constraints on the amplitudes of the rigid `motions`, [vertex, component, motion].
+
+        The result is the vertex of each constraint, and the matrix with a row for each. A vertex takes the constrained
+        directions of the support's nearest node in the design space.
+        """
         vertices = support.vertices_on(part)
         nearest = search_tree(self._numbering.points[support.nodes]).query(part.points[vertices])[1]
         constraints = support.directions[nearest] @ motions[vertices]

@@ -3,6 +3,11 @@
 A user writes a `Where`: the name or tag of a boundary, the name of a cell region or a deck's node set, a `point`, a
 predicate on x, or a list of those. `Place` resolves it on a mesh. The module also checks users' vectors, and formats
 vectors for messages.
+
+`nodes` describes the mesh's Lagrange nodes on this rank, with the ghosts, and a set of them is a boolean mask. Its
+`cells` and boundary `facets` are rows of node indices, and each of its `normals` is as long as its facet's area. `ends`
+has the two vertices that each node lies midway between. `nodes.marked` turns indices into a mask that all ranks agree
+on, and `nodes.around` widens a mask by a layer of cells.
 """
 
 from collections.abc import Callable, Sequence
@@ -108,7 +113,7 @@ class Place:
         return not self._nodes.any(self.loose)
 
     def require_surface(self, user: str, remedy: str) -> None:
-        """Raise InputError, which names the `user` and a `remedy`, unless the place is a surface."""
+        """Raise InputError unless the place is a surface. It names the load or support `user`, and adds a `remedy`."""
         if not self.is_surface:
             raise InputError(f"{user} needs facets on the boundary, but {self.name} has nodes on none. {remedy}")
 
@@ -126,7 +131,10 @@ class Place:
         return self.chosen & self._nodes.marked(self._nodes.facets[~self.facets])
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """This rank's quadrature points and weights for the mean over the place, as `spread` distributes a load."""
+        """This rank's quadrature points and weights for the mean over the place. Those of all ranks add up to 1.
+
+        A place that is not a surface uses its nodes, with the consistent nodal weights of a uniform load.
+        """
         nodes = self._nodes
         if not self.is_surface:
             owned_nodes = np.flatnonzero(self.chosen[: nodes.owned])
@@ -137,11 +145,15 @@ class Place:
         return x.reshape(-1, nodes.dim), np.outer(shares, weights).ravel()
 
     def lumped_weights(self) -> np.ndarray:
-        """Each node's share of something that is spread evenly over the place. None is negative."""
+        """Each node's share of a mass or a stiffness that is spread evenly over the place.
+
+        No share is negative. The consistent weights of a quadratic tetrahedron are negative at its corners, so a place
+        that is not a surface uses only its vertices.
+        """
         return self._nodes.shares(self.chosen & (self._nodes.is_vertex | self.is_surface))
 
     def mean_product(self, matrix: np.ndarray) -> Callable[[Expr, Expr], ufl.Form]:
-        """The bilinear form in (u, v) that is the mean of v·matrix u over the place."""
+        """The bilinear form in (u, v) that is the mean of v·(matrix u) over the place."""
         nodes = self._nodes
         if not self.is_surface:
             return nodes.product_at_nodes(np.multiply.outer(self.lumped_weights(), matrix))

@@ -4,6 +4,12 @@ The displacement is quadratic, so the stress is linear in each cell and jumps be
 averages of it, the samples, and says which of them count. `NodalStress` evaluates them, and supplies a form whose
 derivatives are those of any weighted sum of the samples, so that one adjoint for each load case serves them all. See
 `formulation.peaks.SampledField`. Every rank has all samples.
+
+`fitted` is the part on its body-fitted mesh. `fitted.shape.labelled` is that whole mesh as arrays with labels, where
+the dimension -1 means cells and -2 facets. `fitted.whole` has the indices in those arrays of this rank's cells and
+vertices, and the `numbering` of all quadratic nodes, the vertices first. `fitted.part` describes the design space, the
+fixed mesh of the level-set stage. Facets with the label `WALL` lie on its boundary or inner borders, and `FREE` ones
+are the rest of the design's surface.
 """
 
 import math
@@ -41,7 +47,8 @@ class Sampling:
         for k in range(len(fitted.part.kinds)):
             material[labelled.has(("kind", k), -1)] = k
         node_count = len(whole.numbering.points)
-        # A sample is a distinct pair of a node and a material.
+        # A sample is a distinct pair of a node and a material. `_nodes` has the node of each sample, and `_of_cells`
+        # the sample at each node of each cell.
         keys, of_cells = np.unique(
             whole.numbering.on(labelled.cells) + node_count * material[:, None], return_inverse=True
         )
@@ -64,6 +71,7 @@ class Sampling:
         # The column of each corner of these cells, in the order that the whole mesh's arrays have.
         columns = (labelled.cells[whole.cells][:, :, None] == local_cells[:, None, :]).argmax(axis=2)
         columns += corners * np.arange(len(local_cells))[:, None]
+        # A cell's value at a node is the mean of those at two corners: an edge's ends, or the same corner twice.
         ends = np.concatenate([np.tile(np.arange(corners)[:, None], 2), edges_of(corners)])
         rows = np.repeat(self._of_cells[whole.cells], 2)
         sums = coo_array(
@@ -76,9 +84,10 @@ class Sampling:
         return np.isin(self._nodes, self._fitted.whole.numbering.on(self._fitted.shape.labelled.of(key, -2)))
 
     def where(self, cases: tuple[str, ...], region: str | int | None) -> SamplePoints:
-        """The samples' positions, and which count for these load cases and region.
+        """The samples' positions, weights and kinds, and two masks as [load case, sample].
 
-        It is cached until the mesh moves.
+        The first mask has the samples in the `region` that count for the peak. The second has the singular ones on the
+        free surface, which the optimizer holds to a looser limit. The result is cached until the mesh moves.
         """
         if self._mesh_watch.changed():
             self._where = {}
@@ -94,7 +103,7 @@ class Sampling:
         on_wall = self._on(WALL)
         is_vertex = self._nodes < len(labelled.points)
         kinds = np.where(on_free | on_wall, np.where(is_vertex, BOUNDARY_VERTEX, BOUNDARY_EDGE), INSIDE)
-        # All samples weigh the same. By their areas, the small cells of a notch would make its peak too cheap.
+        # All samples have the same weight. Weighted by area, the peak in a notch's small cells would count too little.
         weights = np.full(len(kinds), 1 / (kinds != INSIDE).sum())
         within = np.full(len(kinds), region is None)
         if region is not None:
@@ -113,6 +122,7 @@ class Sampling:
         if len(sources):
             radii = part.cell_sizes[part.cells_near(sources)]
             distances, nearest = search_tree(sources).query(x, distance_upper_bound=radii.max())
+            # A sample with no source within the bound gets an infinite distance, and the index after the last.
             counted &= distances >= np.append(radii, 0)[nearest]
         return counted if counted.any() else ~counted  # a mesh of a few cells may be singular everywhere
 
@@ -124,7 +134,9 @@ class NodalStress(SampledField):
 
         Σ_cases ∫ W·s(u) / |det J| dx.
 
-    That is a sum over the cells' corners, whatever the cells' volumes. `weigh` sets the fields W.
+    J is the Jacobian of the map from the reference cell. The fields W, which `weigh` sets, and s are linear in each
+    cell. So the form is a weighted sum of s at the cells' corners, whose weights do not depend on the cells' volumes.
+    `bound` is the number in a limit `stress <= number`, if the field serves for such a limit.
     """
 
     def __init__(
@@ -149,7 +161,8 @@ class NodalStress(SampledField):
         dx = fd.dx(domain=mesh, degree=2)
         self._moments = [Assembler(per_cell * fd.dot(fd.TestFunction(space), s) * dx) for s in deviators]
         weights = [fd.Function(space, name="weights") for _ in deviators]
-        # The inverse of the reference cell's mass matrix takes moments to values at the corners.
+        # The moments are the integrals of s times the linear shape functions, over the reference cell. The inverse of
+        # that cell's mass matrix takes them to the values at the corners.
         self._inverse_mass = math.factorial(dim + 2) * (np.eye(dim + 1) - 1 / (dim + 2))
         self._deviators = np.zeros(0)
         self._von_mises = np.zeros(0)

@@ -2,7 +2,7 @@
 
 `read_properties` checks a user's constants and fills the table, and `material.Material` turns it into UFL. As a plain
 array, it can be taken over by another mesh or written to a file. Strains and stiffnesses are in Voigt's notation, along
-the mesh's axes.
+the mesh's axes: the components are xx, yy, zz, xy, xz, yz, with engineering shear strains.
 """
 
 from collections.abc import Mapping, Sequence
@@ -141,7 +141,11 @@ class Properties:
         return voigt.isotropic_stiffness(self.young, self.poisson)
 
     def hooke(self, plane: str | None) -> np.ndarray:
-        """The matrices that take the elastic strain to the stress. A plane part's total strain is zero across it."""
+        """The matrices that take the elastic strain ε − αT to the stress, as [cell, 6, 6].
+
+        For a 2D part, the out-of-plane components of the total strain ε are to be given as zero. In plane stress the
+        matrices are condensed so that the out-of-plane stress vanishes; otherwise they are those of 3D.
+        """
         return voigt.in_plane_stress(self.stiffness) if plane == "stress" else self.stiffness
 
     def distinct(self) -> tuple["Properties", np.ndarray]:
@@ -159,6 +163,7 @@ def read_properties(nodes: Nodes, given: Mapping[str, Property]) -> Properties:
     given = {"expansion": None, **given}
     columns = {name: _by_cell(nodes, name, value) for name, value in given.items()}
     plain = np.column_stack([columns[name] for name in ("young", "poisson", "density", "thickness")])
+    # An isotropic expansion has the three normal components only.
     expansion = np.outer(np.nan_to_num(columns["expansion"]), voigt.ENGINEERING == 1)
     regions = _regions(nodes, given["young"])
     if not any(isinstance(value, Orthotropic) for _, value in regions):
@@ -172,6 +177,7 @@ def read_properties(nodes: Nodes, given: Mapping[str, Property]) -> Properties:
                 expansion[cells] = value.thermal_strain()
         else:
             plain[cells, 1] = columns["poisson"][cells]
+    # A 2D part cannot represent a coupling of the other components to the out-of-plane shears xz and yz.
     if nodes.dim == 2 and anywhere(nodes.comm, np.abs(stiffness[:, :4, 4:]).sum() > 1e-9 * np.abs(stiffness).sum()):
         raise InputError("an Orthotropic material of a plane part must have one of its axes across the plane")
     return Properties.of(plain, expansion, stiffness)
@@ -191,6 +197,7 @@ def _by_cell(nodes: Nodes, name: str, value: Property) -> np.ndarray:
         return values
     if isinstance(value, np.ndarray) and value.shape == values.shape:
         known = value[~np.isnan(value)] if name == "density" else value
+        # The sum of lists joins those of all ranks, so that all ranks raise the same error.
         for extreme in nodes.comm.allreduce([known.min(), known.max()] if len(known) else []):
             number(f"{name} in every cell", float(extreme), **_BOUNDS[name])
         return value.astype(float)

@@ -2,8 +2,11 @@
 
 Each support gives a `PlacedSupport`: the nodes of its place, and at each a projector on the directions that it
 constrains. Several supports may share a node, so `Restraint` adds up their projectors and reconciles their prescribed
-displacements. Springs add stiffness in place of constraints, and couplings add linear conditions among the nodes. Sets
-of nodes are boolean masks over this rank's nodes, with the ghosts.
+displacements. A roller on a surface has None as its `directions`, which stands for the boundary's normal. Springs add a
+bilinear form, their `energy`, in place of constraints. Couplings add linear `conditions` among the nodes.
+
+Sets of nodes are boolean masks over this rank's nodes, with the ghosts. A place has the nodes `chosen`. Its `points()`
+are those in none of its facets or cells, and its `rim()` those where it meets the rest of the boundary.
 """
 
 from collections.abc import Sequence
@@ -19,16 +22,18 @@ from .nodes import Nodes
 from .places import vector_text
 from .supports import PlacedSupport, Support, normal_directions
 
-# A free facet counts as constrained along its normal if a constrained direction is within 40° of that.
+# A node of an unsupported facet is singular if one of its constrained directions is within 40° of the facet's normal.
 ACROSS = np.cos(np.radians(40)) ** 2
-MOST_NEEDED = 24  # the most supports without a surface that are tested for being needed; of more, the optimizer chooses
+# `needed` tests at most this many point and edge supports. Among more, the optimizer chooses which keep material.
+MOST_NEEDED = 24
 
 
 class Restraint:
     """A set of supports on one mesh. The constructor and most methods are collective.
 
-    `rigid` marks the nodes of rigid bodies, and `freedom` has the rigid motions that are left free. `moves` says
-    whether any support prescribes a nonzero displacement, and `displacements` has those of each node.
+    `supports` has the descriptions, and `held` the `PlacedSupport` of each. `rigid` marks the nodes of rigid bodies,
+    and `freedom` has the rigid motions that are left free. `moves` says whether any support prescribes a nonzero
+    displacement, and `displacements` has those of each node.
     """
 
     def __init__(self, nodes: Nodes, supports: Sequence[tuple[Support, PlacedSupport]]) -> None:
@@ -81,7 +86,10 @@ class Restraint:
         return sums
 
     def _prescribed(self) -> np.ndarray:
-        """The least displacement of each node that satisfies all its supports. Raises InputError if none does."""
+        """The least displacement of each node that satisfies all its supports. Raises InputError if none does.
+
+        For the conditions P_k u = g_k with the projectors P_k, it is u = (Σ P_k)⁺ Σ g_k.
+        """
         nodes = self._nodes
         sums = np.zeros_like(nodes.x)
         for held in self._kinematic:
@@ -126,9 +134,11 @@ class Restraint:
         return self._constraints.unbalanced(forces)
 
     def reactions(self, residual: np.ndarray) -> dict[int, np.ndarray]:
-        """The nodal forces of each support that reaches the ground and is no spring, by its index in `held`.
+        """The nodal reactions by the index in `held`, of all supports but springs and couplings that only join nodes.
 
-        They add up to the `residual` K u − f, which is given as [node, component].
+        They add up to the `residual` r = K u − f, which is given as [node, component]. Where supports with the
+        projectors P_k share a node, each takes P_k (Σ P_j)⁺ r. What lies in no constrained direction goes to the first
+        of the listed couplings that has the node.
         """
         shares = np.einsum("nij,nj->ni", self._inverse_directions(), residual)
         coupling_forces = residual - np.einsum("nij,nj->ni", self._projectors, residual)
@@ -146,8 +156,8 @@ class Restraint:
     def singular(self) -> np.ndarray:
         """The nodes at which a support makes the stress singular.
 
-        Those are supports at points and edges, the rims of clamps and couplings, and a roller's rim where its face goes
-        on.
+        Those are supports at points and edges, the rims of clamps and couplings, and the rim of a roller where the
+        surface continues without support in nearly the same plane.
         """
         nodes = self._nodes
         clamped = np.linalg.eigvalsh(self._directions(self._kinematic))[:, 0] > 1e-8
@@ -156,6 +166,7 @@ class Restraint:
         free = ~np.any([np.zeros(len(nodes.facets)), *(held.place.facets for held in self._kinematic)], axis=0)
         rows = nodes.facets[free]
         normals = nodes.normals[free]
+        # n·P n, for the normal n of each unsupported facet and the projector P at each of its nodes.
         across = np.einsum("fi,fnij,fj->fn", normals, self._projectors[rows], normals)
         return np.any(
             [nodes.marked(rows[across > ACROSS * (normals**2).sum(axis=1, keepdims=True)]), *by_support], axis=0

@@ -2,7 +2,12 @@
 
 `Structure` and `load_deck` make a `Setup` on the design space, and `FittedPart` makes one on each body-fitted mesh. It
 checks the user's input, refuses load cases that are not fully supported, and words what it understood for the report.
-`mechanics` builds the forms from it. Sets of nodes are boolean masks over this rank's nodes.
+`mechanics` builds the forms from it. The design space is the fixed mesh of the level-set stage.
+
+A user's supports, loads and masses know no mesh. Their methods `held`, `applied` and `attached` put them on this one,
+where each acts on a `Place`: a set of nodes and boundary facets. A `Restraint` combines the supports of a load case
+into boundary conditions, and a `Loading` is the case with its loads. Sets of nodes are boolean masks over this rank's
+nodes.
 """
 
 import itertools
@@ -37,20 +42,25 @@ Loads = Sequence[Load | Support] | Mapping[str, Sequence[Load | Support]]
 
 @dataclass(frozen=True, eq=False)
 class FromDeck:
-    """The settings of a part that only an input deck can give."""
+    """The settings of a part that only an Abaqus or CalculiX input deck can give."""
 
     vibration: Sequence[Support] | None = None  # the supports of the natural frequencies, beside the common ones
     buckled: Collection[str] = ()  # the load cases that are there for buckling alone
-    caveat: str = ""  # about the frequencies
-    summary: str = ""
+    caveat: str = ""  # a warning to give if a natural frequency is asked for
+    summary: str = ""  # a description of the deck, for the report
 
 
 class Setup:
     """A part on one mesh. Constructing it is collective.
 
-    `cases` has each load case by its name, and `volume` is that of the fully solid part. `vibration` has the supports
-    of the natural frequencies: the common ones, or else the first case's. If the degree is only a default,
-    `at_degree_1` gives the same part as earlier releases had it.
+    `supports` are common to all load cases. `cases` has each case by its name, and `volume` is that of the fully solid
+    part. `carried` has the non-structural masses as they were given, and `masses` the same on this mesh.
+
+    `vibration` has the supports of the natural frequencies. Those are the common ones, with any that the deck adds for
+    that analysis. If the deck has no such analysis and every case has supports of its own, they are the first case's.
+
+    If a deck's linear elements were raised to degree 2 by default, `at_degree_1` rebuilds the part with degree 1, as
+    release 0.2.0 had it. Otherwise it is None.
     """
 
     def __init__(
@@ -174,7 +184,10 @@ class Setup:
         return np.any(kept, axis=0)
 
     def marked_points(self) -> dict[str, np.ndarray]:
-        """Points for pictures: some vertices of the supports and loads that have no boundary tag in the forms."""
+        """Points for pictures: some vertices of the supports and loads that have no boundary tag in the forms.
+
+        Those are the springs, the other supports' nodes that are on none of their facets, and the nodal loads.
+        """
         nodes = self.nodes
         grounded = [held for held in self._held.values() if held.is_grounded]
         supports = [held.place.chosen if held.energy else held.place.loose for held in grounded]

@@ -53,15 +53,15 @@ class Step:
     temperatures: np.ndarray | None = None  # the change at each vertex
     buckling_mode: np.ndarray | None = None  # only if the task has this case's buckling factor
     is_static: bool = True  # or else the case is there for buckling alone
-    rigid_motions: int = 0  # the number of free rigid motions, which come before the modes
+    rigid_motions: int = 0  # the number of rigid-body modes, which a solver finds first and `displacements` leaves out
 
 
 @dataclass
 class Solution:
     """A part's mesh, materials, supports and analyses.
 
-    `properties` is the table of the cells' `Properties`. `plane` is "stress" or "strain", or None in 3D. Nodes are
-    those of `numbering`.
+    `properties` has a row of material constants for each cell, which `Properties` reads. `plane` is "stress" or
+    "strain", or None in 3D. The nodes are those of `numbering`: the vertices, and then the midpoints of the edges.
     """
 
     mesh: MeshArrays
@@ -99,6 +99,7 @@ class Solution:
         if step.temperatures is not None:
             strain -= step.temperatures[cells][..., None] * properties.expansion[:, None]
         stress = np.einsum("cij,ckj->cki", properties.hooke(self.plane), strain)[..., voigt.INDEX]
+        # The stress is linear in each cell, so at an edge's midpoint it is the mean of that at the two ends.
         stress = np.concatenate([stress, stress[:, edges_of(cells.shape[1])].mean(axis=2)], axis=1)
         nodes = self.numbering.on(cells)
         size = len(self.numbering.points)

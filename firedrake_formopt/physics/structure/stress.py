@@ -4,6 +4,9 @@ The peak is not differentiable, so the optimizer differentiates a p-norm over th
 peak at each accepted design. σ is the stress that the solid material would have at a cell's strain, and a weight fades
 it out with the cell's volume fraction χ. Cells at point forces and at singular supports are left out. Body-fitted
 meshes use `pointwise` instead.
+
+`setup` has the mesh, the material and the load cases, and `solved` a design's level set `phi` and its displacement in
+each case. `material.deviator` is a vector of 3 components in 2D and 5 in 3D, whose length is the von Mises stress.
 """
 
 from collections.abc import Sequence
@@ -21,9 +24,13 @@ from ...parallel.collective import largest, total
 from .responses import SolvedFields
 from .setup import Setup
 
-POWER = 12  # lower ones leave the corners to the rescaling, and higher ones settle slowly
-SLACK = 0.018  # by which the norm may lie above the peak before it is rescaled; a run settles only with a fixed scale
-VOID = 0.01  # the weight of the void's strain, which grows ten thousand times if a load has no other way
+# The exponent p. With a lower one, only the rescaling responds to the peaks at corners. Higher ones converge slowly.
+POWER = 12
+# The fraction by which the norm may lie above the peak before it is rescaled. A run converges only with a fixed scale.
+SLACK = 0.018
+# The weight of σ in an empty cell. The weak void's strain grows ten thousand times if a load has no path through the
+# material, so such a design still has a high stress.
+VOID = 0.01
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,7 @@ class Stress:
     def quantity(self, solved: SolvedFields) -> Quantity:
         """The p-norm (Σ_cells ⨍ (w σ)^p)^(1/p) over all cases, rescaled to the peak at each accepted design.
 
-        w is a smooth step in the cell's volume fraction, like that of `in_cells`.
+        ⨍ is the mean over a cell. The weight w = 1 − (1 − VOID)(1 − χ)³ is a smooth counterpart of that of `in_cells`.
         """
         nodes = self._nodes
         material = self._material
@@ -87,8 +94,9 @@ class Stress:
     def in_cells(self, solved: SolvedFields, case: str) -> np.ndarray:
         """A case's stress in each of this rank's own cells.
 
-        A cell that is under half full fades out, so that the peak does not jump. At degree 2 the stress is the largest
-        at the corners, which a cut cell draws in towards its centre as it empties.
+        It has the weight 2χ, clipped to [VOID, 1], so that the peak does not jump as a cell empties. At degree 2 the
+        stress varies within a cell, and is largest at a corner. It is taken at the corners of the cell shrunk about its
+        centre by the factor χ, which for a full cell are its own.
         """
         phi = solved.phi
         chi = fractions(phi.dat.data_ro_with_halos[phi.cell_node_map().values])

@@ -3,7 +3,8 @@
 A quantity such as `part.mass` is a `Response`: a formula that has no value until there is a design. `minimize` and
 `maximize` turn such formulas and limits on them into a `Model`. Each quantity is defined here by a function `build`,
 which that model calls with its mesh, level set and states (a `SolvedFields`). `Setup` does the work of resolving the
-description on the mesh.
+description on the mesh. A `Term` pairs a quantity's `build` with what the model must solve for it: the load cases of a
+compliance (`loaded`), a stress (`stressed`) or a buckling factor (`buckled`), or a number of `modes` of vibration.
 """
 
 import math
@@ -52,7 +53,10 @@ class Case:
 
     @cached_property
     def compliance(self) -> Response:
-        """The work f·u of the loads, summed over the cases."""
+        """The work f·u of the loads, summed over the cases.
+
+        With a temperature it is twice the elastic strain energy U, and with a prescribed displacement 2 f·u − 2U.
+        """
         self._require_loads("compliance")
 
         def build(solved: SolvedFields) -> Quantity:
@@ -65,7 +69,10 @@ class Case:
 
     @cached_property
     def stress(self) -> Response:
-        """The peak von Mises stress in the material, over all cases, but for the singular cells."""
+        """The peak von Mises stress in the material, over all cases.
+
+        Cells where the stress is singular, as at a point force or the rim of a clamp, are left out.
+        """
         return self._stress("stress" + self._of, None)
 
     def stress_in(self, region: str | int) -> Response:
@@ -107,7 +114,7 @@ class Case:
             size = sum(others, first) ** 0.5
             return replace(size, text=f"the size of the {size.terms[0].name.rpartition(' along ')[0]}")
         unit_direction = unit("a displacement's direction", direction, setup.nodes.dim)
-        force = Force(where, unit_direction)
+        force = Force(where, unit_direction)  # a "probe": the work of this unit force is the mean displacement
         place = setup.probe(force).place
         assert place
         nodes_of_place = np.sort(setup.nodes.gathered(setup.nodes.numbers, place.chosen)).tolist()
@@ -121,7 +128,7 @@ class Case:
 
 
 class Structure(Case):
-    """A linear elastic part, whose `mesh` is the design space.
+    """A linear elastic part, whose `mesh` is the design space: the domain that its material may occupy.
 
     `supports` act in every load case. `loads` is a list that acts together, or a dict of such lists, one for each case.
     A support among a case's loads holds in that case alone. `masses` are carried by the part, and add weight and
@@ -148,6 +155,7 @@ class Structure(Case):
         masses: Sequence[NonstructuralMass] = (),
     ) -> None:
         given = {"young": young, "poisson": poisson, "density": density, "thickness": thickness, "expansion": expansion}
+        # `load_deck` and `coarsened` pass a finished `Setup` in place of the mesh.
         setup = mesh if isinstance(mesh, Setup) else Setup(mesh, supports, loads, plane, degree, given, masses)
         self.cases = [name for name, case in setup.cases.items() if case.is_static]
         super().__init__(setup, self.cases)

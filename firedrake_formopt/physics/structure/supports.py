@@ -1,8 +1,9 @@
 """The supports of a part, and the displacement components that each constrains.
 
-A `Support` is a description that knows no mesh. `Setup` calls its `held` to get a `PlacedSupport`: the nodes of its
-place, and a projector on the constrained directions. That is I for a clamp, and d⊗d for a single direction d.
-`Restraint` combines those of a load case into boundary conditions.
+A `Support` is a description that knows no mesh. `Setup` calls its method `held` to get a `PlacedSupport`. That has a
+`Place`, which is a set of boundary `facets` and of nodes (the mask `chosen`), and a projector on the constrained
+directions: I for a clamp, and d⊗d for a single direction d. `Restraint` combines those of a load case into boundary
+conditions.
 
 `Clamp`, `Roller`, `Pin`, `Displacement` and `Spring` are public. `PointSprings` and `Fixed` come from decks, and
 `couplings` has the supports that join nodes to each other.
@@ -23,7 +24,9 @@ from .interpolation import nearest_nodes
 from .nodes import Nodes
 from .places import NodeSet, Place, Where, unit, vector, vector_text
 
-CREASE = np.tan(np.radians(40) / 2) ** 2  # facets that meet at a larger angle are two faces of a roller
+# Facets whose normals differ by more than 40° form a crease, where a roller constrains both normals. For two unit
+# normals at the angle a, the eigenvalues of Σ n⊗n have the ratio tan²(a/2).
+CREASE = np.tan(np.radians(40) / 2) ** 2
 
 Vector = Sequence[float] | np.ndarray
 Projectors = np.ndarray | Callable[[np.ndarray], np.ndarray]  # one for all nodes, or a function of their coordinates
@@ -43,13 +46,13 @@ class PlacedSupport:
     energy: Callable[[Expr, Expr], ufl.Form] | None = None  # the bilinear form of a spring
     stiffness: np.ndarray | None = None  # of a spring: at each of its nodes, the factor on `directions`
     values: np.ndarray | None = None  # of a support that moves: the displacement of each of its nodes
-    conditions: list[Combination] = field(default_factory=list)  # among the unknowns of all ranks
-    is_rigid: bool = False
+    conditions: list[Combination] = field(default_factory=list)  # multi-point constraints, the same on all ranks
+    is_rigid: bool = False  # whether its nodes move as one rigid body
     is_grounded: bool = True  # or else it only joins nodes to each other
     slides: bool = False  # whether a moving mesh may change how much of the place it covers
-    needs_material: bool = False
+    needs_material: bool = False  # whether the optimizer must keep the place solid
     portable: "Support | None" = None  # what stands for the support on other meshes, if that is not the support itself
-    places: dict[str, Place] = field(default_factory=dict)  # by the fields of that support, if it has several
+    places: dict[str, Place] = field(default_factory=dict)  # to transfer instead of `place`, by field name, as "where"
 
 
 class Support:
@@ -169,7 +172,10 @@ class Spring(Support):
 
 @dataclass(frozen=True, eq=False)
 class PointSprings(Support):
-    """Springs to the ground, at the nodes nearest to the points x. Each has a matrix as its stiffness."""
+    """Springs to the ground, at the nodes nearest to the points x. Each has one of `matrices` as its stiffness.
+
+    A node's matrix is stored as its trace, the `stiffness`, times a matrix with the trace 1, the `directions`.
+    """
 
     where: Where
     x: np.ndarray
@@ -193,9 +199,9 @@ class PointSprings(Support):
 
 @dataclass(frozen=True, eq=False)
 class Fixed(Support):
-    """A support of the directions that a matrix projects on, which `words` names for reports.
+    """A deck's boundary condition: it fixes the components that `directions` projects on.
 
-    If it moves, `values` has a displacement for each of this rank's nodes.
+    `words` names those for reports. If it prescribes a displacement, `values` has one for each of this rank's nodes.
     """
 
     where: Where

@@ -1,4 +1,9 @@
-"""A part's supports, loads and masses as `Symbol`s: the facets, points and arrows that a drawing shows."""
+"""A part's supports, loads and masses as `Symbol`s: the facets, points and arrows that a drawing shows.
+
+Each acts on a `Place`, which has boundary `facets` and `loose` nodes on none of them. A body load has no place. A
+`Restraint` lists the supports of one analysis in `held`; those that only join nodes to each other are drawn as
+couplings.
+"""
 
 import numpy as np
 
@@ -7,7 +12,7 @@ from .loads import PlacedLoad
 from .places import Place
 from .setup import Setup
 
-ARROWS_PER_LENGTH = 8  # the forces within a box of that share of the part's size make one arrow
+ARROWS_PER_LENGTH = 8  # the number of grid boxes along the part's longest side; the forces in a box make one arrow
 
 
 def symbols_of(setup: Setup) -> list[Symbol]:
@@ -52,6 +57,7 @@ def _load_symbol(setup: Setup, case: str, load: PlacedLoad) -> Symbol:
     if len(x):
         extent = np.subtract(nodes.scales.high, nodes.scales.low).max()
         side = extent / (ARROWS_PER_LENGTH if load.place else 2)
+        # The grid covers the bounding box of the loaded nodes, with `counts` boxes along each axis.
         counts = np.maximum(np.ptp(x, axis=0) / side, 1 if load.place is None else 2).round()
         boxes = np.floor((x - x.min(axis=0)) / (np.ptp(x, axis=0) + 1e-9 * extent) * counts)
         box = np.unique(boxes, axis=0, return_inverse=True)[1].ravel()

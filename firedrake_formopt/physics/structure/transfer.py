@@ -3,6 +3,9 @@
 Nodal forces belong to their mesh. `ConsistentDensity` recovers the force density that has them as its consistent nodal
 forces, and integrates it against the shape functions of the other mesh. A last, small correction restores the resultant
 force and moment. Everything works on whole meshes as arrays, without communication.
+
+A place is where a support or load acts, and its extent is that set as simplices. A `Numbering` has a mesh's Lagrange
+nodes: `points` are their coordinates, and `on(rows)` gives the nodes of the simplices with these rows of vertices.
 """
 
 import numpy as np
@@ -39,8 +42,9 @@ def extent_of(mesh: MeshArrays, numbering: Numbering, facets: np.ndarray, chosen
 class ConsistentDensity:
     """The force density on an extent that has the consistent nodal `forces`, given as [node, component].
 
-    On each connected patch it is a pressure if one reproduces the forces, by least squares, since a pressure follows
-    the normals of the other mesh. Elsewhere it is a traction t, from M t = f with the extent's mass matrix M.
+    On each connected patch of boundary facets, a normal traction p n is fitted to the forces f by least squares. If it
+    reproduces them, the density is that "pressure" p (positive outwards), which then follows the normals n of the other
+    mesh. Elsewhere it is a vector field t, from M t = f with the extent's mass matrix M.
     """
 
     def __init__(self, mesh: MeshArrays, numbering: Numbering, extent: Extent, forces: np.ndarray) -> None:
@@ -51,7 +55,8 @@ class ConsistentDensity:
         boundary = mesh.boundary_facets()
         x = mesh.points
         self._extent = [facing_outwards(rows, boundary) if k == dim - 1 else rows for k, rows in enumerate(extent)]
-        # Where simplices of two dimensions meet, they share a node's force in a way that does not depend on units.
+        # The measure of each dimension is divided by its mean simplex's. So where simplices of two dimensions meet,
+        # they share a node's force in a way that does not depend on the unit of length.
         self._units = [1 / measures(x, rows).mean() if len(rows) else 1.0 for rows in extent]
         self._pressure = np.zeros(size)
         self._traction = np.zeros_like(forces)
@@ -66,6 +71,7 @@ class ConsistentDensity:
             pressure_to_forces = vstack(
                 [self._mass(facets, n) for n in self._units[-2] * unit(normals(x, facets)).T]
             ).tocsr()
+            # The columns are scaled to the length 1 for the iterative solver.
             scale = diags_array(1 / np.sqrt(pressure_to_forces.multiply(pressure_to_forces).sum(axis=0)).clip(1e-150))
             pressure = scale @ lsqr(pressure_to_forces @ scale, forces.T.ravel(), atol=1e-12, btol=1e-12)[0]
             patch = components(np.column_stack(mass.nonzero()), size)
@@ -98,7 +104,7 @@ class ConsistentDensity:
                 continue
             rows = facing_outwards(rows, mesh.boundary_facets()) if k == mesh.dim - 1 else rows
             quadrature_points, weights = quadrature(k + 1)
-            # Edges inside a solid have become their vertices.
+            # The mesher moves the label of an interior edge to its vertices, so a new vertex may stem from any old one.
             source = self._extent[k] if k else np.concatenate([simplices.reshape(-1, 1) for simplices in self._extent])
             old_simplices, barycentric = locate(
                 old.points, source, (quadrature_points @ mesh.points[rows]).reshape(-1, mesh.dim)
@@ -113,13 +119,17 @@ class ConsistentDensity:
                 density += pressure * unit(normals(mesh.points, rows))[:, None]
             sizes = self._units[k] * measures(mesh.points, rows)
             new_basis = basis(quadrature_points, numbering.degree)
+            # ∫ density · shape function, with the indices r: simplex, q: quadrature point, k: node, i: component.
             amounts = np.einsum("r,q,qk,rqi->rki", sizes, weights, new_basis, density, optimize=True)
             np.add.at(forces, numbering.on(rows), amounts)
         forces[np.abs(forces) < 1e-11 * np.abs(forces).max()] = 0
         return self._balanced(forces, numbering.points)
 
     def _balanced(self, forces: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Correct nodal forces in place to the original resultant, by a rigid-motion field weighted by their sizes."""
+        """Correct the nodal forces f_i in place, so that they have the original resultant force and moment.
+
+        The correction at node i is |f_i| r(x_i), with the rigid motion r that supplies the missing resultant.
+        """
         loaded = np.flatnonzero(forces.any(axis=1))
         centre = points[loaded].mean(axis=0)
         size = np.ptp(self._numbering.points, axis=0).max()
