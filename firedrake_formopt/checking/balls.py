@@ -32,7 +32,8 @@ from ..parallel.groups import Groups
 from ..states.system import System
 from .refined_model import RefinedModel
 
-# The radii at level 0, relative to the centre's clearance. Each further level has balls an eighth as large.
+# The radii at level 0, relative to the centre's clearance, its distance from the interface and the boundary. Each
+# further level has balls an eighth as large.
 RADII = np.array([1 / 8, 1 / 16, 1 / 32])
 # By dimension and level, the resolution of a ball: its radius divided by the longest edge on its sphere.
 FINENESS = {2: (3.0, 6.0, 12.0), 3: (1.5, 2.0, 2.5)}
@@ -107,7 +108,7 @@ def measure(
     formulation = Formulation(model, phi, 2 * model.space.ufl_element().embedded_superdegree, raw=True)
     system = System(formulation, Groups(mesh), exact=True)
     values = system.evaluate()
-    solid = fractions(phi.cell_values())
+    solid = fractions(phi.cell_values())  # each cell's volume fraction of material, without a ball
 
     automatic = []
     given = np.full((len(values), len(solid)), np.nan)
@@ -126,7 +127,8 @@ def measure(
 
     balls = []
     for radius in radii:
-        # On the sphere φ is all but zero, with the sign of the ball, so that no cell is cut.
+        # `sides` is −1 in the ball, 0 on its sphere and 1 outside. The sign of φ is flipped in the ball. On the sphere
+        # φ is all but zero, with the sign of the ball, so that no cell is cut.
         phi.dat.data_wo[:] = before * np.choose(sides(x, centre, radius) + 1, [-1, -1e-30, 1])
         flipped = np.abs(fractions(phi.cell_values()) - solid).round() * phi.cell_volumes
         volume = total(comm, flipped)

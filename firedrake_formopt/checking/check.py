@@ -44,8 +44,9 @@ def check_derivative(
     """Compare the model's S0 and S1 with UFL's shape derivative, with pyadjoint and with finite differences.
 
     `phi` is the level set at which to check: a Firedrake function, a UFL expression or a function of x. It must have an
-    interface. `cut_cells` checks the model as the null-space method sees it. `ensemble` divides the ranks into groups
-    that solve different states, and `seed` chooses the pseudo-random test velocities.
+    interface. With `cut_cells`, the cells that the interface crosses are integrated by their volume fractions, as the
+    null-space method does. `ensemble` divides the ranks into groups that solve different states, and `seed` chooses the
+    pseudo-random test velocities.
 
     For a model without tensors, the automatic derivative is checked. A model's own `topological_derivative` is compared
     with the automatic one and with real small holes. The call is collective, and returns a `Report`.
@@ -72,6 +73,7 @@ def check_derivative(
     hints += _moving_data_hints(analysis)
     if defines(model, "boundary_derivative"):
         hints.append("boundary_derivative is used on a moving mesh alone; fo.check_moving_mesh checks it.")
+    # These parts of the boundary could not be checked, although a run's velocity would slide along them.
     for part in directions.moving:
         checks.append(Check("all", "nothing", f"along {part}", None, NOT_CHECKED))
         hints.append(
@@ -110,7 +112,7 @@ def _add_adjoints(analysis: Analysis, checks: list[Check], hints: list[str]) -> 
 def _moving_data_hints(analysis: Analysis) -> list[str]:
     """A hint for each Function that the check moves with the mesh, while a run leaves it where it is."""
     formulation = analysis.formulation
-    if core_of(formulation.model):  # a part's Functions are its cell regions, and no data of the user's
+    if core_of(formulation.model):  # a built-in structural model's Functions mark its regions, and are no user data
         return []
     form = forms.in_bulk(forms.add(lagrangian.spread for lagrangian in analysis.lagrangians))
     reader = Reader(Names(formulation, [], analysis.variables), formulation.dim)

@@ -7,6 +7,11 @@ references are:
 2. central differences on a displaced mesh, along one direction for each set of velocities;
 3. pyadjoint's gradient, as a whole vector, with a Taylor test.
 
+The sets of velocities are those of `Directions`: the ones that vanish on the boundary, and those that slide along it.
+A fourth-order problem has a third tensor S2, which multiplies D²θ. Its reference is the "pulled-back Lagrangian", the
+Lagrangian transformed to the unmoved mesh and differentiated there. That also replaces the first reference for elements
+that UFL cannot differentiate by the coordinates.
+
 `check.check_derivative` calls `with_ufl`, `with_differences` and `with_pyadjoint` in this order, and then `hints`.
 """
 
@@ -127,6 +132,7 @@ class Comparison:
                     break
             good = error < DIFFERENCE_TOLERANCE
             if not good and not self._failed():  # the derivative is UFL's, but the functional may have none here
+                # A jump between the one-sided derivatives that is comparable to the error indicates a kink.
                 jump = differences.derivative_jump(self._index, theta)
                 if self._analysis.groups.world.bcast(jump > 0.1 * abs(predicted - measured)):
                     self.checks.append(Check(self.name, "finite differences", name, error, NOT_CHECKED))

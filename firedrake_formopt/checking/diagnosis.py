@@ -64,8 +64,10 @@ def reference_derivative(analysis: Analysis, form: ufl.Form) -> np.ndarray:
 class Diagnosis:
     """Explains why the `tensors` of functional `index`, integrated over `place`, do not give the `reference` vector.
 
-    Two vectors agree if their difference over the velocities `directions` has a norm below `tolerance`. The method of
-    each repair returns a description of the mistake if the repair works, and else None. All methods are collective.
+    `analysis` has the solved states and adjoints. `place` is the cells or one part of the boundary, and its `own_terms`
+    picks the integrals of a form that the tensors are to account for. Two vectors agree if their difference, projected
+    onto the velocities `directions`, has a norm below `tolerance`. The method of each repair returns a description of
+    the mistake if the repair works, and else None. All methods are collective.
     """
 
     def __init__(
@@ -207,6 +209,7 @@ class Diagnosis:
             return None
         parts = [self._derivative_of(term) for _, term in terms]
         weights = self._least_squares(parts, self._derivative)
+        # The reference cancels within `_agrees`, so this tests whether the fit reproduces the model's derivative.
         if not self._agrees(self._reference + self._derivative - np.tensordot(weights, parts, 1)):
             return None
         faults = [
@@ -223,6 +226,7 @@ class Diagnosis:
         if analysis.moving or without_coordinate_derivative(form):
             return None
         others = [g for g in moving_data(analysis, form) if g.ufl_element().embedded_superdegree > 0]
+        # The first part is the derivative with all Functions moving. The second is what fixing `others` adds.
         extra = shape_derivative(form, others, analysis.xi)[1:]
         if extra and self._agrees(self._derivative - analysis.vector(*extra)):
             return (

@@ -55,8 +55,9 @@ class Directions(Velocities):
     """The velocities that keep the domain, in the subsets that `names` lists.
 
     `INTERIOR` ones vanish on the boundary. `TANGENTIAL` ones slide along its flat parts, where the model's velocity
-    form B allows that. Parts with a boundary integral or varying Dirichlet data are left out, since S0 and S1 do not
-    describe their change. `moving` names those of them along which a run's velocity would slide all the same.
+    equation B(θ, ξ) = −dJ(ξ) allows that. Parts with a boundary integral or varying Dirichlet data are left out, since
+    the tensors in dJ(θ) = ∫ S0·θ + S1:Dθ do not describe their change. `moving` names those of them along which a run's
+    velocity would slide all the same.
     """
 
     def __init__(self, analysis: Analysis) -> None:
@@ -65,7 +66,7 @@ class Directions(Velocities):
         self._comm = mesh.comm
         self._x = analysis.phi.points.copy()
         self._phi = analysis.phi
-        B, constrained = read_form(formulation)
+        B, constrained = read_form(formulation)  # `constrained` masks the vertices at which θ must vanish
         self._boundary_vertices, self._tangent_projectors = tangent_projectors(mesh, kink=1e-6)
         self._with_data = vertices_on(mesh, formulation.parts_with_data)
         self._tangent_projectors[(constrained | self._with_data)[self._boundary_vertices]] = 0
@@ -110,6 +111,7 @@ class Directions(Velocities):
         It is biased towards `gradient`, so that the directional derivative is not small.
         """
         phi = self._phi
+        # `to_vertices` sums over the cells around each vertex, so `sizes` is the side of a cube of their mean volume.
         volume_sums = phi.to_vertices(slice(None), phi.cell_volumes)
         cell_counts = phi.to_vertices(slice(None), np.ones(len(phi.cell_volumes)))
         sizes = (volume_sums / cell_counts) ** (1 / phi.scales.dim)

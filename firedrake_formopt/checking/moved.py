@@ -1,7 +1,8 @@
 """Evaluating a problem on a displaced mesh, for finite differences and for pyadjoint.
 
 The level set and the states move with the mesh. The model's `fixed_fields` are data that stay fixed in space, so
-`displaced` corrects them to first order. `comparison` uses `FiniteDifferences`, and `taped` the functions before it.
+`displaced` corrects them to first order. `comparison` uses `FiniteDifferences`, and `taped` uses `displaced`, `move`
+and `preserved`.
 """
 
 from collections.abc import Iterator, Sequence

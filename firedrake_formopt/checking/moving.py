@@ -51,6 +51,7 @@ def check_moving_mesh(problem: Problem, ensemble: fd.Ensemble | None = None, see
         comparison = _Comparison(analysis, shape, variables, seed)
     finally:
         analysis.move_to(shape.points)
+    # The plot needs a level set, and φ = −1 shows the whole mesh as material.
     picture = shape.mesh, np.full(len(shape.points), -1.0), comparison.mismatches
     checks, hints = meshes.world.bcast((comparison.checks, comparison.hints))
     return Report(checks, hints, meshes.world, picture)
@@ -60,6 +61,8 @@ class _Comparison:
     """Runs all comparisons on construction, and keeps the `checks`, `hints` and `mismatches` for the report.
 
     `analysis` gives the gradients as a run does. The references come from a second analysis, with adjoints of its own.
+    `shape` is the body-fitted mesh as arrays. `variables` are the local variables of the model's methods, by whose
+    names a diagnosis quotes its terms.
     """
 
     def __init__(self, analysis: MeshAnalysis, shape: Shape, variables: Variables, seed: int) -> None:
@@ -70,7 +73,8 @@ class _Comparison:
         self.mismatches: dict[str, np.ndarray] = {}
         part = shape.labelled
         numbers = np.arange(len(shape.points))
-        # The check does not move the walls, or the labelled corners and edges.
+        # The check does not move the walls, which are the facets that the design space prescribes, or the labelled
+        # corners and edges. `rows[k]` has the simplices of dimension k as rows of vertices, and −2 means the facets.
         fixed_simplices = [part.of(WALL, -2), *part.rows[:-2]]
         fixed = np.isin(numbers, np.concatenate([rows.ravel() for rows in fixed_simplices]))
         on_boundary = np.isin(numbers, part.boundary_facets())
@@ -160,6 +164,7 @@ class _Comparison:
     def _direction(self, gradient: np.ndarray) -> np.ndarray:
         """A random velocity about one cell long, biased towards the gradient so that the derivative is not small."""
         part = self._shape.labelled
+        # Each cell's size is the edge length of a regular simplex of its volume.
         sizes = (signed_volumes(part.points, part.cells) / regular_volume(part.dim)) ** (1 / part.dim)
         at_vertices = summed(part.cells, sizes[:, None], len(part.points)) / np.bincount(part.cells.ravel())
         movable = self._movable[:, None]
@@ -182,6 +187,7 @@ class _Comparison:
             if error < DIFFERENCE_TOLERANCE / 100:
                 break
         self._add(name, "finite differences", "all", error, error < DIFFERENCE_TOLERANCE)
+        # The Taylor remainder of a right gradient falls by a factor of 4 when the step is halved, which is the rate 2.
         remainders = [abs(value(multiple * step) - start - multiple * step * predicted) for multiple in (20, 10)]
         if min(remainders) > 1e-11 * abs(start):  # or else the functional is linear, up to rounding
             rate = float(np.log2(remainders[0] / remainders[1]))

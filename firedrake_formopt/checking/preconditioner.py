@@ -1,7 +1,8 @@
 """The library's direct solver as a PETSc Python preconditioner, for the solves that `taped` records.
 
-pyadjoint tapes only Firedrake's own `solve`, which cannot factor an equation with Real parts or one restricted to a
-subspace. So that solve is made matrix-free, and applies our factorization once.
+pyadjoint tapes only Firedrake's own `solve`, which cannot factor an equation with unknowns in a Real space, or one
+restricted to a `Subspace` by a null space or by multipoint constraints. So that solve is made matrix-free, and applies
+the library's factorization once.
 """
 
 from collections.abc import Mapping

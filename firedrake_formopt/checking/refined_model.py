@@ -3,6 +3,9 @@
 A user's model is bound to its own mesh, and need not offer a way to build it on another. So its UFL forms are rewritten
 instead: each terminal (test function, coefficient, coordinate) is replaced by its counterpart on the new mesh, and the
 data and the boundary conditions are interpolated.
+
+A `Formulation` holds a model's checked forms. In those, a Constant stands for each "scalar": an integral, a point value
+or an eigenvalue that is used within a formula. Here it is turned back into the quantity that a model would write.
 """
 
 from collections.abc import Sequence
@@ -54,6 +57,7 @@ class RefinedModel(Model):
 
     def pde(self, phi: LevelSet) -> list[StatedEquation]:
         self._counterparts[self._source.phi] = phi
+        # Fields that are computed from φ cell by cell, such as volume fractions, are computed anew by the same rule.
         for rule, field in self._source.phi.derived.items():
             self._counterparts[field] = ufl.zero() if on_interface(rule, self._source.dim) else phi.per_cell(rule)
         entries = self._source.by_entry(self._source.states)
@@ -120,18 +124,19 @@ class RefinedModel(Model):
 
     def _condition(self, bc: fd.DirichletBC, space: fd.FunctionSpace) -> fd.DirichletBC:
         """Transfer a Dirichlet condition to `space`: by its tags if possible, and else by its nodes' positions."""
-        if isinstance(bc, Kernel):
+        if isinstance(bc, Kernel):  # orthogonality to a null space
             return Kernel(space, [self._interpolated(field, space) for field in bc.fields], bc.where)
         for index in constrained_components(bc):
             space = space.sub(index)
-        # As an expression, since a bare Function would have to be in the condition's own space.
         old = bc.function_space()
+        # The factor makes the data an expression, since a bare Function would have to be in the condition's own space.
         data = fd.Constant(1.0) * self._expression(dirichlet_data(bc))
         if set(parts_of(bc.sub_domain)) <= {"on_boundary", *tags_of(self._source.mesh)}:
             tagged_nodes = fd.DirichletBC(old, 0, bc.sub_domain).nodes
             if not anywhere(old.comm, set(tagged_nodes) != set(bc.nodes)):
                 return fd.DirichletBC(space, data, bc.sub_domain)
-        # The condition lists its own nodes, or lies inside the domain.
+        # The condition lists its own nodes, or lies inside the domain. So the new nodes are those that coincide with
+        # an old one, or with one of its periodic images.
         constrained_points = np.concatenate(old.comm.allgather(_node_positions(old)[bc.nodes]))
         distances = search_tree(np.concatenate(constrained_points + shifts(self._mesh)[:, None])).query(
             _node_positions(space)

@@ -4,9 +4,9 @@
 
 Piecewise linear velocities θ have no second derivatives within a cell, so S2 is tested with quadratic ones.
 
-The reference is the Lagrangian of the cells, pulled back through x ↦ x + t θ(x) and differentiated at t = 0. With F = I
-+ t Dθ, each gradient Dw becomes Dw F⁻¹, and dx becomes det F dx. That needs no coordinate derivative, so it holds for
-every element, and for a θ with second derivatives. `comparison` and `moving` use this module.
+The reference is the Lagrangian of the cells, pulled back through x ↦ x + t θ(x) and differentiated at t = 0. With
+F = I + t Dθ, each gradient Dw becomes Dw F⁻¹, and dx becomes det F dx. That needs no coordinate derivative, so it holds
+for every element, and for a θ with second derivatives. `comparison` and `moving` use this module.
 """
 
 import itertools

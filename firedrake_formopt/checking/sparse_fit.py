@@ -53,6 +53,7 @@ def sparse_fit(units: np.ndarray, target: np.ndarray, tolerance: float) -> dict[
     dense = least_squares(list(range(len(units))))
     if dense is None:
         return None
+    # Two sets of coefficients give the same combination if they agree along these right singular vectors.
     _, singular_values, directions = np.linalg.svd(units.T, full_matrices=False)
     conditions = directions[singular_values > PARALLEL * singular_values[0]]
     wanted = conditions @ dense / np.linalg.norm(target)

@@ -38,8 +38,10 @@ class Taped:
     """The functionals as pyadjoint functions of the mesh's displacement. All methods are collective.
 
     Each state is its value on the unmoved mesh plus a taped correction, which keeps Dirichlet data off the tape unless
-    they depend on other states. Each scalar within a quantity is a taped Function on a Real space. A Transient is a
-    plain loop of such solves.
+    they depend on other states. A time-dependent equation (a `Transient`) is a plain loop of such solves.
+
+    A scalar is an integral, a point value or an eigenvalue that the model uses within a formula or another form, where
+    the Constant `symbol` stands for it. On the tape, a Function on a Real space takes that Constant's place.
     """
 
     def __init__(self, analysis: Analysis) -> None:
@@ -122,7 +124,9 @@ class Taped:
         value = self._time_totals[scalar.symbol] if isinstance(scalar, OverTime) else self._assembled(scalar.form)
         if isinstance(scalar, Rayleigh):
             mass = self._assembled(scalar.mass)
-            value = value / (mass + (1 - float(mass)))  # what the form lacks of the norm does not move
+            # The mode has the norm 1, but the form lacks the share of any attached point masses. That share does not
+            # change with the mesh, so it is added as an untaped number.
+            value = value / (mass + (1 - float(mass)))
         return fd.Function(fd.FunctionSpace(self._analysis.mesh, "R", 0)).assign(value)
 
     def _value(self, form: ufl.Form, formula: ufl.core.expr.Expr | None) -> float:
@@ -181,10 +185,11 @@ class Taped:
         newton: dict[str, object]
         if equation.load is not None:  # a linear equation
             newton = {"snes_type": "ksponly"}
-        else:
+        else:  # a fixed number of full Newton steps, from the solution on the unmoved mesh
             newton = {"snes_convergence_test": "skip", "snes_max_it": 5, "snes_linesearch_type": "basic"}
         options = {"solver_parameters": {"mat_type": "aij", **factor, **newton}}
         subspaces = [bc for bc in bcs if isinstance(bc, Subspace)]
+        # Firedrake cannot factor an equation with a null space, multipoint constraints or unknowns in a Real space.
         if subspaces or bordered.applies_to(equation.matrix):
             options = solve_options(subspaces, newton)
         plain = [bc for bc in bcs if not isinstance(bc, Subspace)]

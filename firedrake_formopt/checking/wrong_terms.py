@@ -10,6 +10,10 @@ these steps:
 
 A mistake is named only if a few vectors give the error exactly. Otherwise the sums within the terms are multiplied out,
 and the steps are repeated.
+
+A `Term` is one term f as the model wrote it, with `where` naming its origin. A `Summand` is one part of its tensors: of
+S0, S1 or S2 for the `order` 0, 1 or 2, and from the field or coordinate `by`, which is None for f I. A `Place` is where
+the tensors are integrated: the cells, or the part of the boundary with its `tag`.
 """
 
 import itertools
@@ -213,6 +217,7 @@ class _Fit:
         smaller_counts = range(1, len(group)) if len(group) <= LARGEST_SEARCH else range(1, 2)
         counts = [len(group), *smaller_counts]
         for count, factor in itertools.product(counts, [None] if is_transposed else USUAL_FACTORS):
+            # A summand with a wrong factor adds (factor − 1) times its vector, and a transposed one adds `transposing`.
             multiple = 1 if factor is None else factor - 1
             subsets = [
                 subset

@@ -2,7 +2,10 @@
 
 The multipliers are an adjoint p for each state equation, and a weight w for each scalar, such as an integral within a
 formula. `Lagrangian.steps` lists them from the last state to the first. Where Dirichlet data or an initial state depend
-on an earlier state, a further step passes the reactions at those nodes on to that state's adjoint, as a source.
+on an earlier state, a further step passes the reactions at those nodes on to that state's adjoint, as a source. A
+reaction is the Lagrangian's derivative by a prescribed nodal value.
+
+The MPI ranks may be split into groups, each of which has the whole mesh and solves the equations that it owns.
 """
 
 import itertools
@@ -38,6 +41,7 @@ class Adjoints:
 
     def solve(self) -> None:
         """Run the sweep for the present states. Collective over all groups of ranks."""
+        # A restored design has only the last step of a time-dependent state, while the adjoint needs all steps.
         self._system.catch_up()
         self._system.quantities.update()
         for equation in self.equations:
@@ -61,6 +65,7 @@ def derived_adjoints(system: System, lagrangian: Lagrangian) -> Adjoints:
     initial_reactions: list[Reactions] = []
     states = lagrangian.formulation.U
     sources = {states[k]: adjoint.source for k, adjoint in lagrangian.adjoints.items() if adjoint.source is not None}
+    # An integer k among the steps stands for the adjoint equation of state k.
     for are_states, group in itertools.groupby(lagrangian.steps, lambda step: isinstance(step, int)):
         parts = list(group)
         if are_states:
@@ -96,7 +101,11 @@ def _dirichlet_reactions(
 
 
 class _WeightStep:
-    """The step that computes one scalar's weight: the derivative by that scalar of all that uses it."""
+    """The step that computes the weight w of one scalar s: the derivative by s of all that uses it.
+
+    It is the sum of four parts: from the functional's formula, from the Lagrangian's integrals that have s as a
+    coefficient, from Dirichlet data and initial states that use s, and from smoothed eigenvalues if s is an eigenvalue.
+    """
 
     def __init__(self, weight: Weight, reactions: Sequence[Reactions], groups: Groups) -> None:
         self._weight = weight

@@ -61,7 +61,12 @@ class Analysis:
     derivative is an array of shape (this rank's vertices, dim), whose entries are dJ of the piecewise linear basis
     functions. The methods are collective.
 
-    `variables` are those of the model's methods, for formulas in its own names. `moving` is set on a body-fitted mesh.
+    `lagrangians` has the Lagrangian of each functional, with its derived adjoints. After `solve`, `values` has the
+    functionals' values, `tensors` the model's own tensors or None, and `P` the adjoints that those use. `xi` is the
+    test function ξ of the piecewise linear velocities.
+
+    `groups` are the groups of ranks that share out the solves. `variables` are the local variables of the model's
+    methods, by whose names formulas are printed. `moving` is set on a body-fitted mesh.
     """
 
     def __init__(self, formulation: Formulation, groups: Groups, variables: Variables, moving: bool = False) -> None:
@@ -122,7 +127,10 @@ class Analysis:
         return sum((part.dat.data_ro for part in parts), np.zeros_like(self.phi.points))
 
     def derivative_without_tensors(self, index: int, tensors: Tensors) -> np.ndarray:
-        """Return the automatic terms that a run adds to the derivative from a functional's tensors."""
+        """Return the part of a functional's derivative that its tensors do not give, and that a run adds to them.
+
+        It comes from point values, from initial states, and from the facet integrals if there is an S2.
+        """
         return self.derivative_of(automatic_terms(tensors, self.lagrangians[index])) + self.by_initial_states(index)
 
     def automatic(self, index: int) -> np.ndarray:

@@ -7,6 +7,9 @@ this adds to the Lagrangian. `topological` calls it, and `polarization` gives th
 "Strain" and "flux" are generalized. The strain e of an unknown is its gradient if it is a `POTENTIAL`, such as a
 temperature, and its value if it is `ALGEBRAIC`, such as a pressure, or `SOLENOIDAL`, a vector in H(div). The flux σ(e)
 is what multiplies the test function's strain in the weak form. Both are symbolic scalars of `scalars.Graph`.
+
+A `Term` is a symbol or an operation on others, and a `Formula` evaluates an array of them at many points, given the
+symbols' `Values`. Lists by phase have the entry for `SOLID` and then that for `VOID`, so `1 - phase` is the other one.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,7 +25,9 @@ from .scalars import Formula, Graph, Scalar, Term, Values, symbols_of
 
 SOLID = 0
 VOID = 1
-MAX_ROUGH_STRAINS = 24  # in a rough corrector. Buckling couples those of all its modes, at minutes for a small 3D mesh.
+# The most coupled strains for a quick, `rough` estimate. Buckling couples those of all its modes, which takes minutes
+# even on a small 3D mesh.
+MAX_ROUGH_STRAINS = 24
 NEWTON_TOLERANCE = 1e-10  # for a step, relative to the largest entry of E
 NEWTON_STEPS = 40  # at most, in a ball whose law is nonlinear
 
@@ -120,7 +125,9 @@ class Corrector:
 
         E = −⟨Γ⟩ τ,    τ = σ₁(e + E) − σ₀(e) − A₀ E.
 
-    τ is the polarization and ⟨Γ⟩ Hill's tensor of the medium A₀. Newton's method solves for E.
+    τ is the polarization. ⟨Γ⟩ is Hill's tensor of the medium A₀, the mean of its Green operator Γ over all directions.
+    Newton's method solves for E. `linear` tells whether the fluxes are linear in the strains, `quadratic` whether the
+    Lagrangian's `density` is at most quadratic in them, and `converged` whether all quadratures for ⟨Γ⟩ converged.
     """
 
     def __init__(self, graph: Graph, unknowns: list[Unknown], density: Sequence[Scalar], dim: int) -> None:
@@ -157,10 +164,13 @@ class Corrector:
         `values` has the symbols' values at the points. With `rough`, one Newton step is taken.
         """
         e = self._strain(values)
+        # If the tangents at all points are multiples of one matrix, A0 is that one and `scale` has the multiples.
+        # The fluxes are divided by `scale`, so that one Hill tensor serves all points.
         scale, A0 = factored(_finite(self._tangent[phase](values)))
         around = medium(self._kinds, self._dim, A0, rough)
         self.converged &= around.converged
-        # From an unstrained ball: the strains of a void are far beyond the range of a solid's law.
+        # Newton's method starts from an unstrained ball, since the strains of a void are far beyond the range of a
+        # solid's law. Its residual is E + ⟨Γ⟩τ, and its Jacobian I + ⟨Γ⟩(A₁ − A₀), with A₁ = σ₁′(e + E).
         E = -e * self._is_gradient
         flux = self._flux[phase](values) / scale[:, None]
         start = [0.0 if is_gradient else column for is_gradient, column in zip(self._is_gradient, e.T, strict=True)]
@@ -183,6 +193,7 @@ class Corrector:
         if not self._density_hessian[phase].is_zero:
             Q = _finite(self._density_hessian[phase](values))
             correction += (around.spread(tau, Q, rough) - _dot(pointwise_product(Q, E), E)) / 2
+            # The field outside the ball is known in a linear, uniform medium, and matters if l₀ is not quadratic.
             if (
                 self._linear[phase]
                 and len(A0) == 1
@@ -196,8 +207,11 @@ class Corrector:
     ) -> np.ndarray:
         """Integrate the density's terms beyond second order in the disturbance over the outside of the ball.
 
-        For a stress norm that is most of the concentration at a hole. `gradient` and `Q` are l₀′ and l₀″. `rule` is the
-        quadrature weights and the matrices G, with the disturbance −G τ at each quadrature point.
+        If the density is a norm of the stress, these terms hold most of the stress concentration at a hole. `gradient`
+        and `Q` are l₀′ and l₀″. `rule` is the quadrature weights w_k and the matrices G_k, with the disturbance
+        δ_k = −G_k τ at quadrature point k. The result is
+
+            Σ_k w_k (l₀(e + δ_k) − l₀(e) − l₀′δ_k − δ_k·l₀″ δ_k/2).
         """
         weights, G = rule
         e = self._strain(values)

@@ -3,6 +3,10 @@
 The topological derivative evaluates integrands at strains that no Function holds, and differentiates them by those. So
 each component of a field or of its derivatives becomes an independent symbol, and the level set φ, with all that is
 derived from it, becomes a constant of the phase.
+
+A `Term` is a symbol or a NumPy function of other terms, and a `Scalar` is a term or a number. Calling the graph builds
+one. The fields derived from φ, such as the volume fraction, are in `phi.derived`, each under its "rule": the function
+that computes it from φ at the cells' corners, an array (cells, dim + 1).
 """
 
 from collections.abc import Callable, Iterable, Iterator

@@ -3,6 +3,9 @@
 With cut cells, the forms depend on φ continuously, through fields such as each cell's volume fraction χ. The chain rule
 through those gives the exact gradient of the discrete problem, from the Lagrangian L of each functional. The optimizer
 calls `gradients_by_phi` once, and then `solve_adjoints` and `assemble` for each design. Those are collective.
+
+A cut cell is one that the interface φ = 0 crosses. If the ranks are split into groups, each group has the whole mesh
+and assembles a share of the forms.
 """
 
 from collections.abc import Callable
@@ -78,6 +81,8 @@ class DiscreteGradients:
         cut, values = self.phi.cut()  # the cut cells, and φ at their corners
         by_corner = np.zeros((len(self.lagrangians), *values.shape))
         for rule, functionals in self._by_rule.items():
+            # ∂L/∂r is (functionals, cut cells, nodes of r), and ∂r/∂φ is (cut cells, nodes of r, corners). Only the
+            # rule of the interface's delta function may have several nodes in a cell.
             by_node = self._assemble_at(functionals, self.phi.derived[rule].cell_node_map().values[cut])
             rule_derivatives = (
                 rule.derivatives(values) if isinstance(rule, DeltaRule) else derivatives_of(rule, values)[:, None]
@@ -91,7 +96,8 @@ class MovedMeshGradients(DiscreteGradients):
     """A substitute for forms that jump as φ changes, and so have no useful derivative by φ.
 
     It takes the shape derivative along the interface's normal, at the vertices near the interface. Raising φ moves the
-    interface against the normal, hence the minus sign.
+    interface against the normal, hence the minus sign. On the mesh's boundary, only the normal's tangential part is
+    used.
     """
 
     def __init__(self, system: System, automatic: bool) -> None:

@@ -6,6 +6,9 @@ Each is a Cofunction ξ ↦ dJ(ξ) on the piecewise linear vector fields. It com
 
 or else from UFL's derivative of the functional's Lagrangian with respect to the coordinates. If the ranks are split
 into groups, each group assembles a share of the forms.
+
+A fourth-order equation has a third tensor S2, which multiplies D²ξ. Of a `Lagrangian`'s `form`, `points` are the terms
+of values at points, and `spread` all other integrals.
 """
 
 from collections.abc import Callable
@@ -112,6 +115,7 @@ def model_adjoints(system: System) -> tuple[Adjoints, list[fd.Function]]:
         return derived_adjoints(system, lagrangian), lagrangian.P
     P = [equation.unknown for equation in equations]
     coupled = dependencies_of(equations, system.formulation.scalars)
+    # Independent adjoints go to the groups that own the states. Coupled ones are all solved by group 0.
     batch = Batch(system, equations, [0 if coupled else owners[k % len(owners)] for k in range(len(P))], "adjoint")
     return Adjoints(system, [batch]), P
 
@@ -133,6 +137,7 @@ class Gradients:
             tensors = formulation.tensors(P)
             given = [S for each in tensors if each for S in each.listed()]
             used = set(map(id, formulation.scalars.inputs(*given)))
+            # The adjoints are solved only if the tensors use them, or have sums over time, which that solve computes.
             if any(id(p) in used for p in P) or any(map(time_sums_in, given)):
                 self._adjoints.append(batch)
         # One rule for all tensors, so that cost and constraints see the same interface.

@@ -44,6 +44,7 @@ def hadamard(S1: ufl.core.expr.Expr, phi: LevelSet) -> Hadamard:
     mesh = phi.mesh
     dim = phi.scales.dim
     values = phi.cell_values()
+    # A cell that the interface only touches at a corner, up to rounding, counts as uncut.
     values = np.where(np.abs(values) < 1e-9 * np.abs(values).max(axis=1, keepdims=True), 0, values)
     corners = phi.corners()
 
@@ -54,6 +55,7 @@ def hadamard(S1: ufl.core.expr.Expr, phi: LevelSet) -> Hadamard:
     def gathered(rows: np.ndarray) -> np.ndarray:
         return np.concatenate(mesh.comm.allgather(rows))
 
+    # The pieces of the interface, as their corners (pieces, dim, dim), and the cell that each lies in.
     facets, cells = interface(values, corners)
     facets = gathered(facets)
     normals = gathered(per_cell(fd.grad(phi))[cells])

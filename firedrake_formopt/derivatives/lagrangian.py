@@ -4,7 +4,8 @@
 functional by the design is the partial derivative of `Lagrangian.form`, at fixed states and multipliers.
 
 A scalar is an integral, a point value or an eigenvalue that the model uses inside a formula or another form. A
-Constant, its "symbol", stands for it there. u_k are the states, F_k their residuals, and p_k their adjoints.
+Constant, its "symbol", stands for it there. u_k are the states, F_k their residuals, and p_k their adjoints. A
+`Transient` is a time-dependent equation, and a `TimeSum` a Constant factor that marks a term as summed over its steps.
 """
 
 import itertools
@@ -29,7 +30,8 @@ from .cell_sizes import with_differentiable_sizes
 from .reactions import NodalData, depends_on_x
 
 ONE = ufl.as_ufl(1)
-REPEATED = 1e-7  # the relative gap below which no difference quotient stays on one branch
+# Eigenvalues count as repeated below this relative gap, where no difference quotient stays on the branch of one.
+REPEATED = 1e-7
 WEIGHT_TOLERANCE = 1e-4  # the relative difference up to which two eigenvalues count as having the same weight
 
 
@@ -37,17 +39,16 @@ WEIGHT_TOLERANCE = 1e-4  # the relative difference up to which two eigenvalues c
 class Weight:
     """The Lagrange multiplier w of one scalar, which is the derivative by its `symbol` of all that uses it.
 
-    It is stored in `value`. `formula` is the derivative of the functional's formula, and `form` that of the later
-    terms.
+    It is stored in `value`. `formula` is the derivative of the functional's formula by the symbol, and `form` that of
+    the Lagrangian's integrals. If the scalar is an eigenvalue, `levels` lists the smoothed eigenvalues that are
+    computed from it, each with its own weight.
     """
 
     value: fd.Constant
     symbol: fd.Constant
     formula: ufl.core.expr.Expr
     form: ufl.Form
-    levels: list[
-        tuple[SmoothedEigenvalue, fd.Constant]
-    ]  # the smoothed eigenvalues that use the scalar, each with its own weight
+    levels: list[tuple[SmoothedEigenvalue, fd.Constant]]
 
 
 @dataclass
@@ -63,7 +64,10 @@ class Reaction:
 
 @dataclass(frozen=True)
 class PrintedTerm:
-    """One term of a Lagrangian in the model's own notation, for printing. `where` is as "the cost" or "state 0"."""
+    """One term of a Lagrangian in the model's own notation, for printing.
+
+    The term is `weight` times the form `given`. `where` names its origin, such as "the cost" or "state 0".
+    """
 
     where: str
     given: ufl.Form
@@ -84,9 +88,11 @@ class Lagrangian:
     which is Σ w_i I_i + Σ F_k. `steps` find them, from the last state backwards, with one adjoint for each state. A
     functional that is a plain 0-form needs no weight of its own.
 
-    An eigenvalue adds w (a(u, u) − λ m(u, u)), which is stationary in its mode u, and so needs no adjoint. The terms of
-    a Transient, and those of the sums over its steps, have a `TimeSum` as a factor. `form` is the sum of `points`, the
-    terms of point values, and `spread`, all other integrals.
+    An eigenvalue λ of a(u, v) = λ m(u, v) adds w (a(u, u) − λ m(u, u)), which is stationary in its mode u, and so needs
+    no adjoint. A mode that is used otherwise has one, and adds μ m(u, u)/2 with a multiplier μ for its normalization.
+    The terms of a Transient, and those of the sums over its steps, have a `TimeSum` as a factor.
+
+    `form` is the sum of `points`, the terms of point values, and `spread`, all other integrals. `P` lists the p_k.
     """
 
     def __init__(self, formulation: Formulation, index: int | ufl.Form, moving: bool = False) -> None:
@@ -114,6 +120,7 @@ class Lagrangian:
         self._levels: list[tuple[SmoothedEigenvalue, fd.Constant]] = []
         self._stationary: dict[fd.Function, ufl.Form] = {}  # by mode
         self._nodal_data: list[ufl.core.expr.Expr] = []  # the Dirichlet data and initial states that have reactions
+        # Reverse the order of evaluation, in which the scalars of stage k follow the first k states.
         for k, scalars in reversed(list(enumerate(formulation.scalars.by_stage(formulation.U)))):
             for scalar in reversed(scalars):
                 self._add_scalar(scalar)
@@ -189,9 +196,8 @@ class Lagrangian:
         state = self.formulation.states[k]
         is_in_nodal_data = _appears_in(state.unknown, *self._nodal_data)
         form = self.form
-        if eigenvalue_term := self._stationary.get(
-            state.unknown
-        ):  # the term of a mode's eigenvalue adds nothing to its adjoint
+        # The term of a mode's eigenvalue is stationary, and adds nothing to the load of the mode's adjoint.
+        if eigenvalue_term := self._stationary.get(state.unknown):
             form = ufl.Form(
                 [i for i in form.integrals() if not any(i is other for other in eigenvalue_term.integrals())]
             )
@@ -202,6 +208,7 @@ class Lagrangian:
             or (time_sum is not None and _appears_in(time_sum, form))
         ):
             return
+        # Terms that are summed over this state's own steps go into `_backward`, and not into this load.
         steady, in_time = by_time_sum(form)
         others = [part for each, part in in_time.items() if each is not time_sum]
         adjoint = self._adjoint_of(k, forms.add([steady, *others]), is_in_nodal_data)
@@ -303,8 +310,8 @@ def _appears_in(item: Input, *given: Symbolic) -> bool:
 def shape_derivative(form: ufl.Form, fixed_fields: list[fd.Function], xi: ufl.Argument) -> list[ufl.Form]:
     """Return UFL's derivative of a 0-form as the mesh moves along ξ, in parts that are assembled separately.
 
-    UFL lets every Function move with the mesh. Each of `fixed_fields`, g, is fixed in space instead, and adds ∂L/∂g [Dg
-    ξ].
+    UFL lets every Function move with the mesh. Each g of `fixed_fields` is fixed in space instead, so its material
+    derivative is Dg ξ. The form's derivative by g in that direction is added.
     """
     if forms.is_zero(form):
         return []

@@ -2,7 +2,8 @@
 
 On such a mesh the boundary itself moves, so boundary integrals and Dirichlet data contribute too, unlike in
 `gradients`. S0, S1 and S2 are the tensors of the distributed shape derivative, and ξ is the test function of the
-piecewise linear velocities. See docs/method/moving-mesh.md.
+piecewise linear velocities. Functional 0 is the cost. If the ranks are split into groups, each group has the whole mesh
+and assembles a share of the terms. See docs/method/moving-mesh.md.
 """
 
 from collections.abc import Callable
@@ -42,7 +43,8 @@ def derivative_of_integral(integral: ufl.Integral, xi: ufl.Argument) -> list[ufl
 def within_tensors(lagrangian: Lagrangian, tensors: Tensors) -> ufl.Form:
     """Return the integrals of a Lagrangian whose derivative a model's `derivative` gives on a moving mesh.
 
-    Those on the interface of two phases are not among them, nor the interior-penalty terms where there is an S2.
+    They are its integrals over cells and interior facets, except for point values, for those on the interface of two
+    phases, and for the interior-penalty terms where there is an S2.
     """
     two_phases = lagrangian.formulation.phi.first_phase is not None
 
@@ -85,7 +87,7 @@ class MovingMeshGradients:
         self._terms = [self._assemblers_of_this_group(self._forms_of(k)) for k in range(count)]
 
     def _forms_of(self, index: int) -> list[ufl.Form]:
-        """List the 1-forms whose sum is the derivative of functional `index`, apart from that of its nodal data.
+        """List the 1-forms whose sum is the derivative of functional `index`, apart from `by_nodal_data`.
 
         Each integral is a form of its own, so that like terms of several states share a kernel.
         """

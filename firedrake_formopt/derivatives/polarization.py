@@ -10,9 +10,11 @@ operator Γ(ξ) = B (BᵀAB)⁻¹ Bᵀ and ⟨·⟩ the mean over the unit spher
     the strain in the ball is uniform, and changes by E = −⟨Γ⟩ τ     (Eshelby; ⟨Γ⟩ is Hill's tensor),
     ∫ δe·Q δe over all space is |ball| ⟨Γτ·Q Γτ⟩                       (Plancherel).
 
-In an isotropic medium both are means of polynomials of degree 8 at most, for which the first quadrature rule is exact.
+Here δe is the disturbance of the strain, in and around the ball, and Q is any constant matrix. In an isotropic medium
+both are means of polynomials of degree 8 at most, for which the first quadrature rule is exact.
 
-Arrays have a leading axis for the points, of length 1 if all are alike.
+Many such problems are solved at once, one for each point of the domain at which a ball is tried. Arrays have a leading
+axis for these points, of length 1 if all are alike.
 """
 
 from collections.abc import Iterator
@@ -34,7 +36,10 @@ MAX_ENTRIES = 2_000_000  # in the largest temporary array
 
 
 def directions(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return unit vectors and weights for the mean of an even function on the sphere, exact to degree 2·order − 1."""
+    """Return unit vectors and weights for the mean of an even function on the sphere, exact to degree 2·order − 1.
+
+    Half the sphere suffices: the rule has equally spaced angles in (0, π), and in 3D Gauss–Legendre points in z.
+    """
     angles = np.pi * (np.arange(order) + 0.5) / order
     ring = np.column_stack([np.cos(angles), np.sin(angles)])
     if dim == 2:
@@ -86,12 +91,14 @@ def inverse(M: np.ndarray) -> np.ndarray:
 
     Whether they are singular is judged on the first, after equilibrating its rows and columns.
     """
+    # A single well-conditioned matrix needs no scaling.
     if M.size == M.shape[-1] ** 2 and np.linalg.cond(M).max() < 1e8:
         return np.linalg.inv(M)
     first = M[(0,) * (M.ndim - 2)]
     rows = np.ones((len(first), 1))
     columns = np.ones(len(first))
-    for _ in range(8):  # unknowns may have very different units
+    # Unknowns may have very different units. Each pass brings the largest entry of every row and column closer to 1.
+    for _ in range(8):
         scaled = np.abs(rows * first * columns)
         rows = rows / np.sqrt(np.where(scaled.any(axis=1), scaled.max(axis=1), 1))[:, None]
         columns = columns / np.sqrt(np.where(scaled.any(axis=0), scaled.max(axis=0), 1))
@@ -126,7 +133,7 @@ class Medium:
             order *= 2
             finer = self._hill(A[pending], order)
             change = (finer - self.hill[pending]) @ A[pending]
-            size = np.abs(np.einsum("nij,nji->n", change, change)) ** 0.5  # free of units
+            size = np.abs(np.einsum("nij,nji->n", change, change)) ** 0.5  # √|tr(C²)| of the change C has no units
             changed = size > 1e-13
             self.hill[pending[changed]] = finer[changed]
             self._orders[pending[changed]] = order
@@ -134,9 +141,13 @@ class Medium:
         self.converged = not len(pending)
 
     def _acoustic_inverses(self, A: np.ndarray, order: int, points: int = 1) -> Iterator[tuple[np.ndarray, ...]]:
-        """Yield the weights, B, the products B ⊗ B and (BᵀAB)⁻¹, for as many directions at a time as fit in memory."""
+        """Yield the weights, B, the products B ⊗ B and N = (BᵀAB)⁻¹, for as many directions at a time as fit in memory.
+
+        With k directions, m strains and c amplitudes, the shapes are (k,), (k, m, c), (m², k c²) and (len(A), k, c, c).
+        In this layout, BᵀAB and Σ w B N Bᵀ are each one matrix product with B ⊗ B, for all points.
+        """
         all_waves, weights = waves(self._kinds, self._dim, order)
-        _, m, c = all_waves.shape  # m strains and c amplitudes
+        _, m, c = all_waves.shape
         batch_size = max(1, MAX_ENTRIES // (max(len(A), points, m * c) * m * c))
         for start in range(0, len(all_waves), batch_size):
             B = all_waves[start : start + batch_size]
@@ -160,8 +171,13 @@ class Medium:
     def outside(self, rough: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return quadrature weights for the outside of the unit ball, per its volume, and G with δe = −G τ there.
 
-        The harmonics of Γ of degree 2 and 4 decay with the factors −t and (d + 2) t/2 − (d + 4) t/2r², for t = r⁻ᵈ. An
-        isotropic medium has no higher ones. The medium must be uniform.
+        In d dimensions, at the distance r in the direction n, and with t = r⁻ᵈ,
+
+            G = −t Γ₂(n) + t (d + 2 − (d + 4)/r²)/2 · Γ₄(n),
+
+        where Γ₂ and Γ₄ are the spherical harmonics of Γ of degree 2 and 4. An isotropic medium has no higher ones. The
+        radial rule is Gauss's for t in (0, 1), in which the volume element is dt/t². G has the shape (quadrature
+        points, strains, strains). The medium must be uniform.
         """
         d = self._dim
         w, gamma = self._green_operators
@@ -169,6 +185,7 @@ class Medium:
         n, angular = directions(d, order)
         t, radial = roots_sh_legendre(count)
         cosines = n @ directions(d, self._orders[0])[0].T
+        # By the addition theorem, the mean of Γ(ξ) times such a kernel of n·ξ is the harmonic of that degree at n.
         kernels = [2 * eval_chebyt(k, cosines) if d == 2 else (2 * k + 1) * eval_legendre(k, cosines) for k in (2, 4)]
         factors = [-t, t * (d + 2 - (d + 4) * t ** (2 / d)) / 2]
         G = np.tensordot(np.transpose(factors), np.tensordot(np.array(kernels) * w, gamma, 1), 1)
@@ -190,7 +207,7 @@ class Medium:
             q = Q if len(Q) == 1 else Q[chosen]
             t = tau if len(tau) == 1 else tau[chosen]
             for w, B, _, N in self._acoustic_inverses(A, order, len(t)):
-                # The points go last, where NumPy's loops are fast.
+                # Γτ = B N Bᵀτ for each direction. The points go last, where NumPy's loops are fast.
                 N = np.ascontiguousarray(N.transpose(1, 2, 3, 0))
                 loads = B.mT @ t.T
                 strains = B @ np.einsum("kab...,kb...->ka...", N, loads)

@@ -2,7 +2,11 @@
 
 With u = I g at some nodes, where I interpolates the data g, and the reaction r = ∂L/∂u there, the derivative by
 anything in g gains (I ∂g)ᵀ r. That may be an earlier state, a scalar such as an integral, or the position x. `adjoints`
-runs these classes as steps of its reverse sweep.
+runs these classes as steps of its reverse sweep, which solves the adjoint equations from the last state to the first.
+
+A "source" is a Cofunction that is added to the load of a state's adjoint equation. That load is −∂L/∂u, so the terms
+here enter it with a minus sign. ξ is the test function of the velocities that move the mesh. A `Transient` is a
+time-dependent equation, and `groups` are the groups of ranks that share out the equations.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,6 +1,8 @@
 """Evaluating fields and their derivatives at the cells' centres, as arrays for the topological derivative.
 
 A `Leaf` names one entry of a field or of its derivatives, and a `Term` is the symbol that stands for it in a formula.
+A leaf has the `field`, the `order` of the derivative, and the `entry`: the field's component, followed by the direction
+of each derivative.
 """
 
 import firedrake as fd
@@ -58,6 +60,7 @@ class Samples:
             symbol: leaf.field.values().reshape(leaf.field.ufl_shape)[leaf.entry]
             for symbol, leaf in self._constants.items()
         }
+        # The gradients of the barycentric coordinates after the first are the rows of the inverse Jacobian.
         inverses = hat_gradients(corners(self._mesh, cells))[1:].swapaxes(0, 1) if self._needs_gradients else None
         for table in self._tables.values():
             values.update(table.at(cells, inverses))

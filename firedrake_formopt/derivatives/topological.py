@@ -9,6 +9,9 @@ It is derived from the functional's Lagrangian, for any model, and evaluated at 
 
 Where a form cannot be expanded so, the derivative by the cells' volume fractions stands in. `TopologicalDerivative` is
 the public interface, and the optimizer uses `TopologicalGradient` to nucleate holes.
+
+The material is where the level set φ is negative, and a cut cell is one that the interface crosses. `groups` are the
+groups of ranks that each have the whole mesh, and share out the equations.
 """
 
 from collections.abc import Sequence
@@ -141,6 +144,8 @@ class TopologicalGradient:
     def __init__(self, lagrangian: Lagrangian, groups: Groups, rough: bool = True) -> None:
         self._phi = lagrangian.formulation.phi
         self._groups = groups
+        # `spread` is the Lagrangian without its point values. Its terms that are summed over the steps of a
+        # time-dependent equation are expanded apart, and evaluated at each step.
         steady, in_time = by_time_sum(lagrangian.spread)
         self._steady = _source_for(lagrangian.formulation, steady, rough)
         self._in_time = {

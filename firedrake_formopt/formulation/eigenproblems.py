@@ -1,6 +1,6 @@
 """Generalized eigenproblems a(u, v) = λ m(u, v), as in vibration and buckling.
 
-A model returns an `Eigenproblem` from its `pde`. `equations.read_equations` checks it and makes a `Spectrum` of it,
+A model returns an `Eigenproblem` from its `pde`. `entries.read_equations` checks it and makes a `Spectrum` of it,
 which `states.modes` solves.
 """
 
@@ -22,8 +22,9 @@ class Eigenproblem:
     `a` and `m` are forms in a trial and a test function of one space, such as stiffness and mass. `bcs` are Dirichlet
     conditions with zero data.
 
-    Its entry of `U` is the list of the `count` lowest modes, with m(u, u) = 1. Later entries of `pde` find the same
-    list in `modes`. If m changes sign, as in buckling, a must be definite, and the lowest positive λ count.
+    Its entry in the model's list of states `U` is the list of the `count` lowest modes, with m(u, u) = 1. Later entries
+    of `pde` find the same list in `modes`. If m changes sign, as in buckling, a must be definite, and the modes are
+    those of the lowest positive λ.
     """
 
     def __init__(self, a: ufl.Form, m: ufl.Form, bcs: Conditions = (), count: int = 1) -> None:
@@ -37,7 +38,8 @@ class Eigenproblem:
         self.m = m
         self.bcs = bcs
         self.modes = [fd.Function(spaces[0], name=f"mode {k}") for k in range(whole_number("count", count, 1))]
-        # Fixed vectors ℓ that add ℓ ℓᵀ to the matrix of m. No form can say how a remote mass couples its nodes.
+        # Fixed vectors ℓ that add ℓ ℓᵀ to the matrix of m. They serve for a point mass that is attached to many nodes
+        # and so couples them all, which no UFL form can express.
         self.outer_products: list[fd.Cofunction] = []
 
 

@@ -9,7 +9,9 @@
     a Transient                    which gives the Equation of one time step
 
 Throughout, `where` names the entry in error messages, `degree` is a quadrature degree to force on all integrals or
-None, and `scalars` holds the constants that stand for the model's quantities, such as integrals.
+None, and `scalars` holds the constants that stand for the model's quantities: design-dependent scalars, such as
+integrals. The `bcs` may include bases of a null space. Those become a `Kernel`, the constraint that the solution is
+orthogonal to them, which is kept among the Dirichlet conditions.
 """
 
 from collections.abc import Sequence
@@ -83,7 +85,8 @@ def read_equations(
             raise InputError(f"{method}: the fourth item of entry {k} must be the unknown, a Function")
         if len(entry) == 3 and not isinstance(entry[2], fd.Function):
             raise InputError(f"{method}: the third item of entry {k} must be the unknown, a Function")
-    # The paper writes a nonlinear unknown as a bare ufl.Coefficient, which holds no values.
+    # Scripts for FormOpt, the DOLFINx code that `paper` mimics, write a nonlinear unknown as a bare ufl.Coefficient.
+    # That holds no values, so a Function takes its place.
     stored = {
         entry[3]: fd.Function(entry[3].ufl_function_space(), name=f"{symbol}{k}")
         for k, entry in enumerate(entries)
@@ -108,6 +111,7 @@ def read_equations(
             a, m = (_bilinear(where, read(where, form), degree) for form in (entry.a, entry.m))
             equations += _modes(where, entry, a, m, scalars)
             continue
+        # `rest` is [], [u], or [jacobian, u, guess], as in the table at the top.
         form, given_bcs, *rest = (entry.residual, entry.bcs, entry.u) if isinstance(entry, Transient) else entry
         form = read(where, form)
         bcs = [with_rewritten_data(bc, read_data) for bc in dirichlet_conditions(where, given_bcs)]
@@ -140,6 +144,7 @@ def _add_steps(equation: Equation, entry: Transient, read: Rewrite, scalars: Sca
     if isinstance(initial, ufl.core.expr.Expr | list | tuple) and (given := forms.expression(initial)) is not None:
         initial = read(_broadcast(given, entry.u.ufl_shape))
     equation.steps = TimeSteps(entry.previous, entry.t, entry.dt, entry.times, initial, entry.memory)
+    # A nonlinear step starts Newton's method from the previous state.
     if equation.load is None:
         equation.guess = entry.previous
     scalars.add_steps(equation.unknown, equation.steps)
@@ -162,7 +167,8 @@ def _bilinear(where: str, form: ufl.Form, degree: int | None) -> ufl.Form:
 def _modes(where: str, problem: Eigenproblem, a: ufl.Form, m: ufl.Form, scalars: Scalars) -> list[Equation]:
     """Return one Equation (a − λ m) u = 0 for each mode of an Eigenproblem.
 
-    There are as many modes beyond the model's as there are dimensions, which is how often symmetry repeats one.
+    The modes that the model asks for are followed by one more for each space dimension, since that is how often
+    symmetry may repeat an eigenvalue.
     """
     if null_space_bases(problem.bcs):
         raise InputError(
@@ -199,6 +205,7 @@ def _check_order(method: str, equations: list[Equation], scalars: Scalars) -> No
                 "Reorder them, or write one equation on a mixed space."
             )
         residual, *data = equation.defining_expressions()
+        # What must be known before the solve: the coefficients of a linear equation, the data, and the quantities.
         known_data = [equation.matrix, equation.load] if equation.load is not None else []
         known_data += [*data, *(scalar.symbol for scalar in scalars.within(residual))]
         if equation.steps and any(item is equation.steps.previous for item in scalars.inputs(*data)):

@@ -26,11 +26,12 @@ Item = TypeVar("Item")
 class BackwardProblem:
     """The data for solving the adjoint of a time-dependent state backwards in time.
 
-    ℓ is one time step's term of the Lagrangian, and u_{n−1} the state at the start of that step.
+    ℓ is one time step's term of the Lagrangian, and u_{n−1} the state at the start of that step. `state` is the
+    Function that holds u_n. `time_sum` is the factor that marks the Lagrangian's terms as summed over these steps.
     """
 
     state: fd.Function
-    step: "Equation"  # for one step's adjoint; the next step gives its source
+    step: "Equation"  # the adjoint equation of one step; its source comes from `by_previous` of the step after it
     by_previous: ufl.Form  # ∂ℓ/∂u_{n−1}
     by_initial: fd.Cofunction  # after a sweep, the Lagrangian's derivative by the initial state
     time_sum: TimeSum
@@ -77,7 +78,8 @@ class Equation:
     def homogeneous_bcs(self) -> list[fd.DirichletBC]:
         """Return the boundary conditions with zero data, as an adjoint needs them.
 
-        Firedrake's `homogenize` trips over data in arrays, and forgets nodes that a condition lists itself.
+        Firedrake's `homogenize` fails on data in arrays, and forgets nodes that a condition lists itself. A `Subspace`
+        is a linear constraint, such as orthogonality to a null space, that is kept among the conditions.
         """
         zeros = [fd.DirichletBC(bc.function_space(), 0, bc.sub_domain) for bc in self.bcs]
         for zero, bc in zip(zeros, self.bcs, strict=True):

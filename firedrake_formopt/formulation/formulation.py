@@ -5,7 +5,10 @@ designs through the values of those. `states.System` solves a Formulation, and `
 
 `U` lists the states and `P` their adjoints. A functional is the cost (number 0) or a constraint. A quantity is a scalar
 such as `fo.integral(form)`, or a formula in several. A limit is a constraint that bounds a quantity, and the optimizer
-sees it normalized to a value C that is compared with 1.
+sees it normalized to a value C that is compared with 1. A `Transient` is a time-dependent equation, and `fo.over_time`
+a sum over its steps. S0, S1 and S2 are the tensors of the distributed shape derivative along a velocity θ,
+
+    dJ(θ) = ∫ S0·θ + S1:Dθ + S2⋮D²θ.
 """
 
 import copy
@@ -78,12 +81,14 @@ class Formulation:
     has for each constraint 1 for C ≤ 1, −1 for C ≥ 1 and 0 for C = 1. `limits` has the limits, by functional number.
     `degree` forces one quadrature rule on every form.
 
-    A functional that is a quantity has an entry in `formulas`, an expression in the constants of `scalars`. Its form is
-    then the sum of their integrals, which tells only what it depends on. With `raw`, a limit's formula is the quantity
-    as the model wrote it, and not the C that an optimizer needs, and no eigenvalue is smoothed.
+    `scalars` gives each integral, point value or eigenvalue within a quantity a Constant that holds its value. A
+    functional that is a quantity has an entry in `formulas`, an expression in those Constants; for a plain 0-form the
+    entry is None. The quantity's entry in `functionals` is the sum of the scalars' forms, which is not its value and
+    tells only what it depends on. With `raw`, a limit's formula is the quantity as the model wrote it, and not the C
+    that an optimizer needs, and close eigenvalues are not replaced by their smooth approximation.
 
-    Every form and tensor of the model passes through `rewrite`. With cut cells, a plain test of φ's sign is integrated
-    by volume fractions, unless `blend` is off.
+    Every form and tensor of the model passes through `rewrite`. If `phi` has `cut_cells` and `blend` is on, a plain
+    `conditional(phi < 0, a, b)` first becomes χ a + (1 − χ) b, with χ each cell's volume fraction of material.
     """
 
     def __init__(
@@ -106,6 +111,7 @@ class Formulation:
             if not defines(model, method):
                 raise InputError(f"{type(model).__name__} must define the method {method}")
         self.scalars = Scalars(self.mesh, self._expression, self._functional, clusters=not raw)
+        # Integrals over the interface are to be exact for polynomials up to this degree.
         phi.delta_degree = 2 * model.space.ufl_element().embedded_superdegree + 1
         entries = self._call_model("pde", phi)
         self.U = [u for u in named_unknowns(entries) if isinstance(u, fd.Function)]  # for quantities in the equations
@@ -172,7 +178,10 @@ class Formulation:
         return by_entry(self.states, items)
 
     def arguments(self, P: Sequence[fd.Function]) -> tuple[LevelSet, list[fd.Function], Sequence[fd.Function]]:
-        """Return the arguments (phi, U, P) of a model's `derivative` and its like."""
+        """Return the arguments (phi, U, P) of a model's `derivative` and its like.
+
+        Derived adjoints are grouped as the states are. Those of the model's own `adjoint` stay as it listed them.
+        """
         return self.phi, self.by_entry(self.U), P if self.adjoints is not None else self.by_entry(P)
 
     def _formula(self, entry: Limit | Symbolic) -> ufl.core.expr.Expr | None:
@@ -327,7 +336,10 @@ class Formulation:
         return tensor / self.limits[index].size if index in self.limits and not self._raw else tensor
 
     def _time_sum(self, factor: StepFactor, P: Sequence[fd.Function]) -> fd.Constant:
-        """Return the `TimeSum` of the backward sweep that a use of `fo.over_time` in a tensor refers to."""
+        """Return the `TimeSum` that replaces `factor`, the placeholder that `fo.over_time` has left in a tensor.
+
+        It is a Constant that marks a term as summed over the steps of one Transient, during its adjoint's solve.
+        """
         steps = {k: state.steps for k, state in enumerate(self.states) if state.steps}
         k = whose_steps(factor.expression, {k: (self.U[k], P[k], *each.variables) for k, each in steps.items()})
         if P[k] not in steps[k].sums:

@@ -1,7 +1,8 @@
 """Rewriting terms with `fo.interface` for a body-fitted mesh, where they are integrals over the free boundary.
 
 On a level set, `fo.interface(phi)` is a density δ in the cells. A body-fitted mesh has the interface as facets, and δ
-is there only a placeholder, φ's `boundary_marker`.
+is there only a placeholder, the Function `boundary_marker` of the level set φ. If the mesh covers both phases, φ's
+`first_phase` is 1 in the cells of the material and 0 in the others. It is None if the mesh covers the material alone.
 """
 
 from typing import TypeVar
@@ -33,12 +34,14 @@ def on_free_boundary(given: Given, phi: LevelSet, tags: tuple[int, ...]) -> Give
             integrals.append(integral)
             continue
         integrals.append(integral.reconstruct(ufl.replace(integrand, {marker: ufl.zero()})))
+        # g is the derivative of the integrand by δ.
         factor = strip_variables(expand_derivatives(ufl.diff(ufl.replace(integrand, {marker: density}), density)))
         normal = fd.FacetNormal(phi.mesh)
         if phi.first_phase is None:
             factor = ufl.replace(factor, {ufl.grad(phi): normal})
             kind = "exterior_facet"
         else:
+            # On both sides of a facet, this normal points out of the first phase.
             outwards = (2 * phi.first_phase - 1) * normal
             factor = ufl.avg(ufl.replace(factor, {ufl.grad(phi): outwards}))
             kind = "interior_facet"

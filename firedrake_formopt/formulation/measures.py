@@ -2,7 +2,7 @@
 
 Every form of a model passes through `with_explicit_quadrature`, which puts integer tags in place of the names of
 subdomains, avoids the cases in which Firedrake integrates overlapping subdomains wrongly, and makes the quadrature
-degree explicit. "The cut" is the interface φ = 0 within the cells that it crosses.
+degree explicit. "The cut" is the zero set of the level set function φ, within the cells that it crosses.
 """
 
 from collections.abc import Collection, Iterable
@@ -106,8 +106,9 @@ def with_explicit_quadrature(form: ufl.Form, forced: int | None = None, like: uf
     """Give every integral an explicit quadrature degree, which all forms derived from it then inherit.
 
     Otherwise a residual and its Jacobian would sample `conditional(phi < 0, ...)` at different points.
-    Integrals without a degree take that of the form `like`, or the estimate. `forced` overrules those.
-    Terms on the cut have the rule that they need.
+    An integral without a degree takes that of the same type of integral in the form `like`, or else UFL's estimate.
+    `forced` overrules all degrees. Terms on the cut, which have the discrete delta function of `fo.interface` as a
+    factor, are split off and always get the degree that this delta function needs.
     """
     integrals = [_with_explicit_tag(_masked(integral)) for integral in with_tags(form).integrals()]
     plain, on_cut = split_at_the_cut(ufl.Form(integrals))

@@ -1,7 +1,8 @@
 """`Model`, the base class with which a user states new physics: a PDE, a cost and constraints in UFL.
 
 The design is the set where the level set function φ is negative. J is the cost, C a constraint, and θ a velocity field
-that deforms the design. `formulation.Formulation` calls the methods and checks what they return.
+that deforms the design. A quantity is a design-dependent scalar, such as `fo.integral(form)` or a formula in several.
+`formulation.Formulation` calls the methods and checks what they return.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,7 +27,8 @@ from .velocity_form import velocity_form
 class AtMost:
     """An upper bound.
 
-    If `value` is a constraint's form C, this means C ≤ 1. If it is a shipped model's target, it means "no more".
+    Around a constraint's form C, this means C ≤ 1. Around a number that a built-in model takes as a target, such as a
+    volume, it makes that target an upper bound.
     """
 
     value: Symbolic | float
@@ -36,7 +38,8 @@ class AtMost:
 class AtLeast:
     """A lower bound.
 
-    If `value` is a constraint's form C, this means C ≥ 1. If it is a shipped model's target, it means "no less".
+    Around a constraint's form C, this means C ≥ 1. Around a number that a built-in model takes as a target, such as a
+    volume, it makes that target a lower bound.
     """
 
     value: Symbolic | float
@@ -65,10 +68,12 @@ class Model:
     """Data that stays put in space when the shape moves, such as measurements. Other Functions move with it."""
     derivative_degree: int | None = None
     """The quadrature degree for S0 and S1; by default UFL's estimate."""
+    # A "start" is an initial design. A solid start is the full domain, in which the optimizer nucleates the holes.
     starts_solid: bool = False
     """Whether a problem without a start begins solid, if its method can open holes."""
     two_phases: bool = False
     """Whether φ > 0 is a real material and no void. A fitted mesh then has both, with the interface as inner facets."""
+    # Where this is positive, material is removed when the first holes are nucleated in a solid start.
     notches: FunctionOfX | None = None
     """A function of x, positive in holes that open with the first ones of a solid start, as at sharp inner corners."""
     solid_vertices: np.ndarray | None = None
@@ -153,7 +158,10 @@ class Model:
         return ""
 
     def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "Model | None":
-        """Return the same model on `mesh`, a body-fitted mesh of a design. A run then ends with its figures."""
+        """Return the same model on `mesh`, a body-fitted mesh of a design.
+
+        If a user's model defines this, a run ends by evaluating its design on such a mesh.
+        """
         return None
 
     def admissible(self, u: fd.Function) -> bool:

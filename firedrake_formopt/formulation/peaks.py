@@ -27,7 +27,7 @@ class SamplePoints:
     """
 
     points: np.ndarray
-    weights: np.ndarray  # in a sum over the samples; those on the boundary add up to 1
+    weights: np.ndarray  # of each point in a sum over the samples; those on the boundary add up to 1
     kinds: np.ndarray  # numbers; a sample is comparable only with those of its kind on another mesh
     counted: np.ndarray
     guarded: np.ndarray
@@ -36,10 +36,15 @@ class SamplePoints:
 class SampledField(ABC):
     """A field's values at sample points, with a 0-form through which they are differentiated.
 
-    The derivatives of `form` by the states and the mesh are those of Σ weights · samples, for the last `weigh`.
+    For a function A of the samples s_i, the chain rule gives
 
-    So one adjoint for each state serves any function of all samples. `bound` is that of a limit `peak <= bound`, if
-    the field is used in nothing else. An optimizer may set `aggregate` to a smooth function in place of the peak.
+        dA = Σ w_i ds_i,    with w_i = ∂A/∂s_i.
+
+    `weigh` writes the w_i into the Functions `weights`, which are coefficients of `form`. The derivatives of `form` by
+    the states and the mesh are then those of Σ w_i s_i, so one adjoint for each state serves any A.
+
+    A is the maximum, unless an optimizer sets `aggregate` to a smooth function. `bound` is that of a constraint
+    `peak <= bound`, if the field is used in nothing else.
     """
 
     def __init__(self, form: ufl.Form, weights: Sequence[fd.Function], bound: float | None) -> None:

@@ -212,9 +212,13 @@ def tracked(
 ) -> Quantity:
     """Return a smooth `quantity`, rescaled to follow a value that has no derivative, as a p-norm may follow a peak.
 
-    The scale factor is fixed while a step is sought. At each accepted design it becomes `actual()` over the quantity,
-    or with a `memory` in [0, 1), keeps that share of its last value. With `slack`, it changes only as far as needed to
-    keep the value between `actual()` and that share more. All ranks call `actual`, which must give them one number.
+    The result is c · `quantity`, with a factor c that is fixed while the optimizer seeks a step. At each accepted
+    design, with `memory` in [0, 1),
+
+        c ← memory · c + (1 − memory) · actual()/quantity.
+
+    With `slack`, c changes only as far as needed to keep the result between `actual()` and (1 + slack) · `actual()`.
+    All ranks call `actual`, which must return the same number on each.
     """
     quantity = integral(quantity) if isinstance(quantity, ufl.Form) else quantity
     if not is_quantity(quantity) or not callable(actual) or isinstance(actual, ufl.core.expr.Expr):

@@ -3,6 +3,9 @@
 A model writes quantities such as `fo.integral(form)`, which have no values. `Scalars.resolved` replaces each by a
 Constant, its "symbol", and records a `Scalar` for it. `states.quantities` sets the symbols' values for each design, and
 `derivatives.lagrangian` differentiates through the forms.
+
+A `Transient` is a time-dependent equation, and a `Spectrum` an eigenproblem a(u, v) = λ m(u, v) with its modes. A
+"level" is a `SmoothedEigenvalue`, the differentiable approximation of one λ where eigenvalues are close or repeated.
 """
 
 import copy
@@ -48,7 +51,7 @@ class AtPoint(Scalar):
 
     expression: ufl.core.expr.Expr
     point: tuple[float, ...]
-    shares: fd.Function  # of the cells that hold the point
+    shares: fd.Function  # piecewise constant weights of sum 1, in the cells that contain the point
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +117,8 @@ class SmoothedEigenvalue(Scalar):
 class TrackingFactor:
     """The `factor` by which a tracked quantity's smooth `formula` is multiplied to follow `actual()`.
 
-    `quantities.tracked` explains `memory` and `slack`.
+    `actual()` has no derivative, as a peak has none, and the factor is updated only at accepted designs. `memory` is
+    the share of its last value that it then keeps, and `slack` the share by which the product may exceed `actual()`.
     """
 
     factor: fd.Constant
@@ -128,7 +132,7 @@ class Scalars:
     """The registry of the scalars in one formulation. `all` lists each scalar after those that it uses.
 
     `rewrite` prepares a model's expression for assembly, and `read` a 0-form. With `clusters`, an eigenvalue in a
-    formula, outside any integral, is a `SmoothedEigenvalue`.
+    formula, outside any integral, is a `SmoothedEigenvalue`. `scales` lists the factors of the tracked quantities.
     """
 
     def __init__(
@@ -214,7 +218,7 @@ class Scalars:
             scale = TrackingFactor(fd.Constant(1.0), formula, quantity.actual, quantity.memory, quantity.slack)
             self.scales.append(scale)
             return scale.factor * scale.formula
-        return self.resolved(quantity.expression)
+        return self.resolved(quantity.expression)  # a formula in other quantities
 
     def _add(self, scalar: Scalar) -> fd.Constant:
         self.all.append(scalar)
@@ -228,6 +232,7 @@ class Scalars:
             return expression
         if any(mesh.unique() is not self._mesh for mesh in ufl.domain.extract_domains(expression)):
             raise InputError("fo.at: the expression is on another mesh than the model's `space`")
+        # A root, a quotient or the like may not be finite elsewhere in the cell, so it is applied to point values.
         if is_outer(expression):
             return reconstructed(expression, [self._at(operand, point) for operand in expression.ufl_operands])
         shares = self._shares[point]

@@ -1,7 +1,8 @@
 """The tensors S0, S1 and S2 of a distributed shape derivative, and reading them from a model's `derivative`.
 
 The distributed, or volume, form gives the derivative of a functional J along a velocity field θ as an integral over the
-whole mesh. "The cut" is the interface φ = 0 within the cells that it crosses.
+whole mesh. A term "on the cut" has the discrete delta function of the interface φ = 0 as a factor, and needs a
+quadrature rule of its own. A "sum over time" is a term that is summed over the steps of a time-dependent equation.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,8 +1,9 @@
 """Time-dependent equations, and sums over their time steps.
 
 A model returns a `Transient` from its `pde`, and writes `over_time` in its cost or constraints.
-`equations.read_equations` makes the equation of one step of it, with `TimeSteps` attached, and `states.marching` solves
-the steps forwards and their adjoints backwards.
+`entries.read_equations` makes the equation of one step of it, with `TimeSteps` attached, and `states.marching` solves
+the steps forwards and their adjoints backwards. `U` and `P` are the model's lists of states and of adjoints. A quantity
+is a design-dependent scalar that a cost or a constraint may use.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -85,7 +86,11 @@ class TimeIntegral(Quantity):
 
 
 class StepFactor(fd.Constant):
-    """Marks an expression in a model's tensors as summed over time, until it is known over which equation's steps."""
+    """A placeholder factor that marks `expression`, in a model's shape-derivative tensors, as summed over time.
+
+    `Formulation` finds the Transient that it belongs to, and replaces it by the `TimeSum` of that one's adjoint. That
+    is a Constant which holds Δt_n while the backward sweep accumulates the sum.
+    """
 
     def __init__(self, expression: Expr) -> None:
         super().__init__(np.nan)

@@ -26,12 +26,13 @@ def region(*conditions: Expr) -> ufl.core.expr.Expr:
 def velocity_form(
     *, mass: float = 0.0, wall: float | None = 1e4, frozen: Sequence[Expr] = (), penalty: float = 1e4
 ) -> BilinearForm:
-    """Return an H¹ inner product of the paper's family, as a function that can serve as a model's `bilinear_form`.
+    """Return a weighted H¹ inner product, as a function that can serve as a model's `bilinear_form`.
 
         B(θ, ξ) = ∫ Dθ:Dξ + mass θ·ξ + penalty Σ χ_R θ·ξ + wall ∫_∂D (θ·n)(ξ·n).
 
     `mass` weights the L² term. `frozen` lists the indicators χ_R of regions in which `penalty` suppresses the velocity.
     `wall` penalizes the normal velocity on the boundary ∂D of the mesh. With `wall=None`, θ vanishes there (H¹₀).
+    This is the family of forms in the paper of Díaz-Avalos and Laurain (arXiv:2601.05709).
     """
     number("mass", mass, least=0)
     number("penalty", penalty, least=0)

@@ -1,7 +1,11 @@
 """Vector and matrix operations on the expression trees of `nodes`, which simplify as they build.
 
-Each draws scalar factors out, and applies the identities that shorten its result, such as (A B)ᵀ = Bᵀ Aᵀ and tr(a ⊗ b)
-= a·b. The names are those of UFL's operators.
+Each draws scalar factors out, and applies the identities that shorten its result, such as (A B)ᵀ = Bᵀ Aᵀ and
+tr(a ⊗ b) = a·b. The names are those of UFL's operators.
+
+A `Node` has the name of its `operator`, its `operands`, and the equivalent UFL `expression`. A "product" has scalar
+factors and at most one tensor, which comes last. `total` and `product` build simplified sums and products, and
+`applied` builds a node without simplifying.
 """
 
 from collections.abc import Callable

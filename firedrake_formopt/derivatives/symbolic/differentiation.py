@@ -6,7 +6,9 @@ that are fixed in space, such as x,
     S0 = Σ_g Dgᵀ ∂f/∂g,    S1 = f I − Σ_w (Dwᵀ ∂f/∂Dw + 2 D²w sym ∂f/∂D²w),    S2 = −Σ_w ∇w ⊗ ∂f/∂D²w.
 
 A `seed` is the derivative of f by a node of its tree, which the chain rule carries from the root to the leaves. The
-result is for display; `derivatives.tensors` derives the same tensors in UFL's index notation.
+result is for display; `derivatives.tensors` derives the same tensors in UFL's index notation. The trees are those of
+`nodes`: `total` and `product` add and multiply them, `factored` draws out common factors, and `applied` builds any
+other node. The interface's density δ = δ(φ)|∇φ|, with the normal n, adds −δ ∂f/∂δ n ⊗ n to S1.
 """
 
 from collections.abc import Iterator, Sequence

@@ -2,6 +2,10 @@
 
 UFL does not know the Python variables that hold its expressions. `recording` collects them while the model's methods
 run, and `Names` assigns a symbol to each expression from those, from `name=`, and from the model's attributes.
+
+A symbol is a leaf `Node` of the printed trees. Its `label` is the name, and its `Role` says whether it is a constant, a
+coefficient, a state or an adjoint, which orders the factors of a product. A `StandIn` is a copy of a field that a
+rewritten form reads in place of the `original`.
 """
 
 import re
@@ -160,8 +164,8 @@ class Names:
     def _variable(self, field: fd.Function, part: Expr, argument: int) -> str | None:
         """Return the name of the model's variable that holds `part` of a field, or None.
 
-        Failing that, it is the variable for the same part of the trial function (`argument` 1) or the test function
-        (0).
+        If no variable holds it, one is sought for the same part of the trial function if `argument` is 1, or of the
+        test function if it is 0.
         """
         whole_argument = fd.Argument(field.function_space(), argument)
         stand_in = next(
@@ -204,7 +208,8 @@ class Names:
     def _may_be_abbreviated(self, value: Expr) -> bool:
         """Tell whether a variable's name may be printed in place of its expression.
 
-        A name must hide no state. Nor may it hide both what moves with the mesh and what does not.
+        The expression must contain no state or adjoint. Nor may it mix Functions that move with the mesh with x,
+        derivatives or fields that are fixed in space, since those have different terms in a shape derivative.
         """
         if isinstance(value, fd.Constant):
             return True

@@ -1,4 +1,10 @@
-"""Printing the expression trees of `nodes` as UFL source text (`source_of`) or as LaTeX (`latex_of`)."""
+"""Printing the expression trees of `nodes` as UFL source text (`source_of`) or as LaTeX (`latex_of`).
+
+A `Node` has an `operator`, its `operands`, a `label` for a symbol's name or an index, and a `number`, the numerical
+factor of a product. Most operators have UFL's names. Of the others, "root" is a power with a fractional exponent,
+"indices" wraps an expression that is left in index notation, "partial" is an unexpanded derivative of the first operand
+by the second, and "contraction" sums over all indices of the first operand.
+"""
 
 import re
 from abc import ABC, abstractmethod

@@ -2,6 +2,10 @@
 
 The tensors are those of dJ(θ) = ∫ S0·θ + S1:Dθ + S2⋮D²θ. `ShapeDerivative.latex` prints them through `formulas_of`, and
 the cross-check's diagnosis works with the single terms.
+
+A `Node` is an expression tree in vector notation, and a `Reader` makes one from UFL, with the model's own names. A
+node's `Role` is the highest among its leaves, in the order constant, coefficient, state, adjoint. `variables` are the
+local variables of the model's methods, from which the names come.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -113,7 +117,11 @@ def _with_partial_derivatives(
 ) -> Iterator[Node]:
     """Yield the summands of the tensors of a term that vector notation cannot differentiate.
 
-    UFL's derivatives stand in them unexpanded, as ∂f/∂x, ∂f/∂Dw and ∂f/∂D²w.
+    UFL's derivatives of the integrand f stand in them unexpanded. With w for each field that moves with the mesh,
+
+        S0 = ∂f/∂x,    S1 = f I − Σ_w (Dwᵀ ∂f/∂Dw + 2 D²w sym ∂f/∂D²w),    S2 = −Σ_w ∇w ⊗ ∂f/∂D²w.
+
+    A summand's `order` is the number of its tensor, and `by` is its w, or None for f I.
     """
     dim = mesh.geometric_dimension
     by_x = ufl.zero(dim)
