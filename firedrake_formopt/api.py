@@ -1,4 +1,7 @@
-"""The public names. Each is a promise to keep."""
+"""The public API: the names that `firedrake_formopt` exports, and that must stay backward compatible.
+
+Importing this module also makes the two process-wide settings at its end.
+"""
 
 from .algebra.internals import sort_constants_by_age
 from .checking.check import check_derivative
@@ -122,5 +125,5 @@ __all__ = [
     "velocity_form",
 ]
 
-report_uncaught_once()
-sort_constants_by_age()
+report_uncaught_once()  # under MPI, an uncaught exception prints one traceback and ends the job
+sort_constants_by_age()  # UFL orders constants by their creation, so that all ranks generate the same code

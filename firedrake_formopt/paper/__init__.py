@@ -1,4 +1,7 @@
-"""The interface of FormOpt, the paper's DOLFINx code, so that its scripts run here once their imports are changed.
+"""The interface of the DOLFINx code FormOpt, so that its scripts run here once their imports are changed.
+
+"The paper" is J. D. Díaz-Avalos and A. Laurain, *FormOpt: A FEniCSx toolbox for level set-based shape optimization
+supporting parallel computing*, arXiv:2601.05709.
 
 The names and arguments are the paper's. A script makes a mesh (`domains`), a space and boundary conditions (`helpers`),
 and a model: its own subclass of `Model`, or a shipped one (`models`, `hyperelastic`, `mechanisms`). It then calls the

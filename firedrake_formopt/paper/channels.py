@@ -1,7 +1,7 @@
 """Adding straight channels to an initial level set φ, for `Model.add_paths_to_ini_lvl`.
 
-A channel, which the paper calls a path, is the set of points within a radius of a line segment. φ is negative in the
-material.
+A channel, which the FormOpt paper calls a path, is the set of points within a radius of a line segment. φ is negative
+in the material.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The paper's functions that make and read meshes, which it calls domains.
+"""The functions of the FormOpt paper's DOLFINx code that make and read meshes, which it calls domains.
 
 The suffixes name the parallel mode. DP (data) spreads one mesh over all ranks, TP (task) gives every rank a whole mesh,
 and MP (mixed) spreads a mesh over each group of ranks. DOLFINx keeps a mesh's markers in separate tag objects. A

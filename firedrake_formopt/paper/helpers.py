@@ -1,4 +1,4 @@
-"""The paper's functions for function spaces, Dirichlet conditions, measures, regions and harmonic extensions.
+"""The FormOpt paper's functions for function spaces, Dirichlet conditions, measures, regions and harmonic extensions.
 
 They keep the paper's signatures, so some arguments that DOLFINx needs are accepted and ignored. `domain` is always the
 mesh. A predicate on x takes coordinates of shape (dim, points), and returns True or False for each point.

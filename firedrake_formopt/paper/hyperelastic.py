@@ -1,6 +1,7 @@
-"""The paper's models for stiff structures under large displacements, `SVK` and `NHK`.
+"""The FormOpt paper's models for stiff structures under large displacements, `SVK` and `NHK`.
 
-They differ in the material law only. Their shape derivatives are automatic.
+They differ in the material law and in the stiffness of the ersatz material. Their shape derivatives are derived
+automatically. The level set `phi` is negative in the material Ω, and `U` is the list of the solved states.
 """
 
 from collections.abc import Sequence
@@ -22,12 +23,12 @@ class _Hyperelastic(WithCoefficient):
     is 1 in the material Ω and small outside. Young's modulus is 200, and Poisson's ratio 0.3.
     """
 
-    Coef = 1.0
+    Coef = 1.0  # the weight of θ·ξ in the inner product B(θ, ξ) that defines the velocity θ
     u0: object = 0.0
     """The initial guess for Newton's method."""
 
     _plain_settings = (*WithCoefficient._plain_settings, "u0")  # noqa: SLF001
-    _gradient_weight = 0.1
+    _gradient_weight = 0.1  # the weight of Dθ:Dξ in B
     _void: float  # A outside Ω
 
     def __init__(
@@ -47,7 +48,7 @@ class _Hyperelastic(WithCoefficient):
         self._bcs = dir_bcs
         self._alpha = fd.Constant(number("alpha", alpha, least=0))
         self._material = Material(200.0, 0.3)
-        self._phases = (1, fd.Constant(self._void))
+        self._phases = (1, fd.Constant(self._void))  # A inside and outside Ω, from which `_coefficient` makes A
         self._dx = fd.dx(domain=domain, degree=max(1, 4 * space.ufl_element().degree() - 4))
 
     alpha = Setting(lambda self: float(self._alpha), lambda self, a: self._alpha.assign(number("alpha", a, least=0)))
@@ -57,7 +58,10 @@ class _Hyperelastic(WithCoefficient):
         raise NotImplementedError
 
     def pde(self, phi: fd.Function) -> list[tuple[object, ...]]:
-        """The nonlinear equilibrium equation for the displacement u, with `u0` as Newton's initial guess."""
+        """The nonlinear equilibrium equation for the displacement u, as (residual, bcs, jacobian, u, initial guess).
+
+        The Jacobian is None, so it is derived from the residual.
+        """
         u = fd.Function(self.space, name="u0")
         v = fd.TestFunction(self.space)
         F = _deformation_gradient(u)

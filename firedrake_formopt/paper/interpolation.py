@@ -1,4 +1,7 @@
-"""The paper's functions that put data into a function space, from the same mesh or from another. All are collective."""
+"""The FormOpt paper's functions that put data into a function space, from the same mesh or from another.
+
+All are collective.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,7 @@
-"""Accepting the paper's nonlinear equations with a load factor, (F, bcs, jacobian, u, guess, factor, steps).
+"""Accepting the FormOpt paper's nonlinear equations with a load factor.
+
+A model's method `pde` returns a list with an entry for each state equation. In the paper, a nonlinear equation F(u) = 0
+may be given as (F, bcs, jacobian, u, guess, factor, steps), where `guess` is the initial guess for Newton's method.
 
 The paper's code raises the load by setting the Constant `factor` in given `steps`. This library's solver steps a load
 by itself where Newton's method needs that. So `paper.Model` wraps each subclass's `pde` with `at_full_load`, which

@@ -1,6 +1,7 @@
-"""The paper's models of compliant mechanisms in linear elasticity, `Mechanism` and `Gripping`.
+"""The FormOpt paper's models of compliant mechanisms in linear elasticity, `Mechanism` and `Gripping`.
 
-The stiffness is scaled by A, which is 1 in the material Ω and small outside. Their shape derivatives are automatic.
+The stiffness is scaled by A, which is 1 in the material Ω and small outside. The level set `phi` is negative in Ω, and
+`U` is the list of the solved states. The shape derivatives are derived automatically.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,9 @@ from .shipped import Shipped, Vector, WithCoefficient, WithVolume, on_measures
 class _Compliant(WithVolume, WithCoefficient):
     """Minimize J = Σ ∫ k·u ds over the `_outputs` (k, ds) at a given volume.
 
-    The displacement u is caused by the tractions `_loads` (g, ds), against the `_springs` (stiffness, ds).
+    The displacement u is caused by the tractions `_loads` (g, ds), against the `_springs` (c, ds) of stiffness c:
+
+        ∫ A σ(u):ε(v) dx + Σ ∫ c u·v ds = Σ ∫ g·v ds   for all v.
     """
 
     _loads: Sequence[tuple[Expr, ufl.Measure]]
@@ -40,7 +43,7 @@ class _Compliant(WithVolume, WithCoefficient):
         Shipped.__init__(self, dim, domain, space, path)
         self._bcs = dir_bcs
         self._material = Material(self._young, 0.3)
-        self._phases = (1, fd.Constant(self._void))
+        self._phases = (1, fd.Constant(self._void))  # A inside and outside Ω, from which `_coefficient` makes A
         self._dx = fd.dx(domain=domain, degree=max(1, 2 * space.ufl_element().degree() - 2))
         self._set_volume(vol)
 
@@ -69,8 +72,8 @@ class Mechanism(_Compliant):
     `dir_bcs`. Young's modulus is 20, and A is 0.01 outside Ω. `path` is the run folder.
     """
 
-    Coef = 0.1
-    _wall = 1e5
+    Coef = 0.1  # the weight of θ·ξ in the inner product B(θ, ξ) that defines the level set's velocity θ
+    _wall = 1e5  # the penalty in B on θ·n at the boundary
     _young = 20.0
     _void = 1e-2
 
@@ -100,7 +103,7 @@ class Gripping(_Compliant):
 
     The tractions `g[i]` act together on those measures. The displacement u lies in `space`, on the mesh `domain` of
     dimension `dim`, with the Dirichlet conditions `dir_bcs`. Young's modulus is 200, and A is 0.001 outside Ω.
-    `bc_theta` gives the parts of the boundary on which the velocity vanishes, and `path` is the run folder.
+    `bc_theta` gives the parts of the boundary on which the level set's velocity vanishes, and `path` is the run folder.
     """
 
     _young = 200.0

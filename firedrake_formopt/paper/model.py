@@ -1,4 +1,4 @@
-"""The paper's base class `Model`, which states a problem and also runs it.
+"""The base class `Model` of the FormOpt paper (Díaz-Avalos and Laurain), which states a problem and also runs it.
 
 It extends the library's `Model` by the paper's methods for the initial level set and for running. A run calls
 `optimize` with the paper's method, the proximal-perturbed Lagrangian `PPL`.
@@ -35,7 +35,11 @@ from .saving import require_same_ranks, write_xdmf
 class Model(model.Model):
     """The base class of a problem in the paper's interface, with methods that run it.
 
-    Subclasses set the dimension `dim`, the mesh `domain`, the states' `space`, and `path`, the run folder.
+    Subclasses set the dimension `dim`, the mesh `domain`, the states' `space`, and `path`, the run folder. As for the
+    library's `Model`, their methods `pde`, `cost` and `constraint` state the problem: to minimize J subject to C = 1.
+
+    Each iteration transports the level set φ, which is negative in the material, with a velocity θ. That is the descent
+    direction of the Lagrangian in the inner product B(θ, ξ), the model's `bilinear_form`.
 
     `runDP`, `runTP` and `runMP` return a `Result`. They take `overwrite` and `resume` as `optimize` does, and the
     paper's settings with its defaults:

@@ -1,7 +1,13 @@
-"""The paper's shipped models for compliance, heat conduction, a logistic population and an inverse problem.
+"""The FormOpt paper's ready-made models for compliance, heat conduction, a logistic population and an inverse problem.
 
-The equations and their shape derivatives are those of the library's `physics`. The classes here add the paper's
-constructors, its settable attributes and its velocity forms; see `shipped`.
+The equations and their shape derivatives are inherited from the library's `physics`, whose method `_define` takes their
+data. The classes here add the paper's constructors, the attributes that a script may set (each a `Setting`, which is
+like a property), and the weights of the inner product that defines the level set's velocity θ:
+
+    B(θ, ξ) = ∫ Dθ:Dξ + Coef θ·ξ + _sub_penalty χ θ·ξ + _wall ∫_∂D (θ·n)(ξ·n).
+
+Here χ indicates the regions that a script freezes with `sub`, and ∂D is the boundary of the mesh. With `_wall = None`,
+θ vanishes there. `shipped` has the defaults.
 
 Each constructor takes the dimension `dim`, the mesh `domain`, the states' `space` and the run folder `path`. Ω is the
 material, and A the factor on the stiffness or the conductivity.
@@ -78,7 +84,8 @@ class HeatPlus(WithVolume, WithCoefficient, heat.Heat):
 
     There is one temperature u_k for each entry of `dir_bcs`, which lists its Dirichlet conditions. By default the
     `sources` f_k are 1, and the `weights` w_k are equal and add up to 1. The attributes `f` and `wt` change them later.
-    The temperatures lie in `space`, on the mesh `domain` of dimension `dim`. `path` is the run folder.
+    The conductivity A is 1 in Ω and 0.001 outside. The temperatures lie in `space`, on the mesh `domain` of dimension
+    `dim`. `path` is the run folder.
     """
 
     _wall: float | None = None
@@ -118,7 +125,7 @@ class HeatPlus(WithVolume, WithCoefficient, heat.Heat):
         self._require_one_each("wt", wt)
         self._set_weights(wt)
 
-    # They read as tuples, so that assigning to one item fails and is not lost.
+    # Reading them gives tuples, so that `model.f[0] = ...` raises an error and is not silently lost.
     f: Setting[Sequence[Expr | float]] = Setting(lambda self: tuple(self._sources), _change_sources)
     wt: Setting[Sequence[float]] = Setting(lambda self: tuple(map(float, self._weights)), _change_weights)
 
@@ -200,9 +207,10 @@ class InverseElasticity(WithCoefficient, inverse.InverseElasticity):
     """Find an inclusion Ω, ten times as stiff as the rest, from displacements measured on the boundary.
 
     The cost is the Kohn-Vogelius misfit J = Σ_k (α/2) ∫ |u_k − y_k|² + (β/2) ∫_Γ₁ |u_k − g_k|². u_k is the displacement
-    under the traction `forces[k]` on `ds_forces[k]`, with the conditions `dirbc_partial`. y_k has the measured values
-    g_k on the whole boundary, for which `dirbc_total` gives the zero conditions. `ds1` is the measure of Γ₁. The
-    attributes `alpha` and `beta` are 1 at first.
+    under the traction `forces[k]` on `ds_forces[k]`, with the Dirichlet conditions `dirbc_partial`. y_k is the
+    displacement that equals the measurement g_k on the whole boundary. It is computed as g_k plus a function with the
+    zero conditions `dirbc_total`. `ds1` is the measure of Γ₁, where the measurements are compared. The attributes
+    `alpha` and `beta` are 1 at first.
 
     Set `gs` to the measurements, extended into the domain. The displacements lie in `space`, on the mesh `domain` of
     dimension `dim`. `path` is the run folder.

@@ -1,4 +1,4 @@
-"""The paper's functions that save meshes and functions to XDMF files, for ParaView.
+"""The FormOpt paper's functions that save meshes and functions to XDMF files, for ParaView.
 
 The data are gathered on the first rank of the mesh, which writes one file with meshio.
 """

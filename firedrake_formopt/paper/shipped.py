@@ -1,4 +1,4 @@
-"""The base classes of the paper's shipped models: their velocity form, and the attributes that a script may set.
+"""The base classes of the FormOpt paper's ready-made ("shipped") models: their velocity form and settable attributes.
 
 The velocity θ that moves the level set solves B(θ, ξ) = −dJ(ξ) for all ξ, and each model has its own B. The paper's
 scripts configure a model by assigning attributes after they construct it. Here a `Setting` passes such a value on to
@@ -56,7 +56,8 @@ class Setting(Generic[Value]):
 class Shipped(Model):
     """A shipped model, with the velocity form B(θ, ξ) = ∫ Coef θ·ξ + Dθ:Dξ.
 
-    Penalties are added on θ in the frozen regions, and on θ·n at the boundary.
+    A subclass may give Dθ:Dξ another weight. Two penalties are added: on θ·ξ in the frozen regions, where the design is
+    not to change, and on (θ·n)(ξ·n) at the boundary of the mesh.
     """
 
     sub: Sequence[Expr] = ()
@@ -68,6 +69,7 @@ class Shipped(Model):
     bc_theta: "Where | None" = None
     """`(boundary_tags, markers)`: the parts of the boundary on which the velocity vanishes."""
 
+    # The attributes that a script may set, apart from those that are a `Setting` or a property.
     _plain_settings: tuple[str, ...] = ("sub", "sb", "Coef", "bc_theta", "path")
     _wall: float | None = 1e4  # the penalty on θ·n at the boundary; with None, θ vanishes there
     _sub_penalty = _PENALTY  # on θ in the regions of `sub`
@@ -104,6 +106,8 @@ class Shipped(Model):
         """The velocity form B(`th`, `xi`), and the parts of the boundary on which the velocity vanishes."""
         if not isinstance(self.sub, list | tuple):
             raise InputError("sub must be a list of indicators, as [region.expression()]")
+        # `velocity_form` has one penalty for all regions, and the weight 1 on Dθ:Dξ. So the indicators of `sub` are
+        # scaled to their own penalty, and the other terms are divided by the weight that then multiplies all of B.
         regions = [self._sub_penalty / _PENALTY * data("an indicator in sub", region, ()) for region in self.sub]
         weight = self._gradient_weight
         form = velocity_form(
@@ -112,7 +116,7 @@ class Shipped(Model):
             frozen=[self.sb, *regions],
             penalty=_PENALTY / weight,
         )
-        B, fixed_boundary = form(th, xi)
+        B, fixed_boundary = form(th, xi)  # `fixed_boundary` is True if θ = 0 on the whole boundary
         if self.bc_theta is None:
             return weight * B, fixed_boundary
         if fixed_boundary:

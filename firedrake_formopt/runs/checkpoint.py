@@ -101,7 +101,7 @@ def read(path: Path) -> Checkpoint:
                 )
             require(record["format"] in _READERS, f"there is no format {record['format']}")
             saved = _READERS[record["format"]](file, record)
-        saved.mesh.source.is_unknown = record["format"] < 3
+        saved.mesh.source.is_unknown = record["format"] < 3  # earlier formats do not list the mesh's input files
         require_consistent(saved)
     except InputError:
         raise

@@ -39,8 +39,9 @@ class _InUse(InputError):
 def claim(folder: Path, comm: MPI.Comm, *, resume: bool, overwrite: bool, numbered: bool = False) -> Iterator[Claim]:
     """Check that a run may be written to a folder, and lock it against other jobs. Collective over `comm`.
 
-    A folder that was created here and stays empty is removed again. `numbered` takes the first of FOLDER, FOLDER-2, ...
-    that is free, or to resume or overwrite the last that has a run.
+    A folder that was created here and stays empty is removed again. With `numbered`, the folder is chosen from the
+    sequence FOLDER, FOLDER-2, ...: a new run takes the first that is free, and `resume` or `overwrite` the last that
+    holds a run.
     """
     if resume and overwrite:
         raise InputError("resume and overwrite exclude each other")
@@ -77,7 +78,7 @@ def _take_numbered(first: Path, cleanup: ExitStack, resume: bool, overwrite: boo
         blocked = os.path.lexists(path) and not path.is_dir()
         return blocked or ownership.has_run(path) or bool(ownership.in_the_way(path))
 
-    # Past a gap in the numbers, NAME-2024 may be the run of another problem file.
+    # Only consecutive numbers count: a folder after a gap, such as NAME-2024, may be the run of another problem file.
     numbers = set(map(number_of, first.parent.glob("*")))
     runs = [folder(k) for k in itertools.takewhile(numbers.__contains__, itertools.count(1))]
     runs = [path for path in runs if ownership.has_run(path)]
@@ -134,7 +135,8 @@ def _locked(path: Path, given: Path) -> Iterator[None]:
             except OSError as error:
                 if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):  # a file system without locks
                     raise
-            if os.fstat(file.fileno()).st_nlink:  # or else its last holder has just removed it
+            # With no links left, the lock file has just been removed by its last holder, and we try a new one.
+            if os.fstat(file.fileno()).st_nlink:
                 try:
                     yield
                 finally:

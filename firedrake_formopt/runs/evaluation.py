@@ -1,7 +1,8 @@
 """The public `evaluate`: the cost, constraints and states of one design, without optimizing.
 
-A level set is solved on the model's mesh, by `states.evaluation`. A design from the moving-mesh stage has a `Shape`,
-its body-fitted mesh, and is solved on that if the model allows.
+A level set is solved on the model's mesh, by `states.evaluation`. A run may end with a moving-mesh stage, which
+optimizes the vertex positions of a body-fitted mesh. Its design keeps that mesh as a `Shape`, and is solved on it if
+the model allows.
 """
 
 from collections.abc import Callable
@@ -31,11 +32,11 @@ def evaluate(
     """Solve `model` for one design, and return its cost, constraints and states. Collective.
 
     `phi` is a level set, negative in the material: a Firedrake function, a UFL expression, a function of x or a
-    `Design`. With `cut_cells=True`, cut cells count with their exact share of material. With False, φ < 0 is tested at
-    the quadrature points.
+    `Design`. With `cut_cells=True`, the cells that the interface φ = 0 cuts count with their exact volume fraction of
+    material. With False, φ < 0 is tested at the quadrature points.
 
-    By default a run's level set or design is evaluated as its run did, and any other with the test. So a design that
-    was finished on a moving mesh is solved on its body-fitted mesh, if the model can be put on that.
+    By default, a level set or design that comes from a run is evaluated as in that run, and any other as with False. So
+    the design of a run that ended on a moving body-fitted mesh is solved on that mesh, if the model can be put on it.
     """
     if cause := why_trivial(model):
         warn(mesh_of(model).comm, cause)
@@ -48,12 +49,16 @@ def evaluate(
         solved = analysis.evaluated()
         return Evaluation(cost, tuple(constraints), list(solved.states), tuple(solved.values[1:]))
     finally:
-        if shape.origin is not None:
+        if shape.origin is not None:  # the model's own mesh was moved, and gets its original coordinates back
             analysis.move_to(shape.origin)
 
 
 def _analysis_on(shape: Shape, model: Model) -> MeshAnalysis | None:
-    """Set up the model on the body-fitted mesh `shape`, or return None if the two are incompatible."""
+    """Set up the model on the body-fitted mesh `shape`, or return None if the two are incompatible.
+
+    A model that can be rebuilt on another mesh is rebuilt by its `fitter`. Any other keeps its own mesh, whose vertices
+    are moved, so `shape` must be a deformation of that mesh.
+    """
     mesh = mesh_of(model)
     if not can_be_fitted(model):
         return analysis_on_own_mesh(model, shape) if is_origin_of(mesh, shape) else None

@@ -44,6 +44,7 @@ def space_of(mesh: fd.MeshGeometry, shape: tuple[int, ...], family: str, degree:
 def in_space(part: fd.Function, space: fd.FunctionSpace) -> fd.Function:
     """Interpolate a function into `space`, or return it as it is if it has the same nodes in the same order."""
     present = part.function_space()
+    # A space with a `boundary_set` is a RestrictedFunctionSpace, which numbers its nodes differently.
     same = present.ufl_element() == space.ufl_element() and not present.boundary_set
     return part if same else fd.Function(space).interpolate(part)
 
@@ -51,8 +52,9 @@ def in_space(part: fd.Function, space: fd.FunctionSpace) -> fd.Function:
 def _nodal_space(part: fd.Function) -> fd.FunctionSpace:
     """The Lagrange space in which a function is stored. It contains the function's own space.
 
-    It is continuous only if that is a continuous Lagrange space. On a periodic mesh it must also have degree 1, since a
-    node can have several positions there, which are known for the vertices only.
+    A continuous Lagrange function is stored in a continuous space, and any other in a discontinuous one. On a periodic
+    mesh only degree 1 stays continuous, since a node can have several positions there, which are known for the vertices
+    only.
     """
     element = part.ufl_element()
     mesh = part.function_space().mesh()
@@ -99,7 +101,7 @@ class Gatherer:
         key = space.ufl_element().family(), space.ufl_element().degree()
         if key not in self._nodes:
             scalar = fd.FunctionSpace(space.mesh(), *key)
-            cells = scalar.dof_dset.lgmap.indices[scalar.cell_node_map().values]
+            cells = scalar.dof_dset.lgmap.indices[scalar.cell_node_map().values]  # each cell's global node numbers
             cells = np.concatenate(space.comm.gather(cells) or [cells[:0]])
             self._nodes[key] = Nodes(gather_values(_positions(space)), cells)
         return self._nodes[key]
@@ -115,6 +117,7 @@ class FieldLoader:
     def __init__(self, mesh: fd.MeshGeometry, stored: MeshArrays) -> None:
         self._mesh = mesh
         self._vertices = Nodes(stored.points, stored.cells)
+        # Two points coincide within this distance. Its second term allows for rounding far from the origin.
         self._tolerance = 1e-10 * np.ptp(stored.points, axis=0).max() + 1e-14 * np.abs(stored.points).max()
         self._node_matches: dict[Hashable, np.ndarray | None] = {}
         x = mesh.coordinates
@@ -164,7 +167,10 @@ class FieldLoader:
         return True
 
     def _stored_nodes(self, space: fd.FunctionSpace, nodes: Nodes) -> np.ndarray | None:
-        """The index in `nodes` of each node of `space` that this rank owns, or None if any rank has no match."""
+        """The index in `nodes` of each node of `space` that this rank owns, or None if any rank has no match.
+
+        For each node we take one cell that contains it, and choose the nearest of that cell's stored nodes.
+        """
         key = space.ufl_element().family(), space.ufl_element().degree(), id(nodes)
         if key not in self._node_matches:
             cell_nodes = space.cell_node_map().values_with_halo
@@ -177,7 +183,7 @@ class FieldLoader:
                 x = x[: space.node_set.size]
             else:
                 x = _positions(space).dat.data_ro
-            candidates = nodes.cells[stored_cell[: len(x)]]
+            candidates = nodes.cells[stored_cell[: len(x)]]  # shape (owned nodes, nodes of a cell)
             distances = np.linalg.norm(nodes.points[candidates] - x[:, None], axis=2)
             unmatched = cell_nodes.shape[1] != candidates.shape[1] or (distances.min(axis=1) > self._tolerance).any()
             if anywhere(self._mesh.comm, unmatched):

@@ -2,9 +2,12 @@
 
 The level-set stage models the void as a weak ersatz material, which biases its results. So `run.complete` solves the
 design once more on a mesh of the material alone, and checks the constraints there. It calls `of_level_set` if the run
-ended with a level set, and `of_finished` if a moving-mesh stage "finished" the design.
+ended with a level set. It calls `of_finished` if the design was finished, which means that a last, moving-mesh stage
+optimized the vertex positions of a body-fitted mesh.
 
-A figure is a named result, such as the mass or the peak stress. A limit is a constraint in the model's own units.
+A figure is a named result, such as the mass or the peak stress. A limit is a constraint in the model's own units; the
+optimizer sees it normalized, as a value C whose bound is 1. A `Shape` is a body-fitted mesh, and a `fitter` sets the
+model up on such a mesh and computes its figures.
 """
 
 import math
@@ -153,8 +156,8 @@ def _of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
     evaluated = analysis.evaluated()
     figures = meshes.fitter.final_figures(evaluated)
     estimates = meshes.fitter.figures(Evaluated(model, optimizer.phi, optimizer.states, [best.cost, *best.values]))
-    senses = analysis.formulation.senses
-    # An equation on the volume cannot hold better than the fitted mesh keeps the volume.
+    senses = analysis.formulation.senses  # 1 for C ≤ 1, −1 for C ≥ 1, and 0 for C = 1
+    # An equality gets the wider tolerance: one on the volume cannot hold better than the meshing preserves the volume.
     holds = excesses(constraints, senses) <= np.where(senses, FEASIBLE, VOLUME_ERROR)
     faults = [
         meshes.fitter.broken_limit(k, senses[k], constraints[k], evaluated.values[k + 1])
@@ -176,7 +179,7 @@ def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
     faults = stage.faults(stage.best)
     with stage.at_best() as analysis:
         figures = stage.meshes.fitter.final_figures(analysis.evaluated())
-        has_stress = bool(analysis.fields)
+        has_stress = bool(analysis.fields)  # the pointwise fields whose peaks are in the cost or the constraints
     summary = _summary(figures, shape, faults + stage.warnings())
     summary["limits"] = limits_of(stage)
     if has_stress and figures.cases:
@@ -190,7 +193,11 @@ def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
 
 
 def _add_finer_stress(summary: Json, stage: MovingMeshStage, finer: Shape, analysis: MeshAnalysis) -> None:
-    """Solve on the `finer` mesh, add its peak stress to `summary`, and warn if that is much too high."""
+    """Solve on the `finer` mesh, and add its peak stress over all load cases to `summary`.
+
+    A warning is added for each stress field whose peak exceeds `STRESS_WARNING_RATIO` times its bound, or, if it has no
+    bound, that many times the peak on the design's own mesh.
+    """
     analysis.exact_values(finer.points)
     cases = stage.meshes.fitter.figures(analysis.evaluated()).cases.values()
     worst = max(cases, key=lambda case: case["stress"])

@@ -7,8 +7,13 @@
     design.png, history.png   pictures of the best design and of the convergence
     report.html               the task and the result in one page
 
-`run.complete` calls `add` for each iteration, `follow` when a new stage begins, `finish` when the last has stopped, and
-`conclude` after the analysis on a body-fitted mesh. The data come from a `views.View` of the current stage.
+A run is a sequence of stages: a level-set stage (an `Optimizer`) on each mesh level from coarse to fine, and perhaps a
+`MovingMeshStage`, which moves the vertices of a body-fitted mesh. A `Record` is one iteration's cost and constraints,
+and a `Fitting` is the body-fitted mesh of the result, with the solution on it.
+
+`run.complete` calls the methods of `RunFolder`: `add` for each iteration, `follow` when a new stage begins, `finish`
+when the last has stopped, and `conclude` after the analysis on a body-fitted mesh. The data come from a `views.View` of
+the current stage.
 """
 
 import csv
@@ -72,7 +77,7 @@ class _EarlierResults:
         return cls(best_iteration, fitting, summary)
 
     def kept_summary(self, iterations: int) -> Json:
-        """The old summary's entries that still hold: the fitted figures, and the outcome if the run did not go on."""
+        """What still holds of the old summary: the body-fitted results, and the outcome if the run did not go on."""
         keys = ("fitted", "stopped", "converged") if self.summary.get("iterations") == iterations else ("fitted",)
         return {key: self.summary[key] for key in keys if key in self.summary}
 
@@ -104,13 +109,13 @@ class RunFolder:
         self._stages = stages
         self._stage = stage
         self._view = self._view_of(stage)
-        self._resumed_after = len(stage.history) - 1
+        self._resumed_after = len(stage.history) - 1  # the checkpoint's last iteration, or −1 for a new run
         self._next_checkpoint_time = 0.0
         self._checkpoint_seconds = 0.0
         self._cleared = False
         self._columns: list[str] = []
         self._summary_data: Json = {}
-        self._marks: Json = {}
+        self._marks: Json = {}  # the supports, loads and outlines that the pictures show
         self._earlier = on_root(self._world, lambda: _EarlierResults.of(path)) if stage.history else None
 
     @property
@@ -149,7 +154,8 @@ class RunFolder:
 
     def follow(self, stage: Stage) -> None:
         """Switch to a new stage, from which the next records come."""
-        if isinstance(stage, Optimizer):  # the last checkpoint has the coarser level, and the next takes longer
+        if isinstance(stage, Optimizer):
+            # The last checkpoint was timed on a coarser mesh, so its duration is scaled by the ratio of cell counts.
             growth = stage.phi.scales.cells / self._view.cells
             self._next_checkpoint_time = time.monotonic() + WORK_PER_CHECKPOINT * growth * self._checkpoint_seconds
         self._stage = stage
@@ -243,7 +249,7 @@ class RunFolder:
 
         problem = self._stage.problem
         model = problem.model
-        core = core_of(model)
+        core = core_of(model)  # the model of a `Structure`, which describes its own task, or None
         facts = [*core.facts()] if core else [("model", type(model).__name__), ("mesh", f"{self._view.cells} cells")]
         facts += [("rule", str(rule)) for rule in problem.rules]
         if problem.thinnest:

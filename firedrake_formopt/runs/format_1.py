@@ -20,8 +20,10 @@ from ..geometry.cut import oriented
 from ..optimizers.method import Json
 from .stored import Checkpoint, Field, Nodes, require
 
+# The `repr` of a scalar, vector or tensor Lagrange element, and the only classes that it may call.
 _ELEMENT = re.compile(r"(\w+Element\()?FiniteElement\('Lagrange', \w+, (?P<degree>\d\d?)(, [^_]*)?\)[^_]*")
 _CLASSES = {"FiniteElement", "VectorElement", "TensorElement"}
+# The pickle opcodes that suffice for a dictionary of strings. None of them can run code.
 _DICTIONARY_OF_STRINGS = re.compile(
     r"PROTO|FRAME|STOP|MARK|MEMOIZE|EMPTY_DICT|SETITEMS?|(LONG_)?BIN(GET|PUT)|(SHORT_)?BINUNICODE"
 )
@@ -30,8 +32,9 @@ _DICTIONARY_OF_STRINGS = re.compile(
 def decode(file: h5py.File, record: Json) -> Checkpoint:
     """Read a checkpoint of format 1, given its file and its JSON record.
 
-    The fields are "phi", the null-space method's "method_momentum", and as "lagrange_K" the Lagrange parts of nonlinear
-    states. The format has no separate best design, so the last φ serves as that too.
+    The file numbers its fields, and they get these names in order: "phi" for the level set, "method_momentum" if the
+    run used the null-space method, and "lagrange_0", "lagrange_1", ... for those subfunctions of nonlinear states that
+    lie in Lagrange spaces. The format has no separate best design, so the last φ serves as that too.
     """
     (topology,) = (group for group in file["topologies"].values() if "firedrake_meshes" in group)
     geometry = topology["firedrake_meshes"][record["mesh"]]
@@ -43,10 +46,10 @@ def decode(file: h5py.File, record: Json) -> Checkpoint:
     require(points is not None, "its coordinates do not fit its mesh")
     assert points is not None
     mesh = MeshArrays(points, plex.vertices[-1], names=record["boundaries"], regions=plex.label("Cell Sets", 0))
-    is_inner = np.bincount(plex.cones[-1].ravel()) == 2
+    is_inner = np.bincount(plex.cones[-1].ravel()) == 2  # an interior facet is a side of two cells
     for tag, facets in plex.label("Face Sets", 1).items():
         for kind, chosen in ((mesh.facets, facets[~is_inner[facets]]), (mesh.inner_facets, facets[is_inner[facets]])):
-            if len(chosen) and tag != WHOLE:
+            if len(chosen) and tag != WHOLE:  # that is the library's internal tag for the whole boundary
                 kind[tag] = plex.vertices[-2][chosen]
     elements = {
         name: space.attrs["firedrake_ufl_element_repr"]
@@ -100,7 +103,8 @@ class _Plex:
         self.vertices = [np.arange(self._sizes[0], dtype=np.int32)[:, None], self.cones[0]]
         for cone in self.cones[1:]:  # Firedrake's vertex k of an entity is opposite its side k
             sides = self.vertices[-1]
-            # A vertex lies on all sides but one. So its number is the sum over the entity less that over the side.
+            # Let s_k be the sum of the vertex indices of side k. Each vertex of a d-simplex lies on d of its sides, so
+            # the sum of all its vertex indices is (Σ_j s_j)/d, and the vertex opposite side k is (Σ_j s_j)/d − s_k.
             sums = sides.sum(axis=1)[cone]
             self.vertices.append((sums.sum(axis=1, keepdims=True) // sides.shape[1] - sums).astype(np.int32))
 
@@ -128,6 +132,7 @@ class _Plex:
         Returns None for macro elements, which have other nodes.
         """
         (layout,) = (dm for key, dm in self._group["dms"].items() if key != "coordinateDM" and name in dm["vecs"])
+        # Entry i of the section belongs to the DMPlex point numbers[i], and has counts[i] values from offsets[i] on.
         numbers = layout["order"][()].ravel()
         counts = layout["section/atlasDof"][()].ravel()
         offsets = layout["section/atlasOff"][()].ravel()
@@ -146,6 +151,7 @@ class _Plex:
         """The Lagrange nodes in the order of `values`, given the vertices' coordinates. None for degree 1."""
         if degree == 1:
             return None
+        # In the end, closure[d] has a row for each cell with the indices of its entities of dimension d.
         closure = [np.arange(self._sizes[-1])[:, None]]
         for cone in reversed(self.cones):  # a side is listed by every entity that it bounds, and is wanted once
             listed = np.sort(cone[closure[0]].reshape(len(closure[0]), -1), axis=1)
@@ -153,6 +159,7 @@ class _Plex:
         positions: list[np.ndarray] = []
         cells = []
         for weights, vertices, entities in zip(self._weights(degree), self.vertices, closure, strict=True):
+            # Node j of entity e has the number (nodes of lower dimensions) + e · (nodes in an entity) + j.
             numbers = sum(map(len, positions)) + entities[:, :, None] * len(weights) + np.arange(len(weights))
             cells.append(numbers.reshape(len(entities), entities.shape[1] * len(weights)))
             positions.append(np.einsum("nk,ekx->enx", weights, points[vertices]).reshape(-1, self._dim))

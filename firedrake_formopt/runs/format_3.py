@@ -8,8 +8,11 @@ object and returns its part of the record, and the `_read_*` function beside it 
     fitted/        the body-fitted mesh of the result, and the structural solution on it
     moving/        the meshes of the moving-mesh stage, and its optimizer's state
 
-Every stored name is written out here, so that renaming an attribute does not change the format.
-docs/reference/checkpoints.md has the schema.
+The design space is the fixed mesh on which the level set lives. The moving-mesh stage optimizes the vertex positions of
+a body-fitted mesh, a `Shape`.
+
+Every stored name is written out here, so that renaming an attribute does not change the format. That is why some differ
+from today's attributes, as "stops" from `blocked_motions`. docs/reference/checkpoints.md has the schema.
 """
 
 import h5py
@@ -30,7 +33,9 @@ from ..physics.structure.solution import Solution, Step, SupportRecord
 from .datasets import Writer, nested, optional, read_fields, read_mesh
 from .stored import Checkpoint, MovingState
 
-_LABELS = {FREE: "free", WALL: "wall"}  # the other labels are pairs of a word and a number
+# The stored names of the keys that mark facets of the free boundary and of the design space. The other keys are pairs
+# of a word and a number, as ("tag", 3).
+_LABELS = {FREE: "free", WALL: "wall"}
 
 
 def encode(writer: Writer, saved: Checkpoint) -> Json:
@@ -71,7 +76,11 @@ def decode(file: h5py.File, record: Json) -> Checkpoint:
 
 
 def _write_source(writer: Writer, source: Source) -> Json:
-    """Write what a mesh knows of its input: the files' checksums, its plane, cylinders, node sets and surfaces."""
+    """Write the metadata from a mesh's input files.
+
+    These are the files' checksums, the plane in space of a 2D part, the geometry's cylinders, and the node sets and
+    surface names of a solver's input deck. The node sets are joined into one array, and the record has their sizes.
+    """
     if source.node_sets:
         writer.array("mesh/node_sets", np.concatenate(list(source.node_sets.values())))
     return {
@@ -95,7 +104,10 @@ def _read_source(file: h5py.File, record: Json) -> Source:
 
 
 def _write_solution(writer: Writer, solution: Solution) -> Json:
-    """Write a structural solution on the body-fitted mesh: its properties, supports, load steps and masses."""
+    """Write a structural solution on the body-fitted mesh: the cells' material properties, supports, steps and masses.
+
+    A step is one analysis: a load case, or the modes of vibration.
+    """
     writer.array("fitted/properties", solution.properties)
     for k, support in enumerate(solution.supports):
         writer.array(f"fitted/supports.{k}.nodes", support.nodes)
@@ -132,7 +144,10 @@ def _write_solution(writer: Writer, solution: Solution) -> Json:
 
 
 def _write_conditions(writer: Writer, path: str, conditions: list[Combination]) -> None:
-    """Write a support's linear multipoint constraints as a sparse matrix by rows, with a constant for each row."""
+    """Write a support's linear multipoint constraints, constant + Σ_k weights[k] · x_k = 0, as a sparse matrix by rows.
+
+    "sizes" has the number of terms in each row, and "unknowns" and "weights" list the k and weights[k] by row.
+    """
     writer.array(f"{path}.sizes", np.array([len(row.weights) for row in conditions]))
     writer.array(f"{path}.unknowns", np.array([unknown for row in conditions for unknown in row.weights]))
     writer.array(f"{path}.weights", np.array([weight for row in conditions for weight in row.weights.values()]))
@@ -191,7 +206,12 @@ def _read_solution(group: h5py.Group, record: Json, fitting: Fitting) -> Solutio
 
 
 def _write_shape(writer: Writer, path: str, shape: Shape) -> Json:
-    """Write a body-fitted mesh, with its labelled simplices of each dimension."""
+    """Write a body-fitted mesh, with its labelled simplices of each dimension.
+
+    For dimension k, `rows[k]` has the simplices' vertices, and `labels[k]` has for each an index into `kinds`, the list
+    of the sets of keys that a simplex can carry. That list goes into the record as "labels". `origin` has the original
+    vertex positions if the mesh is a deformation of the model's own, and is otherwise None.
+    """
     part = shape.labelled
     for k in range(part.dim + 1):
         writer.array(f"{path}/simplices/{k}", part.rows[k])
@@ -216,7 +236,12 @@ def _read_shape(group: h5py.Group, record: Json) -> Shape:
 
 
 def _write_memory(writer: Writer, memory: Memory) -> Json:
-    """Write the moving-mesh optimizer's state, such as its multipliers, quasi-Newton pairs and penalty schedule."""
+    """Write the state of the moving-mesh optimizer, an augmented Lagrangian method.
+
+    It has the Lagrange multipliers (as `fields` for pointwise constraints), the quasi-Newton pairs of steps and
+    gradient changes (`secants`), the penalty weight with the past values of the merit function (`schedule`), and what
+    remeshing and the removal of members keep between iterations.
+    """
     writer.array("moving/remeshed_points", memory.remeshed_points)
     writer.array("moving/spared_points", memory.refused_removals)
     writer.array("moving/scales", memory.scales)

@@ -3,7 +3,8 @@
 The fingerprint has three parts:
 
 - facts: plain values, such as the model's name, the function spaces and the method's settings;
-- the energy B(θ, θ) of a fixed test velocity, where B is the bilinear form of the velocity equation;
+- the energy B(θ, θ) of a fixed test velocity θ, where B is the inner product that turns the shape derivative into the
+  velocity of the level set;
 - the norms of the state equations' residuals at the stored states.
 
 None needs a solve, so the comparison does not rely on a solver to repeat its result. `resume` and `moving` store and
@@ -34,7 +35,11 @@ _SENSES = {1: "an upper limit", 0: "an equation", -1: "a lower limit"}
 
 
 def problem_facts(problem: Problem, formulation: Formulation) -> Json:
-    """The facts of a problem that the level-set and the moving-mesh stage both have, in JSON's types."""
+    """The facts of a problem that the level-set and the moving-mesh stage both have, in JSON's types.
+
+    The keys are worded for error messages. The rules are the manufacturing constraints, and the kind of a constraint is
+    a key of `_SENSES`.
+    """
     model = problem.model
     return {
         "model": model.stored_name if isinstance(model, SelfFitting) else type(model).__name__,
@@ -79,7 +84,7 @@ def _stored_rule(rule: Rule) -> Json:
 def _residual_at(equation: Equation, u: fd.Function) -> ufl.Form:
     """The equation's residual form with `u` in place of its unknown.
 
-    A checkpoint has only a Transient's last state, so `u` stands for the previous time step too.
+    Of a time-dependent equation, a checkpoint has only the last state, so `u` stands for the previous time step too.
     """
     fields = [equation.unknown, equation.steps.previous] if equation.steps else [equation.unknown]
     return ufl.replace(equation.residual, dict.fromkeys(fields, u))
@@ -120,10 +125,12 @@ class Identity:
         method_form = getattr(self._optimizer.method, "velocity", None)
         if method_form is None and not defines(formulation.model, "bilinear_form"):
             return 0.0
-        B, constrained = read_form(formulation, method_form)
+        B, constrained = read_form(formulation, method_form)  # `constrained` masks the vertices with θ = 0
         scales = formulation.phi.scales
         theta = fd.Function(B.arguments()[0].function_space())
         x = (formulation.phi.points - scales.low) / np.subtract(scales.high, scales.low)
+        # θ_i = sin(1 + 2 x_i + 3 x_{i−1}²), with cyclic indices and the bounding box scaled to the unit cube. The
+        # numbers are arbitrary, but stored energies depend on them.
         theta.dat.data_wo[:] = np.sin(1 + 2 * x + 3 * np.roll(x, 1, axis=1) ** 2) * ~constrained[:, None]
         return float(fd.assemble(ufl.replace(B, dict.fromkeys(B.arguments(), theta))))
 
@@ -132,7 +139,7 @@ class Identity:
         self._optimizer.refresh()
         for equation, u in zip(self._equations, self._copies, strict=True):
             copy(equation.unknown, u)
-            add(u, scale - 1, equation.unknown)
+            add(u, scale - 1, equation.unknown)  # now u = scale · unknown
             for bc in equation.bcs:
                 bc.apply(u)
         return [norm(residual()) for residual in self._residuals]

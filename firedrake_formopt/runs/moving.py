@@ -1,7 +1,8 @@
 """Saving the moving-mesh stage to a checkpoint, and resuming from it.
 
-The stage either finishes the design of a level-set stage, or runs alone if the problem has `moving`. In the first case
-its checkpoint also keeps the final state of the level-set stage, which `resume` handles.
+This stage optimizes the vertex positions of a body-fitted mesh. It either continues from ("finishes") the design of a
+level-set stage, or runs alone from the problem's own mesh if `Problem.moving` is set. In the first case its checkpoint
+also keeps the final state of the level-set stage, which the module `resume` handles.
 """
 
 from dataclasses import replace
@@ -24,7 +25,7 @@ VALUE_TOLERANCE = 1e-3
 
 
 def _facts(stage: MovingMeshStage) -> Json:
-    """The facts that must not differ between a run of this stage alone and its continuation."""
+    """The plain values that identify the problem if this stage runs alone. A resumed run must have the same ones."""
     of_stage = {"method": "moving", "size of the moving boundary": stage.meshes.moving_facets}
     return (
         of_stage | problem_facts(stage.problem, stage.formulation) | {"number of cells": len(stage.meshes.space.cells)}
@@ -64,7 +65,7 @@ def resumed_stage(saved: Resumption, stages: Stages) -> MovingMeshStage:
     """
     moving = saved.checkpoint.moving
     problem = stages.problem
-    was_alone = moving is not None and moving.first == 0
+    was_alone = moving is not None and moving.first == 0  # the stage began at iteration 0
     if was_alone != (problem.moving is not None):
         raise saved.refusal(f"its boundary {'moved' if was_alone else 'was a level set'} from the start")
     assert moving
@@ -85,7 +86,7 @@ def resumed_stage(saved: Resumption, stages: Stages) -> MovingMeshStage:
             stage.put_back()
             raise saved.refusal(f"its last design had the {name} {before:.6g}, and has {after:.6g} under this problem")
     stage.restore(history, moving.best_iteration, moving.best, moving.memory)
-    stage.put_back()
+    stage.put_back()  # if the solve has moved the model's own mesh, this restores its coordinates
     return stage
 
 
@@ -94,6 +95,7 @@ def _stage_without_level_set(saved: Resumption, stages: Stages, moving: MovingSt
     mesh = mesh_of(stages.problem.model)
     if not FieldLoader(mesh, saved.checkpoint.mesh).fits:
         raise saved.refusal("its mesh is different")
+    # A shape with an `origin` is a deformation of the model's own mesh, whose vertices must still be at `origin`.
     if moving.last.origin is not None and not is_origin_of(mesh, moving.last):
         raise saved.refusal("its mesh is different")
     stage = stages.moving_mesh_only(moving.last)

@@ -2,6 +2,9 @@
 
 A run deletes and replaces only such files, and follows no symbolic link, so that it cannot destroy a user's data. A
 foreign file with the name of one of `FILES` stops the run. A picture, a report or an STL takes a numbered name instead.
+
+Most files are recognized by `SIGNATURE`, the library's name, which a run writes into them. "Format 1" is the oldest
+layout of a run folder, whose pictures lack it; summary.json has the number.
 """
 
 import itertools
@@ -57,6 +60,7 @@ def is_ours(path: Path) -> bool:
         return head.startswith(b"iteration,cost,") and b",seconds,solves" in head.partition(b"\n")[0]
     if path.name == series.NAME:
         return series.is_index(path)
+    # What remains is the checkpoint. It ends in a checksum, its seal; a truncated one counts if the history is ours.
     return checkpoint.is_sealed(path) or (checkpoint.is_cut_short(path) and is_ours(path.with_name(HISTORY)))
 
 
@@ -68,7 +72,8 @@ def has_run(folder: Path) -> bool:
 def for_picture(path: Path, source: Source | None = None) -> Path:
     """The path to which a picture, report or STL may be written: the first usable of NAME.png, NAME-2.png, ...
 
-    A path is usable if it is free, or if a run wrote its file and that is no input of the mesh's `source`.
+    A path is usable if it is free, or if a run wrote its file and the present mesh was not made from that file.
+    `source` lists the mesh's input files.
     """
     inputs = source.files if source else {}
     paths = (path.with_stem(f"{path.stem}-{k}") if k > 1 else path for k in itertools.count(1))

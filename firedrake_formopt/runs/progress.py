@@ -10,7 +10,11 @@ from ..parallel.notices import show
 
 
 def constraints_in_words(record: Record) -> list[str]:
-    """Format each normalized constraint as "C = 0.9987", and add its quantity in the model's units if it is a limit."""
+    """Format each constraint, normalized to have its bound at 1, as "C = 0.9987".
+
+    If the record also has the constrained quantity in the model's units, as the detail "value", "value_2", ..., that
+    follows in parentheses.
+    """
     return [
         f"C = {c:.4f}" + (f" ({record.details[name]:.5g})" if name in record.details else "")
         for name, c in numbered("value", record.constraints).items()

@@ -3,6 +3,9 @@
 `folder.RunFolder` builds an `HtmlReport` from the run's summary and pictures. Images are embedded as base64, and a 3D
 design gets an interactive Plotly viewer whose script is embedded too. Every text passes through `_text`, which escapes
 it, so that a user's names cannot act as HTML.
+
+A figure is a named result, such as the mass or the peak stress, and a limit is a constraint in the model's own units.
+The summary's entry "fitted" has both as they were computed on a body-fitted mesh of the final design.
 """
 
 import base64
@@ -195,7 +198,7 @@ class HtmlReport:
         rows = []
         for name, case in self._fitted.get("cases", {}).items():
             reactions = case.get("reactions", ())
-            # Components that are small against this scale are written as 0.
+            # `vector_text` writes 0 for components below 1e-9 of its scale, so here below 1e-7 of the largest force.
             force_scale = 100 * max((np.abs(reaction["force"]).max() for reaction in reactions), default=0)
             length = float(np.ptp(self._contents.space.points, axis=0).max())
             for reaction in reactions:

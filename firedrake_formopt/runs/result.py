@@ -21,12 +21,15 @@ from .resume import marks_of
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """The outcome of a run, with the design of `iteration`: the best of the last stage, and under `ppl` the last.
+    """The outcome of a run: its resulting design and its history.
 
-    `phi` and `states` hold that design's level set and states as Firedrake functions, and `design` holds it as arrays
-    on every rank. `history` has a record for each iteration. `stopped` says in words why the run ended, and `converged`
-    whether it converged. `fitted` has the design's figures on a body-fitted mesh, as summary.json does, if they were
-    computed.
+    The design is that of `iteration`. It is the best one of the run's last stage (the finest mesh, or the moving
+    body-fitted mesh), or simply the last one with the method "ppl". `phi` and `states` hold its level set and states as
+    Firedrake functions, and `design` holds it as arrays on every rank.
+
+    `history` has a record for each iteration. `stopped` says in words why the run ended, and `converged` whether it
+    converged. `fitted` has the results of the analysis on a body-fitted mesh, such as the mass and the peak stress, as
+    summary.json does, or is None without that analysis.
     """
 
     history: list[Record]
@@ -50,7 +53,7 @@ class Result:
 
     @property
     def values(self) -> tuple[float, ...]:
-        """The design's constraints, with each limit's quantity in the model's own units."""
+        """The design's constraints, with the quantity itself, in the model's units, for each that is a limit on one."""
         return self.history[self.iteration].values
 
     def __repr__(self) -> str:
@@ -81,6 +84,7 @@ def result_of(stages: Stages, last: Stage, gathered: MeshArrays | None) -> Resul
         if isinstance(last, MovingMeshStage):
             shape = last.best_shape
             values = on_root(world, lambda: level_set_of(shape, mesh))
+            # The gathered values are in rank order. `show` puts this rank's slice into φ, and solves the states for it.
             first = phi.comm.exscan(phi.node_set.size) or 0
             stages.level_set.show(values[first : first + phi.node_set.size])
             design = replace(design, phi=values, _fitting=Fitting(values.copy(), shape.material.mesh, shape=shape))

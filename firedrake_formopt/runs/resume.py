@@ -10,6 +10,11 @@
 6. Restore the history and the method's state.
 
 Any difference raises an InputError that names it. `moving` does the same for the moving-mesh stage.
+
+A level-set stage is an `Optimizer`, which optimizes φ on one mesh. Its `saved_state()` has the functions that a
+checkpoint stores: as `fields` those of the last design ("phi", "state_0", ..., the method's own, and the initial level
+set "start"), and as `best` those of the best design. Once they are filled, its `recall` returns the cost and the
+constraints, with or without a new solve. Checkpoints of the older formats 1 and 2 can be resumed too.
 """
 
 import copy
@@ -82,7 +87,7 @@ def _region_fields(optimizer: Optimizer) -> dict[str, fd.Function]:
 
 
 class Saver:
-    """Makes a checkpoint of a level-set stage at each call, on the ranks of one group."""
+    """Makes a checkpoint of a level-set stage at each call, on the ranks that share one copy of the mesh."""
 
     def __init__(self, optimizer: Optimizer, gather: Gatherer) -> None:
         self._optimizer = optimizer
@@ -94,7 +99,7 @@ class Saver:
         """Gather the last and the best design and the method's state. Collective; complete on rank 0 only."""
         optimizer = self._optimizer
         state = self._optimizer.saved_state()
-        optimizer.hold_last()
+        optimizer.hold_last()  # sets φ and the states to the last design, at which the residuals are taken
         record = {
             "identity": self._identity.facts(),
             "residuals": self._identity.residuals(),
@@ -132,7 +137,7 @@ class Resumption:
     def take_stored_defaults(self, stages: Stages) -> None:
         """Keep elements of degree 1 if the stored run had them.
 
-        A deck of bricks has degree 2 by default, and had degree 1 in release 0.2.0.
+        A model from a solver's input deck of hexahedra has degree 2 by default, and had degree 1 in release 0.2.0.
         """
         if str(self.checkpoint.record["identity"].get("space of state 0")).startswith("Lagrange 1 "):
             stages.levels.change(lambda problem: replace(problem, model=at_degree_1(problem.model)))
@@ -156,7 +161,7 @@ class Resumption:
             raise self.refusal(f"its number of cells is {len(saved.mesh.cells)}, not {cells}")
         if not fill.fits:
             raise self.refusal("its mesh is different")
-        # What a method keeps solid depends on the start, so the optimizer is built on the run's own.
+        # What a method keeps solid depends on the initial level set, so the optimizer is built with the stored one.
         start = saved.last.get("start", saved.last["phi"])
         if start.values.min() < 0 <= start.values.max():
             problem.start = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
@@ -168,7 +173,7 @@ class Resumption:
     def _begin_level_anew(self, levels: Levels, problem: Problem, level: Level, history: list[Record]) -> Optimizer:
         """Restart a coarse level from the stored design, because its mesh cannot be reproduced.
 
-        Release 0.2.0 made a deck's coarse meshes in a way that depended on the ranks.
+        Release 0.2.0 coarsened the mesh of a solver's input deck in a way that depended on the ranks.
         """
         problem.start = self.checkpoint.design()
         optimizer = levels.optimizer(problem, Level(level.number, level.count, len(history)))
@@ -213,6 +218,7 @@ class Resumption:
         if restored is None or fill(state.best, saved.best) is None:
             raise self.refusal("its function spaces are different")
         self._require_same_regions(optimizer, fill, state.fields["phi"])
+        # This restores the scale factors of the model's quantities, and fails if their number has changed.
         if not optimizer.recall_dials(record["state"]):
             raise self.refusal("its quantities or limits are different")
         energy = identity.velocity_energy
@@ -248,6 +254,7 @@ class Resumption:
         `restored` names the fields that the checkpoint had. The stored design is left in the optimizer.
         """
         stored = np.array([history[-1].cost, *history[-1].constraints])
+        # The cost's scale is its initial value, and that of each normalized constraint is 1.
         absolute_tolerance = 1e-12 * np.array([abs(history[0].cost), *[1] * (len(stored) - 1)])
         has_residuals = "residuals" in self.checkpoint.record  # format 1 has none
         has_all_states = has_residuals and all(f"state_{k}" in restored for k in range(len(optimizer.formulation.U)))
@@ -270,6 +277,7 @@ class Resumption:
                 raise self.refusal(f"{equation}; {values}" if equation else values)
         if changed is not None:
             u = optimizer.formulation.U[changed]
+            # The residual has changed, but the functionals have not. So the stored state is compared with the new one.
             difference = optimizer.saved_state().fields[f"state_{changed}"]
             add(difference, -1, u)
             if anywhere(self._world, norm(difference) > STATE_TOLERANCE * norm(u)):
@@ -297,7 +305,8 @@ def _with_sharp_conditionals(optimizer: Optimizer) -> np.ndarray:
 def _solver_error(optimizer: Optimizer, values: np.ndarray) -> np.ndarray:
     """Estimate how far the cost and constraints, `values`, depend on an iterative solver's initial guess.
 
-    The linear states are solved again from two random guesses, and the largest change is taken with a safety factor.
+    The linear states (those whose equation has a `load`) are solved again from two guesses: the solution times random
+    factors about 0.8, and then about 1.2. The largest change of each value is returned, times a safety factor.
     """
     random = np.random.default_rng(0)
     fields = optimizer.saved_state().fields
@@ -312,7 +321,10 @@ def _solver_error(optimizer: Optimizer, values: np.ndarray) -> np.ndarray:
 
 
 def _nonlinear_parts(optimizer: Optimizer, stored: dict[str, Field]) -> dict[str, Field]:
-    """Give today's names to the Lagrange parts of the nonlinear states, which format 1 only numbered."""
+    """Give today's names to the fields "lagrange_0", "lagrange_1", ... of a checkpoint of format 1.
+
+    They are those subfunctions of the nonlinear states (whose equations have no `load`) that lie in Lagrange spaces.
+    """
     parts = [
         (name, part)
         for k, equation in enumerate(optimizer.formulation.states)

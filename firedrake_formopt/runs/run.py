@@ -3,6 +3,10 @@
 A run is a sequence of stages: a level-set stage on each mesh from coarse to fine, and perhaps a moving-mesh stage on a
 body-fitted mesh. `optimizers.stages.Stages` does the optimizing. This module starts or resumes it, prints and writes
 each iteration, stops cleanly on a signal, and at the end analyses the design on a body-fitted mesh.
+
+A level-set stage is an `Optimizer`, and its mesh is called a level. The moving-mesh stage optimizes the vertex
+positions, and is said to finish the level set's design. A fitting is the body-fitted mesh of the result, with the
+solution on it.
 """
 
 import os
@@ -46,7 +50,7 @@ from .signals import deferred_signals, survive_closed_pipes
 class Output:
     """The output settings of a run: its folder if it has one, how often it writes there, and whether it prints."""
 
-    place: Claim | None
+    place: Claim | None  # the locked run folder
     save_every: int | None
     checkpoint_every: int | None
     progress: bool
@@ -84,10 +88,11 @@ def optimize(
     `problem` is a `Problem`, or a function `problem(comm, mesh_size=...)` as in a problem file. A function is called
     with `mesh_size`, and solved on `levels` meshes from coarse to fine, by default on several if it is large.
 
-    `method` is "nullspace" or "ppl", or an object with a method's settings. `max_iterations` counts all stages
-    together. With `automatic`, the shape derivative is derived even if the model has its own tensors. `ensemble`
-    divides the ranks into groups that solve different states. With `fitted=False`, a run ends with its level set: it is
-    neither finished nor analysed on a body-fitted mesh.
+    `method` is "nullspace" (the null-space gradient method), "ppl" (the proximal-perturbed Lagrangian), or an object
+    with a method's settings. `max_iterations` counts all stages together. With `automatic`, the shape derivative is
+    derived automatically even if the model states its own. `ensemble` divides the ranks into groups that solve
+    different states. With `fitted=False`, a run ends with its level set: the design is neither optimized further nor
+    analysed on a body-fitted mesh.
 
     Files are written only if `out` names a run folder. `resume` continues from the checkpoint there (without `out`, in
     the current directory), and `overwrite` replaces an earlier run. `save_every` and `checkpoint_every` count the
@@ -105,6 +110,7 @@ def optimize(
         raise InputError("`levels` and `mesh_size` need a function problem(comm, mesh_size=...), not a fo.Problem")
     else:
         world = world_of(mesh_of(require_problem(problem).model), ensemble)
+        # `build(k)` is the problem with cells k times as large, and a ready Problem exists for k = 1 only.
         build = {1: require_problem(problem)}.__getitem__
         levels = 1
     stages = Stages(
@@ -133,8 +139,9 @@ def _first_stage(stages: Stages, place: Claim | None, world: MPI.Comm) -> Stage:
 def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, bool]:
     """Run the stages to their end, analyse the design, and write all output. Collective over `world`.
 
-    Returns the result, and whether the run gave up without a feasible design. A converged run is reported as not
-    converged if a load is disconnected, or if the design violates a limit on its body-fitted mesh.
+    Returns the result, and whether the run failed: it gave up without a feasible design, or could not hand its design
+    over to the moving-mesh stage. A converged run is reported as not converged if a load is disconnected, or if the
+    design violates a constraint on its body-fitted mesh.
     """
     place = output.place
     survive_closed_pipes()
@@ -156,6 +163,7 @@ def complete(stages: Stages, world: MPI.Comm, output: Output) -> tuple[Result, b
         text = last.problem.model.closing_text(last.phi, last.states)
         if text:
             screen.say(text)
+    # With `fitted=False`, a resumed run keeps the fitting with which it had ended, if its best design is unchanged.
     earlier_fitting = folder.earlier_fitting if folder and not stages.fitted else None
     try:
         analysis = None if earlier_fitting else _analysis(stages, last, result, screen)
@@ -243,7 +251,7 @@ def _analysis(stages: Stages, last: Stage, result: Result, screen: Progress) -> 
     """Analyse the result on a body-fitted mesh, or return None if the run is not to have that analysis."""
     if isinstance(last, MovingMeshStage):
         return of_finished(last, result.design.phi)
-    if stages.unfinished:
+    if stages.unfinished:  # the error that kept the moving-mesh stage from starting
         return Analysis({"error": str(stages.unfinished)})
     assert isinstance(last, Optimizer)
     if not (stages.finish or (stages.fitted and is_fitted_by_default(last.problem.model))):

@@ -3,6 +3,9 @@
 The library does not know what a user's state means, so it chooses by the state's space and equation: the von Mises
 stress for a displacement, the magnitude for any other vector or tensor, and the value for a scalar. `views` calls
 `plotted_fields` for the best design, and `named_states` for the names in the ParaView series.
+
+A `Formulation` holds a model's state equations for a level set φ, which is negative in the material. An `Equation` has
+an `unknown` and a `residual` form, and a `spectrum` if its unknown is an eigenmode.
 """
 
 from dataclasses import dataclass
@@ -44,9 +47,9 @@ def plotted_fields(formulation: Formulation) -> list[PlottedField]:
     phi = formulation.phi
     named = list(named_states(formulation).items())
     shown = []
-    if core := core_of(formulation.model):
+    if core := core_of(formulation.model):  # the model of a `Structure`
         named = [(name, equation) for name, equation in named if equation.spectrum]
-        if stress := core.stress_picture(phi, formulation.by_entry(formulation.U)):
+        if stress := core.stress_picture(phi, formulation.by_entry(formulation.U)):  # the nodal field and its peak
             shown.append(
                 PlottedField("von Mises stress of the level set, nodal mean", gather_values(stress[0]), True, stress[1])
             )
@@ -92,11 +95,15 @@ def _shown(name: str, equation: Equation, phi: LevelSet) -> PlottedField | None:
 def von_mises(equation: Equation, phi: LevelSet) -> fd.Function | None:
     """The material's von Mises stress as a volume-weighted mean at the vertices, or None if the equation has none.
 
-    The stress is read from the weak form. With a residual ∫ P:Dv + ..., P is the stress if it is symmetric. Otherwise
-    it is the first Piola stress of σ = P Fᵀ/det F, F = I + Du, if that is symmetric. Failing both, the state is no
-    displacement.
+    The stress is read from the weak form, a residual ∫ P:Dv + ... with the test function v. If P is symmetric, it is
+    the Cauchy stress σ. Otherwise P is taken as the first Piola-Kirchhoff stress of the displacement u, so that
 
-    Cut cells count with the material's own law. In 2D the weak form does not tell σ_zz, which is left out. Collective.
+        σ = P Fᵀ/det F,   F = I + Du.
+
+    If that is not symmetric either, the state is no displacement.
+
+    Cells that the interface cuts are evaluated with the material's law, not blended with the void's, and are weighted
+    by their volume of material. In 2D the weak form does not tell σ_zz, which is left out. Collective.
     """
     dim = phi.scales.dim
     original_phi = phi.dat.data_ro.copy()
@@ -117,6 +124,7 @@ def von_mises(equation: Equation, phi: LevelSet) -> fd.Function | None:
         sizes = _StressSizes.of(sigma, weights > 0)  # the void may be folded over
         largest_entry = largest(phi.comm, sizes.largest_entry)
         if 0 < largest_entry < np.inf and largest(phi.comm, sizes.asymmetry) < 1e-8 * largest_entry:
+            # `to_vertices` sums over the cells around each vertex.
             sums = phi.to_vertices(slice(None), weights * sizes.von_mises)
             total_weights = phi.to_vertices(slice(None), weights)
             stress = fd.Function(phi.function_space())
@@ -150,8 +158,9 @@ class _StressSizes:
 def _mean_flux(equation: Equation, push_forward: ufl.core.expr.Expr, phi: LevelSet) -> np.ndarray | None:
     """Each cell's mean of P Mᵀ, for the residual ∫ P:Dv + ... and M = `push_forward`, with shape (cells, dim, dim).
 
-    The cell integrals are assembled with v = 0 and Dv = T M, for a cell-wise constant test tensor T. Returns None if
-    they lack Dv or have second derivatives of v.
+    The cell integrals are assembled with v = 0 and Dv = T M, for a cell-wise constant test tensor T. Since
+    P:(T M) = (P Mᵀ):T, that gives the integral of P Mᵀ over each cell. Returns None if the integrals lack Dv or have
+    second derivatives of v.
     """
     cells = ufl.algorithms.expand_derivatives(ufl.Form(equation.residual.integrals_by_type("cell")))
     if forms.is_zero(cells):

@@ -2,6 +2,9 @@
 
 A checkpoint may come from anyone. So `checkpoint.read` calls `require_self_contained` before it reads any data, and
 `require_consistent` on what it has decoded. Both raise ValueError, which it reports as a damaged checkpoint.
+
+A run optimizes a level set "phi" on a fixed mesh, the design space. A moving-mesh stage may follow or replace that, and
+optimizes the vertex positions of a body-fitted mesh, a `Shape`.
 """
 
 from collections.abc import Sequence
@@ -70,10 +73,12 @@ class MovingState:
 class Checkpoint:
     """All that a checkpoint holds.
 
-    `record` has what is no array: the problem's "identity", the method's "state", the "history", and the "marks" for
-    pictures. `mesh` is the design space, on which `last` and `best` are the fields of those two designs by name, "phi"
-    among them. A running stage leaves these two empty, and gives their fields as `compressed`. `fitting` is the
-    result's body-fitted mesh, with the solution on it.
+    `record` is the JSON part. It has the values by which the problem is recognized ("identity"), the method's "state",
+    the "history", and the supports, loads and outlines that pictures show ("marks").
+
+    `mesh` is the design space. `last` and `best` are the fields of the last and of the best design on it, by name,
+    "phi" among them. A running stage leaves these two empty, and gives their fields in `compressed` under "last" and
+    "best". `fitting` is the result's body-fitted mesh, with the solution on it.
 
     With `moving`, the fields and the record's "state" are those with which the level-set stage ended.
     """
@@ -88,6 +93,7 @@ class Checkpoint:
 
     def design(self) -> Design:
         """The run's resulting design: the best of its last stage."""
+        # All methods but "ppl" count cut cells by their exact volume fractions.
         cut_cells = self.record["identity"].get("method") != "ppl"
         marks = self.record["marks"]
         if not self.moving:
@@ -202,6 +208,7 @@ def _require_valid_moving(moving: MovingState, dim: int, designs: int) -> None:
     require(moving.first in range(designs), "its moving mesh is not in its history")
     require(moving.best_iteration in range(moving.first, designs), "its best design is not in its history")
     for shape in (moving.last, moving.best):
+        # `rows[k]` has the vertices of the labelled k-simplices, and `labels[k]` for each an index into `kinds`.
         part = shape.labelled
         _require_valid_fitting(Fitting(np.zeros(0), shape.mesh), dim)
         valid = np.isfinite(part.points).all() and np.array_equal(part.cells, shape.mesh.cells)
@@ -221,10 +228,11 @@ def _require_valid_fitting(fitting: Fitting, dim: int) -> None:
     vertices = len(mesh.points)
     cells = len(mesh.cells)
     fits = mesh.points.shape == (vertices, dim) and mesh.cells.shape == (cells, dim + 1)
+    # Each pair is an array of indices, and the size of what they index.
     indices_and_sizes = [(rows, vertices) for rows in (mesh.cells, *mesh.facets.values(), *mesh.inner_facets.values())]
     indices_and_sizes += [(rows, cells) for rows in mesh.regions.values()]
     if solution:
-        nodes = solution.numbering.points
+        nodes = solution.numbering.points  # shape (nodes, dim), as has each displacement field
         indices_and_sizes += [(support.nodes, len(nodes)) for support in solution.supports]
         indices_and_sizes += [
             (np.array(step.support_indices, dtype=int), len(solution.supports)) for step in solution.steps
@@ -238,6 +246,7 @@ def _require_valid_fitting(fitting: Fitting, dim: int) -> None:
         indices_and_sizes.append((np.array(unknowns, dtype=int), nodes.size))
         fits &= all(remote.forces.shape == (dim, *nodes.shape) for remote in solution.remote_masses)
         for step in solution.steps:
+            # A step is one analysis. A row of its `spins` is a cell's angular velocity and a point on the axis.
             arrays = (step.spins, (cells, 6)), (step.temperatures, (vertices,)), (step.buckling_mode, nodes.shape)
             fits &= all(array is None or array.shape == shape for array, shape in arrays)
         fits &= len(solution.properties) == cells and all(

@@ -1,6 +1,11 @@
 """One interface, `View`, through which `folder.RunFolder` gets its data from either kind of stage.
 
-`LevelSetView` and `MovingMeshView` each supply a stage's checkpoints, ParaView frames, best design and settings.
+A stage is one phase of a run. A level-set stage (an `Optimizer`) optimizes the level set φ on a fixed mesh, and a
+`MovingMeshStage` the vertex positions of a body-fitted mesh. `LevelSetView` and `MovingMeshView` each supply a stage's
+checkpoints, ParaView frames, best design and settings.
+
+A stage has one set of functions for φ and the states. So a view first loads the last or the best design into them, with
+`hold_last` and `hold_best`, or on a moving mesh with `at_last` and `at_best`.
 """
 
 from collections.abc import Callable
@@ -120,6 +125,7 @@ class MovingMeshView:
     def frame(self) -> Frame:
         with self._stage.at_last() as analysis:
             mesh = oriented(gather_mesh(analysis.mesh))
+            # The array of ones only marks the frame as one with its own mesh, for `series.read_frame`.
             return Frame(mesh, _frame_values(analysis.formulation) | {series.FITTED: np.ones(len(mesh.points))})
 
     def best_design(self) -> BestDesign:
