@@ -2,6 +2,8 @@
 
 An optimization assembles the same forms for every design. An `Assembler` keeps the compiled kernels and the result's
 memory, and a `ChangeDetector` tells it whether any coefficient, constant or mesh coordinate has been written to.
+
+The MPI ranks may be split into `Groups`, each of which holds the whole mesh. `shared_out` divides a form among them.
 """
 
 import functools
@@ -43,7 +45,8 @@ class Assembler:
     """Assembles the number, vector or matrix of one form, and caches it until the form's inputs change.
 
     The rows and columns of the Dirichlet conditions `bcs` are zeroed, except for a matrix's diagonal, which is 1 there.
-    Matrices are assembled by `sparse.py` or `bordered.py` where those apply, and everything else by Firedrake.
+    Matrices of cell integrals on Lagrange spaces are assembled by the faster `sparse.py`, and those with Real (global)
+    unknowns by `bordered.py`. Firedrake assembles everything else.
     """
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC] = ()) -> None:
@@ -83,12 +86,12 @@ class Assembler:
 
 
 def assembled_once(form: ufl.Form, kind: str = "aij") -> fd.PETSc.Mat:
-    """The matrix of a symmetric form that never changes. The `kind` "sbaij" keeps half of it."""
+    """The matrix of a symmetric form that never changes. PETSc's `kind` "sbaij" stores only one triangle."""
     assembler = Assembler(form)
     assembler.update()
     assembler.matrix.setOption(fd.PETSc.Mat.Option.SYMMETRIC, True)
     matrix = assembler.matrix.convert(kind, fd.PETSc.Mat())
-    assembler.matrix.destroy()  # in parallel, PETSc would keep it until the next design
+    assembler.matrix.destroy()  # in parallel, it would stay until the garbage collection of the next design
     return matrix
 
 

@@ -3,6 +3,8 @@
 `AmgCycle`, `FlowPreconditioner` and `BorderedPreconditioner` are approximate inverses that can be nested.
 `DiagonalScaling` installs the outermost one in a Krylov solver of `linear.LinearSolver`. Vectors are NumPy arrays of
 this rank's own DOFs, and blocks are selected by boolean masks over those. Construction and application are collective.
+
+A Real unknown is a single global number, such as a Lagrange multiplier. A "load" is a right-hand side.
 """
 
 from collections.abc import Callable
@@ -32,7 +34,7 @@ class Inverse(Protocol):
     def __call__(self, load: np.ndarray, transposed: bool) -> np.ndarray: ...
 
 
-Blocks = Callable[[PETSc.Mat], Inverse]
+Blocks = Callable[[PETSc.Mat], Inverse]  # builds a preconditioner for a matrix
 
 
 def matvec(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -49,7 +51,7 @@ def matvec(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> n
 def _extract_values(vector: PETSc.Vec, *others: PETSc.Vec) -> np.ndarray:
     """Copy the local values of `vector`, then destroy it and the `others`.
 
-    In parallel PETSc frees nothing by itself before the next design.
+    In parallel, PETSc would free them only at the collective garbage collection before the next design.
     """
     values = vector.array_r.copy()
     for each in (vector, *others):
@@ -116,7 +118,7 @@ def _noise(size: int) -> np.ndarray:
 
 
 def is_saddle(matrix: PETSc.Mat, velocity: np.ndarray, pressure: np.ndarray) -> bool:
-    """Whether [A G; B C] is a saddle-point matrix: C is at most about as large as B diag(A)⁻¹ G.
+    """Whether [A G; B C] is a saddle-point matrix: C is less than ten times as large as B diag(A)⁻¹ G.
 
     Both are applied to a random pressure. `velocity` and `pressure` are the masks of the two blocks.
     """
@@ -138,8 +140,12 @@ class FlowPreconditioner:
 
         S⁻¹ ≈ diag(C − B diag(A)⁻¹ G)⁻¹ + (C − B drag⁻¹ G)⁻¹.
 
-    The drag is the diagonal matrix of A's action on a uniform flow. `slowest` is its least fraction of A's diagonal:
-    about (h/L)², as for the slowest viscous mode.
+    The drag is the zeroth-order part of A, such as a Brinkman term. It is estimated from A's action on a uniform flow:
+
+        drag = diag(|A 1|) + slowest · |diag(A)|.
+
+    The second term keeps it positive. `slowest` is about (h/L)², as for the slowest viscous mode, where h is the cell
+    size and L the domain's size. `velocity` is the mask of the DOFs of A.
     """
 
     def __init__(self, matrix: PETSc.Mat, velocity: np.ndarray, cycle: Blocks, slowest: float) -> None:
@@ -153,6 +159,7 @@ class FlowPreconditioner:
         drag = np.copysign(np.abs(matvec(A, np.ones_like(diagonal))) + slowest * np.abs(diagonal), diagonal)
         viscous = self._schur(C, diagonal)
         porous = self._schur(C, drag)
+        # The sign of S depends on how the equations are written. It is taken out, so that multigrid gets a positive S.
         self._sign = np.sign(viscous.getDiagonal().sum())
         self._viscous = np.abs(_extract_values(viscous.getDiagonal()))
         self._viscous[self._viscous == 0] = 1  # a pressure DOF that is coupled to no free velocity DOF
@@ -209,11 +216,13 @@ class BorderedPreconditioner:
         self._comm = matrix.comm.tompi4py()
         self._inner = inner(_submatrix(matrix, fields, fields))
         numbers = matrix.getOwnershipRange()[0] + np.arange(len(fields))
+        # A row for each Real unknown of any rank, with this rank's entries of that unknown's unit vector.
         self._unit_vectors = numbers == np.concatenate(self._comm.allgather(numbers[~fields]))[:, None]
         self._eliminations: dict[bool, _BorderElimination] = {}
         self.sizes = np.empty(len(fields))
         self.sizes[fields] = self._inner.sizes
-        # Not the true pivots: where A is singular those are nearly infinite, and would hide these rows' residuals.
+        # The size of the Real unknown i is |C_ii| + Σ_j B_ij² / (the size of DOF j of A). The true pivots would be
+        # nearly infinite where A is singular, and scaling by them would hide these rows' residuals.
         rows = self._eliminated(transposed=False).rows
         pivots = self._comm.allreduce((rows[:, fields] ** 2 / self._inner.sizes).sum(axis=1))
         self.sizes[~fields] = (pivots @ self._unit_vectors + np.abs(_extract_values(matrix.getDiagonal())))[~fields]
@@ -246,8 +255,9 @@ class BorderedPreconditioner:
 class DiagonalScaling:
     """Symmetric diagonal scaling: has a Krylov method solve D A D y = D b, with x = D y and D = pivots^(−1/2).
 
-    The scaled residual means the same in any units, unlike one that adds forces to flow rates. PETSc uses this object
-    both as the operator (`mult`) and as the preconditioner (`apply`).
+    The pivots are the `sizes` of the preconditioner that `blocks` builds for A. The scaled residual means the same in
+    any units, unlike one that adds forces to flow rates. PETSc uses this object both as the operator (`mult`) and as
+    the preconditioner (`apply`).
     """
 
     def __init__(self, ksp: PETSc.KSP, matrix: PETSc.Mat, blocks: Blocks) -> None:
@@ -262,7 +272,7 @@ class DiagonalScaling:
 
     def update(self) -> None:
         """Build the preconditioner for the matrix's current values."""
-        self._inverse = None  # two hierarchies need not fit into memory
+        self._inverse = None  # free the old multigrid hierarchy first, since two may not fit into memory
         self._inverse = self._blocks(self._matrix)
         self._sqrt_pivots = np.sqrt(self._inverse.sizes)
 

@@ -43,21 +43,24 @@ class BorderedMatrix:
         comm = space.mesh().comm
         self._unit = fd.Function(space)
         dirichlet_marker = fd.Function(space)
+        # `_numbers` has the storage of each Real unknown of `_unit`. Setting them all to 1 reveals their rows.
         self._numbers = [part.dat for part in self._unit.subfunctions if is_real(part)]
         for dat in self._numbers:
             dat.data[...] = 1
         self._is_field = _entries(self._unit) == 0
+        # All three arrays have global row numbers: of this rank's DOFs, and of all ranks' field and Real DOFs.
         local_dofs = (comm.exscan(len(self._is_field)) or 0) + np.arange(len(self._is_field))
         field_dofs = np.concatenate(comm.allgather(local_dofs[self._is_field]))
         real_dofs = np.concatenate(comm.allgather(local_dofs[~self._is_field]))
         for bc in bcs:
             bc.set(dirichlet_marker, 1.0)
-        self._diagonal = _entries(dirichlet_marker)
+        self._diagonal = _entries(dirichlet_marker)  # 1 at the Dirichlet DOFs, and 0 elsewhere
 
         adjoint = fd.adjoint(form)
         self._column_assembler = get_assembler(fd.action(form, self._unit))
         self._row_assembler = get_assembler(fd.action(adjoint, self._unit))
-        # The rows and columns of all entries, in the order in which `assemble` lists their values.
+        # The rows and columns of all entries, in the order in which `assemble` lists their values: for each Real
+        # unknown k its whole column, and its row without the Real columns; then the fields' block.
         positions = [
             np.broadcast_arrays(*pair) for k in real_dofs for pair in ((local_dofs, k), (k, local_dofs[self._is_field]))
         ]

@@ -5,6 +5,9 @@ a void, or change sign as the geometric stiffness of a buckling problem does.
 
 The method is block Davidson (`davidson.py`) if K is factored, and SLEPc's LOBPCG if K is solved iteratively. SLEPc's
 Krylov-Schur method takes saddle-point matrices, very small problems, and those on which the block methods stall.
+
+A "load" is a right-hand side. An optimization solves the problem for one design after another, so the modes of the last
+design are the initial guesses.
 """
 
 from collections.abc import Callable, Sequence
@@ -43,7 +46,10 @@ def slepc() -> ModuleType:
 
 
 def has_negative_part(matrix: PETSc.Mat) -> bool:
-    """Whether a symmetric matrix has an eigenvalue below zero, beyond rounding, by the signs of its pivots."""
+    """Whether a symmetric matrix has a negative eigenvalue, by the inertia of its LDLᵀ factorization.
+
+    The diagonal is raised slightly first, so that rounding does not make a zero eigenvalue count as negative.
+    """
     raised = matrix.copy()
     diagonal = matrix.getDiagonal()
     diagonal.scale(1 + 1e-11)
@@ -117,7 +123,7 @@ class Pencil:
         self._tolerance = tolerance
         self._errors: list[SolveError] = []
         self._random = np.random.default_rng(K.comm.rank)
-        self._sqrt_diagonal = K.getDiagonal()
+        self._sqrt_diagonal = K.getDiagonal()  # becomes √|K_ii| below
         self.is_saddle = self._sqrt_diagonal.min()[1] <= 0
         self._sqrt_diagonal.sqrtabs()
 
@@ -187,7 +193,8 @@ class Pencil:
         tolerance = np.inf
         if self._solver.has_factors:
             return self._ritz(self._davidson(block, count), count)
-        for _ in range(4):  # what residual is small is known only once the modes are
+        # The tolerance depends on the modes, so LOBPCG runs again while better modes ask for a tenfold smaller one.
+        for _ in range(4):
             needed = self._residual_tolerance(block[:count])
             if needed > tolerance / 10:
                 return self._ritz(block[:count], count)
@@ -221,9 +228,13 @@ class Pencil:
         return vectors(modes)
 
     def _residual_tolerance(self, modes: Sequence[Vec]) -> float:
-        """The residual norm at which LOBPCG may stop, in units that make K's diagonal 1.
+        """The residual norm at which LOBPCG may stop, for the problem that is scaled by D = diag(K).
 
-        It is the relative tolerance times the smallest of the modes' forces K x, but stays above rounding error.
+        With each of the `modes` x normalized to xᵀK x = 1, it is
+
+            max(tolerance · min ‖D^(−1/2) K x‖, 2e-15 · max ‖D^(1/2) x‖).
+
+        The second term keeps it above the rounding error of the product K x.
         """
         forces = []
         sizes = []
@@ -235,7 +246,7 @@ class Pencil:
         return max(self._tolerance * min(forces), 2e-15 * max(sizes))
 
     def _balanced(self, matrix: PETSc.Mat, x: Vec) -> Vec:
-        """The product of `matrix` and x, less the reactions of the solver's constraints, if it has any."""
+        """The product of `matrix` and x, less the reactions of any multipoint or null-space constraints."""
         y = self._product(matrix, x)
         self._solver.balance(y)
         return y
@@ -319,7 +330,11 @@ class Pencil:
                 return values, modes
 
     def _ritz(self, basis: Sequence[Vec], count: int) -> tuple[np.ndarray, list[Vec]]:
-        """Rayleigh-Ritz: the lowest positive eigenvalues and M-normalized modes within the span of `basis`."""
+        """Rayleigh-Ritz: the lowest positive eigenvalues and M-normalized modes within the span of `basis`.
+
+        The projected problem gives μ = 1/λ and modes with xᵀK x = 1, and so xᵀM x = μ. A μ at rounding level is left
+        out, since it stands for an infinite λ.
+        """
         K = np.array([self._product(self._K, x).mDot(basis) for x in basis])
         M = np.array([self._product(self._M, x).mDot(basis) for x in basis])
         try:

@@ -11,9 +11,11 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
-REDUNDANT = 1e-4  # of a condition's largest weight. If no more is left of it, that is the rounding of coordinates.
-ROUNDING = 1e-12  # of the same; a smaller weight is dropped
-LEAST_PIVOT = 0.1  # of the largest weight that is left
+# A condition is redundant if substituting the earlier ones leaves at most this fraction of its largest weight.
+# So small a remainder comes from the rounding of coordinates.
+REDUNDANT = 1e-4
+ROUNDING = 1e-12  # a weight below this fraction of the condition's largest is dropped
+LEAST_PIVOT = 0.1  # a pivot must be at least this fraction of the largest candidate (threshold pivoting)
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Elimination:
 def eliminate(
     conditions: list[Combination], known: Mapping[int, float], may_follow: Callable[[int], bool] = lambda _: True
 ) -> Elimination:
-    """Solve each of the `conditions` in turn for one unknown for which `may_follow` is true.
+    """Solve each of the `conditions` in turn for one unknown. `may_follow` says which may become dependents.
 
     `known` gives unknowns with prescribed values, which are dependents from the start. Among the sufficiently large
     weights, the pivot is the unknown that occurs in the fewest conditions, which limits fill-in.

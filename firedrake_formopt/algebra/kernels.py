@@ -2,6 +2,9 @@
 
 `Kernel` is the constraint that makes the solution unique, and goes among an equation's boundary conditions.
 `KernelSolver` solves under that constraint with any of the ordinary direct or iterative solvers.
+
+A is the singular matrix, the columns of N are an orthonormal basis of the null space, and a "load" is a right-hand
+side. The base class `Subspace` is a DirichletBC without nodes that supplies its own linear solver.
 """
 
 import hashlib
@@ -44,7 +47,8 @@ class Kernel(Subspace):
         if not columns or not np.isfinite(gram).all() or not np.linalg.eigvalsh(gram).min() > 1e-12:
             raise InputError(f"{where}: the vectors of a null space must be finite, independent and not zero")
         self.basis = np.transpose(columns)  # this rank's rows of orthonormal columns
-        for _ in range(2):  # rotations about a far point are nearly translations, and one pass leaves their rounding
+        # Cholesky QR, twice: rotations about a far point are nearly translations, and one pass leaves rounding errors.
+        for _ in range(2):
             self.basis = self.basis @ np.linalg.inv(np.linalg.cholesky(gram)).T
             gram = space.comm.allreduce(self.basis.T @ self.basis)
         self._digest = tuple(space.comm.allgather(hashlib.sha256(self.basis.tobytes()).digest()))
@@ -93,7 +97,8 @@ class Kernel(Subspace):
     def confirm(self, misfit: float) -> None:
         """Raise InputError if the relative residual `misfit` of A N = 0 shows that N is no null space.
 
-        Only the first matrix is checked: on the cross-check's moved mesh, the rotations are those of the mesh at rest.
+        Only the first matrix is checked. The check of shape derivatives moves the mesh later on, and the rotations in N
+        are then still those of the mesh at rest.
         """
         if not self._confirmed and misfit > 1e-5:
             raise InputError(
@@ -137,9 +142,9 @@ class KernelSolver(LinearSolver):
         self._comm = full.comm.tompi4py()
         full.assemble()
         super().__init__(full.duplicate(), name, strategy, advice)
-        self._pins = 0 * self._basis
-        self._springs = np.zeros(self._basis.shape[1])
-        self._responses: dict[bool, np.ndarray] = {}
+        self._pins = 0 * self._basis  # this rank's rows of E
+        self._springs = np.zeros(self._basis.shape[1])  # k
+        self._responses: dict[bool, np.ndarray] = {}  # Z of the low-rank correction, by whether A is transposed
         self._is_exact_kernel = True  # whether the matrix and its transpose take the basis to zero
 
     def _vector(self, values: np.ndarray) -> PETSc.Vec:
@@ -175,13 +180,15 @@ class KernelSolver(LinearSolver):
         """
         diagonal = self._full.getDiagonal().array_r.copy()
         count = len(self._springs)
-        # A multiplier has next to nothing on the diagonal, and takes the size of its Schur complement.
+        # A DOF such as a pressure has next to nothing on the diagonal. Its spring takes the size of its entry in the
+        # Schur complement, −Σ_j A_ij A_ji / A_jj, which is estimated with the random vector `noise`.
         probe = np.divide(noise, np.sqrt(np.abs(diagonal)), out=0 * noise, where=diagonal != 0)
         schur = -matvec(self._full, probe) * matvec(self._full, probe * np.sign(diagonal), transposed=True)
         stiffness = np.where(np.abs(diagonal) > 1e-3 * np.abs(schur), diagonal, schur)
         weighted = self._basis * np.sqrt(np.abs(stiffness))[:, None]
 
         def leading(rows: np.ndarray) -> np.ndarray:
+            """The indices of the `count` rows that pivoted QR takes first, as the most independent ones."""
             return scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1][:count] if len(rows) else np.arange(0)
 
         local_candidates = [_PinCandidate(self._comm.rank, k, stiffness[k], weighted[k]) for k in leading(weighted)]
@@ -217,7 +224,7 @@ class KernelSolver(LinearSolver):
         """Solve for the load without its part in the null space. The solution is orthogonal to that space."""
         N = self._basis
         E = self._pins
-        if self._is_exact_kernel:  # an iterative solver's start, moved to where the springs are at rest
+        if self._is_exact_kernel:  # shift the initial guess by a null vector, so that it is zero at the pinned DOFs
             solution.array[:] -= N @ np.linalg.solve(
                 self._inner_products(E, N), self._inner_products(E, solution.array_r)
             )
@@ -225,7 +232,9 @@ class KernelSolver(LinearSolver):
         if self._is_exact_kernel:
             solution.array[:] = self._kernel.without(solution.array_r)
             return
-        # The low-rank correction, from the solutions Z for the columns of N and E as loads.
+        # The low-rank correction. Let y be the solution with springs, W = [N E], and Z the solutions with springs for
+        # the columns of W as loads. Then x = y − Z c, where c has the multipliers μ and the springs' forces, and
+        #     (WᵀZ − diag(0, 1/k)) c = Wᵀy.
         if transposed not in self._responses:
             answers = [self._vector(0 * column) for column in (*N.T, *E.T)]
             for column, answer in zip((*N.T, *E.T), answers, strict=True):

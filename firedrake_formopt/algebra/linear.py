@@ -2,6 +2,10 @@
 
 A strategy from `strategies.py` lists configurations of PETSc's KSP. `LinearSolver` uses the first until a solve fails,
 then the next, and raises SolveError when none is left. A "load" is a right-hand side.
+
+Besides PETSc's own preconditioners, such as the algebraic multigrid GAMG, a configuration may ask for one of the
+library's: a block preconditioner for a mixed space ("blocks"), or geometric multigrid on regular grids ("grids").
+The matrix changes with each design of an optimization, and a solver is kept from one design to the next.
 """
 
 import math
@@ -42,8 +46,8 @@ class LinearSolver:
         self._probe.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, self._probe.local_size)
         self._ksp: PETSc.KSP | None = None
         self._options: petsctools.OptionsManager = None
-        self._blocks: DiagonalScaling | None = None
-        self._grids: Multigrid | None = None
+        self._blocks: DiagonalScaling | None = None  # the block preconditioner, if that is in use
+        self._grids: Multigrid | None = None  # the geometric multigrid, if that is in use
         self._direct = False
         self._tolerance = 0.0
         self._baseline_iterations = 0  # of the first solve with the current preconditioner; 0 until one has succeeded
@@ -98,7 +102,7 @@ class LinearSolver:
             solution.zeroEntries()
             return
         while cause := self._attempt(load, solution, transposed, size, slack):
-            # Go on to the next configuration, except that one that has worked before is set up anew and tried again.
+            # Go on to the next configuration, but set up anew and retry an iterative one that has worked before.
             # The regular grids do not depend on the matrix's values, so they get no second try.
             if self._grids or not self._baseline_iterations:
                 self._choices = self._choices[1:]
@@ -189,7 +193,8 @@ class LinearSolver:
         self._ksp = PETSc.KSP().create(self.matrix.comm)
         self._ksp.setOperators(self.matrix)
         choice = dict(self._choices[0])
-        # These three keys select the library's own preconditioners, and are not PETSc options.
+        # These three keys select the library's own preconditioners, and are not PETSc options. "grids" has the nodes'
+        # coordinates, and "visits" is 1 for a V-cycle and 2 for a W-cycle.
         blocks = choice.pop("blocks", None)
         positions = choice.pop("grids", None)
         visits = choice.pop("visits", 1)

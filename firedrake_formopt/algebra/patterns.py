@@ -127,6 +127,7 @@ class Pattern:
         offset = len(self.diagonal.columns)
         self.off_diagonal = CompressedRows.of(rows[~is_diagonal], columns[~is_diagonal], last - first, offset)
         stored = self.diagonal.locations().followed_by(self.off_diagonal.locations())
+        # For each of the sorted `stored_keys`, its index in `stored`, where the diagonal part comes first.
         order = np.where(is_diagonal, np.cumsum(is_diagonal), offset + np.cumsum(~is_diagonal)) - 1
         self.arrivals = stored[order[stored_keys.searchsorted(np.concatenate(received))]]
 

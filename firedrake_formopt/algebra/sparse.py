@@ -17,7 +17,11 @@ from .internals import CellKernel, cell_kernels
 from .patterns import Int, Pattern
 
 # Computes one cell's element matrix and adds it to `values`. `row_starts` and `columns` are the CSR graph of the nodes.
-# `starts`, `lengths` and `positions` locate the block of each edge of that graph, as in `patterns.BlockLocations`.
+# The cell has N nodes with B components each. `pairs[j]` is the index in that graph of the pair of its nodes i and j,
+# which is found without branches by counting the smaller columns in the sorted row.
+# Each pair has a B × B block at some `position` in a row of `length` blocks, and `start` blocks precede that row.
+# PETSc stores the B scalar rows of a node one after the other, so the entry (r, c) of the block has the index
+#     B² start + B (r length + position) + c.
 _ADD_CELL = """
 {code}
 
@@ -62,7 +66,8 @@ class SparseMatrix:
     """The AIJ matrix `petscmat` of a 2-form for which `applies_to` is true.
 
     The rows and columns of the Dirichlet conditions `bcs` are those of the identity. The matrix shares its values with
-    a NumPy array, whose layout `patterns.Pattern` describes.
+    a NumPy array, which has this rank's own rows and then a send buffer with its contributions to other ranks' rows.
+    `patterns.Pattern` describes that layout.
     """
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> None:
@@ -73,7 +78,7 @@ class SparseMatrix:
         self._pattern = pattern
         b = space.block_size
         self._values = np.zeros(pattern.blocks * b * b)
-        self._arrivals = pattern.arrivals.indices(b).ravel()
+        self._arrivals = pattern.arrivals.indices(b).ravel()  # where the values from other ranks are added
         parts = [pattern.diagonal.by_entries(b, self._values), pattern.off_diagonal.by_entries(b, self._values)]
         arrays = tuple(parts) if self._comm.size > 1 else parts[0]
         size = (space.node_set.size * b, space.dim())

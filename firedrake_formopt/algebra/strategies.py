@@ -5,6 +5,9 @@ options, which `linear.LinearSolver` tries in turn until one works.
 
 Two kinds of multigrid occur. "Aggregates" are those of PETSc's smoothed aggregation, GAMG. "Grids" are the regular
 coarse grids of `multigrid/`, which need the coordinates of the nodes, `positions`.
+
+The matrices come from a shape optimization. Most change with each design, and have a high contrast between the material
+and the weak phase that stands in for the void. `dim` is the mesh's dimension, which is also the key of the thresholds.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,7 +18,7 @@ from firedrake import PETSc
 from .blocks import Blocks
 from .multigrid.grids import NodePositions
 
-Options = Mapping[str, Any]  # PETSc options, and the objects under the keys "blocks" and "grids"
+Options = Mapping[str, Any]  # PETSc options, and the library's own keys "blocks", "grids" and "visits"
 Strategy = Callable[[PETSc.Mat, bool], list[Options]]  # given the matrix, and whether it is symmetric
 
 ITERATIVE_FROM = {2: 3_000_000, 3: 25_000}  # unknowns above which multigrid beats a factorization
@@ -23,19 +26,23 @@ ITERATIVE_FROM = {2: 3_000_000, 3: 25_000}  # unknowns above which multigrid bea
 # a factorization grows with the square of the size. They make a cantilever of 19 000 unknowns twice as fast.
 GRIDS_FROM = 4000
 FILTER_ITERATIVE_FROM = {2: ITERATIVE_FROM[2], 3: GRIDS_FROM}  # a filter's matrix needs only about six iterations
-# Unknowns of a body-fitted mesh. The members of a design are thin, which makes their factors small and multigrid slow.
+# On a body-fitted mesh, matrices with fewer unknowns than this are factored. The members of a design are thin, which
+# makes their factors small and multigrid slow.
 FACTORED_BELOW = 1_000_000
 PARALLEL_FROM = 15_000  # unknowns below which dividing a factorization among ranks costs more than it saves
 WIDE_FILTER = 1.5  # the radius in cells from which a filter is solved by multigrid, or on a coarser grid
-MASS_TOLERANCE = 1e-6  # of the level set's change; at 1e-5 cells flip, and long runs end elsewhere
+# The relative tolerance of a solve for the level set's change. At 1e-5 the error makes cells change phase, and long
+# runs end at other designs.
+MASS_TOLERANCE = 1e-6
 
 _CG = {"ksp_type": "cg", "ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 500, "ksp_norm_type": "unpreconditioned"}
 _GAMG = {
     **_CG,
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": True,
-    # Chebyshev smoothing breaks down on an eigenvalue bound that is too low. An earlier design's is, and so is an
-    # estimate with the usual margin of 1.1, since the top modes sit on single cells of material.
+    # Chebyshev smoothing breaks down if its bound on the largest eigenvalue is too low. So the bound is estimated anew
+    # for each design, with a margin of 1.3. The usual 1.1 is too small, since the top modes sit on single cells of
+    # material.
     "pc_gamg_recompute_esteig": True,
     "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.3",
 }
@@ -43,7 +50,7 @@ _SYMMETRIC = {"mg_levels_esteig_ksp_type": "cg", "pc_gamg_esteig_ksp_type": "cg"
 # The coarse matrices are formed again for every design, so few large aggregates pay. The threshold keeps an
 # aggregate from spanning material and void.
 _FEW_AGGREGATES = {
-    "ksp_norm_type": "natural",  # the error's energy, which leaves J right to about 1e-6
+    "ksp_norm_type": "natural",  # the error's energy norm, which leaves the cost right to about 1e-6
     "ksp_rtol": 1e-5,
     "pc_gamg_aggressive_square_graph": False,
     "pc_gamg_aggressive_mis_k": 3,
@@ -52,8 +59,9 @@ _FEW_AGGREGATES = {
     "pc_gamg_coarse_eq_limit": 1000,
 }
 _SCALAR = {"ksp_norm_type": "natural", "pc_gamg_threshold": 0.02, "pc_gamg_coarse_eq_limit": 2000}
-# The keys "grids" and "visits" are not PETSc's, but those of `Multigrid`. For a state, two visits save a third of the
-# iterations. Grids miss thin members and narrow gaps, so with many they give way to aggregates.
+# CG with regular grids. The strategies add the keys "grids", for the positions, and "visits", which is 1 for a V-cycle
+# and 2 for a W-cycle. For a state, the W-cycle saves a third of the iterations. Grids miss thin members and narrow
+# gaps. If a design has many, the low limit on the iterations ends the solve, and aggregates are tried next.
 _GRIDS = {**_CG, "ksp_norm_type": "natural", "ksp_rtol": 1e-5, "ksp_max_it": 80, "pc_type": "none"}
 _FILTER_ACCURACY = {"ksp_norm_type": "natural", "ksp_rtol": 1e-5}
 
@@ -87,7 +95,7 @@ def factorizations(parallel: bool, size: int, symmetric: bool, positive_diagonal
         if not positive_diagonal:  # CHOLMOD needs a definite matrix, unlike MUMPS
             return [lu]
         # Nested dissection, and larger supernodes than CHOLMOD's default, which drowns in small BLAS calls.
-        orderings = 4 if size < 200_000 else 3  # CHOLMOD's own dissection is the best, and slow to find
+        orderings = 4 if size < 200_000 else 3  # the fourth, CHOLMOD's own dissection, is the best but slow to find
         tuning = {"print": 0, "nmethods": orderings, "nrelax": "8,32,64", "zrelax": "0.9,0.3,0.1"}
         cholesky = _factorization("cholesky", "cholmod", parallel, **{f"mat_cholmod_{k}": v for k, v in tuning.items()})
     return [cholesky, lu] if symmetric else [lu]
@@ -155,7 +163,8 @@ def for_states(dim: int, solves: int, positions: NodePositions | None = None) ->
 def for_filters(dim: int, positions: NodePositions | None) -> Strategy:
     """The strategy for a Helmholtz filter, whose matrix is a mass matrix with some diffusion.
 
-    The `positions` are given if the filter's radius is so large that multigrid pays.
+    The `positions` are given if the filter's radius is so large that multigrid pays. Without them, a small matrix is
+    factored, and a large one gets CG with incomplete Cholesky. Both iterative choices fall back on CG with Jacobi.
     """
 
     def strategy(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:

@@ -2,7 +2,9 @@
 
 Such terms occur in costs that integrate over time, and in their shape derivatives. They are marked by a factor
 `TimeSum`, and are accumulated in a backward sweep, which visits the steps from the last to the first as the adjoint
-equation is solved. Below, u_n and p_n are the state and the adjoint at the time t_n.
+equation is solved. Below, u_n and p_n are the state and the adjoint at the time t_n, and Δt_n = t_n − t_{n−1}.
+
+The MPI ranks may be split into `Groups`. Each group holds the whole mesh, and only one solves a given equation.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -37,6 +39,7 @@ class TimeSum(fd.Constant):
 
     def __init__(self) -> None:
         super().__init__(np.nan)
+        # The adjoint's solver sets this to a generator that solves each step, from the last, and yields its Δt.
         self.steps: Callable[[], Iterator[float]] = lambda: iter(())
         self._accumulators: list[Accumulator] = []
         self._is_current = False

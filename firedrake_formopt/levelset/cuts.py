@@ -2,6 +2,9 @@
 
 The level set φ is piecewise linear, and the material is {φ < 0}. A cell is cut if the interface {φ = 0} passes through
 it. Each cell gives an equal part of its material and of its interface to each of its vertices.
+
+Of the `LevelSet` φ, `cut()` gives the indices of the cut cells and a row of φ's values at the corners of each.
+`to_vertices` adds amounts from cells to their vertices, on all ranks, and `masses` is the lumped mass matrix.
 """
 
 from functools import cached_property
@@ -18,7 +21,7 @@ from .fractions import densities, derivatives_of, fractions
 class Normals:
     """Computes ∇φ, averaged around each of this rank's own vertices, for the current φ.
 
-    The vectors are not normalized: they fade on the ridge of a thin member. Collective.
+    The vectors are not normalized: they fade on the mid-surface of a thin member, where ∇φ reverses. Collective.
     """
 
     def __init__(self, phi: LevelSet) -> None:
@@ -74,6 +77,7 @@ class Cuts:
         The sum is over the vertices, and the two arrays of weights are held fixed.
         """
         norms, norm_derivatives = self._gradient_norms
+        # The product rule for the interface's area per cell volume, which is the mean of δ(φ) times |∇φ|.
         interface = (
             derivatives_of(densities, self._values) * norms[:, None] + self._densities[:, None] * norm_derivatives
         )
@@ -92,6 +96,7 @@ class Cuts:
         phi = self._phi
         perturbed = phi.dat.data_ro + 1e-4 * phi.sizes * phi.tie_breaks  # so that no two neighbours are equal
         values = phi.with_halo(perturbed)[phi.cell_node_map().values]
+        # For each corner of each triangle, whether it has the middle one of the three values.
         middle = np.argsort(values, axis=1)[:, 1:2] == np.arange(3)
         return (self._phi.to_vertices(slice(None), middle.astype(float)) > 2.5) & self.near
 

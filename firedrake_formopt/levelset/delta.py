@@ -45,7 +45,9 @@ class DeltaRule:
         corners = np.broadcast_to(np.eye(dim + 1, dim, -1), (len(values), dim + 1, dim))
         pieces, cells = interface(values, corners)  # in the reference cell
         gradients = (values[:, 1:] - values[:, :1])[cells]
-        # A piece's size over that of the reference cell and over |∇φ|, without roots, which a complex step needs.
+        # A piece S is a segment or triangle of the interface, and adds |S| / (|K| |∇φ|) times its mean of a monomial to
+        # that moment. ∇φ is normal to S, so det(edges of S, ∇φ) = ±(dim − 1)! |S| |∇φ|, and |K| = 1/dim!. This gives
+        # the weight without roots or absolute values, as the complex step of `derivatives` needs it.
         volumes = _determinants(pieces[:, 1:] - pieces[:, :1], gradients)
         weights = dim * np.sign(volumes.real) * volumes / (gradients**2).sum(axis=1)
         means = np.zeros((len(pieces), len(tables.exponents)), dtype=values.dtype)

@@ -3,6 +3,10 @@
 The method is geometric. The interface {φ = 0} is extracted from the cut cells as segments or triangles (facets), and
 each vertex gets its distance to the nearest one, negative in the material Ω = {φ < 0}. Distances are capped at a
 search radius, `reach`. The functions that take φ are collective.
+
+φ is piecewise linear. `phi.sizes` is the cell size at each vertex, and `phi.length_scale` is that or, if larger, a
+fraction of the minimum member size. `fractions` gives the material's volume fraction of each cut cell, and `densities`
+the rate at which that falls as a constant is added to φ. The patch of a vertex is the set of cells around it.
 """
 
 import numpy as np
@@ -16,7 +20,8 @@ from .field import LevelSet
 from .fractions import densities, fractions, interface
 
 REACH = 8  # the search radius, in units of φ's length scale; farther from the interface, φ is constant
-FLAT = 0.1  # in cell sizes: how deep in the material a flat cell is put, so that a short step does not flip it back
+# A cell in which φ nearly vanishes gets φ = −FLAT times the cell size, so that a short step does not flip it back.
+FLAT = 0.1
 CHUNK = 4096  # points at a time, whose arrays stay in the cache
 _LOCAL_CORRECTIONS = 3  # passes that restore the volume around each vertex
 
@@ -39,11 +44,12 @@ def redistance(phi: LevelSet, keep_volume: bool = True) -> None:
     longest = max(largest(phi.comm, np.abs(facets[:, k] - facets[:, k - 1])) for k in range(phi.scales.dim))
     reach = max(largest(phi.comm, REACH * phi.length_scale), 2 * longest)
     smallest_size = -largest(phi.comm, -h)
-    box = smallest_size if phi.scales.dim == 3 else 0.0  # in space a cell has many facets, which slow the search
-    accurate_within = (1.6 if box else 2.5) * h
+    box = smallest_size if phi.scales.dim == 3 else 0.0  # in 3D the facets are many, so the first search thins them
+    accurate_within = (1.6 if box else 2.5) * h  # vertices nearer than this get the second, more thorough search
     distances = distance(phi.points, from_nearby(phi, facets, reach)[0], reach, accurate_within, box)
     near = phi.to_vertices(cut, np.ones(len(cut))) > 0
     target_volume = phi.volume() if keep_volume else 0.0
+    # The lower bound keeps each vertex in its phase. Vertices of cut cells get the larger cap, to keep the interface.
     phi.dat.data_wo[:] = sign * distances.clip(1e-12 * h, np.where(near, reach, REACH * phi.length_scale))
     if not keep_volume:
         return
@@ -80,6 +86,7 @@ def from_nearby(phi: LevelSet, facets: np.ndarray, reach: float, *data: np.ndarr
     translations = shifts(phi.mesh)
     images = (facets + translations[:, None, None]).reshape(-1, *facets.shape[1:]) if len(translations) > 1 else facets
     indices_by_rank = near_each_rank(phi.comm, _centres(images), phi.points, reach + 2 * largest(phi.comm, phi.sizes))
+    # The images are whole copies of the list of facets, so image k has the data of facet k modulo their number.
     parcels = [[images.take(k, axis=0), *(array[k % max(len(facets), 1)] for array in data)] for k in indices_by_rank]
     return [np.concatenate(parts) for parts in zip(*exchange(phi.comm, parcels), strict=True)]
 
@@ -131,7 +138,7 @@ def _one_in_each_box(points: np.ndarray, box: float) -> np.ndarray:
 
     It is the point nearest to a position slightly off the cube's planes of symmetry, so that rounding does not choose.
     """
-    scaled = points.T / box + np.pi
+    scaled = points.T / box + np.pi  # an irrational offset keeps the cubes' faces off the planes of a regular mesh
     boxes = np.floor(scaled, order="C")
     offsets = scaled - boxes - np.array([[0.47], [0.51], [0.54]])[: len(boxes)]
     squared_distances = np.einsum("ip,ip->p", offsets, offsets)

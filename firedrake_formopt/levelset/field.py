@@ -27,7 +27,7 @@ from .fractions import densities, fractions
 from .initial import Balls
 
 GRADED = 1.75  # the ratio of cell sizes up to which a mesh counts as uniform
-SCALES_PER_MEMBER = 3  # length scales in the least thickness of a member
+SCALES_PER_MEMBER = 3  # the minimum member size is at most this many times `LevelSet.length_scale`
 
 
 class LevelSet(fd.Function):
@@ -40,11 +40,13 @@ class LevelSet(fd.Function):
     def __init__(self, space: fd.FunctionSpace, val: object = None, name: str = "phi", **options: object) -> None:
         super().__init__(space, val, name, **options)
         self.cut_cells = False  # whether `indicator` gives exact volume fractions, and not the test φ < 0
-        self.thinnest = 0.0  # the least thickness of a member; 0 if there is none
-        self.boundary_marker: fd.Function | None = None  # on a body-fitted mesh, it stands for the interface's density
+        self.thinnest = 0.0  # the minimum member size; 0 if there is none
+        # On a body-fitted mesh, `interface` returns this placeholder. Terms with it later become facet integrals.
+        self.boundary_marker: fd.Function | None = None
         # The indicator on a body-fitted mesh of two phases, where φ may be 0 at all the vertices of a cell.
         self.first_phase: fd.Function | None = None
-        # The polynomial degree up to which `interface` is exact. At 1, every quadrature rule gives its size.
+        # The polynomial degree of the integrands for which `interface` is exact. At 1, the integral of `interface`
+        # alone is the interface's length or area under any quadrature rule.
         self.delta_degree = 1
         # The fields that `per_cell` has made, by their rules.
         self.derived: dict[Callable[[np.ndarray], np.ndarray], fd.Function] = {}
@@ -69,6 +71,7 @@ class LevelSet(fd.Function):
 
     @cached_property
     def scales(self) -> Scales:
+        """The mesh's dimension `dim`, its `volume`, its mean cell size `h`, and its bounding box `low` to `high`."""
         return scales(self.mesh)
 
     @cached_property
@@ -99,7 +102,7 @@ class LevelSet(fd.Function):
 
     @cached_property
     def length_scale(self) -> np.ndarray:
-        """The unit of the default method's lengths, at each vertex.
+        """The unit in which the null-space optimizer, the default method, measures its lengths, at each vertex.
 
         It is the cell size, or a fraction of `thinnest` where that is larger, so that a finer mesh then changes
         nothing.
@@ -145,7 +148,7 @@ class LevelSet(fd.Function):
             return at_points(predicate, self.points, self.comm)
         x = self.corners()
         holds = at_points(predicate, x.reshape(-1, x.shape[2]), self.comm)
-        if anywhere(self.comm, holds.ndim != 1 or holds.dtype != bool):
+        if anywhere(self.comm, holds.ndim != 1 or holds.dtype != bool):  # not truth values, so they cannot be combined
             return holds
         return self.to_vertices(slice(None), holds.reshape(x.shape[:2]).astype(float)) > 0
 
@@ -220,6 +223,7 @@ class LevelSet(fd.Function):
         """Recompute the fields that `per_cell` has made. Call this after changing the values of φ."""
         for rule, field in self.derived.items():
             cells, values = self.cut()
+            # The rule is applied to one cell of each phase, and to the cut cells.
             solid, void = rule(np.outer([-1.0, 1.0], np.ones(values.shape[1])))
             nodes = field.cell_node_map().values
             has_material = self._count_marked(self.dat.data_ro_with_halos < 0) > 0
@@ -296,8 +300,8 @@ class LevelSet(fd.Function):
 def indicator(phi: fd.Function) -> ufl.core.expr.Expr:
     """The indicator function χ_Ω of the level set `phi`, for a model's forms: 1 in the material and 0 outside.
 
-    The null-space method gets each cell's exact volume fraction, so that costs vary continuously with φ.
-    The paper's method gets the test φ < 0 at the quadrature points.
+    With the null-space method, which is the default, it is each cell's exact volume fraction, so that costs vary
+    continuously with φ. With `PPL`, the method of Díaz-Avalos and Laurain, it tests φ < 0 at the quadrature points.
     """
     if isinstance(phi, LevelSet) and phi.first_phase is not None:
         return phi.first_phase

@@ -84,8 +84,10 @@ def balls(centers: ArrayLike, radii: ArrayLike, norm: float = 2) -> Shape:
 def lattice_of_holes(scales: Scales, apart: float | None = None) -> Shape:
     """An initial design with two staggered lattices of round holes over the bounding box.
 
-    Each has about 4 rows to the domain's size in 2D, and 2.5 in 3D. The spacing is at least about `apart`, by default
-    ten cells, unless that exceeds two thirds of the domain's size.
+    One lattice has its holes at the corners of a rectangular grid, and the other at the centres of that grid's boxes.
+    `scales` describes the mesh: its mean cell size is h, and its size L is the side of a square or cube of its volume.
+    The grid's spacing is about L/4 in 2D, and L/2.5 in 3D. It is at least about `apart`, by default 10 h, unless that
+    exceeds 2L/3.
     """
     low = np.array(scales.low)
     extent = np.subtract(scales.high, scales.low)

@@ -13,7 +13,7 @@ from ..geometry.simplices import components
 from ..parallel.collective import anywhere
 from .field import LevelSet
 
-NECK = 0.1  # cells; material that is no deeper at a vertex is a hinge there, and joins nothing
+NECK = 0.1  # in cell sizes: a vertex at which −φ is no larger is a mere hinge, and connects nothing
 
 
 def pieces(phi: LevelSet, chosen: np.ndarray | None = None) -> tuple[np.ndarray, int]:
@@ -41,8 +41,9 @@ def pieces(phi: LevelSet, chosen: np.ndarray | None = None) -> tuple[np.ndarray,
 def are_joined(phi: LevelSet, loaded: np.ndarray, supported: np.ndarray, couplings: Sequence[np.ndarray] = ()) -> bool:
     """Whether every piece with a `loaded` vertex also has a `supported` one.
 
-    A neck of one vertex or edge, shallower than `NECK`, does not connect. Each of the `couplings` is a mask of vertices
-    whose pieces count as one.
+    Only the vertices that lie deeper than `NECK` in the material connect, and the loaded ones in the material. So a
+    neck of one vertex or edge near the interface does not. Each of the `couplings` is a mask of vertices whose pieces
+    count as one.
     """
     if not anywhere(phi.comm, loaded.any()):
         return True

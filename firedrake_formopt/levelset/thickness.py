@@ -2,6 +2,9 @@
 
 The design is Ω = {φ < 0}, for a piecewise linear level set φ. The least thickness is the user's setting `thinnest`.
 A facet is a segment or triangle of the interface {φ = 0} or of the domain's boundary. Everything public is collective.
+
+`phi.sizes` is the cell size at each vertex, `phi.masses` the volume that belongs to it, and `phi.length_scale` the cell
+size or, if larger, a fraction of `thinnest`.
 """
 
 from typing import NamedTuple
@@ -17,12 +20,13 @@ from .field import SCALES_PER_MEMBER, LevelSet
 from .fractions import interface, is_cut
 
 CELLS = 2  # a member must be this many cells thick for its thickness to be measured and kept
-DEPTHS = (0.6, 0.25)  # of the probes, in least thicknesses; each measures up to twice its depth
+# The depths of the probe points, as fractions of the least thickness. Each measures thicknesses up to twice its depth.
+DEPTHS = (0.6, 0.25)
 # The cosine between normals below which two sides face away from each other. The rest are corners, and where a
 # member meets the boundary these are sharp by nature.
 OPPOSITE = -0.3
 OPPOSITE_BOUNDARY = -0.7
-_COARSE_FRACTION = 0.02  # of the domain's volume, in which cells may be too large for the least thickness
+_COARSE_FRACTION = 0.02  # the share of the domain's volume in which cells may be too large for the least thickness
 
 
 class _Sides(NamedTuple):
@@ -64,9 +68,11 @@ def mean_thickness(phi: LevelSet) -> float:
 class Thickness:
     """Measures the local thickness of the material at each facet of the interface, for the current φ.
 
-    A probe goes a depth a from the facet along the inward normal. With d its signed distance to the far side, a − d is
-    the thickness of a plate and the diameter of a rod alike. The domain's boundary can be the far side. `least` is the
-    least thickness, and the attribute `most` the largest that can be measured.
+    A probe is the point at a depth a behind the facet's centre, along the inward normal. The far side is the facet
+    nearest to the probe, provided that it faces the other way. With d the probe's signed distance to that facet's
+    plane, negative in the material, a − d is the thickness of a plate and the diameter of a rod alike. The domain's
+    boundary can be the far side too. `least` is the least thickness, and the attribute `most` the largest that can be
+    measured, which a facet also gets if no far side is found.
     """
 
     def __init__(self, phi: LevelSet, least: float) -> None:
@@ -102,7 +108,7 @@ class Thickness:
             on_boundary = self._tree.query(oriented_probes, distance_upper_bound=self._least)[1]
             searches = (on_interface, interface_sides, OPPOSITE), (on_boundary, self._boundary, OPPOSITE_BOUNDARY)
             for nearest, (centres, outward), opposite in searches:
-                hits = np.flatnonzero(nearest < len(centres))
+                hits = np.flatnonzero(nearest < len(centres))  # a k-d tree returns its size if nothing is in range
                 centres = centres[nearest[hits]]
                 outward = outward[nearest[hits]]
                 across = depth - ((probes[hits] - centres) * outward).sum(axis=1)
@@ -115,6 +121,7 @@ def behind_boundary(phi: LevelSet, least: np.ndarray, most: np.ndarray) -> np.nd
     """A mask of this rank's own vertices that lie straight behind some part of the domain's boundary.
 
     The depth along the inward normal must be between `least` and `most`, which have a value for each vertex.
+    The boundary's facets are moved inwards in steps, and a vertex is marked if one of their centres passes close by.
     """
     deepest = largest(phi.comm, most)
     step = -largest(phi.comm, -phi.length_scale) / 2

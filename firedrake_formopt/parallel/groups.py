@@ -116,8 +116,10 @@ def assign(matrices: Sequence[Hashable], ties: Sequence[tuple[int, int]], groups
 
     `matrices` identifies the matrix that each state uses, and `ties` lists pairs of states that must share a group.
 
-    Setting up a matrix costs 1 and a solve `solve_cost`. States that share a matrix start as one block. Blocks are
-    split one at a time to the end, and the layout whose busiest group is fastest is kept.
+    Setting up a matrix costs 1 in each group that uses it, and a solve costs `solve_cost`. The states that share a
+    matrix start as one block. The blocks are placed greedily, each in the group with the least work so far. Then the
+    matrix with the largest blocks gets one block more, and so on until none can be split. Of all these layouts, the one
+    whose busiest group has the least work is kept.
     """
     # A unit is a set of states that are tied together. A family is the list of the units that share a matrix.
     unit = list(range(len(matrices)))

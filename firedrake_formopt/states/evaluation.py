@@ -18,8 +18,9 @@ from .system import System
 class Evaluation:
     """The cost, the constraints and the states of one design.
 
-    `constraints` are the normalized values C, which are compared with 1. `states` has the solution of each entry of the
-    model's `pde`, with a list of modes for an Eigenproblem.
+    `constraints` are the normalized values C, which are compared with 1. A limit such as q ≤ b with a positive bound b
+    has C = q/b. `values` lists the same constraints, but with the quantity q itself for each limit. `states` has the
+    solution of each entry of the model's `pde`, with a list of modes for an Eigenproblem.
     """
 
     cost: float
@@ -32,9 +33,9 @@ class Evaluation:
 def evaluate(model: Model, phi: Expr | FunctionOfX, *, cut_cells: bool | None = None) -> Evaluation:
     """Solve `model` for the level set `phi`, and return its cost, constraints and states. Collective.
 
-    With `cut_cells`, the cells that the interface crosses are integrated by their exact volume fractions. Without, φ <
-    0 is tested at the quadrature points. By default a run's level set or design is evaluated as its method did, and any
-    other with the test.
+    The material is where φ < 0. With `cut_cells`, the cells that the interface crosses are integrated by their exact
+    volume fractions. Without, the sign of φ is tested at the quadrature points. By default, a level set or design that
+    comes from an optimization is integrated as it was there, and any other by the test of the sign.
     """
     if cut_cells is None:
         cut_cells = bool(getattr(phi, "cut_cells", False))

@@ -1,7 +1,12 @@
 """The Helmholtz filter on the level set's mesh, with the linear solver that suits its size and width.
 
-Arrays are over this rank's own vertices, and all of it is collective. An amount is an integral against a vertex's hat
-function, such as its share of the material's volume, and a density is a nodal value.
+The filter smooths a field f over a length ℓ. It finds the piecewise linear u for which
+
+    ∫ (u v + ℓ² ∇u·∇v) dx = ∫ f v dx
+
+for each vertex's hat function v. The integrals on the right are called the amounts, such as each vertex's share of the
+material's volume, and the nodal values of u the density. Arrays are over this rank's own vertices, and everything is
+collective.
 """
 
 import firedrake as fd
@@ -17,14 +22,18 @@ from ..levelset.field import LevelSet
 from ..parallel.collective import largest
 from .nodes import node_positions_of
 
-NO_INTERFACE = 1e-4  # the density of the interface, over that of a single sheet, at which a mean over it fades out
+# The filtered area of the interface is of the order 1/ℓ beside it. A mean over the interface fades out where the
+# filtered area falls below this fraction of 1/ℓ.
+NO_INTERFACE = 1e-4
 
 
 class Filter:
     """The Helmholtz filter u − ∇·(ℓ² ∇u) = f, from amounts f at the vertices to a density u, for the `length` ℓ.
 
-    On all but small 3D meshes, a filter that is more than WIDE_FILTER cells wide is solved on a grid of twice the cell
-    size if it `may_coarsen`, which needs a uniform mesh.
+    `length` has a value at each vertex. On a large 3D mesh without periodic sides, a filter that is more than
+    WIDE_FILTER cells wide is solved by multigrid on regular grids. If it `may_coarsen`, which needs a uniform mesh, it
+    is solved only on the first of those, of twice the cell size: u = P (PᵀAP)⁻¹ Pᵀ f, where A is the filter's matrix
+    and P interpolates from the grid.
     """
 
     def __init__(self, phi: LevelSet, length: np.ndarray, may_coarsen: bool = False) -> None:
@@ -38,7 +47,7 @@ class Filter:
         positions = None
         matrix_type = "aij"
         if is_large:
-            if largest(phi.comm, length / phi.sizes) > WIDE_FILTER:
+            if largest(phi.comm, length / phi.sizes) > WIDE_FILTER:  # `sizes` has the cell size at each vertex
                 positions = node_positions_of(space)
             if not positions:
                 matrix_type = "sbaij"
@@ -71,6 +80,6 @@ class Filter:
     def divisor(self, areas: np.ndarray) -> np.ndarray:
         """Return the denominator of a local mean over the interface, which has these `areas` at the vertices.
 
-        The mean of v is filter(areas · v) / divisor. It fades to zero far from the interface.
+        The mean of a field g is filter(areas · g) / divisor. It fades to zero far from the interface.
         """
         return np.abs(self(areas)) + NO_INTERFACE / self.length

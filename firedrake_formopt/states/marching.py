@@ -1,8 +1,12 @@
 """Solving a time-dependent equation forwards in time, and its discrete adjoint backwards.
 
-`System` uses `ForwardSweep` for the state of a Transient, and `BackwardSweep` for its adjoint. With the steps F_n(u_n,
-u_{n−1}) = 0 and the cost R(u_N) + Σ_n Δt_n G_n, the Lagrangian is R + Σ_n Δt_n ℓ_n, where ℓ_n = G_n + F_n(u_n, u_{n−1};
-p_n). It is stationary in u_n if
+A model states such an equation as a Transient: the weak form F_n(u_n, u_{n−1}; v) = 0 of one step of length Δt_n, for
+n = 1, …, N. `ForwardSweep` solves for its states u_n, and `BackwardSweep` for the adjoints p_n. For a cost
+R(u_N) + Σ_n Δt_n G_n, the Lagrangian is
+
+    R + Σ_n Δt_n ℓ_n,    ℓ_n = G_n + F_n(u_n, u_{n−1}; p_n).
+
+It is stationary in u_n if
 
     (∂F_n/∂u_n)ᵀ p_n = −∂G_n/∂u_n − (Δt_{n+1}/Δt_n) ∂ℓ_{n+1}/∂u_n,
 
@@ -31,8 +35,9 @@ from .solvers import EquationSolver, LinearEquation
 class ForwardSweep(EquationSolver):
     """Solves all time steps of a Transient, and stores the states or the checkpoints that its adjoint needs.
 
-    `one_step` solves the equation for the present `previous`, `t` and `dt`. `sums` are the model's sums over these
-    steps. Each solve leaves their values in `totals`, by symbol.
+    `equation.steps` has the variables of the weak form: the Function `previous` for u_{n−1}, and the Constants `t` and
+    `dt`. `one_step` solves the equation for their present values. `sums` are the model's sums Σ_n Δt_n G_n. Each has
+    the `form` G, and a Constant, its `symbol`, under which a solve leaves its value in `totals`.
     """
 
     def __init__(
@@ -55,7 +60,7 @@ class ForwardSweep(EquationSolver):
         self._capacity = max(int(equation.steps.memory // state_bytes), 1)  # in states
         self._stored: dict[int, Values] = {}  # by the number of steps that lead to them
         self._last: list[Values] = []  # of the unknown and of `previous`
-        self._unfinished: Iterator[int] | None = None  # a schedule whose forward run is done
+        self._unfinished: Iterator[int] | None = None  # a checkpointing schedule that is paused after its forward run
 
     @property
     def step_count(self) -> int:
@@ -139,7 +144,7 @@ class ForwardSweep(EquationSolver):
         is_first_run = True
         for action in MultistageCheckpointSchedule(len(self._lengths), self._capacity, 0):
             if isinstance(action, Forward):
-                if action.write_ics:
+                if action.write_ics:  # store a checkpoint before advancing from step n0 to n1
                     self._stored[action.n0] = values_of(self.unknown)
                 for n in range(action.n0, action.n1):
                     self._advance(n)
@@ -180,8 +185,13 @@ class ForwardSweep(EquationSolver):
 class BackwardSweep(EquationSolver):
     """Solves the adjoint of a Transient from the last step to the first, replaying its forward sweep `states`.
 
-    The load and the source of `equation` are −∂R/∂u_N. Its unknown ends as the adjoint of the first step. The
-    equation's `TimeSum` drives the sweep, so that it can accumulate the forms that are summed over time.
+    The form `load` and the vector `source` of `equation` add up to −∂R/∂u_N. Its unknown ends as the adjoint of the
+    first step. `equation.backward` has the rest:
+
+    - `step` is the linear equation for one p_n, whose `source` takes the term from the following step.
+    - `by_previous` is the form ∂ℓ_n/∂u_{n−1}.
+    - `by_initial` is a vector that ends as the Lagrangian's derivative with respect to the initial state.
+    - `time_sum` runs the loop over the steps, and meanwhile accumulates the forms that are summed over time.
     """
 
     def __init__(self, equation: Equation, states: ForwardSweep, operators: Operators, solves: int) -> None:
@@ -208,7 +218,7 @@ class BackwardSweep(EquationSolver):
     def _each_step(self) -> Iterator[float]:
         """Solve the adjoint of each step in reverse order, and yield the step's length."""
         source = self._backward.step.source
-        by_state = self._backward.by_initial  # the later terms' derivative by this step's state
+        by_state = self._backward.by_initial  # Δt_{n+1} ∂ℓ_{n+1}/∂u_n, or ∂R/∂u_N in the last step
         assert source is not None
         by_state.dat.zero()
         add(by_state, -1, self._terminal_load)

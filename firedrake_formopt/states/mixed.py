@@ -1,6 +1,8 @@
 """Choosing the linear solver for an equation on a mixed space: a block preconditioner, or a factorization.
 
-`operators.strategy_for` calls this. The preconditioners themselves are in `algebra.blocks`.
+`operators.strategy_for` calls this. The preconditioners themselves are in `algebra.blocks`. A `Strategy` maps a matrix
+to the list of PETSc options to try in turn, and `Blocks` maps a matrix to its preconditioner. A Real part of a space is
+one global unknown, such as a Lagrange multiplier.
 """
 
 from functools import partial
@@ -31,7 +33,7 @@ def _blocks_for(space: fd.FunctionSpace, matrix: fd.PETSc.Mat) -> Blocks | None:
 
     Those are one Lagrange field, or a saddle point of a velocity and a pressure, each with any number of Real parts.
     """
-    if any(part.boundary_set for part in space):
+    if any(part.boundary_set for part in space):  # a restricted space
         return None
     size = scales(space.mesh().unique())
     # The number of the sub-space to which each of this rank's rows belongs.
@@ -45,6 +47,7 @@ def _blocks_for(space: fd.FunctionSpace, matrix: fd.PETSc.Mat) -> Blocks | None:
         inner = _cycle_for(parts[0], size.dim)
     elif widths == [(size.dim,) * 2, (1, 1)] and is_saddle(matrix, *(subspace_of_row == k for k in field_indices)):
         velocity = subspace_of_row[is_field_row] == field_indices[0]
+        # The lowest viscous eigenvalue relative to the diagonal, from the cell size and the domain's size.
         slowest = (size.h / size.length) ** 2
         inner = partial(FlowPreconditioner, velocity=velocity, cycle=_cycle_for(parts[0], size.dim), slowest=slowest)
     else:
@@ -53,5 +56,5 @@ def _blocks_for(space: fd.FunctionSpace, matrix: fd.PETSc.Mat) -> Blocks | None:
 
 
 def _cycle_for(part: fd.FunctionSpace, dim: int) -> Blocks:
-    """Return the multigrid cycle for one field. That of a vector in space also gets the positions of its nodes."""
+    """Return the multigrid cycle for one field. A vector field gets node positions for its rigid motions."""
     return partial(AmgCycle, width=part.block_size, places=node_positions(part) if part.value_shape == (dim,) else None)

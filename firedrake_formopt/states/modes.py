@@ -32,10 +32,10 @@ from .operators import Operator, Operators
 from .solvers import EquationSolver, right_side
 from .spurious import VoidModes
 
-MOST_SPURIOUS = 40  # modes of the void that are passed over
-SHIFT_FRACTION = 0.7  # the share of the lowest positive eigenvalue that a shift from below has
-POSITIVE_RANGE = (1e-9, 1e3)  # where that eigenvalue is sought, over the least |a_ii / m_ii|
-MAX_SHIFTS = 16  # that are tried for one design
+MOST_SPURIOUS = 40  # the largest number of spurious modes that are skipped
+SHIFT_FRACTION = 0.7  # for a negative shift, −σ is this fraction of the lowest positive eigenvalue
+POSITIVE_RANGE = (1e-9, 1e3)  # the interval in which that eigenvalue is sought, in units of the least |a_ii / m_ii|
+MAX_SHIFTS = 16  # the largest number of positive shifts that are tried for one design
 
 
 class NoPositiveEigenvalue(SolveError):
@@ -44,6 +44,11 @@ class NoPositiveEigenvalue(SolveError):
 
 class Modes(EquationSolver):
     """Solves for all modes of one Eigenproblem. `exact` asks for an accuracy near rounding error.
+
+    `spectrum` has the forms a and m, the boundary conditions, and the Functions `modes` that receive the result. The
+    model asked for the first `count` of those, and the others tell whether the last eigenvalue is repeated. Each of its
+    `outer_products` is a vector w that adds w wᵀ to the matrix of m. `operators` is the cache of matrices and their
+    linear solvers, and `phi` the design's level set.
 
     Where a is not definite, as for a free body, a + σ m stands in for it, with a shift σ that follows the design.
     """
@@ -55,7 +60,7 @@ class Modes(EquationSolver):
         self._operators = operators
         self._phi = phi
         self._stiffness: Operator = operators.get(spectrum.a, spectrum.bcs, "state", solves=20)[0]
-        self._operator = self._stiffness
+        self._operator = self._stiffness  # the matrix of a + σ m
         self._mass = Assembler(spectrum.m, spectrum.bcs)
         self._void = VoidModes(spectrum, phi)
         space = spectrum.modes[0].function_space()
@@ -72,10 +77,10 @@ class Modes(EquationSolver):
         self._free = _vector(free)  # 1 at the unconstrained DOFs, and 0 at the others
         self._shift = fd.Constant(0.0)
         self._least_shift = 0.0  # stays zero until a positive shift is needed
-        self._needs_check = True  # whether a + σ m has yet to be checked
+        self._needs_check = True  # whether a + σ m has yet to be checked for symmetry and definiteness
         self._next_shift = 0.0
         self._changes_sign = False  # of m
-        self._spurious: list[Vec] = []
+        self._spurious: list[Vec] = []  # the modes that the last search skipped
         self._mass_matrix = with_outer_products(self._mass.matrix, list(map(_vector, spectrum.outer_products)))
 
     def solve(self) -> None:
@@ -102,6 +107,7 @@ class Modes(EquationSolver):
             return
         self._needs_check = lowest < -1e-6 * float(self._shift)  # the next design may go below the shift
         if self._least_shift:
+            # Keep a + σ m definite, by a margin that grows with the spread of the computed eigenvalues.
             self._next_shift = max(1.2 * max(-lowest, 0) + 0.3 * (highest - lowest), self._least_shift)
 
     def _search_from_below(self, start: list[Vec]) -> tuple[np.ndarray, list[Vec]]:
@@ -154,9 +160,7 @@ class Modes(EquationSolver):
             pencil = self._pencil()
             if self._needs_check:
                 self._require_symmetry()
-            is_singular = (
-                self._operator.is_unsupported and not self._least_shift
-            )  # an unsupported body, not yet shifted
+            is_singular = self._operator.is_unsupported and not self._least_shift  # a free body, not yet shifted
             if not is_singular and not self._is_indefinite(pencil):
                 try:
                     return self._search(pencil, start)
@@ -175,13 +179,14 @@ class Modes(EquationSolver):
         """Assemble a + σ m, and return the eigensolver for it and the mass matrix."""
         self._operator.update(may_be_unsupported=True)
         K = self._operator.assembler.matrix
-        solver = self._operators.equivalent(self._operator, False)[0].solver  # that of a load case, if it has K too
+        # If an earlier equation, such as a static load case, has the same matrix, its solver is shared.
+        solver = self._operators.equivalent(self._operator, False)[0].solver
         return Pencil(solver, K, self._mass_matrix, self._free, self._tolerance)
 
     def _is_indefinite(self, pencil: Pencil) -> bool:
         """Tell whether a + σ m is found to be indefinite, if that is in doubt.
 
-        A large matrix is not factored for this: conjugate gradients fail on it.
+        A large matrix is not factored for this. If it is indefinite, the failure of conjugate gradients shows that.
         """
         if not self._needs_check or self._large or pencil.is_saddle:
             return False
@@ -198,7 +203,10 @@ class Modes(EquationSolver):
                 raise InputError(f"an Eigenproblem's forms must be symmetric, and its {name} is not")
 
     def _raise_shift(self) -> None:
-        """Raise the shift tenfold, starting from about the lowest eigenvalue of a plate of this size and stiffness."""
+        """Raise the shift tenfold, starting from about the lowest eigenvalue of a plate of this size and stiffness.
+
+        That start is Σ|a_ii| / Σ|m_ii| times (h/L)⁴, where h is the cell size and L the domain's size.
+        """
         scales = self._phi.scales
         if not self._least_shift:
             stiffness = (self._operator.assembler.matrix.getDiagonal() * self._free).norm(fd.PETSc.NormType.N1)
@@ -211,8 +219,9 @@ class Modes(EquationSolver):
     def _search(self, pencil: Pencil, start: list[Vec], thorough: bool = True) -> tuple[np.ndarray, list[Vec]]:
         """Return the lowest shifted eigenvalues and their modes, skipping the spurious modes of the void.
 
-        The number of computed modes doubles until enough belong to the material. If too few of those are known to fill
-        the list beyond the model's count, the highest spurious ones fill it.
+        The number of computed modes doubles until those of the material fill the spectrum's `modes`. The search also
+        ends once it has the `count` that the model asked for, and has reached 20% beyond the last of their shifted
+        eigenvalues. The highest spurious modes then fill the rest of the list.
         """
         wanted = len(self._spectrum.modes)
         needed = self._spectrum.count
@@ -232,7 +241,7 @@ class Modes(EquationSolver):
             count = min(2 * count, wanted + MOST_SPURIOUS)
         spurious = [k for k in range(len(values)) if k not in physical]
         skipped = sum(k < physical[needed - 1] for k in spurious)
-        if skipped and not self._changes_sign:  # the advice is about a mass
+        if skipped and not self._changes_sign:  # the warning's advice applies only if m is a mass
             self._void.warn_once(skipped)
         chosen = [*physical, *spurious[::-1]][:wanted]
         self._spurious = [start[k] for k in spurious if k not in chosen and k < max(chosen)]

@@ -3,6 +3,9 @@
 Several load cases and their adjoints often have one stiffness matrix, or its transpose. `Operators` recognizes that,
 from the forms or from the assembled values, so that the matrix is factored or preconditioned once for each design. A
 `Strategy` lists the PETSc options to try for a matrix, in order.
+
+A "load" is a right-hand side. Besides Dirichlet conditions, `bcs` may hold one `Subspace`: a multipoint or null-space
+constraint, which brings its own linear solver.
 """
 
 import hashlib
@@ -54,7 +57,7 @@ def matrix_key(form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> Hashable:
 
 
 def strategy_for(space: fd.FunctionSpace, options: Options | None, solves: int) -> Strategy:
-    """Choose the solver strategy for a matrix on `space` that is solved with `solves` times for each design.
+    """Choose the solver strategy for a matrix on `space` that serves for `solves` solves in each design.
 
     A user's options replace the choice if they name a preconditioner, and amend it otherwise.
     """
@@ -71,7 +74,8 @@ def strategy_for(space: fd.FunctionSpace, options: Options | None, solves: int) 
     def amended(matrix: fd.PETSc.Mat, symmetric: bool) -> list[Options]:
         """Add the user's options to each of the automatic choices.
 
-        Options that suit the first choice, such as CG or a Cholesky package, must not break LU after it.
+        Options that suit the first choice, such as CG or a Cholesky package, must not break LU after it. So only the
+        first choice gets the user's package, and a final direct solver is tried once more without any of the options.
         """
         first, *others = automatic(matrix, symmetric)
         general = {key: value for key, value in options.items() if key != "pc_factor_mat_solver_type"}
@@ -130,7 +134,8 @@ class Operator:
     def solve(self, loads: Sequence[fd.Cofunction], solutions: Sequence[fd.Function], transposed: bool = False) -> None:
         """Solve for several loads with the matrix as last assembled. An iterative solver starts from `solutions`."""
         for part in (part for solution in solutions for part in solution.dat):
-            # A restricted space's last nodes, which PETSc does not see. A Real part has no nodes.
+            # Zero the constrained nodes of a restricted space, which come last and are not in PETSc's vector.
+            # A Real part has no nodes.
             if constrained := getattr(part.dataset.set, "constrained_size", 0):
                 part.data[-constrained:] = 0
         with ExitStack() as stack:
@@ -157,6 +162,7 @@ class Operator:
             size = solved_load.norm()
             if abs(product) > PARALLEL_COSINE * size * load.norm():
                 solved_solution.copy(solution)
+                # The factor minimizes the error in the energy norm of the symmetric matrix.
                 solution.scale(solved_solution.dot(load) / solved_solution.dot(solved_load))
                 return
 
@@ -164,7 +170,8 @@ class Operator:
 class Operators:
     """The cache of the matrices that one group of ranks holds.
 
-    `options` are the user's PETSc options. Matrices with fewer than `factored_below` rows are always factored.
+    `options` are the user's PETSc options. Matrices with fewer than `factored_below` rows are always factored, and
+    those options do not apply to them.
     """
 
     def __init__(self, options: Options | None = None, factored_below: float = 0) -> None:

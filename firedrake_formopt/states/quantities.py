@@ -3,8 +3,14 @@
 A quantity is an integral, a point value, an eigenvalue or a formula in those. `formulation.scalars` gives each such
 scalar a Constant, its "symbol", and `Quantities.update` sets those from the present φ and states.
 
-The scale factors stay fixed while the optimizer seeks a step. They are the factors of tracked quantities, the sizes
-that normalize limits with a zero bound, and the widths and offsets of smoothed eigenvalues (`SmoothedEigenvalue`).
+The scale factors stay fixed while the optimizer seeks a step. There are three kinds:
+
+- A tracked quantity is a smooth formula, such as a p-norm, times a `factor` that makes it follow an `actual` value
+  without a derivative, such as a peak.
+- A limit q ≤ b is normalized as 1 + (q − b)/size. If b is zero or is itself a quantity, the `size` is `measured` at the
+  first design.
+- A `SmoothedEigenvalue` is smoothed over the eigenvalues within a `width` of it, since a repeated eigenvalue has no
+  derivative. An `offset` makes it exact at the design where it is adjusted.
 """
 
 import math
@@ -33,9 +39,10 @@ class Quantities:
         self._formulation = formulation
         self._scalars = formulation.scalars
         self._assemblers: dict[Scalar, Assembler] = {}
+        # The smoothed eigenvalues. Each is number `index` of the exact `values`; `smooth()[0]` is its smoothed value.
         self._levels = [scalar for scalar in self._scalars.all if isinstance(scalar, SmoothedEigenvalue)]
         self._adjusted = False
-        self.time_totals: dict[fd.Constant, float] = {}  # by symbol; the forward sweeps leave them here
+        self.time_totals: dict[fd.Constant, float] = {}  # the sums over time, by symbol; the time steppers set them
 
     def update(self, scalars: Iterable[Scalar] | None = None) -> None:
         """Give the scalars, by default all, their values for the present φ and states."""
@@ -74,7 +81,11 @@ class Quantities:
         self._adjusted = True
 
     def adjust(self) -> None:
-        """Fit the scale factors to the present design, whose states must be solved."""
+        """Fit the scale factors to the present design, whose states must be solved.
+
+        A tracked quantity's factor moves only as far as needed to keep the quantity between its actual value and
+        1 + `slack` times that. It is then blended with the last factor, which has the weight `memory`.
+        """
         for level in self._levels:
             self.update(self._scalars.within(level.symbol))
             exact = float(level.values[level.index])
@@ -100,7 +111,10 @@ class Quantities:
         self._adjusted = True
 
     def _magnitude(self, formula: ufl.core.expr.Expr) -> float:
-        """Estimate how large a formula f would be if nothing in it cancelled: Σ_s |∂f/∂s| ∫|integrand of s|."""
+        """Estimate how large a formula f would be if nothing in it cancelled: Σ_s |∂f/∂s| ∫|integrand of s|.
+
+        The sum is over the scalars s that f uses.
+        """
         within = self._scalars.within(formula)
         self.update(within)
         size = sum(abs(value_of(by_constant(formula, s.symbol))) * self._absolute_integral(s) for s in within)

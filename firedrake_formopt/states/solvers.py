@@ -3,6 +3,11 @@
 `System` makes one for each state and adjoint equation, and calls it for every design. They take their matrices from
 `Operators`, so that equations share factorizations, and reassemble only what has changed. Firedrake's variational
 solvers would each hold a matrix of their own.
+
+An `Equation` asks for the `unknown` at which the 1-form `residual` vanishes, under the conditions `bcs`. A linear one
+reads matrix · unknown = load + source, where `load` is a form and `source` an optional assembled vector. In a nonlinear
+one, `matrix` is the Jacobian and `guess` the initial guess. `bcs` may include a `Subspace`, which is a multipoint or
+null-space constraint.
 """
 
 import math
@@ -78,7 +83,7 @@ class LinearEquation(EquationSolver):
         self._applied: list[object] = []  # the Dirichlet data that `_data` was set up for
         self._data = ChangeDetector(space.mesh().unique(), [])
         self._lifted = False  # whether the data have ever been nonzero
-        self._inspected = name != "state"  # the solver inspects the first load of a state
+        self._inspected = name != "state"  # a state's first load is checked for a part in the matrix's null space
         self.load = None if forms.is_zero(equation.load) else assembler_of(equation.load, equation.bcs)
 
     def solve(self) -> None:
@@ -91,6 +96,7 @@ class LinearEquation(EquationSolver):
         """
         equation = self._equation
         u = self._equation.unknown
+        # `bc.set_value` replaces the object that holds the data, and the inputs of the new one must then be watched.
         applied = [applied_data(bc) for bc in equation.bcs]
         if list(map(id, applied)) != list(map(id, self._applied)):
             inputs = [item for bc in equation.bcs for item in forms.inputs(dirichlet_data(bc))]
@@ -101,6 +107,7 @@ class LinearEquation(EquationSolver):
                 bc.apply(self._lift)
             if not self._lifted and not vanishes(self._lift):
                 self._lifted = True
+                # The load of the equation for u₀ is minus the residual at the lift.
                 self.load = Assembler(-ufl.replace(equation.residual, {u: self._lift}), equation.bcs)
         if self.load is None and equation.source is None:
             u.dat.zero()
@@ -173,6 +180,7 @@ class NonlinearEquation(EquationSolver):
         self._name = name
         self._tolerance = tolerance
         self._admissible = admissible
+        # For the choice of the linear solver, one nonlinear solve counts as four linear ones.
         self._operator, self._transposed = operators.get(equation.matrix, equation.bcs, name, 4 * solves)
         self._residual = Assembler(equation.residual, equation.bcs)
         space = equation.unknown.function_space()
@@ -253,7 +261,10 @@ class NonlinearEquation(EquationSolver):
         return forces.norm()
 
     def _solve_from_previous(self) -> bool:
-        """Try Newton's method from the previous solution, and tell whether it found an admissible one nearby."""
+        """Try Newton's method from the previous solution, and tell whether it found an admissible one nearby.
+
+        Nearby means that the change is at most half as large as the previous solution.
+        """
         u = self._equation.unknown
         copy(u, self._start)
         try:

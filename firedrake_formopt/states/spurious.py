@@ -1,6 +1,8 @@
 """Recognizing spurious eigenmodes, which are localized in the weak ersatz material that stands in for the void.
 
 `modes.Modes` skips them. Ω is the material, where φ < 0, and a and m are the eigenproblem's stiffness and mass forms.
+A `Spectrum` holds those forms and the modes. The forms may use φ itself, or the cell-wise fields that are computed from
+it, such as volume fractions. `phi.derived` maps each rule, a function of φ at a cell's vertices, to its field.
 """
 
 from functools import cached_property
@@ -30,6 +32,7 @@ class VoidModes:
         self._spectrum = spectrum
         self._phi = phi
         self._mode = fd.Function(spectrum.modes[0].function_space())
+        # There is a weak phase only if the cell integrals of both forms depend on the design.
         self._possible = all(
             any(forms.uses(ufl.Form(form.integrals_by_type("cell")), f) for f in (phi, *phi.derived.values()))
             for form in (spectrum.a, spectrum.m)

@@ -39,9 +39,8 @@ class LoadSteps:
         self._u = u
         self._residual = residual
         self._correct = correct
-        self._dirichlet_change = u.copy(
-            deepcopy=True
-        )  # becomes the Dirichlet data minus the guess, and zero at the other DOFs
+        # This becomes the Dirichlet data minus the guess, and zero at the other DOFs.
+        self._dirichlet_change = u.copy(deepcopy=True)
         self._base = u.copy(deepcopy=True)
         self._tangent = u.copy(deepcopy=True)
         self._step = u.copy(deepcopy=True)
@@ -75,8 +74,11 @@ class LoadSteps:
     def _find_tangent(self) -> None:
         """Compute the tangent du/dt at the present u, and keep that u as the base of the next step.
 
-        The effect of the Dirichlet data on the other DOFs is a finite difference of residuals, which needs no further
-        form.
+        With the Jacobian J and the change d of the Dirichlet values from t = 0 to 1,
+
+            du/dt = d − J⁻¹ (F(u₀) + J d),
+
+        where the solve is for the free DOFs. J d is a finite difference of residuals, which needs no further form.
         """
         u = self._u
         load = self._load

@@ -4,7 +4,9 @@
 connected piece of the mesh, the matrix is applied to the rigid-body motions, or to the constant for a scalar field. If
 the forces have a lower rank than the motions, some combination of them is in the null space.
 
-`labels` give the piece of each of this rank's nodes, with −1 for a node that is pinned as a joint between pieces.
+A piece is a set of cells that are connected through whole facets. A body is a set of pieces that touch at least in a
+vertex. `labels` give the piece or the body of each of this rank's nodes, with −1 for a node that is pinned as a joint
+between pieces.
 """
 
 import itertools
@@ -39,12 +41,13 @@ def unsupported_part(matrix: fd.PETSc.Mat, space: fd.FunctionSpace) -> str | Non
     comm = space.mesh().comm
     count, body_of = bodies(space.mesh().unique())
     ends = [node_pieces(part) for part in space]  # the lowest and the highest piece at each node
+    # Each trial has the number of bodies or pieces, and the nodes' labels in each sub-space.
     trials = [(count, [body_of[low] for low, _ in ends])]
     if len(body_of) > count:
         trials.append((len(body_of), [np.where(low == high, low, -1) for low, high in ends]))
     for (size, labels), (k, part) in itertools.product(trials, enumerate(space)):
         x = node_positions(part)
-        if x is None or not probe.has_diagonal(k):  # a multiplier's constant does no harm
+        if x is None or not probe.has_diagonal(k):  # a multiplier, such as a pressure, may have a free constant
             continue
         boxes = _bounding_boxes(comm, x, labels[k], size)
         if free := probe.free_motions(k, _motions(part, x, labels[k], boxes), labels):

@@ -3,6 +3,11 @@
 The optimizers call `System.evaluate` for each design. The ranks may be split into groups, each with a whole copy of the
 mesh. Every equation then has an owner, the group that solves it and broadcasts its solution to the others. Equations
 that depend on each other have the same owner. Unless noted, the methods are collective over all groups.
+
+A `Formulation` has a model's forms for the level set φ: the equations `states`, and the `functionals`, which are the
+cost and then the constraints. A functional is an integral, or else has an entry in `formulas`: an expression in
+`scalars`, which are Constants that stand for integrals, point values, eigenvalues and sums over time. `Quantities`
+computes their values. A Transient is a time-dependent equation, and a forward sweep solves all of its steps.
 """
 
 from collections.abc import Sequence
@@ -73,6 +78,7 @@ class Batch:
         self.solvers = [system.solver_for(equation, name) for equation in owned]
         self._quantities = system.quantities
         scalars = system.formulation.scalars
+        # The indices of the equations that need the solution of an earlier one.
         self._coupled = {later for later, _ in dependencies_of(owned, scalars)}
         self._needed_scalars = [scalars.within(*_evaluated_for(equation, scalars)) for equation in owned]
         self._scalars = scalars
@@ -93,7 +99,7 @@ class Batch:
             totals = self._quantities.time_totals
             for time_sum in self._scalars.over_time(equation.unknown):
                 totals[time_sum.symbol] = self._groups.across.bcast(totals.get(time_sum.symbol), root=owner)
-            if equation.backward:
+            if equation.backward:  # the adjoint of a Transient also gives the derivative by the initial state
                 for part in equation.backward.by_initial.subfunctions:
                     self._groups.across.Bcast(part.dat.data, root=owner)
 
@@ -188,8 +194,8 @@ class System:
     def catch_up(self) -> None:
         """Solve the states again if the data of a Transient have changed since its last forward sweep.
 
-        That happens when a design is put back with its states. Those hold only the last time step, while the sums over
-        time and the adjoint need all steps.
+        That happens when an earlier design is restored with its saved states. Those hold only the last time step, while
+        the sums over time and the adjoint need all steps.
         """
         if self._transients and anywhere(self.groups.world, self._last_sweep_data != self._data_of_the_sweeps()):
             self.formulation.phi.refresh()
@@ -232,13 +238,20 @@ class System:
         return value if self.groups.index == 0 else 0.0
 
     def in_own_units(self, values: np.ndarray) -> np.ndarray:
-        """Return the constraints among the present `values`, with each limit's quantity for its normalized C."""
+        """Return the constraints among the present `values`, in their own units where they have any.
+
+        A limit such as q ≤ b appears in `values` normalized, as q/b for a positive b. Here it is replaced by q.
+        """
         limits = self.formulation.limits
         functionals = [self.quantities.value(limits[k].value) if k in limits else c for k, c in enumerate(values)]
         return np.array(functionals)[1:]
 
     def adjust(self) -> bool:
-        """Fit the quantities' scale factors to the present, solved design. Tell whether the values may change."""
+        """Fit the quantities' scale factors to the present, solved design. Tell whether the values may change.
+
+        Those are constants that stay fixed while a step is sought, such as the one that scales a p-norm to the true
+        peak. If a state equation uses one, the states are solved again.
+        """
         self.quantities.adjust()
         factors = set(map(id, self.quantities.scale_factors))
         statements = (

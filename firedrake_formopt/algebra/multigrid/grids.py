@@ -3,6 +3,9 @@
 Each grid is twice as coarse as the level above, and has only those grid points that interpolate to some node of that
 level. The grids do not depend on the matrix's values or on the ranks, and take about half of the iterations that the
 aggregates of algebraic multigrid do.
+
+A ghost is a node that another rank owns. `BlockRows` has this rank's rows of a matrix, with a block for each pair of
+nodes, and its `loops` are the C functions of `rows.c`. `Ghosted` is a vector with `own` rows and copies of the ghosts'.
 """
 
 from dataclasses import dataclass
@@ -14,8 +17,10 @@ from scipy.sparse import csr_array, eye_array
 
 from .rows import BlockRows, Ghosted, Int
 
-SMALLEST_WEIGHT = 1e-6  # of an interpolation; a node that lies on a grid's plane needs no corner off that plane
-SHIFT = 1e-10  # of a coarse diagonal. A grid can have more freedom than the nodes within it, and so be singular.
+# Smaller interpolation weights are dropped: a node that lies on a plane of the grid needs no corner off that plane.
+SMALLEST_WEIGHT = 1e-6
+# The diagonal of PᵀAP is raised by this fraction. It can be singular where the grid has more points than A has nodes.
+SHIFT = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,7 @@ class CoarseGrid:
         x = fine.vector(width=len(low))
         x.own[:] = (positions.x - low) / spacing
         x.update_ghosts()
+        # P, with rows for the ghosts too; the global numbers of its columns; and the grid points that this rank owns.
         self._weights, self._numbers, own_nodes = interpolation(x.values, comm)
         self.positions = NodePositions(low + spacing * own_nodes, spacing)
         self._vector = Ghosted(len(own_nodes), self._numbers[len(own_nodes) :], fine.block_size, fine.matrix.comm)
@@ -113,6 +119,7 @@ def interpolation(x: np.ndarray, comm: MPI.Comm) -> tuple[csr_array, np.ndarray,
     weights = -np.diff(np.take_along_axis(x - below, order, axis=1), axis=1, prepend=1, append=0)
     shape = np.max(comm.allgather(below.max(axis=0, initial=0)), axis=0) + 2
     strides = np.cumprod([1, *shape[:0:-1]])[::-1]
+    # The corners of each point's simplex, as flat indices into a grid of that `shape`.
     keys = np.cumsum(np.column_stack([below @ strides, strides[order]]), axis=1)
     used = weights > SMALLEST_WEIGHT
     distinct, columns = np.unique(keys[used], return_inverse=True)
