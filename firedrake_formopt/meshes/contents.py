@@ -3,6 +3,10 @@
 Every reader returns a `Contents`: points, simplex cells, and groups of facets, cells and nodes as the file lists them.
 `tagged_mesh` removes duplicates, gives each group an integer tag, and separates boundary from interior facets.
 Everything here runs on one rank.
+
+A tag is the integer by which Firedrake knows a part of the boundary or a region of cells. A deck is the input file of a
+finite element solver, such as Abaqus. `row_ids` numbers simplices so that those with the same vertices get the same
+number.
 """
 
 import itertools
@@ -43,9 +47,10 @@ class Contents:
     regions: list[Group] = field(default_factory=list)
     nodes: list[Group] = field(default_factory=list)
     periodic_nodes: np.ndarray | None = None  # in a periodic mesh: the pairs of nodes that are identified, as rows
-    vertex_sets: dict[str, np.ndarray] = field(default_factory=dict)  # only where every point is a vertex
-    source: Source = field(default_factory=Source)
-    may_have_cracks: bool = False  # as where a deck ties two bodies together
+    # Named sets of indices into `points`. They are not renumbered later, so then every point must belong to a cell.
+    vertex_sets: dict[str, np.ndarray] = field(default_factory=dict)
+    source: Source = field(default_factory=Source)  # metadata for exports, such as the files read
+    may_have_cracks: bool = False  # whether nodes may coincide without a warning, as where a deck ties two bodies
 
 
 @dataclass
@@ -100,6 +105,7 @@ def tagged_mesh(contents: Contents) -> MeshArrays:
         vertex_sets=contents.vertex_sets,
     )
     if contents.points.shape[1] > mesh.dim:
+        # A 2D mesh loses its z coordinate. Its plane is recorded for exports, unless that is z = 0.
         height = contents.points[contents.cells[0, 0], 2]
         mesh.source.plane = Plane.unless_plain(np.array([0, 0, height]), np.eye(3)[:2])
     new_cell_index = np.searchsorted(kept, first[unique_of_cell])
@@ -108,7 +114,7 @@ def tagged_mesh(contents: Contents) -> MeshArrays:
         tag: np.unique(new_cell_index[group.members]) for tag, group in regions.items() if len(group.members)
     }
 
-    sides = mesh.sides()
+    sides = mesh.sides()  # the facets of every cell, so that an interior one occurs twice
     ids = row_ids(sides)
     boundary = sides[np.bincount(ids)[ids] == 1]
     facet_names = {group.name for group in contents.facets}

@@ -78,6 +78,7 @@ def generate(gmsh: ModuleType, dim: int, domain: list[int], unit: float = 1.0) -
     message = _try_generate(gmsh, dim)
     if not message and meshed(gmsh, dim, domain) == domain:
         return
+    # The model need not set an upper bound on the size, so the edges on its curves provide a second one.
     given_size = min(gmsh.option.getNumber("Mesh.MeshSizeMax"), 2 * longest_edge(gmsh))
     bounds = {name: gmsh.option.getNumber(name) for name in ("Mesh.MeshSizeMin", "Mesh.MeshSizeMax")}
     volume = exact_volume(gmsh, dim, domain) or 0.0
@@ -110,7 +111,8 @@ def report_volume(gmsh: ModuleType, dim: int, domain: list[int], unit: float = 1
     error = abs(change)
     size = min(gmsh.option.getNumber("Mesh.MeshSizeMax"), longest_edge(gmsh)) * unit
     while error > VOLUME_ERROR:
-        size = _rounded_down(size * math.sqrt(0.8 * VOLUME_ERROR / error))  # the error is O(size²)
+        # The error is O(size²). Aiming at 80% of the limit leaves a margin.
+        size = _rounded_down(size * math.sqrt(0.8 * VOLUME_ERROR / error))
         if cells_in(exact, size / unit, dim) > MAX_TRIAL_CELLS or not _meshes_completely(
             gmsh, dim, domain, size / unit
         ):
@@ -131,15 +133,16 @@ def _rounded_down(size: float) -> float:
 
 
 def cylinders_of(gmsh: ModuleType, dim: int, scale: float = 1.0) -> list[Cylinder]:
-    """The distinct cylinders (3D) or circles (2D) among the model's sides, with lengths multiplied by `scale`.
+    """The distinct cylinders (3D) or circles (2D) among the model's surfaces or curves, scaled by `scale`.
 
-    They are recognized from sample points, since a file may store them as splines.
+    They are recognized from sample points, since a file may store them as splines. A circle has the axis zero.
     """
     cylinders: list[Cylinder] = []
     for tag in tags_in(gmsh, dim - 1):
         if gmsh.model.getType(dim - 1, tag).startswith(("Plane", "Line", "Discrete", "Partition", "Unknown")):
             continue
         low, high = gmsh.model.getParametrizationBounds(dim - 1, tag)
+        # Seven interior values of each parameter, in all combinations, as the flat list that gmsh takes.
         grid = np.ravel(list(itertools.product(*np.linspace(low, high, 9)[1:-1].T)))
         points = scale * np.reshape(gmsh.model.getValue(dim - 1, tag, grid), (-1, 3))[:, :dim]
         if dim == 2:
@@ -161,7 +164,7 @@ def _fit_cylinder(points: np.ndarray, axis: np.ndarray) -> Cylinder | None:
         |x|² = 2 c·x + constant.
     """
     mean = points.mean(axis=0)
-    projected = Cylinder(mean, axis, 0.0).arms(points)
+    projected = Cylinder(mean, axis, 0.0).arms(points)  # relative to the mean, without the axial component
     size = np.abs(projected).max()
     if not 0 < size < np.inf:
         return None

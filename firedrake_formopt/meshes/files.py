@@ -2,6 +2,9 @@
 
 Rank 0 picks a reader by the file's extension and first bytes, and converts its result into tagged arrays. These are
 then distributed over the ranks.
+
+A deck is the input file of Abaqus, CalculiX or Nastran. Each reader returns a `Contents`, the mesh with its groups as
+the file lists them, and `tagged_mesh` turns that into `MeshArrays`, in which each group has an integer tag.
 """
 
 import os
@@ -63,6 +66,7 @@ def with_vertex_sets(arrays: MeshArrays, comm: MPI.Comm) -> fd.MeshGeometry:
     """Distribute rank 0's `arrays` as a Firedrake mesh, and name their vertex sets on it. Collective."""
     mesh = distribute(lambda: arrays, comm)
     if sets := comm.bcast(getattr(arrays, "vertex_sets", None)):
+        # Distribution renumbers the vertices, so find each local vertex's index in `arrays`, which the sets refer to.
         vertices = original_numbers(mesh, *on_root(comm, lambda: (arrays.points, arrays.cells)))[1]
         name_vertices(mesh, sets, vertices)
     return mesh
@@ -99,7 +103,7 @@ def _contents(path: Path, mesh_size: float | None) -> Contents:
     """Read the file with the reader for its format."""
     content = read_input(path)
     suffix = path.suffix.lower()
-    text = narrowed(content).lstrip()
+    text = narrowed(content).lstrip()  # without a byte-order mark, and not in UTF-16 or UTF-32
     if not text:
         raise InputError("the file is empty")
     if suffix in SCRIPTS:

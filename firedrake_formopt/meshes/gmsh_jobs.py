@@ -1,8 +1,9 @@
 """The jobs that run in gmsh's process: reading a mesh, and meshing a polygon, a CAD file or a .geo script.
 
 A job is passed to `gmsh_process.in_gmsh`. It receives the gmsh module with an empty model, and returns the `Contents`
-of the mesh. `domain` lists the tags of the entities of the highest dimension, `regions` are groups of those, and
-`sides` are groups of the entities one dimension lower.
+of the mesh: its points and cells, with its groups of facets and of cells. `domain` lists the tags of the entities of
+the highest dimension, `regions` are groups of those, and `sides` are groups of the entities one dimension lower.
+`extent_of` gives the three sides of the bounding box, the shortest first, so a flat model has the last two.
 
 Nothing here imports Firedrake, so that gmsh's process starts quickly.
 """
@@ -87,6 +88,7 @@ def mesh_cad(gmsh: ModuleType, path: Path, kind: str, size: float | None) -> Con
     regions = [EntityGroup(tag, [tag], _solid_name(gmsh, dim, tag)) for tag in domain] if len(domain) > 1 else []
     if size is None:
         size = math.prod(extent_of(gmsh)[3 - dim :]) ** (1 / dim) / _DEFAULT_CELLS_ACROSS[dim]
+    # `join` cuts touching shapes into pieces that share their sides. It returns no tags if nothing changes.
     domain = join(gmsh, dim, domain, sides, regions) or domain
     require_memory(_volume_estimate(gmsh, dim, domain), size, dim)
     set_size(gmsh, size)
@@ -97,6 +99,7 @@ def mesh_cad(gmsh: ModuleType, path: Path, kind: str, size: float | None) -> Con
             f"gmsh made no cells in the shape {_solid_name(gmsh, dim, tag) or tag} around ({place}), which is left out"
         )
     contents = mesh_of(gmsh, dim, domain, sides, regions)
+    # The exact cylindrical faces are recorded for the export of designs.
     contents.source.cylinders = cylinders_of(gmsh, dim)
     report_volume(gmsh, dim, domain)
     return contents
@@ -137,7 +140,9 @@ def mesh_script(gmsh: ModuleType, path: Path, size: float | None) -> Contents:
 def _require_memory_for_own_sizes(gmsh: ModuleType, dim: int, domain: list[int]) -> None:
     """Check the memory limit for a script that sets its own mesh sizes.
 
-    The estimate uses the largest cells that the script allows. On an unmeshed model, meshing the curves tells those.
+    The estimate uses the largest cell size that the script allows, and so errs towards too few cells. If the sizes
+    extend inwards from the boundary and nothing is meshed yet, the curves are meshed, and twice their longest edge
+    gives a second estimate.
     """
     size = gmsh.option.getNumber("Mesh.MeshSizeMax") * gmsh.option.getNumber("Mesh.MeshSizeFactor")
     volume = _volume_estimate(gmsh, dim, domain)
@@ -160,7 +165,8 @@ def _entities_to_save(gmsh: ModuleType, dim: int) -> tuple[list[int], list[Entit
 def _discard_mesh(gmsh: ModuleType, dim: int) -> None:
     """Discard a mesh that the script has made, so that the model is meshed again.
 
-    Meshing the curves deletes the rest, except for a merged mesh, which has no geometry to start from.
+    When gmsh meshes the curves, it deletes the elements of higher dimension. Those that the script has merged from a
+    mesh file survive, since they have no geometry to be meshed from, and the user is warned of that.
     """
     if before := _element_count(gmsh, dim - 1) + _element_count(gmsh, dim):
         gmsh.model.mesh.generate(1)
@@ -181,7 +187,7 @@ def _run_script(gmsh: ModuleType, path: Path) -> None:
             raise InputError(f"gmsh cannot use the file: {message}") from None
     if (error := gmsh.logger.getLastError()) and EXITED not in error:
         note(f"gmsh was told to carry on after errors, of which the last is: {error}")
-    gmsh.option.setNumber("General.AbortOnError", 2)
+    gmsh.option.setNumber("General.AbortOnError", 2)  # errors raise exceptions again, whatever the script has set
     if gmsh.model.getNumberOfPartitions():
         gmsh.model.mesh.unpartition()
 

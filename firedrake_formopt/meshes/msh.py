@@ -2,6 +2,9 @@
 
 Versions 1 and 2 are parsed by `msh2`. Version 4 is read by gmsh, or by meshio if gmsh refuses a file of version 4.0.
 The section $PhysicalNames is parsed here for all versions.
+
+The result is a `Contents`: points and cells, with a `Group` of facets or of cells for each physical group. In a file
+without physical groups, the facets are grouped by their geometric entity, and such a group is not `declared`.
 """
 
 import re
@@ -17,8 +20,11 @@ from .other_formats import read_msh_with_meshio
 from .temporary import temporary_folder
 from .text import decoded, narrowed, normalized_text
 
+# The groups are the major version, the minor version with its dot, and 1 for a binary file or 0 for text.
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+)(\.\d+)?\s+([01])\s")
-_PIECE = re.compile(r"_part\{([\d,]+)\}_physical\{-?(\d+)\}_dim\{\d\}")  # the name of one partition of a group
+# The name that gmsh gives to the part of a physical group in one partition of a mesh. It has the partition's number, or
+# several for an interface between partitions, and the original physical tag, or 0 for none.
+_PIECE = re.compile(r"_part\{([\d,]+)\}_physical\{-?(\d+)\}_dim\{\d\}")
 _NAMES = re.compile(rb"^\$PhysicalNames\s(.*?)^\$EndPhysicalNames\s*", re.DOTALL | re.MULTILINE)
 
 
@@ -97,13 +103,17 @@ def _names(section: bytes) -> list[_PhysicalName]:
 
 
 def _add_names(contents: Contents, names: list[_PhysicalName]) -> None:
-    """Name the groups of facets and cells, by adding for each name an empty group with the same tag."""
+    """Name the groups of facets and cells, and undo the splitting of groups by partitions.
+
+    Each name is added as an empty group with its tag. `contents.tagged_mesh` later merges the groups of equal tag.
+    """
     dim = contents.cells.shape[1] - 1
     for group_dim, groups, no_members in (
         (dim - 1, contents.facets, contents.cells[:0, 1:]),
         (dim, contents.regions, contents.cells[:0, 0]),
     ):
-        # Without Mesh.PartitionOldStyleMsh2, version 2 has a group for each partition of a group, or of none.
+        # Without Mesh.PartitionOldStyleMsh2, version 2 has a group for each partition of a physical group. These get
+        # the original tag back. Interfaces between partitions, and elements that were in no group, are dropped.
         pieces = {
             tag: piece for name_dim, tag, name in names if name_dim == group_dim and (piece := _PIECE.fullmatch(name))
         }

@@ -2,6 +2,10 @@
 
 Each format marks groups in its own way: as integer cell data, as named sets, or as MED's families. This module finds
 them and returns them as the `Group`s of a `Contents`.
+
+A `Contents` has the points and cells, and groups of facets, of cells and of nodes. A `Group` has members, an optional
+integer tag and a name. Its members are rows of vertices for facets, and indices otherwise. meshio stores the elements
+in blocks of one type each, and its cell data and cell sets have an array for each block.
 """
 
 import contextlib
@@ -31,10 +35,12 @@ _NO_TAGS = re.compile(r"^vtk|global.?(cell|element)?.?id|partition|^rank$", re.I
 def read_other(path: Path, content: bytes) -> Contents:
     """Read the mesh file at `path`, whose bytes are `content`, in the format that its extension names."""
     suffix = path.suffix.lower()
-    text = narrowed(content)
+    text = narrowed(content)  # without a byte-order mark, and not in UTF-16 or UTF-32
     if not re.search(rb"[\0-\x08]", text):  # no binary data, so it may have been through an editor
         text = normalized_text(text)
         if text.lstrip().startswith(b"<"):
+            # XML allows nothing before its declaration. If the encoding has changed, the declaration is dropped, since
+            # it may name the old one.
             text = text.lstrip() if narrowed(content) == content else re.sub(rb"^\s*(<\?xml[^>]*>)?", b"", text)
     with temporary_folder() as root:
         if suffix == ".unv":  # which meshio does not read
@@ -92,7 +98,10 @@ def _with_meshio(path: Path, kind: str | None) -> "Mesh":
 
 
 def _su2_names(text: bytes) -> dict[int, str]:
-    """The names of an SU2 file's markers, by tag. meshio replaces each name by the number after the last marker's."""
+    """The names of an SU2 file's boundary markers, by tag.
+
+    meshio drops a marker's name, and gives it the tag of the previous marker plus 1. That numbering is repeated here.
+    """
     names = {}
     tag = 0
     for marker in re.findall(rb"^\s*MARKER_TAG\s*=\s*(\S+)", text, re.MULTILINE):
@@ -122,7 +131,10 @@ def _contents(mesh: "Mesh", side_names: dict[int, str]) -> Contents:
 
 
 def _groups(mesh: "Mesh", kind: str, members: np.ndarray, dim: int, names: dict[int, str]) -> list[Group]:
-    """The groups among the elements of one kind: by their numbers in the cell data, and as named sets."""
+    """The groups among the elements of meshio's type `kind`: by their tags in the cell data, and as named sets.
+
+    `members` has an entry for each such element, `dim` is their dimension, and `names` has further names by tag.
+    """
     if not len(members):
         return []
     blocks = [k for k, block in enumerate(mesh.cells) if block.type == kind]
@@ -176,13 +188,14 @@ def _value_names(mesh: "Mesh", key: str, dim: int) -> dict[int, str]:
 def _named(numbered: list[Group], names: dict[int, str], *, cells: bool) -> list[Group]:
     """The groups with their names, without the one that stands for "in no group".
 
-    Files mark that with -1 or, among facets, with 0. PETSc has no negative tags, so other negative values become names.
+    Files mark that with -1 or, among facets, with 0 if no -1 occurs. `cells` says whether the groups are of cells.
+    PETSc has no negative tags, so other negative values become names.
     """
     groups = []
-    zero_counts = cells or any(group.tag == -1 for group in numbered)
+    zero_is_a_tag = cells or any(group.tag == -1 for group in numbered)
     for group in numbered:
         value = group.tag or 0
-        if value in names or value > 0 or value < -1 or (value == 0 and zero_counts):
+        if value in names or value > 0 or value < -1 or (value == 0 and zero_is_a_tag):
             name = names.get(value, str(value) if value < 0 else "")
             groups.append(Group(group.members, value if value >= 0 else None, name))
     return groups

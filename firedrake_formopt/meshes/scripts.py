@@ -21,6 +21,7 @@ from .text import mirror, mirrored, normalized_text
 
 SCRIPTS = (".geo", ".geo_unrolled")
 
+# Patterns for the .geo language. Comments and strings are matched too, so that nothing in them passes for a command.
 _STRING = rb""""[^"]*"|'[^']*'"""
 _COMMENT = rb"//[^\n]*|/\*.*?\*/"
 _WORDS = b"Save|Print|Exit|Include|Transfinite|Layers"
@@ -30,7 +31,8 @@ _TOKEN = re.compile(b"|".join([_COMMENT, _STRING, _COMMAND % (_WORDS, _COMMENT, 
 # Text from a web page has no-break spaces, and joined files have byte-order marks in the middle.
 _ODD_SPACE = re.compile(b"%s|%s|(%s)" % (_COMMENT, _STRING, "\u00a0|\u200b|\ufeff".encode()), re.DOTALL)
 _LITERAL = re.compile(b"%s|(%s)" % (_COMMENT, _STRING), re.DOTALL)
-_ALONG_NORMALS = re.compile(rb"Extrude\s*\{\s*(Surface|Curve|Line)\b")  # whose Layers give the thickness
+# An extrusion along the normals. Its Layers give the thickness as well as the counts of cells, and so must stay.
+_ALONG_NORMALS = re.compile(rb"Extrude\s*\{\s*(Surface|Curve|Line)\b")
 # What replaces the command Exit. Only an error stops the parser in every file that is open.
 _EXIT = b'SyncModel; BoundingBox; General.AbortOnError = 2; Error("%s");' % EXITED.encode()
 
@@ -60,11 +62,14 @@ class _Copies:
         self.root = root
         self._resized = resized
         self.files: dict[Path, bytes] = {}
-        self.needed = False  # whether the originals will not do
-        self._sets_unit = False
+        self.needed = False  # whether any copy differs from its original, so that the mirror must be written
+        self._sets_unit = False  # whether a script chooses the unit of CAD files, which makes a warning needless
 
     def add(self, path: Path, *, script: bool) -> Path:
-        """Add a corrected copy of a file, and return the copy's path: gmsh knows most extensions in one case only."""
+        """Add a corrected copy of a file, and return the copy's path.
+
+        gmsh recognizes most extensions in one letter case only, so the lower-case one is appended where it differs.
+        """
         suffix = path.suffix.lower()
         copy = path if script or suffix == path.suffix else path.with_name(path.name + suffix)
         if copy not in self.files:
@@ -84,7 +89,7 @@ class _Copies:
         """The corrected text of a script in `folder`. The files that it names are added on the way."""
         self._sets_unit |= b"OCCTargetUnit" in re.sub(_COMMENT, b"", text, flags=re.DOTALL)
         dropped = {b"Save", b"Print"}
-        if self._resized:  # counts of cells, which gmsh cannot be made to forget
+        if self._resized:  # these commands fix counts of cells, which no mesh size overrides
             dropped |= {b"Transfinite"} if _ALONG_NORMALS.search(text) else {b"Transfinite", b"Layers"}
 
         def token(match: re.Match[bytes]) -> bytes:

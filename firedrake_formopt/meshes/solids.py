@@ -2,7 +2,8 @@
 
 `join` makes solids that touch share their faces (Boolean fragments), and `sew` makes solids of loose faces. Both
 operations renumber the faces, so each face is recognized afterwards by its signature: its centre of mass and its size.
-`occ` is gmsh.model.occ, and a shape is a pair of a dimension and a tag.
+`occ` is gmsh.model.occ, and a shape is a pair of a dimension and a tag. A side is a face of a solid, or in 2D an edge
+of a surface. An `EntityGroup` is a tagged list of such `entities`, and is `declared` if it is a physical group.
 """
 
 from collections import Counter
@@ -33,7 +34,8 @@ def join(
 ) -> list[int]:
     """Cut shapes that touch or overlap into pieces that share their sides, and update the groups in place.
 
-    Return the tags of the pieces, or an empty list if the model stays as it is.
+    `domain` has the tags of the shapes, `regions` are groups of those, and `sides` are groups of their sides. Return
+    the tags of the pieces, or an empty list if the model stays as it is.
     """
     occ = gmsh.model.occ
     shapes = [(dim, tag) for tag in domain]
@@ -53,6 +55,7 @@ def join(
         old: tags[np.abs(signatures - signature).max(axis=1) < tolerance].tolist() for old, signature in before.items()
     }
     unchanged = len(after) == len(before) and all(matches.values()) and all(pieces[t] == [(dim, t)] for t in domain)
+    # The new sides that each old one has become: those of the same signature, or else the pieces that it was cut into.
     parts = {old: matches[old] or _pieces_of(occ, copies[old], after, tolerance) for old in before}
     occ.remove(list(copies.values()), recursive=True)
     if unchanged:
@@ -77,7 +80,9 @@ def _signatures(occ: Occ, dim: int, but: Container[int] = ()) -> dict[int, np.nd
 def _pieces_of(occ: Occ, side: tuple[int, int], signatures: dict[int, np.ndarray], tolerance: float) -> list[int]:
     """The tags of the entities that are pieces of `side`, among those with the given signatures.
 
-    Intersecting is slow, so those that stay within the side's bounding box are tried first.
+    An entity is a piece if more than half of it lies in `side`. Intersecting is slow, so only those with their centre
+    in the side's bounding box are tried, and first those that protrude least from it. An entity is skipped if it is
+    over twice as large as the part of `side` that no piece covers yet.
     """
     dim = side[0]
     low, high = np.reshape(occ.getBoundingBox(*side), (2, 3))
@@ -152,6 +157,7 @@ def _batches(gmsh: ModuleType, size: float) -> list[set[int]]:
     step = _GAPS[2] * size
 
     def place(edge: int) -> tuple[int, ...]:
+        """An edge's length and centre, rounded. Before sewing, each face has its own copy of a common edge."""
         return tuple(round(x / step) for x in (occ.getMass(1, edge), *occ.getCenterOfMass(1, edge)))
 
     seen: Counter[tuple[int, ...]] = Counter()
@@ -172,7 +178,7 @@ def _fill_shells(gmsh: ModuleType, gap: float) -> bool:
         return False
     while edges:
         shell = [min(edges)]
-        for face in shell:  # which grows meanwhile
+        for face in shell:  # a breadth-first search, which appends the neighbours to this list
             near = {int(other) for edge in edges.pop(face) for other in gmsh.model.getAdjacencies(1, edge)[0]}
             shell.extend(near.difference(shell))
         if occ.getMass(3, occ.addVolume([occ.addSurfaceLoop(sorted(shell))])) <= 0:

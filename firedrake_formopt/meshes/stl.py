@@ -23,7 +23,7 @@ from .gmsh_process import in_gmsh
 from .memory import require_memory
 from .text import narrowed
 
-CREASE = math.radians(25)  # a sharper edge stays an edge
+CREASE = math.radians(25)  # the feature angle: an edge at which the normal turns by more is kept
 _BINARY = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 _HEADER_BYTES = 84  # of a binary file: 80 bytes of text, and the count of triangles
 _DEFAULT_CELLS_ACROSS = 25  # along the geometric mean of the bounding box's sides
@@ -95,8 +95,11 @@ def _shells(points: np.ndarray, triangles: np.ndarray) -> list[np.ndarray]:
             f"the surface is not watertight: {len(np.unique(ids[bad]))} edge(s) do not join exactly two triangles, "
             f"one of them at {points[edges[bad[0]]].mean(axis=0).round(6).tolist()}. Close or repair it."
         )
+    # The two half-edges of each edge. Half-edge i belongs to triangle i // 3.
     a, b = np.argsort(ids, kind="stable").reshape(-1, 2).T
-    # A graph with two nodes for each triangle, as given and flipped. Those that agree on their common edge are linked.
+    # In a graph, node t is triangle t as given, and node count + t is that triangle flipped. Neighbours are linked if
+    # they are oriented alike, that is, run through their common edge in opposite directions. Each shell then gives two
+    # connected components, one for each of its orientations, and the one with the lower number is taken.
     disagree = edges[a, 0] == edges[b, 0]
     links = [np.column_stack([a // 3 + count * side, b // 3 + count * (disagree ^ side)]) for side in (False, True)]
     as_given, flipped = components(np.concatenate(links), 2 * count).reshape(2, count)
@@ -127,7 +130,14 @@ def _nested(points: np.ndarray, shells: list[np.ndarray]) -> list[list[int]]:
 
 
 def _contains(corners: np.ndarray, point: np.ndarray) -> bool:
-    """Whether a point lies inside the shell with these `corners`, by the solid angle that the shell subtends there."""
+    """Whether a point lies inside the shell with these `corners`, by the solid angle that the shell subtends there.
+
+    With unit vectors a, b and c from the point to its corners, a triangle subtends the signed solid angle Ω with
+
+        tan(Ω/2) = det(a, b, c) / (1 + a·b + b·c + c·a).
+
+    The half angles add up to ±2π for a point inside, and to 0 for one outside.
+    """
     rays = (corners - point) / np.linalg.norm(corners - point, axis=2, keepdims=True).clip(1e-300)
     half_angles = np.arctan2(np.linalg.det(rays), 1 + (rays * np.roll(rays, 1, axis=1)).sum(axis=(1, 2)))
     return bool(abs(half_angles.sum()) > 1.5 * np.pi)

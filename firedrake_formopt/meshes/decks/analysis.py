@@ -2,6 +2,11 @@
 
 `deck.read_deck` builds an `Analysis` from the `Assembly`, which holds the deck's cards and its mesh. Only linear
 elasticity is supported. A keyword that would change the answer and is not supported is refused, never ignored.
+
+A card is a keyword line of the deck with its options and its lines of data. Keywords and names are compared in capitals
+and without blanks (`key`), and `card.choice` gives an option's value in that form. A scope is the whole deck or one
+instance of a part. `assembly.kinds` pairs each *ELEMENT card with the indices of its elements, and `assembly.simplices`
+has those split into triangles or tetrahedra, with the `parent` element of each.
 """
 
 import re
@@ -64,6 +69,9 @@ class Analysis:
     """Everything in a deck except its mesh, checked and in terms of the deck's own nodes and elements.
 
     `section_of` has each element's index in `sections`, or -1. `family` is "solid", "stress", "strain" or "shell".
+
+    `bodies` are the rigid bodies and kinematic couplings, `distributing` the distributing couplings, and `steps` the
+    supports and loads of each step. `equations`, `ties`, `masses` and `springs` come from the keywords of those names.
     """
 
     def __init__(self, assembly: Assembly) -> None:
@@ -147,7 +155,7 @@ class Analysis:
     def _section(self, card: Card, scope: Scope) -> Section:
         """Read a section card. Its orientation matters only if the material is anisotropic."""
         card.allow("ELSET", "MATERIAL", "ORIENTATION", "CONTROLS", "OFFSET", "SECTIONINTEGRATION", "STACKDIRECTION")
-        if card.choice("OFFSET", "0").strip("+-0.E"):
+        if card.choice("OFFSET", "0").strip("+-0.E"):  # nothing is left of any spelling of zero
             raise card.refusal("with OFFSET")
         name = key(card.require("MATERIAL"))
         material = self._materials.get(name)
@@ -159,11 +167,13 @@ class Analysis:
             card.check_commas(card.data[0], 0, 1, may_go_on=card.keyword == "SHELLSECTION")
         if thickness <= 0 or (card.keyword == "SHELLSECTION" and not card.data):
             raise card.error("needs a thickness above 0")
-        # An orientation could turn a material's odd direction into the plane.
+        # A material that is isotropic in its first two axes acts as an isotropic one on plane elements, unless an
+        # orientation turns its third axis into the plane. The family "solid" rules out that simplification.
         family = "solid" if "ORIENTATION" in card.options else self.family
         if (name, family) not in self._laws:
             self._laws[name, family] = material.law(family)
         law = self._laws[name, family]
+        # An orthotropic or anisotropic thermal expansion needs the axes too.
         is_anisotropic = law.stiffness is not None or any(
             material_card.choice("TYPE")[:3] in ("ORT", "ANI") for material_card in material.cards
         )

@@ -3,6 +3,11 @@
 `Assembly` takes the deck's cards, each a keyword with its options and data. The readers of materials, couplings and
 steps then use it to look up names and numbers. These are valid in a scope, which is the whole deck or one instance.
 Internally, nodes and elements have indices from 0 through all instances, and face k of element e has the id 6 e + k.
+
+The `kind` of a set is NODES, ELEMENTS, SURFACES (of element faces) or NODE_SURFACES. `scope.numbers[kind]` maps the
+deck's numbers to indices, and `scope.placing` has the lines that translate and rotate an instance. Names are compared
+in capitals and without blanks (`key`), and `card.choice` gives an option's value in that form. A cell is an element of
+the highest dimension, and a `Block` has elements of one shape with a row of nodes for each.
 """
 
 import re
@@ -27,12 +32,14 @@ from .sources import Line
 # The number of nodes of each element type that is no cell.
 DISCRETE_NODES = {"MASS": 1, "SPRING1": 1, "SPRING2": 2, "SPRINGA": 2, "DCOUP3D": 1, "DCOUP2D": 1}
 MESH_KEYWORDS = {"NODE", "ELEMENT", "NSET", "ELSET", "SURFACE", "SYSTEM", "TRANSFORM", "ORIENTATION"}
+# Keywords that generate, move or import nodes and elements, or that define parameters. They are refused.
 _MAKE_A_MESH = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "PARAMETER"}
 # For each dimension, the pattern of its element types. Its group is the number of nodes.
 _TYPES = (
     (3, re.compile(r"(?:[DA]?C3D|F3D)(\d+)[A-Z]*")),
     (2, re.compile(r"(?:CPS|CPEG?|D?CAX|[DA]C2D|M3D|R3D|SFM3D|STRI|D?S)(\d)(?:[A-Z]*|R?5)")),
 )
+# The types of line elements: trusses and rigid links, such as T3D2, and beams, such as B31.
 _LINES = re.compile(r"[TR][23]D([23])[A-Z]*|B[23]([123])[A-Z]*")
 
 
@@ -173,6 +180,7 @@ class Assembly:
                 members.append(index)
                 if index < len(self._points) and self._points[index] != x:
                     raise line.error(f"node {row[0]} is defined again, in another place")
+                # This appends a new node, and leaves a repeated one as it is.
                 self._points[index : index + 1] = [x]
         if "NSET" in card.options:
             self._add(NODES, card, "NSET", scope, members)
@@ -299,6 +307,7 @@ class Assembly:
     def orientation(self, user: Card, scope: Scope) -> Frame:
         """The *ORIENTATION that the card `user` names, or else the global axes, as placed with its instance."""
         if "ORIENTATION" not in user.options:
+            # Place the origin and the ends of the three unit vectors.
             origin, *ends = placed(np.eye(4, 3, -1), scope.placing)
             return Frame(np.array(ends) - origin) if scope.placing else GLOBAL
         name = key(user.require("ORIENTATION"))
@@ -343,7 +352,7 @@ class Assembly:
 
     def faces(self, elements: np.ndarray, label: str, line: Line) -> np.ndarray:
         """The id of each element's face with a label such as S2, or −1 where that is no side of a cell."""
-        if label in ("", "SPOS", "SNEG", "SP", "SN"):
+        if label in ("", "SPOS", "SNEG", "SP", "SN"):  # no label, or the top or bottom of a shell
             return np.full(len(elements), -1)
         if not re.fullmatch("[SE][1-6]", label):
             raise line.error(f"expected a face such as S1, not {label[:40]!r}")

@@ -2,6 +2,11 @@
 
 The deck's elements are split into triangles or tetrahedra, and what acts on the deck's nodes is transferred to the
 Lagrange nodes of those, of degree 1 or 2. `physics/structure/from_deck.py` builds a model from the result.
+
+The `Assembly` has the deck's nodes, elements and sets, and the `Analysis` its materials, sections and steps. In
+`assembly.simplices`, `parent` is the element of each cell. A flat mesh has its own 2D coordinates, whose point x lies
+at `origin + x @ axes` in space, and `frame` is those axes with the normal. Strains and stiffnesses are in Voigt's
+notation, with the components xx, yy, zz, xy, xz, yz.
 """
 
 from collections import Counter
@@ -33,14 +38,14 @@ def read_deck(path: Path, degree: int | None) -> tuple[MeshArrays, Deck]:
     analysis = Analysis(assembly)
     simplices = assembly.simplices
     is_quadratic = any(block.quadratic for block in simplices.blocks)
-    has_bricks = simplices.dim == 3 and any(block.shape.corners > 4 for block in simplices.blocks)
-    default_degree = 2 if is_quadratic or has_bricks else 1
+    has_split_solids = simplices.dim == 3 and any(block.shape.corners > 4 for block in simplices.blocks)
+    default_degree = 2 if is_quadratic or has_split_solids else 1
     nodes = LagrangeNodes(simplices, degree or default_degree)
     contents = assembly.contents()
     deck = Deck(
         contents.points, contents.cells, nodes.edges, nodes.degree, analysis.family, _materials(assembly, analysis)
     )
-    deck.is_degree_raised = degree is None and has_bricks and not is_quadratic
+    deck.is_degree_raised = degree is None and has_split_solids and not is_quadratic
     deck.summary = _summary(assembly, analysis, [region.name for region in contents.regions])
     names = np.array([section.material.name for section in analysis.sections])[analysis.section_of[simplices.parent]]
     contents.regions += [Group(np.flatnonzero(names == name), name=MATERIAL.format(name)) for name in np.unique(names)]
@@ -50,12 +55,14 @@ def read_deck(path: Path, degree: int | None) -> tuple[MeshArrays, Deck]:
     frequency_steps = [step for step in analysis.steps if step.procedure == "FREQUENCY"]
     deck.cases = {step.name: loading.case(step) for step in analysis.steps if step.procedure != "FREQUENCY"}
     deck.nodal_masses = loading.nodal_masses()
+    # Point masses on nodes of no cell, such as a rigid body's reference node. Their motion depends on a step's
+    # supports.
     deck.outer_masses = loading.outer_masses((frequency_steps or analysis.steps)[0])
     for step in frequency_steps:
-        fixings = loading.fixings.of(step.at_rest())
+        constraints = loading.fixings.of(step.at_rest())
         if deck.vibration is None:
-            deck.vibration = fixings
-        elif {fixing.identity() for fixing in fixings} != {fixing.identity() for fixing in deck.vibration}:
+            deck.vibration = constraints
+        elif {c.identity() for c in constraints} != {c.identity() for c in deck.vibration}:
             step.card.warn_once(
                 "has a *FREQUENCY with other supports than the first. The part's frequency is the first's."
             )
@@ -77,6 +84,7 @@ def _materials(assembly: Assembly, analysis: Analysis) -> CellMaterials:
     for k, section in enumerate(sections if is_heated or stiffness is not None else ()):
         cells = np.flatnonzero(section_of == k)
         centres = simplices.origin + simplices.points[simplices.cells[cells]].mean(axis=1) @ simplices.axes
+        # The material's axes as rows, in the mesh's coordinates. Only a cylindrical frame, which has a centre, varies.
         axes = section.frame.axes(centres[:1] if section.frame.centre is None else centres) @ simplices.frame.T
         if expansion is not None:
             unit_strain = section.material.expansion(assembly.for_abaqus)
@@ -87,6 +95,7 @@ def _materials(assembly: Assembly, analysis: Analysis) -> CellMaterials:
             stiffness[cells] = rotated
             # Whether the transverse shears xz and yz are coupled to the other components.
             is_tilted = np.abs(rotated[:, :4, 4:]).sum() > 1e-6 * np.abs(rotated).sum()
+            # axes[:, 2, 2] is the cosine between the material's third axis and the plane's normal.
             if simplices.dim == 2 and (is_tilted or (analysis.family == "shell" and (axes[:, 2, 2] ** 2 < 0.99).any())):
                 raise section.card.refusal("with a material whose third axis is not across the plane")
     return CellMaterials(constants, expansion, stiffness)

@@ -1,8 +1,16 @@
 """The constraints in each step of an Abaqus or CalculiX deck, transferred to the Lagrange nodes of the simplex mesh.
 
-A fixing is any kind of constraint: prescribed displacements, a rigid body, a tie, springs to the ground, or linear
-equations (see `model`). A support is one data line of *BOUNDARY. Two kinds of node occur: the deck's own, and the
-Lagrange nodes of the triangles or tetrahedra that its elements are split into (see `lagrange`).
+A `NodeConstraint` is a Dirichlet condition, a rigid body, a tie, springs to the ground, or linear equations (see
+`model`). A support is one data line of *BOUNDARY, whose degrees of freedom (DOFs) 0 to 2 are translations and 3 to 5
+rotations. They refer to the node's frame, which is the global axes or those of a *TRANSFORM.
+
+Two kinds of node occur: the deck's own, and the Lagrange nodes of the triangles or tetrahedra that its elements are
+split into (see `lagrange`). `between` has the two Lagrange nodes that each of the deck's nodes lies midway between, and
+`ends` the two vertices for each Lagrange node. The two may be the same.
+
+`freedoms` expresses any DOF of the deck as a `Combination`, a constant plus a weighted sum of unknowns. Its `in_mesh`
+is a mask of the deck's nodes that belong to a cell. Its `outer` maps a rigid body's reference and rotation nodes, and
+its nodes outside the mesh, to that body.
 """
 
 import itertools
@@ -26,7 +34,7 @@ from .steps import Step
 
 
 class NodeConstraints:
-    """Builds the fixings of each step. Ties and springs are the same in all steps."""
+    """Builds the constraints of each step. Ties and springs are the same in all steps."""
 
     def __init__(self, assembly: Assembly, analysis: Analysis, nodes: LagrangeNodes, freedoms: DofMap) -> None:
         self._assembly = assembly
@@ -53,12 +61,15 @@ class NodeConstraints:
         )
 
     def of(self, step: Step) -> list[NodeConstraint]:
-        """All fixings that are in force in a step."""
+        """All constraints that are in force in a step."""
         bodies = [self.rigid_motion(body, step) for body in self._analysis.bodies]
         return [*self._dirichlet_conditions(step), *bodies, *self._in_all_steps, *self._equations(step)]
 
     def rigid_motion(self, body: Body, step: Step) -> RigidMotion:
-        """A body's rigid motion, with a linear condition for each prescribed DOF of its nodes outside the mesh."""
+        """A body's rigid motion, with a linear condition for each prescribed DOF of its nodes outside the mesh.
+
+        The condition is r·q = value, where q has the body's translations and then its rotations about the origin.
+        """
         freedoms = self._freedoms
         outer_nodes = [node for node, owner in freedoms.outer.items() if owner is body]
         rows = {}
@@ -79,7 +90,7 @@ class NodeConstraints:
         )
 
     def _equations(self, step: Step) -> list[NodeConstraint]:
-        """The linear equations that remain among the mesh's displacements, once other nodes are eliminated."""
+        """The linear equations that remain among the mesh's displacements, once other nodes' DOFs are eliminated."""
         remaining = self._freedoms.elimination(step).left.values()
         if any(condition.constant and not condition.weights for condition in remaining):
             raise step.card.error("moves nodes in a way that an *EQUATION or the plane of the elements rules out")
@@ -104,14 +115,15 @@ class NodeConstraints:
                 values[nodes, dof] = support.value
                 for frame in np.unique(frame_of[nodes]).tolist():
                     constrained[key(name), frame][dof].append(nodes[frame_of[nodes] == frame])
-        fixings: list[NodeConstraint] = []
+        conditions: list[NodeConstraint] = []
         for (name, frame), by_axis in constrained.items():
             sets = [np.unique(np.concatenate([np.arange(0), *parts])) for parts in by_axis]
             for first, nodes in enumerate(sets):
+                # Axes with the same nodes make one condition, which is added at the first of them.
                 axes = tuple(k for k in range(3) if np.array_equal(sets[k], nodes))
                 if len(nodes) and first == axes[0]:
-                    fixings += self._dirichlet_along(names[name], nodes, frame, axes, values, step)
-        return fixings
+                    conditions += self._dirichlet_along(names[name], nodes, frame, axes, values, step)
+        return conditions
 
     def _dirichlet_along(
         self, name: str, nodes: np.ndarray, frame_index: int, axes: tuple[int, ...], values: np.ndarray, step: Step
@@ -125,14 +137,15 @@ class NodeConstraints:
         local = self._freedoms.local_axes(frame, axes)
         lagrange_nodes = self._nodes.constrained_by(nodes)
         x = self._nodes.points[lagrange_nodes]
-        vectors = local.vectors(x)
+        vectors = local.vectors(x)  # the axes projected on the mesh's space, of shape (nodes, axes, dim)
         prescribed = values[:, list(axes)]
         card = next(support.card for support in step.supports if np.isin(support.nodes, nodes).any())
         if local.are_slanted(x):
             raise card.refusal(f"on {name}, in a direction that is neither in the shell's plane nor across it,")
+        # An axis that the projection shortens leaves the plane.
         if prescribed[nodes][:, np.linalg.norm(vectors[0], axis=1) < 1 - 1e-6].any():
             raise card.refusal(f"on {name}, with a displacement out of the plane of the elements,")
-        directions = local(x[:1])[0]
+        directions = local(x[:1])[0]  # the projector on the constrained directions, at the first node
         if not directions.any():
             return []
         words = ", ".join("xyz"[k] for k in axes)
@@ -142,6 +155,7 @@ class NodeConstraints:
         if prescribed[nodes].any():
             displacements = np.einsum("nk,nki->ni", self._at_lagrange_nodes(prescribed, nodes, lagrange_nodes), vectors)
         return [
+            # In a cylindrical frame, which has a centre, the projector varies, and is passed as a function.
             DirichletComponents(
                 name, lagrange_nodes, words, directions if frame.centre is None else local, displacements
             )

@@ -3,6 +3,9 @@
 *SYSTEM applies to the nodes' coordinates (`NodalSystem`). *TRANSFORM applies to their degrees of freedom, and
 *ORIENTATION to materials, springs and couplings (both a `Frame`). An *INSTANCE moves and turns all of these (`placed`).
 Axes are stored as the rows of a matrix, in global components.
+
+A card is a keyword line with its options and its lines of `data`. `reals(line, n)` gives a line's first n numbers, with
+zero for those that are missing.
 """
 
 from dataclasses import dataclass
@@ -45,9 +48,11 @@ def _axes_through(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Rectangular axes `rows`, or with a `centre` the radial, tangential and axial directions about the last row.
+    """A field of orthonormal axes, rectangular or cylindrical.
 
-    `turn` is an additional rotation, in the local axes.
+    Without a `centre`, the axes are the `rows`. With one, they are the radial, tangential and axial directions about
+    the line through `centre` along `rows[2]`, and `rows[0]` stands for the radial direction on that line. `turn` is the
+    matrix of an additional rotation, in the local axes.
     """
 
     rows: np.ndarray
@@ -70,7 +75,12 @@ GLOBAL = Frame(np.eye(3))
 
 
 def read_frame(card: Card, placing: list[Line]) -> Frame:
-    """Read a *TRANSFORM or an *ORIENTATION, within an instance that the lines `placing` position."""
+    """Read a *TRANSFORM or an *ORIENTATION, within an instance that the lines `placing` position.
+
+    The first line has two points and an optional origin. For rectangular axes, the points lie on the first axis and in
+    the plane of the first two. For cylindrical ones, they lie on the cylinder's axis. A second line gives a local axis,
+    from 1, and an angle of rotation about it.
+    """
     card.allow("NSET", "TYPE", "NAME", "SYSTEM", "DEFINITION")
     kind = card.choice("TYPE", card.choice("SYSTEM", "R"))
     if kind not in ("R", "RECTANGULAR", "C", "CYLINDRICAL"):
@@ -93,6 +103,7 @@ def read_frame(card: Card, placing: list[Line]) -> Frame:
     along = second - first
     if not along.any():
         raise card.error("needs two different points on its axis")
+    # Complete the axis to a basis with the global axis that is least parallel to it, and make it the last row.
     return Frame(np.roll(_axes_through(along, np.eye(3)[np.abs(along).argmin()]), -1, axis=0), first, turn)
 
 
@@ -126,7 +137,7 @@ class NodalSystem:
 def cartesian(x: list[float], kind: str, system: NodalSystem | None) -> list[float]:
     """A node's global coordinates, from those in `system` of the `kind` "R", "C" or "S".
 
-    These are rectangular, cylindrical and spherical coordinates, with angles in degrees.
+    These are rectangular (x, y, z), cylindrical (r, θ, z) and spherical (r, θ, elevation), with angles in degrees.
     """
     if kind == "S":
         x = [x[0] * np.cos(np.radians(x[2])), x[1], x[0] * np.sin(np.radians(x[2]))]
@@ -151,11 +162,15 @@ class LocalAxes:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The orthogonal projector on the span of the axes at each point, of shape (points, dim, dim)."""
         vectors = self.vectors(x)
+        # The eigenvalues of Σ v vᵀ are 0 or 1 unless the span is oblique to a plane mesh, and are rounded to those.
         eigenvalues, eigenvectors = np.linalg.eigh(vectors.swapaxes(1, 2) @ vectors)
         return np.einsum("nik,nk,njk->nij", eigenvectors, eigenvalues > 1 / 2, eigenvectors)
 
     def are_slanted(self, x: np.ndarray) -> bool:
-        """Whether, at any of the points, the span of the axes is oblique to a plane mesh."""
+        """Whether, at any of the points, the span of the axes is oblique to a plane mesh.
+
+        The sum Σ v vᵀ over the projected axes v is then no projector.
+        """
         vectors = self.vectors(x)
         products = vectors.swapaxes(1, 2) @ vectors
         return not np.allclose(products @ products, products, atol=1e-5)

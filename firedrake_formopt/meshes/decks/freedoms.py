@@ -1,8 +1,9 @@
 """The degrees of freedom (DOFs) of a deck's nodes, as linear combinations of the mesh's displacements.
 
-A deck's supports, loads and equations may name nodes that belong to no element: the pilot nodes of rigid bodies, the
-reference nodes of distributing couplings, or nodes that only equations use. This module expresses their motion by that
-of the mesh, for `fixings` and `loading`. A node's DOFs 0 to 2 are its translations, and 3 to 5 its rotations.
+A deck's supports, loads and equations may name nodes that belong to no element: the pilot nodes of rigid bodies
+(REF NODE and ROT NODE), the reference nodes of distributing couplings, or nodes that only equations use. This module
+expresses their motion by that of the mesh, for `fixings` and `loading`. A node's DOFs 0 to 2 are its translations, and
+3 to 5 its rotations. The DOFs 0 to 2 of a ROT NODE are its body's rotations.
 
 A `Combination` is a constant plus a weighted sum of unknowns, which are numbered in this order:
 
@@ -11,6 +12,11 @@ A `Combination` is a constant plus a weighted sum of unknowns, which are numbere
 3. the "extra" unknowns: six DOFs for each of the deck's nodes, for those that only equations use.
 
 A rigid motion q has the translations and then the rotations about the origin: 3 numbers in 2D, and 6 in 3D.
+
+`rigid_motions(x)` has for each point the matrix R that gives its displacement R q. The Lagrange nodes are those of the
+triangles or tetrahedra that the deck's elements are split into. `between` has the two of them that each of the deck's
+nodes lies midway between, or -1, and `ends` the two vertices for each Lagrange node. `simplices.axes @ v` converts a
+vector in space to the mesh's 2 or 3 coordinates.
 """
 
 import itertools
@@ -31,7 +37,8 @@ from .model import AtPoints
 from .sources import Line
 from .steps import Step
 
-INSIDE = 0.01  # the fraction of the way from a node to the centre of its cell, at which a point identifies that cell
+# A node lies on the border of several cells. A point this fraction of the way to the centre of one identifies it.
+INSIDE = 0.01
 
 
 class DofMap:
@@ -139,7 +146,8 @@ class DofMap:
     def motion(self, node: int, dof: int, card: Card, line: Line | None = None) -> Combination:
         """One DOF of a node, as a combination of unknowns.
 
-        By virtual work, its weights are also the forces that a unit load on that DOF gives.
+        By virtual work, its weights are also the forces that a unit load on that DOF gives. The DOF is that of a rigid
+        body, the mean motion of a distributing coupling's surface, a displacement of the mesh, or an extra unknown.
         """
         if node in self.outer and (dof >= 3 or not self.in_mesh[node]):
             body = self.outer[node]
@@ -168,7 +176,8 @@ class DofMap:
 
             q = G⁻¹ Σ w_n R_nᵀ u_n,    G = Σ w_n R_nᵀ R_n,
 
-        where R_n q is the rigid displacement of node n. CalculiX's DCOUP3D fits a translation alone.
+        where R_n q is the rigid displacement of node n, and w_n its share of the area or of the given weights. The DOF
+        is r·q for a row r, so u_n has the coefficient w_n R_n G⁻¹ r. CalculiX's DCOUP3D fits a translation alone.
         """
         surface = coupling.surface
         if surface.faces is None:
@@ -183,6 +192,7 @@ class DofMap:
         weights = weights / weights.sum()
         if not self.has_rotations(coupling.reference):
             return self._combination(nodes, np.outer(weights, self._simplices.axes @ axis), first)
+        # Rotations are taken about the centroid and scaled by the surface's size, so that G is well conditioned.
         centre = weights @ x
         size = np.ptp(x, axis=0).max() or 1.0
         row = _about_centre(centre, self._rigid_row(coupling.reference, axis, is_rotation), self._dim)
@@ -199,11 +209,15 @@ class DofMap:
 
         Points on one line cannot take a moment about it, nor can those of a coupling take a force in a direction that
         it leaves free. The forces then do the same work only in the motions q that the supports allow:
-        `blocked_motions` q = 0.
+        `blocked_motions` q = 0. With a basis Z of those, and the nodes' displacements R q in the coupled directions,
+        the forces f are the least-norm solution of
+
+            (R Z)ᵀ f = Zᵀ total.
         """
         x = self._nodes.points[self.members[id(body)]]
         coupled = self.coupled(body)
         length = np.abs(x).max() or 1.0
+        # Dividing the moments by a length makes them comparable with the forces.
         scales = np.append(np.ones(self._dim), np.full(len(total) - self._dim, 1 / length))
         tolerance = 1e-6 * np.abs(total * scales).sum()
         if not coupled:
@@ -230,9 +244,13 @@ class DofMap:
         )
 
     def _interpolation_conditions(self, equations: list[Equation]) -> list[Combination]:
-        """Conditions that make the added Lagrange nodes among those of the equations follow the deck's shape functions.
+        """Conditions that tie the added Lagrange nodes to the equations' nodes around them.
 
-        Otherwise they would slip past the equations, and a face would be joined at single points.
+        An added node is a Lagrange node that the deck does not have, such as one on a new diagonal. It would slip past
+        the equations, and a face would be joined at single points. So along each DOF that the equations use, it must
+        follow the deck's shape functions N_i:
+
+            u(x) = Σ N_i(x) u_i.
         """
         conditions = []
         for dof in range(3):
@@ -248,7 +266,8 @@ class DofMap:
     def elimination(self, step: Step) -> Elimination:
         """Solve the equations, and a step's supports of nodes without a cell or a body, for the extra unknowns.
 
-        The result is cached for each step.
+        The result's `dependents` gives each solved unknown as a combination of the others, and its `left` has the
+        conditions that remain on the mesh. It is cached for each step.
         """
         if id(step) not in self._eliminations:
             prescribed = {}
@@ -271,8 +290,12 @@ class DofMap:
         return at_lagrange_nodes, at_deck_nodes
 
     def at_points(self, name: str, combinations: list[Combination]) -> AtPoints:
-        """The same combinations in terms of displacements at points, so that they apply to any mesh."""
+        """The same combinations in terms of displacements at points, so that they apply to any mesh.
+
+        They must not contain extra unknowns. In the result, unknown dim · i + k is component k at point i.
+        """
         nodes = self._nodes
+        # unknown // dim counts through the Lagrange nodes, and then on through the deck's nodes.
         used = np.unique([unknown // self._dim for combination in combinations for unknown in combination.weights])
         lagrange_nodes = used[used < len(nodes.points)]
         deck_nodes = used[len(lagrange_nodes) :] - len(nodes.points)

@@ -2,6 +2,10 @@
 
 `contents_of` serves the Abaqus and the Nastran reader. A deck may have many sets, so each is looked up in sparse
 tables, in a time proportional to its own size.
+
+The deck's elements have been split into triangles or tetrahedra (`Simplices`). A face is a side of an element, with the
+id 6 · element + its local number, and a facet is a side of a simplex. `vertex_of` maps the deck's nodes to the mesh's
+vertices, or to -1. `lookup` makes a sparse multimap, in which `table[keys].indices` lists the keys' values.
 """
 
 from collections.abc import Sequence
@@ -15,7 +19,10 @@ from .simplices import Simplices
 
 
 class _Facets:
-    """The facets that some faces are split into, to be found by the faces' ids, which are below `ids`, or by nodes."""
+    """The facets that some faces are split into, indexed by the faces' ids and by their nodes.
+
+    `ids` is an upper bound of the ids.
+    """
 
     def __init__(self, simplices: Simplices, faces: Sequence[Faces], ids: int) -> None:
         dim = simplices.dim
@@ -25,6 +32,7 @@ class _Facets:
         for block in faces:
             face_of_facet = block.pieces()[0]
             rows.append(block.facets())
+            # The corners of each facet's face, repeated to four columns so that all shapes fit one array.
             corners.append(block.nodes[face_of_facet][:, np.arange(4) % block.corners])
             owners.append(block.ids[face_of_facet])
         self._rows = simplices.vertex_of[np.concatenate(rows)]
@@ -68,6 +76,8 @@ def contents_of(
     contents.source.surfaces = sorted(facet_names)
 
     cells = lookup(simplices.parent, np.arange(len(simplices.cells)), (simplices.count, len(simplices.cells)))
+    # Elements one dimension below the cells count as faces, with the element's index as their id. A quadrilateral is
+    # split along the same diagonal as the face that it lies on.
     side_elements = [
         Faces(block.shape.corners, simplices.diagonal_first(block.corners, block.shape.corners), block.elements)
         for block in simplices.sides

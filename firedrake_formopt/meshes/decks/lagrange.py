@@ -6,6 +6,11 @@ linear elements, and degree 1 drops the deck's mid-side nodes.
 
 A face is a side of one of the deck's elements, with the id 6 · element + its local number. A facet is a side of a
 simplex. Arrays of forces have shape (nodes, dim).
+
+`Faces` holds faces of one shape, with a row of the deck's nodes for each, the corners first. Its `facets()` are the
+pieces that they are split into, and `pieces()` gives each facet's face and its corners' local indices there.
+`simplices.vertex_of` maps the deck's nodes to the vertices, or to -1. An edge between vertices a < b has the key a ·
+(number of vertices) + b.
 """
 
 import itertools
@@ -142,9 +147,10 @@ class LagrangeNodes:
         return centres
 
     def added_among(self, nodes: np.ndarray) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """The added Lagrange nodes on the boundary at which the deck interpolates from its `nodes` alone.
+        """The added Lagrange nodes on the boundary at which the deck's displacement depends on these `nodes` alone.
 
-        Each maps to the deck's nodes that it depends on, and the values of their shape functions there.
+        An added node is one that the deck does not have, so that several of its shape functions are nonzero there. Each
+        maps to the deck's nodes that it depends on, and the values of their shape functions there.
         """
         added = {}
         for all_faces in self._simplices.boundary_faces:
@@ -222,9 +228,12 @@ class LagrangeNodes:
             first_edge = x[:, 1] - x[:, 0]
             rows = np.searchsorted(ids, face_ids)
             nodes = self._on_facets(facets)
+            # A face's corners run anticlockwise as seen from inside, unless its element's orientation is negative.
             inwards = np.cross(first_edge, x[:, 2] - x[:, 0]) if simplices.dim == 3 else first_edge[:, ::-1] * (-1, 1)
             inwards *= (simplices.orientation[face_ids // 6] / np.linalg.norm(inwards, axis=1))[:, None]
             load = pressures[rows, None] * inwards + tractions[rows]
+            # The row sums of the mass matrix are ∫ N_i, which is zero but for rounding at a quadratic triangle's
+            # corners.
             nodal_areas = _mass_matrices(x, nodes.shape[1]).sum(axis=2)
             nodal_areas[np.abs(nodal_areas) < 1e-12 * nodal_areas.max(axis=1, keepdims=True)] = 0
             np.add.at(forces, nodes, nodal_areas[..., None] * load[:, None])

@@ -1,6 +1,9 @@
 """The *MATERIAL of an Abaqus or CalculiX deck, as the constants of linear elasticity, for `analysis.Analysis`.
 
 Stiffnesses and strains are in Voigt's notation, with the components xx, yy, zz, xy, xz, yz and engineering shears.
+
+A card is a keyword line with its options and its lines of data. The families of elements are "solid", "stress" (plane
+stress), "strain" (plane strain) and "shell".
 """
 
 from dataclasses import dataclass, field
@@ -82,7 +85,7 @@ class Material:
     def expansion(self, for_abaqus: bool) -> np.ndarray:
         """The thermal strain per degree, in the material's own axes.
 
-        CalculiX reads the shear entries of a tensor, and Abaqus twice those.
+        The shear coefficients are tensor components in CalculiX, and engineering shears, twice as large, in Abaqus.
         """
         card = self._last("EXPANSION")
         if card is None:
@@ -101,6 +104,7 @@ def _constants(card: Card, sizes: dict[str, int]) -> tuple[str, np.ndarray]:
     if kind not in sizes:
         raise card.refusal(f"with TYPE={kind}")
     size = sizes[kind]
+    # A row has the constants and then a temperature.
     lines_per_row = 1 + size // _PER_LINE
     for line in card.data if kind == "ISO" else ():
         card.check_commas(line, 0, size, may_go_on=True)
@@ -114,7 +118,15 @@ def _constants(card: Card, sizes: dict[str, int]) -> tuple[str, np.ndarray]:
 
 
 def _stiffness(kind: str, constants: np.ndarray) -> np.ndarray:
-    """The 6 × 6 stiffness for the constants of an anisotropic *ELASTIC. It is zero if a modulus is not positive."""
+    """The 6 × 6 stiffness for the constants of an anisotropic *ELASTIC. It is zero if a modulus is not positive.
+
+    The constants of each `kind` are:
+
+    - ENGINEERINGCONSTANTS: E1, E2, E3, ν12, ν13, ν23, G12, G13, G23.
+    - LAMINA: E1, E2, ν12, G12, G13, G23, where the last two default to G12.
+    - ORTHO: the lower triangle of the 3 × 3 block of normal components, row by row, and then the three shear moduli.
+    - ANISO: the lower triangle of the whole matrix, row by row.
+    """
     if kind == "LAMINA":  # in plane stress, the third direction does not matter
         E1, E2, nu, *shear = constants
         constants = np.array([E1, E2, E2, nu, 0, 0, shear[0], *(modulus or shear[0] for modulus in shear[1:])])

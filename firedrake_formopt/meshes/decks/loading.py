@@ -4,6 +4,11 @@ Concentrated and surface loads become forces at the Lagrange nodes (see `lagrang
 centrifugal loads stay fields on the cells. A load on a node outside the mesh reaches the mesh by virtual work, through
 the combination of unknowns that is the node's motion (see `freedoms`).
 
+The Lagrange nodes are those of the triangles or tetrahedra that the deck's elements are split into, and
+`simplices.parent` is the element of each of these cells. `axes @ v` converts a vector in space to the mesh's 2 or 3
+coordinates. A `Load` has a magnitude `value`, and as its `target` a node or a face, whose id is 6 · element + its local
+number. A body load has `elements` instead. Degrees of freedom 0 to 2 are translations, and 3 to 5 rotations.
+
 A spin is a row of six numbers: an angular velocity, and a point on its axis.
 """
 
@@ -97,7 +102,7 @@ class Loading:
         return accelerations, spins
 
     def _with_spin(self, spins: np.ndarray, load: Load) -> np.ndarray:
-        """The `spins` with a centrifugal load added. The squares of two speeds about one axis add up."""
+        """The `spins` with a centrifugal load added. Its value is ω², and those of loads about one axis add up."""
         frame = self._simplices.frame
         axis = frame @ load.direction
         through = frame @ (load.through - self._simplices.origin)
@@ -105,6 +110,7 @@ class Loading:
         through -= (through @ axis) * axis
         axis *= np.sign(axis[np.abs(axis).argmax()])
         is_normal_to_plane = np.abs(axis[:2]).max() < 1e-9
+        # The load stays in the plane of a 2D mesh only if the axis is normal to that plane, or lies in it.
         if self._simplices.dim == 2 and not is_normal_to_plane and max(abs(axis[2]), abs(through[2])) > 1e-9:
             raise load.card.refusal(OUT_OF_PLANE, load.line)
         squares = (spins[:, :3] ** 2).sum(axis=1, keepdims=True)
@@ -123,6 +129,7 @@ class Loading:
         """The nodal forces from gravity and centrifugal loads on the point masses."""
         weights = []
         for point_mass in self._analysis.masses:
+            # The centrifugal acceleration at x is value + gradient @ x.
             (value,), (gradient,) = centrifugal(spins[[point_mass.element]], self._simplices.dim)
             acceleration = (
                 accelerations[point_mass.element] + value + gradient @ self._simplices.points[point_mass.node]
@@ -137,7 +144,11 @@ class Loading:
         return at_lagrange_nodes + self._nodes.point_forces(at_deck_nodes)
 
     def _in_the_mesh(self, motion: Combination, step: Step, card: Card, line: Line | None) -> Combination:
-        """A node's motion with the unknowns eliminated that only equations use. It is an error if any remains."""
+        """A node's motion in terms of the mesh's displacements alone.
+
+        The unknowns of nodes that only *EQUATION cards use are eliminated by those equations. It is an error if any
+        remains.
+        """
         motion = motion.substituted(self._freedoms.elimination(step).dependents)
         weights = {unknown: w for unknown, w in motion.weights.items() if not self._freedoms.is_extra(unknown)}
         if any(abs(w) > REDUNDANT * motion.largest for unknown, w in motion.weights.items() if unknown not in weights):
@@ -150,9 +161,9 @@ class Loading:
         A load acts on a node of the mesh, on a rigid body, or through a distributing coupling or equations.
         """
         freedoms = self._freedoms
-        direct = np.zeros((len(freedoms.in_mesh), 3))
+        direct = np.zeros((len(freedoms.in_mesh), 3))  # the forces on the deck's nodes that belong to a cell
         totals: dict[int, np.ndarray] = {}  # the force and moment on each rigid body, by its id
-        indirect = []
+        indirect = []  # pairs of a magnitude and the motion that it does work on
         for load in loads:
             node = load.target
             if freedoms.in_mesh[node] and load.dof < 3:
@@ -162,6 +173,8 @@ class Loading:
                 owners = "a *COUPLING, or of a *RIGID BODY without a ROT NODE,"
                 raise load.card.refusal(f"with a moment on a node that is not the REF NODE of {owners}", load.line)
             if node in freedoms.outer:
+                # The node moves with a rigid body. This is the force and the moment about the origin of a unit load on
+                # it.
                 row = freedoms.body_row(node, load.dof, load.card, load.line)
                 force, moment = np.split(row, [self._simplices.dim])
                 if np.linalg.norm(force if force.any() else moment) < 1 - 1e-9:
@@ -183,6 +196,7 @@ class Loading:
         forces += self._nodes.nodal_forces(direct @ self._axes.T + at_deck_nodes)
         for body in (body for body in self._analysis.bodies if id(body) in totals):
             motion_of_body = self.fixings.rigid_motion(body, step)
+            # Each body's total is spread over its Lagrange nodes, as forces that do the same virtual work.
             forces[motion_of_body.nodes] += freedoms.equivalent_forces(
                 body, totals[id(body)], motion_of_body.blocked_motions
             )

@@ -21,7 +21,7 @@ class NodeConstraint:
     nodes: np.ndarray
 
     def identity(self) -> object:
-        """A hashable value that is equal for fixings of two steps that do the same."""
+        """A hashable value that is equal for constraints of two steps that have the same effect."""
         return id(self)
 
 
@@ -33,8 +33,8 @@ def _bytes(values: np.ndarray | None) -> bytes | None:
 class DirichletComponents(NodeConstraint):
     """A Dirichlet condition on some components of the displacement.
 
-    `directions` is the projector on them, or gives it at each point, and `words` names them. `values` has the
-    displacement of each node, or is None if all are zero.
+    `directions` is the orthogonal projector on them, of shape (dim, dim), or a function that gives it at each point.
+    `words` names them for messages, as "x, y". `values` has the displacement of each node, or is None if all are zero.
     """
 
     words: str
@@ -49,8 +49,11 @@ class DirichletComponents(NodeConstraint):
 class RigidMotion(NodeConstraint):
     """The nodes follow one rigid motion q, in all directions or in the `coupled` ones.
 
-    q has the translations and then the rotations about the origin. Its supports are `blocked_motions` q = `values`,
-    where None stands for zero.
+    q has the translations and then the rotations about the origin. The body's supports are the linear conditions
+
+        blocked_motions @ q = values,
+
+    with a row for each prescribed degree of freedom. If `values` is None, they are zero.
     """
 
     blocked_motions: np.ndarray
@@ -80,9 +83,10 @@ class GroundedSprings(NodeConstraint):
 
 @dataclass(frozen=True, eq=False)
 class AtPoints(NodeConstraint):
-    """Linear combinations of the displacements at the points x. As a fixing, they are all zero.
+    """Linear combinations of the displacements at the points x. As a constraint, they must all be zero.
 
-    Unknown dim · i + k is component k at point i. That point belongs to the cell that contains `inside[i]`.
+    A `Combination` is a constant plus a weighted sum of unknowns, and unknown dim · i + k is component k at point i.
+    That point may lie on the border of several cells, and belongs to the one that contains `inside[i]`.
     """
 
     x: np.ndarray
@@ -115,9 +119,9 @@ class OuterMass:
 class DeckCase:
     """A load case: the constraints and loads of one *STATIC or *BUCKLE step."""
 
-    fixings: list[NodeConstraint]
-    forces: np.ndarray  # at each node
-    accelerations: np.ndarray | None  # of each cell
+    fixings: list[NodeConstraint]  # the constraints
+    forces: np.ndarray  # at the Lagrange nodes, of shape (nodes, dim)
+    accelerations: np.ndarray | None  # from gravity, of shape (cells, dim)
     spins: np.ndarray | None  # for each cell, an angular velocity and a point on its axis
     temperatures: np.ndarray | None  # the change at each vertex
     is_static: bool
@@ -141,8 +145,9 @@ class CellMaterials:
 class Deck:
     """All that a deck says, on its simplex mesh.
 
-    The Lagrange nodes of the `degree` are the `points`, and then the midpoints of the `edges`, which are given by their
-    `elements.edge_keys`. `family` is "solid", "stress" (plane stress), "strain" (plane strain) or "shell".
+    The Lagrange nodes of the `degree` are the `points`, and then the midpoints of the `edges`. The edge between the
+    vertices a < b is given as the integer a · len(points) + b. `family` is "solid", "stress" (plane stress), "strain"
+    (plane strain) or "shell".
     """
 
     points: np.ndarray

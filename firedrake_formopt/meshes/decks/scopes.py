@@ -9,7 +9,7 @@ from .cards import Card, key
 from .sets import ELEMENTS, NODES
 from .sources import Line
 
-MAX_GENERATED = 20_000_000  # members that GENERATE, and nodes that repeated instances, may add to a deck
+MAX_GENERATED = 20_000_000  # the limit on generated set members, and on the lines that instances of one part repeat
 
 
 @dataclass

@@ -6,6 +6,10 @@ would be flat or inverted, a new node at the element's centre is the tip. Mid-si
 become straight.
 
 A node is one of the deck's nodes or such a centre, and a vertex is a node that some simplex uses.
+
+A `Block` has elements of one shape: their indices `elements`, and for each a row of `nodes`, the `corners` first.
+`Faces` holds sides of elements in the same way, and a facet is one of the simplices that a face is split into. `fan`
+splits a quadrilateral along the diagonal from its first corner, and `edge_keys` gives each edge one integer.
 """
 
 from collections.abc import Iterator, Sequence
@@ -89,16 +93,19 @@ class Simplices:
     def diagonal_first(self, nodes: np.ndarray, corners: int) -> np.ndarray:
         """The same faces, with each quadrilateral's nodes rotated so that its diagonal starts at its first corner.
 
-        Its two elements must agree on the diagonal. So that starts at the lowest node, unless triangles lie against it.
+        `nodes` has a row for each face, with this number of `corners` and then any mid-side nodes. The two elements at
+        a face must agree on its diagonal. It therefore starts at the node of the lowest index, unless only the other
+        diagonal is an edge of triangular faces that lie against the quadrilateral.
         """
         if corners < 4:
             return nodes
-        diagonals = edge_keys(nodes[:, :2], nodes[:, 2:4], self._nodes)
+        diagonals = edge_keys(nodes[:, :2], nodes[:, 2:4], self._nodes)  # from corner 0 to 2, and from 1 to 3
         is_given = np.isin(diagonals, self._triangles_edges) & are_distinct(nodes[:, :4])[:, None]
         first = nodes[:, :4].argmin(axis=1)
         rows = np.arange(len(nodes))
         first += is_given[rows, (first + 1) % 2] & ~is_given[rows, first % 2]
         columns = np.arange(nodes.shape[1])
+        # The four corners and the four mid-side nodes are rotated alike.
         return nodes[rows[:, None], (first[:, None] + columns) % 4 + 4 * (columns // 4)]
 
     def _cut(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -112,6 +119,8 @@ class Simplices:
         bases = np.concatenate([face[:, fan(face.shape[1])] for face in faces], axis=1)
         tips = corners.min(axis=1)
         cones = self._cones(block, bases, tips)
+        # The cones split a face that has the tip along the diagonal from the tip. If the face needs its other diagonal,
+        # the element is marked as flat, so that it gets a centre.
         for face in (face for face in faces if face.shape[1] == 4):
             is_cut_across_tip = (face[:, 1::2] == tips[:, None]).any(axis=1) & (face[:, 0] != tips)
             cones.least_share[is_cut_across_tip] = 0
@@ -120,11 +129,11 @@ class Simplices:
             better = other.least_share > cones.least_share + 1e-3
             for kept, alternative in zip(cones, other, strict=True):
                 kept[better] = alternative[better]
-        folded = cones.least_share < _LEAST_SHARE
-        if folded.any():
-            centres = len(self.points) + np.cumsum(folded) - 1
-            self.points = np.concatenate([self.points, self.points[corners[folded]].mean(axis=1)])
-            cones = self._cones(block, bases, np.where(folded, centres, cones.nodes[:, 0, -1]))
+        needs_centre = cones.least_share < _LEAST_SHARE
+        if needs_centre.any():
+            centres = len(self.points) + np.cumsum(needs_centre) - 1
+            self.points = np.concatenate([self.points, self.points[corners[needs_centre]].mean(axis=1)])
+            cones = self._cones(block, bases, np.where(needs_centre, centres, cones.nodes[:, 0, -1]))
         is_invalid = cones.least_share <= 0
         if is_invalid.any():
             where = self.points[corners[cones.least_share.argmin()]].mean(axis=0).tolist()
@@ -192,7 +201,7 @@ class Simplices:
     def overlapping(self) -> np.ndarray:
         """Two elements that lie on the same side of a common facet, or an empty array."""
         sides = faces_of(np.sort(self.cells, axis=1), self.dim)
-        opposite = np.sort(self.cells, axis=1)[:, ::-1].ravel()
+        opposite = np.sort(self.cells, axis=1)[:, ::-1].ravel()  # the vertex that each of the sides leaves out
         is_behind = signed_volumes(self.points, np.column_stack([sides, opposite])) < 0
         halves = 2 * row_ids(sides) + is_behind  # one number for each side of each facet
         counts = np.bincount(halves)

@@ -6,7 +6,19 @@ its zero set. Before the cells are split along it, the cut is adjusted in two wa
 - It is snapped to vertices that it passes closely, unless that would change the material's topology.
 - It is kept at a `clearance`, a fraction of an edge, from the design space's features: walls, creases and corners.
 
-The result has slivers, which `passes.improved` removes. The labels (WALL, FREE, ...) are defined in `labelled`.
+The result has slivers, which `passes.improved` removes.
+
+`space` is the design space's mesh. It is `Labelled`: `rows[k]` lists its cells, or its marked simplices of a lower
+dimension k, as rows of vertices. Dimension -1 means the cells, -2 the facets and -3 their sides. `of(key, k)` selects
+those with a key, and `marked` adds keys. The keys are:
+
+- WALL: a facet on the design space's boundary, between its regions, or with a tag. On a periodic side it is also SEAM.
+- SHARP: a crease or a corner of the walls.
+- CUT: a new facet between material and void. It is also FREE unless it is a wall. RIM is where FREE facets meet walls.
+- SECOND: a cell of {φ > 0}.
+
+A `Cutter` adds a vertex on each edge where φ changes sign. Its `split` returns the pieces of some simplices with the
+index of each one's parent, and `inside` those in the material alone. `find(a, b)` gives each row's index in b, or -1.
 """
 
 from dataclasses import replace
@@ -25,8 +37,8 @@ _WEDGE_ANGLE = 20  # degrees: a sharper wedge between a free edge and a wall is 
 def material_mesh(space: Labelled, phi: np.ndarray, clearance: float) -> Labelled:
     """The mesh of the material {φ < 0}, with the labels of `space`, and its new facets labelled CUT and FREE.
 
-    At a wall, crease or corner, a gap under `clearance` of an edge is filled, and a film is made that thick. No piece
-    falls apart by that, and none comes to touch itself or another.
+    At a wall, crease or corner, a gap narrower than the fraction `clearance` of an edge is filled, and a thinner layer
+    of material is made that thick. No piece falls apart by that, and none comes to touch itself or another.
     """
     cutter, phi = _cutter(space, phi, clearance)
     cells, parent_cells = _material(cutter, space, phi)
@@ -70,6 +82,7 @@ def _cutter(space: Labelled, phi: np.ndarray, clearance: float) -> tuple[Cutter,
     """
     sign = np.where(phi < 0, -1, 1)
     phi, snapped = _clear_of_features(space, phi, clearance)
+    # The material's connected components before snapping, by the edges that lie in it.
     edges = faces(space.cells[(phi[space.cells] < 0).sum(axis=1) > 1], 2)
     component_of_vertex = components(edges[(phi[edges] < 0).all(axis=1)], len(phi))
     while True:
@@ -80,6 +93,7 @@ def _cutter(space: Labelled, phi: np.ndarray, clearance: float) -> tuple[Cutter,
         is_defective[nonmanifold_vertices(MeshArrays(space.points, cells).boundary_facets())] = True
         if not (is_defective[: len(phi)] & snapped).any():
             parents = space.cells[parent_cells]
+            # A cell's former component is that of its parent's vertex with the lowest φ.
             before = component_of_vertex[parents[np.arange(len(parents)), phi[parents].argmin(axis=1)]]
             is_defective[parents[_broken_off(pieces(cells), before)]] = True
         is_defective = is_defective[: len(phi)] & snapped
@@ -106,7 +120,7 @@ def _clear_of_features(space: Labelled, phi: np.ndarray, clearance: float) -> tu
     solid = phi < 0
     edges = faces(space.cells[solid[space.cells].any(axis=1) & ~solid[space.cells].all(axis=1)], 2)
     edges = distinct(edges[solid[edges[:, 0]] != solid[edges[:, 1]]])
-    # Whether the edge leads away from a feature that its end lies on.
+    # For each cut edge and each of its two ends: whether that end lies on a feature which the edge does not run along.
     leaves_feature = np.isin(edges, np.append(space.rows[0], space.of(SEAM, -2)))
     for rows in space.rows[1:-1]:
         leaves_feature |= np.isin(edges, rows) & (find(edges, faces(rows, 2)) < 0)[:, None]
@@ -133,6 +147,8 @@ def nonmanifold_vertices(boundary: np.ndarray) -> np.ndarray:
     """
     if boundary.shape[1] == 2:
         return np.flatnonzero(np.bincount(boundary.ravel()) > 2)
+    # Half-edges a and b are the two directions of one edge, so each starts at the vertex where the other ends. Linking
+    # the triangles' corners there gives a graph whose connected components are the fans.
     starts = np.arange(boundary.size)  # the corners of all triangles, each of which starts a half-edge
     ends = np.roll(starts.reshape(-1, 3), -1, axis=1).ravel()
     a, b = neighbours(np.column_stack([boundary.ravel(), boundary.ravel()[ends]]))[0].T
@@ -161,7 +177,8 @@ def _with_free_facets(part: Labelled, boundary: np.ndarray) -> Labelled:
 def blunted(part: Labelled) -> Labelled:
     """A 2D mesh without the sharp wedges between a free edge and a wall, in which no triangle has good angles.
 
-    The triangle at a wedge's tip goes to what lies beyond that wall: the void, or the next region.
+    The triangle at a wedge's tip goes to what lies beyond that wall: the void, or the next region. Its base, the edge
+    opposite the tip, then becomes a CUT edge, or takes the place of the wall between the regions.
     """
     cells, corner = np.nonzero(angles(part.points, part.cells) < _WEDGE_ANGLE)
     tip = part.cells[cells, corner]
@@ -180,7 +197,7 @@ def blunted(part: Labelled) -> Labelled:
     walls = legs[wedge][wall[wedge]]
     others = np.setdiff1d(np.arange(len(part.cells)), cells)
     beyond = find(part.rows[1][walls], faces(part.cells[others], 2))
-    inner = beyond >= 0
+    inner = beyond >= 0  # whether the wall has a cell on its other side
     labels = part.labels[2].copy()
     labels[cells[inner]] = labels[others[beyond[inner] // 3]]
     rows = part.rows[1].copy()

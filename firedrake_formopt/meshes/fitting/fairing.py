@@ -6,7 +6,10 @@
 2. `Surface.follow`: a smoothed normal offset brings the surface back to the exact cut, the `Target`.
 3. `Surface.fill`: a further offset restores the total volume.
 
-The free surface consists of the facets labelled FREE, and its rim is where it meets a wall of the design space.
+The free surface consists of the facets labelled FREE, and its rim is where it meets a wall, a fixed boundary of the
+design space. The cut is the zero set of the level-set function. `part.of(key, k)` gives the labelled simplices of
+dimension k as rows of vertices, where -2 means the facets. `summed` adds values from simplices to their vertices.
+A cell's radius ratio is dim · inradius / circumradius, which is 1 if it is regular and negative if it is inverted.
 """
 
 from dataclasses import replace
@@ -48,6 +51,7 @@ class Surface:
         ratios = radius_ratios(self._x, self._cells)
         self._least_ratios = np.minimum(_FAIR_RATIO, _KEPT_QUALITY * ratios)
         self._projectors = motion_projectors(part, self._facets)  # on the directions in which each vertex may move
+        # The vertices of the free surface that are not on its rim.
         self._is_interior = np.isin(np.arange(self._vertex_count), np.setdiff1d(self._facets, part.of(WALL, -2)))
 
     @property
@@ -58,8 +62,12 @@ class Surface:
     def smooth(self) -> None:
         """Apply surface diffusion, which evens out the curvature, and so leaves a round bar as thick as it is.
 
-        Each vertex moves along its normal, in proportion to the difference between the average curvature around it and
-        its own. In 3D the rim is smoothed in the same way, as a curve within its wall.
+        In each sweep, a vertex with the outward normal n and the curvature κ, positive where convex, moves by
+
+            Δx = τ (mean of κ around the vertex − κ) n,
+
+        with the step size τ of `_curvature`. In 3D the rim is smoothed in the same way, as a curve within its wall,
+        with its curvature vector and half the step.
         """
         rim = self._part.of(RIM, 1)
         # Vertices in the middle of the rim that may move in two directions. A projector's trace is its rank.
@@ -97,9 +105,11 @@ class Surface:
         nearest = tree.query(np.column_stack([target.centres, width * unit(target.normals)]))[1]
         offsets = target.centres - centres[nearest]
         facet_sizes = np.ptp(self._x[self._facets], axis=1).max(axis=1)
+        # The target's areas, projected on the matched facets. A match that faces away or is far off counts for nothing.
         areas = (target.normals * n[nearest]).sum(axis=1).clip(0) * (
             np.linalg.norm(offsets, axis=1) < 2 * facet_sizes[nearest]
         )
+        # The volume between the two surfaces, and the area. Each is smoothed, and their quotient is the offset.
         amounts = np.column_stack([areas * (offsets * n[nearest]).sum(axis=1), areas])
         sums = summed(self._facets[nearest], amounts[:, None], self._vertex_count)
         for _ in range(_AVERAGINGS):
@@ -113,12 +123,12 @@ class Surface:
         """
         for _ in range(3):
             gradient = self._volume_gradient()
+            # The gradient's norm is a vertex's share of the surface, so this root of it is a local mesh size.
             offset = unit(gradient) * np.linalg.norm(gradient, axis=1, keepdims=True) ** (1 / (self._part.dim - 1))
             for _ in range(_AVERAGINGS):
                 offset = self._mean(self._facets, offset, np.ones(self._vertex_count, dtype=bool))
-            rate = np.einsum(
-                "ni,nij,nj->", gradient, self._projectors, offset
-            )  # the volume's derivative along the offset
+            # The volume's derivative along the offset.
+            rate = np.einsum("ni,nij,nj->", gradient, self._projectors, offset)
             if rate > 0:
                 amplitude = np.clip((volume - self.part.volume) / rate, -_MAX_OFFSET, _MAX_OFFSET)
                 self._move(amplitude * offset)
@@ -128,9 +138,10 @@ class Surface:
         return summed(self._facets, normals(self._x, self._facets)[:, None] / self._part.dim, self._vertex_count)
 
     def _curvature(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The curvature vector at each vertex of the simplices `rows`, and the move that changes it by about 1.
+        """The curvature vector at each vertex of the simplices `rows`, and a step size τ for smoothing it.
 
-        With the P1 Laplace–Beltrami matrix K and the lumped mass m, these are (K x)_i / m_i and 0.6 m_i / K_ii.
+        With the P1 Laplace–Beltrami matrix K and the lumped mass m, these are (K x)_i / m_i and τ_i = 0.6 m_i / K_ii.
+        Moving vertex i alone by m_i / K_ii changes its curvature by about 1, so this is a Jacobi step, damped by 0.6.
         """
         sizes = measures(self._x, rows)[:, None, None]
         gradients = barycentric_gradients(self._x, rows)
@@ -148,7 +159,8 @@ class Surface:
     def _move(self, step: np.ndarray) -> None:
         """Move the vertices by `step`, projected on their allowed directions, without spoiling any cell.
 
-        The step of a spoiled cell's vertices is halved twice, and then set to zero.
+        A cell is spoiled if its radius ratio falls below its entry of `_least_ratios`. The step of its vertices is
+        halved twice, and then set to zero. That may spoil their other cells, so those are checked again.
         """
         step = np.einsum("nij,nj->ni", self._projectors, step)
         cells = self._cells

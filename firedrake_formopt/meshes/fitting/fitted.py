@@ -10,6 +10,12 @@
 
 Steps 2 to 4 and the check run in a child process with a time limit, since mmg may crash or hang. If they fail or leave
 too many poor cells, they are tried again with other settings.
+
+The design space is the meshed domain on which φ is defined, and its walls are its boundary, the borders of its regions
+and its tagged facets. A `Labelled` mesh lists its simplices of dimension k in `rows[k]`, as rows of vertices: all
+cells, and of lower dimension those that carry a key, such as ("tag", 3) or CUT, which marks the new boundary.
+`labels[k]` numbers each one's set of keys. Dimension -1 means the cells, and -2 the facets. A cell is poor if its least
+angle (2D) or its radius ratio (3D) is too small.
 """
 
 import math
@@ -66,12 +72,14 @@ def fit(
 
 
 def cut_out(bare: Labelled, phi: np.ndarray, scale: float = 1.0) -> tuple[Labelled, str]:
-    """The labelled mesh of {φ < 0} in the design space `without_labels`, and a warning about its quality, or "".
+    """The labelled mesh of {φ < 0} in the design space `bare`, and a warning about its quality, or "".
 
-    Of at most two successful attempts, the one with the smaller share of poor cells is returned.
+    `bare` has its tags as labels, but its walls and creases are not marked yet. Of at most two successful attempts, the
+    one with the smaller share of poor cells is returned.
     """
     if scale < 1:
         require_memory_for_cells((phi[bare.cells] < 0).any(axis=1).sum() / scale**bare.dim, bare.dim)
+    # The time limit of each attempt: a minute, and a second for every 300 cells.
     seconds = math.ceil(60 + len(bare.cells) / min(scale, 1) ** bare.dim / 300)
     results = list[Labelled]()
     cause = ""
@@ -80,7 +88,7 @@ def cut_out(bare: Labelled, phi: np.ndarray, scale: float = 1.0) -> tuple[Labell
             results.append(in_process(_attempt, bare, phi, clearance, crease, scale, seconds=seconds))
         except Stopped as error:
             cause = cause or str(error)
-            if error.late:
+            if error.late:  # it ran out of time
                 break
         else:
             if not _quality_warning(results[-1]) or len(results) > 1:
@@ -118,7 +126,7 @@ def labelled(mesh: MeshArrays, marks: Mapping[tuple[str, int], list[np.ndarray]]
 def _attempt(bare: Labelled, phi: np.ndarray, clearance: float, crease: float, scale: float) -> Labelled:
     """Cut, remesh and check once, with the settings of one of `_TRIES`. This runs in the child process."""
     space = with_features(bare, crease)
-    exact = material_mesh(space, phi, EXACT)
+    exact = material_mesh(space, phi, EXACT)  # with a negligible clearance, as the reference for surface and volume
     cut = material_mesh(space, phi, clearance)
     part = improved(space, cut, exact, scale)
     require_same_shape(part, cut, exact.volume)
@@ -141,10 +149,12 @@ def require_same_shape(part: Labelled, cut: Labelled, volume: float, error: floa
     if (find(part.boundary_facets(), part.rows[-2]) < 0).any() or len(part.pruned().rows[-2]) < len(part.rows[-2]):
         raise RuntimeError("the facets do not fit the cells")
     for k in range(part.dim + 1):
+        # `kinds` has the set of keys of each label. Keys that are tuples are tags, regions and the caller's marks.
         for key in {key for label in np.unique(cut.labels[k]) for key in cut.kinds[label] if isinstance(key, tuple)}:
             before = measures(cut.points, cut.of(key, k)).sum()
             after = measures(part.points, part.of(key, k)).sum()
-            # What borders on the free surface gains or loses a little with it.
+            # What borders on the free surface gains or loses a little with it: up to 10%, and three of the largest
+            # simplices.
             allowance = 3 * measures(cut.points, cut.rows[k]).max() if k > 0 else 0
             if abs(after - before) > 0.1 * before + allowance:
                 raise RuntimeError("a boundary or a region changed its size")
@@ -210,7 +220,10 @@ def arrays_of(part: Labelled, space: MeshArrays) -> MeshArrays:
 
 
 def _open_seams(part: Labelled, shifts: np.ndarray) -> np.ndarray:
-    """The facets on a periodic side that have no material opposite, since the interface runs along that side."""
+    """The facets on a periodic side that have no material opposite, since the interface runs along that side.
+
+    `shifts` has the nonzero translations of the periodic domain onto its neighbouring copies, as rows.
+    """
     seams = part.of(SEAM, -2)
     if not len(seams):
         return seams

@@ -1,8 +1,12 @@
-"""Local repair of the few poor cells that mmg leaves, by vertex relocation and edge collapse.
+"""Local repair of the few poor cells that the remesher mmg leaves, by vertex relocation and edge collapse.
 
 A cell's grade is its quality over the least acceptable one (see `relative_quality`). For each vertex of a poor cell,
 `repaired` tries random positions nearby, and takes the one that maximizes the lowest grade in its star, the cells
-around it.
+around it. The radius ratio of a tetrahedron is 3 · inradius / circumradius, which is 1 if it is regular.
+
+In a `Labelled` mesh, `rows[:-1]` has the marked vertices, edges and facets: the whole boundary, the interfaces between
+regions, and their creases and corners. A vertex on none of these is interior. A wall is such a facet that is fixed by
+the design space.
 """
 
 from dataclasses import replace
@@ -16,7 +20,7 @@ from .labelled import Labelled
 LEAST_ANGLE = 15.0  # degrees, of an acceptable triangle
 LEAST_RATIO = 0.1  # the radius ratio of an acceptable tetrahedron
 _TARGET_GRADE = {2: 1.4, 3: 2.0}  # at which the repair stops, by dimension
-_ROUNDS = 4
+_ROUNDS = 4  # sweeps over the poor cells
 _MAX_CELLS = 3000  # whose vertices are visited in one round, the poorest cells first
 _TRIALS = 60  # random positions for each vertex
 _MAX_SHIFT = 0.3  # of the mean edge at a vertex: the furthest that one on a surface is moved
@@ -36,7 +40,8 @@ def relative_quality(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 def _may_collapse(cells: np.ndarray, alive: np.ndarray, vertex: int, into: int) -> bool:
     """Whether collapsing `vertex` into its neighbour `into` leaves at most two cells at each facet.
 
-    Where the surface folds into itself, a collapse can give a facet a third cell, though all volumes stay positive.
+    `alive` is a mask of the `cells` that no earlier collapse has removed. Where the surface folds into itself, a
+    collapse can give a facet a third cell, though all volumes stay positive.
     """
     corners = ((cells == vertex) | (cells == into)).sum(axis=1)
     around = cells[alive & (corners == 1)]
@@ -57,8 +62,8 @@ def repaired(part: Labelled) -> Labelled:
     target = _TARGET_GRADE[part.dim]
     for rows in part.rows[:-1]:
         is_interior[rows] = False
-    projectors = motion_projectors(part, np.arange(len(x)))
-    near = np.arange(len(cells))
+    projectors = motion_projectors(part, np.arange(len(x)))  # on the directions in which each vertex may move
+    near = np.arange(len(cells))  # the cells to examine: all, and then those around the last round's vertices
     for _ in range(_ROUNDS):
         near = near[alive[near]]
         cell_grades = relative_quality(x, cells[near])
@@ -74,6 +79,7 @@ def repaired(part: Labelled) -> Labelled:
                 continue
             adjacent = np.setdiff1d(cells[star], v)
             length = np.linalg.norm(x[adjacent] - x[v], axis=1).mean()
+            # Gaussian steps, whose scale rises from 1% to 25% of the mean edge at the vertex.
             step_scales = np.geomspace(0.01, 0.25, _TRIALS)[:, None]
             steps = random.normal(size=(_TRIALS, part.dim)) * step_scales * length @ projectors[v]
             steps = steps[
@@ -81,6 +87,8 @@ def repaired(part: Labelled) -> Labelled:
             ]
             # The candidates are the random positions and then, for an interior vertex, those of its neighbours.
             candidates = np.concatenate([x[v] + steps, x[adjacent] if is_interior[v] else x[[v]]])
+            # The star with v at each candidate, of shape (candidates, cells, dim + 1, dim). Each of these cells is
+            # graded with vertices of its own.
             corners = np.where((cells[star] == v)[..., None], candidates[:, None, None], x[cells[star]])
             flat = corners.reshape(-1, part.dim)
             trial_grades = relative_quality(flat, np.arange(len(flat)).reshape(-1, part.dim + 1)).reshape(
@@ -90,7 +98,7 @@ def repaired(part: Labelled) -> Labelled:
                 # The cells that a collapse removes do not count.
                 removed = (cells[star] == adjacent[:, None, None]).any(axis=2)
                 trial_grades[len(steps) :][removed] = np.inf
-            # Of the positions that are good enough, the first is the nearest.
+            # The cap makes all positions tie that reach the target, and then the first wins, whose step scale is least.
             scores = trial_grades.min(axis=1).clip(max=target)
             best = scores.argmax()
             if scores[best] <= current_grade:

@@ -3,6 +3,10 @@
 The labels travel as mmg's references, which are the labels plus 1. Labelled edges are ridges in 3D, and labelled
 vertices and the facets on periodic sides (SEAM) are required, which means that mmg leaves them as they are. A loose
 facet is a labelled one with the same region on both sides. Callers run this in a child process, since mmg may crash.
+
+A `Labelled` mesh lists its simplices of dimension k in `rows[k]`, as rows of vertices: all cells, and of lower
+dimension those that carry a key, such as a boundary's tag. `labels[k]` numbers each one's set of keys. Dimension -1
+means the cells, and -2 the facets. A cell's label identifies its region.
 """
 
 from contextlib import suppress
@@ -49,6 +53,7 @@ def _run_mmg(part: Labelled, sizes: np.ndarray, deviation: float, **options: int
     if part.dim == 2:
         mesh.set_required_edges(np.union1d(loose, seams).astype(np.int32))
     else:
+        # The option "open boundary" makes mmg keep the loose facets.
         options["opnbdy"] = int(len(loose) > 0)
         mesh.set_required_triangles(seams)
         mesh.set_ridge_edges(np.arange(len(part.rows[1]), dtype=np.int32))
@@ -58,14 +63,17 @@ def _run_mmg(part: Labelled, sizes: np.ndarray, deviation: float, **options: int
     mesh["metric"] = sizes[:, None]
     limits = {"hmin": sizes.min() / 2, "hmax": 1.5 * sizes.max(), "hausd": deviation, "hgrad": GRADATION}
     # All creases are given, so mmg's own detection is off: it would take the roughness of the cut for creases.
+    # The options nosizreq and hgradreq keep the required entities from imposing their own sizes on the mesh nearby.
     mesh.remesh(**limits, **options, angle=0, nosizreq=1, hgradreq=-1, verbose=-1)
     points = mesh.get_vertices()
+    # mmg renumbers the vertices, so the labelled ones are found again by position.
     gaps, new_corners = search_tree(points).query(part.points[part.rows[0]])
     if gaps.max(initial=0) > 1e-6 * sizes.min():
         raise RuntimeError("mmg lost a corner")
     new = replace(part, points=points).with_rows(0, new_corners, part.labels[0])
     for k, name in enumerate(names, 1):
         rows, refs = getattr(mesh, f"get_{name}_with_refs")()
+        # mmg also returns boundary entities of its own, whose references are no labels.
         known = np.flatnonzero(np.isin(refs - 1, part.labels[k]))
         if k < part.dim:  # an inner edge may come twice
             known = known[np.unique(row_ids(rows[known]), return_index=True)[1]]
@@ -90,6 +98,7 @@ def _bisect_loose_edges(part: Labelled, sizes: np.ndarray) -> tuple[Labelled, np
         if touched[pair].any() or len(pair) < 2:
             continue
         touched[pair] = True
+        # The edge and its two triangles keep their halves at a, and the halves at b are appended.
         edges[edge, 1] = middle
         cells = np.concatenate([cells, np.where(cells[pair] == a, middle, cells[pair])])
         cells[pair] = np.where(cells[pair] == b, middle, cells[pair])

@@ -3,6 +3,10 @@
 Each pass remeshes with mmg and restores the volume. The first passes also smooth the free surface (`fairing`), and the
 later ones repair poor cells (`mending`). A cell is poor if its grade, its quality over the least acceptable one, is at
 most 1. In 2D the mesh is refined around poor cells from one pass to the next.
+
+`space` is the mesh of the design space, the domain of the level set φ, and `part` is the mesh of the material {φ < 0}
+that was cut out of it. A `Labelled` mesh has `points` and `cells`, and in `rows[-2]` its boundary and other marked
+facets. The quality is a triangle's least angle, or a tetrahedron's radius ratio.
 """
 
 import numpy as np
@@ -15,11 +19,12 @@ from .labelled import Labelled
 from .mending import relative_quality, repaired
 from .mmg import GRADATION, remeshed
 
-EXACT = 1e-3  # the clearance, as a fraction of an edge, of a cut that changes nothing but rounding errors
+# A cut's clearance is its least distance from walls and corners, as a fraction of an edge. This one is negligible.
+EXACT = 1e-3
 POOR_SHARE = {2: 0, 3: 1e-3}  # the acceptable fraction of poor cells, by dimension
 _SMOOTHING_PASSES = 2  # the first passes, which smooth the surface
 _MAX_PASSES = {2: 9, 3: 4}  # by dimension
-_DEVIATION = {2: 0.01, 3: 0.05}  # of a facet from its surface, as a fraction of the cells' size
+_DEVIATION = {2: 0.01, 3: 0.05}  # how far mmg may move the surface, as a fraction of the cell size, by dimension
 _REFINED_GRADE = 1.1  # the mesh is refined around triangles of a lower grade
 
 
@@ -27,11 +32,12 @@ class Sizes:
     """The size field for mmg: `scale` times the design space's cell size, and less where cells came out poor."""
 
     def __init__(self, space: Labelled, scale: float) -> None:
+        # A cell's size is the edge of the regular simplex of its volume, and a vertex gets the mean of its cells'.
         cell_sizes = (signed_volumes(space.points, space.cells) / regular_volume(space.dim)) ** (1 / space.dim)
         sums = summed(space.cells, np.column_stack([cell_sizes, np.ones(len(cell_sizes))])[:, None], len(space.points))
         self._tree = search_tree(space.points)
         self._given = scale * sums[:, 0] / sums[:, 1].clip(1)
-        self._spots = np.empty((0, space.dim))
+        self._spots = np.empty((0, space.dim))  # the points at which `refine` has asked for a smaller size
         self._spot_sizes = np.empty(0)
 
     def given(self, points: np.ndarray) -> np.ndarray:
@@ -39,7 +45,12 @@ class Sizes:
         return self._given[self._tree.query(points)[1]]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """The size at each point. Away from a refined spot it grows linearly, as mmg's gradation allows."""
+        """The size at each point. Away from a refined spot it grows linearly, as mmg's gradation allows:
+
+            h(x) = min(given(x), min_i (h_i + (GRADATION − 1) |x − x_i|)),
+
+        over the 8 nearest spots x_i with the sizes h_i.
+        """
         if not len(self._spots):
             return self.given(points)
         gaps, near = search_tree(self._spots).query(points, k=list(range(1, min(8, len(self._spots)) + 1)))
@@ -48,7 +59,8 @@ class Sizes:
     def refine(self, points: np.ndarray, cells: np.ndarray) -> None:
         """Ask for smaller cells at the vertices of these poor triangles.
 
-        A triangle is poor where a feature is smaller than it is, so its width tells the size that would do.
+        A triangle is poor where a feature is smaller than it is, so its width tells the size that would do. The new
+        size is twice its least height, but at least a quarter of its longest edge, and 1% of the unrefined size.
         """
         longest = measures(points, faces(cells, 2)).reshape(-1, 3).max(axis=1)
         small = np.maximum(4 * signed_volumes(points, cells) / longest, longest / 4)
@@ -78,8 +90,9 @@ def improved(space: Labelled, part: Labelled, exact: Labelled, scale: float) -> 
         surface = Surface(remeshed(part, sizes(part.points), allowed_deviation))
         if pass_number < _SMOOTHING_PASSES:
             surface.smooth()
-            surface.follow(target)
-        surface.fill(target.volume)
+            surface.follow(target)  # a normal offset back towards the exact cut
+        surface.fill(target.volume)  # a normal offset that restores the volume
+        # In 2D, sharp wedges between the free boundary and a wall are cut off, since they admit no good triangle.
         part = blunted(surface.part) if dim == 2 else surface.part
         if pass_number >= _SMOOTHING_PASSES:
             results.append(repaired(part))

@@ -9,7 +9,9 @@ stage therefore closes such holes:
 3. A plug is a throat with the void cells near it. It is accepted if it closes a hole, which Euler characteristics
    tell, and if the boundary stays a manifold.
 
-`boundary` always means the mesh's boundary facets, as rows of vertices that are oriented outwards.
+`boundary` always means the mesh's boundary facets, as rows of vertices that are oriented outwards. A wall is a facet
+that may not move, such as one with a support or a load. `find(a, b)` gives the index of each simplex of a in b, or -1,
+and `pieces` numbers the components of simplices that are connected through their sides.
 """
 
 from collections.abc import Callable, Iterator
@@ -33,8 +35,8 @@ SECONDS = 120  # the time limit for triangulating the void
 def plugs(part: Labelled, radii: np.ndarray, is_forbidden: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The cells, as rows of vertices, that close each hole through which no ball passes.
 
-    `radii` has the ball's radius at each vertex. No cell lies on a wall, or has its centre where material
-    `is_forbidden`. Raises SolveError if gmsh fails.
+    `radii` has the ball's radius at each vertex. No cell has a facet on a wall. `is_forbidden` gives a mask of the
+    points at which there may be no material, and no cell has its centre there. Raises SolveError if gmsh fails.
     """
     points = part.points
     boundary = part.boundary_facets()
@@ -48,6 +50,7 @@ def plugs(part: Labelled, radii: np.ndarray, is_forbidden: Callable[[np.ndarray]
             continue
         radius = radii[throat].mean()
         tree = search_tree(points[throat].mean(axis=1))
+        # Each vertex's distance from the throat, in radii. It is infinite beyond the reach of the largest plug.
         distances = tree.query(points, distance_upper_bound=max(PLUG_SIZES) * radius)[0] / radius
         distances[throat] = 0
         near = void[np.isfinite(distances)[void].all(axis=1)]
@@ -97,7 +100,8 @@ def _pieces_around(throat: np.ndarray, near: np.ndarray) -> np.ndarray:
 def _closes_hole(plug: np.ndarray, boundary: np.ndarray) -> bool:
     """Whether a plug closes a hole, and does not merely fill a dent.
 
-    The plug must be a topological ball, and the boundary that it covers must be connected and not a disc.
+    The plug must be a topological ball, and the boundary that it covers must be connected and not a disc. Balls and
+    discs have the Euler characteristic 1. A dent's boundary is a disc, a tunnel's is a tube, and a cavity's a sphere.
     """
     sides = faces(plug, boundary.shape[1])
     covered = sides[find(sides, boundary) >= 0]
@@ -130,6 +134,7 @@ def void_cells(points: np.ndarray, boundary: np.ndarray) -> np.ndarray:
         nodes, cells = in_process(in_gmsh_here, "a design's boundary", _triangulate, points, boundary, seconds=SECONDS)
     except Stopped as error:
         raise SolveError(f"the void could not be meshed: {error}") from None
+    # gmsh's nodes are matched with the mesh's vertices by position. Those that it has added are numbered after them.
     gaps, numbers = search_tree(points).query(nodes)
     is_new = gaps > 1e-9 * np.ptp(points, axis=0).max()
     numbers[is_new] = len(points) + np.arange(is_new.sum())
@@ -146,6 +151,7 @@ def void_cells(points: np.ndarray, boundary: np.ndarray) -> np.ndarray:
         raise SolveError("the void could not be meshed without changing its boundary")
     owners = on_boundary // (dim + 1)
     offsets = all_points[cells[owners]].mean(axis=1) - all_points[sides[on_boundary, 0]]
+    # The height of each cell's centre above its boundary facet, along the outward normal, is summed over each region.
     heights = (offsets * normals(points, boundary)[facets[on_boundary]]).sum(axis=1)
     is_void = np.bincount(regions[owners], heights, regions.max() + 1) > 0
 

@@ -3,6 +3,11 @@
 `cell_sizes` makes the cells small in thin members, and in concave places of high stress. `remesh` calls mmg and checks
 its result. The utilization is the stress over its limit. Everything here runs on one rank; see also
 docs/method/moving-mesh.md.
+
+The design space is the original mesh, from which the shape was cut. The shape's FREE facets move in the optimization,
+and its WALL facets do not. A `Labelled` mesh lists its simplices of dimension k in `rows[k]`, as rows of vertices: all
+cells, and of lower dimension those that carry a key, such as FREE or WALL. `labels[k]` numbers each one's set of keys.
+Dimension -2 means the facets, and -3 their sides, which are edges in 3D and vertices in 2D.
 """
 
 import math
@@ -25,8 +30,9 @@ from .mmg import remeshed
 from .shapes import with_keys
 
 RIDGE = math.radians(50)  # an edge of the free boundary may be kept sharp if it is convex and turns by more
-FLAT = 1e-4  # the radius ratio of a cell that would block every step
-VOLUME_ERROR = 0.03  # mmg rounds the facets, which adds a few per cent to a rod of six sides
+FLAT = 1e-4  # a cell of a lower radius ratio would block every step of the optimizer, so its mesh is refused
+# The largest relative change of volume. mmg rounds the facets, which adds a few per cent to a rod of six sides.
+VOLUME_ERROR = 0.03
 
 
 @dataclass(frozen=True)
@@ -34,15 +40,15 @@ class Resolution:
     """How fine a mesh is. Lengths are in cells of the design space."""
 
     thinnest: float  # the least thickness of a member and the least gap, which the mesh can still follow
-    largest: float  # cell size
-    smallest: float  # cell size
+    largest: float  # the upper bound of the cell size
+    smallest: float  # the lower bound of the cell size
     per_thickness: float  # a cell's size over the thickness of its member
     turn: float  # radians between neighbouring facets, where the boundary is concave and the stress at its limit
-    rings: int  # of neighbouring vertices, within which a high stress counts
-    deviation: float  # of a facet from the surface
+    rings: int  # the distance, in edges along the boundary, within which a high stress counts
+    deviation: float  # how far remeshing may move the surface (mmg's Hausdorff distance)
 
 
-RESOLUTIONS = {
+RESOLUTIONS = {  # by dimension
     2: Resolution(thinnest=0.35, largest=1.0, smallest=0.15, per_thickness=0.6, turn=0.11, rings=4, deviation=0.02),
     3: Resolution(thinnest=0.5, largest=0.75, smallest=0.33, per_thickness=1.5, turn=0.25, rings=1, deviation=0.08),
 }
@@ -69,6 +75,7 @@ def cell_sizes(boundary: Surface, given: np.ndarray, thickness: np.ndarray, util
     resolution = RESOLUTIONS[boundary.dim]
     first, second = boundary.edges.T
     along = boundary.points[second] - boundary.points[first]
+    # The normal curvature along an edge from a to b is (n_a − n_b)·(x_b − x_a) / |x_b − x_a|², positive if concave.
     edge_curvatures = ((boundary.vertex_normals[first] - boundary.vertex_normals[second]) * along).sum(axis=1) / (
         along**2
     ).sum(axis=1)
@@ -98,6 +105,7 @@ def remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarra
         require_memory_for_cells(cells, part.dim)
     except InputError as error:
         raise SolveError(f"remeshing was left out: {error}") from None
+    # The time limit: a minute, and a second for every 30 squares or cubes of the median size that fill the shape.
     seconds = math.ceil(60 + part.volume / np.median(sizes) ** part.dim / 30)
     try:
         return in_process(_remesh, part, sizes, deviation, sharp, seconds=seconds)
@@ -120,9 +128,11 @@ def with_creases(part: Labelled, sharp: np.ndarray) -> Labelled:
     """Label SHARP what mmg must not round: borders between labels, the walls' creases and the free ridges."""
     walls = part.keeping(-2, part.has(WALL, -2))
     free = part.keeping(-2, part.has(FREE, -2))
+    # A hinge is where two free facets meet. Its angle is the turn of the normal, positive where convex.
     hinges = Surface(part.points, facing_outwards(free.rows[-2], part.first_phase().boundary_facets())).hinges
     kept = [
         creases(part.points, walls.rows[-2], walls.labels[-2], CREASE),
+        # No turn exceeds 180°, so this finds only where the free boundary ends, branches or changes its label.
         creases(part.points, free.rows[-2], free.labels[-2], crease=180, flat=0),
         hinges.rows[(hinges.angles > RIDGE) & sharp[hinges.rows].all(axis=1)],
         part.rows[-3],

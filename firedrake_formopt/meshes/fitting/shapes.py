@@ -1,13 +1,14 @@
 """The `Shape` of the moving-mesh stage: a body-fitted mesh whose free boundary moves, and its link to the design space.
 
 Its facets are FREE, and may move, or are WALLs, which have a support, a load or another material beside them. If the
-mesh has both phases, its FREE facets are the interior ones between them. A label that remeshing must keep costs a line
-of fixed vertices, so the mesh has only those that its model needs. `shape_in` finds the design space's other tags again
-by position, and `level_set_of` converts a shape back into a level set.
+mesh has both phases, the cells of {φ > 0} are marked SECOND, and the FREE facets are the interior ones between the
+phases. Remeshing must preserve the outline of each label, so the mesh has only those that its model needs. `shape_in`
+finds the design space's other tags again by position, and `level_set_of` converts a shape back into a level set φ.
 
 `space` is the design space's mesh, and a tag numbers a part of its boundary or a region. In a `Labelled` mesh, a key is
 any mark, such as FREE or a tag. A kind is a set of keys, and the label of a simplex is the number of its kind. In the
-methods of `Labelled`, dimension -1 means the cells and -2 the facets.
+methods of `Labelled`, dimension -1 means the cells and -2 the facets. `arrays_of` converts labels into tags, and gives
+the facets marked CUT a new tag, that of the interface between material and void.
 """
 
 from collections.abc import Callable, Hashable
@@ -24,15 +25,16 @@ from ...geometry.surfaces import Surface, is_contact
 from .fitted import arrays_of, labelled
 from .labelled import CUT, FREE, SECOND, WALL, Labelled
 
-ON_WALL = 0.01  # of its own size: a facet that is so near to the design space's boundary lies on it
+ON_WALL = 0.01  # a facet lies on the design space's boundary if it is within this fraction of its own size from it
 
 
 @dataclass(frozen=True)
 class Shape:
     """A body-fitted mesh in two forms: `labelled` for remeshing, and `mesh` for the solver.
 
-    `mesh` has the same points and cells, with the design space's tags and the `interface_tags`. A model that cannot be
-    put on another mesh moves its own. `origin` then says where the vertices are in that.
+    `mesh` has the same points and cells, with the design space's tags, and the `interface_tags` on the free boundary.
+    If the model cannot be set up on another mesh, the user's own mesh is moved and never remeshed. `origin` then has
+    the original positions of its vertices, and is otherwise None.
     """
 
     labelled: Labelled
@@ -146,6 +148,7 @@ def level_set_of(shape: Shape, space: MeshArrays, x: np.ndarray | None = None) -
     shape = shape.material
     boundary, on_wall, _ = _against_walls(shape.labelled, space)
     size = float(np.median(measures(shape.points, boundary))) ** (1 / (space.dim - 1))
+    # Facets that lie against another body of the mesh, as at a tie, are no boundary of the material.
     is_outer = ~is_contact(shape.mesh, boundary)
     boundary = boundary[is_outer]
     on_wall = on_wall[is_outer]
@@ -157,6 +160,8 @@ def level_set_of(shape: Shape, space: MeshArrays, x: np.ndarray | None = None) -
     for batch in batches(len(x)):
         distances = np.abs(interface.nearest(x[batch]).distances)
         nearest = whole.nearest(x[batch])
+        # The sign comes from the whole boundary. A point just beyond a wall counts as inside, since the two meshes
+        # approximate a curved wall differently.
         inside = nearest.distances < np.where(on_wall[nearest.facets], 5 * ON_WALL * size, 0)
         values[batch] = np.where(inside, -distances, distances)
     return values
