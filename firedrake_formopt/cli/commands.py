@@ -30,7 +30,8 @@ from . import catalog
 from .decks import DeckProblem
 from .rules import rules_of
 
-CHECKED_CELLS = 50_000  # the most for `verify`, which factors and tapes, and is as exact on a coarse mesh
+# The most cells for `verify`. It uses direct solvers and a pyadjoint tape, and is as exact on a coarse mesh.
+CHECKED_CELLS = 50_000
 _TRIAL_COARSENESS = 6  # of the mesh from which `verify` estimates the number of cells
 
 
@@ -73,7 +74,7 @@ def run(path: Path, options: Namespace) -> int:
         def build(coarseness: int) -> api.Problem:
             problem = build_given(coarseness)
             changes: dict[str, Any] = {name: value for name, value in overrides.items() if value is not None}
-            if options.finish and problem.finish:  # it may hold settings
+            if options.finish and problem.finish:  # the problem's own may be a MovingMesh, whose settings must stay
                 del changes["finish"]
             mesh = mesh_of(problem.model)
             if rules := rules_of(options, mesh.geometric_dimension, source_of(mesh).plane):
@@ -115,7 +116,7 @@ def _size_for_checking(function: Callable[..., object], comm: MPI.Comm) -> float
         coarse = scales(mesh_of(model))
     except InputError:
         return None
-    # Holes are measured with quadratic elements, whose factors are large in 3D.
+    # A topological derivative is checked on holes with quadratic elements, whose factorization is large in 3D.
     max_cells = CHECKED_CELLS / (4 if coarse.dim == 3 and defines(model, "topological_derivative") else 1)
     for coarseness in (1, 2, 3, 4):
         if coarse.cells * (_TRIAL_COARSENESS / coarseness) ** coarse.dim < max_cells:

@@ -25,11 +25,12 @@ from .method import Method
 from .problem import Problem
 from .saved import Level
 
-# By dimension, the fewest cells of the coarsest level, unless `levels` is given. With fewer, it would decide on members
-# too thick for a good design. They double with each further level, since a finer mesh is asked for a finer design.
+# By dimension, the fewest cells of the coarser of two levels, unless the user gives the number of levels. With fewer,
+# it would choose a layout whose members are too thick for a good design. The number doubles with each further level,
+# since a user who gives a finer mesh expects a finer design.
 FEWEST_CELLS = {2: 50_000, 3: 30_000}
 SMALLEST = 200  # cells, below which a mesh cannot show a design at all
-MOST_LEVELS = 8  # that are chosen automatically
+MOST_LEVELS = 8  # the largest number of levels that is chosen automatically
 
 
 def by_coarseness(function: Callable[..., object], comm: MPI.Comm, mesh_size: float | None) -> Callable[[int], Problem]:
@@ -56,7 +57,8 @@ class Levels:
     """Builds the problem and the optimizer of each level.
 
     `build(k)` gives the problem with cells k times as large, and `stage` makes a problem's optimizer. `wanted` is the
-    number of levels. By default it is 0, and a large problem gets as many as leave the coarsest enough cells.
+    number of levels. If it is None, the attribute is 0, and a large problem gets as many levels as leave the coarsest
+    with enough cells.
     """
 
     def __init__(
@@ -80,7 +82,7 @@ class Levels:
         """Build the problem of a level. Only the finest is cached, and only it may warn."""
         if level.is_last:
             return self.finest
-        with warnings.catch_warnings():  # the finest problem has those that concern the result
+        with warnings.catch_warnings():  # warnings that concern the result also come from the finest problem
             warnings.simplefilter("ignore", UserWarning)
             return self._build(level.coarseness)
 
@@ -105,7 +107,10 @@ class Levels:
         )
 
     def first(self, method: Method, ensemble: fd.Ensemble | None) -> Optimizer:
-        """Make the optimizer of the coarsest level on which the problem can be set up and solved. Collective."""
+        """Make the optimizer of the coarsest level on which the problem can be set up and solved. Collective.
+
+        If a level fails on all ranks, the run gets one level fewer. An error on only some ranks is raised.
+        """
         mesh = mesh_of(self.finest.model)
         cause = ""
         wanted = self._count(method)

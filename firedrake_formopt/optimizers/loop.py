@@ -9,6 +9,11 @@ The design is a level set φ on a fixed mesh, negative in the material. One iter
 Arrays named `values` hold the cost J and then each constraint C, which is normalized so that its bound is 1. Snapshots
 keep the fields of the last and the best design, so that a rejected candidate or a failed solve loses nothing. `Stages`
 chains the optimizers of several mesh levels, and checkpoints use `saved_state`, `recall` and `restore`.
+
+The stepper carries out the method, and `System` solves the state equations. A stage "hands over" if it stops so that a
+finer level or the moving-mesh stage can continue from its design. That last stage "finishes" the design on a
+body-fitted mesh. Scale factors fit a smooth quantity of the model, such as a p-norm of the stress, to the value that
+it stands for, and `System.adjust` updates them at each accepted design.
 """
 
 import time
@@ -42,8 +47,8 @@ from .stage import Budget, Record, Stage
 
 METHODS: dict[str, Callable[[Problem], Method]] = {"nullspace": lambda _: NullSpace(), "ppl": lambda p: p.ppl}
 COARSE_ITERATIONS = 80  # after which a coarse level hands over its best design, converged or not
-# The mean thickness in cells, below which a design is handed over to be finished. At 1.7 the true stress of the engine
-# bracket is 1.2 times its limit, and at the end of the level-set stage it is 3.2 times.
+# The mean thickness in cells, below which a design is handed over to the moving mesh early. In the example of the
+# engine bracket, the true stress is 1.2 times its limit at 1.7, and 3.2 times if the level-set stage runs to its end.
 RESOLVED = 1.7
 
 
@@ -74,8 +79,8 @@ class Optimizer(Stage):
     the record `best`.
 
     `method` is "nullspace", "ppl", or a method's settings, and `max_iterations` overrides its iteration limit.
-    `automatic` ignores the model's tensors. With an `ensemble`, every group builds the `problem` on `ensemble.comm` and
-    solves some of the states.
+    `automatic` derives the shape derivative from the forms, even if the model states its tensors. With an `ensemble`,
+    every group builds the `problem` on `ensemble.comm` and solves some of the states.
 
     It is one stage of a run: that of the level set, or for a problem with `moving` that of the moving mesh.
     """
@@ -108,7 +113,7 @@ class Optimizer(Stage):
             raise InputError(f"the method {self.method.name} cannot keep to `thinnest` or `rules`; use the default one")
         self.level = Level()
         self._solves = 0
-        self._numbers: Json = {}
+        self._numbers: Json = {}  # the part of the checkpoint that is no field, as of the last record
         self._holds_last = True  # whether φ and the states are those of the last record
         self._is_stepping = False  # whether the stepper's fields may have changed since the last record
         with stop_annotating():
@@ -227,8 +232,9 @@ class Optimizer(Stage):
         iteration = len(self.history)
         stepper = self.stepper
         self.hold_last()
-        self._last.take()  # the loop's body may have changed φ
-        is_best_outdated = self._data.changed()  # or a load
+        # The body of the user's `for` loop may have changed φ, or data of the model such as a load.
+        self._last.take()
+        is_best_outdated = self._data.changed()
         self._holds_last = False
         if iteration > self.level.first:
             if not self._is_stepping:
@@ -250,7 +256,7 @@ class Optimizer(Stage):
         record = self._recorded(values, details)
         self._last.take()
         self._holds_last = True
-        self._data.changed()
+        self._data.changed()  # resets the detector, so that the next call sees only the user's changes
         if iteration == 0 and self.problem.start is None and self.problem.model.starts_solid:
             hint_at_units(self.formulation, record.constraints)
         if not self.method.keeps_best or is_best_outdated or self._is_best(record):
@@ -334,11 +340,15 @@ class Optimizer(Stage):
         elif has_ended:
             self.stopped = f"not converged: stopped after {where}"
             self.hands_over = True
-            if self.stepper.is_finished_later:  # the limits are the moving mesh's to meet
+            # The moving mesh is to meet the constraints, so it gets the last design, feasible or not.
+            if self.stepper.is_finished_later:
                 self._keep_last_as_best()
 
     def _is_unresolved(self) -> bool:
-        """Whether a design that is free to shrink has members so thin that the mesh overrates them."""
+        """Whether the members have become so thin that the mesh overrates them.
+
+        This is tested only if the cost needs no state, as a volume does, and the problem has no minimum thickness.
+        """
         if self.formulation.needs_states[0] or self.problem.thinnest:
             return False
         return self.groups.world.bcast(mean_thickness(self.phi) < RESOLVED)
@@ -375,7 +385,7 @@ class Optimizer(Stage):
         """
         self._holds_last = False
         self.hold_last()
-        self._system.start_warm()  # a state that was not saved strays from zero, and then takes its guess
+        self._system.start_warm()  # a state that was not saved starts at zero, and takes its guess if that fails
         with stop_annotating():
             return self._evaluate() if solve else self._system.values()
 

@@ -24,17 +24,22 @@ Json = dict[str, Any]  # an object of JSON
 
 FEASIBLE = 1e-3  # |C − 1| at which a constraint counts as met
 NEAR = 0.02  # a relative change or distance that counts as small
-TOO_THIN = 0.9  # of a problem's least thickness, below which a member breaks that rule
-RULE_SHARE = 0.005  # of the material: the volume by which a feasible design may miss a rule
-THIN_SHARE = 3e-3  # of the material, that may be in members thinner than a problem's least thickness
+TOO_THIN = 0.9  # a member is too thin below this fraction of the problem's minimum thickness, `thinnest`
+RULE_SHARE = 0.005  # the fraction of a feasible design's volume that may break a symmetry or manufacturing rule
+THIN_SHARE = 3e-3  # the fraction of a feasible design's volume that may be in members which are too thin
 
 
 class DefaultBudget(int):
-    """A number of iterations that the user has not set. Each stage then has one of its own."""
+    """An iteration limit that the user has not set. It counts one stage, while a limit that is set counts all."""
 
 
 class Stepper(ABC):
-    """One run of a method. The loop calls `start`, and then `plan` and `advance` in turn."""
+    """One run of a method. The loop calls `start`, and then `plan` and `advance` in turn.
+
+    `system` solves the state equations for the level set `phi`, and `regions` are where the design must stay solid or
+    void. `gradients` solves the adjoints and differentiates J and each C. `groups` are the groups of MPI ranks that
+    solve different states.
+    """
 
     gradients: Gradients | DiscreteGradients
     converged: str | None = None  # why, once it has
@@ -88,7 +93,7 @@ class Method(ABC):
     """The settings of an optimization method. Subclasses are frozen dataclasses."""
 
     name: ClassVar[str]
-    cut_cells: ClassVar[bool]
+    cut_cells: ClassVar[bool]  # whether cells that the interface cuts count by their exact volume fractions
     keeps_best: ClassVar[bool] = False  # whether a run's result is its best design, not its last
     opens_holes: ClassVar[bool] = False  # whether it can go on from a design that is all solid
     keeps_rules: ClassVar[bool] = False  # whether it can keep to a problem's `thinnest` and `rules`

@@ -30,9 +30,11 @@ from .ppl.method import PPL
 
 # The default holes are this many least thicknesses apart, so that the members between them start thick enough.
 HOLE_SPACING_IN_THICKNESSES = 8
-LEAST_OVERLAP = 1 / 8  # of the extents of a mesh and its start; units that differ by a factor of 10 fall below this
+# The overlap of the bounding boxes of a mesh and its start must span this fraction of each box, along at least one
+# axis. Units that differ by a factor of 10 fall below this.
+LEAST_OVERLAP = 1 / 8
 USUAL_OVERLAP = 0.4  # the share of the mesh's bounding box that a start's must cover, or the run warns
-HOLE_SPACING = 10  # the least number of length scales between the default holes
+HOLE_SPACING = 10  # the least spacing of the default holes, in units of φ's length scale, which is about a cell
 
 
 @dataclass
@@ -109,7 +111,8 @@ def _require_overlap(start: Design, phi: LevelSet) -> None:
     A design in other units, or from another place, would give a start that has nothing of it.
     """
     if start.points.shape[1] != phi.scales.dim:
-        return  # which the design reports
+        return  # the design itself reports a wrong dimension
+    # The indices are [start or mesh, lower or upper corner, axis].
     boxes = np.array([[start.points.min(axis=0), start.points.max(axis=0)], [phi.scales.low, phi.scales.high]])
     sides = boxes[:, 1] - boxes[:, 0]
     overlap = (boxes[:, 1].min(axis=0) - boxes[:, 0].max(axis=0)).clip(0)

@@ -2,7 +2,8 @@
 
 The stages call them so that such a problem fails at once, and with its cause. Constraints C are normalized so that
 their bound is 1, and their sense is 1 for C ≤ 1, −1 for C ≥ 1 and 0 for C = 1. Functional 0 is the cost, and functional
-k is the k-th constraint.
+k is the k-th constraint. A limit is a constraint that the user has written as a bound on a quantity, and a
+`Formulation` holds a model's UFL forms for the level set φ.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ from ..physics.model_kinds import limit_in_words, why_trivial
 from ..rules.regions import Regions
 from .method import FEASIBLE, excesses
 
-FAR_OFF = 100  # the factor by which a limit is missed, from which its unit is in doubt
+FAR_OFF = 100  # a limit that is missed by this factor or more may have been given in other units
 
 
 def require_a_task(model: Model) -> None:
@@ -65,6 +66,9 @@ def require_reachable_limits(formulation: Formulation, regions: Regions) -> None
 def _as_linear(formulation: Formulation, k: int) -> tuple[float, np.ndarray] | None:
     """Write functional k as C = c + Σ w χ in the cells' volume fractions χ, and return c and this rank's w.
 
+    C is either a form, or a scalar formula in the values of integrals. Such a formula must be affine in a single
+    integral I, as C = offset + factor · I. The weights w come from the derivative of the form by χ.
+
     Returns None if C depends on anything else that changes, or is not linear. Collective.
     """
     phi = formulation.phi
@@ -101,7 +105,11 @@ def _has_conditions(form: ufl.Form) -> bool:
 
 
 def hint_at_units(formulation: Formulation, constraints: Sequence[float]) -> None:
-    """Warn of each limit that the fully solid part, which has these `constraints`, misses by FAR_OFF or more."""
+    """Warn of each limit that the fully solid part, which has these `constraints`, misses by FAR_OFF or more.
+
+    The factor is C for an upper bound, 1/C for a lower one, and the larger of the two for an equation. A limit whose
+    scale is `measured` at the first design is skipped, since its C is no ratio to a bound.
+    """
     logarithms = np.log(np.where(np.greater(constraints, 0), constraints, 1))
     factors = np.exp(excesses(1 + logarithms, formulation.senses))
     for k in np.flatnonzero(factors >= FAR_OFF).tolist():

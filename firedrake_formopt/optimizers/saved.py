@@ -1,6 +1,7 @@
 """The records through which a level-set stage hands its state to a checkpoint.
 
-`loop.Optimizer.saved_state` fills them, and `runs/` writes and reads them. See docs/reference/checkpoints.md.
+`loop.Optimizer.saved_state` fills them, and `runs/` writes and reads them. The stepper is the object that carries out
+the optimization method, and it has fields of its own. See docs/reference/checkpoints.md.
 """
 
 from collections.abc import Iterable

@@ -21,7 +21,10 @@ from .method import FEASIBLE, RULE_SHARE, THIN_SHARE, DefaultBudget, excesses, n
 from .problem import Problem
 from .stopwatch import Stopwatch
 
-# The columns of the history that measure a geometric violation, each with the most that counts as none.
+# The columns of the history that measure a geometric violation, each with its tolerance. "too_thin" is the fraction of
+# the volume in members below the minimum thickness, and "rule_error" the fraction that breaks a symmetry or
+# manufacturing rule. "intrusion" is how far the boundary lies in a forbidden region, in cell sizes. "undrafted" is the
+# fraction of the free boundary with too small a draft angle for casting.
 GEOMETRIC_TOLERANCES = {"too_thin": THIN_SHARE, "intrusion": 0.1, "rule_error": RULE_SHARE, "undrafted": 0.015}
 
 
@@ -30,8 +33,8 @@ class Record:
     """One accepted design, which is one row of the history.
 
     `iteration` counts from 0 through all stages, and `seconds` is the wall time since the run began. `cost` is J, and
-    `constraints` has each C, whose bound is 1. `details` holds the further columns of the history: the limits' values,
-    and the method's.
+    `constraints` has each C, whose bound is 1. `details` holds the further columns of the history: the value of each
+    limited quantity in the model's own units, and the columns that the method adds.
     """
 
     iteration: int
@@ -77,7 +80,10 @@ class Budget:
         return self.iterations if self.counts_all_stages else self.first + self.iterations
 
     def left(self, designs: int) -> int:
-        """Return how many iterations may follow the next one, after so many designs; negative if no next is allowed."""
+        """Return how many iterations may follow the next one, if the history already has `designs` records.
+
+        The result is negative if the next one is itself beyond the limit.
+        """
         return self.last - designs
 
 
@@ -85,7 +91,8 @@ class Stage(ABC):
     """One stage of a run. Iterating yields a `Record` for each design, until `stopped` says why the stage ended.
 
     `history` goes on from that of the stages before. `best` is one of this stage's own records. If the stage ends with
-    `hands_over`, the run goes on with the next.
+    `hands_over`, the run goes on with the next. `formulation` holds the model's UFL forms, and `groups` are the groups
+    of MPI ranks that solve different states.
     """
 
     phi: LevelSet
@@ -179,7 +186,8 @@ class Stage(ABC):
     def violation(self, record: Record) -> float:
         """Return the design's largest violation, on the scale of C. The design is feasible if that is at most FEASIBLE.
 
-        Geometric violations are scaled so that their tolerances map to FEASIBLE. A load that is cut off counts as 1.
+        Geometric violations are scaled so that their tolerances map to FEASIBLE. A load that no material joins to a
+        support counts as 1, which is the value of the column "loose".
         """
         geometric = [
             record.details.get(name, 0) * FEASIBLE / tolerance for name, tolerance in GEOMETRIC_TOLERANCES.items()

@@ -2,8 +2,10 @@
 
     coarse level sets  →  level set  →  moving mesh
 
-The moving-mesh stage "finishes" the level set's design on a body-fitted mesh. A problem with `moving` has that stage
-alone. The caller sets `current`, to `first()` or to a resumed stage, and then iterates over `records()`.
+A level-set stage is an `Optimizer` on one fixed mesh, which is called a level. The moving-mesh stage "finishes" the
+last level set's design, by shape optimization on a body-fitted mesh. A problem that names a `moving` part of its
+boundary has that stage alone. The caller sets `current`, to `first()` or to a resumed stage, and then iterates over
+`records()`. A `Record` is the history's row for one design, and a `Shape` is a body-fitted mesh.
 """
 
 from collections.abc import Callable, Iterator
@@ -62,7 +64,11 @@ class Stages:
 
     @cached_property
     def finish(self) -> bool:
-        """Whether the moving-mesh stage follows the level sets."""
+        """Whether the moving-mesh stage follows the level sets.
+
+        Unless the problem says so, it does for the default method on a model that can set itself up on a body-fitted
+        mesh, such as a Structure.
+        """
         is_wanted = self.problem.finish
         if is_wanted is None:
             is_wanted = core_of(self.problem.model) is not None and choose(self._method, self.problem).keeps_best
@@ -94,7 +100,7 @@ class Stages:
 
     def finishing(self, level_set: Optimizer, shape: Shape | None = None) -> MovingMeshStage:
         """Build the moving-mesh stage after the last level set, at that one's best design or at a stored shape."""
-        # A run that has got so far goes on, whatever it is resumed with.
+        # A run that has reached this stage continues in it, even if the problem that resumes it has no `finish`.
         settings = self.problem.finish if isinstance(self.problem.finish, MovingMesh) else MovingMesh()
         level_set.hold_best()
         phi = level_set.phi

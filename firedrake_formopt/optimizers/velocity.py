@@ -2,8 +2,8 @@
 
     B(θ, ξ) = −dJ(ξ)    for all piecewise linear vector fields ξ.
 
-θ is the Riesz representative of −dJ in the inner product B, which the model's `bilinear_form` states. The paper's
-method transports φ with θ. The default method only asks where B keeps θ at zero, and leaves φ unchanged there.
+θ is the Riesz representative of −dJ in the inner product B, which the model's `bilinear_form` states. The method "ppl"
+transports the level set φ with θ. The default method only asks where B keeps θ at zero, and leaves φ unchanged there.
 """
 
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ OBLIQUE = 0.6  # the ratio of that load's successive components, so that it is a
 def read_form(formulation: Formulation, form: BilinearForm | None = None) -> tuple[ufl.Form, np.ndarray]:
     """Return the checked form B, and a mask of this rank's vertices with the Dirichlet condition θ = 0. Collective.
 
-    `form` replaces the model's `bilinear_form`. The default form has θ = 0 wherever the boundary has data.
+    `form` replaces the model's `bilinear_form`. The default form has θ = 0 wherever the model has boundary data.
     """
     model = formulation.model
     mesh = formulation.mesh

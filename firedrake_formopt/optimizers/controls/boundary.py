@@ -3,6 +3,10 @@
 The moving-mesh stage has one variable d for each vertex of the free facets: its outward normal displacement. Walls are
 facets that lie on the design space's boundary, on its regions' borders or on its tagged facets. `MeshControl` builds a
 `Boundary` for each iteration. Every rank has the whole mesh, and nothing here is collective.
+
+`part` is a mesh whose simplices carry labels, which are sets of keys. `part.rows[k]` has the vertices of its labelled
+simplices of dimension k, and `part.of(key, k)` of those with that key. k = −1 means the cells, and −2 the facets.
+`Contacts` are points of a surface, each given by a facet, barycentric `weights` and a distance.
 """
 
 from collections.abc import Collection, Hashable
@@ -17,13 +21,16 @@ from ...meshes.fitting.labelled import FREE, WALL, Labelled
 
 SMOOTHING = 3  # passes over the directions, so that neighbours do not run into each other at a corner
 OPPOSITE = 0.5  # the cosine by which a facet must face a ray, to be the other side of a member or of a gap
-ONE_FACE = 0.03  # walls are one face if their normals spread by less, in square radians
+ONE_FACE = 0.03  # the wall facets at a vertex count as one plane if their normals spread by less, in square radians
 SMOOTH = 0.99  # the cosine between the normals of a vertex and its facets, below which it is on an edge
 LEAST_SLANT = 0.3  # the cosine to the normal, below which a vertex would only slide along the boundary
 
 
 def _label_borders(part: Labelled) -> np.ndarray:
-    """Return the ridges where walls with different labels meet. If a vertex slid there, one would eat the other."""
+    """Return the ridges (edges in 3D, vertices in 2D) where walls with different labels meet.
+
+    If a vertex slid there, one label would grow at the expense of the other.
+    """
     walls = part.keeping(-2, part.has(WALL, -2))
     sides = faces(walls.rows[-2], part.dim - 1)
     pairs = neighbours(sides)[0]
@@ -81,12 +88,13 @@ class Boundary:
         spreads, axes = np.linalg.eigh(moments)
         tangents = axes * (spreads <= ONE_FACE * spreads[:, -1:])[:, None, :]
         directions = unit(np.einsum("nik,njk,nj->ni", tangents, tangents, wanted))
-        immobile = [part.rows[k].ravel() for k in range(part.dim - 1)]
+        immobile = [part.rows[k].ravel() for k in range(part.dim - 1)]  # labelled vertices and, in 3D, edges
         immobile.append(np.flatnonzero(self.is_fixed))
         immobile.append(_label_borders(part).ravel())
         slanted = (directions * self.normals).sum(axis=1) < LEAST_SLANT
         directions[np.isin(self.vertices, np.concatenate(immobile)) | slanted] = 0
-        # With unit vectors, an even retreat would sharpen each corner into a spike.
+        # Lengthen each direction so that the adjacent facets move by d. With unit vectors, an even retreat would
+        # sharpen each corner into a spike.
         return directions / self._mean_cosines(directions).clip(LEAST_SLANT)[:, None]
 
     def _mean_cosines(self, vectors: np.ndarray) -> np.ndarray:

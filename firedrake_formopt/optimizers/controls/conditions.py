@@ -3,8 +3,16 @@
 They keep the boundary out of obstacles, keep sliding vertices on their walls, and bound thicknesses and gaps from
 below. `MeshControl` collects them for each iteration. `move_limits` are the bounds on |d| in that iteration.
 
-Each is a quadratic penalty. Its weight is given per area of the boundary, against a cost that changes by about 1 for
-each unit of the material's volume.
+Each becomes a quadratic penalty on its violation r, which is a length:
+
+    stiffness / (2 V) · ∫ r² / h,
+
+over the boundary, for the material's volume V and the cell size h. The cost is scaled so that it changes by about 1 if
+the volume changes by V.
+
+Walls are facets of the design space. `Contacts` are points on the boundary's surface, each given by a facet,
+barycentric `weights` and a distance. Those `ahead` and `behind` are where each vertex's outward and inward normal meets
+the surface again, with the facet −1 if it does not.
 """
 
 from dataclasses import dataclass
@@ -18,9 +26,9 @@ from .boundary import Boundary
 from .envelope import Envelope
 from .obstacles import Obstacle
 
-STIFFNESS = 1e4  # per cell size
-# The Lagrange multiplier of a usual hot spot, where the cost counts 1. It pushes the boundary 0.003 cells too far.
-# With a larger multiplier, the stiffness rises in proportion.
+STIFFNESS = 1e4
+# The Lagrange multiplier at a typical stress concentration, relative to the scaled cost. Against STIFFNESS it pushes
+# the boundary 0.003 cells too far. With a larger multiplier, the stiffness rises in proportion.
 USUAL_MULTIPLIER = 30.0
 CORRECTED = 0.5  # of a vertex's move limit: the most of a violation that is taken back in one iteration
 
@@ -56,7 +64,8 @@ class Condition:
 def clear_of(obstacle: Obstacle, boundary: Boundary, side: int, move_limits: np.ndarray) -> list[Condition]:
     """Return the conditions that no vertex enters the obstacle, and that none of its corners crosses a facet.
 
-    `side` is 1 if the obstacle lies outside the material, and −1 if it lies inside.
+    The corners are sample points of the obstacle's surface. `side` is 1 if the obstacle lies outside the material, and
+    −1 if it lies inside.
     """
     movable = np.flatnonzero(boundary.directions.any(axis=1))
     clearance = obstacle.free_distance(
@@ -102,7 +111,11 @@ def on_their_walls(
 
 
 def distance_at_least(boundary: Boundary, least: np.ndarray, side: int) -> Condition:
-    """Return the condition of a `least` thickness of the material (`side` −1), or width of the void (`side` 1)."""
+    """Return the condition of a `least` thickness of the material (`side` −1), or width of the void (`side` 1).
+
+    The distance is that along each vertex's normal to the opposite surface. With the outward motions u and v of the
+    ray's two ends, the condition is distance − side · (u + v) ≥ least.
+    """
     contacts = boundary.ahead if side > 0 else boundary.behind
     hit = np.flatnonzero(contacts.facets >= 0)
     outwards = boundary.motion_along(boundary.normals) + boundary.outward_motion(contacts)

@@ -58,8 +58,13 @@ class Extension:
     """The linear map from d to the displacements of all vertices.
 
     Vertices of the boundary that may `slip` also move along it, as smoothly as they can. That keeps them from crowding
-    where a corner retreats or a notch fills. Inner vertices follow harmonically, with small and flat cells the
-    stiffest.
+    where a corner retreats or a notch fills. The tangential motion minimizes
+
+        ∫ |∇u|² + |u|²/ℓ²
+
+    over the free boundary, for its displacement u. ℓ is half of the local thickness, or two edge lengths if that is
+    more. Inner vertices follow harmonically. Each cell has the weight 1 and not its volume, so that small and flat
+    cells are the stiffest. Labelled vertices off the free boundary, such as those of supports, do not move.
     """
 
     def __init__(self, boundary: Boundary, slip: np.ndarray) -> None:
@@ -76,6 +81,7 @@ class Extension:
         self._along = Harmonic(energy, normal, tangential[:, np.repeat(slip, dim - 1)])
 
         size = len(part.points)
+        # `part.rows[:-1]` lists the labelled vertices, edges and facets.
         inner = np.setdiff1d(np.arange(size), np.concatenate([rows.ravel() for rows in part.rows[:-1]]))
         laplacian = stiffness_matrix(
             barycentric_gradients(part.points, part.cells), np.ones(len(part.cells)), part.cells, size

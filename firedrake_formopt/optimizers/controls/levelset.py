@@ -4,6 +4,10 @@ The level set φ is negative in the material, and about a signed distance. The s
 design. It maps the optimizer's variables to changes of φ, maps derivatives by φ back, and gives the move limits. Fields
 are arrays over this rank's own vertices, and all of it is collective. `cuts.material` is the material's volume at each
 vertex, and `cuts.swept` the volume gained as φ falls by 1 there, which is its share of the interface.
+
+`phi.sizes` are the local cell sizes. The length scale is the same, or a fraction of the problem's minimum thickness
+where that is larger. `regions` are where the design must stay solid or void. A region that is given as a set of cells
+has `edges`, which are the vertices on its border. Rules are symmetry and manufacturing constraints.
 """
 
 from dataclasses import dataclass
@@ -21,7 +25,8 @@ from .filters import Filters
 MOVE_LIMIT = 0.4  # of a member's thickness, by which one step may move its side
 NECK_DEPTH = 0.3  # in cell sizes: the drift lowers φ at a neck until it is this far below zero
 SNAPPING_DISTANCE = 0.3  # in cell sizes: an interface this near to the edge of a cell region is put on it
-# The largest filtered density at a neck of the material, and at a gap in it. A saddle with more is in a narrow void.
+# A saddle point of φ is a neck of a thin member if φ < 0 there, and a gap in one if not. These are the largest filtered
+# densities at a neck and at a gap. A saddle with more material around it is in a narrow void.
 NECK_DENSITIES = (0.6, 0.45)
 
 
@@ -73,7 +78,8 @@ class LevelSetControl:
         self.length = self.volume / max(self.area, self.volume / phi.scales.length)  # half of the mean thickness
         self.density = filters.narrow(cuts.material)  # the indicator, filtered over the length scale
         self.narrow_divisor = filters.narrow.divisor(cuts.swept)
-        self.gain_by_growth = filters.narrow(derivative) / self.narrow_divisor  # per volume
+        # The Lagrangian's decrease per unit of volume that is added at the interface nearby.
+        self.gain_by_growth = filters.narrow(derivative) / self.narrow_divisor
         self._choose_active_set(last_move)
         self._snapped = self._snapped_vertices()
         on_region_border = domain.fixed & ~regions.edges & (np.abs(self.start) < (1 + NEAR) * regions.depth)
@@ -83,8 +89,9 @@ class LevelSetControl:
 
         self._divisor = filters.medium.divisor(cuts.swept)
         self._filters = [filters.medium, *[filters.wide] * phi.scales.dim]
+        # One row for each of a vertex's variables: its coefficient in A d, 1 or a component of ∇φ, over F(s).
         self._directions = np.vstack([1 / self._divisor, normals.T / filters.wide.divisor(cuts.swept)])
-        self.weights = np.repeat(cuts.swept, len(self._filters))
+        self.weights = np.repeat(cuts.swept, len(self._filters))  # of the inner product of the variables
         self.thickens = np.arange(len(self.weights)) % len(self._filters) == 0  # which of the variables are d₀
 
     def _choose_active_set(self, last_move: float) -> None:
@@ -126,10 +133,12 @@ class LevelSetControl:
     def drift(self, factors: np.ndarray, neck_weight: float) -> np.ndarray:
         """Return the drift r, which leads to the reinitialized design.
 
-        Near the interface it shrinks with the step's `factors`, or its errors would outweigh a short step.
+        `factors` are the fractions of their move limits that the variables may use. Near the interface the drift
+        shrinks with them, once they are below half of their first value, or its errors would outweigh a short step.
 
         In the plane it also deepens the necks and closes the gaps of thin members, which no smooth motion can do.
-        Without that, the compliance of a slender beam scatters by 25 % between meshes, and not by 5 %.
+        `neck_weight`, from 0 to 1, scales that part. Without that part, the compliance of a slender beam scatters by
+        25 % between meshes, and not by 5 %.
         """
         phi = self.phi
         deepening = neck_weight * self._necks * (self._reinitialized + NECK_DEPTH * phi.sizes).clip(0)

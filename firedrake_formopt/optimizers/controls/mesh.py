@@ -7,7 +7,11 @@ For one iteration, `MeshControl` gives the optimizer all that is geometric:
 - a quadratic penalty, on the bending energy and on linearized conditions for obstacles, walls, thickness, gaps, notches
   and manufacturing rules.
 
-Every rank has the whole mesh, and nothing here is collective.
+d has an entry for each vertex of the free boundary. `Boundary` has their directions and areas, and the local thickness.
+Its `behind` and `ahead` say where the inward and the outward normal meet the surface again. `Envelope` has the
+obstacles: those `outside` must stay free of material, and those `inside` must stay covered. Walls are facets of the
+design space. A `Condition` is matrix @ d + offsets ≤ 0 or = 0, and each row belongs to a vertex, its owner. A length in
+cells is a multiple of the design space's local cell size. Every rank has the whole mesh, and nothing is collective.
 """
 
 from dataclasses import replace
@@ -31,14 +35,14 @@ from .quality import CellQuality
 from .rules import rule_conditions
 from .smoothness import Bending, resolved_notches
 
-MOVE_LIMIT = 0.25  # of the local thickness or else of a cell, in one iteration
+MOVE_LIMIT = 0.25  # the bound on |d| in one iteration, as a fraction of the local thickness or of a cell, if larger
 LONGEST_MOVE = 1.5  # cells. In a bulky part, longer moves leave spikes at its corners.
-LIMIT_SLOPE = 0.2  # the most that a move limit changes by, along the boundary
-SMOOTHING_LENGTH = 0.7  # edges; shorter waves are damped in the inner product
-ACTIVE = (0.6, 0.9)  # shares of a pointwise limit between which it comes to count
-PRECEDENCE = 10.0  # of the other conditions over the rules, which must yield where both cannot hold
-IDLE_STIFFNESS = 0.1  # of the inner product where no pointwise limit counts, so that idle material moves in long steps
-LIMIT_STIFFNESS = 100  # of the move limits' penalty, over that of a geometric condition
+LIMIT_SLOPE = 0.2  # the largest change of the move limit per unit length along the boundary
+SMOOTHING_LENGTH = 0.7  # ℓ in edge lengths; shorter waves are damped in the inner product
+ACTIVE = (0.6, 0.9)  # the utilizations between which the "activity" of a pointwise limit rises from 0 to 1
+PRECEDENCE = 10.0  # stiffens the other conditions if there are rules, which must yield where both cannot hold
+IDLE_STIFFNESS = 0.1  # the inner product's weight at activity 0, so that lightly stressed material moves in long steps
+LIMIT_STIFFNESS = 100  # the weight of the move limits' penalty, over that of a geometric condition
 CONTACT = 0.05  # cells from an obstacle, within which a vertex touches it
 RADIUS_GROWTH = 1.5  # of the region around an overlap in which a step is held back, from one attempt to the next
 
@@ -136,7 +140,10 @@ class MeshControl:
         """The inner product ⨍ 2 d²/t² + |∇d|² + ℓ² (Δd)², for the thickness t and a length ℓ of about an edge.
 
         The first two terms are the square of the relative change of stress that d causes, in a thin member and under
-        a short wave.
+        a short wave. ⨍ is the mean over the boundary.
+
+        With a pointwise limit, the terms are weighted by IDLE_STIFFNESS plus the activity. The first takes the larger
+        activity of the member's two sides. The others take the vertex's own, times the mean vertex area over its own.
         """
         boundary = self.boundary
         local_weights = np.ones(len(boundary.vertices))
@@ -219,7 +226,10 @@ class MeshControl:
         return float(np.concatenate([[0], *depths]).max())
 
     def too_thin(self, d: np.ndarray) -> float:
-        """The share of the material that is in members thinner than the problem allows."""
+        """The share of the material that is in members thinner than the problem allows.
+
+        A vertex stands for the volume area · thickness / dim.
+        """
         deficits = self._thickness.violations(d)
         thin = deficits > (1 - TOO_THIN) * self._thinnest
         volumes = self.boundary.areas[self._thickness.owners] * (self._thinnest - deficits) / self.boundary.part.dim

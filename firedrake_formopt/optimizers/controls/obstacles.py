@@ -15,7 +15,7 @@ from ...geometry.surfaces import Surface, is_contact
 
 Predicate = Callable[[np.ndarray], np.ndarray]  # on rows of coordinates
 
-STATIONS = 3  # at which a line is tried, before it is bisected
+STATIONS = 3  # the number of equally spaced points at which a line is tested, before it is bisected
 BISECTIONS = 10
 
 
@@ -23,7 +23,8 @@ BISECTIONS = 10
 class Obstacle:
     """A region, given by the test whether it `contains` a point.
 
-    `corners` are points of its surface. A boundary that passes them by does not cut it between two vertices.
+    `corners` are points of its surface. The moving boundary is kept clear of them too, since a facet could cut into
+    the obstacle though all its vertices are outside.
     """
 
     contains: Predicate

@@ -1,7 +1,12 @@
 """The quality of the cells of a moving mesh, as linear conditions on the boundary's displacements d.
 
-Each cell has a target quality for the iteration. A step is admitted if all cells keep the share REFUSED of theirs. If
-they do not, the worst cells' qualities are linearized into cutting planes, and the step is computed again.
+The quality q is the volume-length ratio, which is 1 for a regular simplex. Each cell has a target for the iteration,
+
+    clip(q/2, min(FAIR_QUALITY/2, 0.9 q), FAIR_QUALITY),
+
+for its quality q before the step. A step is admitted if every cell has at least REFUSED times its target. If not, the
+conditions q ≥ target of the worst cells are linearized into cutting planes, and the step is computed again. An
+`Extension` is the linear map from d to the displacements of all vertices.
 """
 
 import numpy as np
@@ -13,10 +18,10 @@ from ...meshes.fitting.labelled import Labelled
 from ..sqp.penalties import Penalty
 from .extension import Extension
 
-FAIR_QUALITY = {2: 0.4, 3: 0.15}  # down to which any cell may go in one iteration; a poorer one may lose a half
-REFUSED = 0.6  # of the quality that a cell is to keep. The rest is room for the error of the linearization.
-MOST_CELLS = 200  # that get a condition at once, since each takes an extension
-COUPLED = 40  # variables in a condition. The others are far away, and hardly change as a step is corrected.
+FAIR_QUALITY = {2: 0.4, 3: 0.15}  # by dimension, the highest target: any cell may fall to it in one iteration
+REFUSED = 0.6  # a step is refused below this fraction of a target, which leaves room for the linearization's error
+MOST_CELLS = 200  # the most cells that get a cutting plane at once, since each takes a solve with the extension
+COUPLED = 40  # the nonzeros kept in a plane. The other variables are far away, and hardly change in a correction.
 
 
 def _spokes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -64,8 +69,9 @@ class CellQuality:
     def conditions(self, d: np.ndarray, start: np.ndarray, stiffness: np.ndarray) -> Penalty:
         """Return cutting planes for the cells that d degrades the most, linearized about d.
 
-        Each is as stiff as a bound on one variable, which has the given `stiffness`. At `start`, none is violated by
-        more than its cell truly is.
+        A plane is 1 − q/target ≤ 0, as a one-sided quadratic penalty. Its weight is the `stiffness` of the variable
+        that acts on it most, over its row's squared norm, so that it is as stiff as a bound on that variable. It is
+        shifted if need be, so that at the admitted point `start` it is violated by no more than its cell truly is.
         """
         points = self._part.points + self._extension(d)
         relative_quality = self._relative_quality(points)

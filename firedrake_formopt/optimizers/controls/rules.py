@@ -2,6 +2,10 @@
 
 A rule states linear conditions on the displacements of the vertices of an `Outline`. This module rewrites them in d for
 `MeshControl`, and measures for the history by how much a shape misses the rules.
+
+An `Outline` is the material's surface, with masks of what may move. d has an entry for each of `boundary.vertices`,
+which moves by d times its row of `boundary.directions`. A `Condition` is matrix @ d + offsets ≤ 0 if it is one-sided,
+and else = 0, and each row belongs to a vertex, its owner. Draft is the taper that lets a casting leave its mould.
 """
 
 import numpy as np
@@ -13,7 +17,8 @@ from .boundary import Boundary
 from .conditions import Condition
 from .envelope import Envelope
 
-# By whether a condition is one-sided. Two meshes of one surface never match exactly, so equations are the softer.
+# The penalty weight, by whether a condition is one-sided. Two meshes of one surface never match exactly, so equations
+# are the softer.
 STIFFNESS = {False: 3000.0, True: 1e4}
 NOTABLE = 0.01  # the share of the free boundary without room for draft, from which a run warns
 
@@ -64,7 +69,11 @@ def rule_warnings(boundary: Boundary, envelope: Envelope) -> list[str]:
 
 
 def rule_errors(boundary: Boundary, envelope: Envelope, points: np.ndarray) -> dict[str, float]:
-    """Return the history's columns for the shape with these points. Each has the figure of the worst rule."""
+    """Return the history's columns for the shape with these points. Each has the figure of the worst rule.
+
+    "rule_error" is the fraction of the volume that would have to be added or removed, and "undrafted" the fraction of
+    the free boundary that has too little draft.
+    """
     if not envelope.rules:
         return {}
     outline = _outline(boundary, envelope, points)

@@ -3,6 +3,10 @@
 A hinge is where two facets meet: a vertex in 2D, an edge in 3D. Its angle is that by which the normal turns, positive
 where the surface is convex. d are the normal displacements of the free boundary's vertices, V is the material's volume,
 and κ the curvature. `MeshControl` adds these penalties to the cost.
+
+`hinges.rows` has each hinge's vertices, and `hinges.facets` its two facets. Its `conormals` are the unit vectors that
+lead from it into those. `hat_gradients` are the surface gradients of a facet's linear basis functions. A length in
+cells is a multiple of the local cell size.
 """
 
 import numpy as np
@@ -15,15 +19,18 @@ from ..sqp.penalties import Penalty
 from .boundary import Boundary
 
 BENDING_LENGTH = {2: 0.3, 3: 0.25}  # cells: the radius to which an edge is rounded, against the cost alone
-SHARP = np.radians(30)  # a convex edge of `solid` that turns by more stays as it is
+SHARP = np.radians(30)  # a convex edge of a prescribed solid region is not rounded if it turns by more
 # Halving the cells raises the stress at a kink of 0.37 radians by a fifth, and at one of 0.2 by about a tenth.
 GROWTH_PER_RADIAN = 0.55
 SHARPEST_NOTCH = {2: 0.165, 3: 0.2}  # radians
-NOTCH_LENGTH = 2.0  # cells; as a bending length, it withstands the multiplier of a hot spot
+NOTCH_LENGTH = 2.0  # cells: the r of the notch penalty, which then withstands the multiplier of a stress concentration
 
 
 def _angle_derivatives(surface: Surface, side: int) -> np.ndarray:
-    """Return the derivative of each hinge's angle by the normal motion of each vertex of its facet `side`."""
+    """Return the derivative of each hinge's angle by the normal motion of each vertex of its facet `side`, 0 or 1.
+
+    It is minus the slope of the vertex's basis function along the conormal, and has the shape (hinge, corner).
+    """
     hinges = surface.hinges
     return -np.einsum("nki,ni->nk", surface.hat_gradients[hinges.facets[:, side]], hinges.conormals[:, side])
 
@@ -39,7 +46,10 @@ def _angle_changes(boundary: Boundary, surface: Surface) -> csr_array:
 
 
 def _bending_weights(boundary: Boundary, surface: Surface, radii: np.ndarray) -> np.ndarray:
-    """Return the weights w with which ½ Σ w angle² over the hinges is 1/(2V) ∫ r³ κ², for nodal `radii` r."""
+    """Return the weights w with which ½ Σ w angle² over the hinges is 1/(2V) ∫ r³ κ², for nodal `radii` r.
+
+    Each hinge stands for a strip with half the area of its two facets, in which κ is the angle over the strip's width.
+    """
     hinges = surface.hinges
     lengths = measures(surface.points, hinges.rows)
     widths = surface.areas[hinges.facets].sum(axis=1) / (2 * lengths)
@@ -80,7 +90,11 @@ class Bending:
 
 
 def growth_at_notches(boundary: Boundary, x: np.ndarray) -> np.ndarray:
-    """The factor by which cells half as large would raise a stress at each of the nodes x, by the kink there."""
+    """The factor by which cells half as large would raise a stress at each of the nodes x, by the kink there.
+
+    It is 1 + GROWTH_PER_RADIAN · the concave angle, at the midpoint of a hinge. A vertex takes the largest angle of
+    its hinges, and any other point gets the factor 1.
+    """
     surface = boundary.surface
     hinges = surface.hinges
     angles = (-hinges.angles).clip(0, np.pi / 2) * boundary.is_free[hinges.facets].any(axis=1)
@@ -95,7 +109,8 @@ def growth_at_notches(boundary: Boundary, x: np.ndarray) -> np.ndarray:
 def resolved_notches(boundary: Boundary, cell_sizes: np.ndarray, activity: np.ndarray) -> Penalty:
     """Return a penalty on concave angles over SHARPEST_NOTCH, where a pointwise limit is active.
 
-    A sharper notch has a stress that its mesh does not show. That goes for the rim too, where a wall begins.
+    `activity` rises from 0 to 1 at each vertex as the stress nears its limit. A sharper notch has a stress that its
+    mesh does not show. That also holds where the free boundary meets the boundary of the design space.
     """
     surface = boundary.surface
     sharpest = SHARPEST_NOTCH[boundary.part.dim]

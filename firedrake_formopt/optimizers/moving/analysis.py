@@ -3,6 +3,10 @@
 The optimizer of the moving-mesh stage works with whole arrays, in the numbering of a `Shape`, which every rank has.
 Firedrake's mesh is distributed and renumbered. `MeshAnalysis` translates between the two, and solves again only if the
 points have changed. A remeshing needs a new one. Whatever solves or gathers is collective.
+
+A model is written in terms of a level set φ, so it gets one here too, which only tells the phases apart. The
+`formulation` holds the model's forms, with integrals over the interface turned into integrals over the free boundary.
+The `system` solves them, and `groups` are the groups of MPI ranks that solve different states.
 """
 
 from collections.abc import Mapping
@@ -47,7 +51,7 @@ class MeshAnalysis:
         self.model = model
         self.mesh = mesh_of(model)
         cells, vertices = original_numbers(self.mesh, shape.points, shape.mesh.cells)
-        self._numbers = vertices[: self.mesh.coordinates.node_set.size]
+        self._numbers = vertices[: self.mesh.coordinates.node_set.size]  # in the shape, of this rank's own vertices
         phi = LevelSet.on(self.mesh, cut_cells=True)  # only its sign counts, since no cell is cut
         self.phi = phi
         phi.dat.data_wo[:] = phi.scales.length * shape.signs()[self._numbers]
@@ -93,7 +97,11 @@ class MeshAnalysis:
         return self.groups.world.bcast(self.system.values())
 
     def exact_values(self, points: np.ndarray) -> np.ndarray:
-        """Return the cost and the constraints with true peaks, eigenvalues and tracked quantities, not smoothed."""
+        """Return the cost and the constraints with their true peaks, eigenvalues and tracked quantities.
+
+        The optimizer steps by smooth approximations of these. This drops the smooth `aggregate` of each sampled field,
+        and fits the other approximations to their true values at `points`.
+        """
         for field in self.fields:
             field.aggregate = None
         self.values(points)

@@ -18,11 +18,12 @@ class Memory:
 
     remeshed_points: np.ndarray  # the vertices as they were when the mesh was made
     refused_removals: np.ndarray  # points of members whose removal has been tried and refused
-    removals: int = 64  # the most that are tried at once
-    mean_motion: float | None = None  # the mean motion of the last iterations, in cells
-    scales: np.ndarray | None = None  # of the cost and each constraint
-    multipliers: np.ndarray | None = None  # of the constraints that are no pointwise limits
-    fields: list[MultiplierField] = field(default_factory=list)  # those of each sampled field
+    removals: int = 64  # the most removals of material, such as thin members or new holes, that are tried at once
+    mean_motion: float | None = None  # the boundary's mean displacement in the last iterations, in cell sizes
+    scales: np.ndarray | None = None  # the divisors that normalize the cost and each constraint
+    multipliers: np.ndarray | None = None  # the Lagrange multiplier of each constraint that is not pointwise
+    # For each field with a pointwise constraint or a peak, such as the stress, the multipliers at its sample points.
+    fields: list[MultiplierField] = field(default_factory=list)
     secants: Secants = field(default_factory=lambda: Secants(FIRST_WEIGHT))
     schedule: Schedule = field(default_factory=Schedule)
 

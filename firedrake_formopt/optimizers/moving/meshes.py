@@ -6,6 +6,12 @@ own mesh. `MovingMeshStage` asks for the later ones, and for the analysis and th
 The design space is the model's original mesh. A `Labelled` mesh carries keys on its facets and cells, such as those of
 supports and loads. Its free facets may move, and its walls lie on facets of the design space. A `Shape` is such a mesh
 made ready for a model. `utilization` is a sampled field, such as the stress, over its limit at each vertex.
+
+`part.of(key, -2)` gives the vertices of the facets with that key, as rows. The `fitter` sets the model up on a new
+mesh. Its `marks` are the labels that a mesh must conform to. Facets with one of its `fixed` keys do not move, and those
+with a `sliding` key move only within their wall. The `envelope` has the regions that must stay solid or void, and the
+manufacturing rules. A length in cells is a multiple of `envelope.cell_size`. For a model with two phases, such as an
+inclusion in a matrix, the mesh covers both, and the free facets are those between them.
 """
 
 from dataclasses import replace
@@ -48,11 +54,14 @@ from .analysis import MeshAnalysis
 from .memory import Memory
 from .own_mesh import analysis_on_own_mesh
 
-MOST_CELLS = 40_000  # of the largest size in a fitted mesh. With 3D refinement, a factorization then takes seconds.
+# The most cells that a fitted mesh would have if all had the largest size. With the local refinement, a factorization
+# in 3D then takes seconds.
+MOST_CELLS = 40_000
 PINHOLE = 0.4  # cells: a hole of this radius has about eight facets around it, and a smaller one hides its stress
 WALL_CLEARANCE = 0.15  # of an edge: the nearest that a cut comes to a wall
-# Cells, by which a facet of a symmetric design may deviate from its surface. The images have other facets, and at the
-# usual deviation that alone makes a cast wheel differ from its image by 0.8 %.
+# The distance in cells by which a new facet of a symmetric design may deviate from the old surface. The symmetric
+# sectors are meshed differently, and at the usual deviation that alone makes a cast wheel differ from its image by
+# 0.8 %.
 SYMMETRIC_DEVIATION = 0.03
 OFFSETS = (0.0, 0.25, 0.5, 1.0)  # cells by which a level set is thickened in turn, until its pieces hold together
 
@@ -174,7 +183,7 @@ class FittedMeshes:
         """Return the first shape of a level set, and its solved analysis.
 
         The level set is thickened until it can be solved, and if possible until its mesh does not overlap itself. It
-        may hang together by necks that only its void held, or have crevices too narrow for the remesher.
+        may have necks that only the ersatz material of the void held together, or crevices too narrow for the remesher.
         """
         sizes = self.envelope.cell_size(self.space.points) / self.envelope.scale
         errors = []
@@ -193,7 +202,10 @@ class FittedMeshes:
         raise errors[0]
 
     def analysis(self, shape: Shape, degree: int | None = None) -> MeshAnalysis:
-        """Set the model up on the shape: anew, or on its own mesh if the shape has an `origin`."""
+        """Set the model up on the shape: anew, or on its own mesh if the shape has an `origin`.
+
+        `degree` forces one quadrature degree on every form, for a check of the derivative.
+        """
         settings = self._ensemble, self.problem.solver_parameters, degree
         if shape.origin is None:
             analysis = MeshAnalysis(self.fitter.model_on(shape), shape, *settings)
@@ -209,7 +221,11 @@ class FittedMeshes:
         return MeshControl(boundary, self.envelope, walls, utilization, memory.mean_motion, memory.largest_multiplier)
 
     def cell_sizes(self, part: Labelled, utilization: np.ndarray | None) -> np.ndarray:
-        """Return the cell sizes that a new mesh should have, by thickness and utilization, at this one's vertices."""
+        """Return the cell sizes that a new mesh should have, by thickness and utilization, at this one's vertices.
+
+        The thickness is the length of a ray along the inward normal, in a harmonic mean over neighbouring vertices.
+        Rays end at the thickness from which cells have the largest size anyway.
+        """
         surface = Surface(part.points, part.first_phase().boundary_facets())
         space_sizes = self.envelope.cell_size(part.points)
         resolution = remeshing.RESOLUTIONS[part.dim]

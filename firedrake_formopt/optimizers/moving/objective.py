@@ -7,6 +7,10 @@ With the cost J, constraints C_k whose bound is 1, and scales S, one iteration m
 A pointwise limit, such as one on the stress, has a multiplier at every sample (`sqp.pointwise`). The other constraints
 are called dense, and have one multiplier λ_k each. `Lagrangian` is a function of the mesh's points, and `MeshObjective`
 makes it one of the boundary's displacements for the line search. Evaluations are collective.
+
+The sign in c_k is − for C_k ≥ 1, and + otherwise. `MeshAnalysis` solves the model and differentiates it by the mesh's
+points, and its `fields` are the sampled fields. `MeshControl` maps the boundary's normal displacements to those points.
+`Memory` has the scales, multipliers and weight ρ that are carried from one iteration to the next.
 """
 
 import numpy as np
@@ -22,16 +26,18 @@ from .analysis import MeshAnalysis
 from .memory import Memory
 from .schedule import AT_KINKS, FIRST_WEIGHT, MARGIN
 
-# The subproblem has the exact curvature of a single constraint's penalty, so that can be stiffer than a field's.
+# The penalty weight of the dense constraints, over that of the pointwise limits. The subproblem has the exact curvature
+# of a single constraint's penalty, so that can be stiffer than a field's.
 DENSE_WEIGHT = 10.0
-SMALLEST_VALUE = 0.1  # of a constraint, to which its scale is taken as relative
-SCALE_RANGE = (0.01, 100)  # of a constraint's scale
+SMALLEST_VALUE = 0.1  # the lower bound on the |C_k| by which a constraint's scale is divided
+SCALE_RANGE = (0.01, 100)  # the bounds on a constraint's scale
 
 
 def scales_of(analysis: MeshAnalysis, control: MeshControl) -> np.ndarray:
-    """How much the cost and each constraint change if every vertex moves by half a thickness, the way that suits it.
+    """Return the scales S: the largest linear change of each functional if every vertex moves by half a thickness.
 
-    That is the mass itself if the cost is the mass. A constraint's scale is relative to its value, which may still be
+    For the cost that is ℓ Σ_i |∂J/∂d_i|, with the normal displacements d and the ratio ℓ of volume to surface area. It
+    is the mass itself if the cost is the mass. A constraint's scale is also divided by its value, which may still be
     far from 1.
     """
     values = analysis.exact_values(control.boundary.part.points)
@@ -49,7 +55,7 @@ class Lagrangian:
     """
 
     def __init__(self, analysis: MeshAnalysis, memory: Memory, boundary: Boundary | None) -> None:
-        """Without a `boundary` it has the first weight and no multipliers at samples, to compare two meshes."""
+        """Without a `boundary`, ρ is FIRST_WEIGHT and the samples have no multipliers, so that two meshes compare."""
         assert memory.scales is not None
         self.analysis = analysis
         self._scales = memory.scales
@@ -69,6 +75,8 @@ class Lagrangian:
             sample_multipliers = np.zeros(where.counted.shape)
             if memory.fields and boundary:
                 sample_multipliers = memory.fields[k].at(where)
+            # Each sample aims at a fraction of the bound, which leaves room for what a finer mesh would add. At a
+            # concave kink a finer mesh adds more.
             aims = np.full(where.counted.shape, 1 - MARGIN[analysis.formulation.dim])
             if boundary:
                 at_kinks = AT_KINKS / growth_at_notches(boundary, where.points)

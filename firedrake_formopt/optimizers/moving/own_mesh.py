@@ -1,6 +1,8 @@
 """Shape optimization of a model that cannot be set up on another mesh, and so moves its own.
 
-That is a model without `on_fitted_mesh`. Its shapes have an `origin`: the points of the mesh as the user gave it.
+That is a model without `on_fitted_mesh`. A `Shape` is a mesh as plain arrays, which every rank has whole, with labels
+on the free facets that may move. This model's shapes have an `origin`: the points of the mesh as the user gave it. A
+`MeshAnalysis` solves and differentiates the model as those points move.
 """
 
 from collections.abc import Mapping
@@ -42,6 +44,7 @@ def analysis_on_own_mesh(
     """
     assert shape.origin is not None
     mesh = mesh_of(model)
+    # Translate this rank's exterior facets to the shape's vertex numbers, and tag those that the shape lists as free.
     vertices = original_numbers(mesh, shape.origin, shape.mesh.cells)[1]
     facets = vertices[facet_nodes(mesh)[: mesh.exterior_facets.set.size]]
     free_tag = tag_facets(mesh, find(facets, shape.labelled.of(FREE, -2)) >= 0)

@@ -6,6 +6,10 @@
 
 A removal is a level set on the mesh's vertices, positive in what would go. `MovingMeshStage` cuts it out and decides
 whether to keep the result. `utilization` is a sampled field, such as the stress, over its limit at each vertex.
+
+`part` is the labelled mesh. `part.of(WALL, -2)` gives its facets on the walls, which are the boundary of the design
+space and the borders of its regions. `part.rows[:-2]` are its labelled vertices and, in 3D, edges. The `Envelope` has
+the regions that must stay solid, the manufacturing rules, and the cell size in which lengths are given.
 """
 
 from dataclasses import dataclass
@@ -19,23 +23,25 @@ from ...meshes.fitting.remeshing import RESOLUTIONS
 from ..controls.boundary import Boundary
 from ..controls.envelope import Envelope
 
-AT_THE_LIMIT = 1.3  # times the least thickness that a mesh can follow
-FITS = 0.9  # of a ball's radius: a facet cuts a little into a ball that touches its vertex
+AT_THE_LIMIT = 1.3  # the diameter of the opening's balls, over the least thickness that the mesh resolves
+# A ball fits if its centre is this fraction of its radius below the surface, since a facet cuts a little into a ball
+# that touches its vertex.
+FITS = 0.9
 CORNER = 1.8  # radii from a ball's centre, within which material stays; the corner of a cube is at √3
 MEMBER = 2.7  # radii from every ball's centre, that a piece must reach to be a member and not the tip of a wedge
 UNLOADED = 0.1  # the utilization below which material carries no load
 IDLE = 0.27  # the utilization below which material may go; a round hole raises a stress three or four times
 CORE_DEPTH = 4.0  # cells below the boundary, from which a hole of half that radius is tried
 
-AROUND_OVERLAP = 1.5  # times an overlapping cell's own radius: so much goes with it
+AROUND_OVERLAP = 1.5  # the radius of the ball that is removed around an overlapping cell, over the cell's own
 
 
 @dataclass(frozen=True)
 class Removal:
     """A proposal to remove material. `values` at the mesh's vertices are positive in what would go.
 
-    `usage` is the typical utilization of that material. If the removal is rejected, its `points` are spared from then
-    on.
+    `usage` is the typical utilization of that material. If the removal is rejected, its `points` are protected from
+    later proposals.
     """
 
     values: np.ndarray
@@ -107,7 +113,11 @@ def _clusters(boundary: Boundary, chosen: np.ndarray) -> list[np.ndarray]:
 
 
 def _ball_centres(boundary: Boundary, radii: np.ndarray) -> np.ndarray:
-    """Return the centres of balls that fit into the material; one is tried near each vertex."""
+    """Return the centres of balls that fit into the material; one is tried near each vertex.
+
+    A vertex that is less than a radius deep is moved along the inward normal to that depth. The surface's distances
+    are signed, and negative inside.
+    """
     surface = boundary.surface
     points = boundary.part.points
     projections = surface.nearest(points)
@@ -119,7 +129,11 @@ def _ball_centres(boundary: Boundary, radii: np.ndarray) -> np.ndarray:
 
 
 def _thin_members(boundary: Boundary, radii: np.ndarray, protected: np.ndarray, usage: np.ndarray) -> list[Removal]:
-    """Propose each piece that a morphological opening with balls of these radii takes away."""
+    """Propose each piece that a morphological opening with balls of these radii takes away.
+
+    Such a piece is a connected set of vertices that are more than CORNER radii from every ball that fits and from every
+    `protected` point. Its level set is the distance in radii less CORNER, made negative outside the piece.
+    """
     points = boundary.part.points
     staying = np.concatenate([_ball_centres(boundary, radii), protected])
     in_material = np.isin(np.arange(len(points)), boundary.part.first_phase().cells)

@@ -1,7 +1,8 @@
 """The continuation of the augmented Lagrangian's penalty weight ρ in the moving-mesh stage, and its test for the end.
 
-While the design still gains, the weight ρ rises to a moderate value and the mesh is renewed freely. Once the merit has
-settled, the stage closes in on the limits: it keeps its mesh, and ρ rises until the design is feasible.
+There are two phases. In the shaping phase the design still improves, ρ rises to a moderate value, and the mesh is
+renewed freely. Once the merit, which is the augmented Lagrangian, has settled, the stage "closes in" on the
+constraints: it keeps its mesh, and ρ rises until the design is feasible.
 """
 
 from dataclasses import dataclass, field
@@ -15,9 +16,10 @@ SHAPING_WEIGHT = 60.0
 LAST_WEIGHT = 3000.0
 SHAPING_GROWTH = 1.3
 CLOSING_GROWTH = 1.5
-# By dimension, how far below its bound a pointwise limit aims: about what a finer mesh adds away from kinks.
+# By dimension, the fraction by which the bound of a pointwise constraint, such as one on the stress, is lowered. That
+# is about what a finer mesh adds to the stress away from kinks, which are the re-entrant corners between facets.
 MARGIN = {2: 0.025, 3: 0.04}
-AT_KINKS = 1.1  # times the bound: the most that a finer mesh is to find at a kink, which therefore aims lower
+AT_KINKS = 1.1  # at a kink the bound is lowered further, so that a finer mesh finds at most this multiple of it
 WINDOW = 3  # iterations over which the merit is averaged, since each remeshing changes it a little
 RESERVE = 10  # iterations of a budget that are kept for closing in
 PATIENCE = 20  # iterations of closing in, after which the limits are taken to be out of reach
@@ -38,6 +40,7 @@ class Schedule:
         if not self.has_settled and len(self.merits) >= 2 * WINDOW:
             earlier, later = np.reshape(self.merits[-2 * WINDOW :], (2, WINDOW)).mean(axis=1)
             self.has_settled = bool((earlier - later) / WINDOW < tolerance and self.weight >= SHAPING_WEIGHT)
+        # The second condition leaves half of a small budget to the shaping phase.
         is_short_of_budget = iterations_left < RESERVE and len(self.merits) >= iterations_left
         if self.closing or self.has_settled or is_short_of_budget:
             self.closing += 1

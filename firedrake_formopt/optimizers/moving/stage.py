@@ -13,6 +13,12 @@ are the other constraints. L is also called the merit. One iteration has these s
 
 Once L has settled, the stage closes in: it keeps its mesh, and ρ rises until the limits hold. Every rank has the whole
 shape and takes the same steps, so all of it is collective. See docs/method/moving-mesh.md.
+
+A limit is a constraint, and a pointwise one holds at every sample of a field such as the stress. The utilization is
+that field over its bound, and material is idle where it is low. A `Shape` is a labelled body-fitted mesh, and a
+`MeshAnalysis` solves the model on it. A `MeshControl` maps d to the mesh's points, and gives P and the move limits.
+`Memory` is carried between iterations. A model that cannot be set up on a new mesh moves the user's own, and its shapes
+have an `origin`, to which that mesh is put back. Rules are symmetry and manufacturing constraints.
 """
 
 import time
@@ -46,15 +52,18 @@ from .objective import Lagrangian, MeshObjective, scales_of
 from .schedule import PATIENCE, Schedule
 from .settings import MovingMesh
 
-EVALUATIONS = {2: 25, 3: 12}  # in one iteration, by dimension
-MOTION_DECAY = 0.6  # a short step after a long one does not show that the shape has come to rest
+EVALUATIONS = {2: 25, 3: 12}  # of L in one iteration, by dimension
+# The remembered mean motion falls by at most this factor in an iteration, since a short step after a long one does not
+# show that the shape has come to rest.
+MOTION_DECAY = 0.6
 REMOVAL_ALLOWANCE = 0.05  # by which a removal may raise the merit, before the boundary has adapted to it
-TOO_COARSE = 1.6  # an edge over the size that it should have
+TOO_COARSE = 1.6  # an edge is too coarse if it is this many times as long as it should be
 # The shares of the boundary that may be too coarse, and of the cells that may be spoilt, without a new mesh.
 COARSE_SHARE = 0.03
 SPOILT_SHARE = {2: 0.0, 3: 0.001}
 SPOILT_SHARE_WHILE_CLOSING = 0.005
-# A cell is spoilt if its quality is below both of these: times FAIR_QUALITY, and times what it was when it was made.
+# A cell is spoilt if its volume-length ratio is below both SPOILT_OF_FAIR · FAIR_QUALITY, and SPOILT_OF_FIRST times its
+# own ratio when the mesh was made.
 SPOILT_OF_FAIR = 1.2
 SPOILT_OF_FIRST = 0.6
 GEOMETRIC_FAULTS = {
@@ -175,7 +184,7 @@ class MovingMeshStage(Stage):
 
     def _next_design(self) -> Record:
         """Do one iteration and return its record. The first record is the start, without a step."""
-        if self._data.changed() and self.best:  # the loop's body has changed a load, so the best design is outdated
+        if self._data.changed() and self.best:  # the user has changed data such as a load, so `best` is outdated
             self.best = None
             self.memory.schedule = Schedule()
             self._analysis.forget()
@@ -251,6 +260,7 @@ class MovingMeshStage(Stage):
         is_feasible = self.violation(self.history[-1]) <= FEASIBLE
         if is_feasible and schedule.is_steady(self.settings.tolerance) and self._overlaps(self.shape) is None:
             self.converged = not self._is_jammed()
+            # If the mesh is jammed, this `reason` replaces the message of convergence at the end of the method.
             reason = "the model has no on_fitted_mesh, and the cells of its own mesh have become too poor"
             self.stopped = "converged: every limit holds on the fitted mesh, and the cost has settled"
             if self.converged:
@@ -302,6 +312,7 @@ class MovingMeshStage(Stage):
         schedule = self.memory.schedule
         before = self.shape
         self._remove_overlaps()
+        # The topology may change in every second iteration, and once more as the stage begins to close in.
         is_due = schedule.closing == 1 or (len(schedule.merits) % 2 == 1 and not schedule.closing)
         if is_due:
             self._remove_idle_material()
@@ -348,7 +359,7 @@ class MovingMeshStage(Stage):
     def _remove_overlaps(self) -> None:
         """Cut out the cells that overlap others.
 
-        No step makes any, but the first mesh may have some. Such a mesh is no part, and mmg crashes on it.
+        No step makes any, but the first mesh may have some. It describes no real body, and the remesher mmg crashes.
         """
         removed = self._overlaps(self.shape)
         if removed is not None:
@@ -368,7 +379,8 @@ class MovingMeshStage(Stage):
     def _remove_idle_material(self) -> None:
         """Try to cut out thin members and idle cores, and keep the result if the merit and the rules allow.
 
-        Several removals are tried at once. After a refusal half as many are, and a single one is spared for good.
+        Several removals are tried at once. After a refusal, half as many are tried the next time. One that is refused
+        on its own is not proposed again.
         """
         memory = self.memory
         boundary = Boundary(self.shape.labelled, self.meshes.fitter.fixed)
@@ -400,6 +412,6 @@ class MovingMeshStage(Stage):
         return self.groups.world.bcast(errors["rule_error"])
 
     def _fresh_merit(self, analysis: MeshAnalysis, shape: Shape) -> float:
-        """Return the merit with the first weight and no multipliers at samples, in which two meshes compare."""
+        """Return the merit for the initial ρ and without pointwise multipliers, which is comparable between meshes."""
         lagrangian = Lagrangian(analysis, self.memory, None)
         return lagrangian.merit(lagrangian.values(shape.points))

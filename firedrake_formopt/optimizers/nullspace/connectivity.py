@@ -18,7 +18,7 @@ class Connectivity:
 
     A model that describes itself, such as a Structure, does the test by its own loads and supports. For any other,
     `loaded` marks this rank's vertices at which material is kept under a load, and the supports are the boundaries with
-    a Dirichlet or a Robin condition. A real second phase joins everything.
+    a Dirichlet or a Robin condition. If the other phase is a material too, and no void, nothing is ever cut off.
     """
 
     def __init__(self, formulation: Formulation, loaded: np.ndarray) -> None:

@@ -1,18 +1,20 @@
 """The cost J and the constraints C that the default method steps by, with their derivatives by the level set φ.
 
-They are the model's own, each C with the bound 1. Under a norm of stress, a compliance surrogate is added.
+They are the model's own, each C with the bound 1. If one of them is a norm of the stress, a compliance surrogate is
+added. A functional counts as such a norm if its Lagrangian is not quadratic in the state's gradient.
 
-The gradient of a high power of the stress is all in a few hot spots, so the rest of the design would erode blindly
-until it is hot too. The compliance W = Σ ℓ(u) is sensitive to every member, and becomes one more inequality:
+The gradient of a high power of the stress is all in a few stress concentrations, so the rest of the design would erode
+unchecked until it is overstressed too. The compliance W = Σ ℓ(u), which is the work of the loads ℓ in all load cases,
+is sensitive to every member, and becomes one more inequality:
 
-- Before a moving mesh, it takes the place of a part's stress limits. It keeps the mean stress at a share of the limit,
-  and leaves the hot spots to the stage that can resolve them.
+- If a moving-mesh stage follows (`is_finished_later`), it takes the place of a Structure's stress limits. It keeps the
+  mean stress at a fraction of the limit, and leaves the stress concentrations to the stage that can resolve them.
 - Otherwise it is never near its bound, so it only limits the rise of W in one step. Its multiplier vanishes once the
   design has stopped shrinking, and the run ends on the model's own problem.
 
-A stress that is the cost gives way to W while a bound on the volume is still far. Without that, the eighth power of
-the bracket's least stress ends at 0.49 to 0.99, and not at 0.39 to 0.51. Without W at all, the lightest beam under a
-stress limit is 12 to 19 % heavier.
+If the stress is the cost, W replaces it while a bound on the volume is still violated by more than NEAR. Without that,
+the cost of the bracket of least stress, an eighth power, ends at 0.49 to 0.99, and not at 0.39 to 0.51. Without W at
+all, the lightest beam under a stress limit is 12 to 19 % heavier.
 """
 
 from dataclasses import dataclass
@@ -28,8 +30,8 @@ from ...physics.model_kinds import mean_over_peak_stress, twice_the_energy
 from ...states.system import System
 from ..method import NEAR, excesses
 
-# Of a stress limit, so that the moving mesh mostly shrinks the design. At 0.7 the root of a clamped beam can be too
-# narrow for it to widen.
+# The mean stress that W aims at, over the stress limit. It is low, so that the moving mesh mostly shrinks the design.
+# At 0.7 the root of a clamped beam can be too narrow for that stage to widen.
 MEAN_STRESS = 0.6
 FAR = 1 / 2  # the value of an inequality that is not near its bound
 
@@ -73,7 +75,7 @@ class Functionals:
             self.is_stress = np.append(has_powers[1:] & (self.senses > 0), False)
             self.is_geometric = np.append(self.is_geometric, False)
             self.senses = np.append(self.senses, 1)
-        # Each row gives one of these functionals, from the model's and W.
+        # The matrix that takes the model's J and C, followed by W, to the functionals that the method steps by.
         self._combinations = np.eye(1 + len(self.senses))
 
     def linearized(self, values: np.ndarray, is_finished_later: bool) -> Sensitivities:
@@ -85,7 +87,12 @@ class Functionals:
         return Sensitivities(self.values(values), self._combinations @ by_phi)
 
     def _combine(self, values: np.ndarray, work: float, is_finished_later: bool) -> None:
-        """Decide for this design how the compliance `work` is scaled, and which functionals it replaces."""
+        """Decide for this design how the compliance is scaled, and which functionals it replaces.
+
+        With this design's compliance W₀, which is `work`, the added constraint is v W/W₀ ≤ 1. v is the largest mean
+        stress over MEAN_STRESS times its limit, among the limits that are replaced, or FAR if there are none. A
+        replaced limit gets a row of zeros, and so the constant value FAR. A replaced cost becomes |J| W/W₀.
+        """
         formulation = self._system.formulation
         # The mean stress over the peak, for each stress limit that W replaces, and zero for any other constraint.
         ratios = mean_over_peak_stress(formulation) * self.is_stress[:-1] if is_finished_later else 0 * values[1:]

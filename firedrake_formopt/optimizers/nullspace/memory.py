@@ -2,6 +2,9 @@
 
 It consists of the quadratic model's `History`, the `Progress` of the stopping tests, the `Continuation` of the
 regularization, and the `Schedule` of topology changes. See docs/reference/checkpoints.md.
+
+The `History` has each variable's factor on its move limit, the last step, the Lagrangian's gradient before that step,
+the last secant vectors, the multipliers, and the errors of the constraints' linearization.
 """
 
 import firedrake as fd

@@ -10,6 +10,11 @@ module proposes changes of topology, and the stepper tries each together with a 
 
 `volume_multiplier` is the value of a unit of material in units of J. `refusals` counts the changes of the same kind
 that were rejected in a row, and fewer sites are tried after each. Arrays are over this rank's vertices.
+
+A `Change` is a pair of bounds to which φ is clipped: the lower one removes material, and the upper one adds some. The
+`control` describes the present design: `start` is its φ, about a signed distance, and `area` that of its interface. A
+wall is the material between two holes, or between a hole and the boundary. `thinnest` is the problem's minimum
+thickness, or 0. Rules are symmetry and manufacturing constraints, which may repeat a ball as its images.
 """
 
 from functools import cached_property
@@ -29,12 +34,14 @@ from .sites import Sites
 from .topology import Change, to_try
 
 BUDGET = 0.08  # the share of the material that one change may flip; half of it for branches
-RADII_PER_LENGTH = 25  # a ball's radius goes so many times into the domain's length, but is at least 2 cells
-SLENDER = 3.5  # the most cells in that radius, the least radii between two balls, and a branch's length over its width
+RADII_PER_LENGTH = 25  # the domain's length over a ball's radius, which is then clipped to between 2 and SLENDER cells
+# This is the largest radius of a ball in cells, the least spacing of two balls in radii, and the largest length of a
+# branch over its width.
+SLENDER = 3.5
 SPACINGS_PER_LENGTH = 6  # the most balls of one change along the domain
 THROUGH = 0.7  # a ball whose centre is within this share of its radius from a wall leaves no thin lip of it
-BULKY = 10  # walls between holes, that half of a design's mean thickness must hold for it to get first holes
-CONTRAST = 10  # a void is weak if material along the flux does so many times more for it than a ball
+BULKY = 10  # a design gets first holes if its volume over its interface's area exceeds so many wall thicknesses
+CONTRAST = 10  # a void is weak where the derivative by the volume fraction is so many times the topological derivative
 
 
 class Nucleation:
@@ -61,7 +68,7 @@ class Nucleation:
         return (fixed_nearby < NEAR / 2) & self._rules.opens_holes
 
     def _at_vertices(self, densities: np.ndarray) -> np.ndarray:
-        """Average each row of cell values over the uncut cells around each vertex, and as the rules ask."""
+        """Average each row of cell values over the uncut cells around each vertex, and project it as the rules ask."""
         phi = self._phi
         volumes = phi.cell_volumes.copy()
         volumes[phi.cut()[0]] = 0
@@ -94,7 +101,11 @@ class Nucleation:
         volume_multiplier: float,
         refusals: int,
     ) -> Change | None:
-        """Propose the balls that lower J + λ·C by more than half a cell of material on their surface would cost."""
+        """Propose balls of the other phase, at `allowed` vertices that are more than two radii from the interface.
+
+        A ball must lower J + λ·C by more than a layer of material half a cell thick on its surface would cost. Its
+        surface over its volume is dim / radius.
+        """
         phi = self._phi
         allowed = allowed & (np.abs(control.start) > 2 * self._radii) & self._free
         if not anywhere(phi.comm, allowed.any()):
@@ -136,6 +147,7 @@ class Nucleation:
         sites = Sites(phi, places, allowed, gains, (SLENDER + 1) * width, volumes, BUDGET / 2 * control.volume)
         if not sites:
             return None
+        # A rod is the segment from its site back along the normal to half a cell within the material.
         roots = phi.points - normals * ((lengths + phi.sizes / 2) / gradient_norms.clip(1 / 2))[:, None]
         rods = np.stack([sites.values(phi.points), sites.values(roots)], axis=1)[to_try(len(sites), refusals)]
         distances, nearest, beside = phi.nearest(rods.mean(axis=1), largest(phi.comm, SLENDER * width))
@@ -148,6 +160,13 @@ class Nucleation:
 
         `values` are J and the C. A constraint that is missed, or that bounds what the cost gains, gets the multiplier
         at which about half of all holes would pay. The compliance stands in for a norm of stress.
+
+        For that, each topological derivative is divided by its median size, which gives D̂. With the multipliers' signs
+        σ_k, which are 0 for the other constraints, the gain is
+
+            −D̂_J − Σ σ_k D̂_k / Σ |σ_k|.
+
+        The best sites are then taken in turn, until the linear prediction of a constraint would cross its bound.
         """
         phi = self._phi
         allowed = self._first_sites(control)
@@ -164,6 +183,7 @@ class Nucleation:
         holes_lower_cost = np.median(sample[0]) < 0
         is_missed = (senses * offsets >= 0) & (np.abs(offsets) > FEASIBLE)
         missed = np.sign(offsets) * is_missed  # the side of its bound on which a missed constraint lies, or 0
+        # The constraints that holes move towards or beyond their bounds, while they lower the cost.
         bounds_gain = holes_lower_cost & (senses[:, None] * sample[1:] > 0).any(axis=1)
         signs = np.where(missed, missed, senses * bounds_gain)  # of the multipliers
         gains = -relative[0] - signs @ relative[1:] / max(np.abs(signs).sum(), 1)
@@ -192,7 +212,10 @@ class Nucleation:
 
     @cached_property
     def _thick_walled(self) -> np.ndarray:
-        """Mark where a ball either breaks well through the boundary and into its image, or stays `thinnest` away."""
+        """Mark where a hole leaves no wall thinner than `thinnest`, towards the boundary or towards its own image.
+
+        The ball must either break well through each of them, or stay that far away.
+        """
         phi = self._phi
         radii = self._radii
         if not phi.thinnest:

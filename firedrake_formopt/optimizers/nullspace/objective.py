@@ -11,6 +11,10 @@ and the gradients. `Candidates` evaluates f and the c_k for the line search, at 
 
 where A d is a smooth motion of the interface and r the drift towards a reinitialized φ₀. The point x of the line search
 is d followed by τ. All of it is collective.
+
+The `control` provides A, r and φ₀, which is its `start`. R is the sum of `perimeter`, `thickness` and `rules`, whose
+argument `density` is the filtered indicator of the material. A sense is 1 for C ≤ 1, −1 for C ≥ 1 and 0 for C = 1, and
+s_k is negative for C ≥ 1. `design.values` has J and each C_k, and `design.by_phi` their derivatives by φ as rows.
 """
 
 from collections.abc import Callable
@@ -29,7 +33,7 @@ from .regularization import LeastThickness, Perimeter, RulePenalty
 from .topology import Change
 
 DEPENDENT = 1e-3  # the singular value, over the largest, below which constraints count as the same
-LOGARITHMIC_FROM = 0.1  # below which a constraint may well pass through zero
+LOGARITHMIC_FROM = 0.1  # below this C the tangent replaces ln C, since the constraint may well pass through zero
 
 
 def log_scaled(constraints: np.ndarray) -> np.ndarray:
@@ -129,8 +133,9 @@ class Candidates:
         self._drift = control.drift(history.factors, continuation)
         drift_changes = control.phi.comm.allreduce(objective.by_phi @ self._drift)
         self.model = SeparableModel(objective.linearization, history, drift_changes)
-        # A member's stress peaks as it dies, and until the continuation is complete that must not stop it.
-        # Otherwise idle members stay, and the lightest bracket is about 3 % heavier.
+        # A member's stress peaks just before it vanishes. Until the continuation is complete, the line search therefore
+        # sees only a limited rise of a stress constraint. Otherwise idle members stay, and the lightest bracket is
+        # about 3 % heavier.
         self._largest_rises = np.where(functionals.is_stress & (continuation < 1), NEAR, np.inf)
         self.change: Change | None = None
         self.solve: Callable[[], np.ndarray] = system.evaluate
@@ -152,7 +157,12 @@ class Candidates:
         return self._system.groups.across.bcast(phi.uniform() != "void" and holds_together)
 
     def _correct(self, uncorrected: np.ndarray, predicted: np.ndarray) -> None:
-        """Correct φ by a simplified Newton method, until the active constraints that need no solve are as predicted."""
+        """Correct φ by a simplified Newton method, until the active constraints that need no solve are as predicted.
+
+        This is a second-order correction, for constraints such as the volume. `predicted` has the linear changes of f
+        and the c_k. The correction d combines one direction for each of those constraints: its gradient over the
+        model's diagonal curvature. The Jacobian stays that of the design φ₀.
+        """
         control = self._control
         groups = self._system.groups
         at = self.objective.linearization
@@ -177,7 +187,11 @@ class Candidates:
             control.set_phi(uncorrected - control.motion(d.clip(-at.limits, at.limits)))
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """Solve the candidate that `admits` has put into φ, and return its f and c_k, relative to the model's."""
+        """Solve the candidate that `admits` has put into φ, and return its f and c_k.
+
+        They are the true changes from the design, added to the quadratic model's `values`, in which f starts at 0 and
+        the c_k are clipped.
+        """
         objective = self.objective
         self.solved = self.solve()
         cuts = Cuts(self._control.phi)

@@ -6,11 +6,13 @@ Volume fractions let a row of islands carry load like a bar, and an exact gradie
 
 χ is the material's indicator, χ̄ the same filtered over the length scale h, T the local thickness and t the least one.
 p is the `volume_multiplier`, the value of a unit of material in units of the cost. As the volume settles, a
-continuation raises w from 0 and lowers β.
+continuation raises w from 0 and lowers β. α is PERIMETER, and β goes from the first to the second entry of NONLOCAL.
+The length scale is about a cell, and the rules are manufacturing constraints.
 
 The weights are fixed at one design, so the terms are plain functions of the level set φ while a step is sought. Arrays
 are over this rank's vertices. `density` is χ̄, and `by_material` and `by_interface` are derivatives by the material's
-volume and the interface's area at each vertex. Values are sums over all ranks, and collective.
+volume and the interface's area at each vertex, which are `cuts.material` and `cuts.interface`. The `control` describes
+the design at which the weights are fixed, and `control.start` is its φ. Values are sums over all ranks, and collective.
 """
 
 from dataclasses import dataclass
@@ -26,18 +28,18 @@ from ..controls.levelset import LevelSetControl
 from ..method import NEAR, RULE_SHARE, TOO_THIN
 from ..sqp.stopping import WINDOW
 
-PERIMETER = 0.2  # the interface costs as much as a layer of so many cells, which straightens struts
-# Thin members cost up to so much more, before and after the continuation. Weak ones thus give way early.
+PERIMETER = 0.2  # α: the interface costs as much as a layer of material so many cells thick, which straightens struts
+# β before and after the continuation. Thin members cost up to this fraction more, so that weak ones give way early.
 # Without that the lightest beam under a limit on its deflection is 1 to 2 % heavier.
 NONLOCAL = (0.8, 0.15)
 RESOLVED = 1.3  # cells; a thinner member falls between the vertices
-ONSET = 1.05  # least thicknesses, below which the force against thinning begins
-ROUNDING = 0.25  # least thicknesses, over which it grows
-FORCE = 4.0  # its full size, over the force that thins the member
-# Designs of nearly constant volume in which members may die before a least thickness is enforced. Without them the half
-# MBB beam keeps more members.
+ONSET = 1.05  # the T/t below which the thickness penalty begins
+ROUNDING = 0.25  # the range of T/t over which the penalty is quadratic, before it becomes linear
+FORCE = 4.0  # the penalty's full derivative by the interface's motion, over the sensitivity that thins the member
+# The number of designs of nearly constant volume in which members may vanish, before a least thickness is enforced.
+# Without them the half MBB beam keeps more members.
 DELAY = 12
-MOST_STIFFENING = 4.0  # of the rules' penalty, while they are missed
+MOST_STIFFENING = 4.0  # the largest factor by which the rules' penalty grows while they are missed
 APPROACH = 0.3  # the distance from a bound on the volume at which the continuation begins
 
 
@@ -67,8 +69,9 @@ class Continuation:
     def weight(self, distance: float, has_least_thickness: bool) -> float:
         """Return the weight, from 0 to 1. `distance` is |C − 1| of the nearest active constraint on the volume.
 
-        An unresolved design is cheap and must not be feasible, or it would be the best. One that breaks a problem's
-        least thickness is infeasible anyway, so there the members can take their time.
+        Without a least thickness, the weight also rises as the volume nears its bound. Members that the mesh does not
+        resolve make the cost too low, so such a design would be kept as the best if it became feasible. A design that
+        breaks a problem's least thickness is infeasible anyway, so there the weight waits for DELAY stagnant designs.
         """
         if has_least_thickness:
             return float(np.clip((self.stagnation - DELAY) / WINDOW, 0, 1))
@@ -127,6 +130,9 @@ class LeastThickness:
     `measured_thickness`. Otherwise t is what the mesh resolves, and T follows from the filtered indicator χ̄ and
     interface δ̄: in a plate, χ̄ / δ̄ = h tanh(T/2h). `ratios` has T/t, and `too_thin` the share of the material that
     breaks the problem's rule.
+
+    At a vertex, w = FORCE · `weight` · force · area · t/2. The force is the sensitivity per volume that thins the
+    member: p/2, or with a problem's own least thickness the larger of p and the Lagrangian's gain from thinning.
     """
 
     def __init__(

@@ -14,8 +14,10 @@ from ...parallel.collective import largest
 class Sites:
     """The `allowed` vertices of the greatest gain that lie `spacing` apart, with the best first. Collective.
 
-    `places` are the vertices' positions as the rules see them. The sites' `volumes` add up to less than the `budget`,
-    unless there is only one.
+    The arrays have a row for each of this rank's vertices. `places` are their positions, mapped so that vertices which
+    a symmetry or an extrusion ties together coincide. `volumes` is the volume that a site there would change. Those of
+    the chosen sites add up to less than the `budget`, unless there is only one. Equal gains are ordered by
+    `phi.tie_breaks`, which depends only on a vertex's position.
     """
 
     def __init__(
@@ -31,7 +33,7 @@ class Sites:
         self._comm = phi.comm
         sort_keys = quotient(-gains * allowed, largest(phi.comm, np.abs(gains * allowed)))
         sort_keys = sort_keys.astype(np.float32)  # so that rounding does not decide between equal gains
-        # Only the best of each small box is sent to the other ranks.
+        # Only the best of each box is sent to the other ranks. A box's side is the least spacing over π.
         least_spacing = -largest(phi.comm, -spacing)
         boxes = np.floor((places - phi.scales.low) * np.pi / least_spacing)
         self._local_vertices = np.flatnonzero(allowed)

@@ -14,6 +14,16 @@ The loop calls `plan` at each solved design, which does the following:
 `advance` then tries the step with that change, or else does a line search on the augmented Lagrangian (the merit), and
 adapts the next step's length. All of it is collective. Decisions are broadcast across the groups of an ensemble, so
 that rounding cannot part them. See docs/method/level-set.md.
+
+The level set φ is negative in the material, and φ₀ is that of the present design. Rules are symmetry and manufacturing
+constraints. `Candidates` evaluates trial level sets for the line search, and holds the quadratic `model`. `Memory` is
+carried from one design to the next. The continuation raises the weight of the thickness penalty from 0 to 1 as the
+volume settles. A `Change` of topology clips φ, and is of one of these kinds:
+
+- "first holes" perforate a start that is solid or bulky;
+- "balls" are round holes or round pieces of material, placed by the topological derivative;
+- "branches" are thin rods from the interface into the void;
+- "islands" and "members" remove floating pieces and thin members.
 """
 
 from collections.abc import Callable, Collection
@@ -94,7 +104,8 @@ class LevelSetStepper(Stepper):
     def _domain(self) -> Domain:
         """The filters, regions and move limit of this stage.
 
-        A coarse level steps by the lengths of the next. Its own would tear members that the finer mesh can keep.
+        A coarse level takes its filter widths and move limit from the cell size of the next finer level. Those of its
+        own cells would tear members that the finer mesh can keep.
         """
         phi = self.phi
         lengths = phi.length_scale_with(phi.sizes / min(self.coarseness, 2))
@@ -148,17 +159,19 @@ class LevelSetStepper(Stepper):
         """Compute the step and any change of topology from this design. Returns the history's columns."""
         memory = self._memory
         functionals = self._functionals
-        self.planned = None  # two plans need not fit into memory
+        self.planned = None  # frees the last plan's arrays before the new ones are made
         with self.stopwatch("derivative"):
             design = functionals.linearized(values, self.is_finished_later)
         with self.stopwatch("velocity"):
             history = memory.history
-            chain_factors = log_derivatives(design.values[1:])
+            chain_factors = log_derivatives(design.values[1:])  # ∂c_k/∂C_k
+            # The Lagrangian's derivative by φ, with the multipliers of the last step.
             derivative = np.append(1, history.multipliers * chain_factors) @ design.by_phi
             control = LevelSetControl(self._domain, derivative, memory.move)
             gradients = np.array([control.pulled_back(row) for row in design.by_phi])
 
             memory.continuation.advance(control.volume)
+            # The distances from their bounds of the active constraints that need no state, such as the volume.
             distances = np.abs(design.values[1:] - 1)[functionals.is_geometric & (history.multipliers != 0)]
             weight = memory.continuation.weight(distances.min(initial=np.inf), bool(self._measured_thickness))
             volume_multiplier = estimate_volume_multiplier(control, gradients[0, control.thickens])
@@ -223,6 +236,7 @@ class LevelSetStepper(Stepper):
         multipliers = objective.linearization.unscaled(candidates.model.multipliers.values) * log_derivatives(
             values[1:]
         )
+        # What the material at each vertex adds to each term of J + λ·C, with a row for each term.
         terms = np.append(1, multipliers)[:, None] * by_thickening * control.cuts.material
         # While the interface still gains much by itself, only a constraint's multiplier calls for holes.
         is_slow = self._memory.progress.is_flat(NEAR * optimality.cost_scale) or not control.area
@@ -241,7 +255,7 @@ class LevelSetStepper(Stepper):
         return self._memory.schedule.next_change(finders)
 
     def _decide(self, plan: Plan, is_exhausted: bool) -> None:
-        """Apply the stopping tests, and set `converged` and `stuck`."""
+        """Apply the stopping tests, and set `converged` and `stuck`. `is_exhausted` says that no step is left."""
         too_thin = plan.candidates.objective.thickness.too_thin
         fault = plan.candidates.disconnected_load
         if too_thin > THIN_SHARE:
@@ -259,7 +273,7 @@ class LevelSetStepper(Stepper):
         candidates = plan.candidates
         candidates.solve = solve
         control = candidates.objective.control
-        # If the loop's body has changed φ or the model's data, the merit has nothing to compare with.
+        # If the user has changed φ or the model's data since `plan`, the merit has nothing to compare with.
         is_edited = anywhere(self.phi.comm, not np.array_equal(self.phi.dat.data_ro, control.start))
         is_disturbed = self._data.changed() | is_edited
         control.start = self.phi.dat.data_ro.copy()
@@ -295,7 +309,7 @@ class LevelSetStepper(Stepper):
         """Try the whole step together with the change of topology. Returns None if that is rejected.
 
         It must lower the merit without the nonmonotone allowance, unless the change is required. A small gain is taken,
-        but scheduled as a refusal.
+        but counts as a refusal in the schedule, so that this kind of change is tried less often.
         """
         assert plan.change
         candidates = plan.candidates

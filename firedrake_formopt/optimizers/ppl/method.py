@@ -30,7 +30,7 @@ from ..velocity import Riesz, read_form
 from .reinitialization import Reinitialization
 from .transport import Transport
 
-# The paper's α, β and r, and the penalty weight ρ that follows from them.
+# The paper's parameters α and β, which give the penalty weight ρ, and its factor r by which the step size δ decays.
 ALPHA = 2000.0
 BETA = 0.5
 DECAY = 0.999
@@ -114,7 +114,11 @@ class Multipliers:
 
 
 def draw_time(settings: PPL, speed: float, random: np.random.RandomState) -> tuple[float, int]:
-    """Draw the time of the next transport, about dfactor / `speed` for the speed √B(θ, θ), and its number of steps."""
+    """Draw the time of the next transport, about dfactor / `speed` for the speed √B(θ, θ), and its number of steps.
+
+    The time gets uniform noise, and is clipped to `lv_time`. The number of steps rises through the range `lv_iter` as
+    the sixth root of the time's relative position in `lv_time`, and gets Gaussian noise.
+    """
     shortest, longest = settings.lv_time
     fewest, most = settings.lv_iter
     noise = settings.random_pars[1]

@@ -1,6 +1,7 @@
-"""The paper's reinitialization of a level set φ: pseudo-time steps towards a signed distance, |∇φ| = 1.
+"""The reinitialization of a level set φ: pseudo-time steps towards a signed distance, |∇φ| = 1.
 
-`PPLStepper` applies it now and then. h is the mesh size, and ψ a piecewise linear test function.
+The scheme is that of Díaz-Avalos and Laurain's toolbox FormOpt, and `PPLStepper` applies it now and then. h is the mesh
+size, δt the time step, and ψ a piecewise linear test function.
 """
 
 import firedrake as fd

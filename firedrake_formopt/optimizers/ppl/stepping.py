@@ -10,23 +10,29 @@ from firedrake import PETSc
 
 from ...algebra.strategies import MASS_TOLERANCE
 
-Change = Callable[[PETSc.Vec, float], PETSc.Vec]  # x ↦ Gx, given by what factor it may be less accurate than usual
+# The map x ↦ Gx. Its second argument is the factor by which the solve may be less accurate than MASS_TOLERANCE.
+Change = Callable[[PETSc.Vec, float], PETSc.Vec]
 
 
 def repeat(change: Change, x: PETSc.Vec, steps: int) -> None:
     """Replace x by (I + G)^steps x.
 
-    Arnoldi's method gives G V = V H on the Krylov space of Gx, and the steps are taken with the small matrix H.
-    That is exact with `steps` vectors. Where a step changes little, far fewer do, and the later ones count so
-    little that rough solves suffice for them.
+    Arnoldi's method gives an orthonormal basis V of the Krylov space of Gx, and the Hessenberg matrix H = VᵀG V. Then
+
+        (I + G)^steps x = x + Σ_m (I + G)^m Gx ≈ x + |Gx| V Σ_m (I + H)^m e₁,    m = 0, …, steps − 1.
+
+    That is exact with `steps` basis vectors. Where a step changes little, far fewer suffice, and the later ones count
+    so little that rough solves suffice for them.
     """
     basis = [change(x, 1.0)]
     size = basis[0].normalize()
     if size:
         H = np.zeros((steps, steps))
         for k in range(steps - 1):
-            weight = np.abs(_changes(H, steps)[:, k]).sum() / steps  # of this vector, in the whole change
-            effect = weight * steps * np.abs(H).max() if k else 1.0  # of G applied to it
+            # `weight` is the mean coefficient of basis vector k in the steps. `effect` estimates how much the product
+            # of G with that vector would add, relative to the whole change.
+            weight = np.abs(_changes(H, steps)[:, k]).sum() / steps
+            effect = weight * steps * np.abs(H).max() if k else 1.0
             if effect < MASS_TOLERANCE:
                 break
             new = change(basis[k], max(1.0, 1 / effect))

@@ -1,6 +1,7 @@
-"""The paper's transport of a level set φ by a velocity field θ, with a streamline-upwind finite element scheme.
+"""The transport of a level set φ by a velocity field θ, with a streamline-upwind finite element scheme.
 
-`PPLStepper` calls it once in each iteration. h is the mesh size, and ψ a piecewise linear test function.
+The scheme is that of Díaz-Avalos and Laurain, and `PPLStepper` calls it once in each iteration. h is the mesh size, δt
+the time step, and ψ a piecewise linear test function.
 """
 
 import firedrake as fd

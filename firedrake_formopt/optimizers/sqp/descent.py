@@ -4,9 +4,9 @@
 
 f is the scaled cost, c_k ≤ 0 or c_k = 0 are the constraints, and P is a penalty on linear conditions. The positive part
 is left out for an equation. Each step d minimizes a local model in which f is quadratic and the c_k are linear. The
-stages differ only in that model: see `sparse` and `separable`.
+level-set stage and the moving-mesh stage differ only in that model: see `separable` and `sparse`.
 
-The share t of a step is accepted if it meets the nonmonotone Armijo condition
+The step length t, called the `share` of the step, is accepted if it meets the nonmonotone Armijo condition
 
     L(x + t d) − L(x) ≤ allowance − SUFFICIENT_DECREASE · t · (predicted decrease).
 
@@ -24,7 +24,7 @@ from ...errors import SolveError
 SUFFICIENT_DECREASE = 1e-4  # Armijo's share of the predicted decrease
 NEGLIGIBLE = 1e-8  # a predicted decrease that rounding in the solves would hide; f has the scale 1
 TRIALS = 5  # in one line search
-SHORTEST_SHARE = 0.25  # of one trial's length that the next has. It has at most half.
+SHORTEST_SHARE = 0.25  # backtracking multiplies t by a factor between this and ½
 
 
 @dataclass

@@ -3,8 +3,12 @@
     minimize    ⟨g, s⟩ + ½ ⟨s − m, (s − m)/μ⟩ + ½ Σ_j ⟨z_j, s⟩²
     subject to  c_k + ⟨a_k, s⟩ ≤ 0 or = 0,   |s| ≤ b
 
-This is the subproblem of `separable`, with ⟨u, v⟩ = Σ w u v. Each constraint gets a multiplier λ_k. So does each z_j,
-and its multiplier ν_j comes out as ⟨z_j, s⟩. The Lagrangian is then least, variable by variable, at
+This is the subproblem of `separable` for the step s, with ⟨u, v⟩ = Σ w u v. g and a_k are the gradients of the cost and
+of the constraints c_k. m is a momentum, μ the inverse of a diagonal Hessian, and b the move limit. The z_j are rank-one
+secant updates of that Hessian.
+
+Each constraint gets a multiplier λ_k. So does each z_j, and its multiplier ν_j comes out as ⟨z_j, s⟩. The Lagrangian is
+then least, variable by variable, at
 
     s = clip(m − μ (g + Σ λ_k a_k + Σ ν_j z_j), −b, b).
 
@@ -69,6 +73,10 @@ class SeparableProblem:
 
         The dual is concave and piecewise quadratic. Each Newton step keeps to the bounds on the multipliers, as a
         bounded least-squares problem with the Cholesky factor of the scaled Hessian, and has an exact line search.
+
+        The dual's gradient is c_k + ⟨a_k, s⟩ by λ_k, and ⟨z_j, s⟩ − ν_j by ν_j. Its Hessian is −⟨u, μ v⟩ for two rows u
+        and v, summed over the variables that are not at a bound, with a further −1 on the diagonal for each ν_j.
+        Call this on the result of `effective`, since it reads the z_j from `gradients`.
         """
         rows = self.gradients[1:] * self.weights
         padding = (0, len(rows) - len(constraints))

@@ -1,8 +1,10 @@
 """The augmented Lagrangian of a limit σ ≤ b that holds at every sample of a field, such as a stress at every node.
 
 It turns the many pointwise constraints into one smooth functional for the moving-mesh stage. Arrays have a row for each
-load case and a column for each sample. A `counted` sample has a multiplier λ. A `guarded` one is left out of the peak:
-it has no multiplier, and is penalized only beyond an allowance. ρ is the penalty weight.
+load case and a column for each sample. A `counted` sample has a multiplier λ. A `guarded` one lies where the field is
+singular, and is left out of the peak: it has no multiplier, and is penalized only beyond an allowance. ρ is the penalty
+weight. `SamplePoints` has these two masks, and the samples' positions, weights and kinds. Samples on two meshes are
+comparable only if they are of one kind.
 
 With an excess g that is ln(σ/b) up to the bound b, a sample's weight a, and t = (λ + ρ g)₊, the cost gains
 
@@ -30,7 +32,10 @@ STEEPEST = 4.0
 
 
 def _excesses(logarithms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the excess g for each ln(σ/b), and its derivative by that logarithm."""
+    """Return the excess g for each ℓ = ln(σ/b), and its derivative by that logarithm.
+
+    g is ℓ for ℓ ≤ 0, then (exp(POWER ℓ) − 1)/POWER until its slope reaches STEEPEST, and linear beyond.
+    """
     curved = logarithms.clip(0, np.log(STEEPEST) / POWER)
     derivatives = np.exp(POWER * curved)
     return (derivatives - 1) / POWER + derivatives * (logarithms - curved), derivatives
@@ -61,8 +66,8 @@ class PointwiseLimit:
     Called with the samples, it gives bound · (1 + P), or without a bound the smooth peak, and the derivative by the
     samples. `weight` is ρ.
 
-    Each sample aims at its share in `aims` of the bound, so that what the multipliers have not yet settled stays
-    within the limit.
+    Each sample is held to its own bound `aims` · b, which is a little below b. The limit then holds even though the
+    multipliers have not fully converged. `aims` is ignored if there is no bound.
     """
 
     def __init__(

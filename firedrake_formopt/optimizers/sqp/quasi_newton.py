@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 MEMORY = 20  # pairs
-LEAST_SCALE = 3.0  # of γ; a flatter model gives steps that run into ever new bounds
+LEAST_SCALE = 3.0  # the lower bound on γ; a flatter model gives steps that run into ever new bounds
 DAMPING = 0.2  # Powell's: a pair keeps at least this share of the curvature that the approximation had
 
 

@@ -11,6 +11,10 @@ z_j are the positive terms of the last BFGS updates.
 s is the step, g and a_k are the gradients of the scaled cost f and constraints c_k, and ⟨u, v⟩ = Σ weights · u v. The
 level-set stepper makes one `SeparableModel` at each design, `dual` solves it, and `descent` searches along its step.
 Whatever integrates over the variables is collective.
+
+The variables are displacements of the interface, and the weights are the interface's areas at their vertices. The
+mobility is the inverse of the model's diagonal curvature. The measurements in the comments are from the example
+problems, such as the bracket of least weight or of least stress.
 """
 
 from dataclasses import dataclass, replace
@@ -23,15 +27,20 @@ from ...geometry.arrays import quotient
 from .descent import NEGLIGIBLE, Multipliers, Step
 from .dual import LARGEST_MULTIPLIER, SeparableProblem
 
-PENALTY_WEIGHT = 30.0  # ρ. With one that grows as the steps shrink, the lightest bracket can end twice as heavy.
-FIRST_FACTOR = 0.25  # of its move limit, that a variable may use at first
-GROWTH = 1.3  # of that factor, after a step in the same direction. A turn divides by it.
-# verification/ablations.py repeats the runs without the momentum, the secants, the correction and the pacing.
-MOMENTUM = 0.6  # of the last step. Without it the bracket of least stress takes 116 solves for 83.
-SECANTS = 5  # they find the few stiff motions. Without them a misfit ends 1.5 times as high, in 49 solves for 35.
-# The share by which a step may change the volume or a constraint. Members need some steps to find their places.
+# The weight ρ in the line search's augmented Lagrangian. With one that grows as the steps shrink, the lightest bracket
+# can end twice as heavy.
+PENALTY_WEIGHT = 30.0
+FIRST_FACTOR = 0.25  # the fraction of its move limit that a variable may use in the first step
+GROWTH = 1.3  # multiplies that fraction after a step in the same direction, and divides it after a reversal
+# verification/ablations.py repeats the runs without the momentum, the secants, the second-order correction and PACE.
+MOMENTUM = 0.6  # m over the last step. Without it the bracket of least stress takes 116 solves instead of 83.
+# The number of the z_j, which find the few stiff motions. Without them the misfit of an inverse problem ends 1.5 times
+# as high, in 49 solves instead of 35.
+SECANTS = 5
+# The fraction by which a step may change the volume or a constraint. Members need some steps to find their places.
 PACE = 0.04
-# A far constraint gets this share of what a step could do for it. With all of it, the cost would be ignored.
+# A constraint far from its bound is asked to change by only this fraction of the most that the bounds b allow. With
+# all of it, the cost would be ignored.
 FAR_SHARE = 0.3
 
 
@@ -39,7 +48,7 @@ FAR_SHARE = 0.3
 class Linearization:
     """The values and gradients of f and the c_k at one design.
 
-    They are the functionals times `scales`, so that ⟨|gradient|, `length`⟩ = 1 for each.
+    They are the functionals times `scales`, which are chosen so that `length` · Σ weights · |gradient| = 1 for each.
     """
 
     constraints: np.ndarray
@@ -47,9 +56,9 @@ class Linearization:
     gradients: np.ndarray  # a row for f and for each c_k
     scales: np.ndarray
     weights: np.ndarray  # of the inner product; zero for a variable that has no effect yet
-    limits: np.ndarray  # which no variable's step exceeds
-    length: float  # the step that changes the design wholly
-    adds_volume: np.ndarray  # true for the variables whose mean adds to the design or takes from it
+    limits: np.ndarray  # the move limits, which no variable's step exceeds
+    length: float  # half of the members' mean thickness, so that a step of this size changes the design wholly
+    adds_volume: np.ndarray  # true for the variables that thicken or thin the members, and false for those that shift
     comm: MPI.Comm
 
     def integral(self, densities: np.ndarray) -> np.ndarray:
@@ -98,8 +107,9 @@ class History:
 class SeparableModel:
     """The quadratic model at one design, as a `LocalModel` for the line search.
 
-    x has the variables s, and after them the share τ of a drift: a given change of the design, such as a
-    reinitialization, which changes f and the c_k by τ `drift`. `values` starts with 0 for f, and the clipped c_k.
+    The point x has the variables s, and after them one number τ in [0, 1]. That is the fraction which is applied of
+    the drift: a prescribed change of the design, such as a reinitialization of the level set. It changes f and the c_k
+    by τ `drift`. `values` has f and the c_k at x. At x = 0 these are 0 and the clipped c_k.
     """
 
     def __init__(self, at: Linearization, history: History, drift: np.ndarray) -> None:
@@ -110,7 +120,9 @@ class SeparableModel:
         multipliers = history.multipliers * at.scales[0] / at.scales[1:]
         self._secants = self._updated_secants(multipliers)
         move_limits = history.factors * at.limits
-        # The curvature of a reciprocal, 2 |gradient| / move limit. So a hot spot does not slow all else down.
+        # As in a reciprocal approximation, each variable's curvature is proportional to its own gradient:
+        #     1/μ = (|g| + Σ min(|λ_k|, 2) |a_k| + typical gradient / 2) / (2 · move limit).
+        # So a large gradient at a stress concentration does not slow the other variables down.
         gradient_sizes = np.append(1, np.abs(multipliers).clip(max=2)) @ np.abs(at.gradients) + at.typical_gradient / 2
         self._problem = SeparableProblem(
             gradients=at.gradients,
@@ -157,7 +169,11 @@ class SeparableModel:
         return self._problem.mobility * self._at.gradients[1:]
 
     def step(self) -> Step:
-        """Return the model's step, with as much drift as uses up half of what the step would gain without it."""
+        """Return the model's step, with as much of the drift as it can afford.
+
+        τ is chosen so that the drift raises the Lagrangian by at most the decrease that is predicted without it, which
+        is half of the linear decrease.
+        """
         without_drift = self._step(0.0)
         if without_drift.predicted <= 0:  # the momentum leads uphill
             self._problem = replace(self._problem, momentum=0 * self._problem.momentum)
@@ -180,14 +196,16 @@ class SeparableModel:
         self.values[1:] = np.where((factor > 1) & (dual[:count] != 0), -changes[1:], self._constraints)
         before = self.multipliers.term(self.values[1:])
         after = self.multipliers.term(self.values[1:] + changes[1:]) + changes[0]
-        return Step(x, (before - after) / 2)
+        return Step(x, (before - after) / 2)  # at its minimum, a quadratic gains half of the linear decrease
 
     def _volume_move_limit(self, problem: SeparableProblem, dual: np.ndarray) -> float:
         """Return the factor on the multipliers at which a step removes no more than the share PACE of the volume.
 
-        Without it the lightest bracket is 2 to 4 % heavier, and takes 143 solves for 113.
+        The factor is at least 1, and larger multipliers act like tighter constraints. Without it the lightest bracket
+        is 2 to 4 % heavier, and takes 143 solves instead of 113.
         """
         at = self._at
+        # `shares` @ s is the relative change of the volume, which is the interface's area times `length`.
         shares = quotient(problem.weights * at.adds_volume[at.weights > 0], at.integral(at.adds_volume) * at.length)
         pace = min(PACE, at.comm.allreduce(shares @ problem.bounds) / 2)
         is_constraint = np.arange(len(dual)) < len(self._constraints)
@@ -209,7 +227,8 @@ class SeparableModel:
         """Return what the next design's model needs, after `move_to`.
 
         The next step is to be longer by `factor`. No variable's factor exceeds 1 / `stationarity`, so steps are long
-        only where the gradients balance.
+        only where the gradients balance. The stationarity is the size of the Lagrangian's gradient over that of its
+        terms.
         """
         at = self._at
         step = self.x[:-1]

@@ -7,6 +7,9 @@ A step s from the point x minimizes, within the move limits,
 where g and a_k are the gradients of the cost f and the constraints c_k, λ and ρ their multipliers and penalty weight,
 and P the penalty on the linear conditions. `subproblem` solves this, and `descent` searches along the step. If the
 objective does not admit the step, as when a cell would flatten, cutting planes are added and it is solved again.
+
+The variables x are the normal displacements of the boundary's vertices. A `Penalty` is ½ Σ w r² for linear residuals
+r = G x + offset, of which a one-sided one counts only where it is positive. Arrays named `values` hold f and each c_k.
 """
 
 from dataclasses import dataclass
@@ -20,7 +23,7 @@ from .penalties import Penalty
 from .quasi_newton import Hessian
 from .subproblem import Subproblem
 
-CORRECTIONS = 4  # of a step that is not admitted, by cutting planes
+CORRECTIONS = 4  # the most times that cutting planes are added for one step
 FIRST_EXPECTED = 0.3  # an overestimate of the first step's decrease; f has the scale 1
 
 
@@ -84,7 +87,8 @@ class SparseModel:
                 break
             self._planes.append(self._objective.cutting_planes(x, self.x))
         step = x - self.x
-        relieved = sum(planes.value(self.x) - planes.value(x) for planes in self._planes)  # which is no part of L
+        # The planes' penalty is no part of the line search's merit, so its decrease is left out of the prediction.
+        relieved = sum(planes.value(self.x) - planes.value(x) for planes in self._planes)
         predicted = model.value(0 * step) - model.value(step) - relieved
         self._expected = min(10 * predicted, 3 * self._expected)
         return Step(step, predicted)

@@ -7,6 +7,9 @@ actual with the predicted decrease, as a trust-region method does.
 The stationarity is the mean of |∇f + Σ λ_k ∇c_k| over the sizes of its terms, between 0 and 1, for least-squares
 multipliers λ. The merit is the augmented Lagrangian of `descent`. A `violation` is the largest of the constraints',
 relative to their bounds.
+
+f and c_k are the scaled cost and constraints. A `Linearization` has their values and gradients at one design, with the
+`scales` that multiply the unscaled functionals. The measurements in the comments are from the example problems.
 """
 
 from dataclasses import dataclass, field
@@ -19,18 +22,20 @@ from .descent import Outcome
 from .dual import SeparableProblem
 from .separable import Linearization
 
-STATIONARY = 0.08  # a cut cell's gradient is noisy, and this much of that is left after averaging
+STATIONARY = 0.08  # the tolerance on the stationarity. Cut cells make the gradient noisy, and averaging leaves so much.
 WINDOW = 6  # designs over which the cost must have settled
 PATIENCE = 40  # infeasible designs that may pass without progress
 NEWEST_SHARE = 0.1  # the least share of the newest gradient in the mean of gradients
-# A step is linear if it gains all but this share of the linear prediction, and poor if it gains less than the share.
+# A step is very good if it gains more than 1 − RATIO of the linear prediction, and poor if it gains less than RATIO.
 # If poor steps are not shortened, the level set of a tee under a stress limit ends 44 % heavier.
 RATIO = 0.2
-COST_SCALE = 1 / 3  # of what a uniform thickening does to the cost, which for a high power is many times the cost
+# The cost's scale is at least this fraction of the change that a uniform thickening causes in it. For a high power of
+# the state, that change is many times the cost.
+COST_SCALE = 1 / 3
 # The share of the last gains that a step may give back, since cut cells put small ridges in the way. Without it the
 # bracket of least stress takes 106 solves instead of 83, and does not always converge.
 ALLOWANCE = 0.7
-SHORTEST = 1e-3  # the mean factor on the variables, below which steps are lost in the errors of the solvers
+SHORTEST = 1e-3  # the mean factor on the move limits, below which steps are lost in the errors of the solvers
 
 
 @dataclass(frozen=True)
@@ -41,8 +46,8 @@ class Optimality:
     stationarity: float  # the size of the Lagrangian's gradient over that of its terms
     mean_gradient: np.ndarray  # the Lagrangian's, over the last designs
     cost_scale: float  # against which a change of the cost counts as small or large
-    slack: float  # what moving to the bounds would change of the cost
-    is_near: bool  # to being feasible
+    slack: float  # the complementarity Σ |λ_k c_k|: how much the cost would change if the constraints met their bounds
+    is_near: bool  # whether every scaled constraint is violated by less than NEAR
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,9 @@ class Verdict:
 def _least_squares_multipliers(at: Linearization) -> np.ndarray:
     """Return the multipliers that minimize a weighted norm of the Lagrangian's gradient. Collective.
 
-    Only the equations get one, and the inequalities that are violated or near their bounds.
+    Only the equations get one, and the inequalities that are violated or near their bounds. They are the multipliers
+    of the step's separable quadratic program with c = 0 and without momentum or move limits, whose dual is that
+    least-squares problem. The norm's weights are its `mobility`.
     """
     is_active = ~at.is_inequality | (at.constraints > -NEAR)
     mobility = 1 / (np.abs(at.gradients[0]) + at.typical_gradient / 2)
@@ -75,12 +82,12 @@ class Progress:
 
     tolerance: float
     costs: list[float] = field(default_factory=list)  # of the latest designs, as if they met their constraints
-    largest_gradient: float = 0.0  # the cost's so far, integrated
-    safe_steps: int = WINDOW  # in a row, none of which was too long
+    largest_gradient: float = 0.0  # the largest integral of |∇J| so far, for the unscaled cost J
+    safe_steps: int = WINDOW  # the number of steps in a row that were taken whole and were not poor
     least_violation: float = float(np.finfo(float).max)
     least_cost: float = float(np.finfo(float).max)
     idle: int = 0  # infeasible designs since either of those fell
-    gains: float = 0.0  # of the merit in the last steps, each weighted less than the next
+    gains: float = 0.0  # the sum of the merit's decreases, in which older steps have geometrically smaller weights
 
     @property
     def allowance(self) -> float:
@@ -110,6 +117,7 @@ class Progress:
             gradient *= 1 / (1 + np.abs(multipliers).sum())
         else:
             gradient *= quotient(size, self.largest_gradient)
+        # The point nearest to zero on the segment from the last mean to the new gradient becomes the new mean.
         difference = gradient - mean_gradient
         share = quotient(at.integral(-mean_gradient * difference), at.integral(difference**2))
         mean_gradient = mean_gradient + share.clip(NEWEST_SHARE, 1) * difference

@@ -1,8 +1,9 @@
 """The convex, piecewise quadratic problem that gives one step of the moving mesh, and its interior point solver.
 
-`sparse.SparseModel` states it, from the cost's gradient g, a limited-memory BFGS Hessian B, and quadratic penalties ½ Σ
-w r² on linear conditions r = G s + o. Each Newton system is a sparse matrix plus a low-rank term, so it takes one
-sparse Cholesky factorization. Every rank has all variables.
+`sparse.SparseModel` states it for the step s, from the cost's gradient g, a limited-memory BFGS Hessian B, and
+quadratic penalties ½ Σ w r² on linear conditions r = G s + o. A one-sided row counts only where r > 0. B is stored as
+`sparse` + `columns` diag(`signs`) `columns`ᵀ. Each Newton system is thus a sparse matrix plus a low-rank term, and
+takes one sparse Cholesky factorization. Every rank has all variables.
 """
 
 from dataclasses import dataclass
@@ -15,9 +16,9 @@ from .penalties import Penalty
 from .quasi_newton import Hessian
 
 MOST_ITERATIONS = 100
-ACCURACY = 0.2  # of the decrease, which is all that a step needs
-FEASIBILITY = 0.01  # the share of the first residuals from which the duality gap tells that accuracy
-TO_BOUNDARY = 0.99  # of the way, which keeps the multipliers and slacks positive
+ACCURACY = 0.2  # the duality gap over the decrease of m at which the solver stops, which is all that a step needs
+FEASIBILITY = 0.01  # the gap is trusted once the residuals have fallen to this fraction of the first ones
+TO_BOUNDARY = 0.99  # the fraction-to-the-boundary rule, which keeps the multipliers and slacks positive
 
 
 class LowRankSystem:
@@ -63,7 +64,8 @@ class Iterate:
 class Subproblem:
     """Minimize m(s) = g·s + ½ s·Bs + P(s) + Q(s), where P has many sparse rows and Q a few dense ones.
 
-    With multipliers y and slacks z for the one-sided rows r = G s + o, and H and g₀ for all the rest, the minimum has
+    Let y and z be the multipliers and slacks of the one-sided rows r = G s + o. Let H and g₀ be the Hessian and the
+    gradient at s = 0 of all other terms of m. Then the minimum has
 
         H s + g₀ + Gᵀy = 0,    r + z = y / w,    y z = 0,    y ≥ 0,    z ≥ 0.
 
@@ -118,7 +120,13 @@ class Subproblem:
         return best
 
     def _mehrotra(self, iterate: Iterate) -> Iterate:
-        """Return the predictor-corrector direction. Both Newton solves share one factorization."""
+        """Return the predictor-corrector direction. Both Newton solves share one factorization.
+
+        Let r_d, r_p and r_c be the residuals of the three optimality equations, and D = 1/(1/w + z/y) the `stiffness`.
+        With the `shift` q = r_p − r_c/y, a Newton step is
+
+            (H + Gᵀ D G) Δs = −r_d − Gᵀ D q,    Δy = D (G Δs + q),    Δz = −(r_c + z Δy)/y.
+        """
         inequalities = self._inequalities
         y = iterate.multipliers
         z = iterate.slacks
