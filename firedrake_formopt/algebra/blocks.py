@@ -34,7 +34,7 @@ class Inverse(Protocol):
     def __call__(self, load: np.ndarray, transposed: bool) -> np.ndarray: ...
 
 
-Blocks = Callable[[PETSc.Mat], Inverse]  # builds a preconditioner for a matrix
+PreconditionerFactory = Callable[[PETSc.Mat], Inverse]  # builds a preconditioner for a matrix
 
 
 def matvec(matrix: PETSc.Mat, values: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -148,7 +148,7 @@ class FlowPreconditioner:
     size and L the domain's size. `velocity` is the mask of the DOFs of A.
     """
 
-    def __init__(self, matrix: PETSc.Mat, velocity: np.ndarray, cycle: Blocks, slowest: float) -> None:
+    def __init__(self, matrix: PETSc.Mat, velocity: np.ndarray, cycle: PreconditionerFactory, slowest: float) -> None:
         self._velocity = velocity
         pressure = ~velocity
         A = _submatrix(matrix, velocity, velocity)
@@ -210,7 +210,7 @@ class BorderedPreconditioner:
     It is exact block elimination, except that `inner(A)` stands for A⁻¹. `fields` is the mask of the DOFs of A.
     """
 
-    def __init__(self, matrix: PETSc.Mat, fields: np.ndarray, inner: Blocks) -> None:
+    def __init__(self, matrix: PETSc.Mat, fields: np.ndarray, inner: PreconditionerFactory) -> None:
         self._matrix = matrix
         self._fields = fields
         self._comm = matrix.comm.tompi4py()
@@ -260,7 +260,7 @@ class DiagonalScaling:
     the preconditioner (`apply`).
     """
 
-    def __init__(self, ksp: PETSc.KSP, matrix: PETSc.Mat, blocks: Blocks) -> None:
+    def __init__(self, ksp: PETSc.KSP, matrix: PETSc.Mat, blocks: PreconditionerFactory) -> None:
         self._matrix = matrix
         self._blocks = blocks
         self._transposed = False

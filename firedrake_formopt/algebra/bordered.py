@@ -43,9 +43,9 @@ class BorderedMatrix:
         comm = space.mesh().comm
         self._unit = fd.Function(space)
         dirichlet_marker = fd.Function(space)
-        # `_numbers` has the storage of each Real unknown of `_unit`. Setting them all to 1 reveals their rows.
-        self._numbers = [part.dat for part in self._unit.subfunctions if is_real(part)]
-        for dat in self._numbers:
+        # `_real_dats` has the storage of each Real unknown of `_unit`. Setting them all to 1 reveals their rows.
+        self._real_dats = [part.dat for part in self._unit.subfunctions if is_real(part)]
+        for dat in self._real_dats:
             dat.data[...] = 1
         self._is_field = _entries(self._unit) == 0
         # All three arrays have global row numbers: of this rank's DOFs, and of all ranks' field and Real DOFs.
@@ -85,8 +85,8 @@ class BorderedMatrix:
     def assemble(self) -> None:
         """Compute the values of `petscmat` from the form's current coefficients. Collective."""
         values = []
-        for number in self._numbers:
-            for other in self._numbers:
+        for number in self._real_dats:
+            for other in self._real_dats:
                 other.data[...] = 1 if other is number else 0
             column = _entries(self._column_assembler.assemble())
             row = _entries(self._row_assembler.assemble())

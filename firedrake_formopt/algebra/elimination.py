@@ -71,9 +71,9 @@ class Elimination:
 
 
 def eliminate(
-    conditions: list[Combination], known: Mapping[int, float], may_follow: Callable[[int], bool] = lambda _: True
+    conditions: list[Combination], known: Mapping[int, float], may_be_dependent: Callable[[int], bool] = lambda _: True
 ) -> Elimination:
-    """Solve each of the `conditions` in turn for one unknown. `may_follow` says which may become dependents.
+    """Solve each of the `conditions` in turn for one unknown. `may_be_dependent` says which may become dependents.
 
     `known` gives unknowns with prescribed values, which are dependents from the start. Among the sufficiently large
     weights, the pivot is the unknown that occurs in the fewest conditions, which limits fill-in.
@@ -84,7 +84,7 @@ def eliminate(
     dependents_of: dict[int, set[int]] = defaultdict(set)
     for index, given in enumerate(conditions):
         condition = given.substituted(dependents).above(ROUNDING * given.largest)
-        sizes = {unknown: abs(weight) for unknown, weight in condition.weights.items() if may_follow(unknown)}
+        sizes = {unknown: abs(weight) for unknown, weight in condition.weights.items() if may_be_dependent(unknown)}
         largest = max(sizes.values(), default=0.0)
         if largest <= REDUNDANT * given.largest:
             weights = {unknown: weight for unknown, weight in condition.weights.items() if unknown not in sizes}

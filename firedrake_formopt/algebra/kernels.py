@@ -206,7 +206,7 @@ class KernelSolver(LinearSolver):
     def balance(self, forces: PETSc.Vec) -> None:
         forces.array[:] = self._kernel.without(forces.array_r)
 
-    def inspect(self, load: PETSc.Vec) -> None:
+    def check_compatibility(self, load: PETSc.Vec) -> None:
         """Warn if the load has a notable component in the null space, which `solve` will discard."""
         net = self._inner_products(self._basis, load.array_r)
         gross = self._inner_products(np.abs(self._basis), np.abs(load.array_r))

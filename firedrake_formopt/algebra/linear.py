@@ -78,7 +78,7 @@ class LinearSolver:
         method.
         """
 
-    def inspect(self, load: PETSc.Vec) -> None:
+    def check_compatibility(self, load: PETSc.Vec) -> None:
         """Warn if a model's load is incompatible with the matrix. Only `KernelSolver` has such loads."""
 
     def acts_like(self, other: PETSc.Mat, transposed: bool = False) -> bool:

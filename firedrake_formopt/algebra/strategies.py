@@ -15,7 +15,7 @@ from typing import Any
 
 from firedrake import PETSc
 
-from .blocks import Blocks
+from .blocks import PreconditionerFactory
 from .multigrid.grids import NodePositions
 
 Options = Mapping[str, Any]  # PETSc options, and the library's own keys "blocks", "grids" and "visits"
@@ -130,7 +130,7 @@ def _last_resort(dim: int, matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
     return direct(matrix, symmetric) if matrix.getSize()[0] < 20 * ITERATIVE_FROM[dim] else []
 
 
-def by_blocks(dim: int, blocks: Blocks, matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
+def by_blocks(dim: int, blocks: PreconditionerFactory, matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
     """Flexible GMRES with the block preconditioner `blocks`, then a factorization if one is affordable.
 
     The key "blocks" is not PETSc's: `LinearSolver` takes it for the preconditioner.

@@ -15,9 +15,9 @@ from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..algebra.forms import Expr, Symbolic
+from ..formulation.aliases import StandIn
 from ..formulation.formulation import mesh_of
 from ..formulation.model import Model
-from ..formulation.spelling import StandIn
 from ..geometry.domain import scales
 
 

@@ -114,7 +114,7 @@ def _moving_data_hints(analysis: Analysis) -> list[str]:
     formulation = analysis.formulation
     if core_of(formulation.model):  # a built-in structural model's Functions mark its regions, and are no user data
         return []
-    form = forms.in_bulk(forms.add(lagrangian.spread for lagrangian in analysis.lagrangians))
+    form = forms.in_bulk(forms.add(lagrangian.without_point_values for lagrangian in analysis.lagrangians))
     reader = Reader(Names(formulation, [], analysis.variables), formulation.dim)
     return [
         f"The Function {source_of(reader.read(g))} moves with the mesh in this check, and a run leaves it where it "

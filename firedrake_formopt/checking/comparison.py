@@ -42,7 +42,7 @@ def tensors_to_check(analysis: Analysis, index: int) -> Tensors | None:
     in UFL, derived tensors stand in for the automatic derivative.
     """
     tensors = analysis.tensors[index]
-    form = analysis.lagrangians[index].spread
+    form = analysis.lagrangians[index].without_point_values
     if not tensors and without_coordinate_derivative(form):
         return Place().derived_tensors(form, analysis.formulation.fixed_fields)
     if tensors and tensors.S2 is None and is_fourth_order(form):

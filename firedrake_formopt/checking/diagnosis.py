@@ -23,8 +23,8 @@ from ..algebra.time_sums import time_sums_in
 from ..derivatives.analysis import Analysis
 from ..derivatives.lagrangian import shape_derivative, without_coordinate_derivative
 from ..errors import InputError
+from ..formulation.aliases import StandIn
 from ..formulation.scalars import Rayleigh
-from ..formulation.spelling import StandIn
 from ..formulation.tensors import Tensors
 from ..states.fields import copy
 from .adjoints import ADJOINT_TOLERANCE, AdjointPair, adjoint_pairs, pairings
@@ -190,7 +190,9 @@ class Diagnosis:
         return None
 
     def _derived(self) -> Tensors:
-        return self._place.derived_tensors(self._lagrangian.spread, self._analysis.formulation.fixed_fields)
+        return self._place.derived_tensors(
+            self._lagrangian.without_point_values, self._analysis.formulation.fixed_fields
+        )
 
     def _other_mode(self) -> str | None:
         """Test whether the tensors give a multiple of the derivative of a single eigenvalue."""

@@ -147,7 +147,7 @@ class _Comparison:
                 yield f"in `derivative`, which is to hold the integrals over the cells alone, {diagnosis.hint()}"
         for tag, on_part in solved.boundary_tensors[index].items():
             place = Place.on_boundary(tag)
-            reference = solved.derivative_of(place.own_terms(lagrangian.spread))
+            reference = solved.derivative_of(place.own_terms(lagrangian.without_point_values))
             diagnosis = Diagnosis(solved, velocities, index, on_part, place, reference, tolerance)
             if not diagnosis.is_right:
                 yield f"in `boundary_derivative`, on boundary {describe(solved.mesh, tag)}, {diagnosis.hint()}"

@@ -66,7 +66,7 @@ class SecondOrderComparison:
         self._analysis = analysis
         self._name = analysis.formulation.names[index]
         self._S2 = tensors.S2
-        self._cells = ufl.Form(analysis.lagrangians[index].spread.integrals_by_type("cell"))
+        self._cells = ufl.Form(analysis.lagrangians[index].without_point_values.integrals_by_type("cell"))
         space = fd.VectorFunctionSpace(analysis.mesh, "CG", 2)
         self._theta = fd.TestFunction(space)
         self._dx = fd.dx(domain=analysis.mesh, degree=analysis.degree)

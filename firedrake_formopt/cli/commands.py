@@ -23,7 +23,7 @@ from ..optimizers.stages import Stages
 from ..parallel.collective import on_root
 from ..parallel.notices import show
 from ..runs.claim import claim
-from ..runs.ownership import for_picture
+from ..runs.ownership import writable_path
 from ..runs.run import Output, complete
 from ..sized import default_mesh_size
 from . import catalog
@@ -147,7 +147,7 @@ def verify(path: Path, options: Namespace) -> int:
     failed = any(check.status == "FAILED" for check in report.checks)
     picture = options.plot
     if failed and not picture:
-        picture = on_root(MPI.COMM_WORLD, lambda: for_picture(Path(f"{path.stem}-mismatch.png")))
+        picture = on_root(MPI.COMM_WORLD, lambda: writable_path(Path(f"{path.stem}-mismatch.png")))
     if picture:
         try:
             report.plot(picture)

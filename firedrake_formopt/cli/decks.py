@@ -20,7 +20,7 @@ from ..meshes.decks.deck import MATERIAL
 from ..parallel.collective import on_root
 from ..physics.structure.distances import Around
 from ..physics.structure.responses import Limit, Response
-from ..runs.ownership import SOLID, for_picture
+from ..runs.ownership import SOLID, writable_path
 from .arguments import Named, positive_or_none
 
 
@@ -87,7 +87,7 @@ class DeckProblem:
         """Export the design as an STL into the run folder, and return the file's path. Collective."""
 
         def write() -> Path:
-            path = for_picture(folder / SOLID)
+            path = writable_path(folder / SOLID)
             design.export(path)
             return path
 

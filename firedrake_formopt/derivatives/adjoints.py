@@ -118,7 +118,7 @@ class _WeightStep:
         # The chain rule through the smoothed eigenvalues that use this one.
         from_clusters = sum(
             float(level_weight) * derivative
-            for level, level_weight in weight.levels
+            for level, level_weight in weight.smoothed_eigenvalues
             for value, derivative in zip(level.values, level.smooth()[1], strict=True)
             if value is weight.symbol
         )

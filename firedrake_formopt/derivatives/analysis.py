@@ -183,7 +183,7 @@ class ShapeDerivative:
     def _tensors(self) -> Tensors:
         analysis = self._analysis
         return self._model_tensors or derive_tensors(
-            analysis.lagrangians[self._index].spread, analysis.formulation.fixed_fields
+            analysis.lagrangians[self._index].without_point_values, analysis.formulation.fixed_fields
         )
 
     @property
@@ -247,7 +247,7 @@ class ShapeDerivative:
     def latex(self) -> Formulas:
         """Return the derived tensors as LaTeX, in the names of the model's fields. The adjoints are called p."""
         lagrangian = self._analysis.lagrangians[self._index]
-        derive_tensors(lagrangian.spread, lagrangian.formulation.fixed_fields)  # raises if there are none
+        derive_tensors(lagrangian.without_point_values, lagrangian.formulation.fixed_fields)  # raises if there are none
         return formulas_of(lagrangian, self._analysis.variables)
 
     def _repr_latex_(self) -> str | None:

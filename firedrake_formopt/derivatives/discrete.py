@@ -92,7 +92,7 @@ class DiscreteGradients:
         return direct + [self.phi.to_vertices(cut, amounts) for amounts in by_corner]
 
 
-class MovedMeshGradients(DiscreteGradients):
+class NormalShapeGradients(DiscreteGradients):
     """A substitute for forms that jump as φ changes, and so have no useful derivative by φ.
 
     It takes the shape derivative along the interface's normal, at the vertices near the interface. Raising φ moves the
@@ -134,7 +134,7 @@ def gradients_by_phi(system: System, automatic: bool) -> DiscreteGradients:
     """
     formulation = system.formulation
     if any(jumps_in(f, formulation.phi) for f in formulation.all_forms()):
-        return MovedMeshGradients(system, automatic)
+        return NormalShapeGradients(system, automatic)
     if not automatic and defines(formulation.model, "derivative"):  # unused, but a malformed one is still a mistake
         equations = formulation.adjoints
         P = Lagrangian(formulation, 0).P if equations is None else [equation.unknown for equation in equations]

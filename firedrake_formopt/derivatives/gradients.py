@@ -8,7 +8,7 @@ or else from UFL's derivative of the functional's Lagrangian with respect to the
 into groups, each group assembles a share of the forms.
 
 A fourth-order equation has a third tensor S2, which multiplies D²ξ. Of a `Lagrangian`'s `form`, `points` are the terms
-of values at points, and `spread` all other integrals.
+of values at points, and `without_point_values` all other integrals.
 """
 
 from collections.abc import Callable
@@ -38,8 +38,10 @@ def automatic_terms(tensors: Tensors, lagrangian: Lagrangian) -> ufl.Form:
     """
     if tensors.S2 is None:
         return lagrangian.points
-    require_coordinate_derivative(lagrangian.spread)
-    on_facets = [integral for integral in lagrangian.spread.integrals() if integral.integral_type() != "cell"]
+    require_coordinate_derivative(lagrangian.without_point_values)
+    on_facets = [
+        integral for integral in lagrangian.without_point_values.integrals() if integral.integral_type() != "cell"
+    ]
     return forms.add([lagrangian.points, ufl.Form(on_facets)])
 
 

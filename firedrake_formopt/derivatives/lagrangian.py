@@ -40,15 +40,15 @@ class Weight:
     """The Lagrange multiplier w of one scalar, which is the derivative by its `symbol` of all that uses it.
 
     It is stored in `value`. `formula` is the derivative of the functional's formula by the symbol, and `form` that of
-    the Lagrangian's integrals. If the scalar is an eigenvalue, `levels` lists the smoothed eigenvalues that are
-    computed from it, each with its own weight.
+    the Lagrangian's integrals. If the scalar is an eigenvalue, `smoothed_eigenvalues` lists the smoothed eigenvalues
+    that are computed from it, each with its own weight.
     """
 
     value: fd.Constant
     symbol: fd.Constant
     formula: ufl.core.expr.Expr
     form: ufl.Form
-    levels: list[tuple[SmoothedEigenvalue, fd.Constant]]
+    smoothed_eigenvalues: list[tuple[SmoothedEigenvalue, fd.Constant]]
 
 
 @dataclass
@@ -92,7 +92,8 @@ class Lagrangian:
     no adjoint. A mode that is used otherwise has one, and adds μ m(u, u)/2 with a multiplier μ for its normalization.
     The terms of a Transient, and those of the sums over its steps, have a `TimeSum` as a factor.
 
-    `form` is the sum of `points`, the terms of point values, and `spread`, all other integrals. `P` lists the p_k.
+    `form` is the sum of `points`, the terms of point values, and `without_point_values`, all other integrals. `P` lists
+    the p_k.
     """
 
     def __init__(self, formulation: Formulation, index: int | ufl.Form, moving: bool = False) -> None:
@@ -106,9 +107,11 @@ class Lagrangian:
         self._formula = None if is_form else formulation.formulas[index]
         form: ufl.Form = index if is_form else formulation.functionals[index]
         self.form = form if self._formula is None else ufl.Form([])
-        self.spread = self.form
+        self.without_point_values = self.form
         self.points = ufl.Form([])
-        self.terms: list[tuple[str, ufl.Form]] = []  # those that were added to `spread`, each with its name
+        self.terms: list[
+            tuple[str, ufl.Form]
+        ] = []  # those that were added to `without_point_values`, each with its name
         self.written: list[PrintedTerm] = []
         if self._formula is None:
             self.written.append(PrintedTerm("the cost" if is_form or index == 0 else "the constraint", form, ONE))
@@ -117,7 +120,7 @@ class Lagrangian:
         self.steps: list[Weight | Reaction | NodalData | int] = []  # a number is a key of `adjoints`
         self.initial_states: list[NodalData] = []
         self._time_sums = {state.unknown: TimeSum() for state in formulation.states if state.steps}
-        self._levels: list[tuple[SmoothedEigenvalue, fd.Constant]] = []
+        self._smoothed_eigenvalues: list[tuple[SmoothedEigenvalue, fd.Constant]] = []
         self._stationary: dict[fd.Function, ufl.Form] = {}  # by mode
         self._nodal_data: list[ufl.core.expr.Expr] = []  # the Dirichlet data and initial states that have reactions
         # Reverse the order of evaluation, in which the scalars of stage k follow the first k states.
@@ -154,10 +157,10 @@ class Lagrangian:
         return None
 
     def _add(self, name: str, term: ufl.Form, spread: bool = True) -> None:
-        """Add a term to `form`, and to `spread` or else to `points`."""
+        """Add a term to `form`, and to `without_point_values` or else to `points`."""
         self.form = forms.add([self.form, term])
         if spread:
-            self.spread = forms.add([self.spread, term])
+            self.without_point_values = forms.add([self.without_point_values, term])
             self.terms.append((name, term))
         else:
             self.points = forms.add([self.points, term])
@@ -166,18 +169,25 @@ class Lagrangian:
         """Add a scalar's weight to the steps and its weighted integral to the form, if anything so far uses it."""
         formula = ufl.zero() if self._formula is None else self._formula
         symbol = scalar.symbol
-        levels = [(level, weight) for level, weight in self._levels if any(symbol is each for each in level.values)]
-        if not levels and not _appears_in(symbol, formula, self.form, *self._nodal_data):
+        smoothed_eigenvalues = [
+            (level, weight)
+            for level, weight in self._smoothed_eigenvalues
+            if any(symbol is each for each in level.values)
+        ]
+        if not smoothed_eigenvalues and not _appears_in(symbol, formula, self.form, *self._nodal_data):
             return
         form = by_constant(self.form, symbol) if _appears_in(symbol, self.form) else ufl.Form([])
-        weight = Weight(fd.Constant(0.0), symbol, by_constant(formula, symbol), form, levels)
+        weight = Weight(fd.Constant(0.0), symbol, by_constant(formula, symbol), form, smoothed_eigenvalues)
         # A weight that needs no adjoint comes first, so that it does not separate sweeps that could run side by side.
         is_known_at_once = (
-            self._time_sums and forms.is_zero(form) and not levels and not _appears_in(symbol, *self._nodal_data)
+            self._time_sums
+            and forms.is_zero(form)
+            and not smoothed_eigenvalues
+            and not _appears_in(symbol, *self._nodal_data)
         )
         self.steps.insert(0 if is_known_at_once else len(self.steps), weight)
         if isinstance(scalar, SmoothedEigenvalue):
-            self._levels.append((scalar, weight.value))
+            self._smoothed_eigenvalues.append((scalar, weight.value))
         elif isinstance(scalar, Rayleigh):
             self._stationary[scalar.mode] = weight.value * scalar.stationary
             self._add(scalar.name, self._stationary[scalar.mode])

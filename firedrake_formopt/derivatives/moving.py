@@ -53,7 +53,7 @@ def within_tensors(lagrangian: Lagrangian, tensors: Tensors) -> ufl.Form:
             return tensors.S2 is None and not (two_phases and integral.subdomain_id() != "everywhere")
         return integral.integral_type() == "cell"
 
-    return ufl.Form(list(filter(is_within, lagrangian.spread.integrals())))
+    return ufl.Form(list(filter(is_within, lagrangian.without_point_values.integrals())))
 
 
 def has_own_tensors(formulation: Formulation) -> bool:

@@ -9,7 +9,7 @@ measure by div θ, and the gradient of a field w that moves with the mesh by −
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 import ufl
@@ -122,7 +122,7 @@ def summands_of(
             summands += _by_gradient(field, partial)
         else:
             summands += _by_hessian(field, partial)
-    expanded = [Summand(strip_variables(expand_derivatives(summand.tensor)), summand.by) for summand in summands]
+    expanded = [replace(summand, tensor=strip_variables(expand_derivatives(summand.tensor))) for summand in summands]
     return [summand for summand in expanded if not isinstance(summand.tensor, ufl.classes.Zero)]
 
 

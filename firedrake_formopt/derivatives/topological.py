@@ -29,10 +29,10 @@ from ..algebra.batches import batches
 from ..algebra.forms import Expr
 from ..algebra.time_sums import by_time_sum
 from ..errors import InputError
+from ..formulation.aliases import without_aliases
 from ..formulation.equations import describe
 from ..formulation.formulation import Formulation, mesh_of
 from ..formulation.model import Model
-from ..formulation.spelling import without_aliases
 from ..geometry.pointwise import FunctionOfX
 from ..levelset.field import LevelSet
 from ..levelset.fractions import fractions
@@ -144,9 +144,9 @@ class TopologicalGradient:
     def __init__(self, lagrangian: Lagrangian, groups: Groups, rough: bool = True) -> None:
         self._phi = lagrangian.formulation.phi
         self._groups = groups
-        # `spread` is the Lagrangian without its point values. Its terms that are summed over the steps of a
-        # time-dependent equation are expanded apart, and evaluated at each step.
-        steady, in_time = by_time_sum(lagrangian.spread)
+        # Terms that are summed over the steps of a time-dependent equation are expanded apart, and evaluated at each
+        # step.
+        steady, in_time = by_time_sum(lagrangian.without_point_values)
         self._steady = _source_for(lagrangian.formulation, steady, rough)
         self._in_time = {
             time_sum: _source_for(lagrangian.formulation, form, rough) for time_sum, form in in_time.items()

@@ -17,10 +17,12 @@ from ..geometry.simplices import faces, normals, unit
 from ..geometry.source import Cylinder
 from ..geometry.surfaces import Surface
 
-ON_IT = 1e-5  # the fraction of the radius within which a vertex of the design space counts as lying on a cylinder
+ON_CYLINDER_TOLERANCE = (
+    1e-5  # the fraction of the radius within which a vertex of the design space counts as lying on a cylinder
+)
 SAGITTA = 1e-3  # the largest sagitta of an exported edge, as a fraction of the radius
 # The least cosine between a facet's normal and the radial direction. Gmsh divides a circle into at least seven edges.
-ALONG = np.cos(np.radians(35))
+LEAST_RADIAL_COSINE = np.cos(np.radians(35))
 SLACK = 0.25  # remeshing may move a vertex off the cylinder by this fraction more than the walls' own largest sagitta
 
 
@@ -47,7 +49,9 @@ def cylinders_under(part: MeshArrays, facets: np.ndarray, space: MeshArrays) -> 
     surface = Surface(part.points, facets)
     nearest = walls.nearest(surface.centres).facets
     for k, cylinder in enumerate(cylinders):
-        is_round = cylinder.contains(space.points, ON_IT)[walls.facets].all(axis=1) & _faces_along(cylinder, walls)
+        is_round = cylinder.contains(space.points, ON_CYLINDER_TOLERANCE)[walls.facets].all(axis=1) & _faces_along(
+            cylinder, walls
+        )
         if not is_round.any():
             continue
         middles = space.points[faces(walls.facets[is_round], 2)].mean(axis=1)
@@ -59,7 +63,7 @@ def cylinders_under(part: MeshArrays, facets: np.ndarray, space: MeshArrays) -> 
 
 def _faces_along(cylinder: Cylinder, surface: Surface) -> np.ndarray:
     """Mark the facets whose normals are about radial to the cylinder."""
-    return np.abs((unit(cylinder.arms(surface.centres)) * surface.normals).sum(axis=1)) > ALONG
+    return np.abs((unit(cylinder.arms(surface.centres)) * surface.normals).sum(axis=1)) > LEAST_RADIAL_COSINE
 
 
 def on_cylinders(

@@ -41,23 +41,23 @@ class _Deck:
         self._space = space
         self._dim = solution.mesh.dim
         self._x = solution.numbering.points
-        self._draft = ModelDefinition(len(self._x), len(solution.mesh.cells))
+        self._definition = ModelDefinition(len(self._x), len(solution.mesh.cells))
         self._is_heated = any(step.temperatures is not None for step in solution.steps)
         self._add_named_sets()
-        self._nodes = self._draft.names["NSET"].new("NALL")
-        self._cells = self._draft.names["ELSET"].new("EALL")
+        self._nodes = self._definition.names["NSET"].new("NALL")
+        self._cells = self._definition.names["ELSET"].new("EALL")
 
     def lines(self) -> Iterator[str]:
         """Yield the deck's lines. The steps are built before any is yielded, since they add sets to the draft."""
         solution = self._solution
-        draft = self._draft
+        definition = self._definition
         self._add_materials()
         self._add_springs()
         self._add_masses()
-        boundary_lines = Supports(solution, draft).boundary_lines
+        boundary_lines = Supports(solution, definition).boundary_lines
         if self._is_heated:
-            draft.lines += ["*INITIAL CONDITIONS, TYPE=TEMPERATURE", row(self._nodes, 0.0)]
-            draft.lines += [row(len(self._x) + k + 1, 0.0) for k in range(len(draft.extra_nodes))]
+            definition.lines += ["*INITIAL CONDITIONS, TYPE=TEMPERATURE", row(self._nodes, 0.0)]
+            definition.lines += [row(len(self._x) + k + 1, 0.0) for k in range(len(definition.extra_nodes))]
         steps = []
         for step, boundary in zip(solution.steps, boundary_lines, strict=True):
             if not step.is_static:
@@ -77,14 +77,14 @@ class _Deck:
             yield from (comment(row(*vector)) for vector in (plane.origin.tolist(), *plane.axes.tolist()))
         yield f"*NODE, NSET={self._nodes}"
         yield from (row(k, *x) for k, x in enumerate(self._x.tolist(), 1))
-        if draft.extra_nodes:
+        if definition.extra_nodes:
             yield "*NODE"
-            yield from (row(k, *x.tolist()) for k, x in enumerate(draft.extra_nodes, len(self._x) + 1))
+            yield from (row(k, *x.tolist()) for k, x in enumerate(definition.extra_nodes, len(self._x) + 1))
         kind = {None: "C3D10", "stress": "CPS6", "strain": "CPE6"}[solution.plane]
         yield f"*ELEMENT, TYPE={kind}, ELSET={self._cells}"
         elements = solution.numbering.on(solution.mesh.cells) + 1
         yield from (row(k, *nodes) for k, nodes in enumerate(elements.tolist(), 1))
-        yield from (*draft.lines, *steps)
+        yield from (*definition.lines, *steps)
 
     def _add_named_sets(self) -> None:
         """Add the user's node sets, element sets and surfaces, before any other set can take their names.
@@ -92,7 +92,7 @@ class _Deck:
         A user's NALL or EALL is skipped if it has all nodes or elements, since the deck writes that set itself.
         """
         mesh = self._solution.mesh
-        draft = self._draft
+        definition = self._definition
         tagged = all_facets(mesh)
         facets = {name: tagged[tag] for name, tag in mesh.names.items() if tag in tagged}
         others = node_sets(self._space, mesh, self._x)
@@ -105,25 +105,25 @@ class _Deck:
             # Names that are legal as they are come first, so that no altered name takes their place.
             for text in sorted(sets, key=lambda text: Names.legal(text) != text.upper()):
                 if len(sets[text]) and (text.upper(), len(sets[text])) != whole:
-                    start = len(draft.lines)
-                    if draft.add_set(kind, text, sets[text]) != text.upper():
-                        draft.lines.insert(start, comment(f"The set {text}"))
+                    start = len(definition.lines)
+                    if definition.add_set(kind, text, sets[text]) != text.upper():
+                        definition.lines.insert(start, comment(f"The set {text}"))
         sides = mesh.cells[:, np.array(_FACES[self._dim])].reshape(-1, self._dim)
         for text in (text for text in self._space.source.surfaces if text in facets):
-            draft.lines.append(f"*SURFACE, NAME={draft.names['SURFACE'].new(text)}, TYPE=ELEMENT")
+            definition.lines.append(f"*SURFACE, NAME={definition.names['SURFACE'].new(text)}, TYPE=ELEMENT")
             for side in np.sort(find(facets[text], sides)).tolist():
                 cell, face = divmod(side, self._dim + 1)
-                draft.lines.append(row(cell + 1, f"S{face + 1}"))
+                definition.lines.append(row(cell + 1, f"S{face + 1}"))
 
     def _add_materials(self) -> None:
         """Add a material and a section for each distinct row of the cells' properties."""
         mesh = self._solution.mesh
-        lines = self._draft.lines
+        lines = self._definition.lines
         size = np.median(measures(mesh.points, mesh.cells) / regular_volume(mesh.dim)) ** (1 / mesh.dim)
         kinds, kind_of_cell = Properties(self._solution.properties).distinct()
         for k, table in enumerate(kinds.table):
             kind = Properties(table[None])
-            name = self._draft.add_set("ELSET", f"material_{k + 1}", np.flatnonzero(kind_of_cell == k))
+            name = self._definition.add_set("ELSET", f"material_{k + 1}", np.flatnonzero(kind_of_cell == k))
             expansion = kind.expansion[0] / voigt.ENGINEERING
             expands_unevenly = self._is_heated and bool(np.ptp(expansion[:3]) or expansion[3:].any())
             # CalculiX reads an anisotropic expansion rightly only beside an anisotropic elasticity.
@@ -170,14 +170,14 @@ class _Deck:
 
         SPRING1 keeps its direction. CalculiX would turn a SPRINGA by the displacements of the step before.
         """
-        draft = self._draft
+        definition = self._definition
         orientations: dict[bytes, str] = {}
         for k, support in enumerate(self._solution.supports):
             if support.stiffness is None:
                 continue
             if any(k not in step.support_indices for step in self._solution.steps):
                 raise InputError("a deck has the same springs in all steps, and this part's differ between cases")
-            draft.lines.append(comment(support.text))
+            definition.lines.append(comment(support.text))
             for node, matrix in zip(
                 support.nodes.tolist(), support.stiffness[:, None, None] * support.directions, strict=True
             ):
@@ -191,9 +191,9 @@ class _Deck:
                     orientation = ""
                     if not is_along_axes:
                         orientation = f", ORIENTATION={self._orientation(axes[:, i], orientations)}"
-                    name = draft.add_element("SPRING1", "spring", node)
+                    name = definition.add_element("SPRING1", "spring", node)
                     dof = i + 1 if is_along_axes else 1
-                    draft.lines += [f"*SPRING, ELSET={name}{orientation}", str(dof), f"{stiffnesses[i]:.12e}"]
+                    definition.lines += [f"*SPRING, ELSET={name}{orientation}", str(dof), f"{stiffnesses[i]:.12e}"]
 
     def _orientation(self, direction: np.ndarray, known: dict[bytes, str]) -> str:
         """Return the name of an *ORIENTATION whose first axis has this direction, and add it unless it is `known`."""
@@ -202,7 +202,7 @@ class _Deck:
         if key not in known:
             known[key] = f"SPRING_{len(known) + 1}"
             across = scipy.linalg.null_space(along[None])[:, 0]
-            self._draft.lines += [f"*ORIENTATION, NAME={known[key]}", *rows(np.append(along, across))]
+            self._definition.lines += [f"*ORIENTATION, NAME={known[key]}", *rows(np.append(along, across))]
         return known[key]
 
     def _add_masses(self) -> None:
@@ -215,19 +215,19 @@ class _Deck:
         A spring without stiffness at that node makes it reserve them.
         """
         solution = self._solution
-        draft = self._draft
+        definition = self._definition
         masses = [] if solution.masses is None else [(n, m) for n, m in enumerate(solution.masses.tolist()) if m]
         for remote in solution.remote_masses:
-            node = draft.add_node(remote.x)
+            node = definition.add_node(remote.x)
             masses.append((node, remote.mass))
             for axis, forces in enumerate(remote.forces):
                 weights = {3 * n + i: forces[n, i] for n, i in np.argwhere(forces).tolist()}
-                draft.lines += equation(3 * node + axis, Combination(weights))
+                definition.lines += equation(3 * node + axis, Combination(weights))
         for node, mass in masses:
-            name = draft.add_element("MASS", "mass", node)
-            draft.lines += [f"*MASS, ELSET={name}", f"{mass:.12e}"]
-            name = draft.add_element("SPRING1", "beside_mass", node)
-            draft.lines += [f"*SPRING, ELSET={name}", "1", "0.0"]
+            name = definition.add_element("MASS", "mass", node)
+            definition.lines += [f"*MASS, ELSET={name}", f"{mass:.12e}"]
+            name = definition.add_element("SPRING1", "beside_mass", node)
+            definition.lines += [f"*SPRING, ELSET={name}", "1", "0.0"]
 
     def _frequency_step(self, step: Step, boundary_lines: list[str]) -> list[str]:
         count = step.rigid_motions + len(step.displacements)
@@ -240,7 +240,7 @@ class _Deck:
         if self._is_heated:
             lines += ["*TEMPERATURE", *self._temperatures(step)]
         if step.forces.any():
-            name = self._draft.add_set("NSET", "loaded", np.flatnonzero(step.forces.any(axis=1)))
+            name = self._definition.add_set("NSET", "loaded", np.flatnonzero(step.forces.any(axis=1)))
             lines += [f"*NODE PRINT, NSET={name}", "U"]
         lines += [f"*EL PRINT, ELSET={self._cells}, TOTALS=ONLY", "ELSE"]
         return [*lines, "*NODE FILE", "U", "*EL FILE", "S", "*END STEP"]
@@ -283,7 +283,7 @@ class _Deck:
         """Add a set for the cells of each distinct nonzero row of `values`, and yield its name with that row."""
         kinds, kind_of_cell = np.unique(values, axis=0, return_inverse=True)
         for k in np.flatnonzero(kinds.any(axis=1)):
-            yield self._draft.add_set("ELSET", text, np.flatnonzero(kind_of_cell == k)), kinds[k]
+            yield self._definition.add_set("ELSET", text, np.flatnonzero(kind_of_cell == k)), kinds[k]
 
     def _temperatures(self, step: Step) -> list[str]:
         """Return the lines of a step's *TEMPERATURE. A midside node gets the mean of its edge's ends."""

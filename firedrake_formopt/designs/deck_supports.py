@@ -60,11 +60,11 @@ def equation(dependent: int, independents: Combination) -> list[str]:
 
 
 class Supports:
-    """Adds the supports' cards to the `draft`. `boundary_lines` has the lines of each step's *BOUNDARY."""
+    """Adds the supports' cards to the `definition`. `boundary_lines` has the lines of each step's *BOUNDARY."""
 
-    def __init__(self, solution: Solution, draft: ModelDefinition) -> None:
+    def __init__(self, solution: Solution, definition: ModelDefinition) -> None:
         self._solution = solution
-        self._draft = draft
+        self._definition = definition
         self._dim = solution.mesh.dim
         self._x = solution.numbering.points
         self.boundary_lines: list[list[str]] = [[] for _ in solution.steps]
@@ -113,8 +113,8 @@ class Supports:
             if support.stiffness is not None:
                 continue
             for kind in np.unique(axes[axes.any(axis=1)], axis=0):
-                self._draft.lines.append(comment(support.text))
-                name = self._draft.add_set("NSET", f"support_{k + 1}", support.nodes[(axes == kind).all(axis=1)])
+                self._definition.lines.append(comment(support.text))
+                name = self._definition.add_set("NSET", f"support_{k + 1}", support.nodes[(axes == kind).all(axis=1)])
                 for step, lines in zip(self._solution.steps, self.boundary_lines, strict=True):
                     if k in step.support_indices:
                         lines += [row(name, i + 1, i + 1) for i in np.flatnonzero(kind)]
@@ -124,11 +124,11 @@ class Supports:
 
         CalculiX has no rigid body of plane elements, so there each node follows by an equation.
         """
-        draft = self._draft
+        definition = self._definition
         dim = self._dim
         centre = self._x[body.nodes].mean(axis=0)
-        translation_node = draft.add_node(centre)
-        rotation_node = draft.add_node(centre)
+        translation_node = definition.add_node(centre)
+        rotation_node = definition.add_node(centre)
         motions = rigid_motions(self._x[body.nodes] - centre)
         reference_dofs = self._unknowns(translation_node) + [
             3 * rotation_node + i for i in range(motions.shape[2] - dim)
@@ -139,14 +139,14 @@ class Supports:
             for unknown, weights in zip(self._unknowns(node), rows, strict=True)
         }
         self._in_bodies |= members
-        draft.lines.append(comment(body.text))
+        definition.lines.append(comment(body.text))
         if dim == 3:
-            name = draft.add_set("NSET", "rigid", body.nodes)
-            draft.lines.append(
+            name = definition.add_set("NSET", "rigid", body.nodes)
+            definition.lines.append(
                 f"*RIGID BODY, NSET={name}, REF NODE={translation_node + 1}, ROT NODE={rotation_node + 1}"
             )
         else:
-            draft.lines += [line for member in members.items() for line in equation(*member)]
+            definition.lines += [line for member in members.items() for line in equation(*member)]
         # `blocked_motions` refers to the origin. This matrix maps a motion about the centre to one about the origin.
         about_origin = np.concatenate([rigid_motions(-centre[None])[0], np.eye(len(reference_dofs))[dim:]])
         for k, step in enumerate(self._solution.steps):
@@ -202,7 +202,7 @@ class Supports:
             elif is_permanent:
                 equations.append(condition)
             else:
-                spare = 3 * self._draft.add_node(np.zeros(self._dim))
+                spare = 3 * self._definition.add_node(np.zeros(self._dim))
                 spares[spare] = by_step
                 equations.append(Combination(condition.weights | {spare: -1.0}))
         elimination = eliminate(equations, at_rest, lambda unknown: unknown not in spares)
@@ -212,7 +212,7 @@ class Supports:
             if dependent in at_rest:
                 continue
             if independents.above(1e-12).weights:
-                self._draft.lines += equation(dependent, independents)
+                self._definition.lines += equation(dependent, independents)
             else:
                 self._prescribe(dependent, dict.fromkeys(range(len(self.boundary_lines)), 0.0))
         used = {unknown for independents in elimination.dependents.values() for unknown in independents.weights}

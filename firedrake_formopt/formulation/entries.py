@@ -27,6 +27,7 @@ from ..algebra.forms import Rewrite
 from ..algebra.kernels import Kernel
 from ..errors import InputError
 from ..parallel.collective import anywhere
+from .aliases import without_aliases
 from .conditions import (
     check_conditions,
     conditions_of_restriction,
@@ -38,7 +39,6 @@ from .eigenproblems import Eigenproblem, Spectrum
 from .equations import Equation, by_entry, describe, rank
 from .measures import with_explicit_quadrature, with_tags
 from .scalars import Scalars
-from .spelling import without_aliases
 from .transient import TimeSteps, Transient
 
 _EXPECTED = (

@@ -29,6 +29,7 @@ from ..geometry.boundaries import inner_tags_of, outer_boundary, tags_of
 from ..geometry.domain import require_simplices
 from ..levelset.field import LevelSet
 from ..parallel.collective import anywhere
+from .aliases import require_values, without_aliases
 from .entries import named_unknowns, read_equations
 from .equations import Equation, by_entry, describe, rank
 from .functionals import Limit, read_constraint
@@ -37,7 +38,6 @@ from .model import Model
 from .phases import blended
 from .quantities import integral, is_quantity, quantities_in
 from .scalars import SampledPeak, Scalars
-from .spelling import require_values, without_aliases
 from .tensors import Tensors, read_tensors
 from .transient import StepFactor, whose_steps
 

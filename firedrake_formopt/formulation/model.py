@@ -68,14 +68,12 @@ class Model:
     """Data that stays put in space when the shape moves, such as measurements. Other Functions move with it."""
     derivative_degree: int | None = None
     """The quadrature degree for S0 and S1; by default UFL's estimate."""
-    # A "start" is an initial design. A solid start is the full domain, in which the optimizer nucleates the holes.
     starts_solid: bool = False
-    """Whether a problem without a start begins solid, if its method can open holes."""
+    """Whether a problem without an initial design begins with the full domain, if its method can nucleate holes."""
     two_phases: bool = False
     """Whether φ > 0 is a real material and no void. A fitted mesh then has both, with the interface as inner facets."""
-    # Where this is positive, material is removed when the first holes are nucleated in a solid start.
     notches: FunctionOfX | None = None
-    """A function of x, positive in holes that open with the first ones of a solid start, as at sharp inner corners."""
+    """A function of x. Where it is positive, as at sharp inner corners, the full domain gets its first holes."""
     solid_vertices: np.ndarray | None = None
     """True for those of this rank's own vertices at which the model needs material, such as under a point load."""
     marked_points: Mapping[str, np.ndarray] = {}

@@ -23,7 +23,7 @@ _MAX_OUTSIDE = 0.25  # how far below zero a barycentric coordinate may be in the
 _BARYCENTRIC_TOLERANCE = 1e-9
 
 
-def is_outer(node: Expr) -> bool:
+def applies_after_evaluation(node: Expr) -> bool:
     """Tell whether a scalar operation should be applied outside the integral, to its operands' point values.
 
     That is so if it contains a function, a quotient or a power, which may not be finite away from the point.

@@ -25,7 +25,7 @@ from . import quantities
 from .clusters import smoothed_eigenvalue
 from .eigenproblems import Spectrum, on_mode
 from .peaks import Peak, SampledField
-from .points import is_outer, point_form, shares_of
+from .points import applies_after_evaluation, point_form, shares_of
 from .transient import StepFactor, TimeIntegral, TimeSteps, whose_steps
 
 
@@ -150,7 +150,7 @@ class Scalars:
         self._replacements: dict[quantities.Quantity, ufl.core.expr.Expr] = {}
         self._clusters = clusters
         self._eigenvalues: dict[fd.Function, fd.Constant] = {}  # by mode
-        self._levels: dict[fd.Constant, SmoothedEigenvalue] = {}  # by eigenvalue
+        self._smoothed_eigenvalues: dict[fd.Constant, SmoothedEigenvalue] = {}  # by eigenvalue
         self._shares: dict[tuple[float, ...], fd.Function] = {}  # by point: the weights of the cells around it
         self._transients: list[tuple[fd.Function, TimeSteps]] = []
 
@@ -169,7 +169,11 @@ class Scalars:
     def formula(self, expression: ufl.core.expr.Expr | float) -> ufl.core.expr.Expr:
         """Resolve a scalar expression in quantities into one that `formulas.value_of` can evaluate."""
         formula = expand_derivatives(self.resolved(ufl.as_ufl(expression)))
-        levels = {item: self._levels[item].symbol for item in forms.inputs(formula) if item in self._levels}
+        levels = {
+            item: self._smoothed_eigenvalues[item].symbol
+            for item in forms.inputs(formula)
+            if item in self._smoothed_eigenvalues
+        }
         return ufl.replace(formula, levels) if levels and self._clusters else formula
 
     def add_spectrum(self, spectrum: Spectrum) -> tuple[fd.Constant, ...]:
@@ -184,7 +188,7 @@ class Scalars:
             width = fd.Constant(0.0)
             offset = fd.Constant(0.0)
             level = SmoothedEigenvalue(symbol, ufl.Form([]), f"level {k}", values, k, width, offset)
-            self._levels[values[k]] = level
+            self._smoothed_eigenvalues[values[k]] = level
             self._add(level)
         return values
 
@@ -233,7 +237,7 @@ class Scalars:
         if any(mesh.unique() is not self._mesh for mesh in ufl.domain.extract_domains(expression)):
             raise InputError("fo.at: the expression is on another mesh than the model's `space`")
         # A root, a quotient or the like may not be finite elsewhere in the cell, so it is applied to point values.
-        if is_outer(expression):
+        if applies_after_evaluation(expression):
             return reconstructed(expression, [self._at(operand, point) for operand in expression.ufl_operands])
         shares = self._shares[point]
         form = point_form(expression, point, shares)

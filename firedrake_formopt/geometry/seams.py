@@ -22,7 +22,7 @@ class Seams:
     """The cells that have a vertex merged into its periodic image. Arrays have the shape (cells, dim + 1, dim)."""
 
     vertices: np.ndarray  # the coordinates of their vertices in the closed mesh
-    seen: np.ndarray  # the coordinates of their corners in the open mesh, which keep each cell whole
+    open_corners: np.ndarray  # the coordinates of their corners in the open mesh, which keep each cell whole
 
 
 def closed_mesh(mesh: MeshArrays) -> tuple[MeshArrays, Seams | None]:
@@ -61,14 +61,14 @@ def with_seams(mesh: fd.MeshGeometry, seams: Seams) -> fd.MeshGeometry:
         np.take_along_axis(x, local_order, 1).reshape(-1, width), distance_upper_bound=1e-100
     )
     cells = np.flatnonzero(distances == 0)
-    x[cells[:, None], local_order[cells, :, 0]] = np.take_along_axis(seams.seen, seam_order, 1)[matches[cells]]
+    x[cells[:, None], local_order[cells, :, 0]] = np.take_along_axis(seams.open_corners, seam_order, 1)[matches[cells]]
     coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced"), name="coordinates")
     coordinates.dat.data_wo[coordinates.cell_node_map().values] = x
     return fd.Mesh(coordinates)
 
 
 @dataclass(frozen=True)
-class Unrolled:
+class OpenMesh:
     """A periodic mesh cut open, with a node for each periodic image of a vertex.
 
     All arrays but `numbers` are empty on ranks other than 0.
@@ -82,15 +82,15 @@ class Unrolled:
     periodic_nodes: np.ndarray  # rows of two nodes that are images of one vertex
 
 
-def opened_mesh(mesh: fd.MeshGeometry) -> Unrolled:
+def opened_mesh(mesh: fd.MeshGeometry) -> OpenMesh:
     """The open form of a periodic Firedrake mesh. It is cached, and the first call is collective."""
     cache = vars(positions(mesh))  # `update_periodicity` replaces that field, and so clears the cache
     if "_formopt_unrolled" not in cache:
-        cache["_formopt_unrolled"] = _unroll(mesh)
+        cache["_formopt_unrolled"] = _opened(mesh)
     return cache["_formopt_unrolled"]
 
 
-def _unroll(mesh: fd.MeshGeometry) -> Unrolled:
+def _opened(mesh: fd.MeshGeometry) -> OpenMesh:
     """Number the distinct periodic images of the vertices over all ranks, and gather their positions on rank 0."""
     x = mesh.coordinates
     vertex_positions = positions(mesh)
@@ -112,7 +112,7 @@ def _unroll(mesh: fd.MeshGeometry) -> Unrolled:
     vertices = all_keys // len(translations) if points else all_keys[:0]
     # The images of one vertex are consecutive, so each but the first is paired with the one before it.
     later = np.flatnonzero(np.diff(vertices) == 0) + 1
-    return Unrolled(
+    return OpenMesh(
         np.searchsorted(all_keys, keys),
         np.concatenate(points)[first] if points else x.dat.data_ro[:0],
         vertices,

@@ -23,7 +23,7 @@ CANDIDATES = 10  # facets, by the distance of their centres, among which the nea
 
 
 @dataclass(frozen=True)
-class Contacts:
+class SurfacePoints:
     """The points of a surface that a query has found: a facet, barycentric coordinates in it, and a distance each."""
 
     facets: np.ndarray
@@ -132,7 +132,7 @@ class Surface:
     def _tree(self) -> "cKDTree":
         return search_tree(self.centres)
 
-    def nearest(self, x: np.ndarray) -> Contacts:
+    def nearest(self, x: np.ndarray) -> SurfacePoints:
         """The nearest point of the surface to each row of x, with a signed distance that is negative inside.
 
         Facets that share that point are equally near, and the one that faces x most squarely tells the side.
@@ -147,9 +147,9 @@ class Surface:
         heights = (offsets * self.normals[candidates]).sum(axis=1)
         scores = (distances - 1e-6 * np.abs(heights)).reshape(-1, count)
         best = np.arange(len(x)) * count + scores.argmin(axis=1)
-        return Contacts(candidates[best], weights[best], np.copysign(distances[best], heights[best]))
+        return SurfacePoints(candidates[best], weights[best], np.copysign(distances[best], heights[best]))
 
-    def cast(self, origins: np.ndarray, directions: np.ndarray, reach: float, facing: float) -> Contacts:
+    def cast(self, origins: np.ndarray, directions: np.ndarray, reach: float, facing: float) -> SurfacePoints:
         """Find where rays first meet a facet whose normal n has (n · direction) / `facing` > 1.
 
         So a positive `facing` is the least cosine at which a ray leaves the body, and a negative one selects rays that
@@ -168,7 +168,9 @@ class Surface:
         hits = np.flatnonzero((weights.min(axis=1) > -1e-9) & (distances > 1e-9 * reach) & (distances < reach))
         hits = hits[np.argsort(distances[hits], kind="stable")]
         hit_rays, first_hits = np.unique(rays[hits], return_index=True)
-        contacts = Contacts(np.full(len(origins), -1), np.zeros(origins.shape), np.full(len(origins), float(reach)))
+        contacts = SurfacePoints(
+            np.full(len(origins), -1), np.zeros(origins.shape), np.full(len(origins), float(reach))
+        )
         contacts.facets[hit_rays] = facets[hits[first_hits]]
         contacts.weights[hit_rays] = weights[hits[first_hits]]
         contacts.distances[hit_rays] = distances[hits[first_hits]]

@@ -120,9 +120,10 @@ def report_volume(gmsh: ModuleType, dim: int, domain: list[int], unit: float = 1
         error = abs(_meshed_volume(gmsh, dim, domain) / exact - 1)
         if error > abs(change):
             break
+    promise = "keeps" if error <= VOLUME_ERROR else "should keep"  # the search may have ended before it tried that size
     note(
         f"the mesh has {abs(change):.1%} {'more' if change > 0 else 'less'} {'volume' if dim == 3 else 'area'} than "
-        f"the geometry, since it is too coarse for the curved faces. A mesh size of {size:g} keeps it to 1%."
+        f"the geometry, since it is too coarse for the curved faces. A mesh size of {size:g} {promise} it to 1%."
     )
 
 

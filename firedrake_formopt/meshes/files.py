@@ -34,7 +34,7 @@ from .msh import is_msh, read_msh
 from .other_formats import read_other
 from .scripts import SCRIPTS, read_script
 from .stl import read_stl
-from .text import narrowed
+from .text import as_narrow_bytes
 
 
 def load_mesh(
@@ -103,7 +103,7 @@ def _contents(path: Path, mesh_size: float | None) -> Contents:
     """Read the file with the reader for its format."""
     content = read_input(path)
     suffix = path.suffix.lower()
-    text = narrowed(content).lstrip()  # without a byte-order mark, and not in UTF-16 or UTF-32
+    text = as_narrow_bytes(content).lstrip()  # without a byte-order mark, and not in UTF-16 or UTF-32
     if not text:
         raise InputError("the file is empty")
     if suffix in SCRIPTS:

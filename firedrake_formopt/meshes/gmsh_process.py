@@ -24,7 +24,9 @@ def in_gmsh(subject: str, job: Job[T], *arguments: object) -> T:
     try:
         result, notes = in_process(_serve, subject, job, arguments)
     except Stopped as error:
-        raise InputError(f"gmsh stopped with status {error.status} on {subject}. {error.said}".strip()) from None
+        raise InputError(
+            f"gmsh stopped with status {error.status} on {subject}. {error.last_error_line}".strip()
+        ) from None
     for text in notes:
         note(text)
     if isinstance(result, InputError):

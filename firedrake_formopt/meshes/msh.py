@@ -18,7 +18,7 @@ from .gmsh_process import in_gmsh
 from .msh2 import read_msh2
 from .other_formats import read_msh_with_meshio
 from .temporary import temporary_folder
-from .text import decoded, narrowed, normalized_text
+from .text import as_narrow_bytes, decoded, normalized_text
 
 # The groups are the major version, the minor version with its dot, and 1 for a binary file or 0 for text.
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+)(\.\d+)?\s+([01])\s")
@@ -43,7 +43,7 @@ def is_msh(content: bytes) -> bool:
 
 def msh_text(content: bytes) -> bytes:
     """The file's bytes as gmsh needs them: it recognizes a section only if $ is the first character of its line."""
-    content = narrowed(content).lstrip()
+    content = as_narrow_bytes(content).lstrip()
     if _is_binary(_FORMAT.search(content)):
         return content
     return re.sub(rb"\n\s+", b"\n", normalized_text(content))

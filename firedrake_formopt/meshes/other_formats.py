@@ -22,7 +22,7 @@ from .contents import Contents, Group, groups_by_value, wrong_cells
 from .gmsh_jobs import read_mesh
 from .gmsh_process import in_gmsh
 from .temporary import temporary_folder
-from .text import decoded, mirror, mirrored, narrowed, normalized_text
+from .text import as_narrow_bytes, decoded, mirror, mirrored, normalized_text
 
 if TYPE_CHECKING:
     from meshio import Mesh
@@ -35,13 +35,13 @@ _NO_TAGS = re.compile(r"^vtk|global.?(cell|element)?.?id|partition|^rank$", re.I
 def read_other(path: Path, content: bytes) -> Contents:
     """Read the mesh file at `path`, whose bytes are `content`, in the format that its extension names."""
     suffix = path.suffix.lower()
-    text = narrowed(content)  # without a byte-order mark, and not in UTF-16 or UTF-32
+    text = as_narrow_bytes(content)  # without a byte-order mark, and not in UTF-16 or UTF-32
     if not re.search(rb"[\0-\x08]", text):  # no binary data, so it may have been through an editor
         text = normalized_text(text)
         if text.lstrip().startswith(b"<"):
             # XML allows nothing before its declaration. If the encoding has changed, the declaration is dropped, since
             # it may name the old one.
-            text = text.lstrip() if narrowed(content) == content else re.sub(rb"^\s*(<\?xml[^>]*>)?", b"", text)
+            text = text.lstrip() if as_narrow_bytes(content) == content else re.sub(rb"^\s*(<\?xml[^>]*>)?", b"", text)
     with temporary_folder() as root:
         if suffix == ".unv":  # which meshio does not read
             return _with_gmsh(Path(root, "mesh.unv"), text)

@@ -21,14 +21,17 @@ _RESULT = b"\0formopt result\0"  # separates the result from whatever Python pri
 class Stopped(Exception):
     """The child process ended without a result.
 
-    `status` is its exit status, `said` the last line of its standard error, and `late` whether it ran out of time.
+    `status` is its exit status, `last_error_line` the last line of its standard error, and `timed_out` whether it ran
+    out of time.
     """
 
-    def __init__(self, status: int, said: str) -> None:
+    def __init__(self, status: int, last_error_line: str) -> None:
         self.status = status
-        self.said = said
-        self.late = status == -signal.SIGALRM
-        super().__init__("it took too long" if self.late else said or f"it stopped with status {status}")
+        self.last_error_line = last_error_line
+        self.timed_out = status == -signal.SIGALRM
+        super().__init__(
+            "it took too long" if self.timed_out else last_error_line or f"it stopped with status {status}"
+        )
 
 
 def in_process(function: Callable[..., T], *arguments: object, seconds: int = 0) -> T:

@@ -21,7 +21,7 @@ from .contents import Contents, note
 from .gmsh_model import mesh_of, set_size, side_groups, tags_in
 from .gmsh_process import in_gmsh
 from .memory import require_memory
-from .text import narrowed
+from .text import as_narrow_bytes
 
 CREASE = math.radians(25)  # the feature angle: an edge at which the normal turns by more is kept
 _BINARY = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
@@ -58,7 +58,7 @@ def _corners(content: bytes) -> np.ndarray:
     if count and 0 <= surplus < _BINARY.itemsize:
         corners = np.frombuffer(content, _BINARY, count, _HEADER_BYTES)["corners"].astype(float)
     else:
-        text = narrowed(content).lower()
+        text = as_narrow_bytes(content).lower()
         rows = re.findall(rb"(?<!\S)vertex\s+([-+.\d]\S*)\s+(\S+)\s+(\S+)", text)
         try:
             corners = np.array([[float(x.replace(b",", b".")) for x in row] for row in rows]).reshape(-1, 3, 3)

@@ -21,7 +21,7 @@ _MARKS = {
 }
 
 
-def narrowed(content: bytes) -> bytes:
+def as_narrow_bytes(content: bytes) -> bytes:
     """The bytes without a byte-order mark, and as UTF-8 if they were UTF-16 or UTF-32. Others stay as they are."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and (unmarked := re.match(rb"(?:[\t-~]\0){16}|((?:\0[\t-~]){16})", content)):
@@ -37,8 +37,8 @@ def narrowed(content: bytes) -> bytes:
 
 
 def normalized_text(content: bytes) -> bytes:
-    """The `narrowed` bytes with Unix line ends, one of them after the last line, and without DOS's end-of-file mark."""
-    content = narrowed(content).rstrip(b"\x1a")
+    """`as_narrow_bytes` with Unix line ends, also after the last line, and without the end-of-file mark of DOS."""
+    content = as_narrow_bytes(content).rstrip(b"\x1a")
     if b"\r" in content:
         content = re.sub(rb"\r+\n" if b"\n" in content else rb"\r", b"\n", content).replace(b"\r", b"\n")
     return content if content.endswith(b"\n") else content + b"\n"

@@ -17,10 +17,10 @@ from ..algebra.linear import LinearSolver
 from ..algebra.strategies import constant
 from ..derivatives.gradients import velocity_space
 from ..errors import InputError
+from ..formulation.aliases import require_values
 from ..formulation.equations import describe, rank
 from ..formulation.formulation import Formulation, defines
 from ..formulation.measures import with_explicit_quadrature
-from ..formulation.spelling import require_values
 from ..formulation.velocity_form import BilinearForm
 from ..geometry.boundaries import Where, vertices_on
 from ..parallel.collective import largest

@@ -73,7 +73,7 @@ class Mechanism(_Compliant):
     """
 
     Coef = 0.1  # the weight of θ·ξ in the inner product B(θ, ξ) that defines the level set's velocity θ
-    _wall = 1e5  # the penalty in B on θ·n at the boundary
+    _normal_penalty = 1e5  # the penalty in B on θ·n at the boundary
     _young = 20.0
     _void = 1e-2
 

@@ -88,7 +88,7 @@ class HeatPlus(WithVolume, WithCoefficient, heat.Heat):
     `dim`. `path` is the run folder.
     """
 
-    _wall: float | None = None
+    _normal_penalty: float | None = None
 
     def __init__(
         self,
@@ -137,7 +137,7 @@ class Heat(HeatPlus):
     another name for it. The other arguments are those of `HeatPlus`.
     """
 
-    _wall: float | None
+    _normal_penalty: float | None
     f = Setting(lambda self: self._sources[0], lambda self, f: self._set_sources([f]))
 
     def __init__(
@@ -157,7 +157,7 @@ class Heat(HeatPlus):
         source = source if sc_type is None else sc_type
         if isinstance(source, str):
             if source == "1Load":  # the paper lets the velocity of this case slide along the walls
-                self._wall = 1e4
+                self._normal_penalty = 1e4
             source = _named_source(domain, source)
         super().__init__(dim, domain, space, [dir_bcs], vol, path, [source])
 
@@ -218,7 +218,7 @@ class InverseElasticity(WithCoefficient, inverse.InverseElasticity):
 
     Coef = 0.1
     fixed_fields: Sequence[fd.Function]
-    _wall = None
+    _normal_penalty = None
 
     def __init__(
         self,

@@ -71,7 +71,7 @@ class Shipped(Model):
 
     # The attributes that a script may set, apart from those that are a `Setting` or a property.
     _plain_settings: tuple[str, ...] = ("sub", "sb", "Coef", "bc_theta", "path")
-    _wall: float | None = 1e4  # the penalty on θ·n at the boundary; with None, θ vanishes there
+    _normal_penalty: float | None = 1e4  # the penalty on θ·n at the boundary; with None, θ vanishes there
     _sub_penalty = _PENALTY  # on θ in the regions of `sub`
     _gradient_weight = 1.0  # of Dθ:Dξ
 
@@ -112,7 +112,7 @@ class Shipped(Model):
         weight = self._gradient_weight
         form = velocity_form(
             mass=number("Coef", self.Coef, least=0) / weight,
-            wall=None if self._wall is None else self._wall / weight,
+            wall=None if self._normal_penalty is None else self._normal_penalty / weight,
             frozen=[self.sb, *regions],
             penalty=_PENALTY / weight,
         )

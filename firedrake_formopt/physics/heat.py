@@ -12,8 +12,8 @@ import ufl
 from firedrake import grad, inner
 
 from ..errors import InputError, number
+from ..formulation.aliases import without_aliases
 from ..formulation.model import EquationTuple, StatedConstraint, StatedTensors
-from ..formulation.spelling import without_aliases
 from ..geometry.boundaries import Where
 from ..geometry.domain import require_simplices
 from .compliance import clamp

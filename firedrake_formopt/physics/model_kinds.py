@@ -197,12 +197,17 @@ def mean_over_peak_stress(formulation: Formulation) -> np.ndarray:
 
 
 def can_be_fitted(model: Model) -> bool:
+    """Whether the model can be set up again on a new mesh. A wrapper can if the model within it can."""
+    if isinstance(model, Wrapper):
+        return can_be_fitted(model.inner)
     return isinstance(model, SelfFitting) or defines(model, "on_fitted_mesh")
 
 
 def require_fitting(model: Model) -> None:
     """Raise InputError unless the model's runs can be finished on a moving mesh."""
     if not can_be_fitted(model):
+        while isinstance(model, Wrapper):
+            model = model.inner
         raise InputError(f"to be finished, {type(model).__name__} must define the method on_fitted_mesh")
     require_movable(mesh_of(model))
 

@@ -4,7 +4,7 @@ The perimeter is the integral of δ(φ)|∇φ| over the domain D. The shape deri
 dJ(θ) = ∫ S0·θ + S1:Dθ. `formulation.model.Model` documents the methods.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import firedrake as fd
 import ufl
@@ -12,6 +12,7 @@ import ufl
 from ..errors import InputError, number
 from ..formulation.formulation import defines, mesh_of
 from ..formulation.model import Model, PerFunctional, StatedConstraint, StatedTensors
+from ..geometry.boundaries import Where
 from ..levelset.field import gradient_norm, surface_density
 from .fitting import FittedOnRequest, has_two_phases
 from .model_kinds import Wrapper
@@ -40,6 +41,8 @@ class WithPerimeter(FittedOnRequest, Wrapper):
         vars(self).update({name: getattr(model, name) for name in (*passed_on, *for_runs)})
         if defines(model, "topological_derivative"):  # or else the check would measure holes for every model
             vars(self)["topological_derivative"] = self._topological_derivative
+        if defines(model, "boundary_derivative"):
+            vars(self)["boundary_derivative"] = self._boundary_derivative
 
     def on_fitted_mesh(self, mesh: fd.MeshGeometry) -> "WithPerimeter":
         model = self.inner.on_fitted_mesh(mesh)
@@ -69,6 +72,27 @@ class WithPerimeter(FittedOnRequest, Wrapper):
         if isinstance(given, list | tuple) and len(given) == 2 and isinstance(given[1], list | tuple):
             return given[0], [*given[1], *(None for _ in self._bounds)]
         return given
+
+    def _boundary_derivative(
+        self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]
+    ) -> Mapping[Where, StatedTensors] | None:
+        """The inner model's tensors on the boundary, with None for the perimeter constraint, which is derived.
+
+        If the perimeter is in the cost, the cost's boundary terms are derived too, since the model's would lack it.
+        """
+        given = self.inner.boundary_derivative(phi, U, P)
+        added = [None] * len(self._bounds)
+        keeps_cost = float(self._weight) == 0
+
+        def extended(tensors: StatedTensors) -> StatedTensors:
+            try:
+                return tuple((cost if keeps_cost else None, [*constraints, *added]) for cost, constraints in tensors)
+            except (TypeError, ValueError):  # `Formulation` says what is wrong with them
+                return tensors
+
+        if not isinstance(given, Mapping):
+            return given
+        return {part: extended(tensors) for part, tensors in given.items()}
 
     def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors | None:
         """The inner model's tensors with the perimeter's added, or None if the inner model has none."""

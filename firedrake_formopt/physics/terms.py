@@ -15,8 +15,8 @@ import ufl
 from ..algebra.forms import Expr
 from ..algebra.internals import dirichlet_data
 from ..errors import InputError, number
+from ..formulation.aliases import without_aliases
 from ..formulation.model import AtLeast, AtMost, StatedTensors
-from ..formulation.spelling import without_aliases
 from ..geometry.boundaries import names_of
 from ..geometry.cut import INTERFACE
 from ..geometry.domain import scales

@@ -4,10 +4,10 @@
 run. `LevelSetRules` presents them to the level-set optimizer as one `LevelSetRule`.
 
 Arrays are over this rank's own vertices, and `values` are those of the level set φ, which is negative in the material.
-`begin` makes an initial design feasible. `motion` projects a change of φ on those that a rule allows, `correction`
-removes accumulated violations, and `clipped` enforces inequalities. `spread` extends a field to the points whose phase
-a rule ties together, such as mirror images. `folded`, `image_gaps` and `copies` describe those ties for the nucleation
-of holes. `interface` has the full definitions.
+`feasible_start` makes an initial design feasible. `project` projects a change of φ on those that a rule allows,
+`correction` removes accumulated violations, and `clipped` enforces inequalities. `spread` extends a field to the points
+whose phase a rule ties together, such as mirror images. `folded`, `image_gaps` and `volume_multiplicity` describe those
+ties for the nucleation of holes. `interface` has the full definitions.
 """
 
 from collections.abc import Sequence
@@ -80,18 +80,18 @@ class LevelSetRules(LevelSetRule):
         for rule in self._rules:
             rule.set_prescribed_phases(solid, void)
 
-    def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
+    def feasible_start(self, values: np.ndarray, lattice: bool) -> np.ndarray:
         for rule in self._rules:
-            values = rule.begin(values, lattice)
+            values = rule.feasible_start(values, lattice)
         return values
 
     def choose_active_set(self, wanted: np.ndarray) -> None:
         for rule in self._rules:
             rule.choose_active_set(wanted)
 
-    def motion(self, change: np.ndarray) -> np.ndarray:
+    def project(self, change: np.ndarray) -> np.ndarray:
         for rule in self._rules:
-            change = rule.motion(change)
+            change = rule.project(change)
         return change
 
     def project_transposed(self, derivative: np.ndarray) -> np.ndarray:
@@ -132,8 +132,10 @@ class LevelSetRules(LevelSetRule):
     def image_gaps(self, points: np.ndarray) -> np.ndarray:
         return np.concatenate([super().image_gaps(points), *(rule.image_gaps(points) for rule in self._rules)])
 
-    def copies(self, radius: np.ndarray) -> np.ndarray | float:
-        return np.prod([np.broadcast_to(rule.copies(radius), radius.shape) for rule in self._rules], axis=0)
+    def volume_multiplicity(self, radius: np.ndarray) -> np.ndarray | float:
+        return np.prod(
+            [np.broadcast_to(rule.volume_multiplicity(radius), radius.shape) for rule in self._rules], axis=0
+        )
 
     def after_change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """The level set after a change of topology, with that change repeated wherever the rules call for it."""

@@ -55,11 +55,11 @@ class Extruded(LevelSetRule):
         self._direction = direction
         self._counts = np.maximum(self._lines.inside.sum(axis=1, keepdims=True), 1)
 
-    def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
+    def feasible_start(self, values: np.ndarray, lattice: bool) -> np.ndarray:
         """The mean of φ along each line; for an initial `lattice` of holes the maximum, which makes through-holes."""
-        return self._line_maxima(values) if lattice else self.motion(values)
+        return self._line_maxima(values) if lattice else self.project(values)
 
-    def motion(self, change: np.ndarray) -> np.ndarray:
+    def project(self, change: np.ndarray) -> np.ndarray:
         """The mean of a change along each line, at the vertices."""
         return self._lines.at_vertices(self._lines.sampled(change).sum(axis=1, keepdims=True) / self._counts)
 
@@ -68,13 +68,13 @@ class Extruded(LevelSetRule):
         return self._lines.sampled_transposed(sums / self._counts)
 
     def correction(self, values: np.ndarray) -> np.ndarray:
-        """The change −(I − P)² φ that restores a constant cross-section, where P is the averaging of `motion`.
+        """The change −(I − P)² φ that restores a constant cross-section, where P is the averaging of `project`.
 
         An exact projection would give −(I − P) φ. But P interpolates, so that deviation has a mean along the lines
         itself, which is left alone.
         """
-        difference = values - self.motion(values)
-        return self.motion(difference) - difference
+        difference = values - self.project(values)
+        return self.project(difference) - difference
 
     def _line_maxima(self, field: np.ndarray) -> np.ndarray:
         """The maximum of a field along each line, at the vertices."""
@@ -88,7 +88,7 @@ class Extruded(LevelSetRule):
         """Project the points on one cross-section, so that all points of a line coincide."""
         return points - np.outer(points @ self._direction, self._direction)
 
-    def copies(self, radius: np.ndarray) -> np.ndarray | float:
+    def volume_multiplicity(self, radius: np.ndarray) -> np.ndarray | float:
         """The volume of the cylinder that a ball sweeps along a line of mean length, over that of the ball."""
         ball_over_section = radius * (4 / 3 if len(self._direction) == 3 else np.pi / 2)
         return np.maximum(self._lines.length / ball_over_section, 1)

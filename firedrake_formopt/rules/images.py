@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..geometry.surfaces import Contacts, Surface
+from ..geometry.surfaces import Surface, SurfacePoints
 from .interface import Conditions, Outline, displacement_rows
 
 SEARCH_RADIUS = 2.0  # the distance, in cell sizes, within which a point's image is matched with the surface
@@ -71,7 +71,7 @@ def image_mismatch(outline: Outline, mapping: AffineMap) -> float:
     return float((surface.vertex_areas[vertices] * distances)[counted].sum())
 
 
-def _distances_to_curved_surface(surface: Surface, x: np.ndarray, feet: Contacts) -> np.ndarray:
+def _distances_to_curved_surface(surface: Surface, x: np.ndarray, feet: SurfacePoints) -> np.ndarray:
     """The signed distances of the points x from the smooth surface that the facets approximate.
 
     That surface is taken to lie midway between a facet and the tangent planes at its vertices. At a crease it is the

@@ -47,7 +47,7 @@ class LevelSetRule:
         Raises InputError if the rule conflicts with them.
         """
 
-    def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
+    def feasible_start(self, values: np.ndarray, lattice: bool) -> np.ndarray:
         """A feasible initial level set near `values`.
 
         `lattice` says that those are the default initial design, which is a regular lattice of holes.
@@ -57,12 +57,12 @@ class LevelSetRule:
     def choose_active_set(self, wanted: np.ndarray) -> None:
         """Choose the active set for a step that would go to the level set `wanted` without the rule."""
 
-    def motion(self, change: np.ndarray) -> np.ndarray:
+    def project(self, change: np.ndarray) -> np.ndarray:
         """The projection of a change of φ on the changes that the rule allows. It is linear in the change."""
         return change
 
     def project_transposed(self, derivative: np.ndarray) -> np.ndarray:
-        """The transpose of `motion`, applied to a functional's derivative with respect to the values of φ."""
+        """The transpose of `project`, applied to a functional's derivative with respect to the values of φ."""
         return derivative
 
     def correction(self, values: np.ndarray) -> np.ndarray:
@@ -108,7 +108,7 @@ class LevelSetRule:
         """The distance of each point from each of its symmetric images, as [image, point]."""
         return np.zeros((0, len(points)))
 
-    def copies(self, radius: np.ndarray) -> np.ndarray | float:
+    def volume_multiplicity(self, radius: np.ndarray) -> np.ndarray | float:
         """The volume whose phase must change together with that of a ball of this radius, over the ball's own."""
         return 1.0
 

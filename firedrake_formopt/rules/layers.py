@@ -92,7 +92,7 @@ class Layers:
         """Exempt the marked vertices: the printer's own supports are taken to carry the material there."""
         self._is_propped = self.sampled(1.0 * vertices, outside=0) > 0
 
-    def print(self, values: np.ndarray) -> PrintedFields:
+    def simulate(self, values: np.ndarray) -> PrintedFields:
         """Compute ψ from the values of φ, in one sweep upwards from the plate."""
         given = self.sampled(values, outside=2 * self.sizes)
         printed = given.reshape(len(given), -1).copy()
@@ -109,7 +109,7 @@ class Layers:
 
     def losses(self, values: np.ndarray) -> np.ndarray:
         """ψ − φ at the vertices. It is never negative on the grid, and is zero where printing loses nothing."""
-        result = self.print(values)
+        result = self.simulate(values)
         return self.at_vertices(result.printed - result.given)
 
     def beneath(self, values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ sine of the draft. A step treats that inequality by an active set:
 
 1. `choose_active_set` fits the unrestricted step's level set by isotonic regression along the lines. Where that step
    would undercut a wall, the regression pools the points on it.
-2. `motion` averages a change over each pool, so that its points move as one.
+2. `project` averages a change over each pool, so that its points move as one.
 3. `clipped` removes whatever undercut is left in a candidate, before it is evaluated.
 
 `Lines` interpolates between the mesh's vertices and a regular grid of lines of draw. Up is the draw direction. A mould
@@ -122,7 +122,7 @@ class Castable(LevelSetRule):
         pools = np.repeat(np.arange(len(fit.weights)), np.diff(fit.blocks))
         return (fit.x - wanted)[unsorted], pools[unsorted]
 
-    def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
+    def feasible_start(self, values: np.ndarray, lattice: bool) -> np.ndarray:
         """A castable initial level set near `values`.
 
         The default `lattice` of holes, or an all-solid design, becomes the whole domain less a surface layer, from
@@ -156,7 +156,7 @@ class Castable(LevelSetRule):
         """The change that replaces each value on the lines by the mean of its pool."""
         return (np.bincount(self._pools, values) / np.bincount(self._pools))[self._pools] - values
 
-    def motion(self, change: np.ndarray) -> np.ndarray:
+    def project(self, change: np.ndarray) -> np.ndarray:
         return change + self._to_vertices(self._pooling(self._on_lines(change)))
 
     def project_transposed(self, derivative: np.ndarray) -> np.ndarray:

@@ -9,9 +9,9 @@ a volume that is charged at the marginal cost of material. Its gradient draws an
 from which that underside should have grown. A projection on the printable level sets would not do: it leaves thin
 struts ragged, and drips (tips that hang down with nothing beneath them).
 
-`Layers.print` gives, on a regular grid, φ as `given` and ψ ≥ φ as `printed`. The ψ of a point is the φ of its source,
-the weakest point on its path to the build plate. `Layers.losses` is ψ − φ at the vertices. `values` are those of φ at
-this rank's own vertices. `interface.LevelSetRule` defines the methods. The moving-mesh form is in `printing`.
+`Layers.simulate` gives, on a regular grid, φ as `given` and ψ ≥ φ as `printed`. The ψ of a point is the φ of its
+source, the weakest point on its path to the build plate. `Layers.losses` is ψ − φ at the vertices. `values` are those
+of φ at this rank's own vertices. `interface.LevelSetRule` defines the methods. The moving-mesh form is in `printing`.
 """
 
 import numpy as np
@@ -94,7 +94,7 @@ class Printable(LevelSetRule):
         printed = values + self._strict_layers.losses(values)
         return np.where(printed > -HALF_WIDTH * self._phi.sizes, printed, values)
 
-    def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
+    def feasible_start(self, values: np.ndarray, lattice: bool) -> np.ndarray:
         """A printable initial level set near `values`.
 
         Unsupported material is removed, so that holes get pointed roofs. Cones of material are added beneath it instead
@@ -116,7 +116,7 @@ class Printable(LevelSetRule):
 
     def penalty(self, values: np.ndarray) -> float:
         layers = self._strict_layers
-        result = layers.print(values)
+        result = layers.simulate(values)
         gaps = _heaviside(result.printed / (HALF_WIDTH * layers.sizes)) - _heaviside(
             result.given / (HALF_WIDTH * layers.sizes)
         )
@@ -125,7 +125,7 @@ class Printable(LevelSetRule):
     def penalty_derivative(self, values: np.ndarray) -> np.ndarray:
         """The derivative of the penalty by the chain rule, in which a point's ψ is the φ of its source."""
         layers = self._strict_layers
-        result = layers.print(values)
+        result = layers.simulate(values)
         widths = HALF_WIDTH * layers.sizes
         printed = result.printed / widths
         given = result.given / widths
@@ -136,5 +136,5 @@ class Printable(LevelSetRule):
     def violation(self, values: np.ndarray) -> Violation:
         """The volume of the material that would not be printed."""
         layers = self._nominal_layers
-        result = layers.print(values)
+        result = layers.simulate(values)
         return Violation(float(layers.volumes[(result.given < 0) & (result.printed > ZIGZAG * layers.sizes)].sum()))

@@ -33,9 +33,9 @@ class Regions:
     """The solid and void regions of a level set. Each is given by a predicate on x, a cell region, or a list of those.
 
     The arrays are over this rank's own vertices. `solid` and `void` are masks, and `depth` is the least |φ| within
-    them: half a cell, or almost zero on the `edges`. That is a mask too, of the vertices on the border of a cell
-    region. `edged` says whether any rank has such vertices, and `active` whether there is any region. Setting up and
-    extending the regions is collective.
+    them: half a cell, or almost zero on the `on_border`. That is a mask too, of the vertices on the border of a cell
+    region. `has_border` says whether any rank has such vertices, and `active` whether there is any region. Setting up
+    and extending the regions is collective.
     """
 
     def __init__(self, phi: LevelSet, solid: "Region | None", void: "Region | None", rules: LevelSetRules) -> None:
@@ -54,9 +54,9 @@ class Regions:
         self._half_cell = phi.sizes / 2 if phi.cut_cells else np.full(len(self.solid), phi.scales.h / 2)
         solid_edges = self._edges(solid) & self.solid
         void_edges = self._edges(void) & self.void & ~self._beside(self.solid)
-        self.edges = solid_edges | void_edges
-        self.edged = anywhere(phi.comm, self.edges.any())
-        self.depth = np.where(self.edges, 2 * EDGE * self._half_cell, self._half_cell)
+        self.on_border = solid_edges | void_edges
+        self.has_border = anywhere(phi.comm, self.on_border.any())
+        self.depth = np.where(self.on_border, 2 * EDGE * self._half_cell, self._half_cell)
 
     def _beside(self, vertices: np.ndarray) -> np.ndarray:
         """Mark the vertices of the cells that have one of the marked `vertices`."""
@@ -108,7 +108,7 @@ class Regions:
         """Add the marked vertices to the solid region, except those in the void region."""
         added = vertices & ~self.void & ~self.solid
         self.solid |= added
-        self.edges &= ~added
+        self.on_border &= ~added
         self.depth[added] = self._half_cell[added]
         self.active = True
 
@@ -129,7 +129,7 @@ class Regions:
         self.solid |= (solid > least) & ~self.void
         self.void |= (void > least) & ~self.solid
         spread_depth = np.where(self.solid, solid, np.where(self.void, void, self.depth))
-        self.depth = np.where(self.edges, self.depth, spread_depth)
+        self.depth = np.where(self.on_border, self.depth, spread_depth)
         self.rules.set_prescribed_phases(self.solid, self.void)
 
     def _spread_depth(self, vertices: np.ndarray, solid: bool) -> np.ndarray:

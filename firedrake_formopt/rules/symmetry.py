@@ -151,7 +151,7 @@ class Symmetric(LevelSetRule):
         pairs = zip(self._images, self._inside, strict=True)
         return [values, *(np.where(inside, image(values), values) for image, inside in pairs)]
 
-    def begin(self, values: np.ndarray, lattice: bool) -> np.ndarray:
+    def feasible_start(self, values: np.ndarray, lattice: bool) -> np.ndarray:
         """Copy one sector of φ to the others, since the mean of several patterns of holes may have none."""
         chosen = self._into_first_sector(self._phi.points)
         return np.array(self._orbit(values))[chosen, np.arange(len(values))]
@@ -164,7 +164,7 @@ class Symmetric(LevelSetRule):
         oblique = np.exp(-np.arange(points.shape[1]))
         return np.argmax([mapping(points) @ oblique for mapping in self._group], axis=0)
 
-    def motion(self, change: np.ndarray) -> np.ndarray:
+    def project(self, change: np.ndarray) -> np.ndarray:
         return sum((image(change) for image in self._images), change) / self._counts
 
     def project_transposed(self, derivative: np.ndarray) -> np.ndarray:
@@ -172,12 +172,12 @@ class Symmetric(LevelSetRule):
         return sum((image.transposed(share) for image in self._images), share)
 
     def correction(self, values: np.ndarray) -> np.ndarray:
-        """The change −(I − P)² φ that removes the asymmetry of φ, where P is the averaging of `motion`.
+        """The change −(I − P)² φ that removes the asymmetry of φ, where P is the averaging of `project`.
 
         Interpolation blunts ridges on both sides alike, so the symmetric part of the difference is left alone.
         """
-        difference = values - self.motion(values)
-        return self.motion(difference) - difference
+        difference = values - self.project(values)
+        return self.project(difference) - difference
 
     def spread(self, field: np.ndarray, solid: bool) -> np.ndarray:
         return np.max(self._orbit(field), axis=0)
@@ -190,6 +190,6 @@ class Symmetric(LevelSetRule):
     def image_gaps(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.norm([mapping(points) - points for mapping in self._group[1:]], axis=2)
 
-    def copies(self, radius: np.ndarray) -> np.ndarray | float:
+    def volume_multiplicity(self, radius: np.ndarray) -> np.ndarray | float:
         """The number of each vertex's images in the domain, itself included. A hole there is repeated at each."""
         return self._counts

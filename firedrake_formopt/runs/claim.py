@@ -110,7 +110,7 @@ def _reserved(folder: Path, resume: bool, overwrite: bool) -> Iterator[None]:
                 )
             if resume and not ownership.is_ours(path / checkpoint.NAME):
                 checkpoint.read(folder / checkpoint.NAME)  # raises the most specific error
-            ownership.require_room(folder)
+            ownership.require_no_foreign_files(folder)
             yield
     finally:
         for directory in created:

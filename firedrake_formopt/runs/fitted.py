@@ -2,7 +2,7 @@
 
 The level-set stage models the void as a weak ersatz material, which biases its results. So `run.complete` solves the
 design once more on a mesh of the material alone, and checks the constraints there. It calls `of_level_set` if the run
-ended with a level set. It calls `of_finished` if the design was finished, which means that a last, moving-mesh stage
+ended with a level set. It calls `of_moving_mesh` if the design was finished, which means that a last, moving-mesh stage
 optimized the vertex positions of a body-fitted mesh.
 
 A figure is a named result, such as the mass or the peak stress. A limit is a constraint in the model's own units; the
@@ -169,7 +169,7 @@ def _of_level_set(optimizer: Optimizer, phi: np.ndarray) -> Analysis:
     return Analysis(summary, list(figures.values), estimates.values, faults, fitting)
 
 
-def of_finished(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
+def of_moving_mesh(stage: MovingMeshStage, phi: np.ndarray) -> Analysis:
     """Analyse the best design of a moving-mesh stage, whose level set has the vertex values `phi`. Collective.
 
     A stress is also checked on a finer mesh, which the optimizer has not seen.

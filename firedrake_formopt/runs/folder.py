@@ -147,7 +147,7 @@ class RunFolder:
     def _clear(self) -> None:
         """Remove, once, what is out of date: an earlier run, or what this one wrote after its checkpoint."""
         if not self._cleared:
-            ownership.require_room(self.path)
+            ownership.require_no_foreign_files(self.path)
             ownership.remove_results(self.path, source_of(mesh_of(self._stages.problem.model)))
             series.drop_after(self.path, self._resumed_after)
             self._cleared = True
@@ -234,7 +234,7 @@ class RunFolder:
             )
             figures = design, history_figure(self._stage.history)
             for name, figure in zip(ownership.PICTURES, figures, strict=True):
-                path = ownership.for_picture(self.path / name)
+                path = ownership.writable_path(self.path / name)
                 with replacing(path) as scratch:
                     figure.savefig(scratch)
                 if path.name != name:
@@ -270,13 +270,13 @@ class RunFolder:
         from .report import HtmlReport
 
         assert self._contents
-        pictures = [ownership.for_picture(self.path / name).read_bytes() for name in ownership.PICTURES]
+        pictures = [ownership.writable_path(self.path / name).read_bytes() for name in ownership.PICTURES]
         text = HtmlReport(self._contents, self._summary_data, fitting, pictures).html()
-        with replacing(ownership.for_picture(self.path / ownership.REPORT)) as scratch:
+        with replacing(ownership.writable_path(self.path / ownership.REPORT)) as scratch:
             scratch.write_text(text, encoding="utf-8", errors="replace")
 
     def _write_summary(self) -> None:
-        ownership.require_room(self.path, (ownership.SUMMARY,))
+        ownership.require_no_foreign_files(self.path, (ownership.SUMMARY,))
         with replacing(self.path / ownership.SUMMARY) as scratch:
             text = checkpoint.as_json(self._summary_data, indent=2, ensure_ascii=False)
             scratch.write_text(text + "\n", encoding="utf-8")
@@ -306,7 +306,7 @@ class RunFolder:
                     scratch.write_bytes(checkpoint.encode(saved).getbuffer())
             self._write_summary()
             if figure := self._fitted_figure(fitting):
-                with replacing(ownership.for_picture(self.path / ownership.PICTURES[0])) as scratch:
+                with replacing(ownership.writable_path(self.path / ownership.PICTURES[0])) as scratch:
                     figure.savefig(scratch)
             self._write_report(fitting or self.earlier_fitting)
 

@@ -83,10 +83,10 @@ def resumed_stage(saved: Resumption, stages: Stages) -> MovingMeshStage:
     absolute_tolerance = 1e-9 * abs(history[0].cost)
     for name, before, after in zip(stage.formulation.names, stored, now, strict=True):
         if abs(after - before) > VALUE_TOLERANCE * abs(before) + absolute_tolerance:
-            stage.put_back()
+            stage.restore_mesh_coordinates()
             raise saved.refusal(f"its last design had the {name} {before:.6g}, and has {after:.6g} under this problem")
     stage.restore(history, moving.best_iteration, moving.best, moving.memory)
-    stage.put_back()  # if the solve has moved the model's own mesh, this restores its coordinates
+    stage.restore_mesh_coordinates()  # if the solve has moved the model's own mesh, this restores its coordinates
     return stage
 
 

@@ -10,6 +10,7 @@ layout of a run folder, whose pictures lack it; summary.json has the number.
 import itertools
 import json
 import os
+import re
 from pathlib import Path
 
 from ..designs.atomic import SCRATCH, SIGNATURE
@@ -69,7 +70,7 @@ def has_run(folder: Path) -> bool:
     return any(is_ours(folder / name) for name in FILES)
 
 
-def for_picture(path: Path, source: Source | None = None) -> Path:
+def writable_path(path: Path, source: Source | None = None) -> Path:
     """The path to which a picture, report or STL may be written: the first usable of NAME.png, NAME-2.png, ...
 
     A path is usable if it is free, or if a run wrote its file and the present mesh was not made from that file.
@@ -93,7 +94,7 @@ def in_the_way(folder: Path, among: tuple[str, ...] = FILES) -> list[str]:
     return names
 
 
-def require_room(folder: Path, among: tuple[str, ...] = FILES) -> None:
+def require_no_foreign_files(folder: Path, among: tuple[str, ...] = FILES) -> None:
     """Raise InputError if writing the files named in `among` would replace something that no run wrote."""
     if names := in_the_way(folder, among):
         raise InputError(
@@ -107,7 +108,7 @@ def remove_results(folder: Path, source: Source) -> None:
 
     The summary goes last, since the pictures of format 1 are recognized by it.
     """
-    results = [for_picture(folder / name, source) for name in (*PICTURES, SOLID, REPORT)]
+    results = [writable_path(folder / name, source) for name in (*PICTURES, SOLID, REPORT)]
     for path in (*results, folder / SUMMARY):
         if is_ours(path):
             path.unlink()
@@ -117,5 +118,6 @@ def remove_scratch(folder: Path) -> None:
     """Delete the temporary files that a killed run was writing."""
     for path in (*folder.glob(".formopt-*"), *(folder / series.FOLDER).glob(".formopt-*")):
         match = SCRATCH.fullmatch(path.name)
-        if match and (match[1] in (*FILES, *PICTURES, SOLID, REPORT) or match[1].endswith(".vtu")):
+        name = re.sub(r"-\d+(?=\.\w+$)", "", match[1]) if match else ""  # without the number of design-2.png
+        if name in (*FILES, *PICTURES, SOLID, REPORT) or name.endswith(".vtu"):
             path.unlink()

@@ -37,7 +37,7 @@ from ..parallel.notices import warn
 from ..physics.model_kinds import disconnected_load, is_fitted_by_default
 from . import checkpoint
 from .claim import Claim, claim
-from .fitted import Analysis, of_finished, of_level_set
+from .fitted import Analysis, of_level_set, of_moving_mesh
 from .folder import RunFolder
 from .moving import resumed_stage
 from .progress import Progress
@@ -250,7 +250,7 @@ def _iterate(stages: Stages, folder: RunFolder | None, screen: Progress, place: 
 def _analysis(stages: Stages, last: Stage, result: Result, screen: Progress) -> Analysis | None:
     """Analyse the result on a body-fitted mesh, or return None if the run is not to have that analysis."""
     if isinstance(last, MovingMeshStage):
-        return of_finished(last, result.design.phi)
+        return of_moving_mesh(last, result.design.phi)
     if stages.unfinished:  # the error that kept the moving-mesh stage from starting
         return Analysis({"error": str(stages.unfinished)})
     assert isinstance(last, Optimizer)

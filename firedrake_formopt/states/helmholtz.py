@@ -20,7 +20,7 @@ from ..algebra.multigrid.rows import BlockRows
 from ..algebra.strategies import FILTER_ITERATIVE_FROM, WIDE_FILTER, for_filters
 from ..levelset.field import LevelSet
 from ..parallel.collective import largest
-from .nodes import node_positions_of
+from .nodes import multigrid_positions
 
 # The filtered area of the interface is of the order 1/ℓ beside it. A mean over the interface fades out where the
 # filtered area falls below this fraction of 1/ℓ.
@@ -48,7 +48,7 @@ class Filter:
         matrix_type = "aij"
         if is_large:
             if largest(phi.comm, length / phi.sizes) > WIDE_FILTER:  # `sizes` has the cell size at each vertex
-                positions = node_positions_of(space)
+                positions = multigrid_positions(space)
             if not positions:
                 matrix_type = "sbaij"
         matrix = assembled_once(form, matrix_type)

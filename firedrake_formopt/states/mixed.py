@@ -1,8 +1,8 @@
 """Choosing the linear solver for an equation on a mixed space: a block preconditioner, or a factorization.
 
 `operators.strategy_for` calls this. The preconditioners themselves are in `algebra.blocks`. A `Strategy` maps a matrix
-to the list of PETSc options to try in turn, and `Blocks` maps a matrix to its preconditioner. A Real part of a space is
-one global unknown, such as a Lagrange multiplier.
+to the list of PETSc options to try in turn, and `PreconditionerFactory` maps a matrix to its preconditioner. A Real
+part of a space is one global unknown, such as a Lagrange multiplier.
 """
 
 from functools import partial
@@ -10,7 +10,7 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 
-from ..algebra.blocks import AmgCycle, Blocks, BorderedPreconditioner, FlowPreconditioner, is_saddle
+from ..algebra.blocks import AmgCycle, BorderedPreconditioner, FlowPreconditioner, PreconditionerFactory, is_saddle
 from ..algebra.bordered import is_real
 from ..algebra.strategies import ITERATIVE_FROM, Options, Strategy, by_blocks, direct
 from ..geometry.domain import scales
@@ -28,7 +28,7 @@ def for_mixed(space: fd.FunctionSpace) -> Strategy:
     return strategy
 
 
-def _blocks_for(space: fd.FunctionSpace, matrix: fd.PETSc.Mat) -> Blocks | None:
+def _blocks_for(space: fd.FunctionSpace, matrix: fd.PETSc.Mat) -> PreconditionerFactory | None:
     """Return the block preconditioner for a matrix, or None if its structure is not one of those known.
 
     Those are one Lagrange field, or a saddle point of a velocity and a pressure, each with any number of Real parts.
@@ -55,6 +55,6 @@ def _blocks_for(space: fd.FunctionSpace, matrix: fd.PETSc.Mat) -> Blocks | None:
     return inner if len(parts) == len(space) else partial(BorderedPreconditioner, fields=is_field_row, inner=inner)
 
 
-def _cycle_for(part: fd.FunctionSpace, dim: int) -> Blocks:
+def _cycle_for(part: fd.FunctionSpace, dim: int) -> PreconditionerFactory:
     """Return the multigrid cycle for one field. A vector field gets node positions for its rigid motions."""
     return partial(AmgCycle, width=part.block_size, places=node_positions(part) if part.value_shape == (dim,) else None)

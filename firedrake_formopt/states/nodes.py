@@ -24,7 +24,7 @@ def node_positions(space: fd.FunctionSpace) -> np.ndarray | None:
     return fd.Function(nodes).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
 
 
-def node_positions_of(space: fd.FunctionSpace) -> NodePositions | None:
+def multigrid_positions(space: fd.FunctionSpace) -> NodePositions | None:
     """Return the positions and the typical spacing of the nodes, for multigrid on regular grids, or else None.
 
     That multigrid serves Lagrange spaces in 3D, and knows nothing of periodic sides.

@@ -26,8 +26,8 @@ from ..algebra.subspaces import solver_within, subspace_in
 from ..errors import SolveError
 from ..parallel.notices import warn
 from .mixed import for_mixed
+from .nodes import multigrid_positions
 from .nodes import node_positions as node_positions
-from .nodes import node_positions_of
 from .supports import Unsupported, unsupported_part
 
 PARALLEL_COSINE = 0.999  # loads whose angle has a larger cosine count as multiples of each other
@@ -62,7 +62,7 @@ def strategy_for(space: fd.FunctionSpace, options: Options | None, solves: int) 
     A user's options replace the choice if they name a preconditioner, and amend it otherwise.
     """
     lagrange = len(space) == 1 and space.ufl_element().family() == "Lagrange"
-    automatic = for_states(space.mesh().geometric_dimension, solves, node_positions_of(space)) if lagrange else direct
+    automatic = for_states(space.mesh().geometric_dimension, solves, multigrid_positions(space)) if lagrange else direct
     if len(space) > 1:
         automatic = for_mixed(space)
     if not options:

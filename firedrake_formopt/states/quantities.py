@@ -40,7 +40,7 @@ class Quantities:
         self._scalars = formulation.scalars
         self._assemblers: dict[Scalar, Assembler] = {}
         # The smoothed eigenvalues. Each is number `index` of the exact `values`; `smooth()[0]` is its smoothed value.
-        self._levels = [scalar for scalar in self._scalars.all if isinstance(scalar, SmoothedEigenvalue)]
+        self._smoothed_eigenvalues = [scalar for scalar in self._scalars.all if isinstance(scalar, SmoothedEigenvalue)]
         self._adjusted = False
         self.time_totals: dict[fd.Constant, float] = {}  # the sums over time, by symbol; the time steppers set them
 
@@ -67,7 +67,7 @@ class Quantities:
     def scale_factors(self) -> list[fd.Constant]:
         """The constants that `adjust` sets."""
         sizes = [limit.size for limit in self._formulation.limits.values() if limit.measured]
-        clusters = [constant for level in self._levels for constant in (level.width, level.offset)]
+        clusters = [constant for level in self._smoothed_eigenvalues for constant in (level.width, level.offset)]
         return [*(scale.factor for scale in self._scalars.scales), *sizes, *clusters]
 
     @property
@@ -86,7 +86,7 @@ class Quantities:
         A tracked quantity's factor moves only as far as needed to keep the quantity between its actual value and
         1 + `slack` times that. It is then blended with the last factor, which has the weight `memory`.
         """
-        for level in self._levels:
+        for level in self._smoothed_eigenvalues:
             self.update(self._scalars.within(level.symbol))
             exact = float(level.values[level.index])
             set_value(level.width, CLUSTER * abs(exact))

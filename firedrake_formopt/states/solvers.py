@@ -116,13 +116,13 @@ class LinearEquation(EquationSolver):
         if not self._inspected:
             self._inspected = True
             with self.right_side().dat.vec_ro as load:
-                self._operator.solver.inspect(load)
+                self._operator.solver.check_compatibility(load)
         return self._operators.equivalent(self._operator, self._transposed)
 
     def right_side(self) -> fd.Cofunction:
         return right_side(self._equation, self.load)
 
-    def take_lift(self) -> None:
+    def zero_dirichlet_dofs(self) -> None:
         """Zero the unknown at the Dirichlet DOFs, so that it can start an iterative solver for u₀.
 
         Subtracting the lift would not do, since the data may have changed.
@@ -142,7 +142,7 @@ class LinearEquation(EquationSolver):
         for equation in equations:
             if key := equation.prepare():
                 by_matrix.setdefault(key, []).append(equation)
-                equation.take_lift()
+                equation.zero_dirichlet_dofs()
         for (operator, transposed), sharing in by_matrix.items():
             operator.solve([e.right_side() for e in sharing], [e.unknown for e in sharing], transposed)
             for equation in sharing:

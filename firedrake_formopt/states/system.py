@@ -126,7 +126,7 @@ class System:
     """
 
     automatic = False
-    """Whether whoever differentiates the system is to ignore the model's own adjoints and tensors."""
+    """Whether derivatives are derived automatically, even if the model gives adjoints and tensors."""
 
     def __init__(
         self,

@@ -151,6 +151,13 @@ def test_an_error_of_a_thousandth_is_located(wrong, words):
     assert not report.passed and all(word in hint for word in words), hint
 
 
+@pytest.mark.parametrize(("excess", "weight"), [(0, 0), (1e-3, 0), (0, 0.5)])
+def test_boundary_tensors_are_still_checked_under_a_limit_on_the_perimeter(excess, weight):
+    model = fo.WithPerimeter(Pressed(normal=excess), fo.AtMost(10), weight=weight)
+    report = fo.check_moving_mesh(fo.Problem(model, moving=["top", "right", "bottom"]))
+    assert report.passed == (excess == 0), report
+
+
 def test_malformed_boundary_tensors_are_refused():
     model = Pressed()
     for entry, cause in [([1], "a dict"), ({"tpo": None}, "unknown boundary"), ({"top": (0, 0)}, "for 'top'")]:

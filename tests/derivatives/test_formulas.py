@@ -42,7 +42,19 @@ def in_indices():
     return Written(space, lambda phi, u, v: [(((1 + x[0]) * u.dx(i) * v.dx(i) + x[i] * x[i] * u * v - v) * dx, bc)])
 
 
-@pytest.mark.parametrize("make", [Drift, planted.WarmFlow, planted.Expansion, planted.Compliance, in_indices, cooled])
+def by_entries():
+    space = fd.VectorFunctionSpace(unit_mesh(), "CG", 1)
+
+    def pde(phi, u, v):
+        form = (inner(grad(u), grad(v)) + grad(u)[0, 1] * grad(v)[0, 1] - v[1]) * dx
+        return [(form, fd.DirichletBC(space, 0, "bottom"))]
+
+    return Written(space, pde, cost=lambda phi, U: U[0][1] * dx)
+
+
+@pytest.mark.parametrize(
+    "make", [Drift, planted.WarmFlow, planted.Expansion, planted.Compliance, in_indices, by_entries, cooled]
+)
 def test_the_simplified_tensors_are_the_derived_ones(make):
     derivative = fo.ShapeDerivative(make(), blob(), automatic=True)
     analysis = derivative._analysis

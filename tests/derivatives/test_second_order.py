@@ -52,6 +52,16 @@ def test_a_wrong_S2_fails_and_is_named(spoil, words):
     assert not report.passed and words in hint
 
 
+def test_a_wrong_term_of_S1_is_traced_to_the_hessian():
+    class Halved(Plate):
+        def derivative(self, phi, U, P):
+            S0, (S1, _), S2 = super().derivative(phi, U, P)
+            return S0, (S1 + self.stiffness(phi) * fd.grad(fd.grad(U[0])) * fd.grad(fd.grad(P[0])), []), S2
+
+    (hint,) = fo.check_derivative(Halved(square(0.25)), blob()).hints
+    assert "S1 has the factor 0.5" in hint and "from grad(grad(u))" in hint
+
+
 @pytest.mark.slow
 def test_the_tensors_converge_to_the_discrete_derivative():
     counts = np.array([16, 32, 64])

@@ -28,7 +28,7 @@ def places(deck):
 
 def essence(path):
     mesh, deck = read_deck(path, None)
-    cases = [(case.forces.tolist(), [f.nodes.tolist() for f in case.fixings]) for case in deck.cases.values()]
+    cases = [(case.forces.tolist(), [f.nodes.tolist() for f in case.constraints]) for case in deck.cases.values()]
     return {name.upper(): size for name, size in measures(mesh).items()}, deck.cells.tolist(), cases
 
 

@@ -38,6 +38,7 @@ def test_overwriting_takes_the_old_frames_and_nothing_else(run):
     for name, content in mine.items():
         (run / name).write_bytes(content)
     (run / ".formopt-0123456789ab-checkpoint.h5").touch()
+    (run / ".formopt-0123456789ab-design-2.png").touch()
     index = (run / "design.pvd").read_text()
     (run / "design.pvd").write_text(index.replace("</Coll", '<DataSet timestep="5" file="../other.vtu" />\n</Coll'))
     with pytest.raises(fo.InputError, match="no frame of this run"):

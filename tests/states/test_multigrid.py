@@ -19,7 +19,7 @@ from firedrake_formopt.algebra.multigrid.smoother import GaussSeidel
 from firedrake_formopt.levelset.field import LevelSet
 from firedrake_formopt.optimizers.controls.filters import Filters
 from firedrake_formopt.states.helmholtz import Filter
-from firedrake_formopt.states.nodes import node_positions_of
+from firedrake_formopt.states.nodes import multigrid_positions
 
 DIRECT = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
@@ -60,7 +60,7 @@ def test_a_matrix_of_middle_size_is_factored_only_if_it_serves_for_many_solves(l
     space = fd.VectorFunctionSpace(mesh, "CG", 1)
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     matrix = fd.assemble((fd.inner(fd.grad(u), fd.grad(v)) + fd.inner(u, v)) * fd.dx, mat_type="aij").petscmat
-    strategy = strategies.for_states(3, 2 * loads, node_positions_of(space))
+    strategy = strategies.for_states(3, 2 * loads, multigrid_positions(space))
     solver = LinearSolver(matrix, "state", strategy)
     load, solution = matrix.createVecs()
     solution.set(1)
@@ -133,7 +133,7 @@ def test_the_sweeps_are_those_of_gauss_and_seidel(change):
 @pytest.mark.parametrize("degree", [1, 2])
 def test_the_coarse_matrix_is_the_galerkin_product(degree):
     assembler, space = elasticity(shaken_box(cells=3), degree, roller=True)
-    grid = grids.CoarseGrid(rows := BlockRows(assembler.matrix), node_positions_of(space))
+    grid = grids.CoarseGrid(rows := BlockRows(assembler.matrix), multigrid_positions(space))
     assembler.matrix.scale(3)
     grid.update(rows)
     coarse = np.cos(7 * grid.positions.x + grid.positions.x[:, ::-1] ** 2)
@@ -150,7 +150,7 @@ def test_the_cycle_is_symmetric_and_positive_though_some_ranks_have_no_coarse_no
     monkeypatch.setattr(cycle, "COARSEST", 40)
     assembler, space = elasticity(shaken_box(cells=4))
     factorization = strategies.factorizations(space.comm.size > 1, 0, True)[0]
-    multigrid = cycle.Multigrid(assembler.matrix, node_positions_of(space), 2, factorization)
+    multigrid = cycle.Multigrid(assembler.matrix, multigrid_positions(space), 2, factorization)
     multigrid.update()
     a, b, Ba, Bb = (assembler.matrix.createVecLeft() for _ in range(4))
     a.array[:], b.array[:] = np.random.default_rng(space.comm.rank).normal(size=(2, a.local_size))

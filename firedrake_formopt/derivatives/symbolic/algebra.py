@@ -139,7 +139,7 @@ def component(tensor: Node, index: int) -> Node:
     if tensor.operator == "list":
         return tensor.operands[index]
     linear = _by_linearity(lambda part: component(part, index), tensor)
-    return linear or applied("component", [tensor], tensor.expression[index], str(index))
+    return linear or applied("component", [tensor], tensor.expression[index, ...], str(index))
 
 
 def unit_vector(index: int, size: int) -> Node:

@@ -21,10 +21,10 @@ from ufl.algorithms import extract_arguments, extract_coefficients, extract_type
 from ufl.core.expr import Expr
 
 from ...algebra.time_sums import TimeSum
+from ...formulation.aliases import StandIn
 from ...formulation.formulation import Formulation
 from ...formulation.model import Model
 from ...formulation.scalars import Rayleigh
-from ...formulation.spelling import StandIn
 from ...formulation.transient import Transient
 from ...levelset.delta import DeltaRule
 from ...levelset.field import indicator, interface

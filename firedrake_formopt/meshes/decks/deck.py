@@ -59,7 +59,7 @@ def read_deck(path: Path, degree: int | None) -> tuple[MeshArrays, Deck]:
     # supports.
     deck.outer_masses = loading.outer_masses((frequency_steps or analysis.steps)[0])
     for step in frequency_steps:
-        constraints = loading.fixings.of(step.at_rest())
+        constraints = loading.constraints.of(step.at_rest())
         if deck.vibration is None:
             deck.vibration = constraints
         elif {c.identity() for c in constraints} != {c.identity() for c in deck.vibration}:

@@ -1,6 +1,6 @@
 """The non-rigid connections of an Abaqus or CalculiX deck: *EQUATION, *TIE and distributing couplings.
 
-They are read here for `analysis.Analysis`, in terms of the indices of the deck's nodes. `freedoms` and `fixings` turn
+They are read here for `analysis.Analysis`, in terms of the indices of the deck's nodes. `dofs` and `constraints` turn
 them into constraints on the mesh.
 """
 

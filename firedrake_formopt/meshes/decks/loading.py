@@ -2,7 +2,7 @@
 
 Concentrated and surface loads become forces at the Lagrange nodes (see `lagrange`), of shape (nodes, dim). Gravity and
 centrifugal loads stay fields on the cells. A load on a node outside the mesh reaches the mesh by virtual work, through
-the combination of unknowns that is the node's motion (see `freedoms`).
+the combination of unknowns that is the node's motion (see `dof_map`).
 
 The Lagrange nodes are those of the triangles or tetrahedra that the deck's elements are split into, and
 `simplices.parent` is the element of each of these cells. `axes @ v` converts a vector in space to the mesh's 2 or 3
@@ -19,9 +19,9 @@ from ...geometry.motions import centrifugal
 from .analysis import Analysis
 from .assembly import Assembly
 from .cards import Card
+from .constraints import NodeConstraints
 from .discrete import MassElement
-from .fixings import NodeConstraints
-from .freedoms import DofMap
+from .dofs import DofMap
 from .lagrange import LagrangeNodes
 from .load_lines import CENTRIFUGAL, EDGE_LOAD, FORCE, GRAVITY, TRACTION, Load
 from .model import DeckCase, NodalMasses, OuterMass
@@ -32,7 +32,7 @@ OUT_OF_PLANE = "out of the plane of the elements"
 
 
 class Loading:
-    """Builds the load case of each step, and the point masses. `fixings` builds the steps' constraints."""
+    """Builds the load case of each step, and the point masses. `constraints` builds the steps' constraints."""
 
     def __init__(self, assembly: Assembly, analysis: Analysis, nodes: LagrangeNodes) -> None:
         self._assembly = assembly
@@ -40,8 +40,8 @@ class Loading:
         self._nodes = nodes
         self._simplices = assembly.simplices
         self._axes = assembly.simplices.axes
-        self._freedoms = DofMap(assembly, analysis, nodes)
-        self.fixings = NodeConstraints(assembly, analysis, nodes, self._freedoms)
+        self._dof_map = DofMap(assembly, analysis, nodes)
+        self.constraints = NodeConstraints(assembly, analysis, nodes, self._dof_map)
 
     def case(self, step: Step) -> DeckCase:
         """A step's constraints, nodal forces, body loads and temperatures."""
@@ -52,7 +52,7 @@ class Loading:
         forces += self._on_masses(accelerations, spins, step)
         parents = self._simplices.parent
         return DeckCase(
-            self.fixings.of(step),
+            self.constraints.of(step),
             forces,
             accelerations[parents] if accelerations[parents].any() else None,
             spins[parents] if spins[parents].any() else None,
@@ -136,11 +136,11 @@ class Loading:
             )
             magnitude = np.linalg.norm(acceleration)
             if magnitude:
-                motion = self._freedoms.translation(
+                motion = self._dof_map.translation(
                     point_mass.node, acceleration / magnitude @ self._axes, point_mass.card
                 )
                 weights.append((point_mass.mass * magnitude, self._in_the_mesh(motion, step, point_mass.card, None)))
-        at_lagrange_nodes, at_deck_nodes = self._freedoms.forces_of(Combination.sum_of(weights))
+        at_lagrange_nodes, at_deck_nodes = self._dof_map.forces_of(Combination.sum_of(weights))
         return at_lagrange_nodes + self._nodes.point_forces(at_deck_nodes)
 
     def _in_the_mesh(self, motion: Combination, step: Step, card: Card, line: Line | None) -> Combination:
@@ -149,8 +149,8 @@ class Loading:
         The unknowns of nodes that only *EQUATION cards use are eliminated by those equations. It is an error if any
         remains.
         """
-        motion = motion.substituted(self._freedoms.elimination(step).dependents)
-        weights = {unknown: w for unknown, w in motion.weights.items() if not self._freedoms.is_extra(unknown)}
+        motion = motion.substituted(self._dof_map.elimination(step).dependents)
+        weights = {unknown: w for unknown, w in motion.weights.items() if not self._dof_map.is_extra(unknown)}
         if any(abs(w) > REDUNDANT * motion.largest for unknown, w in motion.weights.items() if unknown not in weights):
             raise card.error("acts on a node that belongs to no element and no *RIGID BODY, coupling or equation", line)
         return Combination(weights)
@@ -160,29 +160,29 @@ class Loading:
 
         A load acts on a node of the mesh, on a rigid body, or through a distributing coupling or equations.
         """
-        freedoms = self._freedoms
-        direct = np.zeros((len(freedoms.in_mesh), 3))  # the forces on the deck's nodes that belong to a cell
+        dof_map = self._dof_map
+        direct = np.zeros((len(dof_map.in_mesh), 3))  # the forces on the deck's nodes that belong to a cell
         totals: dict[int, np.ndarray] = {}  # the force and moment on each rigid body, by its id
         indirect = []  # pairs of a magnitude and the motion that it does work on
         for load in loads:
             node = load.target
-            if freedoms.in_mesh[node] and load.dof < 3:
-                direct[node] += load.value * freedoms.axis(node, load.dof)
+            if dof_map.in_mesh[node] and load.dof < 3:
+                direct[node] += load.value * dof_map.axis(node, load.dof)
                 continue
-            if load.dof >= 3 and not freedoms.has_rotations(node):
+            if load.dof >= 3 and not dof_map.has_rotations(node):
                 owners = "a *COUPLING, or of a *RIGID BODY without a ROT NODE,"
                 raise load.card.refusal(f"with a moment on a node that is not the REF NODE of {owners}", load.line)
-            if node in freedoms.outer:
+            if node in dof_map.outer:
                 # The node moves with a rigid body. This is the force and the moment about the origin of a unit load on
                 # it.
-                row = freedoms.body_row(node, load.dof, load.card, load.line)
+                row = dof_map.body_row(node, load.dof, load.card, load.line)
                 force, moment = np.split(row, [self._simplices.dim])
                 if np.linalg.norm(force if force.any() else moment) < 1 - 1e-9:
                     raise load.card.refusal(OUT_OF_PLANE, load.line)
-                owner = id(freedoms.outer[node])
+                owner = id(dof_map.outer[node])
                 totals[owner] = totals.get(owner, 0) + load.value * row
                 continue
-            motion = freedoms.motion(node, load.dof, load.card, load.line)
+            motion = dof_map.motion(node, load.dof, load.card, load.line)
             if not motion.weights:
                 raise load.card.refusal(OUT_OF_PLANE, load.line)
             indirect.append((load.value, self._in_the_mesh(motion, step, load.card, load.line)))
@@ -192,19 +192,19 @@ class Loading:
                 (load for load in loads if load.target == out_of_plane.argmax()), key=lambda load: abs(load.value)
             )
             raise load.card.refusal(OUT_OF_PLANE, load.line)
-        forces, at_deck_nodes = freedoms.forces_of(Combination.sum_of(indirect))
+        forces, at_deck_nodes = dof_map.forces_of(Combination.sum_of(indirect))
         forces += self._nodes.nodal_forces(direct @ self._axes.T + at_deck_nodes)
         for body in (body for body in self._analysis.bodies if id(body) in totals):
-            motion_of_body = self.fixings.rigid_motion(body, step)
+            motion_of_body = self.constraints.rigid_motion(body, step)
             # Each body's total is spread over its Lagrange nodes, as forces that do the same virtual work.
-            forces[motion_of_body.nodes] += freedoms.equivalent_forces(
+            forces[motion_of_body.nodes] += dof_map.equivalent_forces(
                 body, totals[id(body)], motion_of_body.blocked_motions
             )
         return forces
 
     def nodal_masses(self) -> NodalMasses | None:
         """The point masses at nodes of the mesh, or None if there are none."""
-        masses = [point_mass for point_mass in self._analysis.masses if self._freedoms.in_mesh[point_mass.node]]
+        masses = [point_mass for point_mass in self._analysis.masses if self._dof_map.in_mesh[point_mass.node]]
         if not masses:
             return None
         pairs = self._nodes.between[[point_mass.node for point_mass in masses]]
@@ -218,15 +218,15 @@ class Loading:
         masses = [
             self._outer_mass(point_mass, step)
             for point_mass in self._analysis.masses
-            if not self._freedoms.in_mesh[point_mass.node]
+            if not self._dof_map.in_mesh[point_mass.node]
         ]
         return [mass for mass in masses if mass]
 
     def _outer_mass(self, mass: MassElement, step: Step) -> OuterMass | None:
         """A point mass outside the mesh with its motion along each axis, or None if it cannot move."""
-        motions = [self._freedoms.translation(mass.node, axis, mass.card) for axis in self._axes]
+        motions = [self._dof_map.translation(mass.node, axis, mass.card) for axis in self._axes]
         motions = [self._in_the_mesh(motion, step, mass.card, None) for motion in motions]
         if not any(motion.weights for motion in motions):
             return None
-        motion = self._freedoms.at_points(f"the nodes under the mass of {mass.card.line.place}", motions)
+        motion = self._dof_map.at_points(f"the nodes under the mass of {mass.card.line.place}", motions)
         return OuterMass(mass.mass, self._simplices.points[mass.node], motion)

@@ -119,7 +119,7 @@ class OuterMass:
 class DeckCase:
     """A load case: the constraints and loads of one *STATIC or *BUCKLE step."""
 
-    fixings: list[NodeConstraint]  # the constraints
+    constraints: list[NodeConstraint]  # the constraints
     forces: np.ndarray  # at the Lagrange nodes, of shape (nodes, dim)
     accelerations: np.ndarray | None  # from gravity, of shape (cells, dim)
     spins: np.ndarray | None  # for each cell, an angular velocity and a point on its axis

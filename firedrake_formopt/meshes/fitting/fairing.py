@@ -4,7 +4,7 @@
 
 1. `Surface.smooth`: explicit steps of surface diffusion remove the roughness of the cut.
 2. `Surface.follow`: a smoothed normal offset brings the surface back to the exact cut, the `Target`.
-3. `Surface.fill`: a further offset restores the total volume.
+3. `Surface.restore_volume`: a further offset restores the total volume.
 
 The free surface consists of the facets labelled FREE, and its rim is where it meets a wall, a fixed boundary of the
 design space. The cut is the zero set of the level-set function. `part.of(key, k)` gives the labelled simplices of
@@ -116,7 +116,7 @@ class Surface:
             sums = self._mean(self._facets, sums, np.ones(self._vertex_count, dtype=bool))
         self._move(sums[:, :1] / np.maximum(sums[:, 1:], 1e-300) * unit(self._volume_gradient()))
 
-    def fill(self, volume: float) -> None:
+    def restore_volume(self, volume: float) -> None:
         """Bring the material to `volume` by three Newton steps on the amplitude of a smooth normal offset.
 
         The offset is in proportion to the facets' sizes, and in all at most a fifth of those.

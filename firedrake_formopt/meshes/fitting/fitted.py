@@ -88,7 +88,7 @@ def cut_out(bare: Labelled, phi: np.ndarray, scale: float = 1.0) -> tuple[Labell
             results.append(in_process(_attempt, bare, phi, clearance, crease, scale, seconds=seconds))
         except Stopped as error:
             cause = cause or str(error)
-            if error.late:  # it ran out of time
+            if error.timed_out:  # it ran out of time
                 break
         else:
             if not _quality_warning(results[-1]) or len(results) > 1:

@@ -91,7 +91,7 @@ def improved(space: Labelled, part: Labelled, exact: Labelled, scale: float) -> 
         if pass_number < _SMOOTHING_PASSES:
             surface.smooth()
             surface.follow(target)  # a normal offset back towards the exact cut
-        surface.fill(target.volume)  # a normal offset that restores the volume
+        surface.restore_volume(target.volume)  # a normal offset that restores the volume
         # In 2D, sharp wedges between the free boundary and a wall are cut off, since they admit no good triangle.
         part = blunted(surface.part) if dim == 2 else surface.part
         if pass_number >= _SMOOTHING_PASSES:
@@ -106,5 +106,5 @@ def improved(space: Labelled, part: Labelled, exact: Labelled, scale: float) -> 
                 sizes.refine(part.points, part.cells[poor])
     best = min(results, key=poor_share)
     surface = Surface(best)
-    surface.fill(target.volume)  # mending has moved vertices
+    surface.restore_volume(target.volume)  # mending has moved vertices
     return surface.part if poor_share(surface.part) <= max(poor_share(best), POOR_SHARE[dim] / 2) else best

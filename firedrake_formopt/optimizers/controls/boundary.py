@@ -6,7 +6,7 @@ facets that lie on the design space's boundary, on its regions' borders or on it
 
 `part` is a mesh whose simplices carry labels, which are sets of keys. `part.rows[k]` has the vertices of its labelled
 simplices of dimension k, and `part.of(key, k)` of those with that key. k = −1 means the cells, and −2 the facets.
-`Contacts` are points of a surface, each given by a facet, barycentric `weights` and a distance.
+`SurfacePoints` are points of a surface, each given by a facet, barycentric `weights` and a distance.
 """
 
 from collections.abc import Collection, Hashable
@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 
 from ...geometry.simplices import faces, find, measures, neighbours, normals, summed, unit
-from ...geometry.surfaces import Contacts, Surface
+from ...geometry.surfaces import Surface, SurfacePoints
 from ...meshes.fitting.labelled import FREE, WALL, Labelled
 
 SMOOTHING = 3  # passes over the directions, so that neighbours do not run into each other at a corner
@@ -114,12 +114,12 @@ class Boundary:
         return self.free.smoothed(self.on_all_points(values), passes)[self.vertices]
 
     @cached_property
-    def behind(self) -> Contacts:
+    def behind(self) -> SurfacePoints:
         """Where the inward normal of each vertex meets the other side of the material."""
         return self.surface.cast(self.points, -self.normals, self.search_radius, OPPOSITE)
 
     @cached_property
-    def ahead(self) -> Contacts:
+    def ahead(self) -> SurfacePoints:
         """Where the outward normal of each vertex meets the other side of the void."""
         return self.surface.cast(self.points, self.normals, self.search_radius, -OPPOSITE)
 
@@ -145,7 +145,7 @@ class Boundary:
         matrix.eliminate_zeros()
         return matrix
 
-    def outward_motion(self, contacts: Contacts) -> csr_array:
+    def outward_motion(self, contacts: SurfacePoints) -> csr_array:
         """The matrix that takes d to the normal displacement of `surface` at each contact."""
         return self.combination(
             self.surface.facets[contacts.facets], contacts.weights, self.surface.normals[contacts.facets]

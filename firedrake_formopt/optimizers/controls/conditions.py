@@ -10,7 +10,7 @@ Each becomes a quadratic penalty on its violation r, which is a length:
 over the boundary, for the material's volume V and the cell size h. The cost is scaled so that it changes by about 1 if
 the volume changes by V.
 
-Walls are facets of the design space. `Contacts` are points on the boundary's surface, each given by a facet,
+Walls are facets of the design space. `SurfacePoints` are points on the boundary's surface, each given by a facet,
 barycentric `weights` and a distance. Those `ahead` and `behind` are where each vertex's outward and inward normal meets
 the surface again, with the facet −1 if it does not.
 """
@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from ...geometry.surfaces import Contacts
+from ...geometry.surfaces import SurfacePoints
 from ..sqp.penalties import Penalty
 from .boundary import Boundary
 from .envelope import Envelope
@@ -85,7 +85,7 @@ def clear_of(obstacle: Obstacle, boundary: Boundary, side: int, move_limits: np.
     return [vertices, corners]
 
 
-def _nearest_vertices(boundary: Boundary, contacts: Contacts) -> np.ndarray:
+def _nearest_vertices(boundary: Boundary, contacts: SurfacePoints) -> np.ndarray:
     """Return the index in `boundary.vertices` of the vertex nearest to each contact on a free facet."""
     vertices = boundary.surface.facets[contacts.facets, contacts.weights.argmax(axis=1)]
     return np.searchsorted(boundary.vertices, vertices).clip(max=len(boundary.vertices) - 1)

@@ -82,7 +82,7 @@ class LevelSetControl:
         self.gain_by_growth = filters.narrow(derivative) / self.narrow_divisor
         self._choose_active_set(last_move)
         self._snapped = self._snapped_vertices()
-        on_region_border = domain.fixed & ~regions.edges & (np.abs(self.start) < (1 + NEAR) * regions.depth)
+        on_region_border = domain.fixed & ~regions.on_border & (np.abs(self.start) < (1 + NEAR) * regions.depth)
         self._free = ~(domain.frozen | self._snapped | on_region_border)
         self._necks = self._neck_vertices()
         self._reinitialized, normals = self._reinitialized_with_normals()
@@ -102,7 +102,7 @@ class LevelSetControl:
     def _snapped_vertices(self) -> np.ndarray:
         """Where the interface is put on a nearby edge of a cell region, unless the gradient points away from that."""
         is_near = np.abs(self.start) < SNAPPING_DISTANCE * self.phi.sizes
-        return self.domain.regions.edges & is_near & (self.gain_by_growth * self.start >= 0)
+        return self.domain.regions.on_border & is_near & (self.gain_by_growth * self.start >= 0)
 
     def _neck_vertices(self) -> np.ndarray:
         """The necks and gaps of a plane design, which are the saddles of φ that have little material around them."""
@@ -121,7 +121,7 @@ class LevelSetControl:
     def motion(self, d: np.ndarray) -> np.ndarray:
         """Return A d, the outward motion of the interface. d has dim + 1 entries for each vertex in turn."""
         means = self._filtered(d.reshape(-1, len(self._filters)).T * self.cuts.swept)
-        return self._free * self._rules.motion((self._directions * means).sum(axis=0))
+        return self._free * self._rules.project((self._directions * means).sum(axis=0))
 
     def pulled_back(self, derivative: np.ndarray) -> np.ndarray:
         """Return the derivative by d per unit of `weights`, from the derivative by φ. This applies −Aᵀ."""
@@ -148,7 +148,7 @@ class LevelSetControl:
         near |= np.abs(self.start) < 2 * (phi.length_scale - phi.sizes)
         phi.dat.data_wo[:] = self.start
         shares = np.where(near, (2 * factors[self.thickens] / FIRST_FACTOR).clip(max=1), 1)
-        return self._rules.motion(shares * change) + shares * self._rules.correction(self.start)
+        return self._rules.project(shares * change) + shares * self._rules.correction(self.start)
 
     def move_limits(self) -> np.ndarray:
         """Return the bound on each variable: MOVE_LIMIT times the local thickness t, up to `longest_move`.

@@ -19,7 +19,9 @@ from ..sqp.penalties import Penalty
 from .extension import Extension
 
 FAIR_QUALITY = {2: 0.4, 3: 0.15}  # by dimension, the highest target: any cell may fall to it in one iteration
-REFUSED = 0.6  # a step is refused below this fraction of a target, which leaves room for the linearization's error
+LEAST_FRACTION_OF_TARGET = (
+    0.6  # a step is refused below this fraction of a target, which leaves room for the linearization's error
+)
 MOST_CELLS = 200  # the most cells that get a cutting plane at once, since each takes a solve with the extension
 COUPLED = 40  # the nonzeros kept in a plane. The other variables are far away, and hardly change in a correction.
 
@@ -64,7 +66,7 @@ class CellQuality:
         return volume_length_ratios(points, self._part.cells) / self._targets
 
     def admits(self, d: np.ndarray) -> bool:
-        return bool(self._relative_quality(self._part.points + self._extension(d)).min() >= REFUSED)
+        return bool(self._relative_quality(self._part.points + self._extension(d)).min() >= LEAST_FRACTION_OF_TARGET)
 
     def conditions(self, d: np.ndarray, start: np.ndarray, stiffness: np.ndarray) -> Penalty:
         """Return cutting planes for the cells that d degrades the most, linearized about d.

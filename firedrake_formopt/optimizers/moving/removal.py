@@ -23,7 +23,7 @@ from ...meshes.fitting.remeshing import RESOLUTIONS
 from ..controls.boundary import Boundary
 from ..controls.envelope import Envelope
 
-AT_THE_LIMIT = 1.3  # the diameter of the opening's balls, over the least thickness that the mesh resolves
+OPENING_DIAMETER = 1.3  # the diameter of the opening's balls, over the least thickness that the mesh resolves
 # A ball fits if its centre is this fraction of its radius below the surface, since a facet cuts a little into a ball
 # that touches its vertex.
 FITS = 0.9
@@ -62,7 +62,7 @@ def candidates(
     for rows in (part.of(WALL, -2), *part.rows[:-2]):
         kept[rows] = True
     protected = np.concatenate([part.points[kept], refused_removals])
-    radii = AT_THE_LIMIT * RESOLUTIONS[part.dim].thinnest / 2 * sizes
+    radii = OPENING_DIAMETER * RESOLUTIONS[part.dim].thinnest / 2 * sizes
     usage = np.zeros(len(sizes)) if utilization is None else utilization
     proposals = _thin_members(boundary, radii, protected, usage)
     # A single hole would break a rule, and a shape without a design space is to get no new holes.

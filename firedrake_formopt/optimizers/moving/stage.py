@@ -115,9 +115,9 @@ class MovingMeshStage(Stage):
         try:
             yield from super().__iter__()
         finally:
-            self.put_back()
+            self.restore_mesh_coordinates()
 
-    def put_back(self) -> None:
+    def restore_mesh_coordinates(self) -> None:
         """Move a user's own mesh back to where it was given."""
         if self.shape.origin is not None:
             self._analysis.move_to(self.shape.origin)
@@ -135,7 +135,7 @@ class MovingMeshStage(Stage):
             yield self._analysis
         finally:
             if self.stopped:
-                self.put_back()
+                self.restore_mesh_coordinates()
 
     @contextmanager
     def at_best(self) -> Iterator[MeshAnalysis]:
@@ -147,7 +147,7 @@ class MovingMeshStage(Stage):
             analysis.exact_values(self.best_shape.points)
             yield analysis
         finally:
-            self.put_back()
+            self.restore_mesh_coordinates()
 
     def hold_best(self) -> None:
         with self.at_best() as analysis:

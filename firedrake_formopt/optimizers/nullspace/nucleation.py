@@ -59,7 +59,7 @@ class Nucleation:
         self._spacing = np.maximum(SLENDER * self._radii, phi.scales.length / SPACINGS_PER_LENGTH)
         self._spacing = np.maximum(self._spacing, 2 * self._radii + self._walls)
         unit_ball = np.pi * (phi.scales.dim + 1) / 3  # its volume: π in 2D, and 4π/3 in 3D
-        self._volumes = unit_ball * self._radii**phi.scales.dim * self._rules.copies(self._radii)
+        self._volumes = unit_ball * self._radii**phi.scales.dim * self._rules.volume_multiplicity(self._radii)
 
     @cached_property
     def _free(self) -> np.ndarray:
@@ -73,7 +73,7 @@ class Nucleation:
         volumes = phi.cell_volumes.copy()
         volumes[phi.cut()[0]] = 0
         weights = quotient(1, phi.to_vertices(slice(None), volumes))
-        return np.array([self._rules.motion(weights * phi.to_vertices(slice(None), r * volumes)) for r in densities])
+        return np.array([self._rules.project(weights * phi.to_vertices(slice(None), r * volumes)) for r in densities])
 
     def _topological(self, allowed: np.ndarray) -> np.ndarray:
         """Return the topological derivatives at the `allowed` vertices, or at all if a rule averages over others."""

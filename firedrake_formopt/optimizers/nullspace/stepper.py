@@ -127,7 +127,7 @@ class LevelSetStepper(Stepper):
         rules = self.regions.rules
         if rules:
             redistance(phi)
-            phi.dat.data_wo[:] = rules.begin(phi.dat.data_ro.copy(), rules.from_lattice)
+            phi.dat.data_wo[:] = rules.feasible_start(phi.dat.data_ro.copy(), rules.from_lattice)
             self.regions.enforce()
         if phi.uniform() == "void":
             raise InputError("no material is left of the start once it keeps to the rules")

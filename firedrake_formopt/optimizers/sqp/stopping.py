@@ -46,7 +46,9 @@ class Optimality:
     stationarity: float  # the size of the Lagrangian's gradient over that of its terms
     mean_gradient: np.ndarray  # the Lagrangian's, over the last designs
     cost_scale: float  # against which a change of the cost counts as small or large
-    slack: float  # the complementarity Σ |λ_k c_k|: how much the cost would change if the constraints met their bounds
+    complementarity: (
+        float  # the complementarity Σ |λ_k c_k|: how much the cost would change if the constraints met their bounds
+    )
     is_near: bool  # whether every scaled constraint is violated by less than NEAR
 
 
@@ -131,7 +133,7 @@ class Progress:
             stationarity=float(at.mean(np.abs([gradient, mean_gradient])).min()),
             mean_gradient=mean_gradient,
             cost_scale=float(cost_scale or abs(cost)),
-            slack=float(np.abs(multipliers) @ np.abs(at.constraints) / at.scales[0]),
+            complementarity=float(np.abs(multipliers) @ np.abs(at.constraints) / at.scales[0]),
             is_near=bool((excesses < NEAR).all()),
         )
 
@@ -206,6 +208,6 @@ class Progress:
             if design.stationarity < 2 * STATIONARY:
                 return Verdict(converged=f"{stationarity}, and no step lowers the merit")
             return Verdict(stuck=f"no step lowers the merit, though {stationarity}")
-        if design.stationarity < STATIONARY and self.is_flat(change) and design.slack <= change:
+        if design.stationarity < STATIONARY and self.is_flat(change) and design.complementarity <= change:
             return Verdict(converged=f"{stationarity}, and the cost has settled")
         return Verdict()

@@ -23,7 +23,7 @@ from ...errors import InputError
 from ...geometry.arrays import search_tree
 from ...geometry.motions import resultant
 from ..terms import Expr
-from .loads import PlacedLoad, Share
+from .loads import Indicator, PlacedLoad
 from .nodes import Nodes
 from .places import vector_text
 from .restraint import Restraint
@@ -58,7 +58,7 @@ class Loading:
         """Whether there is no temperature and no moving support, so that the work is twice the strain energy."""
         return self.temperature is None and not self.restraint.moves
 
-    def work(self, chi: Share, v: Expr) -> ufl.Form:
+    def work(self, chi: Indicator, v: Expr) -> ufl.Form:
         """The virtual work of all loads on the displacement v, where `chi` is the indicator of the material."""
         return sum((load.work(chi, v) for load in self.loads[1:]), self.loads[0].work(chi, v))
 

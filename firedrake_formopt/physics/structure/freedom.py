@@ -38,9 +38,10 @@ class Mechanism:
 class FreeMotions:
     """The free rigid motions of a supported mesh. `free` has the groups of pieces that can move without strain.
 
-    `firm` and `normals` project on the constrained directions of each node, as [node, dim, dim]. `normals` has those
-    that rollers take from the boundary's normal, and `firm` all others. The normal of a faceted, curved face is known
-    only up to its `uncertainty`, a mean square angle. So rollers stop a motion u only if, summed over the nodes,
+    `fixed_directions` and `normals` project on the constrained directions of each node, as [node, dim, dim]. `normals`
+    has those that rollers take from the boundary's normal, and `fixed_directions` all others. The normal of a faceted,
+    curved face is known only up to its `uncertainty`, a mean square angle. So rollers stop a motion u only if, summed
+    over the nodes,
 
         Σ u·(normals u) > Σ (uncertainty/4) |u|².
 
@@ -52,7 +53,7 @@ class FreeMotions:
     def __init__(
         self,
         nodes: Nodes,
-        firm: np.ndarray,
+        fixed_directions: np.ndarray,
         normals: np.ndarray,
         uncertainty: np.ndarray,
         couplings: Sequence[list[Combination]],
@@ -64,10 +65,10 @@ class FreeMotions:
         self._size = float((high - low).max())
         self._count, piece_of = bodies(nodes.mesh)
         self._pieces = piece_of[node_pieces(nodes.space)[0]]
-        is_constrained = (firm + normals).any(axis=(1, 2))
+        is_constrained = (fixed_directions + normals).any(axis=(1, 2))
         self._constrained_pieces = nodes.gathered(self._pieces, is_constrained)
         self._constrained_x = nodes.gathered(nodes.x, is_constrained)
-        self._firm = nodes.gathered(firm, is_constrained)
+        self._firm = nodes.gathered(fixed_directions, is_constrained)
         self._normals = nodes.gathered(normals, is_constrained)
         self._uncertainty = nodes.gathered(uncertainty, is_constrained)
         joined = [self._violations(conditions) for conditions in couplings]

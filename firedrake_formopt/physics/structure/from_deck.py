@@ -3,7 +3,7 @@
 `meshes.decks` parses the file on rank 0 into a `Deck`, whose arrays cover the whole mesh. This module distributes the
 mesh, picks out each rank's entries, and makes the supports, loads, masses and materials that `Setup` takes.
 
-A deck's "fixings" are its boundary conditions, springs and multi-point constraints, all of which become supports. Its
+A deck's constraints are its boundary conditions, springs and multi-point constraints, all of which become supports. Its
 `vibration` has those of its frequency step, and its `outer_masses` are point masses on nodes that belong to no element.
 """
 
@@ -95,7 +95,7 @@ class _OnRanks:
     def setup(self) -> Setup:
         """The part with the deck's materials, supports, load cases and masses. Collective."""
         deck = self._deck
-        steps = [case.fixings for case in deck.cases.values()]
+        steps = [case.constraints for case in deck.cases.values()]
         if deck.vibration is not None:
             steps.append(deck.vibration)
         common, *by_step = self._supports(steps)

@@ -25,7 +25,7 @@ from .nodes import Nodes
 from .places import NodeSet, Place, Where, unit, vector, vector_text
 from .supports import Vector
 
-Share = Expr | float  # the indicator χ of the material, or 1 for the fully solid part
+Indicator = Expr | float  # the indicator χ of the material, or 1 for the fully solid part
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Affine:
 class PlacedLoad:
     """A load on one mesh. `work(χ, v)` is its form. One that acts on all the material has no `place`."""
 
-    work: Callable[[Share, Expr], ufl.Form]
+    work: Callable[[Indicator, Expr], ufl.Form]
     place: Place | None = None
     forces: np.ndarray | None = None  # at the nodes, if it was given so
     accelerations: np.ndarray | None = None  # gravity on the material: one vector for all own cells, or one for each
@@ -68,7 +68,7 @@ def _on_surface(nodes: Nodes, place: Place, traction: Expr) -> PlacedLoad:
 
 def on_nodes(nodes: Nodes, place: Place | None, forces: np.ndarray) -> PlacedLoad:
     """The load with the work Σ f_i·v(x_i), for `forces` given as [node, component]."""
-    field = nodes.work_of(forces)
+    field = nodes.density_of_nodal_forces(forces)
     dx = fd.dx(domain=nodes.mesh, degree=2 * nodes.degree)
     return PlacedLoad(lambda _, v: fd.dot(field, v) * dx, place, forces)
 
@@ -221,7 +221,7 @@ class Pressure(Load):
         return _on_surface(nodes, place, -material.thickness * value * fd.FacetNormal(nodes.mesh))
 
 
-def _body_force_work(nodes: Nodes, per_volume: Expr, degree: int) -> Callable[[Share, Expr], ufl.Form]:
+def _body_force_work(nodes: Nodes, per_volume: Expr, degree: int) -> Callable[[Indicator, Expr], ufl.Form]:
     """The work ∫ χ f·v dx of a body force f `per_volume`, which is a polynomial of this `degree` in each cell."""
     dx = fd.dx(domain=nodes.mesh, degree=nodes.degree + degree)
     return lambda chi, v: chi * fd.dot(per_volume, v) * dx

@@ -11,7 +11,7 @@ import ufl
 from ...formulation.eigenproblems import Eigenproblem
 from ..terms import Expr, strain
 from .cases import Loading
-from .loads import Share
+from .loads import Indicator
 from .material import VOID
 from .restraint import Restraint
 from .setup import Setup
@@ -21,12 +21,12 @@ from .setup import Setup
 FADING = 0.02
 
 
-def _stiffness_share(chi: Share) -> Share:
+def _stiffness_share(chi: Indicator) -> Indicator:
     """The stiffness relative to the solid's: 1 in the material and `VOID` outside."""
     return VOID + (1 - VOID) * chi
 
 
-def stiffness(setup: Setup, chi: Share, restraint: Restraint) -> ufl.Form:
+def stiffness(setup: Setup, chi: Indicator, restraint: Restraint) -> ufl.Form:
     """The bilinear form K(u, v) = ∫ t σ(u):ε(v), with a weak void, plus that of the springs."""
     nodes = setup.nodes
     u = fd.TrialFunction(nodes.space)
@@ -36,7 +36,7 @@ def stiffness(setup: Setup, chi: Share, restraint: Restraint) -> ufl.Form:
     return sum((spring(u, v) for spring in restraint.springs), body)
 
 
-def vibration(setup: Setup, chi: Share, count: int) -> Eigenproblem:
+def vibration(setup: Setup, chi: Indicator, count: int) -> Eigenproblem:
     """The eigenproblem K u = ω² M u of free vibration, with M from ∫ t χ ρ u·v and the attached masses.
 
     Any free rigid motions come before the `count` elastic modes. A remote point mass m, whose displacement along an
@@ -62,7 +62,7 @@ def vibration(setup: Setup, chi: Share, count: int) -> Eigenproblem:
     return problem
 
 
-def buckling(setup: Setup, chi: Share, case: Loading, displacement: fd.Function, count: int) -> Eigenproblem:
+def buckling(setup: Setup, chi: Indicator, case: Loading, displacement: fd.Function, count: int) -> Eigenproblem:
     """The eigenproblem K u = −λ G u of linear buckling, for `count` modes.
 
     G is the geometric stiffness ∫ t χ σ:(Duᵀ Dv), with the stress σ of the case's `displacement`. The void has none.
@@ -78,7 +78,7 @@ def buckling(setup: Setup, chi: Share, case: Loading, displacement: fd.Function,
     return Eigenproblem(stiffness(setup, chi, case.restraint), softening, case.restraint.bcs_at_rest, count)
 
 
-def twice_the_energy(setup: Setup, chi: Share, case: Loading, u: fd.Function) -> ufl.Form:
+def twice_the_energy(setup: Setup, chi: Indicator, case: Loading, u: fd.Function) -> ufl.Form:
     """Twice the elastic strain energy in the part and its springs. If the case has only forces, that is their work."""
     if case.has_only_forces:
         return case.work(chi, u)
@@ -87,7 +87,7 @@ def twice_the_energy(setup: Setup, chi: Share, case: Loading, u: fd.Function) ->
     return sum((spring(u, u) for spring in case.restraint.springs), body)
 
 
-def compliance(setup: Setup, chi: Share, case: Loading, u: Expr) -> ufl.Form:
+def compliance(setup: Setup, chi: Indicator, case: Loading, u: Expr) -> ufl.Form:
     """The compliance of a case: twice the strain energy U.
 
     If a support prescribes a nonzero displacement, it is 2 f·u − 2U with the mechanical loads f. A stiffer part lowers

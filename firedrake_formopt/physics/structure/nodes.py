@@ -183,7 +183,7 @@ class Nodes:
                 return weights / self.total(weights)
         return chosen / self.total(chosen)
 
-    def work_of(self, forces: np.ndarray) -> ufl.core.expr.Expr:
+    def density_of_nodal_forces(self, forces: np.ndarray) -> ufl.core.expr.Expr:
         """A field g with ∫ g·v dx = Σ f_i·v(x_i) for the nodal `forces` f_i, which stays so when the mesh moves.
 
         The cells at a node share its force equally. In each cell, g is a polynomial divided by |det J|, where J is the

@@ -293,7 +293,7 @@ class Part:
         if self.rigid_motions:
             needed[np.bincount(piece, measures(part.points, part.cells)).argmax()] = True
         motions = rigid_motions((part.points - part.points.mean(axis=0)) / np.ptp(part.points, axis=0).max())
-        blocked_motions = {support: self._stops(support, part, motions) for support in self.supports}
+        blocked_motions = {support: self._blocked_motions(support, part, motions) for support in self.supports}
 
         def is_supported(candidate: int, supports: list[PartSupport]) -> bool:
             rows = [rows[owner[vertices] == candidate] for vertices, rows in map(blocked_motions.__getitem__, supports)]
@@ -304,7 +304,9 @@ class Part:
         loose = [k for k in unloaded if not all(is_supported(k, supports) for supports in restraints)]
         return np.isin(piece, loose)
 
-    def _stops(self, support: PartSupport, part: Labelled, motions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _blocked_motions(
+        self, support: PartSupport, part: Labelled, motions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A support's linear constraints on the amplitudes of the rigid `motions`, [vertex, component, motion].
 
         The result is the vertex of each constraint, and the matrix with a row for each. A vertex takes the constrained

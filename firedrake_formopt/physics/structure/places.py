@@ -174,6 +174,7 @@ class Place:
             self.chosen |= part.chosen
             self.facets |= part.chosen[nodes.facets].all(axis=1)
             return part.name
+        earlier = self.chosen.copy()
         edge_or_points = self._without_facets(part) if callable(part) else None
         if edge_or_points is not None:
             self.chosen |= edge_or_points
@@ -189,7 +190,7 @@ class Place:
             self.chosen |= new_nodes if anywhere(nodes.comm, len(tagged_facets)) else self._with_edges(new_nodes)
         if not callable(part):
             return repr(part)
-        x = nodes.gathered(nodes.x, self.chosen)
+        x = nodes.gathered(nodes.x, self.chosen & ~earlier)
         if not len(x):
             return "of a predicate"
         low = vector_text(x.min(axis=0), length, size=length)

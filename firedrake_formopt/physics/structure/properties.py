@@ -195,7 +195,7 @@ def _by_cell(nodes: Nodes, name: str, value: Property) -> np.ndarray:
     values = np.full(len(nodes.cells), np.nan)
     if value is None and name in ("density", "expansion"):
         return values
-    if isinstance(value, np.ndarray) and value.shape == values.shape:
+    if isinstance(value, np.ndarray) and not anywhere(nodes.comm, value.shape != values.shape):
         known = value[~np.isnan(value)] if name == "density" else value
         # The sum of lists joins those of all ranks, so that all ranks raise the same error.
         for extreme in nodes.comm.allreduce([known.min(), known.max()] if len(known) else []):

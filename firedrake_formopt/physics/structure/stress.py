@@ -30,7 +30,7 @@ POWER = 12
 SLACK = 0.018
 # The weight of σ in an empty cell. The weak void's strain grows ten thousand times if a load has no path through the
 # material, so such a design still has a high stress.
-VOID = 0.01
+VOID_STRESS_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,9 @@ class Stress:
         # The stress is divided by a typical one, so that its high power stays in range in any units.
         area = nodes.comm.allreduce(material.volumes.sum()) / nodes.scales.length
         typical = max(nodes.total(np.abs(case.forces)).max() for case in self._cases.values()) / area or 1.0
-        weight = (1 - (1 - VOID) * (1 - indicator(solved.phi)) ** 3) / fd.Constant(100 * float(f"{typical:.3g}"))
+        weight = (1 - (1 - VOID_STRESS_WEIGHT) * (1 - indicator(solved.phi)) ** 3) / fd.Constant(
+            100 * float(f"{typical:.3g}")
+        )
         powers = 0
         for name, counted in self.counted.items():
             s = weight * material.deviator(solved.displacements[name], self._cases[name].temperature)
@@ -105,7 +107,7 @@ class Stress:
         corners = field.dat.data_ro[self._space.cell_node_map().values]
         centres = corners.mean(axis=1, keepdims=True)
         stress = np.linalg.norm(centres + chi[:, None, None] * (corners - centres), axis=2).max(axis=1)
-        return stress * (2 * chi).clip(VOID, 1)
+        return stress * (2 * chi).clip(VOID_STRESS_WEIGHT, 1)
 
     def mean_over_peak(self, solved: SolvedFields) -> float:
         """The ratio of the mean stress ∫σ² / ∫σ to the largest σ, for the worst case in each cell.

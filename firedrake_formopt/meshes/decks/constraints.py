@@ -8,7 +8,7 @@ Two kinds of node occur: the deck's own, and the Lagrange nodes of the triangles
 split into (see `lagrange`). `between` has the two Lagrange nodes that each of the deck's nodes lies midway between, and
 `ends` the two vertices for each Lagrange node. The two may be the same.
 
-`freedoms` expresses any DOF of the deck as a `Combination`, a constant plus a weighted sum of unknowns. Its `in_mesh`
+`dof_map` expresses any DOF of the deck as a `Combination`, a constant plus a weighted sum of unknowns. Its `in_mesh`
 is a mask of the deck's nodes that belong to a cell. Its `outer` maps a rigid body's reference and rotation nodes, and
 its nodes outside the mesh, to that body.
 """
@@ -25,8 +25,8 @@ from .assembly import Assembly
 from .bodies import Body
 from .cards import key
 from .discrete import SpringElement
+from .dofs import DofMap
 from .frames import GLOBAL
-from .freedoms import DofMap
 from .joints import NamedSurface
 from .lagrange import LagrangeNodes
 from .model import DirichletComponents, GroundedSprings, NodeConstraint, RigidMotion, TiedSurface
@@ -36,11 +36,11 @@ from .steps import Step
 class NodeConstraints:
     """Builds the constraints of each step. Ties and springs are the same in all steps."""
 
-    def __init__(self, assembly: Assembly, analysis: Analysis, nodes: LagrangeNodes, freedoms: DofMap) -> None:
+    def __init__(self, assembly: Assembly, analysis: Analysis, nodes: LagrangeNodes, dof_map: DofMap) -> None:
         self._assembly = assembly
         self._analysis = analysis
         self._nodes = nodes
-        self._freedoms = freedoms
+        self._dof_map = dof_map
         self._in_all_steps: list[NodeConstraint] = [
             TiedSurface(
                 repr(pair.dependent.name),
@@ -70,32 +70,32 @@ class NodeConstraints:
 
         The condition is r·q = value, where q has the body's translations and then its rotations about the origin.
         """
-        freedoms = self._freedoms
-        outer_nodes = [node for node, owner in freedoms.outer.items() if owner is body]
+        dof_map = self._dof_map
+        outer_nodes = [node for node, owner in dof_map.outer.items() if owner is body]
         rows = {}
         values = {}
         for support in step.supports:
             constrained_nodes = np.intersect1d(outer_nodes, support.nodes).astype(int).tolist()
             for dof, node in itertools.product(support.dofs, constrained_nodes):
-                row = freedoms.body_row(node, dof, support.card)
+                row = dof_map.body_row(node, dof, support.card)
                 if np.abs(row).max() > 1e-9:
                     rows[node, dof] = row
                     values[node, dof] = support.value
         return RigidMotion(
             f"of {body.card.line.place}",
-            freedoms.members[id(body)],
+            dof_map.members[id(body)],
             np.array(list(rows.values())),
             np.array(list(values.values())) if any(values.values()) else None,
-            freedoms.coupled(body),
+            dof_map.coupled(body),
         )
 
     def _equations(self, step: Step) -> list[NodeConstraint]:
         """The linear equations that remain among the mesh's displacements, once other nodes' DOFs are eliminated."""
-        remaining = self._freedoms.elimination(step).left.values()
+        remaining = self._dof_map.elimination(step).left.values()
         if any(condition.constant and not condition.weights for condition in remaining):
             raise step.card.error("moves nodes in a way that an *EQUATION or the plane of the elements rules out")
         conditions = [condition for condition in remaining if condition.weights]
-        return [self._freedoms.at_points("the deck's nodes", conditions)] if conditions else []
+        return [self._dof_map.at_points("the deck's nodes", conditions)] if conditions else []
 
     def _dirichlet_conditions(self, step: Step) -> list[NodeConstraint]:
         """The Dirichlet conditions of a step, with the axes that have the same nodes taken together.
@@ -103,14 +103,14 @@ class NodeConstraints:
         The lines on one set count together, as do all lines on single nodes. A DOF's last line gives its value.
         """
         frame_of = self._assembly.frame_of
-        values = np.zeros((len(self._freedoms.in_mesh), 3))
+        values = np.zeros((len(self._dof_map.in_mesh), 3))
         names: dict[str, str] = {}
         # For each name and frame, and each of the three axes, the arrays of constrained nodes.
         constrained: dict[tuple[str, int], list[list[np.ndarray]]] = defaultdict(lambda: [[], [], []])
         for support in step.supports:
             name = "single nodes" if support.name.rpartition(".")[2].isdecimal() else repr(support.name)
             names.setdefault(key(name), name)
-            nodes = support.nodes[self._freedoms.in_mesh[support.nodes]]
+            nodes = support.nodes[self._dof_map.in_mesh[support.nodes]]
             for dof in (dof for dof in support.dofs if dof < 3):
                 values[nodes, dof] = support.value
                 for frame in np.unique(frame_of[nodes]).tolist():
@@ -134,7 +134,7 @@ class NodeConstraints:
         plane part.
         """
         frame = self._assembly.frames[frame_index]
-        local = self._freedoms.local_axes(frame, axes)
+        local = self._dof_map.local_axes(frame, axes)
         lagrange_nodes = self._nodes.constrained_by(nodes)
         x = self._nodes.points[lagrange_nodes]
         vectors = local.vectors(x)  # the axes projected on the mesh's space, of shape (nodes, axes, dim)
@@ -186,19 +186,19 @@ class NodeConstraints:
 
     def _moving_end(self, spring: SpringElement) -> tuple[int, np.ndarray]:
         """The node and direction of a spring's end in the mesh. The other end must be at rest in every step."""
-        freedoms = self._freedoms
+        dof_map = self._dof_map
         moving = []
         for node, direction in zip(spring.nodes, spring.directions, strict=True):
-            if freedoms.in_mesh[node] or node in freedoms.outer:
+            if dof_map.in_mesh[node] or node in dof_map.outer:
                 moving.append((node, direction))
                 continue
-            motion = freedoms.translation(node, direction, spring.card)
+            motion = dof_map.translation(node, direction, spring.card)
             motions_by_step = (
-                motion.substituted(freedoms.elimination(step).dependents) for step in self._analysis.steps
+                motion.substituted(dof_map.elimination(step).dependents) for step in self._analysis.steps
             )
             if not all(map(_is_zero, motions_by_step)):
                 moving.append((node, direction))
-        if len(moving) != 1 or not freedoms.in_mesh[moving[0][0]]:
+        if len(moving) != 1 or not dof_map.in_mesh[moving[0][0]]:
             raise spring.card.refusal("that does not lead from a node of an element to the ground or a held node")
         return moving[0]
 

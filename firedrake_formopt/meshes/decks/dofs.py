@@ -2,8 +2,8 @@
 
 A deck's supports, loads and equations may name nodes that belong to no element: the pilot nodes of rigid bodies
 (REF NODE and ROT NODE), the reference nodes of distributing couplings, or nodes that only equations use. This module
-expresses their motion by that of the mesh, for `fixings` and `loading`. A node's DOFs 0 to 2 are its translations, and
-3 to 5 its rotations. The DOFs 0 to 2 of a ROT NODE are its body's rotations.
+expresses their motion by that of the mesh, for `constraints` and `loading`. A node's DOFs 0 to 2 are its translations,
+and 3 to 5 its rotations. The DOFs 0 to 2 of a ROT NODE are its body's rotations.
 
 A `Combination` is a constant plus a weighted sum of unknowns, which are numbered in this order:
 
