@@ -12,6 +12,7 @@ from functools import cached_property
 import firedrake as fd
 from mpi4py import MPI
 
+from ..algebra.internals import faster_mesh_construction
 from ..designs.design import Design
 from ..errors import InputError, count, number
 from ..formulation.formulation import mesh_of
@@ -45,7 +46,8 @@ def by_coarseness(function: Callable[..., object], comm: MPI.Comm, mesh_size: fl
             if size is None:
                 raise InputError("the problem has no mesh size to change")
             size *= coarseness
-        problem = call_with_mesh_size(function, comm, size)
+        with faster_mesh_construction():
+            problem = call_with_mesh_size(function, comm, size)
         if not isinstance(problem, Problem):
             raise InputError(f"problem() must return a fo.Problem(model, start), not {type(problem).__name__}")
         return problem

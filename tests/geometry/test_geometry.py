@@ -9,6 +9,7 @@ from scipy.spatial import Delaunay
 from support import SIDES, SQUARE, beam_mesh, square
 
 import firedrake_formopt as fo
+from firedrake_formopt.algebra.internals import faster_mesh_construction
 from firedrake_formopt.geometry.arrays import MeshArrays
 from firedrake_formopt.geometry.distribute import bisect
 from firedrake_formopt.geometry.domain import scales
@@ -109,6 +110,20 @@ def test_a_point_is_found_in_a_large_cell_beside_many_small_ones(x, y, dim):
     assert weights[0].min() > -1e-9
     assert weights[1].min() < 0
     assert np.einsum("nk,nki->ni", weights, points[mesh.cells[cells]]) == pytest.approx(at, abs=1e-7)
+
+
+@pytest.mark.parallel([1, 2])
+def test_firedrakes_meshes_are_the_same_when_they_are_built_faster():
+    def meshes():
+        plane = fd.UnitSquareMesh(5, 3)
+        others = fd.UnitCubeMesh(3, 2, 2), fd.PeriodicUnitSquareMesh(4, 4), fd.UnitSquareMesh(3, 3, quadrilateral=True)
+        return plane, *others, fd.UnitIntervalMesh(4), fd.VertexOnlyMesh(plane, [(0.1, 0.2), (0.9, 0.7)])
+
+    with faster_mesh_construction():
+        fast = meshes()
+    for ours, theirs in zip(fast, meshes(), strict=True):
+        assert np.array_equal(ours.topology._entity_classes, theirs.topology._entity_classes)
+        assert np.array_equal(ours.coordinates.dat.data_ro, theirs.coordinates.dat.data_ro)
 
 
 @pytest.mark.parallel([1, 2])
