@@ -76,11 +76,12 @@ class Run:
 RUN_HEADER = ["cells", "seconds", "GB", "J", "iterations"]
 
 
-def compared(release: Path, problem: object, ranks: int) -> Table:
+def compared(release: Path, problem: object, ranks: int, rounds: int) -> Table:
+    """Each version runs `rounds` times in turn, and its fastest run counts."""
     for checkout in (release, ROOT):
         Run.of(checkout, problem, *SMALL, ranks=ranks)
-    old = Run.of(release, problem, ranks=ranks)
-    new = Run.of(ROOT, problem, ranks=ranks)
+    runs = [Run.of(checkout, problem, ranks=ranks) for checkout in rounds * [release, ROOT]]
+    old, new = (min(runs[first::2], key=lambda run: run.seconds) for first in (0, 1))
     name = Path(str(problem)).stem
     yield [f"`{name}`, release", *old.row(), "", ""]
     yield [f"`{name}`, now", *new.row(), f"{old.seconds / new.seconds:.2f}", f"{new.memory / old.memory:.2f}"]
@@ -88,13 +89,13 @@ def compared(release: Path, problem: object, ranks: int) -> Table:
 
 def full(release: Path) -> Table:
     yield ["on two ranks", *RUN_HEADER, "as fast", "of the memory"]
-    yield from compared(release, "cantilever_3d", ranks=2)
+    yield from compared(release, "cantilever_3d", ranks=2, rounds=1)
 
 
 def own(release: Path) -> Table:
     yield ["on one rank", *RUN_HEADER, "as fast", "of the memory"]
     for problem in sorted(OWN_MODELS.glob("*.py")):
-        yield from compared(release, problem, ranks=1)
+        yield from compared(release, problem, ranks=1, rounds=2)
 
 
 def iteration(release: Path) -> Table:

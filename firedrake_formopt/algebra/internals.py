@@ -17,6 +17,7 @@ from firedrake import op2
 from firedrake.assemble import OneFormAssembler, ParloopBuilder, get_assembler
 from firedrake.cython import dmcommon
 from firedrake.functionspacedata import get_global_numbering
+from firedrake.mesh import make_mesh_from_mesh_topology
 from mpi4py import MPI
 from pyop2.caching import memory_and_disk_cache
 from pyop2.datatypes import as_cstr
@@ -129,14 +130,22 @@ def mesh_from_complete_plex(
     # Meshes that are derived from this one take their overlap from this parameter.
     topology._distribution_parameters["overlap_type"] = (fd.DistributedMeshOverlapType.FACET, 1)
     topology.cell_closure = cell_closures
-    # Spaces with one node at each vertex or in each cell can share the mesh's own numberings, and need no orientations.
-    # Those are a third of a mesh's memory. Firedrake finds the orientations for the first space that does need them.
+    return _mesh_with_lazy_tables(topology, fd.DEFAULT_MESH_NAME)
+
+
+def _mesh_with_lazy_tables(topology: fd.mesh.MeshTopology, name: str) -> fd.MeshGeometry:
+    """Firedrake's `make_mesh_from_mesh_topology`, without the tables that linear and constant elements do not need.
+
+    Spaces with one node at each vertex or in each cell can share the mesh's own numberings, and need no orientations.
+    Those are a third of a mesh's memory. Firedrake finds the orientations for the first space that does need them.
+    """
+    plex = topology.topology_dm
     zeros = (0,) * plex.getDimension()
     for nodes, section in (((1, *zeros), topology._vertex_numbering), ((*zeros, 1), topology._cell_numbering)):
         get_global_numbering(topology, (nodes, False, None), (section, 0))
-    topology.entity_orientations = np.zeros(cell_closures.shape, cell_closures.dtype)
+    topology.entity_orientations = np.zeros(topology.cell_closure.shape, topology.cell_closure.dtype)
     topology.interior_facets = _InnerFacets(topology)
-    mesh = fd.mesh.make_mesh_from_mesh_topology(topology, fd.DEFAULT_MESH_NAME)
+    mesh = make_mesh_from_mesh_topology(topology, name)
     fd.FunctionSpace(mesh, "DG", 0)
     del topology.entity_orientations
     return mesh
@@ -173,16 +182,27 @@ def _count_entity_classes(plex: fd.PETSc.DMPlex) -> np.ndarray:
 
 @contextmanager
 def faster_mesh_construction() -> Iterator[None]:
-    """Within this context, Firedrake's own meshes are built in a sixth less time, and are the same in every respect.
+    """Within this context, Firedrake builds its own meshes in about a third less time. They are the same meshes.
 
-    Firedrake counts the points of each PyOP2 class in a loop over Python objects, which a binary search replaces.
+    Firedrake counts the points of each PyOP2 class in a loop over Python objects, which a binary search replaces. A
+    mesh of tetrahedra that is not periodic also gets some of its tables only when they are first needed.
     """
-    original = dmcommon.get_entity_classes
+    count_in_a_loop = dmcommon.get_entity_classes
 
     def entity_classes(dm: fd.PETSc.DM) -> np.ndarray:
-        return _count_entity_classes(dm) if isinstance(dm, fd.PETSc.DMPlex) else original(dm)
+        return _count_entity_classes(dm) if isinstance(dm, fd.PETSc.DMPlex) else count_in_a_loop(dm)
 
-    with _replaced(dmcommon, get_entity_classes=entity_classes):
+    def make_mesh(topology: fd.mesh.MeshTopology, name: str) -> fd.MeshGeometry:
+        is_periodic = topology.topology_dm.getCoordinatesLocalized()
+        is_tetrahedral = topology.dm_cell_types == (fd.PETSc.DM.PolytopeType.TETRAHEDRON,)
+        if is_tetrahedral and not is_periodic and topology.submesh_parent is None:
+            return _mesh_with_lazy_tables(topology, name)
+        return make_mesh_from_mesh_topology(topology, name)
+
+    with (
+        _replaced(dmcommon, get_entity_classes=entity_classes),
+        _replaced(fd.mesh, make_mesh_from_mesh_topology=make_mesh),
+    ):
         yield
 
 

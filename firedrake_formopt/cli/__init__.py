@@ -5,13 +5,14 @@ Firedrake is imported only for that last step, so that `--help`, `formopt list` 
 becomes one message and an exit status.
 """
 
+import gc
 import os
 import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import InputError, SolveError
@@ -39,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from . import commands
 
         survive_closed_pipes()
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _imports_hidden_from_gc():
             warnings.showwarning = _show_warning
             if not path:
                 return commands.export(options)
@@ -56,6 +57,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     report_once(message, status)
     return status
+
+
+@contextmanager
+def _imports_hidden_from_gc() -> Iterator[None]:
+    """Spare the garbage collector the objects that exist now. The imports have made some 300 000, which all stay."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:

@@ -79,7 +79,9 @@ def _rasterized(corners: np.ndarray, height: int, width: int) -> _Raster:
     ends = np.cumsum(counts)
     for batch in batches(int(counts.sum()), _BATCH):
         tests = np.arange(batch.start, batch.stop)  # each is a pair of a triangle and a pixel of its box
-        triangle = ends.searchsorted(tests, side="right")
+        first, last = ends.searchsorted(tests[[0, -1]], side="right")
+        in_batch = np.diff(ends[first : last + 1].clip(max=batch.stop), prepend=batch.start)
+        triangle = np.repeat(np.arange(first, last + 1), in_batch)
         y, x = np.divmod(tests - ends[triangle] + counts[triangle], spans[triangle, 0])
         x += low[triangle, 0]
         y += low[triangle, 1]

@@ -116,12 +116,19 @@ def test_a_point_is_found_in_a_large_cell_beside_many_small_ones(x, y, dim):
 def test_firedrakes_meshes_are_the_same_when_they_are_built_faster():
     def meshes():
         plane = fd.UnitSquareMesh(5, 3)
-        others = fd.UnitCubeMesh(3, 2, 2), fd.PeriodicUnitSquareMesh(4, 4), fd.UnitSquareMesh(3, 3, quadrilateral=True)
-        return plane, *others, fd.UnitIntervalMesh(4), fd.VertexOnlyMesh(plane, [(0.1, 0.2), (0.9, 0.7)])
+        solids = fd.UnitCubeMesh(3, 2, 2), fd.UnitBallMesh(1), fd.PeriodicUnitCubeMesh(3, 3, 3)
+        others = fd.UnitSquareMesh(3, 3, quadrilateral=True), fd.VertexOnlyMesh(plane, [(0.1, 0.2), (0.9, 0.7)])
+        return *solids, fd.MeshHierarchy(fd.UnitCubeMesh(2, 1, 1), 1)[1], plane, *others
 
     with faster_mesh_construction():
         fast = meshes()
-    for ours, theirs in zip(fast, meshes(), strict=True):
+    pairs = list(zip(fast, meshes(), strict=True))
+    for ours, theirs in pairs[:4]:
+        assert np.array_equal(ours.interior_facets.facet_cell, theirs.interior_facets.facet_cell)
+        for element in (("CG", 1), ("DG", 0), ("DG", 1), ("CG", 3), ("N1curl", 2)):
+            nodes = [fd.FunctionSpace(mesh, *element).cell_node_list for mesh in (ours, theirs)]
+            assert np.array_equal(*nodes)
+    for ours, theirs in pairs:
         assert np.array_equal(ours.topology._entity_classes, theirs.topology._entity_classes)
         assert np.array_equal(ours.coordinates.dat.data_ro, theirs.coordinates.dat.data_ro)
 

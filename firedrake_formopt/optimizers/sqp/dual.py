@@ -66,7 +66,8 @@ class SeparableProblem:
         gradient = self.gradients[0] + of_rows @ self.gradients[1:]
         for multiplier, secant in zip(of_secants, self.secants, strict=True):
             gradient += multiplier * self.secant_scale * secant
-        return (self.momentum - self.mobility * gradient).clip(-self.bounds, self.bounds)
+        unbounded = self.momentum - self.mobility * gradient
+        return np.minimum(np.maximum(unbounded, -self.bounds), self.bounds)  # `clip` is slow with arrays as bounds
 
     def multipliers(self, constraints: np.ndarray) -> np.ndarray:
         """Return the λ and ν that maximize the dual function, for the constraint values c. Collective.
