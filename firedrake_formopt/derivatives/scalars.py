@@ -158,7 +158,10 @@ class Formula:
         ]
 
     def __call__(self, values: Values) -> np.ndarray:
-        """Evaluate for the symbols' `values`. The result has a leading axis for the points, of length 1 if alike."""
+        """Evaluate for the symbols' `values`. The result's first axis is for the points.
+
+        That axis has the length 1 if the result is the same at all points.
+        """
         known: dict[Scalar, np.ndarray | float] = {**values}  # type: ignore[dict-item]
         for term, no_longer_needed in self._steps:
             assert term.function

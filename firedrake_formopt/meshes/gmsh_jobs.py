@@ -3,7 +3,7 @@
 A job is passed to `gmsh_process.in_gmsh`. It receives the gmsh module with an empty model, and returns the `Contents`
 of the mesh: its points and cells, with its groups of facets and of cells. `domain` lists the tags of the entities of
 the highest dimension, `regions` are groups of those, and `sides` are groups of the entities one dimension lower.
-`extent_of` gives the three sides of the bounding box, the shortest first, so a flat model has the last two.
+`extent_of` gives the three sides of the bounding box, the shortest first. For a flat model, that first is zero.
 
 Nothing here imports Firedrake, so that gmsh's process starts quickly.
 """

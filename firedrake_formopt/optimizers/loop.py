@@ -8,7 +8,11 @@ The design is a level set φ on a fixed mesh, negative in the material. One iter
 
 Arrays named `values` hold the cost J and then each constraint C, which is normalized so that its bound is 1. Snapshots
 keep the fields of the last and the best design, so that a rejected candidate or a failed solve loses nothing. `Stages`
-chains the optimizers of several mesh levels, and checkpoints use `saved_state`, `recall` and `restore`.
+chains the optimizers of several mesh levels.
+
+A checkpoint holds no planned step. `saved_state` gives the stepper's state and the initial guesses as they were before
+step 2, and resuming repeats that step, which gives the same plan. To resume, the caller fills the fields of
+`saved_state`, and then calls `recall_dials`, `recall` and `restore` in that order.
 
 The stepper carries out the method, and `System` solves the state equations. A stage "hands over" if it stops so that a
 finer level or the moving-mesh stage can continue from its design. That last stage "finishes" the design on a
@@ -47,8 +51,8 @@ from .stage import Budget, Record, Stage
 
 METHODS: dict[str, Callable[[Problem], Method]] = {"nullspace": lambda _: NullSpace(), "ppl": lambda p: p.ppl}
 COARSE_ITERATIONS = 80  # after which a coarse level hands over its best design, converged or not
-# The mean thickness in cells, below which a design is handed over to the moving mesh early. In the example of the
-# engine bracket, the true stress is 1.2 times its limit at 1.7, and 3.2 times if the level-set stage runs to its end.
+# The mean thickness in cells, below which a design is handed over to the moving mesh early. An engine bracket that is
+# stopped there has a true stress of 1.2 times its limit. At the end of the level-set stage it has 3.2 times the limit.
 RESOLVED = 1.7
 
 
@@ -147,6 +151,7 @@ class Optimizer(Stage):
         self._last = Snapshot(design)
         self._last.take()
         self._best = Snapshot(design)
+        # The stepper's own fields, such as its momentum. They are copied before a step begins to change them.
         self._memory = Snapshot(method_fields(self.stepper.fields))
         guesses = numbered_fields("adjoint", self.stepper.gradients.adjoints()) | method_fields(self.stepper.guesses)
         # The initial guesses from which the last successful plan began. Each plan first copies them into `_pending`,
@@ -356,6 +361,7 @@ class Optimizer(Stage):
     def saved_state(self) -> SavedState:
         """Return what a checkpoint stores, as it was at the last record, whatever has been tried since."""
         level = {"number": self.level.number, "count": self.level.count, "first": self.level.first}
+        # During a step the copies are needed, and between steps the stepper's fields themselves are still right.
         memory = self._memory.fields if self._is_stepping else self._memory.live
         return SavedState(
             {**self._numbers, "best": self.best.iteration if self.best else None, "level": level},
@@ -364,7 +370,7 @@ class Optimizer(Stage):
         )
 
     def recall_dials(self, numbers: Json) -> bool:
-        """Restore the scale factors of the model's quantities from a checkpoint's `numbers`, before `recall`.
+        """Restore the scale factors ("dials") of the model's quantities from a checkpoint's `numbers`.
 
         Returns False, and changes nothing, if the model has a different number of them.
         """
@@ -375,7 +381,7 @@ class Optimizer(Stage):
         return fits
 
     def refresh(self) -> None:
-        """Update the quantities within the forms to their values for the current φ and states."""
+        """Evaluate again the integrals and point values that the model uses as numbers within its forms."""
         self._system.quantities.update()
 
     def recall(self, solve: bool) -> np.ndarray:
@@ -385,7 +391,9 @@ class Optimizer(Stage):
         """
         self._holds_last = False
         self.hold_last()
-        self._system.start_warm()  # a state that was not saved starts at zero, and takes its guess if that fails
+        # Newton's method starts from the saved states. One that was not saved is zero, and if that fails to converge,
+        # the model's initial guess is tried.
+        self._system.start_warm()
         with stop_annotating():
             return self._evaluate() if solve else self._system.values()
 
@@ -405,6 +413,7 @@ class Optimizer(Stage):
             self._guesses.put_back()
             self.stepper.converged = numbers["converged"]
             self.stepper.stuck = numbers["stuck"]
+            # In a checkpoint, the names of the stepper's fields have the prefix OWN.
             names = [*self.stepper.fields, *self.stepper.guesses]
             self.stepper.restore(numbers["method"], {name for name in names if OWN + name in found})
             self._plan(np.array([history[-1].cost, *history[-1].constraints]))

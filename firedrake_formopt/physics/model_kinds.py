@@ -222,7 +222,8 @@ def is_fitted_by_default(model: Model) -> bool:
 def fitter_of(model: Model, space: MeshArrays, formulation: Formulation | None) -> Fitter:
     """The fitter that suits a model.
 
-    `formulation` is the model's in its design space `space`, and tells which parts of that must be kept.
+    `space` is the mesh of the design space. `formulation` has the model's forms on it, which tell where the loads and
+    the supports act.
     """
     if isinstance(model, SelfFitting):
         return model.fitter(space)

@@ -5,7 +5,7 @@ averaging along lines in that direction. The material is where φ < 0.
 
 `Lines` interpolates between the mesh's vertices and a regular grid of such lines, whose arrays are [line, point].
 `values` are those of φ at this rank's own vertices. An `Outline` is the current boundary of a moving mesh, and a wall
-is a boundary facet of the design space. `interface` defines the methods that the two classes override.
+is a boundary facet of the design space. The module `interface` defines the methods that both classes override.
 """
 
 import numpy as np
@@ -70,8 +70,9 @@ class Extruded(LevelSetRule):
     def correction(self, values: np.ndarray) -> np.ndarray:
         """The change −(I − P)² φ that restores a constant cross-section, where P is the averaging of `project`.
 
-        An exact projection would give −(I − P) φ. But P interpolates, so that deviation has a mean along the lines
-        itself, which is left alone.
+        An exact projection would give −(I − P) φ. But P interpolates between the mesh and the grid, so P² ≠ P, and
+        (I − P) φ has a part that is constant along the lines. Applying I − P again removes that part, which would
+        otherwise blur the cross-section.
         """
         difference = values - self.project(values)
         return self.project(difference) - difference

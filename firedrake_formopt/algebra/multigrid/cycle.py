@@ -6,8 +6,8 @@ These are a forward Gauss-Seidel sweep, a coarse-grid correction and a backward 
 diagonal and the strictly lower part of A, and P interpolates from the next coarser grid.
 
 Aᶜ = PᵀAP is the matrix on that grid, where one or two such cycles stand for its inverse: a V-cycle or a W-cycle.
-The last grid's matrix is factored. The cycle is symmetric and positive definite, and its single precision does not
-enter the residuals of the Krylov method.
+The last grid's matrix is factored. The cycle is symmetric and positive definite. Its smoother stores L in single
+precision, which does not affect the accuracy, since the Krylov method computes its residuals with A itself.
 """
 
 from collections.abc import Mapping

@@ -18,12 +18,13 @@ from ...geometry.surfaces import Surface
 from ..sqp.penalties import Penalty
 from .boundary import Boundary
 
-BENDING_LENGTH = {2: 0.3, 3: 0.25}  # cells: the radius to which an edge is rounded, against the cost alone
+BENDING_LENGTH = {2: 0.3, 3: 0.25}  # cells: the radius to which an edge is rounded if only the cost resists
 SHARP = np.radians(30)  # a convex edge of a prescribed solid region is not rounded if it turns by more
 # Halving the cells raises the stress at a kink of 0.37 radians by a fifth, and at one of 0.2 by about a tenth.
 GROWTH_PER_RADIAN = 0.55
 SHARPEST_NOTCH = {2: 0.165, 3: 0.2}  # radians
-NOTCH_LENGTH = 2.0  # cells: the r of the notch penalty, which then withstands the multiplier of a stress concentration
+# The r of the notch penalty, in cells. It is large so that the penalty outweighs the pull of an active stress limit.
+NOTCH_LENGTH = 2.0
 
 
 def _angle_derivatives(surface: Surface, side: int) -> np.ndarray:

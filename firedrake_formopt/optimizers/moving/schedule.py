@@ -2,7 +2,7 @@
 
 There are two phases. In the shaping phase the design still improves, ρ rises to a moderate value, and the mesh is
 renewed freely. Once the merit, which is the augmented Lagrangian, has settled, the stage "closes in" on the
-constraints: it keeps its mesh, and ρ rises until the design is feasible.
+constraints: it keeps its mesh, and ρ rises to LAST_WEIGHT. The stage itself tests whether the design is feasible.
 """
 
 from dataclasses import dataclass, field
@@ -32,7 +32,7 @@ class Schedule:
     weight: float = FIRST_WEIGHT
     merits: list[float] = field(default_factory=list)  # at the end of each iteration
     closing: int = 0  # the iterations since the stage began to close in
-    has_settled: bool = False  # or else it closes in only because its budget is nearly spent
+    has_settled: bool = False  # whether the merit has; a stage also closes in without that, near its budget's end
 
     def advance(self, merit: float, tolerance: float, iterations_left: int) -> None:
         """Record an iteration's merit, decide whether to close in, and raise the weight for the next iteration."""

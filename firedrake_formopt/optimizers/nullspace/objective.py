@@ -50,7 +50,13 @@ def log_derivatives(constraints: np.ndarray) -> np.ndarray:
 class LevelSetObjective:
     """The linearization of f = s₀ (J + R) and c_k = s_k ln C_k at one design.
 
-    The scales s make each change by about 1 if the interface moves by half a member's thickness.
+    Each functional with the gradient g, by the control's variables, gets the scale
+
+        s = ±1 / (ℓ Σ w |g|).
+
+    Here w is `control.weights`, the area of the interface that belongs to each variable, and ℓ is `control.length`,
+    half of the members' mean thickness. So each changes by about 1 if the whole interface moves by ℓ in the direction
+    of its gradient. `control.thickens` marks the variables that thicken members, and do not shift them.
     """
 
     def __init__(
@@ -110,8 +116,11 @@ class Candidates:
     """The `Objective` of the line search from one design, with its quadratic `model`.
 
     `admits` puts a candidate into φ, and `values` solves it. A `change` of topology is applied on top of the step.
-    `solved` has the model's own values for the last candidate. `continuation` is the weight of the thickness penalty,
-    from 0 to 1.
+    `solved` has the model's own values for the last candidate.
+
+    `continuation` rises from 0 to 1 as the volume settles. While it is low, weak members are allowed to vanish, so the
+    drift does little to repair necks. `history.factors` are the variables' step lengths, with which the drift shrinks.
+    NEAR is the small fraction, from `method.py`, by which a constraint counts as near its bound.
     """
 
     def __init__(
@@ -189,8 +198,8 @@ class Candidates:
     def values(self, x: np.ndarray) -> np.ndarray:
         """Solve the candidate that `admits` has put into φ, and return its f and c_k.
 
-        They are the true changes from the design, added to the quadratic model's `values`, in which f starts at 0 and
-        the c_k are clipped.
+        They are the true changes from the design, added to the quadratic model's `values`, in which f starts at 0.
+        There each c_k is clipped to what one step can make up, so that a far bound does not dominate the line search.
         """
         objective = self.objective
         self.solved = self.solve()
@@ -200,5 +209,5 @@ class Candidates:
         regularization = objective.thickness.value(self._density_before_change if self.change else density)
         regularization += objective.perimeter.value(cuts, density) + objective.rules.value()
         changes = objective.changes(self._functionals.values(self.solved), regularization)
-        changes[1:] = changes[1:].clip(max=self._largest_rises)
+        changes[1:] = changes[1:].clip(max=self._largest_rises)  # which is finite only for stresses; see `__init__`
         return self._system.groups.across.bcast(self.model.values + changes)

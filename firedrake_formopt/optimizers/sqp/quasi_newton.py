@@ -1,7 +1,7 @@
 """The limited-memory BFGS approximation of a Hessian, with Powell's damping.
 
-The moving-mesh stage uses it in its local model (`sparse`). The matrix itself is needed, and not only products with its
-inverse, since `subproblem` adds sparse penalty terms to it.
+The moving-mesh stage uses it in its local model, in `sparse.py`. The matrix itself is needed, and not only products
+with its inverse, since `subproblem.py` adds sparse penalty terms to it.
 """
 
 from dataclasses import dataclass, field

@@ -2,6 +2,10 @@
 
 Meshing and the file writers work on `MeshArrays`, while the solver has each rank's part in a numbering of its own.
 `GatheredNodes` gathers values at nodes, vertices and cells in the order of the arrays.
+
+The nodes are those of linear or quadratic Lagrange elements. Each is identified by the two vertices that it lies midway
+between, which are its row of `nodes.ends`; a node at a vertex has that vertex twice. So the indices of the vertices in
+the arrays determine those of all nodes, which `Numbering.between` looks up.
 """
 
 import numpy as np
@@ -55,9 +59,10 @@ class GatheredNodes:
         return self._gathered(self.cells, values)
 
     def facets_of(self, place: Place) -> np.ndarray:
-        """All boundary facets of a place, as rows of vertex indices."""
+        """All boundary facets of a place, which is where a support or a load acts, as rows of vertex indices."""
         nodes = self._nodes
-        local_facets = self.vertices[nodes.ends[nodes.facets[place.facets, : nodes.dim], 0]]
+        corner_nodes = nodes.facets[place.facets, : nodes.dim]  # a facet lists its corners before its midpoints
+        local_facets = self.vertices[nodes.ends[corner_nodes, 0]]
         return np.concatenate(nodes.comm.allgather(local_facets))
 
     def node_positions(self) -> np.ndarray:
