@@ -36,7 +36,10 @@ def problem(comm, mesh_size=1 / 60):
     }
     centers = [(x, *yz) for x, layer in layers.items() for yz in layer]
 
-    # The published settings. Only --method ppl reads them.
+    # The published settings, which only --method ppl reads. `velocity` is the H¹ inner product that turns the shape
+    # derivative into a velocity, with a penalty on motion in the `frozen` regions. `dfactor` scales the transport time.
+    # `smooth` adds diffusion to the transport. `reinit_step` is the interval between reinitializations, and
+    # `reinit_pars` are their steps and time. The stopping test has `ctrn_tol` for the constraint.
     x, y, z = SpatialCoordinate(mesh)
     velocity = fo.velocity_form(mass=0.1, frozen=[fo.region(x > 1.9, y > 0.35, y < 0.65, z > 0.35, z < 0.65)])
     ppl = fo.PPL(velocity=velocity, dfactor=0.1, smooth=True, reinit_step=4, reinit_pars=(4, 0.01), ctrn_tol=1e-3)

@@ -29,7 +29,10 @@ def problem(comm, mesh_size=0.0095):
         *product([0.25, 0.75, 1.25, 1.75], [0.5]),
     ]
 
-    # The published settings. Only --method ppl reads them.
+    # The published settings, which only --method ppl reads. `velocity` is the H¹ inner product that turns the shape
+    # derivative into a velocity, with a penalty on motion in the `frozen` regions. `dfactor` scales the transport time.
+    # `smooth` adds diffusion to the transport. `reinit_step` is the interval between reinitializations, and
+    # `reinit_pars` are their steps and time. The stopping test has `ctrn_tol` for the constraint.
     x, y = SpatialCoordinate(mesh)
     velocity = fo.velocity_form(mass=0.1, frozen=[fo.region(x > 1.9, y > 0.42, y < 0.58)])
     ppl = fo.PPL(

@@ -18,7 +18,10 @@ def problem(comm, mesh_size=0.01):
     model = fo.Heat(mesh, cases=[("sink", fo.bump(mesh, (0.5, 0.5), 0.1))], volume=0.5)
     centers = list(product([0, 1 / 3, 2 / 3, 1], repeat=2))
 
-    # The published settings. Only --method ppl reads them.
+    # The published settings, which only --method ppl reads. `velocity` is the H¹ inner product that turns the shape
+    # derivative into a velocity. `dfactor` scales the transport time. `smooth` adds diffusion to the transport.
+    # `reinit_step` is the interval between reinitializations, and `reinit_pars` are their steps and time. The stopping
+    # test has `ctrn_tol` for the constraint and `lgrn_tol` for the Lagrangian's change.
     ppl = fo.PPL(
         velocity=fo.velocity_form(),
         max_iterations=250,

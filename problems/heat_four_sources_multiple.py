@@ -31,7 +31,11 @@ def problem(comm, mesh_size=0.01):
         *product([0, 1], tenths),
     ]
 
-    # The published settings. Only --method ppl reads them.
+    # The published settings, which only --method ppl reads. `velocity` is the H¹ inner product that turns the shape
+    # derivative into a velocity, with a penalty on motion in the `frozen` regions. With `wall=None` the velocity is
+    # zero on the boundary. `dfactor` scales the transport time. `smooth` adds diffusion to the transport. `reinit_step`
+    # is the interval between reinitializations, and `reinit_pars` are their steps and time. The stopping test has
+    # `ctrn_tol` for the constraint.
     x, y = SpatialCoordinate(mesh)
     discs = [fo.region((x - a) ** 2 + (y - b) ** 2 < 0.12**2) for a, b in SOURCES]
     ppl = fo.PPL(

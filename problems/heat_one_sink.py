@@ -29,7 +29,9 @@ def problem(comm, mesh_size=0.005):
         *product([0.5], [0.3, 0.5, 0.7, 0.9]),
     ]
 
-    # The published settings. Only --method ppl reads them.
+    # The published settings, which only --method ppl reads. `velocity` is the H¹ inner product that turns the shape
+    # derivative into a velocity, with a penalty on motion in the `frozen` regions. With `wall=None` the velocity is
+    # zero on the boundary. The stopping test has `ctrn_tol` for the constraint.
     x, y = SpatialCoordinate(mesh)
     velocity = fo.velocity_form(wall=None, frozen=[fo.region(x > 0.3, x < 0.7, y < 0.05)])
     ppl = fo.PPL(velocity=velocity, max_iterations=250, ctrn_tol=1e-3)

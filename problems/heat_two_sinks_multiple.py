@@ -26,7 +26,9 @@ def problem(comm, mesh_size=0.005):
     inner = [*product([0.1, 0.3, 0.5, 0.7], [0.3, 0.5, 0.7, 0.9]), *product([0.2, 0.4, 0.6, 0.8], repeat=2)]
     start = fo.holes(outer + inner, [0.08] * len(outer) + [0.05] * len(inner))
 
-    # The published settings. Only --method ppl reads them.
+    # The published settings, which only --method ppl reads. `velocity` is the H¹ inner product that turns the shape
+    # derivative into a velocity, with a penalty on motion in the `frozen` regions. With `wall=None` the velocity is
+    # zero on the boundary. The stopping test has `ctrn_tol` for the constraint.
     x, y = SpatialCoordinate(mesh)
     frozen = [fo.region(x > 0.3, x < 0.7, y < 0.05), fo.region(x > 0.95, y > 0.3, y < 0.7)]
     ppl = fo.PPL(velocity=fo.velocity_form(wall=None, frozen=frozen), max_iterations=250, ctrn_tol=1e-3)

@@ -49,7 +49,9 @@ def search(corners, parts, loads, truth, outlines, start, mesh_size, noise, comm
     data = fo.synthetic_displacements(mesh, fine, truth, "base", loads, noise=noise)
     model = fo.InverseElasticity(mesh, clamped="base", loads=loads, measured="arc", displacements=data)
 
-    # The published settings. Only --method ppl reads them.
+    # The published settings, which only --method ppl reads. `velocity` is the H¹ inner product that turns the shape
+    # derivative into a velocity. With `wall=None` the velocity is zero on the boundary. `dfactor` scales the transport
+    # time, and `lv_time` bounds it. The stopping test has `cost_tol` for the cost's change.
     ppl = fo.PPL(
         velocity=fo.velocity_form(mass=0.1, wall=None), max_iterations=200, dfactor=0.1, lv_time=(1e-3, 1), cost_tol=0.1
     )

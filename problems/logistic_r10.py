@@ -22,7 +22,11 @@ def problem(comm, mesh_size=0.012, rate=10):
     model = fo.Logistic(mesh, rate=rate, volume=0.5, guess=guess)
     centers = list(product([0, 0.25, 0.5, 0.75, 1], repeat=2))
 
-    # The published settings. Only --method ppl reads them.
+    # The published settings, which only --method ppl reads. `velocity` is the H¹ inner product that turns the shape
+    # derivative into a velocity. `dfactor` scales the transport time, `lv_time` bounds it, and `lv_iter` bounds its
+    # steps. `smooth` adds diffusion to the transport. `reinit_step` is the interval between reinitializations, and
+    # `reinit_pars` are their steps and time. The stopping test has `ctrn_tol` for the constraint and `lgrn_tol` for the
+    # Lagrangian's change.
     ppl = fo.PPL(
         velocity=fo.velocity_form(),
         max_iterations=300,

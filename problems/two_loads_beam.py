@@ -27,7 +27,11 @@ def problem(comm, mesh_size=0.0095):
         *product([0.475, 0.825, 1.175, 1.525], [0.25, 0.75]),
     ]
 
-    # The published settings. Only --method ppl reads them.
+    # The published settings, which only --method ppl reads. `velocity` is the H¹ inner product that turns the shape
+    # derivative into a velocity, with a penalty on motion in the `frozen` regions. `dfactor` scales the transport time.
+    # `smooth` adds diffusion to the transport. `reinit_step` is the interval between reinitializations, and
+    # `reinit_pars` are their steps and time. The stopping test has `ctrn_tol` for the constraint and `lgrn_tol` for the
+    # Lagrangian's change.
     x, y = SpatialCoordinate(mesh)
     frozen = [fo.region(x > 1.95, y > 0.42, y < 0.58), fo.region(x > 0.94, x < 1.06, y < 0.05)]
     ppl = fo.PPL(

@@ -19,7 +19,10 @@ def problem(comm, mesh_size=0.012, radius=0.08):
     model = fo.Compliance(mesh, clamped="wall", loads=[("bottom", (0, -2)), ("top", (0, -2))], volume=0.5)
     centers = [*product([0, 0.2, 0.4, 0.6, 0.8], [0.25, 0.75]), *product([0.1, 0.3, 0.5, 0.7, 0.9], [0.5])]
 
-    # The published settings. Only --method ppl reads them.
+    # The published settings, which only --method ppl reads. `velocity` is the H¹ inner product that turns the shape
+    # derivative into a velocity. `dfactor` scales the transport time. `smooth` adds diffusion to the transport.
+    # `reinit_step` is the interval between reinitializations, and `reinit_pars` are their steps and time. The stopping
+    # test has `ctrn_tol` for the constraint.
     ppl = fo.PPL(
         velocity=fo.velocity_form(mass=0.1),
         dfactor=0.1,

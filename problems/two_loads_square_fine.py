@@ -8,8 +8,8 @@ Plane strain, with Young's modulus 1 and Poisson's ratio 0.3. A is 1 in the mate
     constraint   |Ω| = 0.5
 
 The paper gives a triangle count and pictures only. The mesh size and the radius are read from those. The other settings
-are those of two_loads_square, whose reinitialization, however, tears the design apart on this mesh; that is taken from
-cantilever_fine.
+are those of two_loads_square, except for the steps and the time of the reinitialization. Its values tear the design
+apart on this mesh, so those of cantilever_fine are used.
 """
 
 from dataclasses import replace

@@ -1,3 +1,5 @@
+"""Settings and hooks of pytest for the whole suite, mostly so that tests on several MPI ranks run well."""
+
 import ctypes
 import fcntl
 import gc
@@ -19,7 +21,11 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Open MPI's start-up leaves variables behind Python's back, with which a child's mpiexec refuses to run."""
+    """Let the tests start mpiexec in child processes.
+
+    Open MPI's start-up sets environment variables that `os.environ` does not see, and with those a child's mpiexec
+    refuses to run. So they are read from the C library's `environ`, and unset.
+    """
     if MPI.COMM_WORLD.size == 1:
         environ = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ")
         for name in {entry.partition(b"=")[0] for entry in itertools.takewhile(bool, environ)} - set(os.environb):
@@ -60,6 +66,8 @@ def pytest_runtest_protocol(item):
         return (yield)
     folder = Path(item.config.option.basetemp).parent
     alone = has_several_ranks(item)
+    # Serial tests share the lock on the cores, and a parallel test takes it alone. A test holds the queue while it
+    # waits, so that later serial tests cannot starve a parallel one.
     with (folder / "queue.lock").open("w") as queue, (folder / "cores.lock").open("w") as cores:
         fcntl.flock(queue, fcntl.LOCK_EX)
         fcntl.flock(cores, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)

@@ -1,4 +1,9 @@
-"""Models with topological derivatives derived by hand, mistakes to plant in them, and models without a closed form."""
+"""Models with topological derivatives derived by hand, mistakes to plant in them, and models without a closed form.
+
+The topological derivative is the change of a functional per unit volume when the phase is flipped in a small ball. χ is
+the indicator of the material {φ < 0}. U and P list the states and the adjoints. The unit square's sides are 1 to 4,
+counterclockwise from the bottom, and the cube's are 1 to 6, in pairs along x, y and z.
+"""
 
 import firedrake as fd
 import numpy as np
@@ -15,11 +20,16 @@ def half(x):
 
 
 def conduction_formula(k0, k1, u):
+    """The topological derivative of the thermal compliance, for a ball of conductivity `k1` in a medium of `k0`."""
     d = len(grad(u))
     return d * k0 * (k0 - k1) / ((d - 1) * k0 + k1) * inner(grad(u), grad(u))
 
 
 def elastic_formula(lam, mu, r, u):
+    """The topological derivative of the compliance, for a ball `r` times as stiff as a medium with `lam` and `mu`.
+
+    a and b are the volumetric and deviatoric parts of Eshelby's tensor for a ball, and K is the bulk modulus.
+    """
     d = len(u)
     e = sym(grad(u))
     K = lam + 2 * mu / d
@@ -30,7 +40,10 @@ def elastic_formula(lam, mu, r, u):
 
 
 class Layered(fo.Model):
-    """Anisotropic conduction that varies in x, with a source in the material. The cost is the source's work."""
+    """Anisotropic conduction that varies in x, with a source in the material. The cost is the source's work.
+
+    The principal conductivities along `axes` are eˣ and eˣ `ratio(y)`. The void has 0.2 times those.
+    """
 
     def __init__(self, ratio, comm=fd.COMM_WORLD):
         mesh = unit_mesh(2, comm)
@@ -53,7 +66,12 @@ class Layered(fo.Model):
         return self.source(phi, U[0])
 
     def formula(self, u, around, inside):
-        """A disc is an ellipse in the coordinates that make the medium isotropic."""
+        """The topological derivative for a disc of `inside` times the conductivity, in a medium of `around` times it.
+
+        A disc is an ellipse in the coordinates that make the medium isotropic, and `factors` are that ellipse's
+        depolarization factors. The last term comes from the jump of the source, which is 3 in the material and 1
+        outside.
+        """
         factors = [fd.sqrt(k) / sum(map(fd.sqrt, self.k)) for k in self.k]
         terms = zip(self.k, self.axes, factors, strict=True)
         return sum(
@@ -62,7 +80,11 @@ class Layered(fo.Model):
 
 
 class Cooled(fo.Model):
-    """−div k∇u = 1 + χ, J = ∫u², C = |Ω|/0.4. The knobs are constants, so that all mutants share their kernels."""
+    """−div k∇u = 1 + χ with k = 0.1 + 0.9χ, J = ∫u² and C = |Ω|/0.4, with a topological derivative by hand.
+
+    Each `knob` is a parameter of that derivative, and a keyword in `wrong` sets it to a wrong value. They are
+    constants, so that all the wrong variants share their compiled kernels.
+    """
 
     def __init__(self, dim=2, comm=fd.COMM_WORLD, **wrong):
         self.space = fd.FunctionSpace(unit_mesh(dim, comm), "CG", 1)
@@ -88,6 +110,7 @@ class Cooled(fo.Model):
         knob = self.knob
         d = self.knob["dimension"]
         chi = knob["both_phases"] * fo.indicator(phi) + 1 - knob["both_phases"]
+        # The conductivities around the ball and in it, and the change of χ there.
         k0 = 0.1 + 0.9 * chi
         k1 = 1 - 0.9 * chi
         gained = 1 - 2 * chi
@@ -108,7 +131,10 @@ MUTANTS = {
 
 
 class General(fo.Model):
-    """The residual `weak(χ, u, v)` and the cost `density(χ, u)`. It asks for the automatic derivative to be checked."""
+    """A model with the residual `weak(χ, u, v)` and the cost ∫ `density(χ, u)`.
+
+    Its `topological_derivative` gives None, which asks for the automatic derivative to be checked.
+    """
 
     def __init__(self, space, weak, density, bcs, nonlinear=False):
         self.space = space
@@ -135,6 +161,7 @@ def hooke(u, lam=0.6, mu=0.4):
 
 
 def elastic(stress, density, dim=2, nonlinear=False, load=1.0):
+    """A body with the stress `stress(χ, u)` under a constant body force, clamped on side 1. The cost is ∫ `density`."""
     V = fd.VectorFunctionSpace(unit_mesh(dim), "CG", 1)
     force = Constant(load * np.array((1, -0.5, 0.3)[:dim]))
 
@@ -159,13 +186,14 @@ def fibres(dim=2):
 
 
 def stress_power(power, dim=2):
+    """An elastic body whose cost is the integral of |σ| to an even `power` over the material."""
     return elastic(
         lambda chi, u: (1e-3 + chi) * hooke(u), lambda chi, u: chi * inner(hooke(u), hooke(u)) ** (power // 2), dim
     )
 
 
 def stretched(power, dim=2):
-    """A stress power in a bar under uniform tension, where every hole becomes the hot spot."""
+    """The cost of `stress_power` in a bar under uniform tension, where the peak stress is at any hole that is made."""
     model = stress_power(power, dim)
     V = model.space
     weak = model.weak
@@ -177,6 +205,8 @@ def stretched(power, dim=2):
 
 
 def rubber():
+    """A St Venant-Kirchhoff material, whose equation is nonlinear."""
+
     def piola(chi, u):
         F = Identity(2) + grad(u)
         E = (F.T * F - Identity(2)) / 2

@@ -16,23 +16,25 @@ from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 
 
 def corners_in(path):
-    """[cell, corner, axis] of a mesh file."""
+    """The coordinates [cell, corner, axis] of the triangles or tetrahedra in a gmsh file."""
     read = meshio.read(path, "gmsh")
     kind, dim = ("tetra", 3) if "tetra" in read.cells_dict else ("triangle", 2)
     return read.points[read.cells_dict[kind], :dim]
 
 
 def volumes(corners):
+    """The signed volume of each simplex in `corners` [cell, corner, axis]."""
     return np.linalg.det(corners[:, 1:] - corners[:, :1]) / (2 if corners.shape[2] == 2 else 6)
 
 
 def least_angles(corners):
+    """Each triangle's smallest angle in degrees, by the law of cosines."""
     a, b, c = np.sort(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2), axis=1).T
     return np.degrees(np.arccos((b**2 + c**2 - a**2) / (2 * b * c)))
 
 
 def radius_ratios(corners):
-    """3 r / R of tetrahedra."""
+    """The quality 3r/R of each tetrahedron, with the inradius r and the circumradius R. It is 1 for a regular one."""
     edges = corners[:, 1:] - corners[:, :1]
     outer = np.linalg.norm(np.linalg.solve(2 * edges, (edges**2).sum(axis=2)[..., None]), axis=(1, 2))
     sides = (np.cross(b - a, c - a) for a, b, c in itertools.combinations(corners.transpose(1, 0, 2), 3))
@@ -46,18 +48,19 @@ def is_good(corners):
 
 
 def material(design):
-    """The volume of {φ < 0}, as VTK clips it."""
+    """The volume of {φ < 0}, as VTK clips it. `design` has a mesh's `points` and `cells`, and `phi` at the points."""
     dim = design.points.shape[1]
     grid = vtkUnstructuredGrid()
     points = vtkPoints()
     cells = vtkCellArray()
     points.SetData(numpy_to_vtk(np.pad(design.points, ((0, 0), (0, 3 - dim))), deep=True))
+    # Swapping two corners gives an inverted cell a positive volume.
     rows = np.where(
         volumes(design.points[design.cells])[:, None] > 0, design.cells, design.cells[:, [1, 0, 2, 3][: dim + 1]]
     )
     cells.SetData(dim + 1, numpy_to_vtkIdTypeArray(rows.astype(np.int64).ravel(), deep=True))
     grid.SetPoints(points)
-    grid.SetCells(5 if dim == 2 else 10, cells)
+    grid.SetCells(5 if dim == 2 else 10, cells)  # VTK_TRIANGLE or VTK_TETRA
     grid.GetPointData().SetScalars(numpy_to_vtk(-design.phi, deep=True))
     clip = vtkClipDataSet()
     integral = vtkIntegrateAttributes()
@@ -69,7 +72,11 @@ def material(design):
 
 
 def calculix(deck):
-    """Runs a deck as it is. Each static step's f·u of nodal forces and twice its energy; the frequencies."""
+    """Run CalculiX on a deck as it is, and return three arrays.
+
+    They are the work f·u of the nodal forces in each static step, twice the strain energy in each, and the natural
+    frequencies.
+    """
     done = subprocess.run(["ccx", deck.stem], cwd=deck.parent, capture_output=True, text=True, timeout=3000)
     said = re.sub(r"\*WARNING.*\s+were assigned to material MASS", "", done.stdout)  # as it does of every *MASS
     assert not done.returncode and not re.search(r"\*(ERROR|WARNING)", said), said[-2000:]
@@ -95,7 +102,7 @@ def calculix_buckling(deck):
 
 
 def dxf_loops(path, gap=1e-7):
-    """Closed polygons along the curves, which must meet end to end."""
+    """The curves of a DXF file as closed polygons. They must meet end to end, within `gap` times the drawing's size."""
     drawing = ezdxf.readfile(path)
     loops = []
     assert not drawing.audit().has_errors
@@ -113,7 +120,7 @@ def dxf_loops(path, gap=1e-7):
 
 
 def enclosed(loops):
-    """By the even-odd rule."""
+    """The area within closed polygons by the even-odd rule: a loop inside an odd number of others is a hole."""
     from matplotlib.path import Path
 
     areas = [abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2 for x, y in ((loop - loop[0]).T for loop in loops)]
@@ -137,11 +144,13 @@ def step_contents(path):
 
 
 def calculix_stresses(deck):
-    """After `calculix`: the nodes' coordinates, and their von Mises stresses in each static step."""
+    """After `calculix`: the nodes' coordinates [node, axis], and the von Mises stresses [static step, node]."""
     nodes = {}
     steps = []
     block = None
     is_mode = False
+    # In a .frd file, "2C" opens the block of nodes and "100C" a block of results, which "-4" names. "-1" starts the
+    # line of a node, in fixed columns, and "-3" ends a block.
     for line in deck.with_suffix(".frd").read_text().splitlines():
         if line.startswith("    2C"):
             block = nodes

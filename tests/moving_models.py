@@ -7,13 +7,16 @@ import firedrake_formopt as fo
 
 
 def rectangle(size, width=2.0, comm=fd.COMM_WORLD):
-    """Of area 1."""
+    """A mesh of a rectangle of area 1, whose whole boundary is named "rim"."""
     corners = [(0, 0), (width, 0), (width, 1 / width), (0, 1 / width)]
     return fo.polygon_mesh(corners, {"rim": [1, 2, 3, 4]}, size, comm=comm)
 
 
 class OnOwnMesh(fo.Model):
-    """The most heat from a body of volume 1 that is cooled at its rim: a ball. It cannot be put on another mesh."""
+    """Maximize ∫ u over bodies of volume 1, where −Δu = 1 and ∂u/∂n + 4u = 0 on the rim. The optimum is a ball.
+
+    It has no `on_fitted_mesh`, so it cannot be put on another mesh.
+    """
 
     def __init__(self, mesh):
         self.space = fd.FunctionSpace(mesh, "CG", 2)
@@ -31,6 +34,8 @@ class OnOwnMesh(fo.Model):
 
 
 class Torsion(OnOwnMesh):
+    """The same problem, torsion with a Robin condition, in a model that can be remeshed."""
+
     def on_fitted_mesh(self, mesh):
         return type(self)(mesh)
 

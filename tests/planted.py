@@ -1,4 +1,9 @@
-"""Models whose hand-derived tensors are sums of labelled summands, in any of which a mistake can be planted."""
+"""Models whose hand-derived tensors are sums of labelled summands, in any of which a mistake can be planted.
+
+The tensors are those of the distributed shape derivative dJ(θ) = ∫ S0·θ + S1:Dθ. `fo.check_derivative` should find the
+mistake, and its hint should name the term of the weak form or the cost that the summand comes from. U and P list the
+states and the adjoints. `blend(phi, a, b)` is a in the material and b outside.
+"""
 
 import re
 from dataclasses import dataclass
@@ -13,6 +18,7 @@ from firedrake_formopt.physics.heat import bump
 from firedrake_formopt.physics.terms import blend
 
 ID = Identity(2)
+# For each kind of mistake, the factor on the summand, and the words that the hint must contain.
 FACTORS = {"dropped": 0, "doubled": 2, "negated": -1, "transposed": 1}
 WORDS = {
     "dropped": "lacks",
@@ -24,7 +30,10 @@ WORDS = {
 
 @dataclass
 class Summand:
-    """`terms` is a pattern for each term of the forms that it comes from, as the report writes them."""
+    """A summand of S0, if `tensor` is a vector, or of S1, if it is a matrix.
+
+    `terms` is a regular expression that matches each term of the forms that it comes from, as the report writes them.
+    """
 
     tensor: ufl.core.expr.Expr
     terms: str
@@ -32,7 +41,11 @@ class Summand:
 
 
 class Planted:
-    """The mistake is in a constant, so that all mistakes share their kernels."""
+    """A mixin whose `derivative` adds up the model's `summands(phi, U, P)`, a dict of `Summand`s by label.
+
+    `mistake` is None, or the label of a summand and a key of FACTORS. The mistake is in a constant, so that all
+    mistakes share their compiled kernels.
+    """
 
     mistake = None
     labelled: dict
@@ -51,7 +64,10 @@ class Planted:
         return (tensors[0], others), (tensors[1], others)
 
     def verdict(self, label, kind, shape):
-        """The hint, and whether it has "named" the right terms, "no" term, or a "wrong" one."""
+        """Plant the mistake `kind` in the summand `label`, and check the derivative at the level set `shape`.
+
+        Returns the first hint, and whether it has "named" the right terms, "no" term, or a "wrong" one.
+        """
         self.mistake = label, kind
         hint = fo.check_derivative(self, shape).hints[0]
         named = re.findall(r"`[^`]*` in (?:state \d|the \w+)", hint)

@@ -1,4 +1,4 @@
-"""A loaded plate of two stiffnesses, whose derivative has all three tensors."""
+"""A loaded plate of two stiffnesses, whose shape derivative has all three tensors: ∫ S0·θ + S1:Dθ + S2⋮D²θ."""
 
 import firedrake as fd
 from firedrake import avg, dot, dS, ds, dx, grad, inner, jump, outer
@@ -7,7 +7,11 @@ import firedrake_formopt as fo
 
 
 class Plate(fo.Model):
-    """div div (A D²u) + u = f, with J = ∫ u². A spring holds the rim, which suits every element."""
+    """div div (A D²u) + u = f, with J = ∫ u². A spring holds the rim, which suits every element.
+
+    A is 1 + `contrast` times as large in the material as outside. Lagrange elements use the C⁰ interior-penalty method.
+    `spoil` maps the correct S2 to the one that the model returns, so that a test can make it wrong, or None to omit it.
+    """
 
     derivative_degree = 6
 
@@ -42,6 +46,7 @@ class Plate(fo.Model):
         return U[0] ** 2 * dx
 
     def derivative(self, phi, U, P):
+        """S0, S1 and S2, each as (that of the cost, [those of the constraints]). P[0] is the adjoint."""
         (u,) = U
         (p,) = P
         A = self.stiffness(phi)
@@ -53,5 +58,6 @@ class Plate(fo.Model):
 
 
 def smooth_velocity(mesh):
+    """A velocity θ that vanishes with its gradient on the boundary of the unit square."""
     x, y = fd.SpatialCoordinate(mesh)
     return (16 * x * (1 - x) * y * (1 - y)) ** 2 * fd.as_vector([1, x])

@@ -1,6 +1,8 @@
-"""What a release promises: signatures, flags, and what a run folder holds.
+"""A record of the public interface, to test that later versions stay compatible with a release.
 
-A release records its own with `python tests/released.py > tests/data/released-VERSION.json`.
+The record has "signatures", the parameters of each public name, and "facts", a list of short strings. Each fact states
+that something exists: a command-line flag, a file, column or key in a run folder, an attribute or a shipped problem. A
+release records its own with `python tests/released.py > tests/data/released-VERSION.json`.
 """
 
 import argparse
@@ -17,7 +19,7 @@ from firedrake_formopt.cli.arguments import parser
 
 
 def parameters(function):
-    """[name, kind, default] for each; a default that is no plain value is only known to exist."""
+    """[name, kind, default] for each parameter. The default is "required", a plain value's repr, or else "optional"."""
 
     def default(value):
         plain = value is None or isinstance(value, bool | int | float | str | tuple)
@@ -30,6 +32,7 @@ def parameters(function):
 
 
 def members(name, thing):
+    """Yield (name, parameters) for a function or class, and for each public member of a class."""
     yield name, parameters(thing)
     if inspect.isclass(thing):
         ours = [base for base in thing.__mro__ if base.__module__.startswith("firedrake_formopt")]
@@ -41,6 +44,7 @@ def members(name, thing):
 
 
 def flags():
+    """Yield a fact for each argument, option and choice of each `formopt` command."""
     (commands,) = (action for action in parser()._actions if isinstance(action, argparse._SubParsersAction))
     for command, grammar in commands.choices.items():
         for place, action in enumerate(a for a in grammar._actions if not a.option_strings):
@@ -91,6 +95,7 @@ def shipped_problems():
 
 
 def present():
+    """The record of the present version."""
     names = [(f"{m.__name__}.{name}", getattr(m, name)) for m in (fo, paper) for name in m.__all__]
     return {
         "signatures": dict(entry for name, thing in names for entry in members(name, thing)),

@@ -7,13 +7,16 @@ from support import square
 
 import firedrake_formopt as fo
 
-UNEVEN = [0, 0.05, 0.1, 0.25, 0.3, 0.6]
+UNEVEN = [0, 0.05, 0.1, 0.25, 0.3, 0.6]  # times, with steps of different lengths
 
 
 class Glowing(fo.Model):
-    """Nonlinear, by Crank and Nicolson, with Dirichlet data in t and an initial state in x.
+    """A nonlinear heat equation, with Dirichlet data that depend on t and an initial state that depends on x:
 
-    The cost has a sum over time, and a term in the last state.
+        (1 + χ) ∂u/∂t − div((0.1 + χ) ∇u) + u³ = 5χ x cos 4t,    J = ∫∫ (u − t)² dx dt + ∫ χ u(T)².
+
+    χ is the indicator of the material, and T the last of `times`. The diffusion is stepped by Crank-Nicolson, and the
+    other terms implicitly. Without `nonlinear`, u takes the place of u³. `options` go to `fo.Transient`.
     """
 
     def __init__(self, comm=fd.COMM_WORLD, size=0.2, times=UNEVEN, nonlinear=True, **options):
@@ -32,6 +35,7 @@ class Glowing(fo.Model):
         return (rate * v + (0.1 + chi) * inner(grad(mean), grad(v))) * dx(degree=4)
 
     def held(self, t):
+        """The Dirichlet conditions at the time `t`, with the boundary given by a name that the library resolves."""
         return [fd.DirichletBC(self.space, 1 + t**2, "left")]
 
     def pde(self, phi):
@@ -45,6 +49,7 @@ class Glowing(fo.Model):
         return fo.over_time((U[0] - self.run.t) ** 2 * dx) + fo.indicator(phi) * U[0] ** 2 * dx(degree=4)
 
     def by_a_plain_loop(self, phi):
+        """The cost for the level set `phi`, a UFL expression, from a time loop with Firedrake's own solver."""
         chi = fd.conditional(fd.Function(self.space).interpolate(phi) < 0, 1.0, 0.0)
         u = fd.Function(self.space).interpolate(self.initial)
         previous = fd.Function(self.space)
@@ -62,13 +67,16 @@ class Glowing(fo.Model):
         return cost + fd.assemble(chi * u**2 * dx(degree=4))
 
     def conditions(self, t):
+        """The conditions of `held`, with the boundary's tag in place of its name, as plain Firedrake needs them."""
         return [fd.DirichletBC(self.space, 1 + t**2, fo.boundary(self.space.mesh(), "left"))]
 
 
 class Chained(fo.Model):
-    """A steady state enters a transient one in every way that it can, and the last state drives another steady one.
+    """Four states, w, u, z and `other`, that test the adjoints of coupled steady and transient equations.
 
-    A second transient one stands alone, so that another group can take it.
+    The steady w enters the transient u in every way that it can: in a coefficient, the source, the Dirichlet data and
+    the initial state. The last value of u drives the steady z. The transient `other` is independent, so that another
+    group of ranks can solve it.
     """
 
     def __init__(self, comm=fd.COMM_WORLD):

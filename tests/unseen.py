@@ -1,4 +1,9 @@
-"""Models that the library has never seen, with tensors derived by hand, and mistakes that can be planted in them."""
+"""Models that are not among the library's own, with shape derivatives by hand, and mistakes to plant in those.
+
+The tensors S0 and S1 are those of dJ(θ) = ∫ S0·θ + S1:Dθ. A model's `derivative` returns each as (that of the cost,
+[those of the constraints]), from the states U and the adjoints P. χ is the indicator of the material Ω = {φ < 0}. The
+unit square's sides are 1 to 4, counterclockwise from the bottom, and side 1 of the cube is x = 0.
+"""
 
 import firedrake as fd
 from firedrake import Constant, Identity, conditional, dot, dx, grad, inner, outer
@@ -14,16 +19,19 @@ def unit_mesh(dim=2, comm=fd.COMM_WORLD):
 
 
 def blob(dim=2):
+    """The level set of a ball of material, a little off the centre of the unit square or cube."""
     return fo.balls([(0.45, 0.55, 0.5)[:dim]], 0.3)
 
 
 class Drift(fo.Model):
-    """Non-symmetric, with a coefficient and a source that depend on x, non-zero Dirichlet data, default quadrature,
-    and a constraint on the state with an adjoint of its own:
+    """Advection and diffusion, with a constraint on the state that has an adjoint of its own:
 
-    −div(A∇u) + b·∇u = f,  J = ∫ u²/2,  C₁ = 2|Ω|,  C₂ = ∫ χ u.
+        −div(A k ∇u) + b·∇u = f,    J = ∫ u²/2,    C₁ = 2|Ω|,    C₂ = ∫ χ u.
 
-    Each entry of `knob` is 1 in the right model. They are constants, so that all mutants share their kernels.
+    It is non-symmetric, k and f depend on x, the Dirichlet data are not zero, and the quadrature is the default one.
+
+    Each entry of `knob` is a factor in the derivative or the adjoint. It is 1 in the right model, and a keyword in
+    `wrong` changes it. They are constants, so that all the wrong variants share their compiled kernels.
     """
 
     KNOBS = (
@@ -70,6 +78,7 @@ class Drift(fo.Model):
         return [((a + load * v) * dx, bcs) for load in loads]
 
     def tensors(self, phi, u, p, density, identity):
+        """S0 and S1 of ∫ `density`, whose adjoint is `p`. `identity` is the knob on the term `density` times I."""
         knob = self.knob
         S0 = self.A(phi) * grad(self.k) * inner(grad(u), grad(p)) - grad(self.f) * p
         S1 = (identity * density + self.weak(phi, u, p)) * Identity(self.dim)
@@ -106,7 +115,7 @@ MUTANTS = {
 
 
 class Coupled(fo.Model):
-    """Nonlinear, and a second state in another space that the first one drives. P is left to the library.
+    """Nonlinear, and a second state in another space that the first one drives. The library finds the adjoints.
 
     −div(A (1 + u²) ∇u) = 1,  −Δw + w = u,  J = ∫ w².
     """
@@ -140,7 +149,7 @@ class Coupled(fo.Model):
 
 
 class MisweightedHeat(fo.Heat):
-    """FormOpt's own mistake with several states: the weights multiply the source terms only."""
+    """The mistake of the original code, FormOpt, with several states: the weights multiply the source terms only."""
 
     def derivative(self, phi, U, P):
         (S0, S0_C), (S1, S1_C) = super().derivative(phi, U, P)

@@ -1,4 +1,8 @@
-"""Judges of a design's geometry, on voxels. They share no code with the library: VTK samples, and SciPy measures."""
+"""Measure a design's geometry on voxels, with none of the library's code: VTK samples, and SciPy measures.
+
+A `design` has the `points` [vertex, axis] and `cells` [cell, corner] of a simplex mesh, which is the domain, and the
+level set `phi` at the vertices. The material is where φ < 0. `size` is the edge of a voxel.
+"""
 
 from types import SimpleNamespace
 
@@ -25,7 +29,7 @@ def sampled(design, x):
     probe = vtkProbeFilter()
     cells.SetData(design.cells.shape[1], numpy_to_vtkIdTypeArray(design.cells.astype(np.int64).ravel(), deep=True))
     grid.SetPoints(_points(design.points))
-    grid.SetCells(5 if x.shape[-1] == 2 else 10, cells)
+    grid.SetCells(5 if x.shape[-1] == 2 else 10, cells)  # VTK_TRIANGLE or VTK_TETRA
     grid.GetPointData().SetScalars(numpy_to_vtk(design.phi, deep=True))
     grid.GetPointData().GetScalars().SetName("phi")
     where.SetPoints(_points(x.reshape(-1, x.shape[-1])))
@@ -41,9 +45,13 @@ def sampled(design, x):
 
 
 def centres(design, size, direction=None, height=None, lowest=None):
-    """Of voxels around the design. Their last axis runs along `direction`, from `lowest`, in steps of `height`."""
+    """The centres [i, j, (k,) axis] of a grid of voxels that covers the domain.
+
+    The grid's last index runs along `direction`, from the coordinate `lowest`, in steps of `height`.
+    """
     frame = np.eye(design.points.shape[1])
     if direction is not None:
+        # An orthonormal basis whose last row is along `direction`.
         frame = np.linalg.svd([direction])[2][::-1]
         frame[-1] *= np.sign(frame[-1] @ direction)
     x = design.points @ frame.T
@@ -54,7 +62,10 @@ def centres(design, size, direction=None, height=None, lowest=None):
 
 
 def lost_by_opening(design, diameter, size, overhang=False):
-    """The share of the material that no ball in it covers. With `overhang`, balls may reach out of the domain."""
+    """The share of the material that a morphological opening removes: what no ball of `diameter` within it covers.
+
+    With `overhang`, balls may reach out of the domain.
+    """
     solid, domain = sampled(design, centres(design, size))
     width = int(diameter / size) + 1
     room = np.pad(solid | ~domain & overhang, width, constant_values=overhang)
@@ -66,13 +77,13 @@ def lost_by_opening(design, diameter, size, overhang=False):
 
 
 def holes(design, size):
-    """In 2D, the pieces of the void that do not reach the boundary."""
+    """In 2D, the number of connected components of the void that do not reach the boundary."""
     solid, _ = sampled(design, centres(design, size))
     return ndimage.label(np.pad(~solid, 1, constant_values=True), np.ones((3, 3)))[1] - 1
 
 
 def asymmetry(design, normal, through, size):
-    """The symmetric difference between the material and its image, over the material's volume."""
+    """The symmetric difference between the material and its mirror image in a plane, over the material's volume."""
     x = centres(design, size)
     normal = np.divide(normal, np.linalg.norm(normal))
     solid = sampled(design, x)[0]
@@ -81,7 +92,7 @@ def asymmetry(design, normal, through, size):
 
 
 def undercuts(design, direction, size):
-    """The void that has material above it, over the material's volume."""
+    """The volume of the void that has material beyond it along `direction`, over the material's volume."""
     solid, domain = sampled(design, centres(design, size, direction))
     return (np.logical_or.accumulate(solid[..., ::-1], axis=-1)[..., ::-1] & domain & ~solid).sum() / solid.sum()
 
@@ -93,7 +104,7 @@ def unevenness(design, direction, size):
 
 
 def exported(design, path):
-    """The design as its .msh file has it, in a form that the judges take."""
+    """Export the design to the .msh file `path`, and read that back as a design whose whole mesh is material."""
     design.export(path)
     mesh = meshio.read(path, "gmsh")
     dim = design.points.shape[1]
@@ -104,7 +115,9 @@ def exported(design, path):
 def unprintable(design, direction, angle, size, plate=None):
     """The share of the material that is lost if each layer keeps only what lies near enough to the layer below.
 
-    In 2D that is one pixel. In 3D it is three voxels, so that the neighbourhood is round.
+    In 2D that reach is one pixel. In 3D it is three voxels, so that the neighbourhood is round. The layers are stacked
+    along `direction`, from the build plate at the coordinate `plate`. Their height makes the reach correspond to an
+    underside that rises by `angle` degrees.
     """
     reach = 1 if len(direction) == 2 else 3
     solid = sampled(design, centres(design, size, direction, reach * size * np.tan(np.radians(angle)), plate))[0]
@@ -116,7 +129,10 @@ def unprintable(design, direction, angle, size, plate=None):
 
 
 def trapped(design, direction, size, space=None):
-    """The void that has material above and below it, over the material's volume. It counts within `space` only."""
+    """The void that has material on both sides along `direction`, over the material's volume.
+
+    A mould of two halves cannot form it. If another design is given as `space`, only the void in its domain counts.
+    """
     x = centres(design, size, direction)
     solid = sampled(design, x)[0]
     between = np.logical_or.accumulate(solid, axis=-1) & np.logical_or.accumulate(solid[..., ::-1], axis=-1)[..., ::-1]
@@ -126,7 +142,7 @@ def trapped(design, direction, size, space=None):
 
 
 def turned_difference(design, count, centre, size):
-    """The symmetric difference between the material and its image under one turn about z, over its volume."""
+    """The symmetric difference between the material and its rotation by 2π/`count` about z, over its volume."""
     x = centres(design, size)
     turned = x.copy()
     plane = ((x[..., 0] - centre[0]) + 1j * (x[..., 1] - centre[1])) * np.exp(2j * np.pi / count)
@@ -137,9 +153,10 @@ def turned_difference(design, count, centre, size):
 
 
 def undrafted(design, direction, draft, exempt):
-    """The share of an `exported` design's surface with less draft, in degrees, but for where `exempt` holds.
+    """The share of an `exported` design's surface whose angle to `direction` is less than `draft` degrees.
 
-    It is measured on the facets themselves, whose slopes no voxels could tell as exactly.
+    Facets are left out if `exempt(x)` holds at all their corners. It is measured on the facets themselves, whose slopes
+    no voxels could tell as exactly.
     """
     corners = design.cells.shape[1]
     sides = np.sort(np.concatenate([np.delete(design.cells, k, axis=1) for k in range(corners)]), axis=1)

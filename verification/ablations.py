@@ -1,9 +1,23 @@
-"""Each mechanism of the default method, taken out in turn.
+"""An ablation study: the final cost J and the number of solves, with and without each mechanism of the default method.
 
 Usage: python verification/ablations.py [MECHANISM ...]
 
 A problem runs on three meshes, whose sizes differ by 3 %, and the range of its three results is the scatter. A star
 marks a set of runs of which one did not converge. All of it takes about ten minutes on one core.
+
+A mechanism is switched off by patching a constant or a function of the library. The mechanisms are:
+
+- momentum: the quadratic model of a step is centred on a fraction of the last step.
+- secants: that model's Hessian has low-rank terms from the last BFGS updates.
+- second-order correction: the linearized constraints are shifted by their errors in the last steps.
+- pacing: a step may remove only a small fraction of the volume.
+- allowance: the line search is nonmonotone, so a step may give back a part of the last gains.
+- compliance: a problem with high powers of the stress gets an auxiliary constraint on the compliance.
+- compliance as the cost: the compliance replaces a stress cost while the volume is far above its bound.
+- necks: saddle points of the level set are treated as necks of thin members, or as gaps in them.
+- nonlocal perimeter: a regularization that makes thin members cost more.
+- member removal: a topological change that deletes thin members which raise the Lagrangian.
+- branches: a topological change that grows thin rods into the void.
 """
 
 import inspect
@@ -36,6 +50,8 @@ HISTORY = MODEL.history
 
 @dataclass(frozen=True)
 class Ablation:
+    """The name of a problem in BUILDERS, and a function that returns the patch that switches a mechanism off."""
+
     problem: str
     without: Callable[[], AbstractContextManager[object]]
 
@@ -45,6 +61,8 @@ def replaced(owner: object, name: str, value: object) -> Callable[[], AbstractCo
 
 
 def history_without(field: str) -> Callable[..., separable.History]:
+    """A replacement for `SeparableModel.history` that zeroes one field of what a step hands on to the next."""
+
     def history(model: separable.SeparableModel, factor: float, stationarity: float) -> separable.History:
         whole = HISTORY(model, factor, stationarity)
         return replace(whole, **{field: 0 * getattr(whole, field)})
@@ -70,6 +88,7 @@ ABLATIONS = {
 
 
 def outcome(name: str) -> list[str]:
+    """The range of the final cost over the three meshes, and the mean number of solves, as two table cells."""
     build = BUILDERS[name]
     size = inspect.signature(build).parameters["mesh_size"].default
     results = [fo.optimize(build(MPI.COMM_WORLD, factor * size), progress=False) for factor in SIZES]

@@ -37,7 +37,7 @@ Table = Iterator[list[object]]  # the header, and then the rows
 
 
 def python(checkout: Path, *arguments: object, ranks: int = 1, **variables: str) -> str:
-    """The last line of the output."""
+    """Run Python with the library in `checkout` and the extra environment `variables`; return the last output line."""
     launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
     command = list(map(str, [*launcher, sys.executable, *arguments]))
     environment = {**os.environ, "PYTHONPATH": str(checkout), "FIREDRAKE_DISABLE_OPTIONS_LEFT": "1", **variables}
@@ -47,13 +47,13 @@ def python(checkout: Path, *arguments: object, ranks: int = 1, **variables: str)
 
 @dataclass(frozen=True)
 class Run:
-    """From the command to the pictures."""
+    """The measurements of one whole `formopt run`, from the start of the process until its pictures are written."""
 
     seconds: float
     peaks: list[float]  # in GB, for each rank
     cells: int
     cost: float
-    ending: str
+    ending: str  # the number of iterations, and why the run stopped
 
     @classmethod
     def of(cls, checkout: Path, problem: object, *options: object, ranks: int = 1) -> "Run":
@@ -77,7 +77,10 @@ RUN_HEADER = ["cells", "seconds", "GB", "J", "iterations"]
 
 
 def compared(release: Path, problem: object, ranks: int, rounds: int) -> Table:
-    """Each version runs `rounds` times in turn, and its fastest run counts."""
+    """Two rows that compare whole runs of `problem`: the release's, and the present one with its ratios to that.
+
+    After a small run that fills the kernel cache, each version runs `rounds` times in turn, and its fastest run counts.
+    """
     for checkout in (release, ROOT):
         Run.of(checkout, problem, *SMALL, ranks=ranks)
     runs = [Run.of(checkout, problem, ranks=ranks) for checkout in rounds * [release, ROOT]]
@@ -88,17 +91,20 @@ def compared(release: Path, problem: object, ranks: int, rounds: int) -> Table:
 
 
 def full(release: Path) -> Table:
+    """Compare whole runs of the 3D cantilever at its published size."""
     yield ["on two ranks", *RUN_HEADER, "as fast", "of the memory"]
     yield from compared(release, "cantilever_3d", ranks=2, rounds=1)
 
 
 def own(release: Path) -> Table:
+    """Compare whole runs of the models in own_models/, which are written as a user would write them."""
     yield ["on one rank", *RUN_HEADER, "as fast", "of the memory"]
     for problem in sorted(OWN_MODELS.glob("*.py")):
         yield from compared(release, problem, ranks=1, rounds=2)
 
 
 def iteration(release: Path) -> Table:
+    """Compare the mean time of one iteration, as timed.py measures it."""
     yield ["60 × 30 × 30 cubes", "release, s", "now, s", "as fast", "phases now, s"]
     for problem in (ROOT / "problems" / "cantilever_3d.py", OWN_MODELS / "bridge.py"):
         script = ROOT / "verification" / "timed.py", problem
@@ -111,7 +117,11 @@ def iteration(release: Path) -> Table:
 
 
 def ppl(release: Path) -> Table:
-    """The better of two runs each, in turn, since these times are short."""
+    """Compare the time per iteration of the FormOpt paper's method, "ppl", as speed.py measures it.
+
+    The unit is the yardstick, the time of a fixed Cholesky factorization and solve in the same process. The better of
+    two runs counts, and the versions take turns, since these times are short.
+    """
     yield ["case", "release, yardsticks", "now", "ratio"]
     for name, case in speed.CASES.items():
         job = json.dumps([[name, case.iterations], {}])
@@ -124,6 +134,7 @@ def ppl(release: Path) -> Table:
 
 
 def ranks(_: Path) -> Table:
+    """The peak memory of rank 0 beside that of the other ranks, in the present version only."""
     yield ["cells, on eight ranks", "rank 0, GB", "the others, GB", "ratio to their mean"]
     for size in (1 / 30, 1 / 60):
         run = Run.of(ROOT, "cantilever_3d", "--mesh-size", size, "--levels", 1, "--max-iterations", 2, ranks=8)
@@ -133,6 +144,7 @@ def ranks(_: Path) -> Table:
 
 
 def largest(_: Path) -> Table:
+    """A whole run of the 3D cantilever on 190 × 95 × 95 cubes, in the present version only."""
     yield ["on two ranks", *RUN_HEADER]
     yield ["`cantilever_3d`", *Run.of(ROOT, "cantilever_3d", "--mesh-size", 1 / 95, ranks=2).row()]
 

@@ -35,6 +35,8 @@ if __name__ == "__main__":
     x.setRandom()
     load = x.array.reshape(-1, 3)
 
+    # The matrix consists of 3 × 3 blocks. A product reads 9 doubles and 3 column indices for each. A Gauss-Seidel sweep
+    # reads 9 singles and one index for each block below the diagonal, and 9 doubles for each inverted diagonal block.
     blocks = len(rows.columns)
     vector = load.nbytes
     sweep = (blocks - rows.nodes) / 2 * (9 * 4 + 4) + rows.nodes * 9 * 8 + 3 * vector

@@ -1,8 +1,10 @@
-"""Solid parts of decks against CalculiX (Debian's calculix-ccx): work and frequencies.
+"""Compare the library's analysis of Abaqus input decks with that of CalculiX (Debian's calculix-ccx).
 
 Usage: python verification/calculix.py [DECK.inp ...]
 
-Without arguments it writes its own: seeded random steps, and a cantilever in each kind of element.
+The whole mesh is material, and nothing is optimized. The tables give the largest relative errors in the work of the
+loads (the compliance) of each static step, and in the first natural frequencies. Without arguments the script writes
+its own decks: blocks with seeded random steps, and a cantilever in each kind of element.
 """
 
 import re
@@ -47,22 +49,28 @@ def calculix(deck: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def errors(deck: Path, degree: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Ours over CalculiX's, less 1."""
+    """The relative errors against CalculiX in each step's work and in each frequency, with elements of `degree`."""
     work, frequencies = calculix(deck)
     part = fo.load_deck(deck, degree=degree)
     asked = [part.case(name).compliance for name in part.cases]
     asked += [part.natural_frequency(k + 1) for k in range(len(frequencies))]
+    # The bounds are arbitrary. They make the quantities constraints, whose values `evaluate` returns.
     model = part.minimize(part.volume, *(q <= 1 for q in asked))
     ours = np.array(fo.evaluate(model, lambda x: -1.0, cut_cells=True).values)
     return ours[: len(part.cases)] / work - 1, ours[len(part.cases) :] / frequencies - 1
 
 
 def worst(errors: np.ndarray, form: str = ".0e") -> str:
+    """The error of the largest magnitude, formatted with its sign."""
     return format(errors[np.abs(errors).argmax()], form) if len(errors) else "–"
 
 
 def random_deck(kind: str, seed: int) -> str:
-    """Four steps whose loads and supports carry over, pile up and are removed. Odd seeds have a rigid end."""
+    """A deck of four steps whose loads and supports carry over, accumulate and are removed, on elements of `kind`.
+
+    The node sets X0, X1 and Y1 are the block's faces at the least x, the largest x and the largest y. TIP is its far
+    corner, and SY and SZ are its far surfaces along y and z. With an odd seed, X1 is a rigid body.
+    """
     block = Block(kind, seed=seed)
     random = np.random.default_rng(seed)
     text = block.model()
@@ -101,7 +109,10 @@ def random_decks(path: Path, count: int = 20) -> Iterator[list[str]]:
 
 
 def cantilevers(path: Path) -> Iterator[list[str]]:
-    """60 x 12 x 10, in 20 x 4 x 3 elements. Plane ones are thin, since CalculiX solves them as solids."""
+    """For each kind of element, the errors on a cantilever of 60 x 12 x 10 in 20 x 4 x 3 elements.
+
+    The plane ones are thin, since CalculiX solves them as solids.
+    """
     for kind in ("C3D4", "C3D10", "C3D6", "C3D15", "C3D8", "C3D20", "CPS3", "CPS6", "CPS4", "CPS8", "CPE8", "S4"):
         block = Block(kind, (20, 4, 3), (60.0, 12.0, 10.0), wobble=0)
         block.thickness = 0.1

@@ -1,4 +1,7 @@
-"""The paper's cases as the studies run them. Runs are kept in verification/results; delete one to repeat it."""
+"""What the verification scripts share: building and running the FormOpt paper's cases, and printing Markdown tables.
+
+A case is a problem file in problems/. Runs are kept in verification/results; delete one to repeat it.
+"""
 
 import csv
 import importlib
@@ -20,12 +23,13 @@ NAMES = sorted(path.stem for path in (ROOT / "problems").glob("[a-z]*.py"))
 
 
 def build(name: str, mesh_size: float | None = None, comm: MPI.Comm = MPI.COMM_WORLD) -> fo.Problem:
-    """At the published size, but for the 3D case, which is at half its resolution."""
+    """The problem of a case. The default mesh size is the published one, or twice that for the 3D cantilever."""
     size = mesh_size or (1 / 30 if name == "cantilever_3d" else None)
     return importlib.import_module(f"problems.{name}").problem(comm, *([size] if size else []))
 
 
 def run(name: str, method: str) -> Path:
+    """The folder of the case's run with `method`, "ppl" or "nullspace". The run is made unless it is there already."""
     folder = RESULTS / method / name
     if not (folder / "summary.json").exists():
         result = fo.optimize(build(name), method, out=folder, overwrite=True, progress=False, save_every=1000)

@@ -21,6 +21,7 @@ MESH_ONLY = ("sparse", "subproblem", "penalties", "quasi_newton", "pointwise")  
 
 
 def counts(path: PurePosixPath) -> bool:
+    """Whether the file is counted. The folder "ppl" has the paper's method, and "moving" the moving mesh."""
     folder = path.parent.name
     if folder == "controls":
         return path.stem in SHARED_CONTROLS

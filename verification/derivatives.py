@@ -1,6 +1,10 @@
-"""The checker's errors and rates for right models and for planted mistakes.
+"""The errors that `fo.check_derivative` finds in correct shape derivatives, and in ones with deliberate mistakes.
 
 Usage: python verification/derivatives.py
+
+A row has the largest errors against three references (UFL's shape derivative, pyadjoint and finite differences), the
+lowest convergence rate in the Taylor test, and the verdict. The rows marked "planted" have a mistake and should fail,
+and so should the one with FormOpt's weights. The models come from the tests.
 """
 
 import sys
@@ -32,6 +36,7 @@ def row(label: str, report: fo.Report) -> list[str]:
 
 
 def rows() -> list[list[str]]:
+    """The table for some of the paper's cases, for other equations, and for mistakes in advection-diffusion."""
     table = []
     for name, size in [
         ("two_loads_square", 0.07),
@@ -58,6 +63,10 @@ def rows() -> list[list[str]]:
 
 
 def rows_of_quantities() -> list[list[str]]:
+    """The table for costs that are not plain integrals, for coupled states, and for periodic problems.
+
+    A model's argument 0.0 multiplies one term of its derivative, and so drops it.
+    """
     square = unseen.unit_mesh()
     grid = modes.grid()
     blob = unseen.blob()

@@ -1,6 +1,8 @@
 """The examples with eigenvalues, periodic cells and coupled states, against exact optima and bounds.
 
-Each design is judged on its exported mesh of the material alone, with quadratic elements.
+Each example is optimized, and its design is analysed again on its exported mesh of the material alone, with quadratic
+elements. JUDGES has the function that does this for each.
+
 Usage: python verification/exact_optima.py [NAME ...]
 """
 
@@ -28,7 +30,10 @@ def example(name: str) -> object:
 
 
 def tone(path: Path, number: int, exact: float) -> str:
-    """Times the area, so that a design gains nothing by being a little too large."""
+    """Compare the Dirichlet eigenvalue `number` of −Δ on the mesh in `path`, counting from 1, with the `exact` optimum.
+
+    The eigenvalues are multiplied by the area, so that a design gains nothing by being a little too large.
+    """
     space = fd.FunctionSpace(mesh := fo.load_mesh(path), "CG", 2)
     u = fd.TrialFunction(space)
     v = fd.TestFunction(space)
@@ -43,7 +48,7 @@ def tone(path: Path, number: int, exact: float) -> str:
 
 
 def tensor_of(path: Path) -> tuple[np.ndarray, float]:
-    """And the share of material."""
+    """The homogenized elasticity tensor of the unit cell in `path`, in Voigt notation, and its volume fraction."""
     mesh = meshio.read(path, "gmsh")
     cells = mesh.cells_dict.get("tetra", mesh.cells_dict["triangle"])
     x = mesh.points[cells][..., : cells.shape[1] - 1]
@@ -52,22 +57,28 @@ def tensor_of(path: Path) -> tuple[np.ndarray, float]:
 
 
 def bulk(path: Path, dim: int) -> str:
-    """The bound is for the share that the design really has."""
+    """Compare the cell's bulk modulus with the Hashin-Shtrikman upper bound for the volume fraction f,
+
+        f K κ / (κ + (1 − f) K),    κ = 2μ (dim − 1)/dim,
+
+    where K and μ are the solid's bulk and shear moduli. It is taken at f = 0.5 and at the design's actual fraction.
+    """
     C, share = tensor_of(path)
-    solid = 1 / (dim * (1 - (dim - 1) * POISSON))
-    stiffening = (dim - 1) / dim / (1 + POISSON)
-    half, own = (f * solid * stiffening / (stiffening + (1 - f) * solid) for f in (0.5, share))
+    solid_bulk = 1 / (dim * (1 - (dim - 1) * POISSON))
+    kappa = (dim - 1) / dim / (1 + POISSON)
+    half, own = (f * solid_bulk * kappa / (kappa + (1 - f) * solid_bulk) for f in (0.5, share))
     K = C[:dim, :dim].mean()
     return f"K = {K:.6f}: {K / half - 1:+.2%} from {half:.6f}, and {K / own - 1:+.2%} from the bound at its {share:.2%}"
 
 
 def poisson_ratios(path: Path) -> str:
-    """Under a stress along either axis, with the cell free to shear."""
+    """The cell's Poisson ratios and Young's moduli under a stress along either axis, with the cell free to shear."""
     S = np.linalg.inv(tensor_of(path)[0])
     return f"ν = {-S[0, 1] / S[0, 0]:.3f} and {-S[0, 1] / S[1, 1]:.3f}, E = {1 / S[0, 0]:.4f} and {1 / S[1, 1]:.4f}"
 
 
 def stroke(path: Path) -> str:
+    """The thermal actuator's cost on the exported mesh, and the errors of its hand-derived shape derivative."""
     design = fo.load_design(path.parent)
     module = example("thermal_actuator")
     report = fo.check_derivative(module.problem(fd.COMM_WORLD).model, design, cut_cells=True)
@@ -91,7 +102,10 @@ JUDGES = {
 
 
 def check_the_judge() -> None:
-    """Plates of the thickness 0.3, free of each other, have 0.3 times the stiffness of plane stress."""
+    """Test `homogenized` on a cell with a known answer.
+
+    A stack of separate plates that fill 0.3 of the cell has 0.3 times the stiffness of plane stress.
+    """
     for mesh in (fd.UnitSquareMesh(2, 2), fd.UnitCubeMesh(2, 2, 2)):
         points = mesh.coordinates.dat.data_ro.copy()
         dim = mesh.geometric_dimension

@@ -1,6 +1,10 @@
-"""Finished parts, judged by CalculiX on their exported decks, and exact optima on a moving mesh. mm, N, t, s.
+"""Optimize parts under stress limits, and check their exported decks with CalculiX. Units are mm, N, t and s.
 
 Usage: python verification/finished.py [exact] [NAME...]
+
+A part is finished when the level-set stage has been followed by shape optimization on a moving, body-fitted mesh. Its
+row has three peak von Mises stresses, each divided by the limit: the library's, CalculiX's, and the library's on a
+finer mesh. `exact` runs the moving mesh alone, on problems whose optima are known.
 
 A plane part takes one to three minutes on one core, and a solid one about half an hour.
 """
@@ -67,7 +71,10 @@ Physical Surface("bore") = Surface In BoundingBox{43, 43, -1, 53, 53, 25};
 
 @dataclass(frozen=True)
 class Case:
-    """The judge leaves out the stress within `gap` of the points for which `singular` holds."""
+    """A problem with the stress `limit`, and the places where its stress is singular, such as clamps and point loads.
+
+    CalculiX's peak stress leaves out the nodes within the distance `gap` of those for which `singular(x)` holds.
+    """
 
     problem: fo.Problem
     limit: float
@@ -83,14 +90,14 @@ def from_script(script: str, mesh_size: float) -> fd.MeshGeometry:
 
 
 def hook() -> Case:
-    """That of the README."""
+    """The L-bracket of the README."""
     mesh = fo.load_mesh(ROOT / "demos" / "l_bracket.geo", 1.25)
     part = fo.Structure(mesh, [fo.Clamp("ceiling")], [fo.Force("hook", (0, -900))], thickness=5, **ALUMINIUM)
     return Case(fo.Problem(part.minimize(part.mass, part.stress <= 150)), 150, lambda x: x[1] > 99.999, 1.5)
 
 
 def bridge() -> Case:
-    """A pressure on a kept deck, a passage that stays free, and a mirror under an unsymmetric second case."""
+    """A pressure on a solid deck, a passage that stays void, and mirror symmetry despite a one-sided load case."""
     corners = [(0, 0), (14, 0), (106, 0), (120, 0), (120, 50), (70, 50), (0, 50)]
     mesh = fo.polygon_mesh(corners, {"feet": [1, 3], "right": [5], "left": [6]}, 1.4)
     loads = {"full": [fo.Pressure(["left", "right"], 10)], "half": [fo.Pressure("right", 14)]}
@@ -173,6 +180,7 @@ def row(*cells: object) -> None:
 
 
 def judged(name: str) -> None:
+    """Optimize the part, run CalculiX on its exported deck, and print the part's row."""
     start = time.perf_counter()
     case = PARTS[name]()
     folder = RESULTS / name
@@ -187,18 +195,19 @@ def judged(name: str) -> None:
     x = x[:, : result.design.points.shape[1]]
     counted = cKDTree(x[case.singular(x.T)]).query(x)[0] > case.gap
     figures = json.loads((folder / "summary.json").read_text())["fitted"]
-    ratios = [figures["stress"], stresses[:, counted].max(), figures["finer"]["stress"]]
+    peaks = [figures["stress"], stresses[:, counted].max(), figures["finer"]["stress"]]
     frequency = f"{figures['frequency']:.1f}, {frequencies[0]:.1f}" if len(frequencies) else "–"
     ending = result.stopped.partition(":")[0] if result.converged else result.stopped
     mass = f"{1e6 * figures['mass']:.1f}"
     buckling = ", ".join(f"{factor:.2f}" for factor in (figures["buckling"], *judges.calculix_buckling(deck)))
-    shares = (f"{stress / case.limit:.3f}" for stress in ratios)
+    shares = (f"{stress / case.limit:.3f}" for stress in peaks)
     row(f"`{name}`", mass, *shares, frequency, buckling, f"{minutes:.1f}", ending)
 
 
 def exact() -> None:
+    """Print the errors of three optimizations whose optimum is the disc or ball of volume 1."""
     radius = np.pi**-0.5
-    bessel_zero = 2.404825557695773
+    bessel_zero = 2.404825557695773  # the first zero of J₀
     brick = fo.box_mesh((1.6, 1, 0.625), 0.125)
     optima = {
         "torsion with a Robin condition": (Torsion(rectangle(0.04)), -(radius**2 + radius) / 8),

@@ -3,6 +3,16 @@
 Usage: python verification/fitted.py FOLDER [NAME | DECK.inp ...]
 
 Runs are kept in FOLDER, and one that is there already is only analysed again. It needs Debian's calculix-ccx.
+
+A fitted mesh is a body-fitted mesh of the material {φ < 0} alone. The columns of the table are:
+
+- cells: those of the level set's mesh, and those of the fitted mesh.
+- quality: the least angle, or in 3D the share of radius ratios above 0.1 and the least one.
+- volume: the relative error of the fitted mesh's volume against that of {φ < 0}.
+- fitted J: the compliance on the fitted mesh, relative to the optimizer's.
+- CalculiX: the work of the loads on the exported deck, relative to the fitted J.
+- DXF, STEP: the relative errors of the areas in those files, in 2D.
+- s: the processor seconds for resuming the finished run, which makes and analyses the fitted mesh.
 """
 
 import os

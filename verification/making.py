@@ -1,6 +1,15 @@
-"""Designs with a least thickness, under rules and on graded meshes, judged on voxels by code of their own.
+"""Optimize under manufacturing restrictions, and measure on voxels, independently of the library, how well they hold.
 
 Usage: python verification/making.py [thinnest | refinement | rules | graded]
+
+- thinnest: designs with a minimum thickness. A morphological opening with balls of 0.9 times that thickness should
+  remove almost nothing. The balls may reach out of the domain, but for the figure in brackets they may not.
+- refinement: two of those problems on three meshes each, to show how far the design depends on the mesh.
+- rules: designs that must be mirror-symmetric, castable or extruded.
+- graded: a cantilever on a uniform mesh and on two graded ones.
+
+J is the final cost, and the "judged J" is that of the same design on a finer, uniform mesh. Most plane problems are
+textbook.py's `Sheet`s, where `sag` is the mean deflection under the load and `share` a bound on the volume fraction.
 """
 
 import sys
@@ -56,7 +65,7 @@ def low_load(comm, mesh_size=0.02, **making):
 
 
 def graded(comm, mesh_size=0.0075, growth=(1, 8)):
-    """The cantilever, with cells that grow by these factors at the wall and at the tip."""
+    """The cantilever, with cells whose sizes are `mesh_size` times `growth` at the wall and at the tip."""
     sizes = [mesh_size * growth[x > 0] for x, _ in BEAM[0]]
     lines = [
         f"Point({k}) = {{{x}, {y}, 0, {size}}};" for k, ((x, y), size) in enumerate(zip(BEAM[0], sizes, strict=True), 1)
@@ -92,8 +101,10 @@ PROBLEMS = THINNEST | RULES | GRADED
 
 
 def measures(problem: fo.Problem, design: fo.Design) -> str:
+    """How far the design violates each of the problem's restrictions, in shares of its volume, as a table cell."""
     dim = design.points.shape[1]
     middle = (design.points.min(axis=0) + design.points.max(axis=0)) / 2
+    # The voxel size that gives half a million voxels in 2D, and 1.5 million in 3D.
     size = float(np.prod(np.ptp(design.points, axis=0)) / (5e5 if dim == 2 else 1.5e6)) ** (1 / dim)
     found = []
     if problem.thinnest:
@@ -112,6 +123,10 @@ def measures(problem: fo.Problem, design: fo.Design) -> str:
 
 
 def rows(runs: dict, figure: Figure, judges: dict) -> Iterator[list[str]]:
+    """Optimize each of `runs`, draw it in `figure`, and yield its row.
+
+    `runs` maps names to functions that build a problem. `judges` has those for the finer mesh, where there is one.
+    """
     for k, (name, build) in enumerate(runs.items()):
         result = fo.optimize(problem := build(MPI.COMM_WORLD), progress=False)
         result.design.plot(ax := figure.add_subplot(-(-len(runs) // 3), 3, k + 1))

@@ -1,6 +1,9 @@
-"""Finished parts under Overhang, Cast and Cyclic, judged on their exported meshes by code of their own.
+"""Optimize parts under manufacturing rules, and measure on their exported meshes how well the rules hold.
 
 Usage: python verification/manufacturing.py [NAME ...]
+
+The rules are `Overhang` (printable without supports), `Cast` (no undercuts, and a draft angle), `Cyclic` (rotational
+symmetry) and `Mirror`. The measurements, in tests/voxels.py, share no code with the library. Units are mm, N and t.
 """
 
 import runpy
@@ -24,12 +27,15 @@ import voxels  # noqa: E402
 
 ALUMINIUM = {"young": 70e3, "poisson": 0.33, "density": 2.7e-9}
 RESULTS = cases.ROOT / "verification" / "results" / "manufacturing"
-VOXELS = {2: 5e5, 3: 1.5e6}
+VOXELS = {2: 5e5, 3: 1.5e6}  # their number in the bounding box, by dimension
 
 
 @dataclass
 class Case:
-    """`exempt` is true on the faces that cannot have draft: supports, loads, and what lies in line with those."""
+    """A problem, and the faces that the measurement of the draft leaves out.
+
+    `exempt(x)` is true on the faces that cannot have draft: supports, loads, and what lies in line with those.
+    """
 
     problem: fo.Problem
     exempt: Callable[[np.ndarray], np.ndarray] = lambda x: np.zeros(x.shape[1:], dtype=bool)
@@ -91,7 +97,7 @@ CASES = {
 
 
 def measures(case: Case, design: fo.Design) -> dict[str, float]:
-    """Shares of the volume, or for the draft of the area."""
+    """How much of the exported part violates each rule: a share of its volume, or for the draft of its surface area."""
     with tempfile.TemporaryDirectory() as folder:
         part = voxels.exported(design, Path(folder, "part.msh"))
     low = design.points.min(axis=0)
@@ -113,7 +119,7 @@ def measures(case: Case, design: fo.Design) -> dict[str, float]:
 
 
 def row(name: str) -> list[str]:
-    """A plane part that is to be printed is also run without its rules."""
+    """Optimize and measure a case. A plane part that is to be printed is also run without its rules, for comparison."""
     case = CASES[name]()
     start = time.perf_counter()
     result = fo.optimize(case.problem, out=RESULTS / name, overwrite=True, progress=False)

@@ -1,4 +1,6 @@
-"""Compare the two methods from the same starts, the null-space method with its defaults.
+"""Compare the FormOpt paper's method, "ppl", with the default null-space method on the paper's cases and starts.
+
+The null-space method has its default settings. A ratio below 1 means that it ends at the lower cost.
 
 Both final designs are judged on the same twice-refined mesh with the sharp test φ < 0, after a constant has been added
 to each level set that gives it the target volume. In 3D the mesh is refined once: twice would be 21 million cells.
@@ -17,6 +19,7 @@ import firedrake_formopt as fo
 
 
 def refined(name: str) -> fo.Problem:
+    """The case on its refined mesh. In 2D `fo.polygon_mesh` is patched for one call, to refine what the case builds."""
     if name == "cantilever_3d":
         return cases.build(name, 1 / 60)
     plain = fo.polygon_mesh
@@ -30,6 +33,7 @@ def refined(name: str) -> fo.Problem:
 
 
 def judged(name: str, method: str) -> float:
+    """The cost of the method's final design on the refined mesh, at the target volume. It is cached beside the run."""
     folder = cases.run(name, method)
     kept = folder / "judged.json"
     last = cases.summary(folder)
@@ -43,6 +47,7 @@ def judged(name: str, method: str) -> float:
             volumes = np.abs(np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]])) / (2 if x.shape[1] == 2 else 6)
             centres = values[cells].mean(axis=1)
             order = np.argsort(centres)
+            # Subtract the level below which the cells, sorted by φ at their centres, add up to the target volume.
             values -= np.interp(target(name, last), np.cumsum(volumes[order]), centres[order])
         phi.dat.data[:] = values
         kept.write_text(json.dumps(fo.evaluate(problem.model, phi, cut_cells=False).cost))
@@ -50,7 +55,10 @@ def judged(name: str, method: str) -> float:
 
 
 def target(name: str, last: dict) -> float:
-    """The paper's method counts whole cells, so its volume over its constraint is not quite the target."""
+    """The volume that the constraint C = |Ω|/target = 1 asks for, given the summary `last` of a run.
+
+    It is read from the null-space run. The paper's method counts whole cells, so its |Ω|/C is not quite the target.
+    """
     exact = last if last["settings"]["method"] == "nullspace" else cases.summary(cases.run(name, "nullspace"))
     return exact["volume"] / exact["constraints"][0]
 

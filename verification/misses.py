@@ -1,6 +1,9 @@
-"""Why some cases miss their published outcome: repeat them with other seeds, or with the original's derivative.
+"""Why some of the FormOpt paper's cases do not reproduce their published outcome.
 
 Usage: python verification/misses.py
+
+Two cases are repeated with other seeds for the random noise in the method's time steps. One is repeated with the
+erroneous shape derivative of the original code, FormOpt. J is the cost, and C the constraint, whose target is 1.
 """
 
 from dataclasses import replace
@@ -14,7 +17,11 @@ import firedrake_formopt as fo
 
 
 def with_formopts_weights(problem: fo.Problem, weight: float) -> fo.Problem:
-    """FormOpt leaves the weight off the conduction terms of S1; these are the rest of them."""
+    """Give a heat problem with several states, each of the same `weight` in the cost, FormOpt's shape derivative.
+
+    In dJ(θ) = ∫ S0·θ + S1:Dθ, FormOpt leaves the weight off the conduction terms A (2 ∇u⊗∇u − |∇u|² I) of S1, where A
+    is the conductivity. So 1 − `weight` times those terms is added to the correct tensor.
+    """
     right = problem.model.derivative
 
     def derivative(phi: fd.Function, U: list[fd.Function], P: list[fd.Function]) -> Any:

@@ -1,8 +1,10 @@
-"""Mistakes planted in hand-derived tensors, and how many get their term named by the checker.
+"""Put mistakes into hand-derived shape derivatives, and count how often `fo.check_derivative` names the term at fault.
 
 Usage: python verification/mistakes.py [-v]
 
-Each summand is dropped, doubled, negated and, unless it is symmetric, transposed. With -v, each hint is printed.
+The models in tests/planted.py write the tensors of dJ(θ) = ∫ S0·θ + S1:Dθ as sums. Each summand in turn is dropped,
+doubled, negated and, unless it is symmetric, transposed. The checker's hint should name the term of the weak form or
+the cost that the summand comes from. Hints that do not are printed, and with -v all are.
 """
 
 import sys

@@ -1,6 +1,9 @@
-"""Parts under limits on volume, stress and frequency, judged from their arrays alone.
+"""Optimize plane parts under limits on volume, stress and frequency, and check the results with NumPy.
 
 Usage: python verification/parts.py [mbb] [stress] [frequency]
+
+Stresses, connected pieces and strain energies are computed here from the nodal values of the level set φ and of the
+displacement, on linear triangles. The material is where φ < 0. Only the level-set stage runs, and no moving mesh.
 """
 
 import sys
@@ -35,7 +38,10 @@ def ending(result: fo.Result) -> list[str]:
 
 
 def triangles(result: fo.Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Their vertices' numbers and places, and the share of each that is material, by 4000 samples."""
+    """The vertex numbers [cell, corner], the coordinates [cell, corner, axis] and each cell's fraction of material.
+
+    The fraction of a cut cell is estimated from 4000 random points.
+    """
     cells = result.phi.cell_node_map().values
     x = result.phi.function_space().mesh().coordinates.dat.data_ro
     phi = result.phi.dat.data_ro[cells]
@@ -47,6 +53,7 @@ def triangles(result: fo.Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def pieces(result: fo.Result) -> int:
+    """The number of connected components of the material: of the vertices with φ < 0 and the edges between them."""
     cells = triangles(result)[0]
     inside = result.phi.dat.data_ro < 0
     a = cells.ravel()
@@ -57,6 +64,7 @@ def pieces(result: fo.Result) -> int:
 
 
 def mbb() -> Iterator[list[str]]:
+    """The stiffest half MBB beam with half of the material, on a structured and on an unstructured mesh."""
     mesh = fd.RectangleMesh(150, 50, 3, 1)
     part = fo.Structure(
         mesh, [fo.Roller(1), fo.Roller(fo.point((3, 0)), (0, 1))], [fo.Force(fo.point((0, 1)), (0, -1))]
@@ -70,14 +78,17 @@ def mbb() -> Iterator[list[str]]:
 
 
 def peak_stress(result: fo.Result) -> tuple[float, np.ndarray]:
-    """In the triangles that are at least half material, but for those at the two ends of the clamp; and its place."""
+    """The L-bracket's largest von Mises stress in plane stress, and the centre of the triangle that has it.
+
+    It counts the triangles that are at least half material, except those at the two singular ends of the clamp.
+    """
     cells, x, shares = triangles(result)
     u = result.states[0].dat.data_ro[cells]
     du = np.linalg.solve(x[:, 1:] - x[:, :1], u[:, 1:] - u[:, :1])
-    a, b = (E / (1 - NU**2) * (du[:, k, k] + NU * du[:, 1 - k, 1 - k]) for k in (0, 1))
+    xx, yy = (E / (1 - NU**2) * (du[:, k, k] + NU * du[:, 1 - k, 1 - k]) for k in (0, 1))
     shear = E / (2 + 2 * NU) * (du[:, 0, 1] + du[:, 1, 0])
     at_ends = ((x[..., 1] == 100) & np.isin(x[..., 0], (0, 40))).any(axis=1)
-    stress = np.sqrt(a**2 - a * b + b**2 + 3 * shear**2) * (shares >= 0.5) * ~at_ends
+    stress = np.sqrt(xx**2 - xx * yy + yy**2 + 3 * shear**2) * (shares >= 0.5) * ~at_ends
     return stress.max(), x[stress.argmax()].mean(axis=0)
 
 
@@ -94,7 +105,10 @@ def stress() -> Iterator[list[str]]:
 
 
 def frequency() -> Iterator[list[str]]:
-    """A mode of the void, or of a loose piece, would have its strain energy outside the material."""
+    """Designs with a natural frequency as the cost or as a limit, and a test that their lowest mode is not spurious.
+
+    A mode of the void, or of a loose piece, would have its strain energy outside the material.
+    """
     beam = fo.polygon_mesh([(0, 0), (160, 0), (160, 20), (0, 20)], {"ends": [2, 4]}, 1.0)
     clamped = fo.Structure(beam, [fo.Clamp("ends")], **ALUMINIUM)
     middle = fo.Problem(
@@ -126,6 +140,7 @@ def frequency() -> Iterator[list[str]]:
         u = found.states[-1][0].dat.data_ro[cells]
         edges = x[:, 1:] - x[:, :1]
         du = np.linalg.solve(edges, u[:, 1:] - u[:, :1])
+        # ∫ |ε(u)|² over each cell, up to a factor, stands for the energy. 1e-4 is the void's relative stiffness.
         energy = ((du + du.transpose(0, 2, 1)) ** 2).sum(axis=(1, 2)) * np.abs(np.linalg.det(edges))
         in_void = 1e-4 * energy @ (1 - shares) / (energy @ shares)
         figures = [f"{solid.cost:.0f}", f"{found.cost:.0f}", f"{found.values[0]:.3f}", f"{in_void:.1%}"]

@@ -1,4 +1,4 @@
-"""Run the paper's cases with its method and settings, and set the outcomes beside the published ones.
+"""Run the FormOpt paper's cases with its method and settings, and set the outcomes beside the published ones.
 
 Usage: python verification/published.py [CASE ...]
 """
@@ -35,6 +35,11 @@ PUBLISHED = {
 
 
 def misses(name: str, rows: list[dict[str, float]]) -> list[str]:
+    """The criteria by which a run, whose history is `rows`, fails to reproduce the published one.
+
+    The constraint C = 1 must hold to 0.001, the first cost agree to 1 %, the last to 2 %, and the iterations to 25 %.
+    An inverse case, whose misfit tends to zero, may end at up to twice the published cost.
+    """
     first, last, iterations = PUBLISHED.get(name, (None, None, None))
     found = ["constraint"] * (abs(rows[-1].get("constraint", 1) - 1) >= 1e-3)
     if first and abs(rows[0]["cost"] / first - 1) > 0.01:
@@ -50,7 +55,10 @@ def misses(name: str, rows: list[dict[str, float]]) -> list[str]:
 
 
 def symmetric_difference(name: str, design: fo.Design) -> tuple[float, float]:
-    """Its area, and that of the true inclusion, counted on a grid of 1 mm in a metre."""
+    """The area of the symmetric difference between the recovered and the true inclusion, and the true one's area.
+
+    Both are counted on a grid with the spacing 0.001.
+    """
     outlines = importlib.import_module(f"problems.{name}").outlines()
     grid = np.mgrid[-0.65:0.65:1e-3, 0.02:0.76:1e-3].reshape(2, -1)
     true = np.any([Polygon(outline).contains_points(grid.T) for outline in outlines], axis=0)

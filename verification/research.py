@@ -1,6 +1,12 @@
-"""Terms on the boundary, the tensor S2, and time: their errors, their orders of convergence, and their speed.
+"""Errors, orders of convergence and speed for boundary terms, fourth-order equations and time-dependent equations.
 
 Usage: python verification/research.py [robin] [tensors] [plate] [optima] [time]
+
+S2 is the tensor that a fourth-order equation adds to the distributed shape derivative,
+
+    dJ(θ) = ∫ S0·θ + S1:Dθ + S2⋮D²θ.
+
+The models come from the tests and from problems/examples.
 """
 
 import sys
@@ -32,6 +38,11 @@ def row(*cells: object) -> None:
 
 
 def on_the_cut() -> None:
+    """The error in J = ∫_Ω u for a Robin condition on an interface that cuts through the cells.
+
+    The equation is −Δu = 1 in Ω, with ∂u/∂n + 4u = 0 on the interface. Ω is a strip of half-width a, whose edge is put
+    at several places within a cell, and then a disc on four meshes. Both have closed forms.
+    """
     model = robin(fd.UnitSquareMesh(32, 32))
     errors = []
     for share in (0, 1e-6, 0.003, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999):
@@ -47,6 +58,7 @@ def on_the_cut() -> None:
 
 
 def tensors() -> None:
+    """The largest errors of hand-derived shape derivatives against each of the three references of the checker."""
     reports = {
         "cooled_rim": fo.check_moving_mesh(case("examples.cooled_rim", 0.1)),
         "a pressure in x": fo.check_moving_mesh(fo.Problem(Pressed(), moving=["top", "right", "bottom"])),
@@ -64,6 +76,7 @@ def tensors() -> None:
 
 
 def plate() -> None:
+    """The relative difference between a plate's derivative with S2 and the automatic, discrete one, and its order."""
     counts = np.array([8, 16, 32, 64])
     gaps = []
     for count in counts:
@@ -77,6 +90,7 @@ def plate() -> None:
 
 
 def optima() -> None:
+    """The final costs of two examples on a moving mesh, against those of the disc, which is optimal for both."""
     radius = np.pi**-0.5
     for name, size, exact in [("cooled_rim", 0.04, -(radius**2 + radius) / 8), ("clamped_plate", 0.12, 104.363)]:
         result = fo.optimize(case(f"examples.{name}", size), progress=False)
@@ -93,14 +107,14 @@ def fastest(work: Callable[[], object]) -> float:
 
 
 def sweeps(model: Glowing) -> tuple[float, float]:
-    """The seconds for the cost, and for its gradient after that."""
+    """The seconds for the forward run that gives the cost, and for the adjoint run and the gradient after that."""
     phi = LevelSet.on(model.space.mesh(), cut_cells=True)
     phi.load(blob())
     system = System(Formulation(model, phi), Groups(phi.mesh))
     gradients = DiscreteGradients(system)
 
     def cost() -> None:
-        phi.dat.data[:] += 1e-4
+        phi.dat.data[:] += 1e-4  # a new design, so that no solution can be reused
         system.evaluate()
 
     def both() -> None:
@@ -113,12 +127,13 @@ def sweeps(model: Glowing) -> tuple[float, float]:
 
 
 def speed() -> None:
+    """The time of a transient gradient with all states stored and with checkpoints, and a check of the cost itself."""
     row("equation", "steps", "states kept", "forward run, s", "gradient, in forward runs")
     for nonlinear in (False, True):
         for steps, kept in [(20, None), (200, None), (200, 20)]:
             model = Glowing(size=0.02, times=np.linspace(0, 1, steps + 1), nonlinear=nonlinear)
             if kept:
-                model.options["memory"] = 8 * kept * model.space.dim()
+                model.options["memory"] = 8 * kept * model.space.dim()  # bytes
             forward, backward = sweeps(model)
             row(
                 "nonlinear" if nonlinear else "linear",

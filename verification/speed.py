@@ -1,7 +1,9 @@
 """Time per iteration and peak memory, each measurement in a process of its own. Run it on an idle machine.
 
-One yardstick is a bare CHOLMOD refactorization and solve of 2D elasticity on 21 000 triangles. It is timed between
-the iterations, so that a machine whose speed drifts affects both alike.
+The runs use the FormOpt paper's method, "ppl", on the paper's cases, and FormOpt is the paper's own code.
+
+Times are also given in yardsticks. One yardstick is a bare CHOLMOD refactorization and solve of 2D elasticity on
+21 000 triangles. It is timed between the iterations, so that a machine whose speed drifts affects both alike.
 
 Usage: python verification/speed.py [cases] [ranks] [growth] [automatic]
 """
@@ -21,7 +23,7 @@ from typing import Any, NamedTuple
 class Case(NamedTuple):
     iterations: int  # that are timed
     original: float  # FormOpt's yardsticks per iteration, measured separately
-    target: float
+    target: float  # the yardsticks per iteration that this library aims at
 
 
 CASES = {
@@ -37,6 +39,7 @@ PHASES = ("states", "adjoints", "derivative", "velocity", "transport", "reinitia
 
 
 def yardstick() -> Callable[[], float]:
+    """Return a function that measures one yardstick, in seconds."""
     import firedrake as fd
 
     space = fd.VectorFunctionSpace(fd.RectangleMesh(145, 72, 2, 1, comm=fd.COMM_SELF), "CG", 1)
@@ -53,7 +56,7 @@ def yardstick() -> Callable[[], float]:
     load.set(1)
 
     def once() -> float:
-        matrix.scale(1.01)
+        matrix.scale(1.01)  # PETSc factorizes again only if the matrix has changed
         start = time.perf_counter()
         factor.apply(load, solution)
         return time.perf_counter() - start
@@ -65,16 +68,21 @@ def yardstick() -> Callable[[], float]:
 def worker(
     name: str, iterations: int, size: float | None = None, groups: int = 1, automatic: bool = False, plain: bool = False
 ) -> None:
-    """Iterations 1 to `iterations` with the default output. Iteration 0 loads kernels and orders matrices."""
+    """Time the iterations 1 to `iterations` of a case with the default output, and print the means as JSON.
+
+    Iteration 0 loads kernels and orders matrices, and is left out. `size` is the mesh size, and `groups` the number of
+    groups of ranks that share out the states. `automatic` takes automatic derivatives in place of the model's own.
+    `plain` also times baseline.py, the same algorithm in plain Firedrake calls.
+    """
     import baseline
     import cases
 
     import firedrake_formopt as fo
 
     ensemble = fo.ensemble(groups)
-    stick = yardstick()
+    time_yardstick = yardstick()
     problem = cases.build(name, size, ensemble.comm)
-    sticks = []
+    yardsticks = []
     phases = []
     iterate = fo.Optimizer.__iter__
 
@@ -83,7 +91,7 @@ def worker(
         for record in iterate(optimizer):
             yield record  # the run folder is written meanwhile
             phases.append({**optimizer.seconds_by_phase, "all": time.perf_counter() - start})
-            sticks.extend(stick() for _ in range(1 if iterations > 5 else 5))
+            yardsticks.extend(time_yardstick() for _ in range(1 if iterations > 5 else 5))
             ensemble.global_comm.Barrier()
             start = time.perf_counter()
 
@@ -98,7 +106,7 @@ def worker(
     found = {phase: (phases[-1].get(phase, 0) - phases[0].get(phase, 0)) / count for phase in PHASES}
     found |= {
         "seconds": sum(row["all"] for row in phases[1:]) / count,
-        "yardstick": statistics.mean(sticks),
+        "yardstick": statistics.mean(yardsticks),
         "peak": peak * 1024 / 1e9,
         "cells": len(result.design.cells),
     }
@@ -110,6 +118,7 @@ def worker(
 
 
 def measure(*arguments: Any, ranks: int = 1, **options: Any) -> dict[str, float]:
+    """Run `worker` in a new process, and return its figures. "sticks" is the time per iteration in yardsticks."""
     command = [*(["mpiexec", "-n", str(ranks)] * (ranks > 1)), sys.executable, __file__, "worker"]
     done = subprocess.run(
         command, env={**os.environ, "JOB": json.dumps([arguments, options])}, check=True, stdout=subprocess.PIPE

@@ -1,6 +1,10 @@
-"""Textbook problems beyond the paper's, written as a user would: no start, no settings, no tensors.
+"""Textbook problems beyond the paper's, written as a user would: no start, no settings, no derivatives.
 
 `PROBLEMS` maps each name to a function of the communicator and the mesh size, as in a problem file.
+
+The material Ω is where the level set `phi` is negative, and `fo.indicator(phi)` is its indicator. A polygon is given by
+its corners and its named boundary parts, each a list of edges; edge k runs from corner k to k + 1, counting from 1.
+`stress(u)` is plane stress for E = 1 and ν = 0.3, and `overstress(phi, u, limit)` is ∫_Ω (σ_vM / limit)⁸.
 """
 
 import firedrake as fd
@@ -19,11 +23,16 @@ BEAM = [(0, 0), (2, 0), (2, 0.45), (2, 0.55), (2, 1), (0, 1)], {"wall": [6], "ti
 
 
 def listed(function):
+    """A decorator that adds the function to PROBLEMS."""
     return PROBLEMS.setdefault(function.__name__, function)
 
 
 class Stated(fo.Model):
-    """`goals(phi, *states)` gives the cost, and then quantities that may be at most 1."""
+    """A model that is given by two functions.
+
+    `equations(phi, u, v)` gives a (residual, conditions) for each state, from a trial and a test function on `space`.
+    `goals(phi, *states)` gives the cost, and then quantities that may be at most 1.
+    """
 
     def __init__(self, space, equations, goals):
         self.space = space
@@ -51,14 +60,19 @@ class Sheet:
         self.bcs = [fd.DirichletBC(held[name], 0, fo.boundary(self.mesh, name)) for name in held if name in parts]
 
     def mean(self, value, part):
+        """The form for the mean of `value` over the boundary `part`."""
         ds = fd.ds(fo.boundary(self.mesh, part), domain=self.mesh)
         return value / fd.Constant(fd.assemble(1 * ds)) * ds
 
     def share(self, phi, bound=1.0):
+        """The form for the volume fraction divided by `bound`. As a constraint, it limits the fraction to `bound`."""
         return fo.indicator(phi) / fd.Constant(bound * self.area) * dx
 
     def problem(self, loads, goals, **regions):
-        """`loads(phi, u, v)` gives the work of the outer forces, for each case."""
+        """The elastic problem with the `goals` of `Stated`. `regions` are further arguments of `fo.Problem`.
+
+        `loads(phi, u, v)` gives the virtual work of the external forces, for each load case.
+        """
 
         def equations(phi, u, v):
             body = (1e-4 + 0.9999 * fo.indicator(phi)) * inner(stress(u), grad(v)) * dx
@@ -67,13 +81,19 @@ class Sheet:
         return fo.Problem(Stated(self.space, equations, goals), **regions)
 
     def sag(self, u, part="tip"):
+        """The mean downward displacement of `part`. For a test function, it is a unit downward load there."""
         return self.mean(-u[1], part)
 
     def pushed_down(self, goals, **regions):
+        """The problem with one load case, a unit downward force on "tip"."""
         return self.problem(lambda phi, u, v: [self.sag(v)], goals, **regions)
 
 
 def conductor(mesh, void, goals, sinks=("sink",)):
+    """The problem −div(k ∇u) = 1, where k is 1 in Ω and `void` outside, with the `goals` of `Stated`.
+
+    There is one state for each of `sinks`, with u = 0 on that boundary part.
+    """
     space = fd.FunctionSpace(mesh, "CG", 1)
 
     def equations(phi, u, v):

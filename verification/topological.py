@@ -1,6 +1,11 @@
-"""The automatic topological derivative against closed forms and against real holes, and the planted mistakes.
+"""Verify the automatic topological derivative against closed forms, and against inserting small balls into the mesh.
 
 Usage: python verification/topological.py
+
+The topological derivative is the change of the cost per unit volume when the phase is flipped in a small ball. The
+first table has its error against a closed form, where there is one. It also has the ratio of the measured change to the
+predicted one for three shrinking balls, which should tend to 1. The second table shows that the checker rejects
+hand-derived formulas with deliberate mistakes. The models and formulas are in tests/flipped.py.
 """
 
 import sys
@@ -22,20 +27,27 @@ from unseen import unit_mesh  # noqa: E402
 
 
 def solved(model: fo.Model) -> Analysis:
+    """The model with its equations solved on the design `flipped.half`, whose material is about the lower half."""
     analysis = analysis_of(model, flipped.half, cut_cells=True)
     analysis.solve()
     return analysis
 
 
 def gap(model: fo.Model, formulas) -> str:
-    """The largest relative difference in any cell from the formulas for the solid and the void."""
+    """The largest relative difference in any cell between the automatic derivative and the closed form.
+
+    `formulas(u)` gives the closed form in the solid and that in the void, for the state u.
+    """
     D = fo.TopologicalDerivative(model, flipped.half, cut_cells=True)
     exact = fd.Function(D.field.function_space()).interpolate(fd.conditional(D.phi < 0, *formulas(*D.states)))
     return f"{np.abs(D.field.dat.data_ro / exact.dat.data_ro - 1).max():.0e}"
 
 
 def ratios(model: fo.Model, level: int = 0) -> list[str]:
-    """Measured over automatic change, for three radii in each phase."""
+    """Whether the automatic derivative is exact or an estimate, and the measured change over it for each ball.
+
+    There are three balls in each phase. A higher `level` has smaller balls on a finer mesh.
+    """
     analysis = solved(model)
     columns = []
     flips = TopologicalGradient(analysis.lagrangians[0], analysis.groups, rough=False)
@@ -46,6 +58,7 @@ def ratios(model: fo.Model, level: int = 0) -> list[str]:
 
 
 def models() -> Iterator[list[str]]:
+    # The Lamé constants for Young's modulus 1 and Poisson's ratio 0.3.
     lam = 0.3 / 0.52
     mu = 1 / 2.6
     for dim in (2, 3):

@@ -1,9 +1,12 @@
-"""The default method on the textbook problems, a line each.
+"""Run the default method on the problems of textbook.py, and print a table row for each.
 
 Usage: python verification/trials.py [plain | coarse | fine | scaled | solid] [NAME ...]
 
 `plain` runs them as they are, judges each design on a mesh three times finer (two in 3D), and draws the gallery.
 `coarse` and `fine` take 1.4 and 0.7 times the mesh size, `scaled` a million times the cost, and `solid` a solid start.
+
+J is the final cost, and C are the constraints, each with the bound 1. The pieces are the connected components of the
+material. The stationarity is the size of the Lagrangian's gradient relative to that of its terms.
 """
 
 import inspect
@@ -47,6 +50,7 @@ def figures(cost: float, constraints: tuple[float, ...]) -> list[str]:
 
 
 def judged(name: str, design: fo.Design) -> list[str]:
+    """The design's cost and constraints on the finer mesh, as two table cells."""
     try:
         fine = fo.evaluate(build(name, 1 / 3 if design.points.shape[1] == 2 else 1 / 2).model, design, cut_cells=True)
     except fo.SolveError:
@@ -56,7 +60,7 @@ def judged(name: str, design: fo.Design) -> list[str]:
 
 def main(variant: str, names: list[str]) -> None:
     figure = Figure(figsize=(15, 2.3 * -(-len(names) // 4)), dpi=90, layout="constrained")
-    speaks = not MPI.COMM_WORLD.rank
+    is_root = not MPI.COMM_WORLD.rank
 
     def rows():  # type: ignore[no-untyped-def]
         for k, name in enumerate(names):
@@ -74,11 +78,11 @@ def main(variant: str, names: list[str]) -> None:
                 "converged" if result.converged else result.stopped,
             ]
 
-    if speaks:
+    if is_root:
         cases.print_table(["problem", "J", "C", "fine J", "fine C", "pieces", "solves", "stationarity", "end"], rows())
     else:
         list(rows())
-    if speaks and variant == "plain" and names == list(PROBLEMS):
+    if is_root and variant == "plain" and names == list(PROBLEMS):
         figure.savefig(cases.IMAGES / "gallery-textbook.png")
 
 

@@ -39,4 +39,5 @@ class Drum(fo.Model):
 
 def problem(comm, mesh_size=0.025):
     mesh = fo.polygon_mesh([(0, 0), (2, 0), (2, 1.5), (0, 1.5)], {}, mesh_size, comm=comm)
+    # The initial level set is negative in a rectangle of 1.6 x 0.8.
     return fo.Problem(Drum(mesh), lambda x: np.maximum(abs(x[0] - 1) - 0.8, abs(x[1] - 0.75) - 0.4))

@@ -24,6 +24,7 @@ class HeatPulse(fo.Model):
 
     def __init__(self, mesh, steps=12):
         self.space = fd.FunctionSpace(mesh, "CG", 1)
+        # Half of the steps divide 0 < t < 0.5 evenly, and the other half 0.5 < t < 2.
         self.times = 2 * np.repeat([0, 0.25, 0.75], [1, steps // 2, steps // 2]).cumsum() / (steps // 2)
 
     def conductivity(self, phi):

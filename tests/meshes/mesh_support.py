@@ -20,6 +20,8 @@ Physical Curve("wall", 11) = {-4}; Physical Curve("top", 12) = {3, 7}; Physical 
 Physical Curve("frame", 14) = {1:4};
 Physical Surface("left", 1) = {1}; Physical Surface("all", 2) = {1, 2};
 """
+# What `measures` must find for STRIP with GROUPS. "skin" is the whole boundary. "ds" marks a group's exterior facets,
+# "dS" its interior facets, and "dx" a group of cells.
 MEASURES = {
     "volume": 3,
     "skin": 8,
@@ -50,6 +52,7 @@ def written(path, text, encoding="utf-8"):
 
 
 def saved(path, script=STRIP + GROUPS, partitions=0, **options):
+    """Mesh the gmsh `script` with the `options` of gmsh's Mesh category, and write the mesh to `path`."""
     with session():
         gmsh.open(str(written(path.with_suffix(".geo"), script)))
         for name, value in options.items():
@@ -62,6 +65,7 @@ def saved(path, script=STRIP + GROUPS, partitions=0, **options):
 
 
 def size_of(points, simplices):
+    """The total length, area or volume of the simplices, from their Gram determinants."""
     edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
     return np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))).sum() / (1, 1, 2, 6)[edges.shape[1]]
 

@@ -7,7 +7,7 @@ import firedrake_formopt as fo
 
 
 class Mixed(fo.Model):
-    """A cubic vector, a cell-wise constant and a quadratic scalar, whose equation is nonlinear."""
+    """One nonlinear equation in a mixed space: a P3 vector u, a piecewise constant c and a P2 scalar p."""
 
     def __init__(self, mesh, wall):
         spaces = fd.VectorFunctionSpace(mesh, "CG", 3), fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "CG", 2)

@@ -79,14 +79,17 @@ def run_deck(folder, *options):
 
 
 def stop_on_the_fine_level(run, out):
-    """The iteration at which the levels change is known only afterwards."""
+    """Store in `out` a run that stops one iteration after it has gone from the coarse mesh to the fine one.
+
+    The iteration at which that happens is known only afterwards, so the whole run is made first.
+    """
     whole = fo.optimize(run.problem, levels=run.levels, max_iterations=run.iterations, progress=False)
     first = next(record.iteration for record in whole.history if record.details["level"] == run.levels)
     fo.optimize(run.problem, levels=run.levels, max_iterations=first + 1, out=out, save_every=100, progress=False)
 
 
 def store(folder):
-    """Beside each part's run stands the deck that the release exported from it."""
+    """Make all the runs in `folder`. Beside each run of a `fo.Structure` goes the deck that is exported from it."""
     from decks import Block, step
 
     for name, run in RUNS.items():

@@ -1,4 +1,12 @@
-"""A bridge as a user would write it, without tensors and with the load's work as the cost; 768 000 tetrahedra."""
+"""A bridge as a user would write it, with no shape derivative by hand; 768 000 tetrahedra.
+
+Linear elasticity in a 2 x 1 x 1 box, with Young's modulus 1 and Poisson's ratio 0.3, so λ = 15/26 and 2μ = 10/13. A is
+1 in the material Ω and 0.0001 outside.
+
+    equation     −div(A σ(u)) = 0, with u = 0 on the feet and the traction (0, 0, −1) on the deck
+    cost         the work of the load, J = −∫_deck u_z
+    constraint   |Ω| ≤ 0.6
+"""
 
 import firedrake as fd
 

@@ -1,4 +1,11 @@
-"""A heat spreader of two materials on one of Firedrake's own meshes; 750 000 tetrahedra."""
+"""A heat spreader of two materials on one of Firedrake's own meshes; 750 000 tetrahedra.
+
+The conductivity k is 1 in the material Ω and 0.1 in the rest of the unit cube.
+
+    equation     −div(k ∇u) = 1, with u = 0 on a sink at the middle of the bottom face
+    cost         the mean temperature J = ∫ u
+    constraint   |Ω| ≤ 0.3
+"""
 
 import firedrake as fd
 
