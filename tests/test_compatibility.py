@@ -1,3 +1,5 @@
+"""Everything that a released version offered is still there: names, arguments, flags and columns."""
+
 import json
 
 import pytest

@@ -61,14 +61,14 @@ def centres(design, size, direction=None, height=None, lowest=None):
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1) @ frame
 
 
-def lost_by_opening(design, diameter, size, overhang=False):
+def lost_by_opening(design, diameter, size, may_leave_domain=False):
     """The share of the material that a morphological opening removes: what no ball of `diameter` within it covers.
 
-    With `overhang`, balls may reach out of the domain.
+    With `may_leave_domain`, balls may reach out of the domain.
     """
     solid, domain = sampled(design, centres(design, size))
     width = int(diameter / size) + 1
-    room = np.pad(solid | ~domain & overhang, width, constant_values=overhang)
+    room = np.pad(solid | ~domain & may_leave_domain, width, constant_values=may_leave_domain)
     room = np.pad(room, 1)
     # Distances go from centre to centre, and the surface lies between two centres.
     cores = ndimage.distance_transform_edt(room) * size >= diameter / 2

@@ -104,10 +104,10 @@ def own(release: Path) -> Table:
 
 
 def iteration(release: Path) -> Table:
-    """Compare the mean time of one iteration, as timed.py measures it."""
+    """Compare the mean time of one iteration, as iteration_time.py measures it."""
     yield ["60 × 30 × 30 cubes", "release, s", "now, s", "as fast", "phases now, s"]
     for problem in (ROOT / "problems" / "cantilever_3d.py", OWN_MODELS / "bridge.py"):
-        script = ROOT / "verification" / "timed.py", problem
+        script = ROOT / "verification" / "iteration_time.py", problem
         for checkout in (release, ROOT):
             python(checkout, *script, 1 / 24, 3)
         old, new = (json.loads(python(checkout, *script, 1 / 30, 10)) for checkout in (release, ROOT))

@@ -20,7 +20,7 @@ SHARED_CONTROLS = ("levelset", "filters")
 MESH_ONLY = ("sparse", "subproblem", "penalties", "quasi_newton", "pointwise")  # in sqp/
 
 
-def counts(path: PurePosixPath) -> bool:
+def is_counted(path: PurePosixPath) -> bool:
     """Whether the file is counted. The folder "ppl" has the paper's method, and "moving" the moving mesh."""
     folder = path.parent.name
     if folder == "controls":
@@ -42,5 +42,5 @@ def row(label: str, texts: Iterable[str]) -> None:
 if __name__ == "__main__":
     released = git("ls-tree", "-r", "--name-only", RELEASE, FOLDER).split()
     print("| | tuned numbers | branches |\n|---|---|---|")
-    row("release 0.2.0", (git("show", f"{RELEASE}:{name}") for name in released if counts(PurePosixPath(name))))
-    row("now", (path.read_text() for path in (ROOT / FOLDER).rglob("*.py") if counts(PurePosixPath(path))))
+    row("release 0.2.0", (git("show", f"{RELEASE}:{name}") for name in released if is_counted(PurePosixPath(name))))
+    row("now", (path.read_text() for path in (ROOT / FOLDER).rglob("*.py") if is_counted(PurePosixPath(path))))

@@ -29,7 +29,7 @@ def example(name: str) -> object:
     return importlib.import_module(f"problems.examples.{name}")
 
 
-def tone(path: Path, number: int, exact: float) -> str:
+def eigenvalue_error(path: Path, number: int, exact: float) -> str:
     """Compare the Dirichlet eigenvalue `number` of −Δ on the mesh in `path`, counting from 1, with the `exact` optimum.
 
     The eigenvalues are multiplied by the area, so that a design gains nothing by being a little too large.
@@ -77,7 +77,7 @@ def poisson_ratios(path: Path) -> str:
     return f"ν = {-S[0, 1] / S[0, 0]:.3f} and {-S[0, 1] / S[1, 1]:.3f}, E = {1 / S[0, 0]:.4f} and {1 / S[1, 1]:.4f}"
 
 
-def stroke(path: Path) -> str:
+def actuator_cost(path: Path) -> str:
     """The thermal actuator's cost on the exported mesh, and the errors of its hand-derived shape derivative."""
     design = fo.load_design(path.parent)
     module = example("thermal_actuator")
@@ -92,12 +92,12 @@ def stroke(path: Path) -> str:
 
 
 JUDGES = {
-    "drum": lambda path: tone(path, 1, 18.168415),
-    "drum_second_tone": lambda path: tone(path, 2, 36.33683),
+    "drum": lambda path: eigenvalue_error(path, 1, 18.168415),
+    "drum_second_tone": lambda path: eigenvalue_error(path, 2, 36.33683),
     "bulk_cell": lambda path: bulk(path, 2),
     "bulk_cell_3d": lambda path: bulk(path, 3),
     "auxetic_cell": poisson_ratios,
-    "thermal_actuator": stroke,
+    "thermal_actuator": actuator_cost,
 }
 
 

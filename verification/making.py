@@ -9,7 +9,7 @@ Usage: python verification/making.py [thinnest | refinement | rules | graded]
 - graded: a cantilever on a uniform mesh and on two graded ones.
 
 J is the final cost, and the "judged J" is that of the same design on a finer, uniform mesh. Most plane problems are
-textbook.py's `Sheet`s, where `sag` is the mean deflection under the load and `share` a bound on the volume fraction.
+textbook.py's `Sheet`s, where `mean_deflection` is the mean deflection under the load and `share` a bound on the volume fraction.
 """
 
 import sys
@@ -33,13 +33,17 @@ import voxels  # noqa: E402
 
 def cantilever_2d(comm, mesh_size=1 / 30, thinnest=0.1):
     sheet = Sheet(*BEAM, mesh_size, comm)
-    return sheet.pushed_down(lambda phi, u: [sheet.sag(u), sheet.share(phi, 0.45)], thinnest=thinnest)
+    return sheet.pushed_down(
+        lambda phi, u: [sheet.mean_deflection(u), sheet.volume_fraction(phi, 0.45)], thinnest=thinnest
+    )
 
 
 def half_mbb(comm, mesh_size=1 / 30, thinnest=0.1):
     corners = [(0, 0), (2.9, 0), (3, 0), (3, 1), (0.1, 1), (0, 1)]
     sheet = Sheet(corners, {"floor": [2], "tip": [5], "side": [6]}, mesh_size, comm)
-    return sheet.pushed_down(lambda phi, u: [sheet.sag(u), sheet.share(phi, 0.5)], thinnest=thinnest)
+    return sheet.pushed_down(
+        lambda phi, u: [sheet.mean_deflection(u), sheet.volume_fraction(phi, 0.5)], thinnest=thinnest
+    )
 
 
 def tree(comm, mesh_size=0.0125):
@@ -61,7 +65,7 @@ def block(comm, mesh_size=1 / 18, force=(0, -1, 0), fraction=0.3, **making):
 
 def low_load(comm, mesh_size=0.02, **making):
     sheet = Sheet([(0, 0), (2, 0), (2, 0.1), (2, 1), (0, 1)], {"wall": [5], "tip": [2]}, mesh_size, comm)
-    return sheet.pushed_down(lambda phi, u: [sheet.sag(u), sheet.share(phi, 0.45)], **making)
+    return sheet.pushed_down(lambda phi, u: [sheet.mean_deflection(u), sheet.volume_fraction(phi, 0.45)], **making)
 
 
 def graded(comm, mesh_size=0.0075, growth=(1, 8)):
@@ -108,7 +112,10 @@ def measures(problem: fo.Problem, design: fo.Design) -> str:
     size = float(np.prod(np.ptp(design.points, axis=0)) / (5e5 if dim == 2 else 1.5e6)) ** (1 / dim)
     found = []
     if problem.thinnest:
-        lost = (voxels.lost_by_opening(design, 0.9 * problem.thinnest, size, overhang) for overhang in (True, False))
+        lost = (
+            voxels.lost_by_opening(design, 0.9 * problem.thinnest, size, may_leave_domain)
+            for may_leave_domain in (True, False)
+        )
         found.append("opening removes {:.2%} ({:.2%})".format(*lost))
     for rule in problem.rules:
         if isinstance(rule, fo.Mirror):

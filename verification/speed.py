@@ -118,13 +118,13 @@ def worker(
 
 
 def measure(*arguments: Any, ranks: int = 1, **options: Any) -> dict[str, float]:
-    """Run `worker` in a new process, and return its figures. "sticks" is the time per iteration in yardsticks."""
+    """Run `worker` in a new process, and return its figures. "yardsticks" is the time per iteration in yardsticks."""
     command = [*(["mpiexec", "-n", str(ranks)] * (ranks > 1)), sys.executable, __file__, "worker"]
     done = subprocess.run(
         command, env={**os.environ, "JOB": json.dumps([arguments, options])}, check=True, stdout=subprocess.PIPE
     )
     found = json.loads(done.stdout.splitlines()[-1])
-    return {**found, "sticks": found["seconds"] / found["yardstick"]}
+    return {**found, "yardsticks": found["seconds"] / found["yardstick"]}
 
 
 def row(*cells: Any) -> None:
@@ -135,17 +135,17 @@ def main(parts: list[str]) -> None:
     if "cases" in parts:
         row("case", "ms", "yardstick, ms", "yardsticks", "target", "original", "plain calls", "GB", *PHASES)
         for name, (iterations, original, target) in CASES.items():
-            m = measure(name, iterations, plain=True)
+            measured = measure(name, iterations, plain=True)
             row(
                 f"`{name}`",
-                f"{1e3 * m['seconds']:.0f}",
-                f"{1e3 * m['yardstick']:.0f}",
-                f"{m['sticks']:.2f}",
+                f"{1e3 * measured['seconds']:.0f}",
+                f"{1e3 * measured['yardstick']:.0f}",
+                f"{measured['yardsticks']:.2f}",
                 target,
                 original,
-                f"{m['plain'] / m['seconds']:.0f}×",
-                f"{m['peak']:.2f}",
-                *(f"{1e3 * m[phase]:.0f}" for phase in PHASES),
+                f"{measured['plain'] / measured['seconds']:.0f}×",
+                f"{measured['peak']:.2f}",
+                *(f"{1e3 * measured[phase]:.0f}" for phase in PHASES),
             )
     if "ranks" in parts:
         row("case", "one rank, ms", "two ranks, ms", "speed-up", "two groups, ms", "speed-up")
@@ -166,11 +166,11 @@ def main(parts: list[str]) -> None:
             )
     if "growth" in parts:
         small, large = (measure("cantilever", 10, size) for size in (0.015, 0.015 / 10**0.5))
-        cells, sticks, peak = (large[key] / small[key] for key in ("cells", "sticks", "peak"))
-        print(f"cantilever, {cells:.1f} times the cells: {sticks:.1f} times the time, {peak:.1f} times the memory")
+        cells, yardsticks, peak = (large[key] / small[key] for key in ("cells", "yardsticks", "peak"))
+        print(f"cantilever, {cells:.1f} times the cells: {yardsticks:.1f} times the time, {peak:.1f} times the memory")
     if "automatic" in parts:
         for name in ("cantilever", "inverse_one_inclusion", "logistic_r10"):
-            hand, automatic = (measure(name, 20, automatic=automatic)["sticks"] for automatic in (False, True))
+            hand, automatic = (measure(name, 20, automatic=automatic)["yardsticks"] for automatic in (False, True))
             print(f"{name}: automatic derivatives take {automatic / hand:.2f} times as long per iteration")
 
 

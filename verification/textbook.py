@@ -64,7 +64,7 @@ class Sheet:
         ds = fd.ds(fo.boundary(self.mesh, part), domain=self.mesh)
         return value / fd.Constant(fd.assemble(1 * ds)) * ds
 
-    def share(self, phi, bound=1.0):
+    def volume_fraction(self, phi, bound=1.0):
         """The form for the volume fraction divided by `bound`. As a constraint, it limits the fraction to `bound`."""
         return fo.indicator(phi) / fd.Constant(bound * self.area) * dx
 
@@ -80,13 +80,13 @@ class Sheet:
 
         return fo.Problem(Stated(self.space, equations, goals), **regions)
 
-    def sag(self, u, part="tip"):
+    def mean_deflection(self, u, part="tip"):
         """The mean downward displacement of `part`. For a test function, it is a unit downward load there."""
         return self.mean(-u[1], part)
 
     def pushed_down(self, goals, **regions):
         """The problem with one load case, a unit downward force on "tip"."""
-        return self.problem(lambda phi, u, v: [self.sag(v)], goals, **regions)
+        return self.problem(lambda phi, u, v: [self.mean_deflection(v)], goals, **regions)
 
 
 def conductor(mesh, void, goals, sinks=("sink",)):
@@ -113,7 +113,7 @@ def slender_beam(comm, mesh_size=0.02):
 def stiff_enough_beam(comm, mesh_size=0.02):
     """The lightest cantilever whose tip sinks by at most 120."""
     sheet = Sheet(*BEAM, mesh_size, comm)
-    return sheet.pushed_down(lambda phi, u: [sheet.share(phi), sheet.sag(u / 120)])
+    return sheet.pushed_down(lambda phi, u: [sheet.volume_fraction(phi), sheet.mean_deflection(u / 120)])
 
 
 @listed
@@ -122,7 +122,8 @@ def low_stress_bracket(comm, mesh_size=0.0125):
     corners = [(0, 1), (0, 0), (1, 0), (1, 0.3), (1, 0.4), (0.4, 0.4), (0.4, 1)]
     sheet = Sheet(corners, {"tip": [4], "wall": [7]}, mesh_size, comm)
     return sheet.pushed_down(
-        lambda phi, u: [overstress(phi, u, 30), sheet.share(phi, 0.4)], solid=lambda x: (x[0] > 0.96) & (x[1] > 0.28)
+        lambda phi, u: [overstress(phi, u, 30), sheet.volume_fraction(phi, 0.4)],
+        solid=lambda x: (x[0] > 0.96) & (x[1] > 0.28),
     )
 
 
@@ -140,9 +141,11 @@ def heavy_arch(comm, mesh_size=0.02):
     sheet = Sheet(corners, {"wall": [2, 4], "tip": [7]}, mesh_size, comm)
 
     def work(phi, u):
-        return sheet.sag(u / 2) - 5 * fo.indicator(phi) * u[1] * dx
+        return sheet.mean_deflection(u / 2) - 5 * fo.indicator(phi) * u[1] * dx
 
-    return sheet.problem(lambda phi, u, v: [work(phi, v)], lambda phi, u: [work(phi, u), sheet.share(phi, 0.5)])
+    return sheet.problem(
+        lambda phi, u, v: [work(phi, v)], lambda phi, u: [work(phi, u), sheet.volume_fraction(phi, 0.5)]
+    )
 
 
 @listed
@@ -150,7 +153,7 @@ def light_bridge(comm, mesh_size=0.02):
     """The stiffest span on rollers, loaded at the middle of its underside, with 15 % of the material; a half."""
     corners = [(0, 0), (0.08, 0), (1.4, 0), (1.5, 0), (1.5, 1), (0, 1)]
     sheet = Sheet(corners, {"tip": [1], "floor": [3], "side": [6]}, mesh_size, comm)
-    return sheet.pushed_down(lambda phi, u: [sheet.sag(u), sheet.share(phi, 0.15)])
+    return sheet.pushed_down(lambda phi, u: [sheet.mean_deflection(u), sheet.volume_fraction(phi, 0.15)])
 
 
 @listed
@@ -159,8 +162,12 @@ def two_limits(comm, mesh_size=0.025):
     corners = [(0, 0), (0.95, 0), (1.05, 0), (2, 0), (2, 0.9), (2, 1), (0, 1)]
     sheet = Sheet(corners, {"middle": [2], "tip": [5], "wall": [7]}, mesh_size, comm)
     return sheet.problem(
-        lambda phi, u, v: [sheet.sag(v), sheet.sag(v, "middle")],
-        lambda phi, u, w: [sheet.share(phi), sheet.sag(u / 110), sheet.sag(w / 25, "middle")],
+        lambda phi, u, v: [sheet.mean_deflection(v), sheet.mean_deflection(v, "middle")],
+        lambda phi, u, w: [
+            sheet.volume_fraction(phi),
+            sheet.mean_deflection(u / 110),
+            sheet.mean_deflection(w / 25, "middle"),
+        ],
     )
 
 
@@ -171,7 +178,7 @@ def gripper(comm, mesh_size=0.0125):
     sheet = Sheet(corners, {"input": [1], "floor": [1, 2], "jaw": [5], "wall": [8]}, mesh_size, comm)
     return sheet.problem(
         lambda phi, u, v: [sheet.mean((1 - 0.1 * u[0]) * v[0], "input") - sheet.mean(0.02 * u[1] * v[1], "jaw")],
-        lambda phi, u: [sheet.mean(u[1], "jaw"), sheet.share(phi, 0.3)],
+        lambda phi, u: [sheet.mean(u[1], "jaw"), sheet.volume_fraction(phi, 0.3)],
     )
 
 
@@ -179,7 +186,7 @@ def gripper(comm, mesh_size=0.0125):
 def strong_enough_beam(comm, mesh_size=0.02):
     """The lightest cantilever whose 8-norm of stress is at most 18."""
     sheet = Sheet(*BEAM, mesh_size, comm)
-    return sheet.pushed_down(lambda phi, u: [sheet.share(phi), overstress(phi, u, 18)])
+    return sheet.pushed_down(lambda phi, u: [sheet.volume_fraction(phi), overstress(phi, u, 18)])
 
 
 @listed
@@ -187,14 +194,14 @@ def portal(comm, mesh_size=0.0125):
     """The portal of lowest stress over a notch, with 35 % of the material."""
     corners = [(0, 0), (0.08, 0), (0.6, 0.3), (1.12, 0), (1.2, 0), (1.2, 0.6), (0.65, 0.6), (0.55, 0.6), (0, 0.6)]
     sheet = Sheet(corners, {"wall": [1], "floor": [4], "tip": [7]}, mesh_size, comm)
-    return sheet.pushed_down(lambda phi, u: [overstress(phi, u, 20), sheet.share(phi, 0.35)])
+    return sheet.pushed_down(lambda phi, u: [overstress(phi, u, 20), sheet.volume_fraction(phi, 0.35)])
 
 
 @listed
 def priced_material(comm, mesh_size=0.025):
     """Compliance plus a price on the volume, with no constraint."""
     sheet = Sheet([(0, 0), (1.6, 0), (1.6, 0.1), (1.6, 1), (0, 1)], {"tip": [2], "wall": [5]}, mesh_size, comm)
-    return sheet.pushed_down(lambda phi, u: [sheet.sag(u) + 150 * sheet.share(phi)])
+    return sheet.pushed_down(lambda phi, u: [sheet.mean_deflection(u) + 150 * sheet.volume_fraction(phi)])
 
 
 @listed

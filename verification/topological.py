@@ -50,11 +50,11 @@ def ratios(model: fo.Model, level: int = 0) -> list[str]:
     """
     analysis = solved(model)
     columns = []
-    flips = TopologicalGradient(analysis.lagrangians[0], analysis.groups, rough=False)
+    gradient = TopologicalGradient(analysis.lagrangians[0], analysis.groups, rough=False)
     for solid in (True, False):
-        balls = measure(analysis.formulation, *site(analysis.phi, solid, [flips()]), level)
+        balls = measure(analysis.formulation, *site(analysis.phi, solid, [gradient()]), level)
         columns.append(", ".join(f"{ball.measured[0] / ball.automatic[0]:.3f}" for ball in balls))
-    return ["estimate" if flips.notes else "exact", *columns]
+    return ["estimate" if gradient.notes else "exact", *columns]
 
 
 def models() -> Iterator[list[str]]:

@@ -87,4 +87,6 @@ def main(variant: str, names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1] if len(sys.argv) > 1 else "plain", sys.argv[2:] or list(PROBLEMS))
+    variants = [word for word in sys.argv[1:] if word not in PROBLEMS]
+    chosen = [word for word in sys.argv[1:] if word in PROBLEMS]
+    main(variants[0] if variants else "plain", chosen or list(PROBLEMS))

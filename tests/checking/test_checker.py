@@ -1,3 +1,5 @@
+"""The cross-check passes right tensors, and each of its references catches wrong ones."""
+
 import firedrake as fd
 import numpy as np
 import pyadjoint

@@ -1,3 +1,5 @@
+"""The command `formopt`: its output, its exit status, and problem files as people save them."""
+
 import json
 import os
 import pty

@@ -1,3 +1,5 @@
+"""Hand-derived and automatic shape derivatives agree with each other and with exact ones."""
+
 import firedrake as fd
 import numpy as np
 import pytest

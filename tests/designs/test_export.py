@@ -1,3 +1,5 @@
+"""Pictures and exported files show the design, and other programs can read them."""
+
 import re
 from dataclasses import replace
 from xml.etree import ElementTree

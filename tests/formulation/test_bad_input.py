@@ -1,3 +1,5 @@
+"""Bad input to the Python interface gets an error that names its cause."""
+
 import firedrake as fd
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""A whole mesh is divided among the ranks with all its tags."""
+
 import firedrake as fd
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""Functions and predicates of the position x work however a user writes them."""
+
 import math
 
 import firedrake as fd

@@ -1,3 +1,5 @@
+"""Building meshes, naming their boundaries, and locating points in them."""
+
 import itertools
 
 import firedrake as fd

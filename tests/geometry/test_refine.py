@@ -1,3 +1,5 @@
+"""Local refinement gives a conforming mesh with the same tags."""
+
 import itertools
 import math
 

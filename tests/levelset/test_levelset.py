@@ -1,3 +1,5 @@
+"""Volume fractions, transport and reinitialization of level sets, against exact results."""
+
 import firedrake as fd
 import numpy as np
 import pytest

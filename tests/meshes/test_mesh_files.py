@@ -1,3 +1,5 @@
+"""Mesh and geometry files are read as they are meant, or refused with the cause."""
+
 import codecs
 import unicodedata
 

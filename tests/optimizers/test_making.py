@@ -27,7 +27,7 @@ def test_the_judges_find_what_was_planted():
     mesh = gather_mesh(fd.UnitSquareMesh(100, 100))
     x, y = mesh.points.T
     bars = Design(mesh, np.minimum(abs(y - 0.3) - 0.1, abs(y - 0.8) - 0.025))
-    assert voxels.lost_by_opening(bars, 0.1, 0.0025, overhang=True) == pytest.approx(0.2, abs=0.01)
+    assert voxels.lost_by_opening(bars, 0.1, 0.0025, may_leave_domain=True) == pytest.approx(0.2, abs=0.01)
     assert voxels.undercuts(bars, (0, 1), 0.0025) == pytest.approx((0.2 + 0.375) / 0.25, rel=0.01)
     assert voxels.asymmetry(bars, (0, 1), (0, 0.55), 0.0025) == pytest.approx(0.3 / 0.25, rel=0.01)
     assert (voxels.unevenness(bars, (1, 0), 0.0025), voxels.unevenness(bars, (0, 1), 0.0025)) == (0, 1)

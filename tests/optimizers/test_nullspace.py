@@ -1,3 +1,5 @@
+"""The default level-set method reaches known designs, and keeps to its regions and constraints."""
+
 import itertools
 
 import firedrake as fd

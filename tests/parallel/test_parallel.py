@@ -1,3 +1,5 @@
+"""Runs on several ranks and in several groups give the results of one rank."""
+
 import time
 from functools import partial
 from itertools import product

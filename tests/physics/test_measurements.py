@@ -1,3 +1,5 @@
+"""Synthetic and given measurements for inverse problems."""
+
 import firedrake as fd
 import numpy as np
 import pytest

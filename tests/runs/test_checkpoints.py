@@ -1,3 +1,5 @@
+"""A checkpoint survives failed writes, and a damaged or foreign one is refused."""
+
 import json
 import resource
 import shutil

@@ -1,3 +1,5 @@
+"""A run never destroys a user's files, and two runs never share a folder."""
+
 import os
 import shutil
 

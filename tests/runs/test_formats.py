@@ -1,3 +1,5 @@
+"""Runs that earlier releases stored still open and resume, and the present format is as documented."""
+
 import hashlib
 import io
 import json

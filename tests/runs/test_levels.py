@@ -1,3 +1,5 @@
+"""Runs that go from coarse meshes to fine ones."""
+
 import csv
 import json
 from contextlib import nullcontext

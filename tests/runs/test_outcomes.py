@@ -1,3 +1,5 @@
+"""What a run returns and stores when it fails or is cut short."""
+
 import json
 from dataclasses import dataclass, replace
 

@@ -1,3 +1,5 @@
+"""A resumed run continues as an uninterrupted one would, and a changed problem is noticed."""
+
 from dataclasses import replace
 
 import firedrake as fd

@@ -1,3 +1,5 @@
+"""The scalar that a picture shows for each kind of state."""
+
 import firedrake as fd
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""The state solvers: their accuracy, their sharing of matrices, and their choice of method."""
+
 import os
 
 import firedrake as fd

@@ -1,6 +1,6 @@
 """Optimize plane parts under limits on volume, stress and frequency, and check the results with NumPy.
 
-Usage: python verification/parts.py [mbb] [stress] [frequency]
+Usage: python verification/plane_parts.py [mbb] [stress] [frequency]
 
 Stresses, connected pieces and strain energies are computed here from the nodal values of the level set φ and of the
 displacement, on linear triangles. The material is where φ < 0. Only the level-set stage runs, and no moving mesh.

@@ -1,6 +1,6 @@
 """The mean time of an iteration, for against_release.py. It uses only public names, so that it can time any release.
 
-Usage: python verification/timed.py PROBLEM.py MESH_SIZE ITERATIONS
+Usage: python verification/iteration_time.py PROBLEM.py MESH_SIZE ITERATIONS
 """
 
 import json
