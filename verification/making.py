@@ -9,7 +9,7 @@ Usage: python verification/making.py [thinnest | refinement | rules | graded]
 - graded: a cantilever on a uniform mesh and on two graded ones.
 
 J is the final cost, and the "judged J" is that of the same design on a finer, uniform mesh. Most plane problems are
-textbook.py's `Sheet`s, where `mean_deflection` is the mean deflection under the load and `share` a bound on the volume fraction.
+textbook.py's `Sheet`s, whose `mean_deflection` is taken under the load, and whose `volume_fraction` takes its bound.
 """
 
 import sys
