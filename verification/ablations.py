@@ -3,7 +3,7 @@
 Usage: python verification/ablations.py [MECHANISM ...]
 
 A problem runs on three meshes, whose sizes differ by 3 %, and the range of its three results is the scatter. A star
-marks a set of runs of which one did not converge. All of it takes about ten minutes on one core.
+marks a set of runs of which one did not converge. All of it takes a few minutes on one core.
 
 A mechanism is switched off by patching a constant or a function of the library. The mechanisms are:
 

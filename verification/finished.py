@@ -6,7 +6,7 @@ A part is finished when the level-set stage has been followed by shape optimizat
 row has three peak von Mises stresses, each divided by the limit: the library's, CalculiX's, and the library's on a
 finer mesh. `exact` runs the moving mesh alone, on problems whose optima are known.
 
-A plane part takes one to three minutes on one core, and a solid one about half an hour.
+A plane part takes about a minute on one core, and a solid one up to twenty.
 """
 
 import json

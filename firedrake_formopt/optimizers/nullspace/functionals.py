@@ -13,8 +13,8 @@ is sensitive to every member, and becomes one more inequality:
   design has stopped shrinking, and the run ends on the model's own problem.
 
 If the stress is the cost, W replaces it while a bound on the volume is still violated by more than NEAR. Without that,
-the cost of the bracket of least stress, an eighth power, ends at 0.49 to 0.99, and not at 0.39 to 0.51. Without W at
-all, the lightest beam under a stress limit is 12 to 19 % heavier.
+the cost of the bracket of least stress, an eighth power, ends at 0.48 to 1.00, and not at 0.39 to 0.47. Without W at
+all, the lightest beam under a stress limit is 10 to 18 % heavier.
 """
 
 from dataclasses import dataclass

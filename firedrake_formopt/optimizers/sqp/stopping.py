@@ -33,7 +33,7 @@ RATIO = 0.2
 # the state, that change is many times the cost.
 COST_SCALE = 1 / 3
 # The share of the last gains that a step may give back, since cut cells put small ridges in the way. Without it the
-# bracket of least stress takes 106 solves instead of 83, and does not always converge.
+# bracket of least stress takes 102 solves instead of 85, and does not always converge.
 ALLOWANCE = 0.7
 SHORTEST = 1e-3  # the mean factor on the move limits, below which steps are lost in the errors of the solvers
 
