@@ -182,7 +182,7 @@ def _count_entity_classes(plex: fd.PETSc.DMPlex) -> np.ndarray:
 
 @contextmanager
 def faster_mesh_construction() -> Iterator[None]:
-    """Within this context, Firedrake builds its own meshes in about a third less time. They are the same meshes.
+    """Within this context, Firedrake builds its own meshes in about a quarter less time. They are the same meshes.
 
     Firedrake counts the points of each PyOP2 class in a loop over Python objects, which a binary search replaces. A
     mesh of tetrahedra that is not periodic also gets some of its tables only when they are first needed.
