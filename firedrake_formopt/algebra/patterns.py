@@ -9,9 +9,11 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 from firedrake import PETSc
+from mpi4py import MPI
 from scipy.sparse import bsr_array, csr_array
 
 from .internals import global_numbers
+from .native import library_beside
 
 Int = PETSc.IntType
 
@@ -87,6 +89,20 @@ class CompressedRows:
         return entries.indptr.astype(Int, copy=False), entries.indices.astype(Int, copy=False), share
 
 
+def _offsets_in_rows(space: fd.FunctionSpace, graph: csr_array) -> np.ndarray:
+    """For the nodes i and j of each cell, the offset of j in the row of i of `graph`, whose columns must be sorted.
+
+    The result has a row for each cell, of the smallest type that suffices. The rows of ghost cells are zero.
+    """
+    cells = space.cell_node_map()
+    longest_row = space.comm.allreduce(np.diff(graph.indptr).max(initial=0), MPI.MAX)  # all ranks compile one kernel
+    offsets = np.zeros((len(cells.values_with_halo), cells.arity**2), np.uint8 if longest_row <= 256 else np.uint16)
+    rows = np.asarray(graph.indptr, Int), np.asarray(graph.indices, Int)
+    loops = library_beside(__file__, OFFSET_BYTES=offsets.itemsize)
+    loops.call("find_offsets", len(cells.values), cells.arity, cells.values, *rows, offsets.view(np.int8))
+    return offsets
+
+
 class Pattern:
     """The layout of one rank's matrix values for a function space. Construction is collective.
 
@@ -94,8 +110,8 @@ class Pattern:
     its `off_diagonal` part, and from `send_buffer_start` on this rank's contributions to rows that other ranks own.
 
     `graph` has the pairs of nodes in this rank's cells, in local numbers, and `locations` the block of each pair.
-    `sent` and `received` count the blocks exchanged with each rank, and `arrivals` says where the received ones are
-    added.
+    `offsets` says where each cell's pairs lie in the rows of `graph`. `sent` and `received` count the blocks exchanged
+    with each rank, and `arrivals` says where the received ones are added.
     """
 
     def __init__(self, space: fd.FunctionSpace) -> None:
@@ -107,6 +123,7 @@ class Pattern:
         graph = neighbours(space.cell_node_map().values, len(numbers))
         graph.sort_indices()
         self.graph = graph
+        self.offsets = _offsets_in_rows(space, graph)
         # Each block has the key size · row + column in global node numbers, which sorts the blocks by rows.
         keys = np.repeat(size * numbers, np.diff(graph.indptr)) + numbers[graph.indices]
         own_row_keys, ghost_row_keys = np.split(keys, [graph.indptr[last - first]])  # the rows of ghosts come last

@@ -1,7 +1,7 @@
 """Matrix assembly straight into PETSc's arrays, for cell integrals on Lagrange spaces. `assembly.py` calls this.
 
 Most of Firedrake's assembly time goes into MatSetValues, which searches for the place of each entry. Here Firedrake's
-own kernels compute each cell's matrix, and one search serves the whole block of a pair of nodes.
+own kernels compute each cell's matrix, and the places are looked up in tables that `patterns.py` makes once.
 """
 
 import hashlib
@@ -12,36 +12,31 @@ import numpy as np
 import ufl
 from firedrake import PETSc, op2
 from mpi4py import MPI
+from pyop2.datatypes import as_cstr
 
 from .internals import CellKernel, cell_kernels
 from .patterns import Int, Pattern
 
-# Computes one cell's element matrix and adds it to `values`. `row_starts` and `columns` are the CSR graph of the nodes.
-# The cell has N nodes with B components each. `pairs[j]` is the index in that graph of the pair of its nodes i and j,
-# which is found without branches by counting the smaller columns in the sorted row.
+# Computes one cell's element matrix and adds it to `values`. The cell has N nodes with B components each.
+# `pair` is the index of its nodes i and j in the CSR graph of all nodes: the start of the row of i, plus an offset.
 # Each pair has a B × B block at some `position` in a row of `length` blocks, and `start` blocks precede that row.
 # PETSc stores the B scalar rows of a node one after the other, so the entry (r, c) of the block has the index
 #     B² start + B (r length + position) + c.
 _ADD_CELL = """
 {code}
 
-static void {wrapper}(void *values, void *row_starts, void *columns, void *starts, void *lengths, void *positions,
-                      const PetscInt *nodes{parameters})
+static void {wrapper}(void *values, void *row_starts, void *starts, void *lengths, void *positions,
+                      const PetscInt *nodes, const {offset_type} *offsets{parameters})
 {{
   enum {{ N = {nodes}, B = {block_size} }};
   double cell[N][B][N][B] = {{0}};
   {name}(&cell[0][0][0][0]{arguments});
   for (int i = 0; i < N; i++) {{
-    const PetscInt *row = (PetscInt *)row_starts + nodes[i];
-    PetscInt pairs[N]; /* the columns of a row rise */
-    for (int j = 0; j < N; j++) pairs[j] = row[0];
-    for (PetscInt k = row[0]; k < row[1]; k++) {{
-      for (int j = 0; j < N; j++) pairs[j] += ((PetscInt *)columns)[k] < nodes[j];
-    }}
     for (int j = 0; j < N; j++) {{
-      const int64_t start = ((PetscInt *)starts)[pairs[j]];
-      double *restrict block = (double *)values + B * (B * start + ((int16_t *)positions)[pairs[j]]);
-      const int stride = B * ((int16_t *)lengths)[pairs[j]];
+      const PetscInt pair = ((PetscInt *)row_starts)[nodes[i]] + offsets[i * N + j];
+      const int64_t start = ((PetscInt *)starts)[pair];
+      double *restrict block = (double *)values + B * (B * start + ((int16_t *)positions)[pair]);
+      const int stride = B * ((int16_t *)lengths)[pair];
       for (int r = 0; r < B; r++) {{
         for (int c = 0; c < B; c++) block[r * stride + c] += cell[i][r][j][c];
       }}
@@ -86,17 +81,16 @@ class SparseMatrix:
         self.petscmat.setBlockSize(b)
         self.petscmat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._zeros, self._ones = self._find_dirichlet_entries(bcs)
-        graph = pattern.graph
         locations = pattern.locations
-        self._tables = [np.asarray(table, Int) for table in (graph.indptr, graph.indices)]
-        self._tables += [locations.starts, locations.lengths, locations.positions]
+        self._tables = [np.asarray(pattern.graph.indptr, Int), locations.starts, locations.lengths, locations.positions]
         self._loops = [self._loop(kernel) for kernel in cell_kernels(form)]
 
     def _loop(self, kernel: CellKernel) -> op2.Parloop:
         """The PyOP2 loop over cells that adds the element matrices of `kernel` to the values."""
         nodes = self._space.cell_node_map()
+        offsets = op2.Dat(nodes.iterset ** (nodes.arity**2), self._pattern.offsets, dtype=self._pattern.offsets.dtype)
         # Loopy's cache tells C kernels apart by their names alone, and warns if two different ones share a name.
-        name = f"add_cell_{hashlib.md5(kernel.code.encode(), usedforsecurity=False).hexdigest()}"
+        name = f"add_cell_{offsets.dtype}_{hashlib.md5(kernel.code.encode(), usedforsecurity=False).hexdigest()}"
         code = _ADD_CELL.format(
             wrapper=name,
             code=kernel.code,
@@ -104,12 +98,13 @@ class SparseMatrix:
             parameters="".join(f", const {kind} *input_{k}" for k, kind in enumerate(kernel.types)),
             arguments="".join(f", input_{k}" for k in range(len(kernel.types))),
             nodes=nodes.arity,
+            offset_type=as_cstr(offsets.dtype),
             block_size=self._space.block_size,
         )
         arrays = [op2.PassthroughArg(op2.OpaqueType("void *"), a.ctypes.data) for a in (self._values, *self._tables)]
         by_cell = op2.Dat(nodes.iterset**nodes.arity, nodes.values_with_halo, dtype=Int)
         wrapper = op2.Kernel(code, name, headers=("#include <petscsys.h>",))
-        return op2.ParLoop(wrapper, kernel.cells, *arrays, by_cell(op2.READ), *kernel.inputs)
+        return op2.ParLoop(wrapper, kernel.cells, *arrays, by_cell(op2.READ), offsets(op2.READ), *kernel.inputs)
 
     def _find_dirichlet_entries(self, bcs: Sequence[fd.DirichletBC]) -> tuple[np.ndarray, np.ndarray]:
         """The indices of the values to set to 0, and to 1, for the Dirichlet DOFs.

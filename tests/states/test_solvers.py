@@ -91,6 +91,17 @@ def test_direct_assembly_gives_firedrakes_matrix():
         assert_firedrakes_matrix(degree, vector)
 
 
+def test_direct_assembly_copes_with_rows_of_more_than_256_nodes():
+    space = fd.FunctionSpace(fd.UnitCubeMesh(2, 2, 2), "CG", 4)
+    form = fd.TrialFunction(space).dx(0) * fd.TestFunction(space) * dx
+    assembler = Assembler(form)
+    assembler.update()
+    expected = fd.assemble(form, mat_type="aij").petscmat
+    assert np.diff(expected.getValuesCSR()[0]).max() > 256
+    expected.axpy(-1, assembler.matrix, fd.PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    assert expected.norm() < 1e-12
+
+
 def assert_firedrakes_matrix(degree, vector):
     mesh = square(0.15)
     space = (fd.VectorFunctionSpace if vector else fd.FunctionSpace)(mesh, "CG", degree)

@@ -37,15 +37,21 @@ class Transport:
         tau = 0.5 / fd.sqrt(1 / self._dt**2 + dot(theta, theta) / fd.Constant(h**2))
         upwind_test = psi + tau * dot(theta, grad(psi))
         flow = dot(theta, grad(u)) * upwind_test + self._diffusion * inner(grad(u), grad(psi))
-        self._left = Assembler((u * upwind_test + self._dt / 2 * flow) * dx)
+        self._mass = Assembler(u * upwind_test * dx)
         self._flow = Assembler(-self._dt * flow * dx)
-        self._solver = LinearSolver(self._left.matrix, "transport", mass_like)
-        self._load = self._left.matrix.createVecLeft()
+        self._mass.update()
+        self._left = self._mass.matrix.duplicate()
+        self._solver = LinearSolver(self._left, "transport", mass_like)
+        self._load = self._left.createVecLeft()
         self._assemble()  # compiling belongs to the set-up, not to the first iteration's time
 
     def _assemble(self) -> None:
-        self._left.update()
+        """Assemble the right-hand side's matrix −δt N, and the left one as the mass matrix minus half of that."""
+        self._mass.update()
         self._flow.update()
+        same_pattern = fd.PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        self._mass.matrix.copy(self._left, same_pattern)
+        self._left.axpy(-0.5, self._flow.matrix, same_pattern)
         self._solver.matrix_changed()
 
     def advance(self, time: float, steps: int, diffusion: float = 0.0) -> None:
@@ -58,7 +64,7 @@ class Transport:
 
     def _change(self, values: fd.PETSc.Vec, slack: float) -> fd.PETSc.Vec:
         """Return the change of φ in one step from these values. The solve may be `slack` times less accurate."""
-        change = self._left.matrix.createVecRight()
+        change = self._left.createVecRight()
         self._flow.matrix.mult(values, self._load)
         self._solver.solve(self._load, change, slack=slack)
         return change
