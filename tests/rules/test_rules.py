@@ -37,13 +37,13 @@ def test_probes_reproduce_a_linear_field_and_know_what_is_outside(flat, places):
 
 
 @given(st.floats(0, 2 * np.pi, allow_subnormal=False), st.sampled_from([fo.Mirror, fo.Extrude, fo.Cast]))
-def test_a_slope_is_pulled_back_by_the_transpose_of_the_motion(flat, angle, kind):
+def test_a_gradient_is_pulled_back_by_the_transpose_of_the_projection(flat, angle, kind):
     angle = angle if kind is not fo.Mirror else np.round(angle / (np.pi / 4)) * np.pi / 4
     space = LevelSetRules(flat, [kind((np.cos(angle), np.sin(angle)))])
-    wanted, change, slope = np.random.default_rng(1).normal(size=(3, len(flat.points))) / 50
+    wanted, change, gradient = np.random.default_rng(1).normal(size=(3, len(flat.points))) / 50
     space.choose_active_set(wanted)
-    assert slope @ space.motion(change) == pytest.approx(space.project_transposed(slope) @ change, abs=1e-12)
-    assert np.abs(space.motion(change) - change).max() > 0.01
+    assert gradient @ space.project(change) == pytest.approx(space.project_transposed(gradient) @ change, abs=1e-12)
+    assert np.abs(space.project(change) - change).max() > 0.01
 
 
 @pytest.mark.parallel([1, 3])
@@ -56,7 +56,7 @@ def test_each_rule_keeps_what_obeys_it_and_removes_the_rest():
         ([fo.Cyclic(4, axis=(0, 1, 0))], x**2 + z**2 + y, x + x * z),
     ]
     for rules, kept, removed in cases:
-        assert LevelSetRules(phi, rules).motion(kept + removed) == pytest.approx(kept, abs=0.01)
+        assert LevelSetRules(phi, rules).project(kept + removed) == pytest.approx(kept, abs=0.01)
     mould = LevelSetRules(phi, [fo.Cast((0, 0, 1))])
     draft = x + 0.2 * z
     assert np.array_equal(mould.clipped(draft), draft) and np.array_equal(mould.clipped(x), x)
