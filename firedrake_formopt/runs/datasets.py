@@ -33,7 +33,11 @@ class Writer:
             self._written[id(array)] = array, array.write(self._file, path)
         else:
             data = array.astype(np.int32, copy=False) if array.dtype.kind == "i" else array
-            self._written[id(array)] = array, compressed(data).write(self._file, path)
+            if data.size > len(data) ** 2:  # `compressed` makes a chunk of each column, and these would be tiny
+                dataset = self._file.create_dataset(path, data=data, compression="gzip", shuffle=True)
+            else:
+                dataset = compressed(data).write(self._file, path)
+            self._written[id(array)] = array, dataset
 
     def mesh(self, prefix: str, mesh: MeshArrays) -> Json:
         """Write a mesh's arrays, and return the names of its tags for the JSON record.

@@ -20,6 +20,7 @@ import firedrake_formopt as fo
 from firedrake_formopt.geometry.arrays import MeshArrays
 from firedrake_formopt.geometry.distribute import distribute
 from firedrake_formopt.runs import checkpoint
+from firedrake_formopt.runs.datasets import Writer
 from firedrake_formopt.runs.fields import FieldLoader, Gatherer
 from firedrake_formopt.runs.stored import Checkpoint, Field, Nodes
 
@@ -111,6 +112,14 @@ def runs(tmp_path_factory):
         shutil.unpack_archive(ROOT / "tests" / "data" / name, folder)
     fo.optimize(fo.Problem(beam(0.1)), out=folder / "new", max_iterations=1, progress=False)
     return folder
+
+
+def test_an_array_with_few_rows_is_not_inflated(tmp_path):
+    displacements = np.random.default_rng(0).normal(size=(1, 4000, 2))
+    with h5py.File(tmp_path / "arrays.h5", "w") as file:
+        Writer(file).array("displacements", displacements)
+        assert np.array_equal(file["displacements"], displacements)
+    assert (tmp_path / "arrays.h5").stat().st_size < 1.2 * displacements.nbytes
 
 
 def test_h5py_alone_reads_a_checkpoint_whose_every_name_is_documented(runs):
