@@ -9,7 +9,7 @@ def near_each_rank(comm: MPI.Comm, points: np.ndarray, home: np.ndarray, margin:
 
     Both arrays have a row of coordinates for each point. Collective.
     """
-    # NumPy reduces along the short rows ten times as slowly as along the columns.
+    # NumPy reduces along the short rows far more slowly than along the columns.
     box = [(axis.min(initial=np.inf) - margin, axis.max(initial=-np.inf) + margin) for axis in home.T]
     indices = []
     for bounds in comm.allgather(box):

@@ -139,11 +139,17 @@ class WrapperFitter(Fitter):
         return super().broken_limit(index, sense, normalized, value)
 
 
-def core_of(model: Model) -> SelfFitting | None:
-    """The `SelfFitting` model that this one is or wraps, or None."""
+def _unwrapped(model: Model) -> Model:
+    """The model within all wrappers, which is the model itself if it is no wrapper."""
     while isinstance(model, Wrapper):
         model = model.inner
-    return model if isinstance(model, SelfFitting) else None
+    return model
+
+
+def core_of(model: Model) -> SelfFitting | None:
+    """The `SelfFitting` model that this one is or wraps, or None."""
+    inner = _unwrapped(model)
+    return inner if isinstance(inner, SelfFitting) else None
 
 
 def why_trivial(model: Model) -> str | None:
@@ -198,17 +204,14 @@ def mean_over_peak_stress(formulation: Formulation) -> np.ndarray:
 
 def can_be_fitted(model: Model) -> bool:
     """Whether the model can be set up again on a new mesh. A wrapper can if the model within it can."""
-    if isinstance(model, Wrapper):
-        return can_be_fitted(model.inner)
-    return isinstance(model, SelfFitting) or defines(model, "on_fitted_mesh")
+    inner = _unwrapped(model)
+    return isinstance(inner, SelfFitting) or defines(inner, "on_fitted_mesh")
 
 
 def require_fitting(model: Model) -> None:
     """Raise InputError unless the model's runs can be finished on a moving mesh."""
     if not can_be_fitted(model):
-        while isinstance(model, Wrapper):
-            model = model.inner
-        raise InputError(f"to be finished, {type(model).__name__} must define the method on_fitted_mesh")
+        raise InputError(f"to be finished, {type(_unwrapped(model)).__name__} must define the method on_fitted_mesh")
     require_movable(mesh_of(model))
 
 
