@@ -21,49 +21,67 @@ def _edges(cells: np.ndarray) -> np.ndarray:
     return np.unique(np.sort(cells[:, _pairs(cells.shape[1])].reshape(-1, 2), axis=1), axis=0)
 
 
-def split(mesh: MeshArrays, edges: np.ndarray, shares: np.ndarray) -> MeshArrays:
-    """Split each of the `edges` by a new vertex, at the fraction `shares` of the way from its first end.
+class EdgeSplitter:
+    """Splits each of the `edges` by a new vertex, at the fraction `shares` of the way from its first end.
 
-    The two ends of each edge must be in ascending order.
+    The two ends of each edge must be in ascending order. The attribute `points` has the old points and then the new.
 
     All simplices split their edges in one order, the longest first, so that neighbours divide their common side alike.
     """
-    a, b = mesh.points[edges.T]
-    order = np.argsort(-np.linalg.norm(b - a, axis=1), kind="stable")
-    points = np.concatenate([mesh.points, (a + shares[:, None] * (b - a))[order]])
-    # An edge's key encodes its two ends. The last key is larger than any edge's, and ends every search.
-    keys = np.append(edges[order].astype(np.int64) @ (len(points), 1), len(points) ** 2)
-    by_key = np.argsort(keys)
 
-    def pieces(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Split the simplices. Returns the pieces, and the index of each one's parent."""
+    def __init__(self, points: np.ndarray, edges: np.ndarray, shares: np.ndarray) -> None:
+        a, b = points[edges.T]
+        order = np.argsort(-np.linalg.norm(b - a, axis=1), kind="stable")
+        self.points = np.concatenate([points, (a + shares[:, None] * (b - a))[order]])
+        self._first_new = len(points)
+        self._count = len(edges)
+        # The last key is larger than any edge's, and ends every search.
+        self._keys = np.append(self._keys_of(edges[order]), len(self.points) ** 2)
+        self._by_key = np.argsort(self._keys)
+
+    def _keys_of(self, edges: np.ndarray) -> np.ndarray:
+        """A number for each edge that encodes its two ends."""
+        return edges.astype(np.int64) @ (len(self.points), 1)
+
+    def pieces(self, simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Split edges, triangles or tetrahedra. Returns the pieces, and the index of each one's parent."""
         pairs = _pairs(simplices.shape[1])
         origin = np.arange(len(simplices))
         done = []
         origins = []
         while True:
-            edge_keys = np.sort(simplices[:, pairs], axis=2).astype(np.int64) @ (len(points), 1)
-            # Each edge's position in the order of splitting, or len(edges) if it is not split.
-            priority = by_key[np.searchsorted(keys, edge_keys, sorter=by_key)]
-            priority[keys[priority] != edge_keys] = len(edges)
-            is_finished = priority.min(axis=1) == len(edges)
+            edge_keys = self._keys_of(np.sort(simplices[:, pairs], axis=2))
+            # Each edge's position in the order of splitting, or the number of split edges if it is not one of them.
+            priority = self._by_key[np.searchsorted(self._keys, edge_keys, sorter=self._by_key)]
+            priority[self._keys[priority] != edge_keys] = self._count
+            is_finished = priority.min(axis=1) == self._count
             done.append(simplices[is_finished])
             origins.append(origin[is_finished])
             if is_finished.all():
                 return np.concatenate(done), np.concatenate(origins)
             ends = pairs[priority[~is_finished].argmin(axis=1)]
-            middle = len(mesh.points) + priority[~is_finished].min(axis=1)
+            middle = self._first_new + priority[~is_finished].min(axis=1)
             simplices = np.tile(simplices[~is_finished], (2, 1))
             origin = np.tile(origin[~is_finished], 2)
             simplices[np.arange(len(simplices)), ends.T.ravel()] = np.tile(middle, 2)
 
-    cells, origin = pieces(mesh.cells)
+    @classmethod
+    def at_midpoints(cls, points: np.ndarray, cells: np.ndarray) -> "EdgeSplitter":
+        """The splitter that halves every edge of the cells."""
+        edges = _edges(cells)
+        return cls(points, edges, np.full(len(edges), 0.5))
+
+
+def split(mesh: MeshArrays, edges: np.ndarray, shares: np.ndarray) -> MeshArrays:
+    """Split the `edges` of a mesh as `EdgeSplitter` does."""
+    splitter = EdgeSplitter(mesh.points, edges, shares)
+    cells, origin = splitter.pieces(mesh.cells)
     return replace(
         mesh,
-        points=points,
+        points=splitter.points,
         cells=cells,
-        facets={tag: pieces(rows)[0] for tag, rows in mesh.facets.items()},
-        inner_facets={tag: pieces(rows)[0] for tag, rows in mesh.inner_facets.items()},
+        facets={tag: splitter.pieces(rows)[0] for tag, rows in mesh.facets.items()},
+        inner_facets={tag: splitter.pieces(rows)[0] for tag, rows in mesh.inner_facets.items()},
         regions={tag: np.flatnonzero(np.isin(origin, members)) for tag, members in mesh.regions.items()},
     )
 

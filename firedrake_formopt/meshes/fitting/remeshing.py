@@ -11,13 +11,14 @@ Dimension -2 means the facets, and -3 their sides, which are edges in 3D and ver
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...errors import InputError, SolveError
 from ...geometry.arrays import regular_volume
 from ...geometry.cut import facing_outwards
+from ...geometry.refine import EdgeSplitter
 from ...geometry.simplices import faces, measures, radius_ratios, summed
 from ...geometry.surfaces import Surface
 from ..memory import require_memory_for_cells
@@ -99,12 +100,9 @@ def remesh(part: Labelled, sizes: np.ndarray, deviation: float, sharp: np.ndarra
     The free boundary keeps its ridges only between the vertices in the mask `sharp`. Any other kink would stay through
     all later meshes, with ever smaller cells around it.
     """
-    try:
-        cell_sizes = sizes[part.cells].mean(axis=1)
-        cells = (measures(part.points, part.cells) / cell_sizes**part.dim).sum() / regular_volume(part.dim)
-        require_memory_for_cells(cells, part.dim)
-    except InputError as error:
-        raise SolveError(f"remeshing was left out: {error}") from None
+    cell_sizes = sizes[part.cells].mean(axis=1)
+    cells = (measures(part.points, part.cells) / cell_sizes**part.dim).sum() / regular_volume(part.dim)
+    _require_memory(cells, part.dim)
     # The time limit: a minute, and a second for every 30 squares or cubes of the median size that fill the shape.
     seconds = math.ceil(60 + part.volume / np.median(sizes) ** part.dim / 30)
     try:
@@ -145,8 +143,33 @@ def with_creases(part: Labelled, sharp: np.ndarray) -> Labelled:
 
 
 def finer(part: Labelled, share: float, sharp: np.ndarray) -> Labelled:
-    """A mesh of the same shape, with every cell `share` times as large. `sharp` is passed on to `remesh`."""
+    """A mesh of the same shape, with every cell `share` times as large. `sharp` is passed on to `remesh`.
+
+    mmg rounds the facets of a curved surface, and so adds no kinks that raise the stress. If it fails, as it does if
+    the rounding changes the volume of a coarse mesh too much, every edge is halved instead.
+    """
     edges = faces(part.cells, 2)
     lengths = summed(edges, measures(part.points, edges)[:, None], len(part.points))
     sizes = share * lengths / np.bincount(edges.ravel())
-    return remesh(part, sizes, RESOLUTIONS[part.dim].deviation * float(np.median(sizes)), sharp)
+    try:
+        return remesh(part, sizes, RESOLUTIONS[part.dim].deviation * float(np.median(sizes)), sharp)
+    except SolveError:
+        return subdivided(part)
+
+
+def subdivided(part: Labelled) -> Labelled:
+    """The mesh with every edge halved. Each new simplex has the keys of the one that it lies in."""
+    _require_memory(2**part.dim * len(part.cells), part.dim)
+    splitter = EdgeSplitter.at_midpoints(part.points, part.cells)
+    for k in range(1, part.dim + 1):
+        rows, parents = splitter.pieces(part.rows[k])
+        part = part.with_rows(k, rows, part.labels[k][parents])
+    return replace(part, points=splitter.points)
+
+
+def _require_memory(cells: float, dim: int) -> None:
+    """Raise SolveError if a mesh with so many cells would not fit into the memory."""
+    try:
+        require_memory_for_cells(cells, dim)
+    except InputError as error:
+        raise SolveError(f"remeshing was left out: {error}") from None
