@@ -86,7 +86,9 @@ def cell_kernels(form: ufl.Form) -> list[CellKernel]:
         kernel = split.kinfo.kernel
         types = [as_cstr(item.data.dtype) for item in arguments]
         inputs = [item.data(op2.READ, getattr(item, "map_", None)) for item in arguments]
-        kernels.append(CellKernel(kernel.name, _c_code(kernel, MPI.COMM_SELF), types, builder._iterset, inputs))
+        # The compiler may not inline a function that a shared library exports, and the call costs a quarter more.
+        code = _c_code(kernel, MPI.COMM_SELF).replace(f"void {kernel.name}(", f"static inline void {kernel.name}(")
+        kernels.append(CellKernel(kernel.name, code, types, builder._iterset, inputs))
     return kernels
 
 

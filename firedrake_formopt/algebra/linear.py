@@ -44,6 +44,7 @@ class LinearSolver:
         self._work, self._probe = matrix.createVecs()
         self._load = matrix.createVecLeft()
         self._probe.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, self._probe.local_size)
+        self._random = np.random.default_rng(0)  # draws the same numbers on all ranks
         self._ksp: PETSc.KSP | None = None
         self._options: petsctools.OptionsManager = None
         self._blocks: DiagonalScaling | None = None  # the block preconditioner, if that is in use
@@ -113,7 +114,7 @@ class LinearSolver:
 
     def solve_all(self, loads: Sequence[PETSc.Vec], solutions: Sequence[PETSc.Vec], transposed: bool = False) -> None:
         """Solve for several loads. A symmetric factorization takes them together, which is faster."""
-        if len(loads) > 2 and self._solve_as_block(loads, solutions):
+        if len(loads) > 1 and self._solve_as_block(loads, solutions):
             return
         for load, solution in zip(loads, solutions, strict=True):
             self.solve(load, solution, transposed)
@@ -138,7 +139,7 @@ class LinearSolver:
             solution.array[:] = column
         # One check serves for all: that of a random combination of the loads, each scaled to size one.
         sizes = np.array([load.norm() or 1 for load in loads])
-        weights = np.random.default_rng(0).uniform(1, 2, len(loads)) / sizes
+        weights = self._random.uniform(1, 2, len(loads)) / sizes
         combined = self.matrix.createVecRight()
         combined.array_w[:] = solution_block.getDenseArray() @ weights
         self._load.array_w[:] = block.getDenseArray() @ weights

@@ -197,7 +197,7 @@ def constant(dim: int) -> Strategy:
 def mass_like(matrix: PETSc.Mat, symmetric: bool) -> list[Options]:
     """The strategy for the level set's equations, whose matrices are close to a mass matrix.
 
-    BiCGStab with Jacobi's preconditioner suffices, and gives the same iterates on any number of ranks.
+    GMRES with Jacobi's preconditioner suffices, and gives the same iterates on any number of ranks.
     """
-    krylov = {"ksp_type": "bcgs", "pc_type": "jacobi", "ksp_atol": 1e-300, "ksp_max_it": 300}
+    krylov = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_atol": 1e-300, "ksp_max_it": 300}
     return [{**krylov, "ksp_rtol": MASS_TOLERANCE}, *direct(matrix, False)]

@@ -16,6 +16,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 
 from ..algebra.assembly import Assembler, shared_out
 from ..algebra.strategies import ITERATIVE_FROM, Options
@@ -224,7 +225,8 @@ class System:
         """Return the cost and then the constraints for the present φ and states, or the functionals in `which`."""
         self.catch_up()
         chosen = range(len(self._functionals)) if which is None else which
-        values = self.groups.across.allreduce(np.array([self._share_of(k) for k in chosen]))
+        values = np.array([self._share_of(k) for k in chosen], dtype=float)
+        self.groups.across.Allreduce(MPI.IN_PLACE, values)
         if not np.isfinite(values).all():
             raise SolveError(f"the cost or a constraint is not finite: {values.tolist()}")
         return values

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 from firedrake import PETSc
@@ -47,7 +48,8 @@ def repeat(change: Change, x: PETSc.Vec, steps: int) -> None:
 
 def _changes(H: np.ndarray, steps: int) -> np.ndarray:
     """Return the matrix whose row m is the change of step m in the Krylov basis, (I + H)^m e₁."""
+    step = np.eye(len(H)) + H
     rows = np.eye(steps, len(H))
-    for m in range(1, steps):
-        rows[m] = rows[m - 1] + H @ rows[m - 1]
+    for previous, row in pairwise(rows):
+        step.dot(previous, out=row)
     return rows

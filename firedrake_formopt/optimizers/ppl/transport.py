@@ -28,13 +28,14 @@ class Transport:
     def __init__(self, phi: fd.Function, theta: fd.Function, h: float) -> None:
         self.phi = phi
         self._dt = fd.Constant(1.0)
+        self._inverse_dt2 = fd.Constant(1.0)  # δt⁻², since divisions take much of the assembly's time
         self._diffusion = fd.Constant(0.0)
         self._h2 = h**2
         space = phi.function_space()
         u = fd.TrialFunction(space)
         psi = fd.TestFunction(space)
         dx = fd.dx(domain=space.mesh(), degree=DEGREE)
-        tau = 0.5 / fd.sqrt(1 / self._dt**2 + dot(theta, theta) / fd.Constant(h**2))
+        tau = 0.5 / fd.sqrt(self._inverse_dt2 + dot(theta, theta) * fd.Constant(h**-2))
         upwind_test = psi + tau * dot(theta, grad(psi))
         flow = dot(theta, grad(u)) * upwind_test + self._diffusion * inner(grad(u), grad(psi))
         self._mass = Assembler(u * upwind_test * dx)
@@ -57,6 +58,7 @@ class Transport:
     def advance(self, time: float, steps: int, diffusion: float = 0.0) -> None:
         """Move φ for `time` in equal steps. `diffusion` is ν."""
         self._dt.assign(time / steps)
+        self._inverse_dt2.assign((steps / time) ** 2)
         self._diffusion.assign(diffusion * self._h2)
         self._assemble()
         with self.phi.dat.vec as phi:
