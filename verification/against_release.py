@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import speed
+from in_turns import seconds_in_turns
 
 ROOT = Path(__file__).resolve().parent.parent
 RELEASE = "323ea96"
@@ -117,20 +118,15 @@ def iteration(release: Path) -> Table:
 
 
 def ppl(release: Path) -> Table:
-    """Compare the time per iteration of the FormOpt paper's method, "ppl", as speed.py measures it.
+    """Compare the time per iteration of the FormOpt paper's method, "ppl", for the iterations that speed.py times.
 
-    The unit is the yardstick, the time of a fixed Cholesky factorization and solve in the same process. The better of
-    two runs counts, and the versions take turns, since these times are short.
+    The versions take turns with each iteration. Of three such runs, the one with the median ratio counts.
     """
-    yield ["case", "release, yardsticks", "now", "ratio"]
+    yield ["case", "release, ms", "now, ms", "ratio"]
     for name, case in speed.CASES.items():
-        job = json.dumps([[name, case.iterations], {}])
-        yardsticks: dict[Path, list[float]] = {release: [], ROOT: []}
-        for checkout in 2 * [release, ROOT]:
-            found = json.loads(python(checkout, checkout / "verification" / "speed.py", "worker", JOB=job))
-            yardsticks[checkout].append(found["seconds"] / found["yardstick"])
-        old, new = map(min, yardsticks.values())
-        yield [f"`{name}`", *(f"{each:.2f}" for each in (old, new, new / old))]
+        runs = [seconds_in_turns([release, ROOT], name, case.iterations) for _ in range(3)]
+        old, new = sorted(runs, key=lambda run: run[1] / run[0])[1]
+        yield [f"`{name}`", f"{1000 * old:.1f}", f"{1000 * new:.1f}", f"{new / old:.3f}"]
 
 
 def ranks(_: Path) -> Table:
