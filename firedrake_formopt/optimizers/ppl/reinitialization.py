@@ -31,13 +31,16 @@ class Reinitialization:
         self._older = fd.Function(space)  # φᵐ⁻¹
         self._change = fd.Function(space)  # φᵐ⁺¹ − φᵐ
         self._dt = fd.Constant(1.0)
+        self._inverse_dt2 = fd.Constant(1.0)  # δt⁻²
         h2 = fd.Constant(h**2)
         u = fd.TrialFunction(space)
         psi = fd.TestFunction(space)
         dx = fd.dx(domain=space.mesh(), degree=DEGREE)
         sign = self._first / fd.sqrt(self._first**2 + h2)
-        tau = 0.5 / fd.sqrt(1 / self._dt**2 + sign**2 / h2)
-        upwind_test = psi + tau * sign * dot(grad(phi), grad(psi)) / gradient_norm(phi)
+        # The product τ S, written with one root and one division, since those take much of the assembly's time.
+        radicand = (self._first**2 + h2) * self._inverse_dt2 + self._first**2 * fd.Constant(h**-2)
+        tau_sign = 0.5 * self._first / fd.sqrt(radicand)
+        upwind_test = psi + tau_sign * dot(grad(phi), grad(psi)) / gradient_norm(phi)
         eikonal = sign * (1 - (3 * gradient_norm(phi) - gradient_norm(self._older)) / 2) * upwind_test
         diffusion = h2 / 2 * inner(grad(3 * phi - self._older), grad(psi))
         rate = eikonal - diffusion
@@ -48,6 +51,7 @@ class Reinitialization:
     def advance(self, time: float, steps: int) -> None:
         """Evolve φ in place for the pseudo-time `time`, in equal steps. Collective."""
         self._dt.assign(time / steps)
+        self._inverse_dt2.assign((steps / time) ** 2)
         start = self.phi.dat.data_ro
         self._first.dat.data_wo[:] = start
         self._older.dat.data_wo[:] = start
