@@ -12,6 +12,10 @@ A fourth-order problem has a third tensor S2, which multiplies D²θ. Its refere
 Lagrangian transformed to the unmoved mesh and differentiated there. That also replaces the first reference for elements
 that UFL cannot differentiate by the coordinates.
 
+The derivative that is checked is the one that a run uses: the tensors' integral, plus the terms that the library
+differentiates itself. Those come from point values, from initial states that depend on x, and from the facet integrals
+of a fourth-order problem. If UFL disagrees, a `Diagnosis` seeks the wrong term of the tensors.
+
 `check.check_derivative` calls `with_ufl`, `with_differences` and `with_pyadjoint` in this order, and then `hints`.
 """
 
@@ -68,8 +72,8 @@ class Comparison:
         self._tensors = tensors
         form = analysis.lagrangians[index].form
         self._unsupported_elements = without_coordinate_derivative(form)
-        self._reference = PULLED_BACK if self._unsupported_elements else "UFL"
-        self._ufl = reference_derivative(analysis, form) + analysis.by_initial_states(index)
+        self._reference_name = PULLED_BACK if self._unsupported_elements else "UFL"
+        self._reference_derivative = reference_derivative(analysis, form) + analysis.by_initial_states(index)
         self._outside_tensors = analysis.by_initial_states(index)  # terms that a run adds to the tensors
         if tensors and not self._unsupported_elements:
             self._outside_tensors = analysis.derivative_without_tensors(index, tensors)
@@ -79,8 +83,10 @@ class Comparison:
             self._derivative = analysis.automatic(index)
         self._repeated_eigenvalue = analysis.lagrangians[index].repeated_eigenvalue()
         # The compared entries may all cancel to zero. Those normal to the boundary then still tell the terms' size.
-        self._least_scale = 1e-4 * max(directions.dot(v, v) for v in (self._ufl, self._derivative)) ** 0.5
-        self._samples = {name: directions.sample(self._ufl, name, seed) for name in directions.names}
+        self._least_scale = (
+            1e-4 * max(directions.dot(v, v) for v in (self._reference_derivative, self._derivative)) ** 0.5
+        )
+        self._samples = {name: directions.sample(self._reference_derivative, name, seed) for name in directions.names}
 
     def _error(self, vector: np.ndarray, reference: np.ndarray, *names: str) -> float:
         """The relative error of `vector` over the named sets of velocities."""
@@ -100,7 +106,7 @@ class Comparison:
     def with_ufl(self) -> None:
         """Compare the tensors with UFL's derivative, and S2 with the pulled-back Lagrangian."""
         if self._tensors:
-            self._compare(self._reference, self._ufl)
+            self._compare(self._reference_name, self._reference_derivative)
         if self._tensors and self._tensors.S2 is not None:
             self._second_order = SecondOrderComparison(self._analysis, self._index, self._tensors)
             self.checks.append(self._second_order.check)
@@ -139,7 +145,8 @@ class Comparison:
                     continue
             self._add("finite differences", name, error, good)
 
-    def _on_a_kink(self) -> bool:
+    def _is_not_differentiable(self) -> bool:
+        """Whether the finite differences have met a kink or a repeated eigenvalue."""
         return any(check.status == NOT_CHECKED for check in self.checks)
 
     def _failed(self) -> set[str]:
@@ -148,7 +155,7 @@ class Comparison:
 
     def with_pyadjoint(self, taped: Taped) -> None:
         """Compare with pyadjoint's gradient, and run a Taylor test with up to three step lengths."""
-        if self._unsupported_elements or self._on_a_kink():  # at a kink, rounding would choose the branches
+        if self._unsupported_elements or self._is_not_differentiable():  # at a kink, rounding would choose the branches
             return
         try:
             self._compare("pyadjoint", taped.gradient(self._index))
@@ -177,11 +184,16 @@ class Comparison:
     def _verdict(self) -> list[str]:
         """At most one hint on the outcome as a whole. If UFL disagrees with the tensors, it is their diagnosis."""
         failed = self._failed()
-        if self._tensors and self._reference in failed:
-            tolerance = VECTOR_TOLERANCE * (max(self._directions.norm(self._ufl), self._least_scale) or 1)
+        if self._tensors and self._reference_name in failed:
+            tolerance = VECTOR_TOLERANCE * (
+                max(self._directions.norm(self._reference_derivative), self._least_scale) or 1
+            )
+            # The tensors account for the whole Lagrangian, or with S2 for its cell integrals only.
             place = Place() if self._tensors.S2 is None else Place.cells_alone()
-            right = self._ufl - self._outside_tensors
-            diagnosis = Diagnosis(self._analysis, self._directions, self._index, self._tensors, place, right, tolerance)
+            wanted = self._reference_derivative - self._outside_tensors  # what the tensors should integrate to
+            diagnosis = Diagnosis(
+                self._analysis, self._directions, self._index, self._tensors, place, wanted, tolerance
+            )
             return [f"{self.name}: {diagnosis.hint()}"]
         if failed:
             return [
@@ -190,7 +202,7 @@ class Comparison:
             ]
         if self._repeated_eigenvalue:
             return [f"{self.name}: cannot be checked by finite differences or pyadjoint. {self._repeated_eigenvalue}"]
-        if self._on_a_kink():
+        if self._is_not_differentiable():
             return [
                 f"{self.name}: cannot be checked by finite differences, since its slopes to either side differ. The "
                 "design sits on a jump or kink of a form, such as a condition on the state; try another design."
@@ -207,6 +219,8 @@ class Comparison:
     def mismatch(self) -> np.ndarray:
         """The difference from UFL's derivative at each vertex, relative to its largest entry; on rank 0."""
         field = fd.Function(self._analysis.phi.function_space())
-        field.dat.data_wo[:] = np.linalg.norm(self._directions.project(self._derivative - self._ufl), axis=1)
-        scale = max(field.comm.allgather(np.abs(self._directions.project(self._ufl)).max(initial=0)))
+        field.dat.data_wo[:] = np.linalg.norm(
+            self._directions.project(self._derivative - self._reference_derivative), axis=1
+        )
+        scale = max(field.comm.allgather(np.abs(self._directions.project(self._reference_derivative)).max(initial=0)))
         return gather_values(field) / (scale or 1)

@@ -105,8 +105,8 @@ def run(path: Path, options: Namespace) -> int:
 def _size_for_checking(function: Callable[..., object], comm: MPI.Comm) -> float | None:
     """The mesh size for `verify`: a multiple of the problem's default that gives few enough cells.
 
-    The number of cells is extrapolated from a coarse trial mesh. Returns None if there is no default or the trial
-    fails.
+    The number of cells is extrapolated from a coarse trial mesh, whose size is the largest that is returned. Returns
+    None if there is no default or the trial fails.
     """
     default = default_mesh_size(function)
     if default is None:

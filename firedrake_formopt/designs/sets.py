@@ -34,6 +34,7 @@ def node_sets(space: MeshArrays, part: MeshArrays, nodes: np.ndarray) -> dict[st
     or within half a mean edge length of a node.
 
     A set that is just the vertices of the tagged facets with its name is left out, since that tag survives the fitting.
+    It stays if it also has all vertices of a cell, which the tag would not cover.
     """
     vertices = search_tree(space.points)
     facets = all_facets(space)
@@ -72,11 +73,11 @@ def _within(part: MeshArrays, points: np.ndarray, asked: np.ndarray) -> np.ndarr
     return is_inside
 
 
-def report_lost(space: MeshArrays, part: MeshArrays, nodes: dict[str, np.ndarray]) -> None:
+def report_lost(space: MeshArrays, part: MeshArrays, sets: dict[str, np.ndarray]) -> None:
     """Warn of a deck's sets that have no material left."""
     facets = all_facets(part)
     named = [*space.source.node_sets, *space.source.surfaces]
-    lost = [name for name in named if not len(nodes.get(name, ())) and part.names.get(name) not in facets]
+    lost = [name for name in named if not len(sets.get(name, ())) and part.names.get(name) not in facets]
     if lost:
         names = ", ".join(map(repr, dict.fromkeys(lost)))
         warnings.warn(f"the design has no material at {names}, so the export has no such set", stacklevel=5)

@@ -62,6 +62,7 @@ def derivatives_of(rule: Callable[[np.ndarray], np.ndarray], values: np.ndarray)
     if rule is fractions:
         derivatives = _cut_fraction_derivatives(ordered)
     else:
+        # One step in all vertices gives the Hessian's row sums. It is symmetric, so those are the wanted derivatives.
         step = 1e-30 * (ordered[:, -1:] - ordered[:, :1])  # a complex step is exact to rounding
         derivatives = -_cut_fraction_derivatives(ordered + 1j * step).imag / step
     np.put_along_axis(result, order, derivatives, axis=1)

@@ -35,7 +35,9 @@ class Stopped(Exception):
 
 
 def in_process(function: Callable[..., T], *arguments: object, seconds: int = 0) -> T:
-    """Return `function(*arguments)` from a child process, or raise Stopped. The function must be a module's.
+    """Return `function(*arguments)` from a child process. The function must be a module's.
+
+    Raises Stopped if the child crashes or runs out of time, or if the function raises an exception.
 
     `seconds` is a time limit, or 0 for none. The child keeps its own time, so that it ends even if this one is killed.
     """
@@ -59,7 +61,8 @@ def in_process(function: Callable[..., T], *arguments: object, seconds: int = 0)
 def _communicate(process: subprocess.Popen[bytes], job: bytes) -> tuple[bytes, bytes]:
     """Send the job to the child, and wait for its standard output and error.
 
-    The wait wakes now and then, since a run blocks signals in this thread, and Python must still see a second Ctrl-C.
+    A run defers a first Ctrl-C to the end of its iteration, and stops at once on a second. For that it blocks SIGINT in
+    this thread, so the wait must wake now and then to let Python's handler run.
     """
     assert process.stdin
     with suppress(BrokenPipeError), process.stdin as stdin:

@@ -101,7 +101,7 @@ class Stage(ABC):
     def __init__(self, problem: Problem, budget: Budget, automatic: bool) -> None:
         self.problem = problem
         self.budget = budget
-        self.automatic = automatic
+        self.automatic = automatic  # whether UFL differentiates in place of the model's tensors
         self.history: list[Record] = []
         self.best: Record | None = None
         self.stopped: str | None = None

@@ -5,13 +5,14 @@ Heaviside function H, and w = HALF_WIDTH times the local cell size, the merit fu
 
     WEIGHT ∫ (H(ψ/w) − H(φ/w))²,
 
-a volume that is charged at the marginal cost of material. Its gradient draws an underside up, and pushes out the place
-from which that underside should have grown. A projection on the printable level sets would not do: it leaves thin
-struts ragged, and drips (tips that hang down with nothing beneath them).
+a volume that the optimizer charges at the marginal cost of material. Its gradient draws an underside up, and pushes out
+the place from which that underside should have grown. A projection on the printable level sets would not do: it leaves
+thin struts ragged, and drips (tips that hang down with nothing beneath them).
 
 `Layers.simulate` gives, on a regular grid, φ as `given` and ψ ≥ φ as `printed`. The ψ of a point is the φ of its
-source, the weakest point on its path to the build plate. `Layers.losses` is ψ − φ at the vertices. `values` are those
-of φ at this rank's own vertices. `interface.LevelSetRule` defines the methods. The moving-mesh form is in `printing`.
+source, the point with the largest φ on its best path to the build plate. `Layers.losses` is ψ − φ at the vertices.
+`values` are those of φ at this rank's own vertices. `interface.LevelSetRule` defines the methods. The moving-mesh form
+is in `printing`.
 """
 
 import numpy as np

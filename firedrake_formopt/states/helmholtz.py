@@ -28,7 +28,7 @@ NO_INTERFACE = 1e-4
 
 
 class Filter:
-    """The Helmholtz filter u − ∇·(ℓ² ∇u) = f, from amounts f at the vertices to a density u, for the `length` ℓ.
+    """The Helmholtz filter u − ∇·(ℓ² ∇u) = f for the `length` ℓ, from the amounts ∫ f v at the vertices to u.
 
     `length` has a value at each vertex. On a large 3D mesh without periodic sides, a filter that is more than
     WIDE_FILTER cells wide is solved by multigrid on regular grids. If it `may_coarsen`, which needs a uniform mesh, it
@@ -50,7 +50,7 @@ class Filter:
             if largest(phi.comm, length / phi.sizes) > WIDE_FILTER:  # `sizes` has the cell size at each vertex
                 positions = multigrid_positions(space)
             if not positions:
-                matrix_type = "sbaij"
+                matrix_type = "sbaij"  # one triangle suffices for a Cholesky factorization
         matrix = assembled_once(form, matrix_type)
         self._grid = None
         if may_coarsen and positions:
@@ -59,7 +59,7 @@ class Filter:
             matrix = self._grid.matrix
             positions = self._grid.positions
         strategy = for_filters(phi.scales.dim, positions)
-        self._solver = LinearSolver(matrix, "velocity", strategy)
+        self._solver = LinearSolver(matrix, "velocity", strategy)  # the name in its options and messages
         self._load, self._solution = matrix.createVecs()
         self.length = length
 

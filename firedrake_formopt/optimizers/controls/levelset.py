@@ -137,8 +137,8 @@ class LevelSetControl:
         shrinks with them, once they are below half of their first value, or its errors would outweigh a short step.
 
         In the plane it also deepens the necks and closes the gaps of thin members, which no smooth motion can do.
-        `neck_weight`, from 0 to 1, scales that part. Without that part, the compliance of a slender beam scatters by
-        25 % between meshes, and not by 2 %.
+        `neck_weight`, from 0 to 1, scales that part. Without that part, the compliance of a slender beam scatters
+        widely between nearly equal meshes.
         """
         phi = self.phi
         deepening = neck_weight * self._necks * (self._reinitialized + NECK_DEPTH * phi.sizes).clip(0)

@@ -37,7 +37,10 @@ class MeshAnalysis:
     """The cost and the constraints of a model as functions of its mesh's points, with their gradients.
 
     `shape` is that of the model's mesh, whole on every rank. `fields` are the model's sampled fields, such as a stress
-    whose peak is limited. `degree` forces one quadrature rule on every form, for a check of the derivative.
+    whose peak is limited. Set `automatic` to ignore the model's tensors, and have UFL differentiate.
+
+    A `degree` prepares a check of the derivative. It forces one quadrature rule on every form, leaves the limits
+    unscaled (`raw`), and has the equations solved to rounding error (`exact`).
     """
 
     def __init__(
@@ -56,7 +59,9 @@ class MeshAnalysis:
         self.phi = phi
         phi.dat.data_wo[:] = phi.scales.length * shape.signs()[self._numbers]
         per_cell = fd.FunctionSpace(self.mesh, "DG", 0)
+        # The model's δ(φ) becomes this placeholder, whose values are never read: `on_free_boundary` replaces it.
         phi.boundary_marker = fd.Function(per_cell, name="free boundary")
+        # The mesh of a model with two materials also has the cells where φ > 0, with the label SECOND.
         is_second_phase = shape.labelled.has(SECOND, -1)
         if is_second_phase.any():
             rows = per_cell.cell_node_map().values[:, 0]
@@ -149,8 +154,9 @@ class MeshAnalysis:
         }
 
     def utilization(self) -> np.ndarray | None:
-        """Return at each vertex the highest sampled value over its bound, or for a field without one over its peak.
+        """Return for each vertex the value of the nearest sample over the field's bound, or else over its peak.
 
+        That is the largest ratio of all load cases and fields, also where the sample does not count for the limit.
         Returns None if no field is sampled.
         """
         ratios = []

@@ -9,12 +9,12 @@ is sensitive to every member, and becomes one more inequality:
 
 - If a moving-mesh stage follows (`is_finished_later`), it takes the place of a Structure's stress limits. It keeps the
   mean stress at a fraction of the limit, and leaves the stress concentrations to the stage that can resolve them.
-- Otherwise it is never near its bound, so it only limits the rise of W in one step. Its multiplier vanishes once the
-  design has stopped shrinking, and the run ends on the model's own problem.
+- Otherwise its bound is twice the present W, so it only limits the rise of W in one step. Its multiplier vanishes once
+  the design has stopped shrinking, and the run ends on the model's own problem.
 
-If the stress is the cost, W replaces it while a bound on the volume is still violated by more than NEAR. Without that,
-the cost of the bracket of least stress, an eighth power, ends at 0.48 to 1.00, and not at 0.39 to 0.47. Without W at
-all, the lightest beam under a stress limit is 10 to 18 % heavier.
+If the stress is the cost, W replaces it while a constraint that needs no state, such as a bound on the volume, is still
+violated by more than NEAR. Otherwise the run removes much material with no regard for the members of low stress, and
+ends in a worse local optimum. `verification/ablations.py` measures what both uses of W gain.
 """
 
 from dataclasses import dataclass
@@ -59,8 +59,9 @@ class Functionals:
         self._topological = [
             TopologicalGradient(lagrangian, system.groups) for lagrangian in self.gradients.lagrangians
         ]
+        # A topological derivative has the note POWERS if its Lagrangian is not quadratic in the state's gradient.
         has_powers = np.array([POWERS in topological.notes for topological in self._topological])
-        work = twice_the_energy(formulation)
+        work = twice_the_energy(formulation)  # the form of W
         self.model_constraints = len(formulation.senses)  # their number, without W
         self.senses = formulation.senses
         self.is_geometric = ~formulation.needs_states[1:]

@@ -57,7 +57,10 @@ class Schedule:
     waits: dict[str, int] = field(default_factory=dict)
 
     def next_change(self, finders: dict[str, Finder]) -> tuple[str, Change | None]:
-        """Return the first change that is due and found, with its kind. Only one, so that a refusal has one cause."""
+        """Return the first change that is due and found, with its kind. Only one, so that a refusal has one cause.
+
+        A kind that is left out of `finders` loses its wait, and is due as soon as it is offered again.
+        """
         self.waits = {kind: self.waits.get(kind, 0) - 1 for kind in finders}
         for kind, find in finders.items():
             if self.waits[kind] < 0:

@@ -33,9 +33,9 @@ PENALTY_WEIGHT = 30.0
 FIRST_FACTOR = 0.25  # the fraction of its move limit that a variable may use in the first step
 GROWTH = 1.3  # multiplies that fraction after a step in the same direction, and divides it after a reversal
 # verification/ablations.py repeats the runs without the momentum, the secants, the second-order correction and PACE.
-MOMENTUM = 0.6  # m over the last step. Without it the bracket of least stress takes 113 solves instead of 85.
-# The number of the z_j, which find the few stiff motions. Without them the misfit of an inverse problem ends 1.5 times
-# as high, in 49 solves instead of 35.
+MOMENTUM = 0.6  # m over the last step. Without it, a run that minimizes a stress takes more solves.
+# The number of the z_j, which find the few stiff motions. Without them an inverse problem takes more solves, and ends
+# at a higher misfit.
 SECANTS = 5
 # The fraction by which a step may change the volume or a constraint. Members need some steps to find their places.
 PACE = 0.04
@@ -136,7 +136,7 @@ class SeparableModel:
             comm=at.comm,
         )
         # Each c_k is clipped, from either side, to what one step may do. The last errors are a second-order
-        # correction, without which the lightest bracket can end over 40 % heavier.
+        # correction, without which a design under a stress limit can end much heavier.
         largest_change = np.minimum(FAR_SHARE * at.integral(np.abs(at.gradients[1:]) * self._problem.bounds), PACE)
         self._constraints = at.constraints.clip(-largest_change, largest_change) + history.errors.clip(
             -largest_change, largest_change
@@ -201,8 +201,8 @@ class SeparableModel:
     def _volume_move_limit(self, problem: SeparableProblem, dual: np.ndarray) -> float:
         """Return the factor on the multipliers at which a step removes no more than the share PACE of the volume.
 
-        The factor is at least 1, and larger multipliers act like tighter constraints. Without it the lightest bracket
-        is 2 to 3 % heavier, and takes 143 solves instead of 115.
+        The factor is at least 1, and larger multipliers act like tighter constraints. Without it, a design under a
+        stress limit ends heavier.
         """
         at = self._at
         # `shares` @ s is the relative change of the volume, which is the interface's area times `length`.

@@ -4,12 +4,16 @@ At each design the stepper calls `Progress.assess`, which measures first-order o
 says whether the run has converged or is stuck. After each step it calls `Progress.step_factor`, which compares the
 actual with the predicted decrease, as a trust-region method does.
 
-The stationarity is the mean of |∇f + Σ λ_k ∇c_k| over the sizes of its terms, between 0 and 1, for least-squares
-multipliers λ. The merit is the augmented Lagrangian of `descent`. A `violation` is the largest of the constraints',
-relative to their bounds.
+f and c_k are the cost and the constraints, each multiplied by its entry of `scales` so that the mean of its |gradient|
+is the same number t, the `typical_gradient`. A `Linearization` has their values and gradients at one design. With
+least-squares multipliers λ, the stationarity is
 
-f and c_k are the scaled cost and constraints. A `Linearization` has their values and gradients at one design, with the
-`scales` that multiply the unscaled functionals. The measurements in the comments are from the example problems.
+    mean |∇f + Σ λ_k ∇c_k| / (t (1 + Σ |λ_k|)),
+
+which lies between 0 and 1 by the triangle inequality. The merit is the augmented Lagrangian of `descent`. A `violation`
+is the largest of the constraints', relative to their bounds. Below FEASIBLE it counts as none. NEAR is the size of a
+small but notable relative change, in a constraint or in the merit. The measurements in the comments are from the
+example problems.
 """
 
 from dataclasses import dataclass, field
@@ -22,7 +26,7 @@ from .descent import Outcome
 from .dual import SeparableProblem
 from .separable import Linearization
 
-STATIONARY = 0.08  # the tolerance on the stationarity. Cut cells make the gradient noisy, and averaging leaves so much.
+STATIONARY = 0.08  # the tolerance on the stationarity. It is about the noise that cut cells leave in the mean gradient.
 WINDOW = 6  # designs over which the cost must have settled
 PATIENCE = 40  # infeasible designs that may pass without progress
 NEWEST_SHARE = 0.1  # the least share of the newest gradient in the mean of gradients
@@ -32,8 +36,8 @@ RATIO = 0.2
 # The cost's scale is at least this fraction of the change that a uniform thickening causes in it. For a high power of
 # the state, that change is many times the cost.
 COST_SCALE = 1 / 3
-# The share of the last gains that a step may give back, since cut cells put small ridges in the way. Without it the
-# bracket of least stress takes 102 solves instead of 85, and does not always converge.
+# The share of the last gains that a step may give back, since cut cells put small ridges in the way. It is also the
+# factor by which those gains fade with each step. Without it, a run that minimizes a stress does not always converge.
 ALLOWANCE = 0.7
 SHORTEST = 1e-3  # the mean factor on the move limits, below which steps are lost in the errors of the solvers
 
@@ -46,9 +50,7 @@ class Optimality:
     stationarity: float  # the size of the Lagrangian's gradient over that of its terms
     mean_gradient: np.ndarray  # the Lagrangian's, over the last designs
     cost_scale: float  # against which a change of the cost counts as small or large
-    complementarity: (
-        float  # the complementarity Σ |λ_k c_k|: how much the cost would change if the constraints met their bounds
-    )
+    complementarity: float  # Σ |λ_k c_k|: how much the cost would change if the constraints met their bounds
     is_near: bool  # whether every scaled constraint is violated by less than NEAR
 
 
@@ -65,14 +67,23 @@ def _least_squares_multipliers(at: Linearization) -> np.ndarray:
 
     Only the equations get one, and the inequalities that are violated or near their bounds. They are the multipliers
     of the step's separable quadratic program with c = 0 and without momentum or move limits, whose dual is that
-    least-squares problem. The norm's weights are its `mobility`.
+    least-squares problem. The norm's weights, the `mobility`, are smaller where the cost's gradient is large, so that
+    a few peaks of it do not decide the multipliers.
     """
     is_active = ~at.is_inequality | (at.constraints > -NEAR)
     mobility = 1 / (np.abs(at.gradients[0]) + at.typical_gradient / 2)
     gradients = np.append(True, is_active)[:, None] * at.gradients
-    unbounded = np.inf * mobility
-    problem = SeparableProblem(gradients, at.weights, 0 * mobility, mobility, unbounded, at.is_inequality, at.comm)
-    return problem.effective().multipliers(0 * at.constraints)
+    problem = SeparableProblem(
+        gradients=gradients,
+        weights=at.weights,
+        momentum=np.zeros_like(mobility),
+        mobility=mobility,
+        bounds=np.full_like(mobility, np.inf),
+        is_inequality=at.is_inequality,
+        comm=at.comm,
+    )
+    # `effective` leaves out the variables of weight zero.
+    return problem.effective().multipliers(np.zeros_like(at.constraints))
 
 
 @dataclass
@@ -151,7 +162,7 @@ class Progress:
     def _has_overshot(self) -> bool:
         """Whether the window of costs is full, and one of its steps was too long.
 
-        Until a step has been too long, as on a plateau, steps change little whatever there is to gain.
+        Before that, a cost that hardly changes may only mean that the steps are still short, as on a plateau.
         """
         return len(self.costs) == WINDOW and self.safe_steps < WINDOW
 
@@ -167,8 +178,9 @@ class Progress:
     def step_factor(self, outcome: Outcome, design: Optimality, violation: float) -> float:
         """Record the outcome of the step from this `design`, and return the factor on the next step's length.
 
-        The line search has taken the share α of the step. At its minimum a quadratic model predicts half of the linear
-        decrease, so the ratio of the actual to the linear decrease is ρ = decrease / (2 α · predicted). The factor is
+        The line search has taken the share α of the step. `outcome.predicted` is the quadratic model's decrease for
+        the whole step, which at the model's minimum is half of the linear decrease. So the ratio of the actual to the
+        linear decrease is ρ = decrease / (2 α · predicted). The factor is
 
             √min(α, ½)   if ρ < RATIO,
             √min(α, ½)   near feasibility, if the cost only oscillates, or has settled with a constraint unmet,

@@ -9,7 +9,10 @@ derivatives are those of any weighted sum of the samples, so that one adjoint fo
 the dimension -1 means cells and -2 facets. `fitted.whole` has the indices in those arrays of this rank's cells and
 vertices, and the `numbering` of all quadratic nodes, the vertices first. `fitted.part` describes the design space, the
 fixed mesh of the level-set stage. Facets with the label `WALL` lie on its boundary or inner borders, and `FREE` ones
-are the rest of the design's surface.
+are the rest of the design's surface. `fitted.origins` has the cell of the design space in which each fitted cell lies.
+`fitted.part.kinds` lists the materials, and the cells of the k-th have the label ("kind", k). `fitted.setup` has the
+Firedrake objects: the mesh, the material law and the load cases. A case's `pads` are the cells that spread its point
+forces.
 """
 
 import math
@@ -27,7 +30,7 @@ from ...geometry.quadratic import edges_of
 from ...meshes.fitting.labelled import FREE, WALL
 from .fitted import FittedPart
 
-INSIDE, BOUNDARY_VERTEX, BOUNDARY_EDGE = range(3)  # the kinds of sample
+INSIDE, BOUNDARY_VERTEX, BOUNDARY_EDGE = range(3)  # where a sample lies
 
 
 class Sampling:
@@ -68,7 +71,8 @@ class Sampling:
         whole = self._fitted.whole
         corners = labelled.dim + 1
         local_cells = whole.vertices[self._fitted.setup.nodes.mesh.coordinates.cell_node_map().values]
-        # The column of each corner of these cells, in the order that the whole mesh's arrays have.
+        # Firedrake orders a cell's corners otherwise than the whole mesh's arrays do. `columns[c, i]` is the index of
+        # the arrays' corner i of cell c among this rank's values, which have a run of `corners` entries for each cell.
         columns = (labelled.cells[whole.cells][:, :, None] == local_cells[:, None, :]).argmax(axis=2)
         columns += corners * np.arange(len(local_cells))[:, None]
         # A cell's value at a node is the mean of those at two corners: an edge's ends, or the same corner twice.
@@ -104,6 +108,7 @@ class Sampling:
         is_vertex = self._nodes < len(labelled.points)
         kinds = np.where(on_free | on_wall, np.where(is_vertex, BOUNDARY_VERTEX, BOUNDARY_EDGE), INSIDE)
         # All samples have the same weight. Weighted by area, the peak in a notch's small cells would count too little.
+        # The weights add up to 1 on the boundary, where the limit is active, however many samples lie inside.
         weights = np.full(len(kinds), 1 / (kinds != INSIDE).sum())
         within = np.full(len(kinds), region is None)
         if region is not None:
@@ -182,7 +187,7 @@ class NodalStress(SampledField):
         return self._von_mises
 
     def weigh(self, weights: np.ndarray) -> None:
-        """Set the fields W so that the form has the derivatives of Σ weights · samples at the present states.
+        """Set the fields W so that the form has the derivatives of Σ weights · samples at the last call of `samples`.
 
         The derivative of a length |s| is s/|s|, which the transpose of the averaging takes back to the cells' corners.
         """
