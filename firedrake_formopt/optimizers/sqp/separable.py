@@ -136,7 +136,7 @@ class SeparableModel:
             comm=at.comm,
         )
         # Each c_k is clipped, from either side, to what one step may do. The last errors are a second-order
-        # correction, without which a design under a stress limit can end much heavier.
+        # correction, so that a curved constraint is not violated anew by every step.
         largest_change = np.minimum(FAR_SHARE * at.integral(np.abs(at.gradients[1:]) * self._problem.bounds), PACE)
         self._constraints = at.constraints.clip(-largest_change, largest_change) + history.errors.clip(
             -largest_change, largest_change
@@ -202,7 +202,7 @@ class SeparableModel:
         """Return the factor on the multipliers at which a step removes no more than the share PACE of the volume.
 
         The factor is at least 1, and larger multipliers act like tighter constraints. Without it, a design under a
-        stress limit ends heavier.
+        stress limit takes more solves.
         """
         at = self._at
         # `shares` @ s is the relative change of the volume, which is the interface's area times `length`.

@@ -37,7 +37,7 @@ RATIO = 0.2
 # the state, that change is many times the cost.
 COST_SCALE = 1 / 3
 # The share of the last gains that a step may give back, since cut cells put small ridges in the way. It is also the
-# factor by which those gains fade with each step. Without it, a run that minimizes a stress does not always converge.
+# factor by which those gains fade with each step.
 ALLOWANCE = 0.7
 SHORTEST = 1e-3  # the mean factor on the move limits, below which steps are lost in the errors of the solvers
 
