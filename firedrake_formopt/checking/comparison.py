@@ -83,16 +83,18 @@ class Comparison:
             self._derivative = analysis.automatic(index)
         self._repeated_eigenvalue = analysis.lagrangians[index].repeated_eigenvalue()
         # The compared entries may all cancel to zero. Those normal to the boundary then still tell the terms' size.
-        self._least_scale = (
-            1e-4 * max(directions.dot(v, v) for v in (self._reference_derivative, self._derivative)) ** 0.5
-        )
+        largest_square = max(directions.dot(v, v) for v in (self._reference_derivative, self._derivative))
+        self._least_scale = 1e-4 * largest_square**0.5
         self._samples = {name: directions.sample(self._reference_derivative, name, seed) for name in directions.names}
 
     def _error(self, vector: np.ndarray, reference: np.ndarray, *names: str) -> float:
         """The relative error of `vector` over the named sets of velocities."""
         difference = self._directions.norm(vector - reference, *names)
-        scale = max(self._directions.norm(reference), self._least_scale) or 1
-        return difference / scale
+        return difference / self._scale_of(reference)
+
+    def _scale_of(self, reference: np.ndarray) -> float:
+        """The size against which an error from this reference is measured."""
+        return max(self._directions.norm(reference), self._least_scale) or 1
 
     def _add(self, method: str, name: str, value: float, good: bool) -> None:
         self.checks.append(Check(self.name, method, name, value, OK if good else FAILED))
@@ -185,9 +187,7 @@ class Comparison:
         """At most one hint on the outcome as a whole. If UFL disagrees with the tensors, it is their diagnosis."""
         failed = self._failed()
         if self._tensors and self._reference_name in failed:
-            tolerance = VECTOR_TOLERANCE * (
-                max(self._directions.norm(self._reference_derivative), self._least_scale) or 1
-            )
+            tolerance = VECTOR_TOLERANCE * self._scale_of(self._reference_derivative)
             # The tensors account for the whole Lagrangian, or with S2 for its cell integrals only.
             place = Place() if self._tensors.S2 is None else Place.cells_alone()
             wanted = self._reference_derivative - self._outside_tensors  # what the tensors should integrate to
@@ -219,8 +219,7 @@ class Comparison:
     def mismatch(self) -> np.ndarray:
         """The difference from UFL's derivative at each vertex, relative to its largest entry; on rank 0."""
         field = fd.Function(self._analysis.phi.function_space())
-        field.dat.data_wo[:] = np.linalg.norm(
-            self._directions.project(self._derivative - self._reference_derivative), axis=1
-        )
+        difference = self._directions.project(self._derivative - self._reference_derivative)
+        field.dat.data_wo[:] = np.linalg.norm(difference, axis=1)
         scale = max(field.comm.allgather(np.abs(self._directions.project(self._reference_derivative)).max(initial=0)))
         return gather_values(field) / (scale or 1)
