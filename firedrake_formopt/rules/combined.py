@@ -71,7 +71,7 @@ class LevelSetRules(LevelSetRule):
             points = np.vstack(phi.comm.allgather(local_hull))
             self._rules = [rule.on_level_set(phi, locate) for rule in placed(rules, points)]
         self.opens_holes = all(rule.opens_holes for rule in self._rules)
-        self.has_penalty = any(rule.has_penalty for rule in self._rules)
+        self.is_measured = any(rule.is_measured for rule in self._rules)
 
     def __bool__(self) -> bool:
         return bool(self._rules)

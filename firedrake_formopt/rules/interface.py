@@ -3,8 +3,8 @@
 A run first optimizes a level set φ on a fixed mesh of the design space, and may then go on by moving the vertices of a
 body-fitted mesh. A rule is positioned in the design space once, which gives a `PlacedRule`.
 
-- In the level-set stage, its `LevelSetRule` projects the steps, or adds a penalty to the merit function. The material
-  is where φ < 0, and a point's phase is solid or void.
+- In the level-set stage, its `LevelSetRule` projects the steps, adds a penalty to the merit function, or does both.
+  The material is where φ < 0, and a point's phase is solid or void.
 - In the moving-mesh stage, it gives linear `Conditions` on the displacements of the boundary, which become a penalty
   too.
 
@@ -39,7 +39,7 @@ class LevelSetRule:
     """
 
     opens_holes = True  # whether holes may be nucleated inside the material
-    has_penalty = False
+    is_measured = False  # whether `violation` is measured, and so becomes a column of the history
 
     def set_prescribed_phases(self, solid: np.ndarray, void: np.ndarray) -> None:
         """Record the masks of the vertices with a prescribed phase.
@@ -86,9 +86,9 @@ class LevelSetRule:
         return 0 * values
 
     def violation(self, values: np.ndarray) -> Violation:
-        """The violation that a penalty has left.
+        """The violation of a rule that has only its penalty.
 
-        A projection leaves only errors of interpolation, which do not count.
+        A rule with a projection is violated only by errors of interpolation, which do not count.
         """
         return Violation(0.0)
 

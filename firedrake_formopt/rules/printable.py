@@ -26,24 +26,11 @@ from ..parallel.notices import warn
 from .cones import Cone
 from .interface import LevelSetRule, Violation
 from .layers import Layers
+from .penalties import HALF_WIDTH, WEIGHT, heaviside, heaviside_derivative
 
 MARGIN = 1.5  # degrees by which the penalty is stricter than the rule, since it leaves a little of each violation
-WEIGHT = 8.0  # material that is wholly unsupported costs so many times as much as other material
-# Half the width of H, in cell sizes. A strut that carries anything thus stays about a cell and a half thick.
-HALF_WIDTH = 0.8
 ZIGZAG = 0.05  # cell sizes by which a path on the grid may leave the material, where a straight one would not
 MOST_LOST = 0.25  # the share of an initial design that may be cut away, before supports are put beneath it instead
-
-
-def _heaviside(x: np.ndarray) -> np.ndarray:
-    """H, which rises from 0 to 1 between -1 and 1."""
-    t = x.clip(-1, 1)
-    return (2 + t * (3 - t * t)) / 4
-
-
-def _heaviside_derivative(x: np.ndarray) -> np.ndarray:
-    """H′, the derivative of the smoothed Heaviside function."""
-    return 3 / 4 * (1 - x * x).clip(0)
 
 
 class Printable(LevelSetRule):
@@ -52,7 +39,7 @@ class Printable(LevelSetRule):
     The violation is measured at the angle that was asked for, and the penalty at one that is steeper by `MARGIN`.
     """
 
-    has_penalty = True
+    is_measured = True
 
     def __init__(self, phi: LevelSet, cone: Cone, locate: Locator, name: str) -> None:
         self._phi = phi
@@ -118,9 +105,8 @@ class Printable(LevelSetRule):
     def penalty(self, values: np.ndarray) -> float:
         layers = self._strict_layers
         result = layers.simulate(values)
-        gaps = _heaviside(result.printed / (HALF_WIDTH * layers.sizes)) - _heaviside(
-            result.given / (HALF_WIDTH * layers.sizes)
-        )
+        widths = HALF_WIDTH * layers.sizes
+        gaps = heaviside(result.printed / widths) - heaviside(result.given / widths)
         return WEIGHT * float((layers.volumes * gaps**2).sum())
 
     def penalty_derivative(self, values: np.ndarray) -> np.ndarray:
@@ -130,9 +116,9 @@ class Printable(LevelSetRule):
         widths = HALF_WIDTH * layers.sizes
         printed = result.printed / widths
         given = result.given / widths
-        factors = 2 * WEIGHT * layers.volumes * (_heaviside(printed) - _heaviside(given)) / widths
-        at_sources = np.bincount(result.sources.ravel(), (factors * _heaviside_derivative(printed)).ravel(), given.size)
-        return layers.sampled_transposed(at_sources.reshape(given.shape) - factors * _heaviside_derivative(given))
+        factors = 2 * WEIGHT * layers.volumes * (heaviside(printed) - heaviside(given)) / widths
+        at_sources = np.bincount(result.sources.ravel(), (factors * heaviside_derivative(printed)).ravel(), given.size)
+        return layers.sampled_transposed(at_sources.reshape(given.shape) - factors * heaviside_derivative(given))
 
     def violation(self, values: np.ndarray) -> Violation:
         """The volume of the material that would not be printed."""

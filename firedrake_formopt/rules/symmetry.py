@@ -1,8 +1,8 @@
 """Mirror and cyclic symmetry, on a mesh that need not have it.
 
 The reflections and rotations of a problem generate a finite group of affine maps. On a level set, `Symmetric` averages
-each change over a vertex's images under that group, by interpolation. On a moving mesh, `Symmetry` requires each
-generator to map the boundary onto itself.
+each change over a vertex's images under that group, by interpolation, and penalizes the asymmetry that remains. On a
+moving mesh, `Symmetry` requires each generator to map the boundary onto itself.
 
 `values` are those of the level set φ at this rank's own vertices, and the material is where φ < 0. `locate` gives the
 weights that interpolate a field at any points, and a `LinearMap` applies them. An `Outline` is the current boundary of
@@ -23,8 +23,10 @@ from ..parallel.notices import warn
 from .given import PARALLEL, Cyclic, Mirror, axis_of, linear_part
 from .images import AffineMap, image_mismatch, image_on_surface
 from .interface import Conditions, LevelSetRule, Outline, PlacedRule, Violation
+from .penalties import HALF_WIDTH, WEIGHT, heaviside, heaviside_derivative
 
 MOST_IMAGES = 48  # the order of a cube's symmetry group
+ROUNDING = 0.02  # the difference of volume fractions below which the penalty is quadratic, so that it has no kink
 
 
 class Symmetry(PlacedRule):
@@ -116,9 +118,11 @@ def _generated_group(generators: list[AffineMap], hull: np.ndarray, most: int) -
 
 
 class Symmetric(LevelSetRule):
-    """The projection of changes of φ on the symmetric ones, by the mean over all images of each vertex.
+    """The projection P of changes of φ on the symmetric ones, and a penalty on the asymmetry of φ.
 
-    An image outside the domain does not count.
+    P is the mean over all images of each vertex, of which those outside the domain do not count. It interpolates, and
+    so lets a little of each asymmetric change through. Under an asymmetric load the optimizer gains by that, and would
+    collect it over many steps. The penalty takes that gain away.
     """
 
     def __init__(self, phi: LevelSet, symmetry: Symmetry, locate: Locator) -> None:
@@ -178,6 +182,28 @@ class Symmetric(LevelSetRule):
         """
         difference = values - self.project(values)
         return self.project(difference) - difference
+
+    def penalty(self, values: np.ndarray) -> float:
+        """WEIGHT ∫ |H(ψ/w) − H(φ/w)|, which measures the volume that `correction` would add or remove.
+
+        ψ is the corrected φ, and H a Heaviside function that is smoothed over the width w. The kink of |·| is rounded.
+        """
+        widths = HALF_WIDTH * self._phi.sizes
+        corrected = values + self.correction(values)
+        gaps = heaviside(corrected / widths) - heaviside(values / widths)
+        return WEIGHT * total(self._phi.comm, self._phi.masses * (np.hypot(gaps, ROUNDING) - ROUNDING))
+
+    def penalty_derivative(self, values: np.ndarray) -> np.ndarray:
+        widths = HALF_WIDTH * self._phi.sizes
+        corrected = (values + self.correction(values)) / widths
+        given = values / widths
+        gaps = heaviside(corrected) - heaviside(given)
+        factors = WEIGHT * self._phi.masses * gaps / np.hypot(gaps, ROUNDING) / widths
+        by_corrected = factors * heaviside_derivative(corrected)
+        # The transpose of `correction` takes the derivative by ψ back to φ.
+        difference = by_corrected - self.project_transposed(by_corrected)
+        through_correction = self.project_transposed(difference) - difference
+        return by_corrected + through_correction - factors * heaviside_derivative(given)
 
     def spread(self, field: np.ndarray, solid: bool) -> np.ndarray:
         return np.max(self._orbit(field), axis=0)

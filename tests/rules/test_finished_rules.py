@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import firedrake as fd
@@ -61,6 +62,14 @@ def test_a_wheel_repeats_under_a_load_on_one_side():
     places = np.linspace(11, 49, 150)[:, None] * np.exp(1j * np.linspace(0, 2 * np.pi, 300))
     solid, turned = (result.design(np.array([z.real, z.imag])) < 0 for z in (places, places * np.exp(0.4j * np.pi)))
     assert (solid != turned).sum() < 0.01 * solid.sum()
+
+
+@pytest.mark.slow
+def test_a_load_on_one_side_gains_little_from_the_asymmetry_of_a_coarse_mesh():
+    problem = replace(manufacturing.demo("wheel").problem, finish=False)
+    design = fo.optimize(problem, progress=False, fitted=False).design
+    # The ribs are about a cell thick. The mean over the images alone leaves a difference of 10 %.
+    assert voxels.turned_difference(design, 5, (0, 0), 0.8) < 0.06
 
 
 @pytest.mark.slow

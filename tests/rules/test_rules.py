@@ -13,6 +13,7 @@ from firedrake_formopt.geometry.probes import LinearMap, Locator
 from firedrake_formopt.levelset.field import LevelSet
 from firedrake_formopt.levelset.thickness import Thickness
 from firedrake_formopt.rules.combined import LevelSetRules, placed
+from firedrake_formopt.rules.penalties import WEIGHT
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +63,23 @@ def test_each_rule_keeps_what_obeys_it_and_removes_the_rest():
     assert np.array_equal(mould.clipped(draft), draft) and np.array_equal(mould.clipped(x), x)
     near = abs(x) < 0.04
     assert mould.clipped(x - 0.2 * z)[near] == pytest.approx(x[near], abs=0.02)  # the overhang becomes an upright wall
+
+
+@pytest.mark.parallel([1, 2])
+def test_asymmetry_is_charged_by_the_volume_that_would_mend_it():
+    phi = shaken_cube()
+    mirror = LevelSetRules(phi, [fo.Mirror((1, 0, 0))])
+    x = phi.points[:, 0] - 0.5
+    shift = 0.05
+    centred = abs(x) - 0.25
+    shifted = abs(x - shift) - 0.25
+    assert mirror.penalty(centred) / WEIGHT < 1e-4
+    assert mirror.penalty(shifted) / WEIGHT == pytest.approx(2 * shift, rel=0.1)
+
+    change = np.sin(phi.points @ [3, 5, 7]) * 1e-7
+    predicted = phi.comm.allreduce(mirror.penalty_derivative(shifted) @ change)
+    measured = (mirror.penalty(shifted + change) - mirror.penalty(shifted - change)) / 2
+    assert measured == pytest.approx(predicted, rel=1e-4)
 
 
 @pytest.mark.parallel([1, 2])

@@ -103,7 +103,7 @@ class Perimeter:
 
 
 class RulePenalty:
-    """The penalty of rules such as Overhang, weighted by p. `error` is the share of the material that breaks them.
+    """The penalty of overhangs and asymmetry, weighted by p. `error` is the share of the material that overhangs.
 
     The weight grows with that share, so that a cost which gains much by breaking a rule does not break it for good.
     """

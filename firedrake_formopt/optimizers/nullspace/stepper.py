@@ -200,7 +200,7 @@ class LevelSetStepper(Stepper):
         details = {"step": memory.move, **numbered("lambda", multipliers), "stationarity": optimality.stationarity}
         if self._measured_thickness:
             details["too_thin"] = thickness.too_thin
-        if self.regions.rules.has_penalty:
+        if self.regions.rules.is_measured:
             details["rule_error"] = rules.error
         if candidates.disconnected_load:
             details["loose"] = 1
