@@ -42,8 +42,8 @@ if __name__ == "__main__":
     sweep = (blocks - rows.nodes) / 2 * (9 * 4 + 4) + rows.nodes * 9 * 8 + 3 * vector
     parts = {
         "the product with the matrix": (lambda: assembler.matrix.mult(x, y), blocks * (9 * 8 + 3 * 4) + 2 * vector),
-        "the forward sweep, with its residual": (lambda: smoother.start(load), sweep),
-        "the backward sweep": (lambda: smoother.finish(load), sweep + 2 * vector),
+        "the forward sweep, with its residual": (lambda: smoother.presmooth(load), sweep),
+        "the backward sweep": (lambda: smoother.postsmooth(load), sweep + 2 * vector),
     }
     a, b = np.ones((2, 10**8))
     parts["a dot product"] = (lambda: a @ b, 2 * a.nbytes)

@@ -1,4 +1,4 @@
-"""The tuned numbers and the branches in `optimizers/`, beside those of release 0.2.0.
+"""The tuned numbers and the branches in `optimizers/`, compared with those of release 0.2.0.
 
 Usage: python verification/complexity.py
 
@@ -16,7 +16,7 @@ ROOT = Path(__file__).resolve().parent.parent
 FOLDER = "firedrake_formopt/optimizers"
 RELEASE = "323ea96"
 BRANCHES = (ast.If, ast.IfExp, ast.For, ast.While, ast.comprehension, ast.ExceptHandler, ast.BoolOp)
-SHARED_CONTROLS = ("levelset", "filters")
+SHARED_CONTROLS = ("levelset", "filters")  # the modules in controls/ that the level-set method uses
 MESH_ONLY = ("sparse", "subproblem", "penalties", "quasi_newton", "pointwise")  # in sqp/
 
 

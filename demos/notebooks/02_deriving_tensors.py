@@ -15,7 +15,7 @@
 # it. It builds on lesson 1, in which the library computed the derivative for you.
 #
 # Heat flows through the unit square to a sink on its lower edge, where the temperature $u$ is zero. The conductivity
-# $A$ is 1 in $\Omega$ and 0.01 outside, and $f$ is a heat source. The state equation and the cost are
+# $A$ is 1 in the design $\Omega$ and 0.01 outside it, and $f$ is a heat source. The state equation and the cost are
 #
 # $$
 # \int A\nabla u\cdot\nabla v \,dx = \int f v \,dx \quad\text{for all } v, \qquad J = \int f u \,dx.
@@ -38,7 +38,7 @@
 # **Step 1: form the Lagrangian.** We add the residual of the state equation, tested with a function $p$, to the cost:
 #
 # $$
-# L = \int f u + A\nabla u\cdot\nabla p - f p \,dx.
+# L = \int (f u + A\nabla u\cdot\nabla p - f p) \,dx.
 # $$
 #
 # When $u$ solves the state equation, $L$ equals $J$ for any $p$. We choose $p$ so that $\partial L/\partial u = 0$,
@@ -97,8 +97,8 @@ shape = fo.holes([(0.3, 0.6), (0.7, 0.4)], 0.17)
 # - `pde` returns a list of state equations, each as a residual with its boundary conditions.
 # - `adjoint` returns the adjoint equations in the same way. We need none, since $p = -u$.
 # - `cost` returns $J$.
-# - `derivative` returns one pair for $S_0$ and one for $S_1$. Each pair holds the tensor of the cost and a list with
-#   the tensors of the constraints, which is empty here.
+# - `derivative` returns `(S0, [...]), (S1, [...])`. Here `S0` and `S1` are the tensors of the cost, and the lists have
+#   those of the constraints. We have no constraint, so the lists are empty.
 
 
 # %%
@@ -147,8 +147,8 @@ print(f"by UFL:  dJ = {by_ufl(theta):.12f}")
 
 # %% [markdown]
 # The library can also derive the tensors themselves. Different tensors can represent the same derivative, so they need
-# not equal ours, but here they do. The cell prints the squared $L^2$ norm of the difference, which is zero up to
-# rounding, and plots one entry of each $S_1$. The two pictures are the same.
+# not equal ours, but here they do. The cell prints the squared $L^2$ norm of the difference in $S_1$, which is zero
+# up to rounding, and plots one entry of each $S_1$. The two pictures are the same.
 
 # %%
 difference = by_hand.S1 - by_ufl.S1
@@ -246,8 +246,8 @@ print(f"dJ = {slope_without_S0:.5f} instead of {by_ufl(theta):.5f}, rate {rate_w
 # %% [markdown]
 # ### Solution 2
 #
-# The Lagrangian is now $L = \int u^2 + A\nabla u\cdot\nabla p - fp \,dx$, so the adjoint equation is
-# $\int A\nabla p\cdot\nabla v + 2uv \,dx = 0$ for all $v$, with $p = 0$ on the sink. Its solution is no longer a
+# The Lagrangian is now $L = \int (u^2 + A\nabla u\cdot\nabla p - fp) \,dx$, so the adjoint equation is
+# $\int (A\nabla p\cdot\nabla v + 2uv) \,dx = 0$ for all $v$, with $p = 0$ on the sink. Its solution is no longer a
 # multiple of $u$, so the model must solve it. Steps 2 and 3 give
 #
 # $$
@@ -274,8 +274,8 @@ class SquaredTemperature(Conduction):
         u = U[0]
         p = P[0]
         A = self.A(phi)
-        density = u**2 + A * inner(grad(u), grad(p)) - f * p
-        S1 = density * Identity(2) - A * (outer(grad(u), grad(p)) + outer(grad(p), grad(u)))
+        integrand = u**2 + A * inner(grad(u), grad(p)) - f * p
+        S1 = integrand * Identity(2) - A * (outer(grad(u), grad(p)) + outer(grad(p), grad(u)))
         return (-p * grad(f), []), (S1, [])
 
 

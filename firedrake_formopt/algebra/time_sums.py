@@ -33,8 +33,8 @@ class TimeSum(fd.Constant):
     """A constant that, as a factor of an integral I, stands for Σ_n Δt_n I(u_n, u_{n−1}, p_n, t_n).
 
     The states and adjoints of all steps never exist together, so every such sum is accumulated during the backward
-    sweep. The constant is Δt_n during that, and NaN outside it. Only the group of ranks that solves the equation has
-    `steps`; the sums of all others are zero.
+    sweep. The constant's value is Δt_n during the sweep, and NaN otherwise. In a group of ranks that does not solve the
+    equation, `steps` yields nothing, and the sum is zero.
     """
 
     def __init__(self) -> None:
@@ -60,6 +60,7 @@ class TimeSum(fd.Constant):
 
     def sweep(self) -> None:
         """Run one backward sweep, which computes the sums of all registered accumulators afresh."""
+        self._is_current = False  # in case the sweep fails on the way
         for accumulator in self._accumulators:
             accumulator.reset()
         for length in self.each_step():
@@ -67,8 +68,8 @@ class TimeSum(fd.Constant):
                 accumulator.add_step(length)
         self._is_current = True
 
-    def complete(self) -> None:
-        """Run a backward sweep if an accumulator has been registered since the last one."""
+    def ensure_current(self) -> None:
+        """Run a backward sweep unless the last one was complete and included all registered accumulators."""
         if not self._is_current:
             self.sweep()
 
@@ -94,7 +95,7 @@ def by_time_sum(form: ufl.Form) -> tuple[ufl.Form, dict[TimeSum, ufl.Form]]:
 
 
 def with_time_sums_apart(form: ufl.Form) -> ufl.Form:
-    """Rewrite (f + Σ g) dx as f dx + Σ g dx, where Σ is a `TimeSum`."""
+    """Rewrite (f + T g) dx as f dx + T g dx, for each `TimeSum` T. No term may have two of them as factors."""
     sums = time_sums_in(form)
     parts = []
     for time_sum in sums:
@@ -144,7 +145,8 @@ class _StepSum:
 class TimeAssembler:
     """The number or vector of a form with sums over time, as the last backward sweeps left them.
 
-    With `groups`, all of them must call it, and each gets the whole sums.
+    A call runs a sweep only if none has included this form yet. With `groups`, all of them must call it, and each
+    gets the whole sums.
     """
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC] = (), groups: Groups | None = None) -> None:
@@ -159,7 +161,7 @@ class TimeAssembler:
     def __call__(self) -> Assembled:
         total = _zero_of(self._form)
         for time_sum, accumulator in self._sums.items():
-            time_sum.complete()
+            time_sum.ensure_current()
             total = _plus(total, accumulator.total)
         if self._groups:
             total = _sum_over_groups(total, self._groups)

@@ -1,4 +1,4 @@
-"""Transferring a model to a refined copy of its mesh, for measuring topological derivatives in `balls`.
+"""Transferring a model to a refined copy of its mesh, on which small inclusions test its topological derivative.
 
 A user's model is bound to its own mesh, and need not offer a way to build it on another. So its UFL forms are rewritten
 instead: each terminal (test function, coefficient, coordinate) is replaced by its counterpart on the new mesh, and the
@@ -28,9 +28,7 @@ from ..formulation.measures import parts_of
 from ..formulation.model import EquationTuple, Model, PerFunctional, StatedConstraint, StatedEquation
 from ..formulation.quantities import at, integral
 from ..formulation.scalars import AtPoint, Rayleigh, Scalar
-from ..geometry.arrays import search_tree
 from ..geometry.boundaries import tags_of
-from ..geometry.periodic import shifts
 from ..levelset.field import LevelSet
 from ..parallel.collective import anywhere
 
@@ -39,9 +37,9 @@ class RefinedModel(Model):
     """The equations and functionals of the formulation `source`, on a `mesh` of the same domain with the same tags.
 
     `expressions` are topological derivatives in the source's φ, states and adjoints `P`, and `topological_derivative`
-    returns them in the new ones. Linear elements become quadratic, since they would need ten times the cells to resolve
-    a ball. Nonlinear equations start from the source's present solution. Terms in the size of the interface are left
-    out, as they are in the topological derivative.
+    returns them in those of the new mesh. Linear elements become quadratic, since they would need ten times the cells
+    to resolve a ball. Nonlinear equations start from the source's present solution. Perimeter terms are left out, as
+    they are in the topological derivative.
     """
 
     def __init__(
@@ -60,7 +58,7 @@ class RefinedModel(Model):
         # Fields that are computed from φ cell by cell, such as volume fractions, are computed anew by the same rule.
         for rule, field in self._source.phi.derived.items():
             self._counterparts[field] = ufl.zero() if on_interface(rule, self._source.dim) else phi.per_cell(rule)
-        entries = self._source.by_entry(self._source.states)
+        entries = self._source.by_entry(self._source.states)  # that of an eigenproblem is the list of its modes
         return [self._eigenproblem(e[0].spectrum) if isinstance(e, list) else self._equation(e) for e in entries]
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> Symbolic:
@@ -88,7 +86,8 @@ class RefinedModel(Model):
     def topological_derivative(
         self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]
     ) -> PerFunctional:
-        for old, new in zip(self._source.arguments(self._P)[2], P, strict=True):
+        _, _, old_adjoints = self._source.arguments(self._P)
+        for old, new in zip(old_adjoints, P, strict=True):
             if isinstance(old, list):  # the adjoints of an eigenproblem's modes
                 self._counterparts.update(zip(old, new, strict=True))
             else:
@@ -123,7 +122,7 @@ class RefinedModel(Model):
         return problem
 
     def _condition(self, bc: fd.DirichletBC, space: fd.FunctionSpace) -> fd.DirichletBC:
-        """Transfer a Dirichlet condition to `space`: by its tags if possible, and else by its nodes' positions."""
+        """Transfer a Dirichlet condition to `space`: by its tags if possible, and else by its nodes."""
         if isinstance(bc, Kernel):  # orthogonality to a null space
             return Kernel(space, [self._interpolated(field, space) for field in bc.fields], bc.where)
         for index in constrained_components(bc):
@@ -135,14 +134,13 @@ class RefinedModel(Model):
             tagged_nodes = fd.DirichletBC(old, 0, bc.sub_domain).nodes
             if not anywhere(old.comm, set(tagged_nodes) != set(bc.nodes)):
                 return fd.DirichletBC(space, data, bc.sub_domain)
-        # The condition lists its own nodes, or lies inside the domain. So the new nodes are those that coincide with
-        # an old one, or with one of its periodic images.
-        constrained_points = np.concatenate(old.comm.allgather(_node_positions(old)[bc.nodes]))
-        distances = search_tree(np.concatenate(constrained_points + shifts(self._mesh)[:, None])).query(
-            _node_positions(space)
-        )[0]
-        listed = fd.DirichletBC(space, data, 0)
-        listed.nodes = np.flatnonzero(distances < 1e-10 * self._source.phi.scales.length).astype(bc.nodes.dtype)
+        # The condition lists its own nodes, or lies inside the domain. The sum of their basis functions is 1 at those
+        # nodes, and on each edge or facet that has no others. The new nodes there are constrained.
+        is_constrained = fd.Function(_scalar_space(old))
+        is_constrained.dat.data_wo[bc.nodes[bc.nodes < len(is_constrained.dat.data_ro)]] = 1  # without the halo
+        at_new_nodes = self._interpolated(is_constrained, _scalar_space(space)).dat.data_ro_with_halos
+        listed = fd.DirichletBC(space, data, 0)  # the tag 0 is a placeholder, since the nodes are replaced
+        listed.nodes = np.flatnonzero(np.abs(at_new_nodes - 1) < 1e-8).astype(bc.nodes.dtype)
         return listed
 
     def _space(self, space: fd.FunctionSpace, raise_degree: bool = True) -> fd.FunctionSpace:
@@ -199,9 +197,7 @@ def _subdomain(term: ufl.Integral) -> str | int | tuple[int, ...]:
     return "everywhere" if parts_of(term.subdomain_id()) == ["on_boundary"] else term.subdomain_id()
 
 
-def _node_positions(space: fd.FunctionSpace) -> np.ndarray:
-    """The coordinates of a space's nodes on this rank, including the halo."""
-    mesh = space.mesh().unique()
+def _scalar_space(space: fd.FunctionSpace) -> fd.FunctionSpace:
+    """The space of scalar functions with the same nodes."""
     element = space.ufl_element()
-    nodes = fd.VectorFunctionSpace(mesh, element.family(), element.degree())
-    return fd.Function(nodes).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro_with_halos
+    return fd.FunctionSpace(space.mesh().unique(), element.family(), element.degree())

@@ -35,14 +35,14 @@ def positive_or_none(text: str) -> float | None:
 def _positive(text: str) -> float:
     value = positive_or_none(text)
     if value is None:
-        raise argparse.ArgumentTypeError(f"must be a finite number above 0, as 0.02 or 1/30, not {text!r}")
+        raise argparse.ArgumentTypeError(f"must be a finite number above 0, such as 0.02 or 1/30, not {text!r}")
     return value
 
 
 def _fraction(text: str) -> float:
     value = _positive(text)
     if value >= 1:
-        raise argparse.ArgumentTypeError(f"must lie between 0 and 1, as 0.3, not {text!r}")
+        raise argparse.ArgumentTypeError(f"must lie between 0 and 1, such as 0.3, not {text!r}")
     return value
 
 
@@ -62,7 +62,7 @@ def _maybe_named(text: str) -> Named:
 def _named(text: str) -> Named:
     """Parse NAME=NUMBER."""
     if not text.rpartition("=")[0]:
-        raise argparse.ArgumentTypeError(f"must be a name, = and a number, as TIP=0.5, not {text!r}")
+        raise argparse.ArgumentTypeError(f"must be a name, = and a number, such as TIP=0.5, not {text!r}")
     return _maybe_named(text)
 
 
@@ -87,7 +87,7 @@ def _point(text: str) -> Vector:
     except ValueError:
         vector = ()
     if len(vector) not in (2, 3):
-        raise argparse.ArgumentTypeError(f"needs two or three numbers with commas between, as 0,0,1, not {text!r}")
+        raise argparse.ArgumentTypeError(f"needs two or three numbers with commas between, such as 0,0,1, not {text!r}")
     return vector
 
 
@@ -137,17 +137,55 @@ DIRECTED = ("--mirror", "--extrude", "--cast", "--overhang")  # the options whos
 
 def _rule_options(command: argparse.ArgumentParser) -> None:
     """Add the options for manufacturing rules to a subcommand."""
-    purpose = "added to the problem's own. A direction is x, y, z, -x, ... or numbers such as 0,1,1; a point is 0,0,5."
+    purpose = (
+        "These rules are added to the problem's own. A direction is x, y, z, -x, ... or numbers such as 0,1,1. A point "
+        "is written as 0,0,5."
+    )
     add = command.add_argument_group("rules for making the part", purpose).add_argument
-    add("--thinnest", type=_positive, metavar="T", help="the least thickness of a member")
-    add("--mirror", type=_mirror, action="append", metavar="NORMAL[@POINT]", help="symmetric about a plane")
-    add("--cyclic", type=_cyclic, action="append", metavar="COUNT[:AXIS][@POINT]", help="repeated about an axis")
-    add("--extrude", type=_direction, action="append", metavar="DIRECTION", help="of constant section")
-    add("--cast", type=_direction, action="append", metavar="DIRECTION", help="drawn from a mould")
-    add("--draft", type=float, metavar="DEGREES", help="the least taper of a casting's walls (default: 0)")
-    add("--halves", type=int, choices=[1, 2], help="of the mould (default: 1)")
-    add("--overhang", type=_direction, action="append", metavar="DIRECTION", help="printed without supports")
-    add("--overhang-angle", type=float, metavar="DEGREES", help="of an underside, from the plate (default: 45)")
+    add("--thinnest", type=_positive, metavar="T", help="the minimum thickness of a member")
+    add(
+        "--mirror",
+        type=_mirror,
+        action="append",
+        metavar="NORMAL[@POINT]",
+        help="make the part symmetric about a plane",
+    )
+    add(
+        "--cyclic",
+        type=_cyclic,
+        action="append",
+        metavar="COUNT[:AXIS][@POINT]",
+        help="make the part repeat COUNT times about an axis",
+    )
+    add(
+        "--extrude",
+        type=_direction,
+        action="append",
+        metavar="DIRECTION",
+        help="keep the part's section constant along DIRECTION",
+    )
+    add(
+        "--cast",
+        type=_direction,
+        action="append",
+        metavar="DIRECTION",
+        help="let the part be drawn from a mould along DIRECTION",
+    )
+    add("--draft", type=float, metavar="DEGREES", help="the minimum draft angle of a casting's walls (default: 0)")
+    add("--halves", type=int, choices=[1, 2], help="the number of halves of the mould (default: 1)")
+    add(
+        "--overhang",
+        type=_direction,
+        action="append",
+        metavar="DIRECTION",
+        help="let the part be printed along DIRECTION without supports",
+    )
+    add(
+        "--overhang-angle",
+        type=float,
+        metavar="DEGREES",
+        help="the minimum angle between a downward face and the build plate (default: 45)",
+    )
 
 
 def parsed(words: Sequence[str]) -> argparse.Namespace:
@@ -175,30 +213,49 @@ DECK_OPTIONS = (*DECK_TASKS, "weight", "solid", "void", "degree")
 
 def _deck_options(command: argparse.ArgumentParser) -> None:
     """Add the options that state a deck's task to a subcommand."""
-    purpose = "the stiffest part of a fraction, or else the lightest. An option that takes a name may be repeated."
+    purpose = (
+        "With --fraction, the compliance is minimized at that volume fraction. Otherwise the mass is minimized within "
+        "the limits. An option that takes a name may be repeated."
+    )
     add = command.add_argument_group("for a deck", purpose).add_argument
-    add("--fraction", type=_fraction, metavar="F", help="the share of the volume to keep")
-    add("--weight", type=_named, action="append", metavar="CASE=W", help="of a load case's compliance (default: 1)")
+    add("--fraction", type=_fraction, metavar="F", help="the fraction of the volume to keep")
+    add(
+        "--weight",
+        type=_named,
+        action="append",
+        metavar="CASE=W",
+        help="the weight of a load case's compliance (default: 1)",
+    )
     add(
         "--max-stress",
         type=_maybe_named,
         action="append",
         metavar="[MATERIAL=]S",
-        help="a limit on the peak von Mises stress: everywhere, or in one material or element set",
+        help="an upper bound on the peak von Mises stress: everywhere, or in one material or element set",
     )
     add(
         "--max-displacement",
         type=_named,
         action="append",
         metavar="SET[:x|y|z]=D",
-        help="a limit on the size of a set's mean displacement, or on one component, in every load case",
+        help="an upper bound on the size of a set's mean displacement, or on one component, in every load case",
     )
-    add("--min-frequency", type=_positive, metavar="F", help="a limit on the lowest natural frequency")
-    add("--min-buckling", type=_positive, metavar="F", help="a limit on the lowest positive buckling factor")
+    add("--min-frequency", type=_positive, metavar="F", help="a lower bound on the lowest natural frequency")
+    add("--min-buckling", type=_positive, metavar="F", help="a lower bound on the lowest positive buckling factor")
     region = "ELSET|NAME:DISTANCE"
-    add("--solid", action="append", metavar=region, help="an element set, or a wall around a surface, that stays")
-    add("--void", action="append", metavar=region, help="the same, to stay empty")
-    add("--degree", type=int, choices=[1, 2], help="of the displacement (default: that of the elements; 2 for bricks)")
+    add(
+        "--solid",
+        action="append",
+        metavar=region,
+        help="keep solid an element set, or all within DISTANCE of a surface",
+    )
+    add("--void", action="append", metavar=region, help="keep such a region empty")
+    add(
+        "--degree",
+        type=int,
+        choices=[1, 2],
+        help="the polynomial degree of the displacement (default: that of the elements; 2 for bricks)",
+    )
 
 
 def check_deck_options(options: argparse.Namespace, is_deck: bool) -> None:
@@ -246,7 +303,7 @@ def parser() -> argparse.ArgumentParser:
             "--method",
             choices=["nullspace", "ppl"],
             default="nullspace",
-            help="nullspace (the default) needs no settings; ppl is the paper's algorithm",
+            help="nullspace (the default) needs no settings; ppl is the algorithm of the FormOpt paper",
         )
         subcommand.add_argument(
             "--groups",
@@ -261,13 +318,14 @@ def parser() -> argparse.ArgumentParser:
         "--levels",
         type=_integer_from(1),
         metavar="L",
-        help="meshes from coarse to fine (default: several for a large problem)",
+        help="the number of meshes, from coarse to fine (default: several for a large problem)",
     )
     _rule_options(run)
     run.add_argument(
         "--finish",
         action=argparse.BooleanOptionalAction,
-        help="end by moving the boundary of a body-fitted mesh, so that the limits hold there (default: for a part)",
+        help="end by moving the boundary of a body-fitted mesh, so that the limits hold there (default: on for a "
+        "Structure or a deck, and off for other models)",
     )
     run.add_argument("--no-fitted", action="store_true", help="end with the level set, without any body-fitted mesh")
     run.add_argument("--resume", action="store_true", help="continue from the run folder's checkpoint")
@@ -286,7 +344,7 @@ def parser() -> argparse.ArgumentParser:
         "--checkpoint-every",
         type=_integer_from(1),
         metavar="N",
-        help="iterations between checkpoints (default: by the clock)",
+        help="iterations between checkpoints (default: about every five seconds)",
     )
     verify.add_argument(
         "--plot",
@@ -300,12 +358,13 @@ def parser() -> argparse.ArgumentParser:
         "file",
         type=Path,
         metavar="FILE",
-        help="ending in .stl, .msh, .inp, .vtu, .png or .gif; in 2D also .dxf, .step or .svg",
+        help="the file to write, ending in .stl, .msh, .inp, .vtu, .png or .gif; in 2D also .dxf, .step or .svg",
     )
     export.add_argument(
         "--thickness",
         type=_positive,
         metavar="T",
-        help="of a 2D design's STL (default: the part's own, or a tenth of the domain's shorter side) or STEP",
+        help="the thickness to which a 2D design is extruded for STL or STEP (default for STL: the part's own, or a "
+        "tenth of the domain's shorter side)",
     )
     return top

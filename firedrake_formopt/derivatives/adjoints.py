@@ -42,7 +42,7 @@ class Adjoints:
     def solve(self) -> None:
         """Run the sweep for the present states. Collective over all groups of ranks."""
         # A restored design has only the last step of a time-dependent state, while the adjoint needs all steps.
-        self._system.catch_up()
+        self._system.refresh_transients()
         self._system.quantities.update()
         for equation in self.equations:
             if equation.source is not None:

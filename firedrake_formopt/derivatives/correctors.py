@@ -20,7 +20,7 @@ import numpy as np
 import ufl
 
 from .densities import Densities
-from .polarization import ALGEBRAIC, POTENTIAL, SOLENOIDAL, factored, inverse, medium, pointwise_product
+from .polarization import ALGEBRAIC, POTENTIAL, SOLENOIDAL, common_factor, inverse, medium, pointwise_product
 from .scalars import Formula, Graph, Scalar, Term, Values, symbols_of
 
 SOLID = 0
@@ -166,7 +166,7 @@ class Corrector:
         e = self._strain(values)
         # If the tangents at all points are multiples of one matrix, A0 is that one and `scale` has the multiples.
         # The fluxes are divided by `scale`, so that one Hill tensor serves all points.
-        scale, A0 = factored(_finite(self._tangent[phase](values)))
+        scale, A0 = common_factor(_finite(self._tangent[phase](values)))
         around = medium(self._kinds, self._dim, A0, rough)
         self.converged &= around.converged
         # Newton's method starts from an unstrained ball, since the strains of a void are far beyond the range of a
@@ -178,7 +178,7 @@ class Corrector:
             inside = {symbol: values[symbol] for symbol in self.symbols}
             inside.update(zip(self.strains, (e + E).T if k else start, strict=True))
             tau = self._flux[1 - phase](inside) / scale[:, None] - flux - pointwise_product(A0, E)
-            ratio, A1 = factored(_finite(self._tangent[1 - phase](inside) / scale[:, None, None]))
+            ratio, A1 = common_factor(_finite(self._tangent[1 - phase](inside) / scale[:, None, None]))
             contrast = (A1 if np.ptp(ratio) < 1e-12 else ratio[:, None, None] * A1) - A0
             jacobian = np.eye(e.shape[1]) + around.hill @ contrast
             step = _finite(pointwise_product(inverse(jacobian), E + pointwise_product(around.hill, tau)))
@@ -192,7 +192,7 @@ class Corrector:
         correction = -_dot(gradient, E)
         if not self._density_hessian[phase].is_zero:
             Q = _finite(self._density_hessian[phase](values))
-            correction += (around.spread(tau, Q, rough) - _dot(pointwise_product(Q, E), E)) / 2
+            correction += (around.disturbance_energy(tau, Q, rough) - _dot(pointwise_product(Q, E), E)) / 2
             # The field outside the ball is known in a linear, uniform medium, and matters if l₀ is not quadratic.
             if (
                 self._linear[phase]

@@ -1,6 +1,6 @@
 """The response of an unbounded linear medium to a ball in which the flux is changed by a polarization τ.
 
-This is Eshelby's inclusion problem, solved in Fourier space. `correctors` uses it for the topological derivative.
+This is Eshelby's inclusion problem, solved in Fourier space. The topological derivative is built on it.
 
 A medium has the law flux = A e. The strain e lists the gradient of each unknown that is a `POTENTIAL`, the value of
 each that is `ALGEBRAIC`, such as a pressure, and the vector of each that is `SOLENOIDAL`, such as a flux in H(div). A
@@ -14,7 +14,8 @@ Here δe is the disturbance of the strain, in and around the ball, and Q is any 
 both are means of polynomials of degree 8 at most, for which the first quadrature rule is exact.
 
 Many such problems are solved at once, one for each point of the domain at which a ball is tried. Arrays have a leading
-axis for these points, of length 1 if all are alike.
+axis for these points. That of a matrix has the length 1 if all are alike. The flag `rough` asks for a quick estimate
+of low accuracy.
 """
 
 from collections.abc import Iterator
@@ -27,12 +28,13 @@ from scipy.special import eval_chebyt, eval_legendre, roots_sh_legendre
 POTENTIAL = "potential"
 ALGEBRAIC = "algebraic"
 SOLENOIDAL = "solenoidal"
-FIRST_ORDER = 5  # of the quadrature over directions
-LAST_ORDER = {2: 2560, 3: 160}  # enough for stiffnesses that differ by 1e5 between directions in 2D, or 1e3 in 3D
-TOLERANCE = 1e-4  # between two rules; convergence is geometric, so the finer is good to about the square of this
+MIN_ORDER = 5  # the order of the first quadrature rule over the directions
+MAX_ORDER = {2: 2560, 3: 160}  # enough for stiffnesses that differ by 1e5 between directions in 2D, or 1e3 in 3D
+# The difference at which two rules agree. Convergence is geometric, so the finer is good to about the square of this.
+TOLERANCE = 1e-4
 # The rule outside a ball, by (dimension, rough): its order over the directions, and its number of radial points.
 OUTSIDE = {(2, True): (5, 3), (2, False): (18, 10), (3, True): (4, 3), (3, False): (10, 6)}
-MAX_ENTRIES = 2_000_000  # in the largest temporary array
+MAX_ENTRIES = 2_000_000  # the size of the largest temporary array
 
 
 def directions(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +52,7 @@ def directions(dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @lru_cache(maxsize=32)
-def waves(kinds: tuple[str, ...], dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+def plane_wave_strains(kinds: tuple[str, ...], dim: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Return B(ξ) at each direction of the rule, of shape (directions, strains, amplitudes), and the weights."""
     xi, weights = directions(dim, order)
     across = np.linalg.svd(xi[:, :, None])[0][:, :, 1:]  # a basis of the plane normal to ξ
@@ -68,8 +70,8 @@ def pointwise_product(M: np.ndarray, v: np.ndarray) -> np.ndarray:
     return (M[0] @ v.T).T if len(M) == 1 else np.einsum("nij,nj->ni", M, v)
 
 
-def factored(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return numbers s and matrices M/s for a stack M: one matrix if all are multiples of the first, else s = 1."""
+def common_factor(M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """If all matrices of the stack M are multiples s of the first, return s and that matrix. Else return 1 and M."""
     if len(M) > 1:
         flat = M.reshape(len(M), -1)
         column = np.abs(flat[0]).argmax()
@@ -118,23 +120,23 @@ class Medium:
     """The media with the tangents `A`, of shape (points, strains, strains). `hill` is Hill's tensor ⟨Γ⟩ of each.
 
     Each gets quadrature rules of doubling order until two agree, unless `rough` asks for the first. `converged` tells
-    whether they did for all. `kinds` has the kind of each unknown.
+    whether they did for all, and is true untested if `rough`. `kinds` has the kind of each unknown.
     """
 
     def __init__(self, kinds: tuple[str, ...], dim: int, A: np.ndarray, rough: bool = False) -> None:
         self._kinds = kinds
         self._dim = dim
         self._A = A
-        self.hill = self._hill(A, FIRST_ORDER)
-        self._orders = np.full(len(A), FIRST_ORDER)
-        order = FIRST_ORDER
+        self.hill = self._hill(A, MIN_ORDER)
+        self._orders = np.full(len(A), MIN_ORDER)
+        order = MIN_ORDER
         pending = np.arange(0 if rough else len(A))  # the points that have not converged
-        while len(pending) and 2 * order <= LAST_ORDER[dim]:
+        while len(pending) and 2 * order <= MAX_ORDER[dim]:
             order *= 2
             finer = self._hill(A[pending], order)
             change = (finer - self.hill[pending]) @ A[pending]
             size = np.abs(np.einsum("nij,nji->n", change, change)) ** 0.5  # √|tr(C²)| of the change C has no units
-            changed = size > 1e-13
+            changed = size > 1e-13  # where the cheaper rule was exact already, it is kept
             self.hill[pending[changed]] = finer[changed]
             self._orders[pending[changed]] = order
             pending = pending[size > TOLERANCE]
@@ -146,7 +148,7 @@ class Medium:
         With k directions, m strains and c amplitudes, the shapes are (k,), (k, m, c), (m², k c²) and (len(A), k, c, c).
         In this layout, BᵀAB and Σ w B N Bᵀ are each one matrix product with B ⊗ B, for all points.
         """
-        all_waves, weights = waves(self._kinds, self._dim, order)
+        all_waves, weights = plane_wave_strains(self._kinds, self._dim, order)
         _, m, c = all_waves.shape
         batch_size = max(1, MAX_ENTRIES // (max(len(A), points, m * c) * m * c))
         for start in range(0, len(all_waves), batch_size):
@@ -175,9 +177,9 @@ class Medium:
 
             G = −t Γ₂(n) + t (d + 2 − (d + 4)/r²)/2 · Γ₄(n),
 
-        where Γ₂ and Γ₄ are the spherical harmonics of Γ of degree 2 and 4. An isotropic medium has no higher ones. The
-        radial rule is Gauss's for t in (0, 1), in which the volume element is dt/t². G has the shape (quadrature
-        points, strains, strains). The medium must be uniform.
+        where Γ₂ and Γ₄ are the spherical harmonics of Γ of degree 2 and 4. An isotropic medium has no higher ones. For
+        an anisotropic one, G is a truncated series. The radial rule is Gauss's for t in (0, 1), in which the volume
+        element is dt/t². G has the shape (quadrature points, strains, strains). The medium must be uniform.
         """
         d = self._dim
         w, gamma = self._green_operators
@@ -188,19 +190,19 @@ class Medium:
         # By the addition theorem, the mean of Γ(ξ) times such a kernel of n·ξ is the harmonic of that degree at n.
         kernels = [2 * eval_chebyt(k, cosines) if d == 2 else (2 * k + 1) * eval_legendre(k, cosines) for k in (2, 4)]
         factors = [-t, t * (d + 2 - (d + 4) * t ** (2 / d)) / 2]
-        G = np.tensordot(np.transpose(factors), np.tensordot(np.array(kernels) * w, gamma, 1), 1)
+        harmonics = np.tensordot(np.array(kernels) * w, gamma, 1)  # Γ₂ and Γ₄ at each direction n
+        G = np.tensordot(np.transpose(factors), harmonics, 1)
         return np.outer(radial / t**2, angular).ravel(), G.reshape(-1, *gamma.shape[1:])
 
-    def spread(self, tau: np.ndarray, Q: np.ndarray, rough: bool = False) -> np.ndarray:
+    def disturbance_energy(self, tau: np.ndarray, Q: np.ndarray, rough: bool = False) -> np.ndarray:
         """Return ⟨Γτ·Q Γτ⟩ at each point: the integral of δe·Q δe over all space, per volume of the ball."""
-        scale, Q = factored(Q)
+        scale, Q = common_factor(Q)
         if len(self._A) == len(Q) == 1:
             w, gamma = self._green_operators
-            return scale * np.einsum(
-                "ni,ni->n", pointwise_product(np.tensordot(w, gamma.mT @ Q[0] @ gamma, 1)[None], tau), tau
-            )
+            mean = np.tensordot(w, gamma.mT @ Q[0] @ gamma, 1)  # ⟨Γᵀ Q Γ⟩
+            return scale * np.einsum("ni,ni->n", pointwise_product(mean[None], tau), tau)
         result = np.zeros(len(tau))
-        orders = np.broadcast_to(FIRST_ORDER if rough else self._orders, len(tau))
+        orders = np.broadcast_to(MIN_ORDER if rough else self._orders, len(tau))
         for order in np.unique(orders):
             chosen = slice(None) if (orders == order).all() else orders == order
             A = self._A if len(self._A) == 1 else self._A[chosen]

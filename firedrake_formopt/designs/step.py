@@ -1,7 +1,7 @@
 """A flat part's outline as a STEP face or solid, built by gmsh's OpenCASCADE kernel.
 
-`curves` gives the outline as faces. Each is a list of loops of lines, arcs and cubic B-splines, with the outer loop
-first.
+The outline is given as a list of `Face`s. Each is a list of loops of lines, arcs and cubic B-splines, with the outer
+loop first.
 """
 
 from pathlib import Path
@@ -16,19 +16,21 @@ from ..meshes.gmsh_process import in_gmsh
 from ..meshes.temporary import temporary_folder
 from .curves import Curve, Face
 
-_SPANS = 6  # of a spline. OpenCASCADE integrates along a longer one with too few points, and misses the area.
+# The most knot spans of a spline. OpenCASCADE integrates a longer one with too few points, and gets the area wrong.
+_SPANS = 6
+_LARGEST_ARC = 2.5  # radians; gmsh draws only arcs of less than π
 _SHORTEST = 1e-5  # millimetres: a hundred times the distance at which CAD programs take two points for one
 
 
 def write_step(faces: list[Face], path: Path, thickness: float | None, plane: Plane | None) -> None:
-    """Write the faces, or with a `thickness` the solid that rises from z = 0 or lies on both sides of a `plane`."""
+    """Write the faces. With a `thickness`, extrude them from z = 0, or symmetrically about `plane` if there is one."""
     faces = [[[piece for curve in loop for piece in _split_spline(curve)] for loop in face] for face in faces]
     lengths = [np.ptp(curve.points, axis=0).max() for face in faces for loop in face for curve in loop]
-    smallest = min(float(np.median(lengths)), thickness or np.inf)
-    if smallest < _SHORTEST:
+    typical_length = min(float(np.median(lengths)), thickness or np.inf)
+    if typical_length < _SHORTEST:
         raise InputError(
-            f"the part is too small for STEP, which takes its lengths for millimetres and has a tolerance of 1e-07: "
-            f"some are {smallest:.2g}. Use a smaller unit of length, or export .dxf or .stl."
+            f"the part is too small for STEP, which takes its lengths for millimetres and needs {_SHORTEST:g} or more: "
+            f"some are {typical_length:.2g}. Use a smaller unit of length, or export .dxf or .stl."
         )
     path.write_bytes(in_gmsh("the design's outline", _step, faces, thickness, plane))
 
@@ -67,8 +69,9 @@ def _step(gmsh: ModuleType, faces: list[Face], thickness: float | None, plane: P
             return [occ.addBSpline(poles, degree=3, knots=knots, multiplicities=counts)]
         if curve.centre is None:
             return [occ.addLine(first, last)]
-        angles = np.unwrap(np.arctan2(*(x - curve.centre).T[::-1]))
-        between = np.linspace(angles[0], angles[-1], 2 + int(np.ptp(angles) / 2.5))[1:-1]  # each arc is under 180°
+        dx, dy = (x - curve.centre).T
+        angles = np.unwrap(np.arctan2(dy, dx))
+        between = np.linspace(angles[0], angles[-1], 2 + int(np.ptp(angles) / _LARGEST_ARC))[1:-1]
         offsets = np.linalg.norm(x[0] - curve.centre) * np.column_stack([np.cos(between), np.sin(between)])
         stops = [first, *(occ.addPoint(*point, 0) for point in curve.centre + offsets), last]
         centre = occ.addPoint(*curve.centre, 0)

@@ -15,7 +15,7 @@ from ..errors import InputError
 from .equations import describe, rank
 from .formulas import value_of
 from .model import AtLeast, AtMost, StatedConstraint
-from .quantities import Equality, is_formula, is_quantity
+from .quantities import Equality, is_global_scalar, is_quantity
 from .scalars import Scalars
 
 _SENSES = {classes.LE: 1, classes.LT: 1, classes.GE: -1, classes.GT: -1, classes.EQ: 0}
@@ -70,7 +70,7 @@ def read_constraint(where: str, entry: StatedConstraint, scalars: Scalars) -> tu
 
 def _limit(where: str, left: Expr, right: Expr, sense: int, scalars: Scalars) -> tuple[Limit, int]:
     """Build the Limit for a comparison of `left` with `right`. The sense is reversed if the sides are swapped."""
-    if not (is_formula(left) and is_formula(right) and (is_quantity(left) or is_quantity(right))):
+    if not (is_global_scalar(left) and is_global_scalar(right) and (is_quantity(left) or is_quantity(right))):
         raise InputError(
             f"{where}: a limit compares a quantity with a number or another quantity. "
             "Make a field a quantity with fo.integral or fo.at."

@@ -27,7 +27,7 @@ def _quantity_operator(operation: Callable[[Expr, Expr], Symbolic]) -> Callable[
     def method(self: "Quantity", other: Symbolic | float) -> Symbolic:
         if isinstance(other, ufl.Form) and not other.arguments():
             other = integral(other)
-        if not is_formula(other):  # such as a field or a measure
+        if not is_global_scalar(other):  # such as a field or a measure
             return operation(self, other)
         return Formula(ufl.as_ufl(operation(_inlined(self), _inlined(other))))
 
@@ -37,7 +37,7 @@ def _quantity_operator(operation: Callable[[Expr, Expr], Symbolic]) -> Callable[
 class Quantity(fd.Constant):
     """A design-dependent scalar. To UFL it is a Constant, so it may stand in any expression.
 
-    Its own value is NaN. Each run puts a constant of its own in its place.
+    It is a placeholder with the value NaN, which each run replaces by a Constant that has the present value.
     """
 
     __array_ufunc__ = None  # NumPy's numbers leave the operation to us
@@ -146,7 +146,7 @@ def _inlined(value: Expr | float) -> ufl.core.expr.Expr:
     return ufl.as_ufl(float(value) if isinstance(value, np.generic) else value)
 
 
-def is_formula(value: object) -> bool:
+def is_global_scalar(value: object) -> bool:
     """Tell whether a value is one number for the whole domain: a scalar of numbers, constants and quantities."""
     if not isinstance(value, ufl.core.expr.Expr):
         return isinstance(value, Real) and not isinstance(value, bool)
@@ -162,7 +162,7 @@ def quantities_in(given: Symbolic) -> list[Quantity]:
 
 def is_quantity(value: object) -> bool:
     """Tell whether a value is a quantity, or a scalar UFL expression in quantities, such as the `sqrt` of one."""
-    return isinstance(value, ufl.core.expr.Expr) and is_formula(value) and bool(quantities_in(value))
+    return isinstance(value, ufl.core.expr.Expr) and is_global_scalar(value) and bool(quantities_in(value))
 
 
 def _users_line() -> str:
@@ -210,7 +210,9 @@ def at(expression: Expr, point: ArrayLike) -> Expr:
 def tracked(
     quantity: Expr | float, actual: Callable[[], float], *, memory: float = 0.0, slack: float = 0.0
 ) -> Quantity:
-    """Return a smooth `quantity`, rescaled to follow a value that has no derivative, as a p-norm may follow a peak.
+    """Return a smooth `quantity`, rescaled to follow a value that has no derivative.
+
+    The usual example is a p-norm of the stress that is scaled to match the maximum stress (adaptive normalization).
 
     The result is c · `quantity`, with a factor c that is fixed while the optimizer seeks a step. At each accepted
     design, with `memory` in [0, 1),

@@ -232,7 +232,7 @@ class Scalars:
         """Register the point values that `expression` needs, and return its value at `point` in their Constants."""
         if point not in self._shares:
             self._shares[point] = shares_of(self._mesh, point)
-        if quantities.is_formula(expression):
+        if quantities.is_global_scalar(expression):
             return expression
         if any(mesh.unique() is not self._mesh for mesh in ufl.domain.extract_domains(expression)):
             raise InputError("fo.at: the expression is on another mesh than the model's `space`")

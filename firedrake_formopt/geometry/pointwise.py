@@ -6,6 +6,7 @@ number for a single point, and an array if x has the shape (dim, points). `at_po
 
 import time
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -20,29 +21,45 @@ _LEAST_POINTS = 5  # more points than a point has coordinates, so that the two a
 _CHECK_SECONDS = 0.1  # seconds of CPU in which to try single points
 
 
+class _Singly(Enum):
+    """What a function gives for single points, compared with its values from one call with all points."""
+
+    SAME = auto()
+    DIFFERENT = auto()
+    REFUSED = auto()
+
+
 def at_points(function: FunctionOfX, points: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) -> np.ndarray:
     """The function's value for each row of `points`. Every rank of `comm` calls this, with points of its own or none.
 
-    The function first gets all points at once, with x[0] their first coordinates. One that is written for single
-    points may take those without complaint, as `norm(x)` does, so the answer is tested on single points.
+    The function first gets all points at once, with x[0] their first coordinates. One that is written for a single
+    point, such as `norm(x)`, may accept that array and return wrong values. So the answer is tested on single points.
 
     - If the call with all points fails, the function is evaluated point by point.
     - If it is random, reduces over the points or refuses single ones, it gets the points of all ranks in one call.
     - If the test gives other values for any other reason, it is evaluated point by point too.
     """
     count = len(points)
-    spare = np.concatenate(comm.allgather(points[:_LEAST_POINTS]))
-    if not len(spare):
+    padding = np.concatenate(comm.allgather(points[:_LEAST_POINTS]))
+    if not len(padding):
         return np.empty(0)
     if count < _LEAST_POINTS:  # pad with points from any rank
-        points = np.concatenate([points, np.resize(spare, (_LEAST_POINTS, points.shape[1]))])
+        points = np.concatenate([points, np.resize(padding, (_LEAST_POINTS, points.shape[1]))])
     values = _vectorized(function, points)
-    if anywhere(comm, values is None) or values is None:
-        return _one_by_one(function, points)[:count]
-    agrees = _agrees(function, points, values, comm)
-    if anywhere(comm, agrees is False) and not anywhere(comm, _needs_all_points(function, points)):
-        return _one_by_one(function, points)[:count]
-    if comm.size > 1 and anywhere(comm, not agrees):  # as x[0].max() does, it may look at the other ranks' points
+    most = comm.allreduce(len(points), MPI.MAX)
+
+    def point_by_point() -> np.ndarray:
+        # Points are repeated until all ranks make equally many calls, since the function may be collective itself.
+        return _one_by_one(function, np.resize(points, (most, points.shape[1])))[:count]
+
+    if anywhere(comm, values is None):
+        return point_by_point()
+    assert values is not None
+    singly = _compare_single_points(function, points, values, most, comm)
+    if anywhere(comm, singly is _Singly.DIFFERENT) and not anywhere(comm, _needs_all_points(function, points)):
+        return point_by_point()
+    if comm.size > 1 and anywhere(comm, singly is not _Singly.SAME):
+        # Like x[0].max(), the function may depend on the other ranks' points.
         points_by_rank = comm.allgather(points[:count])
         whole = _vectorized(function, np.concatenate(points_by_rank))
         if whole is not None:
@@ -69,23 +86,27 @@ def _one_by_one(function: FunctionOfX, points: np.ndarray) -> np.ndarray:
         raise InputError("a function of x must give as many numbers at one point as at every other") from None
 
 
-def _agrees(function: FunctionOfX, points: np.ndarray, values: np.ndarray, comm: MPI.Comm) -> bool | None:
-    """Whether calls with single points reproduce the vectorized `values`; None if the function refuses them.
+def _compare_single_points(
+    function: FunctionOfX, points: np.ndarray, values: np.ndarray, most: int, comm: MPI.Comm
+) -> _Singly:
+    """Tell whether calls with single points reproduce the vectorized `values`. No rank has more than `most` points.
 
     The two may differ in a small patch only, so a quick function is tried at many points, in a scattered order.
     All ranks call it equally often, since it may be collective itself.
     """
-    most = comm.allreduce(len(points), MPI.MAX)
     deadline = time.process_time() + _CHECK_SECONDS
     order = np.resize(np.random.default_rng(0).permutation(len(points)), most)
     done = 0
-    verdict = None
+    verdict = _Singly.REFUSED
     while done < most:
         batch = order[done : 3 * done // 2 + 2]  # growing batches need few collective calls
         done += len(batch)
         singly = _try_one_by_one(function, points[batch], values.shape[1:])
-        verdict = None if singly is None else _are_close(singly, values[batch])
-        if anywhere(comm, not verdict or time.process_time() > deadline):
+        if singly is None:
+            verdict = _Singly.REFUSED
+        else:
+            verdict = _Singly.SAME if _are_close(singly, values[batch]) else _Singly.DIFFERENT
+        if anywhere(comm, verdict is not _Singly.SAME or time.process_time() > deadline):
             break
     return verdict
 
@@ -109,7 +130,7 @@ def _are_close(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 class _ReductionDetector(np.ndarray):
-    """An array of points that raises ArithmeticError if one coordinate of all is reduced to a number."""
+    """An array of points that raises ArithmeticError if a coordinate is reduced over them, as in `x[0].max()`."""
 
     def __array_wrap__(  # type: ignore[override]
         self, array: np.ndarray, context: tuple | None = None, return_scalar: bool = False

@@ -4,7 +4,8 @@
 
     ∫_K g δ_k |∇φ| dx = ∫_{K ∩ {φ = 0}} g ds,
 
-and a plain integral over the cells is one over the cut itself. δ_k depends on the cell's vertex values alone.
+so a cell integral with the weight δ_k |∇φ| equals the integral over the interface. δ_k depends on the cell's vertex
+values alone.
 """
 
 import itertools
@@ -45,11 +46,12 @@ class DeltaRule:
         corners = np.broadcast_to(np.eye(dim + 1, dim, -1), (len(values), dim + 1, dim))
         pieces, cells = interface(values, corners)  # in the reference cell
         gradients = (values[:, 1:] - values[:, :1])[cells]
-        # A piece S is a segment or triangle of the interface, and adds |S| / (|K| |∇φ|) times its mean of a monomial to
-        # that moment. ∇φ is normal to S, so det(edges of S, ∇φ) = ±(dim − 1)! |S| |∇φ|, and |K| = 1/dim!. This gives
-        # the weight without roots or absolute values, as the complex step of `derivatives` needs it.
-        volumes = _determinants(pieces[:, 1:] - pieces[:, :1], gradients)
-        weights = dim * np.sign(volumes.real) * volumes / (gradients**2).sum(axis=1)
+        # A piece S is a segment or triangle of the interface. For each monomial m, it contributes
+        #     moment += |S| / (|K| |∇φ|) · (the mean of m over S).
+        # ∇φ is normal to S, so det(edges of S, ∇φ) = ±(dim − 1)! |S| |∇φ|, and |K| = 1/dim!. This gives the weight
+        # without roots or absolute values, as the complex step of the method `derivatives` needs it.
+        determinants = _determinants(pieces[:, 1:] - pieces[:, :1], gradients)
+        weights = dim * np.sign(determinants.real) * determinants / (gradients**2).sum(axis=1)
         means = np.zeros((len(pieces), len(tables.exponents)), dtype=values.dtype)
         for point, weight in zip(tables.quadrature_points, tables.weights, strict=True):
             means += weight * _monomials(point @ pieces, tables.exponents)

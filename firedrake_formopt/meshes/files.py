@@ -3,8 +3,8 @@
 Rank 0 picks a reader by the file's extension and first bytes, and converts its result into tagged arrays. These are
 then distributed over the ranks.
 
-A deck is the input file of Abaqus, CalculiX or Nastran. Each reader returns a `Contents`, the mesh with its groups as
-the file lists them, and `tagged_mesh` turns that into `MeshArrays`, in which each group has an integer tag.
+A deck is the input file of Abaqus, CalculiX or Nastran. Each reader returns a `Contents`, the mesh with its physical
+groups as the file lists them. `tagged_mesh` turns that into `MeshArrays`, in which each of those has an integer tag.
 """
 
 import os
@@ -51,20 +51,21 @@ def load_mesh(
         mesh_size = number("mesh_size", mesh_size, above=0)
     if not isinstance(source, fd.MeshGeometry):
         comm = MPI.COMM_WORLD if comm is None else comm
-        return with_vertex_sets(on_root(comm, lambda: read_arrays(Path(source), mesh_size), share=False), comm)
+        return distribute_with_sets(on_root(comm, lambda: read_arrays(Path(source), mesh_size), share=False), comm)
     if source.ufl_cell().cellname != "triangle" or source.coordinates.ufl_element().degree() > 1:
         require_simplices(source)
     if mesh_size is not None and source.comm.rank == 0:
         warnings.warn("the source is a mesh already, so mesh_size does not change it", stacklevel=2)
     arrays = gather_mesh(source)
-    if comm is not None:  # its first rank need not be the source's
+    if comm is not None:  # its rank 0 need not be rank 0 of the source mesh
         arrays = source.comm.bcast(arrays)
     return distribute(arrays.sorted, source.comm if comm is None else comm)
 
 
-def with_vertex_sets(arrays: MeshArrays, comm: MPI.Comm) -> fd.MeshGeometry:
+def distribute_with_sets(arrays: MeshArrays, comm: MPI.Comm) -> fd.MeshGeometry:
     """Distribute rank 0's `arrays` as a Firedrake mesh, and name their vertex sets on it. Collective."""
     mesh = distribute(lambda: arrays, comm)
+    # The other ranks have None for the arrays, and only those of some files have vertex sets.
     if sets := comm.bcast(getattr(arrays, "vertex_sets", None)):
         # Distribution renumbers the vertices, so find each local vertex's index in `arrays`, which the sets refer to.
         vertices = original_numbers(mesh, *on_root(comm, lambda: (arrays.points, arrays.cells)))[1]

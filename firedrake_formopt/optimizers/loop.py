@@ -252,7 +252,7 @@ class Optimizer(Stage):
             self.hold_last()
             self._decide_stop()
             return None
-        if self._system.adjust():
+        if self._system.update_scale_factors():
             values = self._system.values()
         limit_columns = self._limit_columns(self._system.in_own_units(values))
         details = {"solves": self._solves, **limit_columns, **self._plan(values)}

@@ -45,7 +45,7 @@ class Record:
 
     @property
     def values(self) -> tuple[float, ...]:
-        """The constraints, with each limit's quantity in the model's own units."""
+        """The constraints without their normalization: for a limit such as q ≤ b, the quantity q itself."""
         return tuple(self.details.get(name, c) for name, c in numbered("value", self.constraints).items())
 
     def row(self) -> dict[str, float]:
@@ -61,7 +61,10 @@ class Record:
 
 @dataclass(frozen=True)
 class Budget:
-    """An iteration limit. One that the user has set counts all stages together, and a default only its own stage."""
+    """An iteration limit.
+
+    A limit that the user has set counts the iterations of all stages. A default limit counts only those of its stage.
+    """
 
     iterations: int
     first: int = 0  # the iteration of the stage's first design
@@ -80,9 +83,9 @@ class Budget:
         return self.iterations if self.counts_all_stages else self.first + self.iterations
 
     def left(self, designs: int) -> int:
-        """Return how many iterations may follow the next one, if the history already has `designs` records.
+        """Return the iterations left after the one that is about to be recorded, if the history has `designs` records.
 
-        The result is negative if the next one is itself beyond the limit.
+        The result is negative if that one is itself beyond the limit.
         """
         return self.last - designs
 
@@ -121,7 +124,7 @@ class Stage(ABC):
     @property
     @abstractmethod
     def gave_up(self) -> bool:
-        """Whether the run has failed to give a design within its limits, though it was not cut short."""
+        """Whether the stage ended without a feasible design, and not because of an iteration limit set by the user."""
 
     @abstractmethod
     def _next_design(self) -> Record | None:
@@ -186,14 +189,14 @@ class Stage(ABC):
     def violation(self, record: Record) -> float:
         """Return the design's largest violation, on the scale of C. The design is feasible if that is at most FEASIBLE.
 
-        Geometric violations are scaled so that their tolerances map to FEASIBLE. A load that no material joins to a
-        support counts as 1, which is the value of the column "loose".
+        Geometric violations are scaled so that their tolerances map to FEASIBLE. The column "loose" is 1 if a load is
+        disconnected from the supports, which counts as a violation of 1.
         """
         geometric = [
             record.details.get(name, 0) * FEASIBLE / tolerance for name, tolerance in GEOMETRIC_TOLERANCES.items()
         ]
-        beside_constraints = max(*geometric, record.details.get("loose", 0))
-        return float(self.excesses(record).max(initial=beside_constraints))
+        geometric_violation = max(*geometric, record.details.get("loose", 0))
+        return float(self.excesses(record).max(initial=geometric_violation))
 
     def _is_best(self, record: Record) -> bool:
         """Whether the record is at least as good as `best`: by cost if both are feasible, else by violation."""

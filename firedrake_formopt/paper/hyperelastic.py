@@ -27,6 +27,7 @@ class _Hyperelastic(WithCoefficient):
     u0: object = 0.0
     """The initial guess for Newton's method."""
 
+    # The attributes that a script may set, beside those that are a `Setting`.
     _plain_settings = (*WithCoefficient._plain_settings, "u0")  # noqa: SLF001
     _gradient_weight = 0.1  # the weight of Dθ:Dξ in B
     _void: float  # A outside Ω
@@ -49,6 +50,7 @@ class _Hyperelastic(WithCoefficient):
         self._alpha = fd.Constant(number("alpha", alpha, least=0))
         self._material = Material(200.0, 0.3)
         self._phases = (1, fd.Constant(self._void))  # A inside and outside Ω, from which `_coefficient` makes A
+        # This rule is exact for the St Venant-Kirchhoff law, whose integrands are quartic in the gradients.
         self._dx = fd.dx(domain=domain, degree=max(1, 4 * space.ufl_element().degree() - 4))
 
     alpha = Setting(lambda self: float(self._alpha), lambda self, a: self._alpha.assign(number("alpha", a, least=0)))

@@ -12,7 +12,10 @@ T = TypeVar("T")
 
 
 def on_root(comm: MPI.Comm, task: Callable[[], T], *, share: bool = True) -> T:
-    """Run `task` on rank 0. Every rank gets its exception, and its result if `share`."""
+    """Run `task` on rank 0. If it raises an exception, all ranks raise it.
+
+    With `share`, all ranks get the result. Otherwise only rank 0 does, and the others get None.
+    """
     if comm.size == 1:
         return task()
     result: Any = None

@@ -22,7 +22,7 @@ from .terms import Expr, Material, TwoMaterials, strain
 
 
 class InverseElasticity(Model, TwoMaterials):
-    """Recover an inclusion Ω by minimizing the Kohn-Vogelius misfit of n experiments.
+    """Recover an inclusion Ω by minimizing an L² misfit of Kohn-Vogelius type, over n experiments.
 
         J = Σ_k (α/2) ∫_D |u_k − y_k|² + (β/2) ∫_Γ₁ |u_k − g_k|².
 
@@ -56,6 +56,7 @@ class InverseElasticity(Model, TwoMaterials):
         require_simplices(mesh)
         self.space = fd.VectorFunctionSpace(mesh, "CG", 1)
         bcs = clamp(self.space, clamped)
+        # The g_k, which stay fixed in space when the shape moves.
         self.fixed_fields = [as_field(self.space, given, bcs) for given in displacements]
         self._define(
             bcs,
@@ -121,8 +122,8 @@ class InverseElasticity(Model, TwoMaterials):
         in_domain = [self._alpha * dot(u - v - g, r) * self._dx(degree=3) for u, v, g in self._experiments(U)]
         on_boundary = [self._beta * dot(u - g, r) * self._ds for u, _, g in self._experiments(U)]
         return [
-            *((a + b + e, self._clamped) for b, e in zip(in_domain, on_boundary, strict=True)),
-            *((a - b, self._whole) for b in in_domain),
+            *((a + cells + facets, self._clamped) for cells, facets in zip(in_domain, on_boundary, strict=True)),
+            *((a - cells, self._whole) for cells in in_domain),
         ]
 
     def cost(self, phi: fd.Function, U: Sequence[fd.Function]) -> ufl.Form:
@@ -133,7 +134,9 @@ class InverseElasticity(Model, TwoMaterials):
     def derivative(self, phi: fd.Function, U: Sequence[fd.Function], P: Sequence[fd.Function]) -> StatedTensors:
         """The shape derivative's tensors, summed over the experiments, with e = u − v − g and the adjoints p, q.
 
-        A is the contrast in Ω and 1 outside. The terms of S0 arise because the data g stay fixed in space.
+        A is the contrast in Ω and 1 outside. The velocity vanishes on ∂D, so the integral over Γ₁ adds no term. The
+        terms of S0 arise because the data g stay fixed in space. Derivatives of g are taken cell by cell, so the second
+        term is zero if g is piecewise linear.
 
         S0 = −α Dgᵀ e + A σ(q)_ij ∇ε(g)_ij,
         S1 = (α|e|²/2 + A σ(u):ε(p) + A σ(v + g):ε(q)) I − A (Duᵀσ(p) + Dpᵀσ(u) + Dvᵀσ(q) + Dqᵀσ(v + g)).

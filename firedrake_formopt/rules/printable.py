@@ -94,7 +94,7 @@ class Printable(LevelSetRule):
         loses_little = total(phi.comm, phi.masses[lost]) < MOST_LOST * total(phi.comm, phi.masses[solid])
         if loses_little and pieces(phi, solid & ~lost)[1] <= pieces(phi, solid)[1]:
             lost &= self._is_kept
-        cones = self._strict_layers.beneath(np.where(lost, -1, 1) * phi.sizes)
+        cones = self._strict_layers.with_support_cones(np.where(lost, -1, 1) * phi.sizes)
         return self._printed(np.where((cones < phi.sizes / 2) & ~self._is_void, np.minimum(values, cones), values))
 
     def after_change(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -1,12 +1,12 @@
 """Mirror and cyclic symmetry, on a mesh that need not have it.
 
-The reflections and rotations of a problem generate a finite group of affine maps. On a level set, `Symmetric` averages
-each change over a vertex's images under that group, by interpolation, and penalizes the asymmetry that remains. On a
-moving mesh, `Symmetry` requires each generator to map the boundary onto itself.
+The reflections and rotations of a problem generate a finite group of affine maps. On a level set, `LevelSetSymmetry`
+averages each change over a vertex's images under that group, by interpolation, and penalizes the asymmetry that
+remains. On a moving mesh, `Symmetry` requires each generator to map the boundary onto itself.
 
 `values` are those of the level set φ at this rank's own vertices, and the material is where φ < 0. `locate` gives the
 weights that interpolate a field at any points, and a `LinearMap` applies them. An `Outline` is the current boundary of
-a moving mesh. `interface` defines the methods that the two classes override.
+a moving mesh. The two classes override the methods of their base classes in rules/interface.py.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ from .interface import Conditions, LevelSetRule, Outline, PlacedRule, Violation
 from .penalties import HALF_WIDTH, WEIGHT, heaviside, heaviside_derivative
 
 MOST_IMAGES = 48  # the order of a cube's symmetry group
-ROUNDING = 0.02  # the difference of volume fractions below which the penalty is quadratic, so that it has no kink
+ABS_SMOOTHING = 0.02  # the difference of volume fractions below which the penalty is quadratic
 
 
 class Symmetry(PlacedRule):
@@ -41,12 +41,12 @@ class Symmetry(PlacedRule):
         for rule in rules:
             centre = centres[rule] if isinstance(rule, Cyclic) else _point_of_mirror(rule, hull, centres)
             self.generators[rule] = AffineMap.about(centre, linear_part(rule, hull.shape[1]))
-        # Two mirrors and a turn make four images for each sector.
+        # An n-fold rotation with two mirrors generates a group of order 4n.
         most = max([MOST_IMAGES, *(4 * rule.count for rule in centres)])
         self.group = _generated_group(list(self.generators.values()), hull, most)
 
     def on_level_set(self, phi: LevelSet, locate: Locator) -> LevelSetRule:
-        return Symmetric(phi, self, locate)
+        return LevelSetSymmetry(phi, self, locate)
 
     def conditions(self, outline: Outline) -> list[Conditions]:
         return [image_on_surface(outline, mapping) for mapping in self.generators.values()]
@@ -117,12 +117,12 @@ def _generated_group(generators: list[AffineMap], hull: np.ndarray, most: int) -
     return group
 
 
-class Symmetric(LevelSetRule):
-    """The projection P of changes of φ on the symmetric ones, and a penalty on the asymmetry of φ.
+class LevelSetSymmetry(LevelSetRule):
+    """An approximate projection P of changes of φ on the symmetric ones, and a penalty on the asymmetry of φ.
 
     P is the mean over all images of each vertex, of which those outside the domain do not count. It interpolates, and
-    so lets a little of each asymmetric change through. Under an asymmetric load the optimizer gains by that, and would
-    collect it over many steps. The penalty takes that gain away.
+    so lets a little of each asymmetric change through. Under an asymmetric load the optimizer would exploit this
+    leak, and accumulate asymmetry over many steps. The penalty takes that gain away.
     """
 
     def __init__(self, phi: LevelSet, symmetry: Symmetry, locate: Locator) -> None:
@@ -156,7 +156,7 @@ class Symmetric(LevelSetRule):
         return [values, *(np.where(inside, image(values), values) for image, inside in pairs)]
 
     def feasible_start(self, values: np.ndarray, lattice: bool) -> np.ndarray:
-        """Copy one sector of φ to the others, since the mean of several patterns of holes may have none."""
+        """Copy one sector of φ to the others, since the mean of several patterns of holes may have no holes."""
         chosen = self._into_first_sector(self._phi.points)
         return np.array(self._orbit(values))[chosen, np.arange(len(values))]
 
@@ -178,7 +178,7 @@ class Symmetric(LevelSetRule):
     def correction(self, values: np.ndarray) -> np.ndarray:
         """The change −(I − P)² φ that removes the asymmetry of φ, where P is the averaging of `project`.
 
-        Interpolation blunts ridges on both sides alike, so the symmetric part of the difference is left alone.
+        (I − P) φ includes a symmetric error of interpolation, as at a ridge of φ. The second factor I − P removes it.
         """
         difference = values - self.project(values)
         return self.project(difference) - difference
@@ -186,19 +186,19 @@ class Symmetric(LevelSetRule):
     def penalty(self, values: np.ndarray) -> float:
         """WEIGHT ∫ |H(ψ/w) − H(φ/w)|, which measures the volume that `correction` would add or remove.
 
-        ψ is the corrected φ, and H a Heaviside function that is smoothed over the width w. The kink of |·| is rounded.
+        ψ is the corrected φ, and H a Heaviside function that is smoothed over the width w. The kink of |·| is smoothed.
         """
         widths = HALF_WIDTH * self._phi.sizes
         corrected = values + self.correction(values)
         gaps = heaviside(corrected / widths) - heaviside(values / widths)
-        return WEIGHT * total(self._phi.comm, self._phi.masses * (np.hypot(gaps, ROUNDING) - ROUNDING))
+        return WEIGHT * total(self._phi.comm, self._phi.masses * (np.hypot(gaps, ABS_SMOOTHING) - ABS_SMOOTHING))
 
     def penalty_derivative(self, values: np.ndarray) -> np.ndarray:
         widths = HALF_WIDTH * self._phi.sizes
         corrected = (values + self.correction(values)) / widths
         given = values / widths
         gaps = heaviside(corrected) - heaviside(given)
-        factors = WEIGHT * self._phi.masses * gaps / np.hypot(gaps, ROUNDING) / widths
+        factors = WEIGHT * self._phi.masses * gaps / np.hypot(gaps, ABS_SMOOTHING) / widths
         by_corrected = factors * heaviside_derivative(corrected)
         # The transpose of `correction` takes the derivative by ψ back to φ.
         difference = by_corrected - self.project_transposed(by_corrected)
@@ -206,6 +206,7 @@ class Symmetric(LevelSetRule):
         return by_corrected + through_correction - factors * heaviside_derivative(given)
 
     def spread(self, field: np.ndarray, solid: bool) -> np.ndarray:
+        """The maximum of `field` over each vertex's images, for either phase."""
         return np.max(self._orbit(field), axis=0)
 
     def folded(self, points: np.ndarray) -> np.ndarray:
@@ -214,6 +215,7 @@ class Symmetric(LevelSetRule):
         return images[self._into_first_sector(points), np.arange(len(points))]
 
     def image_gaps(self, points: np.ndarray) -> np.ndarray:
+        """The distance of each point from each of its images, as [image, point]."""
         return np.linalg.norm([mapping(points) - points for mapping in self._group[1:]], axis=2)
 
     def volume_multiplicity(self, radius: np.ndarray) -> np.ndarray | float:

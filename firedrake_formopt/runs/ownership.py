@@ -34,7 +34,7 @@ def _head(path: Path) -> bytes:
 def _summary_format(folder: Path) -> int | None:
     """The format number in a folder's summary.json, or None if no run wrote such a file."""
     try:
-        summary = json.loads((folder / SUMMARY).read_bytes()) if series.is_plain(folder / SUMMARY) else {}
+        summary = json.loads((folder / SUMMARY).read_bytes()) if series.is_regular_file(folder / SUMMARY) else {}
         return summary["format"] if SIGNATURE in summary["versions"] else None
     except (ValueError, LookupError, TypeError):
         return None
@@ -45,7 +45,7 @@ def is_ours(path: Path) -> bool:
 
     It is judged by its content, since folders are copied, and those of format 1 have no list of their files.
     """
-    if not series.is_plain(path):
+    if not series.is_regular_file(path):
         return False
     head = _head(path)
     if path.suffix == ".png":

@@ -52,7 +52,7 @@ def _padded(values: np.ndarray) -> np.ndarray:
 def write(folder: Path, iteration: int, mesh: MeshArrays, values: dict[str, np.ndarray]) -> None:
     """Add a frame with the iteration as its time, unless the series has reached that iteration already.
 
-    `values` are arrays over the vertices of `mesh`. If the frame's file name is taken, it gets a number.
+    `values` are arrays over the vertices of `mesh`. If the frame's file name is taken, a suffix -2, -3, ... is added.
     """
     entries = _entries(folder)
     if entries and iteration <= entries[-1][0]:
@@ -73,7 +73,7 @@ def _write_index(folder: Path, entries: list[tuple[int, str]]) -> None:
 
 
 def drop_after(folder: Path, iteration: int) -> None:
-    """Delete the frames after an iteration: those that a killed run wrote after its checkpoint, or with -1 all."""
+    """Delete the frames after an iteration, such as those that a killed run wrote after its checkpoint; -1 for all."""
     entries = _entries(folder)
     for time, file in entries:
         if time > iteration and _is_frame(folder / file):
@@ -82,27 +82,27 @@ def drop_after(folder: Path, iteration: int) -> None:
         _write_index(folder, [(time, file) for time, file in entries if time <= iteration])
 
 
-def is_plain(path: Path) -> bool:
+def is_regular_file(path: Path) -> bool:
     """Whether a path is a regular file, and not a symbolic link to one."""
     return path.is_file() and not path.is_symlink()
 
 
 def _is_frame(path: Path) -> bool:
     """Whether a file begins as the frames of a run do, and is not reached through a symbolic link."""
-    if path.parent.is_symlink() or not is_plain(path):
+    if path.parent.is_symlink() or not is_regular_file(path):
         return False
     with path.open("rb") as file:
         head = file.read(300)
     return MARK.encode() in head or b"created by meshio" in head  # as releases up to 0.2.0 wrote them
 
 
-def _index(path: Path) -> str:
-    return path.read_text(encoding="ascii", errors="replace") if is_plain(path) else ""
+def _index_text(path: Path) -> str:
+    return path.read_text(encoding="ascii", errors="replace") if is_regular_file(path) else ""
 
 
 def is_index(path: Path) -> bool:
     """Whether a file begins as the design.pvd of a run does."""
-    return _index(path).startswith(_HEAD)
+    return _index_text(path).startswith(_HEAD)
 
 
 def _entries(folder: Path) -> list[tuple[int, str]]:
@@ -110,14 +110,14 @@ def _entries(folder: Path) -> list[tuple[int, str]]:
 
     Only entries with a frame's name count, so that an index cannot point at other files.
     """
-    files = [file for _, file in _ENTRY.findall(_index(folder / NAME))]
+    files = [file for _, file in _ENTRY.findall(_index_text(folder / NAME))]
     return [(int(match[1]), file) for file in files if (match := _FRAME.fullmatch(file))]
 
 
 def frames(folder: Path) -> list[tuple[int, Path]]:
     """The iteration and the path of each frame. Raises InputError if there are none, or the index lists other files."""
     entries = _entries(folder)
-    if len(entries) != _index(folder / NAME).count("<DataSet"):
+    if len(entries) != _index_text(folder / NAME).count("<DataSet"):
         raise InputError(f"{folder / NAME} lists a file that is no frame of this run, and lies outside its own series")
     if not entries:
         raise InputError(f"{folder} has no ParaView series, {NAME}, to animate")
@@ -128,7 +128,7 @@ def read_frame(path: Path, mesh: MeshArrays) -> tuple[MeshArrays, np.ndarray]:
     """Read a frame's level set, and return a mesh with φ at its vertices.
 
     A frame of the moving-mesh stage keeps its own mesh. Any other is transferred to `mesh`, by interpolation if it
-    comes from a coarser level.
+    comes from another level.
     """
     try:
         if _is_frame(path):
@@ -137,10 +137,9 @@ def read_frame(path: Path, mesh: MeshArrays) -> tuple[MeshArrays, np.ndarray]:
             phi = frame.point_data["phi"]
             if FITTED in frame.point_data:
                 return frame_mesh, phi
-            if len(frame_mesh.points) < len(mesh.points):
-                return mesh, frame_mesh.sample(phi, mesh.points)
             if len(frame_mesh.points) == len(mesh.points):
                 return mesh, phi[search_tree(frame_mesh.points).query(mesh.points)[1]]
+            return mesh, frame_mesh.sample(phi, mesh.points)
     except Exception:  # meshio's readers raise errors of many kinds
         pass
     raise InputError(f"the frame {path} is missing or damaged, or is a link")

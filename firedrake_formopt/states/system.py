@@ -4,10 +4,13 @@ The optimizers call `System.evaluate` for each design. The ranks may be split in
 mesh. Every equation then has an owner, the group that solves it and broadcasts its solution to the others. Equations
 that depend on each other have the same owner. Unless noted, the methods are collective over all groups.
 
-A `Formulation` has a model's forms for the level set φ: the equations `states`, and the `functionals`, which are the
-cost and then the constraints. A functional is an integral, or else has an entry in `formulas`: an expression in
-`scalars`, which are Constants that stand for integrals, point values, eigenvalues and sums over time. `Quantities`
-computes their values. A Transient is a time-dependent equation, and a forward sweep solves all of its steps.
+A `Formulation` has a model's forms for the level set φ:
+
+- `states` are the equations. A Transient is a time-dependent one, and a forward sweep solves all of its steps.
+- Functional 0 is the cost, and the others are the constraints. Functional k is the integral `functionals[k]` if
+  `formulas[k]` is None, and otherwise that expression in the `scalars`.
+- The `scalars` are Constants that stand for integrals, point values, eigenvalues and sums over time. `Quantities`
+  computes their values.
 """
 
 from collections.abc import Sequence
@@ -57,11 +60,11 @@ def dependencies_of(equations: Sequence[Equation], scalars: Scalars) -> list[tup
 
 def owners_of(equations: Sequence[Equation], scalars: Scalars, groups: Groups) -> list[int]:
     """Assign each equation to a group of ranks, by the matrices that they share and their dependencies."""
-    ties = dependencies_of(equations, scalars)
+    dependencies = dependencies_of(equations, scalars)
     limit = ITERATIVE_FROM[groups.mesh.geometric_dimension]
     iterative = any(equation.unknown.function_space().dim() >= limit for equation in equations)
     solve_cost = ITERATIVE_SOLVE_COST if iterative else DIRECT_SOLVE_COST
-    return assign([matrix_key(e.matrix, e.bcs) for e in equations], ties, groups.size, solve_cost)
+    return assign([matrix_key(e.matrix, e.bcs) for e in equations], dependencies, groups.size, solve_cost)
 
 
 class Batch:
@@ -85,7 +88,7 @@ class Batch:
         self._scalars = scalars
 
     def solve(self) -> None:
-        """Solve and broadcast. A failure in one group is raised in all. A SolveError restores all unknowns."""
+        """Solve and broadcast. A failure is raised in all groups. After a SolveError the unknowns are restored."""
         for solver in self.solvers:
             solver.remember()
         try:
@@ -105,7 +108,7 @@ class Batch:
                     self._groups.across.Bcast(part.dat.data, root=owner)
 
     def _solve_owned(self) -> None:
-        """Solve this group's equations. Linear ones wait, to be solved together, until one needs a solution."""
+        """Solve this group's equations. Consecutive independent linear ones are solved together."""
         waiting: list[LinearEquation] = []
         for k, solver in enumerate(self.solvers):
             if k in self._coupled or isinstance(solver, Modes):
@@ -122,8 +125,8 @@ class Batch:
 class System:
     """The map from the level set φ to the states, and on to the cost and the constraints.
 
-    `options` are PETSc options for the linear solves. Matrices with fewer than `factored_below` rows are factored.
-    `exact` solves to rounding error, with factorizations at any size.
+    `options` are PETSc options for the linear solves. Matrices with fewer than ITERATIVE_FROM rows are factored, and
+    `factored_below` may raise that threshold. `exact` solves to rounding error, with factorizations at any size.
     """
 
     automatic = False
@@ -192,7 +195,7 @@ class System:
         self.states.solve()
         self._last_sweep_data = self._data_of_the_sweeps()
 
-    def catch_up(self) -> None:
+    def refresh_transients(self) -> None:
         """Solve the states again if the data of a Transient have changed since its last forward sweep.
 
         That happens when an earlier design is restored with its saved states. Those hold only the last time step, while
@@ -223,7 +226,7 @@ class System:
 
     def values(self, which: Sequence[int] | None = None) -> np.ndarray:
         """Return the cost and then the constraints for the present φ and states, or the functionals in `which`."""
-        self.catch_up()
+        self.refresh_transients()
         chosen = range(len(self._functionals)) if which is None else which
         values = np.array([self._share_of(k) for k in chosen], dtype=float)
         self.groups.across.Allreduce(MPI.IN_PLACE, values)
@@ -248,22 +251,21 @@ class System:
         functionals = [self.quantities.value(limits[k].value) if k in limits else c for k, c in enumerate(values)]
         return np.array(functionals)[1:]
 
-    def adjust(self) -> bool:
-        """Fit the quantities' scale factors to the present, solved design. Tell whether the values may change.
+    def update_scale_factors(self) -> bool:
+        """Fit the quantities' scale factors to the present, solved design, and return whether there are any.
 
-        Those are constants that stay fixed while a step is sought, such as the one that scales a p-norm to the true
-        peak. If a state equation uses one, the states are solved again.
+        A scale factor is a constant that stays fixed while a step is sought, such as the one that scales a p-norm to
+        the true peak. If a state equation uses one, the states are solved again.
         """
         self.quantities.adjust()
         factors = set(map(id, self.quantities.scale_factors))
-        statements = (
-            [statement for equation in self.formulation.states for statement in equation.defining_expressions()]
-            if factors
-            else []
-        )
+        if not factors:
+            return False
+        equations = self.formulation.states
+        statements = [statement for equation in equations for statement in equation.defining_expressions()]
         if any(id(item) in factors for item in self.formulation.scalars.inputs(*statements)):
             self.solve_states()
-        return bool(factors)
+        return True
 
     def evaluate(self) -> np.ndarray:
         """Solve the states for the present φ, and return the cost and then the constraints."""
@@ -273,7 +275,7 @@ class System:
             self._evaluated = True
             self._report_zero_states()
         if not self.quantities.adjusted:
-            self.adjust()
+            self.update_scale_factors()
         return self.values()
 
     def _report_zero_states(self) -> None:
@@ -289,7 +291,7 @@ class System:
                 warn(
                     self.groups.world,
                     f"state {k} of {type(self.formulation.model).__name__} is zero everywhere: its load or source is "
-                    "zero, misses the mesh, or acts only where the state is held",
+                    "zero, misses the mesh, or acts only on Dirichlet nodes",
                 )
 
     def start_warm(self) -> None:

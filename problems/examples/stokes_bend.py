@@ -3,7 +3,7 @@
 Stokes flow in the unit square, with Brinkman penalization: the drag α is 0 in the channel Ω and 25 000 outside.
 
     equations    −Δu + α u + ∇p = 0 and div u = 0, with parabolic in- and outflow and u = 0 on the walls
-    cost         J = ½ ∫ |∇u|² + α |u|²
+    cost         J = ½ ∫ (|∇u|² + α |u|²)
     constraint   |Ω| ≤ 0.25
 """
 
@@ -33,21 +33,23 @@ class Channel(fo.Model):
     def pde(self, phi):
         u, p = fd.TrialFunctions(self.space)
         v, q = fd.TestFunctions(self.space)
-        level = 1e-8 * p * q  # the pressure is otherwise free up to a constant
-        return [((self.power(phi, u, v) - p * div(v) - q * div(u) - level) * dx, self.bcs)]
+        regularization = 1e-8 * p * q  # the pressure is otherwise free up to a constant
+        return [((self.power(phi, u, v) - p * div(v) - q * div(u) - regularization) * dx, self.bcs)]
 
     def cost(self, phi, U):
         u = fd.split(U[0])[0]
         return self.power(phi, u, u) / 2 * dx
 
     def constraint(self, phi, U):
-        return [fo.AtMost(fo.indicator(phi) / self.volume * dx)]
+        return [fo.AtMost(fo.indicator(phi) / self.volume * dx)]  # AtMost bounds its argument by 1
 
 
 def problem(comm, mesh_size=0.025):
+    # The extra corners put vertices at the ends of the inlet and the outlet.
     corners = [(0, 0), (0.7, 0), (0.9, 0), (1, 0), (1, 1), (0, 1), (0, 0.9), (0, 0.7)]
     mesh = fo.polygon_mesh(corners, {}, mesh_size, comm=comm)
     x, y = fd.SpatialCoordinate(mesh)
+    # The factors 1 − x and 1 − y switch each profile off on the opposite wall.
     inflow = (1 - x) * parabola(y, 0.7, 0.9)
     outflow = (1 - y) * parabola(x, 0.7, 0.9)
     return fo.Problem(Channel(mesh, fd.as_vector([inflow, -outflow]), volume=0.25))

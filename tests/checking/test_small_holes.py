@@ -2,11 +2,13 @@
 
 import firedrake as fd
 import flipped
+import numpy as np
 import pytest
 from flipped import MUTANTS, Cooled, half
 
 import firedrake_formopt as fo
 from firedrake_formopt import cli
+from firedrake_formopt.checking.refined_model import RefinedModel
 from firedrake_formopt.checking.topological import TopologicalCheck
 from firedrake_formopt.derivatives.analysis import analysis_of
 from firedrake_formopt.formulation.formulation import defines
@@ -38,6 +40,29 @@ def test_planted_mistakes_fail_against_both_references_and_are_named(name):
 def test_real_holes_approach_the_automatic_derivative_where_no_closed_form_is_known(make):
     result = checked(make())
     assert statuses(result, "small holes") == ["ok", "ok"] and max(check.value for check in result.checks) < 0.02
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_condition_on_listed_nodes_holds_between_them_on_the_refined_mesh():
+    mesh = fd.UnitSquareMesh(4, 4)
+
+    class CooledAlongALine(fo.Model):
+        space = fd.FunctionSpace(mesh, "CG", 1)
+
+        def pde(self, phi):
+            u = fd.TrialFunction(self.space)
+            v = fd.TestFunction(self.space)
+            line = fd.DirichletBC(self.space, 0, 1)
+            line.nodes = np.flatnonzero(mesh.coordinates.dat.data_ro_with_halos[:, 0] == 0.5)
+            return [(((1 + fo.indicator(phi)) * fd.dot(fd.grad(u), fd.grad(v)) - v) * fd.dx, [line])]
+
+        def cost(self, phi, U):
+            return U[0] * fd.dx
+
+    source = analysis_of(CooledAlongALine(), lambda x: 1.0 + 0 * x[0], cut_cells=True).formulation
+    refined = RefinedModel(source, fd.UnitSquareMesh(8, 8), [], [])
+    # On either side of the line, u = s (1 − s) / 2 at the distance s, which quadratic elements hold exactly.
+    assert fo.evaluate(refined, lambda x: 1.0 + 0 * x[0]).cost == pytest.approx(1 / 12, rel=1e-8)
 
 
 def test_data_regions_and_the_models_own_adjoints_are_carried_to_the_refined_mesh():

@@ -8,7 +8,10 @@ from moving_models import Drum, OnOwnMesh, Torsion, rectangle
 from support import values
 
 import firedrake_formopt as fo
+from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.geometry.simplices import overlapping
+from firedrake_formopt.optimizers.controls.conditions import clear_of
+from firedrake_formopt.optimizers.controls.obstacles import Obstacle
 from firedrake_formopt.optimizers.moving import removal
 from firedrake_formopt.optimizers.moving.memory import Memory
 from firedrake_formopt.optimizers.moving.meshes import FittedMeshes
@@ -142,6 +145,22 @@ def test_a_step_is_held_back_only_where_it_would_close_a_slit():
     held_back = control.without_overlaps(d)
     assert not overlapping(control.points(held_back), shape.mesh.cells).any()
     assert np.array_equal(held_back[x < 1], d[x < 1])
+
+
+def test_a_vertex_that_grazes_an_obstacle_is_only_as_deep_as_it_lies_in_it():
+    mesh = fo.polygon_mesh([(0, 0), (1, 0), (1, 1), (0, 1)], {"end": [2]}, 0.1)
+    meshes = FittedMeshes(fo.Problem(fo.Heat(mesh, [("on_boundary", 1.0)], volume=0.5), moving="end"), None)
+    shape = meshes.own_shape()
+    boundary = meshes.control(shape, None, Memory(shape.points, refused_removals=shape.points[:0])).boundary
+    # The vertex (1, 1) slides along the top. This room's ceiling falls by 1 in 20, and passes 0.01 below it.
+    room = gather_mesh(fo.polygon_mesh([(0, -1), (2, -1), (2, 0.94), (0, 1.04)], {}, 0.2))
+    beyond = Obstacle.of_cells(room, np.arange(len(room.cells)), 1e-9, outside=True)
+    at_rest = np.zeros(len(boundary.vertices))
+    clearance = clear_of(beyond, boundary, 1, at_rest + 0.3)
+    corner = boundary.points[:, 1].argmax()
+    way_back = clearance.of_vertices.violations(at_rest)[clearance.of_vertices.owners == corner]
+    assert way_back == pytest.approx([0.2], rel=0.01)
+    assert clearance.depths(at_rest, boundary.points)[corner] == pytest.approx(0.01, rel=0.01)
 
 
 def test_a_tip_that_has_curled_into_the_body_is_cut_off():

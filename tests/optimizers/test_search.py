@@ -12,7 +12,7 @@ from firedrake_formopt.optimizers.method import excesses
 from firedrake_formopt.optimizers.sqp.descent import Descent
 from firedrake_formopt.optimizers.sqp.dual import SeparableProblem
 from firedrake_formopt.optimizers.sqp.separable import History, Linearization, SeparableModel
-from firedrake_formopt.optimizers.sqp.stopping import SHORTEST, Progress, Verdict
+from firedrake_formopt.optimizers.sqp.stopping import MIN_STEP_FACTOR, Progress, Verdict
 
 # The cost, the functions that must vanish, those that must not be negative, the start, and the least cost.
 PROBLEMS = {
@@ -91,7 +91,7 @@ def solve(cost, equal, least, start, *, solvable=lambda x: True, comm=MPI.COMM_S
         violation = excesses(values(x)[1:], senses).max(initial=0)
         design = progress.assess(near.at, values(x)[0], violation, mean)
         outcome = Descent(near, near.model, progress.allowance).search(near.model.step())
-        verdict = progress.verdict(design, violation, None, not outcome or near.model.mean_factor < SHORTEST**2)
+        verdict = progress.verdict(design, violation, None, not outcome or near.model.mean_factor < MIN_STEP_FACTOR**2)
         if verdict != Verdict():
             break
         history = near.model.history(progress.step_factor(outcome, design, violation), design.stationarity)

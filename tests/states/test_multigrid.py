@@ -121,11 +121,11 @@ def test_the_sweeps_are_those_of_gauss_and_seidel(change):
     smoother = GaussSeidel(BlockRows(matrix))
     smoother.update()
     b = np.random.default_rng(0).normal(size=len(A)) * A.diagonal()
-    residual = smoother.start(b).ravel()
+    residual = smoother.presmooth(b).ravel()
     x = np.linalg.solve(lower, b)
     assert smoother.x.ravel() == pytest.approx(x, abs=1e-5)
     assert residual == pytest.approx(b - A @ x, abs=1e-5)
-    smoother.finish(b.reshape(-1, 3))
+    smoother.postsmooth(b.reshape(-1, 3))
     assert smoother.x.ravel() == pytest.approx(x + np.linalg.solve(lower.T, b - A @ x), abs=1e-5)
 
 

@@ -80,10 +80,10 @@ class Multigrid:
         """
         smoother = self._smoothers[level]
         grid = self._grids[level]
-        residual = smoother.start(b)
+        residual = smoother.presmooth(b)
         correction = self._solve_on_grid(level, grid.restricted(residual))
         grid.add_interpolated(correction, smoother.x)
-        smoother.finish(b)
+        smoother.postsmooth(b)
         return smoother.x
 
     def _solve_on_grid(self, level: int, b: np.ndarray) -> np.ndarray:

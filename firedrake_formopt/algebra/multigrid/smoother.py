@@ -1,11 +1,12 @@
-"""The multigrid smoother: block Gauss-Seidel sweeps that read half of a symmetric matrix, in single precision.
+"""The multigrid smoother: hybrid ℓ1 block Gauss-Seidel, with the lower triangle stored in single precision.
 
-On each rank A = L + D + Lᵀ + G, where L is strictly lower triangular, and G has the columns of other ranks. Those are
+On each rank A = L + D + Lᵀ + G, where L is strictly lower triangular, and G is the off-process block. G is
 treated as in Jacobi's method. So that the sweeps still converge, half of the sum of |G| in each row moves from G to the
 diagonal D: see Baker, Falgout, Kolev and Yang, "Multigrid smoothers for ultraparallel computing", SIAM J. Sci. Comput.
 33 (2011).
 
-PETSc has no such smoother in single precision, and its own reads the whole matrix for the sweep and the residual each.
+PETSc has no such smoother in single precision, and its own reads the whole matrix twice: for the sweep, and for the
+residual.
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ from .rows import BlockRows, Int
 
 
 class GaussSeidel:
-    """A smoother for A x = b: `start` sweeps forwards from zero, and `finish` backwards from the present `x`.
+    """A smoother for A x = b: `presmooth` sweeps forwards from zero, and `postsmooth` backwards from the present `x`.
 
     Vectors have a row for each of this rank's own nodes. Call `update` before the first sweep. Sweeps are collective.
     """
@@ -46,14 +47,14 @@ class GaussSeidel:
         """Read L, D⁻¹ and G from the matrix's current values."""
         self.rows.loops.call("split", *self.rows.arguments(), self._lower, self._inverses, self._coupling)
 
-    def start(self, b: np.ndarray) -> np.ndarray:
-        """Pre-smooth: x = (D + L)⁻¹ b. Returns b − A x = −(Lᵀ + G) x, which the next sweep overwrites."""
+    def presmooth(self, b: np.ndarray) -> np.ndarray:
+        """Set x = (D + L)⁻¹ b. Returns b − A x = −(Lᵀ + G) x, which the next sweep overwrites."""
         self._sweep("sweep_forward", b, self.x, self._work)
         self._subtract_coupling()
         return self._work
 
-    def finish(self, b: np.ndarray) -> None:
-        """Post-smooth: x = (D + Lᵀ)⁻¹ (b − L x − G x)."""
+    def postsmooth(self, b: np.ndarray) -> None:
+        """Set x = (D + Lᵀ)⁻¹ (b − L x − G x)."""
         self._work[:] = b
         self._subtract_coupling()
         self._sweep("sweep_backward", self._work, self.x)

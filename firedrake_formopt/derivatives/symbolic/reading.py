@@ -57,7 +57,7 @@ class Reader:
                 return number(float(expression))
             case classes.Identity():
                 return identity(expression.ufl_shape[0])
-            case classes.Conj() | classes.Real() | classes.Variable():
+            case classes.Conj() | classes.Real() | classes.Variable():  # these change no real value
                 return self.read(operands[0])
             case classes.Indexed() if all(isinstance(index, classes.FixedIndex) for index in operands[1]):
                 node = self.read(operands[0])
@@ -104,7 +104,7 @@ class Reader:
         raise algebra.NoRuleError
 
     def _tensor(self, scalar: Expr, indices: tuple[classes.Index, ...]) -> Node:
-        """Return the tensor whose entries over `indices` are `scalar`, or raise NoRuleError.
+        """Return the tensor T with T[indices] = `scalar`, or raise NoRuleError.
 
         This recognizes what UFL makes of `+`, `*` and `/` between tensors.
         """
@@ -123,6 +123,7 @@ class Reader:
                 if not factor.ufl_free_indices:
                     return product(self.read(factor), self._tensor(rest, indices))
         if isinstance(scalar, classes.IndexSum) and isinstance(operands[0], classes.Product):
+            # Σ_k a[i, k] b[k, j] is dot(a, b). The factor with the first free index i goes first.
             (summed,) = operands[1]
             first, second = operands[0].ufl_operands
             if indices and indices[0].count() not in first.ufl_free_indices:
@@ -145,6 +146,7 @@ class Reader:
         return applied(expression._ufl_handler_name_, map(self._operand, operands), expression)  # noqa: SLF001
 
     def _operand(self, expression: Expr) -> Node:
+        """Convert an operand within index notation. One without free indices goes back to vector notation."""
         is_plain = isinstance(expression, ufl.classes.Condition | classes.Label) or not expression.ufl_free_indices
         return self.read(expression) if is_plain else self._with_indices(expression)
 

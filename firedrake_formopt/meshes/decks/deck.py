@@ -1,12 +1,13 @@
 """`read_deck`: an Abaqus or CalculiX deck as a simplex mesh, with its materials, constraints and loads.
 
-The deck's elements are split into triangles or tetrahedra, and what acts on the deck's nodes is transferred to the
-Lagrange nodes of those, of degree 1 or 2. `physics/structure/from_deck.py` builds a model from the result.
+The deck's elements are split into triangles or tetrahedra, and its loads and supports are transferred to the Lagrange
+nodes of those, of degree 1 or 2. `physics/structure/from_deck.py` builds a model from the result.
 
-The `Assembly` has the deck's nodes, elements and sets, and the `Analysis` its materials, sections and steps. In
-`assembly.simplices`, `parent` is the element of each cell. A flat mesh has its own 2D coordinates, whose point x lies
-at `origin + x @ axes` in space, and `frame` is those axes with the normal. Strains and stiffnesses are in Voigt's
-notation, with the components xx, yy, zz, xy, xz, yz.
+- The `Assembly` has the deck's nodes, elements and sets. In its `simplices`, `parent` is the element of each cell.
+- The `Analysis` has the materials, sections and steps. Its `family` is the kind of the elements, such as "shell".
+- A flat mesh has its own 2D coordinates. Its point x lies at `origin + x @ axes` in space, and `frame` is those axes
+  with the normal.
+- Strains and stiffnesses are in Voigt's notation, with the components xx, yy, zz, xy, xz, yz.
 """
 
 from collections import Counter
@@ -30,7 +31,7 @@ MATERIAL = "material {}"  # the name of the cell region that has a given materia
 
 
 def read_deck(path: Path, degree: int | None) -> tuple[MeshArrays, Deck]:
-    """Read a deck on this rank, and return its mesh and what acts on the Lagrange nodes of the given `degree`.
+    """Read a deck on this rank, and return its mesh and its data on the Lagrange nodes of the given `degree`.
 
     By default the degree is 2 if any element is quadratic, or is a solid that must be split into tetrahedra, else 1.
     """
@@ -57,14 +58,14 @@ def read_deck(path: Path, degree: int | None) -> tuple[MeshArrays, Deck]:
     deck.nodal_masses = loading.nodal_masses()
     # Point masses on nodes of no cell, such as a rigid body's reference node. Their motion depends on a step's
     # supports.
-    deck.outer_masses = loading.outer_masses((frequency_steps or analysis.steps)[0])
+    deck.reference_node_masses = loading.reference_node_masses((frequency_steps or analysis.steps)[0])
     for step in frequency_steps:
         constraints = loading.constraints.of(step.at_rest())
         if deck.vibration is None:
             deck.vibration = constraints
         elif {c.identity() for c in constraints} != {c.identity() for c in deck.vibration}:
             step.card.warn_once(
-                "has a *FREQUENCY with other supports than the first. The part's frequency is the first's."
+                "has a *FREQUENCY with other supports than the first. Only the supports of the first are used."
             )
     if analysis.family == "shell":
         contents.source.plane = Plane(simplices.origin, simplices.axes)
@@ -81,7 +82,9 @@ def _materials(assembly: Assembly, analysis: Analysis) -> CellMaterials:
     expansion = np.zeros((len(constants), 6)) if is_heated else None
     is_anisotropic = np.isnan(constants[:, 1]).any()  # such a law has no Poisson ratio
     stiffness = np.zeros((len(constants), 6, 6)) if is_anisotropic else None
-    for k, section in enumerate(sections if is_heated or stiffness is not None else ()):
+    if not is_heated and not is_anisotropic:
+        return CellMaterials(constants, expansion, stiffness)
+    for k, section in enumerate(sections):
         cells = np.flatnonzero(section_of == k)
         centres = simplices.origin + simplices.points[simplices.cells[cells]].mean(axis=1) @ simplices.axes
         # The material's axes as rows, in the mesh's coordinates. Only a cylindrical frame, which has a centre, varies.
@@ -97,7 +100,7 @@ def _materials(assembly: Assembly, analysis: Analysis) -> CellMaterials:
             is_tilted = np.abs(rotated[:, :4, 4:]).sum() > 1e-6 * np.abs(rotated).sum()
             # axes[:, 2, 2] is the cosine between the material's third axis and the plane's normal.
             if simplices.dim == 2 and (is_tilted or (analysis.family == "shell" and (axes[:, 2, 2] ** 2 < 0.99).any())):
-                raise section.card.refusal("with a material whose third axis is not across the plane")
+                raise section.card.refusal("with a material whose third axis is not normal to the plane")
     return CellMaterials(constants, expansion, stiffness)
 
 
@@ -107,7 +110,7 @@ def _summary(assembly: Assembly, analysis: Analysis, sets: list[str]) -> str:
     is_used = np.bincount(assembly.simplices.parent, minlength=len(analysis.section_of)) > 0
     for card, elements in assembly.kinds:
         counts[card.choice("TYPE")] += int(is_used[elements].sum())
-    kinds = ", ".join(f"{count} {kind}" for kind, count in (+counts).items())
+    kinds = ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
     text = f"{kinds} of {_first_names(list(dict.fromkeys(section.material.name for section in analysis.sections)))}"
     return f"{text}; element sets {_first_names(sets)}" if sets else text
 

@@ -213,7 +213,7 @@ class Loading:
             involved, self._nodes.points[pairs].mean(axis=1), np.array([point_mass.mass for point_mass in masses])
         )
 
-    def outer_masses(self, step: Step) -> list[OuterMass]:
+    def reference_node_masses(self, step: Step) -> list[OuterMass]:
         """The point masses at nodes outside the mesh, with their motions in a step. Fixed ones are left out."""
         masses = [
             self._outer_mass(point_mass, step)

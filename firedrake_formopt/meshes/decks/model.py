@@ -160,5 +160,5 @@ class Deck:
     cases: dict[str, DeckCase] = field(default_factory=dict)
     vibration: list[NodeConstraint] | None = None  # the constraints of the first *FREQUENCY step
     nodal_masses: NodalMasses | None = None
-    outer_masses: list[OuterMass] = field(default_factory=list)
+    reference_node_masses: list[OuterMass] = field(default_factory=list)
     summary: str = ""

@@ -34,9 +34,10 @@ from .carving import material_mesh
 from .features import CREASE, with_features
 from .labelled import CUT, SEAM, Labelled
 from .mending import LEAST_ANGLE, LEAST_RATIO, relative_quality
-from .passes import EXACT, POOR_SHARE, improved, poor_share
+from .passes import POOR_SHARE, improved, poor_share
 
 VOLUME_ERROR = 0.005  # the largest relative change of the material's volume
+_NEGLIGIBLE_CLEARANCE = 1e-3  # the distance of an unadjusted cut from walls and corners, as a fraction of an edge
 # For each attempt: how near a cut may come to a wall, as a fraction of an edge, and the feature angle in degrees.
 # Each attempt changes the geometry less than the one before.
 _TRIES = ((0.15, CREASE), (0.06, CREASE), (0.01, 0))
@@ -98,7 +99,7 @@ def cut_out(bare: Labelled, phi: np.ndarray, scale: float = 1.0) -> tuple[Labell
         warning = _quality_warning(part)
         part = replace(part, points=_snapped(part.points, bare.points))
     else:
-        part = material_mesh(with_features(bare, CREASE), phi, EXACT)
+        part = material_mesh(with_features(bare, CREASE), phi, _NEGLIGIBLE_CLEARANCE)
         warning = (
             f"the remesher failed ({cause}), so the mesh consists of the cut cells, with slivers and a rough surface"
         )
@@ -126,7 +127,7 @@ def labelled(mesh: MeshArrays, marks: Mapping[tuple[str, int], list[np.ndarray]]
 def _attempt(bare: Labelled, phi: np.ndarray, clearance: float, crease: float, scale: float) -> Labelled:
     """Cut, remesh and check once, with the settings of one of `_TRIES`. This runs in the child process."""
     space = with_features(bare, crease)
-    exact = material_mesh(space, phi, EXACT)  # with a negligible clearance, as the reference for surface and volume
+    exact = material_mesh(space, phi, _NEGLIGIBLE_CLEARANCE)  # the reference for surface and volume
     cut = material_mesh(space, phi, clearance)
     part = improved(space, cut, exact, scale)
     require_same_shape(part, cut, exact.volume)

@@ -1,8 +1,8 @@
 """From the cut cells to a good body-fitted mesh, by alternating remeshing and smoothing, for `fitted.fit`.
 
 Each pass remeshes with mmg and restores the volume. The first passes also smooth the free surface (`fairing`), and the
-later ones repair poor cells (`mending`). A cell is poor if its grade, its quality over the least acceptable one, is at
-most 1. In 2D the mesh is refined around poor cells from one pass to the next.
+later ones repair poor cells (`mending`). A cell is poor if its relative quality, which is its quality divided by the
+acceptable minimum, is at most 1. In 2D the mesh is refined around poor cells from one pass to the next.
 
 `space` is the mesh of the design space, the domain of the level set φ, and `part` is the mesh of the material {φ < 0}
 that was cut out of it. A `Labelled` mesh has `points` and `cells`, and in `rows[-2]` its boundary and other marked
@@ -19,13 +19,11 @@ from .labelled import Labelled
 from .mending import relative_quality, repaired
 from .mmg import GRADATION, remeshed
 
-# A cut's clearance is its least distance from walls and corners, as a fraction of an edge. This one is negligible.
-EXACT = 1e-3
-POOR_SHARE = {2: 0, 3: 1e-3}  # the acceptable fraction of poor cells, by dimension
+POOR_SHARE = {2: 0, 3: 1e-3}  # the acceptable fraction of poor cells, by dimension; the passes aim at half of it
 _SMOOTHING_PASSES = 2  # the first passes, which smooth the surface
 _MAX_PASSES = {2: 9, 3: 4}  # by dimension
 _DEVIATION = {2: 0.01, 3: 0.05}  # how far mmg may move the surface, as a fraction of the cell size, by dimension
-_REFINED_GRADE = 1.1  # the mesh is refined around triangles of a lower grade
+_REFINE_BELOW = 1.1  # the mesh is refined around triangles of a lower relative quality
 
 
 class Sizes:
@@ -60,7 +58,7 @@ class Sizes:
         """Ask for smaller cells at the vertices of these poor triangles.
 
         A triangle is poor where a feature is smaller than it is, so its width tells the size that would do. The new
-        size is twice its least height, but at least a quarter of its longest edge, and 1% of the unrefined size.
+        size is max(2 · least height, longest edge / 4, unrefined size / 100).
         """
         longest = measures(points, faces(cells, 2)).reshape(-1, 3).max(axis=1)
         small = np.maximum(4 * signed_volumes(points, cells) / longest, longest / 4)
@@ -86,6 +84,7 @@ def improved(space: Labelled, part: Labelled, exact: Labelled, scale: float) -> 
     deviation = _DEVIATION[dim] * float(np.median(sizes.given(part.points[part.rows[-2][:, 0]])))
     results = []
     for pass_number in range(_MAX_PASSES[dim]):
+        # The first pass may move the surface farther, since that of the cut is rough.
         allowed_deviation = 3 * deviation if pass_number == 0 else deviation
         surface = Surface(remeshed(part, sizes(part.points), allowed_deviation))
         if pass_number < _SMOOTHING_PASSES:
@@ -101,7 +100,7 @@ def improved(space: Labelled, part: Labelled, exact: Labelled, scale: float) -> 
             part = results[-1]
         # In 3D, smaller cells along a thin edge would be many, and mmg makes them worse.
         if dim == 2:
-            poor = relative_quality(part.points, part.cells) < _REFINED_GRADE
+            poor = relative_quality(part.points, part.cells) < _REFINE_BELOW
             if poor.any():
                 sizes.refine(part.points, part.cells[poor])
     best = min(results, key=poor_share)

@@ -10,9 +10,10 @@ Each becomes a quadratic penalty on its violation r, which is a length:
 over the boundary, for the material's volume V and the cell size h. The cost is scaled so that it changes by about 1 if
 the volume changes by V.
 
-Walls are facets of the design space. `SurfacePoints` are points on the boundary's surface, each given by a facet,
-barycentric `weights` and a distance. Those `ahead` and `behind` are where each vertex's outward and inward normal meets
-the surface again, with the facet −1 if it does not.
+- Walls are facets of the design space, given as rows of its vertices. The `Envelope` has that space and the obstacles.
+- `SurfacePoints` are points on the boundary's surface, each given by a facet, barycentric `weights` and a distance.
+- `boundary.ahead` and `boundary.behind` are the points at which rays along each vertex's outward and inward normal hit
+  the surface. The facet is −1 if there is no hit.
 """
 
 from dataclasses import dataclass
@@ -27,10 +28,10 @@ from .envelope import Envelope
 from .obstacles import Obstacle
 
 STIFFNESS = 1e4
-# The Lagrange multiplier at a typical stress concentration, relative to the scaled cost. Against STIFFNESS it pushes
-# the boundary 0.003 cells too far. With a larger multiplier, the stiffness rises in proportion.
+# The Lagrange multiplier at a typical stress concentration, relative to the scaled cost. With it, the penalty leaves a
+# violation of 30/STIFFNESS = 0.003 cells. With a larger multiplier, the stiffness rises in proportion.
 USUAL_MULTIPLIER = 30.0
-CORRECTED = 0.5  # of a vertex's move limit: the most of a violation that is taken back in one iteration
+MAX_CORRECTION = 0.5  # the largest violation that one iteration removes, as a fraction of the vertex's move limit
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Condition:
         self, boundary: Boundary, cell_sizes: np.ndarray, move_limits: np.ndarray, largest_multiplier: float
     ) -> Penalty:
         """Return the condition as a quadratic penalty. A large violation is only partly corrected at once."""
-        most = CORRECTED * move_limits[self.owners]
+        most = MAX_CORRECTION * move_limits[self.owners]
         least = -np.inf if self.one_sided else -most
         offsets = self.offsets.clip(least, most)
         stiffness = self.stiffness * max(1, largest_multiplier / USUAL_MULTIPLIER)
@@ -61,12 +62,40 @@ class Condition:
         return residuals.clip(0) if self.one_sided else np.abs(residuals)
 
 
-def clear_of(obstacle: Obstacle, boundary: Boundary, side: int, move_limits: np.ndarray) -> list[Condition]:
-    """Return the conditions that no vertex enters the obstacle, and that none of its corners crosses a facet.
+@dataclass(frozen=True)
+class Clearance:
+    """The conditions that no vertex enters an obstacle, and that none of the obstacle's corners crosses a facet.
 
-    The corners are sample points of the obstacle's surface. `side` is 1 if the obstacle lies outside the material, and
-    −1 if it lies inside.
+    The corners are sample points of the obstacle's surface, of which there may be none.
     """
+
+    obstacle: Obstacle
+    of_vertices: Condition
+    of_corners: Condition | None = None
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return [self.of_vertices] if self.of_corners is None else [self.of_vertices, self.of_corners]
+
+    def depths(self, d: np.ndarray, moved: np.ndarray) -> np.ndarray:
+        """Return how deep the boundary lies in the obstacle at each vertex, once d has taken the vertices to `moved`.
+
+        A vertex's condition measures along its direction. That is far more than the depth if the direction grazes the
+        obstacle, as on a curved wall, so the distance from the obstacle's surface counts where it is known.
+        """
+        depths = np.zeros(len(d))
+        depths[self.of_vertices.owners] = self.of_vertices.violations(d)
+        within = np.flatnonzero(depths)
+        if self.obstacle.surface is not None and len(within):
+            distances = np.abs(self.obstacle.surface.nearest(moved[within]).distances)
+            depths[within] = np.minimum(depths[within], distances)
+        if self.of_corners is not None:
+            np.maximum.at(depths, self.of_corners.owners, self.of_corners.violations(d))
+        return depths
+
+
+def clear_of(obstacle: Obstacle, boundary: Boundary, side: int, move_limits: np.ndarray) -> Clearance:
+    """Return the conditions for an obstacle that lies outside the material (`side` 1) or inside it (`side` −1)."""
     movable = np.flatnonzero(boundary.directions.any(axis=1))
     clearance = obstacle.free_distance(
         boundary.points[movable], side * boundary.directions[movable], move_limits[movable]
@@ -75,19 +104,20 @@ def clear_of(obstacle: Obstacle, boundary: Boundary, side: int, move_limits: np.
     identity = csr_array(eye_array(len(boundary.vertices)))
     vertices = Condition(side * identity[near], -clearance[np.isfinite(clearance)], near)
     if not len(obstacle.corners):
-        return [vertices]
+        return Clearance(obstacle, vertices)
     projections = boundary.surface.nearest(obstacle.corners)
     owners = _nearest_vertices(boundary, projections)
     close = boundary.is_free[projections.facets] & (np.abs(projections.distances) < move_limits[owners])
     corners = Condition(
         side * boundary.outward_motion(projections)[close], -side * projections.distances[close], owners[close]
     )
-    return [vertices, corners]
+    return Clearance(obstacle, vertices, corners)
 
 
 def _nearest_vertices(boundary: Boundary, contacts: SurfacePoints) -> np.ndarray:
     """Return the index in `boundary.vertices` of the vertex nearest to each contact on a free facet."""
     vertices = boundary.surface.facets[contacts.facets, contacts.weights.argmax(axis=1)]
+    # A contact on another facet gets an arbitrary valid index.
     return np.searchsorted(boundary.vertices, vertices).clip(max=len(boundary.vertices) - 1)
 
 

@@ -10,8 +10,9 @@ For one iteration, `MeshControl` gives the optimizer all that is geometric:
 d has an entry for each vertex of the free boundary. `Boundary` has their directions and areas, and the local thickness.
 Its `behind` and `ahead` say where the inward and the outward normal meet the surface again. `Envelope` has the
 obstacles: those `outside` must stay free of material, and those `inside` must stay covered. Walls are facets of the
-design space. A `Condition` is matrix @ d + offsets ≤ 0 or = 0, and each row belongs to a vertex, its owner. A length in
-cells is a multiple of the design space's local cell size. Every rank has the whole mesh, and nothing is collective.
+design space. A `Condition` is matrix @ d + offsets ≤ 0 or = 0, and each row belongs to a vertex, its owner. A
+`Clearance` has the conditions of one obstacle. A length in cells is a multiple of the design space's local cell size.
+Every rank has the whole mesh, and nothing is collective.
 """
 
 from dataclasses import replace
@@ -27,10 +28,9 @@ from ..sqp.penalties import Penalty
 from ..sqp.sparse import MoveLimits
 from . import conditions
 from .boundary import Boundary
-from .conditions import Condition
+from .conditions import Clearance
 from .envelope import Envelope
 from .extension import Extension, surface_laplacian
-from .obstacles import Obstacle
 from .quality import CellQuality
 from .rules import rule_conditions
 from .smoothness import Bending, resolved_notches
@@ -78,13 +78,14 @@ class MeshControl:
         stiffness = LIMIT_STIFFNESS * conditions.STIFFNESS * boundary.areas / self.cell_sizes / boundary.volume
         self.move_limits = MoveLimits(bounds, stiffness)
 
-        outside = self._clear_of(envelope.outside, side=1)
-        inside = self._clear_of(envelope.inside, side=-1)
-        self._obstacles = [*outside, *inside]
+        outside = [conditions.clear_of(obstacle, boundary, 1, bounds) for obstacle in envelope.outside]
+        inside = [conditions.clear_of(obstacle, boundary, -1, bounds) for obstacle in envelope.inside]
+        self._clearances = [*outside, *inside]
+        of_obstacles = [condition for clearance in self._clearances for condition in clearance.conditions]
         # Vertices may slip tangentially, except on a wall, or on an edge that has a one-sided condition.
         slip = boundary.directions.any(axis=1) & ~boundary.on_wall
         rules = rule_conditions(boundary, envelope)
-        for condition in (*self._obstacles, *(rule for rule in rules if rule.one_sided)):
+        for condition in (*of_obstacles, *(rule for rule in rules if rule.one_sided)):
             slip[condition.owners] &= boundary.is_smooth[condition.owners]
         self._extension = Extension(boundary, slip)
         self.quality = CellQuality(part, self._extension)
@@ -92,7 +93,7 @@ class MeshControl:
         self._thickness = conditions.distance_at_least(boundary, self._least_thickness(), side=-1)
         gaps = np.minimum(self._resolved, boundary.ahead.distances)
         all_conditions = [
-            *self._obstacles,
+            *of_obstacles,
             *conditions.on_their_walls(envelope, walls, boundary, bounds),
             self._thickness,
             conditions.distance_at_least(boundary, gaps, side=1),
@@ -113,13 +114,6 @@ class MeshControl:
             penalties.append(resolved_notches(boundary, self.cell_sizes, np.interp(nearby, ACTIVE, (0, 1))))
         self.penalty = Penalty.stacked(penalties)
 
-    def _clear_of(self, obstacles: list[Obstacle], side: int) -> list[Condition]:
-        """Return the conditions of all obstacles that lie outside the material (`side` 1) or inside it (−1)."""
-        result = []
-        for obstacle in obstacles:
-            result += conditions.clear_of(obstacle, self.boundary, side, self.move_limits.bounds)
-        return result
-
     def _least_thickness(self) -> np.ndarray:
         """Return the lower bound on the thickness at each vertex.
 
@@ -129,11 +123,13 @@ class MeshControl:
         resolved = np.minimum(self._resolved, self.boundary.behind.distances)
         return np.maximum(resolved, self._thinnest)
 
-    def _touching(self, obstacles: list[Condition]) -> np.ndarray:
+    def _touching(self, clearances: list[Clearance]) -> np.ndarray:
         """Mark the boundary's vertices that touch one of the obstacles."""
         touching = np.zeros(len(self.cell_sizes), dtype=bool)
-        for condition in obstacles:
-            touching[condition.owners[condition.offsets > -CONTACT * self.cell_sizes[condition.owners]]] = True
+        for clearance in clearances:
+            for condition in clearance.conditions:
+                is_near = condition.offsets > -CONTACT * self.cell_sizes[condition.owners]
+                touching[condition.owners[is_near]] = True
         return touching
 
     def metric(self) -> csr_array:
@@ -222,8 +218,9 @@ class MeshControl:
 
     def intrusion(self, d: np.ndarray) -> float:
         """How far the boundary lies within an obstacle at the worst, in cells."""
-        depths = [condition.violations(d) / self.cell_sizes[condition.owners] for condition in self._obstacles]
-        return float(np.concatenate([[0], *depths]).max())
+        moved = self.points(d)[self.boundary.vertices]
+        depths = [clearance.depths(d, moved) / self.cell_sizes for clearance in self._clearances]
+        return float(np.max(depths, initial=0))
 
     def too_thin(self, d: np.ndarray) -> float:
         """The share of the material that is in members thinner than the problem allows.

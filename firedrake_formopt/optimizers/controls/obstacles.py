@@ -1,7 +1,8 @@
 """The places that a moving boundary must keep out of: beyond the design space, in `void`, and in `solid`.
 
-An obstacle is known only by a test of points, so distances to it are found by sampling and bisection along lines.
-`Envelope` builds the obstacles, and `conditions` turns them into linear conditions. Points are rows of coordinates.
+An obstacle may be known only by a test of points, so distances to it are found by sampling and bisection along
+lines. `Envelope` builds the obstacles, and `conditions` turns them into linear conditions. Points are rows of
+coordinates.
 """
 
 from collections.abc import Callable
@@ -24,11 +25,12 @@ class Obstacle:
     """A region, given by the test whether it `contains` a point.
 
     `corners` are points of its surface. The moving boundary is kept clear of them too, since a facet could cut into
-    the obstacle though all its vertices are outside.
+    the obstacle though all its vertices are outside. An obstacle that consists of cells also has its whole `surface`.
     """
 
     contains: Predicate
     corners: np.ndarray
+    surface: Surface | None = None
 
     @classmethod
     def of_cells(cls, mesh: MeshArrays, cells: np.ndarray, tolerance: float, *, outside: bool = False) -> "Obstacle":
@@ -40,7 +42,8 @@ class Obstacle:
         facets = body.boundary_facets()
         surface = Surface(mesh.points, facets[~is_contact(body, facets)])
         sign = 1 if outside else -1
-        return cls(lambda x: sign * surface.nearest(x).distances > tolerance, mesh.points[np.unique(surface.facets)])
+        corners = mesh.points[np.unique(surface.facets)]
+        return cls(lambda x: sign * surface.nearest(x).distances > tolerance, corners, surface)
 
     @classmethod
     def of_predicate(cls, mesh: MeshArrays, predicate: Predicate) -> "Obstacle":

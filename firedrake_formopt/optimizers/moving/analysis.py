@@ -110,7 +110,7 @@ class MeshAnalysis:
         for field in self.fields:
             field.aggregate = None
         self.values(points)
-        self.system.adjust()
+        self.system.update_scale_factors()
         return self.values(points)
 
     def evaluated(self) -> Evaluated:

@@ -1,8 +1,8 @@
 """Shape optimization of a model that cannot be set up on another mesh, and so moves its own.
 
-That is a model without `on_fitted_mesh`. A `Shape` is a mesh as plain arrays, which every rank has whole, with labels
-on the free facets that may move. This model's shapes have an `origin`: the points of the mesh as the user gave it. A
-`MeshAnalysis` solves and differentiates the model as those points move.
+This applies to a model that does not implement `on_fitted_mesh`. A `Shape` is a mesh as plain arrays, which every rank
+has whole, with the label FREE on the facets that may move. Its `origin` has the reference coordinates of all vertices,
+as the user gave them. A `MeshAnalysis` solves and differentiates the model as the vertices move.
 """
 
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ def is_origin_of(mesh: fd.MeshGeometry, shape: Shape) -> bool:
     if shape.origin is None or shape.origin.shape != (mesh.comm.allreduce(len(x)), x.shape[1]):
         return False
     distances = search_tree(shape.origin).query(x)[0]
-    return not anywhere(mesh.comm, distances.any())
+    return not anywhere(mesh.comm, distances.any())  # `origin` is a copy, so it must match exactly
 
 
 def analysis_on_own_mesh(
@@ -45,8 +45,10 @@ def analysis_on_own_mesh(
     assert shape.origin is not None
     mesh = mesh_of(model)
     # Translate this rank's exterior facets to the shape's vertex numbers, and tag those that the shape lists as free.
-    vertices = original_numbers(mesh, shape.origin, shape.mesh.cells)[1]
+    _, vertices = original_numbers(mesh, shape.origin, shape.mesh.cells)
     facets = vertices[facet_nodes(mesh)[: mesh.exterior_facets.set.size]]
-    free_tag = tag_facets(mesh, find(facets, shape.labelled.of(FREE, -2)) >= 0)
+    free_facets = shape.labelled.of(FREE, shape.mesh.dim - 1)
+    is_free = find(facets, free_facets) >= 0  # `find` gives −1 for a facet that is not listed
+    free_tag = tag_facets(mesh, is_free)
     at_origin = replace(shape.moved(shape.origin), interface_tags=(free_tag,))
     return MeshAnalysis(model, at_origin, ensemble, solver_parameters, degree)

@@ -21,26 +21,26 @@ _VECTORS = ("factors", "step", "gradient", "mean_gradient", *(f"secant_{k}" for 
 
 
 class Memory:
-    """The state of one run of the default method, for a problem with so many `constraints`.
+    """The state of one run of the default method.
 
-    The control has dim + 1 variables at each vertex. Vectors over them live in `fields`, as Firedrake functions, so
-    that a run resumes on any number of ranks.
+    Each vertex has dim + 1 design variables: one thickens the members nearby, and the others shift them along the axes.
+    Vectors over them live in `fields`, as Firedrake functions, so that a run resumes on any number of ranks.
     """
 
-    def __init__(self, phi: LevelSet, constraints: int, tolerance: float) -> None:
+    def __init__(self, phi: LevelSet, constraint_count: int, tolerance: float) -> None:
         space = fd.VectorFunctionSpace(phi.mesh, "CG", 1, dim=phi.scales.dim + 1)
         self.fields = {name: fd.Function(space) for name in _VECTORS}
-        self._multipliers = np.zeros(constraints)
-        self._errors = np.zeros(constraints)
+        self._multipliers = np.zeros(constraint_count)
+        self._errors = np.zeros(constraint_count)
         self.move = 0.0  # the mean motion of the last step, in length scales
-        self.has_stepped = False  # or else the start is still getting its first holes
+        self.has_stepped = False  # False while the first holes are still being nucleated
         self.progress = Progress(tolerance)
         self.continuation = Continuation()
         self.schedule = Schedule()
         self._forget_steps()
 
     def _forget_steps(self) -> None:
-        """Reset the history to that before the first step."""
+        """Reset the history to that before the first step. The mean gradient is 1, which is far from stationary."""
         size = self.fields["step"].dat.data_ro.size
         self.remember(History.first(size, len(self._multipliers)), np.ones(size))
 
@@ -61,13 +61,13 @@ class Memory:
     def remember(self, history: History, mean_gradient: np.ndarray) -> None:
         """Store the history and the mean gradient after an accepted step."""
         vectors = history.factors, history.step, history.gradient, mean_gradient, *history.secants
-        # From the last, since each older secant is a view of the field before its new one.
+        # In reverse order: the new secant k is a view of field k − 1, which must be read before it is overwritten.
         for field, vector in zip(reversed(self.fields.values()), reversed(vectors), strict=True):
             field.dat.data_wo[:] = vector.reshape(field.dat.data_ro.shape)
         self._multipliers = history.multipliers
         self._errors = history.errors
 
-    def numbers(self) -> Json:
+    def to_json(self) -> Json:
         """Return all but the `fields`, in JSON's types. The keys are part of the checkpoint's format."""
         progress = self.progress
         continuation = self.continuation
@@ -78,9 +78,9 @@ class Memory:
             "has_stepped": self.has_stepped,
             "progress": {
                 "tolerance": progress.tolerance,
-                "costs": progress.costs,
+                "costs": progress.lagrangians,
                 "largest_gradient": progress.largest_gradient,
-                "safe_steps": progress.safe_steps,
+                "safe_steps": progress.full_steps,
                 "least_violation": progress.least_violation,
                 "least_cost": progress.least_cost,
                 "idle": progress.idle,
@@ -95,7 +95,7 @@ class Memory:
         }
 
     def restore(self, numbers: Json) -> None:
-        """Read back what `numbers` gave.
+        """Read back what `to_json` gave.
 
         Releases 0.1 and 0.2 had another step control. Of their numbers only the stagnation count is of use.
         """
@@ -110,9 +110,9 @@ class Memory:
         progress = numbers["progress"]
         self.progress = Progress(
             tolerance=progress["tolerance"],
-            costs=progress["costs"],
+            lagrangians=progress["costs"],
             largest_gradient=progress["largest_gradient"],
-            safe_steps=progress["safe_steps"],
+            full_steps=progress["safe_steps"],
             least_violation=progress["least_violation"],
             least_cost=progress["least_cost"],
             idle=progress["idle"],

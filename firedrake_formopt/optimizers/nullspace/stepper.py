@@ -45,7 +45,7 @@ from ..controls.filters import Filters
 from ..controls.levelset import Domain, LevelSetControl
 from ..method import NEAR, RULE_SHARE, THIN_SHARE, Json, Stepper, excesses, numbered
 from ..sqp.descent import NEGLIGIBLE, Descent, Outcome, Step
-from ..sqp.stopping import SHORTEST, WINDOW, Optimality, Progress
+from ..sqp.stopping import MIN_STEP_FACTOR, WINDOW, Optimality, Progress
 from ..stopwatch import Stopwatch
 from ..velocity import frozen_vertices
 from .connectivity import Connectivity
@@ -150,7 +150,7 @@ class LevelSetStepper(Stepper):
         memory.restore(coarser)
         earlier = memory.progress
         memory.progress = Progress(
-            earlier.tolerance, largest_gradient=earlier.largest_gradient, safe_steps=earlier.safe_steps
+            earlier.tolerance, largest_gradient=earlier.largest_gradient, full_steps=earlier.full_steps
         )
         memory.continuation.complete()
         memory.schedule.refusals.pop("balls", 0)
@@ -193,7 +193,7 @@ class LevelSetStepper(Stepper):
             kind, change = self._find_change(candidates, gradients[:, control.thickens], optimality, volume_multiplier)
         self.planned = Plan(candidates, step, optimality, violation, kind, change)
         if not change:
-            is_exhausted = candidates.model.mean_factor < SHORTEST or not control.area
+            is_exhausted = candidates.model.mean_factor < MIN_STEP_FACTOR or not control.area
             self._decide(self.planned, is_exhausted)
         self._data.changed()
         multipliers = (optimality.multipliers * chain_factors)[: functionals.model_constraints]
@@ -214,7 +214,7 @@ class LevelSetStepper(Stepper):
         if self._measured_thickness:
             cost += objective.thickness.value(objective.control.density)  # which thickening the members will cost
             if weight < 1:  # the cost has no reason to settle yet
-                progress.costs = []
+                progress.lagrangians = []
         violation = max(violation, float(bool(candidates.disconnected_load)))
         return progress.assess(objective.linearization, cost, violation, self._memory.mean_gradient)
 
@@ -342,7 +342,7 @@ class LevelSetStepper(Stepper):
         memory.has_stepped = True
 
     def state(self) -> Json:
-        return self._memory.numbers()
+        return self._memory.to_json()
 
     def restore(self, state: Json, found: Collection[str]) -> None:
         self._memory.restore(state)

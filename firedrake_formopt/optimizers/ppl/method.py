@@ -1,10 +1,11 @@
-"""The paper's method (Díaz-Avalos and Laurain): a proximal-perturbed Lagrangian with adaptive, noisy time steps.
+"""The method of the FormOpt paper: a proximal-perturbed Lagrangian with adaptive, noisy time steps.
 
-It minimizes the cost J subject to equations C = 1, for a level set φ that is negative in the material. An iteration is:
+The paper is by Díaz-Avalos and Laurain, arXiv:2601.05709. The method minimizes the cost J subject to equality
+constraints C = 1, for a level set φ that is negative in the material. An iteration has these steps:
 
 1. Solve B(θ, ξ) = −(dJ + λ·dC)(ξ) for the velocity θ, with the distributed shape derivatives dJ and dC.
 2. Transport φ with θ for a time of about dfactor/√B(θ, θ), and now and then reinitialize it.
-3. Solve the new design, update the multipliers λ and μ, and apply the stopping test.
+3. Solve the states of the new design, update the multipliers λ and μ, and apply the stopping test.
 
 No step is ever rejected. The loop calls `plan` for the first of these, and `advance` for the others.
 """
@@ -55,7 +56,7 @@ class PPL(Method):
     """
 
     name: ClassVar[str] = "ppl"
-    cut_cells: ClassVar[bool] = False
+    cut_cells: ClassVar[bool] = False  # the forms test φ < 0 at quadrature points, and use no volume fractions
 
     max_iterations: int = DefaultBudget(100)
     dfactor: float = 1e-2
@@ -82,11 +83,14 @@ class PPL(Method):
         count("start_to_check", self.start_to_check)
         count("reinit_step", self.reinit_step or 0)
         count("prev", self.prev, 2)
-        number("lv_time[1]", self.lv_time[1], least=number("lv_time[0]", self.lv_time[0], above=0))
-        count("lv_iter[1]", self.lv_iter[1], count("lv_iter[0]", self.lv_iter[0], 1))
+        shortest_time = number("lv_time[0]", self.lv_time[0], above=0)
+        number("lv_time[1]", self.lv_time[1], least=shortest_time)
+        fewest_steps = count("lv_iter[0]", self.lv_iter[0], 1)
+        count("lv_iter[1]", self.lv_iter[1], fewest_steps)
         count("reinit_pars[0]", self.reinit_pars[0], 1)
         number("reinit_pars[1]", self.reinit_pars[1], above=0)
-        number("the seed, random_pars[0],", count("the seed, random_pars[0],", self.random_pars[0]), below=2**32)
+        seed = count("the seed, random_pars[0],", self.random_pars[0])
+        number("the seed, random_pars[0],", seed, below=2**32)
         number("the noise level, random_pars[1],", self.random_pars[1], least=0, below=1)
 
     def stepper(self, system: System, regions: Regions, stopwatch: Stopwatch) -> Stepper:
@@ -137,7 +141,7 @@ class PPLStepper(Stepper):
     def __init__(self, settings: PPL, system: System, regions: Regions, stopwatch: Stopwatch) -> None:
         super().__init__(system, regions, stopwatch)
         self.gradients = Gradients(system, system.automatic)
-        senses = system.formulation.senses
+        senses = system.formulation.senses  # 0 for an equality constraint, and ±1 for an inequality
         if senses.any():
             raise InputError("the method 'ppl' takes equality constraints only; use 'nullspace' for AtMost and AtLeast")
         self._settings = settings

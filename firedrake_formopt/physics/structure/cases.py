@@ -56,7 +56,7 @@ class Loading:
     @property
     def has_only_forces(self) -> bool:
         """Whether there is no temperature and no moving support, so that the work is twice the strain energy."""
-        return self.temperature is None and not self.restraint.moves
+        return self.temperature is None and not self.restraint.is_inhomogeneous
 
     def work(self, chi: Indicator, v: Expr) -> ufl.Form:
         """The virtual work of all loads on the displacement v, where `chi` is the indicator of the material."""
@@ -79,7 +79,7 @@ class Loading:
 
     def why_idle(self) -> str | None:
         """The reason why the loads, as they are now, do no work on the solid part; None if they do work."""
-        if self.restraint.moves:
+        if self.restraint.is_inhomogeneous:
             return None
         forces = self._nodes.forces_of(self.work)
         total_force = self._nodes.total(np.abs(forces)).sum()
@@ -93,7 +93,7 @@ class Loading:
     def point_forces(self) -> np.ndarray:
         """The nodes with a point force: a load outside any rigid body, or a point support that must have material."""
         loads = [place.points() & ~self.restraint.rigid for place in self._places]
-        return np.any([self.restraint.needed(self.forces), *loads], axis=0)
+        return np.any([self.restraint.nodes_needed_for(self.forces), *loads], axis=0)
 
     @cached_property
     def untagged(self) -> np.ndarray:
@@ -105,7 +105,7 @@ class Loading:
     def kept(self) -> np.ndarray:
         """The nodes that must stay material: at the loads, around the point forces, and where the supports need it."""
         places = (place.chosen for place in self._places)
-        return np.any([self._nodes.around(self.point_forces), self.restraint.kept, *places], axis=0)
+        return np.any([self._nodes.around(self.point_forces), self.restraint.nodes_always_solid, *places], axis=0)
 
     @cached_property
     def pads(self) -> np.ndarray:

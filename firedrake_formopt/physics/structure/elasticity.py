@@ -80,7 +80,7 @@ class Elasticity(Model):
             states = iter(U)
             displacements = dict(zip(self.setup.cases, states, strict=False))
             # The first modes of a part that is not fully supported are its rigid motions, and are dropped.
-            modes = next(states)[self.setup.vibration.freedom.count :] if self._mode_count else []
+            modes = next(states)[self.setup.vibration.free_motions.count :] if self._mode_count else []
             buckling_modes = {name: modes[0] for name, modes in zip(self._buckled, states, strict=True)}
             solved = SolvedFields(self.setup, phi, U, displacements, modes, buckling_modes)
             self._solved = solved

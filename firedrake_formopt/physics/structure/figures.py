@@ -4,8 +4,8 @@
 `add_buckling` and `add_reactions` add the buckling factors and the support reactions. All three are collective.
 
 Their argument `solved` has the design's level set `phi`, its displacements by load case, its modes, and the `setup`
-with the mesh, material and load cases. A case's `restraint` lists its supports in `held`; a spring among those has its
-bilinear form as `energy`.
+with the mesh, material and load cases. A case's `restraint` lists its supports in `placed`. A spring among those has
+its bilinear form as `energy`.
 """
 
 import math
@@ -100,15 +100,17 @@ def add_reactions(figures: Figures, solved: SolvedFields) -> None:
         restraint = case.restraint
         residual = nodes.assembled(fd.action(mechanics.stiffness(setup, 1.0, restraint), u)) - case.forces
         forces = restraint.reactions(residual)
-        forces |= {k: -nodes.assembled(held.energy(u, v)) for k, held in enumerate(restraint.held) if held.energy}
+        forces |= {
+            k: -nodes.assembled(placed.energy(u, v)) for k, placed in enumerate(restraint.placed) if placed.energy
+        }
         reactions: list[Reaction] = []
         figures.cases[str(name)]["reactions"] = reactions
         for k in sorted(forces):
-            place = restraint.held[k].place
+            place = restraint.placed[k].place
             x = nodes.gathered(nodes.x, place.chosen)
             centre = (x.min(axis=0) + x.max(axis=0)) / 2
             force, moment = np.split(resultant(x - centre, nodes.gathered(forces[k], place.chosen)), [nodes.dim])
-            text = restraint.held[k].text
+            text = restraint.placed[k].text
             reactions.append(
                 Reaction(support=text, force=force.tolist(), moment=moment.tolist(), about=centre.tolist())
             )

@@ -67,7 +67,7 @@ class FittedPart:
             self.setup = Setup(mesh, [], cases, part.plane or "stress", degree, properties, masses, deck)
         except InputError as error:
             raise SolveError(f"without the void, {str(error).removesuffix(' Add a support.')}") from None
-        freedom = self.setup.vibration.freedom
+        freedom = self.setup.vibration.free_motions
         if freedom.count > part.rigid_motions:
             raise SolveError(f"without the void, {freedom.sentence().removesuffix(' Add a support.')}")
 
@@ -124,19 +124,21 @@ class FittedPart:
         def indices(restraint: Restraint) -> list[int]:
             """The index of each support in `records`, to which new ones are added."""
             positions = []
-            for support, held in zip(restraint.supports, restraint.held, strict=True):
+            for support, placed in zip(restraint.supports, restraint.placed, strict=True):
                 # A roller's normals depend on the other rollers of its restraint.
-                restraint_id = id(restraint) if held.directions is None else 0
-                key = (id(held), restraint_id)
+                restraint_id = id(restraint) if placed.directions is None else 0
+                key = (id(placed), restraint_id)
                 if key not in records:
-                    records[key] = self._record_of(support, held, restraint)
+                    records[key] = self._record_of(support, placed, restraint)
                 positions.append(list(records).index(key))
             return positions
 
         steps = [self._step(name, case, indices(case.restraint), solved) for name, case in setup.cases.items()]
         if solved.modes:
             modes = np.array(list(map(self._whole_field, solved.modes)))
-            steps.append(Step("modes", indices(setup.vibration), modes, rigid_motions=setup.vibration.freedom.count))
+            steps.append(
+                Step("modes", indices(setup.vibration), modes, rigid_motions=setup.vibration.free_motions.count)
+            )
         properties = self.part.properties[self.origins]
         solution = Solution(self.shape.mesh, setup.material.plane, properties, list(records.values()), steps)
         nodal_masses = [mass.nodal_masses for mass in setup.masses if mass.nodal_masses is not None]
@@ -176,18 +178,18 @@ class FittedPart:
         """The map from a node's global number among all ranks to its index in the whole mesh's arrays."""
         return np.argsort(self.whole.at_nodes(self.setup.nodes.numbers))
 
-    def _record_of(self, support: Support, held: PlacedSupport, restraint: Restraint) -> SupportRecord:
-        """A support as plain arrays, in the whole mesh's numbering. `held` is the support as placed on this mesh."""
+    def _record_of(self, support: Support, placed: PlacedSupport, restraint: Restraint) -> SupportRecord:
+        """A support as plain arrays, in the whole mesh's numbering. `placed` is the support as placed on this mesh."""
         dim = self.setup.nodes.dim
-        nodes, directions = self.whole.at_chosen(held.place.chosen, restraint.directions_of(held))
-        record = SupportRecord(held.text, nodes, directions)
-        if held.stiffness is not None:
-            record.stiffness = self.whole.at_chosen(held.place.chosen, held.stiffness)[1]
-        if held.values is not None:
-            record.values = self.whole.at_chosen(held.place.chosen, held.values)[1]
-        if isinstance(support, Rigid) and held.is_rigid:
+        nodes, directions = self.whole.at_chosen(placed.place.chosen, restraint.directions_of(placed))
+        record = SupportRecord(placed.text, nodes, directions)
+        if placed.stiffness is not None:
+            record.stiffness = self.whole.at_chosen(placed.place.chosen, placed.stiffness)[1]
+        if placed.values is not None:
+            record.values = self.whole.at_chosen(placed.place.chosen, placed.values)[1]
+        if isinstance(support, Rigid) and placed.is_rigid:
             return replace(record, blocked_motions=support.blocked_motions, values=support.values)
-        for condition in held.conditions:
+        for condition in placed.conditions:
             numbers, components = np.divmod(np.array(list(condition.weights), dtype=int), dim)
             unknowns = (dim * self._whole_numbers[numbers] + components).tolist()
             weights = dict(zip(unknowns, condition.weights.values(), strict=True))

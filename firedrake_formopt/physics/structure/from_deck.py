@@ -4,7 +4,8 @@
 mesh, picks out each rank's entries, and makes the supports, loads, masses and materials that `Setup` takes.
 
 A deck's constraints are its boundary conditions, springs and multi-point constraints, all of which become supports. Its
-`vibration` has those of its frequency step, and its `outer_masses` are point masses on nodes that belong to no element.
+`vibration` has those of its frequency step, and its `reference_node_masses` are point masses on nodes that belong to
+no element.
 """
 
 import os
@@ -28,7 +29,7 @@ from ...meshes.decks.model import (
     RigidMotion,
     TiedSurface,
 )
-from ...meshes.files import reading, with_vertex_sets
+from ...meshes.files import distribute_with_sets, reading
 from ...parallel.collective import on_root
 from .couplings import Equations, Rigid, Tie
 from .interpolation import Points
@@ -66,7 +67,7 @@ def _setup_of(path: Path, degree: int | None, comm: MPI.Comm) -> Setup:
 
     arrays, deck = on_root(comm, read)
     try:
-        setup = _OnRanks(deck, Nodes(with_vertex_sets(arrays, comm), deck.degree)).setup()
+        setup = _OnRanks(deck, Nodes(distribute_with_sets(arrays, comm), deck.degree)).setup()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if deck.is_degree_raised:  # release 0.2.0 gave such a deck degree 1, which resuming one of its runs needs
@@ -135,7 +136,7 @@ class _OnRanks:
             masses.append(
                 PointMasses(self._place("the deck's nodes", nodal_masses.nodes), nodal_masses.x, nodal_masses.masses)
             )
-        for outer_mass in self._deck.outer_masses:
+        for outer_mass in self._deck.reference_node_masses:
             motion = outer_mass.motion
             points = Points(motion.x, motion.inside)
             masses.append(

@@ -51,7 +51,7 @@ def vibration(setup: Setup, chi: Indicator, count: int) -> Eigenproblem:
     mass = sum((attached.inertia(u, v) for attached in setup.masses if attached.inertia), body)
     restraint = setup.vibration
     problem = Eigenproblem(
-        stiffness(setup, chi, restraint), mass, restraint.bcs_at_rest, restraint.freedom.count + count
+        stiffness(setup, chi, restraint), mass, restraint.bcs_at_rest, restraint.free_motions.count + count
     )
     for attached in setup.masses:
         for remote in attached.remote:
@@ -94,6 +94,6 @@ def compliance(setup: Setup, chi: Indicator, case: Loading, u: Expr) -> ufl.Form
     that under both forces and prescribed displacements.
     """
     energy = twice_the_energy(setup, chi, case, u)
-    if not case.restraint.moves:
+    if not case.restraint.is_inhomogeneous:
         return energy
     return sum((2 * load.work(chi, u) for load in case.loads if load.temperature is None), -energy)

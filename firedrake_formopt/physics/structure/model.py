@@ -5,7 +5,7 @@ vertices that must stay solid, diagnoses of a task that cannot work, the texts a
 fitter for body-fitted meshes. `physics.model_kinds.SelfFitting` documents those methods.
 
 The design space is the fixed mesh of the level-set stage. `setup` has that mesh, the material and the load cases, each
-with its supports in `restraint.held`. The task's cost and limits are formulas in elementary `Term`s, such as the mass
+with its supports in `restraint.placed`. The task's cost and limits are formulas in elementary `Term`s, such as the mass
 or a peak stress. Sets of nodes are boolean masks, and `chi` is each cell's volume fraction of material.
 """
 
@@ -109,7 +109,7 @@ class StructureModel(Elasticity, SelfFitting):
         """A sentence on a load that neither material nor multi-point constraints join to a support; or None."""
         nodes = self.setup.nodes
         for name, case in self.setup.cases.items():
-            supports = case.restraint.held
+            supports = case.restraint.placed
             grounded = np.any([support.place.chosen for support in supports if support.is_grounded], axis=0)
             couplings = [nodes.own_vertices(support.place.chosen) for support in supports if support.conditions]
             if not are_joined(phi, nodes.own_vertices(case.kept), nodes.own_vertices(grounded), couplings):

@@ -119,7 +119,7 @@ class Part:
         self.regions = {region: self._whole.in_cells(cells_in(setup, region)) for region in regions}
         self.cases = {name: self._case(case) for name, case in setup.cases.items()}
         self.vibration = self._supports_of(setup.vibration)
-        self.rigid_motions = setup.vibration.freedom.count
+        self.rigid_motions = setup.vibration.free_motions.count
         self.probes = {id(force): self._load(setup.probe(force)) for force in probes}
         self.masses: list[tuple[Location, NonstructuralMass]] = [
             (self._location(attached.place), mass) for attached, mass in zip(setup.masses, setup.carried, strict=True)
@@ -157,25 +157,25 @@ class Part:
 
     def _supports_of(self, restraint: Restraint) -> list[PartSupport]:
         """A restraint's supports as arrays. Cases that share a support get the same object, and so share a matrix."""
-        for support, held in zip(restraint.supports, restraint.held, strict=True):
-            if id(held) not in self._supports:
-                self._supports[id(held)] = self._support(support, held, restraint.directions_of(held))
-        return [self._supports[id(held)] for held in restraint.held]
+        for support, placed in zip(restraint.supports, restraint.placed, strict=True):
+            if id(placed) not in self._supports:
+                self._supports[id(placed)] = self._support(support, placed, restraint.directions_of(placed))
+        return [self._supports[id(placed)] for placed in restraint.placed]
 
-    def _support(self, support: Support, held: PlacedSupport, directions: np.ndarray) -> PartSupport:
-        """A support as arrays. `held` is the support as placed on the design space, with the projectors given."""
-        places = held.places or {"where": held.place}
-        if held.conditions and held.is_grounded:
+    def _support(self, support: Support, placed: PlacedSupport, directions: np.ndarray) -> PartSupport:
+        """A support as arrays. `placed` is the support as placed on the design space, with the projectors given."""
+        places = placed.places or {"where": placed.place}
+        if placed.conditions and placed.is_grounded:
             directions = directions + np.eye(self.space.dim)
-        nodes, directions = self._whole.at_chosen(held.place.chosen, directions)
+        nodes, directions = self._whole.at_chosen(placed.place.chosen, directions)
         return PartSupport(
-            support=held.portable or support,
+            support=placed.portable or support,
             locations={name: self._location(place, side) for side, (name, place) in enumerate(places.items())},
             nodes=nodes,
             directions=directions,
-            values=None if held.values is None else self._whole.at_chosen(held.place.chosen, held.values)[1],
-            slides=held.slides,
-            joins=bool(held.conditions),
+            values=None if placed.values is None else self._whole.at_chosen(placed.place.chosen, placed.values)[1],
+            slides=placed.slides,
+            joins=bool(placed.conditions),
         )
 
     def _load(self, load: PlacedLoad) -> PartLoad:

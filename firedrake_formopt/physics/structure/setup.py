@@ -92,7 +92,7 @@ class Setup:
             "masses", masses, NonstructuralMass, "[fo.Mass('motor', 2e-3)]"
         )
         self.masses = [mass.attached(nodes) for mass in self.carried]
-        self._held: dict[int, PlacedSupport] = {}
+        self._placed: dict[int, PlacedSupport] = {}
         self._restraints: dict[tuple[int, ...], Restraint] = {}
         self._probes: dict[int, tuple[Force, PlacedLoad]] = {}
 
@@ -136,10 +136,10 @@ class Setup:
         case_supports = [item for item in items if isinstance(item, Support)]
         restraint = self._restraint(common + case_supports)
         applied = [item.applied(nodes, self.material) for item in items if isinstance(item, Load)]
-        if not applied and not restraint.moves:
+        if not applied and not restraint.is_inhomogeneous:
             raise InputError(f"the load case {name!r} has no load")
-        if restraint.freedom.free:
-            raise InputError((f"in load case {name!r}, " if case_supports else "") + restraint.freedom.sentence())
+        if restraint.free_motions.free:
+            raise InputError((f"in load case {name!r}, " if case_supports else "") + restraint.free_motions.sentence())
         accelerations = [load.on_masses for load in applied if load.on_masses]
         applied += [mass.weight(field) for field in accelerations for mass in self.masses if mass.weight]
         applied = applied or [NodalForces(np.zeros_like(nodes.x)).applied(nodes, self.material)]
@@ -150,9 +150,11 @@ class Setup:
         key = tuple(map(id, supports))
         if key not in self._restraints:
             for support in supports:
-                if id(support) not in self._held:
-                    self._held[id(support)] = support.held(self.nodes)
-            self._restraints[key] = Restraint(self.nodes, [(support, self._held[id(support)]) for support in supports])
+                if id(support) not in self._placed:
+                    self._placed[id(support)] = support.held(self.nodes)
+            self._restraints[key] = Restraint(
+                self.nodes, [(support, self._placed[id(support)]) for support in supports]
+            )
         return self._restraints[key]
 
     def probe(self, force: Force) -> PlacedLoad:
@@ -178,7 +180,7 @@ class Setup:
         """The nodes that need material: at loads, masses and couplings, and in the cells of a rigid body."""
         nodes = self.nodes
         rigid = np.any([restraint.rigid for restraint in self._restraints.values()], axis=0)
-        kept = [nodes.marked(nodes.cells[rigid[nodes.cells].all(axis=1)]), self.vibration.kept]
+        kept = [nodes.marked(nodes.cells[rigid[nodes.cells].all(axis=1)]), self.vibration.nodes_always_solid]
         kept += [case.kept for case in self.cases.values()]
         kept += [mass.place.with_cells_at_points() for mass in self.masses]
         return np.any(kept, axis=0)
@@ -189,8 +191,8 @@ class Setup:
         Those are the springs, the other supports' nodes that are on none of their facets, and the nodal loads.
         """
         nodes = self.nodes
-        grounded = [held for held in self._held.values() if held.is_grounded]
-        supports = [held.place.chosen if held.energy else held.place.loose for held in grounded]
+        grounded = [placed for placed in self._placed.values() if placed.is_grounded]
+        supports = [placed.place.chosen if placed.energy else placed.place.loose for placed in grounded]
         marked = {}
         for kind, sets in {"supports": supports, "loads": [case.untagged for case in self.cases.values()]}.items():
             x = nodes.gathered(nodes.x, np.any([np.zeros(nodes.size), *sets], axis=0) & nodes.is_vertex)
@@ -208,17 +210,17 @@ class Setup:
         mesh = f"{scales.cells} {'triangles' if nodes.dim == 2 else 'tetrahedra'} of degree {nodes.degree}"
         if nodes.dim == 3 and nodes.degree == 1:
             mesh += ", which are too stiff in bending; degree 2 is truer"
-        shared = [self._held[id(support)] for support in common]
+        shared = [self._placed[id(support)] for support in common]
         rows = [("deck", deck)] if deck else []
         rows += [("part", part), ("mesh", mesh)]
         rows += [("material", line) for line in _abridged(self.material.described())]
         rows += [("mass", line) for line in _abridged([mass.text for mass in self.masses])]
-        rows += [("support", line) for line in _abridged([held.text for held in shared])]
+        rows += [("support", line) for line in _abridged([placed.text for placed in shared])]
         for name, case in self.cases.items():
             rows.append(("load case", f"{name}: {case.described()}"))
-            case_supports = [held for held in case.restraint.held if all(held is not other for other in shared)]
-            rows += [("", f"with the support: {line}") for line in _abridged([held.text for held in case_supports])]
-        free = self.vibration.freedom.count
+            case_supports = [placed for placed in case.restraint.placed if all(placed is not other for other in shared)]
+            rows += [("", f"with the support: {line}") for line in _abridged([placed.text for placed in case_supports])]
+        free = self.vibration.free_motions.count
         if free:
             rows.append(("free", f"{free} rigid motion(s), which do not count among the frequencies"))
         return rows

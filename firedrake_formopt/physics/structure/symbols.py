@@ -1,7 +1,7 @@
 """A part's supports, loads and masses as `Symbol`s: the facets, points and arrows that a drawing shows.
 
 Each acts on a `Place`, which has boundary `facets` and `loose` nodes on none of them. A body load has no place. A
-`Restraint` lists the supports of one analysis in `held`; those that only join nodes to each other are drawn as
+`Restraint` lists the supports of one analysis in `placed`; those that only join nodes to each other are drawn as
 couplings.
 """
 
@@ -18,10 +18,10 @@ ARROWS_PER_LENGTH = 8  # the number of grid boxes along the part's longest side;
 def symbols_of(setup: Setup) -> list[Symbol]:
     """The symbols of all supports, masses and loads but temperatures. Collective; every rank gets them all."""
     restraints = [setup.vibration, *(case.restraint for case in setup.cases.values())]
-    supports = {id(held): held for restraint in restraints for held in restraint.held}
+    supports = {id(placed): placed for restraint in restraints for placed in restraint.placed}
     symbols = [
-        _place_symbol(setup, "support" if held.is_grounded else "coupling", held.text, held.place)
-        for held in supports.values()
+        _place_symbol(setup, "support" if placed.is_grounded else "coupling", placed.text, placed.place)
+        for placed in supports.values()
     ]
     for mass in setup.masses:
         symbols.append(_place_symbol(setup, "mass", f"mass {mass.text}", mass.place))
