@@ -77,7 +77,7 @@ class LevelSetObjective:
         self.rules = rules
         comm = control.phi.comm
         regularization_by_phi = control.cuts.derivative(
-            perimeter.by_material() + thickness.by_material(), perimeter.by_interface
+            perimeter.by_material() + thickness.by_material(), perimeter.by_interface + thickness.by_interface
         )
         regularization_by_phi += rules.by_phi()
         chain_factors = np.append(1, log_derivatives(design.values[1:]))[:, None]
@@ -102,7 +102,8 @@ class LevelSetObjective:
             adds_volume=control.thickens,
             comm=comm,
         )
-        self._regularization = perimeter.value(control.cuts, control.density) + thickness.value(control.density)
+        self._regularization = perimeter.value(control.cuts, control.density)
+        self._regularization += thickness.value(control.cuts, control.density)
         self._regularization += rules.value()
 
     def changes(self, values: np.ndarray, regularization: float = 0.0) -> np.ndarray:
@@ -206,7 +207,7 @@ class Candidates:
         cuts = Cuts(self._control.phi)
         density = self._control.domain.filters.narrow(cuts.material)
         # The thickness functional's weights belong to the old topology.
-        regularization = objective.thickness.value(self._density_before_change if self.change else density)
+        regularization = objective.thickness.value(cuts, self._density_before_change if self.change else density)
         regularization += objective.perimeter.value(cuts, density) + objective.rules.value()
         changes = objective.changes(self._functionals.values(self.solved), regularization)
         changes[1:] = changes[1:].clip(max=self._largest_rises)  # which is finite only for stresses; see `__init__`

@@ -39,7 +39,7 @@ FORCE = 4.0  # the penalty's full derivative by the interface's motion, over the
 # The number of designs of nearly constant volume in which members may vanish, before a least thickness is enforced.
 # Without them the half MBB beam keeps more members.
 DELAY = 12
-MOST_STIFFENING = 4.0  # the largest factor by which the rules' penalty grows while they are missed
+MOST_STIFFENING = 4.0  # the largest factor by which a penalty grows while its rule or least thickness is missed
 APPROACH = 0.3  # the distance from a bound on the volume at which the continuation begins
 
 
@@ -123,6 +123,17 @@ class RulePenalty:
         return self._weight * self._rules.penalty_derivative(self._control.start)
 
 
+def _thinning_force(control: LevelSetControl, volume_multiplier: float) -> np.ndarray:
+    """Return the Lagrangian's gain per volume from thinning at each vertex, but at least p, the `volume_multiplier`.
+
+    The thickness penalty raises the volume constraint's multiplier, and with it the mean of that gain. If much of the
+    design is thin, the two would drive each other up without end. So the mean is lowered to at most p.
+    """
+    gain = -control.gain_by_growth
+    excess = max(control.interface_mean(gain) - volume_multiplier, 0)
+    return np.maximum(gain - excess, volume_multiplier)
+
+
 class LeastThickness:
     """The thickness penalty Σ w (ONSET − T/t)₊, with its corner rounded, for the least thickness t.
 
@@ -133,6 +144,10 @@ class LeastThickness:
 
     At a vertex, w = FORCE · `weight` · force · area · t/2. The force is the sensitivity per volume that thins the
     member: p/2, or with a problem's own least thickness the larger of p and the Lagrangian's gain from thinning.
+
+    In 3D, a wall that is thinner than a problem's own least thickness can also shrink in extent. So there the penalty
+    follows the interface's area too, with the derivative `by_interface`. Without it, an arm whose closed walls cannot
+    all be thickened keeps them, and loses its load-bearing members instead.
     """
 
     def __init__(
@@ -153,7 +168,9 @@ class LeastThickness:
             areas, self._ratios = self._measure(measured_thickness)
             self.ratios = ONSET + self._filter(areas * (self._ratios - ONSET)) / self._filter.divisor(areas)
             # If the force does not rise, a 3D cantilever stays 1 % too thin for 200 iterations, and not for 54.
-            force = np.maximum(volume_multiplier, -control.gain_by_growth) * min(1 + continuation.overdue / DELAY, 2)
+            rise = min(1 + continuation.overdue / DELAY, MOST_STIFFENING)
+            force = rise * _thinning_force(control, volume_multiplier)
+            has_walls = phi.scales.dim == 3
         else:
             self._least = RESOLVED * phi.length_scale
             areas = control.cuts.interface
@@ -162,7 +179,12 @@ class LeastThickness:
             self._ratios = control.density / self._filter.divisor(areas) / resolved
             self.ratios = self._ratios
             force = np.full(len(areas), volume_multiplier / 2)
+            has_walls = False
         self._weights = FORCE * weight * force * areas * self._least / 2
+        self.by_interface = np.zeros(len(areas))
+        if has_walls:
+            at_design = self._by_vertex(control.density)
+            self.by_interface = self._filter(at_design) / self._filter.divisor(control.cuts.interface)
 
     def _measure(self, measured_thickness: Thickness) -> tuple[np.ndarray, np.ndarray]:
         """Return the interface's area and T/t at each vertex, but for fixed ones and islands. Sets `too_thin`."""
@@ -181,10 +203,15 @@ class LeastThickness:
         """Return ONSET − T/t for a candidate, whose motion is told by the change of its filtered indicator."""
         return ONSET - self._ratios - 2 * (density - self._control.density) / self._divisor / self._least
 
-    def value(self, density: np.ndarray) -> float:
+    def _by_vertex(self, density: np.ndarray) -> np.ndarray:
+        """Return each vertex's term of the penalty, with the design's areas."""
         deficit = self._deficit(density)
         ramp = (deficit / ROUNDING).clip(0, 1)
-        return total(self._control.phi.comm, self._weights * ramp * (deficit - ramp * ROUNDING / 2))
+        return self._weights * ramp * (deficit - ramp * ROUNDING / 2)
+
+    def value(self, cuts: Cuts, density: np.ndarray) -> float:
+        added_area = cuts.interface - self._control.cuts.interface
+        return total(self._control.phi.comm, self._by_vertex(density) + self.by_interface * added_area)
 
     def by_material(self) -> np.ndarray:
         ramp = (self._deficit(self._control.density) / ROUNDING).clip(0, 1)

@@ -212,7 +212,8 @@ class LevelSetStepper(Stepper):
         progress = self._memory.progress
         cost = float(objective.design.values[0])
         if self._measured_thickness:
-            cost += objective.thickness.value(objective.control.density)  # which thickening the members will cost
+            control = objective.control
+            cost += objective.thickness.value(control.cuts, control.density)  # which thickening the members will cost
             if weight < 1:  # the cost has no reason to settle yet
                 progress.lagrangians = []
         violation = max(violation, float(bool(candidates.disconnected_load)))
