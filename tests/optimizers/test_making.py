@@ -116,3 +116,19 @@ def test_long_steps_leave_no_ripples_where_the_length_scale_has_many_cells():
 def test_long_steps_into_a_casting_leave_no_islands_above_it():
     result = optimize(making.low_load(WORLD, rules=[fo.Cast((0, 1))]))
     assert result.converged and voxels.undercuts(result.design, (0, 1), 0.004) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_hollow_beam_whose_walls_cannot_all_be_thickened_opens_into_a_frame():
+    def tip(x):
+        return (x[0] > 99.9) & (abs(x[1] - 20) < 8.1) & (abs(x[2] - 20) < 8.1)
+
+    loads = {"down": [fo.Force(tip, (0, 0, -1000))], "sideways": [fo.Force(tip, (0, 1000, 0))]}
+    mesh = fo.box_mesh((100, 40, 40), 4)
+    part = fo.Structure(mesh, [fo.Clamp("xmin")], loads, young=70e3, poisson=0.33, density=2.7e-9)
+    problem = fo.Problem(part.minimize(part.compliance, part.fraction <= 0.3), thinnest=10)
+    result = optimize(problem, fitted=False, max_iterations=70)
+    # The tube that is best without the rule has walls of about 3 mm, and an opening would remove nearly all of it.
+    assert voxels.lost_by_opening(result.design, 8, 0.8, may_leave_domain=True) < 0.05
+    assert result.constraints == pytest.approx([1], abs=0.01)
+    assert result.cost < 600  # the tube has 120, and a frame whose joints have been eaten away over 800

@@ -59,9 +59,9 @@ from .own_mesh import analysis_on_own_mesh
 MOST_CELLS = 40_000
 PINHOLE = 0.4  # cells: a hole of this radius has about eight facets around it, and a smaller one hides its stress
 WALL_CLEARANCE = 0.15  # of an edge: the nearest that a cut comes to a wall
-# The distance in cells by which a new facet of a symmetric design may deviate from the old surface. The symmetric
-# sectors are meshed differently, and at the usual deviation that alone makes a cast wheel differ from its image by
-# 0.8 %.
+# The distance in cells by which a new facet of a symmetric design may deviate from the old surface, where the usual
+# deviation is too coarse. The sectors are meshed differently, and their facets alone make a cast wheel differ from its
+# image by 0.3 % at the usual deviation. This one halves that, and doubles the time of an iteration.
 SYMMETRIC_DEVIATION = 0.03
 OFFSETS = (0.0, 0.25, 0.5, 1.0)  # cells by which a level set is thickened in turn, until its pieces hold together
 
@@ -239,9 +239,9 @@ class FittedMeshes:
             surface, space_sizes, thickness, 0 * space_sizes if utilization is None else utilization
         )
 
-    def _remeshed(self, part: Labelled, sizes: np.ndarray) -> Labelled:
+    def _remeshed(self, part: Labelled, sizes: np.ndarray, closely: bool = False) -> Labelled:
         deviation = remeshing.RESOLUTIONS[part.dim].deviation
-        if any(rule.images(part.points[:1]) for rule in self.envelope.rules):
+        if closely and any(rule.images(part.points[:1]) for rule in self.envelope.rules):
             deviation = min(deviation, SYMMETRIC_DEVIATION)
         deviation *= float(np.median(self.envelope.cell_size(part.points)))
         return remeshing.remesh(part, sizes, deviation, self._on_solid(part))
@@ -250,9 +250,12 @@ class FittedMeshes:
         """Mark the vertices of the material's boundary that lie on a `solid` region."""
         return self.envelope.has_solid_behind(Surface(part.points, part.first_phase().boundary_facets()))
 
-    def remeshed(self, part: Labelled, sizes: np.ndarray) -> Shape:
-        """Return a new mesh of the same shape, with the cell `sizes` that are given at the vertices of `part`."""
-        return on_root(self.world, lambda: self._shape(self._remeshed(part, sizes)))
+    def remeshed(self, part: Labelled, sizes: np.ndarray, closely: bool = False) -> Shape:
+        """Return a new mesh of the same shape, with the cell `sizes` that are given at the vertices of `part`.
+
+        With `closely`, the facets of a symmetric design follow its curved surfaces more closely than usual.
+        """
+        return on_root(self.world, lambda: self._shape(self._remeshed(part, sizes, closely)))
 
     def finer(self, shape: Shape, share: float) -> Shape:
         """Return a refined mesh of the same shape, to check the figures of a finished design."""

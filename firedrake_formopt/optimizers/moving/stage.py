@@ -319,7 +319,7 @@ class MovingMeshStage(Stage):
         sizes = self.meshes.cell_sizes(self.shape.labelled, self._analysis.utilization())
         if self.groups.world.bcast(self._needs_remeshing(sizes)):
             with suppress(SolveError):
-                shape = self.meshes.remeshed(self.shape.labelled, sizes)
+                shape = self.meshes.remeshed(self.shape.labelled, sizes, self._needs_finer_facets())
                 self._adopt_mesh(shape, self._solved(shape))
         if is_due or self.shape is not before:  # a cut or a new mesh can leave pinholes too
             self._fill_pinholes()
@@ -335,6 +335,12 @@ class MovingMeshStage(Stage):
         boundary = Boundary(part, ())
         coarse = (boundary.spacing > TOO_COARSE * sizes[boundary.vertices]).mean()
         return not schedule.merits or coarse > COARSE_SHARE or spoilt > SPOILT_SHARE[part.dim]
+
+    def _needs_finer_facets(self) -> bool:
+        """Whether the stage is closing in, and a design has since used up half of the rules' tolerance."""
+        closing = self.memory.schedule.closing
+        records = self.history[len(self.history) - closing :]
+        return any(record.details.get("rule_error", 0) > RULE_SHARE / 2 for record in records)
 
     def _solved(self, shape: Shape) -> MeshAnalysis:
         """Set up and solve the model on a new shape. Raises SolveError if that fails, or if it has new overlaps."""

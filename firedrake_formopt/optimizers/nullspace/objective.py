@@ -77,7 +77,7 @@ class LevelSetObjective:
         self.rules = rules
         comm = control.phi.comm
         regularization_by_phi = control.cuts.derivative(
-            perimeter.by_material() + thickness.by_material(), perimeter.by_interface + thickness.by_interface
+            perimeter.by_material() + thickness.by_material(), perimeter.by_interface
         )
         regularization_by_phi += rules.by_phi()
         chain_factors = np.append(1, log_derivatives(design.values[1:]))[:, None]

@@ -39,6 +39,9 @@ FORCE = 4.0  # the penalty's full derivative by the interface's motion, over the
 # The number of designs of nearly constant volume in which members may vanish, before a least thickness is enforced.
 # Without them the half MBB beam keeps more members.
 DELAY = 12
+# The share of the material in too thin members that can simply be thickened. With more, walls are first perforated.
+AFFORDABLE = 0.04
+PERFORATION = 12.0  # the largest κ. With 0, a hollow cantilever ends with a quarter of its material too thin.
 MOST_STIFFENING = 4.0  # the largest factor by which a penalty grows while its rule or least thickness is missed
 APPROACH = 0.3  # the distance from a bound on the volume at which the continuation begins
 
@@ -65,6 +68,10 @@ class Continuation:
     def complete(self) -> None:
         """Skip to the full weight."""
         self.stagnation = max(self.stagnation, DELAY + WINDOW)
+
+    def perforation(self, weight: float) -> float:
+        """Return the factor κ on the term that perforates thin walls. It rises until the thickness `weight` does."""
+        return PERFORATION * min(self.stagnation / DELAY, 1) * (1 - weight)
 
     def weight(self, distance: float, has_least_thickness: bool) -> float:
         """Return the weight, from 0 to 1. `distance` is |C − 1| of the nearest active constraint on the volume.
@@ -145,9 +152,11 @@ class LeastThickness:
     At a vertex, w = FORCE · `weight` · force · area · t/2. The force is the sensitivity per volume that thins the
     member: p/2, or with a problem's own least thickness the larger of p and the Lagrangian's gain from thinning.
 
-    In 3D, a wall that is thinner than a problem's own least thickness can also shrink in extent. So there the penalty
-    follows the interface's area too, with the derivative `by_interface`. Without it, an arm whose closed walls cannot
-    all be thickened keeps them, and loses its load-bearing members instead.
+    A 3D design may have more closed walls than there is material to thicken. So while the continuation still waits, a
+    second term makes thin material dearer than thick material, until the walls open into frames. With the deficit
+    e = (ONSET − T/t)₊, its mean ē over the interface, and the continuation's `perforation` κ, that term is
+
+        κ p (1 − AFFORDABLE / too_thin)₊ ∫ χ (e − ē).
     """
 
     def __init__(
@@ -163,14 +172,19 @@ class LeastThickness:
         self._filter = control.domain.filters.narrow
         self._divisor = control.narrow_divisor
         self.too_thin = 0.0
+        self._surcharge = np.zeros(len(control.start))  # the second term's derivative by the material's volume
         if measured_thickness:
             self._least = np.full(len(control.start), phi.thinnest)
             areas, self._ratios = self._measure(measured_thickness)
             self.ratios = ONSET + self._filter(areas * (self._ratios - ONSET)) / self._filter.divisor(areas)
-            # If the force does not rise, a 3D cantilever stays 1 % too thin for 200 iterations, and not for 54.
+            # A penalty leaves a little of its violation, so the force rises while members stay too thin.
             rise = min(1 + continuation.overdue / DELAY, MOST_STIFFENING)
             force = rise * _thinning_force(control, volume_multiplier)
-            has_walls = phi.scales.dim == 3
+            if phi.scales.dim == 3:  # the plane has no closed walls, and the term would cut the hinges of a mechanism
+                deficits = (ONSET - self.ratios).clip(0)
+                unaffordable = 1 - AFFORDABLE / max(self.too_thin, AFFORDABLE)
+                factor = continuation.perforation(weight) * volume_multiplier * unaffordable
+                self._surcharge = factor * (deficits - control.interface_mean(deficits))
         else:
             self._least = RESOLVED * phi.length_scale
             areas = control.cuts.interface
@@ -179,12 +193,7 @@ class LeastThickness:
             self._ratios = control.density / self._filter.divisor(areas) / resolved
             self.ratios = self._ratios
             force = np.full(len(areas), volume_multiplier / 2)
-            has_walls = False
         self._weights = FORCE * weight * force * areas * self._least / 2
-        self.by_interface = np.zeros(len(areas))
-        if has_walls:
-            at_design = self._by_vertex(control.density)
-            self.by_interface = self._filter(at_design) / self._filter.divisor(control.cuts.interface)
 
     def _measure(self, measured_thickness: Thickness) -> tuple[np.ndarray, np.ndarray]:
         """Return the interface's area and T/t at each vertex, but for fixed ones and islands. Sets `too_thin`."""
@@ -203,16 +212,14 @@ class LeastThickness:
         """Return ONSET − T/t for a candidate, whose motion is told by the change of its filtered indicator."""
         return ONSET - self._ratios - 2 * (density - self._control.density) / self._divisor / self._least
 
-    def _by_vertex(self, density: np.ndarray) -> np.ndarray:
-        """Return each vertex's term of the penalty, with the design's areas."""
+    def value(self, cuts: Cuts, density: np.ndarray) -> float:
+        """Return the penalty of a candidate. The second term is counted from the design, at which it is zero."""
         deficit = self._deficit(density)
         ramp = (deficit / ROUNDING).clip(0, 1)
-        return self._weights * ramp * (deficit - ramp * ROUNDING / 2)
-
-    def value(self, cuts: Cuts, density: np.ndarray) -> float:
-        added_area = cuts.interface - self._control.cuts.interface
-        return total(self._control.phi.comm, self._by_vertex(density) + self.by_interface * added_area)
+        terms = self._weights * ramp * (deficit - ramp * ROUNDING / 2)
+        terms += self._surcharge * (cuts.material - self._control.cuts.material)
+        return total(self._control.phi.comm, terms)
 
     def by_material(self) -> np.ndarray:
         ramp = (self._deficit(self._control.density) / ROUNDING).clip(0, 1)
-        return -2 * self._filter(self._weights * ramp / self._least / self._divisor)
+        return self._surcharge - 2 * self._filter(self._weights * ramp / self._least / self._divisor)
