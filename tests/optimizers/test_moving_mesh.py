@@ -1,5 +1,7 @@
 """A problem with `moving`: its gradient, its known optima, and its files."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from moving_models import Drum, OnOwnMesh, Torsion, rectangle
 from support import values
 
 import firedrake_formopt as fo
+from firedrake_formopt.geometry.cut import oriented
 from firedrake_formopt.geometry.gather import gather_mesh
 from firedrake_formopt.geometry.simplices import overlapping
 from firedrake_formopt.optimizers.controls.conditions import clear_of
@@ -152,15 +155,16 @@ def test_a_vertex_that_grazes_an_obstacle_is_only_as_deep_as_it_lies_in_it():
     meshes = FittedMeshes(fo.Problem(fo.Heat(mesh, [("on_boundary", 1.0)], volume=0.5), moving="end"), None)
     shape = meshes.own_shape()
     boundary = meshes.control(shape, None, Memory(shape.points, refused_removals=shape.points[:0])).boundary
-    # The vertex (1, 1) slides along the top. This room's ceiling falls by 1 in 20, and passes 0.01 below it.
-    room = gather_mesh(fo.polygon_mesh([(0, -1), (2, -1), (2, 0.94), (0, 1.04)], {}, 0.2))
+    # The vertex (1, 0.9) moves along x. This room's ceiling falls by 1 in 20, and passes 0.01 below it.
+    vertex = np.linalg.norm(boundary.points - (1, 0.9), axis=1).argmin()
+    room = oriented(gather_mesh(fo.polygon_mesh([(0, -1), (2, -1), (2, 0.84), (0, 0.94)], {}, 0.2)))
     beyond = Obstacle.of_cells(room, np.arange(len(room.cells)), 1e-9, outside=True)
     at_rest = np.zeros(len(boundary.vertices))
-    clearance = clear_of(beyond, boundary, 1, at_rest + 0.3)
-    corner = boundary.points[:, 1].argmax()
-    way_back = clearance.of_vertices.violations(at_rest)[clearance.of_vertices.owners == corner]
+    # The room's own vertices lie deep in the body, which is not what is measured here.
+    clearance = clear_of(replace(beyond, corners=beyond.corners[:0]), boundary, 1, at_rest + 0.3)
+    way_back = clearance.of_vertices.violations(at_rest)[clearance.of_vertices.owners == vertex]
     assert way_back == pytest.approx([0.2], rel=0.01)
-    assert clearance.depths(at_rest, boundary.points)[corner] == pytest.approx(0.01, rel=0.01)
+    assert clearance.depths(at_rest, boundary.points)[vertex] == pytest.approx(0.01, rel=0.01)
 
 
 def test_a_tip_that_has_curled_into_the_body_is_cut_off():
